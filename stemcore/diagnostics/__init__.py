@@ -1,0 +1,1 @@
+"""Summaries of draws, and checks of the model against the image."""

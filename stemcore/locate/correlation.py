@@ -1,0 +1,64 @@
+"""Normalised cross-correlation with a Gaussian spot, and its peaks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from stemcore.arrays import Floats
+
+_WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
+_SPOT_WIDTH = 0.11  # of the cell
+_SPOT_REACH = 0.3
+_WEAKEST_PEAK = 0.25  # of the correlation that the good peaks reach
+
+
+@dataclass(frozen=True)
+class SpotMap:
+    """How much the image looks like a column at each place."""
+
+    response: Floats  # covariance with the spot: it grows with the column's height and ignores the background
+    binning: int
+    peaks: Floats  # (n, 2) maxima of the normalised correlation, in the image's pixels
+
+    def response_at(self, points: Floats) -> Floats:
+        binned = (points - (self.binning - 1) / 2) / self.binning
+        return ndimage.map_coordinates(self.response, np.moveaxis(binned, -1, 0)[::-1], order=1, mode="nearest")
+
+
+def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
+    binning = max(1, int(cell // _WORKING_CELL))
+    rows, columns = (side // binning for side in pixels.shape)
+    binned = pixels[: rows * binning, : columns * binning].reshape(rows, binning, columns, binning).mean(axis=(1, 3))
+    cell /= binning
+    reach = max(2, round(_SPOT_REACH * cell))
+    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * cell)) ** 2)
+    spot, side = np.outer(profile, profile), 2 * reach + 1
+
+    local_mean = ndimage.uniform_filter(binned, side)
+    response = ndimage.correlate1d(ndimage.correlate1d(binned, profile, 0), profile, 1) / side**2
+    response -= spot.mean() * local_mean
+    variance = np.maximum(ndimage.uniform_filter(binned**2, side) - local_mean**2, 0)
+    # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
+    correlation = response / np.sqrt(spot.var() * (variance + 0.02 * variance.mean()))
+    return SpotMap(response, binning, _maxima(correlation, reach) * binning + (binning - 1) / 2)
+
+
+def _maxima(values: Floats, reach: int) -> Floats:
+    """(x, y) of the clear local maxima, to a fraction of a pixel."""
+    highest = (values == ndimage.maximum_filter(values, 2 * max(1, round(0.7 * reach)) + 1)) & (values > 0)
+    highest[[0, -1]] = highest[:, [0, -1]] = False
+    # Of equal neighbours, as on a saturated or noise-free column, keep one.
+    highest[1:-1, 1:-1] &= ~(highest[:-2, :-2] | highest[:-2, 1:-1] | highest[:-2, 2:] | highest[1:-1, :-2])
+    y, x = np.nonzero(highest)
+    if len(x) == 0:
+        return np.empty((0, 2))
+    clear = values[y, x] > _WEAKEST_PEAK * np.quantile(values[y, x], 0.95)
+    y, x = y[clear], x[clear]
+
+    def vertex(before: Floats, after: Floats) -> Floats:
+        return (after - before) / np.maximum(2 * (2 * values[y, x] - before - after), 1e-12)
+
+    return np.column_stack(
+        [x + vertex(values[y, x - 1], values[y, x + 1]), y + vertex(values[y - 1, x], values[y + 1, x])]
+    )

@@ -1,0 +1,107 @@
+"""Test a candidate lattice against the image, and find the two sites in its cell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from stemcore.arrays import Floats, Ints
+from stemcore.columns import affine_lattice, find_cells
+from stemcore.locate.correlation import SpotMap, correlate_with_spot
+from stemcore.locate.geometry import PARITIES, cell_size, doubled_cells, nearest_distance, shortest_edge
+from stemcore.locate.indexing import STEP_TOLERANCE, lattice_patches
+
+_CELL_SAMPLES = 24
+_MOST_CELLS_AVERAGED = 400
+_FAINTEST_SITE = 0.01  # of the main site's response
+_SIGNIFICANT = 5.0  # standard errors
+_FAINTEST_ALTERNATION = 0.01
+# A cell is doubled when its columns alternate in strength by more than this share of its second site's strength:
+# that second site is then a light one, such as oxygen, between two heavy ones that are nearly alike.
+_ALTERNATION_OVER_SECOND_SITE = 0.3
+
+
+@dataclass(frozen=True)
+class Crystal:
+    """The strongest sublattice, indexed, and where the second one sits in its cell."""
+
+    spots: SpotMap
+    points: Floats
+    cells: Ints
+    vectors: Floats
+    second_site: Floats | None  # fractional
+    second_strength: float = 0.0
+
+    def sites(self) -> tuple[Floats, Floats]:
+        """Where columns of the main and of the second sublattice should be, in and just around the indexed patch."""
+        assert self.second_site is not None
+        around = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
+        wanted = np.unique((self.cells[:, None] + around).reshape(-1, 2), axis=0)
+        return self._expected(wanted, np.zeros(2), around), self._expected(wanted, self.second_site, around)
+
+    def _expected(self, wanted: Ints, offset: Floats, around: Ints) -> Floats:
+        near = find_cells(self.cells, wanted[:, None] + around)
+        steps = (offset - around) @ self.vectors
+        weights = (near >= 0) * np.exp(-2 * (steps**2).sum(axis=1) / cell_size(self.vectors) ** 2)
+        return np.einsum("nk,nkd->nd", weights, self.points[near] + steps) / weights.sum(axis=1)[:, None]
+
+    def nearest_spots(self, expected: Floats) -> Ints:
+        """For each expected position, its row in `spots.peaks`, or -1."""
+        tolerance = STEP_TOLERANCE * shortest_edge(self.vectors)
+        distances, rows = KDTree(self.spots.peaks).query(expected, distance_upper_bound=tolerance)
+        return np.where(np.isfinite(distances), rows, -1)
+
+
+def find_crystal(pixels: Floats, vectors: Floats, may_double: bool) -> Crystal | None:
+    """None if the image's columns do not follow these lattice vectors."""
+    crystal = _index(correlate_with_spot(pixels, cell_size(vectors)), vectors)
+    if crystal is None or not may_double:
+        return crystal
+    # The strongest Fourier peaks of a perovskite are often {110}, whose cell holds one column, A or B alike.
+    contrast, parity = _alternation(crystal)
+    if contrast > max(_FAINTEST_ALTERNATION, _ALTERNATION_OVER_SECOND_SITE * crystal.second_strength):
+        return find_crystal(pixels, doubled_cells(crystal.vectors)[parity], may_double=False) or crystal
+    return crystal
+
+
+def _index(spots: SpotMap, vectors: Floats) -> Crystal | None:
+    patches = lattice_patches(spots.peaks, vectors, most=4)
+    if not patches:
+        return None
+    rows, cells = max(patches, key=lambda patch: len(patch[0]) * spots.response_at(spots.peaks[patch[0]]).sum())
+    points = spots.peaks[rows]
+    vectors = affine_lattice(cells, points)[1:]
+    return Crystal(spots, points, cells, vectors, *_second_site(spots, points, vectors))
+
+
+def _second_site(spots: SpotMap, points: Floats, vectors: Floats) -> tuple[Floats | None, float]:
+    """The strongest other maximum of the mean cell, and its strength beside the main site's."""
+    fractions = np.stack(np.meshgrid(*[np.arange(_CELL_SAMPLES) / _CELL_SAMPLES] * 2, indexing="ij"), axis=-1)
+    sample = points[:: -(-len(points) // _MOST_CELLS_AVERAGED)]
+    responses = spots.response_at(sample[:, None, None] + ((fractions + 0.5) % 1 - 0.5) @ vectors)
+    mean, error = responses.mean(axis=0), responses.std(axis=0) / np.sqrt(len(sample))
+    clear = (mean == ndimage.maximum_filter(mean, 5, mode="wrap")) & (mean > _SIGNIFICANT * error)
+    for i, j in sorted(np.argwhere(clear), key=lambda place: -mean[tuple(place)]):
+        strength = float(mean[i, j] / mean[0, 0])
+        if nearest_distance(vectors, fractions[i, j]) > 0.3 * shortest_edge(vectors) and strength > _FAINTEST_SITE:
+            return fractions[i, j], strength
+    return None, 0.0
+
+
+def _alternation(crystal: Crystal) -> tuple[float, int]:
+    """The largest significant difference in strength between two halves of the lattice, and which halves."""
+    strengths = crystal.spots.response_at(crystal.points)
+    contrasts = []
+    for parity in PARITIES:
+        step = np.array([1, 0] if parity[0] else [0, 1])
+        before, after = (find_cells(crystal.cells, crystal.cells + sign * step) for sign in (-1, 1))
+        whole = (before >= 0) & (after >= 0)
+        signs = 1 - 2 * (crystal.cells @ parity % 2)
+        differences = (signs * (strengths - (strengths[before] + strengths[after]) / 2))[whole]
+        # Neighbouring differences share columns, which makes their mean's variance 8/3 of the usual.
+        clear = whole.sum() > 8 and abs(differences.mean()) > _SIGNIFICANT * differences.std() / np.sqrt(
+            whole.sum() * 3 / 8
+        )
+        contrasts.append(abs(differences.mean()) / strengths.mean() if clear else 0.0)
+    return max(contrasts), int(np.argmax(contrasts))

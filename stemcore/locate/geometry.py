@@ -1,0 +1,59 @@
+"""Lattice geometry. A basis is two rows of (dx, dy)."""
+
+import itertools
+
+import numpy as np
+
+from stemcore.arrays import Floats, Ints
+
+NEARBY_CELLS = np.array(list(itertools.product(range(-1, 3), repeat=2)))
+# Each way to split a lattice in two: the weights whose product with a cell's indices is even on one half.
+PARITIES = np.array([[1, 1], [1, 0], [0, 1]])
+_HALVES = np.array([[[1, 1], [1, -1]], [[2, 0], [0, 1]], [[1, 0], [0, 2]]])
+
+
+def reduce_basis(vectors: Floats) -> Floats:
+    """The two shortest vectors of the same lattice: the one nearer the x axis first, then turning towards +y."""
+    short, long = sorted(np.array(vectors, float), key=np.linalg.norm)
+    while True:
+        long = long - np.rint(long @ short / (short @ short)) * short
+        if long @ long >= short @ short:
+            break
+        short, long = long, short
+    first, second = sorted([short, long], key=lambda vector: abs(vector[1]) / np.linalg.norm(vector))
+    first = first if first[0] > 0 else -first
+    return np.array([first, second if first[0] * second[1] > first[1] * second[0] else -second])
+
+
+def doubled_cells(vectors: Floats) -> list[Floats]:
+    """The three lattices that hold every second point of this one, in the order of PARITIES."""
+    return [reduce_basis(half @ vectors) for half in _HALVES]
+
+
+def cell_size(vectors: Floats) -> float:
+    return float(np.sqrt(abs(np.linalg.det(vectors))))
+
+
+def shortest_edge(vectors: Floats) -> float:
+    return float(np.linalg.norm(vectors, axis=1).min())
+
+
+def nearest_distance(vectors: Floats, offset: Floats) -> float:
+    """From a point at this fractional offset to the nearest lattice point."""
+    return float(np.linalg.norm((NEARBY_CELLS - offset % 1) @ vectors, axis=1).min())
+
+
+def surrounding_cells(vectors: Floats, offset: Floats) -> Ints:
+    """The lattice points that surround a site at this fractional offset, each part of it from 0 to 1.
+
+    The site is taken to belong to the nearest centre of a cell (four neighbours), of an edge (two) or, in a
+    hexagonal lattice, of a triangle (three), so a polar displacement does not change who the neighbours are.
+    """
+    groups = [[(0, 0), (1, 0), (0, 1), (1, 1)], [(0, 0), (1, 0)], [(0, 1), (1, 1)], [(0, 0), (0, 1)], [(1, 0), (1, 1)]]
+    lengths = np.linalg.norm(vectors, axis=1)
+    cosine = vectors[0] @ vectors[1] / lengths.prod()
+    if cosine > 0.3:
+        groups[:1] = [[(1, 0), (0, 1)], [(0, 0), (1, 0), (0, 1)], [(1, 0), (0, 1), (1, 1)]]
+    elif cosine < -0.3:
+        groups[:1] = [[(0, 0), (1, 1)], [(0, 0), (1, 0), (1, 1)], [(0, 0), (0, 1), (1, 1)]]
+    return np.array(min(groups, key=lambda group: float(np.linalg.norm((np.mean(group, axis=0) - offset) @ vectors))))

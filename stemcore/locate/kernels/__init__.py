@@ -1,0 +1,1 @@
+"""Compiled least-squares fits."""

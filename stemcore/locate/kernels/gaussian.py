@@ -1,0 +1,141 @@
+"""Levenberg-Marquardt fits of the rotated elliptical Gaussian plus background (the paper's appendix).
+
+The ellipse is held as exp(-(u² + 2·skew·u·v + v²)/2), with u = kx·dx and v = ky·dy, which stays regular for a round
+column, where an angle does not. The peak is a parameter in place of the background because the data fix it well.
+"""
+
+import numpy as np
+
+from stemcore.arrays import Floats
+from stemcore.jit import kernel, leaf_kernel
+
+X, Y, PEAK, HEIGHT, KX, KY, SKEW = range(7)
+_MOST_STEPS = 80
+_SETTLED_PX = 2e-4
+_LARGEST_SKEW = 0.7
+_WIDTH_RANGE = 2.5
+
+
+@leaf_kernel
+def _normal_equations(samples: Floats, count: int, guess: Floats, jacobian: Floats, normal: Floats) -> float:
+    """Fill JᵀJ, with Jᵀr as its last row, and return the sum of squares."""
+    for k in range(count):
+        dx, dy = samples[0, k] - guess[X], samples[1, k] - guess[Y]
+        u, v = guess[KX] * dx, guess[KY] * dy
+        along_u, along_v = u + guess[SKEW] * v, v + guess[SKEW] * u
+        shape = np.exp(-0.5 * (u * along_u + v * along_v))
+        height = guess[HEIGHT] * shape
+        jacobian[X, k], jacobian[Y, k] = height * along_u * guess[KX], height * along_v * guess[KY]
+        jacobian[PEAK, k], jacobian[HEIGHT, k] = 1.0, shape - 1
+        jacobian[KX, k], jacobian[KY, k] = -height * along_u * dx, -height * along_v * dy
+        jacobian[SKEW, k] = -height * u * v
+        jacobian[7, k] = samples[2, k] - (guess[PEAK] - guess[HEIGHT] + height)
+    for p in range(8):
+        for q in range(p + 1):
+            total = 0.0
+            for k in range(np.uint64(count)):
+                total += jacobian[p, k] * jacobian[q, k]
+            normal[p, q] = total
+    return normal[7, 7]
+
+
+@leaf_kernel
+def _damped_step(normal: Floats, damping: float, guess: Floats, bounds: Floats, work: Floats, out: Floats) -> None:
+    """One step from `guess` into `out`. A parameter that presses on its bound is held there."""
+    for p in range(8):
+        for q in range(min(p + 1, 7)):
+            value = normal[p, q]
+            for k in range(q):
+                value -= work[p, k] * work[q, k]
+            if p != q:
+                work[p, q] = value / work[q, q]
+            elif guess[p] <= bounds[0, p] if normal[7, p] < 0 else guess[p] >= bounds[1, p]:
+                work[p, p] = np.inf
+            else:
+                work[p, p] = np.sqrt(value + damping * normal[p, p])
+    for p in range(6, -1, -1):
+        value = work[7, p]
+        for k in range(p + 1, 7):
+            value -= work[k, p] * work[7, k]
+        work[7, p] = value / work[p, p]
+        out[p] = min(max(guess[p] + work[7, p], bounds[0, p]), bounds[1, p])
+
+
+@leaf_kernel
+def _gather(pixels: Floats, x: float, y: float, reach: float, disc: bool, samples: Floats) -> int:
+    """Collect the finite pixels of a disc, or of a square about the nearest pixel, with positions from (x, y)."""
+    count, half = 0, int(reach + (1 if disc else 0))
+    row, column = int(np.floor(y + 0.5)), int(np.floor(x + 0.5))
+    for r in range(max(row - half, 0), min(row + half + 1, pixels.shape[0])):
+        for c in range(max(column - half, 0), min(column + half + 1, pixels.shape[1])):
+            if np.isfinite(pixels[r, c]) and not (disc and (c - x) ** 2 + (r - y) ** 2 > reach**2):
+                samples[0, count], samples[1, count], samples[2, count] = c - x, r - y, pixels[r, c]
+                count += 1
+    return count
+
+
+@kernel
+def weighted_centres(pixels: Floats, starts: Floats, reach: float, disc: bool) -> Floats:
+    """Centres weighted by the intensity above each window's mean."""
+    samples, centres = np.empty((3, (2 * int(reach) + 3) ** 2)), starts.copy()
+    for j in range(len(starts)):
+        count = _gather(pixels, starts[j, 0], starts[j, 1], reach, disc, samples)
+        mean = x = y = total = 0.0
+        for k in range(count):
+            mean += samples[2, k] / count
+        for k in range(count):
+            weight = max(samples[2, k] - mean, 0.0)
+            x, y, total = x + weight * samples[0, k], y + weight * samples[1, k], total + weight
+        if total > 0:
+            centres[j, 0] += x / total
+            centres[j, 1] += y / total
+    return centres
+
+
+@leaf_kernel
+def _first_guess(samples: Floats, count: int, width: float, guess: Floats) -> None:
+    """A round column at the start, with its height and background from a straight-line fit."""
+    shapes = squares = values = products = 0.0
+    for k in range(count):
+        shape = np.exp(-0.5 * (samples[0, k] ** 2 + samples[1, k] ** 2) / width**2)
+        shapes, squares = shapes + shape, squares + shape * shape
+        values, products = values + samples[2, k], products + shape * samples[2, k]
+    guess[HEIGHT] = (count * products - shapes * values) / (count * squares - shapes**2)
+    guess[PEAK] = (values - guess[HEIGHT] * shapes) / count + guess[HEIGHT]
+    guess[X] = guess[Y] = guess[SKEW] = 0.0
+    guess[KX] = guess[KY] = 1 / width
+
+
+@kernel
+def fit_gaussians(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float, free_shape: bool) -> Floats:
+    """(n, 7) parameters, with X and Y measured from the starts. NaN where there is no peak inside the window."""
+    capacity = (2 * int(reach) + 3) ** 2
+    samples, jacobian = np.empty((3, capacity)), np.empty((8, capacity))
+    normal, new_normal, work = np.empty((8, 8)), np.empty((8, 8)), np.empty((8, 8))
+    guess, new_guess, bounds = np.empty(7), np.empty(7), np.empty((2, 7))
+    freedom, skew = (_WIDTH_RANGE, _LARGEST_SKEW) if free_shape else (1.0, 0.0)
+    lows = (-reach, -reach, -np.inf, 0.0, 1 / (width * freedom), 1 / (width * freedom), -skew)
+    highs = (reach, reach, np.inf, np.inf, freedom / width, freedom / width, skew)
+    for p in range(7):
+        bounds[0, p], bounds[1, p] = lows[p], highs[p]
+    fits = np.empty((len(starts), 7))
+    for j in range(len(starts)):
+        count = _gather(pixels, starts[j, 0], starts[j, 1], reach, disc, samples)
+        _first_guess(samples, count, width, guess)
+        squares, damping = _normal_equations(samples, count, guess, jacobian, normal), 1e-3
+        for _ in range(_MOST_STEPS if guess[HEIGHT] > 0 and count >= 9 else 0):
+            _damped_step(normal, damping, guess, bounds, work, new_guess)
+            new_squares = _normal_equations(samples, count, new_guess, jacobian, new_normal)
+            moved = abs(new_guess[X] - guess[X]) + abs(new_guess[Y] - guess[Y])
+            moved += width**2 * (abs(new_guess[KX] - guess[KX]) + abs(new_guess[KY] - guess[KY]))
+            if new_squares <= squares:
+                guess, new_guess, normal, new_normal = new_guess, guess, new_normal, normal
+                squares, damping = new_squares, damping / 5
+            else:
+                damping = max(damping * 6, 1e-6)
+            if moved < _SETTLED_PX:
+                break
+        found = guess[HEIGHT] > 0 and count >= 9 and max(abs(guess[X]), abs(guess[Y])) < reach
+        for p in range(7):
+            fits[j, p] = guess[p] if found else np.nan
+    return fits

@@ -1,0 +1,64 @@
+"""Least-squares positions for columns whose rough positions are known."""
+
+import numpy as np
+
+from stemcore.arrays import Floats
+from stemcore.columns import AMPLITUDE, FIT_FIELDS, widths_of
+from stemcore.locate.kernels import gaussian
+
+_WIDTH_SAMPLE = 200
+_FARTHEST_MOVE = 0.6  # of the window's reach; a fit that goes further has slid onto a neighbour
+
+
+def _as_kernel_input(pixels: Floats) -> Floats:
+    """One array type for every image, so that the kernels compile once."""
+    view = np.ascontiguousarray(pixels, dtype=np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
+def weighted_centres(pixels: Floats, starts: Floats, reach: float, *, disc: bool) -> Floats:
+    return gaussian.weighted_centres(_as_kernel_input(pixels), np.array(starts, float, order="C"), float(reach), disc)
+
+
+def typical_width(pixels: Floats, starts: Floats, reach: float, *, disc: bool) -> float:
+    """The median fitted width of a sample of these columns."""
+    sample = starts[:: max(1, len(starts) // _WIDTH_SAMPLE)]
+    width = 0.5 * reach
+    for _ in range(2):
+        widths = widths_of(_fit(pixels, sample, reach, disc, width, True))
+        if np.isfinite(widths).any():
+            width = float(np.nanmedian(widths))
+    return width
+
+
+def fit_columns(pixels: Floats, starts: Floats, reach: float, width: float, *, disc: bool) -> Floats:
+    """A row of FIT_FIELDS for each start; NaN but for the start's position where no column could be fitted.
+
+    The window is a disc about the start, or a square about the nearest pixel. A column too faint for a free
+    ellipse gets a second try with the typical round shape.
+    """
+    fits = _fit(pixels, starts, reach, disc, width, True)
+    failed = np.isnan(fits[:, AMPLITUDE])
+    fits[failed] = _fit(pixels, starts[failed], reach, disc, width, False)
+    return fits
+
+
+def _fit(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float, free_shape: bool) -> Floats:
+    starts = np.array(starts, float, order="C")
+    raw = gaussian.fit_gaussians(_as_kernel_input(pixels), starts, float(reach), disc, float(width), free_shape)
+    dx, dy, peak, height, kx, ky, skew = raw.T
+    xx, yy, xy = kx**2, ky**2, skew * kx * ky
+    mean, half_gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    angle = np.degrees(np.arctan2(-2 * xy, yy - xx)) / 2
+    long, short = (mean - half_gap) ** -0.5, (mean + half_gap) ** -0.5
+    fits = np.column_stack([starts[:, 0] + dx, starts[:, 1] + dy, height, peak - height, long, short, angle])
+    failed = ~(np.hypot(dx, dy) <= _FARTHEST_MOVE * reach)
+    fits[failed] = unfitted(starts[failed])
+    return fits
+
+
+def unfitted(positions: Floats) -> Floats:
+    fits = np.full((len(positions), len(FIT_FIELDS)), np.nan)
+    fits[:, :2] = positions
+    return fits

@@ -1,0 +1,115 @@
+"""Candidate lattices from the peaks of an image's power spectrum."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, ndimage
+
+from stemcore.arrays import Flags, Floats
+from stemcore.locate.geometry import doubled_cells, reduce_basis
+
+_TILE = 640  # spectra of tiles are averaged: peaks split by domains merge, and the noise floor steadies
+_MOST_TILES = 6  # along an edge
+_FEWEST_CYCLES = 2.5  # across a tile
+_SHORTEST_PERIOD = 3.0  # px
+_ABOVE_FLOOR = 25.0  # the highest of a million values of pure noise is about 20 times their median
+_WEAKEST = 1e-3  # of the strongest peak's power
+_STRONG = 0.12  # a cell must explain every commensurate peak with this share of the strongest one's power
+_INDEX_TOLERANCE = 0.1
+_MOST_CRYSTALS = 3
+
+
+def candidate_lattices(pixels: Floats, spacing: float | None = None) -> Iterator[Floats]:
+    """Lattice vectors (two rows) for each crystal in the frame, the strongest first.
+
+    With `spacing`, only cells whose shorter edge is near it are offered.
+    """
+    frequencies, powers = _bragg_peaks(pixels)
+    for _ in range(_MOST_CRYSTALS):
+        vectors = _best_cell(frequencies, powers, spacing)
+        if vectors is None:
+            return
+        yield vectors
+        unexplained = ~_explained(vectors, frequencies)
+        frequencies, powers = frequencies[unexplained], powers[unexplained]
+
+
+def _power_spectrum(pixels: Floats) -> tuple[Floats, tuple[int, int]]:
+    """Centred on zero frequency and sampled at least twice as finely as a tile resolves, with the tile's shape."""
+    height, width = tile = min(pixels.shape[0], _TILE), min(pixels.shape[1], _TILE)
+    taper = np.outer(np.hanning(height + 2)[1:-1], np.hanning(width + 2)[1:-1]).astype(np.float32)
+    padded = [fft.next_fast_len(2 * side if side < _TILE // 2 else side) for side in tile]
+    corners = [
+        np.linspace(0, whole - side, min(_MOST_TILES, -(-2 * (whole - side) // side) + 1)).astype(int)
+        for whole, side in zip(pixels.shape, tile, strict=True)
+    ]
+    power = np.zeros(padded)
+    for top, left in itertools.product(*corners):
+        patch = pixels[top : top + height, left : left + width]
+        power += np.abs(fft.fft2((patch - np.average(patch, weights=taper)).astype(np.float32) * taper, padded)) ** 2
+    return fft.fftshift(power), tile
+
+
+def _bragg_peaks(pixels: Floats) -> tuple[Floats, Floats]:
+    """Frequencies (fx, fy), one of each opposite pair, and their powers, strongest first."""
+    power, tile = _power_spectrum(pixels)
+    size = np.array(power.shape)
+    places = np.argwhere((power == ndimage.maximum_filter(power, 5)) & (power > power.max() * 1e-7))
+    frequencies = (places - size // 2) / size
+    keep = (np.hypot(*(frequencies * tile).T) >= _FEWEST_CYCLES) & (np.hypot(*frequencies.T) < 1 / _SHORTEST_PERIOD)
+    keep &= (frequencies[:, 1] > 0) | ((frequencies[:, 1] == 0) & (frequencies[:, 0] > 0))
+    places = places[keep]
+    places = places[np.argsort(-power[tuple(places.T)])[:400]]
+
+    def around(steps: Floats) -> Floats:
+        return power[tuple(np.moveaxis((places[:, None] + np.rint(steps).astype(int)) % size, -1, 0))]
+
+    # Scan streaks and the frame's edges draw ridges along the axes, so a peak must clear those lines too.
+    reach = np.concatenate([np.arange(3, 13), -np.arange(3, 13)])[:, None] * size / tile
+    lines = [reach * direction for direction in ([1, 0], [0, 1], [0.7, 0.7], [0.7, -0.7])]
+    floor = np.max([np.median(around(steps), axis=1) for steps in (lines[0], lines[1], np.vstack(lines))], axis=0)
+    places = places[power[tuple(places.T)] > _ABOVE_FLOOR * floor]
+    if len(places) == 0:
+        return np.empty((0, 2)), np.empty(0)
+
+    steps = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
+    weights = around(steps)
+    powers = weights.sum(axis=1)
+    frequencies = ((places + weights @ steps / powers[:, None] - size // 2) / size)[:, ::-1]
+    order = np.argsort(-powers)
+    order = order[powers[order] > _WEAKEST * powers.max()][:60]
+    return frequencies[order], powers[order]
+
+
+def _explained(vectors: Floats, frequencies: Floats) -> Flags:
+    indices = frequencies @ vectors.T
+    whole = np.rint(indices)
+    return (np.abs(indices - whole).max(axis=1) < _INDEX_TOLERANCE) & whole.any(axis=1)
+
+
+def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None) -> Floats | None:
+    cells = []
+    for first, second in itertools.combinations(frequencies[:10], 2):
+        pair = np.array([first, second])
+        if abs(np.linalg.det(pair)) > 0.3 * np.prod(np.linalg.norm(pair, axis=1)):
+            cells.append(reduce_basis(np.linalg.inv(pair).T))
+    if spacing is not None:
+        cells += [larger for cell in cells for larger in doubled_cells(cell)]
+        cells = [cell for cell in cells if abs(np.log(np.linalg.norm(cell, axis=1).min() / spacing)) < 0.15]
+    if not cells:
+        return None
+    # A larger cell explains more peaks by chance or by weak superstructure, so it must explain clearly more.
+    scores = [
+        powers[_explained(cell, frequencies)].sum() * abs(np.linalg.det(cell)) ** -np.log2(1 + _STRONG)
+        for cell in cells
+    ]
+    return _polished(cells[int(np.argmax(scores))], frequencies, powers)
+
+
+def _polished(vectors: Floats, frequencies: Floats, powers: Floats) -> Floats:
+    explained = _explained(vectors, frequencies)
+    weights = np.sqrt(powers[explained])[:, None]
+    indices = np.rint(frequencies[explained] @ vectors.T)
+    reciprocal, _, rank, _ = np.linalg.lstsq(indices * weights, frequencies[explained] * weights, rcond=None)
+    return reduce_basis(np.linalg.inv(reciprocal).T) if rank == 2 else vectors

@@ -1,0 +1,178 @@
+"""One Markov chain of each model. Its draws do not depend on how they are split into calls."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from stemcore.arrays import Floats, Ints
+from stemcore.columns import A, B
+from stemcore.models import tuning
+from stemcore.models.correlation import fresh_copy
+from stemcore.models.kernels import process_layer, records, sweeps
+from stemcore.models.kernels.noise import noise_at
+from stemcore.models.kernels.records import BETA0, PSI, R_PIX, RHO, RHO_PIX, SIGMA, Chain, R
+from stemcore.models.modes import Gaussian, set_noise
+from stemcore.models.problem import Problem
+
+MOST_COLUMN_DRAWS = 16  # kept from each chain, evenly spaced
+_FIRST_STRIDE = 16
+
+
+class MarkovChain(ABC):
+    proposals: Any
+
+    def __init__(self, rng: np.random.Generator, warmup: int) -> None:
+        self.rng, self.warmup = rng, warmup
+        self.steps = 0  # warm-up included
+        self._stage_ends = tuning.stage_ends(warmup)
+        self._kept: list[Floats] = [np.empty((0, records.THETA_SIZE))]
+
+    @property
+    def draws(self) -> Floats:
+        self._kept = [np.concatenate(self._kept)]
+        return self._kept[0]
+
+    def advance_to(self, steps: int) -> None:
+        while self.steps < steps:
+            if self.steps == self.warmup:
+                self._end_warmup()
+            draws = np.empty((min(steps, self._next_pause()) - self.steps, records.THETA_SIZE))
+            self._run(draws)
+            self.steps += len(draws)
+            if self.steps > self.warmup:
+                self._keep(draws)
+            elif self.steps in self._stage_ends:
+                self._end_stage()
+
+    def _next_pause(self) -> int:
+        return min((end for end in (*self._stage_ends, self.warmup) if end > self.steps), default=2**62)
+
+    def _end_stage(self) -> None:  # noqa: B027
+        """The chain's own part of tuning; `ChainSet` then retunes all chains' proposals together."""
+
+    def _end_warmup(self) -> None:
+        self.proposals["tuning_rate"] = 0
+
+    def _keep(self, draws: Floats) -> None:
+        self._kept.append(draws)
+
+    @abstractmethod
+    def _run(self, draws: Floats) -> None: ...
+
+
+def _scattered(rng: np.random.Generator, guess: Gaussian) -> Floats:
+    """Chains start twice as far apart as the guess suggests, so that R-hat can show a failure to meet."""
+    centre, covariance = guess
+    return centre + 2 * np.linalg.cholesky(covariance) @ rng.standard_normal(len(centre))
+
+
+def _scattered_process_start(problem: Problem, rng: np.random.Generator) -> Floats:
+    theta = problem.theta.copy()
+    theta[[R, RHO]] = rng.uniform(0.4, 0.95), np.exp(_scattered(rng, problem.guesses[records.PROCESS])[1])
+    return theta
+
+
+class RegressionChain(MarkovChain):
+    def __init__(self, problem: Problem, spatial: bool, rng: np.random.Generator, warmup: int) -> None:
+        super().__init__(rng, warmup)
+        self.priors, self.theta = problem.priors, _scattered_process_start(problem, rng)
+        self.proposals = tuning.new_proposals([problem.guesses[records.PROCESS]] if spatial else [])
+        self.process, whitened = problem.process, problem.design
+        if spatial:
+            self.process = fresh_copy(problem.process, with_factor=False)
+            self.process.log_det[0] = process_layer.factorise(self.process, self.theta[R], self.theta[RHO])
+            whitened = process_layer.whiten_by_trial(self.process, problem.design)
+        self.designs = problem.design, whitened
+
+    def _run(self, draws: Floats) -> None:
+        sweeps.run_regression(self.rng, self.process, self.designs, self.priors, self.proposals, self.theta, draws)
+
+
+class HierarchicalChain(MarkovChain):
+    def __init__(self, problem: Problem, rng: np.random.Generator, warmup: int) -> None:
+        super().__init__(rng, warmup)
+        theta = _scattered_process_start(problem, rng)
+        for kind in (A, B):
+            if kind == A or not problem.priors.shared_noise:
+                first, second = _scattered(rng, problem.guesses[records.NOISE + kind])
+            theta[[R_PIX + kind, RHO_PIX + kind]] = noise_at(first, second, problem.sites[kind].pitch)
+        theta[records.ALPHA1] = _scattered(rng, problem.guesses[records.SLOPE])[0]
+        self.proposals = tuning.new_proposals(problem.guesses)
+        self.state = new_state(problem, theta, self.proposals)
+        self.schedule = make_schedule(self.state)
+        self._anchor((problem.sites[A].columns, problem.sites[B].columns))
+        self._restart_moments()
+        self.column_draws: list[tuple[Floats, Floats]] = []
+        self._stride = _FIRST_STRIDE
+
+    def _anchor(self, points: tuple[Floats, Floats]) -> None:
+        theta = self.state.theta
+        for kind, site in enumerate(self.state.sites):
+            tuning.set_anchors(site, points[kind], theta[BETA0], theta[PSI + kind], theta[SIGMA + kind])
+
+    def _restart_moments(self) -> None:
+        a, b = (site.columns.copy() for site in self.state.sites)
+        self.origins = a, b, process_layer.make_design(a, b, self.state.links.b_of_a)[process_layer.OFFSET :].T.copy()
+        self.moments = np.zeros((len(a), 4, 3)), np.zeros((len(b), 4, 3)), np.zeros((len(a), 5, 4))
+        self._moments_from = self.steps
+
+    def _end_stage(self) -> None:
+        count = self.steps - self._moments_from
+        a, b = (self.origins[kind] + self.moments[kind][:, 0] / count for kind in (A, B))
+        self._anchor((a, b))
+        self._restart_moments()
+
+    def _end_warmup(self) -> None:
+        super()._end_warmup()
+        self._restart_moments()
+
+    def _next_pause(self) -> int:
+        if self.steps < self.warmup:
+            return super()._next_pause()
+        return self.steps + self._stride - (self.steps - self.warmup) % self._stride
+
+    def _keep(self, draws: Floats) -> None:
+        super()._keep(draws)
+        if (self.steps - self.warmup) % self._stride == 0:
+            a, b = (site.columns.astype(np.float32) for site in self.state.sites)
+            self.column_draws.append((a, b))
+            if len(self.column_draws) == MOST_COLUMN_DRAWS:
+                self.column_draws, self._stride = self.column_draws[1::2], 2 * self._stride
+
+    def _run(self, draws: Floats) -> None:
+        sweeps.run_hierarchical(self.rng, self.state, self.schedule, draws, self.origins, self.moments)
+
+
+def make_schedule(state: Chain) -> Ints:
+    """The updates of one draw. The columns and the process layer drag on each other most, so they get two turns."""
+    a, b = state.sites
+    turn = [
+        (sweeps.A_COLUMNS, 0, len(a.columns)),
+        (sweeps.B_COLUMNS, 0, len(b.columns)),
+        (sweeps.AMPLITUDE_MEANS, 0, 0),
+        (sweeps.SPREADS, 0, 0),
+        (sweeps.JOINT, records.A_SPREAD, 0),
+        (sweeps.JOINT, records.B_SPREAD, 0),
+        (sweeps.PROCESS_LAYER, 2, 0),
+    ]
+    joint = [(sweeps.JOINT, block, 0) for block in (records.SHAPE, records.SLOPE, records.B_SCATTER)]
+    noise_groups = [(A, B + 1)] if state.priors.shared_noise else [(A, A + 1), (B, B + 1)]
+    return np.array([*turn, *joint, *turn, *((sweeps.PIXEL_NOISE, *group) for group in noise_groups)], np.int64)
+
+
+def new_state(problem: Problem, theta: Floats, proposals: Any) -> Chain:
+    """A chain at `theta` and the problem's columns, with every cache filled. Its anchors are still to be set."""
+    own = ("precision", "weighted", "totals", "columns", "overlaps", "anchors")
+    a, b = (site._replace(**{name: getattr(site, name).copy() for name in own}) for site in problem.sites)
+    for kind, site in enumerate((a, b)):
+        set_noise(site, theta[R_PIX + kind], theta[RHO_PIX + kind], theta[PSI + kind])
+    process, links = fresh_copy(problem.process), problem.links
+    process.log_det[0] = process_layer.factorise(process, theta[R], theta[RHO])
+    process_layer.adopt_trial(process)
+    pair_precision, whitened = np.empty(len(links.pairs)), np.empty((2, len(a.columns)))
+    process_layer.fill_pair_precision(process.factor, links.pairs, pair_precision)
+    design = process_layer.make_design(a.columns, b.columns, links.b_of_a)
+    process_layer.whiten(process.factor, process_layer.residuals(design, theta), whitened)
+    step = np.zeros(1, records.COLUMN_STEP)
+    return Chain(theta.copy(), (a, b), links, process, whitened, pair_precision, problem.priors, proposals, step)

@@ -1,0 +1,90 @@
+"""Lay out the process layer's correlation: exact for a few hundred A columns, Vecchia's sparse form beyond."""
+
+import itertools
+
+import numpy as np
+
+from stemcore.arrays import Floats, Ints
+from stemcore.columns import find_cells
+from stemcore.errors import InputError
+from stemcore.models.kernels.records import Factor, Links, Process
+
+MOST_DENSE_COLUMNS = 250
+_DENSE_LIMIT = 3000  # even on request: each chain holds two n × n matrices
+STENCIL_SIZE = 24
+_UNUSED = np.zeros((0, 0), np.uint32)
+
+
+def is_dense(choice: str, count: int) -> bool:
+    if choice == "dense" and count > _DENSE_LIMIT:
+        raise InputError(
+            f"A dense covariance is limited to {_DENSE_LIMIT:,} A columns, not {count:,}; use the sparse one."
+        )
+    return count <= MOST_DENSE_COLUMNS if choice == "auto" else choice == "dense"
+
+
+def make_links(b_of_a: Ints, b_grid: Floats) -> Links:
+    count, degree = b_of_a.shape
+    a_of_b = np.full((len(b_grid), degree), -1, np.int64)
+    for place in range(degree):
+        a_of_b[b_of_a[:, place], place] = np.arange(count)
+    a_of_b = -np.sort(-a_of_b, axis=1)
+    first, second = np.minimum(a_of_b[:, :, None], a_of_b[:, None]), np.maximum(a_of_b[:, :, None], a_of_b[:, None])
+    # Padding counts as column 0 paired with itself. Every column pairs with itself, and those pairs sort first.
+    keys = np.where(first < 0, 0, np.where(first == second, first, (first + 1) * count + second))
+    keys, pairs_of_b = np.unique(keys, return_inverse=True)
+    pairs = np.column_stack([np.where(keys < count, keys, keys // count - 1), keys % count])
+    return Links(
+        np.array(b_of_a, np.int64, order="C"),
+        a_of_b,
+        np.array(b_grid, float, order="C"),
+        pairs.astype(np.uint32),
+        pairs_of_b.reshape(first.shape).astype(np.uint32),
+    )
+
+
+def lay_out(cells: Ints, vectors: Floats, dense: bool) -> Process:
+    """A template for `fresh_copy`. `cells` are the A columns' lattice indices, in lattice order."""
+    spacing = float(np.linalg.norm(vectors, axis=1).min())
+    if dense:
+        distances, lags = _distinct_distances(cells, vectors)
+        factor = Factor(True, np.zeros((0, 0)), _UNUSED)
+        return Process(
+            factor, spacing, np.zeros(1), distances, lags, _UNUSED, _UNUSED, _UNUSED.ravel(), np.zeros((0, 0))
+        )
+    stencil = _stencil(vectors)
+    own = np.arange(len(cells))[:, None]
+    parents, children = find_cells(cells, cells[:, None] + stencil), find_cells(cells, cells[:, None] - stencil)
+    patterns, pattern_of = np.unique(parents >= 0, axis=0, return_inverse=True)
+    return Process(
+        Factor(False, np.zeros((0, 0)), np.where(children >= 0, children, own).astype(np.uint32)),
+        spacing,
+        np.zeros(1),
+        *_distinct_distances(stencil, vectors),
+        np.where(parents >= 0, parents, own).astype(np.uint32),
+        patterns.astype(np.uint32),
+        pattern_of.ravel().astype(np.uint32),
+        np.zeros((0, 0)),
+    )
+
+
+def fresh_copy(template: Process, with_factor: bool = True) -> Process:
+    """One chain's own work space; the layout itself is shared."""
+    dense = template.factor.dense
+    weights = np.zeros((template.lags if dense else template.parents).shape if with_factor else (0, 0))
+    trial = np.zeros((template.lags if dense else template.patterns).shape)
+    return template._replace(factor=template.factor._replace(weights=weights), log_det=np.zeros(1), trial=trial)
+
+
+def _stencil(vectors: Floats) -> Ints:
+    """Steps to the nearest columns that come earlier in lattice order, farthest first, and then no step."""
+    steps = np.array([(i, j) for i, j in itertools.product(range(-12, 13), range(-12, 1)) if j < 0 or i <= 0])
+    nearest = np.argsort(np.linalg.norm(steps @ vectors, axis=1).round(9), kind="stable")[: STENCIL_SIZE + 1]
+    return steps[nearest[::-1]]
+
+
+def _distinct_distances(cells: Ints, vectors: Floats) -> tuple[Floats, Ints]:
+    steps = (cells[:, None] - cells).astype(np.int64)
+    keys = np.abs(steps[..., 0] * 2**24 + steps[..., 1])
+    _, first, lags = np.unique(keys, return_index=True, return_inverse=True)
+    return np.linalg.norm(steps.reshape(-1, 2)[first] @ vectors, axis=1), lags.reshape(keys.shape).astype(np.uint32)

@@ -1,0 +1,1 @@
+"""The compiled samplers. `docs/sampler.md` describes the updates; `records` holds what they share."""

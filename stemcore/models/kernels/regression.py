@@ -1,0 +1,141 @@
+"""Updates of alpha0, alpha1, sigma_A, r and rho given the positions. All three models use them."""
+
+import numpy as np
+
+from stemcore.arrays import Floats
+from stemcore.jit import inner_kernel, leaf_kernel
+from stemcore.models.kernels import lapack
+from stemcore.models.kernels.process_layer import DISPLACEMENT, OFFSET, ONES, factorise, whiten_by_trial
+from stemcore.models.kernels.proposal import decide, inverse_gamma, log_normal, propose
+from stemcore.models.kernels.records import ALPHA0, ALPHA1, RHO, SIGMA_A, SLOPE_LOG_ODDS, Priors, Process, R, Record
+
+
+@inner_kernel
+def gram_matrices(whitened: Floats, priors: Priors) -> Floats:
+    """(3, 3) products among ones, offset and displacement, for each intercept: one for x and y together, or two."""
+    grams = np.zeros((1 if priors.shared_intercept else 2, 3, 3))
+    for axis in range(2):
+        rows, gram = (ONES + axis, OFFSET + axis, DISPLACEMENT + axis), grams[axis % len(grams)]
+        for p in range(3):
+            for q in range(p + 1):
+                total = gram[p, q]
+                for i in range(np.uint64(whitened.shape[1])):
+                    total += whitened[np.uint64(rows[p]), i] * whitened[np.uint64(rows[q]), i]
+                gram[p, q] = gram[q, p] = total
+    return grams
+
+
+@inner_kernel
+def _integrate_intercepts(grams: Floats, variance: float, priors: Priors) -> tuple[float, float, float, float]:
+    """alpha1's mean and precision, the sum of squares over the variance at alpha1 = 0, and the log normaliser."""
+    precision, linear, squares, log_norm = 1 / priors.alpha1_sd**2, 0.0, 0.0, 0.0
+    for k in range(len(grams)):
+        ones = grams[k, 0, 0] + variance / priors.alpha0_sd**2
+        precision += (grams[k, 1, 1] - grams[k, 0, 1] ** 2 / ones) / variance
+        linear += (grams[k, 1, 2] - grams[k, 0, 1] * grams[k, 0, 2] / ones) / variance
+        squares += (grams[k, 2, 2] - grams[k, 0, 2] ** 2 / ones) / variance
+        log_norm -= 0.5 * np.log(ones / variance)
+    return linear / precision, precision, squares, log_norm
+
+
+@leaf_kernel
+def _log_bayes_factor(mean: float, precision: float, priors: Priors) -> float:
+    return 0.5 * (precision * mean**2 - np.log(precision * priors.alpha1_sd**2))
+
+
+@inner_kernel
+def draw_coefficients(rng: np.random.Generator, grams: Floats, priors: Priors, theta: Floats, memory: float) -> None:
+    """Draw whether alpha1 is zero, where the prior allows that, then alpha1, then alpha0.
+
+    A negative `memory` over-relaxes alpha1. It needs the present alpha1 to follow its conditional.
+    """
+    variance = theta[SIGMA_A] ** 2
+    mean, precision, _, _ = _integrate_intercepts(grams, variance, priors)
+    prior_odds = priors.alpha1_inclusion / (1 - priors.alpha1_inclusion)
+    theta[SLOPE_LOG_ODDS] = _log_bayes_factor(mean, precision, priors) + np.log(prior_odds)
+    included = rng.random() < 1 / (1 + np.exp(-theta[SLOPE_LOG_ODDS]))
+    memory = memory if theta[ALPHA1] != 0 else 0.0
+    slope = mean + memory * (theta[ALPHA1] - mean) + rng.standard_normal() * np.sqrt((1 - memory**2) / precision)
+    theta[ALPHA1] = slope if included else 0.0
+    for k in range(len(grams)):
+        ones = grams[k, 0, 0] + variance / priors.alpha0_sd**2
+        mean = (grams[k, 0, 2] - theta[ALPHA1] * grams[k, 0, 1]) / ones
+        theta[ALPHA0 + k] = theta[ALPHA0 + 1] = mean + rng.standard_normal() * np.sqrt(variance / ones)
+
+
+@inner_kernel
+def draw_sigma_a(rng: np.random.Generator, grams: Floats, count: int, priors: Priors, theta: Floats) -> None:
+    shape, rate = priors.position_variance
+    for k in range(len(grams)):
+        weights = (theta[ALPHA0 + k], theta[ALPHA1], -1.0)
+        for p in range(3):
+            for q in range(3):
+                rate += 0.5 * weights[p] * grams[k, p, q] * weights[q]
+    theta[SIGMA_A] = np.sqrt(inverse_gamma(rng, shape + count, rate))
+
+
+@inner_kernel
+def _variance_proposal(grams: Floats, count: int, slope: float, priors: Priors) -> tuple[float, float]:
+    """The shape and rate that sigma_A² would have if alpha0 had a flat prior."""
+    shape, rate = priors.position_variance
+    for k in range(len(grams)):
+        rate += 0.5 * (grams[k, 2, 2] - 2 * slope * grams[k, 1, 2] + slope**2 * grams[k, 1, 1])
+        rate -= 0.5 * (grams[k, 0, 2] - slope * grams[k, 0, 1]) ** 2 / grams[k, 0, 0]
+    return shape + count - len(grams) / 2, rate
+
+
+@inner_kernel
+def _log_weight(grams: Floats, count: int, slope: float, variance: float, priors: Priors) -> float:
+    """The density of sigma_A² with alpha0 integrated out, over that of its proposal; the determinant is left out."""
+    mean, precision, squares, log_norm = _integrate_intercepts(grams, variance, priors)
+    squares += precision * slope * (slope - 2 * mean) - (slope / priors.alpha1_sd) ** 2
+    prior_shape, prior_rate = priors.position_variance
+    shape, rate = _variance_proposal(grams, count, slope, priors)
+    density = log_norm - squares / 2 - (count + prior_shape) * np.log(variance) - prior_rate / variance
+    return density - (shape * np.log(rate / variance) - rate / variance)
+
+
+@leaf_kernel
+def _log_prior(r: float, rho: float, spacing: float, priors: Priors) -> float:
+    """Uniform and log-normal, as a density of the proposal's coordinates."""
+    return np.log(r * (1 - r * np.exp(-spacing / rho))) + log_normal(np.log(rho), priors.rho)
+
+
+@inner_kernel
+def update_correlation(
+    rng: np.random.Generator,
+    process: Process,
+    designs: tuple[Floats, Floats],
+    priors: Priors,
+    proposal: Record,
+    theta: Floats,
+) -> bool:
+    """Move (r, rho, sigma_A) with alpha0 integrated out; alpha0 must be drawn next.
+
+    `designs` is the plain design and the whitened one, which an accepted move replaces. The proposal works on log rho
+    and on log(1 + nugget / spatial semivariance between neighbours), which the data fix almost independently.
+    """
+    design, whitened = designs
+    count, slope = design.shape[1], theta[ALPHA1]
+    proposal.current[0] = np.log1p((1 / theta[R] - 1) / -np.expm1(-process.spacing / theta[RHO]))
+    proposal.current[1] = np.log(theta[RHO])
+    log_ratio = propose(rng, proposal)
+    rho = np.exp(proposal.candidate[1])
+    r = 1 / (1 - np.expm1(proposal.candidate[0]) * np.expm1(-process.spacing / rho))
+    log_det = factorise(process, r, rho) if 0 < r < 1 else np.nan
+    if np.isnan(log_det):
+        return decide(rng, proposal, np.nan)
+    new_whitened = whiten_by_trial(process, design)
+    new_grams = gram_matrices(new_whitened, priors)
+    shape, rate = _variance_proposal(new_grams, count, slope, priors)
+    variance = proposal.candidate[2] = inverse_gamma(rng, shape, rate)
+    log_ratio += _log_weight(new_grams, count, slope, variance, priors) - log_det
+    log_ratio -= _log_weight(gram_matrices(whitened, priors), count, slope, theta[SIGMA_A] ** 2, priors)
+    log_ratio += _log_prior(r, rho, process.spacing, priors) + process.log_det[0]
+    log_ratio -= _log_prior(theta[R], theta[RHO], process.spacing, priors)
+    if not decide(rng, proposal, log_ratio):
+        return False
+    theta[R], theta[RHO], theta[SIGMA_A] = r, rho, np.sqrt(variance)
+    process.log_det[0] = log_det
+    lapack.copy(new_whitened.ravel(), whitened.ravel())
+    return True

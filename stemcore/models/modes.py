@@ -1,0 +1,117 @@
+"""Point estimates of the data layer. They start the chains, and give the proposals their first shape."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from stemcore.arrays import Floats
+from stemcore.columns import B
+from stemcore.models.kernels.data_layer import site_overlaps
+from stemcore.models.kernels.noise import fill_precision, noise_at, refresh_site, residual_scatter
+from stemcore.models.kernels.records import BETA0, PSI, R_PIX, RHO_PIX, SIGMA, Site
+
+Gaussian = tuple[Floats, Floats]  # mean and covariance
+_PROBE_STEPS = 0.2 * np.array([[0, 0], [1, 0], [0, 1]])
+
+
+def set_noise(site: Site, r_pix: float, rho_pix: float, psi: float) -> None:
+    refresh_site(site, fill_precision(r_pix, rho_pix / site.pitch, site.precision), psi)
+
+
+def set_probes(site: Site, point: Floats) -> None:
+    """`point` is in the noise proposal's coordinates."""
+    for probe, (first, second) in zip(site.probes, point + _PROBE_STEPS, strict=True):
+        r_pix, rho_pix = noise_at(first, second, site.pitch)
+        fill_precision(r_pix, rho_pix / site.pitch, probe)
+
+
+def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: tuple[float, float]) -> Gaussian:
+    """Maximise the likelihood of these site types' noise, with each column's three values integrated out (REML).
+
+    On an interpolated image this has two modes, a short range and a long one, and a chain never crosses between
+    them. Holding the columns at their least-squares values would often favour the wrong one.
+    """
+    scatters = {kind: residual_scatter(sites[kind], theta[BETA0], theta[PSI + kind]) for kind in kinds}
+    pitch = sites[B].pitch
+    floor = (1e-4 * np.abs(sites[B].columns[:, 2]).mean()) ** 2  # a noise-free image has no maximum
+
+    def restricted(point: Floats) -> tuple[float, float]:
+        r_pix, rho_pix = noise_at(point[0], point[1], pitch)
+        log_det = squares = count = 0.0
+        for kind, scatter in scatters.items():
+            site, windows = sites[kind], len(sites[kind].columns)
+            log_det += windows * fill_precision(r_pix, rho_pix / site.pitch, site.precision)
+            squares += np.vdot(site.precision, scatter)
+            steps = site.pitch * np.arange(round(np.sqrt(scatter.shape[1])))
+            even = np.exp(-0.5 * (steps / theta[PSI + kind]) ** 2)
+            # How a centred column changes with its amplitude, x and y: each lies in one block.
+            for block, parts in enumerate([(even, even), (even, steps * even), (steps * even, even)]):
+                direction = np.outer(*parts).ravel()
+                weighted = site.precision[block] @ direction
+                log_det += windows * np.log(direction @ weighted)
+                squares -= weighted @ scatter[block] @ weighted / (direction @ weighted)
+            count += windows * ((2 * len(steps) - 1) ** 2 - 3)
+        variance = squares / count + floor
+        prior = np.log(r_pix * (1 - r_pix)) - 0.5 * ((point[1] - rho_prior[0]) / rho_prior[1]) ** 2
+        return prior - (log_det + count * np.log(variance)) / 2, variance
+
+    starts = np.array([[1.0, np.log(pitch)], [0.0, np.log(2 * theta[PSI])]])
+    modes = [_laplace(lambda at: restricted(at)[0], point, np.ones(2)) for point in starts]
+    mode, covariance = max(modes, key=lambda found: np.nan_to_num(restricted(found[0])[0], nan=-np.inf))
+    variance = restricted(mode)[1]
+    for kind in kinds:
+        theta[[R_PIX + kind, RHO_PIX + kind, SIGMA + kind]] = *noise_at(mode[0], mode[1], pitch), np.sqrt(variance)
+        set_noise(sites[kind], theta[R_PIX + kind], theta[RHO_PIX + kind], theta[PSI + kind])
+        set_probes(sites[kind], mode)
+    return mode, covariance
+
+
+def fit_shape(theta: Floats, sites: tuple[Site, Site]) -> Gaussian:
+    """Maximise the likelihood over beta0, both psi and every amplitude. Returns the SHAPE block's approximation."""
+    level = theta[BETA0]
+
+    def profile(point: Floats) -> tuple[float, Floats, Floats]:
+        """The log-likelihood, the two mean amplitudes, and their variances."""
+        beta0, total, means, variances = point[0], 0.0, np.zeros(2), np.zeros(2)
+        for kind, site in enumerate(sites):
+            site_overlaps(site, site.columns, np.exp(point[1 + kind]), site.overlaps)
+            with_pixels, with_ones, with_itself = site.overlaps.T
+            site.columns[:, 2] = (with_pixels - beta0 * with_ones) / with_itself
+            background = (beta0 - level) * (site.totals[0] - (beta0 + level) * site.totals[1] / 2)
+            total += (background + with_itself @ site.columns[:, 2] ** 2 / 2) / theta[SIGMA + kind] ** 2
+            means[kind], variances[kind] = site.columns[:, 2].mean(), theta[SIGMA + kind] ** 2 / with_itself.sum()
+        return total, means, variances
+
+    units = np.array([np.abs(sites[B].columns[:, 2]).mean(), 0.5, 0.5])
+    mode, covariance = _laplace(lambda at: profile(at)[0], np.array([level, *np.log(theta[PSI : PSI + 2])]), units)
+    slopes = [(profile(mode + step)[1] - profile(mode - step)[1]) / (2 * step.sum()) for step in np.diag(1e-4 * units)]
+    _, means, variances = profile(mode)
+    theta[[BETA0, PSI, PSI + 1]] = mode[0], *np.exp(mode[1:])
+    carry = np.vstack([np.eye(3), np.transpose(slopes)])
+    return np.concatenate([mode, means]), carry @ covariance @ carry.T + np.diag([0, 0, 0, *variances])
+
+
+def _laplace(log_density: Callable[[Floats], float], point: Floats, units: Floats) -> Gaussian:
+    """Newton's method with finite differences. No step, and no standard deviation, exceeds one of `units`."""
+    probe = 2e-3
+    steps = np.diag(probe * units)
+    for _ in range(25):
+        here = log_density(point)
+        ahead, behind = (np.array([log_density(point + sign * step) for step in steps]) for sign in (1, -1))
+        hessian = np.diag(ahead + behind - 2 * here)
+        for i, k in itertools.combinations(range(len(point)), 2):
+            both = log_density(point + steps[i] + steps[k]) + log_density(point - steps[i] - steps[k]) - 2 * here
+            hessian[i, k] = hessian[k, i] = (both - hessian[i, i] - hessian[k, k]) / 2
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(-hessian / probe**2))
+        covariance = axes / np.maximum(np.abs(curvatures), 1) @ axes.T
+        gradient = np.nan_to_num(ahead - behind) / (2 * probe)
+        move = covariance @ gradient
+        if move @ gradient < 0.1:
+            break
+        move *= units / max(1, np.abs(move).max())
+        better = next((shrink for shrink in 0.5 ** np.arange(8) if log_density(point + shrink * move) > here), None)
+        if better is None:
+            break
+        point = point + better * move
+    return point, covariance * np.outer(units, units)

@@ -1,0 +1,86 @@
+"""One site type's windows as the models see them: binned if large, and folded for the kernels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stemcore.arrays import Floats
+from stemcore.models.kernels.records import GUIDES, Site
+from stemcore.windows import Windows
+
+_LARGEST_UNBINNED = 17  # pixels a side; a draw's cost grows with the fourth power of this
+
+
+def pitch_for(half_widths: tuple[int, int]) -> int:
+    """How many image pixels a side to average into one. At least five must be left across the smaller window."""
+    return max(1, min(-(-(2 * max(half_widths) + 1) // _LARGEST_UNBINNED), (2 * min(half_widths) + 1) // 5))
+
+
+@dataclass(frozen=True, eq=False)
+class WindowPixels:
+    values: Floats  # (n, W, W)
+    centres: Floats  # (n, 2)
+    pitch: int
+
+    @classmethod
+    def cut(cls, windows: Windows, site: int, pitch: int) -> "WindowPixels":
+        values, centres = windows.pixels(site), windows.centres[site].astype(float)
+        side = values.shape[1] // pitch
+        side -= 1 - side % 2
+        # Bins of even width leave an odd pixel over, which puts their centre half a pixel off the window's.
+        spare = values.shape[1] - side * pitch
+        kept = slice(spare // 2, spare // 2 + side * pitch)
+        binned = values[:, kept, kept].reshape(len(values), side, pitch, side, pitch).mean(axis=(2, 4))
+        return cls(binned, centres - spare % 2 / 2, pitch)
+
+    @property
+    def steps(self) -> Floats:
+        """From a window's centre to each of its rows or columns, in image pixels."""
+        side = self.values.shape[1]
+        return (np.arange(side, dtype=float) - side // 2) * self.pitch
+
+    def minus(self, values: Floats) -> "WindowPixels":
+        return replace(self, values=self.values - values)
+
+    def profiles(self, positions: Floats, psi: Floats | float) -> tuple[Floats, Floats]:
+        """Gaussians at `positions` (n, ..., 2), along each window's x and y: two of (n, ..., W)."""
+        offsets = positions - self.centres.reshape(len(positions), *[1] * (positions.ndim - 2), 2)
+        along = np.exp(-0.5 * ((self.steps - offsets[..., None]) / np.asarray(psi)[..., None, None]) ** 2)
+        return along[..., 0, :], along[..., 1, :]
+
+    def regress(self, positions: Floats, psi: float) -> tuple[Floats, Floats]:
+        """The slope and intercept of each window regressed on its column's kernel."""
+        along_x, along_y = self.profiles(positions, psi)
+        kernel_mean, pixel_mean = along_x.mean(axis=1) * along_y.mean(axis=1), self.values.mean(axis=(1, 2))
+        product = np.einsum("ny,nyx,nx->n", along_y, self.values, along_x) / self.values[0].size
+        kernel_variance = (along_x**2).mean(axis=1) * (along_y**2).mean(axis=1) - kernel_mean**2
+        slopes = (product - kernel_mean * pixel_mean) / kernel_variance
+        return slopes, pixel_mean - slopes * kernel_mean
+
+    def folded(self) -> Floats:
+        """(4, n, K): even or odd along y, then even or odd along x."""
+        half = self.values.shape[1] // 2
+        blocks = np.empty((2, 2, len(self.values), half + 1, half + 1))
+        for y_odd, y_sign in enumerate((1, -1)):
+            rows = self.values[:, half:] + y_sign * self.values[:, half::-1]
+            for x_odd, x_sign in enumerate((1, -1)):
+                blocks[y_odd, x_odd] = (rows[:, :, half:] + x_sign * rows[:, :, half::-1]) / 4
+        return blocks.reshape(4, len(self.values), -1)
+
+    def as_site(self, columns: Floats) -> Site:
+        """With empty caches: set the noise before use."""
+        pixels = self.folded()
+        blocks, count, places = pixels.shape
+        return Site(
+            pitch=float(self.pitch),
+            centres=self.centres,
+            pixels=pixels,
+            trend=np.zeros(count),
+            probes=np.zeros((1 + GUIDES, blocks, places, places)),
+            precision=np.zeros((blocks, places, places)),
+            weighted=np.zeros(pixels.shape),
+            totals=np.zeros(3),
+            columns=np.array(columns, order="C"),
+            overlaps=np.zeros((count, 3)),
+            anchors=np.zeros((count, 3, 3)),
+        )

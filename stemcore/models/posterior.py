@@ -1,0 +1,92 @@
+"""One model's result."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_expit, logsumexp
+
+from stemcore.arrays import Floats
+from stemcore.diagnostics import convergence
+
+
+class Summary(NamedTuple):
+    mean: float
+    sd: float
+    hpd_low: float
+    hpd_high: float
+    ess_bulk: float
+    ess_tail: float
+    r_hat: float
+
+    @property
+    def converged(self) -> bool:
+        """NaN passes: it marks a parameter that never changed, as alpha1 can when the prior lets it be zero."""
+        enough = convergence.GOOD_ESS
+        return not (self.r_hat > convergence.GOOD_RHAT or self.ess_bulk < enough or self.ess_tail < enough)
+
+
+def summarise(draws: Floats) -> Summary:
+    diagnostics = convergence.ess_bulk(draws), convergence.ess_tail(draws), convergence.rhat(draws)
+    return Summary(float(draws.mean()), float(draws.std(ddof=1)), *convergence.hpd(draws), *diagnostics)
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnPosterior:
+    """Of each column's (x, y, amplitude), for one site type, in the order of `Columns.rows`."""
+
+    mean: Floats  # (n, 3)
+    covariance: Floats  # (n, 3, 3)
+    draws: Floats  # (a bounded number, n, 3), thinned
+
+
+class Evidence(NamedTuple):
+    """For alpha1 being other than zero, from even prior odds."""
+
+    probability: float
+    bayes_factor: float
+    bound: str  # ">" or "<" where the draws can give only a bound, else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    model: str
+    draws: dict[str, Floats]  # (chains, draws) for each global parameter
+    covariance: str  # of the process layer: "dense", "sparse", or "none" for simple regression
+    # For each A column: the weighted centre's offset in x and y, then its own displacement in x and y.
+    pulls: Floats  # (n_A, 4); posterior means, or the regressions' fixed data
+    pull_covariance: Floats | None = None  # (n_A, 4, 4)
+    columns: tuple[ColumnPosterior, ColumnPosterior] | None = None
+    slope_log_odds: Floats | None = None  # (chains, draws), with `ssvs`
+
+    @cached_property
+    def summaries(self) -> dict[str, Summary]:
+        return {name: summarise(draws) for name, draws in self.draws.items()}
+
+    @property
+    def unconverged(self) -> list[str]:
+        return [name for name, summary in self.summaries.items() if not summary.converged]
+
+    @property
+    def draw_count(self) -> int:
+        return self.draws["alpha1"].shape[1]
+
+    @cached_property
+    def evidence(self) -> Evidence | None:
+        """From the mean of the conditional inclusion probability, which is far steadier than counting draws."""
+        odds = self.slope_log_odds
+        if odds is None:
+            return None
+        included, excluded = log_expit(odds), log_expit(-odds)
+        log_factor = logsumexp(included) - logsumexp(excluded)
+        rare = np.exp((excluded if log_factor > 0 else included) - min(included.max(), excluded.max()))
+        independent = np.nan_to_num(convergence.ess_bulk(odds), nan=odds.size)
+        # The smaller probability is a mean of weights. If a few draws carry it, larger weights may not have come up.
+        steadiness = rare.sum() ** 2 / (rare**2).sum() * min(1.0, independent / odds.size)
+        smaller, bound = np.exp(log_expit(-abs(log_factor))), ""
+        if steadiness < 50 and smaller < 3 / independent:
+            smaller, bound = min(smaller + 3 / independent, 0.5), ">" if log_factor > 0 else "<"
+            log_factor = np.sign(log_factor) * np.log((1 - smaller) / smaller)
+        probability = 1 - smaller if log_factor > 0 else smaller
+        return Evidence(float(probability), float(np.exp(min(log_factor, 700))), bound)

@@ -1,0 +1,77 @@
+"""What to fit, and for how long. Light to import, so that the command line can show its help at once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from stemcore.errors import InputError, require_number, require_whole
+
+MODELS = ("hierarchical", "spatial", "simple")
+MODEL_TITLES = {"hierarchical": "Hierarchical", "spatial": "Spatial regression", "simple": "Simple regression"}
+
+# The default preset is the paper's model with all of these.
+MENDS = {
+    "neighbour_tails": "the neighbouring columns' tails are part of each window's mean",
+    "noise_per_site": "A and B windows each have their own noise",
+    "unit_free_priors": "the priors do not depend on the units of intensity or on the detector's offset",
+    "free_amplitude_spread": "the spread of the amplitudes has a flat prior",
+    "peak_above_background": "the regressions weight B columns by their height above the background",
+    "intercept_per_axis": "x and y each have their own intercept",
+    "smooth_trends": "the background and the mean amplitudes may vary slowly across the frame",
+    "bin_large_windows": "windows more than 17 pixels wide are binned",
+}
+PRESETS = {"default": tuple(MENDS), "paper": ()}
+COVARIANCES = ("auto", "dense", "sparse")
+MOST_DRAWS = 1_000_000
+
+
+def _chosen(what: str, asked: str | Iterable[str], known: Iterable[str]) -> tuple[str, ...]:
+    names = [asked] if isinstance(asked, str) else list(asked)
+    for name in names:
+        if name not in known:
+            raise InputError(f"There is no {what} {name!r}; choose from {', '.join(known)}.")
+    return tuple(name for name in known if name in names)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    models: tuple[str, ...] = MODELS
+    preset: str = "default"
+    add: tuple[str, ...] = ()  # mends to use beyond the preset's
+    omit: tuple[str, ...] = ()  # mends of the preset to do without
+    chains: int = 4
+    draws: int | None = None  # kept from each chain; None samples until the chains have converged
+    warmup: int = 200  # discarded from each chain; proposals are tuned here and nowhere else
+    seed: int = 0
+    ssvs: bool = False  # give alpha1 an even prior chance of being exactly zero
+    alpha1_sd: float | None = None  # of its normal prior: 10, or 1000 with the paper's priors and no `ssvs`
+    amplitude_prior_scale: float = 1.0  # multiplies the variance of the paper's prior on each sigma_beta²
+    covariance: str = "auto"  # of the process layer
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "models", _chosen("model", self.models, MODELS))
+        object.__setattr__(self, "add", _chosen("mend", self.add, MENDS))
+        object.__setattr__(self, "omit", _chosen("mend", self.omit, MENDS))
+        if not self.models:
+            raise InputError(f"No model is chosen; choose from {', '.join(MODELS)}.")
+        _chosen("preset", [self.preset], PRESETS)
+        _chosen("covariance", [self.covariance], COVARIANCES)
+        require_whole("The number of chains", self.chains, 1, 64)
+        if self.draws is not None:
+            require_whole("The number of draws", self.draws, 10, MOST_DRAWS)
+        require_whole("The warm-up", self.warmup, 0, MOST_DRAWS)
+        require_whole("The seed", self.seed, 0, 2**63 - 1)
+        if self.alpha1_sd is not None:
+            require_number("The prior sd of alpha1", self.alpha1_sd, 1e-3, 1e6)
+        require_number("The amplitude prior's scale", self.amplitude_prior_scale, 1e-3, 1e3)
+        if self.amplitude_prior_scale != 1 and "free_amplitude_spread" in self.mends:
+            raise InputError(
+                "A flat amplitude prior has no scale; use the paper preset, or omit free_amplitude_spread."
+            )
+
+    @property
+    def mends(self) -> tuple[str, ...]:
+        return tuple(mend for mend in MENDS if mend in (*PRESETS[self.preset], *self.add) and mend not in self.omit)
+
+    @property
+    def slope_prior_sd(self) -> float:
+        return float(self.alpha1_sd or (10 if self.ssvs or "unit_free_priors" in self.mends else 1000))

@@ -1,0 +1,105 @@
+"""Draw a crystal from the process layer, and an image of it."""
+
+import numpy as np
+from scipy import fft
+from scipy.spatial.distance import cdist
+
+from stemcore.arrays import Floats, Ints
+from stemcore.columns import A, B
+from stemcore.errors import require_whole
+from stemcore.image import Image
+from stemcore.simulate.scene import Scene
+from stemcore.simulate.truth import Truth
+from stemcore.threads import single_threaded_blas
+
+_OUTSIDE_SD = 5.0  # of the paper's pixels outside every box
+_MOST_EXACT_POINTS = 1600
+_TAIL_REACH = 5.0  # widths
+
+
+def simulate_image(scene: Scene | None = None, *, seed: int = 0) -> tuple[Image, Truth]:
+    """One synthetic image, by default the paper's, and the values it was made from."""
+    require_whole("The seed", seed, 0, 2**63 - 1)
+    return draw_image(scene or Scene(), np.random.default_rng(seed), "simulated image")
+
+
+def draw_image(scene: Scene, rng: np.random.Generator, name: str) -> tuple[Image, Truth]:
+    with single_threaded_blas():
+        site, columns = _draw_columns(scene, rng)
+        mean = scene.beta0 + render_columns(
+            (scene.size, scene.size), columns, np.array([scene.psi_A, scene.psi_B])[site]
+        )
+        if scene.generator == "paper":
+            pixels = _draw_boxes(scene, site, columns, mean, rng)
+        else:
+            mean += np.linspace(0, scene.background_slope, scene.size)
+            if scene.gain:
+                pixels = scene.gain * rng.poisson(np.maximum(mean, 0) / scene.gain)
+            else:
+                pixels = mean + scene.sigma * _square_field(scene.size, 1.0, scene.r_pix, scene.rho_pix, rng)
+    return Image((pixels + scene.offset).astype(np.float32), name=name), Truth(scene.true_parameters(), site, columns)
+
+
+def _draw_columns(scene: Scene, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    side, turn = scene.side, np.radians(scene.rotation)
+    vectors = scene.spacing * np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
+    cells = np.stack(np.meshgrid(np.arange(side), np.arange(side)), axis=-1) - (side - 1) / 2
+    b_positions = (scene.size - 1) / 2 + cells @ vectors + scene.sigma_B * rng.standard_normal((side, side, 2))
+    b_heights = rng.normal(scene.mu_beta_B, scene.sigma_beta_B, (side, side, 1))
+    a_heights = rng.normal(scene.mu_beta_A, scene.sigma_beta_A, (side - 1, side - 1, 1))
+
+    def around(values: Floats) -> Floats:
+        return (values[:-1, :-1] + values[:-1, 1:] + values[1:, :-1] + values[1:, 1:]) / 4
+
+    centres, weighted = around(b_positions), around(b_heights * b_positions) / around(b_heights)
+    residuals = np.stack([_square_field(side - 1, scene.spacing, scene.r, scene.rho, rng) for _ in "xy"], axis=-1)
+    a_positions = centres + scene.alpha0 + scene.alpha1 * (weighted - centres) + scene.sigma_A * residuals
+    a, b = (
+        np.concatenate(pair, axis=-1).reshape(-1, 3) for pair in ((a_positions, a_heights), (b_positions, b_heights))
+    )
+    return np.repeat([A, B], [len(a), len(b)]), np.vstack([a, b])
+
+
+def _square_factor(side: int, step: float, share: float, length: float) -> Floats:
+    points = step * np.indices((side, side)).reshape(2, -1).T
+    return np.linalg.cholesky(share * np.exp(-cdist(points, points) / length) + (1 - share) * np.eye(side**2))
+
+
+def _square_field(side: int, step: float, share: float, length: float, rng: np.random.Generator) -> Floats:
+    """Unit variance, with the paper's exponential covariance. Large grids are cut from a periodic field."""
+    if side**2 <= _MOST_EXACT_POINTS:
+        return (_square_factor(side, step, share, length) @ rng.standard_normal(side**2)).reshape(side, side)
+    period = fft.next_fast_len(side + int(min(10 * length / step, 2000)), real=True)
+    lags = step * np.minimum(np.arange(period), period - np.arange(period))
+    spectrum = share * np.maximum(fft.rfft2(np.exp(-np.hypot(lags, lags[:, None]) / length)).real, 0) + 1 - share
+    return fft.irfft2(np.sqrt(spectrum) * fft.rfft2(rng.standard_normal((period, period))), (period, period))[
+        :side, :side
+    ]
+
+
+def render_columns(shape: tuple[int, int], columns: Floats, widths: Floats) -> Floats:
+    """The sum of round Gaussians at `columns` (x, y, amplitude)."""
+    total = np.zeros(shape)
+    for (x, y, amplitude), width in zip(columns, widths, strict=True):
+        reach = _TAIL_REACH * width
+        rows = np.arange(max(0, int(y - reach)), min(shape[0], int(y + reach) + 2))
+        across = np.arange(max(0, int(x - reach)), min(shape[1], int(x + reach) + 2))
+        if len(rows) and len(across):
+            along_y, along_x = np.exp(-0.5 * ((rows - y) / width) ** 2), np.exp(-0.5 * ((across - x) / width) ** 2)
+            total[rows[0] : rows[-1] + 1, across[0] : across[-1] + 1] += np.outer(amplitude * along_y, along_x)
+    return total
+
+
+def _draw_boxes(scene: Scene, site: Ints, columns: Floats, mean: Floats, rng: np.random.Generator) -> Floats:
+    """Section 5.1.2. Where boxes overlap, a pixel takes its noise from the box that it lies deepest in."""
+    pixels, depth = rng.normal(scene.beta0, _OUTSIDE_SD, mean.shape), np.full(mean.shape, -1)
+    for kind, half in enumerate(scene.box_half_widths):
+        side, steps = 2 * half + 1, np.abs(np.arange(-half, half + 1))
+        own_depth = half - np.maximum(steps, steps[:, None])
+        centres = np.clip(np.floor(columns[site == kind, :2] + 0.5).astype(int), half, scene.size - 1 - half)
+        noise = rng.standard_normal((len(centres), side**2)) @ _square_factor(side, 1.0, scene.r_pix, scene.rho_pix).T
+        for (x, y), values in zip(centres, scene.sigma * noise.reshape(-1, side, side), strict=True):
+            box = np.s_[y - half : y + half + 1, x - half : x + half + 1]
+            pixels[box] = np.where(own_depth > depth[box], mean[box] + values, pixels[box])
+            depth[box] = np.maximum(depth[box], own_depth)
+    return pixels

@@ -1,0 +1,95 @@
+"""The true values of a simulated image. Light to import, so that the command line can show its help at once."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from stemcore.errors import InputError, require_number, require_whole
+
+GENERATORS = ("paper", "realistic")
+_LARGEST_SIDE_PX = 8192
+
+
+def _value(default: float, low: float, high: float, meaning: str) -> Any:
+    return field(default=default, metadata={"range": (low, high), "meaning": meaning})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    """The defaults are those of the paper's section 5.1.
+
+    The `paper` generator draws each column, with correlated noise, only in a box around it. The `realistic` one
+    sums every column over the whole frame, with shot noise if `gain` is set and correlated noise otherwise.
+    """
+
+    generator: str = "paper"
+    side: int = _value(19, 5, 400, "B columns along an edge")
+    spacing: float = _value(40.0, 8, 200, "lattice spacing, px")
+    rotation: float = _value(0.0, -360, 360, "rotation of the lattice, degrees from +x towards +y")
+    alpha0: float = _value(-0.08, -10, 10, "mean displacement of A columns, px")
+    alpha1: float = _value(-0.15, -3, 3, "the slope to be measured")
+    sigma_A: float = _value(0.4, 0, 5, "sd of the unexplained A displacement, px")
+    r: float = _value(0.73, 0, 0.9999, "spatial share of that displacement")
+    rho: float = _value(100.0, 0.01, 1e4, "its range, px")
+    sigma_B: float = _value(0.25, 0, 5, "sd of B columns about the lattice, px")
+    beta0: float = _value(87.0, 0, 1e9, "background intensity")
+    psi_A: float = _value(4.3, 0.5, 30, "width of A columns, px")
+    psi_B: float = _value(3.7, 0.5, 30, "width of B columns, px")
+    mu_beta_A: float = _value(3060.0, 1e-9, 1e9, "mean height of A columns")
+    mu_beta_B: float = _value(1425.0, 1e-9, 1e9, "mean height of B columns")
+    sigma_beta_A: float = _value(150.0, 0, 1e9, "sd of the A columns' heights")
+    sigma_beta_B: float = _value(150.0, 0, 1e9, "sd of the B columns' heights")
+    sigma: float = _value(140.0, 0, 1e9, "sd of correlated pixel noise")
+    r_pix: float = _value(0.57, 0, 0.9999, "spatial share of the pixel noise")
+    rho_pix: float = _value(5.5, 0.01, 100, "its range, px")
+    gain: float = _value(0.0, 0, 1e9, "shot noise in place of sigma: pixel = gain × Poisson(mean / gain)")
+    offset: float = _value(0.0, -1e9, 1e9, "detector offset, added after the noise")
+    background_slope: float = _value(0.0, 0, 1e9, "rise of the background from the left edge to the right")
+
+    def __post_init__(self) -> None:
+        if self.generator not in GENERATORS:
+            raise InputError(f"There is no generator {self.generator!r}; choose from {', '.join(GENERATORS)}.")
+        for known in fields(self)[1:]:
+            check = require_whole if known.name == "side" else require_number
+            check(known.name, getattr(self, known.name), *known.metadata["range"])
+        if self.generator == "paper" and (self.gain or self.background_slope):
+            raise InputError("The paper's generator has no shot noise or sloping background; use the realistic one.")
+        if self.gain and self.mu_beta_A / self.gain > 1e12:
+            raise InputError(f"The gain {self.gain:g} is too small to count electrons with; use a larger one.")
+        if self.size > _LARGEST_SIDE_PX:
+            raise InputError(
+                f"This image would be {self.size:,} pixels across and the limit is {_LARGEST_SIDE_PX:,}; "
+                "lower the side or the spacing."
+            )
+
+    @property
+    def box_half_widths(self) -> tuple[int, int]:
+        """Two more than the paper's windows of 6 and 5, which are 1.4 column widths."""
+        return round(1.4 * self.psi_A) + 2, round(1.4 * self.psi_B) + 2
+
+    @property
+    def size(self) -> int:
+        """Of the square image, in pixels."""
+        turn = math.radians(self.rotation)
+        span = (self.side - 1) * self.spacing * (abs(math.cos(turn)) + abs(math.sin(turn)))
+        margin = max(0.75 * self.spacing, max(self.box_half_widths) + 2 + 5 * self.sigma_B)
+        return round(span + 2 * margin) + 1
+
+    def true_parameters(self) -> dict[str, float]:
+        shared = ("alpha0", "alpha1", "sigma_A", "r", "rho", "sigma_B", "psi_A", "psi_B")
+        heights = ("mu_beta_A", "mu_beta_B", "sigma_beta_A", "sigma_beta_B")
+        values = {name: float(getattr(self, name)) for name in shared + heights}
+        values["alpha0_x"] = values["alpha0_y"] = self.alpha0
+        values["beta0"] = self.beta0 + self.offset + self.background_slope / 2
+        if not self.gain:
+            for name, stem in (("sigma", "sigma_pix"), ("r_pix", "r_pix"), ("rho_pix", "rho_pix")):
+                values[name] = values[f"{stem}_A"] = values[f"{stem}_B"] = float(getattr(self, name))
+        return values
+
+
+EXAMPLES = {
+    "clean": Scene(generator="realistic", spacing=28.0, sigma=140.0),
+    "noisy": Scene(generator="realistic", spacing=28.0, sigma=260.0),
+    "rotated": Scene(generator="realistic", spacing=24.6, rotation=30.0, gain=40.0, offset=1e4, background_slope=700.0),
+    "paper": Scene(),
+}

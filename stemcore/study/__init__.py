@@ -1,0 +1,1 @@
+"""The simulation study: many synthetic images, each fitted by every model."""

@@ -1,0 +1,63 @@
+"""A study's tables."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stemcore.models.posterior import Summary
+
+# A study needs each mean and interval only roughly, since it averages over many.
+ROUGH_RHAT, ROUGH_ESS = 1.05, 100
+STATISTICS = ("bias", "mean_sd", "coverage", "mse")
+TABLE_COLUMNS = (
+    "setting", "model", "parameter", "truth",
+    *(name + suffix for name in STATISTICS for suffix in ("", "_se")),
+    "datasets", "failed", "unconverged",
+)  # fmt: skip
+INTERVAL_COLUMNS = ("setting", "dataset", "model", "truth", *Summary._fields, "inclusion", "error")
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult:
+    table: pd.DataFrame  # TABLE_COLUMNS; coverage is in percent, and `_se` marks a Monte Carlo standard error
+    alpha1: pd.DataFrame  # INTERVAL_COLUMNS for each data set and model; a failed data set has only its error
+    description: dict[str, Any]  # the settings, as `study.json` holds them
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        return self.alpha1.loc[self.alpha1["error"].notna(), ["setting", "dataset", "error"]]
+
+    @property
+    def preset(self) -> str:
+        return str(self.description["fit"]["preset"])
+
+
+def tabulate(records: Iterable[dict[str, Any]], description: dict[str, Any]) -> StudyResult:
+    order = [setting["name"] for setting in description["settings"]]
+    rows = []
+    for record in sorted(records, key=lambda record: (order.index(record["setting"]), record["index"])):
+        labels = {"setting": record["setting"], "dataset": record["index"]}
+        failure = [{"parameter": "alpha1", "error": record["error"]}] if record["error"] else []
+        rows += [labels | estimate for estimate in failure + record["estimates"]]
+    estimates = pd.DataFrame(rows, columns=[*INTERVAL_COLUMNS, "parameter"])
+    estimates = estimates.astype(dict.fromkeys(("truth", *Summary._fields, "inclusion"), float))
+    failed = estimates.groupby("setting")["error"].count()
+    groups = estimates.dropna(subset=["truth"]).groupby(["setting", "model", "parameter"], sort=False)
+    table = pd.DataFrame([(*key, *_statistics(group, failed[key[0]])) for key, group in groups], columns=TABLE_COLUMNS)
+    return StudyResult(table, estimates.loc[estimates["parameter"] == "alpha1", list(INTERVAL_COLUMNS)], description)
+
+
+def covers(estimates: pd.DataFrame) -> pd.Series:
+    return estimates["truth"].between(estimates["hpd_low"], estimates["hpd_high"])
+
+
+def _statistics(group: pd.DataFrame, failed: int) -> tuple[float, ...]:
+    errors = group["mean"] - group["truth"]
+    share = covers(group).mean()
+    coverage = 100 * share, 100 * np.sqrt(share * (1 - share) / len(group))
+    bias, mean_sd, mse = ((values.mean(), values.sem()) for values in (errors, group["sd"], errors**2))
+    unconverged = ((group["r_hat"] > ROUGH_RHAT) | (group["ess_bulk"] < ROUGH_ESS)).sum()
+    return group["truth"].mean(), *bias, *mean_sd, *coverage, *mse, len(group), failed, unconverged

@@ -1,0 +1,72 @@
+"""What a study varies. Light to import, so that the command line can show its help at once."""
+
+from dataclasses import dataclass, replace
+
+from stemcore.errors import InputError, require_whole
+from stemcore.models.settings import FitSettings
+from stemcore.simulate.scene import Scene
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    name: str
+    scene: Scene
+    half_widths: tuple[int, int] | None = None  # None: the largest useful pair that fits each image
+    amplitude_prior_scale: float = 1.0
+
+    def fit_settings(self, shared: FitSettings) -> FitSettings:
+        if self.amplitude_prior_scale == 1:
+            return shared
+        return replace(
+            shared, omit=(*shared.omit, "free_amplitude_spread"), amplitude_prior_scale=self.amplitude_prior_scale
+        )
+
+
+_PAPER = Setting(name="sigma140", scene=Scene(), half_widths=(6, 5))
+_CROWDED = Scene(generator="realistic", spacing=24.6, gain=9.0)
+SETTINGS = {
+    setting.name: setting
+    for setting in (
+        _PAPER,
+        replace(_PAPER, name="sigma220", scene=Scene(sigma=220.0)),
+        replace(_PAPER, name="sigma300", scene=Scene(sigma=300.0)),
+        replace(_PAPER, name="rpix0.7", scene=Scene(r_pix=0.7)),
+        replace(_PAPER, name="rpix0.9", scene=Scene(r_pix=0.9)),
+        replace(_PAPER, name="tighter-prior", amplitude_prior_scale=0.5),
+        replace(_PAPER, name="looser-prior", amplitude_prior_scale=1.5),
+        replace(_PAPER, name="smaller-windows", half_widths=(5, 4)),
+        Setting(name="crowded-gain9", scene=_CROWDED),
+        Setting(name="crowded-gain40", scene=replace(_CROWDED, gain=40.0)),
+        Setting(name="crowded-turned", scene=replace(_CROWDED, rotation=30.0, offset=1e4, background_slope=712.5)),
+        Setting(name="crowded-null", scene=replace(_CROWDED, alpha1=0.0)),
+        Setting(name="classroom", scene=Scene(side=13, sigma=200.0, alpha1=-0.3), half_widths=(6, 5)),
+    )
+}
+GROUPS = {
+    "table2": ("sigma140", "sigma220", "sigma300", "rpix0.7", "rpix0.9"),
+    "tableS1": ("sigma140", "tighter-prior", "looser-prior", "smaller-windows"),
+    "crowded": ("crowded-gain9", "crowded-gain40", "crowded-turned", "crowded-null"),
+}
+STUDY_FIT = FitSettings(chains=2, draws=500)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    settings: tuple[Setting, ...]
+    datasets: int = 100  # for each setting
+    fit: FitSettings = STUDY_FIT  # its seed also seeds the images
+
+    def __post_init__(self) -> None:
+        require_whole("The number of data sets", self.datasets, 1, 100_000)
+        names = [setting.name for setting in self.settings]
+        if not names or len(set(names)) < len(names):
+            raise InputError("A study needs one or more settings with different names; rename or add some.")
+
+
+def named_settings(*names: str) -> tuple[Setting, ...]:
+    """Built-in settings, and groups of them, by name."""
+    wanted = dict.fromkeys(member for name in names for member in GROUPS.get(name, (name,)))
+    for name in wanted:
+        if name not in SETTINGS:
+            raise InputError(f"There is no setting {name!r}; choose from {', '.join([*GROUPS, *SETTINGS])}.")
+    return tuple(SETTINGS[name] for name in wanted)
