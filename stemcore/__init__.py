@@ -1,0 +1,68 @@
+"""Atom-column displacements in STEM images, corrected for location measurement error.
+
+    image = stemcore.read_image("frame.tif")
+    columns = stemcore.locate_columns(image)
+    analysis = stemcore.fit(stemcore.place_windows(image, columns))
+    print(analysis.summary())
+
+The names in `__all__` are the public library. They load on first use, so that `stemcore --help` is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stemcore.version import __version__
+
+if TYPE_CHECKING:
+    from stemcore.analysis import Analysis as Analysis
+    from stemcore.columns import Columns as Columns
+    from stemcore.errors import InputError as InputError
+    from stemcore.image import Image as Image
+    from stemcore.io.columns_csv import read_columns as read_columns
+    from stemcore.io.images import read_image as read_image
+    from stemcore.io.saved import load_analysis as load_analysis
+    from stemcore.locate.automatic import locate_columns as locate_columns
+    from stemcore.models.sampler import Sampler as Sampler
+    from stemcore.models.sampler import fit as fit
+    from stemcore.models.settings import FitSettings as FitSettings
+    from stemcore.simulate.generator import simulate_image as simulate_image
+    from stemcore.simulate.scene import Scene as Scene
+    from stemcore.study.runner import run_study as run_study
+    from stemcore.study.settings import Setting as Setting
+    from stemcore.study.settings import Study as Study
+    from stemcore.study.settings import named_settings as named_settings
+    from stemcore.windows import Windows as Windows
+    from stemcore.windows import place_windows as place_windows
+
+_HOMES = {
+    "Analysis": "analysis",
+    "Columns": "columns",
+    "FitSettings": "models.settings",
+    "Image": "image",
+    "InputError": "errors",
+    "Sampler": "models.sampler",
+    "Scene": "simulate.scene",
+    "Setting": "study.settings",
+    "Study": "study.settings",
+    "Windows": "windows",
+    "fit": "models.sampler",
+    "load_analysis": "io.saved",
+    "locate_columns": "locate.automatic",
+    "named_settings": "study.settings",
+    "place_windows": "windows",
+    "read_columns": "io.columns_csv",
+    "read_image": "io.images",
+    "run_study": "study.runner",
+    "simulate_image": "simulate.generator",
+}
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stemcore' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"stemcore.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

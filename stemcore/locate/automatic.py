@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from stemcore.arrays import Flags, Floats, Ints
 from stemcore.columns import AMPLITUDE, BACKGROUND, FEWEST_A_COLUMNS, A, B, Columns, Status, too_few_cells, widths_of
@@ -9,16 +10,18 @@ from stemcore.errors import InputError, require_number
 from stemcore.image import Image, Region
 from stemcore.locate.arrange import arrange
 from stemcore.locate.crystal import Crystal, find_crystal
-from stemcore.locate.geometry import cell_size, nearest_distance
+from stemcore.locate.geometry import cell_size, nearest_distance, surrounding_cells
 from stemcore.locate.refine import fit_columns, typical_width, unfitted, weighted_centres
 from stemcore.locate.spectrum import candidate_lattices
+from stemcore.render import render_columns
 
 _SMALLEST_SIDE = 24
 _SMALLEST_CELL = 6.0
 _FIT_REACH = 0.45  # of the distance to the nearest column
 _FIT_REACH_IN_WIDTHS = 2.0
 _FAINTEST_COLUMN = 0.12  # of its sublattice's median contrast
-_INVERT_HINT = "the columns look dark, so turn on invert (--invert)"
+_EDGE_MARGIN = 1.2  # widths
+_STRAY_FIT = 0.5  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
 
 
 def locate_columns(
@@ -35,15 +38,15 @@ def locate_columns(
     masked = image.masked[region.slices]
     pixels = image.pixels[region.slices].astype(float)
     pixels[masked] = np.nan
-    crystal, dark = _dominant_crystal(_standardised(pixels, masked), spacing)
+    crystal = _dominant_crystal(_standardised(pixels, masked), spacing)
     site, fits, status = _fit_sites(pixels, crystal)
     notes = _saturation_notes(pixels, fits[status == Status.USED])
+    if not crystal.is_centred:
+        notes += ("The columns come in close pairs, so A is not surrounded by B as the model assumes; check the overlay.",)
+    if np.sum(status == Status.OFF_LATTICE) > 0.1 * len(crystal.points):
+        notes += ("Part of the image is not on the lattice that was chosen; select a region to analyse another crystal.",)
     fits[:, :2] += region.x0, region.y0
-    columns = arrange(site, fits, status, notes)
-    # A honeycomb's holes are sharper than its atoms, so it always looks dark.
-    if dark and len(columns.neighbour_steps) != 3:
-        return arrange(site, fits, status, (*notes, f"Check the overlay: {_INVERT_HINT} if they are."))
-    return columns
+    return arrange(site, fits, status, notes)
 
 
 def _standardised(pixels: Floats, masked: Flags) -> Floats:
@@ -67,23 +70,33 @@ def _standardised(pixels: Floats, masked: Flags) -> Floats:
     return standard.astype(np.float32)
 
 
-def _dominant_crystal(pixels: Floats, spacing: float | None) -> tuple[Crystal, bool]:
-    """The first candidate lattice that has two sublattices, and whether its columns look dark."""
-    refusal = None
+def _dominant_crystal(pixels: Floats, spacing: float | None) -> Crystal:
+    """The first candidate lattice that has two sublattices."""
+    refusal = last_resort = None
     for vectors in candidate_lattices(pixels, spacing):
         if not _SMALLEST_CELL / np.sqrt(2) <= cell_size(vectors) <= min(pixels.shape):
             continue
         crystal = find_crystal(pixels, vectors, may_double=spacing is None)
         if crystal is None:
             continue
-        dark = _looks_dark(pixels, crystal)
-        if crystal.second_site is not None and len(crystal.points) >= FEWEST_A_COLUMNS:
-            return crystal, dark
-        if refusal is None and len(crystal.points) < FEWEST_A_COLUMNS:
-            refusal = too_few_cells(len(crystal.points))
-        elif refusal is None:
-            remedy = _INVERT_HINT if dark else "use an image that shows both A and B columns, or give the spacing"
-            refusal = InputError(f"Only one kind of column was found, on a single sublattice; {remedy}.")
+        if len(crystal.points) < FEWEST_A_COLUMNS:
+            refusal = refusal or too_few_cells(len(crystal.points))
+        elif spacing is None and last_resort is None and _looks_dark(pixels, crystal):
+            raise InputError(
+                "The columns look dark, as in a bright-field image; turn on invert (--invert), "
+                "or give the spacing if they are bright."
+            )
+        elif crystal.second_site is not None:
+            if crystal.is_centred:
+                return crystal
+            last_resort = last_resort or crystal
+        else:
+            refusal = refusal or InputError(
+                "Only a single sublattice was found; use an image that shows both A and B columns, "
+                "give the spacing if they look alike, or turn on invert if they are dark."
+            )
+    if last_resort:
+        return last_resort
     if spacing is not None and refusal is None:
         raise InputError(f"No lattice with a spacing near {spacing:g} pixels was found; try another, or give none.")
     raise refusal or InputError(
@@ -93,12 +106,15 @@ def _dominant_crystal(pixels: Floats, spacing: float | None) -> tuple[Crystal, b
 
 def _looks_dark(pixels: Floats, crystal: Crystal) -> bool:
     """Columns are sharper than the gaps between them, so dark ones skew the detail downwards."""
+    # A honeycomb's holes are sharper than its atoms, so it would always look dark.
+    if crystal.second_site is not None and len(surrounding_cells(crystal.vectors, crystal.second_site)) == 3:
+        return False
     cell = cell_size(crystal.vectors)
     x, y = np.rint(crystal.points[0]).astype(int)
     reach = round(8 * cell)
     patch = pixels[max(0, y - reach) : y + reach, max(0, x - reach) : x + reach]
     detail = ndimage.gaussian_filter(patch, 0.04 * cell) - ndimage.uniform_filter(patch, round(2 * cell))
-    return bool(np.mean(detail**3) < -0.1 * detail.std() ** 3)
+    return bool(np.mean(detail**3) < -0.2 * detail.std() ** 3)
 
 
 def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
@@ -106,13 +122,14 @@ def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
     frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
     widest = max(2.5, _FIT_REACH * nearest_distance(crystal.vectors, crystal.second_site))
     unclaimed = np.ones(len(crystal.spots.peaks), bool)
-    fits, statuses = [], []
+    fits: list[Floats] = []
+    statuses = []
     for expected in crystal.sites():
         expected = expected[frame.holds(expected)]
         spots = crystal.nearest_spots(expected)
         unclaimed[spots[spots >= 0]] = False
         starts = np.where(spots[:, None] >= 0, crystal.spots.peaks[spots], expected)
-        site_fits, status = _fit_sublattice(pixels, frame, starts, widest)
+        site_fits, status = _fit_sublattice(pixels, starts, expected, widest, fits[0] if fits else None)
         fits.append(site_fits)
         statuses.append(status)
 
@@ -130,11 +147,22 @@ def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
     return np.concatenate(sites), np.concatenate(fits), np.concatenate(statuses)
 
 
-def _fit_sublattice(pixels: Floats, frame: Region, starts: Floats, widest: float) -> tuple[Floats, Ints]:
+def _fit_sublattice(
+    pixels: Floats, starts: Floats, expected: Floats, widest: float, brighter: Floats | None
+) -> tuple[Floats, Ints]:
+    frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
     width = typical_width(pixels, starts, widest, disc=True)
     reach = max(2.5, min(widest, _FIT_REACH_IN_WIDTHS * width))
     centres = weighted_centres(pixels, starts, 0.7 * reach, disc=True)
     fits = fit_columns(pixels, centres, reach, width, disc=True)
+
+    # A faint column can be lost in its bright neighbours' tails; take those away and try again.
+    lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
+    if brighter is not None and (lost & frame.holds(expected, reach)).any():
+        brighter = brighter[np.isfinite(brighter[:, AMPLITUDE])]
+        near = KDTree(expected[lost]).query(brighter[:, :2])[0] < 4 * widest
+        rest = pixels - render_columns((frame.y1, frame.x1), brighter[near, :3], widths_of(brighter[near]))
+        fits[lost] = fit_columns(rest, expected[lost], reach, width, disc=True, free_shape=False)
 
     status = np.full(len(fits), Status.USED)
     contrast = fits[:, AMPLITUDE] * -np.expm1(-0.5 * (reach / widths_of(fits)) ** 2)
@@ -144,7 +172,7 @@ def _fit_sublattice(pixels: Floats, frame: Region, starts: Floats, widest: float
     if missing.any():
         x, y = np.clip(np.rint(fits[:, :2]), 0, (frame.x1 - 1, frame.y1 - 1)).astype(int).T
         status[ndimage.maximum_filter(missing, 2 * int(reach) + 1)[y, x]] = Status.MASKED
-    status[~frame.holds(fits[:, :2], reach)] = Status.EDGE
+    status[~frame.holds(fits[:, :2], min(reach, _EDGE_MARGIN * width))] = Status.EDGE
     return fits, status
 
 

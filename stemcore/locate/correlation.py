@@ -18,12 +18,16 @@ class SpotMap:
     """How much the image looks like a column at each place."""
 
     response: Floats  # covariance with the spot: it grows with the column's height and ignores the background
+    local_mean: Floats  # over the spot's square: it grows with the column's width too
     binning: int
     peaks: Floats  # (n, 2) maxima of the normalised correlation, in the image's pixels
 
     def response_at(self, points: Floats) -> Floats:
+        return self.sample(self.response, points)
+
+    def sample(self, values: Floats, points: Floats) -> Floats:
         binned = (points - (self.binning - 1) / 2) / self.binning
-        return ndimage.map_coordinates(self.response, np.moveaxis(binned, -1, 0)[::-1], order=1, mode="nearest")
+        return ndimage.map_coordinates(values, np.moveaxis(binned, -1, 0)[::-1], order=1, mode="nearest")
 
 
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
@@ -41,7 +45,7 @@ def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
     variance = np.maximum(ndimage.uniform_filter(binned**2, side) - local_mean**2, 0)
     # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
     correlation = response / np.sqrt(spot.var() * (variance + 0.02 * variance.mean()))
-    return SpotMap(response, binning, _maxima(correlation, reach) * binning + (binning - 1) / 2)
+    return SpotMap(response, local_mean, binning, _maxima(correlation, reach) * binning + (binning - 1) / 2)
 
 
 def _maxima(values: Floats, reach: int) -> Floats:

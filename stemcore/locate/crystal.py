@@ -9,12 +9,13 @@ from scipy.spatial import KDTree
 from stemcore.arrays import Floats, Ints
 from stemcore.columns import affine_lattice, find_cells
 from stemcore.locate.correlation import SpotMap, correlate_with_spot
-from stemcore.locate.geometry import PARITIES, cell_size, doubled_cells, nearest_distance, shortest_edge
+from stemcore.locate.geometry import PARITIES, cell_size, doubled_cells, nearest_distance, shortest_edge, surrounding_cells
 from stemcore.locate.indexing import STEP_TOLERANCE, lattice_patches
 
 _CELL_SAMPLES = 24
 _MOST_CELLS_AVERAGED = 400
 _FAINTEST_SITE = 0.01  # of the main site's response
+_UNEVEN_NEIGHBOURS = 1.45  # farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond lattice's dumbbells
 _SIGNIFICANT = 5.0  # standard errors
 _FAINTEST_ALTERNATION = 0.01
 # A cell is doubled when its columns alternate in strength by more than this share of its second site's strength:
@@ -32,6 +33,14 @@ class Crystal:
     vectors: Floats
     second_site: Floats | None  # fractional
     second_strength: float = 0.0
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether the second site is surrounded by the first, and not paired with one as in a dumbbell."""
+        assert self.second_site is not None
+        steps = (surrounding_cells(self.vectors, self.second_site) - self.second_site) @ self.vectors
+        distances = np.linalg.norm(steps, axis=1)
+        return bool(distances.max() < _UNEVEN_NEIGHBOURS * distances.min())
 
     def sites(self) -> tuple[Floats, Floats]:
         """Where columns of the main and of the second sublattice should be, in and just around the indexed patch."""
@@ -66,12 +75,19 @@ def find_crystal(pixels: Floats, vectors: Floats, may_double: bool) -> Crystal |
 
 
 def _index(spots: SpotMap, vectors: Floats) -> Crystal | None:
-    patches = lattice_patches(spots.peaks, vectors, most=4)
-    if not patches:
+    rows, cells = np.empty(0, int), np.empty((0, 2), int)
+    # With bent rows the Fourier peak belongs to one part of the frame; the patch's own mean lattice reaches further.
+    for _ in range(3):
+        patches = lattice_patches(spots.peaks, vectors, most=4)
+        best = max(patches, key=lambda patch: len(patch[0]) * spots.response_at(spots.peaks[patch[0]]).sum(), default=None)
+        if best is None or len(best[0]) <= len(rows):
+            break
+        rows, cells = best
+        vectors = affine_lattice(cells, spots.peaks[rows])[1:]
+    # Among many spots, noise alone closes a few cells.
+    if len(rows) <= min(len(spots.peaks) / 5, 8 * np.log2(1 + len(spots.peaks) / 50)):
         return None
-    rows, cells = max(patches, key=lambda patch: len(patch[0]) * spots.response_at(spots.peaks[patch[0]]).sum())
     points = spots.peaks[rows]
-    vectors = affine_lattice(cells, points)[1:]
     return Crystal(spots, points, cells, vectors, *_second_site(spots, points, vectors))
 
 
@@ -90,18 +106,22 @@ def _second_site(spots: SpotMap, points: Floats, vectors: Floats) -> tuple[Float
 
 
 def _alternation(crystal: Crystal) -> tuple[float, int]:
-    """The largest significant difference in strength between two halves of the lattice, and which halves."""
-    strengths = crystal.spots.response_at(crystal.points)
+    """The largest significant difference, in height or in width, between two halves of the lattice; and which."""
+    spots, points = crystal.spots, crystal.points
+    response, local_mean = spots.response_at(points), spots.sample(spots.local_mean, points)
+    between = spots.sample(spots.local_mean, points + crystal.vectors.mean(axis=0))
+    strengths = np.array([response / response.mean(), local_mean / np.mean(local_mean - between)])
     contrasts = []
-    for parity in PARITIES:
+    # A cell that already has two sites can only be the small, centred one; other alternations are superstructure.
+    for parity in PARITIES if crystal.second_site is None else PARITIES[:1]:
         step = np.array([1, 0] if parity[0] else [0, 1])
         before, after = (find_cells(crystal.cells, crystal.cells + sign * step) for sign in (-1, 1))
         whole = (before >= 0) & (after >= 0)
+        if whole.sum() <= 8:
+            return 0.0, 0
         signs = 1 - 2 * (crystal.cells @ parity % 2)
-        differences = (signs * (strengths - (strengths[before] + strengths[after]) / 2))[whole]
+        differences = (signs * (strengths - (strengths[:, before] + strengths[:, after]) / 2))[:, whole]
         # Neighbouring differences share columns, which makes their mean's variance 8/3 of the usual.
-        clear = whole.sum() > 8 and abs(differences.mean()) > _SIGNIFICANT * differences.std() / np.sqrt(
-            whole.sum() * 3 / 8
-        )
-        contrasts.append(abs(differences.mean()) / strengths.mean() if clear else 0.0)
+        means, errors = np.abs(differences.mean(axis=1)), differences.std(axis=1) / np.sqrt(whole.sum() * 3 / 8)
+        contrasts.append(float(np.max(means * (means > _SIGNIFICANT * errors))))
     return max(contrasts), int(np.argmax(contrasts))

@@ -15,7 +15,8 @@ _FEWEST_CYCLES = 2.5  # across a tile
 _SHORTEST_PERIOD = 3.0  # px
 _ABOVE_FLOOR = 25.0  # the highest of a million values of pure noise is about 20 times their median
 _WEAKEST = 1e-3  # of the strongest peak's power
-_STRONG = 0.12  # a cell must explain every commensurate peak with this share of the strongest one's power
+# A cell twice as large must explain this many times the power. The second is tried if the first one's cell fails.
+_COSTS_OF_DOUBLING = (1.5, 1.1)
 _INDEX_TOLERANCE = 0.1
 _MOST_CRYSTALS = 3
 
@@ -27,11 +28,13 @@ def candidate_lattices(pixels: Floats, spacing: float | None = None) -> Iterator
     """
     frequencies, powers = _bragg_peaks(pixels)
     for _ in range(_MOST_CRYSTALS):
-        vectors = _best_cell(frequencies, powers, spacing)
-        if vectors is None:
+        vectors, larger = (_best_cell(frequencies, powers, spacing, cost) for cost in _COSTS_OF_DOUBLING)
+        if vectors is None or larger is None:
             return
         yield vectors
-        unexplained = ~_explained(vectors, frequencies)
+        if not np.allclose(vectors, larger, rtol=0.01, atol=0.1):
+            yield larger
+        unexplained = ~_explained(larger, frequencies)
         frequencies, powers = frequencies[unexplained], powers[unexplained]
 
 
@@ -88,7 +91,7 @@ def _explained(vectors: Floats, frequencies: Floats) -> Flags:
     return (np.abs(indices - whole).max(axis=1) < _INDEX_TOLERANCE) & whole.any(axis=1)
 
 
-def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None) -> Floats | None:
+def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None, cost: float) -> Floats | None:
     cells = []
     for first, second in itertools.combinations(frequencies[:10], 2):
         pair = np.array([first, second])
@@ -99,9 +102,9 @@ def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None) -> Fl
         cells = [cell for cell in cells if abs(np.log(np.linalg.norm(cell, axis=1).min() / spacing)) < 0.15]
     if not cells:
         return None
-    # A larger cell explains more peaks by chance or by weak superstructure, so it must explain clearly more.
+    # A larger cell also explains superstructure. One that is too small is doubled later, in real space.
     scores = [
-        powers[_explained(cell, frequencies)].sum() * abs(np.linalg.det(cell)) ** -np.log2(1 + _STRONG)
+        powers[_explained(cell, frequencies)].sum() * abs(np.linalg.det(cell)) ** -np.log2(cost)
         for cell in cells
     ]
     return _polished(cells[int(np.argmax(scores))], frequencies, powers)

@@ -8,13 +8,13 @@ from stemcore.arrays import Floats, Ints
 from stemcore.columns import A, B
 from stemcore.errors import require_whole
 from stemcore.image import Image
+from stemcore.render import render_columns
 from stemcore.simulate.scene import Scene
 from stemcore.simulate.truth import Truth
 from stemcore.threads import single_threaded_blas
 
 _OUTSIDE_SD = 5.0  # of the paper's pixels outside every box
 _MOST_EXACT_POINTS = 1600
-_TAIL_REACH = 5.0  # widths
 
 
 def simulate_image(scene: Scene | None = None, *, seed: int = 0) -> tuple[Image, Truth]:
@@ -75,19 +75,6 @@ def _square_field(side: int, step: float, share: float, length: float, rng: np.r
     return fft.irfft2(np.sqrt(spectrum) * fft.rfft2(rng.standard_normal((period, period))), (period, period))[
         :side, :side
     ]
-
-
-def render_columns(shape: tuple[int, int], columns: Floats, widths: Floats) -> Floats:
-    """The sum of round Gaussians at `columns` (x, y, amplitude)."""
-    total = np.zeros(shape)
-    for (x, y, amplitude), width in zip(columns, widths, strict=True):
-        reach = _TAIL_REACH * width
-        rows = np.arange(max(0, int(y - reach)), min(shape[0], int(y + reach) + 2))
-        across = np.arange(max(0, int(x - reach)), min(shape[1], int(x + reach) + 2))
-        if len(rows) and len(across):
-            along_y, along_x = np.exp(-0.5 * ((rows - y) / width) ** 2), np.exp(-0.5 * ((across - x) / width) ** 2)
-            total[rows[0] : rows[-1] + 1, across[0] : across[-1] + 1] += np.outer(amplitude * along_y, along_x)
-    return total
 
 
 def _draw_boxes(scene: Scene, site: Ints, columns: Floats, mean: Floats, rng: np.random.Generator) -> Floats:

@@ -47,7 +47,7 @@ GROUPS = {
     "tableS1": ("sigma140", "tighter-prior", "looser-prior", "smaller-windows"),
     "crowded": ("crowded-gain9", "crowded-gain40", "crowded-turned", "crowded-null"),
 }
-STUDY_FIT = FitSettings(chains=2, draws=500)
+STUDY_FIT = FitSettings(chains=2, draws=350, warmup=150)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,36 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import stemcore
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+SMALL_SCENE = stemcore.Scene(generator="realistic", side=9, spacing=28.0, sigma=80.0)
+QUICK = stemcore.FitSettings(chains=2, draws=60, warmup=40)
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("needs the public images in ../shared/data, which are not part of the project")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small():
+    return stemcore.simulate_image(SMALL_SCENE, seed=1)
+
+
+@pytest.fixture(scope="session")
+def small_windows(small):
+    return stemcore.place_windows(small[0], stemcore.locate_columns(small[0]))
+
+
+@pytest.fixture(scope="session")
+def small_analysis(small_windows):
+    return stemcore.fit(small_windows, QUICK)

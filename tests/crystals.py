@@ -1,0 +1,60 @@
+"""Frames filled with a crystal of any structure, for testing how columns are found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stemcore.render import render_columns
+
+# Lattice vectors in units of the spacing, A's fractional offset from B, and its number of neighbours.
+STRUCTURES = {
+    "perovskite 100": ([[1, 0], [0, 1]], (1 / 2, 1 / 2), 4),
+    "perovskite 110": ([[1, 0], [0, 2**0.5]], (0, 1 / 2), 2),
+    "honeycomb": ([[1, 0], [1 / 2, 3**0.5 / 2]], (1 / 3, 1 / 3), 3),
+}
+
+
+@dataclass
+class Frame:
+    pixels: np.ndarray
+    site: np.ndarray
+    positions: np.ndarray
+    vectors: np.ndarray
+    widths: np.ndarray
+
+    def interior(self, margin=1.3):
+        reach = margin * np.linalg.norm(self.vectors, axis=1).max()
+        return ((self.positions > reach) & (self.positions < np.array(self.pixels.shape[::-1]) - reach)).all(axis=1)
+
+    def misses(self, columns, which=None):
+        """From each true column to the nearest used column of its own site type."""
+        distances = np.empty(len(self.site))
+        for site in (0, 1):
+            distances[self.site == site] = KDTree(columns.positions[columns.rows[site]]).query(self.positions[self.site == site])[0]
+        return distances[self.interior() if which is None else which]
+
+    def share_found(self, columns, which=None):
+        return np.mean(self.misses(columns, which) < 0.15 * np.linalg.norm(self.vectors[0]))
+
+
+def crystal(
+    seed=0, structure="perovskite 100", spacing=24.0, cells=(12, 12), rotation=0.0, shear=0.0, bend=0.0,
+    b_height=0.45, noise=0.04, width=0.13, missing=0.0,
+):  # fmt: skip
+    """A columns have height 1. `bend` is the sideways drift of the rows, in cells."""
+    rng, turn = np.random.default_rng(seed), np.radians(rotation)
+    basis, offset, _ = STRUCTURES[structure]
+    vectors = spacing * np.array(basis) @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]] @ [[1, 0], [shear, 1]]
+    shape = round(cells[1] * spacing), round(cells[0] * spacing)
+    reach = 2 * max(cells)
+    indices = np.indices((2 * reach, 2 * reach)).reshape(2, -1).T - reach + rng.random(2)
+    positions, site = np.vstack([indices + offset, indices]) @ vectors, np.repeat([0, 1], len(indices))
+    positions[:, 0] += bend * spacing * np.sin(1.5 * np.pi * positions[:, 1] / shape[0])
+    positions += rng.normal(0, 0.01 * spacing, positions.shape)
+    kept = ((positions > -spacing) & (positions < np.array(shape[::-1]) + spacing)).all(axis=1) & (rng.random(len(site)) >= missing)
+    positions, site = positions[kept], site[kept]
+    heights = np.array([1, b_height])[site] * rng.normal(1, 0.05, len(site))
+    widths = width * spacing * np.array([1, 0.9 if b_height < 0.8 else 1])
+    pixels = 0.05 + render_columns(shape, np.column_stack([positions, heights]), widths[site])
+    return Frame(pixels + rng.normal(0, noise, shape), site, positions, vectors, widths)
