@@ -10,6 +10,7 @@ import numpy as np
 from stemcore.columns import A, B
 from stemcore.models.posterior import Posterior, Summary
 from stemcore.models.settings import FitSettings
+from stemcore.recipe import Recipe
 from stemcore.simulate.truth import Truth
 from stemcore.windows import Windows
 
@@ -25,6 +26,7 @@ class Analysis:
     settings: FitSettings
     posteriors: dict[str, Posterior]
     truth: Truth | None = None  # of a simulated image
+    recipe: Recipe | None = None  # where the command line or the dashboard made it
 
     def draws(self, parameter: str = "alpha1", model: str = "hierarchical") -> np.ndarray:
         """(chains, draws) of one global parameter."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stemcore.arrays import Flags, Floats
+from stemcore.arrays import Flags, Floats, Ints
 from stemcore.errors import InputError, require_number
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
@@ -105,7 +105,7 @@ class Region(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         return slice(self.y0, self.y1), slice(self.x0, self.x1)
 
-    def holds(self, points: Floats, margin: Floats | float = 0.0) -> Flags:
+    def holds(self, points: Floats | Ints, margin: Floats | float = 0.0) -> Flags:
         x, y = points.T
         low, high = margin - 0.5, margin + 0.5
         return (x >= self.x0 + low) & (x < self.x1 - high) & (y >= self.y0 + low) & (y < self.y1 - high)

@@ -39,18 +39,19 @@ def leaf_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: bool) -> Function:
-    folder = _cache_folder(Path(inspect.getfile(function)).parent)
+    folder = cache_folder(Path(inspect.getfile(function)).parent)
     config: Any = numba.config
     # numba reads this setting while it decorates; other numba users in the process keep their own.
     users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return cast(Function, numba.njit(cache=bool(folder), **_OPTIONS, **options)(function))
+        decorate: Any = numba.njit
+        return cast(Function, decorate(cache=bool(folder), **_OPTIONS, **options)(function))
     finally:
         config.CACHE_DIR = users_folder
 
 
 @functools.cache
-def _cache_folder(source_folder: Path) -> Path | None:
+def cache_folder(source_folder: Path) -> Path | None:
     """A writable folder named after the sources, because numba keeps a stale caller when only its callee changes."""
     digest = hashlib.sha256(Path(__file__).read_bytes())
     for source in sorted(source_folder.glob("*.py")):

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, fields, replace
 
 from stemcore.errors import InputError
+from stemcore.models.settings import CHECKPOINTS, FitSettings
 
 LOCAL_MARK = "STEMCORE_LOCAL"  # set by the launcher for the dashboard that it starts
 
@@ -29,8 +30,13 @@ class Limits:
                 f"{remedy}, or raise STEMCORE_MAX_{name.upper()}."
             )
 
+    def require_fit(self, columns: int, settings: FitSettings) -> None:
+        self.require("columns", columns, "The analysis has", "choose a smaller region")
+        draws = settings.chains * (settings.warmup + (settings.draws or CHECKPOINTS[-1]))
+        self.require("draws", draws, "The chains could need", "ask for fewer chains or draws")
 
-_HOSTED = Limits(file_mb=50, pixels=2048**2, columns=4000, draws=20_000, datasets=100, jobs=2, cache_mb=40)
+
+_HOSTED = Limits(file_mb=50, pixels=2048**2, columns=4000, draws=25_000, datasets=100, jobs=2, cache_mb=40)
 
 
 def current_limits(hosted: bool = False) -> Limits:

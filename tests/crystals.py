@@ -31,7 +31,9 @@ class Frame:
         """From each true column to the nearest used column of its own site type."""
         distances = np.empty(len(self.site))
         for site in (0, 1):
-            distances[self.site == site] = KDTree(columns.positions[columns.rows[site]]).query(self.positions[self.site == site])[0]
+            distances[self.site == site] = KDTree(columns.positions[columns.rows[site]]).query(
+                self.positions[self.site == site]
+            )[0]
         return distances[self.interior() if which is None else which]
 
     def share_found(self, columns, which=None):
@@ -45,14 +47,18 @@ def crystal(
     """A columns have height 1. `bend` is the sideways drift of the rows, in cells."""
     rng, turn = np.random.default_rng(seed), np.radians(rotation)
     basis, offset, _ = STRUCTURES[structure]
-    vectors = spacing * np.array(basis) @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]] @ [[1, 0], [shear, 1]]
+    vectors = (
+        spacing * np.array(basis) @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]] @ [[1, 0], [shear, 1]]
+    )
     shape = round(cells[1] * spacing), round(cells[0] * spacing)
     reach = 2 * max(cells)
     indices = np.indices((2 * reach, 2 * reach)).reshape(2, -1).T - reach + rng.random(2)
     positions, site = np.vstack([indices + offset, indices]) @ vectors, np.repeat([0, 1], len(indices))
     positions[:, 0] += bend * spacing * np.sin(1.5 * np.pi * positions[:, 1] / shape[0])
     positions += rng.normal(0, 0.01 * spacing, positions.shape)
-    kept = ((positions > -spacing) & (positions < np.array(shape[::-1]) + spacing)).all(axis=1) & (rng.random(len(site)) >= missing)
+    kept = ((positions > -spacing) & (positions < np.array(shape[::-1]) + spacing)).all(axis=1) & (
+        rng.random(len(site)) >= missing
+    )
     positions, site = positions[kept], site[kept]
     heights = np.array([1, b_height])[site] * rng.normal(1, 0.05, len(site))
     widths = width * spacing * np.array([1, 0.9 if b_height < 0.8 else 1])

@@ -4,7 +4,6 @@ It shares no arithmetic with the package. `Toy` is a small lattice with proper p
 """
 
 import functools
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -25,7 +25,9 @@ def fit_from_truth(frame, row):
         v = (x - p[0]) * np.sin(p[6]) - (y - p[1]) * np.cos(p[6])
         return p[2] * np.exp(-((u / p[4]) ** 2 + (v / p[5]) ** 2) / 2) + p[3] - values
 
-    return optimize.least_squares(residuals, [x0, y0, np.ptp(values), values.min(), width * 1.05, width, 0.1], max_nfev=60).x[:2]
+    return optimize.least_squares(
+        residuals, [x0, y0, np.ptp(values), values.min(), width * 1.05, width, 0.1], max_nfev=60
+    ).x[:2]
 
 
 @settings(max_examples=30)
@@ -91,7 +93,10 @@ def test_vacuum_glass_and_a_scale_bar_are_left_out():
     pixels[-30:-18, 150:300] = 1.5
     columns = locate_columns(Image(pixels))
     x, y = frame.positions.T
-    assert frame.share_found(columns, frame.interior() & (x > 115) & (x < pixels.shape[1] - 145) & (y < len(pixels) - 65)) >= 0.99
+    assert (
+        frame.share_found(columns, frame.interior() & (x > 115) & (x < pixels.shape[1] - 145) & (y < len(pixels) - 65))
+        >= 0.99
+    )
     used_x = columns.positions[columns.rows[0], 0]
     assert used_x.min() > 75 and used_x.max() < pixels.shape[1] - 100
     assert columns.left_out["not on the lattice"] > 0

@@ -211,6 +211,8 @@ def test_process_correlation_ratio(toy):
     case, checked = Case(toy, 3), 0
     spacing, (prior_shape, prior_rate) = np.linalg.norm(toy.vectors, axis=1).min(), toy.priors.position_variance
 
+    nudge = np.array([1e-6, 0])
+
     def share(point):
         return 1 / (1 + np.expm1(point[0]) * (1 - np.exp(-spacing / np.exp(point[1]))))
 
@@ -223,7 +225,7 @@ def test_process_correlation_ratio(toy):
         residuals -= means.mean() if toy.priors.shared_intercept else means
         shape = prior_shape + len(residuals) - len(case.intercepts()) / 2
         proposal = stats.invgamma(shape, scale=prior_rate + np.trace(residuals.T @ precision @ residuals) / 2)
-        stretch = (share(point - [1e-6, 0]) - share(point + [1e-6, 0])) / 2e-6 * np.exp(point[1])
+        stretch = (share(point - nudge) - share(point + nudge)) / 2e-6 * np.exp(point[1])
         state.theta[SIGMA_A] = np.sqrt(variance)
         return case.without_intercepts(state) + np.log(stretch) - proposal.logpdf(variance)
 
@@ -330,4 +332,4 @@ def test_design_is_offset_and_displacement(toy):
     plain, weighted = (
         toy.expected_a(state.with_theta(alpha=([0, 1, 2], [0, 0, x])).theta, state.columns[1]) for x in (0, 1)
     )
-    assert design[2:].T == pytest.approx(np.hstack([weighted - plain, state.columns[0][:, :2] - plain]))
+    assert pytest.approx(np.hstack([weighted - plain, state.columns[0][:, :2] - plain])) == design[2:].T

@@ -33,7 +33,7 @@ def ess_bulk(draws: Floats) -> float:
 
 def ess_tail(draws: Floats) -> float:
     sizes = [_ess(_split(draws <= edge).astype(float)) for edge in np.quantile(draws, [0.05, 0.95])]
-    return float(np.fmin(*sizes))
+    return float(np.fmin(sizes[0], sizes[1]))
 
 
 def ess_mean(draws: Floats) -> float:

@@ -32,7 +32,9 @@ def parse_columns(content: bytes, name: str, limits: Limits) -> tuple[Ints, Floa
         if all(headings.count(heading) == 1 for heading in _HEADINGS):
             break
     else:
-        raise InputError(f"{name} has no row of headings with one each of site, x and y; add one, with positions in pixels.")
+        raise InputError(
+            f"{name} has no row of headings with one each of site, x and y; add one, with positions in pixels."
+        )
     heading_cells, rows = rows[start][1], rows[start + 1 :]
     rows = [row for row in rows if row[1] != heading_cells]
     if not rows:

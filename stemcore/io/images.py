@@ -103,7 +103,9 @@ def _plain_failures(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except ImportError as error:
-        raise InputError(f"Reading {path.name} needs {error.name or 'a package that is missing'}; install it with pip.") from error
+        raise InputError(
+            f"Reading {path.name} needs {error.name or 'a package that is missing'}; install it with pip."
+        ) from error
     except Exception as error:
         kind = path.suffix.lstrip(".").upper() or "image"
         raise InputError(f"{path.name} is damaged, cut short or not a {kind} file; save or copy it again.") from error
@@ -120,6 +122,7 @@ def _reader_for(path: Path) -> Reader:
 
 def _in_order_of_choice(signals: list[Signal], wanted: str | int | None, name: str) -> list[int]:
     if wanted is None:
+
         def rank(place: int) -> tuple[bool, bool, int]:
             signal = signals[place]
             return "haadf" not in signal.name.lower(), signal.colour, -math.prod(signal.shape[-2:])
@@ -138,14 +141,19 @@ def _load(signal: Signal, frame: int | None, limits: Limits, name: str) -> tuple
     limits.require("pixels", rows * columns, f"{name} has", "crop or bin it")
     # Two bytes a pixel, as most detectors write them.
     if signal.frames > 1 and 2 * signal.frames * rows * columns > limits.file_bytes:
-        raise InputError(f"The {signal.frames:,} frames of {name} pass the limit of {limits.file_mb:,} MB; save one frame or their mean.")
+        raise InputError(
+            f"The {signal.frames:,} frames of {name} pass the limit of {limits.file_mb:,} MB; "
+            "save one frame or their mean."
+        )
     if frame is not None:
         require_whole("The frame", frame, 0, signal.frames - 1)
     values, notes = np.asarray(signal.load()), []
     if values.dtype.kind not in "buif":
         raise InputError(f"{name} holds {values.dtype} values, as a Fourier transform does; choose a real-space image.")
     if values.dtype.itemsize == 1:
-        notes.append("The image has only 8 bits, so brightness is coarse and may be clipped; use the original file if you can.")
+        notes.append(
+            "The image has only 8 bits, so brightness is coarse and may be clipped; use the original file if you can."
+        )
     values = values.reshape(signal.frames, rows, columns, -1)
     if signal.frames > 1:
         which = "their mean, with no drift correction," if frame is None else f"frame {frame}"
@@ -160,7 +168,9 @@ def _grey(values: np.ndarray, notes: list[str]) -> np.ndarray:
     grey = channels[..., 0]
     if (channels != channels[..., :1]).any() and values.shape[2] >= 3:
         grey = channels.sum(axis=2, dtype=float)
-        notes.append("The image is in colour; red, green and blue are added, which is wrong if it is a false-colour map.")
+        notes.append(
+            "The image is in colour; red, green and blue are added, which is wrong if it is a false-colour map."
+        )
     if values.shape[2] in (2, 4) and values[..., -1].any() and not values[..., -1].all():
         return np.where(values[..., -1] == 0, np.nan, grey)
     return grey

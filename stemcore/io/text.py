@@ -32,7 +32,9 @@ def _decode(content: bytes, name: str) -> str:
 def split_rows(content: bytes, name: str) -> list[Row]:
     """The rows that hold something, without comments, padding or columns that are empty throughout."""
     lines = re.split(r"\r\n|\r|\n", _decode(content, name))
-    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")]
+    numbered = [
+        (number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")
+    ]
     sample = [line.strip() for _, line in numbered[len(numbered) // 2 :][:9]]
     separator = next((mark for mark in ";\t|" if sum(mark in line for line in sample) > len(sample) / 2), None)
     # With spaces between the values, a comma between two digits is a decimal mark.
@@ -55,8 +57,11 @@ def split_rows(content: bytes, name: str) -> list[Row]:
 
 
 def _without_empty_edges(rows: list[Row]) -> list[Row]:
-    filled = [[place for place in (range(len(cells))[::step]) if cells[place]][0] for _, cells in rows for step in (1, -1)]
-    return [(number, cells[min(filled) : max(filled) + 1]) for number, cells in rows]
+    first = min((next(place for place, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
+    stop = max(
+        (len(cells) - next(back for back, cell in enumerate(reversed(cells)) if cell) for _, cells in rows), default=0
+    )
+    return [(number, cells[first:stop]) for number, cells in rows]
 
 
 def parse_numbers(rows: list[Row], name: str) -> Floats:

@@ -1,4 +1,4 @@
-"""From positions with site types to an indexed lattice with neighbours. Located, imported and edited columns share it."""
+"""From positions with site types to an indexed lattice with neighbours. Found, imported and edited columns share it."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _SITE_TOLERANCE = 0.35  # of the distance from A to B: how far a column may be f
 def arrange(site: Ints, fits: Floats, status: Ints, notes: tuple[str, ...] = ()) -> Columns:
     """Columns whose status is USED or NO_NEIGHBOURS are judged afresh; the others stay left out."""
     status = np.where(status == Status.NO_NEIGHBOURS, Status.USED, status).astype(np.int8)
-    rows = [np.flatnonzero((status == Status.USED) & (site == kind)) for kind in (A, B)]
+    rows: list[Ints] = [np.flatnonzero((status == Status.USED) & (site == kind)) for kind in (A, B)]
     for kind in (A, B):
         if len(rows[kind]) < FEWEST_A_COLUMNS:
             raise InputError(

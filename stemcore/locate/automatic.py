@@ -42,9 +42,13 @@ def locate_columns(
     site, fits, status = _fit_sites(pixels, crystal)
     notes = _saturation_notes(pixels, fits[status == Status.USED])
     if not crystal.is_centred:
-        notes += ("The columns come in close pairs, so A is not surrounded by B as the model assumes; check the overlay.",)
+        notes += (
+            "The columns come in close pairs, so A is not surrounded by B as the model assumes; check the overlay.",
+        )
     if np.sum(status == Status.OFF_LATTICE) > 0.1 * len(crystal.points):
-        notes += ("Part of the image is not on the lattice that was chosen; select a region to analyse another crystal.",)
+        notes += (
+            "Part of the image is not on the lattice that was chosen; select a region to analyse another crystal.",
+        )
     fits[:, :2] += region.x0, region.y0
     return arrange(site, fits, status, notes)
 

@@ -9,13 +9,22 @@ from scipy.spatial import KDTree
 from stemcore.arrays import Floats, Ints
 from stemcore.columns import affine_lattice, find_cells
 from stemcore.locate.correlation import SpotMap, correlate_with_spot
-from stemcore.locate.geometry import PARITIES, cell_size, doubled_cells, nearest_distance, shortest_edge, surrounding_cells
+from stemcore.locate.geometry import (
+    PARITIES,
+    cell_size,
+    doubled_cells,
+    nearest_distance,
+    shortest_edge,
+    surrounding_cells,
+)
 from stemcore.locate.indexing import STEP_TOLERANCE, lattice_patches
 
 _CELL_SAMPLES = 24
 _MOST_CELLS_AVERAGED = 400
 _FAINTEST_SITE = 0.01  # of the main site's response
-_UNEVEN_NEIGHBOURS = 1.45  # farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond lattice's dumbbells
+_UNEVEN_NEIGHBOURS = (
+    1.45  # farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond lattice's dumbbells
+)
 _SIGNIFICANT = 5.0  # standard errors
 _FAINTEST_ALTERNATION = 0.01
 # A cell is doubled when its columns alternate in strength by more than this share of its second site's strength:
@@ -79,7 +88,9 @@ def _index(spots: SpotMap, vectors: Floats) -> Crystal | None:
     # With bent rows the Fourier peak belongs to one part of the frame; the patch's own mean lattice reaches further.
     for _ in range(3):
         patches = lattice_patches(spots.peaks, vectors, most=4)
-        best = max(patches, key=lambda patch: len(patch[0]) * spots.response_at(spots.peaks[patch[0]]).sum(), default=None)
+        best = max(
+            patches, key=lambda patch: len(patch[0]) * spots.response_at(spots.peaks[patch[0]]).sum(), default=None
+        )
         if best is None or len(best[0]) <= len(rows):
             break
         rows, cells = best

@@ -78,7 +78,7 @@ def first_in_each_cell(cells: Ints) -> Flags:
     return first
 
 
-def fractional_indices(points: Floats, known: Floats, known_cells: Floats, vectors: Floats) -> Floats:
+def fractional_indices(points: Floats, known: Floats, known_cells: Ints, vectors: Floats) -> Floats:
     """Lattice coordinates of `points`, measured from the few nearest points whose coordinates are known."""
     _, nearest = KDTree(known).query(points, k=min(4, len(known)))
     return np.median(known_cells[nearest] + (points[:, None] - known[nearest]) @ np.linalg.inv(vectors), axis=1)

@@ -32,7 +32,9 @@ def typical_width(pixels: Floats, starts: Floats, reach: float, *, disc: bool) -
     return width
 
 
-def fit_columns(pixels: Floats, starts: Floats, reach: float, width: float, *, disc: bool, free_shape: bool = True) -> Floats:
+def fit_columns(
+    pixels: Floats, starts: Floats, reach: float, width: float, *, disc: bool, free_shape: bool = True
+) -> Floats:
     """A row of FIT_FIELDS for each start; NaN but for the start's position where no column could be fitted.
 
     The window is a disc about the start, or a square about the nearest pixel. A column too faint for a free

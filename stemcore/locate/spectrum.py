@@ -104,8 +104,7 @@ def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None, cost:
         return None
     # A larger cell also explains superstructure. One that is too small is doubled later, in real space.
     scores = [
-        powers[_explained(cell, frequencies)].sum() * abs(np.linalg.det(cell)) ** -np.log2(cost)
-        for cell in cells
+        powers[_explained(cell, frequencies)].sum() * abs(np.linalg.det(cell)) ** -np.log2(cost) for cell in cells
     ]
     return _polished(cells[int(np.argmax(scores))], frequencies, powers)
 

@@ -48,6 +48,14 @@ class WindowPixels:
         along = np.exp(-0.5 * ((self.steps - offsets[..., None]) / np.asarray(psi)[..., None, None]) ** 2)
         return along[..., 0, :], along[..., 1, :]
 
+    def subset(self, which: list[int]) -> "WindowPixels":
+        return WindowPixels(self.values[which], self.centres[which], self.pitch)
+
+    def columns_drawn(self, columns: Floats, psi: float) -> Floats:
+        """(n, W, W) for each window's own (x, y, amplitude)."""
+        along_x, along_y = self.profiles(columns[:, :2], psi)
+        return (columns[:, 2:] * along_y)[:, :, None] * along_x[:, None]
+
     def regress(self, positions: Floats, psi: float) -> tuple[Floats, Floats]:
         """The slope and intercept of each window regressed on its column's kernel."""
         along_x, along_y = self.profiles(positions, psi)

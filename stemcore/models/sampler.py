@@ -11,12 +11,10 @@ from stemcore.errors import InputError, require_whole
 from stemcore.models.chain_set import ChainSet, Mapper
 from stemcore.models.posterior import Posterior
 from stemcore.models.problem import Problem, make_problem
-from stemcore.models.settings import FitSettings
+from stemcore.models.settings import CHECKPOINTS, FitSettings
 from stemcore.threads import available_cores, single_threaded_blas
 from stemcore.windows import Windows
 
-# Without a set number of draws, convergence is checked at each of these until it passes.
-CHECKPOINTS = (500, 625, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000)
 _ROUND_SECONDS = 0.2
 _RELATIVE_COST = {"simple": 0.005, "spatial": 0.04, "hierarchical": 1.0}
 

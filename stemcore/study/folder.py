@@ -10,8 +10,9 @@ import pandas as pd
 
 from stemcore.errors import InputError
 from stemcore.io.files import csv_bytes, require_file, require_writable, write_files
+from stemcore.simulate.scene import Scene
 from stemcore.study.results import INTERVAL_COLUMNS, TABLE_COLUMNS, StudyResult
-from stemcore.study.settings import Study
+from stemcore.study.settings import Setting, Study
 
 FORMAT_VERSION = 1
 RESULT_FILES = ("study.json", "study.csv", "alpha1.csv")
@@ -95,7 +96,7 @@ def parse_results(contents: dict[str, bytes]) -> StudyResult:
             for name, columns in (("study.csv", TABLE_COLUMNS), ("alpha1.csv", INTERVAL_COLUMNS))
         )
         result = StudyResult(table, alpha1, description)
-        known = {setting["name"] for setting in description["settings"] if setting["scene"]}
+        known = {Setting(**setting | {"scene": Scene(**setting["scene"])}).name for setting in description["settings"]}
         if not result.preset or not set(table["setting"].str.lstrip("'")) <= known:
             raise ValueError
     except (ValueError, TypeError, KeyError):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stemcore.models.posterior import Summary
+from stemcore.simulate.scene import Scene
 
 # A study needs each mean and interval only roughly, since it averages over many.
 ROUGH_RHAT, ROUGH_ESS = 1.05, 100
@@ -29,6 +30,20 @@ class StudyResult:
     @property
     def failures(self) -> pd.DataFrame:
         return self.alpha1.loc[self.alpha1["error"].notna(), ["setting", "dataset", "error"]]
+
+    def noise_labels(self) -> dict[str, str]:
+        """Each setting's noise in a few characters, or its name where the noise does not tell them apart."""
+        labels = {}
+        for setting in self.description["settings"]:
+            scene = setting["scene"]
+            noise = f"gain {scene['gain']:g}" if scene["gain"] else f"σ {scene['sigma']:g}"
+            labels[setting["name"]] = noise if scene["r_pix"] == Scene.r_pix else f"{noise}, r_pix {scene['r_pix']:g}"
+        return labels if len(set(labels.values())) == len(labels) else {name: name for name in labels}
+
+    def only(self, names: tuple[str, ...]) -> "StudyResult":
+        settings = [setting for setting in self.description["settings"] if setting["name"] in names]
+        table, alpha1 = (part[part["setting"].isin(names)] for part in (self.table, self.alpha1))
+        return StudyResult(table, alpha1, self.description | {"settings": settings})
 
     @property
     def preset(self) -> str:

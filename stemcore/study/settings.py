@@ -1,6 +1,7 @@
 """What a study varies. Light to import, so that the command line can show its help at once."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from stemcore.errors import InputError, require_whole
 from stemcore.models.settings import FitSettings
@@ -13,6 +14,16 @@ class Setting:
     scene: Scene
     half_widths: tuple[int, int] | None = None  # None: the largest useful pair that fits each image
     amplitude_prior_scale: float = 1.0
+
+    def changed(self, name: str, true_values: dict[str, Any]) -> "Setting":
+        """Fixed windows suit only the lattice that they were chosen for."""
+        same_lattice = not true_values.keys() & {"spacing", "psi_A", "psi_B", "rotation"}
+        return replace(
+            self,
+            name=name,
+            scene=replace(self.scene, **true_values),
+            half_widths=self.half_widths if same_lattice else None,
+        )
 
     def fit_settings(self, shared: FitSettings) -> FitSettings:
         if self.amplitude_prior_scale == 1:

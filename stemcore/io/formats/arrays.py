@@ -40,7 +40,11 @@ def _numeric_arrays(tree: Any, name: str = "") -> Iterator[tuple[str, np.ndarray
         if isinstance(value, Mapping | list):
             yield from _numeric_arrays(value, f"{name}{key}.")
         elif getattr(value, "ndim", 0) >= 1 and np.asarray(value).dtype.kind in "buif":
-            yield f"{name}{key}", np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value), tree
+            yield (
+                f"{name}{key}",
+                np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value),
+                tree,
+            )
 
 
 def _too_large_unpacked(path: Path, limits: Limits) -> InputError:
@@ -105,11 +109,17 @@ def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) 
     limits.require("pixels", sum(len(cells) for _, cells in rows), f"{path.name} has", "crop or bin it")
     width = len(rows[len(rows) // 2][1]) if rows else 0
     if min(width, len(rows)) < _SMALLEST_TEXT_IMAGE:
-        raise InputError(f"{path.name} is text, but not a matrix of pixel values; give one row of numbers for each image row.")
+        raise InputError(
+            f"{path.name} is text, but not a matrix of pixel values; give one row of numbers for each image row."
+        )
     # Titles and headings hold no more than the odd number. Any other odd row is an error, not something to skip.
-    first = next((place for place, (_, cells) in enumerate(rows) if sum(map(_starts_as_number, cells)) > width / 2), None)
+    first = next(
+        (place for place, (_, cells) in enumerate(rows) if sum(map(_starts_as_number, cells)) > width / 2), None
+    )
     if first is None:
-        raise InputError(f"{path.name} is text, but not a matrix of pixel values; give one row of numbers for each image row.")
+        raise InputError(
+            f"{path.name} is text, but not a matrix of pixel values; give one row of numbers for each image row."
+        )
     rows, notes = rows[first:], []
     if _counts_up(rows[0][1][1:]) and (not rows[0][1][0] or _counts_up(rows[0][1])):
         rows = rows[1:]
@@ -119,7 +129,10 @@ def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) 
         notes.append("The first column numbers the rows, so it is not part of the image.")
     for line, cells in rows:
         if len(cells) != width:
-            raise InputError(f"Line {line} of {path.name} has {len(cells)} values where others have {width}; export the matrix again.")
+            raise InputError(
+                f"Line {line} of {path.name} has {len(cells)} values where others have {width}; "
+                "export the matrix again."
+            )
     return [in_memory("matrix", parse_numbers(rows, path.name), notes=tuple(notes))]
 
 

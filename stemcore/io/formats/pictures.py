@@ -1,6 +1,7 @@
 """TIFF, PNG and JPEG, at their full bit depth."""
 
 import contextlib
+import io
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from stemcore.io.formats.signal import Axis, Signal
 from stemcore.limits import Limits
 
 _DM_UNITS, _DM_STEPS = (65004, 65003), (65010, 65009)  # DigitalMicrograph's private tags, y then x
-_JPEG_NOTE = "JPEG compression blurs and correlates the noise, which can bias the result; use the original file if you can."
+_JPEG_NOTE = (
+    "JPEG compression blurs and correlates the noise, which can bias the result; use the original file if you can."
+)
 
 
 def read_tiff(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
@@ -22,11 +25,15 @@ def read_tiff(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list
     signals = []
     for number, series in enumerate(file.series, 1):
         page = series.keyframe
-        if any(start + size > file.filehandle.size for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)):
+        if any(
+            start + size > file.filehandle.size
+            for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)
+        ):
             raise EOFError
         colour = "S" in series.axes and page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
         alpha = "S" in series.axes and not colour and page.samplesperpixel == 2 and page.extrasamples != (0,)
-        order = sorted(range(series.ndim), key=lambda axis, s=series.axes, last=colour or alpha: ("YXS" if last else "YX").find(s[axis]))  # type: ignore[misc]
+        last = "YXS" if colour or alpha else "YX"
+        order = np.argsort([last.find(letter) for letter in series.axes], kind="stable").tolist()
         shape = tuple(series.shape[axis] for axis in order)[: -1 if colour or alpha else None]
         notes: tuple[str, ...] = (_JPEG_NOTE,) if page.compression in (6, 7) else ()
         if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
@@ -40,16 +47,28 @@ def read_tiff(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list
     return signals
 
 
+def tiff_bytes(pixels: np.ndarray) -> bytes:
+    import tifffile
+
+    buffer = io.BytesIO()
+    tifffile.imwrite(buffer, pixels, photometric="minisblack")
+    return buffer.getvalue()
+
+
 def _tiff_axes(file: Any, page: Any) -> tuple[Axis, ...]:
     """A plain resolution in inches or centimetres is for printers, so it is ignored."""
     tags = page.tags
     if all(tag in tags for tag in (*_DM_UNITS, *_DM_STEPS)):
-        return tuple((float(tags[step].value), str(tags[unit].value)) for step, unit in zip(_DM_STEPS, _DM_UNITS, strict=True))
+        return tuple(
+            (float(tags[step].value), str(tags[unit].value)) for step, unit in zip(_DM_STEPS, _DM_UNITS, strict=True)
+        )
     imagej = file.imagej_metadata or {}
     if "unit" in imagej and "XResolution" in tags and "YResolution" in tags:
         resolutions = tags["YResolution"].value, tags["XResolution"].value
         units = imagej.get("yunit", imagej["unit"]), imagej["unit"]
-        return tuple((length / pixels, str(unit)) for (pixels, length), unit in zip(resolutions, units, strict=True) if pixels)
+        return tuple(
+            (length / pixels, str(unit)) for (pixels, length), unit in zip(resolutions, units, strict=True) if pixels
+        )
     return ()
 
 
@@ -60,12 +79,14 @@ def read_png_or_jpeg(path: Path, limits: Limits, closing: contextlib.ExitStack) 
         with warnings.catch_warnings(action="ignore"):
             picture = closing.enter_context(Picture.open(path, formats=("PNG", "JPEG")))
     except Picture.DecompressionBombError:
-        raise InputError(f"{path.name} claims far more pixels than the limit of {limits.pixels:,}; crop or bin it.") from None
+        raise InputError(
+            f"{path.name} claims far more pixels than the limit of {limits.pixels:,}; crop or bin it."
+        ) from None
 
     def load() -> np.ndarray:
         picture.load()  # fails on a damaged file
         if picture.format == "JPEG":
-            return np.atleast_3d(picture if picture.mode == "L" else picture.convert("RGB"))
+            return np.atleast_3d(np.asarray(picture if picture.mode == "L" else picture.convert("RGB")))
         import imagecodecs  # Pillow would cut 16-bit colour to 8 bits
 
         return np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))

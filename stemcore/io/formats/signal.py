@@ -54,9 +54,13 @@ class Signal:
         known = [size for size in sizes if 1e-6 <= size <= 1e6]
         if not known:
             steps = [step for step, _ in self.axes[-1:] if step != 1]
-            return None, tuple(f"The file gives a pixel size of {step:g} in no known unit; it is not used." for step in steps)
+            return None, tuple(
+                f"The file gives a pixel size of {step:g} in no known unit; it is not used." for step in steps
+            )
         if not math.isclose(known[0], known[-1], rel_tol=1e-3):
-            return known[-1], (f"Pixels are {known[-1]:.4g} nm in x but {known[0]:.4g} nm in y; the size in x is used.",)
+            return known[-1], (
+                f"Pixels are {known[-1]:.4g} nm in x but {known[0]:.4g} nm in y; the size in x is used.",
+            )
         return known[-1], ()
 
 

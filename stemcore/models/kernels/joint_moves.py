@@ -100,12 +100,12 @@ def _transport(block: int, chain: Chain, proposal: Record, position: Position) -
     change = proposal.candidate[0] - proposal.current[0]
     if block == SHAPE:
         theta[BETA0] += change
-        for site in range(2):
-            theta[PSI + site] = np.exp(proposal.candidate[1 + site])
-            shift = proposal.candidate[3 + site] - proposal.current[3 + site]
-            theta[MU_BETA + site] += shift
-            for j in range(len(columns[site])):
-                columns[site][j, 2] += shift
+        for kind in range(2):
+            theta[PSI + kind] = np.exp(proposal.candidate[1 + kind])
+            shift = proposal.candidate[3 + kind] - proposal.current[3 + kind]
+            theta[MU_BETA + kind] += shift
+            for j in range(len(columns[kind])):
+                columns[kind][j, 2] += shift
         return 0.0
     if block == SLOPE:
         theta[ALPHA1] += change
@@ -183,7 +183,7 @@ def update_jointly(rng: np.random.Generator, chain: Chain, block: int) -> None:
     new = Position(chain.theta.copy(), columns, overlaps, chain.whitened.copy())
     log_ratio += _transport(block, chain, proposal, new)
     for site in range(2):
-        if block == SHAPE or block == (SLOPE, B_SCATTER)[site]:  # noqa: SIM109  (numba compiles `in` slowly)
+        if block == SHAPE or block == (SLOPE, B_SCATTER)[site]:
             site_overlaps(chain.sites[site], columns[site], new.theta[PSI + site], overlaps[site])
     if block != A_SPREAD:
         design = make_design(columns[0], columns[1], links.b_of_a)

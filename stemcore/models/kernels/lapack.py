@@ -59,7 +59,7 @@ def invert_factor(factor: Floats) -> None:
 
 
 @inner_kernel
-def multiply(left: Floats, right: Floats, out: Floats, transpose_right: bool) -> None:
+def multiply(left: Floats, right: Floats, out: Floats, transpose_right: np.bool_) -> None:
     """out = left @ right, for a square `right`."""
     rows, size = _integer(len(left)), _integer(len(right))
     form = _TRANSPOSED if transpose_right else _PLAIN

@@ -130,7 +130,7 @@ def update_noise(rng: np.random.Generator, chain: Chain, first: int, stop: int) 
     for kind in range(first, stop):
         site, scatter = chain.sites[kind], scatters[kind]
         lapack.copy(residual_scatter(site, theta[BETA0], theta[PSI + kind]).ravel(), scatter.ravel())
-        shape += 0.5 * len(site.columns) * (2 * np.sqrt(scatter.shape[1]) - 1) ** 2
+        shape += 0.5 * len(site.columns) * (2 * np.sqrt(site.pixels.shape[2]) - 1) ** 2
         rate += 0.5 * _weighted_squares(site.precision, scatter)
         for probe in range(1 + GUIDES):
             probed[probe] += _weighted_squares(site.probes[probe], scatter)

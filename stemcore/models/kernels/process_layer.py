@@ -139,14 +139,14 @@ def whiten_by_trial(process: Process, vectors: Floats) -> Floats:
     trial, whitened = process.trial, vectors.copy()
     cholesky = Factor(process.factor.dense, trial, process.factor.children)
     for row in range(0, len(vectors), 2):
-        for i in range(np.uint64(vectors.shape[1])):
+        for i in range(vectors.shape[1]):
             if process.factor.dense:
                 x, y = whitened[row, i] / trial[i, i], whitened[row + 1, i] / trial[i, i]
-                column_add(cholesky, np.int64(i), (-x, -y), whitened, row)
+                column_add(cholesky, i, (-x, -y), whitened, row)
             else:
                 x = y = 0.0
                 for p in range(np.uint64(trial.shape[1])):
-                    weight, parent = trial[process.pattern_of[i], p], process.parents[i, p]
+                    weight, parent = trial[process.pattern_of[np.uint64(i)], p], process.parents[np.uint64(i), p]
                     x += weight * vectors[np.uint64(row), parent]
                     y += weight * vectors[np.uint64(row + 1), parent]
             whitened[row, i], whitened[row + 1, i] = x, y

@@ -1,0 +1,7 @@
+from stemcore.ui import locating, uploading
+from stemcore.ui.page import LOCATE, set_up
+
+workspace = set_up(LOCATE)
+uploading.choose_image(workspace)
+if workspace.stage:
+    locating.show_columns(workspace, workspace.stage)

@@ -1,0 +1,5 @@
+import sys
+
+from stemcore.cli import main
+
+sys.exit(main())

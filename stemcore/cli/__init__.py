@@ -1,0 +1,36 @@
+"""The `stemcore` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from stemcore.cli.parser import make_parser
+from stemcore.errors import InputError
+
+BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # The kernels keep BLAS to one thread; a pool that is never started also saves time at import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a Windows pipe has no minus sign or Greek
+    try:
+        options = make_parser().parse_args(arguments)
+        if options.command is None:
+            from stemcore.cli.dashboard import open_dashboard
+
+            return open_dashboard(options.port, not options.no_browser)
+        from stemcore.cli.commands import COMMANDS
+
+        return COMMANDS[options.command](options) or 0
+    except InputError as error:
+        print(f"stemcore: {' '.join(str(error).split())}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        return 0

@@ -1,0 +1,80 @@
+"""`stemcore fit` over several images. One bad image is reported, and the rest finish."""
+
+import contextlib
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from stemcore.cli.progress import progress_bar
+from stemcore.errors import InputError
+from stemcore.io.files import csv_bytes, write_files
+from stemcore.models.posterior import Summary
+from stemcore.models.settings import FitSettings
+from stemcore.parallel import run_tasks
+from stemcore.pipeline import Outcome, analyse_in_batch, write_results
+from stemcore.recipe import Recipe
+
+_INDEX = "batch.csv"
+
+
+def folder_names(files: list[str]) -> list[str]:
+    """Each file's stem, numbered where two would collide on a file system that ignores case."""
+    taken, names = {_INDEX}, []
+    for file in files:
+        name = stem = Path(file).stem.strip(". ") or "image"
+        copy = 1
+        while name.casefold() in taken:
+            copy += 1
+            name = f"{stem}-{copy}"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def _with_absolute_paths(recipe: Recipe) -> Recipe:
+    columns_file = recipe.columns_file and str(Path(recipe.columns_file).absolute())
+    return replace(recipe, file=str(Path(recipe.file).absolute()), columns_file=columns_file)
+
+
+def fit_batch(recipes: list[Recipe], settings: FitSettings, options: Namespace) -> int:
+    """Returns the number of images that failed."""
+    names = folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]
+    # A cluster's workers run in other folders.
+    tasks = [
+        (_with_absolute_paths(recipe) if options.scheduler else recipe, settings, not options.no_report)
+        for recipe in recipes
+    ]
+    outcomes: dict[int, Outcome] = {}
+    with (
+        progress_bar() as show,
+        contextlib.closing(run_tasks(analyse_in_batch, tasks, options.jobs, options.scheduler)) as results,
+    ):
+        for place, outcome in results:
+            try:
+                if not outcome.error:
+                    write_results(options.out / names[place], outcome.files)
+            except InputError as error:
+                outcome = Outcome(str(error))
+            outcomes[place] = replace(outcome, files={})
+            show(len(outcomes) / len(tasks), f"{len(outcomes)} of {len(tasks)} images")
+
+    rows = []
+    for place, outcome in sorted(outcomes.items()):
+        image = recipes[place].file
+        if outcome.error:
+            print(f"stemcore: {image}: {outcome.error}", file=sys.stderr)
+            rows.append({"image": image, "error": outcome.error})
+            continue
+        print(f"{image}: {outcome.finding}")
+        for warning in outcome.warnings:
+            print(f"Warning: {image}: {warning}", file=sys.stderr)
+        labels = {"image": image, "folder": names[place], "warnings": " ".join(outcome.warnings)}
+        rows += [labels | {"model": model} | slope._asdict() for model, slope in outcome.slopes.items()]
+    failed = sum(bool(outcome.error) for outcome in outcomes.values())
+    if failed < len(recipes) > 1:
+        table = pd.DataFrame(rows, columns=["image", "folder", "model", *Summary._fields, "warnings", "error"])
+        write_files({options.out / _INDEX: csv_bytes(table)})
+    return failed

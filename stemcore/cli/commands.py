@@ -1,0 +1,203 @@
+"""What each command does. Each imports only what it needs."""
+
+import io
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stemcore.cli import BAD_INPUT
+from stemcore.cli.progress import progress_bar
+from stemcore.errors import InputError
+from stemcore.io.files import csv_bytes, require_writable, write_files
+from stemcore.models.settings import MODEL_TITLES, FitSettings
+from stemcore.recipe import Recipe
+from stemcore.simulate.scene import EXAMPLES, Scene
+from stemcore.study.settings import STUDY_FIT, Setting, Study, named_settings
+
+if TYPE_CHECKING:
+    from stemcore.analysis import Analysis
+
+
+def _given(options: Namespace, record: Any) -> dict[str, Any]:
+    """The flags that were given and that name one of this dataclass's fields."""
+    values = {known.name: getattr(options, known.name, None) for known in fields(record)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _print_all(label: str, lines: Iterable[str]) -> None:
+    for line in lines:
+        print(f"{label}: {line}")
+
+
+def _refuse_to_overwrite(inputs: Iterable[str | None], outputs: Iterable[Path | None]) -> None:
+    for output in outputs:
+        if output and any(given and Path(given).resolve() == output.resolve() for given in inputs):
+            raise InputError(f"{output} is an input and would be overwritten; choose another place for the output.")
+
+
+def info(options: Namespace) -> None:
+    import numpy as np
+
+    from stemcore.io.images import adjusted, open_file
+    from stemcore.limits import current_limits
+
+    opened = open_file(Path(options.image), options.signal, options.frame, current_limits())
+    image = adjusted(opened.image, False, options.pixel_size_nm)
+    total = float(np.sum(image.pixels, where=np.isfinite(image.pixels), dtype=float))
+    if options.json:
+        described = {
+            "shape": image.shape,
+            "pixel_size_nm": image.pixel_size_nm,
+            "pixel_sum": total,
+            "notes": image.notes,
+        }
+        print(json.dumps(described | {"signals": opened.signals, "frames": opened.frames}))
+        return
+    size = f"{image.pixel_size_nm:.5g} nm a pixel" if image.pixel_size_nm else "pixel size unknown"
+    print(f"{image.name}: {image.shape[0]} rows by {image.shape[1]} columns, {size}, pixel sum {total:.10g}")
+    _print_all("Note", image.notes)
+
+
+def locate(options: Namespace) -> None:
+    from stemcore.io.images import read_image
+    from stemcore.locate.automatic import locate_columns
+    from stemcore.report.text import describe_lattice
+
+    _refuse_to_overwrite([options.image], [options.out])
+    image = read_image(
+        options.image,
+        signal=options.signal,
+        frame=options.frame,
+        invert=options.invert,
+        pixel_size_nm=options.pixel_size_nm,
+    )
+    columns = locate_columns(image, roi=options.roi, spacing=options.spacing)
+    if options.out:
+        write_files({options.out: csv_bytes(columns.table())})
+    vectors, notes = columns.lattice_vectors_px, (*image.notes, *columns.notes)
+    if options.json:
+        found = {"lattice_vectors_px": vectors.tolist(), "n_a": columns.n_a, "n_b": columns.n_b}
+        print(
+            json.dumps(
+                found | {"neighbours": len(columns.neighbour_steps), "left_out": columns.left_out, "notes": notes}
+            )
+        )
+        return
+    print(f"{columns.describe()}.\n{describe_lattice(columns, image.pixel_size_nm)}")
+    _print_all("Note", notes)
+
+
+def fit(options: Namespace) -> int:
+    settings = FitSettings(**_given(options, FitSettings))
+    recipes = [Recipe(file=image, **_given(options, Recipe)) for image in options.images]
+    if options.columns_file and options.spacing:
+        raise InputError("--spacing has no effect on given columns; leave out one of --spacing and --columns.")
+    require_writable(options.out)
+    if len(recipes) > 1 or options.scheduler:
+        from stemcore.cli.batch import fit_batch
+
+        return BAD_INPUT if fit_batch(recipes, settings, options) else 0
+    _refuse_to_overwrite(
+        [*options.images, options.columns_file], [options.out / "columns.csv", options.out / "summary.csv"]
+    )
+
+    with progress_bar() as show:
+        from stemcore.pipeline import analyse
+
+        def watch(now: Any) -> None:
+            phase = "warming up" if now.warming_up else f"{now.draws:,} draws"
+            show(now.fraction, f"{MODEL_TITLES[now.model]}: {phase}", now.seconds_left)
+
+        analysis = analyse(recipes[0], settings, options.jobs, watch)
+    _deliver(analysis, options)
+    return 0
+
+
+def reopen(options: Namespace) -> None:
+    from stemcore.io.saved import load_analysis
+
+    _deliver(load_analysis(options.saved), options)
+
+
+def _deliver(analysis: "Analysis", options: Namespace) -> None:
+    from stemcore.pipeline import result_files, write_results
+    from stemcore.report.text import result_lines
+
+    if options.out:
+        write_results(options.out, result_files(analysis, not options.no_report))
+    print("\n".join(result_lines(analysis)))
+    if options.out:
+        print(f"Results are in {options.out}")
+    for warning in analysis.warnings():
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
+def simulate(options: Namespace) -> None:
+    import numpy as np
+
+    from stemcore.io.formats.pictures import tiff_bytes
+    from stemcore.simulate.generator import simulate_image
+
+    suffix = options.out.suffix.lower()
+    if suffix not in (".tif", ".tiff", ".npy"):
+        raise InputError(f"{options.out.name} could not hold the image exactly; end its name with .tif or .npy.")
+    if options.truth and options.truth.resolve() == options.out.resolve():
+        raise InputError("--out and --truth name the same file; give two names.")
+    image, truth = simulate_image(replace(EXAMPLES[options.example], **_given(options, Scene)), seed=options.seed)
+    buffer = io.BytesIO()
+    np.save(buffer, image.pixels)
+    files = {options.out: buffer.getvalue() if suffix == ".npy" else tiff_bytes(image.pixels)}
+    write_files(files | ({options.truth: csv_bytes(truth.table())} if options.truth else {}))
+    print(
+        f"{options.out}: {image.shape[0]} pixels square, {len(truth.site):,} columns, "
+        f"true alpha1 {truth.parameters['alpha1']:g}"
+    )
+
+
+def _study_settings(options: Namespace) -> tuple[Setting, ...]:
+    changes = _given(options, Scene)
+    named = changes | ({"half_widths": "-".join(map(str, options.half_widths))} if options.half_widths else {})
+    label = " ".join(
+        f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in named.items()
+    )
+    settings = []
+    for setting in named_settings(*(options.settings or ["sigma140"])):
+        changed = setting.changed(
+            label if label and not options.settings else f"{setting.name} {label}".strip(), changes
+        )
+        settings.append(replace(changed, half_widths=options.half_widths or changed.half_widths))
+    return tuple(settings)
+
+
+def study(options: Namespace) -> None:
+    plan = Study(
+        settings=_study_settings(options),
+        datasets=options.datasets,
+        fit=replace(STUDY_FIT, **_given(options, FitSettings)),
+    )
+    with progress_bar() as show:
+        from stemcore.study.runner import run_study
+
+        def watch(done: int, total: int) -> None:
+            show(done / total, f"{done:,} of {total:,} data sets")
+
+        result = run_study(plan, options.out, jobs=options.jobs, scheduler=options.scheduler, progress=watch)
+    slopes = result.table[result.table["parameter"] == "alpha1"]
+    shown = ["setting", "model", "truth", "bias", "bias_se", "mean_sd", "coverage", "datasets", "failed", "unconverged"]
+    print(f"alpha1:\n{slopes[shown].round(4).to_string(index=False)}\nResults are in {options.out}")
+    for setting, dataset, error in result.failures.itertuples(index=False):
+        print(f"Data set {dataset} of {setting} failed: {error}", file=sys.stderr)
+
+
+COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
+    "info": info,
+    "locate": locate,
+    "fit": fit,
+    "open": reopen,
+    "simulate": simulate,
+    "study": study,
+}

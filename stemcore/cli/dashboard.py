@@ -1,0 +1,40 @@
+"""Start the dashboard for this machine's user alone."""
+
+import os
+import socket
+from pathlib import Path
+
+from stemcore.errors import InputError, require_whole
+from stemcore.limits import LOCAL_MARK, current_limits
+from stemcore.warmup import start_compiling
+
+_ADDRESS = "127.0.0.1"
+
+
+def app_script() -> Path:
+    package = Path(__file__).parents[1]
+    installed = package / "_dashboard" / "app.py"
+    return installed if installed.exists() else package.parent / "app.py"
+
+
+def open_dashboard(port: int | None, browser: bool) -> int:
+    from streamlit.web import cli
+
+    flags = {
+        "server.address": _ADDRESS,
+        "browser.serverAddress": _ADDRESS,
+        "server.maxUploadSize": current_limits().file_mb,
+    }
+    if port is not None:
+        require_whole("The port", port, 1, 65535)
+        with socket.socket() as probe:
+            if probe.connect_ex((_ADDRESS, port)) == 0:
+                raise InputError(f"Port {port} is in use; choose another with --port.")
+        flags["server.port"] = port
+    if not browser:
+        flags["server.headless"] = "true"
+    os.environ[LOCAL_MARK] = "1"
+    start_compiling()
+    # Streamlit reads .streamlit/config.toml from beside the script, so the theme holds in any folder.
+    cli.main(["run", str(app_script()), *(f"--{name}={value}" for name, value in flags.items())], standalone_mode=False)
+    return 0

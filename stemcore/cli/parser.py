@@ -1,0 +1,155 @@
+"""The commands and their flags. Imports nothing heavy, so that --help is instant."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import NoReturn
+
+from stemcore.errors import InputError
+from stemcore.models.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
+from stemcore.simulate.scene import EXAMPLES, GENERATORS, Scene
+from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Study
+from stemcore.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help.")
+
+
+def _whole_numbers(example: str) -> Callable[[str], tuple[int, ...]]:
+    def parse(text: str) -> tuple[int, ...]:
+        parts = [part.strip() for part in text.split(",")]
+        if len(parts) != len(example.split(",")) or not all(part.isdecimal() for part in parts):
+            raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers in the form {example}")
+        return tuple(map(int, parts))
+
+    return parse
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip())
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="stemcore",
+        allow_abbrev=False,
+        description="Measure how A columns in a STEM image are displaced by the brightness of their B neighbours. "
+        "Without a command, opens the dashboard.",
+        epilog="Positions are zero-based (x, y) in pixels of the whole image, with pixel centres at whole numbers.",
+    )
+    parser.add_argument("--version", action="version", version=f"stemcore {__version__}")
+    parser.add_argument("--port", type=int, help="for the dashboard (default: the first free one from 8501)")
+    parser.add_argument("--no-browser", action="store_true", help="start the dashboard without opening a browser")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, epilog=parser.epilog, allow_abbrev=False)
+
+    info = command("info", "describe an image file")
+    info.add_argument("image")
+    _add_reading(info)
+    locate = command("locate", "find the atom columns")
+    locate.add_argument("image")
+    locate.add_argument("--out", type=Path, metavar="CSV", help="write the columns here")
+    _add_locating(locate)
+    for printing in (info, locate):
+        printing.add_argument("--json", action="store_true", help="print JSON")
+
+    fit = command("fit", "fit the models to one or more images")
+    fit.add_argument("images", nargs="+", metavar="IMAGE")
+    fit.add_argument("--out", type=Path, metavar="DIR", required=True, help="several images get a subfolder each")
+    _add_locating(fit)
+    windows = fit.add_argument_group("windows")
+    windows.add_argument(
+        "--columns", dest="columns_file", metavar="CSV", help="use these columns (site,x,y) and no others"
+    )
+    windows.add_argument(
+        "--half-widths", type=_whole_numbers("A,B"), metavar="A,B", help="default: the largest useful pair that fits"
+    )
+    windows.add_argument("--drop-clashing", action="store_true", help="leave out columns whose windows overlap")
+    _add_sampling(fit, FitSettings())
+    reopen = command("open", "show a saved analysis, and write its tables, chains and report again")
+    reopen.add_argument("saved", metavar="FILE.stemcore")
+    reopen.add_argument("--out", type=Path, metavar="DIR")
+    for writing in (fit, reopen):
+        writing.add_argument("--no-report", action="store_true", help="do not write report.html")
+
+    simulate = command("simulate", "write one synthetic image")
+    simulate.add_argument("--out", type=Path, metavar="IMAGE", required=True, help="a .tif or .npy file")
+    simulate.add_argument("--truth", type=Path, metavar="CSV", help="write the true columns here")
+    simulate.add_argument("--example", choices=EXAMPLES, default="paper", help="the scene that the flags below change")
+    simulate.add_argument("--seed", type=int, default=0)
+    _add_scene(simulate)
+
+    study = command("study", "fit many synthetic images, and report bias and coverage")
+    study.add_argument("--out", type=Path, metavar="DIR", required=True, help="the same command resumes here")
+    study.add_argument(
+        "--settings",
+        type=_names,
+        metavar="NAMES",
+        help=f"any of {', '.join([*GROUPS, *SETTINGS])} (default: sigma140); the flags below change each",
+    )
+    study.add_argument("--datasets", type=int, default=Study.datasets, help="for each setting (default: %(default)s)")
+    study.add_argument("--half-widths", type=_whole_numbers("A,B"), metavar="A,B")
+    _add_sampling(study, STUDY_FIT)
+    _add_scene(study)
+    return parser
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument("--signal", help="which of the file's images, by name or number from 0 (default: the HAADF)")
+    group.add_argument("--frame", type=int, help="which frame of a stack, from 0 (default: their mean)")
+    group.add_argument("--pixel-size-nm", type=float, metavar="NM", help="in place of the file's own")
+
+
+def _add_locating(parser: argparse.ArgumentParser) -> None:
+    _add_reading(parser)
+    group = parser.add_argument_group("locating")
+    group.add_argument(
+        "--roi", type=_whole_numbers("x0,y0,x1,y1"), metavar="x0,y0,x1,y1", help="analyse only this region"
+    )
+    group.add_argument("--invert", action="store_true", help="the columns are dark, as in ABF")
+    group.add_argument(
+        "--spacing", type=float, metavar="PX", help="rough distance between A columns, if the wrong cell is found"
+    )
+
+
+def _add_sampling(parser: argparse.ArgumentParser, defaults: FitSettings) -> None:
+    model = parser.add_argument_group("model")
+    model.add_argument("--preset", choices=PRESETS, help="default: the paper's model with its mends")
+    model.add_argument("--models", type=_names, metavar="NAMES", help=f"any of {','.join(MODELS)} (default: all)")
+    model.add_argument("--add", type=_names, metavar="MENDS", help=f"use these beyond the preset's: {', '.join(MENDS)}")
+    model.add_argument("--omit", type=_names, metavar="MENDS", help="do without these mends")
+    model.add_argument("--ssvs", action="store_true", default=None, help="test whether alpha1 is zero")
+    model.add_argument("--alpha1-sd", type=float, metavar="SD", help="of alpha1's prior, or of its slab with --ssvs")
+    model.add_argument(
+        "--amplitude-prior-scale", type=float, metavar="X", help="scale the variance of the paper's amplitude prior"
+    )
+    model.add_argument(
+        "--covariance", choices=COVARIANCES, help="of the process layer (default: dense for small lattices)"
+    )
+    run = parser.add_argument_group("sampling")
+    run.add_argument("--chains", type=int, help=f"default: {defaults.chains}")
+    run.add_argument("--draws", type=int, help=f"a chain (default: {defaults.draws or 'until the chains converge'})")
+    run.add_argument("--warmup", type=int, help=f"a chain (default: {defaults.warmup})")
+    run.add_argument("--seed", type=int, help=f"default: {defaults.seed}")
+    run.add_argument("--jobs", type=int, help="threads (default: one a core); the result does not depend on it")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def _add_scene(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("true values (the paper's in brackets)")
+    group.add_argument("--generator", choices=GENERATORS)
+    for known in fields(Scene)[1:]:
+        flag = "--" + known.name.lower().replace("_", "-")
+        group.add_argument(
+            flag,
+            dest=known.name,
+            type=type(known.default),
+            metavar="X",
+            help=f"{known.metadata['meaning']} ({known.default:g})",
+        )

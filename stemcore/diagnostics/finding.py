@@ -1,0 +1,119 @@
+"""What the models say about alpha1, in words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stemcore.analysis import Analysis
+from stemcore.columns import A, find_cells
+from stemcore.diagnostics.variograms import line_residuals
+from stemcore.models.posterior import Evidence, Summary
+
+_STRONG_CORRELATION = 0.2
+
+
+def slope_text(slope: Summary) -> str:
+    decimals = int(np.clip(1 - np.floor(np.log10(max(slope.sd, 1e-6))), 1, 4))
+    text = f"{slope.mean:.{decimals}f} (95% interval {slope.hpd_low:.{decimals}f} to {slope.hpd_high:.{decimals}f})"
+    return text.replace("-", "−")
+
+
+def attenuation(analysis: Analysis, model: str) -> float | None:
+    """The share of the hierarchical slope that a regression misses. None where that slope may be zero."""
+    if not {"hierarchical", model} <= analysis.posteriors.keys():
+        return None
+    full, plain = (analysis.posteriors[name].summaries["alpha1"] for name in ("hierarchical", model))
+    return None if full.hpd_low <= 0 <= full.hpd_high else 1 - plain.mean / full.mean
+
+
+def finding(analysis: Analysis) -> str:
+    best = next(iter(analysis.posteriors))
+    slope = analysis.posteriors[best].summaries["alpha1"]
+    value = f"alpha1 = {slope_text(slope)}"
+    if slope.hpd_low <= 0 <= slope.hpd_high:
+        claim = (
+            f"This image does not show that A columns move with the brightness of their B neighbours: {value}, "
+            "which includes zero"
+        )
+    else:
+        claim = (
+            f"A columns are displaced {'away from' if slope.mean < 0 else 'towards'} their brighter B "
+            f"neighbours: {value}"
+        )
+    if best != "hierarchical":
+        return f"{claim}, by {best} regression, which does not correct for errors in position."
+    plainest = list(analysis.posteriors)[-1]
+    missed = attenuation(analysis, plainest) if plainest != best else None
+    if missed is None:
+        return f"{claim}."
+    if missed >= 1:
+        return f"{claim}, while {plainest} regression gives the opposite sign."
+    if abs(missed) < 0.005:
+        return f"{claim}, and {plainest} regression gives the same."
+    return f"{claim}, and {plainest} regression makes it {abs(missed):.0%} {'smaller' if missed > 0 else 'larger'}."
+
+
+def evidence_text(evidence: Evidence) -> tuple[str, str]:
+    """The inclusion probability and the Bayes factor."""
+    probability, factor = evidence.probability, evidence.bayes_factor
+    if evidence.bound:
+        rounded = (np.floor if evidence.bound == ">" else np.ceil)(probability * 1000) / 1000
+        return (
+            f"{evidence.bound} {rounded:.3f}",
+            f"{evidence.bound} {factor:.2g}" if factor < 10 else f"{evidence.bound} {factor:,.0f}",
+        )
+    return "> 0.999" if probability > 0.999 else f"{probability:.3g}", f"{factor:.3g}"
+
+
+@dataclass(frozen=True)
+class Confounding:
+    """The checks of the paper's section 6."""
+
+    covariate_correlation: float  # between A columns two cells apart, which share no B neighbour
+    residual_correlation: float  # between the covariate and the least-squares residual two cells away
+    threshold: float
+    regression_gap: float | None  # between the two regressions' alpha1, in the simple one's sd
+
+    @property
+    def suspected(self) -> bool:
+        correlated = max(abs(self.covariate_correlation), abs(self.residual_correlation)) > self.threshold
+        return correlated or abs(self.regression_gap or 0) > 2
+
+    def figures(self) -> str:
+        gap = (
+            "" if self.regression_gap is None else f" The two regressions differ by {abs(self.regression_gap):.1f} sd."
+        )
+        return (
+            f"Two cells apart, offsets correlate with each other at {self.covariate_correlation:.2f} and with the "
+            f"residuals at {self.residual_correlation:.2f}; beyond ±{self.threshold:.2f} would be a concern.{gap}"
+        )
+
+    def describe(self) -> str:
+        if self.suspected:
+            return (
+                "The offsets may be confounded with a smooth pattern across the frame, so part of the difference "
+                "between the models may not be measurement error; trust the models with a spatial term."
+            )
+        return (
+            "There is no sign of spatial confounding, "
+            "so the difference between the models can be put down to measurement error."
+        )
+
+
+def check_confounding(analysis: Analysis) -> Confounding:
+    columns, pulls = analysis.windows.columns, list(analysis.posteriors.values())[-1].pulls
+    cells, offsets = columns.cells[columns.rows[A]], pulls[:, :2] - pulls[:, :2].mean(axis=0)
+    others = find_cells(cells, cells[:, None] + np.array([[2, 0], [0, 2], [-2, 0], [0, -2]]))
+    own, place = np.nonzero(others >= 0)
+    other = others[own, place]
+
+    def correlation(values: np.ndarray) -> float:
+        scale = np.sqrt(np.sum(offsets[own] ** 2) * np.sum(values[other] ** 2))
+        return float(np.sum(offsets[own] * values[other]) / scale) if scale else 0.0
+
+    gap = None
+    if {"simple", "spatial"} <= analysis.posteriors.keys():
+        simple, spatial = (analysis.posteriors[model].summaries["alpha1"] for model in ("simple", "spatial"))
+        gap = (spatial.mean - simple.mean) / simple.sd if simple.sd else 0.0
+    threshold = max(_STRONG_CORRELATION, 3 / np.sqrt(max(len(own), 1)))
+    return Confounding(correlation(offsets), correlation(line_residuals(pulls)), float(threshold), gap)

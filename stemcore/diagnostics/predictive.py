@@ -1,0 +1,94 @@
+"""Posterior predictive checks: do the windows look as the fitted hierarchical model says they should?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from stemcore.analysis import Analysis
+from stemcore.arrays import Flags, Floats
+from stemcore.columns import SITE_NAMES, A, B
+from stemcore.diagnostics.variograms import Variogram, pixel_semivariances
+from stemcore.models.pixels import WindowPixels
+from stemcore.models.posterior import Posterior
+from stemcore.models.problem import clean_windows
+from stemcore.threads import single_threaded_blas
+
+OUTLIER_SCORE = 4.5  # robust standard deviations; a sound model gives about one such column in 100,000
+
+
+@dataclass(frozen=True, eq=False)
+class SiteChecks:
+    pixels: WindowPixels  # less the tails and trend that the model holds fixed
+    columns: Floats  # posterior means
+    beta0: float
+    psi: float
+    r_pix: float
+    mean_residual: Floats  # (W, W)
+    variogram: Variogram  # of the residuals, with the model's own curve
+    misfit_scores: Floats  # for each window, in robust standard deviations
+    height_scores: Floats
+
+    @property
+    def outliers(self) -> Flags:
+        return np.maximum(self.misfit_scores, np.abs(self.height_scores)) > OUTLIER_SCORE
+
+    @property
+    def shape_misfit(self) -> float:
+        """The mean residual's root mean square, as a share of the columns' height."""
+        return float(np.sqrt(np.mean(self.mean_residual**2)) / abs(self.columns[:, 2].mean()))
+
+    @property
+    def smoothness(self) -> float:
+        """How much faster the residual variogram rises from one pixel to two than the model's does."""
+        places = [0, int(np.argmin(np.abs(self.variogram.distances - 2 * self.pixels.pitch)))]
+        near, far = self.variogram.semivariances[places] / self.variogram.curve(self.variogram.distances[places])
+        return float(far / near)
+
+    def window(self, index: int) -> tuple[Floats, Floats]:
+        """One window's data and fit."""
+        one = self.pixels.subset([index])
+        return one.values[0], self.beta0 + one.columns_drawn(self.columns[[index]], self.psi)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class PredictiveChecks:
+    sites: tuple[SiteChecks, SiteChecks]
+    reliability: float  # the share of the spread in measured B heights that is real
+
+
+def check_predictions(analysis: Analysis) -> PredictiveChecks:
+    posterior = analysis.posteriors["hierarchical"]
+    assert posterior.columns is not None
+    with single_threaded_blas():
+        pixels = clean_windows(analysis.windows, analysis.settings).pixels
+        a, b = (_check_site(posterior, site, pixels[site]) for site in (A, B))
+    unexplained = posterior.columns[B].covariance[:, 2, 2].mean() / np.mean(posterior.draws["sigma_beta_B"] ** 2)
+    return PredictiveChecks((a, b), float(np.clip(1 - unexplained, 0, 1)))
+
+
+def _check_site(posterior: Posterior, site: int, pixels: WindowPixels) -> SiteChecks:
+    assert posterior.columns is not None
+    name, draws, columns = SITE_NAMES[site], posterior.draws, posterior.columns[site]
+    noise = (
+        ("sigma", "r_pix", "rho_pix") if "sigma" in draws else (f"sigma_pix_{name}", f"r_pix_{name}", f"rho_pix_{name}")
+    )
+    sigma, r_pix, rho_pix, beta0, psi = (float(np.median(draws[key])) for key in (*noise, "beta0", f"psi_{name}"))
+
+    # Residuals from one posterior draw follow the noise; those from the posterior mean would be too small.
+    residuals = pixels.values - beta0 - pixels.columns_drawn(columns.draws[-1].astype(float), psi)
+    distances, semivariances, _ = pixel_semivariances(residuals, pixels.pitch)
+    variogram = Variogram(
+        f"{name} windows", distances, semivariances, sigma**2 * (1 - r_pix), sigma**2 * r_pix, rho_pix
+    )
+    grid = np.stack(np.meshgrid(pixels.steps, pixels.steps), axis=-1).reshape(-1, 2)
+    precision = np.linalg.inv(r_pix * np.exp(-cdist(grid, grid) / rho_pix) + (1 - r_pix) * np.eye(len(grid)))
+    flat = residuals.reshape(len(residuals), -1)
+    misfits = np.cbrt(np.sum(flat @ precision * flat, axis=1))  # the cube root of a chi-square is nearly normal
+    scores = _robust_scores(misfits), _robust_scores(columns.mean[:, 2])
+    return SiteChecks(pixels, columns.mean, beta0, psi, r_pix, residuals.mean(axis=0), variogram, *scores)
+
+
+def _robust_scores(values: Floats) -> Floats:
+    deviations = values - np.median(values)
+    return deviations / max(1.4826 * float(np.median(np.abs(deviations))), 1e-300)

@@ -1,0 +1,1 @@
+"""Plotly figures as pure functions, shared by the pages, the report and notebooks."""

@@ -1,0 +1,129 @@
+"""The hierarchical model's result for each column, drawn on the image."""
+
+import numpy as np
+import plotly.graph_objects as go
+
+from stemcore.analysis import Analysis
+from stemcore.arrays import Floats
+from stemcore.columns import SITE_NAMES, A, B
+from stemcore.models.posterior import ColumnPosterior
+from stemcore.plots.picture import (
+    add_points,
+    add_true_positions,
+    make_backdrop,
+    nearest_to_middle,
+    picture_panels,
+    polylines,
+    region_around,
+)
+from stemcore.plots.style import MODEL_COLOURS, SITE_COLOURS, Panels, faded
+from stemcore.report.tables import length_unit
+
+_RADIUS_95 = np.sqrt(-2 * np.log(0.05))
+MOST_DETAILED = 900  # A columns drawn with ellipses or arrows
+_MOST_COLOURED = 30_000
+
+
+def _columns(analysis: Analysis) -> tuple[ColumnPosterior, ColumnPosterior]:
+    columns = analysis.posteriors["hierarchical"].columns
+    assert columns is not None
+    return columns
+
+
+def _spacing(analysis: Analysis) -> float:
+    return float(np.linalg.norm(analysis.windows.columns.lattice_vectors_px, axis=1).min())
+
+
+def ellipses(centres: Floats, covariances: Floats) -> Floats:
+    """(n, points, 2) outlines that hold 95% of each two-dimensional normal."""
+    angles = np.linspace(0, 2 * np.pi, 25)
+    variances, axes = np.linalg.eigh(covariances)
+    circle = _RADIUS_95 * np.column_stack([np.cos(angles), np.sin(angles)])
+    return centres[:, None] + np.einsum("nij,nj,kj->nki", axes, np.sqrt(np.maximum(variances, 0)), circle)
+
+
+def positions_figure(analysis: Analysis, index: int | None = None) -> go.Figure:
+    """The paper's figure 4, opening on one A column and its neighbours; zoom out for more."""
+    columns, windows, spacing = _columns(analysis), analysis.windows, _spacing(analysis)
+    index = int(nearest_to_middle(columns[A].mean[:, :2], 1)[0]) if index is None else index
+    x, y = middle = columns[A].mean[index, :2]
+    shown = [nearest_to_middle(part.mean[:, :2], MOST_DETAILED, middle) for part in columns]
+    region, reach = region_around(windows.image, columns[B].mean[shown[B], :2], spacing), 0.72 * spacing
+    panels = picture_panels(make_backdrop(windows.image, region), 560, (x - reach, y - reach, x + reach, y + reach))
+    for site, rows in enumerate(shown):
+        means, colour = columns[site].mean[rows, :2], SITE_COLOURS[site]
+        outlines = polylines(ellipses(means, columns[site].covariance[rows, :2, :2]))
+        panels.add(
+            0, **outlines, name=f"{SITE_NAMES[site]}: 95% region", line={"color": colour, "width": 2}, hoverinfo="skip"
+        )
+        add_points(panels, means, "Posterior mean", {"color": MODEL_COLOURS["hierarchical"], "size": 5})
+        marker = {"symbol": "x-thin", "size": 6, "line": {"color": MODEL_COLOURS["simple"], "width": 2}}
+        add_points(panels, windows.fits[site][rows], "Least squares", marker)
+    add_true_positions(panels, analysis.truth, region, 7)
+    return panels.figure()
+
+
+def displacements_figure(analysis: Analysis) -> go.Figure:
+    posterior, spacing, image = analysis.posteriors["hierarchical"], _spacing(analysis), analysis.windows.image
+    assert posterior.pull_covariance is not None
+    rows = nearest_to_middle(_columns(analysis)[A].mean[:, :2], MOST_DETAILED)
+    moves, positions = posterior.pulls[rows, 2:], _columns(analysis)[A].mean[rows, :2]
+    lengths, starts = np.linalg.norm(moves, axis=1), positions - moves
+    gain = max(1, round(0.6 * spacing / np.quantile(lengths, 0.95)))
+    tips, panels = (
+        starts + gain * moves,
+        picture_panels(make_backdrop(image, region_around(image, positions, spacing), (0.5, 100)), 640),
+    )
+    panels.traces[0]["opacity"] = 0.35
+    outlines = polylines(ellipses(tips, gain**2 * posterior.pull_covariance[rows, 2:, 2:]))
+    panels.add(
+        0,
+        **outlines,
+        name="95% region of the tip",
+        line={"color": faded(SITE_COLOURS[A], 0.8), "width": 1},
+        hoverinfo="skip",
+    )
+    back = -gain * moves * np.minimum(0.35, 0.16 * spacing / (gain * lengths))[:, None]
+    side = 0.5 * back[:, ::-1] * (1, -1)
+    arrows = polylines(np.stack([starts, tips, tips + back + side, tips, tips + back - side], axis=1))
+    colour, unit = MODEL_COLOURS["hierarchical"], length_unit(image.pixel_size_nm)
+    panels.add(0, **arrows, name=f"Displacement × {gain}", line={"color": colour, "width": 2}, hoverinfo="skip")
+    hover = f"Displaced by %{{customdata:.3g}} {unit.name}<extra></extra>"
+    add_points(
+        panels,
+        starts,
+        "Centre of the B neighbours",
+        {"color": colour, "size": 3},
+        customdata=unit.scale * lengths,
+        hovertemplate=hover,
+    )
+    return panels.figure()
+
+
+def brightness_figure(analysis: Analysis) -> go.Figure:
+    columns = _columns(analysis)[B]
+    rows = nearest_to_middle(columns.mean[:, :2], _MOST_COLOURED)
+    panels, points = Panels(1, 2, 400), columns.mean[rows, :2]
+    size = float(np.clip(270 * _spacing(analysis) / np.ptp(points, axis=0).max(), 2, 22))
+    parts = [
+        ("Height of each B column", columns.mean[rows, 2], "Viridis"),
+        ("Its posterior sd", np.sqrt(columns.covariance[rows, 2, 2]), "Cividis"),
+    ]
+    for panel, (title, values, scale) in enumerate(parts):
+        panels.picture_axes(panel, y_title="y (px)" if panel == 0 else "", title=title)
+        marker = {
+            "color": values,
+            "colorscale": scale,
+            "size": size,
+            "colorbar": panels.colour_bar(panel, "counts" if panel else ""),
+        }
+        add_points(
+            panels,
+            points,
+            title,
+            marker,
+            panel,
+            showlegend=False,
+            hovertemplate="%{marker.color:.4g} counts<extra></extra>",
+        )
+    return panels.figure()

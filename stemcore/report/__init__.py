@@ -1,0 +1,1 @@
+"""An analysis in words and tables, for the terminal, the dashboard and the HTML report."""

@@ -1,0 +1,50 @@
+"""A study's tables for people to read, with the paper's figures beside ours."""
+
+import pandas as pd
+
+from stemcore.models.settings import MODEL_TITLES
+from stemcore.report.tables import rounded
+from stemcore.study.published import with_published
+from stemcore.study.results import ROUGH_ESS, ROUGH_RHAT, StudyResult
+
+_HEADINGS = {"bias": "Bias", "mean_sd": "Mean sd", "coverage": "Coverage %", "mse": "MSE"}
+
+
+def _with_error(value: float, error: float, whole: bool) -> str:
+    if whole:
+        return f"{value:.0f} ({error:.0f})"
+    return "{} ({})".format(*rounded((value, error), 5 * error)) if error > 0 else f"{value:.3g}"
+
+
+def readable_table(result: StudyResult, setting: str | None = None) -> pd.DataFrame:
+    """alpha1 in every setting, or every parameter in one. Monte Carlo standard errors are in brackets."""
+    table = with_published(result)
+    table = table[table["parameter"] == "alpha1"] if setting is None else table[table["setting"] == setting]
+    order = list(dict.fromkeys(table["parameter"]))
+    rows = []
+    for row in sorted(table.to_dict("records"), key=lambda row: order.index(row["parameter"])):
+        shown = (
+            {"Setting": row["setting"]}
+            if setting is None
+            else {"Parameter": row["parameter"], "Truth": f"{row['truth']:.4g}"}
+        )
+        shown["Model"] = MODEL_TITLES.get(row["model"], row["model"]).removesuffix(" regression")
+        for name, heading in _HEADINGS.items():
+            shown[heading] = _with_error(row[name], row[f"{name}_se"], name == "coverage")
+            if table[f"paper_{name}"].notna().any():
+                shown[f"Paper's {heading.lower().replace('mse', 'MSE')}"] = (
+                    "" if pd.isna(row[f"paper_{name}"]) else f"{row[f'paper_{name}']:g}".replace("-", "−")
+                )
+        rows.append(shown | {"Unconverged": f"{row['unconverged']:.0f}"})
+    return pd.DataFrame(rows)
+
+
+def describe_study(result: StudyResult) -> str:
+    slopes = result.table[result.table["parameter"] == "alpha1"]
+    datasets = len(result.alpha1.drop_duplicates(["setting", "dataset"]))
+    return (
+        f"{datasets:,} data sets under the {result.preset} preset: {len(result.failures):,} failed, and in "
+        f"{slopes['unconverged'].sum():,.0f} of {slopes['datasets'].sum():,.0f} fits alpha1 had not "
+        "converged (R-hat over "
+        f"{ROUGH_RHAT} or fewer than {ROUGH_ESS} effective draws). Those fits are counted in the figures."
+    )

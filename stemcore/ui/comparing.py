@@ -1,0 +1,87 @@
+"""The Compare Models page."""
+
+import streamlit as st
+
+from stemcore.analysis import Analysis
+from stemcore.diagnostics.finding import attenuation, check_confounding
+from stemcore.diagnostics.sensitivity import describe_sensitivity
+from stemcore.models.settings import MODEL_TITLES
+from stemcore.plots import posterior
+from stemcore.report.tables import comparison_table, evidence_table, rounded
+from stemcore.report.text import slab_caveat
+from stemcore.ui.fit_results import show_doubts
+from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, chart, plain, progress_row, remembered, table
+from stemcore.ui.workspace import Workspace
+
+
+def headline(analysis: Analysis) -> None:
+    st.subheader(analysis.finding(), anchor=False)
+    with st.container():
+        show_doubts(analysis)
+    for column, (model, found) in zip(st.columns(3), analysis.posteriors.items(), strict=False):
+        slope, missed = found.summaries["alpha1"], attenuation(analysis, model)
+        about = "corrected for measurement error" if model == "hierarchical" else "not corrected"
+        if missed is not None and model != "hierarchical":
+            about = f"attenuated by {missed:.0%}" if missed >= 0 else f"{-missed:.0%} larger"
+        value = "{} ± {}".format(*rounded((slope.mean, slope.sd), slope.sd))
+        column.metric(
+            MODEL_TITLES[model], value, about, "off", help="alpha1: posterior mean ± sd", delta_arrow="off", border=True
+        )
+    cached_chart(analysis, "alpha1 and its 95% interval under each model", posterior.slopes_figure)
+
+
+def side_by_side(analysis: Analysis) -> None:
+    st.header("The models side by side", anchor=False)
+    cached_chart(analysis, "Posterior densities of the parameters that the models share", posterior.densities_figure)
+    st.caption("Posterior means, with 95% highest posterior density intervals.")
+    table(remembered(analysis, "comparison", lambda: comparison_table(analysis)))
+    st.header("Displacement against offset", anchor=False)
+    cached_chart(
+        analysis,
+        "A displacement against the weighted centre's offset, with each model's line",
+        posterior.regression_figure,
+    )
+    st.caption(
+        "Each A column gives one point for x and one for y. Noise spreads the points sideways, which flattens a line "
+        "drawn through them; the hierarchical line is the slope without that noise."
+    )
+    found = remembered(analysis, "confounding", lambda: check_confounding(analysis))
+    st.header("Could a spatial pattern explain the difference?", anchor=False)
+    st.markdown(found.describe())
+    st.caption(found.figures())
+
+
+def is_it_zero(analysis: Analysis) -> None:
+    if analysis.settings.ssvs:
+        st.header("Is alpha1 zero?", anchor=False)
+        table(evidence_table(analysis))
+        st.caption(slab_caveat(analysis))
+
+
+def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
+    if "hierarchical" not in analysis.posteriors:
+        return
+    st.header("Does it depend on the choices made?", anchor=False)
+    job = workspace.sensitivity_job
+    with st.container():
+        if slopes := workspace.sensitivity:
+            st.markdown(describe_sensitivity(slopes))
+            chart(posterior.sensitivity_figure(analysis, slopes), "alpha1 under smaller windows and other priors")
+        elif job and (job.active or job.result):
+            _watch_sensitivity(workspace)
+        else:
+            if job and job.error:
+                st.error(plain(job.error), icon=":material/error:")
+            st.markdown(
+                "Refit the hierarchical model with smaller windows, "
+                "and with the amplitude prior's variance 50% lower and higher."
+            )
+            if st.button("Check sensitivity", icon=":material/tune:"):
+                with acting(workspace):
+                    workspace.start_sensitivity()
+
+
+@st.fragment(run_every=POLL_SECONDS)
+def _watch_sensitivity(workspace: Workspace) -> None:
+    if workspace.sensitivity_job:
+        progress_row(workspace.sensitivity_job, "sensitivity")

@@ -1,0 +1,104 @@
+"""A finished fit on the Fit page: the verdict, the chains, the maps and the checks."""
+
+import streamlit as st
+
+from stemcore.analysis import Analysis
+from stemcore.columns import SITE_NAMES, A
+from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict, fit_doubts
+from stemcore.models.settings import MODEL_TITLES
+from stemcore.plots import checks, maps, posterior
+from stemcore.plots.picture import make_backdrop
+from stemcore.report.tables import common_parameters, parameter_table
+from stemcore.report.text import covariance_name, describe_checks
+from stemcore.ui.widgets import cached_chart, chart, plain, remembered, table
+
+
+def show_doubts(analysis: Analysis) -> None:
+    for doubt in remembered(analysis, "doubts", lambda: [*convergence_doubts(analysis), *fit_doubts(analysis)]):
+        st.warning(plain(doubt), icon=":material/warning:")
+
+
+def show(analysis: Analysis) -> None:
+    with st.container():
+        if not convergence_doubts(analysis):
+            st.success(convergence_verdict(analysis), icon=":material/check_circle:")
+        show_doubts(analysis)
+    views = {"Chains": _chains}
+    if analysis.checks:
+        views |= {"Positions": _positions, "Displacements": _displacements, "B intensity": _brightness}
+        views |= {"One window": _one_window, "Model checks": _checks}
+    for tab, view in zip(
+        st.tabs(list(views), key=f"results_{len(views)}", on_change="rerun"), views.values(), strict=True
+    ):
+        if tab.open:
+            with tab:
+                view(analysis)
+
+
+def _chains(analysis: Analysis) -> None:
+    models = list(analysis.posteriors)
+    left, right = st.columns([1, 2])
+    model = left.selectbox("Model", models, format_func=MODEL_TITLES.__getitem__)
+    fitted = analysis.posteriors[model]
+    first = [name for name in common_parameters(analysis) if name in fitted.draws and not name.startswith("alpha0")][:2]
+    names = right.multiselect("Parameters", list(fitted.draws), first)
+    if names:
+        cached_chart(
+            analysis, "Trace, density and autocorrelation of each parameter", posterior.chains_figure, model, names
+        )
+    form = f", with the {covariance_name(analysis)} covariance" if fitted.covariance != "none" else ""
+    st.caption(
+        f"{analysis.settings.chains} chains of {fitted.draw_count:,} draws{form}. "
+        "Healthy traces overlap in one level band."
+    )
+    table(remembered(analysis, ("table", model), lambda: parameter_table(analysis, model)))
+
+
+def _positions(analysis: Analysis) -> None:
+    st.markdown(
+        "Where each column is, with 95% probability, beside its least-squares position. Drag or zoom out to see more."
+    )
+    index = st.number_input(
+        "Centre on A column", 0, analysis.windows.columns.n_a - 1, None, placeholder="The middle one", width=220
+    )
+    cached_chart(analysis, "Posterior ellipses on the image", maps.positions_figure, index)
+
+
+def _displacements(analysis: Analysis) -> None:
+    st.markdown("How far each A column sits from the plain centre of its B neighbours, magnified.")
+    cached_chart(analysis, "Displacement arrows with their uncertainty", maps.displacements_figure)
+    if analysis.windows.columns.n_a > maps.MOST_DETAILED:
+        st.caption(f"The middle {maps.MOST_DETAILED} A columns are drawn; columns.csv holds them all.")
+
+
+def _brightness(analysis: Analysis) -> None:
+    st.markdown(
+        "The height of each B column above the background, which stands for its chemistry, and how well it is known."
+    )
+    cached_chart(analysis, "Maps of B height and of its uncertainty", maps.brightness_figure)
+
+
+def _one_window(analysis: Analysis) -> None:
+    assert analysis.checks is not None
+    with st.container(horizontal=True):
+        site = SITE_NAMES.index(st.segmented_control("Site", SITE_NAMES, default=SITE_NAMES[A], required=True))
+        index = st.number_input("Column", 0, len(analysis.windows.fits[site]) - 1, 0, width=220)
+    chart(checks.window_figure(analysis.checks, site, index), "Data, fit and residual of one window")
+    if {"neighbour_tails", "smooth_trends"} & set(analysis.settings.mends):
+        st.caption("The neighbours' tails and any trend in the background have been taken out of the data.")
+
+
+def _checks(analysis: Analysis) -> None:
+    found = analysis.checks
+    assert found is not None
+    st.markdown(describe_checks(found))
+    cached_chart(found, "The mean residual of the A and the B windows", checks.mean_residual_figure)
+    st.caption("A pattern in the mean residual shows how the columns differ from a round Gaussian.")
+    variograms = [site.variogram for site in found.sites]
+    chart(checks.variograms_figure(variograms, "counts", "The model"), "Residual variograms beside the model's")
+    st.caption("Points far from the curve mean that the noise is not as the model assumes.")
+    if any(site.outliers.any() for site in found.sites):
+        figure = remembered(
+            found, "outliers", lambda: checks.outliers_figure(make_backdrop(analysis.windows.image), found)
+        )
+        chart(figure, "Outlying columns on the image")

@@ -1,0 +1,166 @@
+"""Choosing, starting and watching a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import streamlit as st
+
+from stemcore.models.settings import COVARIANCES, MENDS, MODEL_TITLES, MODELS, PRESETS, FitSettings
+from stemcore.plots.posterior import live_figure
+from stemcore.ui.page import COMPARE
+from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
+from stemcore.ui.workspace import Workspace
+
+# Draws and warm-up of each chain.
+_LENGTHS = {"Quick": (200, 120), "Standard": (None, FitSettings.warmup), "Thorough": (4000, 500)}
+PRESET_HELP = (
+    "Default: the published model, mended so that its intervals hold on real frames. Paper: exactly as published."
+)
+
+
+def choose_settings(workspace: Workspace) -> None:
+    now, suffix = workspace.settings, workspace.generation
+    length = next((name for name, pair in _LENGTHS.items() if pair == (now.draws, now.warmup)), None)
+    with st.container(horizontal=True, gap="medium"):
+        models = st.pills(
+            "Models",
+            MODELS,
+            selection_mode="multi",
+            default=now.models,
+            format_func=_short_title,
+            key=f"models_{suffix}",
+        )
+        preset = st.segmented_control(
+            "Preset",
+            list(PRESETS),
+            default=now.preset,
+            required=True,
+            format_func=str.capitalize,
+            key=f"preset_{suffix}",
+            help=PRESET_HELP,
+        )
+        length = st.segmented_control(
+            "Length",
+            list(_LENGTHS),
+            default=length,
+            required=length is not None,
+            key=f"length_{suffix}",
+            help="Quick: a first look. Standard: until the chains have converged. Thorough: 4,000 draws a chain.",
+        )
+    wanted: dict[str, Any] = {"models": tuple(models), "preset": preset}
+    wanted["draws"], wanted["warmup"] = _LENGTHS[length] if length else (now.draws, now.warmup)
+    wanted["ssvs"] = st.toggle(
+        "Test whether alpha1 is zero",
+        now.ssvs,
+        f"ssvs_{suffix}",
+        "Gives alpha1 an even prior chance of being exactly zero, and reports a Bayes factor.",
+    )
+    with st.expander("Advanced"):
+        wanted |= _advanced(now, suffix)
+    if preset != now.preset:
+        wanted |= {"add": (), "omit": (), "amplitude_prior_scale": 1.0}
+    if any(value != getattr(now, name) for name, value in wanted.items() if name != "models") or set(models) != set(
+        now.models
+    ):
+        with acting(workspace):
+            workspace.settings = replace(now, **wanted)
+
+
+def _short_title(model: str) -> str:
+    return MODEL_TITLES[model].removesuffix(" regression")
+
+
+def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
+    sampling, priors, model = st.columns([1, 1.3, 1.5], gap="medium")
+    with model:
+        st.markdown(":small[Changes to the published model]")
+        mends = [
+            mend
+            for mend, about in MENDS.items()
+            if st.checkbox(
+                mend.replace("_", " ").capitalize(),
+                mend in now.mends,
+                f"{mend}_{now.preset}_{suffix}",
+                about[0].upper() + about[1:] + ".",
+            )
+        ]
+    flat = "free_amplitude_spread" in mends
+    scale = priors.number_input(
+        "Variance of the amplitude prior, × the paper's",
+        0.001,
+        1000.0,
+        float(now.amplitude_prior_scale),
+        0.5,
+        key=f"scale_{now.preset}_{flat}_{suffix}",
+        disabled=flat,
+        help="Applies when the amplitudes' spread is not left free.",
+    )
+    return {
+        "seed": sampling.number_input("Seed", 0, 2**53 - 1, now.seed, key=f"seed_{suffix}")
+        if now.seed < 2**53
+        else now.seed,
+        "chains": sampling.number_input("Chains", 1, 64, now.chains, key=f"chains_{suffix}"),
+        "covariance": sampling.selectbox(
+            "Spatial covariance", COVARIANCES, COVARIANCES.index(now.covariance), key=f"form_{suffix}"
+        ),
+        "alpha1_sd": priors.number_input(
+            "Prior sd of alpha1",
+            0.001,
+            1e6,
+            now.alpha1_sd and float(now.alpha1_sd),
+            1.0,
+            key=f"slab_{suffix}",
+            placeholder=f"{now.slope_prior_sd:g}",
+        ),
+        "amplitude_prior_scale": 1.0 if flat else scale,
+        "add": now.add
+        if tuple(mends) == now.mends
+        else tuple(mend for mend in mends if mend not in PRESETS[now.preset]),
+        "omit": now.omit
+        if tuple(mends) == now.mends
+        else tuple(mend for mend in PRESETS[now.preset] if mend not in mends),
+    }
+
+
+def run_controls(workspace: Workspace) -> None:
+    done, running = workspace.analysis is not None, workspace.fitting and workspace.chains_are_current
+    with st.container(horizontal=True, vertical_alignment="center"):
+        start = st.button("Fit", type="primary", icon=":material/play_arrow:", disabled=done or running)
+        more = st.button(
+            "Sample more", disabled=not done or running, help="Continue the same chains to twice the length."
+        )
+        if done:
+            COMPARE.link("Next: Compare Models")
+        elif (
+            workspace.fit_job and not workspace.fitting and workspace.chains_are_current and not workspace.fit_job.error
+        ):
+            st.caption("The fit was stopped. Fit carries on from where it was.")
+        elif workspace.has_other_fits and not running:
+            st.caption(
+                "These windows and settings have not been fitted. Going back to earlier ones brings back their results."
+            )
+    if start or more:
+        with acting(workspace):
+            workspace.sample_more() if more else workspace.start_fit()
+
+
+def show_progress(workspace: Workspace) -> None:
+    with st.container():
+        if workspace.fit_job and workspace.fit_job.error and workspace.chains_are_current:
+            st.error(plain(workspace.fit_job.error), icon=":material/error:")
+        # A job that finished after this run collected results is polled too, which redraws the page with them.
+        if workspace.fit_job and (workspace.fitting or workspace.fit_job.result):
+            _watch(workspace)
+
+
+@st.fragment(run_every=POLL_SECONDS)
+def _watch(workspace: Workspace) -> None:
+    job, stage = workspace.fit_job, workspace.stage
+    if job is None or stage is None:
+        return
+    progress_row(job, "fit")
+    if not workspace.chains_are_current:
+        st.caption("This fit is of earlier windows or settings. Its result will be kept for when you go back to them.")
+    elif job.update and job.update.traces:
+        truth = stage.source.truth.parameters["alpha1"] if stage.source.truth else None
+        chart(live_figure(job.update.traces, truth), "alpha1 as the chains run", key="live")

@@ -1,0 +1,68 @@
+"""The home page."""
+
+import streamlit as st
+
+from stemcore.models.settings import FitSettings
+from stemcore.plots.diagram import displacement_diagram
+from stemcore.ui.page import COMPARE, FIT, LOCATE, STUDY, WINDOWS
+from stemcore.ui.stage import stage_from_example
+from stemcore.ui.widgets import acting, chart
+from stemcore.ui.workspace import Workspace
+
+
+def introduction(workspace: Workspace) -> None:
+    st.title("Do atom columns move towards their brighter neighbours?", anchor=False)
+    st.markdown(
+        "In a STEM image of a crystal, a B column's brightness tells its chemistry. stemcore measures whether each A "
+        "column is displaced by the brightness of the B columns around it. The answer is one slope, **alpha1**. "
+        "Plain regression makes that slope too small, because positions and brightness are measured with noise; "
+        "a hierarchical model that treats them as unknown corrects it."
+    )
+    with st.container(horizontal=True, vertical_alignment="center"):
+        run = st.button("Run a simulated example", type="primary", icon=":material/play_arrow:")
+        LOCATE.link("Use your own image")
+    if run:
+        with acting(workspace, "Simulating an image and finding its columns"):
+            workspace.open(stage_from_example("clean"))
+            workspace.settings = FitSettings()
+            if workspace.analysis is None:
+                workspace.start_fit()
+            st.switch_page(COMPARE.script)
+
+
+@st.fragment
+def diagram() -> None:
+    controls, figure = st.columns([2, 3], gap="large", vertical_alignment="center")
+    with controls:
+        st.subheader("What alpha1 means", anchor=False)
+        brightness = st.slider("Brightness of the upper left B column", 0.2, 4.0, 3.0, 0.1, format="%.1f ×")
+        alpha1 = st.slider("alpha1", -1.0, 1.0, -0.8, 0.05)
+        st.caption(
+            "A brighter B column pulls the weighted centre towards itself. The A column sits alpha1 times as far from "
+            "the plain centre: on the opposite side when alpha1 is negative. Real shifts are a few picometres."
+        )
+    with figure:
+        chart(
+            displacement_diagram(brightness, alpha1),
+            "An A column among four B columns, and its displacement",
+            key="diagram",
+            config={"displayModeBar": False},
+        )
+
+
+def steps() -> None:
+    described = {
+        LOCATE: "Open an image; the A and B columns are found for you.",
+        WINDOWS: "See which pixels the model uses, and check its assumptions.",
+        FIT: "Run the models, and see whether to trust them.",
+        COMPARE: "Read the finding; download the report.",
+        STUDY: "Test the methods where the truth is known.",
+    }
+    for column, (page, text) in zip(st.columns(len(described), gap="xsmall"), described.items(), strict=True):
+        with column:
+            page.link()
+            st.caption(text)
+    st.caption(
+        "The model is that of Miller, Cabral, Dickey, LeBeau and Reich, "
+        "“Accounting for Location Measurement Error in Imaging Data”."
+    )

@@ -1,0 +1,122 @@
+"""What every page does first. A cold link to a page never runs app.py, so all of it is here."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import streamlit as st
+from streamlit import runtime
+from streamlit.runtime.scriptrunner import get_script_run_ctx
+
+from stemcore.analysis import Analysis
+from stemcore.limits import LOCAL_MARK, current_limits
+from stemcore.ui.jobs import Queue
+from stemcore.ui.stage import Stage
+from stemcore.ui.widgets import plain
+from stemcore.ui.workspace import Workspace
+from stemcore.version import __version__
+from stemcore.warmup import start_compiling
+from stemcore.windows import Windows
+
+
+class Page(NamedTuple):
+    script: str
+    title: str
+    icon: str
+
+    def link(self, label: str | None = None) -> None:
+        st.page_link(self.script, label=label or self.title, icon=self.icon)
+
+
+HOME = Page("app.py", "Home", ":material/home:")
+LOCATE = Page("pages/1_Upload_and_Locate.py", "Upload & Locate", ":material/upload_file:")
+WINDOWS = Page("pages/2_Windows.py", "Windows", ":material/grid_view:")
+FIT = Page("pages/3_Fit.py", "Fit", ":material/monitoring:")
+COMPARE = Page("pages/4_Compare_Models.py", "Compare Models", ":material/compare_arrows:")
+STUDY = Page("pages/5_Simulation_Study.py", "Simulation Study", ":material/science:")
+
+
+def is_local() -> bool:
+    return LOCAL_MARK in os.environ
+
+
+@st.cache_resource(show_spinner=False)
+def _shared_queue(places: int) -> Queue:
+    return Queue(places)
+
+
+def _watcher() -> Callable[[], bool]:
+    """Tells, from any thread, whether this session's browser tab is still open."""
+    context = get_script_run_ctx()
+    if context is None or not runtime.exists():
+        return lambda: True
+    server, session = runtime.get_instance(), context.session_id
+    return lambda: bool(server.is_active_session(session))
+
+
+def set_up(page: Page) -> Workspace:
+    st.set_page_config(f"{page.title} · stemcore", ":material/grain:", layout="wide", initial_sidebar_state=230)
+    start_compiling()
+    if "workspace" not in st.session_state:
+        limits = current_limits(hosted=not is_local())
+        st.session_state.workspace = Workspace(limits, _shared_queue(limits.jobs), _watcher())
+    workspace: Workspace = st.session_state.workspace
+    workspace.collect()
+    with st.sidebar:
+        st.markdown("## stemcore")
+        for other in (HOME, LOCATE, WINDOWS, FIT, COMPARE, STUDY):
+            other.link()
+        st.divider()
+        if workspace.stage:
+            st.text(workspace.stage.image.name)
+        if workspace.fitting and page not in (FIT, COMPARE):
+            _sidebar_progress(workspace)
+        st.caption(f"Version {__version__}")
+    if page != HOME:
+        st.title(page.title, anchor=False)
+    notice = st.empty()  # always there, so that a message does not shift and rebuild what follows
+    if workspace.error:
+        notice.error(plain(workspace.error), icon=":material/error:")
+        workspace.error = ""
+    return workspace
+
+
+@st.fragment(run_every=1)
+def _sidebar_progress(workspace: Workspace) -> None:
+    job = workspace.fit_job
+    if job and job.active:
+        st.progress(min(job.update.fraction, 1.0) if job.update else 0.0, "Fitting")
+    elif job and job.result:
+        st.caption("The fit has finished.")
+
+
+def _send_to(page: Page, reason: str) -> NoReturn:
+    st.info(plain(reason), icon=":material/info:")
+    page.link(f"Go to {page.title}")
+    st.stop()
+
+
+def need_columns(workspace: Workspace) -> Stage:
+    if workspace.stage is None:
+        _send_to(LOCATE, "First upload an image, or pick a simulated example.")
+    if workspace.stage.columns is None:
+        _send_to(LOCATE, f"First find the columns. {workspace.stage.problem}")
+    return workspace.stage
+
+
+def need_windows(workspace: Workspace) -> Windows:
+    stage = need_columns(workspace)
+    if stage.windows is None:
+        _send_to(WINDOWS, f"First choose windows that fit. {stage.windows_problem}")
+    return stage.windows
+
+
+def need_analysis(workspace: Workspace) -> Analysis:
+    if analysis := workspace.analysis:
+        return analysis
+    if workspace.fitting and workspace.chains_are_current:
+        st.stop()
+    changed = (
+        "The image, columns, windows or settings have changed since the last fit. " if workspace.has_other_fits else ""
+    )
+    _send_to(FIT, f"{changed}First fit the models.")

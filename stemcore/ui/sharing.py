@@ -1,0 +1,46 @@
+"""Downloads, and the code that reproduces a result."""
+
+import streamlit as st
+
+from stemcore.analysis import Analysis
+from stemcore.io.exports import REPORT, SAVED, exports
+from stemcore.report.text import POSITIONS, methods_paragraph
+from stemcore.ui.stage import EDITED_COLUMNS
+
+_LABELS = {REPORT: "Report", SAVED: "Whole analysis", "summary.csv": "Summary table", "columns.csv": "Columns table"}
+_ABOUT = {
+    REPORT: "One HTML file with the figures, settings and methods. It opens without the internet.",
+    SAVED: "Upload it to come back to exactly this point.",
+    "summary.csv": "Every parameter of every model, with lengths in pixels.",
+    "columns.csv": POSITIONS,
+}
+
+
+def show(analysis: Analysis) -> None:
+    st.header("Keep and share", anchor=False)
+    builders = exports(analysis)
+    for names in (list(_LABELS), [name for name in builders if name not in _LABELS]):
+        with st.container(horizontal=True):
+            for name in names:
+                label = _LABELS.get(name) or f"Chains, {name.removeprefix('chains_').removesuffix('.nc')}"
+                about = _ABOUT.get(name, "NetCDF, for ArviZ.")
+                st.download_button(
+                    label,
+                    builders[name],
+                    name,
+                    help=about,
+                    on_click="ignore",
+                    icon=":material/download:",
+                    type="primary" if name == REPORT else "secondary",
+                )
+    methods, python, shell = st.tabs(["Methods paragraph", "Python", "Command line"])
+    methods.code(methods_paragraph(analysis), language=None, wrap_lines=True)
+    if recipe := analysis.recipe:
+        python.code(recipe.python(analysis.settings), wrap_lines=True)
+        shell.code(recipe.command(analysis.settings), language="bash", wrap_lines=True)
+        if recipe.example:
+            python.caption("Write the example's file first, with the first line under Command line.")
+        if recipe.columns_file == EDITED_COLUMNS:
+            st.caption(
+                f"Export {EDITED_COLUMNS} on Upload & Locate first. The result then agrees to within Monte Carlo error."
+            )

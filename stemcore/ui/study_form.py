@@ -1,0 +1,118 @@
+"""The form that sets up a study, with a preview of its images."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import plotly.graph_objects as go
+import streamlit as st
+
+from stemcore.errors import InputError
+from stemcore.models.settings import PRESETS
+from stemcore.plots.picture import columns_figure, make_backdrop
+from stemcore.simulate.generator import simulate_image
+from stemcore.simulate.scene import GENERATORS, Scene
+from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Setting, Study, named_settings
+from stemcore.ui.fitting import PRESET_HELP
+from stemcore.ui.widgets import acting, chart, plain
+from stemcore.ui.workspace import Workspace
+
+_SLIDERS: dict[str, tuple[str, Any, Any, Any]] = {
+    "alpha1": ("True alpha1", -1.0, 1.0, 0.05),
+    "side": ("B columns along an edge", 6, 30, 1),
+    "sigma": ("Pixel noise, sigma", 0.0, 500.0, 10.0),
+    "r_pix": ("Its spatial share, r_pix", 0.0, 0.95, 0.01),
+    "gain": ("Shot noise gain", 1.0, 150.0, 1.0),
+    "spacing": ("Spacing (px)", 20.0, 60.0, 0.2),
+}
+_PREVIEW_SIDE = 7
+
+
+def choose_study(workspace: Workspace) -> None:
+    form, preview = st.columns([3, 2], gap="medium")
+    try:
+        with form:
+            left, right = st.columns(2)
+            name = left.selectbox(
+                "Built-in setting",
+                ["classroom", *list(SETTINGS)[:-1], *GROUPS],
+                key="study_setting",
+                persist_state="session",
+            )
+            preset = right.segmented_control(
+                "Preset",
+                list(PRESETS),
+                default="default",
+                required=True,
+                format_func=str.capitalize,
+                key="study_preset",
+                help=PRESET_HELP,
+                persist_state="session",
+            )
+            settings = named_settings(name) if name in GROUPS else (_adjusted(SETTINGS[name]),)
+            left, right = st.columns(2)
+            datasets = left.number_input(
+                "Data sets a setting",
+                1,
+                workspace.limits.datasets,
+                min(12, workspace.limits.datasets),
+                key="study_datasets",
+                persist_state="session",
+            )
+            seed = right.number_input("Seed", 0, 2**31, 0, key="study_seed", persist_state="session")
+            run = st.button("Run the study", type="primary", icon=":material/play_arrow:")
+        with preview:
+            chart(
+                _preview(replace(settings[0].scene, side=_PREVIEW_SIDE), workspace.limits.pixels),
+                "Part of one simulated image",
+                key="preview",
+            )
+    except InputError as error:
+        st.error(plain(str(error)), icon=":material/error:")
+        return
+    if run:
+        with acting(workspace):
+            workspace.start_study(
+                Study(settings=settings, datasets=datasets, fit=replace(STUDY_FIT, preset=preset, seed=seed))
+            )
+
+
+def _adjusted(setting: Setting) -> Setting:
+    scene, values = setting.scene, {}
+    unused = ("sigma", "r_pix") if scene.gain else ("gain",)
+    sliders, columns = [name for name in _SLIDERS if name not in unused], st.columns(2)
+    for place, name in enumerate(sliders):
+        label, low, high, step = _SLIDERS[name]
+        values[name] = columns[place % 2].slider(
+            label, low, high, getattr(scene, name), step, key=f"{setting.name}_{name}", persist_state="session"
+        )
+    with st.expander("Every other true value"):
+        cells = st.columns(3)
+        values["generator"] = cells[0].selectbox(
+            "generator",
+            GENERATORS,
+            GENERATORS.index(scene.generator),
+            key=f"{setting.name}_generator",
+            persist_state="session",
+        )
+        for place, known in enumerate([known for known in fields(Scene)[1:] if known.name not in sliders], 1):
+            low, high = map(float, known.metadata["range"])
+            values[known.name] = cells[place % 3].number_input(
+                known.name,
+                low,
+                high,
+                float(getattr(scene, known.name)),
+                format="%g",
+                key=f"{setting.name}_{known.name}",
+                help=known.metadata["meaning"],
+                persist_state="session",
+            )
+    changes = {name: value for name, value in values.items() if value != getattr(scene, name)}
+    return setting.changed(f"{setting.name}, adjusted", changes) if changes else setting
+
+
+@st.cache_resource(max_entries=8, show_spinner=False)
+def _preview(scene: Scene, most_pixels: int) -> go.Figure:
+    if scene.size**2 > most_pixels:
+        raise InputError("These columns are too wide for the limit on pixels; make them narrower.")
+    figure = columns_figure(make_backdrop(simulate_image(scene)[0]), None)
+    return figure.update_layout(height=400, margin={"t": 10}, showlegend=False)

@@ -1,0 +1,163 @@
+"""The Simulation Study page."""
+
+from functools import partial
+from pathlib import Path
+
+import streamlit as st
+
+from stemcore.io.files import csv_bytes
+from stemcore.models.settings import PRESETS
+from stemcore.plots.study import bias_and_coverage_figure, intervals_figure
+from stemcore.report.study_tables import describe_study, readable_table
+from stemcore.study.folder import RESULT_FILES, describe, open_study, parse_results, precomputed
+from stemcore.study.published import with_published
+from stemcore.study.results import StudyResult, tabulate
+from stemcore.study.settings import GROUPS
+from stemcore.ui.page import is_local
+from stemcore.ui.study_form import choose_study
+from stemcore.ui.widgets import acting, cached_chart, chart, plain, progress_row, remembered, table
+from stemcore.ui.workspace import Workspace
+
+_GROUP_TITLES = {"table2": "The paper's table 2", "tableS1": "Its table S1", "crowded": "Crowded lattices"}
+_REGENERATE = """stemcore study --preset paper --settings table2,tableS1,crowded --out study/paper
+stemcore study --preset default --settings table2,crowded --out study/default"""
+
+
+def show(workspace: Workspace) -> None:
+    st.markdown(
+        "Simulate many images whose true alpha1 is known, and fit each. A sound method has no **bias**, and its 95% "
+        "intervals hold the truth 95% of the time: that is its **coverage**."
+    )
+    views = {"Full study": _precomputed, "Run your own": _own, "Open results": _opened}
+    tabs = st.tabs(
+        list(views), default="Run your own" if workspace.study_job else None, key="study_view", on_change="rerun"
+    )
+    for tab, view in zip(tabs, views.values(), strict=True):
+        if tab.open:
+            with tab:
+                view(workspace)
+
+
+@st.cache_resource(show_spinner=False)
+def _shipped(group: str) -> dict[str, StudyResult]:
+    results = {preset: precomputed(preset).only(GROUPS[group]) for preset in reversed(PRESETS)}
+    return {preset: result for preset, result in results.items() if len(result.description["settings"]) > 1}
+
+
+def _precomputed(workspace: Workspace) -> None:
+    group = st.segmented_control(
+        "Settings", list(GROUPS), default="table2", required=True, format_func=_GROUP_TITLES.__getitem__
+    )
+    results = _shipped(group)
+    st.caption(
+        "Precomputed, with 100 data sets a setting. The commands that regenerate it are at the foot of the page."
+    )
+    labelled = {f"{preset.capitalize()} preset": result for preset, result in results.items()}
+    chart(
+        remembered(results["paper"], "both", lambda: bias_and_coverage_figure(labelled)),
+        "Bias and coverage of each model under each preset",
+    )
+    preset = st.segmented_control("Preset", list(results), default="paper", required=True, format_func=str.capitalize)
+    _details(results[preset])
+    st.code(_REGENERATE, language="bash")
+
+
+def _details(result: StudyResult) -> None:
+    names = [setting["name"] for setting in result.description["settings"]]
+    st.markdown(plain(describe_study(result)))
+    if len(result.failures):
+        table(result.failures)
+    if result.table.empty:
+        return
+    name = st.selectbox("Setting", names, width=320) if len(names) > 1 else names[0]
+    cached_chart(result, "Each data set's interval for alpha1, against the truth", intervals_figure, name)
+    st.subheader("alpha1", anchor=False)
+    table(remembered(result, "alpha1", lambda: readable_table(result)))
+    st.caption(
+        "Monte Carlo standard errors are in brackets. The paper's figures are shown where the setting is the paper's."
+    )
+    with st.expander("Every parameter in this setting"):
+        table(remembered(result, ("all", name), lambda: readable_table(result, name)))
+    with st.container(horizontal=True):
+        st.download_button(
+            "Table",
+            lambda: csv_bytes(with_published(result)),
+            "study.csv",
+            on_click="ignore",
+            icon=":material/download:",
+        )
+        st.download_button(
+            "Each data set's alpha1",
+            lambda: csv_bytes(result.alpha1),
+            "alpha1.csv",
+            on_click="ignore",
+            icon=":material/download:",
+        )
+
+
+def _whole(result: StudyResult) -> None:
+    if len(result.description["settings"]) > 1 and not result.table.empty:
+        chart(
+            remembered(result, "both", lambda: bias_and_coverage_figure({"": result})),
+            "Bias and coverage of each model",
+        )
+    _details(result)
+
+
+def _own(workspace: Workspace) -> None:
+    choose_study(workspace)
+    job = workspace.study_job
+    if job is None:
+        return
+    st.header("Results", anchor=False)
+    if job.active:
+        _watch(workspace)
+        return
+    if job.error:
+        st.error(plain(job.error), icon=":material/error:")
+    if result := job.result or _so_far(workspace):
+        if job.result is None:
+            st.caption("Stopped early; these are the data sets that finished.")
+        _whole(result)
+
+
+def _so_far(workspace: Workspace) -> StudyResult | None:
+    update, study = workspace.study_job.update if workspace.study_job else None, workspace.study
+    if update is None or study is None or not update.records:
+        return None
+    return remembered(update, "tables", lambda: tabulate(update.records, describe(study)))
+
+
+@st.fragment(run_every=1)
+def _watch(workspace: Workspace) -> None:
+    if workspace.study_job:
+        progress_row(workspace.study_job, "study")
+    if result := _so_far(workspace):
+        for name in result.table["setting"].unique():
+            st.text(name)
+            chart(
+                remembered(result, name, partial(intervals_figure, result, name)),
+                "Intervals so far",
+                key=f"so_far_{name}",
+            )
+
+
+def _opened(workspace: Workspace) -> None:
+    label, key = (
+        f"{', '.join(RESULT_FILES)}, from a folder that `stemcore study` wrote",
+        f"study_{workspace.generation}",
+    )
+    files = st.file_uploader(label, accept_multiple_files=True, max_upload_size=workspace.limits.file_mb, key=key)
+    # A visitor to a hosted dashboard must not be able to name the server's folders.
+    folder = st.text_input("Or the folder's path", key=f"path_{key}") if is_local() else ""
+    if len(files) >= len(RESULT_FILES) or folder:
+        with acting(workspace):
+            contents = {file.name: file.getvalue() for file in files}
+            workspace.opened_study = (
+                open_study(Path(folder.strip(' "')).expanduser()) if folder else parse_results(contents)
+            )
+            workspace.generation += 1
+    if files:
+        st.caption("Add the other files too.")
+    if workspace.opened_study:
+        _whole(workspace.opened_study)

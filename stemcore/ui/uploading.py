@@ -1,0 +1,88 @@
+"""Choosing the image on Upload & Locate."""
+
+import streamlit as st
+
+from stemcore.ui.stage import Stage, stage_from_example
+from stemcore.ui.widgets import acting
+from stemcore.ui.workspace import Workspace
+
+_EXAMPLES = {
+    "clean": "Noise like that of a good frame",
+    "noisy": "Nearly twice the noise: watch the regressions shrink",
+    "rotated": "Crowded and turned 30°, with shot noise, a detector offset and a sloping background",
+}
+
+
+def choose_image(workspace: Workspace) -> None:
+    upload, examples = st.columns([3, 2], gap="large")
+    files = upload.file_uploader(
+        "A STEM image, or a saved .stemcore analysis",
+        accept_multiple_files=True,
+        max_upload_size=workspace.limits.file_mb,
+        key=f"image_{workspace.generation}",
+        help=(
+            "TIFF, PNG, JPEG, DM3, DM4, EMD, SER (or an EMI with its SER files), MRC, HSPY, HDF5, NPY, MAT, "
+            "RData or a text matrix."
+        ),
+    )
+    if files:
+        with acting(workspace, "Reading the image and finding its columns"):
+            workspace.open_upload({file.name: file.getvalue() for file in files})
+    examples.markdown(":small[Or a simulated example, whose truth is marked on every plot]")
+    with examples.container(horizontal=True):
+        chosen = [name for name, about in _EXAMPLES.items() if st.button(name.capitalize(), help=about)]
+    if chosen:
+        with acting(workspace, "Simulating an image and finding its columns"):
+            workspace.open(stage_from_example(chosen[0]))
+
+
+def image_options(workspace: Workspace, stage: Stage) -> None:
+    source, recipe, suffix = stage.source, stage.recipe, workspace.generation
+    wanted: dict[str, object] = {}
+    if len(source.signals) > 1:
+        signal = st.selectbox(
+            "Signal", range(len(source.signals)), source.signal, source.signals.__getitem__, key=f"signal_{suffix}"
+        )
+        wanted |= {"signal": signal, "frame": None} if signal != source.signal else {}
+    if source.frames > 1 and not wanted:
+        frame = st.number_input(
+            "Frame, from 0",
+            0,
+            source.frames - 1,
+            recipe.frame,
+            placeholder="Mean of all",
+            key=f"frame_{source.signal}_{suffix}",
+        )
+        wanted |= {"frame": frame} if frame != recipe.frame else {}
+    from_file = f"{source.image.pixel_size_nm:.5g}, from the file" if source.image.pixel_size_nm else "Unknown"
+    entered = {
+        "pixel_size_nm": st.number_input(
+            "Pixel size (nm)",
+            1e-6,
+            1e6,
+            recipe.pixel_size_nm,
+            0.001,
+            "%.5f",
+            f"pixel_{suffix}",
+            "Gives lengths in pm. alpha1 does not depend on it.",
+            placeholder=from_file,
+        ),
+        "spacing": st.number_input(
+            "Spacing of A columns (px)",
+            6.0,
+            300.0,
+            recipe.spacing,
+            1.0,
+            "%.1f",
+            f"spacing_{recipe.columns_file}_{suffix}",
+            "Needed only if the wrong unit cell is found.",
+            placeholder="Automatic",
+        ),
+        "invert": st.toggle(
+            "Invert: the columns are dark", recipe.invert, f"invert_{suffix}", "For annular bright-field images."
+        ),
+    }
+    wanted |= {name: value for name, value in entered.items() if value != getattr(recipe, name)}
+    if wanted:
+        with acting(workspace):
+            workspace.change(**wanted)

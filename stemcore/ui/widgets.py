@@ -1,0 +1,93 @@
+"""Small pieces that several pages use."""
+
+import contextlib
+import re
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
+
+import pandas as pd
+import plotly.graph_objects as go
+import streamlit as st
+
+from stemcore.errors import InputError
+from stemcore.ui.jobs import Job
+from stemcore.ui.workspace import Update, Workspace
+
+Value = TypeVar("Value")
+POLL_SECONDS = 0.6
+_MOST_REMEMBERED = 24
+_HARMLESS = re.compile(r"[(“]*(?:[−+]?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×])[%)”,.;:]*")
+_remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, Any]] = weakref.WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def plain(text: str) -> str:
+    """Markdown that shows `text` as it is. A word that could become a link, icon or markup is set as code."""
+
+    def shown(word: str) -> str:
+        if _HARMLESS.fullmatch(word) and "www." not in word.lower():
+            return word
+        fence = "`" * (1 + max(map(len, re.findall("`+", word)), default=0))
+        return f"{fence} {word} {fence}"
+
+    return " ".join(map(shown, text.split()))
+
+
+def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Value:
+    """Build once for this frozen object, and forget when it goes. The value must not refer back to the owner."""
+    with _lock:
+        values = _remembered.setdefault(owner, OrderedDict())
+    if key not in values:
+        values[key] = build()
+        if len(values) > _MOST_REMEMBERED:
+            values.popitem(last=False)
+    return values[key]
+
+
+def chart(figure: go.Figure, alt: str, **options: Any) -> Any:
+    config = {"displaylogo": False, "toImageButtonOptions": {"format": "svg"}, **options.pop("config", {})}
+    return st.plotly_chart(figure, config=config, alt=alt, **options)
+
+
+def cached_chart(owner: object, alt: str, draw: Callable[..., go.Figure], *arguments: Any) -> None:
+    """`draw(owner, *arguments)`, which must depend on nothing else."""
+    chart(remembered(owner, (draw, repr(arguments)), lambda: draw(owner, *arguments)), alt)
+
+
+def table(rows: pd.DataFrame) -> None:
+    st.dataframe(rows, hide_index=True, height="content")
+
+
+@contextlib.contextmanager
+def acting(workspace: Workspace, doing: str = "Working") -> Iterator[None]:
+    """Do what the user asked, then redraw the page. Bad input leaves everything as it was, and is explained."""
+    try:
+        with st.spinner(doing):
+            yield
+    except InputError as error:
+        workspace.error = str(error)
+        workspace.generation += 1
+    st.rerun()
+
+
+def progress_row(job: Job[Update, Any], key: str) -> None:
+    """Call from a polling fragment: it redraws the whole page once the job is over."""
+    if not job.active:
+        st.rerun()
+    update = job.update or Update("Starting")
+    text = f"Waiting for a free place: number {job.waiting_place} in the queue" if job.waiting_place else update.text
+    if update.seconds_left is not None:
+        minutes = update.seconds_left >= 120
+        text += (
+            f" · about {update.seconds_left / 60:.0f} min left"
+            if minutes
+            else f" · about {update.seconds_left + 0.5:.0f} s left"
+        )
+    with st.container(horizontal=True, vertical_alignment="bottom"):
+        st.progress(min(update.fraction, 1.0), text)
+        if st.button("Cancel", key=f"cancel_{key}", icon=":material/stop:"):
+            job.cancel()
+            st.rerun()
