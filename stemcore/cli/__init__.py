@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = make_parser().parse_args(arguments)
         if options.command is None:
-            from stemcore.cli.dashboard import open_dashboard
+            from stemcore.ui.launcher import open_dashboard
 
             return open_dashboard(options.port, not options.no_browser)
         from stemcore.cli.commands import COMMANDS

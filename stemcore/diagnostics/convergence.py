@@ -36,10 +36,6 @@ def ess_tail(draws: Floats) -> float:
     return float(np.fmin(sizes[0], sizes[1]))
 
 
-def ess_mean(draws: Floats) -> float:
-    return _ess(_split(draws))
-
-
 def autocovariance(draws: Floats) -> Floats:
     """Of each chain, at every lag."""
     length = draws.shape[1]

@@ -56,13 +56,11 @@ def finding(analysis: Analysis) -> str:
 def evidence_text(evidence: Evidence) -> tuple[str, str]:
     """The inclusion probability and the Bayes factor."""
     probability, factor = evidence.probability, evidence.bayes_factor
+    size = f"{float(f'{factor:.2g}'):,g}" if factor < 1e6 else f"about 10^{np.log10(factor):.0f}"
     if evidence.bound:
-        rounded = (np.floor if evidence.bound == ">" else np.ceil)(probability * 1000) / 1000
-        return (
-            f"{evidence.bound} {rounded:.3f}",
-            f"{evidence.bound} {factor:.2g}" if factor < 10 else f"{evidence.bound} {factor:,.0f}",
-        )
-    return "> 0.999" if probability > 0.999 else f"{probability:.3g}", f"{factor:.3g}"
+        outwards = np.floor if evidence.bound == ">" else np.ceil
+        return f"{evidence.bound} {outwards(probability * 1000) / 1000:.3f}", f"{evidence.bound} {size}"
+    return "> 0.999" if probability > 0.999 else f"{probability:.3g}", size
 
 
 @dataclass(frozen=True)

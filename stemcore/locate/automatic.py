@@ -128,14 +128,16 @@ def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
     unclaimed = np.ones(len(crystal.spots.peaks), bool)
     fits: list[Floats] = []
     statuses = []
-    for expected in crystal.sites():
-        expected = expected[frame.holds(expected)]
+    *sublattices, inside = crystal.sites()
+    for everywhere in sublattices:
+        expected = everywhere[frame.holds(everywhere)]
         spots = crystal.nearest_spots(expected)
         unclaimed[spots[spots >= 0]] = False
         starts = np.where(spots[:, None] >= 0, crystal.spots.peaks[spots], expected)
         site_fits, status = _fit_sublattice(pixels, starts, expected, widest, fits[0] if fits else None)
-        fits.append(site_fits)
-        statuses.append(status)
+        real = (status != Status.FAILED_FIT) | inside[frame.holds(everywhere)]
+        fits.append(site_fits[real])
+        statuses.append(status[real])
 
     used = [site_fits[status == Status.USED] for site_fits, status in zip(fits, statuses, strict=True)]
     peaks = [np.mean(rows[:, AMPLITUDE] + rows[:, BACKGROUND]) if len(rows) else -np.inf for rows in used]
@@ -171,12 +173,13 @@ def _fit_sublattice(
     status = np.full(len(fits), Status.USED)
     contrast = fits[:, AMPLITUDE] * -np.expm1(-0.5 * (reach / widths_of(fits)) ** 2)
     fitted = np.isfinite(contrast)
-    status[~(contrast > _FAINTEST_COLUMN * (np.median(contrast[fitted]) if fitted.any() else 0))] = Status.FAILED_FIT
+    faint = ~(contrast > _FAINTEST_COLUMN * (np.median(contrast[fitted]) if fitted.any() else 0))
+    status[~frame.holds(fits[:, :2], min(reach, _EDGE_MARGIN * width))] = Status.EDGE
+    status[faint] = Status.FAILED_FIT
     missing = np.isnan(pixels)
     if missing.any():
         x, y = np.clip(np.rint(fits[:, :2]), 0, (frame.x1 - 1, frame.y1 - 1)).astype(int).T
         status[ndimage.maximum_filter(missing, 2 * int(reach) + 1)[y, x]] = Status.MASKED
-    status[~frame.holds(fits[:, :2], min(reach, _EDGE_MARGIN * width))] = Status.EDGE
     return fits, status
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from stemcore.arrays import Floats, Ints
+from stemcore.arrays import Flags, Floats, Ints
 from stemcore.columns import affine_lattice, find_cells
 from stemcore.locate.correlation import SpotMap, correlate_with_spot
 from stemcore.locate.geometry import (
@@ -51,12 +51,16 @@ class Crystal:
         distances = np.linalg.norm(steps, axis=1)
         return bool(distances.max() < _UNEVEN_NEIGHBOURS * distances.min())
 
-    def sites(self) -> tuple[Floats, Floats]:
-        """Where columns of the main and of the second sublattice should be, in and just around the indexed patch."""
+    def sites(self) -> tuple[Floats, Floats, Flags]:
+        """Where columns of the main and of the second sublattice should be, in and just around the indexed patch.
+
+        The flags mark sites well inside it, where an absent column is a vacancy and not the end of the crystal.
+        """
         assert self.second_site is not None
         around = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
         wanted = np.unique((self.cells[:, None] + around).reshape(-1, 2), axis=0)
-        return self._expected(wanted, np.zeros(2), around), self._expected(wanted, self.second_site, around)
+        inside = (find_cells(self.cells, wanted[:, None] + around) >= 0).sum(axis=1) >= 7
+        return self._expected(wanted, np.zeros(2), around), self._expected(wanted, self.second_site, around), inside
 
     def _expected(self, wanted: Ints, offset: Floats, around: Ints) -> Floats:
         near = find_cells(self.cells, wanted[:, None] + around)

@@ -60,7 +60,7 @@ def mean_residual_figure(checks: PredictiveChecks) -> go.Figure:
     shares = [100 * site.mean_residual / abs(site.columns[:, 2].mean()) for site in checks.sites]
     limit = max(3, *(np.abs(share).max() for share in shares))
     for panel, (site, share) in enumerate(zip(checks.sites, shares, strict=True)):
-        panels.picture_axes(panel, "x from the centre (px)", "y from the centre (px)", f"{SITE_NAMES[panel]} windows")
+        panels.picture_axes(panel, ("x from the centre (px)", "y from the centre (px)"), f"{SITE_NAMES[panel]} windows")
         bar = {"showscale": panel == B, "colorbar": panels.colour_bar(panel, "Mean residual (% of height)")}
         panels.add(
             panel,
@@ -103,7 +103,7 @@ def window_figure(checks: PredictiveChecks, site: int, index: int) -> go.Figure:
         ("Residual", data - fit, {"colorscale": DIVERGING, "zmin": -limit, "zmax": limit}),
     ]
     for panel, (title, values, colours) in enumerate(parts):
-        panels.picture_axes(panel, y_title="y (px)" if panel == 0 else "", title=title)
+        panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title)
         bar = panels.colour_bar(panel, "Residual (counts)" if panel == 2 else "")
         panels.add(panel, "heatmap", x=x, y=y, z=values, showscale=panel > 0, colorbar=bar, name=title, **colours)
     return panels.figure()

@@ -9,6 +9,7 @@ from stemcore.columns import SITE_NAMES, A, B
 from stemcore.models.posterior import ColumnPosterior
 from stemcore.plots.picture import (
     add_points,
+    add_scale_bar,
     add_true_positions,
     make_backdrop,
     nearest_to_middle,
@@ -21,6 +22,7 @@ from stemcore.report.tables import length_unit
 
 _RADIUS_95 = np.sqrt(-2 * np.log(0.05))
 MOST_DETAILED = 900  # A columns drawn with ellipses or arrows
+_DIMMED = 110  # of 255, so that what is drawn on the image stands out
 _MOST_COLOURED = 30_000
 
 
@@ -43,23 +45,36 @@ def ellipses(centres: Floats, covariances: Floats) -> Floats:
 
 
 def positions_figure(analysis: Analysis, index: int | None = None) -> go.Figure:
-    """The paper's figure 4, opening on one A column and its neighbours; zoom out for more."""
+    """The paper's figure 4 round one A column, which can be zoomed out, and a close-up of that column."""
     columns, windows, spacing = _columns(analysis), analysis.windows, _spacing(analysis)
     index = int(nearest_to_middle(columns[A].mean[:, :2], 1)[0]) if index is None else index
     x, y = middle = columns[A].mean[index, :2]
-    shown = [nearest_to_middle(part.mean[:, :2], MOST_DETAILED, middle) for part in columns]
-    region, reach = region_around(windows.image, columns[B].mean[shown[B], :2], spacing), 0.72 * spacing
-    panels = picture_panels(make_backdrop(windows.image, region), 560, (x - reach, y - reach, x + reach, y + reach))
-    for site, rows in enumerate(shown):
-        means, colour = columns[site].mean[rows, :2], SITE_COLOURS[site]
-        outlines = polylines(ellipses(means, columns[site].covariance[rows, :2, :2]))
-        panels.add(
-            0, **outlines, name=f"{SITE_NAMES[site]}: 95% region", line={"color": colour, "width": 2}, hoverinfo="skip"
+    near = max(
+        4 * np.sqrt(columns[A].covariance[index, :2, :2].max()), 1.3 * np.abs(windows.fits[A][index, :2] - middle).max()
+    )
+    panels = Panels(1, 2, 420)
+    for panel, (title, reach, count) in enumerate(
+        [("One cell", 0.72 * spacing, MOST_DETAILED), (f"A column {index}", near, 1)]
+    ):
+        shown = [nearest_to_middle(part.mean[:, :2], count, middle) for part in columns]
+        region, view = (
+            region_around(windows.image, columns[A].mean[shown[A], :2], spacing),
+            (x - reach, y - reach, x + reach, y + reach),
         )
-        add_points(panels, means, "Posterior mean", {"color": MODEL_COLOURS["hierarchical"], "size": 5})
-        marker = {"symbol": "x-thin", "size": 6, "line": {"color": MODEL_COLOURS["simple"], "width": 2}}
-        add_points(panels, windows.fits[site][rows], "Least squares", marker)
-    add_true_positions(panels, analysis.truth, region, 7)
+        panels.picture_axes(panel, title=title, view=view)
+        make_backdrop(windows.image, region, white=_DIMMED).draw(panels, panel)
+        if panel == 0:
+            add_scale_bar(panels, view, windows.image.pixel_size_nm)
+        size = 12 if panel else 4
+        for site, rows in enumerate(shown):
+            means, line = columns[site].mean[rows, :2], {"color": SITE_COLOURS[site], "width": 1.5 + panel}
+            outlines = polylines(ellipses(means, columns[site].covariance[rows, :2, :2]))
+            panels.add(panel, **outlines, name=f"{SITE_NAMES[site]}: 95% region", line=line, hoverinfo="skip")
+            add_points(panels, means, "Posterior mean", {"color": MODEL_COLOURS["hierarchical"], "size": size}, panel)
+            cross = {"symbol": "x-thin", "size": size, "line": {"color": MODEL_COLOURS["simple"], "width": 1.5 + panel}}
+            add_points(panels, windows.fits[site][rows], "Least squares", cross, panel)
+        add_true_positions(panels, analysis.truth, region, size + 3, panel)
+    panels.layout["legend"]["itemsizing"] = "constant"
     return panels.figure()
 
 
@@ -72,9 +87,8 @@ def displacements_figure(analysis: Analysis) -> go.Figure:
     gain = max(1, round(0.6 * spacing / np.quantile(lengths, 0.95)))
     tips, panels = (
         starts + gain * moves,
-        picture_panels(make_backdrop(image, region_around(image, positions, spacing), (0.5, 100)), 640),
+        picture_panels(make_backdrop(image, region_around(image, positions, spacing), white=_DIMMED), 640),
     )
-    panels.traces[0]["opacity"] = 0.35
     outlines = polylines(ellipses(tips, gain**2 * posterior.pull_covariance[rows, 2:, 2:]))
     panels.add(
         0,
@@ -110,7 +124,7 @@ def brightness_figure(analysis: Analysis) -> go.Figure:
         ("Its posterior sd", np.sqrt(columns.covariance[rows, 2, 2]), "Cividis"),
     ]
     for panel, (title, values, scale) in enumerate(parts):
-        panels.picture_axes(panel, y_title="y (px)" if panel == 0 else "", title=title)
+        panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title)
         marker = {
             "color": values,
             "colorscale": scale,

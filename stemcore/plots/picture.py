@@ -42,8 +42,10 @@ class Backdrop:
         panels.add(panel, "image", source=self.source, hoverinfo="skip", **place)
 
 
-def make_backdrop(image: Image, region: Region | None = None, contrast: tuple[float, float] = CONTRAST) -> Backdrop:
-    """`contrast` is the pair of percentiles that become black and white."""
+def make_backdrop(
+    image: Image, region: Region | None = None, contrast: tuple[float, float] = CONTRAST, white: int = 255
+) -> Backdrop:
+    """`contrast` is the pair of percentiles that become black and white. A lower `white` dims the picture."""
     region = region or Region.within(image, None)
     pixels = np.where(image.masked[region.slices], np.nan, image.pixels[region.slices])
     binning = min(-(-max(pixels.shape) // _MOST_SHOWN), min(pixels.shape))
@@ -55,7 +57,7 @@ def make_backdrop(image: Image, region: Region | None = None, contrast: tuple[fl
     )
     sample = np.asarray(shown).ravel()[:: 1 + 2 * (rows * columns // 400_000)]
     low, high = np.nanpercentile(sample, contrast) if np.isfinite(sample).any() else (0, 1)
-    grey = np.nan_to_num(np.clip((shown - low) / ((high - low) or 1), 0, 1) * 255).astype(np.uint8)
+    grey = np.nan_to_num(np.clip((shown - low) / ((high - low) or 1), 0, 1) * white).astype(np.uint8)
     kind, buffer = "png" if grey.size <= _LARGEST_PNG else "jpeg", io.BytesIO()
     Picture.fromarray(grey).save(buffer, kind, quality=88, compress_level=1)
     return Backdrop(
@@ -75,12 +77,12 @@ def picture_panels(backdrop: Backdrop, height: int = 600, view: tuple[float, ...
     panels = Panels(row_height=height)
     panels.picture_axes(0, view=view or backdrop.view)
     backdrop.draw(panels)
-    _add_scale_bar(panels, view or backdrop.view, backdrop.pixel_size_nm)
+    add_scale_bar(panels, view or backdrop.view, backdrop.pixel_size_nm)
     panels.layout["uirevision"] = str(view or backdrop.view)
     return panels
 
 
-def _add_scale_bar(panels: Panels, view: tuple[float, ...], pixel_size_nm: float | None) -> None:
+def add_scale_bar(panels: Panels, view: tuple[float, ...], pixel_size_nm: float | None) -> None:
     x0, y0, x1, y1 = view
     wanted = (x1 - x0) / 5 * (pixel_size_nm or 1)
     length = max(
@@ -120,10 +122,10 @@ def add_points(panels: Panels, points: Floats, name: str, marker: dict[str, Any]
     panels.add(panel, x=x, y=y, mode="markers", name=name, marker=marker, **(hover | trace))
 
 
-def add_true_positions(panels: Panels, truth: Truth | None, region: Region, size: float) -> None:
+def add_true_positions(panels: Panels, truth: Truth | None, region: Region, size: float, panel: int = 0) -> None:
     if truth:
-        marker = {"symbol": "circle-open", "size": size, "color": "#B0B0B0", "line": {"width": 1}}
-        add_points(panels, truth.columns[region.holds(truth.columns[:, :2])], "Truth", marker)
+        marker = {"symbol": "circle-open", "size": size, "color": "#B0B0B0", "line": {"width": 1 + size // 14}}
+        add_points(panels, truth.columns[region.holds(truth.columns[:, :2])], "Truth", marker, panel)
 
 
 def columns_figure(

@@ -108,7 +108,9 @@ def forest_figure(rows: list[tuple[str, str, Summary]], truth: float | None) -> 
         "range": [len(rows) - 0.4, -0.6],
         "showgrid": False,
     }
-    panels.axes(0, "alpha1, with its 95% interval", "", y=ticks)
+    ends = [0, truth or 0, *(end for *_, slope in rows for end in (slope.hpd_low, slope.hpd_high))]
+    low, high, margin = min(ends), max(ends), 0.06 * (np.ptp(ends) or 1)
+    panels.axes(0, "alpha1, with its 95% interval", "", x={"range": [low - margin, high + margin]}, y=ticks)
     for place, (_, model, slope) in enumerate(rows):
         colour = MODEL_COLOURS[model]
         panels.add(

@@ -91,24 +91,16 @@ class Panels:
     def picture_axes(
         self,
         panel: int,
-        x_title: str = "x (px)",
-        y_title: str = "y (px)",
+        titles: tuple[str, str] = ("x (px)", "y (px)"),
         title: str = "",
         view: Sequence[float] | None = None,
     ) -> None:
-        """Square pixels, with y running down. `view` is (x0, y0, x1, y1)."""
-        both = {"showgrid": False, "constrain": "domain"}
-        x, y = (
-            ({"range": [view[0], view[2]]}, {"range": [view[3], view[1]]}) if view else ({}, {"autorange": "reversed"})
-        )
-        self.axes(
-            panel,
-            x_title,
-            y_title,
-            title,
-            both | x,
-            both | y | {"scaleanchor": f"x{self._suffix(panel)}", "constraintoward": "top"},
-        )
+        """Square pixels, with y running down. `view` is (x0, y0, x1, y1). An axis without a title has no numbers."""
+        x: dict[str, Any] = {"showgrid": False, "constrain": "domain"}
+        y = x | {"scaleanchor": f"x{self._suffix(panel)}", "constraintoward": "top", "showticklabels": bool(titles[1])}
+        x |= {"range": [view[0], view[2]]} if view else {}
+        y |= {"range": [view[3], view[1]]} if view else {"autorange": "reversed"}
+        self.axes(panel, *titles, title, x, y)
 
     def add(self, panel: int, kind: str = "scatter", /, **trace: Any) -> None:
         """A named trace gets one legend entry, however many panels repeat it."""

@@ -86,7 +86,7 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
         ]
     flat = "free_amplitude_spread" in mends
     scale = priors.number_input(
-        "Variance of the amplitude prior, × the paper's",
+        "Amplitude prior's variance (×)",
         0.001,
         1000.0,
         float(now.amplitude_prior_scale),

@@ -28,7 +28,7 @@ def choose_image(workspace: Workspace) -> None:
     if files:
         with acting(workspace, "Reading the image and finding its columns"):
             workspace.open_upload({file.name: file.getvalue() for file in files})
-    examples.markdown(":small[Or a simulated example, whose truth is marked on every plot]")
+    examples.markdown(":small[Or a simulated example, with known truth]")
     with examples.container(horizontal=True):
         chosen = [name for name, about in _EXAMPLES.items() if st.button(name.capitalize(), help=about)]
     if chosen:

@@ -1,0 +1,106 @@
+"""The paper's image and other public files. They are other people's, so these tests skip where they are absent."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial import KDTree
+
+import stemcore
+from stemcore import InputError
+
+# Mean (median for the two long-tailed ones) and sd, from 30,000 draws of a plain dense sampler.
+REFERENCE = {
+    "alpha1": (-0.242, 0.023),
+    "alpha0": (-0.076, 0.22),
+    "sigma_A": (0.420, 0.15),
+    "r": (0.964, 0.025),
+    "rho": (210, 360),
+    "sigma_B": (0.376, 0.015),
+    "beta0": (121, 10),
+    "psi_A": (4.269, 0.013),
+    "psi_B": (3.675, 0.024),
+    "sigma": (144.8, 1.4),
+    "r_pix": (0.575, 0.009),
+    "rho_pix": (5.24, 0.24),
+    "mu_beta_A": (3000, 13),
+    "mu_beta_B": (1410, 12),
+    "sigma_beta_A": (158, 6.2),
+    "sigma_beta_B": (130, 5.8),
+}
+LONG_TAILED = ("rho", "sigma_A")
+REFUSED = {
+    "test_diffraction_pattern.dm3": "diffraction",
+    "test-EELS_spectrum.dm3": "spectrum",
+    "08_carbon.dm3": "spectrum",
+}
+
+
+@pytest.fixture(scope="module")
+def manifest(shared_data):
+    return json.loads((shared_data / "manifest.json").read_text())
+
+
+def test_finds_the_authors_columns(shared_data):
+    ours = stemcore.locate_columns(stemcore.read_image(shared_data / "pmn/pmn.npy")).table()
+    theirs = pd.read_csv(shared_data / "pmn/columns.csv")
+    distances = np.concatenate(
+        [
+            KDTree(ours[ours["site"] == site][["x", "y"]]).query(group[["x", "y"]])[0]
+            for site, group in theirs.groupby("site")
+        ]
+    )
+    assert len(distances) == 685
+    assert distances.max() < 1
+    assert np.sqrt(np.mean(distances**2)) < 0.12
+
+
+def test_the_authors_file_opens_as_it_is(shared_data):
+    image, expected = (stemcore.read_image(shared_data / "pmn" / name) for name in ("AtomInfo.RData", "pmn.npy"))
+    assert np.array_equal(image.pixels.astype(np.float32), expected.pixels)
+
+
+def test_agrees_with_the_reference_posterior(shared_data):
+    image = stemcore.read_image(shared_data / "pmn/pmn.npy")
+    windows = stemcore.place_windows(image, stemcore.read_columns(shared_data / "pmn/columns.csv", image), (5, 4))
+    analysis = stemcore.fit(windows, stemcore.FitSettings(preset="paper"))
+    for name, (centre, sd) in REFERENCE.items():
+        draws, summary = analysis.draws(name), analysis.posteriors["hierarchical"].summaries[name]
+        assert abs((np.median(draws) if name in LONG_TAILED else draws.mean()) - centre) < 0.4 * sd, name
+        assert name in LONG_TAILED or summary.sd == pytest.approx(sd, rel=0.15), name
+        assert summary.r_hat <= 1.01, name
+        assert summary.ess_bulk >= 400, name
+    for model in ("spatial", "simple"):
+        assert analysis.draws(model=model).mean() == pytest.approx(-0.19, abs=0.015)
+
+
+def test_every_format_is_read_or_refused(shared_data, manifest):
+    in_nm = {"nm": 1, "µm": 1000, "pm": 0.001}
+    for entry in (entry for entry in manifest if entry["kind"] == "format"):
+        path = shared_data / entry["file"]
+        if path.name in REFUSED:
+            with pytest.raises(InputError, match=REFUSED[path.name]):
+                stemcore.read_image(path)
+            continue
+        for number, signal in enumerate(entry["signals"]):
+            image, (step, unit) = stemcore.read_image(path, signal=number), signal["axes"][-1]
+            assert list(image.shape) == signal["shape"][-2:], path.name
+            assert image.pixels.sum(dtype=float) * np.prod(signal["shape"][:-2]) == pytest.approx(signal["pixel_sum"])
+            assert image.pixel_size_nm == pytest.approx(step * in_nm[unit] if unit in in_nm else None), path.name
+
+
+def test_every_image_gives_its_lattice_or_the_right_refusal(shared_data, manifest):
+    refusals = {"single_sublattice": "single sublattice", "non_crystal": "No crystal lattice"}
+    for entry in (entry for entry in manifest if entry["kind"] != "format"):
+        image = stemcore.read_image(shared_data / entry["file"], invert=entry["kind"].endswith("abf"))
+        for roi in (entry["roi"], None):
+            if entry["kind"] in refusals:
+                with pytest.raises(InputError, match=refusals[entry["kind"]]):
+                    stemcore.locate_columns(image, roi=roi)
+                continue
+            columns, expected = stemcore.locate_columns(image, roi=roi), np.array(entry["lattice_vectors_px"])
+            errors = np.linalg.norm(columns.lattice_vectors_px - expected, axis=1) / np.linalg.norm(expected, axis=1)
+            assert errors.max() < 0.03, entry["file"]
+            found_a = columns.n_a + columns.left_out.get("without all its B neighbours", 0)
+            assert min(found_a, columns.n_b) >= 0.9 * entry["whole_cells_in_roi"], entry["file"]
