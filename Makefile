@@ -1,21 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench study
 
 run: .venv/.installed
 	$(BIN)/stemcore
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m stemcore.warmup
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# These variables would hold BLAS to an older processor's code.
 bench: .venv/.installed-dev
-	$(BIN)/python -m benchmarks $(ARGS)
+	$(BIN)/python -m pip install --quiet --editable '.[peers]'
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
+
+# Regenerates the study that ships with the package. It resumes if it is stopped.
+study: .venv/.installed
+	$(BIN)/stemcore study --preset paper --settings table2,tableS1,crowded --out build/study/paper
+	$(BIN)/stemcore study --preset default --settings table2,crowded --out build/study/default
+	for preset in paper default; do cp build/study/$$preset/*.* stemcore/study/precomputed/$$preset/; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "stemcore needs Python 3.11 or later: try make PYTHON=python3.12")'

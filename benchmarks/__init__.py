@@ -1,0 +1,1 @@
+"""Speed and accuracy, measured. `python -m benchmarks` runs everything; `docs/speed.md` holds the figures."""

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
-from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer import NUTS, init_to_value
 from scipy.spatial.distance import cdist
 
 from stemcore.arrays import Floats
@@ -21,6 +21,11 @@ from stemcore.windows import Windows
 
 numpyro.enable_x64()
 _SITES = {"A": A, "B": B}
+_CORRELATED = (  # each gets a dense mass matrix
+    ("beta0", "mu_beta_A", "mu_beta_B", "psi_A", "psi_B"),
+    ("r_pix", "rho_pix", "sigma_squared"),
+    ("r", "rho", "sigma_A_squared"),
+)
 
 
 def _field_log_density(rows: Any, distances: Floats, sd: Any, share: Any, length: Any) -> Any:
@@ -50,7 +55,8 @@ def _model(windows: Windows, problem: Problem) -> None:
         psi = numpyro.sample(f"psi_{name}", dist.LogNormal(*priors.psi))
         mean = numpyro.sample(f"mu_beta_{name}", dist.Normal(*priors.mu_beta[site]))
         spread = _sd(f"sigma_beta_{name}", priors.beta_variance[site])
-        amplitudes[site] = numpyro.sample(f"beta_{name}", dist.Normal(mean, spread).expand([count]))
+        # Measured from their mean, all amplitudes can follow beta0 and psi in one step.
+        amplitudes[site] = mean + numpyro.sample(f"beta_{name}", dist.Normal(0, spread).expand([count]))
         positions[site] = numpyro.sample(f"s_{name}", dist.ImproperUniform(dist.constraints.real, (), (count, 2)))
         steps = np.arange(-half, half + 1)
         along = jnp.exp(-0.5 * ((steps - (positions[site] - windows.centres[site])[..., None]) / psi) ** 2)
@@ -69,34 +75,47 @@ def _model(windows: Windows, problem: Problem) -> None:
     numpyro.factor("a_positions", _field_log_density(residuals.T, cdist(ideal, ideal), sigma_a, r, rho))
 
 
-def sample_with_nuts(windows: Windows, warmup: int, draws: int) -> tuple[dict[str, Floats], float]:
-    """One chain's draws, and the CPU seconds that they took after warm-up and compilation."""
-    problem = make_problem(windows, FitSettings(preset="paper"))
+def _starting_values(problem: Problem) -> dict[str, Any]:
     theta = problem.theta
     start = {"alpha0": 0.0, "alpha1": theta[records.ALPHA1], "beta0": theta[records.BETA0], "r": 0.8, "rho": 150.0}
     start |= {"r_pix": theta[records.R_PIX], "rho_pix": theta[records.RHO_PIX]}
     for name, place in {"sigma": records.SIGMA, "sigma_A": records.SIGMA_A, "sigma_B": records.SIGMA_B}.items():
         start[f"{name}_squared"] = theta[place] ** 2
     for name, site in _SITES.items():
-        columns = problem.sites[site].columns
-        start |= {f"s_{name}": columns[:, :2], f"beta_{name}": columns[:, 2], f"psi_{name}": theta[records.PSI + site]}
-        start[f"mu_beta_{name}"] = theta[records.MU_BETA + site]
-        start[f"sigma_beta_{name}_squared"] = theta[records.SIGMA_BETA + site] ** 2
+        columns, mean = problem.sites[site].columns, theta[records.MU_BETA + site]
+        start |= {f"s_{name}": columns[:, :2], f"beta_{name}": columns[:, 2] - mean, f"mu_beta_{name}": mean}
+        start |= {
+            f"psi_{name}": theta[records.PSI + site],
+            f"sigma_beta_{name}_squared": theta[records.SIGMA_BETA + site] ** 2,
+        }
+    return start
 
+
+def sample_with_nuts(windows: Windows, warmup: int, draws: int) -> tuple[dict[str, Floats], float]:
+    """One chain's draws of the global parameters, and the CPU seconds that they took after warm-up."""
+    problem = make_problem(windows, FitSettings(preset="paper"))
+    start = _starting_values(problem)
     # Rough posterior sds as the first mass matrix, without which warm-up spends most of its time at full tree depth.
-    rough = {"s_A": 0.1, "s_B": 0.2, "beta_A": 80, "beta_B": 70, "mu_beta_A": 10, "mu_beta_B": 10, "beta0": 5}
+    rough = {"s_A": 0.1, "s_B": 0.2, "beta_A": 80, "beta_B": 70, "mu_beta_A": 5, "mu_beta_B": 5, "beta0": 5}
     rough |= {"psi_A": 0.002, "psi_B": 0.003, "sigma_squared": 0.01, "r_pix": 0.02, "rho_pix": 0.03, "alpha1": 0.02}
-    names = tuple(sorted(start))
-    variances = np.concatenate([np.full(np.size(start[name]), rough.get(name, 0.1) ** 2) for name in names])
+    rest = tuple(sorted(start.keys() - {name for block in _CORRELATED for name in block}))
+    masses = {}
+    for block in (*_CORRELATED, rest):
+        variances = np.concatenate([np.full(np.size(start[name]), rough.get(name, 0.1) ** 2) for name in block])
+        masses[block] = jnp.array(variances if block is rest else np.diag(variances))
     nuts = NUTS(
-        lambda: _model(windows, problem),
-        init_strategy=init_to_value(values=start),
-        inverse_mass_matrix={names: jnp.array(variances)},
+        _model, init_strategy=init_to_value(values=start), dense_mass=list(_CORRELATED), inverse_mass_matrix=masses
     )
-    mcmc = MCMC(nuts, num_warmup=warmup, num_samples=draws, progress_bar=False)
-    mcmc.warmup(jax.random.key(0))
-    for key in (1, 2):  # the first run compiles the sampling loop
-        began = time.process_time()
-        mcmc.run(jax.random.key(key))
-        samples = {name: np.asarray(values) for name, values in mcmc.get_samples(group_by_chain=True).items()}
-    return samples, time.process_time() - began
+    arguments = windows, problem
+    state = nuts.init(jax.random.key(0), warmup, model_args=arguments, model_kwargs={})
+    step = jax.jit(lambda state: nuts.sample(state, arguments, {}))
+    for _ in range(warmup):
+        state = jax.block_until_ready(step(state))
+    began, visited = time.process_time(), []
+    for _ in range(draws):
+        state = jax.block_until_ready(step(state))
+        visited.append(state.z)
+    seconds = time.process_time() - began
+    samples = list(map(jax.jit(nuts.postprocess_fn(arguments, {})), visited))
+    scalars = [name for name, value in samples[0].items() if value.ndim == 0 and not name.endswith("_squared")]
+    return {name: np.array([[sample[name] for sample in samples]]) for name in scalars}, seconds

@@ -14,6 +14,7 @@ def clean(small_windows):
     "saved",
     [
         lambda text: text.encode("utf-8-sig"),
+        lambda text: f"# from NumPy\n# {text}".encode(),
         lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         lambda text: text.replace(",", ";").replace(".", ",").encode(),
         lambda text: text.replace(",", "  ").replace(".", ",").encode(),
@@ -22,7 +23,17 @@ def clean(small_windows):
         lambda text: "".join(f",{line},\r" for line in text.splitlines()).encode(),
         lambda text: "\n".join(",".join(line.split(",")[::-1]) for line in text.splitlines()).encode(),
     ],
-    ids=["BOM", "UTF-16 tabs", "decimal commas", "spaces", "headings", "title and blanks", "padding", "order"],
+    ids=[
+        "BOM",
+        "comments",
+        "UTF-16 tabs",
+        "decimal commas",
+        "spaces",
+        "headings",
+        "title and blanks",
+        "padding",
+        "order",
+    ],
 )
 def test_other_spellings_give_the_same_columns(tmp_path, small, small_windows, clean, saved):
     (tmp_path / "columns.csv").write_bytes(saved(clean))

@@ -246,6 +246,8 @@ def claim_hdf5(path):
             lambda path: path.write_text("1,234\t987\t" * 9 + "\n" + ("1,234\t987\t" * 9 + "\n") * 11),
             "thousands",
         ),
+        ("points.txt", lambda path: path.write_text(("1.234\t987\t" * 9 + "\n") * 12), "thousands"),
+        ("error.csv", lambda path: path.write_text("#DIV/0!,5,3,4,5,6,7,8,9\n" + "7,5,3,4,5,6,7,8,9\n" * 11), "line 1"),
         ("notes.docx", lambda path: path.write_bytes(b"PK\3\4"), "not a kind of image"),
         ("empty.tif", lambda path: path.touch(), "empty"),
         ("absent.tif", lambda path: None, "cannot be read"),

@@ -28,7 +28,7 @@ def read_columns(path: str | Path, image: Image, *, roi: tuple[int, int, int, in
 def parse_columns(content: bytes, name: str, limits: Limits) -> tuple[Ints, Floats]:
     rows = split_rows(content, name)
     for start, (_, cells) in enumerate(rows[:50]):  # noqa: B007
-        headings = [_PIXEL_SUFFIX.sub("", cell.lower()) for cell in cells]
+        headings = [_PIXEL_SUFFIX.sub("", cell.lower().lstrip("# ")) for cell in cells]
         if all(headings.count(heading) == 1 for heading in _HEADINGS):
             break
     else:

@@ -12,7 +12,9 @@ from stemcore.errors import InputError
 Row = tuple[int, list[str]]  # line number and cells
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[+-]?\d{1,3}(?:,\d{3})*")
+_GROUPED = re.compile(r"[+-]?\d{1,3}(?:[,.]\d{3})*")
+# A spreadsheet's error value is no comment, and NumPy writes headings as one.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|.*\bsite\b)")
 _MISSING = ("", "na", "#n/a")
 
 
@@ -32,9 +34,7 @@ def _decode(content: bytes, name: str) -> str:
 def split_rows(content: bytes, name: str) -> list[Row]:
     """The rows that hold something, without comments, padding or columns that are empty throughout."""
     lines = re.split(r"\r\n|\r|\n", _decode(content, name))
-    numbered = [
-        (number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")
-    ]
+    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)]
     sample = [line.strip() for _, line in numbered[len(numbered) // 2 :][:9]]
     separator = next((mark for mark in ";\t|" if sum(mark in line for line in sample) > len(sample) / 2), None)
     # With spaces between the values, a comma between two digits is a decimal mark.
@@ -66,15 +66,16 @@ def _without_empty_edges(rows: list[Row]) -> list[Row]:
 
 def parse_numbers(rows: list[Row], name: str) -> Floats:
     """Rows of equal length. An empty cell is NaN."""
-    with_comma = next(((line, cell) for line, cells in rows for cell in cells if "," in cell), None)
-    if with_comma:
-        cells = [cell for _, row in rows for cell in row]
-        mixed = any("." in cell for cell in cells)
-        if mixed or (all(map(_GROUPED.fullmatch, cells)) and not all("," in cell for cell in cells)):
-            raise InputError(
-                f"{with_comma[1]!r} on line {with_comma[0]} of {name} could be a decimal or a number of thousands; "
-                "save the file with one decimal mark and no thousands separator."
-            )
+    cells = [cell for _, row in rows for cell in row]
+    marks = [mark for mark in ",." if any(mark in cell for cell in cells)]
+    if len(marks) == 2 or (
+        marks and all(map(_GROUPED.fullmatch, cells)) and not all(marks[0] in cell for cell in cells)
+    ):
+        line, cell = next((line, cell) for line, row in rows for cell in row if marks[0] in cell)
+        raise InputError(
+            f"{cell[:30]!r} on line {line} of {name} could be a decimal or a number of thousands; "
+            "save the file with one decimal mark and no thousands separator."
+        )
     values = np.empty((len(rows), len(rows[0][1])))
     for place, (line, cells) in enumerate(rows):
         plain = ["nan" if cell.lower() in _MISSING else cell.replace(",", ".").replace("−", "-") for cell in cells]

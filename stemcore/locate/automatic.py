@@ -17,11 +17,13 @@ from stemcore.render import render_columns
 
 _SMALLEST_SIDE = 24
 _SMALLEST_CELL = 6.0
-_FIT_REACH = 0.45  # of the distance to the nearest column
+# Of the distance to the nearest column. The fainter sublattice keeps further from its neighbours.
+_FIT_REACHES = (0.45, 0.34)
 _FIT_REACH_IN_WIDTHS = 2.0
 _FAINTEST_COLUMN = 0.12  # of its sublattice's median contrast
+_FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must not pass for a column
 _EDGE_MARGIN = 1.2  # widths
-_STRAY_FIT = 0.5  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
+_STRAY_FIT = 0.6  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
 
 
 def locate_columns(
@@ -124,18 +126,20 @@ def _looks_dark(pixels: Floats, crystal: Crystal) -> bool:
 def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
     assert crystal.second_site is not None
     frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
-    widest = max(2.5, _FIT_REACH * nearest_distance(crystal.vectors, crystal.second_site))
+    reaches = [max(2.5, share * nearest_distance(crystal.vectors, crystal.second_site)) for share in _FIT_REACHES]
     unclaimed = np.ones(len(crystal.spots.peaks), bool)
     fits: list[Floats] = []
     statuses = []
     *sublattices, inside = crystal.sites()
-    for everywhere in sublattices:
-        expected = everywhere[frame.holds(everywhere)]
+    for everywhere, widest in zip(sublattices, reaches, strict=True):
+        expected, within = everywhere[frame.holds(everywhere)], inside[frame.holds(everywhere)]
         spots = crystal.nearest_spots(expected)
         unclaimed[spots[spots >= 0]] = False
         starts = np.where(spots[:, None] >= 0, crystal.spots.peaks[spots], expected)
-        site_fits, status = _fit_sublattice(pixels, starts, expected, widest, fits[0] if fits else None)
-        real = (status != Status.FAILED_FIT) | inside[frame.holds(everywhere)]
+        site_fits, status = _fit_sublattice(
+            _without(pixels, fits[0]) if fits else pixels, starts, expected, within, widest
+        )
+        real = (status != Status.FAILED_FIT) | within
         fits.append(site_fits[real])
         statuses.append(status[real])
 
@@ -149,31 +153,36 @@ def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
     strays = strays[crystal.spots.response_at(strays) > 0.5 * np.median(crystal.spots.response_at(crystal.points))]
     fits.append(unfitted(strays))
     sites.append(np.full(len(strays), A))
-    statuses.append(np.where(frame.holds(strays, widest), Status.OFF_LATTICE, Status.EDGE))
+    statuses.append(np.where(frame.holds(strays, reaches[0]), Status.OFF_LATTICE, Status.EDGE))
     return np.concatenate(sites), np.concatenate(fits), np.concatenate(statuses)
 
 
+def _without(pixels: Floats, fits: Floats) -> Floats:
+    """The image less these columns, whose tails would drag their fainter neighbours' fits."""
+    fits = fits[np.isfinite(fits[:, AMPLITUDE])]
+    typical = np.full(len(fits), np.median(widths_of(fits)))
+    # A single fit trades height against width and background, so its tails are far less sure than the typical ones.
+    heights = fits[:, AMPLITUDE] + fits[:, BACKGROUND]
+    heights -= fits[KDTree(fits[:, :2]).query(fits[:, :2], k=min(9, len(fits)))[1], BACKGROUND].mean(axis=1)
+    return pixels - render_columns((pixels.shape[0], pixels.shape[1]), np.column_stack([fits[:, :2], heights]), typical)
+
+
 def _fit_sublattice(
-    pixels: Floats, starts: Floats, expected: Floats, widest: float, brighter: Floats | None
+    pixels: Floats, starts: Floats, expected: Floats, within: Flags, widest: float
 ) -> tuple[Floats, Ints]:
     frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
     width = typical_width(pixels, starts, widest, disc=True)
     reach = max(2.5, min(widest, _FIT_REACH_IN_WIDTHS * width))
     centres = weighted_centres(pixels, starts, 0.7 * reach, disc=True)
     fits = fit_columns(pixels, centres, reach, width, disc=True)
-
-    # A faint column can be lost in its bright neighbours' tails; take those away and try again.
     lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
-    if brighter is not None and (lost & frame.holds(expected, reach)).any():
-        brighter = brighter[np.isfinite(brighter[:, AMPLITUDE])]
-        near = KDTree(expected[lost]).query(brighter[:, :2])[0] < 4 * widest
-        rest = pixels - render_columns((frame.y1, frame.x1), brighter[near, :3], widths_of(brighter[near]))
-        fits[lost] = fit_columns(rest, expected[lost], reach, width, disc=True, free_shape=False)
+    fits[lost] = fit_columns(pixels, expected[lost], reach, width, disc=True, free_shape=False)
 
     status = np.full(len(fits), Status.USED)
     contrast = fits[:, AMPLITUDE] * -np.expm1(-0.5 * (reach / widths_of(fits)) ** 2)
     fitted = np.isfinite(contrast)
-    faint = ~(contrast > _FAINTEST_COLUMN * (np.median(contrast[fitted]) if fitted.any() else 0))
+    faintest = np.where(within, _FAINTEST_COLUMN, _FAINTEST_AT_THE_RIM)
+    faint = ~(contrast > faintest * (np.median(contrast[fitted]) if fitted.any() else 0))
     status[~frame.holds(fits[:, :2], min(reach, _EDGE_MARGIN * width))] = Status.EDGE
     status[faint] = Status.FAILED_FIT
     missing = np.isnan(pixels)

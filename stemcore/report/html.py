@@ -132,10 +132,6 @@ def _provenance(analysis: Analysis) -> list[str]:
         _table(pd.DataFrame(rows, columns=["Setting", "Value"])),
         _tag("p", ", ".join(map(" ".join, versions.items()))),
     ]
-    if recipe := analysis.recipe:
-        parts += [
-            _tag("h2", "Reproduce"),
-            _tag("pre", recipe.command(analysis.settings)),
-            _tag("pre", recipe.python(analysis.settings)),
-        ]
+    if sources := text.reproduction(analysis):
+        parts += [_tag("h2", "Reproduce"), *(_tag("pre", source) for source in sources)]
     return parts

@@ -1,5 +1,7 @@
 """An analysis in sentences."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from stemcore.analysis import Analysis
@@ -66,6 +68,17 @@ def result_lines(analysis: Analysis) -> list[str]:
         )
         lines.append(f"  {MODEL_TITLES[model]:<19} alpha1 = {slope_text(posterior.summaries['alpha1'])}{test}")
     return [*lines, analysis.finding(), *([slab_caveat(analysis)] if analysis.settings.ssvs else [])]
+
+
+def reproduction(analysis: Analysis) -> tuple[str, str] | None:
+    """The command line and the Python that repeat this analysis."""
+    recipe = analysis.recipe
+    if recipe is None:
+        return None
+    # A CSV of edited columns does not carry the widths that the windows were chosen by.
+    if recipe.columns_file:
+        recipe = replace(recipe, half_widths=analysis.windows.half_widths)
+    return recipe.command(analysis.settings), recipe.python(analysis.settings)
 
 
 def methods_paragraph(analysis: Analysis) -> str:

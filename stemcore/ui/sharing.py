@@ -4,7 +4,7 @@ import streamlit as st
 
 from stemcore.analysis import Analysis
 from stemcore.io.exports import REPORT, SAVED, exports
-from stemcore.report.text import POSITIONS, methods_paragraph
+from stemcore.report.text import POSITIONS, methods_paragraph, reproduction
 from stemcore.ui.stage import EDITED_COLUMNS
 
 _LABELS = {REPORT: "Report", SAVED: "Whole analysis", "summary.csv": "Summary table", "columns.csv": "Columns table"}
@@ -35,9 +35,9 @@ def show(analysis: Analysis) -> None:
                 )
     methods, python, shell = st.tabs(["Methods paragraph", "Python", "Command line"])
     methods.code(methods_paragraph(analysis), language=None, wrap_lines=True)
-    if recipe := analysis.recipe:
-        python.code(recipe.python(analysis.settings), wrap_lines=True)
-        shell.code(recipe.command(analysis.settings), language="bash", wrap_lines=True)
+    if (recipe := analysis.recipe) and (sources := reproduction(analysis)):
+        python.code(sources[1], wrap_lines=True)
+        shell.code(sources[0], language="bash", wrap_lines=True)
         if recipe.example:
             python.caption("Write the example's file first, with the first line under Command line.")
         if recipe.columns_file == EDITED_COLUMNS:

@@ -1,0 +1,151 @@
+"""What the approximations cost, and results on public images."""
+
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+import stemcore
+from benchmarks.common import CROWDED, pmn_windows, public_data, simulated_windows
+from stemcore import FitSettings, Image, Scene, Setting, Study, Windows, fit
+from stemcore.columns import Status
+from stemcore.diagnostics.finding import slope_text
+from stemcore.locate.given import columns_at
+from stemcore.models.chain_set import ChainSet
+from stemcore.models.chains import HierarchicalChain
+from stemcore.models.kernels.sweeps import PROCESS_LAYER
+from stemcore.models.pixels import WindowPixels
+from stemcore.models.posterior import Summary
+from stemcore.models.problem import make_problem
+from stemcore.models.tails import Tails
+from stemcore.render import render_columns
+from stemcore.study.dataset import simulate_windows
+from stemcore.study.settings import STUDY_FIT
+
+HIERARCHICAL = FitSettings(models=("hierarchical",))
+
+
+def _slope(windows: Windows, settings: FitSettings) -> Summary:
+    return fit(windows, settings).posteriors[settings.models[0]].summaries["alpha1"]
+
+
+def _difference(first: Summary, second: Summary) -> str:
+    error = np.sqrt(1 / first.ess_bulk + 1 / second.ess_bulk)
+    return (
+        f"mean moves by {(second.mean - first.mean) / first.sd:+.3f} sd (±{error:.3f}), "
+        f"sd by {second.sd / first.sd - 1:+.1%}"
+    )
+
+
+def _slope_with_few_factorisations(windows: Windows, settings: FitSettings) -> Summary:
+    """One correlation step a draw in place of four: the same posterior, at a cost that the dense form can bear."""
+    chains = ChainSet(settings.models[0], make_problem(windows, settings), settings)
+    for chain in chains.chains:
+        if isinstance(chain, HierarchicalChain):
+            chain.schedule[chain.schedule[:, 0] == PROCESS_LAYER, 1] = 1, 0
+    chains.advance_to(settings.warmup + (settings.draws or 0))
+    return chains.posterior().summaries["alpha1"]
+
+
+def sparse_against_dense() -> Iterator[str]:
+    for side, draws in ((21, 4000), (30, 2000), (44, 1500)):
+        whole = simulated_windows(Scene(side=side))
+        rng, offsets = np.random.default_rng(0), whole.columns.positions - whole.image.shape[0] / 2
+        ragged = np.abs(offsets).max(axis=1) > 20 * side - 70 * rng.random(len(offsets)) ** 3
+        columns = whole.columns.leave_out(ragged | (rng.random(len(offsets)) < 0.025), Status.REMOVED)
+        windows = stemcore.place_windows(whole.image, columns, whole.half_widths)
+        for model in ("spatial", "hierarchical"):
+            settings = FitSettings(models=(model,), chains=1, draws=draws, warmup=120)
+            dense, sparse = (
+                _slope_with_few_factorisations(windows, replace(settings, covariance=form))
+                for form in ("dense", "sparse")
+            )
+            yield f"{columns.n_a} A columns, {model}: {_difference(dense, sparse)}"
+
+
+def pmn() -> Iterator[str]:
+    for preset in ("paper", "default"):
+        for half_widths in ((4, 3), (5, 4), (5, 5)):
+            analysis = fit(pmn_windows(half_widths), FitSettings(preset=preset, ssvs=half_widths == (5, 4)))
+            for model, found in analysis.posteriors.items():
+                yield f"{preset} {half_widths} {model}: {slope_text(found.summaries['alpha1'])} {found.evidence or ''}"
+    windows = pmn_windows()
+    pixels, points, settings = (
+        windows.image.pixels.astype(float),
+        windows.columns.positions,
+        replace(HIERARCHICAL, draws=500),
+    )
+    changes = {
+        "unchanged": (pixels, points),
+        "scaled to 0-1": (pixels / pixels.max(), points),
+        "offset by 30,000": (pixels + 30_000, points),
+        "turned by 90°": (np.rot90(pixels), np.column_stack([points[:, 1], pixels.shape[1] - 1 - points[:, 0]])),
+        "transposed": (pixels.T, points[:, ::-1]),
+    }
+    for name, (changed, moved) in changes.items():
+        image = Image(changed)
+        given = stemcore.place_windows(image, columns_at(image, windows.columns.site, moved), (5, 4))
+        located = stemcore.place_windows(image, stemcore.locate_columns(image))
+        yield (
+            f"{name}: {_slope(given, settings).mean:.4f} on the authors' columns, "
+            f"{_slope(located, settings).mean:.4f} on located ones"
+        )
+
+
+def fixed_tails() -> Iterator[str]:
+    """The model holds the tails at estimates. Compare that with being told the true ones."""
+    shifts, ratios, settings = [], [], replace(HIERARCHICAL, chains=2, draws=500)
+    for seed in range(8):
+        windows, truth = simulate_windows(
+            Setting(name="", scene=replace(CROWDED, gain=40.0)), np.random.default_rng(seed)
+        )
+        everything = render_columns(
+            windows.image.shape, truth.columns, np.array([CROWDED.psi_A, CROWDED.psi_B])[truth.site]
+        )
+        clean, true_tails = replace(windows, image=Image(everything)), []
+        for site, psi in enumerate((CROWDED.psi_A, CROWDED.psi_B)):
+            pixels = WindowPixels.cut(clean, site, 1)
+            true_tails.append(pixels.values - pixels.columns_drawn(truth.columns[windows.columns.rows[site]], psi))
+        estimated = _slope(windows, settings)
+        with mock.patch.object(Tails, "render", return_value=true_tails):
+            known = _slope(windows, settings)
+        shifts.append(estimated.mean - known.mean)
+        ratios.append(estimated.sd / known.sd)
+    yield (
+        f"alpha1 moves by {np.mean(shifts):+.4f} on average and {np.abs(shifts).max():.4f} at most; "
+        f"its sd by {np.mean(ratios) - 1:+.1%}"
+    )
+
+
+def null_slope() -> Iterator[str]:
+    setting = Setting(name="null", scene=Scene(alpha1=0.0), half_widths=(6, 5))
+    result = stemcore.run_study(
+        Study(settings=(setting,), datasets=20, fit=replace(STUDY_FIT, preset="paper", ssvs=True))
+    )
+    for model, inclusion in result.alpha1.groupby("model")["inclusion"]:
+        yield (
+            f"{model}: inclusion probability below 0.5 in {(inclusion < 0.5).sum()} of {len(inclusion)}, "
+            f"largest {inclusion.max():.3f}"
+        )
+
+
+def public_images() -> Iterator[str]:
+    for entry in json.loads((public_data() / "manifest.json").read_text()):
+        if entry["kind"].startswith(("perovskite", "hexagonal")):
+            began = time.perf_counter()
+            image = stemcore.read_image(public_data() / entry["file"], invert=entry["kind"].endswith("abf"))
+            columns = stemcore.locate_columns(image, roi=entry["roi"])
+            analysis = fit(stemcore.place_windows(image, columns))
+            found = analysis.posteriors["hierarchical"]
+            yield (
+                f"{image.name}: {entry['whole_cells_in_roi']} cells; {columns.describe()}; "
+                f"windows {analysis.windows.half_widths}"
+            )
+            yield (
+                f"  {slope_text(found.summaries['alpha1'])}; {found.draw_count} draws; "
+                f"{time.perf_counter() - began:.0f} s"
+            )
+            yield from (f"  {warning}" for warning in analysis.warnings())

@@ -1,0 +1,87 @@
+"""stemcore beside other tools, in one run."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+import stemcore
+from benchmarks.common import CROWDED, pmn_windows, public_data, slowest, timed_draws
+from stemcore.arrays import Floats
+from stemcore.diagnostics.convergence import ess_bulk
+
+Locator = Callable[[Floats], list[Floats]]
+_SPACING = 24.6  # of PMN and of the simulated images; Atomap must be told
+
+
+def nuts() -> Iterator[str]:
+    from benchmarks.numpyro_peer import sample_with_nuts
+
+    windows = pmn_windows()
+    posterior, ours = timed_draws(windows, stemcore.FitSettings(preset="paper"), 1500)
+    draws, seconds = sample_with_nuts(windows, warmup=300, draws=400)
+    theirs = {name: ess_bulk(values) / seconds for name, values in draws.items()}
+    yield f"stemcore: {slowest(ours)}"
+    yield f"NumPyro: {slowest(theirs)}; {1000 * seconds / draws['alpha1'].size:.0f} ms a draw"
+    yield (
+        f"ratio: {min(ours.values()) / min(theirs.values()):.0f} for the slowest, "
+        f"{ours['alpha1'] / theirs['alpha1']:.0f} for alpha1"
+    )
+    scores = {}
+    for name, found in posterior.summaries.items():
+        error = found.sd * np.sqrt(1 / found.ess_bulk + 1 / (theirs[name] * seconds))
+        scores[name] = abs(draws[name].mean() - found.mean) / error
+    yield f"alpha1: {posterior.summaries['alpha1'].mean:.4f} and {draws['alpha1'].mean():.4f}"
+    yield f"the {len(scores)} means differ by at most {max(scores.values()):.1f} Monte Carlo standard errors"
+
+
+def _with_stemcore(pixels: Floats) -> list[Floats]:
+    columns = stemcore.locate_columns(stemcore.Image(pixels))
+    return [columns.positions[rows] for rows in columns.rows]
+
+
+def _with_atomap(pixels: Floats) -> list[Floats]:
+    """The steps that Atomap's guide gives for an image with two sublattices."""
+    import atomap.api as am
+    from atomap.tools import remove_atoms_from_image_using_2d_gaussian
+    from hyperspy.signals import Signal2D
+
+    quiet = {"show_progressbar": False}
+    pixels = pixels.astype(float)
+    a = am.Sublattice(am.get_atom_positions(Signal2D(pixels), separation=int(0.6 * _SPACING)), image=pixels)
+    a.find_nearest_neighbors()
+    a.refine_atom_positions_using_center_of_mass(**quiet)
+    a.refine_atom_positions_using_2d_gaussian(**quiet)
+    a.construct_zone_axes()
+    diagonal = min(a.zones_axis_average_distances, key=lambda zone: abs(np.hypot(*zone) - np.sqrt(2) * _SPACING))
+    b = am.Sublattice(
+        a.find_missing_atoms_from_zone_vector(diagonal), remove_atoms_from_image_using_2d_gaussian(a.image, a, **quiet)
+    )
+    b.construct_zone_axes()
+    b.refine_atom_positions_using_center_of_mass(**quiet)
+    b.refine_atom_positions_using_2d_gaussian(**quiet)
+    return [np.column_stack([part.x_position, part.y_position]) for part in (a, b)]
+
+
+def atomap() -> Iterator[str]:
+    locators: dict[str, Locator] = {"stemcore": _with_stemcore, "Atomap": _with_atomap}
+    for label, scene in {"shot noise": CROWDED, "correlated noise": replace(CROWDED, gain=0.0)}.items():
+        image, truth = stemcore.simulate_image(replace(scene, side=17))
+        crop = 30  # so that the crystal fills the frame
+        points, side = truth.columns[:, :2] - crop, image.shape[0] - 2 * crop
+        interior = ((points > 1.2 * _SPACING) & (points < side - 1.2 * _SPACING)).all(axis=1)
+        for name, locate in locators.items():
+            found = locate(image.pixels[crop:-crop, crop:-crop])
+            misses = [KDTree(found[site]).query(points[interior & (truth.site == site)])[0] for site in (0, 1)]
+            yield "{}, {}: rms error {:.3f} px for A, {:.3f} px for B".format(
+                label, name, *(np.sqrt(np.mean(miss**2)) for miss in misses)
+            )
+    pixels, seconds = np.load(public_data() / "pmn/pmn.npy"), {}
+    for name, locate in locators.items():
+        began = time.process_time()
+        counts = list(map(len, locate(pixels)))
+        seconds[name] = time.process_time() - began
+        yield f"PMN, {name}: {counts} columns in {seconds[name]:.2f} CPU s"
+    yield f"ratio: {seconds['Atomap'] / seconds['stemcore']:.0f}"

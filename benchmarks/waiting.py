@@ -1,0 +1,64 @@
+"""How long a user waits for the command, start-up included, and the memory that it takes."""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import public_data
+from stemcore import load_analysis
+
+
+def run(line: str, folder: str, **environment: str) -> tuple[float, float]:
+    """Seconds, and the peak resident memory in MB."""
+    began = time.perf_counter()
+    command = [sys.executable, "-m", *shlex.split(line)]
+    process = subprocess.Popen(command, cwd=folder, env=os.environ | environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, line
+    return time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def convergence(folder: Path) -> str:
+    summary, draws = pd.read_csv(folder / "summary.csv"), load_analysis(folder / "analysis.stemcore").draws().shape[1]
+    return (
+        f"{draws} draws a chain, R-hat up to {summary['r_hat'].max():.4f}, "
+        f"bulk ESS from {summary['ess_bulk'].min():.0f}"
+    )
+
+
+def command_line() -> Iterator[str]:
+    pmn = shlex.quote(str(public_data() / "pmn"))
+    paper = f"stemcore fit {pmn}/pmn.npy --columns {pmn}/columns.csv --half-widths 5,4 --preset paper --out out"
+    with tempfile.TemporaryDirectory() as folder:
+        run("stemcore.warmup", folder)
+        yield f"--help: {np.median([run('stemcore --help', folder)[0] for _ in range(5)]):.2f} s"
+        cases = {f"PMN, paper preset, seed {seed}": f"{paper} --seed {seed}" for seed in range(3)}
+        cases |= {"the same, seed 0, two chains, no report": f"{paper} --chains 2 --no-report"}
+        for name, line in (cases | {"PMN, no flags": f"stemcore fit {pmn}/pmn.npy --out out"}).items():
+            seconds, megabytes = run(line, folder)
+            yield f"{name}: {seconds:.1f} s, {megabytes:.0f} MB; {convergence(Path(folder, 'out'))}"
+
+
+def first_compilation() -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("empty cache", "filled cache"):
+            yield "{}: {:.1f} s, {:.0f} MB".format(name, *run("stemcore.warmup", folder, STEMCORE_CACHE_DIR=folder))
+
+
+def large_frame() -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        run("stemcore simulate --generator realistic --side 159 --spacing 25.68 --out frame.npy", folder)
+        yield "{} by {} pixels".format(*np.load(Path(folder, "frame.npy")).shape)
+        yield "locate: {:.0f} s, {:.0f} MB".format(*run("stemcore locate frame.npy", folder))
+        yield "locate and fit: {:.0f} s, {:.0f} MB".format(*run("stemcore fit frame.npy --out out", folder))
+        analysis = load_analysis(Path(folder, "out/analysis.stemcore"))
+        yield f"{analysis.windows!r}; {convergence(Path(folder, 'out'))}"
+        yield analysis.finding()
