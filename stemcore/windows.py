@@ -90,6 +90,9 @@ def place_windows(
         known = widths_of(columns.fits[rows])
         width = np.nanmedian(known) if np.isfinite(known).any() else typical_width(pixels, starts, half, disc=False)
         fits[rows] = fit_columns(pixels, starts, half, float(width), disc=False)
+    # A window may be too small or noisy to fit alone. Dropping such columns would drop the dim ones, so they
+    # keep the fit that located them.
+    fits = np.where(np.isnan(fits[:, [AMPLITUDE]]), columns.fits, fits)
     columns = columns.leave_out(np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT)
     return Windows(image, columns, half_widths, (fits[columns.rows[A]], fits[columns.rows[B]]))
 

@@ -12,6 +12,7 @@ from stemcore import FitSettings, InputError, Sampler, Scene, fit
 from stemcore.diagnostics.convergence import ess_bulk
 from stemcore.models.chains import MOST_COLUMN_DRAWS
 from stemcore.models.posterior import Posterior
+from stemcore.models.settings import CHECKPOINTS
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import Setting
 from stemcore.threads import single_threaded_blas
@@ -81,6 +82,15 @@ def test_by_default_it_samples_until_converged(small_windows):
     assert summary[["ess_bulk", "ess_tail"]].min().min() >= 400
     assert summary.groupby("model", sort=False).size().to_dict() == {"hierarchical": 20, "spatial": 6, "simple": 4}
     assert analysis.warnings() == []
+
+
+def test_it_stops_early_where_convergence_is_out_of_reach():
+    # In white noise the paper's prior leaves r_pix and rho_pix without meaning, and their chains wander.
+    windows, _ = simulate_windows(Setting(name="", scene=Scene(side=7, r_pix=0.0)), np.random.default_rng(0))
+    posterior = fit(windows, FitSettings(models="hierarchical", preset="paper")).posteriors["hierarchical"]
+    assert posterior.draw_count < CHECKPOINTS[-1]
+    assert "rho_pix" in posterior.unconverged
+    assert "alpha1" not in posterior.unconverged
 
 
 def test_short_chains_get_a_plain_warning(small_analysis):

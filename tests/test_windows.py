@@ -60,6 +60,12 @@ def test_clashing_columns_can_be_dropped():
     assert times_counted(image, windows.columns, (6, 5)).max() == 1
 
 
+def test_a_located_column_is_kept_though_its_window_is_too_noisy_to_fit_alone():
+    image = Image(crystal(noise=0.3, spacing=36).pixels)
+    columns = locate_columns(image)
+    assert place_windows(image, columns, (1, 1)).columns.n_b == columns.n_b
+
+
 def test_windows_hold_the_pixels_round_each_column(small, small_windows):
     x, y = small_windows.centres[1][7]
     half = small_windows.half_widths[1]

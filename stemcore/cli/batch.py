@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from stemcore.cli.progress import progress_bar
 from stemcore.errors import InputError
 from stemcore.io.files import csv_bytes, write_files
 from stemcore.models.posterior import Summary
 from stemcore.models.settings import FitSettings
 from stemcore.parallel import run_tasks
 from stemcore.pipeline import Outcome, analyse_in_batch, write_results
+from stemcore.progress import progress_bar
 from stemcore.recipe import Recipe
 
 _INDEX = "batch.csv"

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stemcore.cli import BAD_INPUT
-from stemcore.cli.progress import progress_bar
 from stemcore.errors import InputError
 from stemcore.io.files import csv_bytes, require_writable, write_files
 from stemcore.models.settings import MODEL_TITLES, FitSettings
+from stemcore.progress import progress_bar
 from stemcore.recipe import Recipe
 from stemcore.simulate.scene import EXAMPLES, Scene
 from stemcore.study.settings import STUDY_FIT, Setting, Study, named_settings
@@ -174,18 +174,14 @@ def _study_settings(options: Namespace) -> tuple[Setting, ...]:
 
 
 def study(options: Namespace) -> None:
+    from stemcore.study.runner import run_study
+
     plan = Study(
         settings=_study_settings(options),
         datasets=options.datasets,
         fit=replace(STUDY_FIT, **_given(options, FitSettings)),
     )
-    with progress_bar() as show:
-        from stemcore.study.runner import run_study
-
-        def watch(done: int, total: int) -> None:
-            show(done / total, f"{done:,} of {total:,} data sets")
-
-        result = run_study(plan, options.out, jobs=options.jobs, scheduler=options.scheduler, progress=watch)
+    result = run_study(plan, options.out, jobs=options.jobs, scheduler=options.scheduler)
     slopes = result.table[result.table["parameter"] == "alpha1"]
     shown = ["setting", "model", "truth", "bias", "bias_se", "mean_sd", "coverage", "datasets", "failed", "unconverged"]
     print(f"alpha1:\n{slopes[shown].round(4).to_string(index=False)}\nResults are in {options.out}")

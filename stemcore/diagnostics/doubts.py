@@ -16,6 +16,7 @@ _WRONG_SHAPE = 0.03
 _MANY_OUTLIERS = 0.02
 _TWO_LEVELS = 0.8  # the share of variance between two halves: 0.64 for a normal spread and 0.75 for an even slope
 _MATERIAL_STEP = 0.15  # in the logarithm of B's height over A's
+_LARGE_CHANGE = 0.25  # the same, where the change is gradual
 
 
 def doubts(analysis: Analysis) -> list[str]:
@@ -72,7 +73,8 @@ def _data_layer_doubts(checks: PredictiveChecks) -> list[str]:
         )
     if any(site.r_pix > _NO_WHITE_NOISE or site.smoothness > _TOO_SMOOTH for site in checks.sites):
         found.append(
-            "The noise is too smooth for raw data: the image looks filtered, interpolated or compressed. "
+            "The noise is too smooth for raw data: the image looks filtered, interpolated, "
+            "compressed or smeared by a slow detector. "
             "The model then "
             "misjudges how uncertain the positions are, and so the correction to alpha1; use the unprocessed image."
         )
@@ -111,11 +113,8 @@ def _two_materials(checks: PredictiveChecks) -> list[str]:
     between = sums**2 / (below * (count - below))
     split = int(np.argmax(between)) + 1
     step = ratios[split:].mean() - ratios[:split].mean()
-    if (
-        between.max() > _TWO_LEVELS * ratios.var()
-        and step > _MATERIAL_STEP
-        and min(split, count - split) > 0.05 * count
-    ):
+    stepped = between.max() > _TWO_LEVELS * ratios.var() and step > _MATERIAL_STEP
+    if min(split, count - split) > 0.05 * count and (stepped or step > _LARGE_CHANGE):
         return [
             f"The region seems to hold two materials: B is {np.expm1(step):.0%} brighter beside A in one part than in "
             "the other. One alpha1 cannot describe both; choose a region inside one."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from stemcore.analysis import Analysis
 from stemcore.arrays import Floats
+from stemcore.diagnostics.convergence import GOOD_ESS
 from stemcore.errors import InputError, require_whole
 from stemcore.models.chain_set import ChainSet, Mapper
 from stemcore.models.posterior import Posterior
@@ -15,6 +16,7 @@ from stemcore.models.settings import CHECKPOINTS, FitSettings
 from stemcore.threads import available_cores, single_threaded_blas
 from stemcore.windows import Windows
 
+_FEWEST_TO_GIVE_UP = 1000
 _ROUND_SECONDS = 0.2
 _RELATIVE_COST = {"simple": 0.005, "spatial": 0.04, "hierarchical": 1.0}
 
@@ -26,6 +28,16 @@ class Progress:
     draws: int  # kept so far from each chain of this model
     fraction: float  # of the work now planned; it falls back when a convergence check asks for more
     seconds_left: float
+
+
+def _is_enough(posterior: Posterior) -> bool:
+    """Converged; or some parameter plainly will not by the last checkpoint, and more draws would not mend alpha1."""
+    if not posterior.unconverged:
+        return True
+    reachable = GOOD_ESS * posterior.draw_count / CHECKPOINTS[-1]
+    hopeless = {name for name, summary in posterior.summaries.items() if summary.ess_bulk < reachable / 2}
+    slope_is_decided = "alpha1" in hopeless or "alpha1" not in posterior.unconverged
+    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and bool(hopeless) and slope_is_decided
 
 
 class Sampler:
@@ -54,7 +66,7 @@ class Sampler:
             for model in reversed(self.settings.models):
                 for goal in CHECKPOINTS if self.settings.draws is None else (self.settings.draws,):
                     yield from self._advance(model, goal, pool.map if self._threads > 1 else map)
-                    if self._sets[model].draw_count == goal and not self._posterior(model).unconverged:
+                    if self._sets[model].draw_count == goal and _is_enough(self._posterior(model)):
                         break
 
     def _advance(self, model: str, goal: int, mapper: Mapper) -> Iterator[Progress]:

@@ -17,7 +17,7 @@ from stemcore.plots.picture import (
     polylines,
     region_around,
 )
-from stemcore.plots.style import MODEL_COLOURS, SITE_COLOURS, Panels, faded
+from stemcore.plots.style import MODEL_COLOURS, NEUTRAL, SITE_COLOURS, TRUTH_LINE, Panels, faded
 from stemcore.report.tables import length_unit
 
 _RADIUS_95 = np.sqrt(-2 * np.log(0.05))
@@ -111,13 +111,24 @@ def displacements_figure(analysis: Analysis) -> go.Figure:
         customdata=unit.scale * lengths,
         hovertemplate=hover,
     )
+    if truth := analysis.truth:
+        around = _columns(analysis)[B].mean[analysis.windows.columns.neighbours[rows], :2]
+        true_moves = truth.nearest(positions)[:, :2] - truth.nearest(around)[..., :2].mean(axis=1)
+        add_points(
+            panels,
+            starts + gain * true_moves,
+            "True tip",
+            {"color": "white", "size": 3, "line": {"color": NEUTRAL, "width": 1}},
+            hoverinfo="skip",
+            hovertemplate=None,
+        )
     return panels.figure()
 
 
 def brightness_figure(analysis: Analysis) -> go.Figure:
     columns = _columns(analysis)[B]
     rows = nearest_to_middle(columns.mean[:, :2], _MOST_COLOURED)
-    panels, points = Panels(1, 2, 400), columns.mean[rows, :2]
+    panels, points = Panels(2 if analysis.truth else 1, 2, 400), columns.mean[rows, :2]
     size = float(np.clip(270 * _spacing(analysis) / np.ptp(points, axis=0).max(), 2, 22))
     parts = [
         ("Height of each B column", columns.mean[rows, 2], "Viridis"),
@@ -140,4 +151,10 @@ def brightness_figure(analysis: Analysis) -> go.Figure:
             showlegend=False,
             hovertemplate="%{marker.color:.4g} counts<extra></extra>",
         )
+    if analysis.truth:
+        true, (_, heights, _), (_, sds, _) = analysis.truth.nearest(points)[:, 2], *parts
+        panels.axes(2, "True height (counts)", "Posterior mean ± sd (counts)", "Against the truth")
+        bars = {"array": sds, "width": 0, "thickness": 0.6, "color": faded(SITE_COLOURS[B], 0.5)}
+        panels.add(2, x=true, y=heights, mode="markers", error_y=bars, marker={"color": SITE_COLOURS[B], "size": 4})
+        panels.add(2, x=[true.min(), true.max()], y=[true.min(), true.max()], name="Truth", line=TRUTH_LINE)
     return panels.figure()

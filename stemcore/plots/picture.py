@@ -165,11 +165,14 @@ def columns_figure(
     return panels.figure()
 
 
-def windows_figure(backdrop: Backdrop, columns: Columns, half_widths: tuple[int, int], clashes: Ints) -> go.Figure:
+def windows_figure(
+    backdrop: Backdrop, columns: Columns, half_widths: tuple[int, int], clashes: Ints, truth: Truth | None
+) -> go.Figure:
     centres, rows = window_centres(columns).astype(float), np.flatnonzero(columns.used)
     rows = rows[nearest_to_middle(centres[rows], _MOST_BOXES, centres[clashes[0, 0]] if len(clashes) else None)]
     (x0, y0), (x1, y1) = centres[rows].min(axis=0) - 20, centres[rows].max(axis=0) + 20
     panels = picture_panels(backdrop, view=(x0, y0, x1, y1) if len(rows) < columns.used.sum() else None)
+    add_true_positions(panels, truth, backdrop.region, 3)
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
     groups = [
         (rows[columns.site[rows] == site], f"{SITE_NAMES[site]} windows", SITE_COLOURS[site], 1) for site in (A, B)

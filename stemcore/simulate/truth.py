@@ -18,6 +18,12 @@ class Truth:
     site: Ints
     columns: Floats  # x, y, amplitude
 
+    def nearest(self, positions: Floats) -> Floats:
+        """The true column at each of these estimated positions."""
+        from scipy.spatial import KDTree
+
+        return self.columns[KDTree(self.columns[:, :2]).query(positions)[1]]
+
     def table(self) -> "pd.DataFrame":
         import pandas as pd
 

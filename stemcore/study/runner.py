@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stemcore.parallel import run_tasks
+from stemcore.progress import progress_bar
 from stemcore.study.dataset import run_dataset
 from stemcore.study.folder import StudyFolder, describe
 from stemcore.study.results import StudyResult, tabulate
@@ -42,14 +43,17 @@ def run_study(
 ) -> StudyResult:
     """With a folder, each data set is saved as it finishes, and the same call resumes after an interruption.
 
-    `progress` is called with the number of data sets done and their total. `scheduler` is a Dask address.
+    `scheduler` is a Dask address. A terminal shows a progress bar; `progress` is also called with the number of
+    data sets done and their total.
     """
     store, records = StudyFolder(Path(folder), study) if folder is not None else None, []
-    with contextlib.closing(study_records(study, store, jobs, scheduler)) as arriving:
+    total = study.datasets * len(study.settings)
+    with progress_bar() as show, contextlib.closing(study_records(study, store, jobs, scheduler)) as arriving:
         for record in arriving:
             records.append(record)
+            show(len(records) / total, f"{len(records):,} of {total:,} data sets")
             if progress:
-                progress(len(records), study.datasets * len(study.settings))
+                progress(len(records), total)
     result = tabulate(records, describe(study))
     if store:
         store.write_tables(result)

@@ -22,7 +22,11 @@ def choose_windows(workspace: Workspace, stage: Stage) -> None:
         _controls(workspace, stage)
     backdrop = remembered(stage.image, stage.region, lambda: make_backdrop(stage.image, stage.region))
     columns = stage.windows.columns if stage.windows else stage.columns
-    figure = remembered(stage, "windows", lambda: windows_figure(backdrop, columns, stage.half_widths, stage.clashes))
+    figure = remembered(
+        stage,
+        "windows",
+        lambda: windows_figure(backdrop, columns, stage.half_widths, stage.clashes, stage.source.truth),
+    )
     with picture:
         chart(figure, "The image, with a box round each column", key="windows")
 

@@ -14,7 +14,7 @@ _WAITING = "Preparing. The first run on a machine compiles for about 40 s."
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[..., None]]:
     """Gives `show(fraction, text, seconds_left=None)`."""
-    terminal, first = sys.stderr.isatty(), list[tuple[float, float]]()
+    terminal, opened, first = sys.stderr.isatty(), time.monotonic(), list[tuple[float, float]]()
 
     def write(line: str) -> None:
         if terminal:
@@ -22,7 +22,9 @@ def progress_bar() -> Iterator[Callable[..., None]]:
 
     def show(fraction: float, text: str, seconds_left: float | None = None) -> None:
         notice.cancel()
-        first[:] = first or [(time.monotonic(), fraction)]
+        # The clock starts again until real work begins, since a resumed study first replays what it had done.
+        if not first or time.monotonic() - opened < 1:
+            first[:] = [(time.monotonic(), fraction)]
         began, began_at = first[0]
         if seconds_left is None and fraction > began_at:
             seconds_left = (time.monotonic() - began) * (1 - fraction) / (fraction - began_at)
