@@ -20,7 +20,7 @@ def nuts() -> Iterator[str]:
     from benchmarks.numpyro_peer import sample_with_nuts
 
     windows = pmn_windows()
-    posterior, ours = timed_draws(windows, stemcore.FitSettings(preset="paper"), 1500)
+    posterior, ours = timed_draws(windows, stemcore.FitSettings(preset="paper"), 4000)
     draws, seconds = sample_with_nuts(windows, warmup=300, draws=400)
     theirs = {name: ess_bulk(values) / seconds for name, values in draws.items()}
     yield f"stemcore: {slowest(ours)}"

@@ -61,8 +61,9 @@ def save_hdf5(path, **datasets):
 
 
 def save_palette(path, values):
-    picture = Picture.fromarray(255 - values, "P")
-    picture.putpalette(np.repeat(np.arange(256, dtype=np.uint8)[::-1], 3).tobytes())
+    greys = np.random.default_rng(0).permutation(256).astype(np.uint8)
+    picture = Picture.fromarray(np.argsort(greys).astype(np.uint8)[values], "P")
+    picture.putpalette(np.repeat(greys, 3).tobytes())
     picture.save(path)
 
 
@@ -90,6 +91,7 @@ WRITERS = {
     "colour16.png": (WORDS, lambda path, values: path.write_bytes(imagecodecs.png_encode(np.dstack([values] * 3)))),
     "alpha.png": (BYTES, lambda path, values: Picture.fromarray(values).convert("LA").save(path)),
     "palette.png": (BYTES, save_palette),
+    "palette.tif": (BYTES, save_palette),
     "struct.mat": (
         FLOATS,
         lambda path, values: savemat(path, {"scan": {"image": values, "xy": np.ones((400, 2))}}, do_compression=True),
@@ -275,3 +277,7 @@ def test_limits_are_settings(tmp_path, monkeypatch):
     for name in ("bomb.RData", "large.npy"):
         with pytest.raises(InputError, match="1 MB"):
             read_image(tmp_path / name)
+    monkeypatch.setenv("STEMCORE_MAX_PIXELS", "200")
+    np.savetxt(tmp_path / "matrix.txt", WORDS)
+    with pytest.raises(InputError, match="at least 300 pixels and the limit is 200"):
+        read_image(tmp_path / "matrix.txt")

@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import lzma
+import re
 import struct
 import warnings
 import zlib
@@ -21,6 +22,8 @@ from stemcore.limits import Limits
 
 _MAT_COMPRESSED = 15
 _SMALLEST_TEXT_IMAGE = 8
+_TEXT_SAMPLE = 2**20
+_NUMBER_LIKE = re.compile(rb"\d[\d.eE+\-\0]*")  # a decimal comma makes two of these, hence the halving
 
 
 def read_npy(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
@@ -29,7 +32,7 @@ def read_npy(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
     if dtype.kind not in "buif":
         raise InputError(f"{path.name} holds values of type {dtype}; save the image as an array of real numbers.")
-    colour = len(shape) == 3 and shape[2] <= 4 < shape[0]
+    colour = len(shape) == 3 and shape[2] in (1, 3, 4) and shape[0] > 4
     return [Signal("array", shape[:2] if colour else shape, lambda: np.load(path, allow_pickle=False), colour=colour)]
 
 
@@ -105,18 +108,19 @@ def read_rdata(path: Path, limits: Limits, closing: contextlib.ExitStack) -> lis
 
 
 def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
+    # Splitting takes far more memory than the file, so first judge the count from the file's start.
+    with path.open("rb") as file:
+        sample = file.read(_TEXT_SAMPLE)
+    estimate = len(_NUMBER_LIKE.findall(sample)) * path.stat().st_size / len(sample)
+    limits.require("pixels", estimate / 2, f"{path.name} has at least", "crop or bin it")
     rows = split_rows(path.read_bytes(), path.name)
     limits.require("pixels", sum(len(cells) for _, cells in rows), f"{path.name} has", "crop or bin it")
     width = len(rows[len(rows) // 2][1]) if rows else 0
-    if min(width, len(rows)) < _SMALLEST_TEXT_IMAGE:
-        raise InputError(
-            f"{path.name} is text, but not a matrix of pixel values; give one row of numbers for each image row."
-        )
     # Titles and headings hold no more than the odd number. Any other odd row is an error, not something to skip.
     first = next(
         (place for place, (_, cells) in enumerate(rows) if sum(map(_starts_as_number, cells)) > width / 2), None
     )
-    if first is None:
+    if first is None or min(width, len(rows)) < _SMALLEST_TEXT_IMAGE:
         raise InputError(
             f"{path.name} is text, but not a matrix of pixel values; give one row of numbers for each image row."
         )

@@ -40,11 +40,20 @@ def read_tiff(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list
             notes += ("The file asks for high values to be shown dark; they are read as they are stored.",)
 
         def load(series: Any = series, order: list[int] = order) -> np.ndarray:
-            return series.asarray().transpose(order)
+            return _through_palette(series.asarray(), series.keyframe.colormap).transpose(order)
 
         name = f"{series.name or f'image {number}'} ({'RGB ' if colour else ''}{series.dtype})"
         signals.append(Signal(name, shape, load, _tiff_axes(file, page), colour or alpha, notes))
     return signals
+
+
+def _through_palette(values: np.ndarray, palette: np.ndarray | None) -> np.ndarray:
+    """Stored values are the data and a palette only colours them, unless it is a shuffled list of greys."""
+    if palette is None or (palette != palette[0]).any():
+        return values
+    greys = palette[0, : int(values.max()) + 1].astype(np.int32)
+    in_order = (np.diff(greys) >= 0).all() or (np.diff(greys) <= 0).all()
+    return values if in_order else (greys >> 8).astype(np.uint8)[values]
 
 
 def tiff_bytes(pixels: np.ndarray) -> bytes:
