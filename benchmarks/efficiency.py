@@ -24,7 +24,7 @@ def presets_and_noise() -> Iterator[str]:
         yield (
             f"{preset}, sigma 300: {slowest(noisy)}; alpha1 costs {quiet['alpha1'] / noisy['alpha1']:.2f} times as much"
         )
-    fine = Scene(generator="realistic", spacing=60.0, psi_A=10.5, psi_B=9.0, sigma=300.0, rho=250.0)
+    fine = Scene(generator="realistic", spacing=60.0, psi_A=10.5, psi_B=9.0, sigma_A=1.0, sigma_B=0.6, rho=250.0)
     yield f"60 px a cell: {slowest(timed_draws(simulated_windows(fine), FitSettings(), 500)[1])}"
 
 

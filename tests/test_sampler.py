@@ -93,6 +93,15 @@ def test_it_stops_early_where_convergence_is_out_of_reach():
     assert "alpha1" not in posterior.unconverged
 
 
+def test_spatial_regression_converges_where_neighbours_move_oppositely(small_windows):
+    signs = 1 - 2 * (small_windows.columns.cells[small_windows.columns.rows[0], 0] % 2)
+    a_fits = small_windows.fits[0].copy()
+    a_fits[:, :2] += 2.0 * signs[:, None]
+    analysis = fit(replace(small_windows, fits=(a_fits, small_windows.fits[1])), FitSettings(models="spatial"))
+    assert analysis.warnings() == []
+    assert np.median(analysis.draws("r", "spatial")) < 0.1
+
+
 def test_short_chains_get_a_plain_warning(small_analysis):
     assert "have not converged" in small_analysis.warnings()[0]
 

@@ -69,7 +69,7 @@ def _scattered(rng: np.random.Generator, guess: Gaussian) -> Floats:
 
 def _scattered_process_start(problem: Problem, rng: np.random.Generator) -> Floats:
     theta = problem.theta.copy()
-    theta[[R, RHO]] = rng.uniform(0.4, 0.95), np.exp(_scattered(rng, problem.guesses[records.PROCESS])[1])
+    theta[[R, RHO]] = theta[R] * rng.uniform(0.4, 0.95), np.exp(_scattered(rng, problem.guesses[records.PROCESS])[1])
     return theta
 
 

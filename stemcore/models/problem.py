@@ -28,6 +28,7 @@ from stemcore.models.tails import Tails
 from stemcore.models.trends import FLAT, Surface, fit_surface
 from stemcore.windows import Windows
 
+_NO_CORRELATION = 0.03  # between neighbouring residuals
 _CLEANING_ROUNDS = 3  # tails, background and widths each depend a little on the others
 
 
@@ -37,7 +38,7 @@ class Problem:
     links: Links
     process: Process
     priors: Priors
-    theta: Floats
+    theta: Floats  # its r is the most that a chain starts from
     guesses: list[modes.Gaussian]  # for each block's proposal
     design: Floats  # the regressions' data
 
@@ -113,7 +114,7 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
     if "peak_above_background" in settings.mends:
         weights = weights - clean.beta0 - clean.background(positions[B])
     design = make_design(sites[A].columns, np.column_stack([positions[B], weights]), links.b_of_a)
-    guesses = [_start_process_layer(theta, design, process.spacing)]
+    guesses = [_start_process_layer(theta, design, links, process.spacing)]
     if "hierarchical" in settings.models:
         guesses += _start_data_layer(theta, sites, priors)
         for kind, site in enumerate(sites):
@@ -128,11 +129,19 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
     return Problem(sites, links, process, priors, theta, guesses, design)
 
 
-def _start_process_layer(theta: Floats, design: Floats, spacing: float) -> modes.Gaussian:
+def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: float) -> modes.Gaussian:
     offsets, displacements = design[OFFSET : OFFSET + 2].ravel(), design[DISPLACEMENT : DISPLACEMENT + 2].ravel()
     intercept, slope = np.linalg.lstsq(np.column_stack([np.ones_like(offsets), offsets]), displacements, rcond=None)[0]
     theta[[records.ALPHA0, records.ALPHA0 + 1, records.ALPHA1]] = intercept, intercept, slope
     theta[records.SIGMA_A] = max(float(np.std(displacements - intercept - slope * offsets)), 0.01)
+    residuals = (displacements - slope * offsets).reshape(2, -1)
+    residuals -= residuals.mean(axis=1, keepdims=True)
+    first, second = links.pairs[residuals.shape[1] :].T
+    # Warm-up is too short to carry the chains from a strong correlation to none, as in an antipolar crystal.
+    if np.mean(residuals[:, first] * residuals[:, second]) < _NO_CORRELATION * np.mean(residuals**2):
+        theta[records.R] = _NO_CORRELATION
+        return np.array([1 - np.log(_NO_CORRELATION), np.log(4 * spacing)]), np.eye(2)
+    theta[records.R] = 1.0
     return np.array([0.8, np.log(4 * spacing)]), np.diag([0.06, 0.25])
 
 
