@@ -37,11 +37,11 @@ class Status(IntEnum):
 
 REASONS = {
     Status.EDGE: "at the edge",
-    Status.FAILED_FIT: "missing or failed fit",
+    Status.FAILED_FIT: "absent or not fitted",
     Status.OFF_LATTICE: "not on the lattice",
-    Status.NO_NEIGHBOURS: "without all its B neighbours",
-    Status.MASKED: "touches masked pixels",
-    Status.OVERLAP: "window overlaps another",
+    Status.NO_NEIGHBOURS: "lacking a B neighbour",
+    Status.MASKED: "touching masked pixels",
+    Status.OVERLAP: "with an overlapping window",
     Status.REMOVED: "removed by you",
 }
 

@@ -117,7 +117,7 @@ def test_missing_columns_cost_only_their_neighbours():
     frame = crystal(missing=0.02, cells=(16, 16))
     columns = locate_columns(Image(frame.pixels))
     assert frame.share_found(columns, frame.interior() & (frame.site == 1)) == 1
-    assert columns.left_out["missing or failed fit"] > 3
+    assert columns.left_out["absent or not fitted"] > 3
 
     assert KDTree(frame.positions).query(columns.positions[columns.used])[0].max() < 1.5
 
@@ -133,7 +133,7 @@ def test_masked_pixels_cost_only_the_columns_that_touch_them():
     image = Image(pixels)
     assert image.masked[:9].all() and image.masked[-1, -30:].all()
     windows = place_windows(image, locate_columns(image))
-    assert windows.columns.left_out["touches masked pixels"] > 2
+    assert windows.columns.left_out["touching masked pixels"] > 2
     assert all((windows.pixels(site) > 0.5).all() and np.isfinite(windows.pixels(site)).all() for site in (0, 1))
     assert frame.share_found(windows.columns, frame.interior(2.5)) > 0.95
 

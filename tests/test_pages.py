@@ -234,7 +234,7 @@ def test_a_saved_analysis_reopens_and_continues(workspace):
 def test_study_page_shows_the_full_study_at_once_and_runs_its_own():
     app = opened(page.STUDY)
     assert charts(app) == 2
-    assert "Paper's bias" in app.dataframe[0].value
+    assert "Paper's MSE" in app.dataframe[0].value
     for group in ("tableS1", "crowded"):
         assert charts(checked(app.segmented_control[0].set_value(group).run())) == 2
     app.session_state["study_view"] = "Run your own"

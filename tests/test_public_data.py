@@ -102,5 +102,5 @@ def test_every_image_gives_its_lattice_or_the_right_refusal(shared_data, manifes
             columns, expected = stemcore.locate_columns(image, roi=roi), np.array(entry["lattice_vectors_px"])
             errors = np.linalg.norm(columns.lattice_vectors_px - expected, axis=1) / np.linalg.norm(expected, axis=1)
             assert errors.max() < 0.03, entry["file"]
-            found_a = columns.n_a + columns.left_out.get("without all its B neighbours", 0)
+            found_a = columns.n_a + columns.left_out.get("lacking a B neighbour", 0)
             assert min(found_a, columns.n_b) >= 0.9 * entry["whole_cells_in_roi"], entry["file"]

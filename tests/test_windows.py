@@ -56,7 +56,7 @@ def test_clashing_columns_can_be_dropped():
     with pytest.raises(InputError, match="overlap"):
         place_windows(image, columns, (6, 5))
     windows = place_windows(image, columns, (6, 5), drop_clashing=True)
-    assert windows.columns.left_out["window overlaps another"] > 0
+    assert windows.columns.left_out["with an overlapping window"] > 0
     assert times_counted(image, windows.columns, (6, 5)).max() == 1
 
 

@@ -22,7 +22,7 @@ from stemcore.report.tables import length_unit
 
 _RADIUS_95 = np.sqrt(-2 * np.log(0.05))
 MOST_DETAILED = 900  # A columns drawn with ellipses or arrows
-_DIMMED = 110  # of 255, so that what is drawn on the image stands out
+_DIMMED = 95  # of 255, so that what is drawn on the image stands out
 _MOST_COLOURED = 30_000
 
 
@@ -94,7 +94,7 @@ def displacements_figure(analysis: Analysis) -> go.Figure:
         0,
         **outlines,
         name="95% region of the tip",
-        line={"color": faded(SITE_COLOURS[A], 0.8), "width": 1},
+        line={"color": faded(SITE_COLOURS[A], 0.55), "width": 1},
         hoverinfo="skip",
     )
     back = -gain * moves * np.minimum(0.35, 0.16 * spacing / (gain * lengths))[:, None]

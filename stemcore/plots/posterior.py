@@ -46,7 +46,7 @@ def _add_density(panels: Panels, panel: int, model: str, draws: Floats) -> None:
 def _add_chains(panels: Panels, panel: int, model: str, draws: Floats) -> None:
     kept = np.arange(0, draws.shape[1], max(1, draws.shape[1] // _MOST_TRACE_POINTS))
     for chain, values in enumerate(draws, 1):
-        line = {"color": faded(MODEL_COLOURS[model], 0.45), "width": 0.8}
+        line = {"color": faded(MODEL_COLOURS[model], 0.65), "width": 0.8}
         hover = f"chain {chain}, draw %{{x}}: %{{y:.4g}}<extra></extra>"
         panels.add(panel, x=kept + 1, y=values[kept].astype(np.float32), line=line, hovertemplate=hover)
 

@@ -8,6 +8,8 @@ from stemcore.plots.picture import polylines
 from stemcore.plots.style import ALERT, MODEL_COLOURS, MODEL_DASHES, MODEL_SYMBOLS, Panels, literal
 from stemcore.study.results import StudyResult, covers
 
+_WILD_BIAS = 0.5  # beyond this, one setting would flatten all the others
+
 
 def intervals_figure(result: StudyResult, setting: str) -> go.Figure:
     """Each data set's 95% interval for alpha1, against the truth."""
@@ -18,7 +20,14 @@ def intervals_figure(result: StudyResult, setting: str) -> go.Figure:
         own = rows[rows["model"] == model]
         hits = covers(own)
         title = f"{MODEL_TITLES[model]}: {hits.sum()} of {len(own)} hold the truth"
-        panels.axes(panel, "Data set", "alpha1" if panel == 0 else "", title, y={"matches": "y"} if panel else {})
+        panels.axes(
+            panel,
+            "Data set",
+            "alpha1" if panel == 0 else "",
+            title,
+            {"dtick": 1} if len(own) < 8 else {},
+            {"matches": "y"} if panel else {},
+        )
         for part, name, symbol in ((own[hits], None, MODEL_SYMBOLS[model]), (own[~hits], "Misses the truth", "x")):
             colour, index = ALERT if name else MODEL_COLOURS[model], part["dataset"].to_numpy(float)
             ends = np.stack([np.column_stack([index, index]), part[["hpd_low", "hpd_high"]].to_numpy()], axis=-1)
@@ -41,20 +50,33 @@ def intervals_figure(result: StudyResult, setting: str) -> go.Figure:
 def bias_and_coverage_figure(results: dict[str, StudyResult]) -> go.Figure:
     """Across the settings, with one standard error; a row for each labelled study."""
     panels = Panels(len(results), 2, 310)
+    biases = np.concatenate(
+        [[0], *(result.table.query("parameter == 'alpha1'")["bias"] for result in results.values())]
+    )
+    low, high = np.percentile(biases[np.abs(biases) <= _WILD_BIAS], [0, 100])
+    margin = 0.1 * (high - low) + 0.002
     for row, (label, result) in enumerate(results.items()):
         slopes = result.table[result.table["parameter"] == "alpha1"]
-        labels = {name: literal(text) for name, text in result.noise_labels().items() if name in set(slopes["setting"])}
+        labels = {
+            name: literal(text).replace(", ", "<br>").replace("-", "-<br>")
+            for name, text in result.noise_labels().items()
+            if name in set(slopes["setting"])
+        }
         ticks = {
             "tickvals": list(range(len(labels))),
             "ticktext": list(labels.values()),
+            "tickangle": 0,
             "range": [-0.5, len(labels) - 0.5],
         }
         for column, (statistic, title, aim) in enumerate(
             (("bias", "Bias of alpha1", 0), ("coverage", "Coverage (%)", 95))
         ):
             panel = 2 * row + column
-            y = {"range": [-4, 104]} if column else {"matches": "y"} if row else {}
-            panels.axes(panel, "Noise setting", title, literal(label), ticks, y)
+            y = {"range": [-4, 104] if column else [low - margin, high + margin]}
+            off_scale = (
+                "; some biases are off the scale" if not column and (slopes["bias"].abs() > _WILD_BIAS).any() else ""
+            )
+            panels.axes(panel, "Noise setting", title, (literal(label) + off_scale).lstrip("; "), ticks, y)
             panels.rule(panel, "y", aim)
             for shift, model in enumerate(MODELS, -1):
                 own = slopes[slopes["model"] == model]

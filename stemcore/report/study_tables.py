@@ -7,7 +7,12 @@ from stemcore.report.tables import rounded
 from stemcore.study.published import with_published
 from stemcore.study.results import ROUGH_ESS, ROUGH_RHAT, StudyResult
 
-_HEADINGS = {"bias": "Bias", "mean_sd": "Mean sd", "coverage": "Coverage %", "mse": "MSE"}
+_HEADINGS = {
+    "bias": ("Bias", "Paper's"),
+    "mean_sd": ("Mean sd", "Paper's sd"),
+    "coverage": ("Cover %", "Paper's %"),
+    "mse": ("MSE", "Paper's MSE"),
+}
 
 
 def _with_error(value: float, error: float, whole: bool) -> str:
@@ -29,13 +34,11 @@ def readable_table(result: StudyResult, setting: str | None = None) -> pd.DataFr
             else {"Parameter": row["parameter"], "Truth": f"{row['truth']:.4g}"}
         )
         shown["Model"] = MODEL_TITLES.get(row["model"], row["model"]).removesuffix(" regression")
-        for name, heading in _HEADINGS.items():
-            shown[heading] = _with_error(row[name], row[f"{name}_se"], name == "coverage")
+        for name, (ours, papers) in _HEADINGS.items():
+            shown[ours] = _with_error(row[name], row[f"{name}_se"] * (name != "mean_sd"), name == "coverage")
             if table[f"paper_{name}"].notna().any():
-                shown[f"Paper's {heading.lower().replace('mse', 'MSE')}"] = (
-                    "" if pd.isna(row[f"paper_{name}"]) else f"{row[f'paper_{name}']:g}".replace("-", "−")
-                )
-        rows.append(shown | {"Unconverged": f"{row['unconverged']:.0f}"})
+                shown[papers] = "" if pd.isna(row[f"paper_{name}"]) else f"{row[f'paper_{name}']:g}".replace("-", "−")
+        rows.append(shown | ({"Unconverged": f"{row['unconverged']:.0f}"} if table["unconverged"].any() else {}))
     return pd.DataFrame(rows)
 
 
