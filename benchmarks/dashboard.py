@@ -58,7 +58,7 @@ def clicks() -> Iterator[str]:
         press(page, "Run your own")
         began = time.perf_counter()
         page.get_by_role("button", name="Run the study").click()
-        expect(page.get_by_text("12 data sets under")).to_be_visible()
+        expect(page.get_by_text("10 data sets under")).to_be_visible()
         yield f"classroom study: {time.perf_counter() - began:.1f} s"
 
         go_to(page, "Upload & Locate")

@@ -162,13 +162,20 @@ def test_fit_page_runs_and_shows_every_view(workspace):
     assert workspace.analysis.draws().shape == (2, 2 * QUICK.draws)
 
 
+def set_seed(app, seed):
+    app.session_state["advanced"] = True
+    labelled(checked(app.run()).number_input, "Seed").set_value(seed)
+    app.session_state["advanced"] = True
+    checked(app.run())
+
+
 def test_old_results_are_never_shown_as_current_and_never_refitted(workspace):
     first = fitted(workspace)
     app = opened(page.FIT, workspace)
-    checked(labelled(app.number_input, "Seed").set_value(7).run())
+    set_seed(app, 7)
     assert not app.dataframe
     assert "have changed since the last fit" in opened(page.COMPARE, workspace).info[0].value
-    checked(labelled(app.number_input, "Seed").set_value(0).run())
+    set_seed(app, 0)
     assert workspace.analysis is first
 
     for change in ({"half_widths": (5, 4)}, {"roi": (0, 0, 220, 220)}):

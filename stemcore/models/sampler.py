@@ -75,12 +75,15 @@ class Sampler:
                 self._problem = self._problem or make_problem(self.windows, self.settings)
                 self._sets[model] = ChainSet(model, self._problem, self.settings)
         chains, last, stride = self._sets[model], self.settings.warmup + goal, 4
+        quickest = float("inf")
         while chains.steps < last:
             began, before = time.perf_counter(), chains.steps
             with single_threaded_blas():
                 chains.advance_to(min(last, before + stride), mapper)
             seconds_a_step = max(time.perf_counter() - began, 1e-6) / (chains.steps - before)
-            stride = max(1, min(8 * stride, int(_ROUND_SECONDS / seconds_a_step)))
+            # A round that waited for the GIL looks slow, and shorter rounds would only wait more often.
+            quickest = min(quickest, seconds_a_step)
+            stride = max(1, min(8 * stride, int(_ROUND_SECONDS / quickest)))
             done, planned = self._work(model, last)
             left = (planned - done) * seconds_a_step / _RELATIVE_COST[model]
             yield Progress(model, chains.draw_count == 0, chains.draw_count, done / planned, left)

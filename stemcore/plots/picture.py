@@ -173,12 +173,15 @@ def windows_figure(
     (x0, y0), (x1, y1) = centres[rows].min(axis=0) - 20, centres[rows].max(axis=0) + 20
     panels = picture_panels(backdrop, view=(x0, y0, x1, y1) if len(rows) < columns.used.sum() else None)
     add_true_positions(panels, truth, backdrop.region, 3)
-    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     groups = [
         (rows[columns.site[rows] == site], f"{SITE_NAMES[site]} windows", SITE_COLOURS[site], 1) for site in (A, B)
     ]
     for members, name, colour, width in [*groups, (np.unique(clashes)[:_MOST_BOXES], "Overlapping", ALERT, 3)]:
         if len(members):
             boxes = centres[members, None] + (np.array(half_widths)[columns.site[members], None, None] + 0.5) * corners
-            panels.add(0, **polylines(boxes), name=name, line={"color": colour, "width": width}, hoverinfo="skip")
+            # One path draws far faster than a line for each box; the empty trace is its legend entry.
+            path = "".join("M" + "L".join(f"{x:.1f},{y:.1f}" for x, y in box) + "Z" for box in boxes.tolist())
+            panels.layout["shapes"].append({"type": "path", "path": path, "line": {"color": colour, "width": width}})
+            panels.add(0, x=[None], y=[None], name=name, line={"color": colour, "width": width})
     return panels.figure()

@@ -47,7 +47,7 @@ def choose_settings(workspace: Workspace) -> None:
             key=f"length_{suffix}",
             help="Quick: a first look. Standard: until the chains have converged. Thorough: 4,000 draws a chain.",
         )
-    wanted: dict[str, Any] = {"models": tuple(models), "preset": preset}
+    wanted: dict[str, Any] = {"models": tuple(models)}
     wanted["draws"], wanted["warmup"] = _LENGTHS[length] if length else (now.draws, now.warmup)
     wanted["ssvs"] = st.toggle(
         "Test whether alpha1 is zero",
@@ -55,15 +55,20 @@ def choose_settings(workspace: Workspace) -> None:
         f"ssvs_{suffix}",
         "Gives alpha1 an even prior chance of being exactly zero, and reports a Bayes factor.",
     )
-    with st.expander("Advanced"):
-        wanted |= _advanced(now, suffix)
     if preset != now.preset:
-        wanted |= {"add": (), "omit": (), "amplitude_prior_scale": 1.0}
+        now = workspace.settings = replace(now, preset=preset, add=(), omit=(), amplitude_prior_scale=1.0)
+    # Its many widgets are built only while it is open.
+    advanced = st.expander("Advanced", key="advanced", on_change="rerun")
+    with advanced:
+        wanted |= _advanced(now, suffix) if advanced.open else {}
     if any(value != getattr(now, name) for name, value in wanted.items() if name != "models") or set(models) != set(
         now.models
     ):
-        with acting(workspace):
-            workspace.settings = replace(now, **wanted)
+        if models and not advanced.open:
+            workspace.settings = replace(now, **wanted)  # no widget on show depends on another, so one run is enough
+        else:
+            with acting(workspace):
+                workspace.settings = replace(now, **wanted)
 
 
 def _short_title(model: str) -> str:

@@ -54,7 +54,7 @@ def choose_study(workspace: Workspace) -> None:
                 "Data sets a setting",
                 1,
                 workspace.limits.datasets,
-                min(12, workspace.limits.datasets),
+                min(10, workspace.limits.datasets),
                 key="study_datasets",
                 persist_state="session",
             )

@@ -17,7 +17,7 @@ from stemcore.ui.jobs import Job
 from stemcore.ui.workspace import Update, Workspace
 
 Value = TypeVar("Value")
-POLL_SECONDS = 0.6
+POLL_SECONDS = 0.8
 _MOST_REMEMBERED = 24
 _HARMLESS = re.compile(r"[(“]*(?:[−+]?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×])[%)”,.;:]*")
 _remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, Any]] = weakref.WeakKeyDictionary()
