@@ -86,7 +86,8 @@ def _check_site(posterior: Posterior, site: int, pixels: WindowPixels) -> SiteCh
     flat = residuals.reshape(len(residuals), -1)
     misfits = np.cbrt(np.sum(flat @ precision * flat, axis=1))  # the cube root of a chi-square is nearly normal
     scores = _robust_scores(misfits), _robust_scores(columns.mean[:, 2])
-    return SiteChecks(pixels, columns.mean, beta0, psi, r_pix, residuals.mean(axis=0), variogram, *scores)
+    mean_residual = np.mean(pixels.values - beta0 - pixels.columns_drawn(columns.mean, psi), axis=0)
+    return SiteChecks(pixels, columns.mean, beta0, psi, r_pix, mean_residual, variogram, *scores)
 
 
 def _robust_scores(values: Floats) -> Floats:

@@ -22,7 +22,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
   max-width: 1000px; margin: 2em auto; padding: 0 1em }
 h1 { overflow-wrap: anywhere } h2 { margin-top: 2em; border-bottom: 1px solid #ddd }
-table { border-collapse: collapse; font-size: 14px }
+table { border-collapse: collapse; font-size: 14px; margin-bottom: 1.5em }
 th, td { padding: 3px 12px 3px 0; text-align: left; border-bottom: 1px solid #eee }
 pre { background: #f5f5f5; padding: 1em; white-space: pre-wrap }
 .finding { font-size: 20px; border-left: 4px solid #D55E00; padding-left: 1em }
