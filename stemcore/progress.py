@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 _WIDTH = 24
 _PATIENCE_SECONDS = 4.0
-_WAITING = "Preparing. The first run on a machine compiles for about 40 s."
+_WAITING = "Preparing. The first run on a machine compiles for up to a minute."
 
 
 @contextlib.contextmanager
