@@ -63,19 +63,13 @@ def info(options: Namespace) -> None:
 
 
 def locate(options: Namespace) -> None:
-    from stemcore.io.images import read_image
-    from stemcore.locate.automatic import locate_columns
+    from stemcore.pipeline import columns_from, image_from
     from stemcore.report.text import describe_lattice
 
     _refuse_to_overwrite([options.image], [options.out])
-    image = read_image(
-        options.image,
-        signal=options.signal,
-        frame=options.frame,
-        invert=options.invert,
-        pixel_size_nm=options.pixel_size_nm,
-    )
-    columns = locate_columns(image, roi=options.roi, spacing=options.spacing)
+    recipe = Recipe(file=options.image, **_given(options, Recipe))
+    image = image_from(recipe)
+    columns = columns_from(recipe, image)
     if options.out:
         write_files({options.out: csv_bytes(columns.table())})
     vectors, notes = columns.lattice_vectors_px, (*image.notes, *columns.notes)
@@ -148,9 +142,12 @@ def simulate(options: Namespace) -> None:
     if options.truth and options.truth.resolve() == options.out.resolve():
         raise InputError("--out and --truth name the same file; give two names.")
     image, truth = simulate_image(replace(EXAMPLES[options.example], **_given(options, Scene)), seed=options.seed)
-    buffer = io.BytesIO()
-    np.save(buffer, image.pixels)
-    files = {options.out: buffer.getvalue() if suffix == ".npy" else tiff_bytes(image.pixels)}
+    if suffix == ".npy":
+        buffer = io.BytesIO()
+        np.save(buffer, image.pixels)
+        files = {options.out: buffer.getvalue()}
+    else:
+        files = {options.out: tiff_bytes(image.pixels)}
     write_files(files | ({options.truth: csv_bytes(truth.table())} if options.truth else {}))
     print(
         f"{options.out}: {image.shape[0]} pixels square, {len(truth.site):,} columns, "

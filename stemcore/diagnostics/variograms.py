@@ -7,6 +7,7 @@ import numpy as np
 
 from stemcore.arrays import Floats
 from stemcore.columns import SITE_NAMES, A, B, Columns, find_cells
+from stemcore.locate.geometry import shortest_edge
 from stemcore.models.pixels import WindowPixels
 from stemcore.windows import Windows
 
@@ -103,7 +104,7 @@ def line_residuals(pulls: Floats) -> Floats:
 def lattice_semivariances(columns: Columns, values: Floats) -> tuple[Floats, Floats, Floats]:
     """Of one value for each A column. Pairs come from lattice steps, so the cost is linear."""
     cells, vectors = columns.cells[columns.rows[A]], columns.lattice_vectors_px
-    spacing, rows = np.linalg.norm(vectors, axis=1).min(), []
+    spacing, rows = shortest_edge(vectors), []
     reach = int(np.clip(np.ptp(cells, axis=0).max() // 2, 2, _FARTHEST_CELLS))
     starts = np.arange(0, len(cells), -(-len(cells) // 2000))
     for step in _half_plane(reach):

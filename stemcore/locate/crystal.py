@@ -11,6 +11,7 @@ from stemcore.columns import affine_lattice, find_cells
 from stemcore.locate.correlation import SpotMap, correlate_with_spot
 from stemcore.locate.geometry import (
     PARITIES,
+    THREE_BY_THREE,
     cell_size,
     doubled_cells,
     nearest_distance,
@@ -57,14 +58,13 @@ class Crystal:
         The flags mark sites well inside it, where an absent column is a vacancy and not the end of the crystal.
         """
         assert self.second_site is not None
-        around = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
-        wanted = np.unique((self.cells[:, None] + around).reshape(-1, 2), axis=0)
-        inside = (find_cells(self.cells, wanted[:, None] + around) >= 0).sum(axis=1) >= 7
-        return self._expected(wanted, np.zeros(2), around), self._expected(wanted, self.second_site, around), inside
+        wanted = np.unique((self.cells[:, None] + THREE_BY_THREE).reshape(-1, 2), axis=0)
+        inside = (find_cells(self.cells, wanted[:, None] + THREE_BY_THREE) >= 0).sum(axis=1) >= 7
+        return self._expected(wanted, np.zeros(2)), self._expected(wanted, self.second_site), inside
 
-    def _expected(self, wanted: Ints, offset: Floats, around: Ints) -> Floats:
-        near = find_cells(self.cells, wanted[:, None] + around)
-        steps = (offset - around) @ self.vectors
+    def _expected(self, wanted: Ints, offset: Floats) -> Floats:
+        near = find_cells(self.cells, wanted[:, None] + THREE_BY_THREE)
+        steps = (offset - THREE_BY_THREE) @ self.vectors
         weights = (near >= 0) * np.exp(-2 * (steps**2).sum(axis=1) / cell_size(self.vectors) ** 2)
         return np.einsum("nk,nkd->nd", weights, self.points[near] + steps) / weights.sum(axis=1)[:, None]
 

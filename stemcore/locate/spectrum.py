@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft, ndimage
 
-from stemcore.arrays import Flags, Floats
-from stemcore.locate.geometry import doubled_cells, reduce_basis
+from stemcore.arrays import Flags, Floats, Ints
+from stemcore.locate.geometry import THREE_BY_THREE, doubled_cells, reduce_basis, shortest_edge
 
 _TILE = 640  # spectra of tiles are averaged: peaks split by domains merge, and the noise floor steadies
 _MOST_TILES = 6  # along an edge
@@ -65,7 +65,7 @@ def _bragg_peaks(pixels: Floats) -> tuple[Floats, Floats]:
     places = places[keep]
     places = places[np.argsort(-power[tuple(places.T)])[:400]]
 
-    def around(steps: Floats) -> Floats:
+    def around(steps: Floats | Ints) -> Floats:
         return power[tuple(np.moveaxis((places[:, None] + np.rint(steps).astype(int)) % size, -1, 0))]
 
     # Scan streaks and the frame's edges draw ridges along the axes, so a peak must clear those lines too.
@@ -76,10 +76,9 @@ def _bragg_peaks(pixels: Floats) -> tuple[Floats, Floats]:
     if len(places) == 0:
         return np.empty((0, 2)), np.empty(0)
 
-    steps = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
-    weights = around(steps)
+    weights = around(THREE_BY_THREE)
     powers = weights.sum(axis=1)
-    frequencies = ((places + weights @ steps / powers[:, None] - size // 2) / size)[:, ::-1]
+    frequencies = ((places + weights @ THREE_BY_THREE / powers[:, None] - size // 2) / size)[:, ::-1]
     order = np.argsort(-powers)
     order = order[powers[order] > _WEAKEST * powers.max()][:60]
     return frequencies[order], powers[order]
@@ -99,7 +98,7 @@ def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None, cost:
             cells.append(reduce_basis(np.linalg.inv(pair).T))
     if spacing is not None:
         cells += [larger for cell in cells for larger in doubled_cells(cell)]
-        cells = [cell for cell in cells if abs(np.log(np.linalg.norm(cell, axis=1).min() / spacing)) < 0.15]
+        cells = [cell for cell in cells if abs(np.log(shortest_edge(cell) / spacing)) < 0.15]
     if not cells:
         return None
     # A larger cell also explains superstructure. One that is too small is doubled later, in real space.

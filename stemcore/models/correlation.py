@@ -7,6 +7,7 @@ import numpy as np
 from stemcore.arrays import Floats, Ints
 from stemcore.columns import find_cells
 from stemcore.errors import InputError
+from stemcore.locate.geometry import shortest_edge
 from stemcore.models.kernels.records import Factor, Links, Process
 
 MOST_DENSE_COLUMNS = 250
@@ -45,7 +46,7 @@ def make_links(b_of_a: Ints, b_grid: Floats) -> Links:
 
 def lay_out(cells: Ints, vectors: Floats, dense: bool) -> Process:
     """A template for `fresh_copy`. `cells` are the A columns' lattice indices, in lattice order."""
-    spacing = float(np.linalg.norm(vectors, axis=1).min())
+    spacing = shortest_edge(vectors)
     if dense:
         distances, lags = _distinct_distances(cells, vectors)
         factor = Factor(True, np.zeros((0, 0)), _UNUSED)

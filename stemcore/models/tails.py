@@ -1,18 +1,16 @@
 """The light that other columns shed into each window (the paper's equation 1), at their estimated values."""
 
-import itertools
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.arrays import Floats
 from stemcore.columns import AMPLITUDE, A, B, Columns, find_cells
+from stemcore.locate.geometry import THREE_BY_THREE, shortest_edge
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.trends import Surface
 from stemcore.windows import Windows
 
 _NEIGHBOURS = 12  # two shells of every supported structure
-_AROUND = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
 
 
 class Tails:
@@ -57,13 +55,13 @@ class Tails:
 def _unused_sites(columns: Columns, site: int) -> Floats:
     """Sites of this type beside the analysed ones: at a left-out column's fit, or where the lattice puts them."""
     rows, vectors = columns.rows[site], columns.lattice_vectors_px
-    known, wanted = columns.cells[rows], (columns.cells[columns.used, None] + _AROUND).reshape(-1, 2)
+    known, wanted = columns.cells[rows], (columns.cells[columns.used, None] + THREE_BY_THREE).reshape(-1, 2)
     cells = np.unique(wanted[find_cells(known, wanted) < 0], axis=0)
     _, nearest = KDTree(known @ vectors).query(cells @ vectors)
     points = columns.positions[rows[nearest]] + (cells - known[nearest]) @ vectors
     fitted = columns.positions[~columns.used & np.isfinite(columns.fits[:, AMPLITUDE])]
     if len(fitted):
         distances, nearest = KDTree(fitted).query(points)
-        close = distances < 0.15 * np.linalg.norm(vectors, axis=1).min()
+        close = distances < 0.15 * shortest_edge(vectors)
         points[close] = fitted[nearest[close]]
     return points

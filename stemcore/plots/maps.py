@@ -6,6 +6,7 @@ import plotly.graph_objects as go
 from stemcore.analysis import Analysis
 from stemcore.arrays import Floats
 from stemcore.columns import SITE_NAMES, A, B
+from stemcore.locate.geometry import shortest_edge
 from stemcore.models.posterior import ColumnPosterior
 from stemcore.plots.picture import (
     add_points,
@@ -33,7 +34,7 @@ def _columns(analysis: Analysis) -> tuple[ColumnPosterior, ColumnPosterior]:
 
 
 def _spacing(analysis: Analysis) -> float:
-    return float(np.linalg.norm(analysis.windows.columns.lattice_vectors_px, axis=1).min())
+    return shortest_edge(analysis.windows.columns.lattice_vectors_px)
 
 
 def ellipses(centres: Floats, covariances: Floats) -> Floats:
