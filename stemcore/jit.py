@@ -25,7 +25,7 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a serial function that runs without the GIL. It may call only kernels in its own folder."""
-    return _compile(function)
+    return _compile(function, cache=True)
 
 
 def inner_kernel(function: Function) -> Function:
@@ -33,19 +33,27 @@ def inner_kernel(function: Function) -> Function:
     return _compile(function, no_cpython_wrapper=True)
 
 
+def cached_kernel(function: Function) -> Function:
+    """An inner kernel with its own place in the cache, so that another process can compile it (see `warmup`)."""
+    return _compile(function, cache=True, no_cpython_wrapper=True)
+
+
 def leaf_kernel(function: Function) -> Function:
     """A kernel that allocates nothing and that only kernels call: it is inlined, without reference counting."""
     return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, cache: bool = False, **options: bool) -> Function:
     folder = cache_folder(Path(inspect.getfile(function)).parent)
     config: Any = numba.config
     # numba reads this setting while it decorates; other numba users in the process keep their own.
     users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
         decorate: Any = numba.njit
-        return cast(Function, decorate(cache=bool(folder), **_OPTIONS, **options)(function))
+        return cast(
+            Function,
+            decorate(cache=cache and bool(folder), **_OPTIONS, **options)(function),
+        )
     finally:
         config.CACHE_DIR = users_folder
 

@@ -1,7 +1,6 @@
-"""Compile the kernels before they are needed.
+"""Compile the kernels before they are needed. `python -m stemcore.warmup` does so, and then exits.
 
-The work is done in a child process that fills the cache: the dashboard stays responsive meanwhile, and the
-compiler's memory is given back.
+numba compiles on one core, so where there are two, a second process takes the moves of the columns.
 """
 
 import atexit
@@ -11,17 +10,19 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from typing import Any
 
+from stemcore.threads import available_cores
+
+_PACKAGE = Path(__file__).parent
+_HELPER_FLAG = "--moves"
 _lock = threading.Lock()
 
 
-def exercise_kernels() -> None:
-    """Run the smallest analysis that touches every kernel, in the order in which a user meets them."""
-    import stemcore
-
-    image, _ = stemcore.simulate_image(stemcore.Scene(generator="realistic", side=7, spacing=26.0, sigma=50.0))
-    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-    stemcore.fit(windows, stemcore.FitSettings(chains=1, draws=10, warmup=0))
+def fill_cache() -> None:
+    """Compile what the cache lacks, in a child process: this one stays responsive, and keeps its memory."""
+    if _cache_is_empty():
+        _child().wait()
 
 
 def start_compiling() -> threading.Event:
@@ -33,25 +34,86 @@ def start_compiling() -> threading.Event:
 @functools.cache
 def _start() -> threading.Event:
     ready = threading.Event()
-    threading.Thread(target=_compile, args=(ready,), name="stemcore-compile", daemon=True).start()
+
+    def load() -> None:
+        try:
+            fill_cache()
+            _fit_a_small_image("hierarchical", "spatial")
+        finally:
+            ready.set()
+
+    threading.Thread(target=load, name="stemcore-compile", daemon=True).start()
     return ready
 
 
-def _compile(ready: threading.Event) -> None:
-    try:
-        from stemcore.jit import cache_folder
+def _cache_is_empty() -> bool:
+    """False too where no cache can be written, since another process could then hand nothing over."""
+    from stemcore.jit import cache_folder
 
-        package = Path(__file__).parent
-        folder = cache_folder(package / "models" / "kernels")
-        if folder and not any(folder.rglob("*run_hierarchical*.nbi")):
-            paths = os.pathsep.join(filter(None, [str(package.parent), os.environ.get("PYTHONPATH")]))
-            child = subprocess.Popen([sys.executable, "-P", "-m", __name__], env=os.environ | {"PYTHONPATH": paths})
-            atexit.register(child.terminate)
-            child.wait()
-        exercise_kernels()
-    finally:
-        ready.set()
+    folder = cache_folder(_PACKAGE / "models" / "kernels")
+    return folder is not None and not any(folder.rglob("*run_hierarchical*.nbi"))
+
+
+def _child(*arguments: str) -> subprocess.Popen[bytes]:
+    paths = os.pathsep.join(filter(None, [str(_PACKAGE.parent), os.environ.get("PYTHONPATH")]))
+    command = [sys.executable, "-P", "-m", "stemcore.warmup", *arguments]
+    # Ctrl-C reaches the child too, and its traceback would be noise. A real fault recurs when the kernels are used.
+    child = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": paths}, stderr=subprocess.DEVNULL)
+    atexit.register(child.terminate)
+    return child
+
+
+def _fit_a_small_image(*models: str) -> None:
+    import stemcore
+
+    image, _ = stemcore.simulate_image(stemcore.Scene(generator="realistic", side=7, spacing=26.0, sigma=50.0))
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    stemcore.fit(windows, stemcore.FitSettings(models=models, chains=1, draws=10, warmup=0))
+
+
+def update_types() -> tuple[Any, Any]:
+    """numba's types of a generator and of a chain, found without running a kernel."""
+    import numba
+    import numpy as np
+
+    from stemcore.models import correlation
+    from stemcore.models.kernels import records
+    from stemcore.models.pixels import WindowPixels
+    from stemcore.models.priors import make_priors
+    from stemcore.models.settings import FitSettings
+
+    cells, vector, table = np.zeros((1, 2), np.int64), np.arange(2.0), np.eye(2)
+    site = WindowPixels(np.zeros((2, 3, 3)), table, 1).as_site(table)
+    layout = correlation.make_links(cells, table), correlation.lay_out(cells, table, dense=False)
+    priors = make_priors([vector, vector], 0.0, 1.0, FitSettings())
+    steps = np.zeros(1, records.PROPOSAL), np.zeros(1, records.COLUMN_STEP)
+    chain = records.Chain(vector, (site, site), *layout, table, vector, priors, *steps)
+    return numba.typeof(np.random.default_rng(0)), numba.typeof(chain)
+
+
+def _compile(*updates: Any) -> None:
+    from numba import int64
+
+    for update in updates:
+        update.compile((*update_types(), *[int64] * (update.__code__.co_argcount - 2)))
+
+
+def _compile_moves() -> None:
+    from stemcore.models.kernels import column_moves, joint_moves
+
+    _compile(joint_moves.update_jointly, column_moves.update_a_columns, column_moves.update_b_columns)
+
+
+def _compile_all() -> None:
+    helper = _child(_HELPER_FLAG) if available_cores() > 1 and _cache_is_empty() else None
+    _fit_a_small_image("spatial")
+    if helper:
+        from stemcore.models.kernels import sweeps
+
+        _compile(sweeps.update_process_layer, sweeps.draw_spreads, sweeps.draw_amplitude_means)
+        helper.wait()
+    _fit_a_small_image("hierarchical")
 
 
 if __name__ == "__main__":
-    exercise_kernels()
+    _compile_moves() if _HELPER_FLAG in sys.argv else _compile_all()

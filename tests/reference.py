@@ -30,7 +30,7 @@ from stemcore.models.kernels.records import (
     Priors,
     R,
 )
-from stemcore.models.modes import set_probes
+from stemcore.models.modes import set_noise
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.problem import Problem
 
@@ -209,26 +209,25 @@ class Toy:
     @functools.cached_property
     def proposals(self):
         """Arbitrary but fixed, with gains that make the guides matter."""
-        centres = [[1.5, 3.6], [0.0, 0.5], [0.0, 0.5], [2.0, 0.5, 0.5, 14.0, 10.0], [0.0], [-1.2], [0.2], [0.3]]
-        sds = [[0.7, 0.6], [1.2, 0.5], [1.2, 0.5], [0.5, 0.08, 0.08, 0.8, 0.6], [0.4], [0.2], [0.2], [0.2]]
+        centres = [[1.5, 3.6], [0.0, 0.5], [0.0, 0.5], [2.0, 0.5, 0.5, 14.0, 10.0], [-1.2], [0.2], [0.3], [1.5, -1.4]]
+        sds = [[0.7, 0.6], [1.2, 0.5], [1.2, 0.5], [0.5, 0.08, 0.08, 0.8, 0.6], [0.2], [0.2], [0.2], [0.7, 0.3]]
         proposals = tuning.new_proposals([(np.array(c), np.diag(s) ** 2) for c, s in zip(centres, sds, strict=True)])
-        proposals["tuning_rate"], proposals["angle"] = 0, [1.9, 0.9, 0.9, 0.5, 1.9, 1.9, 1.9, 1.9]
+        proposals["tuning_rate"], proposals["angle"] = 0, [1.9, 0.9, 0.9, 0.5, 1.9, 1.9, 1.9, 0.9]
         proposals["gain"][:, 1:, :2] = [[0.1, -0.05], [0.05, 0.1]]
         proposals["scale"][:4, 1, 0] = 0.02
         return proposals
 
     def chain(self, state, data):
-        """The package's chain at this state. Its anchors and probes depend on the data and the priors alone."""
+        """The package's chain at this state. Its anchors depend on the data and the priors alone."""
         sites = []
         for site, half in enumerate(self.half_widths):
             pixels = WindowPixels(
                 data[site].reshape(-1, 2 * half + 1, 2 * half + 1), np.rint(self.ideal[site]), self.pitch
             )
             new = pixels.as_site(state.columns[site])._replace(trend=self.trends(site))
-            set_probes(new, np.array([0.0, 0.5]))
-            anchor_site = new._replace(precision=new.probes[0], weighted=new.pixels @ new.probes[0])
+            set_noise(new, 0.6, 1.6, 1.65)
             points = np.column_stack([self.ideal[site], np.full(len(new.columns), self.priors.mu_beta[site][0])])
-            tuning.set_anchors(anchor_site, points, 2.0, 1.65, 1.5)
+            tuning.set_anchors(new, points, 2.0, 1.65, 1.5)
             sites.append(new)
         problem = Problem(tuple(sites), *self.layout, self.priors, state.theta, [], np.empty(0))
         return new_state(problem, state.theta, self.proposals.copy())

@@ -7,7 +7,8 @@ from scipy.special import expit, logsumexp
 
 from stemcore.models.chains import make_schedule
 from stemcore.models.kernels import records, sweeps
-from stemcore.models.kernels.process_layer import make_design
+from stemcore.models.kernels.column_moves import MEMORY
+from stemcore.models.kernels.process_layer import VALUES, make_design
 from stemcore.models.kernels.proposal import DEGREES_OF_FREEDOM
 from stemcore.models.kernels.records import (
     ALPHA0,
@@ -93,7 +94,7 @@ def around(draws):
 
 @pytest.mark.parametrize("site", [0, 1])
 def test_column_ratio(toy, site):
-    case, kinds = Case(toy, 1), set()
+    case, kinds, kicks = Case(toy, 1), set(), []
     count = len(case.chain.sites[site].columns)
     for j in np.arange(60) * 5 % count:
         before = case.step((sweeps.A_COLUMNS, sweeps.B_COLUMNS)[site], j, j + 1)
@@ -106,6 +107,8 @@ def test_column_ratio(toy, site):
                 case.chain.sites[site].anchors[j, 0] + covariance @ step["gradient"], covariance
             )
             expected += proposal.logpdf(before.columns[site][j]) - proposal.logpdf(step["candidate"])
+            kick = step["candidate"] - proposal.mean - MEMORY * (before.columns[site][j] - proposal.mean)
+            kicks.append(kick @ step["precision"] @ kick / (1 - MEMORY**2))
         assert step["log_ratio"] == pytest.approx(expected, **EXACT)
         kinds.add(step["walk"])
 
@@ -114,9 +117,44 @@ def test_column_ratio(toy, site):
         assert case.chain.column_step[0]["precision"] == pytest.approx(step["precision"], **EXACT)
         assert case.chain.column_step[0]["gradient"] == pytest.approx(step["gradient"], **EXACT)
     assert kinds == {0, 1}
+    assert stats.kstest(kicks, stats.chi2(3).cdf).pvalue > FALSE_ALARM
 
 
-def carried(toy, block, state, change):
+def with_a_scatter(toy, state, anchors, change):
+    theta, new = state.theta, state.copy()
+    near = np.exp(-np.linalg.norm(toy.vectors, axis=1).min() / theta[RHO])
+
+    def coordinates(r, sd):
+        return np.array([np.log(1 + (1 / r - 1) / (1 - near)), np.log(sd * np.sqrt(1 - r * near))])
+
+    def log_stretch(r, sd):
+        """Of (r, sigma_A²) by the coordinates."""
+        return np.log(2 * sd**2 * 2e-7 / (coordinates(r - 1e-7, sd) - coordinates(r + 1e-7, sd))[0])
+
+    goal = coordinates(*theta[[R, SIGMA_A]]) + change
+    if goal[0] <= 0:
+        return None, np.nan
+    new.theta[R] = 1 / (1 + np.expm1(goal[0]) * (1 - near))
+    new.theta[SIGMA_A] = np.exp(goal[1]) / np.sqrt(1 - new.theta[R] * near)
+    log_jacobian = log_stretch(*new.theta[[R, SIGMA_A]]) - log_stretch(*theta[[R, SIGMA_A]])
+    expected = toy.expected_a(theta, state.columns[1])
+
+    def conditional(at, covariance, i):
+        """Column i's mean and sd, given the columns before it and the parabola that stands in for its window."""
+        weights = np.linalg.solve(covariance[:i, :i], covariance[:i, i])
+        mean = expected[i] + weights @ (at.columns[0][:i, :2] - expected[:i])
+        prior, (point, gradient, curvature) = 1 / (covariance[i, i] - weights @ covariance[:i, i]), anchors[i, :, :2]
+        return (prior * mean + curvature * point + gradient) / (prior + curvature), (prior + curvature) ** -0.5
+
+    before, after = toy.process_covariance(theta), toy.process_covariance(new.theta)
+    for i in range(len(expected)):
+        (old_mean, old_sd), (mean, sd) = conditional(state, before, i), conditional(new, after, i)
+        new.columns[0][i, :2] = mean + sd / old_sd * (state.columns[0][i, :2] - old_mean)
+        log_jacobian += np.log(sd / old_sd).sum()
+    return new, log_jacobian
+
+
+def carried(toy, block, state, anchors, change):
     """The state that a joint move leads to, and the log Jacobian of that map on the reference's scales."""
     new = state.copy()
     theta, (a, b) = new.theta, new.columns
@@ -127,10 +165,8 @@ def carried(toy, block, state, change):
         a[:, 2] += change[3]
         b[:, 2] += change[4]
         return new, change[1:3].sum()
-    if block == records.SLOPE:
-        theta[ALPHA1] += change[0]
-        a[:, :2] += toy.expected_a(theta, b) - toy.expected_a(state.theta, b)
-        return new, 0
+    if block == records.A_SCATTER:
+        return with_a_scatter(toy, state, anchors, change)
     growth = np.exp(change[0])
     if block == records.B_SCATTER:
         theta[SIGMA_B] *= growth
@@ -145,20 +181,73 @@ def carried(toy, block, state, change):
     return new, (2 + len(means) - shrinks) * change[0]
 
 
-@pytest.mark.parametrize("block", range(records.SHAPE, records.B_SPREAD + 1))
+@pytest.mark.parametrize("block", range(records.SHAPE, records.A_SCATTER + 1))
 def test_joint_move_ratio(toy, block):
     accepted = 0
     for seed in range(8):
         case = Case(toy, seed)
-        if block == records.SLOPE and case.chain.theta[ALPHA1] == 0:
-            assert case.step(sweeps.JOINT, block, 0).theta.tolist() == case.chain.theta.tolist()
-            continue
         case.chain.proposals["angle"][block] = 0.3
         guides = []
         for _ in range(3):
             before = case.step(sweeps.JOINT, block, 0)
             current, candidate, correction = block_step(case.chain, block)
-            after, log_jacobian = carried(toy, block, before, candidate - current)
+            after, log_jacobian = carried(toy, block, before, case.chain.sites[0].anchors, candidate - current)
+            if after is None:
+                assert case.chain.theta.tolist() == before.theta.tolist()
+                continue
+            expected = case.log_posterior(after) - case.log_posterior(before) + log_jacobian + correction
+            assert case.chain.proposals[block]["log_ratio"] == pytest.approx(expected, **EXACT)
+            guides.append(case.chain.proposals[block]["guide"].copy())
+            if not np.array_equal(case.chain.theta, before.theta):
+                accepted += 1
+                assert case.chain.theta == pytest.approx(after.theta)
+                assert np.vstack(state_of(case.chain).columns) == pytest.approx(np.vstack(after.columns))
+        assert all(guide == pytest.approx(guides[0]) for guide in guides)
+    assert accepted
+
+
+def with_noise(case, state, sites, point):
+    """The state that a noise move leads to, and the log Jacobian of that map on the reference's scales."""
+    toy, places = case.toy, np.array(sites)
+    r_pix, rho_pix = expit(point[0] + min(toy.pitch / np.exp(point[1]), 7)), np.exp(point[1])
+    new = state.with_theta(r=(R_PIX + places, r_pix), rho=(RHO_PIX + places, rho_pix))
+
+    def log_det(theta):
+        return sum(len(case.data[site]) * np.linalg.slogdet(toy.pixel_covariance(theta, site))[1] for site in sites)
+
+    def amplitudes(theta, site):
+        """Their conditional means and sds, leaving out the process layer."""
+        unit = state.with_theta(background=(BETA0, 0))
+        unit.columns[site][:, 2] = 1
+        kernels = toy.window_means(unit, site)
+        weighted = np.linalg.solve(toy.pixel_covariance(theta, site), kernels.T).T
+        prior = 1 / theta[SIGMA_BETA + site] ** 2
+        precision = (weighted * kernels).sum(axis=1) + prior
+        pull = (weighted * (case.data[site] - theta[BETA0])).sum(axis=1)
+        return (pull + prior * (theta[MU_BETA + site] + toy.trends(site))) / precision, precision**-0.5
+
+    def stretch(theta):
+        return np.log(theta[R_PIX] * (1 - theta[R_PIX]) * theta[RHO_PIX] * theta[SIGMA] ** 2)
+
+    pixels = sum(case.data[site].size for site in sites)
+    new.theta[SIGMA + places] *= np.exp((log_det(state.theta) - log_det(new.theta)) / (2 * pixels))
+    log_jacobian = stretch(new.theta[sites.start :]) - stretch(state.theta[sites.start :])
+    for site in sites:
+        (old_means, old_sds), (means, sds) = amplitudes(state.theta, site), amplitudes(new.theta, site)
+        new.columns[site][:, 2] = means + sds / old_sds * (state.columns[site][:, 2] - old_means)
+        log_jacobian += np.log(sds / old_sds).sum()
+    return new, log_jacobian
+
+
+def test_noise_ratio(toy):
+    case = Case(toy, 2)
+    for sites in case.noise_groups():
+        block, guides, accepted = records.NOISE + sites.start, [], 0
+        for _ in range(25):
+            before = case.step(sweeps.JOINT, block, 0)
+            current, candidate, correction = block_step(case.chain, block)
+            assert with_noise(case, before, sites, current)[0].theta == pytest.approx(before.theta)
+            after, log_jacobian = with_noise(case, before, sites, candidate)
             expected = case.log_posterior(after) - case.log_posterior(before) + log_jacobian + correction
             assert case.chain.proposals[block]["log_ratio"] == pytest.approx(expected, **EXACT)
             guides.append(case.chain.proposals[block]["guide"].copy())
@@ -167,44 +256,7 @@ def test_joint_move_ratio(toy, block):
                 assert case.chain.theta == pytest.approx(after.theta)
                 assert np.vstack(state_of(case.chain).columns) == pytest.approx(np.vstack(after.columns))
         assert guides[-1] == pytest.approx(guides[0])
-    assert accepted
-
-
-def test_noise_ratio(toy):
-    case = Case(toy, 2)
-    for sites in case.noise_groups():
-        places = np.array(sites)
-
-        def marginal(state, point, places=places):
-            """Over log sigma², by quadrature, and as a density of the logit and the logarithm."""
-            r_pix, rho_pix = expit(point[0] + min(toy.pitch / np.exp(point[1]), 7)), np.exp(point[1])
-            state = state.with_theta(r=(R_PIX + places, r_pix), rho=(RHO_PIX + places, rho_pix))
-
-            def at(log_variance):
-                return (
-                    case.log_posterior(state.with_theta(sd=(SIGMA + places, np.exp(log_variance / 2)))) + log_variance
-                )
-
-            low, middle, high = (at(x) for x in (-1, 0, 1))
-            # The density is c - shape·x - rate·exp(-x), which three points fix.
-            rate = (2 * middle - low - high) / (np.e + 1 / np.e - 2)
-            shape = (low - high) / 2 + rate * np.sinh(1)
-            assert at(0.4) == pytest.approx(middle + rate - 0.4 * shape - rate * np.exp(-0.4))
-            return middle + rate - shape * np.log(rate) + np.log(r_pix * (1 - r_pix) * rho_pix), shape, rate
-
-        guides, uniforms = [], []
-        for _ in range(25):
-            before = case.step(sweeps.PIXEL_NOISE, sites.start, sites.stop)
-            current, candidate, correction = block_step(case.chain, records.NOISE + sites.start)
-            (old, *old_gamma), (new, *new_gamma) = marginal(before, current), marginal(before, candidate)
-            proposal = case.chain.proposals[records.NOISE + sites.start]
-            assert proposal["log_ratio"] == pytest.approx(new - old + correction, **EXACT)
-            guides.append(proposal["guide"].copy())
-            moved = case.chain.theta[R_PIX + sites.start] != before.theta[R_PIX + sites.start]
-            shape, rate = new_gamma if moved else old_gamma
-            uniforms.append(stats.invgamma.cdf(case.chain.theta[SIGMA + sites.start] ** 2, shape, scale=rate))
-        assert guides[-1] == pytest.approx(guides[0])
-        assert stats.kstest(uniforms, "uniform").pvalue > FALSE_ALARM
+        assert accepted
 
 
 def test_process_correlation_ratio(toy):
@@ -269,10 +321,11 @@ def test_amplitude_means_follow_their_conditionals(toy):
 def test_spreads_follow_their_conditionals(toy):
     case = Case(toy, 5)
     state, draws = state_of(case.chain), run(case.chain, [(sweeps.SPREADS, 0, 0)], case.rng, 20_000)
-    for place in (SIGMA_BETA, SIGMA_BETA + 1, SIGMA_B):
-        logs = np.log(draws[:, place])
+    for places in ([SIGMA_BETA], [SIGMA_BETA + 1], [SIGMA_B], *(SIGMA + np.array(at) for at in case.noise_groups())):
+        assert (draws[:, places[0]] == draws[:, places[-1]]).all()
+        logs = np.log(draws[:, places[0]])
         assert_follows(
-            logs, lambda x, at=place: case.log_posterior(state.with_theta(sd=(at, np.exp(x)))) + 2 * x, *around(logs)
+            logs, lambda x, at=places: case.log_posterior(state.with_theta(sd=(at, np.exp(x)))) + 2 * x, *around(logs)
         )
 
 
@@ -332,4 +385,4 @@ def test_design_is_offset_and_displacement(toy):
     plain, weighted = (
         toy.expected_a(state.with_theta(alpha=([0, 1, 2], [0, 0, x])).theta, state.columns[1]) for x in (0, 1)
     )
-    assert pytest.approx(np.hstack([weighted - plain, state.columns[0][:, :2] - plain])) == design[2:].T
+    assert pytest.approx(np.hstack([weighted - plain, state.columns[0][:, :2] - plain])) == design[VALUES]

@@ -143,7 +143,8 @@ def _unpack(header: dict[str, Any], read: _Arrays) -> Analysis:
     inside = all(
         Region.within(image, None).holds(*pair).all() for pair in zip(windows.centres, windows.half_widths, strict=True)
     )
-    if not inside or columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min() < 0:
+    distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= 4
+    if not (inside and distinct_steps) or columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min() < 0:
         raise ValueError("columns")
 
     settings = FitSettings(**_tuples(header["settings"]))

@@ -9,7 +9,7 @@ from stemcore.arrays import Floats
 from stemcore.columns import A, B
 from stemcore.models import tuning
 from stemcore.models.chains import HierarchicalChain, MarkovChain, RegressionChain
-from stemcore.models.kernels.process_layer import OFFSET
+from stemcore.models.kernels.process_layer import VALUES
 from stemcore.models.kernels.records import ALPHA1, SLOPE_LOG_ODDS
 from stemcore.models.parameters import PARAMETERS, parameter_names
 from stemcore.models.posterior import ColumnPosterior, Posterior
@@ -59,7 +59,7 @@ class ChainSet:
         form = "none" if self.model == "simple" else "dense" if self._problem.process.factor.dense else "sparse"
         chains = [chain for chain in self.chains if isinstance(chain, HierarchicalChain)]
         if not chains:
-            return Posterior(self.model, draws, form, self._problem.design[OFFSET:].T.copy(), slope_log_odds=odds)
+            return Posterior(self.model, draws, form, self._problem.design[VALUES], slope_log_odds=odds)
         a, b = (ColumnPosterior(*self._pooled(chains, site), _thinned(chains, site)) for site in (A, B))
         return Posterior(self.model, draws, form, *self._pooled(chains, 2), (a, b), odds)
 

@@ -8,7 +8,7 @@ import numpy as np
 from stemcore.arrays import Floats, Ints
 from stemcore.columns import A, B
 from stemcore.models import tuning
-from stemcore.models.correlation import fresh_copy
+from stemcore.models.correlation import factored, with_factor
 from stemcore.models.kernels import process_layer, records, sweeps
 from stemcore.models.kernels.noise import noise_at
 from stemcore.models.kernels.records import BETA0, PSI, R_PIX, RHO, RHO_PIX, SIGMA, Chain, R
@@ -77,12 +77,11 @@ class RegressionChain(MarkovChain):
     def __init__(self, problem: Problem, spatial: bool, rng: np.random.Generator, warmup: int) -> None:
         super().__init__(rng, warmup)
         self.priors, self.theta = problem.priors, _scattered_process_start(problem, rng)
-        self.proposals = tuning.new_proposals([problem.guesses[records.PROCESS]] if spatial else [])
+        self.proposals = tuning.new_proposals([problem.guesses[records.PROCESS]] if spatial else [], overshoot=False)
         self.process, whitened = problem.process, problem.design
         if spatial:
-            self.process = fresh_copy(problem.process, with_factor=False)
-            self.process.log_det[0] = process_layer.factorise(self.process, self.theta[R], self.theta[RHO])
-            whitened = process_layer.whiten_by_trial(self.process, problem.design)
+            self.process = factored(problem.process, self.theta[R], self.theta[RHO])
+            whitened = process_layer.whitened_design(self.process, self.process.root, problem.design)
         self.designs = problem.design, whitened
 
     def _run(self, draws: Floats) -> None:
@@ -97,7 +96,7 @@ class HierarchicalChain(MarkovChain):
             if kind == A or not problem.priors.shared_noise:
                 first, second = _scattered(rng, problem.guesses[records.NOISE + kind])
             theta[[R_PIX + kind, RHO_PIX + kind]] = noise_at(first, second, problem.sites[kind].pitch)
-        theta[records.ALPHA1] = _scattered(rng, problem.guesses[records.SLOPE])[0]
+        theta[records.ALPHA1] += 2 * rng.standard_normal() / np.sqrt(len(problem.links.b_grid))
         self.proposals = tuning.new_proposals(problem.guesses)
         self.state = new_state(problem, theta, self.proposals)
         self.schedule = make_schedule(self.state)
@@ -113,7 +112,7 @@ class HierarchicalChain(MarkovChain):
 
     def _restart_moments(self) -> None:
         a, b = (site.columns.copy() for site in self.state.sites)
-        self.origins = a, b, process_layer.make_design(a, b, self.state.links.b_of_a)[process_layer.OFFSET :].T.copy()
+        self.origins = a, b, process_layer.make_design(a, b, self.state.links.b_of_a)[process_layer.VALUES]
         self.moments = np.zeros((len(a), 4, 3)), np.zeros((len(b), 4, 3)), np.zeros((len(a), 5, 4))
         self._moments_from = self.steps
 
@@ -145,20 +144,23 @@ class HierarchicalChain(MarkovChain):
 
 
 def make_schedule(state: Chain) -> Ints:
-    """The updates of one draw. The columns and the process layer drag on each other most, so they get two turns."""
-    a, b = state.sites
+    """The updates of one draw. Those that mix slowest for their cost get two turns."""
+    (a, b), shared_noise = state.sites, state.priors.shared_noise
     turn = [
         (sweeps.A_COLUMNS, 0, len(a.columns)),
         (sweeps.B_COLUMNS, 0, len(b.columns)),
         (sweeps.AMPLITUDE_MEANS, 0, 0),
         (sweeps.SPREADS, 0, 0),
-        (sweeps.JOINT, records.A_SPREAD, 0),
-        (sweeps.JOINT, records.B_SPREAD, 0),
+        *_joint(records.B_SCATTER, records.B_SPREAD),
         (sweeps.PROCESS_LAYER, 2, 0),
+        *([] if shared_noise else _joint(records.NOISE + B)),
     ]
-    joint = [(sweeps.JOINT, block, 0) for block in (records.SHAPE, records.SLOPE, records.B_SCATTER)]
-    noise_groups = [(A, B + 1)] if state.priors.shared_noise else [(A, A + 1), (B, B + 1)]
-    return np.array([*turn, *joint, *turn, *((sweeps.PIXEL_NOISE, *group) for group in noise_groups)], np.int64)
+    updates = [*turn, *_joint(records.SHAPE, records.A_SCATTER), *turn, *_joint(records.A_SPREAD, records.NOISE)]
+    return np.array(updates, np.int64)
+
+
+def _joint(*blocks: int) -> list[tuple[int, int, int]]:
+    return [(sweeps.JOINT, block, 0) for block in blocks]
 
 
 def new_state(problem: Problem, theta: Floats, proposals: Any) -> Chain:
@@ -167,12 +169,9 @@ def new_state(problem: Problem, theta: Floats, proposals: Any) -> Chain:
     a, b = (site._replace(**{name: getattr(site, name).copy() for name in own}) for site in problem.sites)
     for kind, site in enumerate((a, b)):
         set_noise(site, theta[R_PIX + kind], theta[RHO_PIX + kind], theta[PSI + kind])
-    process, links = fresh_copy(problem.process), problem.links
-    process.log_det[0] = process_layer.factorise(process, theta[R], theta[RHO])
-    process_layer.adopt_trial(process)
-    pair_precision, whitened = np.empty(len(links.pairs)), np.empty((2, len(a.columns)))
-    process_layer.fill_pair_precision(process.factor, links.pairs, pair_precision)
+    links = problem.links
+    process, pair_precision = with_factor(factored(problem.process, theta[R], theta[RHO]), links.pairs)
     design = process_layer.make_design(a.columns, b.columns, links.b_of_a)
-    process_layer.whiten(process.factor, process_layer.residuals(design, theta), whitened)
+    whitened = process_layer.residuals(process_layer.whitened_design(process, process.root, design), theta)
     step = np.zeros(1, records.COLUMN_STEP)
     return Chain(theta.copy(), (a, b), links, process, whitened, pair_precision, problem.priors, proposals, step)

@@ -8,12 +8,15 @@ from stemcore.arrays import Floats, Ints
 from stemcore.columns import find_cells
 from stemcore.errors import InputError
 from stemcore.locate.geometry import shortest_edge
+from stemcore.models.kernels import process_layer
+from stemcore.models.kernels.lanes import WIDTH
 from stemcore.models.kernels.records import Factor, Links, Process
 
 MOST_DENSE_COLUMNS = 250
 _DENSE_LIMIT = 3000  # even on request: each chain holds two n × n matrices
 STENCIL_SIZE = 24
-_UNUSED = np.zeros((0, 0), np.uint32)
+_NO_PLACES: Ints = np.zeros((0, 0), np.uint32)
+_NO_VALUES = np.zeros((0, 0))
 
 
 def is_dense(choice: str, count: int) -> bool:
@@ -26,7 +29,7 @@ def is_dense(choice: str, count: int) -> bool:
 
 def make_links(b_of_a: Ints, b_grid: Floats) -> Links:
     count, degree = b_of_a.shape
-    a_of_b = np.full((len(b_grid), degree), -1, np.int64)
+    a_of_b = np.full((len(b_grid), WIDTH), -1, np.int64)
     for place in range(degree):
         a_of_b[b_of_a[:, place], place] = np.arange(count)
     a_of_b = -np.sort(-a_of_b, axis=1)
@@ -45,36 +48,48 @@ def make_links(b_of_a: Ints, b_grid: Floats) -> Links:
 
 
 def lay_out(cells: Ints, vectors: Floats, dense: bool) -> Process:
-    """A template for `fresh_copy`. `cells` are the A columns' lattice indices, in lattice order."""
+    """A template for `factored`. `cells` are the A columns' lattice indices, in lattice order."""
     spacing = shortest_edge(vectors)
     if dense:
         distances, lags = _distinct_distances(cells, vectors)
-        factor = Factor(True, np.zeros((0, 0)), _UNUSED)
-        return Process(
-            factor, spacing, np.zeros(1), distances, lags, _UNUSED, _UNUSED, _UNUSED.ravel(), np.zeros((0, 0))
-        )
-    stencil = _stencil(vectors)
-    own = np.arange(len(cells))[:, None]
-    parents, children = find_cells(cells, cells[:, None] + stencil), find_cells(cells, cells[:, None] - stencil)
-    patterns, pattern_of = np.unique(parents >= 0, axis=0, return_inverse=True)
+        children = parents = pattern_of = _NO_PLACES
+        patterns = np.zeros((0, 0, WIDTH))
+    else:
+        stencil, own = _stencil(vectors), np.arange(len(cells))[:, None]
+        distances, lags = _distinct_distances(stencil, vectors)
+        earlier, later = find_cells(cells, cells[:, None] + stencil), find_cells(cells, cells[:, None] - stencil)
+        parents, children = np.where(earlier >= 0, earlier, own), np.where(later >= 0, later, own)
+        distinct, pattern_of = np.unique(earlier >= 0, axis=0, return_inverse=True)
+        padded = np.pad(distinct, ((0, -len(distinct) % WIDTH), (0, 0)), "edge")
+        patterns = np.array(padded.reshape(-1, WIDTH, len(stencil)).transpose(0, 2, 1), float, order="C")
     return Process(
-        Factor(False, np.zeros((0, 0)), np.where(children >= 0, children, own).astype(np.uint32)),
-        spacing,
-        np.zeros(1),
-        *_distinct_distances(stencil, vectors),
-        np.where(parents >= 0, parents, own).astype(np.uint32),
-        patterns.astype(np.uint32),
-        pattern_of.ravel().astype(np.uint32),
-        np.zeros((0, 0)),
+        factor=Factor(dense, _NO_VALUES, children.astype(np.uint32)),
+        spacing=spacing,
+        log_det=np.zeros(1),
+        distances=distances,
+        lags=lags,
+        parents=parents.astype(np.uint32),
+        patterns=patterns,
+        pattern_of=pattern_of.ravel().astype(np.uint32),
+        root=_NO_VALUES,
+        trial=_NO_VALUES,
     )
 
 
-def fresh_copy(template: Process, with_factor: bool = True) -> Process:
-    """One chain's own work space; the layout itself is shared."""
-    dense = template.factor.dense
-    weights = np.zeros((template.lags if dense else template.parents).shape if with_factor else (0, 0))
-    trial = np.zeros((template.lags if dense else template.patterns).shape)
-    return template._replace(factor=template.factor._replace(weights=weights), log_det=np.zeros(1), trial=trial)
+def factored(template: Process, r: float, rho: float) -> Process:
+    """One chain's own process, with its `root` at (r, rho); the layout itself is shared."""
+    shape = template.lags.shape if template.factor.dense else (WIDTH * len(template.patterns), len(template.lags))
+    process = template._replace(trial=np.zeros(shape))
+    log_det = process_layer.factorise(process, r, rho)
+    return process._replace(root=process.trial.copy(), log_det=np.array([log_det]))
+
+
+def with_factor(process: Process, pairs: Ints) -> tuple[Process, Floats]:
+    """Add what single-column moves need: U by columns, and UᵀU at `pairs`."""
+    weights = np.zeros((process.lags if process.factor.dense else process.parents).shape)
+    process, pair_precision = process._replace(factor=process.factor._replace(weights=weights)), np.empty(len(pairs))
+    process_layer.refresh_factor(process, pairs, pair_precision)
+    return process, pair_precision
 
 
 def _stencil(vectors: Floats) -> Ints:

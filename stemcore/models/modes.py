@@ -2,28 +2,32 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from stemcore.arrays import Floats
 from stemcore.columns import B
-from stemcore.models.kernels.data_layer import site_overlaps
-from stemcore.models.kernels.noise import fill_precision, noise_at, refresh_site, residual_scatter
-from stemcore.models.kernels.records import BETA0, PSI, R_PIX, RHO_PIX, SIGMA, Site
+from stemcore.models.kernels.data_layer import fill_overlaps
+from stemcore.models.kernels.noise import fill_precision, noise_at, weigh_pixels
+from stemcore.models.kernels.records import BETA0, ONES_ONES, PIXELS_ONES, PSI, R_PIX, RHO_PIX, SIGMA, Site
+from stemcore.models.pixels import WindowPixels
 
 Gaussian = tuple[Floats, Floats]  # mean and covariance
-_PROBE_STEPS = 0.2 * np.array([[0, 0], [1, 0], [0, 1]])
 
 
 def set_noise(site: Site, r_pix: float, rho_pix: float, psi: float) -> None:
-    refresh_site(site, fill_precision(r_pix, rho_pix / site.pitch, site.precision), psi)
+    weigh_pixels(site, r_pix, rho_pix)
+    fill_overlaps(site, psi)
 
 
-def set_probes(site: Site, point: Floats) -> None:
-    """`point` is in the noise proposal's coordinates."""
-    for probe, (first, second) in zip(site.probes, point + _PROBE_STEPS, strict=True):
-        r_pix, rho_pix = noise_at(first, second, site.pitch)
-        fill_precision(r_pix, rho_pix / site.pitch, probe)
+def _residual_scatter(site: Site, beta0: float, psi: float) -> Floats:
+    """(4, K, K) the sum over windows of residual times residualᵀ, in each block."""
+    half = round(np.sqrt(site.pixels.shape[1])) - 1
+    blank = WindowPixels(np.zeros((len(site.columns), 2 * half + 1, 2 * half + 1)), site.centres, int(site.pitch))
+    expected = replace(blank, values=beta0 + blank.columns_drawn(site.columns, psi))
+    residuals = np.ascontiguousarray((site.pixels - expected.folded()).transpose(2, 1, 0))
+    return residuals @ residuals.transpose(0, 2, 1)
 
 
 def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: tuple[float, float]) -> Gaussian:
@@ -32,7 +36,7 @@ def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: 
     On an interpolated image this has two modes, a short range and a long one, and a chain never crosses between
     them. Holding the columns at their least-squares values would often favour the wrong one.
     """
-    scatters = {kind: residual_scatter(sites[kind], theta[BETA0], theta[PSI + kind]) for kind in kinds}
+    scatters = {kind: _residual_scatter(sites[kind], theta[BETA0], theta[PSI + kind]) for kind in kinds}
     pitch = sites[B].pitch
     floor = (1e-4 * np.abs(sites[B].columns[:, 2]).mean()) ** 2  # a noise-free image has no maximum
 
@@ -42,13 +46,14 @@ def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: 
         for kind, scatter in scatters.items():
             site, windows = sites[kind], len(sites[kind].columns)
             log_det += windows * fill_precision(r_pix, rho_pix / site.pitch, site.precision)
-            squares += np.vdot(site.precision, scatter)
+            precision = np.ascontiguousarray(site.precision.transpose(2, 0, 1))
+            squares += np.vdot(precision, scatter)
             steps = site.pitch * np.arange(round(np.sqrt(scatter.shape[1])))
             even = np.exp(-0.5 * (steps / theta[PSI + kind]) ** 2)
             # How a centred column changes with its amplitude, x and y: each lies in one block.
             for block, parts in enumerate([(even, even), (even, steps * even), (steps * even, even)]):
                 direction = np.outer(*parts).ravel()
-                weighted = site.precision[block] @ direction
+                weighted = precision[block] @ direction
                 log_det += windows * np.log(direction @ weighted)
                 squares -= weighted @ scatter[block] @ weighted / (direction @ weighted)
             count += windows * ((2 * len(steps) - 1) ** 2 - 3)
@@ -63,7 +68,6 @@ def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: 
     for kind in kinds:
         theta[[R_PIX + kind, RHO_PIX + kind, SIGMA + kind]] = *noise_at(mode[0], mode[1], pitch), np.sqrt(variance)
         set_noise(sites[kind], theta[R_PIX + kind], theta[RHO_PIX + kind], theta[PSI + kind])
-        set_probes(sites[kind], mode)
     return mode, covariance
 
 
@@ -75,10 +79,10 @@ def fit_shape(theta: Floats, sites: tuple[Site, Site]) -> Gaussian:
         """The log-likelihood, the two mean amplitudes, and their variances."""
         beta0, total, means, variances = point[0], 0.0, np.zeros(2), np.zeros(2)
         for kind, site in enumerate(sites):
-            site_overlaps(site, site.columns, np.exp(point[1 + kind]), site.overlaps)
+            fill_overlaps(site, np.exp(point[1 + kind]))
             with_pixels, with_ones, with_itself = site.overlaps.T
             site.columns[:, 2] = (with_pixels - beta0 * with_ones) / with_itself
-            background = (beta0 - level) * (site.totals[0] - (beta0 + level) * site.totals[1] / 2)
+            background = (beta0 - level) * (site.totals[PIXELS_ONES] - (beta0 + level) * site.totals[ONES_ONES] / 2)
             total += (background + with_itself @ site.columns[:, 2] ** 2 / 2) / theta[SIGMA + kind] ** 2
             means[kind], variances[kind] = site.columns[:, 2].mean(), theta[SIGMA + kind] ** 2 / with_itself.sum()
         return total, means, variances

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stemcore.arrays import Floats
-from stemcore.models.kernels.records import GUIDES, Site
+from stemcore.models.kernels.records import PIXEL_COUNT, Site
 from stemcore.windows import Windows
 
 _LARGEST_UNBINNED = 17  # pixels a side; a draw's cost grows with the fourth power of this
@@ -66,28 +66,27 @@ class WindowPixels:
         return slopes, pixel_mean - slopes * kernel_mean
 
     def folded(self) -> Floats:
-        """(4, n, K): even or odd along y, then even or odd along x."""
+        """(n, K, 4): even or odd along y, then even or odd along x."""
         half = self.values.shape[1] // 2
         blocks = np.empty((2, 2, len(self.values), half + 1, half + 1))
         for y_odd, y_sign in enumerate((1, -1)):
             rows = self.values[:, half:] + y_sign * self.values[:, half::-1]
             for x_odd, x_sign in enumerate((1, -1)):
                 blocks[y_odd, x_odd] = (rows[:, :, half:] + x_sign * rows[:, :, half::-1]) / 4
-        return blocks.reshape(4, len(self.values), -1)
+        return np.ascontiguousarray(blocks.reshape(4, len(self.values), -1).transpose(1, 2, 0))
 
     def as_site(self, columns: Floats) -> Site:
         """With empty caches: set the noise before use."""
         pixels = self.folded()
-        blocks, count, places = pixels.shape
+        count, places, blocks = pixels.shape
         return Site(
             pitch=float(self.pitch),
             centres=self.centres,
             pixels=pixels,
             trend=np.zeros(count),
-            probes=np.zeros((1 + GUIDES, blocks, places, places)),
-            precision=np.zeros((blocks, places, places)),
+            precision=np.zeros((places, places, blocks)),
             weighted=np.zeros(pixels.shape),
-            totals=np.zeros(3),
+            totals=np.zeros(PIXEL_COUNT + 1),
             columns=np.array(columns, order="C"),
             overlaps=np.zeros((count, 3)),
             anchors=np.zeros((count, 3, 3)),

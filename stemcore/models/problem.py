@@ -8,7 +8,7 @@ from stemcore.arrays import Floats
 from stemcore.columns import A, B
 from stemcore.models import correlation, modes
 from stemcore.models.kernels import records
-from stemcore.models.kernels.process_layer import DISPLACEMENT, OFFSET, make_design
+from stemcore.models.kernels.process_layer import DISPLACEMENT, OFFSET, VALUES, make_design
 from stemcore.models.kernels.records import (
     BETA0,
     MU_BETA,
@@ -124,13 +124,14 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
             theta[MU_BETA + kind] = amplitudes.mean()
             theta[SIGMA_BETA + kind] = max(amplitudes.std(), 1e-3 * abs(amplitudes.mean()))
         theta[SIGMA_B] = max(float(np.std(positions[B] - links.b_grid)), 0.01)
-        scalars = theta[records.ALPHA1], *np.log(theta[[SIGMA_B, SIGMA_BETA, SIGMA_BETA + 1]])
+        scalars = np.log(theta[[SIGMA_B, SIGMA_BETA, SIGMA_BETA + 1]])
         guesses += [(np.array([value]), np.array([[1 / columns.n_b]])) for value in scalars]
+        guesses.append((np.array([guesses[0][0][0], np.log(theta[records.SIGMA_A] / 2)]), np.diag([0.06, 0.02])))
     return Problem(sites, links, process, priors, theta, guesses, design)
 
 
 def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: float) -> modes.Gaussian:
-    offsets, displacements = design[OFFSET : OFFSET + 2].ravel(), design[DISPLACEMENT : DISPLACEMENT + 2].ravel()
+    offsets, displacements = (design[VALUES, :, first : first + 2].T.ravel() for first in (OFFSET, DISPLACEMENT))
     intercept, slope = np.linalg.lstsq(np.column_stack([np.ones_like(offsets), offsets]), displacements, rcond=None)[0]
     theta[[records.ALPHA0, records.ALPHA0 + 1, records.ALPHA1]] = intercept, intercept, slope
     theta[records.SIGMA_A] = max(float(np.std(displacements - intercept - slope * offsets)), 0.01)

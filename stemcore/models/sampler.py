@@ -18,7 +18,7 @@ from stemcore.windows import Windows
 
 _FEWEST_TO_GIVE_UP = 1000
 _ROUND_SECONDS = 0.2
-_RELATIVE_COST = {"simple": 0.005, "spatial": 0.04, "hierarchical": 1.0}
+_RELATIVE_COST = {"simple": 0.005, "spatial": 0.06, "hierarchical": 1.0}
 
 
 @dataclass(frozen=True)

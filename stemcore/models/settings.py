@@ -23,7 +23,7 @@ PRESETS = {"default": tuple(MENDS), "paper": ()}
 COVARIANCES = ("auto", "dense", "sparse")
 MOST_DRAWS = 1_000_000
 # Without a set number of draws, convergence is checked at each of these until it passes.
-CHECKPOINTS = (500, 625, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000)
+CHECKPOINTS = (400, 500, 625, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000)
 
 
 def _chosen(what: str, asked: str | Iterable[str], known: Iterable[str]) -> tuple[str, ...]:

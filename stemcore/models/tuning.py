@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from stemcore.arrays import Floats
-from stemcore.models.kernels.data_layer import site_overlaps
+from stemcore.models.kernels.data_layer import fill_overlaps
 from stemcore.models.kernels.records import GUIDES, PROPOSAL, Record, Site
 
 TUNING_RATE = 0.15
 _STAGE_ENDS = (0.08, 0.2, 0.45, 0.9)  # of the warm-up; what is left tunes the angles alone
 _PROBE = 0.08  # of psi: the step of the finite differences in position
 _FRESH_ANGLE = 1.2
+_OVERSHOOT_ANGLE = 2.2
 _WIDENING = 1.15  # a proposal that is too narrow costs far more than one that is too wide
 _MEMORY = 0.3  # the weight that a stage's moments keep in the next
 
@@ -20,9 +21,10 @@ def stage_ends(warmup: int) -> set[int]:
     return {end for share in _STAGE_ENDS if (end := round(share * warmup)) >= 5}
 
 
-def new_proposals(guesses: list[tuple[Floats, Floats]]) -> Any:
-    """A proposal for each (centre, covariance)."""
+def new_proposals(guesses: list[tuple[Floats, Floats]], overshoot: bool = True) -> Any:
+    """A proposal for each (centre, covariance). Overshooting helps only where columns drag on the parameters."""
     proposals = np.zeros(len(guesses), PROPOSAL)
+    proposals["widest_angle"] = _OVERSHOOT_ANGLE if overshoot else np.pi / 2
     for proposal, (centre, covariance) in zip(proposals, guesses, strict=True):
         size = proposal["dimension"] = len(centre)
         proposal["angle"], proposal["tuning_rate"], proposal["origin"][:size] = _FRESH_ANGLE, TUNING_RATE, centre
@@ -72,7 +74,7 @@ def set_anchors(site: Site, points: Floats, beta0: float, psi: float, sigma: flo
 
     def log_likelihood(shift: Floats) -> tuple[Floats, Floats, Floats]:
         overlaps = np.empty_like(points)
-        site_overlaps(site, points + shift, psi, overlaps)
+        fill_overlaps(site._replace(columns=points + shift, overlaps=overlaps), psi)
         linear, quadratic = (overlaps[:, 0] - beta0 * overlaps[:, 1]) / sigma**2, overlaps[:, 2] / sigma**2
         return amplitude * (linear - amplitude * quadratic / 2), linear - amplitude * quadratic, quadratic
 

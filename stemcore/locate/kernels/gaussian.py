@@ -7,7 +7,7 @@ column, where an angle does not. The peak is a parameter in place of the backgro
 import numpy as np
 
 from stemcore.arrays import Floats
-from stemcore.jit import kernel, leaf_kernel
+from stemcore.jit import inner_kernel, kernel, leaf_kernel
 
 X, Y, PEAK, HEIGHT, KX, KY, SKEW = range(7)
 _MOST_STEPS = 80
@@ -16,7 +16,7 @@ _LARGEST_SKEW = 0.7
 _WIDTH_RANGE = 2.5
 
 
-@leaf_kernel
+@inner_kernel
 def _normal_equations(samples: Floats, count: int, guess: Floats, jacobian: Floats, normal: Floats) -> float:
     """Fill JᵀJ, with Jᵀr as its last row, and return the sum of squares."""
     for k in range(count):

@@ -1,16 +1,21 @@
 """Metropolis-Hastings updates of one column's (x, y, amplitude) at a time.
 
 The proposal is a Gaussian close to the column's full conditional: the window's likelihood, expanded about an anchor
-that is fixed after warm-up, times the priors and the process layer as they stand. Most steps draw from it afresh.
-The rest walk from the current value, so that a column cannot stick where the Gaussian is poor.
+that is fixed after warm-up, times the priors and the process layer as they stand. Most steps overshoot its mean,
+which lets the global parameters travel faster. The rest walk from the current value, so that a column cannot stick
+where the Gaussian is poor.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.jit import inner_kernel, leaf_kernel
+from stemcore.arrays import Floats, Ints
+from stemcore.jit import cached_kernel, leaf_kernel
+from stemcore.models.kernels.blocks import total
 from stemcore.models.kernels.data_layer import Profile, make_profile, window_gain, window_overlaps
-from stemcore.models.kernels.process_layer import column_add, column_dot
+from stemcore.models.kernels.lanes import WIDTH, Lanes, lanes, load, store, unpack
+from stemcore.models.kernels.process_layer import column_add, column_term, first_term
 from stemcore.models.kernels.records import (
     ALPHA1,
     BETA0,
@@ -21,11 +26,13 @@ from stemcore.models.kernels.records import (
     SIGMA_B,
     SIGMA_BETA,
     Chain,
+    Factor,
     Links,
     Record,
     Site,
 )
 
+MEMORY = -0.5  # the correlation of a candidate with the current value, under the Gaussian
 _WALK_SHARE = 0.1
 Triple = tuple[float, float, float]
 
@@ -57,17 +64,18 @@ def _draw_candidate(step: Record, site: Site, j: int, kicks: Triple, walk: bool)
     now2 = l22 * amplitude
     mean0, mean1 = step.gradient[0] / l00, step.gradient[1] / l11
     mean2 = (step.gradient[2] - l20 * mean0 - l21 * mean1) / l22
-    if walk:
-        mean0, mean1, mean2 = now0, now1, now2
-    amplitude = (mean2 + kicks[2]) / l22
-    step.candidate[0] = site.anchors[j, 0, 0] + (mean0 + kicks[0] - l20 * amplitude) / l00
-    step.candidate[1] = site.anchors[j, 0, 1] + (mean1 + kicks[1] - l21 * amplitude) / l11
+    memory, fresh = (1.0, 1.0) if walk else (MEMORY, np.sqrt(1 - MEMORY**2))
+    from0, from1, from2 = now0 - mean0, now1 - mean1, now2 - mean2
+    to0, to1 = memory * from0 + fresh * kicks[0], memory * from1 + fresh * kicks[1]
+    to2 = memory * from2 + fresh * kicks[2]
+    amplitude = (mean2 + to2) / l22
+    step.candidate[0] = site.anchors[j, 0, 0] + (mean0 + to0 - l20 * amplitude) / l00
+    step.candidate[1] = site.anchors[j, 0, 1] + (mean1 + to1 - l21 * amplitude) / l11
     step.candidate[2] = site.anchors[j, 0, 2] + amplitude
     step.walk = walk
     if walk:
         return 0.0
-    back = (now0 - mean0) ** 2 + (now1 - mean1) ** 2 + (now2 - mean2) ** 2
-    return 0.5 * (kicks[0] ** 2 + kicks[1] ** 2 + kicks[2] ** 2 - back)
+    return 0.5 * (to0**2 + to1**2 + to2**2 - from0**2 - from1**2 - from2**2)
 
 
 @leaf_kernel
@@ -91,7 +99,7 @@ def _settle(step: Record, site: Site, j: int, profile: Profile, level: tuple[flo
     return True
 
 
-@inner_kernel
+@cached_kernel
 def update_a_columns(rng: np.random.Generator, chain: Chain, first: int, stop: int) -> None:
     theta, site, step = chain.theta, chain.sites[0], chain.column_step[0]
     columns, anchors, factor, whitened = site.columns, site.anchors, chain.process.factor, chain.whitened
@@ -100,125 +108,142 @@ def update_a_columns(rng: np.random.Generator, chain: Chain, first: int, stop: i
     for i in range(first, stop):
         x, y, mu_beta = columns[i, 0], columns[i, 1], theta[MU_BETA] + site.trend[i]
         precision = chain.pair_precision[i] / theta[SIGMA_A] ** 2
-        pull_x, pull_y = column_dot(factor, i, whitened, 0)
+        pull = lanes(0, 0, 0, 0)
+        for k in range(first_term(factor, i), factor.weights.shape[1]):
+            pull += column_term(factor, i, k, whitened)
+        pull_x, pull_y, _, _ = unpack(pull)
         mean_x, mean_y = x - pull_x / chain.pair_precision[i], y - pull_y / chain.pair_precision[i]
         _start_step(step, anchors, i)
-        _add_prior(step, 0, mean_x - anchors[i, 0, 0], precision)
-        _add_prior(step, 1, mean_y - anchors[i, 0, 1], precision)
-        _add_prior(step, 2, mu_beta - anchors[i, 0, 2], beta_precision)
+        means, precisions = (mean_x, mean_y, mu_beta), (precision, precision, beta_precision)
+        for place in range(3):
+            _add_prior(step, place, means[place] - anchors[i, 0, place], precisions[place])
         kicks = rng.standard_normal(), rng.standard_normal(), rng.standard_normal()
         step.log_ratio = _draw_candidate(step, site, i, kicks, rng.random() < _WALK_SHARE)
-        step.log_ratio += _normal_change(x, step.candidate[0], mean_x, precision)
-        step.log_ratio += _normal_change(y, step.candidate[1], mean_y, precision)
-        step.log_ratio += _normal_change(columns[i, 2], step.candidate[2], mu_beta, beta_precision)
+        for place in range(3):
+            step.log_ratio += _normal_change(columns[i, place], step.candidate[place], means[place], precisions[place])
         if _settle(step, site, i, profile, level, -rng.standard_exponential()):
-            column_add(factor, i, (columns[i, 0] - x, columns[i, 1] - y), whitened, 0)
+            column_add(factor, i, lanes(columns[i, 0] - x, columns[i, 1] - y, 0, 0), whitened)
 
 
-# Rows of the scratch table that holds, for each A neighbour of one B column, values in x and then y:
-_OTHERS = 0  # the other B columns' weighted positions, and in the next row their total weight
-_PULL = 3  # UᵀU times the residuals
-_CHANGE = 5  # how the residuals change if the B column moves
-_BY_AMPLITUDE = 7  # the residuals' derivatives at the anchor; the next row is by position, alike in x and y
-_TABLE_ROWS = 10
+class _Neighbours(NamedTuple):
+    """The A columns around one B column, one to a lane. Pairs are x then y."""
 
-
-@leaf_kernel
-def _gather_others(links: Links, columns: Floats, j: int, table: Floats) -> int:
-    """Returns the number of A neighbours."""
-    for p in range(links.a_of_b.shape[1]):
-        i = links.a_of_b[j, p]
-        if i < 0:
-            return p
-        x = y = weight = 0.0
-        for k in range(links.b_of_a.shape[1]):
-            other = links.b_of_a[i, k]
-            if other != j:
-                x += columns[other, 0] * columns[other, 2]
-                y += columns[other, 1] * columns[other, 2]
-                weight += columns[other, 2]
-        table[_OTHERS, p], table[_OTHERS + 1, p], table[_OTHERS + 2, p] = x, y, weight
-    return links.a_of_b.shape[1]
+    present: Lanes  # 1, or 0 in a lane that is left over
+    moments: tuple[Lanes, Lanes]  # the sums of their other B neighbours' positions times amplitudes
+    weight: Lanes  # and of those amplitudes
+    pulls: tuple[Lanes, Lanes]  # UᵀU times the residuals
+    precision: tuple[Lanes, Lanes, Lanes, Lanes]  # UᵀU among them
 
 
 @leaf_kernel
-def _fill_change(table: Floats, count: int, alpha1: float, old: Triple, new: Triple) -> None:
-    for p in range(np.uint64(count)):
-        old_share, new_share = 1 / (table[_OTHERS + 2, p] + old[2]), 1 / (table[_OTHERS + 2, p] + new[2])
-        for axis in range(2):
-            others = table[_OTHERS + axis, p]
-            weighted = (others + new[2] * new[axis]) * new_share - (others + old[2] * old[axis]) * old_share
-            table[_CHANGE + axis, p] = -(1 - alpha1) * (new[axis] - old[axis]) / table.shape[1] - alpha1 * weighted
+def _weighted(columns: Floats, j: int) -> Lanes:
+    return columns[j, 2] * lanes(columns[j, 0], columns[j, 1], 1, 0)
 
 
 @leaf_kernel
-def _add_process(step: Record, table: Floats, count: int, local: Floats, anchor: Triple, theta: Floats) -> None:
-    """Add the process layer, linearised at the anchor. `_CHANGE` must hold the move to the anchor."""
-    alpha1, scale, by_position = theta[ALPHA1], 1 / theta[SIGMA_A] ** 2, _BY_AMPLITUDE + 2
-    for p in range(np.uint64(count)):
-        share = 1 / (table[_OTHERS + 2, p] + anchor[2])
-        table[by_position, p] = -(1 - alpha1) / table.shape[1] - alpha1 * anchor[2] * share
-        for axis in range(2):
-            centre = (table[_OTHERS + axis, p] + anchor[2] * anchor[axis]) * share
-            table[_BY_AMPLITUDE + axis, p] = -alpha1 * (anchor[axis] - centre) * share
+def _across(values: tuple[Lanes, Lanes, Lanes, Lanes], lane: int) -> Lanes:
+    return lanes(unpack(values[0])[lane], unpack(values[1])[lane], unpack(values[2])[lane], unpack(values[3])[lane])
+
+
+@leaf_kernel
+def _pick(values: Floats, places: Ints) -> Lanes:
+    return lanes(values[places[0]], values[places[1]], values[places[2]], values[places[3]])
+
+
+@leaf_kernel
+def _gather(links: Links, j: int, own: Lanes, sums: Floats, layer: tuple[Factor, Floats, Floats]) -> _Neighbours:
+    """`sums` holds each A column's total of `_weighted`, of which `own` is B column j's part."""
+    (factor, whitened, pair_precision), found, pairs = layer, links.a_of_b[j], links.pairs_of_b[j]
+    p, q, r, s = max(found[0], 0), max(found[1], 0), max(found[2], 0), max(found[3], 0)
+    pull_p = pull_q = pull_r = pull_s = lanes(0, 0, 0, 0)
+    for k in range(first_term(factor, min(p, q, r, s)), factor.weights.shape[1]):
+        pull_p, pull_q = pull_p + column_term(factor, p, k, whitened), pull_q + column_term(factor, q, k, whitened)
+        pull_r, pull_s = pull_r + column_term(factor, r, k, whitened), pull_s + column_term(factor, s, k, whitened)
+    pulls = pull_p, pull_q, pull_r, pull_s
+    others = load(sums, (p,)) - own, load(sums, (q,)) - own, load(sums, (r,)) - own, load(sums, (s,)) - own
+    return _Neighbours(
+        lanes(found[0] >= 0, found[1] >= 0, found[2] >= 0, found[3] >= 0),
+        (_across(others, 0), _across(others, 1)),
+        _across(others, 2),
+        (_across(pulls, 0), _across(pulls, 1)),
+        (
+            _pick(pair_precision, pairs[0]),
+            _pick(pair_precision, pairs[1]),
+            _pick(pair_precision, pairs[2]),
+            _pick(pair_precision, pairs[3]),
+        ),
+    )
+
+
+@leaf_kernel
+def _times_precision(around: _Neighbours, values: Lanes) -> Lanes:
+    (p, q, r, s), rows = unpack(values), around.precision
+    return p * rows[0] + q * rows[1] + r * rows[2] + s * rows[3]
+
+
+@leaf_kernel
+def _residual_change(around: _Neighbours, axis: int, slopes: tuple[float, float], old: Triple, new: Triple) -> Lanes:
+    """`slopes` are the residual's derivatives by the weighted centre and by one B column in the plain centre."""
+    before = (around.moments[axis] + old[2] * old[axis]) / (around.weight + old[2])
+    after = (around.moments[axis] + new[2] * new[axis]) / (around.weight + new[2])
+    return around.present * (slopes[0] * (after - before) + slopes[1] * (new[axis] - old[axis]))
+
+
+@leaf_kernel
+def _add_process(
+    step: Record, around: _Neighbours, slopes: tuple[float, float], scale: float, current: Triple, anchor: Triple
+) -> None:
+    """Add the process layer, linearised at the anchor. `scale` is 1 / sigma_A²."""
+    share = 1.0 / (around.weight + anchor[2])
+    by_position = around.present * (slopes[0] * anchor[2] * share + slopes[1])
+    position = scale * _times_precision(around, by_position)
     for axis in range(2):
-        for p in range(np.uint64(count)):
-            pull, position, amplitude = table[_PULL + axis, p], 0.0, 0.0
-            for q in range(np.uint64(count)):
-                pull += local[p, q] * table[_CHANGE + axis, q]
-                position += local[p, q] * table[by_position, q]
-                amplitude += local[p, q] * table[_BY_AMPLITUDE + axis, q]
-            step.gradient[axis] -= scale * table[by_position, p] * pull
-            step.gradient[2] -= scale * table[_BY_AMPLITUDE + axis, p] * pull
-            step.precision[axis, axis] += scale * table[by_position, p] * position
-            step.precision[2, axis] += scale * table[by_position, p] * amplitude
-            step.precision[2, 2] += scale * table[_BY_AMPLITUDE + axis, p] * amplitude
-        step.precision[axis, 2] = step.precision[2, axis]
+        centre = (around.moments[axis] + anchor[2] * anchor[axis]) * share
+        by_amplitude = around.present * slopes[0] * (anchor[axis] - centre) * share
+        pull = around.pulls[axis] + _times_precision(around, _residual_change(around, axis, slopes, current, anchor))
+        step.gradient[axis] -= scale * total(by_position * pull)
+        step.gradient[2] -= scale * total(by_amplitude * pull)
+        step.precision[axis, axis] += total(by_position * position)
+        step.precision[2, axis] = step.precision[axis, 2] = total(by_amplitude * position)
+        step.precision[2, 2] += scale * total(by_amplitude * _times_precision(around, by_amplitude))
 
 
-@leaf_kernel
-def _process_change(table: Floats, count: int, local: Floats) -> float:
-    """sigma_A² times the exact change in the process layer's log density."""
-    total = 0.0
-    for axis in range(2):
-        for p in range(np.uint64(count)):
-            pull = table[_PULL + axis, p]
-            for q in range(np.uint64(count)):
-                pull += 0.5 * local[p, q] * table[_CHANGE + axis, q]
-            total -= pull * table[_CHANGE + axis, p]
-    return total
-
-
-@inner_kernel
+@cached_kernel
 def update_b_columns(rng: np.random.Generator, chain: Chain, first: int, stop: int) -> None:
     theta, site, step, links = chain.theta, chain.sites[1], chain.column_step[0], chain.links
     columns, anchors, factor, whitened = site.columns, site.anchors, chain.process.factor, chain.whitened
     profile = make_profile(site.precision, site.pitch, theta[PSI + 1])
-    table = np.empty((_TABLE_ROWS, links.a_of_b.shape[1]))
     precisions = 1 / theta[SIGMA_B] ** 2, 1 / theta[SIGMA_B] ** 2, 1 / theta[SIGMA_BETA + 1] ** 2
-    level, local = (theta[BETA0], theta[SIGMA + 1]), np.empty((table.shape[1], table.shape[1]))
+    level, scale, degree = (theta[BETA0], theta[SIGMA + 1]), 1 / theta[SIGMA_A] ** 2, links.b_of_a.shape[1]
+    slopes, sums = (-theta[ALPHA1], (theta[ALPHA1] - 1) / degree), np.zeros((len(links.b_of_a), WIDTH))
+    for i in range(len(sums)):
+        for k in range(degree):
+            store(sums, (i,), load(sums, (i,)) + _weighted(columns, links.b_of_a[i, k]))
     for j in range(first, stop):
-        current = columns[j, 0], columns[j, 1], columns[j, 2]
+        current, own = (columns[j, 0], columns[j, 1], columns[j, 2]), _weighted(columns, j)
         anchor = anchors[j, 0, 0], anchors[j, 0, 1], anchors[j, 0, 2]
         means = links.b_grid[j, 0], links.b_grid[j, 1], theta[MU_BETA + 1] + site.trend[j]
-        count = _gather_others(links, columns, j, table)
-        for p in range(np.uint64(count)):
-            table[_PULL, p], table[_PULL + 1, p] = column_dot(factor, links.a_of_b[j, p], whitened, 0)
-            for q in range(np.uint64(count)):
-                local[p, q] = chain.pair_precision[links.pairs_of_b[j, p, q]]
+        around = _gather(links, j, own, sums, (factor, whitened, chain.pair_precision))
         _start_step(step, anchors, j)
         for place in range(3):
             _add_prior(step, place, means[place] - anchor[place], precisions[place])
-        _fill_change(table, count, theta[ALPHA1], current, anchor)
-        _add_process(step, table, count, local, anchor, theta)
+        _add_process(step, around, slopes, scale, current, anchor)
 
         kicks = rng.standard_normal(), rng.standard_normal(), rng.standard_normal()
         step.log_ratio = _draw_candidate(step, site, j, kicks, rng.random() < _WALK_SHARE)
         candidate = step.candidate[0], step.candidate[1], step.candidate[2]
         for place in range(3):
             step.log_ratio += _normal_change(current[place], candidate[place], means[place], precisions[place])
-        _fill_change(table, count, theta[ALPHA1], current, candidate)
-        step.log_ratio += _process_change(table, count, local) / theta[SIGMA_A] ** 2
+        changes = (
+            _residual_change(around, 0, slopes, current, candidate),
+            _residual_change(around, 1, slopes, current, candidate),
+        )
+        for axis in range(2):
+            pull = around.pulls[axis] + 0.5 * _times_precision(around, changes[axis])
+            step.log_ratio -= scale * total(pull * changes[axis])
         if _settle(step, site, j, profile, level, -rng.standard_exponential()):
-            for p in range(np.uint64(count)):
-                column_add(factor, links.a_of_b[j, p], (table[_CHANGE, p], table[_CHANGE + 1, p]), whitened, 0)
+            for p in range(WIDTH):
+                neighbour = links.a_of_b[j, p]
+                if neighbour >= 0:
+                    column_add(factor, neighbour, lanes(unpack(changes[0])[p], unpack(changes[1])[p], 0, 0), whitened)
+                    store(sums, (neighbour,), load(sums, (neighbour,)) + _weighted(columns, j) - own)

@@ -1,13 +1,11 @@
 """The windows' likelihood (the paper's equation 3) as a function of the columns, beta0 and psi.
 
 A window's noise is unchanged by its two reflections. So each window is folded into its even and odd parts along
-y and x: four independent blocks, each indexed by (a, b), the distances from the centre row and column.
+y and x: four independent blocks, one to a lane, each indexed by (a, b), the distances from the centre row and column.
 Odd parts are zero on the centre line; those places are kept, with unit variance, so all blocks have one size.
 
 A Gaussian at offset s folds to envelope(a)·cosh(a·s/psi²) and envelope(a)·sinh(a·s/psi²). Products of these are
 sums of cosh((a ± c)·s/psi²), so XᵀQX is a small table, shared by all windows, between two vectors of cosh values.
-
-Hot loops count with unsigned integers, which spares numba its check for negative indices.
 """
 
 from typing import NamedTuple
@@ -16,93 +14,91 @@ import numpy as np
 
 from stemcore.arrays import Floats
 from stemcore.jit import inner_kernel, kernel, leaf_kernel
-from stemcore.models.kernels.records import Site
+from stemcore.models.kernels.blocks import total
+from stemcore.models.kernels.lanes import WIDTH, lanes, load, store, unpack
+from stemcore.models.kernels.records import ONES_ONES, PIXELS_ONES, PIXELS_PIXELS, Site
+
+_Y, _X = 0, 1
+_FOLDED, _COSH = 0, 1  # which of a pair of waves, or of the tables that go between them
 
 
 class Profile(NamedTuple):
-    """What all windows of one site type share at one psi and one pixel correlation."""
+    """What all windows of one site type share at one psi and one pixel correlation. H is the half-width + 1."""
 
     rate: float  # 1 / psi²
     pitch: float
-    envelope: Floats  # (H,) with H = half-width + 1
-    square: Floats  # (2H - 1, 2H - 1) the table for XᵀQX
-    ones: Floats  # (K,) Q1, which lies wholly in the even-even block
-    waves: Floats  # (6, 2H - 1) scratch; for y then x: even part, odd part, plain cosh
+    envelope: Floats  # (H,)
+    tables: Floats  # (H, H, 2, 4) Q1; and for XᵀQX the entries (2a or 2a + 1, 2b or 2b + 1), one to a lane
+    waves: Floats  # (2, H, 2, 4) scratch; along y and x: the folded Gaussian, and the cosh values
 
 
 @inner_kernel
 def make_profile(precision: Floats, pitch: float, psi: float) -> Profile:
-    size = int(np.sqrt(precision.shape[1]))
-    envelope, ones = np.empty(size), np.empty(size * size)
-    square = np.zeros((2 * size - 1, 2 * size - 1))
+    size = int(np.sqrt(len(precision)))
+    envelope, tables = np.empty(size), np.zeros((size, size, 2, WIDTH))
     for a in range(size):
         envelope[a] = np.exp(-0.5 * (a * pitch / psi) ** 2)
-    for row in range(size * size):
-        a, b = divmod(row, size)
-        total = 0.0
-        for c in range(size):
-            outer = 0.25 * envelope[a] * envelope[b] * envelope[c]
-            for d in range(size):
-                place = c * size + d
-                even_even, even_odd = precision[0, row, place], precision[1, row, place]
-                odd_even, odd_odd = precision[2, row, place], precision[3, row, place]
-                weight = outer * envelope[d]
-                square[a + c, b + d] += weight * (even_even + even_odd + odd_even + odd_odd)
-                square[a + c, abs(b - d)] += weight * (even_even - even_odd + odd_even - odd_odd)
-                square[abs(a - c), b + d] += weight * (even_even + even_odd - odd_even - odd_odd)
-                square[abs(a - c), abs(b - d)] += weight * (even_even - even_odd - odd_even + odd_odd)
-                total += even_even
-        ones[row] = total
-    return Profile(1 / psi**2, pitch, envelope, square, ones, np.zeros((6, 2 * size - 1)))
+    for a in range(size):
+        for b in range(size):
+            for c in range(size):
+                outer = 0.25 * envelope[a] * envelope[b] * envelope[c]
+                for d in range(size):
+                    entries = load(precision, (a * size + b, c * size + d))
+                    tables[a, b, _FOLDED, 0] += unpack(entries)[0]
+                    even_even, even_odd, odd_even, odd_odd = unpack(entries * (outer * envelope[d]))
+                    for m, y_sign in ((a + c, 1.0), (abs(a - c), -1.0)):
+                        for n, x_sign in ((b + d, 1.0), (abs(b - d), -1.0)):
+                            entry = even_even + x_sign * even_odd + y_sign * (odd_even + x_sign * odd_odd)
+                            tables[m >> 1, n >> 1, _COSH, 2 * (m & 1) + (n & 1)] += entry
+    return Profile(1 / psi**2, pitch, envelope, tables, np.empty((2, size, 2, WIDTH)))
 
 
 @leaf_kernel
-def fold_gaussian(profile: Profile, dx: float, dy: float) -> float:
-    """Fill `waves` for a Gaussian at (dx, dy) from the window's centre. Returns the factor they leave out."""
-    envelope, waves = profile.envelope, profile.waves
-    for row, offset in ((0, dy), (3, dx)):
-        growth = np.exp(offset * profile.pitch * profile.rate)
-        decay, rising, falling = 1 / growth, 0.5, 0.5
-        for a in range(np.uint64(waves.shape[1])):
-            waves[row + 2, a] = rising + falling
-            if a < len(envelope):
-                waves[row, a] = envelope[a] * (rising + falling)
-                waves[row + 1, a] = envelope[a] * (rising - falling)
-            rising *= growth
-            falling *= decay
-    return np.exp(-0.5 * (dx * dx + dy * dy) * profile.rate)
+def _fill_waves(profile: Profile, axis: int, offset: float) -> None:
+    odd = lanes(0, 0, 1, 1) if axis == _Y else lanes(0, 1, 0, 1)
+    growth = np.exp(offset * profile.pitch * profile.rate)
+    decay, rising, falling = 1 / growth, lanes(1, 1, 1, 1), lanes(1, 1, 1, 1)
+    first_rising, first_falling = 0.5 + 0.5 * (growth - 1) * odd, 0.5 + 0.5 * (decay - 1) * odd
+    for a in range(np.uint64(len(profile.envelope))):
+        store(profile.waves, (axis, a, _FOLDED), profile.envelope[a] * (0.5 * rising + (0.5 - odd) * falling))
+        store(profile.waves, (axis, a, _COSH), first_rising * rising * rising + first_falling * falling * falling)
+        rising, falling = rising * growth, falling * decay
 
 
 @leaf_kernel
 def window_overlaps(profile: Profile, weighted: Floats, j: int, dx: float, dy: float) -> tuple[float, float, float]:
-    """XᵀQY, XᵀQ1 and XᵀQX for window j."""
-    height = fold_gaussian(profile, dx, dy)
-    waves, size = profile.waves, np.uint64(len(profile.envelope))
-    window = np.uint64(j)
-    with_pixels = with_ones = with_itself = 0.0
+    """XᵀQY, XᵀQ1 and XᵀQX for a Gaussian at (dx, dy) from the centre of window j."""
+    for axis, offset in ((_Y, dy), (_X, dx)):
+        _fill_waves(profile, axis, offset)
+    height, size = np.exp(-0.5 * (dx * dx + dy * dy) * profile.rate), len(profile.envelope)
+    waves, tables = profile.waves, profile.tables
+    with_pixels = with_ones = with_itself = zero = lanes(0, 0, 0, 0)
     for a in range(size):
-        even = odd = flat = 0.0
+        pixels = ones = itself = zero
         for b in range(size):
-            place = a * size + b
-            even += weighted[0, window, place] * waves[3, b] + weighted[1, window, place] * waves[4, b]
-            odd += weighted[2, window, place] * waves[3, b] + weighted[3, window, place] * waves[4, b]
-            flat += profile.ones[place] * waves[3, b]
-        with_pixels += even * waves[0, a] + odd * waves[1, a]
-        with_ones += flat * waves[0, a]
-    for m in range(np.uint64(waves.shape[1])):
-        inner = 0.0
-        for n in range(np.uint64(waves.shape[1])):
-            inner += profile.square[m, n] * waves[5, n]
-        with_itself += inner * waves[2, m]
-    return height * with_pixels, height * with_ones, height * height * with_itself
+            pixels += load(weighted, (j, a * size + b)) * load(waves, (_X, b, _FOLDED))
+            ones += load(tables, (a, b, _FOLDED)) * load(waves, (_X, b, _FOLDED))
+            itself += load(tables, (a, b, _COSH)) * load(waves, (_X, b, _COSH))
+        with_pixels += pixels * load(waves, (_Y, a, _FOLDED))
+        with_ones += ones * load(waves, (_Y, a, _FOLDED))
+        with_itself += itself * load(waves, (_Y, a, _COSH))
+    return height * total(with_pixels), height * total(with_ones), height * height * total(with_itself)
 
 
 @kernel
-def site_overlaps(site: Site, columns: Floats, psi: float, out: Floats) -> None:
-    profile = make_profile(site.precision, site.pitch, psi)
+def fill_overlaps(site: Site, psi: float) -> None:
+    profile, columns, out = make_profile(site.precision, site.pitch, psi), site.columns, site.overlaps
     for j in range(len(columns)):
         dx, dy = columns[j, 0] - site.centres[j, 0], columns[j, 1] - site.centres[j, 1]
         out[j, 0], out[j, 1], out[j, 2] = window_overlaps(profile, site.weighted, j, dx, dy)
+
+
+@leaf_kernel
+def mean_amplitude(columns: Floats) -> float:
+    amplitudes = 0.0
+    for j in range(len(columns)):
+        amplitudes += columns[j, 2]
+    return amplitudes / len(columns)
 
 
 @leaf_kernel
@@ -113,9 +109,11 @@ def window_gain(amplitude: float, beta0: float, overlaps: tuple[float, float, fl
 
 
 @leaf_kernel
-def site_gain(totals: Floats, columns: Floats, overlaps: Floats, beta0: float) -> float:
-    """sigma² times a site type's log-likelihood, less what depends on the noise alone."""
-    total = beta0 * (totals[0] - 0.5 * beta0 * totals[1])
+def site_squares(site: Site, beta0: float) -> float:
+    """The sum over windows of residualᵀ Q residual."""
+    totals, columns, overlaps = site.totals, site.columns, site.overlaps
+    gain = beta0 * (totals[PIXELS_ONES] - 0.5 * beta0 * totals[ONES_ONES])
     for j in range(len(columns)):
-        total += window_gain(columns[j, 2], beta0, (overlaps[j, 0], overlaps[j, 1], overlaps[j, 2]))
-    return total
+        gain += window_gain(columns[j, 2], beta0, (overlaps[j, 0], overlaps[j, 1], overlaps[j, 2]))
+    # Rounding can leave a noise-free image with less than nothing.
+    return max(totals[PIXELS_PIXELS] - 2 * gain, 1e-15 * totals[PIXELS_PIXELS])

@@ -1,85 +1,145 @@
-"""The A columns' displacements (equations 4 to 6) and the factor of their spatial correlation."""
+"""The A columns' displacements (equations 4 to 6) and the factor of their spatial correlation.
+
+Values of the A columns are held as (n_A, 4) arrays of lanes; residuals fill the first two, x and y.
+"""
 
 import numpy as np
 
 from stemcore.arrays import Floats, Ints
 from stemcore.jit import inner_kernel, kernel, leaf_kernel
 from stemcore.models.kernels import lapack
-from stemcore.models.kernels.records import ALPHA0, ALPHA1, Factor, Process
+from stemcore.models.kernels.blocks import total
+from stemcore.models.kernels.lanes import WIDTH, Lanes, copy, lanes, load, store, unpack
+from stemcore.models.kernels.proposal import log_normal
+from stemcore.models.kernels.records import ALPHA0, ALPHA1, Factor, Links, Priors, Process
 
-# A design has three pairs of rows, each x then y: ones, the weighted centre's offset, and the displacement.
-ONES, OFFSET, DISPLACEMENT = 0, 2, 4
+# A design is two such arrays: ones, and the values. Those are the weighted centre's offset, then the displacement.
+ONES, VALUES = 0, 1
+OFFSET, DISPLACEMENT = 0, 2
 
 
 @kernel
 def make_design(a_columns: Floats, b_columns: Floats, b_of_a: Ints) -> Floats:
-    """(6, n_A). The third value of each B column is its weight."""
-    design = np.empty((6, len(a_columns)))
+    """(2, n_A, 4). The third value of each B column is its weight."""
+    design, share = np.empty((2, len(a_columns), WIDTH)), 1 / b_of_a.shape[1]
     for i in range(len(a_columns)):
-        for axis in range(2):
-            plain = moment = weight = 0.0
-            for k in range(b_of_a.shape[1]):
-                j = np.uint64(b_of_a[i, k])
-                plain += b_columns[j, axis]
-                moment += b_columns[j, axis] * b_columns[j, 2]
-                weight += b_columns[j, 2]
-            centre = plain / b_of_a.shape[1]
-            design[ONES + axis, i] = 1.0
-            design[OFFSET + axis, i] = moment / weight - centre
-            design[DISPLACEMENT + axis, i] = a_columns[i, axis] - centre
+        x = y = x_moment = y_moment = weight = 0.0
+        for k in range(b_of_a.shape[1]):
+            j = np.uint64(b_of_a[i, k])
+            x, y, weight = x + b_columns[j, 0], y + b_columns[j, 1], weight + b_columns[j, 2]
+            x_moment += b_columns[j, 0] * b_columns[j, 2]
+            y_moment += b_columns[j, 1] * b_columns[j, 2]
+        points = lanes(x_moment / weight, y_moment / weight, a_columns[i, 0], a_columns[i, 1])
+        store(design, (ONES, i), lanes(1, 1, 1, 1))
+        store(design, (VALUES, i), points - share * lanes(x, y, x, y))
     return design
-
-
-@leaf_kernel
-def column_dot(factor: Factor, i: int, vectors: Floats, row: int) -> tuple[float, float]:
-    """Column i of U times the two vectors from `row` on."""
-    weights, column, x_row, y_row = factor.weights, np.uint64(i), np.uint64(row), np.uint64(row + 1)
-    x = y = 0.0
-    if factor.dense:
-        for k in range(column, np.uint64(weights.shape[1])):
-            x += weights[column, k] * vectors[x_row, k]
-            y += weights[column, k] * vectors[y_row, k]
-    else:
-        for k in range(np.uint64(weights.shape[1])):
-            x += weights[column, k] * vectors[x_row, factor.children[column, k]]
-            y += weights[column, k] * vectors[y_row, factor.children[column, k]]
-    return x, y
-
-
-@leaf_kernel
-def column_add(factor: Factor, i: int, amounts: tuple[float, float], vectors: Floats, row: int) -> None:
-    """Add multiples of column i of U to the two vectors from `row` on."""
-    weights, column, x_row, y_row = factor.weights, np.uint64(i), np.uint64(row), np.uint64(row + 1)
-    if factor.dense:
-        for k in range(column, np.uint64(weights.shape[1])):
-            vectors[x_row, k] += amounts[0] * weights[column, k]
-        for k in range(column, np.uint64(weights.shape[1])):
-            vectors[y_row, k] += amounts[1] * weights[column, k]
-    else:
-        for k in range(np.uint64(weights.shape[1])):
-            weight, child = weights[column, k], factor.children[column, k]
-            vectors[x_row, child] += amounts[0] * weight
-            vectors[y_row, child] += amounts[1] * weight
-
-
-@kernel
-def whiten(factor: Factor, vectors: Floats, out: Floats) -> None:
-    for row in range(len(out)):
-        for i in range(out.shape[1]):
-            out[row, i] = 0.0
-    for row in range(0, len(vectors), 2):
-        for i in range(vectors.shape[1]):
-            column_add(factor, i, (vectors[row, i], vectors[row + 1, i]), out, row)
 
 
 @kernel
 def residuals(design: Floats, theta: Floats) -> Floats:
-    """(2, n_A) of equation 6. A whitened design gives whitened residuals."""
-    out = np.empty((2, design.shape[1]))
-    for axis in range(2):
-        for i in range(design.shape[1]):
-            expected = theta[ALPHA0 + axis] * design[ONES + axis, i] + theta[ALPHA1] * design[OFFSET + axis, i]
-            out[axis, i] = design[DISPLACEMENT + axis, i] - expected
+    """Of equation 6. A whitened design gives whitened residuals."""
+    out, intercepts = np.empty(design.shape[1:]), lanes(theta[ALPHA0], theta[ALPHA0 + 1], 0, 0)
+    for i in range(len(out)):
+        offset_x, offset_y, x, y = unpack(load(design, (VALUES, i)))
+        expected = intercepts * load(design, (ONES, i)) + theta[ALPHA1] * lanes(offset_x, offset_y, 0, 0)
+        store(out, (i,), lanes(x, y, 0, 0) - expected)
+    return out
+
+
+@inner_kernel
+def roughness(values: Floats, links: Links) -> tuple[float, float, float]:
+    """The log power left after one, two and three high-pass filters, which tells the nugget. Overwrites `values`."""
+    means, powers = np.empty((len(links.a_of_b), WIDTH)), np.empty(3)
+    zero, degree = lanes(0, 0, 0, 0), links.b_of_a.shape[1]
+    for order in range(len(powers)):
+        for j in range(len(means)):
+            around, count = zero, 0.0
+            for k in range(WIDTH):
+                if links.a_of_b[j, k] >= 0:
+                    around, count = around + load(values, (links.a_of_b[j, k],)), count + 1
+            store(means, (j,), around / count)
+        squares = zero
+        for i in range(len(values)):
+            filtered = load(values, (i,))
+            for k in range(degree):
+                filtered -= load(means, (links.b_of_a[i, k],)) * (1 / degree)
+            store(values, (i,), filtered)
+            squares += filtered * filtered
+        powers[order] = np.log(total(squares))
+    return powers[0], powers[1], powers[2]
+
+
+@leaf_kernel
+def nugget_coordinate(r: float, rho: float, spacing: float) -> float:
+    """log(1 + nugget / spatial semivariance between neighbours), which the data fix almost independently of rho."""
+    return np.log1p((1 / r - 1) / -np.expm1(-spacing / rho))
+
+
+@leaf_kernel
+def share_at(coordinate: float, rho: float, spacing: float) -> float:
+    """r at this `nugget_coordinate`; NaN where there is none."""
+    r = 1 / (1 - np.expm1(coordinate) * np.expm1(-spacing / rho))
+    return r if 0 < r < 1 else np.nan
+
+
+@leaf_kernel
+def correlation_log_prior(r: float, rho: float, spacing: float, priors: Priors) -> float:
+    """Uniform and log-normal, as a density of the `nugget_coordinate` and log rho."""
+    return np.log(r * (1 - r * np.exp(-spacing / rho))) + log_normal(np.log(rho), priors.rho)
+
+
+@leaf_kernel
+def innovation_sd(process: Process, root: Floats, i: int) -> float:
+    """Of column i given those before it, over sigma_A."""
+    return root[i, i] if process.factor.dense else 1 / root[process.pattern_of[i], -1]
+
+
+@leaf_kernel
+def column_term(factor: Factor, i: int, k: int, vectors: Floats) -> Lanes:
+    """Term k of the product of `vectors` and column i of U. The terms before `first_term` are zero."""
+    column, place = np.uint64(i), np.uint64(k)
+    child = place if factor.dense else factor.children[column, place]
+    return factor.weights[column, place] * load(vectors, (child,))
+
+
+@leaf_kernel
+def first_term(factor: Factor, i: int) -> int:
+    return i if factor.dense else 0
+
+
+@leaf_kernel
+def column_add(factor: Factor, i: int, amounts: Lanes, vectors: Floats) -> None:
+    """Add multiples of column i of U."""
+    column = np.uint64(i)
+    for place in range(np.uint64(first_term(factor, i)), np.uint64(factor.weights.shape[1])):
+        child = place if factor.dense else factor.children[column, place]
+        store(vectors, (child,), load(vectors, (child,)) + factor.weights[column, place] * amounts)
+
+
+@inner_kernel
+def whiten(process: Process, root: Floats, vectors: Floats, out: Floats) -> None:
+    """out = U @ vectors, for the U of `root`, which is the process's own or its trial."""
+    count = np.uint64(len(vectors))
+    if process.factor.dense:
+        copy(vectors, out)
+        for i in range(count):
+            solved = load(out, (i,)) / root[i, i]
+            for k in range(i, count):
+                store(out, (k,), load(out, (k,)) - root[i, k] * solved)
+            store(out, (i,), solved)
+        return
+    for i in range(count):
+        pattern, row = process.pattern_of[i], lanes(0, 0, 0, 0)
+        for p in range(np.uint64(root.shape[1])):
+            row += root[pattern, p] * load(vectors, (process.parents[i, p],))
+        store(out, (i,), row)
+
+
+@kernel
+def whitened_design(process: Process, root: Floats, design: Floats) -> Floats:
+    out = np.empty(design.shape)
+    for part in range(len(design)):
+        whiten(process, root, design[part], out[part])
     return out
 
 
@@ -98,35 +158,48 @@ def factorise(process: Process, r: float, rho: float) -> float:
     return lapack.cholesky(trial)
 
 
+@leaf_kernel
+def _regress_on_the_rest(matrix: Floats, count: int, weights: Floats) -> Lanes:
+    """The weights that turn the last of `count` variables into its residual on the others. Returns its variance."""
+    for k in range(count - 1):
+        share = 1.0 / load(matrix, (k, k))
+        for p in range(k + 1, count):
+            multiple = load(matrix, (p, k)) * share
+            store(matrix, (k, p), multiple)
+            for q in range(k + 1, p + 1):
+                store(matrix, (p, q), load(matrix, (p, q)) - multiple * load(matrix, (q, k)))
+    for p in range(count - 1, -1, -1):
+        weight = lanes(1, 1, 1, 1) if p == count - 1 else lanes(0, 0, 0, 0)
+        for q in range(count - 1, p, -1):
+            weight -= load(matrix, (p, q)) * load(weights, (q,))
+        store(weights, (p,), weight)
+    return load(matrix, (count - 1, count - 1))
+
+
 @inner_kernel
 def _factorise_stencils(process: Process, correlation: Floats) -> float:
-    """Vecchia's approximation: a row of U is the last row of the inverse Cholesky factor of one stencil.
+    """Vecchia's approximation: a row of U is one column's standardised residual on those of its stencil.
 
-    The stencils are too small for LAPACK to repay its overhead.
+    Four patterns are solved at once. A place that some of them lack is, in those, a variable that relates to nothing.
     """
-    size, trial, lags = len(process.lags), process.trial, process.lags
-    local, places, solved = np.empty((size, size)), np.empty(size, np.uint32), np.empty(size)
+    size, trial, lags, patterns = len(process.lags), process.trial, process.lags, process.patterns
+    local, weights, places = np.empty((size, size, WIDTH)), np.empty((size, WIDTH)), np.empty(size, np.uint32)
     log_dets = np.empty(len(trial))
-    for pattern in range(len(trial)):
+    for group in range(len(patterns)):
         count = 0
         for p in range(size):
-            trial[pattern, p], places[count] = 0.0, p
-            count += process.patterns[pattern, p]
+            places[count] = p
+            count += max(unpack(load(patterns, (group, p)))) > 0
         for p in range(np.uint64(count)):
-            remainder = 1.0
+            present = load(patterns, (group, places[p]))
             for q in range(p):
-                value = correlation[lags[places[p], places[q]]]
-                for k in range(q):
-                    value -= local[p, k] * local[q, k]
-                local[p, q] = value * local[q, q]
-                remainder -= local[p, q] ** 2
-            local[p, p] = 1 / np.sqrt(remainder)  # the diagonal is held as its reciprocal
-        for p in range(count - 1, -1, -1):
-            value = 1.0 if p == count - 1 else 0.0
-            for q in range(p + 1, count):
-                value -= local[q, p] * solved[q]
-            trial[pattern, places[p]] = solved[p] = value * local[p, p]
-        log_dets[pattern] = -2 * np.log(solved[count - 1])
+                both = present * load(patterns, (group, places[q]))
+                store(local, (p, q), correlation[lags[places[p], places[q]]] * both)
+            store(local, (p, p), lanes(1, 1, 1, 1))
+        for lane, variance in enumerate(unpack(_regress_on_the_rest(local, count, weights))):
+            log_dets[WIDTH * group + lane], scale = np.log(variance), 1 / np.sqrt(variance)
+            for p in range(count):
+                trial[WIDTH * group + lane, places[p]] = scale * weights[p, lane]
     log_det = 0.0
     for i in range(len(process.pattern_of)):
         log_det += log_dets[process.pattern_of[i]]
@@ -134,51 +207,32 @@ def _factorise_stencils(process: Process, correlation: Floats) -> float:
 
 
 @kernel
-def whiten_by_trial(process: Process, vectors: Floats) -> Floats:
-    """Whiten with the last factorisation, without the cost of adopting it."""
-    trial, whitened = process.trial, vectors.copy()
-    cholesky = Factor(process.factor.dense, trial, process.factor.children)
-    for row in range(0, len(vectors), 2):
-        for i in range(vectors.shape[1]):
-            if process.factor.dense:
-                x, y = whitened[row, i] / trial[i, i], whitened[row + 1, i] / trial[i, i]
-                column_add(cholesky, i, (-x, -y), whitened, row)
-            else:
-                x = y = 0.0
-                for p in range(np.uint64(trial.shape[1])):
-                    weight, parent = trial[process.pattern_of[np.uint64(i)], p], process.parents[np.uint64(i), p]
-                    x += weight * vectors[np.uint64(row), parent]
-                    y += weight * vectors[np.uint64(row + 1), parent]
-            whitened[row, i], whitened[row + 1, i] = x, y
-    return whitened
-
-
-@kernel
-def adopt_trial(process: Process) -> None:
-    """Make the last factorisation the current factor."""
+def refresh_factor(process: Process, pairs: Ints, pair_precision: Floats) -> None:
+    """From the process's `root`, lay U out by columns, as single-column moves need it."""
     factor = process.factor
     if factor.dense:
-        lapack.copy(process.trial.ravel(), factor.weights.ravel())
+        copy(process.root, factor.weights)
         lapack.invert_factor(factor.weights)
-        return
-    last = factor.weights.shape[1] - 1
-    for i in range(len(factor.weights)):
-        for p in range(last + 1):
-            child = factor.children[i, p]
-            factor.weights[i, p] = process.trial[process.pattern_of[child], p] if child != i or p == last else 0.0
+    else:
+        last = np.uint64(factor.weights.shape[1] - 1)
+        for i in range(np.uint64(len(factor.weights))):
+            for p in range(np.uint64(factor.weights.shape[1])):
+                child = factor.children[i, p]
+                factor.weights[i, p] = process.root[process.pattern_of[child], p] if child != i or p == last else 0.0
+    _fill_pair_precision(factor, pairs, pair_precision)
 
 
-@kernel
-def fill_pair_precision(factor: Factor, pairs: Ints, out: Floats) -> None:
+@inner_kernel
+def _fill_pair_precision(factor: Factor, pairs: Ints, out: Floats) -> None:
     """The few entries of UᵀU that single-column moves need. Pairs (i, k) have i <= k, and come in runs of one i."""
     weights, children = factor.weights, factor.children
     spread, held = np.zeros(len(weights)), np.uint32(0)
     for pair in range(np.uint64(len(pairs))):
         i, k = pairs[pair, 0], pairs[pair, 1]
-        total = 0.0
+        product = 0.0
         if factor.dense or i == k:
             for p in range(np.uint64(k if factor.dense else 0), np.uint64(weights.shape[1])):
-                total += weights[i, p] * weights[k, p]
+                product += weights[i, p] * weights[k, p]
         else:
             if i != held or pair == len(weights):
                 for p in range(np.uint64(weights.shape[1])):
@@ -188,5 +242,5 @@ def fill_pair_precision(factor: Factor, pairs: Ints, out: Floats) -> None:
                     spread[children[i, p]] = weights[i, p]
                 held = i
             for p in range(np.uint64(weights.shape[1])):
-                total += weights[k, p] * spread[children[k, p]]
-        out[pair] = total
+                product += weights[k, p] * spread[children[k, p]]
+        out[pair] = product

@@ -13,7 +13,6 @@ from stemcore.models.kernels.records import GUIDES, Record
 
 DEGREES_OF_FREEDOM = 7.0
 _TARGET_ACCEPTANCE = 0.45
-_WIDEST_ANGLE = 2.2
 _WALK_SHARE = 0.12  # of steps are short, which frees a block that has strayed far into a tail
 _WALK_ANGLE = 0.5
 
@@ -71,7 +70,7 @@ def decide(rng: np.random.Generator, proposal: Record, log_ratio: float) -> bool
     if proposal.tuning_rate > 0:
         chance = np.exp(min(log_ratio, 0.0)) if log_ratio < np.inf else 0.0
         growth = np.exp(proposal.tuning_rate * (chance - _TARGET_ACCEPTANCE))
-        proposal.angle = min(_WIDEST_ANGLE, proposal.angle * growth)
+        proposal.angle = min(proposal.widest_angle, proposal.angle * growth)
         seen = np.empty(1 + GUIDES + proposal.dimension)
         seen[0] = 1.0
         for k in range(GUIDES):

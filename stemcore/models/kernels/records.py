@@ -18,9 +18,12 @@ THETA_SIZE = 21
 
 # Blocks of parameters that have a tuned proposal. NOISE is followed by the B windows' own.
 PROCESS, NOISE = 0, 1
-SHAPE, SLOPE, B_SCATTER, A_SPREAD, B_SPREAD = range(3, 8)
+SHAPE, B_SCATTER, A_SPREAD, B_SPREAD, A_SCATTER = range(3, 8)
 LARGEST_BLOCK = 5
 GUIDES = 2
+
+# Places in a site's `totals`, which are sums over its windows: YᵀQY, YᵀQ1, 1ᵀQ1, log det Q⁻¹ and the number of pixels.
+PIXELS_PIXELS, PIXELS_ONES, ONES_ONES, LOG_DET, PIXEL_COUNT = range(5)
 
 
 class Priors(NamedTuple):
@@ -46,23 +49,22 @@ class Site(NamedTuple):
 
     pitch: float  # image pixels from one window pixel to the next
     centres: Floats  # (n, 2)
-    pixels: Floats  # (4, n, K)
+    pixels: Floats  # (n, K, 4)
     trend: Floats  # (n,) added to mu_beta in each amplitude's prior mean
-    probes: Floats  # (1 + GUIDES, 4, K, K) Q at and near the noise's mode, fixed; they guide its proposal
-    precision: Floats  # (4, K, K) Q, the inverse of the pixel correlation
-    weighted: Floats  # (4, n, K) QY
-    totals: Floats  # (3,) the sums over windows of 1ᵀQY, 1ᵀQ1 and the correlation's log determinant
+    precision: Floats  # (K, K, 4) Q, the inverse of the pixel correlation
+    weighted: Floats  # (n, K, 4) QY
+    totals: Floats  # (5,)
     columns: Floats  # (n, 3) x, y, amplitude
     overlaps: Floats  # (n, 3) XᵀQY, XᵀQ1, XᵀQX for the column's kernel X
     anchors: Floats  # (n, 3, 3) a fixed point, and the window's log-likelihood gradient and curvature there
 
 
 class Links(NamedTuple):
-    b_of_a: Ints  # (n_A, k) each A column's neighbours
-    a_of_b: Ints  # (n_B, k) the reverse, padded at the end with -1
+    b_of_a: Ints  # (n_A, k) each A column's neighbours, at most 4
+    a_of_b: Ints  # (n_B, 4) the reverse, padded at the end with -1
     b_grid: Floats  # (n_B, 2) ideal positions
     pairs: Ints  # (n, 2) A columns that share a B neighbour; the first n_A pair each with itself
-    pairs_of_b: Ints  # (n_B, k, k) rows of `pairs`
+    pairs_of_b: Ints  # (n_B, 4, 4) rows of `pairs`
 
 
 class Factor(NamedTuple):
@@ -82,9 +84,10 @@ class Process(NamedTuple):
     distances: Floats  # the distinct distances
     lags: Ints  # places in `distances`; dense: (n_A, n_A); sparse: (m, m) within the stencil
     parents: Ints  # sparse: (n_A, m) the stencil's columns, itself last; itself also where one is missing
-    patterns: Ints  # sparse: (p, m) the distinct sets of stencil places that are present, as flags
+    patterns: Floats  # sparse: (p / 4, m, 4) the distinct sets of stencil places that are present, as 0 or 1
     pattern_of: Ints  # sparse: (n_A,)
-    trial: Floats  # the last factorisation; dense: (n_A, n_A) Cholesky factor; sparse: (p, m) rows of U
+    root: Floats  # of the current correlation; dense: (n_A, n_A) Cholesky factor; sparse: (p, m) rows of U
+    trial: Floats  # the same for the last proposal
 
 
 class Chain(NamedTuple):
@@ -92,7 +95,7 @@ class Chain(NamedTuple):
     sites: tuple[Site, Site]
     links: Links
     process: Process
-    whitened: Floats  # (2, n_A) U times the process residuals in x and y
+    whitened: Floats  # (n_A, 4) U times the process residuals in x and y
     pair_precision: Floats  # UᵀU at `links.pairs`
     priors: Priors
     proposals: Any  # PROPOSAL for each block
@@ -107,6 +110,7 @@ PROPOSAL = np.dtype(
         ("gain", np.float64, (1 + GUIDES, LARGEST_BLOCK)),  # the centre is origin + (1, guide) @ gain
         ("scale", np.float64, (LARGEST_BLOCK, LARGEST_BLOCK)),  # lower triangular
         ("angle", np.float64),  # near 0 is a random walk, a right angle draws afresh, and more overshoots
+        ("widest_angle", np.float64),
         ("tuning_rate", np.float64),  # 0 after warm-up
         ("moments", np.float64, (_TRACKED, _TRACKED)),  # products of (1, guide, point - origin) in warm-up
         # The last step taken:

@@ -4,24 +4,39 @@ import numpy as np
 
 from stemcore.arrays import Floats
 from stemcore.jit import inner_kernel, leaf_kernel
-from stemcore.models.kernels import lapack
-from stemcore.models.kernels.process_layer import DISPLACEMENT, OFFSET, ONES, factorise, whiten_by_trial
-from stemcore.models.kernels.proposal import decide, inverse_gamma, log_normal, propose
+from stemcore.models.kernels.lanes import copy, lanes, load, unpack
+from stemcore.models.kernels.process_layer import (
+    DISPLACEMENT,
+    OFFSET,
+    ONES,
+    VALUES,
+    correlation_log_prior,
+    factorise,
+    nugget_coordinate,
+    share_at,
+    whitened_design,
+)
+from stemcore.models.kernels.proposal import decide, inverse_gamma, propose
 from stemcore.models.kernels.records import ALPHA0, ALPHA1, RHO, SIGMA_A, SLOPE_LOG_ODDS, Priors, Process, R, Record
 
 
 @inner_kernel
 def gram_matrices(whitened: Floats, priors: Priors) -> Floats:
     """(3, 3) products among ones, offset and displacement, for each intercept: one for x and y together, or two."""
+    ones_ones = with_ones = squares = crossed = lanes(0, 0, 0, 0)
+    for i in range(whitened.shape[1]):
+        ones, values = load(whitened, (ONES, i)), load(whitened, (VALUES, i))
+        _, _, x, y = unpack(values)
+        ones_ones, with_ones = ones_ones + ones * ones, with_ones + ones * values
+        squares, crossed = squares + values * values, crossed + values * lanes(x, y, 0, 0)
     grams = np.zeros((1 if priors.shared_intercept else 2, 3, 3))
     for axis in range(2):
-        rows, gram = (ONES + axis, OFFSET + axis, DISPLACEMENT + axis), grams[axis % len(grams)]
-        for p in range(3):
-            for q in range(p + 1):
-                total = gram[p, q]
-                for i in range(np.uint64(whitened.shape[1])):
-                    total += whitened[np.uint64(rows[p]), i] * whitened[np.uint64(rows[q]), i]
-                gram[p, q] = gram[q, p] = total
+        k = axis % len(grams)
+        grams[k, 0, 0] += unpack(ones_ones)[axis]
+        for p, lane in ((1, OFFSET + axis), (2, DISPLACEMENT + axis)):
+            grams[k, 0, p] = grams[k, p, 0] = grams[k, 0, p] + unpack(with_ones)[lane]
+            grams[k, p, p] += unpack(squares)[lane]
+        grams[k, 1, 2] = grams[k, 2, 1] = grams[k, 1, 2] + unpack(crossed)[OFFSET + axis]
     return grams
 
 
@@ -95,12 +110,6 @@ def _log_weight(grams: Floats, count: int, slope: float, variance: float, priors
     return density - (shape * np.log(rate / variance) - rate / variance)
 
 
-@leaf_kernel
-def _log_prior(r: float, rho: float, spacing: float, priors: Priors) -> float:
-    """Uniform and log-normal, as a density of the proposal's coordinates."""
-    return np.log(r * (1 - r * np.exp(-spacing / rho))) + log_normal(np.log(rho), priors.rho)
-
-
 @inner_kernel
 def update_correlation(
     rng: np.random.Generator,
@@ -112,30 +121,30 @@ def update_correlation(
 ) -> bool:
     """Move (r, rho, sigma_A) with alpha0 integrated out; alpha0 must be drawn next.
 
-    `designs` is the plain design and the whitened one, which an accepted move replaces. The proposal works on log rho
-    and on log(1 + nugget / spatial semivariance between neighbours), which the data fix almost independently.
+    `designs` is the plain design and the whitened one, which an accepted move replaces.
     """
     design, whitened = designs
     count, slope = design.shape[1], theta[ALPHA1]
-    proposal.current[0] = np.log1p((1 / theta[R] - 1) / -np.expm1(-process.spacing / theta[RHO]))
+    proposal.current[0] = nugget_coordinate(theta[R], theta[RHO], process.spacing)
     proposal.current[1] = np.log(theta[RHO])
     log_ratio = propose(rng, proposal)
     rho = np.exp(proposal.candidate[1])
-    r = 1 / (1 - np.expm1(proposal.candidate[0]) * np.expm1(-process.spacing / rho))
-    log_det = factorise(process, r, rho) if 0 < r < 1 else np.nan
+    r = share_at(proposal.candidate[0], rho, process.spacing)
+    log_det = r if np.isnan(r) else factorise(process, r, rho)
     if np.isnan(log_det):
         return decide(rng, proposal, np.nan)
-    new_whitened = whiten_by_trial(process, design)
+    new_whitened = whitened_design(process, process.trial, design)
     new_grams = gram_matrices(new_whitened, priors)
     shape, rate = _variance_proposal(new_grams, count, slope, priors)
     variance = proposal.candidate[2] = inverse_gamma(rng, shape, rate)
     log_ratio += _log_weight(new_grams, count, slope, variance, priors) - log_det
     log_ratio -= _log_weight(gram_matrices(whitened, priors), count, slope, theta[SIGMA_A] ** 2, priors)
-    log_ratio += _log_prior(r, rho, process.spacing, priors) + process.log_det[0]
-    log_ratio -= _log_prior(theta[R], theta[RHO], process.spacing, priors)
+    log_ratio += correlation_log_prior(r, rho, process.spacing, priors) + process.log_det[0]
+    log_ratio -= correlation_log_prior(theta[R], theta[RHO], process.spacing, priors)
     if not decide(rng, proposal, log_ratio):
         return False
     theta[R], theta[RHO], theta[SIGMA_A] = r, rho, np.sqrt(variance)
     process.log_det[0] = log_det
-    lapack.copy(new_whitened.ravel(), whitened.ravel())
+    copy(process.trial, process.root)
+    copy(new_whitened, whitened)
     return True

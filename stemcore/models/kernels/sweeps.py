@@ -4,27 +4,29 @@ import numpy as np
 
 from stemcore.arrays import Floats, Ints
 from stemcore.jit import inner_kernel, kernel, leaf_kernel
-from stemcore.models.kernels import lapack
 from stemcore.models.kernels.column_moves import update_a_columns, update_b_columns
-from stemcore.models.kernels.joint_moves import mean_amplitude, squared_deviations, update_jointly
-from stemcore.models.kernels.noise import update_noise
+from stemcore.models.kernels.data_layer import mean_amplitude, site_squares
+from stemcore.models.kernels.density import squared_deviations
+from stemcore.models.kernels.joint_moves import update_jointly
+from stemcore.models.kernels.lanes import copy
 from stemcore.models.kernels.process_layer import (
-    OFFSET,
-    adopt_trial,
-    fill_pair_precision,
+    VALUES,
     make_design,
+    refresh_factor,
     residuals,
-    whiten,
+    roughness,
+    whitened_design,
 )
 from stemcore.models.kernels.proposal import inverse_gamma
 from stemcore.models.kernels.records import (
-    GUIDES,
+    BETA0,
     MU_BETA,
+    PIXEL_COUNT,
     PROCESS,
+    SIGMA,
     SIGMA_B,
     SIGMA_BETA,
     Chain,
-    Links,
     Priors,
     Process,
     Record,
@@ -32,15 +34,15 @@ from stemcore.models.kernels.records import (
 from stemcore.models.kernels.regression import draw_coefficients, draw_sigma_a, gram_matrices, update_correlation
 
 # The updates that a schedule can list. Each row of a schedule is an update and its two arguments.
-A_COLUMNS, B_COLUMNS, AMPLITUDE_MEANS, SPREADS, PROCESS_LAYER, JOINT, PIXEL_NOISE = range(7)
+A_COLUMNS, B_COLUMNS, AMPLITUDE_MEANS, SPREADS, PROCESS_LAYER, JOINT = range(6)
+_REGRESSION_STEPS = 2  # of the correlation in one draw
 _SLOPE_MEMORY = -0.6
 
 
 @inner_kernel
-def _draw_amplitude_means(
-    rng: np.random.Generator, theta: Floats, columns: tuple[Floats, Floats], priors: Priors
-) -> None:
+def draw_amplitude_means(rng: np.random.Generator, chain: Chain) -> None:
     """The trends have mean zero, so they drop out."""
+    theta, priors, columns = chain.theta, chain.priors, (chain.sites[0].columns, chain.sites[1].columns)
     for site in range(2):
         (prior_mean, prior_sd), weight = priors.mu_beta[site], len(columns[site]) / theta[SIGMA_BETA + site] ** 2
         precision = weight + 1 / prior_sd**2
@@ -49,55 +51,40 @@ def _draw_amplitude_means(
 
 
 @inner_kernel
-def _draw_spreads(rng: np.random.Generator, chain: Chain) -> None:
-    """sigma_beta_A, sigma_beta_B and sigma_B."""
+def draw_spreads(rng: np.random.Generator, chain: Chain) -> None:
+    """sigma_beta_A, sigma_beta_B, sigma_B and the pixel noise's sigma."""
     (a, b), priors = chain.sites, chain.priors
-    squares = squared_deviations(chain.theta, (a.columns, b.columns), (a.trend, b.trend), chain.links.b_grid)
+    squares = squared_deviations(chain.theta, chain.sites, chain.links.b_grid)
     places, counts = (SIGMA_BETA, SIGMA_BETA + 1, SIGMA_B), (len(a.columns), len(b.columns), 2 * len(b.columns))
     for k, (shape, rate) in enumerate((priors.beta_variance[0], priors.beta_variance[1], priors.position_variance)):
         chain.theta[places[k]] = np.sqrt(inverse_gamma(rng, shape + counts[k] / 2, rate + squares[k] / 2))
+    shape, rate = priors.pixel_variance
+    for kind, site in enumerate((a, b)):
+        if not priors.shared_noise:
+            shape, rate = priors.pixel_variance
+        shape += site.totals[PIXEL_COUNT] / 2
+        rate += site_squares(site, chain.theta[BETA0]) / 2
+        chain.theta[SIGMA + kind] = np.sqrt(inverse_gamma(rng, shape, rate))
+    if priors.shared_noise:
+        chain.theta[SIGMA] = chain.theta[SIGMA + 1]
 
 
 @inner_kernel
-def _measure_roughness(values: Floats, links: Links, guide: Floats) -> None:
-    """How fast repeated high-pass filters drain the residuals: a summary that tells the nugget. Overwrites `values`."""
-    means, last = np.empty(len(links.a_of_b)), 0.0
-    for order in range(1 + GUIDES):
-        power = 0.0
-        for axis in range(2):
-            for j in range(np.uint64(len(means))):
-                total = count = 0.0
-                for k in range(np.uint64(links.a_of_b.shape[1])):
-                    if links.a_of_b[j, k] >= 0:
-                        total, count = total + values[axis, np.uint64(links.a_of_b[j, k])], count + 1
-                means[j] = total / count
-            for i in range(np.uint64(values.shape[1])):
-                total = 0.0
-                for k in range(np.uint64(links.b_of_a.shape[1])):
-                    total += means[np.uint64(links.b_of_a[i, k])]
-                values[axis, i] -= total / links.b_of_a.shape[1]
-                power += values[axis, i] ** 2
-        if order:
-            guide[order - 1] = np.log(power / last)
-        last = power
-
-
-@inner_kernel
-def _update_process_layer(rng: np.random.Generator, chain: Chain, correlation_steps: int) -> None:
+def update_process_layer(rng: np.random.Generator, chain: Chain, correlation_steps: int) -> None:
     theta, process, priors, proposal = chain.theta, chain.process, chain.priors, chain.proposals[PROCESS]
     design = make_design(chain.sites[0].columns, chain.sites[1].columns, chain.links.b_of_a)
-    whitened = np.empty(design.shape)
-    whiten(process.factor, design, whitened)
+    whitened, moved = whitened_design(process, process.root, design), False
     # The filters remove alpha0, so the guide depends on nothing that the move changes.
-    _measure_roughness(residuals(design, theta), chain.links, proposal.guide)
+    once, twice, thrice = roughness(residuals(design, theta), chain.links)
+    proposal.guide[0], proposal.guide[1] = twice - once, thrice - twice
     for _ in range(correlation_steps):
-        if update_correlation(rng, process, (design, whitened), priors, proposal, theta):
-            adopt_trial(process)
-            fill_pair_precision(process.factor, chain.links.pairs, chain.pair_precision)
+        moved |= update_correlation(rng, process, (design, whitened), priors, proposal, theta)
+    if moved:
+        refresh_factor(process, chain.links.pairs, chain.pair_precision)
     grams = gram_matrices(whitened, priors)
     draw_coefficients(rng, grams, priors, theta, _SLOPE_MEMORY)
     draw_sigma_a(rng, grams, design.shape[1], priors, theta)
-    lapack.copy(residuals(whitened, theta).ravel(), chain.whitened.ravel())
+    copy(residuals(whitened, theta), chain.whitened)
 
 
 @leaf_kernel
@@ -125,7 +112,7 @@ def run_hierarchical(
     `moments` gathers the A columns, the B columns, and the offsets and displacements.
     """
     theta, columns = chain.theta, (chain.sites[0].columns, chain.sites[1].columns)
-    for draw in draws:
+    for draw in range(len(draws)):
         for row in range(len(schedule)):
             update, first, second = schedule[row, 0], schedule[row, 1], schedule[row, 2]
             if update == A_COLUMNS:
@@ -133,19 +120,17 @@ def run_hierarchical(
             elif update == B_COLUMNS:
                 update_b_columns(rng, chain, first, second)
             elif update == AMPLITUDE_MEANS:
-                _draw_amplitude_means(rng, theta, columns, chain.priors)
+                draw_amplitude_means(rng, chain)
             elif update == SPREADS:
-                _draw_spreads(rng, chain)
+                draw_spreads(rng, chain)
             elif update == PROCESS_LAYER:
-                _update_process_layer(rng, chain, first)
-            elif update == JOINT:
-                update_jointly(rng, chain, first)
+                update_process_layer(rng, chain, first)
             else:
-                update_noise(rng, chain, first, second)
-        lapack.copy(theta, draw)
+                update_jointly(rng, chain, first)
+        copy(theta, draws[draw])
         _accumulate(columns[0], origins[0], moments[0])
         _accumulate(columns[1], origins[1], moments[1])
-        _accumulate(make_design(columns[0], columns[1], chain.links.b_of_a)[OFFSET:].T, origins[2], moments[2])
+        _accumulate(make_design(columns[0], columns[1], chain.links.b_of_a)[VALUES], origins[2], moments[2])
 
 
 @kernel
@@ -159,10 +144,10 @@ def run_regression(
     draws: Floats,
 ) -> None:
     """Either regression on fixed positions. The simple one has no proposal, so its design is never whitened."""
-    for draw in draws:
-        if len(proposal):
+    for draw in range(len(draws)):
+        for _ in range(_REGRESSION_STEPS * len(proposal)):
             update_correlation(rng, process, designs, priors, proposal[0], theta)
         grams = gram_matrices(designs[1], priors)
         draw_coefficients(rng, grams, priors, theta, 0.0)
         draw_sigma_a(rng, grams, designs[0].shape[1], priors, theta)
-        lapack.copy(theta, draw)
+        copy(theta, draws[draw])
