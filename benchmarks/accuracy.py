@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -11,12 +12,14 @@ import numpy as np
 import stemcore
 from benchmarks.common import CROWDED, pmn_windows, public_data, simulated_windows
 from stemcore import FitSettings, Image, Scene, Setting, Study, Windows, fit
+from stemcore.arrays import Ints
 from stemcore.columns import Status
 from stemcore.diagnostics.finding import slope_text
 from stemcore.locate.given import columns_at
 from stemcore.models.chain_set import ChainSet
-from stemcore.models.chains import HierarchicalChain
-from stemcore.models.kernels.sweeps import PROCESS_LAYER
+from stemcore.models.chains import make_schedule
+from stemcore.models.kernels.records import A_SCATTER
+from stemcore.models.kernels.sweeps import JOINT, PROCESS_LAYER
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.posterior import Summary
 from stemcore.models.problem import make_problem
@@ -41,12 +44,16 @@ def _difference(first: Summary, second: Summary) -> str:
 
 
 def _slope_with_few_factorisations(windows: Windows, settings: FitSettings) -> Summary:
-    """One correlation step a draw in place of four: the same posterior, at a cost that the dense form can bear."""
-    chains = ChainSet(settings.models[0], make_problem(windows, settings), settings)
-    for chain in chains.chains:
-        if isinstance(chain, HierarchicalChain):
-            chain.schedule[chain.schedule[:, 0] == PROCESS_LAYER, 1] = 1, 0
-    chains.advance_to(settings.warmup + (settings.draws or 0))
+    """One factorisation a draw in place of five: the same posterior, at a cost that the dense form can bear."""
+
+    def thinned(*arguments: Any) -> Ints:
+        schedule = make_schedule(*arguments)
+        schedule[schedule[:, 0] == PROCESS_LAYER, 1] = 1, 0
+        return schedule[(schedule[:, :2] != (JOINT, A_SCATTER)).any(axis=1)]
+
+    with mock.patch("stemcore.models.chains.make_schedule", thinned):
+        chains = ChainSet(settings.models[0], make_problem(windows, settings), settings)
+        chains.advance_to(settings.warmup + (settings.draws or 0))
     return chains.posterior().summaries["alpha1"]
 
 

@@ -209,10 +209,11 @@ class Toy:
     @functools.cached_property
     def proposals(self):
         """Arbitrary but fixed, with gains that make the guides matter."""
-        centres = [[1.5, 3.6], [0.0, 0.5], [0.0, 0.5], [2.0, 0.5, 0.5, 14.0, 10.0], [-1.2], [0.2], [0.3], [1.5, -1.4]]
-        sds = [[0.7, 0.6], [1.2, 0.5], [1.2, 0.5], [0.5, 0.08, 0.08, 0.8, 0.6], [0.2], [0.2], [0.2], [0.7, 0.3]]
-        proposals = tuning.new_proposals([(np.array(c), np.diag(s) ** 2) for c, s in zip(centres, sds, strict=True)])
-        proposals["tuning_rate"], proposals["angle"] = 0, [1.9, 0.9, 0.9, 0.5, 1.9, 1.9, 1.9, 0.9]
+        noise, shape = ([0.0, 0.5], [1.2, 0.5], 0.9), ([2.0, 0.5, 0.5, 14.0, 10.0], [0.5, 0.08, 0.08, 0.8, 0.6], 0.5)
+        scalings = [([centre], [0.25], 1.9) for centre in (1.2, 1.4, 0.3, -1.2)]
+        blocks = [([1.5, 3.6], [0.7, 0.6], 1.9), noise, noise, shape, *scalings, ([1.5, -1.4], [0.7, 0.3], 0.9)]
+        proposals = tuning.new_proposals([(np.array(centre), np.diag(sds) ** 2) for centre, sds, _ in blocks])
+        proposals["tuning_rate"], proposals["angle"] = 0, [angle for _, _, angle in blocks]
         proposals["gain"][:, 1:, :2] = [[0.1, -0.05], [0.05, 0.1]]
         proposals["scale"][:4, 1, 0] = 0.02
         return proposals

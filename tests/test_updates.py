@@ -172,13 +172,16 @@ def carried(toy, block, state, anchors, change):
         theta[SIGMA_B] *= growth
         b[:, :2] = toy.ideal[1] + growth * (b[:, :2] - toy.ideal[1])
         return new, (2 + b[:, :2].size) * change[0]
-    site = block - records.A_SPREAD
+    site, linear = int(block != records.A_SPREAD), block != records.SLOPE
+    growth = 1 + change[0] / theta[SIGMA_BETA + site] if linear else growth
+    if growth <= 0:
+        return None, np.nan
     means = theta[MU_BETA + site] + toy.trends(site)
     theta[SIGMA_BETA + site] *= growth
     new.columns[site][:, 2] = means + growth * (new.columns[site][:, 2] - means)
-    shrinks = site == 1 and theta[ALPHA1] != 0
+    shrinks = block == records.SLOPE and theta[ALPHA1] != 0
     theta[ALPHA1] /= growth**shrinks
-    return new, (2 + len(means) - shrinks) * change[0]
+    return new, (2 - linear + len(means) - shrinks) * np.log(growth)
 
 
 @pytest.mark.parametrize("block", range(records.SHAPE, records.A_SCATTER + 1))

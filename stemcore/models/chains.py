@@ -17,6 +17,7 @@ from stemcore.models.problem import Problem
 
 MOST_COLUMN_DRAWS = 16  # kept from each chain, evenly spaced
 _FIRST_STRIDE = 16
+_WALKING_ANGLE = 1.5
 
 
 class MarkovChain(ABC):
@@ -121,6 +122,7 @@ class HierarchicalChain(MarkovChain):
         a, b = (self.origins[kind] + self.moments[kind][:, 0] / count for kind in (A, B))
         self._anchor((a, b))
         self._restart_moments()
+        self.schedule = make_schedule(self.state, self.proposals["angle"][records.SHAPE] < _WALKING_ANGLE)
 
     def _end_warmup(self) -> None:
         super()._end_warmup()
@@ -143,20 +145,23 @@ class HierarchicalChain(MarkovChain):
         sweeps.run_hierarchical(self.rng, self.state, self.schedule, draws, self.origins, self.moments)
 
 
-def make_schedule(state: Chain) -> Ints:
-    """The updates of one draw. Those that mix slowest for their cost get two turns."""
+def make_schedule(state: Chain, shape_is_slow: bool = False) -> Ints:
+    """The updates of one draw. Those that mix slowest for their cost get two turns.
+
+    SHAPE is slow where its five-dimensional proposal fits so poorly that it has to walk.
+    """
     (a, b), shared_noise = state.sites, state.priors.shared_noise
     turn = [
         (sweeps.A_COLUMNS, 0, len(a.columns)),
         (sweeps.B_COLUMNS, 0, len(b.columns)),
         (sweeps.AMPLITUDE_MEANS, 0, 0),
         (sweeps.SPREADS, 0, 0),
-        *_joint(records.B_SCATTER, records.B_SPREAD),
+        *_joint(records.B_SCATTER, records.SLOPE),
         (sweeps.PROCESS_LAYER, 2, 0),
         *([] if shared_noise else _joint(records.NOISE + B)),
     ]
-    updates = [*turn, *_joint(records.SHAPE, records.A_SCATTER), *turn, *_joint(records.A_SPREAD, records.NOISE)]
-    return np.array(updates, np.int64)
+    between = _joint(*[records.SHAPE] * (4 if shape_is_slow else 1), records.A_SCATTER)
+    return np.array([*turn, *between, *turn, *_joint(records.A_SPREAD, records.B_SPREAD, records.NOISE)], np.int64)
 
 
 def _joint(*blocks: int) -> list[tuple[int, int, int]]:

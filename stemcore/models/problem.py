@@ -124,10 +124,15 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
             theta[MU_BETA + kind] = amplitudes.mean()
             theta[SIGMA_BETA + kind] = max(amplitudes.std(), 1e-3 * abs(amplitudes.mean()))
         theta[SIGMA_B] = max(float(np.std(positions[B] - links.b_grid)), 0.01)
-        scalars = np.log(theta[[SIGMA_B, SIGMA_BETA, SIGMA_BETA + 1]])
-        guesses += [(np.array([value]), np.array([[1 / columns.n_b]])) for value in scalars]
-        guesses.append((np.array([guesses[0][0][0], np.log(theta[records.SIGMA_A] / 2)]), np.diag([0.06, 0.02])))
+        guesses += _scaling_guesses(theta, columns.n_b, guesses[records.PROCESS])
     return Problem(sites, links, process, priors, theta, guesses, design)
+
+
+def _scaling_guesses(theta: Floats, count: int, process: modes.Gaussian) -> list[modes.Gaussian]:
+    """For the blocks from A_SPREAD on."""
+    spreads = [(np.array([sd]), np.array([[sd**2 / count]])) for sd in theta[SIGMA_BETA : SIGMA_BETA + 2]]
+    logs = [(np.log([sd]), np.array([[1 / count]])) for sd in theta[[SIGMA_BETA + B, SIGMA_B]]]
+    return [*spreads, *logs, (np.array([process[0][0], np.log(theta[records.SIGMA_A] / 2)]), np.diag([0.06, 0.02]))]
 
 
 def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: float) -> modes.Gaussian:

@@ -47,6 +47,7 @@ from stemcore.models.kernels.transports import (
     change_noise,
     change_shape,
     change_spread,
+    is_linear,
     prior_mean,
     scaled_by,
     window_pull,
@@ -105,8 +106,9 @@ def _set_current(block: int, chain: Chain, proposal: Record) -> None:
         proposal.guide[0], _, proposal.guide[1] = roughness(seen, chain.links)
     else:
         preferred = _preferred_spread(block, theta, chain.sites, chain.links.b_grid)
-        proposal.current[0], proposal.guide[0] = np.log(theta[scaled_by(block)[0]]), preferred
-        proposal.guide[1] = np.arcsinh(4 * preferred / np.exp(proposal.origin[0]))
+        sd, origin = theta[scaled_by(block)[0]], proposal.origin[0]
+        proposal.current[0], unit = (sd, origin) if is_linear(block) else (np.log(sd), np.exp(origin))
+        proposal.guide[0], proposal.guide[1] = preferred, np.arcsinh(4 * preferred / unit)
 
 
 @inner_kernel
@@ -150,7 +152,7 @@ def update_jointly(rng: np.random.Generator, chain: Chain, block: int) -> None:
         design = make_design(a.columns, b.columns, links.b_of_a)
         log_ratio += change_a_scatter(old, new, process, residuals(design, theta))
     else:
-        log_ratio += change_spread(block, new, links.b_grid, proposal.candidate[0] - proposal.current[0])
+        log_ratio += change_spread(block, new, links.b_grid, proposal)
     for kind, moved in enumerate((block == A_SCATTER, block == B_SCATTER)):
         if moved or block == SHAPE:
             fill_overlaps(sites[kind], theta[PSI + kind])

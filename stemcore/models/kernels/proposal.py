@@ -13,7 +13,8 @@ from stemcore.models.kernels.records import GUIDES, Record
 
 DEGREES_OF_FREEDOM = 7.0
 _TARGET_ACCEPTANCE = 0.45
-_WALK_SHARE = 0.12  # of steps are short, which frees a block that has strayed far into a tail
+# Some steps are short and some draw afresh, which frees a block that has strayed far into a tail.
+_WALK_SHARE = _FRESH_SHARE = 0.07
 _WALK_ANGLE = 0.5
 
 
@@ -44,7 +45,9 @@ def _distance_squared(proposal: Record, point: np.ndarray) -> float:
 @inner_kernel
 def propose(rng: np.random.Generator, proposal: Record) -> float:
     """Fill `candidate` from `current` and `guide`. Returns log q(current | candidate) - log q(candidate | current)."""
-    angle = min(proposal.angle, _WALK_ANGLE) if rng.random() < _WALK_SHARE else proposal.angle
+    chance = rng.random()
+    angle = min(proposal.angle, _WALK_ANGLE) if chance < _WALK_SHARE else proposal.angle
+    angle = np.pi / 2 if chance > 1 - _FRESH_SHARE else angle
     for i in range(proposal.dimension):
         centre = proposal.origin[i] + proposal.gain[0, i]
         for k in range(GUIDES):

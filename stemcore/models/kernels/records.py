@@ -18,7 +18,7 @@ THETA_SIZE = 21
 
 # Blocks of parameters that have a tuned proposal. NOISE is followed by the B windows' own.
 PROCESS, NOISE = 0, 1
-SHAPE, B_SCATTER, A_SPREAD, B_SPREAD, A_SCATTER = range(3, 8)
+SHAPE, A_SPREAD, B_SPREAD, SLOPE, B_SCATTER, A_SCATTER = range(3, 9)
 LARGEST_BLOCK = 5
 GUIDES = 2
 

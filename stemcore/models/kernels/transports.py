@@ -2,9 +2,10 @@
 
 NOISE      r_pix and rho_pix; sigma keeps the noise's determinant, and each amplitude its rank in its conditional.
 SHAPE      beta0, both psi and both mean amplitudes; each amplitude and mu_beta shift with their mean.
-B_SCATTER  sigma_B; the B columns' distances from their grid points scale with it.
 A_SPREAD   sigma_beta_A; the A amplitudes' distances from their prior means scale with it.
-B_SPREAD   the same for B, and alpha1 scales inversely, so that the displacements it predicts stay as they are.
+B_SPREAD   the same for B.
+SLOPE      as B_SPREAD, and alpha1 scales inversely, so that the displacements it predicts stay as they are.
+B_SCATTER  sigma_B; the B columns' distances from their grid points scale with it.
 A_SCATTER  r and sigma_A; each A position keeps its rank, given its window and the A columns before it.
 """
 
@@ -34,6 +35,7 @@ from stemcore.models.kernels.records import (
     SIGMA_A,
     SIGMA_B,
     SIGMA_BETA,
+    SLOPE,
     Process,
     Record,
     Site,
@@ -98,7 +100,13 @@ def scaled_by(block: int) -> tuple[int, int, int, int]:
     """For a scaling move: the sd's place in theta, the site type, and the range of each column's values."""
     if block == B_SCATTER:
         return SIGMA_B, 1, 0, 2
-    return SIGMA_BETA + block - A_SPREAD, block - A_SPREAD, 2, 3
+    return (SIGMA_BETA, 0, 2, 3) if block == A_SPREAD else (SIGMA_BETA + 1, 1, 2, 3)
+
+
+@leaf_kernel
+def is_linear(block: int) -> bool:
+    """Whether a scaling move proposes the sd itself. In log sd, chains stick where a flat prior nears zero."""
+    return block in (A_SPREAD, B_SPREAD)
 
 
 @leaf_kernel
@@ -107,7 +115,9 @@ def prior_mean(site: Site, b_grid: Floats, mu_beta: float, j: int, place: int) -
 
 
 @leaf_kernel
-def change_spread(block: int, position: Position, b_grid: Floats, log_growth: float) -> float:
+def change_spread(block: int, position: Position, b_grid: Floats, proposal: Record) -> float:
+    new, old, linear = proposal.candidate[0], proposal.current[0], is_linear(block)
+    log_growth = np.log(new / old) if linear else new - old
     growth, (sd, kind, first, stop) = np.exp(log_growth), scaled_by(block)
     theta, site = position.theta, position.sites[kind]
     theta[sd] *= growth
@@ -115,9 +125,9 @@ def change_spread(block: int, position: Position, b_grid: Floats, log_growth: fl
         for place in range(first, stop):
             mean = prior_mean(site, b_grid, theta[MU_BETA + kind], j, place)
             site.columns[j, place] = mean + growth * (site.columns[j, place] - mean)
-    stretched = len(site.columns) * (stop - first)
+    stretched = len(site.columns) * (stop - first) - linear
     # An alpha1 that is exactly zero is an atom of the prior, not a coordinate that the map stretches.
-    if block == B_SPREAD and theta[ALPHA1] != 0:
+    if block == SLOPE and theta[ALPHA1] != 0:
         theta[ALPHA1] /= growth
         stretched -= 1
     return stretched * log_growth
