@@ -3,29 +3,39 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from statistics import harmonic_mean
 
 from benchmarks.common import pmn_windows, simulated_windows, slowest, timed_draws
-from stemcore import FitSettings, Scene, fit
+from stemcore import FitSettings, Scene, Windows, fit
+
+
+def _mean_rates(cases: dict[str, list[tuple[Windows, FitSettings]]], draws: int) -> dict[str, dict[str, float]]:
+    """Harmonic means over each case's runs. The cases take turns, so that a busy spell slows them alike."""
+    runs = [[timed_draws(*run, draws)[1] for run in turn] for turn in zip(*cases.values(), strict=True)]
+    return {
+        label: {name: harmonic_mean([run[name] for run in own]) for name in own[0]}
+        for label, own in zip(cases, zip(*runs, strict=True), strict=True)
+    }
 
 
 def presets_and_noise() -> Iterator[str]:
-    on_pmn = {
-        preset: timed_draws(pmn_windows(), FitSettings(preset=preset), 1000)[1] for preset in ("paper", "default")
-    }
+    pmn, presets, seeds = pmn_windows(), ("paper", "default"), range(3)
+    on_pmn = _mean_rates({name: [(pmn, FitSettings(preset=name, seed=k)) for k in seeds] for name in presets}, 1000)
     for preset, rates in on_pmn.items():
         yield f"PMN, {preset}: {slowest(rates)}"
     yield f"default costs {min(on_pmn['paper'].values()) / min(on_pmn['default'].values()):.2f} times paper"
-    for preset in on_pmn:
-        quiet, noisy = (
-            timed_draws(simulated_windows(Scene(sigma=sigma)), FitSettings(preset=preset), 750)[1]
-            for sigma in (140, 300)
-        )
-        yield f"{preset}, sigma 140: {slowest(quiet)}"
-        yield (
-            f"{preset}, sigma 300: {slowest(noisy)}; alpha1 costs {quiet['alpha1'] / noisy['alpha1']:.2f} times as much"
-        )
+    images = {f"sigma {sigma}": [simulated_windows(Scene(sigma=sigma), k) for k in seeds] for sigma in (140, 300)}
+    for preset in presets:
+        found = _mean_rates({name: [(w, FitSettings(preset=preset)) for w in own] for name, own in images.items()}, 750)
+        yield from (f"{preset}, {name}: {slowest(rates)}" for name, rates in found.items())
+        yield f"{preset}: alpha1 costs {found['sigma 140']['alpha1'] / found['sigma 300']['alpha1']:.2f} times as much"
+    faint = simulated_windows(Scene(sigma=200, sigma_A=0.1))
+    yield f"sigma 200, sigma_A 0.1: {slowest(timed_draws(faint, FitSettings(), 1000)[1])}"
     fine = Scene(generator="realistic", spacing=60.0, psi_A=10.5, psi_B=9.0, sigma_A=1.0, sigma_B=0.6, rho=250.0)
-    yield f"60 px a cell: {slowest(timed_draws(simulated_windows(fine), FitSettings(), 500)[1])}"
+    windows = simulated_windows(fine)
+    for settings in (FitSettings(), FitSettings(preset="paper", chains=1, warmup=100)):
+        rates = timed_draws(windows, settings, 400)[1]
+        yield f"60 px a cell, half-widths {windows.half_widths}, {settings.preset}: {slowest(rates)}"
 
 
 def threads() -> Iterator[str]:

@@ -40,17 +40,26 @@ def command_line() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         run("stemcore.warmup", folder)
         yield f"--help: {np.median([run('stemcore --help', folder)[0] for _ in range(5)]):.2f} s"
-        cases = {f"PMN, paper preset, seed {seed}": f"{paper} --seed {seed}" for seed in range(3)}
-        cases |= {"the same, seed 0, two chains, no report": f"{paper} --chains 2 --no-report"}
+        cases = {f"PMN, paper preset, seed {seed}": f"{paper} --seed {seed}" for seed in range(5)}
+        cases |= {"the same, seed 0, no report": f"{paper} --no-report"}
         for name, line in (cases | {"PMN, no flags": f"stemcore fit {pmn}/pmn.npy --out out"}).items():
             seconds, megabytes = run(line, folder)
             yield f"{name}: {seconds:.1f} s, {megabytes:.0f} MB; {convergence(Path(folder, 'out'))}"
 
 
 def first_compilation() -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        for name in ("empty cache", "filled cache"):
-            yield "{}: {:.1f} s, {:.0f} MB".format(name, *run("stemcore.warmup", folder, STEMCORE_CACHE_DIR=folder))
+    def compile_afresh() -> str:
+        with tempfile.TemporaryDirectory() as folder:
+            return "{:.1f} s, {:.0f} MB a process".format(*run("stemcore.warmup", folder, STEMCORE_CACHE_DIR=folder))
+
+    yield from (f"empty cache: {compile_afresh()}" for _ in range(3))
+    if sys.platform == "linux":
+        cores = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, {min(cores)})
+        try:
+            yield f"on one core: {compile_afresh()}"
+        finally:
+            os.sched_setaffinity(0, cores)
 
 
 def large_frame() -> Iterator[str]:

@@ -17,6 +17,7 @@ from stemcore.models.posterior import Summary
 from stemcore.models.sampler import Progress, Sampler
 from stemcore.models.settings import MODELS, FitSettings
 from stemcore.recipe import Recipe
+from stemcore.warmup import fill_cache
 from stemcore.windows import place_windows
 
 
@@ -40,6 +41,8 @@ def analyse(
     image = image_from(recipe)
     windows = place_windows(image, columns_from(recipe, image), recipe.half_widths, drop_clashing=recipe.drop_clashing)
     current_limits().require_fit(windows.columns.n_a + windows.columns.n_b, settings)
+    if "hierarchical" in settings.models:
+        fill_cache()
     sampler = Sampler(windows, settings, jobs=jobs)
     for progress in sampler.run():
         watch(progress)

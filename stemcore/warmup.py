@@ -16,18 +16,19 @@ from stemcore.threads import available_cores
 
 _PACKAGE = Path(__file__).parent
 _HELPER_FLAG = "--moves"
-_lock = threading.Lock()
+_starting, _filling = threading.Lock(), threading.Lock()
 
 
 def fill_cache() -> None:
     """Compile what the cache lacks, in a child process: this one stays responsive, and keeps its memory."""
-    if _cache_is_empty():
-        _child().wait()
+    with _filling:
+        if _cache_is_empty():
+            _child().wait()
 
 
 def start_compiling() -> threading.Event:
     """The event is set once the kernels are loaded in this process. Later calls return the same one."""
-    with _lock:
+    with _starting:
         return _start()
 
 

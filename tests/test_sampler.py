@@ -106,6 +106,16 @@ def test_short_chains_get_a_plain_warning(small_analysis):
     assert "have not converged" in small_analysis.warnings()[0]
 
 
+def test_long_chains_that_stay_apart_are_not_told_to_draw_more(small_analysis):
+    simple, noise = small_analysis.posteriors["simple"], np.random.default_rng(0).normal(size=(2, 1000))
+
+    def warning(draws):
+        return replace(small_analysis, posteriors={"simple": replace(simple, draws={"alpha1": draws})}).warnings()[0]
+
+    assert "different answers" in warning(noise + np.array([[0], [9]]))
+    assert "Take more draws" in warning(noise + np.array([[0], [0.5]]))
+
+
 def test_column_results_are_bounded_and_calibrated(small, small_windows):
     analysis = fit(small_windows, FitSettings(models="hierarchical", chains=2, draws=700))
     truth, scores = small[1], []

@@ -64,6 +64,12 @@ def shortened(content):
     return buffer.getvalue()
 
 
+def doubled(content):
+    buffer = io.BytesIO()
+    np.save(buffer, np.tile(np.load(io.BytesIO(content)), (2, 1)))
+    return buffer.getvalue()
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -72,12 +78,13 @@ def shortened(content):
         (lambda path: path.write_text("site,x,y"), "not a saved"),
         (lambda path: rewritten(path, "pixels.npy", pickled), "damaged"),
         (lambda path: rewritten(path, "hierarchical/pulls.npy", shortened), "damaged"),
+        (lambda path: rewritten(path, "columns/neighbour_steps.npy", doubled), "damaged"),
         (
             lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 2})),
             "newer",
         ),
     ],
-    ids=["cut", "flipped", "other", "pickle", "inconsistent", "newer"],
+    ids=["cut", "flipped", "other", "pickle", "inconsistent", "eight neighbours", "newer"],
 )
 def test_a_spoiled_file_gets_a_clear_message(tmp_path, small_analysis, spoil, message):
     small_analysis.save(tmp_path / "a.stemcore")

@@ -184,6 +184,17 @@ def carried(toy, block, state, anchors, change):
     return new, (2 - linear + len(means) - shrinks) * np.log(growth)
 
 
+def checked_move(case, block, before, after, log_jacobian):
+    """Check the last joint move's ratio and, if it was accepted, where it led. Returns whether it was."""
+    expected = case.log_posterior(after) - case.log_posterior(before) + log_jacobian + block_step(case.chain, block)[2]
+    assert case.chain.proposals[block]["log_ratio"] == pytest.approx(expected, **EXACT)
+    if np.array_equal(case.chain.theta, before.theta):
+        return False
+    assert case.chain.theta == pytest.approx(after.theta)
+    assert np.vstack(state_of(case.chain).columns) == pytest.approx(np.vstack(after.columns))
+    return True
+
+
 @pytest.mark.parametrize("block", range(records.SHAPE, records.A_SCATTER + 1))
 def test_joint_move_ratio(toy, block):
     accepted = 0
@@ -193,18 +204,13 @@ def test_joint_move_ratio(toy, block):
         guides = []
         for _ in range(3):
             before = case.step(sweeps.JOINT, block, 0)
-            current, candidate, correction = block_step(case.chain, block)
+            current, candidate, _ = block_step(case.chain, block)
             after, log_jacobian = carried(toy, block, before, case.chain.sites[0].anchors, candidate - current)
             if after is None:
                 assert case.chain.theta.tolist() == before.theta.tolist()
                 continue
-            expected = case.log_posterior(after) - case.log_posterior(before) + log_jacobian + correction
-            assert case.chain.proposals[block]["log_ratio"] == pytest.approx(expected, **EXACT)
+            accepted += checked_move(case, block, before, after, log_jacobian)
             guides.append(case.chain.proposals[block]["guide"].copy())
-            if not np.array_equal(case.chain.theta, before.theta):
-                accepted += 1
-                assert case.chain.theta == pytest.approx(after.theta)
-                assert np.vstack(state_of(case.chain).columns) == pytest.approx(np.vstack(after.columns))
         assert all(guide == pytest.approx(guides[0]) for guide in guides)
     assert accepted
 
@@ -248,16 +254,10 @@ def test_noise_ratio(toy):
         block, guides, accepted = records.NOISE + sites.start, [], 0
         for _ in range(25):
             before = case.step(sweeps.JOINT, block, 0)
-            current, candidate, correction = block_step(case.chain, block)
+            current, candidate, _ = block_step(case.chain, block)
             assert with_noise(case, before, sites, current)[0].theta == pytest.approx(before.theta)
-            after, log_jacobian = with_noise(case, before, sites, candidate)
-            expected = case.log_posterior(after) - case.log_posterior(before) + log_jacobian + correction
-            assert case.chain.proposals[block]["log_ratio"] == pytest.approx(expected, **EXACT)
+            accepted += checked_move(case, block, before, *with_noise(case, before, sites, candidate))
             guides.append(case.chain.proposals[block]["guide"].copy())
-            if not np.array_equal(case.chain.theta, before.theta):
-                accepted += 1
-                assert case.chain.theta == pytest.approx(after.theta)
-                assert np.vstack(state_of(case.chain).columns) == pytest.approx(np.vstack(after.columns))
         assert guides[-1] == pytest.approx(guides[0])
         assert accepted
 

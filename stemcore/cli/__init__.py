@@ -1,5 +1,7 @@
 """The `stemcore` command."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -9,6 +11,12 @@ from stemcore.errors import InputError
 
 BAD_INPUT = 2
 _INTERRUPTED = 130
+
+
+def _collect_garbage_rarely() -> None:
+    """The libraries make a million lasting objects as they load. Searching those, also at exit, would cost a second."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from stemcore.ui.launcher import open_dashboard
 
             return open_dashboard(options.port, not options.no_browser)
+        if arguments is None:
+            _collect_garbage_rarely()
         from stemcore.cli.commands import COMMANDS
 
         return COMMANDS[options.command](options) or 0

@@ -9,6 +9,7 @@ from stemcore.diagnostics.convergence import GOOD_ESS, GOOD_RHAT
 from stemcore.diagnostics.predictive import PredictiveChecks
 from stemcore.models.settings import MODEL_TITLES
 
+_CHAINS_APART, _LONG_RUN = 1.3, 1000  # R-hat, and draws a chain
 _LOW_RELIABILITY = 0.5
 _TOO_SMOOTH = 1.15
 _NO_WHITE_NOISE = 0.93  # r_pix; counted electrons always leave some noise that is independent from pixel to pixel
@@ -32,9 +33,12 @@ def convergence_doubts(analysis: Analysis) -> list[str]:
             ess = np.nanmin([(summary.ess_bulk, summary.ess_tail) for summary in summaries])
             listed = ", ".join(names) if len(names) <= 6 else f"{len(names)} parameters"
             slope = "alpha1 is among them, so do not quote it yet" if "alpha1" in names else "alpha1 itself has settled"
+            remedy = "Take more draws."
+            if rhat > _CHAINS_APART and posterior.draw_count >= _LONG_RUN:
+                remedy = "They settle on different answers, which more draws seldom mend; heed any other warnings."
             found.append(
                 f"{MODEL_TITLES[model]}: the chains have not converged for {listed} (R-hat up to {rhat:.3f}, effective "
-                f"draws down to {ess:.0f}; the aims are {GOOD_RHAT} and {GOOD_ESS}); {slope}. Take more draws."
+                f"draws down to {ess:.0f}; the aims are {GOOD_RHAT} and {GOOD_ESS}); {slope}. {remedy}"
             )
     return found
 
@@ -73,29 +77,23 @@ def _data_layer_doubts(checks: PredictiveChecks) -> list[str]:
         )
     if any(site.r_pix > _NO_WHITE_NOISE or site.smoothness > _TOO_SMOOTH for site in checks.sites):
         found.append(
-            "The noise is too smooth for raw data: the image looks filtered, interpolated, "
-            "compressed or smeared by a slow detector. "
-            "The model then "
-            "misjudges how uncertain the positions are, and so the correction to alpha1; use the unprocessed image."
+            "The noise is too smooth for raw data: the image looks filtered, interpolated, compressed or smeared by a "
+            "slow detector. The model then misjudges how uncertain the positions are, and so the correction to alpha1; "
+            "use the unprocessed image."
         )
     for name, site in zip(SITE_NAMES, checks.sites, strict=True):
         # Part of the mean residual is noise, which falls with the number of windows.
-        chance = (
-            2
-            * np.sqrt((site.variogram.nugget + site.variogram.sill) / len(site.columns))
-            / abs(site.columns[:, 2].mean())
-        )
+        noise = np.sqrt((site.variogram.nugget + site.variogram.sill) / len(site.columns))
+        chance = 2 * noise / abs(site.columns[:, 2].mean())
         if site.shape_misfit > _WRONG_SHAPE + chance:
             found.append(
-                f"The {name} columns differ from a round Gaussian by {site.shape_misfit:.0%} of their "
-                "height, which can "
-                "bias alpha1; look at the mean residual for astigmatism, tilt or saturation."
+                f"The {name} columns differ from a round Gaussian by {site.shape_misfit:.0%} of their height, "
+                "which can bias alpha1; look at the mean residual for astigmatism, tilt or saturation."
             )
         if site.outliers.mean() > _MANY_OUTLIERS and site.outliers.sum() > 1:
             found.append(
-                f"{site.outliers.sum():,} {name} columns ({site.outliers.mean():.0%}) fit far worse than the "
-                "rest, or are far "
-                "brighter or dimmer; remove defects and contamination, or choose a more uniform region."
+                f"{site.outliers.sum():,} {name} columns ({site.outliers.mean():.0%}) fit far worse than the rest, "
+                "or are far brighter or dimmer; remove defects and contamination, or choose a more uniform region."
             )
     return found
 

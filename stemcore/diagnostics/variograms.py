@@ -8,6 +8,7 @@ import numpy as np
 from stemcore.arrays import Floats
 from stemcore.columns import SITE_NAMES, A, B, Columns, find_cells
 from stemcore.locate.geometry import shortest_edge
+from stemcore.models.kernels.process_layer import VALUES, make_design
 from stemcore.models.pixels import WindowPixels
 from stemcore.windows import Windows
 
@@ -116,12 +117,8 @@ def lattice_semivariances(columns: Columns, values: Floats) -> tuple[Floats, Flo
 
 
 def displacement_variograms(windows: Windows) -> list[Variogram]:
-    around = windows.fits[B][windows.columns.neighbours, :2]
-    weights = windows.peaks(B)[windows.columns.neighbours, None]
-    centres = around.mean(axis=1)
-    pulls = np.hstack(
-        [(weights * around).sum(axis=1) / weights.sum(axis=1) - centres, windows.fits[A][:, :2] - centres]
-    )
+    b_columns = np.column_stack([windows.fits[B][:, :2], windows.peaks(B)])
+    pulls = make_design(np.ascontiguousarray(windows.fits[A]), b_columns, windows.columns.neighbours)[VALUES]
     return [
         _with_fit(f"{axis} displacement", *lattice_semivariances(windows.columns, values))
         for axis, values in zip("xy", line_residuals(pulls).T, strict=True)

@@ -11,14 +11,13 @@ from stemcore.image import Image, Region
 from stemcore.locate.arrange import arrange
 from stemcore.locate.crystal import Crystal, find_crystal
 from stemcore.locate.geometry import cell_size, nearest_distance, surrounding_cells
-from stemcore.locate.refine import fit_columns, typical_width, unfitted, weighted_centres
+from stemcore.locate.refine import FIT_REACH, fit_columns, typical_width, unfitted, weighted_centres
 from stemcore.locate.spectrum import candidate_lattices
 from stemcore.render import render_columns
 
 _SMALLEST_SIDE = 24
 _SMALLEST_CELL = 6.0
-# Of the distance to the nearest column. The fainter sublattice keeps further from its neighbours.
-_FIT_REACHES = (0.45, 0.34)
+_FIT_REACHES = (FIT_REACH, 0.34)  # the fainter sublattice keeps further from its neighbours
 _FIT_REACH_IN_WIDTHS = 2.0
 _FAINTEST_COLUMN = 0.12  # of its sublattice's median contrast
 _FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must not pass for a column

@@ -23,9 +23,8 @@ from stemcore.locate.indexing import STEP_TOLERANCE, lattice_patches
 _CELL_SAMPLES = 24
 _MOST_CELLS_AVERAGED = 400
 _FAINTEST_SITE = 0.01  # of the main site's response
-_UNEVEN_NEIGHBOURS = (
-    1.45  # farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond lattice's dumbbells
-)
+# Farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond lattice's dumbbells.
+_UNEVEN_NEIGHBOURS = 1.45
 _SIGNIFICANT = 5.0  # standard errors
 _FAINTEST_ALTERNATION = 0.01
 # A cell is doubled when its columns alternate in strength by more than this share of its second site's strength:

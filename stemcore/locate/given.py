@@ -7,13 +7,11 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from stemcore.arrays import Floats, Ints
-from stemcore.columns import AMPLITUDE, SITE_NAMES, A, B, Columns, Status, widths_of
+from stemcore.columns import AMPLITUDE, FIT_FIELDS, SITE_NAMES, A, B, Columns, Status, widths_of
 from stemcore.errors import InputError
 from stemcore.image import Image, Region
 from stemcore.locate.arrange import arrange
-from stemcore.locate.refine import fit_columns, typical_width, weighted_centres
-
-_FIT_REACH = 0.45  # of the distance to the nearest column
+from stemcore.locate.refine import FIT_REACH, fit_columns, typical_width, weighted_centres
 
 
 def columns_at(image: Image, site: Ints, positions: Floats, *, roi: tuple[int, int, int, int] | None = None) -> Columns:
@@ -21,7 +19,7 @@ def columns_at(image: Image, site: Ints, positions: Floats, *, roi: tuple[int, i
     _check_positions(image, positions)
     inside = Region.within(image, roi).holds(positions)
     site, positions = site[inside], positions[inside]
-    fits = np.zeros((len(site), 7))
+    fits = np.zeros((len(site), len(FIT_FIELDS)))
     if len(site) > 1:
         reach = _fit_reach(positions)
         pixels = np.where(image.masked, np.nan, image.pixels.astype(float))
@@ -35,7 +33,7 @@ def columns_at(image: Image, site: Ints, positions: Floats, *, roi: tuple[int, i
 
 def _fit_reach(positions: Floats) -> float:
     distances, _ = KDTree(positions).query(positions, k=2)
-    return float(np.clip(_FIT_REACH * np.median(distances[:, 1]), 2.5, 40))
+    return float(np.clip(FIT_REACH * np.median(distances[:, 1]), 2.5, 40))
 
 
 def _check_positions(image: Image, positions: Floats) -> None:

@@ -6,6 +6,7 @@ from stemcore.arrays import Floats
 from stemcore.columns import AMPLITUDE, FIT_FIELDS, widths_of
 from stemcore.locate.kernels import gaussian
 
+FIT_REACH = 0.45  # of the distance to the nearest column
 _WIDTH_SAMPLE = 200
 _FARTHEST_MOVE = 0.6  # of the window's reach; a fit that goes further has slid onto a neighbour
 

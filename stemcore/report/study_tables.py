@@ -47,7 +47,6 @@ def describe_study(result: StudyResult) -> str:
     datasets = len(result.alpha1.drop_duplicates(["setting", "dataset"]))
     return (
         f"{datasets:,} data sets under the {result.preset} preset: {len(result.failures):,} failed, and in "
-        f"{slopes['unconverged'].sum():,.0f} of {slopes['datasets'].sum():,.0f} fits alpha1 had not "
-        "converged (R-hat over "
-        f"{ROUGH_RHAT} or fewer than {ROUGH_ESS} effective draws). Those fits are counted in the figures."
+        f"{slopes['unconverged'].sum():,.0f} of {slopes['datasets'].sum():,.0f} fits alpha1 had not converged "
+        f"(R-hat over {ROUGH_RHAT} or fewer than {ROUGH_ESS} effective draws). Those fits are counted in the figures."
     )

@@ -97,8 +97,7 @@ def methods_paragraph(analysis: Analysis) -> str:
         f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, "
         f"in non-overlapping windows {side_a} and {side_b} pixels wide.",
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
-        "was related to "
-        "the offset of their intensity-weighted centre by "
+        "was related to the offset of their intensity-weighted centre by "
         f"{'; '.join(fitted[model] for model in analysis.posteriors)}, "
         f"following {CITATION}.",
     ]

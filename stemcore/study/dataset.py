@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.columns import AMPLITUDE, A, Columns, Status
+from stemcore.columns import AMPLITUDE, FIT_FIELDS, A, Columns, Status
 from stemcore.errors import InputError
 from stemcore.image import Image
 from stemcore.locate.arrange import arrange
@@ -35,7 +35,7 @@ def dataset_rng(scene: Scene, seed: int, index: int) -> np.random.Generator:
 
 def locate_in_boxes(image: Image, scene: Scene, truth: Truth) -> Columns:
     """Section 5.1.3: only the box that holds each column is known, never its position."""
-    pixels, fits = image.pixels.astype(float), np.zeros((len(truth.site), 7))
+    pixels, fits = image.pixels.astype(float), np.zeros((len(truth.site), len(FIT_FIELDS)))
     for site, half in enumerate(scene.box_half_widths):
         boxes = np.floor(truth.columns[truth.site == site, :2] + 0.5)
         reach = min(half, max(2, int(0.3 * scene.spacing)))  # a crowded lattice's boxes would hold its neighbours

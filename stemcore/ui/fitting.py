@@ -47,7 +47,7 @@ def choose_settings(workspace: Workspace) -> None:
             key=f"length_{suffix}",
             help="Quick: a first look. Standard: until the chains have converged. Thorough: 4,000 draws a chain.",
         )
-    wanted: dict[str, Any] = {"models": tuple(models)}
+    wanted: dict[str, Any] = {"models": tuple(model for model in MODELS if model in models)}
     wanted["draws"], wanted["warmup"] = _LENGTHS[length] if length else (now.draws, now.warmup)
     wanted["ssvs"] = st.toggle(
         "Test whether alpha1 is zero",
@@ -61,9 +61,7 @@ def choose_settings(workspace: Workspace) -> None:
     advanced = st.expander("Advanced", key="advanced", on_change="rerun")
     with advanced:
         wanted |= _advanced(now, suffix) if advanced.open else {}
-    if any(value != getattr(now, name) for name, value in wanted.items() if name != "models") or set(models) != set(
-        now.models
-    ):
+    if any(value != getattr(now, name) for name, value in wanted.items()):
         if models and not advanced.open:
             workspace.settings = replace(now, **wanted)  # no widget on show depends on another, so one run is enough
         else:
@@ -100,10 +98,14 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
         disabled=flat,
         help="Applies when the amplitudes' spread is not left free.",
     )
+    # A browser cannot hold a larger seed exactly.
+    seed = sampling.number_input("Seed", 0, 2**53 - 1, now.seed, key=f"seed_{suffix}") if now.seed < 2**53 else now.seed
+    add, omit = now.add, now.omit
+    if tuple(mends) != now.mends:
+        add = tuple(mend for mend in mends if mend not in PRESETS[now.preset])
+        omit = tuple(mend for mend in PRESETS[now.preset] if mend not in mends)
     return {
-        "seed": sampling.number_input("Seed", 0, 2**53 - 1, now.seed, key=f"seed_{suffix}")
-        if now.seed < 2**53
-        else now.seed,
+        "seed": seed,
         "chains": sampling.number_input("Chains", 1, 64, now.chains, key=f"chains_{suffix}"),
         "covariance": sampling.selectbox(
             "Spatial covariance", COVARIANCES, COVARIANCES.index(now.covariance), key=f"form_{suffix}"
@@ -118,12 +120,8 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
             placeholder=f"{now.slope_prior_sd:g}",
         ),
         "amplitude_prior_scale": 1.0 if flat else scale,
-        "add": now.add
-        if tuple(mends) == now.mends
-        else tuple(mend for mend in mends if mend not in PRESETS[now.preset]),
-        "omit": now.omit
-        if tuple(mends) == now.mends
-        else tuple(mend for mend in PRESETS[now.preset] if mend not in mends),
+        "add": add,
+        "omit": omit,
     }
 
 

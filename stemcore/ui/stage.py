@@ -52,6 +52,7 @@ class Stage:
     image: Image  # with the user's inversion and pixel size
     columns: Columns | None = None
     problem: str = ""  # why there are no columns
+    saved_windows: Windows | None = None  # a reopened analysis keeps its own, whatever this version would place
 
     @cached_property
     def serial(self) -> str:
@@ -79,7 +80,7 @@ class Stage:
             image = adjusted(source.image, recipe.invert, recipe.pixel_size_nm)
         if image.shape != self.image.shape:
             recipe = replace(recipe, roi=None)
-        stage = replace(self, source=source, recipe=recipe, image=image)
+        stage = Stage(source, recipe, image, self.columns, self.problem)
         Region.within(image, recipe.roi)
         return stage.located() if changes.keys() & {"signal", "frame", "invert", "roi", "spacing"} else stage
 
@@ -93,6 +94,8 @@ class Stage:
 
     @cached_property
     def _placed(self) -> Windows | str:
+        if self.saved_windows:
+            return self.saved_windows
         if self.columns is None:
             return self.problem
         try:
@@ -184,6 +187,4 @@ def stage_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Stage, 
     # Columns that were dropped for overlapping come back if the user chooses other windows.
     status = np.where(windows.columns.status == Status.OVERLAP, Status.USED, windows.columns.status)
     columns = replace(windows.columns, status=status).leave_out(np.zeros(len(status), bool), Status.OVERLAP)
-    stage = Stage(Source(original, analysis.truth), recipe, image, columns)
-    vars(stage)["_placed"] = windows  # exactly as saved, whatever this version would place
-    return stage, analysis
+    return Stage(Source(original, analysis.truth), recipe, image, columns, saved_windows=windows), analysis

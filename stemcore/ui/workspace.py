@@ -186,13 +186,9 @@ def array_bytes(thing: Any, seen: set[int]) -> int:
     seen.add(id(thing))
     if isinstance(thing, np.ndarray):
         return thing.nbytes
-    parts = (
-        thing.values()
-        if isinstance(thing, dict)
-        else thing
-        if isinstance(thing, list | tuple)
-        else getattr(thing, "__dict__", {}).values()
-    )
+    if isinstance(thing, dict):
+        thing = list(thing.values())
+    parts = thing if isinstance(thing, list | tuple) else getattr(thing, "__dict__", {}).values()
     return sum(array_bytes(part, seen) for part in parts)
 
 
