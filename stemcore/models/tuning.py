@@ -6,13 +6,14 @@ import numpy as np
 
 from stemcore.arrays import Floats
 from stemcore.models.kernels.data_layer import fill_overlaps
-from stemcore.models.kernels.records import GUIDES, PROPOSAL, Record, Site
+from stemcore.models.kernels.records import GUIDES, PROPOSAL, SHAPE, Record, Site
 
 TUNING_RATE = 0.15
 _STAGE_ENDS = (0.08, 0.2, 0.45, 0.9)  # of the warm-up; what is left tunes the angles alone
 _PROBE = 0.08  # of psi: the step of the finite differences in position
 _FRESH_ANGLE = 1.2
 _OVERSHOOT_ANGLE = 2.2
+_SHAPE_ANGLE = 1.9  # little drags on this block, and more overshoot would slow the mixing of its tails
 _WIDENING = 1.15  # a proposal that is too narrow costs far more than one that is too wide
 _MEMORY = 0.3  # the weight that a stage's moments keep in the next
 
@@ -25,6 +26,7 @@ def new_proposals(guesses: list[tuple[Floats, Floats]], overshoot: bool = True) 
     """A proposal for each (centre, covariance). Overshooting helps only where columns drag on the parameters."""
     proposals = np.zeros(len(guesses), PROPOSAL)
     proposals["widest_angle"] = _OVERSHOOT_ANGLE if overshoot else np.pi / 2
+    proposals["widest_angle"][SHAPE : SHAPE + 1] = _SHAPE_ANGLE
     for proposal, (centre, covariance) in zip(proposals, guesses, strict=True):
         size = proposal["dimension"] = len(centre)
         proposal["angle"], proposal["tuning_rate"], proposal["origin"][:size] = _FRESH_ANGLE, TUNING_RATE, centre
