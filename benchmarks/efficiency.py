@@ -42,7 +42,7 @@ def threads() -> Iterator[str]:
     windows, settings = pmn_windows(), FitSettings(preset="paper", models=("hierarchical",), chains=2, draws=800)
     fit(windows, replace(settings, draws=10))
     seconds: dict[int, list[float]] = {1: [], 2: []}
-    for jobs in (1, 2, 1, 2):
+    for jobs in (1, 2) * 4:
         began = time.perf_counter()
         fit(windows, settings, jobs=jobs)
         seconds[jobs].append(time.perf_counter() - began)
