@@ -51,11 +51,11 @@ def threads() -> Iterator[str]:
 
 
 def scale() -> Iterator[str]:
-    last: tuple[int, float] | None = None
+    cases = {}
     for side in (19, 59):
         windows = simulated_windows(Scene(generator="realistic", spacing=25.6, side=side))
-        rates = timed_draws(windows, FitSettings(chains=2), 1000)[1]
-        count, rate = windows.columns.n_a + windows.columns.n_b, min(rates.values())
-        growth = f"; {count / last[0]:.1f} times the columns cost {last[1] / rate:.1f} times as much" if last else ""
-        yield f"{count:,} columns: {slowest(rates)}{growth}"
-        last = count, rate
+        cases[f"{windows.columns.used.sum():,} columns"] = [(windows, FitSettings(seed=k)) for k in range(3)]
+    found = _mean_rates(cases, 500)
+    yield from (f"{name}: {slowest(rates)}" for name, rates in found.items())
+    small, large = (min(rates.values()) for rates in found.values())
+    yield f"ten times the columns cost {small / large:.1f} times as much"
