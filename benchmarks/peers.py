@@ -80,8 +80,11 @@ def atomap() -> Iterator[str]:
             )
     pixels, seconds = np.load(public_data() / "pmn/pmn.npy"), {}
     for name, locate in locators.items():
-        began = time.process_time()
-        counts = list(map(len, locate(pixels)))
-        seconds[name] = time.process_time() - began
+        times = []
+        while sum(times) < 2:  # one short run would be at the mercy of a busy moment
+            began = time.process_time()
+            counts = list(map(len, locate(pixels)))
+            times.append(time.process_time() - began)
+        seconds[name] = np.mean(times)
         yield f"PMN, {name}: {counts} columns in {seconds[name]:.2f} CPU s"
     yield f"ratio: {seconds['Atomap'] / seconds['stemcore']:.0f}"

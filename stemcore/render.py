@@ -5,16 +5,27 @@ import numpy as np
 from stemcore.arrays import Floats
 
 _TAIL_REACH = 5.0  # widths
+_BATCH = 2000  # columns whose profiles are held at once
 
 
 def render_columns(shape: tuple[int, int], columns: Floats, widths: Floats) -> Floats:
     """The sum of round Gaussians at `columns` (x, y, amplitude)."""
     total = np.zeros(shape)
-    for (x, y, amplitude), width in zip(columns, widths, strict=True):
-        reach = _TAIL_REACH * width
-        rows = np.arange(max(0, int(y - reach)), min(shape[0], int(y + reach) + 2))
-        across = np.arange(max(0, int(x - reach)), min(shape[1], int(x + reach) + 2))
-        if len(rows) and len(across):
-            along_y, along_x = np.exp(-0.5 * ((rows - y) / width) ** 2), np.exp(-0.5 * ((across - x) / width) ** 2)
-            total[rows[0] : rows[-1] + 1, across[0] : across[-1] + 1] += np.outer(amplitude * along_y, along_x)
+    for first in range(0, len(columns), _BATCH):
+        (x, y, amplitudes), psi = columns[first : first + _BATCH].T, widths[first : first + _BATCH]
+        rows, across = _profiles(y, psi, shape[0]), _profiles(x, psi, shape[1])
+        for amplitude, (down, along_y), (right, along_x) in zip(amplitudes, rows, across, strict=True):
+            total[down, right] += (amplitude * along_y)[:, None] * along_x
     return total
+
+
+def _profiles(centres: Floats, widths: Floats, length: int) -> list[tuple[slice, Floats]]:
+    """For each column, the pixels that it reaches along one axis, and its Gaussian there."""
+    starts = np.clip((centres - _TAIL_REACH * widths).astype(int), 0, length)
+    stops = np.clip((centres + _TAIL_REACH * widths).astype(int) + 2, starts, length)
+    places = starts[:, None] + np.arange((stops - starts).max())
+    values = np.exp(-0.5 * ((places - centres[:, None]) / widths[:, None]) ** 2)
+    return [
+        (slice(start, stop), row[: stop - start])
+        for start, stop, row in zip(starts.tolist(), stops.tolist(), values, strict=True)
+    ]

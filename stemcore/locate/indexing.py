@@ -9,6 +9,7 @@ from stemcore.arrays import Flags, Floats, Ints
 from stemcore.locate.geometry import reduce_basis, shortest_edge
 
 STEP_TOLERANCE = 0.2  # of the shorter lattice vector: how far a neighbour may be from where it is expected
+_VOTING_POINTS = 60
 
 
 def basis_of_points(points: Floats) -> Floats | None:
@@ -17,9 +18,10 @@ def basis_of_points(points: Floats) -> Floats | None:
         return None
     sample = points[:: max(1, len(points) // 300)]
     distances, nearest = KDTree(points).query(sample, k=min(11, len(points)))
-    steps = (points[nearest[:, 1:]] - sample[:, None]).reshape(-1, 2)
+    around = points[nearest[:, 1:]] - sample[:, None]
+    steps, voters = around.reshape(-1, 2), around[:: max(1, len(sample) // _VOTING_POINTS)].reshape(-1, 2)
     tree, radius = KDTree(steps), STEP_TOLERANCE * np.median(distances[:, 1])
-    votes = tree.query_ball_point(steps, radius, return_length=True)
+    votes = KDTree(voters).query_ball_point(steps, radius, return_length=True)
     common = steps[(votes >= 0.5 * votes.max()) & (np.linalg.norm(steps, axis=1) > radius)]
     common = common[np.argsort(np.linalg.norm(common, axis=1))]
     if len(common) == 0:
