@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from statistics import harmonic_mean
 
+import numpy as np
+
 from benchmarks.common import pmn_windows, simulated_windows, slowest, timed_draws
-from stemcore import FitSettings, Scene, Windows, fit
+from stemcore import FitSettings, Sampler, Scene, Windows, fit
 
 
 def _mean_rates(cases: dict[str, list[tuple[Windows, FitSettings]]], draws: int) -> dict[str, dict[str, float]]:
@@ -41,13 +43,15 @@ def presets_and_noise() -> Iterator[str]:
 def threads() -> Iterator[str]:
     windows, settings = pmn_windows(), FitSettings(preset="paper", models=("hierarchical",), chains=2, draws=800)
     fit(windows, replace(settings, draws=10))
-    seconds: dict[int, list[float]] = {1: [], 2: []}
-    for jobs in (1, 2) * 4:
-        began = time.perf_counter()
-        fit(windows, settings, jobs=jobs)
-        seconds[jobs].append(time.perf_counter() - began)
-    one, two = (min(times) for times in seconds.values())
-    yield f"two chains: {one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f} times as fast"
+    whole, sampling = np.zeros(2), np.zeros(2)
+    for jobs in (1, 2) * 6:
+        began, moments = time.perf_counter(), []
+        for _ in Sampler(windows, settings, jobs=jobs).run():
+            moments.append(time.perf_counter())
+        whole[jobs - 1] += time.perf_counter() - began
+        sampling[jobs - 1] += moments[-1] - moments[0]
+    yield f"two chains sample {sampling[0] / sampling[1]:.2f} times as fast on two cores as on one"
+    yield f"with their set-up and summary, which are serial: {whole[0] / whole[1]:.2f} times"
 
 
 def scale() -> Iterator[str]:

@@ -26,14 +26,16 @@ class SpotMap:
         return self.sample(self.response, points)
 
     def sample(self, values: Floats, points: Floats) -> Floats:
-        binned = (points - (self.binning - 1) / 2) / self.binning
-        return ndimage.map_coordinates(values, np.moveaxis(binned, -1, 0)[::-1], order=1, mode="nearest")
+        binned = [(points[..., axis] - (self.binning - 1) / 2) / self.binning for axis in (1, 0)]
+        return ndimage.map_coordinates(values, binned, order=1, mode="nearest")
 
 
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
     binning = max(1, int(cell // _WORKING_CELL))
     rows, columns = (side // binning for side in pixels.shape)
-    binned = pixels[: rows * binning, : columns * binning].reshape(rows, binning, columns, binning).mean(axis=(1, 3))
+    binned = pixels[: rows * binning, : columns * binning]
+    if binning > 1:
+        binned = binned.reshape(rows, binning, columns, binning).mean(axis=(1, 3))
     cell /= binning
     reach = max(2, round(_SPOT_REACH * cell))
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * cell)) ** 2)

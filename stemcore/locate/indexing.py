@@ -21,8 +21,8 @@ def basis_of_points(points: Floats) -> Floats | None:
     around = points[nearest[:, 1:]] - sample[:, None]
     steps, voters = around.reshape(-1, 2), around[:: max(1, len(sample) // _VOTING_POINTS)].reshape(-1, 2)
     tree, radius = KDTree(steps), STEP_TOLERANCE * np.median(distances[:, 1])
-    votes = KDTree(voters).query_ball_point(steps, radius, return_length=True)
-    common = steps[(votes >= 0.5 * votes.max()) & (np.linalg.norm(steps, axis=1) > radius)]
+    votes = KDTree(voters).query_ball_point(voters, radius, return_length=True)
+    common = voters[(votes >= 0.5 * votes.max()) & (np.linalg.norm(voters, axis=1) > radius)]
     common = common[np.argsort(np.linalg.norm(common, axis=1))]
     if len(common) == 0:
         return None
