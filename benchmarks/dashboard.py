@@ -29,6 +29,7 @@ def _wait_for_comparison(page: Any) -> None:
 def _timed(page: Any, name: str, click: Callable[[], None]) -> str:
     click()
     page.wait_for_timeout(700)
+    page.wait_for_function("window.rested > window.clicked")
     return f"{name} {page.evaluate('window.rested - window.clicked') / 1000:.2f}"
 
 
