@@ -13,7 +13,10 @@ from stemcore import FitSettings, Sampler, Scene, Windows, fit
 
 def _mean_rates(cases: dict[str, list[tuple[Windows, FitSettings]]], draws: int) -> dict[str, dict[str, float]]:
     """Harmonic means over each case's runs. The cases take turns, so that a busy spell slows them alike."""
-    runs = [[timed_draws(*run, draws)[1] for run in turn] for turn in zip(*cases.values(), strict=True)]
+    runs = [
+        [timed_draws(windows, settings, draws)[1] for windows, settings in turn]
+        for turn in zip(*cases.values(), strict=True)
+    ]
     return {
         label: {name: harmonic_mean([run[name] for run in own]) for name in own[0]}
         for label, own in zip(cases, zip(*runs, strict=True), strict=True)

@@ -80,7 +80,7 @@ def atomap() -> Iterator[str]:
             )
     pixels, seconds = np.load(public_data() / "pmn/pmn.npy"), {}
     for name, locate in locators.items():
-        times = []
+        times: list[float] = []
         while sum(times) < 2:  # one short run would be at the mercy of a busy moment
             began = time.process_time()
             counts = list(map(len, locate(pixels)))
