@@ -10,7 +10,8 @@ from scipy.special import expit, logsumexp
 import stemcore
 from stemcore import FitSettings, InputError, Sampler, Scene, fit
 from stemcore.diagnostics.convergence import ess_bulk
-from stemcore.models.chains import MOST_COLUMN_DRAWS
+from stemcore.models.chains import MOST_COLUMN_DRAWS, make_schedule
+from stemcore.models.kernels import records, sweeps
 from stemcore.models.posterior import Posterior
 from stemcore.models.settings import CHECKPOINTS
 from stemcore.study.dataset import simulate_windows
@@ -84,10 +85,14 @@ def test_by_default_it_samples_until_converged(small_windows):
     assert analysis.warnings() == []
 
 
-def test_it_stops_early_where_convergence_is_out_of_reach():
-    # In white noise the paper's prior leaves r_pix and rho_pix without meaning, and their chains wander.
-    windows, _ = simulate_windows(Setting(name="", scene=Scene(side=7, r_pix=0.0)), np.random.default_rng(0))
-    posterior = fit(windows, FitSettings(models="hierarchical", preset="paper")).posteriors["hierarchical"]
+def test_it_stops_early_where_convergence_is_out_of_reach(monkeypatch, small_windows):
+    def without_noise_moves(*arguments):
+        schedule = make_schedule(*arguments)
+        return schedule[(schedule[:, :2] != (sweeps.JOINT, records.NOISE)).any(axis=1)]
+
+    # Each chain then keeps its own starting rho_pix.
+    monkeypatch.setattr("stemcore.models.chains.make_schedule", without_noise_moves)
+    posterior = fit(small_windows, FitSettings(models="hierarchical", preset="paper")).posteriors["hierarchical"]
     assert posterior.draw_count < CHECKPOINTS[-1]
     assert "rho_pix" in posterior.unconverged
     assert "alpha1" not in posterior.unconverged
