@@ -95,8 +95,9 @@ def update_types() -> tuple[Any, Any]:
 def _compile(*updates: Any) -> None:
     from numba import int64
 
+    shared = update_types()
     for update in updates:
-        update.compile((*update_types(), *[int64] * (update.__code__.co_argcount - 2)))
+        update.compile((*shared, *[int64] * (update.__code__.co_argcount - 2)))
 
 
 def _compile_moves() -> None:

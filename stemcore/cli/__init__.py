@@ -14,7 +14,7 @@ _INTERRUPTED = 130
 
 
 def _collect_garbage_rarely() -> None:
-    """The libraries make a million lasting objects as they load. Searching those, also at exit, would cost a second."""
+    """The libraries make many lasting objects as they load. Searching those, also at exit, would only cost time."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 

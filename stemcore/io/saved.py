@@ -15,6 +15,7 @@ from stemcore.errors import InputError
 from stemcore.image import Image, Region
 from stemcore.io.files import require_file, write_files
 from stemcore.limits import Limits, current_limits
+from stemcore.models.kernels.lanes import WIDTH
 from stemcore.models.parameters import parameter_names
 from stemcore.models.posterior import ColumnPosterior, Posterior
 from stemcore.models.settings import FitSettings
@@ -143,7 +144,7 @@ def _unpack(header: dict[str, Any], read: _Arrays) -> Analysis:
     inside = all(
         Region.within(image, None).holds(*pair).all() for pair in zip(windows.centres, windows.half_widths, strict=True)
     )
-    distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= 4
+    distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= WIDTH
     if not (inside and distinct_steps) or columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min() < 0:
         raise ValueError("columns")
 

@@ -13,7 +13,7 @@ from stemcore.models.kernels.lanes import WIDTH
 from stemcore.models.kernels.records import Factor, Links, Process
 
 MOST_DENSE_COLUMNS = 250
-_DENSE_LIMIT = 3000  # even on request: each chain holds two n × n matrices
+_DENSE_LIMIT = 3000  # even on request: each chain holds three n × n matrices
 STENCIL_SIZE = 24
 _NO_PLACES: Ints = np.zeros((0, 0), np.uint32)
 _NO_VALUES = np.zeros((0, 0))

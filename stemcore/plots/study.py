@@ -53,7 +53,8 @@ def bias_and_coverage_figure(results: dict[str, StudyResult]) -> go.Figure:
     biases = np.concatenate(
         [[0], *(result.table.query("parameter == 'alpha1'")["bias"] for result in results.values())]
     )
-    low, high = np.percentile(biases[np.abs(biases) <= _WILD_BIAS], [0, 100])
+    shown = biases[np.abs(biases) <= _WILD_BIAS]
+    low, high = shown.min(), shown.max()
     margin = 0.1 * (high - low) + 0.002
     for row, (label, result) in enumerate(results.items()):
         slopes = result.table[result.table["parameter"] == "alpha1"]
