@@ -12,8 +12,8 @@ import numpy as np
 import stemcore
 from benchmarks.common import CROWDED, pmn_windows, public_data, simulated_windows
 from stemcore import FitSettings, Image, Scene, Setting, Study, Windows, fit
-from stemcore.arrays import Ints
-from stemcore.columns import Status
+from stemcore.data.columns import Status
+from stemcore.data.render import render_columns
 from stemcore.diagnostics.finding import slope_text
 from stemcore.locate.given import columns_at
 from stemcore.models.chain_set import ChainSet
@@ -24,7 +24,7 @@ from stemcore.models.pixels import WindowPixels
 from stemcore.models.posterior import Summary
 from stemcore.models.problem import make_problem
 from stemcore.models.tails import Tails
-from stemcore.render import render_columns
+from stemcore.runtime.arrays import Ints
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import STUDY_FIT
 

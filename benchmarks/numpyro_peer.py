@@ -12,12 +12,12 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.infer import NUTS, init_to_value
 from scipy.spatial.distance import cdist
 
-from stemcore.arrays import Floats
-from stemcore.columns import A, B
+from stemcore.data.columns import A, B
+from stemcore.data.windows import Windows
 from stemcore.models.kernels import records
 from stemcore.models.problem import Problem, make_problem
 from stemcore.models.settings import FitSettings
-from stemcore.windows import Windows
+from stemcore.runtime.arrays import Floats
 
 numpyro.enable_x64()
 _SITES = {"A": A, "B": B}

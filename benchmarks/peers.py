@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 import stemcore
 from benchmarks.common import CROWDED, pmn_windows, public_data, slowest, timed_draws
-from stemcore.arrays import Floats
-from stemcore.diagnostics.convergence import ess_bulk
+from stemcore.models.convergence import ess_bulk
+from stemcore.runtime.arrays import Floats
 
 Locator = Callable[[Floats], list[Floats]]
 _SPACING = 24.6  # of PMN and of the simulated images; Atomap must be told

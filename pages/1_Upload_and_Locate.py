@@ -3,5 +3,5 @@ from stemcore.ui.page import LOCATE, set_up
 
 workspace = set_up(LOCATE)
 uploading.choose_image(workspace)
-if workspace.stage:
-    locating.show_columns(workspace, workspace.stage)
+if workspace.snapshot:
+    locating.show_columns(workspace, workspace.snapshot)

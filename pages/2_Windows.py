@@ -2,7 +2,7 @@ from stemcore.ui import windowing
 from stemcore.ui.page import WINDOWS, need_columns, set_up
 
 workspace = set_up(WINDOWS)
-stage = need_columns(workspace)
-windowing.choose_windows(workspace, stage)
-if stage.windows:
-    windowing.model_checks(stage.windows)
+snapshot = need_columns(workspace)
+windowing.choose_windows(workspace, snapshot)
+if snapshot.windows:
+    windowing.model_checks(snapshot.windows)

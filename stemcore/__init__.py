@@ -14,44 +14,44 @@ from typing import TYPE_CHECKING, Any
 from stemcore.version import __version__
 
 if TYPE_CHECKING:
-    from stemcore.analysis import Analysis as Analysis
-    from stemcore.columns import Columns as Columns
-    from stemcore.errors import InputError as InputError
-    from stemcore.image import Image as Image
-    from stemcore.io.columns_csv import read_columns as read_columns
-    from stemcore.io.images import read_image as read_image
-    from stemcore.io.saved import load_analysis as load_analysis
+    from stemcore.data.columns import Columns as Columns
+    from stemcore.data.image import Image as Image
+    from stemcore.data.windows import Windows as Windows
     from stemcore.locate.automatic import locate_columns as locate_columns
-    from stemcore.models.sampler import Sampler as Sampler
-    from stemcore.models.sampler import fit as fit
+    from stemcore.locate.given import read_columns as read_columns
+    from stemcore.locate.windows import place_windows as place_windows
     from stemcore.models.settings import FitSettings as FitSettings
+    from stemcore.read.images import read_image as read_image
+    from stemcore.runtime.errors import InputError as InputError
     from stemcore.simulate.generator import simulate_image as simulate_image
     from stemcore.simulate.scene import Scene as Scene
     from stemcore.study.runner import run_study as run_study
     from stemcore.study.settings import Setting as Setting
     from stemcore.study.settings import Study as Study
     from stemcore.study.settings import named_settings as named_settings
-    from stemcore.windows import Windows as Windows
-    from stemcore.windows import place_windows as place_windows
+    from stemcore.workflow.analysis import Analysis as Analysis
+    from stemcore.workflow.analysis import load_analysis as load_analysis
+    from stemcore.workflow.sampler import Sampler as Sampler
+    from stemcore.workflow.sampler import fit as fit
 
 _HOMES = {
-    "Analysis": "analysis",
-    "Columns": "columns",
+    "Analysis": "workflow.analysis",
+    "Columns": "data.columns",
     "FitSettings": "models.settings",
-    "Image": "image",
-    "InputError": "errors",
-    "Sampler": "models.sampler",
+    "Image": "data.image",
+    "InputError": "runtime.errors",
+    "Sampler": "workflow.sampler",
     "Scene": "simulate.scene",
     "Setting": "study.settings",
     "Study": "study.settings",
-    "Windows": "windows",
-    "fit": "models.sampler",
-    "load_analysis": "io.saved",
+    "Windows": "data.windows",
+    "fit": "workflow.sampler",
+    "load_analysis": "workflow.analysis",
     "locate_columns": "locate.automatic",
     "named_settings": "study.settings",
-    "place_windows": "windows",
-    "read_columns": "io.columns_csv",
-    "read_image": "io.images",
+    "place_windows": "locate.windows",
+    "read_columns": "locate.given",
+    "read_image": "read.images",
     "run_study": "study.runner",
     "simulate_image": "simulate.generator",
 }

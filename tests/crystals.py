@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.render import render_columns
+from stemcore.data.render import render_columns
 
 # Lattice vectors in units of the spacing, A's fractional offset from B, and its number of neighbours.
 STRUCTURES = {

@@ -208,11 +208,13 @@ class Toy:
 
     @functools.cached_property
     def proposals(self):
-        """Arbitrary but fixed, with gains that make the guides matter."""
+        """Arbitrary but fixed, with gains that make the predictors matter."""
         noise, shape = ([0.0, 0.5], [1.2, 0.5], 0.9), ([2.0, 0.5, 0.5, 14.0, 10.0], [0.5, 0.08, 0.08, 0.8, 0.6], 0.5)
         scalings = [([centre], [0.25], 1.9) for centre in (1.2, 1.4, 0.3, -1.2)]
         blocks = [([1.5, 3.6], [0.7, 0.6], 1.9), noise, noise, shape, *scalings, ([1.5, -1.4], [0.7, 0.3], 0.9)]
-        proposals = tuning.new_proposals([(np.array(centre), np.diag(sds) ** 2) for centre, sds, _ in blocks])
+        proposals = tuning.new_proposals(
+            {block: (np.array(centre), np.diag(sds) ** 2) for block, (centre, sds, _) in enumerate(blocks)}
+        )
         proposals["tuning_rate"], proposals["angle"] = 0, [angle for _, _, angle in blocks]
         proposals["gain"][:, 1:, :2] = [[0.1, -0.05], [0.05, 0.1]]
         proposals["scale"][:4, 1, 0] = 0.02
@@ -230,7 +232,7 @@ class Toy:
             points = np.column_stack([self.ideal[site], np.full(len(new.columns), self.priors.mu_beta[site][0])])
             tuning.set_anchors(new, points, 2.0, 1.65, 1.5)
             sites.append(new)
-        problem = Problem(tuple(sites), *self.layout, self.priors, state.theta, [], np.empty(0))
+        problem = Problem(tuple(sites), *self.layout, self.priors, state.theta, {}, np.empty(0))
         return new_state(problem, state.theta, self.proposals.copy())
 
 

@@ -1,31 +1,67 @@
 """The rules of the tree, and what happens where it cannot be written to."""
 
-import ast
+import doctest
+import inspect
 import os
 import re
+import shutil
 import subprocess
 import sys
 
 import numba
 import numpy as np
+import pytest
 
 import stemcore
-from stemcore.io.formats.pictures import tiff_bytes
-from stemcore.warmup import update_types
+from stemcore.store.images import tiff_bytes
+from stemcore.workflow.compilation import update_types
 from tests.conftest import ROOT
 from tests.reference import TOYS
 
 
-def test_only_the_dashboard_imports_streamlit():
-    importers = set()
-    for path in (ROOT / "stemcore").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = (
-                [alias.name for alias in node.names] if isinstance(node, ast.Import) else [getattr(node, "module", "")]
-            )
-            if any(str(name).startswith("streamlit") for name in names):
-                importers.add(path.relative_to(ROOT / "stemcore").parts[0])
-    assert importers == {"ui"}
+@pytest.mark.parametrize(
+    ("module", "line", "contract"),
+    [
+        ("models/priors.py", "def late():\n    import stemcore.present.text", "those after it"),
+        ("present/text.py", "import streamlit", "Streamlit"),
+        ("data/columns.py", "import stemcore.data.windows", "within a package"),
+    ],
+)
+def test_a_wrong_import_breaks_the_contract(tmp_path, module, line, contract):
+    shutil.copytree(ROOT / "stemcore", tmp_path / "stemcore", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    with (tmp_path / "stemcore" / module).open("a") as file:
+        file.write(f"\n{line}\n")
+    command = [sys.executable, "-c", "from importlinter.cli import lint_imports_command as run; run()"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8", errors="replace")
+    assert done.returncode == 1
+    assert f"{contract} BROKEN" in done.stdout
+
+
+def test_few_modules_lie_loose():
+    assert len(list((ROOT / "stemcore").glob("*.py"))) <= 6
+
+
+@pytest.mark.parametrize("name", [name for name in stemcore.__all__ if name[0].islower()] + ["Sampler"])
+def test_a_public_function_has_an_example_that_runs(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(getattr(stemcore, name))
+    assert all(
+        re.search(rf"(?m)^[\w*, ]*\b{word}\b", text) for word in inspect.signature(getattr(stemcore, name)).parameters
+    )
+    example = doctest.DocTestParser().get_doctest(text, {"stemcore": stemcore, "numpy": np}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+def test_the_manuals_calls_are_ones_that_can_be_made():
+    calls = re.findall(r"`(\w+)\(([^`]+)\)`", (ROOT / "docs/library.md").read_text(encoding="utf-8"))
+    calls = [(name, arguments) for name, arguments in calls if name in stemcore.__all__ and arguments != "..."]
+    assert len(calls) > 10
+    for name, arguments in calls:
+        by_place, _, by_name = (re.findall(r"(?<!=)\b\w+", part) for part in arguments.partition("*,"))
+        signature = inspect.signature(getattr(stemcore, name))
+        assert list(signature.bind(*by_place, **dict.fromkeys(by_name)).arguments) == by_place + by_name
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 import stemcore
 from stemcore import InputError
+from stemcore.diagnostics.profiles import column_traces, describe_traces
 
 # Mean (median for the two long-tailed ones) and sd, from 30,000 draws of a plain dense sampler.
 REFERENCE = {
@@ -104,3 +105,9 @@ def test_every_image_gives_its_lattice_or_the_right_refusal(shared_data, manifes
             assert errors.max() < 0.03, entry["file"]
             found_a = columns.n_a + columns.left_out.get("lacking a B neighbour", 0)
             assert min(found_a, columns.n_b) >= 0.9 * entry["whole_cells_in_roi"], entry["file"]
+
+
+def test_pzo_is_not_called_gaussian(shared_data):
+    image = stemcore.read_image(shared_data / "images/PZO.dm3")
+    traces = column_traces(stemcore.place_windows(image, stemcore.locate_columns(image)))
+    assert "not quite Gaussian" in describe_traces(traces)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from stemcore.cli.parser import make_parser
-from stemcore.errors import InputError
+from stemcore.runtime.errors import InputError
 
 BAD_INPUT = 2
 _INTERRUPTED = 130

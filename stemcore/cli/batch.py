@@ -8,14 +8,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from stemcore.errors import InputError
-from stemcore.io.files import csv_bytes, write_files
+from stemcore.data.recipe import Recipe
 from stemcore.models.posterior import Summary
 from stemcore.models.settings import FitSettings
-from stemcore.parallel import run_tasks
-from stemcore.pipeline import Outcome, analyse_in_batch, write_results
-from stemcore.progress import progress_bar
-from stemcore.recipe import Recipe
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import OUTDATED, csv_bytes, mark_outdated, write_files
+from stemcore.runtime.parallel import run_tasks
+from stemcore.runtime.progress import progress_bar
+from stemcore.store.exports import FILE_NAMES
+from stemcore.workflow.pipeline import Outcome, analyse_in_batch, write_results
 
 _INDEX = "batch.csv"
 
@@ -39,6 +40,22 @@ def _with_absolute_paths(recipe: Recipe) -> Recipe:
     return replace(recipe, file=str(Path(recipe.file).absolute()), columns_file=columns_file)
 
 
+def _stored(outcome: Outcome, folder: Path, is_batch: bool) -> Outcome:
+    """Write one image's results; or, if it failed, mark what an earlier run left in its folder."""
+    try:
+        if not outcome.error:
+            write_results(folder, outcome.files)
+            return outcome
+    except InputError as error:
+        outcome = Outcome(str(error))
+    try:
+        if is_batch and mark_outdated(folder / name for name in FILE_NAMES):
+            return Outcome(f"{outcome.error} The names of its earlier results now end in {OUTDATED}.")
+    except InputError as error:
+        return Outcome(f"{outcome.error} {error}")
+    return outcome
+
+
 def fit_batch(recipes: list[Recipe], settings: FitSettings, options: Namespace) -> int:
     """Returns the number of images that failed."""
     names = folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]
@@ -48,16 +65,15 @@ def fit_batch(recipes: list[Recipe], settings: FitSettings, options: Namespace) 
         for recipe in recipes
     ]
     outcomes: dict[int, Outcome] = {}
+    is_batch, is_rerun = len(recipes) > 1, False
     with (
         progress_bar() as show,
         contextlib.closing(run_tasks(analyse_in_batch, tasks, options.jobs, options.scheduler)) as results,
     ):
         for place, outcome in results:
-            try:
-                if not outcome.error:
-                    write_results(options.out / names[place], outcome.files)
-            except InputError as error:
-                outcome = Outcome(str(error))
+            # From the first outcome on, an earlier run's index is wrong, also if this run is interrupted.
+            is_rerun |= is_batch and mark_outdated([options.out / _INDEX])
+            outcome = _stored(outcome, options.out / names[place], is_batch)
             outcomes[place] = replace(outcome, files={})
             show(len(outcomes) / len(tasks), f"{len(outcomes)} of {len(tasks)} images")
 
@@ -74,7 +90,9 @@ def fit_batch(recipes: list[Recipe], settings: FitSettings, options: Namespace) 
         labels = {"image": image, "folder": names[place], "warnings": " ".join(outcome.warnings)}
         rows += [labels | {"model": model} | slope._asdict() for model, slope in outcome.slopes.items()]
     failed = sum(bool(outcome.error) for outcome in outcomes.values())
-    if failed < len(recipes) > 1:
+    if is_batch and (is_rerun or failed < len(recipes)):
         table = pd.DataFrame(rows, columns=["image", "folder", "model", *Summary._fields, "warnings", "error"])
         write_files({options.out / _INDEX: csv_bytes(table)})
+        if not failed:
+            (options.out / (_INDEX + OUTDATED)).unlink(missing_ok=True)
     return failed

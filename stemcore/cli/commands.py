@@ -1,6 +1,5 @@
 """What each command does. Each imports only what it needs."""
 
-import io
 import json
 import sys
 from argparse import Namespace
@@ -10,16 +9,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stemcore.cli import BAD_INPUT
-from stemcore.errors import InputError
-from stemcore.io.files import csv_bytes, require_writable, write_files
+from stemcore.data.recipe import Recipe
 from stemcore.models.settings import MODEL_TITLES, FitSettings
-from stemcore.progress import progress_bar
-from stemcore.recipe import Recipe
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import csv_bytes, require_writable, write_files
+from stemcore.runtime.progress import progress_bar
 from stemcore.simulate.scene import EXAMPLES, Scene
 from stemcore.study.settings import STUDY_FIT, Setting, Study, named_settings
 
 if TYPE_CHECKING:
-    from stemcore.analysis import Analysis
+    from stemcore.workflow.analysis import Analysis
 
 
 def _given(options: Namespace, record: Any) -> dict[str, Any]:
@@ -42,8 +41,8 @@ def _refuse_to_overwrite(inputs: Iterable[str | None], outputs: Iterable[Path | 
 def info(options: Namespace) -> None:
     import numpy as np
 
-    from stemcore.io.images import adjusted, open_file
-    from stemcore.limits import current_limits
+    from stemcore.read.images import adjusted, open_file
+    from stemcore.runtime.limits import current_limits
 
     opened = open_file(Path(options.image), options.signal, options.frame, current_limits())
     image = adjusted(opened.image, False, options.pixel_size_nm)
@@ -63,8 +62,8 @@ def info(options: Namespace) -> None:
 
 
 def locate(options: Namespace) -> None:
-    from stemcore.pipeline import columns_from, image_from
-    from stemcore.report.text import describe_lattice
+    from stemcore.present.text import describe_lattice
+    from stemcore.workflow.pipeline import columns_from, image_from
 
     _refuse_to_overwrite([options.image], [options.out])
     recipe = Recipe(file=options.image, **_given(options, Recipe))
@@ -100,7 +99,7 @@ def fit(options: Namespace) -> int:
     )
 
     with progress_bar() as show:
-        from stemcore.pipeline import analyse
+        from stemcore.workflow.pipeline import analyse
 
         def watch(now: Any) -> None:
             phase = "warming up" if now.warming_up else f"{now.draws:,} draws"
@@ -112,14 +111,14 @@ def fit(options: Namespace) -> int:
 
 
 def reopen(options: Namespace) -> None:
-    from stemcore.io.saved import load_analysis
+    from stemcore.workflow.analysis import load_analysis
 
     _deliver(load_analysis(options.saved), options)
 
 
 def _deliver(analysis: "Analysis", options: Namespace) -> None:
-    from stemcore.pipeline import result_files, write_results
-    from stemcore.report.text import result_lines
+    from stemcore.present.text import result_lines
+    from stemcore.workflow.pipeline import result_files, write_results
 
     if options.out:
         write_results(options.out, result_files(analysis, not options.no_report))
@@ -131,10 +130,8 @@ def _deliver(analysis: "Analysis", options: Namespace) -> None:
 
 
 def simulate(options: Namespace) -> None:
-    import numpy as np
-
-    from stemcore.io.formats.pictures import tiff_bytes
     from stemcore.simulate.generator import simulate_image
+    from stemcore.store.images import npy_bytes, tiff_bytes
 
     suffix = options.out.suffix.lower()
     if suffix not in (".tif", ".tiff", ".npy"):
@@ -142,12 +139,7 @@ def simulate(options: Namespace) -> None:
     if options.truth and options.truth.resolve() == options.out.resolve():
         raise InputError("--out and --truth name the same file; give two names.")
     image, truth = simulate_image(replace(EXAMPLES[options.example], **_given(options, Scene)), seed=options.seed)
-    if suffix == ".npy":
-        buffer = io.BytesIO()
-        np.save(buffer, image.pixels)
-        files = {options.out: buffer.getvalue()}
-    else:
-        files = {options.out: tiff_bytes(image.pixels)}
+    files = {options.out: (npy_bytes if suffix == ".npy" else tiff_bytes)(image.pixels)}
     write_files(files | ({options.truth: csv_bytes(truth.table())} if options.truth else {}))
     print(
         f"{options.out}: {image.shape[0]} pixels square, {len(truth.site):,} columns, "
@@ -171,6 +163,7 @@ def _study_settings(options: Namespace) -> tuple[Setting, ...]:
 
 
 def study(options: Namespace) -> None:
+    from stemcore.present.text import describe_preset
     from stemcore.study.runner import run_study
 
     plan = Study(
@@ -179,6 +172,8 @@ def study(options: Namespace) -> None:
         fit=replace(STUDY_FIT, **_given(options, FitSettings)),
     )
     result = run_study(plan, options.out, jobs=options.jobs, scheduler=options.scheduler)
+    if result.fit != plan.fit:
+        print(f"Note: the folder goes on under the model that it began with, the {describe_preset(result.fit)}.")
     slopes = result.table[result.table["parameter"] == "alpha1"]
     shown = ["setting", "model", "truth", "bias", "bias_se", "mean_sd", "coverage", "datasets", "failed", "unconverged"]
     print(f"alpha1:\n{slopes[shown].round(4).to_string(index=False)}\nResults are in {options.out}")

@@ -6,8 +6,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import NoReturn
 
-from stemcore.errors import InputError
 from stemcore.models.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
+from stemcore.runtime.errors import InputError
 from stemcore.simulate.scene import EXAMPLES, GENERATORS, Scene
 from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Study
 from stemcore.version import __version__

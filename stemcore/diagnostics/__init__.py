@@ -1,1 +1,1 @@
-"""Summaries of draws, and checks of the model against the image."""
+"""Checks of the model against the image, and the verdict."""

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.analysis import Analysis
-from stemcore.columns import SITE_NAMES, A, B
-from stemcore.diagnostics.convergence import GOOD_ESS, GOOD_RHAT
-from stemcore.diagnostics.predictive import PredictiveChecks
+from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
+from stemcore.models.convergence import GOOD_ESS, GOOD_RHAT
+from stemcore.models.result import Result
 from stemcore.models.settings import MODEL_TITLES
 
 _CHAINS_APART, _LONG_RUN = 1.3, 1000  # R-hat, and draws a chain
@@ -20,13 +20,13 @@ _MATERIAL_STEP = 0.15  # in the logarithm of B's height over A's
 _LARGE_CHANGE = 0.25  # the same, where the change is gradual
 
 
-def doubts(analysis: Analysis) -> list[str]:
-    return [*convergence_doubts(analysis), *fit_doubts(analysis)]
+def doubts(result: Result) -> list[str]:
+    return [*convergence_doubts(result), *fit_doubts(result)]
 
 
-def convergence_doubts(analysis: Analysis) -> list[str]:
+def convergence_doubts(result: Result) -> list[str]:
     found = []
-    for model, posterior in analysis.posteriors.items():
+    for model, posterior in result.posteriors.items():
         if names := posterior.unconverged:
             summaries = [posterior.summaries[name] for name in names]
             rhat = np.nanmax([summary.r_hat for summary in summaries])
@@ -43,9 +43,9 @@ def convergence_doubts(analysis: Analysis) -> list[str]:
     return found
 
 
-def convergence_verdict(analysis: Analysis) -> str:
+def convergence_verdict(result: Result) -> str:
     """For chains that have converged."""
-    summaries = [summary for posterior in analysis.posteriors.values() for summary in posterior.summaries.values()]
+    summaries = [summary for posterior in result.posteriors.values() for summary in posterior.summaries.values()]
     rhat, ess = (
         np.nanmax([summary.r_hat for summary in summaries]),
         np.nanmin([summary.ess_bulk for summary in summaries]),
@@ -56,15 +56,15 @@ def convergence_verdict(analysis: Analysis) -> str:
     )
 
 
-def fit_doubts(analysis: Analysis) -> list[str]:
+def fit_doubts(result: Result) -> list[str]:
     found = []
-    if min(analysis.windows.half_widths) < 2:
+    if min(result.windows.half_widths) < 2:
         found.append(
             "Some windows are only 3 pixels wide, too few to tell a column's height from the background; "
             "use a more finely sampled image, or larger windows without the clashing columns."
         )
-    if analysis.checks:
-        found += _data_layer_doubts(analysis.checks) + _two_materials(analysis.checks)
+    if checks := checks_of(result):
+        found += _data_layer_doubts(checks) + _two_materials(checks)
     return found
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemcore.analysis import Analysis
-from stemcore.columns import A, find_cells
+from stemcore.data.columns import A, find_cells
 from stemcore.diagnostics.variograms import line_residuals
 from stemcore.models.posterior import Evidence, Summary
+from stemcore.models.result import Result
 
 _STRONG_CORRELATION = 0.2
 
@@ -18,17 +18,17 @@ def slope_text(slope: Summary) -> str:
     return text.replace("-", "−")
 
 
-def attenuation(analysis: Analysis, model: str) -> float | None:
+def attenuation(result: Result, model: str) -> float | None:
     """The share of the hierarchical slope that a regression misses. None where that slope may be zero."""
-    if not {"hierarchical", model} <= analysis.posteriors.keys():
+    if not {"hierarchical", model} <= result.posteriors.keys():
         return None
-    full, plain = (analysis.posteriors[name].summaries["alpha1"] for name in ("hierarchical", model))
+    full, plain = (result.posteriors[name].summaries["alpha1"] for name in ("hierarchical", model))
     return None if full.hpd_low <= 0 <= full.hpd_high else 1 - plain.mean / full.mean
 
 
-def finding(analysis: Analysis) -> str:
-    best = next(iter(analysis.posteriors))
-    slope = analysis.posteriors[best].summaries["alpha1"]
+def finding(result: Result) -> str:
+    best = next(iter(result.posteriors))
+    slope = result.posteriors[best].summaries["alpha1"]
     value = f"alpha1 = {slope_text(slope)}"
     if slope.hpd_low <= 0 <= slope.hpd_high:
         claim = (
@@ -42,8 +42,8 @@ def finding(analysis: Analysis) -> str:
         )
     if best != "hierarchical":
         return f"{claim}, by {best} regression, which does not correct for errors in position."
-    plainest = list(analysis.posteriors)[-1]
-    missed = attenuation(analysis, plainest) if plainest != best else None
+    plainest = list(result.posteriors)[-1]
+    missed = attenuation(result, plainest) if plainest != best else None
     if missed is None:
         return f"{claim}."
     if missed >= 1:
@@ -98,9 +98,9 @@ class Confounding:
         )
 
 
-def check_confounding(analysis: Analysis) -> Confounding:
-    columns, pulls = analysis.windows.columns, list(analysis.posteriors.values())[-1].pulls
-    cells, offsets = columns.cells[columns.rows[A]], pulls[:, :2] - pulls[:, :2].mean(axis=0)
+def check_confounding(result: Result) -> Confounding:
+    columns, regressors = result.windows.columns, list(result.posteriors.values())[-1].regressors
+    cells, offsets = columns.cells[columns.rows[A]], regressors[:, :2] - regressors[:, :2].mean(axis=0)
     others = find_cells(cells, cells[:, None] + np.array([[2, 0], [0, 2], [-2, 0], [0, -2]]))
     own, place = np.nonzero(others >= 0)
     other = others[own, place]
@@ -110,8 +110,8 @@ def check_confounding(analysis: Analysis) -> Confounding:
         return float(np.sum(offsets[own] * values[other]) / scale) if scale else 0.0
 
     gap = None
-    if {"simple", "spatial"} <= analysis.posteriors.keys():
-        simple, spatial = (analysis.posteriors[model].summaries["alpha1"] for model in ("simple", "spatial"))
+    if {"simple", "spatial"} <= result.posteriors.keys():
+        simple, spatial = (result.posteriors[model].summaries["alpha1"] for model in ("simple", "spatial"))
         gap = (spatial.mean - simple.mean) / simple.sd if simple.sd else 0.0
     threshold = max(_STRONG_CORRELATION, 3 / np.sqrt(max(len(own), 1)))
-    return Confounding(correlation(offsets), correlation(line_residuals(pulls)), float(threshold), gap)
+    return Confounding(correlation(offsets), correlation(line_residuals(regressors)), float(threshold), gap)

@@ -1,18 +1,19 @@
 """Posterior predictive checks: do the windows look as the fitted hierarchical model says they should?"""
 
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from stemcore.analysis import Analysis
-from stemcore.arrays import Flags, Floats
-from stemcore.columns import SITE_NAMES, A, B
+from stemcore.data.columns import SITE_NAMES, A, B
 from stemcore.diagnostics.variograms import Variogram, pixel_semivariances
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.posterior import Posterior
 from stemcore.models.problem import clean_windows
-from stemcore.threads import single_threaded_blas
+from stemcore.models.result import Result
+from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.threads import single_threaded_blas
 
 OUTLIER_SCORE = 4.5  # robust standard deviations; a sound model gives about one such column in 100,000
 
@@ -57,11 +58,21 @@ class PredictiveChecks:
     reliability: float  # the share of the spread in measured B heights that is real
 
 
-def check_predictions(analysis: Analysis) -> PredictiveChecks:
-    posterior = analysis.posteriors["hierarchical"]
+_known: weakref.WeakKeyDictionary[Result, PredictiveChecks] = weakref.WeakKeyDictionary()
+
+
+def checks_of(result: Result) -> PredictiveChecks | None:
+    """Worked out once for each result; None without the hierarchical model."""
+    if "hierarchical" in result.posteriors and result not in _known:
+        _known[result] = _check_predictions(result)
+    return _known.get(result)
+
+
+def _check_predictions(result: Result) -> PredictiveChecks:
+    posterior = result.posteriors["hierarchical"]
     assert posterior.columns is not None
     with single_threaded_blas():
-        pixels = clean_windows(analysis.windows, analysis.settings).pixels
+        pixels = clean_windows(result.windows, result.settings).pixels
         a, b = (_check_site(posterior, site, pixels[site]) for site in (A, B))
     unexplained = posterior.columns[B].covariance[:, 2, 2].mean() / np.mean(posterior.draws["sigma_beta_B"] ** 2)
     return PredictiveChecks((a, b), float(np.clip(1 - unexplained, 0, 1)))

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.columns import SITE_NAMES, A, B
-from stemcore.windows import Windows
+from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.data.windows import Windows
+from stemcore.models.problem import CleanWindows, clean_windows
+from stemcore.models.settings import FitSettings
+from stemcore.runtime.arrays import Floats
 
-_GOOD_CORRELATION = 0.995
+_WRONG_SHAPE = 0.02  # of the height, in any pixel. A trace's correlation stays over 0.999 far beyond this.
+_CHANCE = 3.5  # standard errors, which one pixel in 2,000 passes
 _FEWEST_POINTS = 5  # a Gaussian with a background has four parameters
 
 
@@ -19,26 +22,36 @@ class Traces:
     steps: Floats  # from the window's centre
     traces: Floats  # (columns, steps)
     gaussian: Floats  # fitted to their mean
+    misfit: float  # the site's largest mean residual from a round Gaussian, as a share of its height
+    chance: float  # how much of that noise can give
 
     @property
     def mean(self) -> Floats:
         return self.traces.mean(axis=0)
 
-    @property
-    def correlation(self) -> float:
-        return float(np.corrcoef(self.mean, self.gaussian)[0, 1])
-
 
 def column_traces(windows: Windows) -> list[Traces]:
-    found = []
+    found, clean = [], clean_windows(windows, FitSettings(preset="paper", add=("neighbour_tails", "smooth_trends")))
+    floor = float(np.quantile(windows.image.pixels[~windows.image.masked], 0.05))
     for site in (A, B):
         pixels, half = windows.pixels(site), windows.half_widths[site]
-        steps = np.arange(-half, half + 1.0)
+        # Not the fitted height: a flat top is fitted by the tip of a huge Gaussian.
+        height = max(float(pixels.mean(axis=0).max()) - floor, 1e-300)
+        steps, misfit = np.arange(-half, half + 1.0), _round_misfit(clean, site, windows.fits[site][:, :2], height)
         for direction, traces in (("horizontal", pixels[:, half]), ("vertical", pixels[:, :, half])):
-            found.append(
-                Traces(site, direction, steps, traces, _fit_gaussian(steps, traces.mean(axis=0), windows.width(site)))
-            )
+            gaussian = _fit_gaussian(steps, traces.mean(axis=0), windows.width(site))
+            found.append(Traces(site, direction, steps, traces, gaussian, *misfit))
     return found
+
+
+def _round_misfit(clean: CleanWindows, site: int, positions: Floats, height: float) -> tuple[float, float]:
+    """Over whole windows, since a trace through the centre cannot see an ellipse, a skew or a square outline."""
+    pixels, heights = clean.pixels[site], clean.amplitudes[site]
+    residuals = (
+        pixels.values - clean.beta0 - pixels.columns_drawn(np.column_stack([positions, heights]), clean.psi[site])
+    )
+    errors = residuals.std(axis=0) / np.sqrt(len(residuals))
+    return float(np.abs(residuals.mean(axis=0)).max() / height), float(_CHANCE * errors.mean() / height)
 
 
 def _fit_gaussian(steps: Floats, values: Floats, width: float) -> Floats:
@@ -54,13 +67,14 @@ def _fit_gaussian(steps: Floats, values: Floats, width: float) -> Floats:
 def describe_traces(traces: list[Traces]) -> str:
     if min(len(trace.steps) for trace in traces) < _FEWEST_POINTS:
         return "A window three pixels wide is too small to test the columns' shape."
-    worst = min(traces, key=lambda trace: trace.correlation)
-    if worst.correlation >= _GOOD_CORRELATION:
+    worst = max(traces, key=lambda trace: trace.misfit - trace.chance)
+    if worst.misfit - worst.chance <= _WRONG_SHAPE:
+        largest = max(trace.misfit for trace in traces)
         return (
-            "The columns are Gaussian, as the model assumes: "
-            f"every mean trace correlates with its fit at {worst.correlation:.4f} or more."
+            "The columns are Gaussian, as far as this image can tell: the mean residual from a round Gaussian is at "
+            f"most {largest:.1%} of their height, where noise alone can give {max(t.chance for t in traces):.1%}."
         )
     return (
-        f"The {SITE_NAMES[worst.site]} columns' {worst.direction} profile is not quite Gaussian (correlation "
-        f"{worst.correlation:.3f}), so check for saturation, aberrations or windows that reach a neighbour."
+        f"The {SITE_NAMES[worst.site]} columns are not quite Gaussian: their mean residual from a round one reaches "
+        f"{worst.misfit:.1%} of their height. Check for saturation, aberrations or windows that reach a neighbour."
     )

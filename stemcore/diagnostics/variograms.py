@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.columns import SITE_NAMES, A, B, Columns, find_cells
+from stemcore.data.columns import SITE_NAMES, A, B, Columns, find_cells
+from stemcore.data.windows import Windows
 from stemcore.locate.geometry import shortest_edge
 from stemcore.models.kernels.process_layer import VALUES, make_design
 from stemcore.models.pixels import WindowPixels
-from stemcore.windows import Windows
+from stemcore.runtime.arrays import Floats
 
 _MOST_PIXELS = 100_000
 _FARTHEST_CELLS = 10
@@ -96,9 +96,9 @@ def pixel_variograms(windows: Windows) -> list[Variogram]:
     return variograms
 
 
-def line_residuals(pulls: Floats) -> Floats:
+def line_residuals(regressors: Floats) -> Floats:
     """(n_A, 2) displacements less one least-squares slope and an intercept for each axis."""
-    offsets, displacements = np.hsplit(pulls - pulls.mean(axis=0), 2)
+    offsets, displacements = np.hsplit(regressors - regressors.mean(axis=0), 2)
     return displacements - offsets * np.sum(offsets * displacements) / max(np.sum(offsets**2), 1e-300)
 
 
@@ -118,10 +118,10 @@ def lattice_semivariances(columns: Columns, values: Floats) -> tuple[Floats, Flo
 
 def displacement_variograms(windows: Windows) -> list[Variogram]:
     b_columns = np.column_stack([windows.fits[B][:, :2], windows.peaks(B)])
-    pulls = make_design(np.ascontiguousarray(windows.fits[A]), b_columns, windows.columns.neighbours)[VALUES]
+    regressors = make_design(windows.fits[A].copy(), b_columns, windows.columns.neighbours.copy())[VALUES]
     return [
         _with_fit(f"{axis} displacement", *lattice_semivariances(windows.columns, values))
-        for axis, values in zip("xy", line_residuals(pulls).T, strict=True)
+        for axis, values in zip("xy", line_residuals(regressors).T, strict=True)
     ]
 
 

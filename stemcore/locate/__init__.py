@@ -1,1 +1,1 @@
-"""Image -> Columns."""
+"""Image -> Columns -> Windows."""

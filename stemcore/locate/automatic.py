@@ -4,25 +4,40 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from stemcore.arrays import Flags, Floats, Ints
-from stemcore.columns import AMPLITUDE, BACKGROUND, FEWEST_A_COLUMNS, A, B, Columns, Status, too_few_cells, widths_of
-from stemcore.errors import InputError, require_number
-from stemcore.image import Image, Region
+from stemcore.data.columns import (
+    AMPLITUDE,
+    BACKGROUND,
+    FEWEST_A_COLUMNS,
+    A,
+    B,
+    Columns,
+    Status,
+    too_few_cells,
+    widths_of,
+)
+from stemcore.data.image import Image, Region
+from stemcore.data.recipe import SPACING_RANGE
+from stemcore.data.render import render_columns
 from stemcore.locate.arrange import arrange
 from stemcore.locate.crystal import Crystal, find_crystal
 from stemcore.locate.geometry import cell_size, nearest_distance, surrounding_cells
-from stemcore.locate.refine import FIT_REACH, fit_columns, typical_width, unfitted, weighted_centres
+from stemcore.locate.refine import FIT_REACH, SHORTEST_REACH, fit_columns, typical_width, unfitted, weighted_centres
 from stemcore.locate.spectrum import candidate_lattices
-from stemcore.render import render_columns
+from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.errors import InputError, require_number
 
-_SMALLEST_SIDE = 24
-_SMALLEST_CELL = 6.0
+_SMALLEST_SIDE = 24  # px: four of the smallest cells, which is the least that holds 16 columns
 _FIT_REACHES = (FIT_REACH, 0.34)  # the fainter sublattice keeps further from its neighbours
-_FIT_REACH_IN_WIDTHS = 2.0
-_FAINTEST_COLUMN = 0.12  # of its sublattice's median contrast
+_FIT_REACH_IN_WIDTHS = 2.0  # a Gaussian has 14% of its height there; further out are only noise and neighbours
+_FAINTEST_COLUMN = 0.12  # of its sublattice's median contrast: a fit to noise on a vacant site stays below this
 _FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must not pass for a column
-_EDGE_MARGIN = 1.2  # widths
+_EDGE_MARGIN = 1.2  # widths: nearer the frame, a column's steepest part is cut off on one side and its fit leans
 _STRAY_FIT = 0.6  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
+_MANY_STRAYS = 0.1  # of the lattice's points: fewer unclaimed spots than this are dirt, not a second crystal
+_STRONG_STRAY = 0.5  # of a main column's response: weaker spots are light sites or noise, and not worth showing
+_CLIPPING_MARGIN = 0.3  # of the range between the extreme thousandths: room for real peaks, but not for hot pixels
+_DARK_SKEWNESS = -0.2  # bright columns skew the detail upwards; noise alone stays nearer zero than this
+_FLAT_TOP = 3  # of the nine central pixels at the image's maximum: one or two can tie there by chance
 
 
 def locate_columns(
@@ -30,12 +45,29 @@ def locate_columns(
 ) -> Columns:
     """Find, fit and index the columns of the dominant crystal. The brighter sublattice is A.
 
-    `roi` is (x0, y0, x1, y1). `spacing` is the rough distance in pixels from one A column to the next, for the rare
-    image in which the wrong cell is chosen.
+    Parameters
+    ----------
+    image
+        With bright columns.
+    roi
+        (x0, y0, x1, y1): use only the pixels with x0 <= x < x1 and y0 <= y < y1.
+    spacing
+        The rough distance in pixels from one A column to the next, in case the wrong cell is chosen.
+
+    Returns
+    -------
+    Columns
+        With positions in pixels of the whole image.
+
+    Examples
+    --------
+    >>> image, truth = stemcore.simulate_image(stemcore.Scene(side=7))
+    >>> stemcore.locate_columns(image)
+    <Columns: 36 A and 49 B columns>
     """
     region = Region.within(image, roi)
     if spacing is not None:
-        require_number("The spacing in pixels", spacing, _SMALLEST_CELL, 300)
+        require_number("The spacing in pixels", spacing, *SPACING_RANGE)
     masked = image.masked[region.slices]
     pixels = image.pixels[region.slices].astype(float)
     pixels[masked] = np.nan
@@ -46,12 +78,12 @@ def locate_columns(
         notes += (
             "The columns come in close pairs, so A is not surrounded by B as the model assumes; check the overlay.",
         )
-    if np.sum(status == Status.OFF_LATTICE) > 0.1 * len(crystal.points):
+    if np.sum(status == Status.OFF_LATTICE) > _MANY_STRAYS * len(crystal.points):
         notes += (
             "Part of the image is not on the lattice that was chosen; select a region to analyse another crystal.",
         )
     fits[:, :2] += region.x0, region.y0
-    return arrange(site, fits, status, notes)
+    return arrange(site, fits, status, ("located",), notes)
 
 
 def _standardised(pixels: Floats, masked: Flags) -> Floats:
@@ -66,7 +98,7 @@ def _standardised(pixels: Floats, masked: Flags) -> Floats:
     low, high = np.quantile(sample, [0.001, 0.999]) if len(sample) else (0, 0)
     if low == high:
         raise InputError("The image is blank; choose an atomic-resolution image of a crystal.")
-    low, high = low - 0.3 * (high - low), high + 0.3 * (high - low)
+    low, high = low - _CLIPPING_MARGIN * (high - low), high + _CLIPPING_MARGIN * (high - low)
     sample = np.clip(sample, low, high)
     standard = np.clip(pixels, low, high)
     standard -= sample.mean()
@@ -79,7 +111,7 @@ def _dominant_crystal(pixels: Floats, spacing: float | None) -> Crystal:
     """The first candidate lattice that has two sublattices."""
     refusal = last_resort = None
     for vectors in candidate_lattices(pixels, spacing):
-        if not _SMALLEST_CELL / np.sqrt(2) <= cell_size(vectors) <= min(pixels.shape):
+        if not SPACING_RANGE[0] / np.sqrt(2) <= cell_size(vectors) <= min(pixels.shape):
             continue
         crystal = find_crystal(pixels, vectors, may_double=spacing is None)
         if crystal is None:
@@ -119,13 +151,15 @@ def _looks_dark(pixels: Floats, crystal: Crystal) -> bool:
     reach = round(8 * cell)
     patch = pixels[max(0, y - reach) : y + reach, max(0, x - reach) : x + reach]
     detail = ndimage.gaussian_filter(patch, 0.04 * cell) - ndimage.uniform_filter(patch, round(2 * cell))
-    return bool(np.mean(detail**3) < -0.2 * detail.std() ** 3)
+    return bool(np.mean(detail**3) < _DARK_SKEWNESS * detail.std() ** 3)
 
 
 def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
     assert crystal.second_site is not None
     frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
-    reaches = [max(2.5, share * nearest_distance(crystal.vectors, crystal.second_site)) for share in _FIT_REACHES]
+    reaches = [
+        max(SHORTEST_REACH, share * nearest_distance(crystal.vectors, crystal.second_site)) for share in _FIT_REACHES
+    ]
     unclaimed = np.ones(len(crystal.spots.peaks), bool)
     fits: list[Floats] = []
     statuses = []
@@ -149,7 +183,9 @@ def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
 
     # Strong spots that no site claimed are shown as left out: a second crystal, or glass.
     strays = crystal.spots.peaks[unclaimed]
-    strays = strays[crystal.spots.response_at(strays) > 0.5 * np.median(crystal.spots.response_at(crystal.points))]
+    strays = strays[
+        crystal.spots.response_at(strays) > _STRONG_STRAY * np.median(crystal.spots.response_at(crystal.points))
+    ]
     fits.append(unfitted(strays))
     sites.append(np.full(len(strays), A))
     statuses.append(np.where(frame.holds(strays, reaches[0]), Status.OFF_LATTICE, Status.EDGE))
@@ -171,7 +207,7 @@ def _fit_sublattice(
 ) -> tuple[Floats, Ints]:
     frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
     width = typical_width(pixels, starts, widest, disc=True)
-    reach = max(2.5, min(widest, _FIT_REACH_IN_WIDTHS * width))
+    reach = max(SHORTEST_REACH, min(widest, _FIT_REACH_IN_WIDTHS * width))
     centres = weighted_centres(pixels, starts, 0.7 * reach, disc=True)
     fits = fit_columns(pixels, centres, reach, width, disc=True)
     lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
@@ -195,7 +231,7 @@ def _saturation_notes(pixels: Floats, fits: Floats) -> tuple[str, ...]:
     x, y = np.rint(fits[:, :2]).astype(int).T
     top = np.nanmax(pixels)
     at_top = sum((pixels[y + dy, x + dx] == top).astype(int) for dy in (-1, 0, 1) for dx in (-1, 0, 1))
-    count = int(np.sum(at_top >= 3))
+    count = int(np.sum(at_top >= _FLAT_TOP))
     if count == 0:
         return ()
     return (f"{count:,} columns are saturated (flat-topped), so their brightness is too low; use an unclipped image.",)

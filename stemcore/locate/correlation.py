@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from stemcore.arrays import Floats
+from stemcore.runtime.arrays import Floats
 
 _WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
-_SPOT_WIDTH = 0.11  # of the cell
-_SPOT_REACH = 0.3
-_WEAKEST_PEAK = 0.25  # of the correlation that the good peaks reach
+_SPOT_WIDTH = 0.11  # of the cell: on the narrow side of real columns, so that neighbours stay apart
+_SPOT_REACH = 0.3  # of the cell: nearly three widths, and short of the nearest other column
+_WEAKEST_PEAK = 0.25  # of the correlation that the good peaks reach: low, since indexing weeds out the rest
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from stemcore.arrays import Flags, Floats, Ints
-from stemcore.columns import affine_lattice, find_cells
+from stemcore.data.columns import affine_lattice, find_cells
 from stemcore.locate.correlation import SpotMap, correlate_with_spot
 from stemcore.locate.geometry import (
     PARITIES,
@@ -19,17 +18,20 @@ from stemcore.locate.geometry import (
     surrounding_cells,
 )
 from stemcore.locate.indexing import STEP_TOLERANCE, lattice_patches
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
-_CELL_SAMPLES = 24
-_MOST_CELLS_AVERAGED = 400
-_FAINTEST_SITE = 0.01  # of the main site's response
+_CELL_SAMPLES = 24  # along an edge: sites at halves, thirds and quarters all fall on a sample
+_MOST_CELLS_AVERAGED = 400  # noise falls twentyfold; more would only cost time
+_FAINTEST_SITE = 0.01  # of the main site's response: below this, a clean image shows the spot's own ripples
 # Farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond lattice's dumbbells.
 _UNEVEN_NEIGHBOURS = 1.45
-_SIGNIFICANT = 5.0  # standard errors
-_FAINTEST_ALTERNATION = 0.01
+_SIGNIFICANT = 5.0  # standard errors: chance does not reach it among the mean cell's 576 samples
+_FAINTEST_ALTERNATION = 0.01  # in a clean image, pixel sampling alone makes smaller differences significant
 # A cell is doubled when its columns alternate in strength by more than this share of its second site's strength:
 # that second site is then a light one, such as oxygen, between two heavy ones that are nearly alike.
 _ALTERNATION_OVER_SECOND_SITE = 0.3
+_NEAREST_SECOND_SITE = 0.3  # of the shorter edge: a nearer maximum is the main column's own shoulder
+_SURROUNDED = 7  # indexed cells among the nine round a site: along a straight edge there are at most six
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Crystal:
         """
         assert self.second_site is not None
         wanted = np.unique((self.cells[:, None] + THREE_BY_THREE).reshape(-1, 2), axis=0)
-        inside = (find_cells(self.cells, wanted[:, None] + THREE_BY_THREE) >= 0).sum(axis=1) >= 7
+        inside = (find_cells(self.cells, wanted[:, None] + THREE_BY_THREE) >= 0).sum(axis=1) >= _SURROUNDED
         return self._expected(wanted, np.zeros(2)), self._expected(wanted, self.second_site), inside
 
     def _expected(self, wanted: Ints, offset: Floats) -> Floats:
@@ -116,7 +118,10 @@ def _second_site(spots: SpotMap, points: Floats, vectors: Floats) -> tuple[Float
     clear = (mean == ndimage.maximum_filter(mean, 5, mode="wrap")) & (mean > _SIGNIFICANT * error)
     for i, j in sorted(np.argwhere(clear), key=lambda place: -mean[tuple(place)]):
         strength = float(mean[i, j] / mean[0, 0])
-        if nearest_distance(vectors, fractions[i, j]) > 0.3 * shortest_edge(vectors) and strength > _FAINTEST_SITE:
+        if (
+            nearest_distance(vectors, fractions[i, j]) > _NEAREST_SECOND_SITE * shortest_edge(vectors)
+            and strength > _FAINTEST_SITE
+        ):
             return fractions[i, j], strength
     return None, 0.0
 

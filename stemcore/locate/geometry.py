@@ -4,13 +4,14 @@ import itertools
 
 import numpy as np
 
-from stemcore.arrays import Floats, Ints
+from stemcore.runtime.arrays import Floats, Ints
 
 THREE_BY_THREE = np.array(list(itertools.product((-1, 0, 1), repeat=2)))  # steps to a place and its eight neighbours
 NEARBY_CELLS = np.array(list(itertools.product(range(-1, 3), repeat=2)))
 # Each way to split a lattice in two: the weights whose product with a cell's indices is even on one half.
 PARITIES = np.array([[1, 1], [1, 0], [0, 1]])
 _HALVES = np.array([[[1, 1], [1, -1]], [[2, 0], [0, 1]], [[1, 0], [0, 2]]])
+_HEXAGONAL = 0.3  # a cosine between the square lattice's 0 and the hexagonal one's 0.5
 
 
 def reduce_basis(vectors: Floats) -> Floats:
@@ -53,8 +54,8 @@ def surrounding_cells(vectors: Floats, offset: Floats) -> Ints:
     groups = [[(0, 0), (1, 0), (0, 1), (1, 1)], [(0, 0), (1, 0)], [(0, 1), (1, 1)], [(0, 0), (0, 1)], [(1, 0), (1, 1)]]
     lengths = np.linalg.norm(vectors, axis=1)
     cosine = vectors[0] @ vectors[1] / lengths.prod()
-    if cosine > 0.3:
+    if cosine > _HEXAGONAL:
         groups[:1] = [[(1, 0), (0, 1)], [(0, 0), (1, 0), (0, 1)], [(1, 0), (0, 1), (1, 1)]]
-    elif cosine < -0.3:
+    elif cosine < -_HEXAGONAL:
         groups[:1] = [[(0, 0), (1, 1)], [(0, 0), (1, 0), (1, 1)], [(0, 0), (0, 1), (1, 1)]]
     return np.array(min(groups, key=lambda group: float(np.linalg.norm((np.mean(group, axis=0) - offset) @ vectors))))

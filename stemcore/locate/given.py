@@ -1,17 +1,52 @@
 """Columns at positions that the user supplies or edits."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from stemcore.arrays import Floats, Ints
-from stemcore.columns import AMPLITUDE, FIT_FIELDS, SITE_NAMES, A, B, Columns, Status, widths_of
-from stemcore.errors import InputError
-from stemcore.image import Image, Region
+from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, SITE_NAMES, A, B, Columns, Status, widths_of
+from stemcore.data.image import Image, Region
 from stemcore.locate.arrange import arrange
-from stemcore.locate.refine import FIT_REACH, fit_columns, typical_width, weighted_centres
+from stemcore.locate.refine import FIT_REACH, SHORTEST_REACH, fit_columns, typical_width, weighted_centres
+from stemcore.read.columns_csv import parse_columns
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import require_file
+from stemcore.runtime.limits import current_limits
+
+_LONGEST_REACH = 40  # px: a sparse list must not make each fit take in half the image
+_CLEARLY_BRIGHTER = 0.5  # sd of the image: on a square lattice, exchanged positions land on columns too
+
+
+def read_columns(path: str | Path, image: Image, *, roi: tuple[int, int, int, int] | None = None) -> Columns:
+    """The columns that a CSV file lists, and no others.
+
+    Parameters
+    ----------
+    path
+        A table with the headings `site` (A or B), `x` and `y`, in zero-based pixels of the whole image.
+    image
+        The image that they are in. Heights and widths are fitted to it.
+    roi
+        (x0, y0, x1, y1): keep only the columns inside.
+
+    Returns
+    -------
+    Columns
+
+    Examples
+    --------
+    >>> image, truth = stemcore.simulate_image(stemcore.Scene(side=7))
+    >>> truth.table().to_csv("columns.csv")
+    >>> stemcore.read_columns("columns.csv", image).n_a
+    36
+    """
+    path, limits = Path(path), current_limits()
+    require_file(path, limits.file_bytes)
+    return columns_at(image, *parse_columns(path.read_bytes(), path.name, limits), roi=roi)
 
 
 def columns_at(image: Image, site: Ints, positions: Floats, *, roi: tuple[int, int, int, int] | None = None) -> Columns:
@@ -28,12 +63,12 @@ def columns_at(image: Image, site: Ints, positions: Floats, *, roi: tuple[int, i
             width = typical_width(pixels, starts, reach, disc=True)
             fits[site == kind] = fit_columns(pixels, starts, reach, width, disc=True)
     fits[:, :2] = positions
-    return arrange(site, fits, np.full(len(site), Status.USED))
+    return arrange(site, fits, np.full(len(site), Status.USED), ("listed",))
 
 
 def _fit_reach(positions: Floats) -> float:
     distances, _ = KDTree(positions).query(positions, k=2)
-    return float(np.clip(FIT_REACH * np.median(distances[:, 1]), 2.5, 40))
+    return float(np.clip(FIT_REACH * np.median(distances[:, 1]), SHORTEST_REACH, _LONGEST_REACH))
 
 
 def _check_positions(image: Image, positions: Floats) -> None:
@@ -41,7 +76,8 @@ def _check_positions(image: Image, positions: Floats) -> None:
     outside = ~frame.holds(positions)
     swapped_fits = frame.holds(positions[:, ::-1]).all()
     if swapped_fits and (
-        outside.any() or _brightness(image, positions[:, ::-1]) > 0.5 + 2 * abs(_brightness(image, positions))
+        outside.any()
+        or _brightness(image, positions[:, ::-1]) > _CLEARLY_BRIGHTER + 2 * abs(_brightness(image, positions))
     ):
         raise InputError("The columns match the image only with x and y exchanged; swap those two headings.")
     if outside.any():
@@ -64,13 +100,15 @@ def _brightness(image: Image, positions: Floats) -> float:
 
 
 def swap_sites(columns: Columns) -> Columns:
-    return arrange(1 - columns.site, columns.fits, columns.status, columns.notes)
+    return arrange(1 - columns.site, columns.fits, columns.status, (*columns.history, "swapped"), columns.notes)
 
 
 def remove_columns(columns: Columns, rows: ArrayLike) -> Columns:
     status = columns.status.copy()
     status[np.asarray(rows, int)] = Status.REMOVED
-    return replace(columns, status=status).leave_out(status == Status.REMOVED, Status.REMOVED)
+    return replace(columns, status=status, history=(*columns.history, "removed")).leave_out(
+        status == Status.REMOVED, Status.REMOVED
+    )
 
 
 def add_column(image: Image, columns: Columns, x: float, y: float) -> Columns:
@@ -99,6 +137,7 @@ def add_column(image: Image, columns: Columns, x: float, y: float) -> Columns:
         np.append(columns.site[kept], kind),
         np.vstack([columns.fits[kept], fit]),
         np.append(columns.status[kept], Status.USED),
+        (*columns.history, "added"),
         columns.notes,
     )
     if grown.status[-1] == Status.OFF_LATTICE:

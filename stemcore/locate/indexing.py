@@ -5,11 +5,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from stemcore.arrays import Flags, Floats, Ints
 from stemcore.locate.geometry import reduce_basis, shortest_edge
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
-STEP_TOLERANCE = 0.2  # of the shorter lattice vector: how far a neighbour may be from where it is expected
-_VOTING_POINTS = 60
+# Of the shorter lattice vector: how far a neighbour may be from where it is expected. That allows for strain and
+# bent rows, while a chance spot lands in such a disc in only one cell in eight.
+STEP_TOLERANCE = 0.2
+_VOTING_POINTS = 60  # enough for a lattice step to outvote chance ones; the cost is quadratic
+_NOT_PARALLEL = 0.8  # a cosine: reduced lattice vectors are at least 60° apart, and this leaves room for noise
 
 
 def basis_of_points(points: Floats) -> Floats | None:
@@ -27,7 +30,7 @@ def basis_of_points(points: Floats) -> Floats | None:
     if len(common) == 0:
         return None
     directions = common / np.linalg.norm(common, axis=1)[:, None]
-    across = common[np.abs(directions @ directions[0]) < 0.8]
+    across = common[np.abs(directions @ directions[0]) < _NOT_PARALLEL]
     if len(across) == 0:
         return None
     vectors = np.array([common[0], across[0]])

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.columns import AMPLITUDE, FIT_FIELDS, widths_of
+from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, widths_of
 from stemcore.locate.kernels import gaussian
+from stemcore.runtime.arrays import Floats
 
-FIT_REACH = 0.45  # of the distance to the nearest column
-_WIDTH_SAMPLE = 200
+FIT_REACH = 0.45  # of the distance to the nearest column: just short of half-way, so that no pixel serves two fits
+SHORTEST_REACH = 2.5  # px: a disc of about 20 pixels, for seven parameters
+_WIDTH_SAMPLE = 200  # columns: their median is then ten times as steady as one fit
 _FARTHEST_MOVE = 0.6  # of the window's reach; a fit that goes further has slid onto a neighbour
 
 

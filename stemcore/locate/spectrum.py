@@ -6,19 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft, ndimage
 
-from stemcore.arrays import Flags, Floats, Ints
 from stemcore.locate.geometry import THREE_BY_THREE, doubled_cells, reduce_basis, shortest_edge
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
 _TILE = 640  # spectra of tiles are averaged: peaks split by domains merge, and the noise floor steadies
-_MOST_TILES = 6  # along an edge
-_FEWEST_CYCLES = 2.5  # across a tile
-_SHORTEST_PERIOD = 3.0  # px
+_MOST_TILES = 6  # along an edge: 36 spectra are steady enough, so larger images cost no more
+_FEWEST_CYCLES = 2.5  # across a tile: slower waves are the background and the taper
+_SHORTEST_PERIOD = 3.0  # px: shorter waves are the detector's and the scan's, since no cell is that small
 _ABOVE_FLOOR = 25.0  # the highest of a million values of pure noise is about 20 times their median
-_WEAKEST = 1e-3  # of the strongest peak's power
+_WEAKEST = 1e-3  # of the strongest peak's power: weaker ones cannot change which cell explains most
 # A cell twice as large must explain this many times the power. The second is tried if the first one's cell fails.
 _COSTS_OF_DOUBLING = (1.5, 1.1)
-_INDEX_TOLERANCE = 0.1
-_MOST_CRYSTALS = 3
+_INDEX_TOLERANCE = 0.1  # of a whole index: allows 3% strain at third order, and admits 4% of unrelated peaks
+_MOST_CRYSTALS = 3  # a substrate, a film and a cap
+_NOT_COLLINEAR = 0.3  # the sine between two peaks: nearer one line, they fix the cell poorly
+_NEAR_SPACING = 0.15  # in the logarithm: under half the step of √2 to the next larger or smaller cell
 
 
 def candidate_lattices(pixels: Floats, spacing: float | None = None) -> Iterator[Floats]:
@@ -94,11 +96,11 @@ def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None, cost:
     cells = []
     for first, second in itertools.combinations(frequencies[:10], 2):
         pair = np.array([first, second])
-        if abs(np.linalg.det(pair)) > 0.3 * np.prod(np.linalg.norm(pair, axis=1)):
+        if abs(np.linalg.det(pair)) > _NOT_COLLINEAR * np.prod(np.linalg.norm(pair, axis=1)):
             cells.append(reduce_basis(np.linalg.inv(pair).T))
     if spacing is not None:
         cells += [larger for cell in cells for larger in doubled_cells(cell)]
-        cells = [cell for cell in cells if abs(np.log(shortest_edge(cell) / spacing)) < 0.15]
+        cells = [cell for cell in cells if abs(np.log(shortest_edge(cell) / spacing)) < _NEAR_SPACING]
     if not cells:
         return None
     # A larger cell also explains superstructure. One that is too small is doubled later, in real space.

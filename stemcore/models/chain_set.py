@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.columns import A, B
+from stemcore.data.columns import A, B
 from stemcore.models import tuning
 from stemcore.models.chains import HierarchicalChain, MarkovChain, RegressionChain
 from stemcore.models.kernels.process_layer import VALUES
@@ -15,6 +14,7 @@ from stemcore.models.parameters import PARAMETERS, parameter_names
 from stemcore.models.posterior import ColumnPosterior, Posterior
 from stemcore.models.problem import Problem
 from stemcore.models.settings import MODELS, FitSettings
+from stemcore.runtime.arrays import Floats
 
 Mapper = Callable[..., Iterator[Any]]
 
@@ -57,11 +57,19 @@ class ChainSet:
         draws = {name: theta[:, :, PARAMETERS[name].place].copy() for name in names}
         odds = theta[:, :, SLOPE_LOG_ODDS].copy() if self._settings.ssvs else None
         form = "none" if self.model == "simple" else "dense" if self._problem.process.factor.dense else "sparse"
+        rates = self._acceptance()
         chains = [chain for chain in self.chains if isinstance(chain, HierarchicalChain)]
         if not chains:
-            return Posterior(self.model, draws, form, self._problem.design[VALUES], slope_log_odds=odds)
+            return Posterior(
+                self.model, draws, form, self._problem.design[VALUES], slope_log_odds=odds, acceptance=rates
+            )
         a, b = (ColumnPosterior(*self._pooled(chains, site), _thinned(chains, site)) for site in (A, B))
-        return Posterior(self.model, draws, form, *self._pooled(chains, 2), (a, b), odds)
+        return Posterior(self.model, draws, form, *self._pooled(chains, 2), (a, b), odds, rates)
+
+    def _acceptance(self) -> dict[str, float]:
+        tallies = [chain.tallies() for chain in self.chains]
+        totals = {move: np.sum([tally[move] for tally in tallies], axis=0) for move in tallies[0]}
+        return {move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried}
 
     def _pooled(self, chains: list[HierarchicalChain], part: int) -> tuple[Floats, Floats]:
         """Means and covariances over all chains, from each one's running sums."""

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.arrays import Floats, Ints
-from stemcore.columns import A, B
+from stemcore.data.columns import SITE_NAMES, A, B
 from stemcore.models import tuning
 from stemcore.models.correlation import factored, with_factor
 from stemcore.models.kernels import process_layer, records, sweeps
@@ -14,10 +13,22 @@ from stemcore.models.kernels.noise import noise_at
 from stemcore.models.kernels.records import BETA0, PSI, R_PIX, RHO, RHO_PIX, SIGMA, Chain, R
 from stemcore.models.modes import Gaussian, set_noise
 from stemcore.models.problem import Problem
+from stemcore.runtime.arrays import Floats, Ints
 
 MOST_COLUMN_DRAWS = 16  # kept from each chain, evenly spaced
 _FIRST_STRIDE = 16
 _WALKING_ANGLE = 1.5
+_MOVE_NAMES = {
+    records.PROCESS: "r, rho and sigma_A",
+    records.A_NOISE: "pixel noise",
+    records.B_NOISE: "pixel noise of B windows",
+    records.SHAPE: "beta0, psi and mean amplitudes",
+    records.A_SPREAD: "sigma_beta_A with the A amplitudes",
+    records.B_SPREAD: "sigma_beta_B with the B amplitudes",
+    records.SLOPE: "alpha1 with the B amplitudes",
+    records.B_SCATTER: "sigma_B with the B positions",
+    records.A_SCATTER: "r and sigma_A with the A positions",
+}
 
 
 class MarkovChain(ABC):
@@ -53,7 +64,11 @@ class MarkovChain(ABC):
         """The chain's own part of tuning; `ChainSet` then retunes all chains' proposals together."""
 
     def _end_warmup(self) -> None:
-        self.proposals["tuning_rate"] = 0
+        self.proposals["tuning_rate"] = self.proposals["tried"] = self.proposals["accepted"] = 0
+
+    def tallies(self) -> dict[str, tuple[int, int]]:
+        """How often each Metropolis-Hastings move was accepted and tried, since warm-up."""
+        return {_MOVE_NAMES[block]: (move["accepted"], move["tried"]) for block, move in enumerate(self.proposals)}
 
     def _keep(self, draws: Floats) -> None:
         self._kept.append(draws)
@@ -78,7 +93,8 @@ class RegressionChain(MarkovChain):
     def __init__(self, problem: Problem, spatial: bool, rng: np.random.Generator, warmup: int) -> None:
         super().__init__(rng, warmup)
         self.priors, self.theta = problem.priors, _scattered_process_start(problem, rng)
-        self.proposals = tuning.new_proposals([problem.guesses[records.PROCESS]] if spatial else [], overshoot=False)
+        guesses = {records.PROCESS: problem.guesses[records.PROCESS]} if spatial else {}
+        self.proposals = tuning.new_proposals(guesses, overshoot=False)
         self.process, whitened = problem.process, problem.design
         if spatial:
             self.process = factored(problem.process, self.theta[R], self.theta[RHO])
@@ -95,7 +111,7 @@ class HierarchicalChain(MarkovChain):
         theta = _scattered_process_start(problem, rng)
         for kind in (A, B):
             if kind == A or not problem.priors.shared_noise:
-                first, second = _scattered(rng, problem.guesses[records.NOISE + kind])
+                first, second = _scattered(rng, problem.guesses[records.NOISE_BLOCKS[kind]])
             theta[[R_PIX + kind, RHO_PIX + kind]] = noise_at(first, second, problem.sites[kind].pitch)
         theta[records.ALPHA1] += 2 * rng.standard_normal() / np.sqrt(len(problem.links.b_grid))
         self.proposals = tuning.new_proposals(problem.guesses)
@@ -127,6 +143,12 @@ class HierarchicalChain(MarkovChain):
     def _end_warmup(self) -> None:
         super()._end_warmup()
         self._restart_moments()
+        self.state.column_step["tried"] = self.state.column_step["accepted"] = 0
+
+    def tallies(self) -> dict[str, tuple[int, int]]:
+        step = self.state.column_step[0]
+        columns = {f"{SITE_NAMES[kind]} columns": (step["accepted"][kind], step["tried"][kind]) for kind in (A, B)}
+        return columns | super().tallies()
 
     def _next_pause(self) -> int:
         if self.steps < self.warmup:
@@ -158,10 +180,10 @@ def make_schedule(state: Chain, shape_is_slow: bool = False) -> Ints:
         (sweeps.SPREADS, 0, 0),
         *_joint(records.B_SCATTER, records.SLOPE),
         (sweeps.PROCESS_LAYER, 2, 0),
-        *([] if shared_noise else _joint(records.NOISE + B)),
+        *([] if shared_noise else _joint(records.B_NOISE)),
     ]
     between = _joint(*[records.SHAPE] * (4 if shape_is_slow else 1), records.A_SCATTER)
-    return np.array([*turn, *between, *turn, *_joint(records.A_SPREAD, records.B_SPREAD, records.NOISE)], np.int64)
+    return np.array([*turn, *between, *turn, *_joint(records.A_SPREAD, records.B_SPREAD, records.A_NOISE)], np.int64)
 
 
 def _joint(*blocks: int) -> list[tuple[int, int, int]]:

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.columns import B
+from stemcore.data.columns import B
 from stemcore.models.kernels.data_layer import fill_overlaps
 from stemcore.models.kernels.noise import fill_precision, noise_at, weigh_pixels
 from stemcore.models.kernels.records import BETA0, ONES_ONES, PIXELS_ONES, PSI, R_PIX, RHO_PIX, SIGMA, Site
 from stemcore.models.pixels import WindowPixels
+from stemcore.runtime.arrays import Floats
 
 Gaussian = tuple[Floats, Floats]  # mean and covariance
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stemcore.arrays import Floats
+from stemcore.data.windows import Windows
 from stemcore.models.kernels.records import PIXEL_COUNT, Site
-from stemcore.windows import Windows
+from stemcore.runtime.arrays import Floats
 
 _LARGEST_UNBINNED = 17  # pixels a side; a draw's cost grows with the fourth power of this
 

@@ -1,14 +1,14 @@
 """One model's result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_expit, logsumexp
 
-from stemcore.arrays import Floats
-from stemcore.diagnostics import convergence
+from stemcore.models import convergence
+from stemcore.runtime.arrays import Floats, freeze_arrays
 
 
 class Summary(NamedTuple):
@@ -40,6 +40,9 @@ class ColumnPosterior:
     covariance: Floats  # (n, 3, 3)
     draws: Floats  # (a bounded number, n, 3), thinned
 
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
 
 class Evidence(NamedTuple):
     """For alpha1 being other than zero, from even prior odds."""
@@ -55,10 +58,14 @@ class Posterior:
     draws: dict[str, Floats]  # (chains, draws) for each global parameter
     covariance: str  # of the process layer: "dense", "sparse", or "none" for simple regression
     # For each A column: the weighted centre's offset in x and y, then its own displacement in x and y.
-    pulls: Floats  # (n_A, 4); posterior means, or the regressions' fixed data
-    pull_covariance: Floats | None = None  # (n_A, 4, 4)
+    regressors: Floats  # (n_A, 4); posterior means, or the regressions' fixed data
+    regressor_covariance: Floats | None = None  # (n_A, 4, 4)
     columns: tuple[ColumnPosterior, ColumnPosterior] | None = None
     slope_log_odds: Floats | None = None  # (chains, draws), with `ssvs`
+    acceptance: dict[str, float] = field(default_factory=dict)  # of each Metropolis-Hastings move, after warm-up
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
 
     @cached_property
     def summaries(self) -> dict[str, Summary]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.columns import A, B
+from stemcore.data.columns import A, B
 from stemcore.models.kernels.records import Priors
 from stemcore.models.settings import FitSettings
+from stemcore.runtime.arrays import Floats
 
 _FLAT_ON_SD = (-0.5, 0.0)  # the inverse gamma whose sd is uniform
 

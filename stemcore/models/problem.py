@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.columns import A, B
+from stemcore.data.columns import A, B
+from stemcore.data.windows import Windows
 from stemcore.models import correlation, modes
 from stemcore.models.kernels import records
 from stemcore.models.kernels.process_layer import DISPLACEMENT, OFFSET, VALUES, make_design
@@ -26,7 +26,7 @@ from stemcore.models.priors import make_priors
 from stemcore.models.settings import FitSettings
 from stemcore.models.tails import Tails
 from stemcore.models.trends import FLAT, Surface, fit_surface
-from stemcore.windows import Windows
+from stemcore.runtime.arrays import Floats
 
 _NO_CORRELATION = 0.03  # between neighbouring residuals
 _CLEANING_ROUNDS = 3  # tails, background and widths each depend a little on the others
@@ -39,7 +39,7 @@ class Problem:
     process: Process
     priors: Priors
     theta: Floats  # its r is the most that a chain starts from
-    guesses: list[modes.Gaussian]  # for each block's proposal
+    guesses: dict[int, modes.Gaussian]  # for the proposal of each block that `records` names
     design: Floats  # the regressions' data
 
 
@@ -114,9 +114,9 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
     if "peak_above_background" in settings.mends:
         weights = weights - clean.beta0 - clean.background(positions[B])
     design = make_design(sites[A].columns, np.column_stack([positions[B], weights]), links.b_of_a)
-    guesses = [_start_process_layer(theta, design, links, process.spacing)]
+    guesses = {records.PROCESS: _start_process_layer(theta, design, links, process.spacing)}
     if "hierarchical" in settings.models:
-        guesses += _start_data_layer(theta, sites, priors)
+        guesses |= _start_data_layer(theta, sites, priors)
         for kind, site in enumerate(sites):
             if "smooth_trends" in settings.mends:
                 site.trend[:] = fit_surface(positions[kind], site.columns[:, 2])(positions[kind])
@@ -124,15 +124,25 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
             theta[MU_BETA + kind] = amplitudes.mean()
             theta[SIGMA_BETA + kind] = max(amplitudes.std(), 1e-3 * abs(amplitudes.mean()))
         theta[SIGMA_B] = max(float(np.std(positions[B] - links.b_grid)), 0.01)
-        guesses += _scaling_guesses(theta, columns.n_b, guesses[records.PROCESS])
+        guesses |= _scaling_guesses(theta, columns.n_b, guesses[records.PROCESS])
     return Problem(sites, links, process, priors, theta, guesses, design)
 
 
-def _scaling_guesses(theta: Floats, count: int, process: modes.Gaussian) -> list[modes.Gaussian]:
-    """For the blocks from A_SPREAD on."""
-    spreads = [(np.array([sd]), np.array([[sd**2 / count]])) for sd in theta[SIGMA_BETA : SIGMA_BETA + 2]]
-    logs = [(np.log([sd]), np.array([[1 / count]])) for sd in theta[[SIGMA_BETA + B, SIGMA_B]]]
-    return [*spreads, *logs, (np.array([process[0][0], np.log(theta[records.SIGMA_A] / 2)]), np.diag([0.06, 0.02]))]
+def _scaling_guesses(theta: Floats, count: int, process: modes.Gaussian) -> dict[int, modes.Gaussian]:
+    def of_sd(sd: float) -> modes.Gaussian:
+        return np.array([sd]), np.array([[sd**2 / count]])
+
+    def of_log_sd(sd: float) -> modes.Gaussian:
+        return np.log([sd]), np.array([[1 / count]])
+
+    nugget = process[0][0]
+    return {
+        records.A_SPREAD: of_sd(theta[SIGMA_BETA + A]),
+        records.B_SPREAD: of_sd(theta[SIGMA_BETA + B]),
+        records.SLOPE: of_log_sd(theta[SIGMA_BETA + B]),
+        records.B_SCATTER: of_log_sd(theta[SIGMA_B]),
+        records.A_SCATTER: (np.array([nugget, np.log(theta[records.SIGMA_A] / 2)]), np.diag([0.06, 0.02])),
+    }
 
 
 def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: float) -> modes.Gaussian:
@@ -151,8 +161,7 @@ def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: f
     return np.array([0.8, np.log(4 * spacing)]), np.diag([0.06, 0.25])
 
 
-def _start_data_layer(theta: Floats, sites: tuple[Site, Site], priors: Priors) -> list[modes.Gaussian]:
-    """Guesses for the two NOISE blocks and for SHAPE."""
+def _start_data_layer(theta: Floats, sites: tuple[Site, Site], priors: Priors) -> dict[int, modes.Gaussian]:
     groups = [range(2)] if priors.shared_noise else [range(1), range(1, 2)]
     noise = [modes.fit_noise(theta, sites, kinds, priors.rho_pix) for kinds in groups]
-    return [noise[0], noise[-1], modes.fit_shape(theta, sites)]
+    return {records.A_NOISE: noise[0], records.B_NOISE: noise[-1], records.SHAPE: modes.fit_shape(theta, sites)}

@@ -1,9 +1,11 @@
 """What to fit, and for how long. Light to import, so that the command line can show its help at once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from stemcore.errors import InputError, require_number, require_whole
+from stemcore.runtime.errors import InputError, require_number, require_whole
+from stemcore.runtime.limits import Limits
 
 MODELS = ("hierarchical", "spatial", "simple")
 MODEL_TITLES = {"hierarchical": "Hierarchical", "spatial": "Spatial regression", "simple": "Simple regression"}
@@ -20,8 +22,16 @@ MENDS = {
     "bin_large_windows": "windows more than 17 pixels wide are binned",
 }
 PRESETS = {"default": tuple(MENDS), "paper": ()}
+# What the presets meant in files that do not list their mends. This never changes.
+_FIRST_PRESETS = {
+    "default": (
+        "neighbour_tails", "noise_per_site", "unit_free_priors", "free_amplitude_spread",
+        "peak_above_background", "intercept_per_axis", "smooth_trends", "bin_large_windows",
+    ),
+    "paper": (),
+}  # fmt: skip
 COVARIANCES = ("auto", "dense", "sparse")
-MOST_DRAWS = 1_000_000
+FEWEST_DRAWS, MOST_DRAWS = 10, 1_000_000
 # Without a set number of draws, convergence is checked at each of these until it passes.
 CHECKPOINTS = (400, 500, 625, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000)
 
@@ -59,7 +69,7 @@ class FitSettings:
         _chosen("covariance", [self.covariance], COVARIANCES)
         require_whole("The number of chains", self.chains, 1, 64)
         if self.draws is not None:
-            require_whole("The number of draws", self.draws, 10, MOST_DRAWS)
+            require_whole("The number of draws", self.draws, FEWEST_DRAWS, MOST_DRAWS)
         require_whole("The warm-up", self.warmup, 0, MOST_DRAWS)
         require_whole("The seed", self.seed, 0, 2**63 - 1)
         if self.alpha1_sd is not None:
@@ -77,3 +87,22 @@ class FitSettings:
     @property
     def slope_prior_sd(self) -> float:
         return float(self.alpha1_sd or (10 if self.ssvs or "unit_free_priors" in self.mends else 1000))
+
+
+def require_within(limits: Limits, columns: int, settings: FitSettings) -> None:
+    limits.require("columns", columns, "The analysis has", "choose a smaller region")
+    draws = settings.chains * (settings.warmup + (settings.draws or CHECKPOINTS[-1]))
+    limits.require("draws", draws, "The chains could need", "ask for fewer chains or draws")
+
+
+def saved_settings(plain: dict[str, Any], mends: Iterable[str] | None) -> FitSettings:
+    """Settings from a file, with exactly the mends that they had, though their preset may have gained some since."""
+    if not isinstance(plain.get("ssvs"), bool):
+        raise InputError("The setting ssvs is neither true nor false; save the file again.")
+    settings = FitSettings(**plain)
+    if mends is None:
+        asked = {*_FIRST_PRESETS[settings.preset], *settings.add}
+        mends = asked - set(settings.omit)
+    mends = _chosen("mend", mends, MENDS)
+    gained, lost = set(settings.mends) - set(mends), set(mends) - set(settings.mends)
+    return replace(settings, add=(*settings.add, *lost), omit=(*(set(settings.omit) - lost), *gained))

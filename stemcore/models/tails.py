@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.arrays import Floats
-from stemcore.columns import AMPLITUDE, A, B, Columns, find_cells
+from stemcore.data.columns import AMPLITUDE, A, B, Columns, find_cells
+from stemcore.data.windows import Windows
 from stemcore.locate.geometry import THREE_BY_THREE, shortest_edge
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.trends import Surface
-from stemcore.windows import Windows
+from stemcore.runtime.arrays import Floats
 
 _NEIGHBOURS = 12  # two shells of every supported structure
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from stemcore.arrays import Floats, Ints
+from stemcore.runtime.arrays import Floats, Ints
 
 _HIGHEST_DEGREE = 8
 _POINTS_PER_TERM = 20

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.arrays import Floats
 from stemcore.models.kernels.data_layer import fill_overlaps
-from stemcore.models.kernels.records import GUIDES, PROPOSAL, SHAPE, Record, Site
+from stemcore.models.kernels.records import PREDICTORS, PROPOSAL, SHAPE, Record, Site
+from stemcore.runtime.arrays import Floats
 
 TUNING_RATE = 0.15
 _STAGE_ENDS = (0.08, 0.2, 0.45, 0.9)  # of the warm-up; what is left tunes the angles alone
@@ -22,12 +22,14 @@ def stage_ends(warmup: int) -> set[int]:
     return {end for share in _STAGE_ENDS if (end := round(share * warmup)) >= 5}
 
 
-def new_proposals(guesses: list[tuple[Floats, Floats]], overshoot: bool = True) -> Any:
-    """A proposal for each (centre, covariance). Overshooting helps only where columns drag on the parameters."""
+def new_proposals(guesses: dict[int, tuple[Floats, Floats]], overshoot: bool = True) -> Any:
+    """From each block's (centre, covariance). Overshooting helps only where columns drag on the parameters."""
     proposals = np.zeros(len(guesses), PROPOSAL)
     proposals["widest_angle"] = _OVERSHOOT_ANGLE if overshoot else np.pi / 2
-    proposals["widest_angle"][SHAPE : SHAPE + 1] = _SHAPE_ANGLE
-    for proposal, (centre, covariance) in zip(proposals, guesses, strict=True):
+    for block, (centre, covariance) in guesses.items():
+        proposal = proposals[block]
+        if block == SHAPE:
+            proposal["widest_angle"] = _SHAPE_ANGLE
         size = proposal["dimension"] = len(centre)
         proposal["angle"], proposal["tuning_rate"], proposal["origin"][:size] = _FRESH_ANGLE, TUNING_RATE, centre
         _set_scale(proposal, covariance)
@@ -47,22 +49,24 @@ def retune(proposals: list[Record], forget: bool) -> None:
 
 
 def _regress(proposal: Record) -> None:
-    """Regress the block's draws on their guides: that gives the centre, and the residuals give the scale."""
+    """Regress the block's draws on their predictors: that gives the centre, and the residuals give the scale."""
     size, visits = proposal["dimension"], proposal["moments"][0, 0]
     if visits == 0:
         return
-    means = proposal["moments"][0, 1 : 1 + GUIDES + size] / visits
-    seen = proposal["moments"][1 : 1 + GUIDES + size, 1 : 1 + GUIDES + size] / visits - np.outer(means, means)
-    guides, points = slice(0, GUIDES), slice(GUIDES, None)
-    gain = np.zeros((GUIDES, size))
-    if visits >= 10 * GUIDES and (np.diag(seen)[guides] > 0).all():
-        gain = np.linalg.solve(seen[guides, guides] + 1e-3 * np.diag(np.diag(seen)[guides]), seen[guides, points])
-    proposal["gain"][0, :size], proposal["gain"][1:, :size] = means[points] - means[guides] @ gain, gain
+    means = proposal["moments"][0, 1 : 1 + PREDICTORS + size] / visits
+    seen = proposal["moments"][1 : 1 + PREDICTORS + size, 1 : 1 + PREDICTORS + size] / visits - np.outer(means, means)
+    predictors, points = slice(0, PREDICTORS), slice(PREDICTORS, None)
+    gain = np.zeros((PREDICTORS, size))
+    if visits >= 10 * PREDICTORS and (np.diag(seen)[predictors] > 0).all():
+        gain = np.linalg.solve(
+            seen[predictors, predictors] + 1e-3 * np.diag(np.diag(seen)[predictors]), seen[predictors, points]
+        )
+    proposal["gain"][0, :size], proposal["gain"][1:, :size] = means[points] - means[predictors] @ gain, gain
 
     # The old scale counts as some draws: more for a large block, and the more the better it has served.
     served = min(1.0, proposal["angle"] / _FRESH_ANGLE)
     old, trust = served * proposal["scale"][:size, :size], 2 + 4 * size**2 * served**2
-    left = seen[points, points] - seen[points, guides] @ gain
+    left = seen[points, points] - seen[points, predictors] @ gain
     _set_scale(proposal, (visits * _WIDENING * left + trust * old @ old.T) / (visits + trust))
 
 

@@ -4,21 +4,41 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.distance import cdist
 
-from stemcore.arrays import Floats, Ints
-from stemcore.columns import A, B
-from stemcore.errors import require_whole
-from stemcore.image import Image
-from stemcore.render import render_columns
+from stemcore.data.columns import A, B
+from stemcore.data.image import Image
+from stemcore.data.render import render_columns
+from stemcore.data.truth import Truth
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.errors import require_whole
+from stemcore.runtime.threads import single_threaded_blas
 from stemcore.simulate.scene import Scene
-from stemcore.simulate.truth import Truth
-from stemcore.threads import single_threaded_blas
 
 _OUTSIDE_SD = 5.0  # of the paper's pixels outside every box
 _MOST_EXACT_POINTS = 1600
 
 
 def simulate_image(scene: Scene | None = None, *, seed: int = 0) -> tuple[Image, Truth]:
-    """One synthetic image, by default the paper's, and the values it was made from."""
+    """One synthetic image, and the values it was made from.
+
+    Parameters
+    ----------
+    scene
+        The true values, by default the paper's.
+    seed
+        The same seed and scene give the same image.
+
+    Returns
+    -------
+    image : Image
+    truth
+        Has `parameters`, and the true columns as `table()`.
+
+    Examples
+    --------
+    >>> image, truth = stemcore.simulate_image(stemcore.Scene(side=7, alpha1=-0.3), seed=1)
+    >>> truth.parameters["alpha1"], len(truth.table())
+    (-0.3, 85)
+    """
     require_whole("The seed", seed, 0, 2**63 - 1)
     return draw_image(scene or Scene(), np.random.default_rng(seed), "simulated image")
 

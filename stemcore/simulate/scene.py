@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from stemcore.errors import InputError, require_number, require_whole
+from stemcore.runtime.errors import InputError, require_number, require_whole
 
 GENERATORS = ("paper", "realistic")
 _LARGEST_SIDE_PX = 8192

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.columns import AMPLITUDE, FIT_FIELDS, A, Columns, Status
-from stemcore.errors import InputError
-from stemcore.image import Image
+from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, A, Columns, Status
+from stemcore.data.image import Image
+from stemcore.data.truth import Truth
+from stemcore.data.windows import Windows
 from stemcore.locate.arrange import arrange
 from stemcore.locate.refine import fit_columns, typical_width, weighted_centres
+from stemcore.locate.windows import place_windows
 from stemcore.models.posterior import Summary
-from stemcore.models.sampler import fit
 from stemcore.models.settings import FitSettings
+from stemcore.runtime.errors import InputError
 from stemcore.simulate.generator import draw_image
 from stemcore.simulate.scene import Scene
-from stemcore.simulate.truth import Truth
 from stemcore.study.settings import Setting
-from stemcore.windows import Windows, place_windows
+from stemcore.workflow.sampler import fit
 
 _WATCHED_COLUMN = 99  # the paper's table 3 follows the hundredth A column's amplitude
 
@@ -42,7 +43,7 @@ def locate_in_boxes(image: Image, scene: Scene, truth: Truth) -> Columns:
         width = typical_width(pixels, boxes, reach, disc=False)
         starts = np.clip(weighted_centres(pixels, boxes, reach, disc=False), boxes - 0.49, boxes + 0.49)
         fits[truth.site == site] = fit_columns(pixels, starts, reach, width, disc=False)
-    return arrange(truth.site, fits, np.where(np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT, Status.USED))
+    return arrange(truth.site, fits, np.where(np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT, Status.USED), ("boxes",))
 
 
 def simulate_windows(setting: Setting, rng: np.random.Generator) -> tuple[Windows, Truth]:

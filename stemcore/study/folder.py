@@ -2,14 +2,15 @@
 
 import io
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from stemcore.errors import InputError
-from stemcore.io.files import csv_bytes, require_file, require_writable, write_files
+from stemcore.models.settings import FitSettings, saved_settings
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import csv_bytes, require_file, require_writable, write_files
 from stemcore.simulate.scene import Scene
 from stemcore.study.results import INTERVAL_COLUMNS, TABLE_COLUMNS, StudyResult
 from stemcore.study.settings import Setting, Study
@@ -21,21 +22,35 @@ _MOST_BYTES = 200_000_000
 
 def describe(study: Study) -> dict[str, Any]:
     """All that the records depend on. The number of data sets is not part of it, so a study can be extended."""
-    plain = {"format": FORMAT_VERSION, "fit": asdict(study.fit), "settings": list(map(asdict, study.settings))}
+    settings = list(map(asdict, study.settings))
+    plain = {"format": FORMAT_VERSION, "fit": asdict(study.fit), "mends": study.fit.mends, "settings": settings}
     return dict(json.loads(json.dumps(plain)))
 
 
+def _study_of(description: dict[str, Any]) -> Study:
+    """True values and mends that were added after the folder was written stay off."""
+    settings = [
+        Setting(**plain | {"scene": Scene(**plain["scene"]), "half_widths": tuple(plain["half_widths"] or ()) or None})
+        for plain in description["settings"]
+    ]
+    return Study(tuple(settings), fit=saved_settings(description["fit"], description.get("mends")))
+
+
 class StudyFolder:
+    """`study` is the one to run here: the one asked for, under the model that the folder began with."""
+
     def __init__(self, path: Path, study: Study) -> None:
-        self._path, self._study = path, study
+        self._path, self.study = path, study
         self._places = {setting.name: place for place, setting in enumerate(study.settings)}
         require_writable(path)
         marker = path / "study.json"
         if marker.exists():
-            if _parse_description(marker.read_bytes()) != describe(study):
+            begun, asked_for = _parse_description(marker.read_bytes())
+            if describe(replace(study, fit=begun.fit)) != describe(begun) or study.fit not in (begun.fit, asked_for):
                 raise InputError(
                     f"{path} holds a study with other settings; repeat its settings, or choose another folder."
                 )
+            self.study = replace(study, fit=begun.fit)
         elif any((path / name).exists() for name in (*RESULT_FILES, "datasets")):
             raise InputError(f"{path} holds results without their study.json; choose another folder.")
 
@@ -46,7 +61,7 @@ class StudyFolder:
         """A record that cannot be read counts as not done."""
         records = []
         for setting in self._places:
-            for index in range(self._study.datasets):
+            for index in range(self.study.datasets):
                 try:
                     records.append(json.loads(self._record_path(setting, index).read_bytes()))
                 except (OSError, ValueError):
@@ -55,37 +70,34 @@ class StudyFolder:
 
     def add(self, record: dict[str, Any]) -> None:
         if not (self._path / "study.json").exists():
-            write_files({self._path / "study.json": _json_bytes(describe(self._study))})
+            write_files({self._path / "study.json": _json_bytes(describe(self.study))})
         write_files({self._record_path(record["setting"], record["index"]): json.dumps(record).encode()})
 
     def write_tables(self, result: StudyResult) -> None:
-        write_files({self._path / name: content for name, content in result_files(result).items()})
+        """study.json stays as `add` wrote it, so that the command that began the study goes on resuming it."""
+        tables = {"study.csv": csv_bytes(result.table, 6), "alpha1.csv": csv_bytes(result.alpha1, 5)}
+        write_files({self._path / name: content for name, content in tables.items()})
 
 
 def _json_bytes(description: dict[str, Any]) -> bytes:
     return json.dumps(description, indent=1).encode() + b"\n"
 
 
-def result_files(result: StudyResult) -> dict[str, bytes]:
-    contents = _json_bytes(result.description), csv_bytes(result.table, 6), csv_bytes(result.alpha1, 5)
-    return dict(zip(RESULT_FILES, contents, strict=True))
-
-
-def _parse_description(content: bytes) -> dict[str, Any]:
+def _parse_description(content: bytes) -> tuple[Study, FitSettings]:
+    """The study as it was run, and its fit's settings as they were asked for."""
     try:
         description = dict(json.loads(content))
-        newer = description["format"] > FORMAT_VERSION
-    except (ValueError, TypeError, KeyError):
+        if not description["format"] > FORMAT_VERSION:
+            return _study_of(description), FitSettings(**description["fit"])
+    except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError("study.json is damaged; run the study again in another folder.") from None
-    if newer:
-        raise InputError("This study was made by a newer stemcore; upgrade to open it.")
-    return description
+    raise InputError("This study was made by a newer stemcore; upgrade to open it.")
 
 
 def parse_results(contents: dict[str, bytes]) -> StudyResult:
     if missing := [name for name in RESULT_FILES if name not in contents]:
         raise InputError(f"The study's {' and '.join(missing)} must be there too; add {', '.join(RESULT_FILES)}.")
-    description, texts = _parse_description(contents["study.json"]), ("setting", "model", "parameter", "error")
+    study, texts = _parse_description(contents["study.json"])[0], ("setting", "model", "parameter", "error")
     try:
         table, alpha1 = (
             pd.read_csv(
@@ -95,9 +107,9 @@ def parse_results(contents: dict[str, bytes]) -> StudyResult:
             )
             for name, columns in (("study.csv", TABLE_COLUMNS), ("alpha1.csv", INTERVAL_COLUMNS))
         )
-        result = StudyResult(table, alpha1, description)
-        known = {Setting(**setting | {"scene": Scene(**setting["scene"])}).name for setting in description["settings"]}
-        if not result.preset or not set(table["setting"].str.lstrip("'")) <= known:
+        result = StudyResult(table, alpha1, describe(study))
+        known = {setting.name for setting in study.settings}
+        if not set(table["setting"].str.lstrip("'")) <= known:
             raise ValueError
     except (ValueError, TypeError, KeyError):
         raise InputError("The study's files are damaged or do not belong together; run the study again.") from None

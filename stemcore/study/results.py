@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stemcore.models.posterior import Summary
+from stemcore.models.settings import FitSettings
 from stemcore.simulate.scene import Scene
 
 # A study needs each mean and interval only roughly, since it averages over many.
@@ -44,6 +45,10 @@ class StudyResult:
         settings = [setting for setting in self.description["settings"] if setting["name"] in names]
         table, alpha1 = (part[part["setting"].isin(names)] for part in (self.table, self.alpha1))
         return StudyResult(table, alpha1, self.description | {"settings": settings})
+
+    @property
+    def fit(self) -> FitSettings:
+        return FitSettings(**self.description["fit"])
 
     @property
     def preset(self) -> str:

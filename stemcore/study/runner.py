@@ -5,8 +5,8 @@ from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import Any
 
-from stemcore.parallel import run_tasks
-from stemcore.progress import progress_bar
+from stemcore.runtime.parallel import run_tasks
+from stemcore.runtime.progress import progress_bar
 from stemcore.study.dataset import run_dataset
 from stemcore.study.folder import StudyFolder, describe
 from stemcore.study.results import StudyResult, tabulate
@@ -41,12 +41,35 @@ def run_study(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> StudyResult:
-    """With a folder, each data set is saved as it finishes, and the same call resumes after an interruption.
+    """Simulate and fit every data set of a study.
 
-    `scheduler` is a Dask address. A terminal shows a progress bar; `progress` is also called with the number of
-    data sets done and their total.
+    Parameters
+    ----------
+    study
+        What to simulate, how often, and how to fit it.
+    folder
+        Each data set is saved here as it finishes, and the same call resumes after an interruption.
+    jobs
+        The number of threads, by default one a core.
+    scheduler
+        The address of a Dask scheduler to run on.
+    progress
+        Called with the number of data sets done and their total. A terminal also shows a progress bar.
+
+    Returns
+    -------
+    result
+        Has the data frames `table`, `alpha1` and `failures`.
+
+    Examples
+    --------
+    >>> setting = stemcore.Setting("small", stemcore.Scene(side=7))
+    >>> study = stemcore.Study((setting,), 2, stemcore.FitSettings(models="simple"))
+    >>> len(stemcore.run_study(study).alpha1)
+    2
     """
     store, records = StudyFolder(Path(folder), study) if folder is not None else None, []
+    study = store.study if store else study
     total = study.datasets * len(study.settings)
     with progress_bar() as show, contextlib.closing(study_records(study, store, jobs, scheduler)) as arriving:
         for record in arriving:

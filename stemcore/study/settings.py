@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stemcore.errors import InputError, require_whole
 from stemcore.models.settings import FitSettings
+from stemcore.runtime.errors import InputError, require_whole
 from stemcore.simulate.scene import Scene
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Setting:
     name: str
     scene: Scene
@@ -61,7 +61,7 @@ GROUPS = {
 STUDY_FIT = FitSettings(chains=2, draws=350, warmup=150)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Study:
     settings: tuple[Setting, ...]
     datasets: int = 100  # for each setting
@@ -75,7 +75,22 @@ class Study:
 
 
 def named_settings(*names: str) -> tuple[Setting, ...]:
-    """Built-in settings, and groups of them, by name."""
+    """Built-in settings of a study.
+
+    Parameters
+    ----------
+    *names
+        Of settings, or of groups of them; docs/study.md lists both.
+
+    Returns
+    -------
+    tuple of Setting
+
+    Examples
+    --------
+    >>> [setting.name for setting in stemcore.named_settings("sigma300", "classroom")]
+    ['sigma300', 'classroom']
+    """
     wanted = dict.fromkeys(member for name in names for member in GROUPS.get(name, (name,)))
     for name in wanted:
         if name not in SETTINGS:

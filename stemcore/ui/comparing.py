@@ -2,16 +2,16 @@
 
 import streamlit as st
 
-from stemcore.analysis import Analysis
 from stemcore.diagnostics.finding import attenuation, check_confounding
-from stemcore.diagnostics.sensitivity import describe_sensitivity
 from stemcore.models.settings import MODEL_TITLES
-from stemcore.plots import posterior
-from stemcore.report.tables import comparison_table, evidence_table, rounded
-from stemcore.report.text import slab_caveat
+from stemcore.present.plots import posterior
+from stemcore.present.tables import comparison_table, evidence_table, rounded
+from stemcore.present.text import slab_caveat
 from stemcore.ui.fit_results import show_doubts
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, chart, plain, progress_row, remembered, table
-from stemcore.ui.workspace import Workspace
+from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.sensitivity import describe_sensitivity
 
 
 def headline(analysis: Analysis) -> None:
@@ -62,9 +62,10 @@ def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
     if "hierarchical" not in analysis.posteriors:
         return
     st.header("Does it depend on the choices made?", anchor=False)
-    job = workspace.sensitivity_job
+    runner, entry = workspace.sensitivity_runner, workspace.entry
+    job = runner.job if runner.entry is entry else None
     with st.container():
-        if slopes := workspace.sensitivity:
+        if entry and (slopes := entry.sensitivity):
             st.markdown(describe_sensitivity(slopes))
             chart(posterior.sensitivity_figure(analysis, slopes), "alpha1 under smaller windows and other priors")
         elif job and (job.active or job.result):
@@ -83,5 +84,5 @@ def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
 
 @st.fragment(run_every=POLL_SECONDS)
 def _watch_sensitivity(workspace: Workspace) -> None:
-    if workspace.sensitivity_job:
-        progress_row(workspace.sensitivity_job, "sensitivity")
+    if workspace.sensitivity_runner.job:
+        progress_row(workspace.sensitivity_runner.job, "sensitivity")

@@ -2,15 +2,15 @@
 
 import streamlit as st
 
-from stemcore.analysis import Analysis
-from stemcore.columns import SITE_NAMES, A
+from stemcore.data.columns import SITE_NAMES, A
 from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict, fit_doubts
 from stemcore.models.settings import MODEL_TITLES
-from stemcore.plots import checks, maps, posterior
-from stemcore.plots.picture import make_backdrop
-from stemcore.report.tables import common_parameters, parameter_table
-from stemcore.report.text import covariance_name, describe_checks
+from stemcore.present.plots import checks, maps, posterior
+from stemcore.present.plots.picture import make_backdrop
+from stemcore.present.tables import acceptance_table, common_parameters, parameter_table
+from stemcore.present.text import covariance_name, describe_checks
 from stemcore.ui.widgets import cached_chart, chart, plain, remembered, table
+from stemcore.workflow.analysis import Analysis
 
 
 def show_doubts(analysis: Analysis) -> None:
@@ -52,6 +52,10 @@ def _chains(analysis: Analysis) -> None:
         "Healthy traces overlap in one level band."
     )
     table(remembered(analysis, ("table", model), lambda: parameter_table(analysis, model)))
+    if fitted.acceptance:
+        with st.expander("How often each move was accepted"):
+            st.table(acceptance_table(analysis, model), hide_index=True, border="horizontal")
+            st.caption("A move that is almost never accepted leaves its parameters stuck. Above about 20% is healthy.")
 
 
 def _positions(analysis: Analysis) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 import streamlit as st
 
 from stemcore.models.settings import COVARIANCES, MENDS, MODEL_TITLES, MODELS, PRESETS, FitSettings
-from stemcore.plots.posterior import live_figure
+from stemcore.present.plots.posterior import live_figure
 from stemcore.ui.page import COMPARE
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
-from stemcore.ui.workspace import Workspace
 
 # Draws and warm-up of each chain.
 _LENGTHS = {"Quick": (200, 120), "Standard": (None, FitSettings.warmup), "Thorough": (4000, 500)}
@@ -126,7 +126,7 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
 
 
 def run_controls(workspace: Workspace) -> None:
-    done, running = workspace.analysis is not None, workspace.fitting and workspace.chains_are_current
+    done, running = workspace.analysis is not None, workspace.fit_runner.active and workspace.chains_are_current
     with st.container(horizontal=True, vertical_alignment="center"):
         start = st.button("Fit", type="primary", icon=":material/play_arrow:", disabled=done or running)
         more = st.button(
@@ -135,7 +135,10 @@ def run_controls(workspace: Workspace) -> None:
         if done:
             COMPARE.link("Next: Compare Models")
         elif (
-            workspace.fit_job and not workspace.fitting and workspace.chains_are_current and not workspace.fit_job.error
+            workspace.fit_runner.job
+            and not workspace.fit_runner.active
+            and workspace.chains_are_current
+            and not workspace.fit_runner.job.error
         ):
             st.caption("The fit was stopped. Fit carries on from where it was.")
         elif workspace.has_other_fits and not running:
@@ -149,21 +152,21 @@ def run_controls(workspace: Workspace) -> None:
 
 def show_progress(workspace: Workspace) -> None:
     with st.container():
-        if workspace.fit_job and workspace.fit_job.error and workspace.chains_are_current:
-            st.error(plain(workspace.fit_job.error), icon=":material/error:")
+        if workspace.fit_runner.job and workspace.fit_runner.job.error and workspace.chains_are_current:
+            st.error(plain(workspace.fit_runner.job.error), icon=":material/error:")
         # A job that finished after this run collected results is polled too, which redraws the page with them.
-        if workspace.fit_job and (workspace.fitting or workspace.fit_job.result):
+        if workspace.fit_runner.job and (workspace.fit_runner.active or workspace.fit_runner.job.result):
             _watch(workspace)
 
 
 @st.fragment(run_every=POLL_SECONDS)
 def _watch(workspace: Workspace) -> None:
-    job, stage = workspace.fit_job, workspace.stage
-    if job is None or stage is None:
+    job, snapshot = workspace.fit_runner.job, workspace.snapshot
+    if job is None or snapshot is None:
         return
     progress_row(job, "fit")
     if not workspace.chains_are_current:
         st.caption("This fit is of earlier windows or settings. Its result will be kept for when you go back to them.")
     elif job.update and job.update.traces:
-        truth = stage.source.truth.parameters["alpha1"] if stage.source.truth else None
+        truth = snapshot.source.truth.parameters["alpha1"] if snapshot.source.truth else None
         chart(live_figure(job.update.traces, truth), "alpha1 as the chains run", key="live")

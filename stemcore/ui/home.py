@@ -3,11 +3,11 @@
 import streamlit as st
 
 from stemcore.models.settings import FitSettings
-from stemcore.plots.diagram import displacement_diagram
+from stemcore.present.plots.diagram import displacement_diagram
 from stemcore.ui.page import COMPARE, FIT, LOCATE, STUDY, WINDOWS
-from stemcore.ui.stage import stage_from_example
+from stemcore.ui.session.snapshot import snapshot_from_example
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart
-from stemcore.ui.workspace import Workspace
 
 
 def introduction(workspace: Workspace) -> None:
@@ -23,7 +23,7 @@ def introduction(workspace: Workspace) -> None:
         LOCATE.link("Use your own image")
     if run:
         with acting(workspace, "Simulating an image and finding its columns"):
-            workspace.open(stage_from_example("clean"))
+            workspace.open(snapshot_from_example("clean"))
             workspace.settings = FitSettings()
             if workspace.analysis is None:
                 workspace.start_fit()

@@ -4,9 +4,9 @@ import os
 import socket
 from pathlib import Path
 
-from stemcore.errors import InputError, require_whole
-from stemcore.limits import LOCAL_MARK, current_limits
-from stemcore.warmup import start_compiling
+from stemcore.runtime.errors import InputError, require_whole
+from stemcore.runtime.limits import LOCAL_MARK, current_limits
+from stemcore.workflow.compilation import start_compiling
 
 _ADDRESS = "127.0.0.1"
 

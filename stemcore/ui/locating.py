@@ -3,18 +3,19 @@
 import numpy as np
 import streamlit as st
 
-from stemcore.arrays import Floats
-from stemcore.errors import InputError
-from stemcore.io.files import csv_bytes
+from stemcore.data.recipe import EDITED_COLUMNS
 from stemcore.locate.given import add_column, remove_columns, swap_sites
-from stemcore.plots.picture import CONTRAST, columns_figure, make_backdrop
-from stemcore.report.text import POSITIONS, describe_lattice
+from stemcore.present.plots.picture import CONTRAST, columns_figure, make_backdrop
+from stemcore.present.text import POSITIONS, describe_lattice
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import csv_bytes
 from stemcore.ui import selection
 from stemcore.ui.page import COMPARE, WINDOWS
-from stemcore.ui.stage import EDITED_COLUMNS, Stage
+from stemcore.ui.session.snapshot import Snapshot
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.uploading import image_options
 from stemcore.ui.widgets import acting, chart, plain, remembered
-from stemcore.ui.workspace import Workspace
 
 # Each tool's drag mode, and how to use it.
 _TOOLS = {
@@ -25,96 +26,100 @@ _TOOLS = {
 }
 
 
-def show_columns(workspace: Workspace, stage: Stage) -> None:
+def show_columns(workspace: Workspace, snapshot: Snapshot) -> None:
     with st.container():
-        if stage.problem:
-            st.error(plain(stage.problem), icon=":material/error:")
-        if notes := [*stage.image.notes, *(stage.columns.notes if stage.columns else ())]:
+        if snapshot.problem:
+            st.error(plain(snapshot.problem), icon=":material/error:")
+        if notes := [*snapshot.image.notes, *(snapshot.columns.notes if snapshot.columns else ())]:
             st.info("  \n".join(map(plain, notes)), icon=":material/info:")
     picture, side = st.columns([5, 2], gap="medium")
     with side:
-        _summary(workspace, stage)
+        _summary(workspace, snapshot)
         contrast = st.slider(
             "Contrast (percentiles)", 0.0, 100.0, CONTRAST, 0.1, "%.1f", "contrast", persist_state="session"
         )
-        with st.expander("Image options", expanded=stage.columns is None):
-            image_options(workspace, stage)
+        with st.expander("Image options", expanded=snapshot.columns is None):
+            image_options(workspace, snapshot)
         with st.expander("Positions as CSV"):
-            _exchange(workspace, stage)
+            _exchange(workspace, snapshot)
     with picture:
-        _editor(workspace, stage, contrast)
+        _editor(workspace, snapshot, contrast)
 
 
-def _summary(workspace: Workspace, stage: Stage) -> None:
-    if columns := stage.columns:
+def _summary(workspace: Workspace, snapshot: Snapshot) -> None:
+    if columns := snapshot.columns:
         a, b = st.columns(2)
         a.metric("A columns", f"{columns.n_a:,}")
         b.metric("B columns", f"{columns.n_b:,}")
-        st.caption(describe_lattice(columns, stage.image.pixel_size_nm))
+        st.caption(describe_lattice(columns, snapshot.image.pixel_size_nm))
         if columns.left_out:
             st.caption("Left out:\n" + "\n".join(f"- {count:,} {reason}" for reason, count in columns.left_out.items()))
-        if workspace.has_fits and workspace.analysis:
+        if workspace.fits and workspace.analysis:
             COMPARE.link("See the results")
         else:
             WINDOWS.link("Next: Windows")
 
 
-def _editor(workspace: Workspace, stage: Stage, contrast: tuple[float, float]) -> None:
-    tools = list(_TOOLS)[: None if stage.columns else 2]
+def _editor(workspace: Workspace, snapshot: Snapshot, contrast: tuple[float, float]) -> None:
+    tools = list(_TOOLS)[: None if snapshot.columns else 2]
     with st.container(horizontal=True, vertical_alignment="center"):
         tool = st.segmented_control(
             "Tool", tools, default="Zoom", required=True, key=f"tool_{len(tools)}", label_visibility="collapsed"
         )
-        swap = st.button("Swap A and B", disabled=stage.columns is None, help="The brighter columns are taken to be A.")
-        whole = stage.recipe.roi is not None and st.button("Whole image")
+        swap = st.button(
+            "Swap A and B", disabled=snapshot.columns is None, help="The brighter columns are taken to be A."
+        )
+        whole = snapshot.recipe.roi is not None and st.button("Whole image")
         undo = st.button("Undo", disabled=not workspace.history, icon=":material/undo:")
     if swap or whole or undo:
         with acting(workspace):
-            if swap and stage.columns:
-                workspace.advance(stage.with_columns(swap_sites(stage.columns)))
+            if swap and snapshot.columns:
+                workspace.advance(snapshot.with_columns(swap_sites(snapshot.columns)))
             elif whole:
                 workspace.change(roi=None)
             else:
                 workspace.undo()
 
     drag, hint = _TOOLS[tool or "Zoom"]
-    st.caption(hint + (" Region: x {0} to {2}, y {1} to {3}.".format(*stage.region) if stage.recipe.roi else ""))
+    st.caption(hint + (" Region: x {0} to {2}, y {1} to {3}.".format(*snapshot.region) if snapshot.recipe.roi else ""))
     backdrop = remembered(
-        stage.image, (stage.region, contrast), lambda: make_backdrop(stage.image, stage.region, contrast)
+        snapshot.image, (snapshot.region, contrast), lambda: make_backdrop(snapshot.image, snapshot.region, contrast)
     )
     figure = remembered(
-        stage, (drag, contrast), lambda: columns_figure(backdrop, stage.columns, stage.source.truth, drag)
+        snapshot, (drag, contrast), lambda: columns_figure(backdrop, snapshot.columns, snapshot.source.truth, drag)
     )
     alt = "The image, with its A and B columns marked"
     if tool == "Zoom":
         chart(figure, alt, key="picture")
         return
-    # The key changes with the stage, so that a selection is acted on only once.
+    # The key changes with the snapshot, so that a selection is acted on only once.
     key, modes = (
-        f"picture_{tool}_{stage.serial}_{workspace.generation}",
+        f"picture_{tool}_{snapshot.serial}_{workspace.generation}",
         ["points", "lasso" if drag == "lasso" else "box"],
     )
     outline = selection.outline_of(chart(figure, alt, key=key, on_select="rerun", selection_mode=modes).selection)
     if outline is not None:
         with acting(workspace):
-            _apply(workspace, stage, str(tool), outline)
+            _apply(workspace, snapshot, str(tool), outline)
 
 
-def _apply(workspace: Workspace, stage: Stage, tool: str, outline: Floats) -> None:
-    if tool == "Region" or stage.columns is None:
-        workspace.change(roi=selection.region_of(outline, stage.image))
+def _apply(workspace: Workspace, snapshot: Snapshot, tool: str, outline: Floats) -> None:
+    if tool == "Region" or snapshot.columns is None:
+        workspace.change(roi=selection.region_of(outline, snapshot.image))
     elif tool == "Add":
-        workspace.advance(stage.with_columns(add_column(stage.image, stage.columns, *selection.middle_of(outline))))
+        workspace.advance(
+            snapshot.with_columns(add_column(snapshot.image, snapshot.columns, *selection.middle_of(outline)))
+        )
     else:
-        rows = np.flatnonzero(selection.enclosed(stage.columns.positions, outline) & stage.columns.used)
+        rows = np.flatnonzero(selection.enclosed(snapshot.columns.positions, outline) & snapshot.columns.used)
         if len(rows) == 0:
             raise InputError("That loop holds no column that is in use; draw round one or more of the dots.")
-        workspace.advance(stage.with_columns(remove_columns(stage.columns, rows)))
+        workspace.advance(snapshot.with_columns(remove_columns(snapshot.columns, rows)))
 
 
-def _exchange(workspace: Workspace, stage: Stage) -> None:
-    if columns := stage.columns:
-        name = EDITED_COLUMNS if stage.recipe.columns_file == EDITED_COLUMNS else "columns.csv"
+def _exchange(workspace: Workspace, snapshot: Snapshot) -> None:
+    if columns := snapshot.columns:
+        name = EDITED_COLUMNS if snapshot.recipe.columns_file == EDITED_COLUMNS else "columns.csv"
         st.download_button(
             "Export",
             lambda: csv_bytes(columns.table()),
@@ -123,8 +128,8 @@ def _exchange(workspace: Workspace, stage: Stage) -> None:
             on_click="ignore",
             icon=":material/download:",
         )
-    key = f"columns_{stage.serial}_{workspace.generation}"
+    key = f"columns_{snapshot.serial}_{workspace.generation}"
     if file := st.file_uploader("Import: site, x and y", max_upload_size=workspace.limits.file_mb, key=key):
         with acting(workspace):
-            workspace.advance(stage.with_imported(file.getvalue(), file.name, workspace.limits))
+            workspace.advance(snapshot.with_imported(file.getvalue(), file.name, workspace.limits))
     st.caption(POSITIONS)

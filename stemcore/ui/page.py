@@ -8,15 +8,15 @@ import streamlit as st
 from streamlit import runtime
 from streamlit.runtime.scriptrunner import get_script_run_ctx
 
-from stemcore.analysis import Analysis
-from stemcore.limits import LOCAL_MARK, current_limits
-from stemcore.ui.jobs import Queue
-from stemcore.ui.stage import Stage
+from stemcore.data.windows import Windows
+from stemcore.runtime.limits import LOCAL_MARK, current_limits
+from stemcore.ui.session.jobs import Queue
+from stemcore.ui.session.snapshot import Snapshot
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import plain
-from stemcore.ui.workspace import Workspace
 from stemcore.version import __version__
-from stemcore.warmup import start_compiling
-from stemcore.windows import Windows
+from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.compilation import start_compiling
 
 
 class Page(NamedTuple):
@@ -67,9 +67,9 @@ def set_up(page: Page) -> Workspace:
         for other in (HOME, LOCATE, WINDOWS, FIT, COMPARE, STUDY):
             other.link()
         st.divider()
-        if workspace.stage:
-            st.text(workspace.stage.image.name)
-        if workspace.fitting and page not in (FIT, COMPARE):
+        if workspace.snapshot:
+            st.text(workspace.snapshot.image.name)
+        if workspace.fit_runner.active and page not in (FIT, COMPARE):
             _sidebar_progress(workspace)
         st.caption(f"Version {__version__}")
     if page != HOME:
@@ -77,13 +77,15 @@ def set_up(page: Page) -> Workspace:
     notice = st.empty()  # always there, so that a message does not shift and rebuild what follows
     if workspace.error:
         notice.error(plain(workspace.error), icon=":material/error:")
-        workspace.error = ""
+    elif workspace.notice:
+        notice.info(plain(workspace.notice), icon=":material/info:")
+    workspace.error = workspace.notice = ""
     return workspace
 
 
 @st.fragment(run_every=1)
 def _sidebar_progress(workspace: Workspace) -> None:
-    job = workspace.fit_job
+    job = workspace.fit_runner.job
     if job and job.active:
         st.progress(min(job.update.fraction, 1.0) if job.update else 0.0, "Fitting")
     elif job and job.result:
@@ -96,25 +98,25 @@ def _send_to(page: Page, reason: str) -> NoReturn:
     st.stop()
 
 
-def need_columns(workspace: Workspace) -> Stage:
-    if workspace.stage is None:
+def need_columns(workspace: Workspace) -> Snapshot:
+    if workspace.snapshot is None:
         _send_to(LOCATE, "First upload an image, or pick a simulated example.")
-    if workspace.stage.columns is None:
-        _send_to(LOCATE, f"First find the columns. {workspace.stage.problem}")
-    return workspace.stage
+    if workspace.snapshot.columns is None:
+        _send_to(LOCATE, f"First find the columns. {workspace.snapshot.problem}")
+    return workspace.snapshot
 
 
 def need_windows(workspace: Workspace) -> Windows:
-    stage = need_columns(workspace)
-    if stage.windows is None:
-        _send_to(WINDOWS, f"First choose windows that fit. {stage.windows_problem}")
-    return stage.windows
+    snapshot = need_columns(workspace)
+    if snapshot.windows is None:
+        _send_to(WINDOWS, f"First choose windows that fit. {snapshot.windows_problem}")
+    return snapshot.windows
 
 
 def need_analysis(workspace: Workspace) -> Analysis:
     if analysis := workspace.analysis:
         return analysis
-    if workspace.fitting and workspace.chains_are_current:
+    if workspace.fit_runner.active and workspace.chains_are_current:
         st.stop()
     changed = (
         "The image, columns, windows or settings have changed since the last fit. " if workspace.has_other_fits else ""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.arrays import Flags, Floats
-from stemcore.errors import InputError
-from stemcore.image import Image
+from stemcore.data.image import Image
+from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.errors import InputError
 
 Selection = Mapping[str, Any]
 

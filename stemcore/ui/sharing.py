@@ -2,10 +2,11 @@
 
 import streamlit as st
 
-from stemcore.analysis import Analysis
-from stemcore.io.exports import REPORT, SAVED, exports
-from stemcore.report.text import POSITIONS, methods_paragraph, reproduction
-from stemcore.ui.stage import EDITED_COLUMNS
+from stemcore.data.recipe import EDITED_COLUMNS
+from stemcore.present.methods import methods_paragraph
+from stemcore.present.text import POSITIONS, reproduction
+from stemcore.store.exports import REPORT, SAVED, exports
+from stemcore.workflow.analysis import Analysis
 
 _LABELS = {REPORT: "Report", SAVED: "Whole analysis", "summary.csv": "Summary table", "columns.csv": "Columns table"}
 _ABOUT = {

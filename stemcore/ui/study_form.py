@@ -6,15 +6,15 @@ from typing import Any
 import plotly.graph_objects as go
 import streamlit as st
 
-from stemcore.errors import InputError
 from stemcore.models.settings import PRESETS
-from stemcore.plots.picture import columns_figure, make_backdrop
+from stemcore.present.plots.picture import columns_figure, make_backdrop
+from stemcore.runtime.errors import InputError
 from stemcore.simulate.generator import simulate_image
 from stemcore.simulate.scene import GENERATORS, Scene
 from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Setting, Study, named_settings
 from stemcore.ui.fitting import PRESET_HELP
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, plain
-from stemcore.ui.workspace import Workspace
 
 _SLIDERS: dict[str, tuple[str, Any, Any, Any]] = {
     "alpha1": ("True alpha1", -1.0, 1.0, 0.05),
@@ -71,9 +71,8 @@ def choose_study(workspace: Workspace) -> None:
         return
     if run:
         with acting(workspace):
-            workspace.start_study(
-                Study(settings=settings, datasets=datasets, fit=replace(STUDY_FIT, preset=preset, seed=seed))
-            )
+            study = Study(settings, datasets, replace(STUDY_FIT, preset=preset, seed=seed))
+            workspace.study_runner.start(study, workspace.limits)
 
 
 def _adjusted(setting: Setting) -> Setting:

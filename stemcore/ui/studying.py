@@ -5,18 +5,18 @@ from pathlib import Path
 
 import streamlit as st
 
-from stemcore.io.files import csv_bytes
 from stemcore.models.settings import PRESETS
-from stemcore.plots.study import bias_and_coverage_figure, intervals_figure
-from stemcore.report.study_tables import describe_study, readable_table
+from stemcore.runtime.files import csv_bytes
+from stemcore.study.figures import bias_and_coverage_figure, intervals_figure
 from stemcore.study.folder import RESULT_FILES, describe, open_study, parse_results, precomputed
 from stemcore.study.published import with_published
 from stemcore.study.results import StudyResult, tabulate
 from stemcore.study.settings import GROUPS
+from stemcore.study.tables import describe_study, readable_table
 from stemcore.ui.page import is_local
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.study_form import choose_study
 from stemcore.ui.widgets import acting, cached_chart, chart, plain, progress_row, remembered, table
-from stemcore.ui.workspace import Workspace
 
 _GROUP_TITLES = {"table2": "The paper's table 2", "tableS1": "Its table S1", "crowded": "Crowded lattices"}
 _REGENERATE = """stemcore study --preset paper --settings table2,tableS1,crowded --out study/paper
@@ -30,7 +30,7 @@ def show(workspace: Workspace) -> None:
     )
     views = {"Full study": _precomputed, "Run your own": _own, "Open results": _opened}
     tabs = st.tabs(
-        list(views), default="Run your own" if workspace.study_job else None, key="study_view", on_change="rerun"
+        list(views), default="Run your own" if workspace.study_runner.job else None, key="study_view", on_change="rerun"
     )
     for tab, view in zip(tabs, views.values(), strict=True):
         if tab.open:
@@ -106,7 +106,7 @@ def _whole(result: StudyResult) -> None:
 
 def _own(workspace: Workspace) -> None:
     choose_study(workspace)
-    job = workspace.study_job
+    job = workspace.study_runner.job
     if job is None:
         return
     st.header("Results", anchor=False)
@@ -122,7 +122,10 @@ def _own(workspace: Workspace) -> None:
 
 
 def _so_far(workspace: Workspace) -> StudyResult | None:
-    update, study = workspace.study_job.update if workspace.study_job else None, workspace.study
+    update, study = (
+        workspace.study_runner.job.update if workspace.study_runner.job else None,
+        workspace.study_runner.study,
+    )
     if update is None or study is None or not update.records:
         return None
     return remembered(update, "tables", lambda: tabulate(update.records, describe(study)))
@@ -130,8 +133,8 @@ def _so_far(workspace: Workspace) -> StudyResult | None:
 
 @st.fragment(run_every=1)
 def _watch(workspace: Workspace) -> None:
-    if workspace.study_job:
-        progress_row(workspace.study_job, "study")
+    if workspace.study_runner.job:
+        progress_row(workspace.study_runner.job, "study")
     if result := _so_far(workspace):
         for name in result.table["setting"].unique():
             st.text(name)

@@ -2,9 +2,10 @@
 
 import streamlit as st
 
-from stemcore.ui.stage import Stage, stage_from_example
+from stemcore.data.recipe import SPACING_RANGE
+from stemcore.ui.session.snapshot import Snapshot, snapshot_from_example
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting
-from stemcore.ui.workspace import Workspace
 
 _EXAMPLES = {
     "clean": "Noise like that of a good frame",
@@ -33,11 +34,11 @@ def choose_image(workspace: Workspace) -> None:
         chosen = [name for name, about in _EXAMPLES.items() if st.button(name.capitalize(), help=about)]
     if chosen:
         with acting(workspace, "Simulating an image and finding its columns"):
-            workspace.open(stage_from_example(chosen[0]))
+            workspace.open(snapshot_from_example(chosen[0]))
 
 
-def image_options(workspace: Workspace, stage: Stage) -> None:
-    source, recipe, suffix = stage.source, stage.recipe, workspace.generation
+def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
+    source, recipe, suffix = snapshot.source, snapshot.recipe, workspace.generation
     wanted: dict[str, object] = {}
     if len(source.signals) > 1:
         signal = st.selectbox(
@@ -69,8 +70,7 @@ def image_options(workspace: Workspace, stage: Stage) -> None:
         ),
         "spacing": st.number_input(
             "Spacing of A columns (px)",
-            6.0,
-            300.0,
+            *SPACING_RANGE,
             recipe.spacing,
             1.0,
             "%.1f",

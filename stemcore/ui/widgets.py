@@ -12,14 +12,15 @@ import pandas as pd
 import plotly.graph_objects as go
 import streamlit as st
 
-from stemcore.errors import InputError
-from stemcore.ui.jobs import Job
-from stemcore.ui.workspace import Update, Workspace
+from stemcore.runtime.errors import InputError
+from stemcore.ui.session.jobs import Job
+from stemcore.ui.session.runner import Update
+from stemcore.ui.session.workspace import Workspace
 
 Value = TypeVar("Value")
 POLL_SECONDS = 0.8
 _MOST_REMEMBERED = 24
-_HARMLESS = re.compile(r"[(“]*(?:[−+]?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×])[%)”,.;:]*")
+_HARMLESS = re.compile(r"[(“'‘]*(?:[−+±]?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×±&])[%°'’)”,.;:?]*")
 _remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, Any]] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 

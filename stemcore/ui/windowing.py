@@ -4,34 +4,34 @@ from functools import partial
 
 import streamlit as st
 
+from stemcore.data.windows import LARGEST_HALF_WIDTH, SMALLEST_HALF_WIDTH, Windows
 from stemcore.diagnostics import profiles, variograms
-from stemcore.plots import checks
-from stemcore.plots.picture import make_backdrop, windows_figure
+from stemcore.present.plots import checks
+from stemcore.present.plots.picture import make_backdrop, windows_figure
 from stemcore.ui.page import FIT
-from stemcore.ui.stage import Stage
+from stemcore.ui.session.snapshot import Snapshot
+from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, plain, remembered
-from stemcore.ui.workspace import Workspace
-from stemcore.windows import LARGEST_HALF_WIDTH, SMALLEST_HALF_WIDTH, Windows
 
 
-def choose_windows(workspace: Workspace, stage: Stage) -> None:
-    assert stage.columns is not None
+def choose_windows(workspace: Workspace, snapshot: Snapshot) -> None:
+    assert snapshot.columns is not None
     st.markdown("The model sees only the pixels in a square window round each column. No pixel may be in two windows.")
     picture, side = st.columns([5, 2], gap="medium")
     with side:
-        _controls(workspace, stage)
-    backdrop = remembered(stage.image, stage.region, lambda: make_backdrop(stage.image, stage.region))
-    columns = stage.windows.columns if stage.windows else stage.columns
+        _controls(workspace, snapshot)
+    backdrop = remembered(snapshot.image, snapshot.region, lambda: make_backdrop(snapshot.image, snapshot.region))
+    columns = snapshot.windows.columns if snapshot.windows else snapshot.columns
     figure = remembered(
-        stage,
+        snapshot,
         "windows",
-        lambda: windows_figure(backdrop, columns, stage.half_widths, stage.clashes, stage.source.truth),
+        lambda: windows_figure(backdrop, columns, snapshot.half_widths, snapshot.clashes, snapshot.source.truth),
     )
     with picture:
         chart(figure, "The image, with a box round each column", key="windows")
 
 
-def _controls(workspace: Workspace, stage: Stage) -> None:
+def _controls(workspace: Workspace, snapshot: Snapshot) -> None:
     suffix = workspace.generation
     a, b = (
         st.number_input(
@@ -41,27 +41,27 @@ def _controls(workspace: Workspace, stage: Stage) -> None:
             half,
             key=f"half_{name}_{suffix}",
         )
-        for name, half in zip("AB", stage.half_widths, strict=True)
+        for name, half in zip("AB", snapshot.half_widths, strict=True)
     )
     drop = st.toggle(
         "Drop clashing columns",
-        stage.recipe.drop_clashing,
+        snapshot.recipe.drop_clashing,
         f"drop_{suffix}",
         "Leave out one column of each overlapping pair.",
     )
-    if (a, b) != stage.half_widths or drop != stage.recipe.drop_clashing:
+    if (a, b) != snapshot.half_widths or drop != snapshot.recipe.drop_clashing:
         with acting(workspace):
             workspace.change(half_widths=(a, b), drop_clashing=drop)
-    if stage.windows_problem:
-        st.error(plain(stage.windows_problem), icon=":material/error:")
-    offered, clashing = stage.offered_half_widths, len(stage.clashes) > 0
-    if offered and offered != stage.half_widths:
+    if snapshot.windows_problem:
+        st.error(plain(snapshot.windows_problem), icon=":material/error:")
+    offered, clashing = snapshot.offered_half_widths, len(snapshot.clashes) > 0
+    if offered and offered != snapshot.half_widths:
         label = "Use {}, {}".format(*offered) + ("" if clashing else " (automatic)")
         if st.button(label, type="primary" if clashing else "secondary"):
             with acting(workspace):
                 workspace.change(half_widths=offered if clashing else None, drop_clashing=False)
                 workspace.generation += 1
-    if windows := stage.windows:
+    if windows := snapshot.windows:
         st.metric("Share of the image's pixels used", f"{windows.pixel_share:.0%}")
         st.caption(f"{windows.columns.describe()}.")
         FIT.link("Next: Fit")

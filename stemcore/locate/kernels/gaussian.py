@@ -6,14 +6,14 @@ column, where an angle does not. The peak is a parameter in place of the backgro
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.jit import inner_kernel, kernel, leaf_kernel
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
 
 X, Y, PEAK, HEIGHT, KX, KY, SKEW = range(7)
-_MOST_STEPS = 80
-_SETTLED_PX = 2e-4
-_LARGEST_SKEW = 0.7
-_WIDTH_RANGE = 2.5
+_MOST_STEPS = 80  # a clear column settles in under ten; this ends fits to noise
+_SETTLED_PX = 2e-4  # far below the error of the best frames
+_LARGEST_SKEW = 0.7  # axes in the ratio 2.4; near 1 the ellipse becomes a ridge through the neighbours
+_WIDTH_RANGE = 2.5  # about the typical width: beyond it, a fit has taken a hot pixel or the background
 
 
 @inner_kernel

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.jit import leaf_kernel
 from stemcore.models.kernels.lanes import Lanes, lanes, load, store, unpack
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import leaf_kernel
 
 Row = tuple[Lanes, Lanes, Lanes]
 

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.jit import inner_kernel, leaf_kernel
 from stemcore.models.kernels.data_layer import site_squares
 from stemcore.models.kernels.process_layer import correlation_log_prior
 from stemcore.models.kernels.proposal import log_normal
@@ -26,6 +24,8 @@ from stemcore.models.kernels.records import (
     Site,
 )
 from stemcore.models.kernels.transports import Position
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import inner_kernel, leaf_kernel
 
 
 @leaf_kernel

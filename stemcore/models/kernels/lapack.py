@@ -10,8 +10,8 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
 
-from stemcore.arrays import Floats
-from stemcore.jit import inner_kernel
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import inner_kernel
 
 
 def _bind(name: str, arguments: int) -> Any:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.jit import kernel, leaf_kernel
 from stemcore.models.kernels import blocks
 from stemcore.models.kernels.lanes import lanes, load, store, unpack
 from stemcore.models.kernels.records import LOG_DET, ONES_ONES, PIXEL_COUNT, PIXELS_ONES, PIXELS_PIXELS, Site
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import kernel, leaf_kernel
 
 
 @kernel

@@ -5,13 +5,13 @@ Values of the A columns are held as (n_A, 4) arrays of lanes; residuals fill the
 
 import numpy as np
 
-from stemcore.arrays import Floats, Ints
-from stemcore.jit import inner_kernel, kernel, leaf_kernel
 from stemcore.models.kernels import lapack
 from stemcore.models.kernels.blocks import total
 from stemcore.models.kernels.lanes import WIDTH, Lanes, copy, lanes, load, store, unpack
 from stemcore.models.kernels.proposal import log_normal
 from stemcore.models.kernels.records import ALPHA0, ALPHA1, Factor, Links, Priors, Process
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
 
 # A design is two such arrays: ones, and the values. Those are the weighted centre's offset, then the displacement.
 ONES, VALUES = 0, 1
@@ -116,6 +116,14 @@ def column_add(factor: Factor, i: int, amounts: Lanes, vectors: Floats) -> None:
         store(vectors, (child,), load(vectors, (child,)) + factor.weights[column, place] * amounts)
 
 
+@leaf_kernel
+def add_to_later(root: Floats, i: int, innovation: Lanes, vectors: Floats) -> None:
+    """Add what column i's innovation predicts of each later column, under a dense root."""
+    column = np.uint64(i)
+    for k in range(column + np.uint64(1), np.uint64(len(vectors))):
+        store(vectors, (k,), load(vectors, (k,)) + root[column, k] * innovation)
+
+
 @inner_kernel
 def whiten(process: Process, root: Floats, vectors: Floats, out: Floats) -> None:
     """out = U @ vectors, for the U of `root`, which is the process's own or its trial."""
@@ -124,8 +132,7 @@ def whiten(process: Process, root: Floats, vectors: Floats, out: Floats) -> None
         copy(vectors, out)
         for i in range(count):
             solved = load(out, (i,)) / root[i, i]
-            for k in range(i, count):
-                store(out, (k,), load(out, (k,)) - root[i, k] * solved)
+            add_to_later(root, i, -1.0 * solved, out)
             store(out, (i,), solved)
         return
     for i in range(count):
@@ -156,6 +163,12 @@ def factorise(process: Process, r: float, rho: float) -> float:
         for k in range(i, np.uint64(len(trial))):
             trial[i, k] = correlation[lags[i, k]]
     return lapack.cholesky(trial)
+
+
+@leaf_kernel
+def adopt_trial(process: Process, log_det: float) -> None:
+    process.log_det[0] = log_det
+    copy(process.trial, process.root)
 
 
 @leaf_kernel

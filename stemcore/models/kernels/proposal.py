@@ -1,15 +1,15 @@
 """The Metropolis-Hastings proposal for small blocks of global parameters.
 
 It is an autoregressive step that leaves a multivariate t distribution invariant. Warm-up fits that t to the block's
-conditional posterior: its centre follows `guide`, a few summaries of the columns that the move does not change.
+conditional posterior: its centre follows `predictors`, a few summaries of the columns that the move does not change.
 Where the fit is good the step overshoots the centre, which undoes much of the drag between parameters and columns.
 Where it is poor the step shrinks to a random walk.
 """
 
 import numpy as np
 
-from stemcore.jit import inner_kernel, leaf_kernel
-from stemcore.models.kernels.records import GUIDES, Record
+from stemcore.models.kernels.records import PREDICTORS, Record
+from stemcore.runtime.jit import inner_kernel, leaf_kernel
 
 DEGREES_OF_FREEDOM = 7.0
 _TARGET_ACCEPTANCE = 0.45
@@ -44,14 +44,14 @@ def _distance_squared(proposal: Record, point: np.ndarray) -> float:
 
 @inner_kernel
 def propose(rng: np.random.Generator, proposal: Record) -> float:
-    """Fill `candidate` from `current` and `guide`. Returns log q(current | candidate) - log q(candidate | current)."""
+    """Fill `candidate` from `current`. Returns log q(current | candidate) - log q(candidate | current)."""
     chance = rng.random()
     angle = min(proposal.angle, _WALK_ANGLE) if chance < _WALK_SHARE else proposal.angle
     angle = np.pi / 2 if chance > 1 - _FRESH_SHARE else angle
     for i in range(proposal.dimension):
         centre = proposal.origin[i] + proposal.gain[0, i]
-        for k in range(GUIDES):
-            centre += proposal.guide[k] * proposal.gain[1 + k, i]
+        for k in range(PREDICTORS):
+            centre += proposal.predictors[k] * proposal.gain[1 + k, i]
         proposal.centre[i] = centre
         proposal.candidate[i] = centre + np.cos(angle) * (proposal.current[i] - centre)
     shape = (DEGREES_OF_FREEDOM + proposal.dimension) / 2
@@ -70,16 +70,18 @@ def decide(rng: np.random.Generator, proposal: Record, log_ratio: float) -> bool
     """Accept or reject the candidate. In warm-up, also tune the angle and note where the block is."""
     proposal.log_ratio = log_ratio
     accepted = -rng.standard_exponential() < log_ratio < np.inf
+    proposal.tried += 1
+    proposal.accepted += accepted
     if proposal.tuning_rate > 0:
         chance = np.exp(min(log_ratio, 0.0)) if log_ratio < np.inf else 0.0
         growth = np.exp(proposal.tuning_rate * (chance - _TARGET_ACCEPTANCE))
         proposal.angle = min(proposal.widest_angle, proposal.angle * growth)
-        seen = np.empty(1 + GUIDES + proposal.dimension)
+        seen = np.empty(1 + PREDICTORS + proposal.dimension)
         seen[0] = 1.0
-        for k in range(GUIDES):
-            seen[1 + k] = proposal.guide[k]
+        for k in range(PREDICTORS):
+            seen[1 + k] = proposal.predictors[k]
         for i in range(proposal.dimension):
-            seen[1 + GUIDES + i] = (proposal.candidate[i] if accepted else proposal.current[i]) - proposal.origin[i]
+            seen[1 + PREDICTORS + i] = (proposal.candidate[i] if accepted else proposal.current[i]) - proposal.origin[i]
         for i in range(len(seen)):
             for k in range(len(seen)):
                 proposal.moments[i, k] += seen[i] * seen[k]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stemcore.arrays import Floats, Ints
+from stemcore.runtime.arrays import Floats, Ints
 
 Record = Any  # one element of a structured array; kernels read its fields as attributes
 
@@ -16,11 +16,11 @@ PSI, SIGMA, R_PIX, RHO_PIX, MU_BETA, SIGMA_BETA = range(8, 20, 2)
 SLOPE_LOG_ODDS = 20  # not a parameter: the conditional log odds that alpha1 is not zero
 THETA_SIZE = 21
 
-# Blocks of parameters that have a tuned proposal. NOISE is followed by the B windows' own.
-PROCESS, NOISE = 0, 1
-SHAPE, A_SPREAD, B_SPREAD, SLOPE, B_SCATTER, A_SCATTER = range(3, 9)
+# Blocks of parameters that have a tuned proposal. Where A and B windows share their noise, A_NOISE moves both.
+PROCESS, A_NOISE, B_NOISE, SHAPE, A_SPREAD, B_SPREAD, SLOPE, B_SCATTER, A_SCATTER = range(9)
+NOISE_BLOCKS = (A_NOISE, B_NOISE)
 LARGEST_BLOCK = 5
-GUIDES = 2
+PREDICTORS = 2
 
 # Places in a site's `totals`, which are sums over its windows: YᵀQY, YᵀQ1, 1ᵀQ1, log det Q⁻¹ and the number of pixels.
 PIXELS_PIXELS, PIXELS_ONES, ONES_ONES, LOG_DET, PIXEL_COUNT = range(5)
@@ -102,19 +102,21 @@ class Chain(NamedTuple):
     column_step: Any  # one COLUMN_STEP
 
 
-_TRACKED = 1 + GUIDES + LARGEST_BLOCK
+_TRACKED = 1 + PREDICTORS + LARGEST_BLOCK
 PROPOSAL = np.dtype(
     [
         ("dimension", np.int64),
         ("origin", np.float64, LARGEST_BLOCK),
-        ("gain", np.float64, (1 + GUIDES, LARGEST_BLOCK)),  # the centre is origin + (1, guide) @ gain
+        ("gain", np.float64, (1 + PREDICTORS, LARGEST_BLOCK)),  # the centre is origin + (1, predictors) @ gain
         ("scale", np.float64, (LARGEST_BLOCK, LARGEST_BLOCK)),  # lower triangular
         ("angle", np.float64),  # near 0 is a random walk, a right angle draws afresh, and more overshoots
         ("widest_angle", np.float64),
         ("tuning_rate", np.float64),  # 0 after warm-up
-        ("moments", np.float64, (_TRACKED, _TRACKED)),  # products of (1, guide, point - origin) in warm-up
+        ("moments", np.float64, (_TRACKED, _TRACKED)),  # products of (1, predictors, point - origin) in warm-up
+        ("tried", np.int64),  # since warm-up
+        ("accepted", np.int64),
         # The last step taken:
-        ("guide", np.float64, GUIDES),
+        ("predictors", np.float64, PREDICTORS),
         ("centre", np.float64, LARGEST_BLOCK),
         ("current", np.float64, LARGEST_BLOCK),
         ("candidate", np.float64, LARGEST_BLOCK),
@@ -129,5 +131,7 @@ COLUMN_STEP = np.dtype(
         ("walk", np.int64),  # 1 if the step was centred on the current value instead
         ("candidate", np.float64, 3),
         ("log_ratio", np.float64),
+        ("tried", np.int64, 2),  # since warm-up, for A and for B
+        ("accepted", np.int64, 2),
     ]
 )

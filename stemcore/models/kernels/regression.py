@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.jit import inner_kernel, leaf_kernel
 from stemcore.models.kernels.lanes import copy, lanes, load, unpack
 from stemcore.models.kernels.process_layer import (
     DISPLACEMENT,
     OFFSET,
     ONES,
     VALUES,
+    adopt_trial,
     correlation_log_prior,
     factorise,
     nugget_coordinate,
@@ -18,6 +17,8 @@ from stemcore.models.kernels.process_layer import (
 )
 from stemcore.models.kernels.proposal import decide, inverse_gamma, propose
 from stemcore.models.kernels.records import ALPHA0, ALPHA1, RHO, SIGMA_A, SLOPE_LOG_ODDS, Priors, Process, R, Record
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import inner_kernel, leaf_kernel
 
 
 @inner_kernel
@@ -144,7 +145,6 @@ def update_correlation(
     if not decide(rng, proposal, log_ratio):
         return False
     theta[R], theta[RHO], theta[SIGMA_A] = r, rho, np.sqrt(variance)
-    process.log_det[0] = log_det
-    copy(process.trial, process.root)
+    adopt_trial(process, log_det)
     copy(new_whitened, whitened)
     return True

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from stemcore.arrays import Floats, Ints
-from stemcore.jit import inner_kernel, kernel, leaf_kernel
 from stemcore.models.kernels.column_moves import update_a_columns, update_b_columns
 from stemcore.models.kernels.data_layer import mean_amplitude, site_squares
 from stemcore.models.kernels.density import squared_deviations
@@ -32,6 +30,8 @@ from stemcore.models.kernels.records import (
     Record,
 )
 from stemcore.models.kernels.regression import draw_coefficients, draw_sigma_a, gram_matrices, update_correlation
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
 
 # The updates that a schedule can list. Each row of a schedule is an update and its two arguments.
 A_COLUMNS, B_COLUMNS, AMPLITUDE_MEANS, SPREADS, PROCESS_LAYER, JOINT = range(6)
@@ -58,6 +58,7 @@ def draw_spreads(rng: np.random.Generator, chain: Chain) -> None:
     places, counts = (SIGMA_BETA, SIGMA_BETA + 1, SIGMA_B), (len(a.columns), len(b.columns), 2 * len(b.columns))
     for k, (shape, rate) in enumerate((priors.beta_variance[0], priors.beta_variance[1], priors.position_variance)):
         chain.theta[places[k]] = np.sqrt(inverse_gamma(rng, shape + counts[k] / 2, rate + squares[k] / 2))
+    # Shared noise takes the second draw, from both sites' sums. Skipping the first would change every seeded result.
     shape, rate = priors.pixel_variance
     for kind, site in enumerate((a, b)):
         if not priors.shared_noise:
@@ -74,9 +75,9 @@ def update_process_layer(rng: np.random.Generator, chain: Chain, correlation_ste
     theta, process, priors, proposal = chain.theta, chain.process, chain.priors, chain.proposals[PROCESS]
     design = make_design(chain.sites[0].columns, chain.sites[1].columns, chain.links.b_of_a)
     whitened, moved = whitened_design(process, process.root, design), False
-    # The filters remove alpha0, so the guide depends on nothing that the move changes.
+    # The filters remove alpha0, so the predictor depends on nothing that the move changes.
     once, twice, thrice = roughness(residuals(design, theta), chain.links)
-    proposal.guide[0], proposal.guide[1] = twice - once, thrice - twice
+    proposal.predictors[0], proposal.predictors[1] = twice - once, thrice - twice
     for _ in range(correlation_steps):
         moved |= update_correlation(rng, process, (design, whitened), priors, proposal, theta)
     if moved:

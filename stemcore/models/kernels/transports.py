@@ -1,29 +1,14 @@
-"""How each joint move carries the columns along with its block of parameters. Each map returns its log Jacobian.
-
-NOISE      r_pix and rho_pix; sigma keeps the noise's determinant, and each amplitude its rank in its conditional.
-SHAPE      beta0, both psi and both mean amplitudes; each amplitude and mu_beta shift with their mean.
-A_SPREAD   sigma_beta_A; the A amplitudes' distances from their prior means scale with it.
-B_SPREAD   the same for B.
-SLOPE      as B_SPREAD, and alpha1 scales inversely, so that the displacements it predicts stay as they are.
-B_SCATTER  sigma_B; the B columns' distances from their grid points scale with it.
-A_SCATTER  r and sigma_A; each A position keeps its rank, given its window and the A columns before it.
-"""
+"""How the joint moves carry the columns along with their parameters. Each map returns its log Jacobian."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.arrays import Floats
-from stemcore.jit import inner_kernel, leaf_kernel
 from stemcore.models.kernels.data_layer import fill_overlaps
 from stemcore.models.kernels.lanes import Lanes, lanes, load, store, unpack
 from stemcore.models.kernels.noise import noise_at, weigh_pixels
-from stemcore.models.kernels.process_layer import innovation_sd
+from stemcore.models.kernels.process_layer import add_to_later, innovation_sd
 from stemcore.models.kernels.records import (
-    A_SPREAD,
-    ALPHA1,
-    B_SCATTER,
-    B_SPREAD,
     BETA0,
     LOG_DET,
     MU_BETA,
@@ -35,11 +20,12 @@ from stemcore.models.kernels.records import (
     SIGMA_A,
     SIGMA_B,
     SIGMA_BETA,
-    SLOPE,
     Process,
     Record,
     Site,
 )
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import inner_kernel, leaf_kernel
 
 
 class Position(NamedTuple):
@@ -55,8 +41,8 @@ def _amplitude_conditional(theta: Floats, site: Site, kind: int, j: int) -> tupl
     """Its mean and precision, leaving out the process layer."""
     window, prior = 1 / theta[SIGMA + kind] ** 2, 1 / theta[SIGMA_BETA + kind] ** 2
     precision = window * site.overlaps[j, 2] + prior
-    pull = window * (site.overlaps[j, 0] - theta[BETA0] * site.overlaps[j, 1])
-    return (pull + prior * (theta[MU_BETA + kind] + site.trend[j])) / precision, precision
+    linear = window * (site.overlaps[j, 0] - theta[BETA0] * site.overlaps[j, 1])
+    return (linear + prior * (theta[MU_BETA + kind] + site.trend[j])) / precision, precision
 
 
 @inner_kernel
@@ -95,18 +81,17 @@ def change_shape(theta: Floats, columns: tuple[Floats, Floats], proposal: Record
     return 0.0
 
 
-@leaf_kernel
-def scaled_by(block: int) -> tuple[int, int, int, int]:
-    """For a scaling move: the sd's place in theta, the site type, and the range of each column's values."""
-    if block == B_SCATTER:
-        return SIGMA_B, 1, 0, 2
-    return (SIGMA_BETA, 0, 2, 3) if block == A_SPREAD else (SIGMA_BETA + 1, 1, 2, 3)
+class Spread(NamedTuple):
+    """An sd, and the values of one site type's columns that scatter by it about their prior means."""
+
+    place: int  # in theta
+    kind: int
+    first: int  # the range within (x, y, amplitude)
+    stop: int
 
 
-@leaf_kernel
-def is_linear(block: int) -> bool:
-    """Whether a scaling move proposes the sd itself. In log sd, chains stick where a flat prior nears zero."""
-    return block in (A_SPREAD, B_SPREAD)
+A_AMPLITUDES, B_AMPLITUDES = Spread(SIGMA_BETA, 0, 2, 3), Spread(SIGMA_BETA + 1, 1, 2, 3)
+B_POSITIONS = Spread(SIGMA_B, 1, 0, 2)
 
 
 @leaf_kernel
@@ -114,27 +99,20 @@ def prior_mean(site: Site, b_grid: Floats, mu_beta: float, j: int, place: int) -
     return mu_beta + site.trend[j] if place == 2 else b_grid[j, place]
 
 
-@leaf_kernel
-def change_spread(block: int, position: Position, b_grid: Floats, proposal: Record) -> float:
-    new, old, linear = proposal.candidate[0], proposal.current[0], is_linear(block)
-    log_growth = np.log(new / old) if linear else new - old
-    growth, (sd, kind, first, stop) = np.exp(log_growth), scaled_by(block)
-    theta, site = position.theta, position.sites[kind]
-    theta[sd] *= growth
+@inner_kernel
+def change_spread(spread: Spread, position: Position, b_grid: Floats, growth: float) -> int:
+    """Scale the sd and the deviations alike. Returns how many deviations: each adds a `growth` to the Jacobian."""
+    theta, site = position.theta, position.sites[spread.kind]
+    theta[spread.place] *= growth
     for j in range(len(site.columns)):
-        for place in range(first, stop):
-            mean = prior_mean(site, b_grid, theta[MU_BETA + kind], j, place)
+        for place in range(spread.first, spread.stop):
+            mean = prior_mean(site, b_grid, theta[MU_BETA + spread.kind], j, place)
             site.columns[j, place] = mean + growth * (site.columns[j, place] - mean)
-    stretched = len(site.columns) * (stop - first) - linear
-    # An alpha1 that is exactly zero is an atom of the prior, not a coordinate that the map stretches.
-    if block == SLOPE and theta[ALPHA1] != 0:
-        theta[ALPHA1] /= growth
-        stretched -= 1
-    return stretched * log_growth
+    return len(site.columns) * (spread.stop - spread.first)
 
 
 @leaf_kernel
-def window_pull(site: Site, j: int) -> tuple[Lanes, Lanes]:
+def window_estimate(site: Site, j: int) -> tuple[Lanes, Lanes]:
     """The step in x and y to where a column's window alone would put it, and that window's precision."""
     anchors, columns = site.anchors, site.columns
     curvature = lanes(anchors[j, 2, 0], anchors[j, 2, 1], 1, 1)
@@ -154,7 +132,7 @@ def change_a_scatter(old: Position, new: Position, process: Process, residuals: 
         if not process.factor.dense:
             for p in range(np.uint64(trial.shape[1] - 1)):
                 prediction -= sd * trial[process.pattern_of[i], p] * load(residuals, (process.parents[i, p],))
-        residual, (step, window) = load(residuals, (i,)), window_pull(site, i)
+        residual, (step, window) = load(residuals, (i,)), window_estimate(site, i)
         old_prior, prior = 1 / (old_sd * old.theta[SIGMA_A]) ** 2, 1 / (sd * new.theta[SIGMA_A]) ** 2
         # Both conditional means are measured from the present residual.
         old_mean = (window * step - old_prior * old_sd * load(old.whitened, (i,))) / (window + old_prior)
@@ -166,7 +144,5 @@ def change_a_scatter(old: Position, new: Position, process: Process, residuals: 
         site.columns[i, 0] += unpack(change)[0]
         site.columns[i, 1] += unpack(change)[1]
         if process.factor.dense:
-            innovation = (residual + change - prediction) / sd
-            for k in range(np.uint64(i + 1), np.uint64(len(residuals))):
-                store(predicted, (k,), load(predicted, (k,)) + trial[i, k] * innovation)
+            add_to_later(trial, i, (residual + change - prediction) / sd, predicted)
     return log_jacobian

@@ -1,0 +1,1 @@
+"""The frozen records that the other packages hand to one another."""

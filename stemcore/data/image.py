@@ -1,0 +1,111 @@
+"""An image, and a rectangular region of one."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
+from stemcore.runtime.errors import InputError, require_number
+
+_BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Image:
+    """`pixels[y, x]`, with pixel centres at whole numbers. Values are kept exactly as the file had them."""
+
+    pixels: Floats
+    pixel_size_nm: float | None
+    name: str
+    notes: tuple[str, ...]
+
+    def __init__(
+        self, pixels: ArrayLike, pixel_size_nm: float | None = None, name: str = "image", notes: tuple[str, ...] = ()
+    ) -> None:
+        values = np.asarray(pixels)
+        if values.dtype.kind not in "buif":
+            raise InputError(f"{name} holds {values.dtype} values; give an image of real numbers.")
+        if values.ndim != 2 or min(values.shape) < 2:
+            raise InputError(f"{name} has shape {values.shape}; give one two-dimensional image.")
+        if pixel_size_nm is not None:
+            require_number("The pixel size in nm", pixel_size_nm, 1e-6, 1e6)
+        exact = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+        if values.dtype != exact or values.flags.writeable or not values.flags.c_contiguous:
+            values = np.array(values, dtype=exact, order="C")
+            values.flags.writeable = False
+        for field, value in {"pixels": values, "pixel_size_nm": pixel_size_nm, "name": name, "notes": notes}.items():
+            object.__setattr__(self, field, value)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pixels.shape[0], self.pixels.shape[1]
+
+    @cached_property
+    def masked(self) -> Flags:
+        """Pixels that hold no measurement: NaN, infinite, or a zero border left by registration."""
+        return frozen(~np.isfinite(self.pixels) | _zero_border(self.pixels))
+
+    def inverted(self) -> "Image":
+        """Dark columns made bright, as an annular bright-field image needs. The range of values is kept."""
+        usable = self.pixels[~self.masked]
+        ends = float(usable.min()) + float(usable.max()) if usable.size else 0.0
+        flipped = np.where(self.masked, np.nan, ends - self.pixels.astype(float))
+        return replace(self, pixels=flipped, notes=(*self.notes, "The contrast was inverted."))
+
+
+def _zero_border(pixels: Floats) -> Flags:
+    """Areas of exact zeros that reach the frame, unless zero is simply this image's background."""
+    border = np.zeros(pixels.shape, bool)
+    if pixels[[0, -1]].all() and pixels[:, [0, -1]].all():
+        return border
+    from scipy import ndimage
+
+    zero = pixels == 0
+    for rays, out in ((zero, border), (zero.T, border.T)):
+        empty = rays.all(axis=1)
+        out[np.logical_and.accumulate(empty) | np.logical_and.accumulate(empty[::-1])[::-1]] = True
+    solid = ndimage.maximum_filter(ndimage.minimum_filter(zero, _BORDER_BLOCK), _BORDER_BLOCK)
+    labels, _ = ndimage.label(solid)
+    reaching = np.setdiff1d(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]), [0])
+    wedges = np.isin(labels, reaching)
+    _, islands = ndimage.label(~wedges)
+    # Zeros that run between the columns cut the rest into many islands, or leave many such patches inside it.
+    if islands <= 4 and labels.max() - len(reaching) <= 4:
+        border |= wedges
+    return border
+
+
+class Region(NamedTuple):
+    """The pixels with x0 <= x < x1 and y0 <= y < y1."""
+
+    x0: int
+    y0: int
+    x1: int
+    y1: int
+
+    @classmethod
+    def within(cls, image: Image, roi: tuple[int, int, int, int] | None) -> "Region":
+        rows, columns = image.shape
+        if roi is None:
+            return cls(0, 0, columns, rows)
+        if len(roi) != 4 or any(int(edge) != edge for edge in roi):
+            raise InputError(f"The region {roi} is not four whole numbers; give x0,y0,x1,y1.")
+        region = cls(*map(int, roi))
+        if not (0 <= region.x0 < region.x1 <= columns and 0 <= region.y0 < region.y1 <= rows):
+            raise InputError(
+                f"The region {','.join(map(str, region))} is empty or leaves the image; "
+                f"give x0,y0,x1,y1 with 0 <= x0 < x1 <= {columns} and 0 <= y0 < y1 <= {rows}."
+            )
+        return region
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.y0, self.y1), slice(self.x0, self.x1)
+
+    def holds(self, points: Floats | Ints, margin: Floats | float = 0.0) -> Flags:
+        x, y = points.T
+        low, high = margin - 0.5, margin + 0.5
+        return (x >= self.x0 + low) & (x < self.x1 - high) & (y >= self.y0 + low) & (y < self.y1 - high)

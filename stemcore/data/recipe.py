@@ -1,0 +1,104 @@
+"""The steps from a file to its windows, and the shell and Python that repeat them."""
+
+import shlex
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from stemcore.data.image import Image, Region
+from stemcore.data.windows import checked_half_widths
+from stemcore.runtime.errors import InputError, require_number, require_whole
+
+EDITED_COLUMNS = "edited_columns.csv"  # stands for columns that were changed by hand, and must be exported
+SPACING_RANGE = (6.0, 300.0)  # px
+_KINDS: dict[str, Any] = {
+    "file": str,
+    "example": str | None,
+    "signal": str | int | None,
+    "invert": bool,
+    "columns_file": str | None,
+    "drop_clashing": bool,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    file: str
+    example: str | None = None  # the simulated example that the file holds
+    signal: str | int | None = None
+    frame: int | None = None
+    invert: bool = False
+    pixel_size_nm: float | None = None
+    roi: tuple[int, int, int, int] | None = None
+    spacing: float | None = None
+    columns_file: str | None = None
+    half_widths: tuple[int, int] | None = None
+    drop_clashing: bool = False
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any], image: Image) -> "Recipe":
+        """From a file, which anyone may have edited: every value must be one that could have made this image."""
+        recipe = cls(**plain)
+        for name, kind in _KINDS.items():
+            if not isinstance(getattr(recipe, name), kind):
+                raise InputError(f"The recipe's {name} is not of the right kind; save the analysis again.")
+        if recipe.frame is not None:
+            require_whole("The frame", recipe.frame, 0, 2**31)
+        spacing, size = None if recipe.columns_file else recipe.spacing, recipe.pixel_size_nm
+        if spacing is not None:
+            require_number("The spacing in pixels", spacing, *SPACING_RANGE)
+        if size is not None and size != image.pixel_size_nm:
+            raise InputError("The recipe's pixel size is not the image's; save the analysis again.")
+        return replace(
+            recipe,
+            spacing=spacing and float(spacing),
+            pixel_size_nm=size and float(size),
+            roi=None if recipe.roi is None else Region.within(image, recipe.roi)[:],
+            half_widths=None if recipe.half_widths is None else checked_half_widths(recipe.half_widths),
+        )
+
+    def options(self, *names: str) -> dict[str, Any]:
+        return _changed(self, names)
+
+    def command(self, settings: Any) -> str:
+        # A name that starts with a dash would be read as a flag.
+        file = f"./{self.file}" if self.file.startswith("-") else self.file
+        words = ["stemcore", "fit", file]
+        for name, value in (self.options(*_READ, *_FIND, "columns_file", *_PLACE) | _changed(settings)).items():
+            flag = "--" + name.removesuffix("_file").replace("_", "-")
+            text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+            words += [flag] if value is True else [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+        first = [["stemcore", "simulate", "--example", self.example, "--out", file]] if self.example else []
+        return "\n".join(map(shlex.join, [*first, [*words, "--out", "results"]]))
+
+    def python(self, settings: Any) -> str:
+        def call(function: str, *arguments: str, **keywords: Any) -> str:
+            named = [f"{key}={value!r}" for key, value in keywords.items()]
+            return f"stemcore.{function}({', '.join([*arguments, *named])})"
+
+        if self.columns_file:
+            columns = call("read_columns", repr(self.columns_file), "image", **self.options("roi"))
+        else:
+            columns = call("locate_columns", "image", **self.options(*_FIND))
+        lines = [
+            "import stemcore\n",
+            f"image = {call('read_image', repr(self.file), **self.options(*_READ))}",
+            f"columns = {columns}",
+            f"windows = {call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
+            f"analysis = {call('fit', 'windows', call('FitSettings', **_changed(settings)))}",
+            "print(analysis.summary())",
+        ]
+        return "\n".join(lines)
+
+
+_READ = ("signal", "frame", "invert", "pixel_size_nm")
+_FIND = ("roi", "spacing")
+_PLACE = ("half_widths", "drop_clashing")
+
+
+def _changed(record: Any, names: tuple[str, ...] | None = None) -> dict[str, Any]:
+    values = {
+        known.name: getattr(record, known.name)
+        for known in fields(record)
+        if getattr(record, known.name) != known.default
+    }
+    return {name: value for name, value in values.items() if names is None or name in names}

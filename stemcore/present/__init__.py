@@ -1,0 +1,1 @@
+"""Figures, tables and sentences, for the terminal, the dashboard and the report."""

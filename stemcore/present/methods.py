@@ -1,0 +1,69 @@
+"""The methods paragraph, from the records of what was done."""
+
+from stemcore.data.columns import STEPS, Columns
+from stemcore.models.pixels import pitch_for
+from stemcore.models.result import Result
+from stemcore.models.settings import MENDS
+from stemcore.present.text import covariance_name
+
+CITATION = (
+    "Miller, Cabral, Dickey, LeBeau and Reich, “Accounting for Location Measurement Error in Imaging Data with "
+    "Application to Atomic Resolution Images of Crystalline Materials”"
+)
+
+_FIRST_STEPS = ("located", "listed", "boxes")
+
+
+def _how_columns_were_made(columns: Columns) -> list[str]:
+    steps = [step for step in STEPS if step in columns.history]
+    if columns.history.count("swapped") % 2 == 0 and "swapped" in steps:
+        steps.remove("swapped")
+    unknown = [] if set(steps) & set(_FIRST_STEPS) else ["How the atom columns were found was not recorded."]
+    return unknown + [STEPS[step] for step in steps]
+
+
+def _mends_in_effect(result: Result) -> list[str]:
+    regressions, hierarchical = result.posteriors.keys() - {"hierarchical"}, "hierarchical" in result.posteriors
+    applies = {
+        "bin_large_windows": pitch_for(result.windows.half_widths) > 1,
+        "peak_above_background": bool(regressions),
+        "noise_per_site": hierarchical,
+        "free_amplitude_spread": hierarchical,
+    }
+    return [mend for mend in result.settings.mends if applies.get(mend, True)]
+
+
+def methods_paragraph(result: Result) -> str:
+    windows, settings, columns = result.windows, result.settings, result.windows.columns
+    side_a, side_b = (2 * half + 1 for half in windows.half_widths)
+    fitted = {
+        "hierarchical": "a Bayesian hierarchical model that treats positions and intensities as unknown",
+        "spatial": "Bayesian regression with spatially correlated residuals",
+        "simple": "Bayesian simple regression",
+    }
+    lengths = ", ".join(f"{posterior.draw_count:,} ({model})" for model, posterior in result.posteriors.items())
+    sentences = [
+        *_how_columns_were_made(columns),
+        f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, "
+        f"in non-overlapping windows {side_a} and {side_b} pixels wide, "
+        "in which each was fitted by least squares with an elliptical Gaussian.",
+        f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
+        "was related to the offset of their intensity-weighted centre by "
+        f"{'; '.join(fitted[model] for model in result.posteriors)}, "
+        f"following {CITATION}.",
+    ]
+    if mends := _mends_in_effect(result):
+        sentences.append(f"The published model was changed as follows: {'; '.join(MENDS[mend] for mend in mends)}.")
+    if form := covariance_name(result):
+        sentences.append(f"The displacements' exponential covariance was used in its {form} form.")
+    if settings.ssvs:
+        sentences.append(
+            "The slope had an even prior chance of being zero, "
+            f"and otherwise a prior sd of {settings.slope_prior_sd:g}."
+        )
+    sentences.append(
+        f"Sampling used stemcore {result.version} with seed {settings.seed} and {settings.chains} chains, each with "
+        f"{settings.warmup:,} warm-up draws and then {lengths} kept. "
+        "Intervals are 95% highest posterior density intervals."
+    )
+    return " ".join(sentences)

@@ -1,0 +1,1 @@
+"""A file to an Image, and a CSV to positions."""

@@ -1,1 +1,0 @@
-"""An analysis in words and tables, for the terminal, the dashboard and the HTML report."""

@@ -1,0 +1,1 @@
+"""Errors, limits, files, compilation, threads and progress: what every other package stands on."""

@@ -1,0 +1,82 @@
+"""Reading and writing files so that a failure has a plain message and leaves nothing half-written."""
+
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stemcore.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+OUTDATED = ".outdated"
+
+
+def require_file(path: Path, most_bytes: int) -> None:
+    try:
+        with path.open("rb") as file:
+            size = file.seek(0, os.SEEK_END)
+    except OSError as error:
+        cause = "it is a folder" if path.is_dir() else str(error.strerror).lower()
+        raise InputError(f"{path} cannot be read ({cause}); check the file's name and place.") from None
+    if size == 0:
+        raise InputError(f"{path.name} is empty; save or copy it again.")
+    if size > most_bytes:
+        raise InputError(
+            f"{path.name} is {size / 1e6:,.0f} MB and the limit is {most_bytes / 1e6:,.0f} MB; use a smaller file."
+        )
+
+
+def require_writable(folder: Path) -> None:
+    """Fail before the work, not after it. Creates nothing."""
+    nearest = next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        cause = "read-only" if nearest.is_dir() else "a file, not a folder"
+        raise InputError(f"Nothing can be written in {folder}, since {nearest} is {cause}; choose another place.")
+
+
+def write_files(contents: dict[Path, bytes]) -> None:
+    """All are written under temporary names first, and only then take their real ones."""
+    drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in contents if not path.is_dir()}
+    for path in contents.keys() - drafts.keys():
+        raise InputError(f"{path} is a folder; give the name of a file.")
+    try:
+        for path, draft in drafts.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("wb") as file:
+                file.write(contents[path])
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({str(error.strerror).lower()}); choose another place.") from None
+    finally:
+        for draft in drafts.values():
+            if os.path.lexists(draft):
+                draft.unlink()
+
+
+def mark_outdated(paths: Iterable[Path]) -> bool:
+    """Rename those that exist, so that they are kept but cannot pass for current. Returns whether there were any."""
+    found = [path for path in paths if path.is_file()]
+    for path in found:
+        try:
+            path.replace(path.with_name(path.name + OUTDATED))
+        except OSError as error:
+            cause = str(error.strerror).lower()
+            raise InputError(f"{path} is out of date and cannot be renamed ({cause}); remove it.") from None
+    return bool(found)
+
+
+def csv_bytes(table: "pd.DataFrame", digits: int = 10) -> bytes:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def as_text(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    texts = {name: table[name].map(as_text) for name in table.columns if table[name].dtype.kind not in "biuf"}
+    return table.assign(**texts).to_csv(index=False, float_format=f"%.{digits}g", lineterminator="\n").encode()

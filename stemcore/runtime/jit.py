@@ -1,0 +1,83 @@
+"""How kernels are compiled, and where the machine code is cached."""
+
+import functools
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Not the whole of fastmath: the samplers rely on NaN comparing false to reject a wild proposal.
+_FLOAT_FREEDOMS = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": _FLOAT_FREEDOMS,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a serial function that runs without the GIL. It may call only kernels in its own folder."""
+    return _compile(function, cache=True)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel that only kernels call. Leaving out the Python entry point shortens compilation."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def cached_kernel(function: Function) -> Function:
+    """An inner kernel with its own place in the cache, so that another process can compile it (see `warmup`)."""
+    return _compile(function, cache=True, no_cpython_wrapper=True)
+
+
+def leaf_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing and that only kernels call: it is inlined, without reference counting.
+
+    So it must not return an array, which its caller would free.
+    """
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def _compile(function: Function, cache: bool = False, **options: bool) -> Function:
+    folder = cache_folder(Path(inspect.getfile(function)).parent)
+    config: Any = numba.config
+    # numba reads this setting while it decorates; other numba users in the process keep their own.
+    users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
+    try:
+        decorate: Any = numba.njit
+        return cast(
+            Function,
+            decorate(cache=cache and bool(folder), **_OPTIONS, **options)(function),
+        )
+    finally:
+        config.CACHE_DIR = users_folder
+
+
+@functools.cache
+def cache_folder(source_folder: Path) -> Path | None:
+    """A writable folder named after the sources, because numba keeps a stale caller when only its callee changes."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    for source in sorted(source_folder.glob("*.py")):
+        digest.update(source.read_bytes())
+    try:
+        folder = _cache_root() / digest.hexdigest()[:16]
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
+def _cache_root() -> Path:
+    if chosen := os.environ.get("STEMCORE_CACHE_DIR"):
+        return Path(chosen)
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+    return Path(base) / "stemcore"

@@ -1,0 +1,44 @@
+"""How much input is accepted. Each limit can be set by an environment variable, such as STEMCORE_MAX_PIXELS."""
+
+import os
+from dataclasses import dataclass, fields, replace
+
+from stemcore.runtime.errors import InputError
+
+LOCAL_MARK = "STEMCORE_LOCAL"  # set by the launcher for the dashboard that it starts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    file_mb: int = 500
+    pixels: int = 8192**2
+    columns: int = 200_000
+    draws: int = 4_000_000  # of one model, over all chains, warm-up included
+    datasets: int = 10_000  # of one study started in the dashboard
+    jobs: int = 2  # fits and studies that the dashboard runs at once
+    cache_mb: int = 1000  # of results kept for each browser session
+
+    @property
+    def file_bytes(self) -> int:
+        return self.file_mb * 1_000_000
+
+    def require(self, name: str, value: float, what: str, remedy: str) -> None:
+        if value > getattr(self, name):
+            raise InputError(
+                f"{what} {value:,.0f} {name} and the limit is {getattr(self, name):,}; "
+                f"{remedy}, or raise STEMCORE_MAX_{name.upper()}."
+            )
+
+
+_HOSTED = Limits(file_mb=50, pixels=2048**2, columns=4000, draws=25_000, datasets=100, jobs=2, cache_mb=40)
+
+
+def current_limits(hosted: bool = False) -> Limits:
+    chosen = {}
+    for known in fields(Limits):
+        variable = f"STEMCORE_MAX_{known.name.upper()}"
+        if text := os.environ.get(variable):
+            if not text.isdecimal() or int(text) < 1:
+                raise InputError(f"{variable} is {text!r}; set it to a whole number above zero.")
+            chosen[known.name] = int(text)
+    return replace(_HOSTED if hosted else Limits(), **chosen)

@@ -1,0 +1,47 @@
+"""Run independent tasks on this machine's cores, or on a Dask cluster."""
+
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any, TypeVar
+
+from stemcore.runtime.errors import InputError, require_whole
+from stemcore.runtime.threads import available_cores
+
+Result = TypeVar("Result")
+_CONNECT_SECONDS = 10
+
+
+def run_tasks(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None, scheduler: str | None
+) -> Generator[tuple[int, Result], None, None]:
+    """Yield (place in `tasks`, result) as each finishes. Closing the generator drops the tasks not yet begun."""
+    if jobs is not None:
+        require_whole("The number of jobs", jobs, 1, 1024)
+    if scheduler is not None:
+        yield from _run_on_cluster(function, tasks, scheduler)
+        return
+    # Threads suffice: the kernels release the GIL.
+    pool = ThreadPoolExecutor(jobs or available_cores(), "stemcore-task")
+    try:
+        places = {pool.submit(function, *task): place for place, task in enumerate(tasks)}
+        for future in as_completed(places):
+            yield places.pop(future), future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _run_on_cluster(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], scheduler: str
+) -> Generator[tuple[int, Result], None, None]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("A scheduler needs Dask, which is not installed; run pip install distributed.") from None
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at {scheduler}; check the address and that it runs.") from None
+    with client:
+        places = {client.submit(function, *task, pure=False): place for place, task in enumerate(tasks)}
+        for future in distributed.as_completed(places, loop=client.loop):
+            yield places.pop(future), future.result()

@@ -1,0 +1,1 @@
+"""Saved analyses, and the other files that results are shared as."""

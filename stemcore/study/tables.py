@@ -1,0 +1,53 @@
+"""A study's tables for people to read, with the paper's figures beside ours."""
+
+import pandas as pd
+
+from stemcore.models.settings import MODEL_TITLES
+from stemcore.present.tables import rounded
+from stemcore.present.text import describe_preset
+from stemcore.study.published import with_published
+from stemcore.study.results import ROUGH_ESS, ROUGH_RHAT, StudyResult
+
+_HEADINGS = {
+    "bias": ("Bias", "Paper's"),
+    "mean_sd": ("Mean sd", "Paper's sd"),
+    "coverage": ("Cover %", "Paper's %"),
+    "mse": ("MSE", "Paper's MSE"),
+}
+
+
+def _with_error(value: float, error: float, whole: bool) -> str:
+    if whole:
+        return f"{value:.0f} ({error:.0f})"
+    return "{} ({})".format(*rounded((value, error), 5 * error)) if error > 0 else f"{value:.3g}"
+
+
+def readable_table(result: StudyResult, setting: str | None = None) -> pd.DataFrame:
+    """alpha1 in every setting, or every parameter in one. Monte Carlo standard errors are in brackets."""
+    table = with_published(result)
+    table = table[table["parameter"] == "alpha1"] if setting is None else table[table["setting"] == setting]
+    order = list(dict.fromkeys(table["parameter"]))
+    rows = []
+    for row in sorted(table.to_dict("records"), key=lambda row: order.index(row["parameter"])):
+        shown = (
+            {"Setting": row["setting"]}
+            if setting is None
+            else {"Parameter": row["parameter"], "Truth": f"{row['truth']:.4g}"}
+        )
+        shown["Model"] = MODEL_TITLES.get(row["model"], row["model"]).removesuffix(" regression")
+        for name, (ours, papers) in _HEADINGS.items():
+            shown[ours] = _with_error(row[name], row[f"{name}_se"] * (name != "mean_sd"), name == "coverage")
+            if table[f"paper_{name}"].notna().any():
+                shown[papers] = "" if pd.isna(row[f"paper_{name}"]) else f"{row[f'paper_{name}']:g}".replace("-", "−")
+        rows.append(shown | ({"Unconverged": f"{row['unconverged']:.0f}"} if table["unconverged"].any() else {}))
+    return pd.DataFrame(rows)
+
+
+def describe_study(result: StudyResult) -> str:
+    slopes = result.table[result.table["parameter"] == "alpha1"]
+    datasets = len(result.alpha1.drop_duplicates(["setting", "dataset"]))
+    return (
+        f"{datasets:,} data sets under the {describe_preset(result.fit)}: {len(result.failures):,} failed, and in "
+        f"{slopes['unconverged'].sum():,.0f} of {slopes['datasets'].sum():,.0f} fits alpha1 had not converged "
+        f"(R-hat over {ROUGH_RHAT} or fewer than {ROUGH_ESS} effective draws). Those fits are counted in the figures."
+    )

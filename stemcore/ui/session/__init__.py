@@ -1,0 +1,1 @@
+"""What one browser session holds. Nothing here draws, or imports Streamlit."""

@@ -1,0 +1,70 @@
+"""A session's finished fits, under all that their draws depend on."""
+
+from collections import OrderedDict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stemcore.models.posterior import Summary
+from stemcore.models.settings import FitSettings
+from stemcore.ui.session.snapshot import Snapshot
+from stemcore.workflow.analysis import Analysis
+
+Key = tuple[str | None, FitSettings]  # a snapshot's fingerprint, and the settings
+
+
+@dataclass
+class Entry:
+    analysis: Analysis
+    sensitivity: dict[str, Summary] | None = None
+
+    def for_snapshot(self, snapshot: Snapshot) -> Analysis:
+        """Only the draws are the fit's own. Names, notes, pixel size, truth and recipe are always the snapshot's."""
+        assert snapshot.windows is not None
+        shown = self.analysis
+        if (shown.windows, shown.truth, shown.recipe) != (snapshot.windows, snapshot.source.truth, snapshot.recipe):
+            self.analysis = replace(
+                shown, windows=snapshot.windows, truth=snapshot.source.truth, recipe=snapshot.recipe
+            )
+        return self.analysis
+
+
+def draws_of(analysis: Analysis) -> int:
+    return max(posterior.draw_count for posterior in analysis.posteriors.values())
+
+
+class FitCache:
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Key, Entry] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def find(self, key: Key) -> Entry | None:
+        if key in self._entries:
+            self._entries.move_to_end(key)
+        return self._entries.get(key)
+
+    def keep(self, key: Key, analysis: Analysis, most_bytes: float) -> bool:
+        """False, and nothing changes, if a longer run of the same fit is held. The least recently used make room."""
+        held = self.find(key)
+        if held and draws_of(held.analysis) > draws_of(analysis):
+            return False
+        self._entries[key] = Entry(analysis)
+        while len(self._entries) > 1 and _array_bytes(list(self._entries.values()), set()) > most_bytes:
+            self._entries.popitem(last=False)
+        return True
+
+
+def _array_bytes(thing: Any, seen: set[int]) -> int:
+    """Of the arrays that `thing` reaches, each counted once."""
+    if id(thing) in seen:
+        return 0
+    seen.add(id(thing))
+    if isinstance(thing, np.ndarray):
+        return thing.nbytes
+    if isinstance(thing, dict):
+        thing = list(thing.values())
+    parts = thing if isinstance(thing, list | tuple) else getattr(thing, "__dict__", {}).values()
+    return sum(_array_bytes(part, seen) for part in parts)

@@ -1,0 +1,188 @@
+"""The image, columns and windows that a session is working on. Each change makes a new Snapshot, which allows undo."""
+
+import hashlib
+import io
+import tempfile
+import uuid
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from stemcore.data.columns import Columns, Status
+from stemcore.data.image import Image, Region
+from stemcore.data.recipe import EDITED_COLUMNS, Recipe
+from stemcore.data.truth import Truth
+from stemcore.data.windows import Windows
+from stemcore.locate.automatic import locate_columns
+from stemcore.locate.given import columns_at
+from stemcore.locate.windows import automatic_half_widths, clashing_pairs, largest_fitting, place_windows
+from stemcore.read.columns_csv import parse_columns
+from stemcore.read.images import adjusted, open_file
+from stemcore.runtime.arrays import Ints
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.limits import Limits
+from stemcore.simulate.generator import simulate_image
+from stemcore.simulate.scene import EXAMPLES
+from stemcore.workflow.analysis import Analysis, read_analysis
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    image: Image  # as it was read
+    truth: Truth | None = None
+    signals: tuple[str, ...] = ()
+    signal: int = 0
+    frames: int = 1
+    files: dict[str, bytes] = field(default_factory=dict)  # kept only where another signal or frame can be chosen
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.sha256(self.image.pixels.data).digest() + repr(self.image.shape).encode()
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    source: Source
+    recipe: Recipe
+    image: Image  # with the user's inversion and pixel size
+    columns: Columns | None = None
+    problem: str = ""  # why there are no columns
+    saved_windows: Windows | None = None  # a reopened analysis keeps its own, whatever this version would place
+
+    @cached_property
+    def serial(self) -> str:
+        return uuid.uuid4().hex
+
+    @property
+    def region(self) -> Region:
+        return Region.within(self.image, self.recipe.roi)
+
+    def located(self) -> "Snapshot":
+        recipe = replace(self.recipe, columns_file=None, half_widths=None, drop_clashing=False)
+        try:
+            return Snapshot(
+                self.source, recipe, self.image, locate_columns(self.image, roi=recipe.roi, spacing=recipe.spacing)
+            )
+        except InputError as error:
+            return Snapshot(self.source, recipe, self.image, None, str(error))
+
+    def changed(self, limits: Limits, **changes: Any) -> "Snapshot":
+        """Change fields of the recipe, and redo only what depends on them."""
+        recipe, source, image = replace(self.recipe, **changes), self.source, self.image
+        if changes.keys() & {"signal", "frame"}:
+            source = read_upload(source.files, recipe, limits)
+        if changes.keys() & {"signal", "frame", "invert", "pixel_size_nm"}:
+            image = adjusted(source.image, recipe.invert, recipe.pixel_size_nm)
+        if image.shape != self.image.shape:
+            recipe = replace(recipe, roi=None)
+        snapshot = Snapshot(source, recipe, image, self.columns, self.problem)
+        Region.within(image, recipe.roi)
+        return snapshot.located() if changes.keys() & {"signal", "frame", "invert", "roi", "spacing"} else snapshot
+
+    def with_columns(self, columns: Columns, file: str = EDITED_COLUMNS) -> "Snapshot":
+        return Snapshot(self.source, replace(self.recipe, columns_file=file, spacing=None), self.image, columns)
+
+    def with_imported(self, content: bytes, name: str, limits: Limits) -> "Snapshot":
+        return self.with_columns(
+            columns_at(self.image, *parse_columns(content, name, limits), roi=self.recipe.roi), name
+        )
+
+    @cached_property
+    def _placed(self) -> Windows | str:
+        if self.saved_windows:
+            return self.saved_windows
+        if self.columns is None:
+            return self.problem
+        try:
+            return place_windows(
+                self.image, self.columns, self.recipe.half_widths, drop_clashing=self.recipe.drop_clashing
+            )
+        except InputError as error:
+            return str(error)
+
+    @property
+    def windows(self) -> Windows | None:
+        return self._placed if isinstance(self._placed, Windows) else None
+
+    @property
+    def windows_problem(self) -> str:
+        return self._placed if isinstance(self._placed, str) else ""
+
+    @cached_property
+    def half_widths(self) -> tuple[int, int]:
+        return self.recipe.half_widths or (self.windows.half_widths if self.windows else (1, 1))
+
+    @cached_property
+    def clashes(self) -> Ints:
+        assert self.columns is not None
+        return np.empty((0, 2), int) if self.windows else clashing_pairs(self.columns, self.half_widths)
+
+    @cached_property
+    def offered_half_widths(self) -> tuple[int, int] | None:
+        """The largest pair that fits: below the chosen one if that clashes, else the automatic one."""
+        assert self.columns is not None
+        try:
+            return (
+                largest_fitting(self.columns, self.half_widths)
+                if len(self.clashes)
+                else automatic_half_widths(self.columns)
+            )
+        except InputError:
+            return None
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        """Of all that a fit depends on besides its settings. The pixel size is only a label, so it is left out."""
+        if self.windows is None:
+            return None
+        digest, columns = hashlib.sha256(self.source.digest), self.windows.columns
+        digest.update(repr((self.recipe.invert, self.windows.half_widths)).encode())
+        for part in (columns.site, columns.fits, columns.used, columns.cells[columns.used], *self.windows.fits):
+            digest.update(part.tobytes())
+        return digest.hexdigest()
+
+
+def _plain_name(name: str) -> str:
+    """The browser chooses an upload's name, so it must not be able to choose its folder."""
+    return PureWindowsPath(name).name.replace("\0", "").lstrip(".")[-120:] or "upload"
+
+
+def read_upload(files: dict[str, bytes], recipe: Recipe, limits: Limits) -> Source:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+        opened = open_file(Path(folder, recipe.file), recipe.signal, recipe.frame, limits)
+    has_choices = len(opened.signals) > 1 or opened.frames > 1
+    return Source(opened.image, None, opened.signals, opened.signal, opened.frames, files if has_choices else {})
+
+
+def snapshot_from_upload(uploaded: dict[str, bytes], limits: Limits) -> Snapshot:
+    files = {_plain_name(name): content for name, content in uploaded.items()}
+    main = [name for name in files if name.lower().endswith(".emi")] or list(files)
+    if len(main) > 1:
+        raise InputError("Several images were chosen; choose one, or one .emi file with its .ser files.")
+    recipe = Recipe(file=main[0])
+    source = read_upload(files, recipe, limits)
+    return Snapshot(source, recipe, source.image).located()
+
+
+def snapshot_from_example(name: str) -> Snapshot:
+    image, truth = simulate_image(EXAMPLES[name])
+    image = replace(image, name=f"{name}.tif")
+    return Snapshot(Source(image, truth), Recipe(file=image.name, example=name), image).located()
+
+
+def snapshot_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Snapshot, Analysis]:
+    analysis = read_analysis(io.BytesIO(content), name, limits)
+    windows, image = analysis.windows, analysis.windows.image
+    limits.require("pixels", image.pixels.size, f"The image in {name} has", "open it on your own computer")
+    recipe = analysis.recipe or Recipe(file=image.name, columns_file=EDITED_COLUMNS, half_widths=windows.half_widths)
+    # The saved pixels are already inverted if the recipe says so.
+    original = replace(image.inverted(), notes=image.notes[:-1]) if recipe.invert else image
+    # Columns that were dropped for overlapping come back if the user chooses other windows.
+    status = np.where(windows.columns.status == Status.OVERLAP, Status.USED, windows.columns.status)
+    columns = replace(windows.columns, status=status).leave_out(np.zeros(len(status), bool), Status.OVERLAP)
+    return Snapshot(Source(original, analysis.truth), recipe, image, columns, saved_windows=windows), analysis

@@ -1,0 +1,109 @@
+"""All that one browser session holds: its snapshot, its settings, its finished fits and its running jobs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from stemcore.models.settings import FitSettings, require_within
+from stemcore.runtime.limits import Limits
+from stemcore.store.saved import SUFFIX
+from stemcore.study.results import StudyResult
+from stemcore.ui.session.fit_cache import Entry, FitCache, Key, draws_of
+from stemcore.ui.session.fit_runner import FitRunner
+from stemcore.ui.session.history import History
+from stemcore.ui.session.jobs import Queue
+from stemcore.ui.session.sensitivity_runner import SensitivityRunner
+from stemcore.ui.session.snapshot import Snapshot, snapshot_from_saved, snapshot_from_upload
+from stemcore.ui.session.study_runner import StudyRunner
+from stemcore.workflow.analysis import Analysis
+
+
+class Workspace:
+    def __init__(self, limits: Limits, queue: Queue, watched: Callable[[], bool]) -> None:
+        self.limits = limits
+        self.snapshot: Snapshot | None = None
+        self.settings = FitSettings()
+        self.generation = 0  # part of widgets' keys: raising it makes them take their values from here again
+        self.error = self.notice = ""  # each is shown once, on the next run
+        self.history, self.fits = History(), FitCache()
+        self.fit_runner = FitRunner(queue, watched)
+        self.sensitivity_runner = SensitivityRunner(queue, watched)
+        self.study_runner = StudyRunner(queue, watched)
+        self.opened_study: StudyResult | None = None
+
+    def open(self, snapshot: Snapshot) -> None:
+        self.snapshot, self.history = snapshot, History()
+        self.generation += 1
+
+    def open_upload(self, files: dict[str, bytes]) -> None:
+        name = next(iter(files))
+        if len(files) > 1 or not name.lower().endswith(SUFFIX):
+            self.open(snapshot_from_upload(files, self.limits))
+            return
+        snapshot, analysis = snapshot_from_saved(files[name], name, self.limits)
+        self.open(snapshot)
+        self.settings = analysis.settings
+        if not self._keep(self.key, analysis):
+            self.notice = f"{name} is a shorter run of a fit that is already open, so the longer one is shown."
+
+    def advance(self, snapshot: Snapshot) -> None:
+        assert self.snapshot is not None
+        self.history.record(self.snapshot, snapshot)
+        self.snapshot = snapshot
+
+    def change(self, **changes: Any) -> None:
+        assert self.snapshot is not None
+        self.advance(self.snapshot.changed(self.limits, **changes))
+
+    def undo(self) -> None:
+        self.snapshot = self.history.back()
+        self.generation += 1
+
+    @property
+    def key(self) -> Key:
+        return self.snapshot.fingerprint if self.snapshot else None, self.settings
+
+    @property
+    def entry(self) -> Entry | None:
+        return self.fits.find(self.key)
+
+    @property
+    def analysis(self) -> Analysis | None:
+        """The fit of exactly the present windows and settings, if there is one."""
+        return self.entry.for_snapshot(self.snapshot) if self.entry and self.snapshot else None
+
+    @property
+    def has_other_fits(self) -> bool:
+        return len(self.fits) > (self.entry is not None)
+
+    @property
+    def chains_are_current(self) -> bool:
+        """Whether the running or stopped chains belong to the present windows and settings."""
+        return self.fit_runner.key == self.key
+
+    def start_fit(self, draws: int | None = None) -> None:
+        assert self.snapshot is not None
+        self._require_within(replace(self.settings, draws=draws or self.settings.draws))
+        self.fit_runner.start(self.key, self.snapshot, draws)
+
+    def sample_more(self) -> None:
+        assert self.analysis is not None
+        self.start_fit(2 * draws_of(self.analysis))
+
+    def start_sensitivity(self) -> None:
+        assert self.analysis is not None and self.entry is not None
+        self._require_within(self.analysis.settings)
+        self.sensitivity_runner.start(self.entry)
+
+    def collect(self) -> None:
+        """Take in what the jobs have finished. Only the script's own thread changes the workspace."""
+        if finished := self.fit_runner.collect():
+            self._keep(*finished)
+        self.sensitivity_runner.collect()
+
+    def _require_within(self, settings: FitSettings) -> None:
+        assert self.snapshot is not None and self.snapshot.windows is not None
+        require_within(self.limits, int(self.snapshot.windows.columns.used.sum()), settings)
+
+    def _keep(self, key: Key, analysis: Analysis) -> bool:
+        return self.fits.keep(key, analysis, self.limits.cache_mb * 1e6)

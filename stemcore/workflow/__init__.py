@@ -1,0 +1,1 @@
+"""The parts joined for a user: sampling, the pipeline, and Analysis."""

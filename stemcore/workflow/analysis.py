@@ -1,0 +1,68 @@
+"""A result as users hold it, with its checks, its finding and its file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from stemcore.diagnostics.doubts import doubts
+from stemcore.diagnostics.finding import finding
+from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
+from stemcore.models.result import Result
+from stemcore.runtime.files import require_file, write_files
+from stemcore.runtime.limits import Limits, current_limits
+from stemcore.store.saved import analysis_bytes, most_bytes, read_result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Result):
+    """A finished fit: its `windows`, its `settings` and each model's posterior. `fit` and `load_analysis` give one."""
+
+    @property
+    def checks(self) -> PredictiveChecks | None:
+        """How well the hierarchical model fits the windows; None if it was not fitted."""
+        return checks_of(self)
+
+    def finding(self) -> str:
+        """The result in one sentence."""
+        return finding(self)
+
+    def warnings(self) -> list[str]:
+        """Reasons, in words, to doubt the result: poor convergence, or a model that does not fit the image."""
+        return doubts(self)
+
+    def save(self, path: str | Path) -> None:
+        """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen."""
+        write_files({Path(path): analysis_bytes(self)})
+
+    def __repr__(self) -> str:
+        return f"<Analysis of {self.windows.image.name}: {self.finding()}>"
+
+
+def load_analysis(path: str | Path) -> Analysis:
+    """Reopen a saved analysis, with the settings that it was made under.
+
+    Parameters
+    ----------
+    path
+        A file that `Analysis.save`, `stemcore fit` or the dashboard wrote, in this version or an earlier one.
+
+    Returns
+    -------
+    Analysis
+
+    Examples
+    --------
+    >>> image, truth = stemcore.simulate_image(stemcore.Scene(side=7))
+    >>> windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    >>> stemcore.fit(windows, stemcore.FitSettings(models="simple", seed=7)).save("work.stemcore")
+    >>> stemcore.load_analysis("work.stemcore").settings.seed
+    7
+    """
+    path, limits = Path(path), current_limits()
+    require_file(path, most_bytes(limits))
+    with path.open("rb") as file:
+        return read_analysis(file, path.name, limits)
+
+
+def read_analysis(file: BinaryIO, name: str, limits: Limits) -> Analysis:
+    return Analysis(**vars(read_result(file, name, limits)))

@@ -1,0 +1,85 @@
+"""From a recipe to the files of a finished analysis, for one image or for many."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from stemcore.data.columns import Columns
+from stemcore.data.image import Image
+from stemcore.data.recipe import Recipe
+from stemcore.locate.given import read_columns
+from stemcore.locate.windows import place_windows
+from stemcore.models.posterior import Summary
+from stemcore.models.settings import FitSettings, require_within
+from stemcore.read.images import read_image
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import OUTDATED, write_files
+from stemcore.runtime.limits import current_limits
+from stemcore.store.exports import FILE_NAMES, REPORT, exports
+from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.compilation import fill_cache
+from stemcore.workflow.sampler import Progress, Sampler
+
+
+def image_from(recipe: Recipe) -> Image:
+    return read_image(
+        recipe.file, signal=recipe.signal, frame=recipe.frame, invert=recipe.invert, pixel_size_nm=recipe.pixel_size_nm
+    )
+
+
+def columns_from(recipe: Recipe, image: Image) -> Columns:
+    if recipe.columns_file:
+        return read_columns(recipe.columns_file, image, roi=recipe.roi)
+    from stemcore.locate.automatic import locate_columns
+
+    return locate_columns(image, roi=recipe.roi, spacing=recipe.spacing)
+
+
+def analyse(
+    recipe: Recipe, settings: FitSettings, jobs: int | None, watch: Callable[[Progress], None] = lambda _: None
+) -> Analysis:
+    image = image_from(recipe)
+    windows = place_windows(image, columns_from(recipe, image), recipe.half_widths, drop_clashing=recipe.drop_clashing)
+    require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
+    if "hierarchical" in settings.models:
+        fill_cache()
+    sampler = Sampler(windows, settings, jobs=jobs)
+    for progress in sampler.run():
+        watch(progress)
+    return replace(sampler.analysis(), recipe=recipe)
+
+
+def result_files(analysis: Analysis, report: bool) -> dict[str, bytes]:
+    return {name: build() for name, build in exports(analysis).items() if report or name != REPORT}
+
+
+def write_results(folder: Path, files: dict[str, bytes]) -> None:
+    """An earlier fit's report or chains are removed if this one has none, so that the folder tells one story."""
+    write_files({folder / name: content for name, content in files.items()})
+    for name in {*FILE_NAMES, *(name + OUTDATED for name in FILE_NAMES)} - files.keys():
+        if (folder / name).is_file():
+            (folder / name).unlink()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one image in a batch. It is plain data, so that it can come back from another machine."""
+
+    error: str = ""
+    files: dict[str, bytes] = field(default_factory=dict)
+    slopes: dict[str, Summary] = field(default_factory=dict)
+    finding: str = ""
+    warnings: tuple[str, ...] = ()
+
+
+def analyse_in_batch(recipe: Recipe, settings: FitSettings, report: bool) -> Outcome:
+    try:
+        analysis = analyse(recipe, settings, jobs=1)
+        slopes = {model: posterior.summaries["alpha1"] for model, posterior in analysis.posteriors.items()}
+        return Outcome("", result_files(analysis, report), slopes, analysis.finding(), tuple(analysis.warnings()))
+    except InputError as error:
+        return Outcome(str(error))
+    except Exception as error:  # whatever one image does, the others must finish
+        return Outcome(
+            f"The fit failed unexpectedly ({type(error).__name__}: {error}); fit this image alone to see where."
+        )

@@ -1,0 +1,66 @@
+"""The geometry and the units of what is drawn."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from stemcore.present.plots import maps, posterior
+from stemcore.present.tables import acceptance_table, comparison_table
+
+
+def shapes_in(figure, name, points):
+    """The first trace whose name starts so, as (n, points, 2)."""
+    trace = next(trace for trace in figure.data if (trace.name or "").startswith(name))
+    return np.column_stack([trace.x, trace.y]).astype(float).reshape(-1, points + 1, 2)[:, :-1], trace.name
+
+
+def assert_are_95_percent_regions(outlines, centres, covariances):
+    steps = outlines - centres[:, None]
+    squares = np.einsum("nkp,npq,nkq->nk", steps, np.linalg.inv(covariances), steps)
+    assert squares == pytest.approx(stats.chi2(2).ppf(0.95), rel=2e-3)
+    x, y = steps.transpose(2, 0, 1)
+    areas = np.abs(np.sum(x[:, :-1] * y[:, 1:] - x[:, 1:] * y[:, :-1], axis=1)) / 2
+    assert areas == pytest.approx(np.pi * stats.chi2(2).ppf(0.95) * np.sqrt(np.linalg.det(covariances)), rel=0.02)
+
+
+def test_a_tilted_ellipse():
+    centres, covariances = np.array([[3.0, -2.0]]), np.array([[[4.0, -1.5], [-1.5, 1.0]]])
+    assert_are_95_percent_regions(maps.ellipses(centres, covariances), centres, covariances)
+
+
+def test_position_ellipses_are_the_posteriors(small_analysis):
+    figure = maps.positions_figure(small_analysis)
+    for name, columns in zip("AB", small_analysis.posteriors["hierarchical"].columns, strict=True):
+        outlines, _ = shapes_in(figure, f"{name}: 95% region", 25)
+        assert_are_95_percent_regions(outlines, columns.mean[:, :2], columns.covariance[:, :2, :2])
+
+
+def test_arrows_run_from_the_neighbours_centre_towards_the_column(small_analysis):
+    found, figure = small_analysis.posteriors["hierarchical"], maps.displacements_figure(small_analysis)
+    arrows, name = shapes_in(figure, "Displacement ×", 5)
+    gain, (a, b) = int(name.split()[-1]), (columns.mean[:, :2] for columns in found.columns)
+    centres = b[small_analysis.windows.columns.neighbours].mean(axis=1)
+    start, tip, left, _, right = arrows.transpose(1, 0, 2)
+    assert start == pytest.approx(centres, abs=1e-3)
+    assert tip == pytest.approx(centres + gain * (a - centres), abs=1e-3)
+    along = (tip - start) / np.linalg.norm(tip - start, axis=1, keepdims=True)
+    assert (np.sum((left - tip) * along, axis=1) < 0).all()
+    assert np.sum((left - right) * along, axis=1) == pytest.approx(0, abs=1e-3)
+    outlines, _ = shapes_in(figure, "95% region of the tip", 25)
+    assert_are_95_percent_regions(outlines, tip, gain**2 * found.regressor_covariance[:, 2:, 2:])
+    assert figure.layout.yaxis.range[0] > figure.layout.yaxis.range[1]
+
+
+def test_a_range_is_in_nm_and_ticks_have_no_prefixes(small_analysis):
+    image = replace(small_analysis.windows.image, pixel_size_nm=0.02)
+    analysis = replace(small_analysis, windows=replace(small_analysis.windows, image=image))
+    shown = comparison_table(analysis).set_index("Parameter")["Hierarchical"]["rho (nm)"]
+    assert float(shown.split()[0]) == pytest.approx(0.02 * analysis.draws("rho").mean(), abs=0.06)
+    layout = posterior.densities_figure(analysis).to_dict()["layout"]
+    assert {axis["exponentformat"] for name, axis in layout.items() if "axis" in name} == {"power"}
+
+
+def test_every_move_has_its_acceptance_rate(small_analysis):
+    assert [len(acceptance_table(small_analysis, model)) for model in small_analysis.posteriors] == [11, 1, 0]

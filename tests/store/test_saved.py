@@ -1,0 +1,156 @@
+"""Saved analyses, and the other files that a result is shared as."""
+
+import io
+import json
+import re
+import zipfile
+from dataclasses import replace
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+
+from stemcore import InputError, fit, load_analysis
+from stemcore.data.recipe import Recipe
+from stemcore.runtime.files import csv_bytes, write_files
+from stemcore.store.exports import exports
+from tests.conftest import FIXTURES, QUICK
+
+HOSTILE = "=<script>alert(1)</script> $(x) 'y'.tif"
+
+
+def rewritten(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, content in members.items():
+            archive.writestr(member, content)
+
+
+def test_a_saved_analysis_reopens_whole(tmp_path, small, small_windows):
+    recipe = Recipe(file="a.tif", roi=(0, 0, 200, 200), half_widths=(6, 5))
+    analysis = replace(
+        fit(small_windows, replace(QUICK, ssvs=True, omit="smooth_trends")), truth=small[1], recipe=recipe
+    )
+    analysis.save(tmp_path / "a.stemcore")
+    again = load_analysis(tmp_path / "a.stemcore")
+    assert (again.settings, again.recipe, again.warnings()) == (analysis.settings, recipe, analysis.warnings())
+    assert again.posteriors["simple"].evidence == analysis.posteriors["simple"].evidence
+    assert np.array_equal(again.windows.image.pixels, small[0].pixels)
+    for name in ("summary.csv", "columns.csv", "analysis.stemcore"):
+        assert exports(again)[name]() == exports(analysis)[name]()
+
+
+def test_format_1_still_opens():
+    analysis = load_analysis(FIXTURES / "format1.stemcore")
+    expected = pd.read_csv(FIXTURES / "format1_summary.csv")
+    pd.testing.assert_frame_equal(analysis.summary(), expected, rtol=1e-6)
+    assert all(build() for build in exports(analysis).values())
+
+
+def pickled(_):
+    buffer = io.BytesIO()
+    np.save(buffer, np.array([{}]), allow_pickle=True)
+    return buffer.getvalue()
+
+
+def shortened(content):
+    buffer = io.BytesIO()
+    np.save(buffer, np.load(io.BytesIO(content))[:-1])
+    return buffer.getvalue()
+
+
+def doubled(content):
+    buffer = io.BytesIO()
+    np.save(buffer, np.tile(np.load(io.BytesIO(content)), (2, 1)))
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-3000]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:9000] + b"!!!!" + path.read_bytes()[9004:]), "damaged"),
+        (lambda path: path.write_text("site,x,y"), "not a saved"),
+        (lambda path: rewritten(path, "pixels.npy", pickled), "damaged"),
+        (lambda path: rewritten(path, "hierarchical/pulls.npy", shortened), "damaged"),
+        (lambda path: rewritten(path, "columns/neighbour_steps.npy", doubled), "damaged"),
+        (
+            lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 2})),
+            "newer",
+        ),
+    ],
+    ids=["cut", "flipped", "other", "pickle", "inconsistent", "eight neighbours", "newer"],
+)
+def test_a_spoiled_file_gets_a_clear_message(tmp_path, small_analysis, spoil, message):
+    small_analysis.save(tmp_path / "a.stemcore")
+    spoil(tmp_path / "a.stemcore")
+    with pytest.raises(InputError, match=message):
+        load_analysis(tmp_path / "a.stemcore")
+
+
+def test_a_failed_write_changes_nothing(tmp_path):
+    (tmp_path / "old.csv").write_text("old")
+    with pytest.raises(InputError, match="cannot be written"):
+        write_files({tmp_path / "old.csv": b"new", tmp_path / "old.csv" / "inside": b""})
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("old.csv", "old")]
+
+
+def test_arviz_opens_the_chains(tmp_path, small_analysis):
+    for model, posterior in small_analysis.posteriors.items():
+        (tmp_path / f"{model}.nc").write_bytes(exports(small_analysis)[f"chains_{model}.nc"]())
+        data = arviz.from_netcdf(tmp_path / f"{model}.nc")
+        assert list(data.posterior.data_vars) == list(posterior.draws)
+        assert data.posterior["alpha1"].dims == ("chain", "draw")
+        assert float(arviz.rhat(data)["alpha1"]) == pytest.approx(posterior.summaries["alpha1"].r_hat)
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(small_analysis):
+    image = replace(small_analysis.windows.image, name=HOSTILE, notes=("<img src=x>",))
+    analysis = replace(
+        small_analysis, windows=replace(small_analysis.windows, image=image), recipe=Recipe(file=HOSTILE)
+    )
+    report = exports(analysis)["report.html"]().decode()
+    assert "<script>alert" not in report
+    markup = re.sub(r"<script.*?</script>", "", report, flags=re.DOTALL)
+    assert not re.search(r"<[^>]*\b(src|href)=", markup)
+    assert "<script src" not in report.split("</head>")[1]
+    for expected in (analysis.finding(), "&lt;script&gt;", "seed 0", "Methods", "numba", "Does the model fit?"):
+        assert expected in markup
+
+
+def test_csv_text_is_not_a_formula():
+    assert (
+        csv_bytes(pd.DataFrame({"name": ["=1+1", "-a", "b"], "value": [-1.0, 2, 3]}))
+        == b"name,value\n'=1+1,-1\n'-a,2\nb,3\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("part", "changes"),
+    [
+        ("recipe", {"example": "clean; rm -rf ~"}),
+        ("recipe", {"roi": [0, 0, 9999, 5]}),
+        ("recipe", {"roi": "all"}),
+        ("recipe", {"half_widths": [0, 3]}),
+        ("recipe", {"spacing": 1e9}),
+        ("recipe", {"frame": -1}),
+        ("recipe", {"pixel_size_nm": 3.0}),
+        ("recipe", {"invert": "no"}),
+        ("recipe", {"file": ["a"]}),
+        ("settings", {"ssvs": "$(x)"}),
+        ("models", {"simple": {"covariance": "<b>"}}),
+    ],
+    ids=str,
+)
+def test_an_edited_header_is_refused_when_it_is_opened(tmp_path, small_analysis, part, changes):
+    def edit(text):
+        header = json.loads(text)
+        return json.dumps(header | {part: header[part] | changes})
+
+    replace(small_analysis, recipe=Recipe(file="a.tif")).save(tmp_path / "a.stemcore")
+    rewritten(tmp_path / "a.stemcore", "analysis.json", edit)
+    with pytest.raises(InputError, match=r"a\.stemcore is damaged"):
+        load_analysis(tmp_path / "a.stemcore")

@@ -1,0 +1,98 @@
+"""The whole journey in a real browser, against the server that the `stemcore` command starts."""
+
+import io
+import os
+
+import pandas as pd
+import pytest
+from playwright.sync_api import expect
+
+from stemcore import Scene, load_analysis, simulate_image
+from stemcore.store.images import tiff_bytes
+from tests.browser import browser, chromium, dashboard, drag, go_to, new_page, press, settle, upload
+
+pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), reason="needs chromium on the PATH")
+
+
+@pytest.fixture(scope="module")
+def session(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("elsewhere")
+    image, truth = simulate_image(Scene(generator="realistic", side=16, spacing=28.0, sigma=90.0))
+    (folder / "frame.tif").write_bytes(tiff_bytes(image.pixels))
+    with dashboard(folder) as (address, _), browser() as running:
+        yield running, address, folder, truth
+    assert "Traceback" not in (folder / "server.log").read_text()
+
+
+def expect_columns(page, a, b):
+    expect(page.get_by_test_id("stMetricValue")).to_have_text([str(a), str(b)])
+
+
+def download(page, label):
+    with page.expect_download() as started:
+        page.get_by_role("button", name=label).click()
+    return started.value
+
+
+def test_a_cold_link_says_what_to_do_first(session):
+    running, address, _, _ = session
+    page = new_page(running, f"{address}/Compare_Models")
+    expect(page.get_by_text("First upload an image")).to_be_visible()
+    page.get_by_role("link", name="Go to Upload & Locate").click()
+    expect(page.get_by_role("button", name="Noisy")).to_be_visible()
+
+
+def test_from_upload_to_a_reopened_analysis(session):
+    running, address, folder, truth = session
+    page = new_page(running, f"{address}/Upload_and_Locate", height=1100)
+    upload(page, folder / "frame.tif")
+    expect_columns(page, 225, 256)
+    press(page, "Region")
+    drag(page, [[10, 10], [368, 340]])
+    expect_columns(page, 132, 156)
+
+    x, y, _ = truth.columns[truth.site == 1][5 * 16 + 5]
+    press(page, "Remove")
+    drag(page, [[x - 8, y - 8], [x + 8, y - 8], [x + 8, y + 8], [x - 8, y + 8], [x - 8, y - 7]])
+    expect_columns(page, 128, 155)
+    press(page, "Add")
+    drag(page, [[x - 8, y - 8], [x + 8, y + 8]])
+    expect_columns(page, 132, 156)
+
+    go_to(page, "Fit")
+    press(page, "Thorough")
+    page.get_by_role("button", name="Fit").click()
+    expect(page.get_by_text("draws a chain").first).to_be_visible()
+    go_to(page, "Windows")
+    expect(page.get_by_test_id("stSidebar").get_by_text("Fitting")).to_be_visible()
+    go_to(page, "Fit")
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.get_by_text("The fit was stopped")).to_be_visible()
+    press(page, "Quick")
+    page.get_by_role("button", name="Fit").click()
+    expect(page.get_by_role("tab", name="Chains")).to_be_visible()
+
+    go_to(page, "Compare Models")
+    finding = page.get_by_role("heading", name="alpha1 =").inner_text()
+    table = page.locator("table").first.text_content()
+    summary = download(page, "Summary table").path().read_bytes()
+    download(page, "Whole analysis").save_as(folder / "work.stemcore")
+    download(page, "Report").save_as(folder / "report.html")
+    assert "alpha1" in table
+    pd.testing.assert_frame_equal(pd.read_csv(io.BytesIO(summary)), load_analysis(folder / "work.stemcore").summary())
+
+    fresh = new_page(running, f"{address}/Upload_and_Locate")
+    assert fresh.get_by_text("frame.tif").count() == 0
+    upload(fresh, folder / "work.stemcore")
+    go_to(fresh, "Compare Models")
+    expect(fresh.get_by_role("heading", name="alpha1 =")).to_have_text(finding)
+    expect(fresh.locator("table").first).to_have_text(table)
+    assert download(fresh, "Summary table").path().read_bytes() == summary
+    settle(fresh)
+
+    requests = []
+    fresh.on("request", lambda request: requests.append(request.url))
+    fresh.goto((folder / "report.html").as_uri())
+    expect(fresh.locator(".finding")).to_have_text(finding)
+    assert fresh.locator(".js-plotly-plot").count() >= 10
+    assert not [url for url in requests if url.startswith("http")]

@@ -1,0 +1,348 @@
+"""Each page, empty and filled, through Streamlit's own test harness; and the state behind them."""
+
+import io
+import threading
+import time
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from streamlit.testing.v1 import AppTest
+
+from stemcore import InputError
+from stemcore.runtime.files import csv_bytes
+from stemcore.runtime.limits import LOCAL_MARK, Limits
+from stemcore.store.images import tiff_bytes
+from stemcore.store.saved import analysis_bytes
+from stemcore.ui import page, selection
+from stemcore.ui.session.fit_cache import FitCache
+from stemcore.ui.session.jobs import Job, Queue
+from stemcore.ui.session.workspace import Workspace
+from tests.conftest import QUICK, ROOT
+
+PATIENCE = 240  # seconds; the first fit on a machine waits for compilation
+
+
+def finish(workspace, job):
+    assert job.finished.wait(PATIENCE)
+    assert job.error is None
+    workspace.collect()
+
+
+def fitted(workspace):
+    workspace.start_fit()
+    finish(workspace, workspace.fit_runner.job)
+    return workspace.analysis
+
+
+@pytest.fixture
+def workspace(small):
+    workspace = Workspace(Limits(), Queue(2), lambda: True)
+    workspace.open_upload({"frame.TIF": tiff_bytes(small[0].pixels)})
+    workspace.settings = QUICK
+    return workspace
+
+
+def opened(which, workspace=None):
+    app = AppTest.from_file(ROOT / "app.py", default_timeout=PATIENCE)
+    if workspace:
+        app.session_state["workspace"] = workspace
+    return checked(app.switch_page(which.script).run())
+
+
+def checked(app):
+    assert not app.exception, app.exception[0].value
+    return app
+
+
+def press(app, label):
+    return checked(next(button for button in app.button if button.label == label).click().run())
+
+
+def labelled(widgets, start):
+    return next(widget for widget in widgets if widget.label.startswith(start))
+
+
+def charts(app):
+    return len(app.get("plotly_chart"))
+
+
+@pytest.mark.parametrize("which", [page.WINDOWS, page.FIT, page.COMPARE], ids=lambda which: which.title)
+def test_a_page_opened_too_early_says_what_to_do(which):
+    app = opened(which)
+    assert app.info[0].value.startswith("First upload an image")
+    assert app.main.page_link[0].value == "Go to Upload & Locate"
+
+
+def test_home_diagram_follows_its_sliders():
+    app = opened(page.HOME)
+    before = app.get("plotly_chart")[0].proto.spec
+    assert checked(app.slider[1].set_value(0.5).run()).get("plotly_chart")[0].proto.spec != before
+
+
+def test_home_button_runs_an_example_to_the_comparison():
+    app = press(opened(page.HOME), "Run a simulated example")
+    workspace = app.session_state["workspace"]
+    assert app.title[0].value == "Compare Models"
+    finish(workspace, workspace.fit_runner.job)
+    app = opened(page.COMPARE, workspace)
+    assert "away from their brighter" in app.subheader[0].value
+    assert "Truth" in app.get("plotly_chart")[0].proto.spec
+
+
+def test_upload_page_empty_then_filled(small):
+    app = opened(page.LOCATE)
+    assert charts(app) == 0
+    checked(app.file_uploader[0].upload("frame.tif", tiff_bytes(small[0].pixels)).run())
+    assert [metric.value for metric in app.metric] == ["64", "81"]
+    assert [metric.value for metric in press(app, "Swap A and B").metric] == ["49", "64"]
+    assert [metric.value for metric in press(app, "Undo").metric] == ["64", "81"]
+    checked(labelled(app.number_input, "Pixel size").set_value(0.02).run())
+    assert "0.560 × 0.560 nm" in " ".join(caption.value for caption in app.caption)
+
+    checked(app.file_uploader[0].upload("![x](y).tif", b"no image").run())
+    assert app.error[0].value.startswith("` ![x](y).tif ` is damaged")
+    assert app.metric[0].value == "64"
+
+
+@pytest.mark.parametrize("example", ["Noisy", "Rotated"])
+def test_examples_are_located_whole(example):
+    assert [metric.value for metric in press(opened(page.LOCATE), example).metric] == ["324", "361"]
+
+
+def test_an_image_without_columns_stays_on_show_and_can_be_inverted(small):
+    app = opened(page.LOCATE)
+    checked(app.file_uploader[0].upload("abf.tif", tiff_bytes(5000 - small[0].pixels)).run())
+    assert "invert" in app.error[0].value
+    assert charts(app) == 1
+    assert checked(app.toggle[0].set_value(True).run()).metric[0].value == "64"
+
+
+def test_frames_and_imported_columns(small, small_windows):
+    app = opened(page.LOCATE)
+    checked(
+        app.file_uploader[0].upload("stack.tif", tiff_bytes(np.array([small[0].pixels, 0 * small[0].pixels]))).run()
+    )
+    assert "blank" in checked(labelled(app.number_input, "Frame").set_value(1).run()).error[0].value
+    checked(labelled(app.number_input, "Frame").set_value(0).run())
+    checked(app.file_uploader[1].upload("mine.csv", csv_bytes(small_windows.columns.table()[3:])).run())
+    assert app.metric[0].value == "61"
+
+
+def test_windows_page_marks_clashes_and_offers_a_pair(workspace):
+    app = opened(page.WINDOWS, workspace)
+    assert charts(app) == 2
+    for tab in ("Pixel noise", "Displacements"):
+        app.session_state["assumptions"] = tab
+        assert "Semivariance" in checked(app.run()).get("plotly_chart")[1].proto.spec
+    checked(app.number_input[0].set_value(9).run())
+    assert "pairs of windows overlap" in app.error[0].value
+    assert "Overlapping" in app.get("plotly_chart")[0].proto.spec
+    assert opened(page.FIT, workspace).info[0].value.startswith("First choose windows that fit")
+    checked(app.button[0].click().run())
+    assert not app.error
+    assert tuple(widget.value for widget in app.number_input) == workspace.snapshot.windows.half_widths
+
+
+def test_fit_page_runs_and_shows_every_view(workspace):
+    app = opened(page.FIT, workspace)
+    assert workspace.settings == QUICK
+    press(app, "Fit")
+    if workspace.fit_runner.job:
+        finish(workspace, workspace.fit_runner.job)
+    assert "not converged" in checked(app.run()).warning[0].value
+    assert len(app.dataframe[0].value) == 20
+    for tab in app.tabs:
+        app.session_state["results_6"] = tab.label
+        assert charts(checked(app.run())) >= 1
+
+    first = workspace.analysis.draws()
+    workspace.sample_more()
+    finish(workspace, workspace.fit_runner.job)
+    assert np.array_equal(workspace.analysis.draws()[:, : QUICK.draws], first)
+    assert workspace.analysis.draws().shape == (2, 2 * QUICK.draws)
+
+
+def set_seed(app, seed):
+    app.session_state["advanced"] = True
+    labelled(checked(app.run()).number_input, "Seed").set_value(seed)
+    app.session_state["advanced"] = True
+    checked(app.run())
+
+
+def test_old_results_are_never_shown_as_current_and_never_refitted(workspace):
+    first = fitted(workspace)
+    app = opened(page.FIT, workspace)
+    set_seed(app, 7)
+    assert not app.dataframe
+    assert "have changed since the last fit" in opened(page.COMPARE, workspace).info[0].value
+    set_seed(app, 0)
+    assert workspace.analysis is first
+
+    for change in ({"half_widths": (5, 4)}, {"roi": (0, 0, 220, 220)}):
+        workspace.change(**change)
+        assert workspace.analysis is None
+        workspace.undo()
+    workspace.change(pixel_size_nm=0.02)
+    assert workspace.analysis.posteriors is first.posteriors
+    assert workspace.analysis.windows.image.pixel_size_nm == 0.02
+
+
+def test_the_cache_keeps_to_its_memory_bound(workspace):
+    workspace.limits = replace(workspace.limits, cache_mb=1)
+    for seed in range(12):
+        workspace.settings = replace(QUICK, seed=seed, models="simple", draws=3000)
+        fitted(workspace)
+    assert workspace.analysis is not None
+    workspace.settings = replace(workspace.settings, seed=10)
+    assert workspace.analysis is not None
+    workspace.settings = replace(workspace.settings, seed=0)
+    assert workspace.analysis is None
+
+
+@pytest.mark.parametrize(
+    "changes", [{"ssvs": True}, {"models": "simple"}, {"models": "hierarchical", "preset": "paper"}], ids=str
+)
+def test_compare_page(workspace, changes):
+    workspace.settings = replace(QUICK, **changes)
+    assert opened(page.COMPARE, workspace).info[0].value == "First fit the models."
+    analysis = fitted(workspace)
+    app = opened(page.COMPARE, workspace)
+    assert app.subheader[0].value == analysis.finding()
+    assert len(app.metric) == len(analysis.posteriors)
+    assert len(app.dataframe) == 1 + analysis.settings.ssvs
+    assert len(app.get("download_button")) == 4 + len(analysis.posteriors)
+    assert app.code[2].value.startswith("stemcore fit frame.TIF")
+
+
+def test_sensitivity_button(workspace):
+    fitted(workspace)
+    app = opened(page.COMPARE, workspace)
+    before = charts(app)
+    press(app, "Check sensitivity")
+    if workspace.sensitivity_runner.job:
+        finish(workspace, workspace.sensitivity_runner.job)
+    assert charts(checked(app.run())) == before + 1
+    assert len(workspace.entry.sensitivity) == 4
+
+
+def test_a_saved_analysis_reopens_and_continues(workspace):
+    workspace.change(half_widths=(6, 6), drop_clashing=True)
+    saved = fitted(workspace)
+    other = Workspace(Limits(), Queue(1), lambda: True)
+    other.open_upload({"work.stemcore": analysis_bytes(saved)})
+    pd.testing.assert_frame_equal(
+        opened(page.FIT, other).dataframe[0].value, opened(page.FIT, workspace).dataframe[0].value
+    )
+    other.sample_more()
+    finish(other, other.fit_runner.job)
+    assert np.array_equal(other.analysis.draws()[:, : QUICK.draws], saved.draws())
+
+
+def test_a_result_takes_its_labels_from_the_present_upload(workspace, small):
+    def upload(pixels_per_nm):
+        file = io.BytesIO()
+        tifffile.imwrite(file, small[0].pixels, imagej=True, resolution=(pixels_per_nm,) * 2, metadata={"unit": "nm"})
+        workspace.open_upload({"frame.tif": file.getvalue()})
+
+    upload(100)
+    first = fitted(workspace)
+    upload(50)
+    assert np.array_equal(workspace.analysis.draws(), first.draws())
+    assert workspace.analysis.windows.image.pixel_size_nm == pytest.approx(0.02)
+
+
+def test_a_shorter_save_does_not_replace_the_longer_result(workspace):
+    def longer():
+        workspace.sample_more()
+        finish(workspace, workspace.fit_runner.job)
+        return workspace.analysis.draws().shape[1] // QUICK.draws
+
+    short = analysis_bytes(fitted(workspace))
+    assert [longer(), longer()] == [2, 4]
+    workspace.open_upload({"short.stemcore": short})
+    assert "the longer one is shown" in opened(page.FIT, workspace).info[0].value
+    assert longer() == 8
+    workspace.fits = FitCache()
+    workspace.open_upload({"short.stemcore": short})
+    assert longer() == 8
+
+
+def test_study_page_shows_the_full_study_at_once_and_runs_its_own():
+    app = opened(page.STUDY)
+    assert charts(app) == 2
+    assert "Paper's MSE" in app.dataframe[0].value
+    for group in ("tableS1", "crowded"):
+        assert charts(checked(app.segmented_control[0].set_value(group).run())) == 2
+    app.session_state["study_view"] = "Run your own"
+    checked(app.run())
+    labelled(app.slider, "B columns").set_value(6)
+    labelled(app.number_input, "Data sets").set_value(2)
+    app.session_state["study_view"] = "Run your own"
+    workspace = press(app, "Run the study").session_state["workspace"]
+    finish(workspace, workspace.study_runner.job)
+    assert list(opened(page.STUDY, workspace).dataframe[0].value["Setting"]) == ["classroom, adjusted"] * 3
+
+
+def test_only_a_local_dashboard_opens_folders(monkeypatch):
+    app = opened(page.STUDY)
+    app.session_state["study_view"] = "Open results"
+    assert not checked(app.run()).text_input
+    monkeypatch.setenv(LOCAL_MARK, "1")
+    app.session_state["study_view"] = "Open results"
+    checked(app.run()).text_input[0].set_value(str(ROOT / "stemcore/study/precomputed/paper"))
+    app.session_state["study_view"] = "Open results"
+    assert len(checked(app.run()).session_state["workspace"].opened_study.alpha1) > 1000
+
+
+def test_hosted_limits_are_lower_and_sessions_are_separate(monkeypatch):
+    monkeypatch.delenv(LOCAL_MARK, raising=False)
+    first = press(opened(page.LOCATE), "Clean").session_state["workspace"]
+    assert opened(page.LOCATE).session_state["workspace"].snapshot is None
+    first.settings = replace(first.settings, draws=50_000)
+    assert "the limit is 25,000" in press(opened(page.FIT, first), "Fit").error[0].value
+    with pytest.raises(InputError, match="the limit is 4,194,304"):
+        first.open_upload({"large.tif": tiff_bytes(np.zeros((2100, 2100), np.uint8))})
+    monkeypatch.setenv(LOCAL_MARK, "1")
+    assert opened(page.HOME).session_state["workspace"].limits == Limits()
+
+
+def test_an_uploads_name_cannot_choose_a_folder(workspace, small, tmp_path):
+    workspace.open_upload({f"../../..{tmp_path}/escaped.tif": tiff_bytes(small[0].pixels)})
+    assert workspace.snapshot.image.name == "escaped.tif"
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_lasso_encloses_what_it_goes_round():
+    notch = selection.outline_of({"lasso": [{"x": [0, 10, 10, 5, 0], "y": [0, 0, 10, 3, 10]}]})
+    assert selection.enclosed(np.array([[5, 1], [5, 8], [9, 7], [12, 1]]), notch).tolist() == [True, False, True, False]
+
+
+def until(event):
+    while not event.wait(0.005):
+        yield "working"
+    return "done"
+
+
+def test_jobs_queue_in_order_and_can_be_cancelled():
+    queue, release = Queue(1), threading.Event()
+    jobs = [Job(until(release), queue, lambda: True) for _ in range(3)]
+    assert [job.waiting_place for job in jobs] == [0, 1, 2]
+    jobs[0].cancel()
+    assert jobs[0].finished.wait(PATIENCE)
+    assert (jobs[2].waiting_place, jobs[2].update) == (1, None)
+    release.set()
+    assert all(job.finished.wait(PATIENCE) for job in jobs)
+    assert [job.result for job in jobs] == [None, "done", "done"]
+
+
+def test_an_abandoned_job_ends():
+    watched = threading.Event()
+    watched.set()
+    job = Job(until(threading.Event()), Queue(1, patience_seconds=0.05), watched.is_set)
+    time.sleep(0.2)
+    assert job.active
+    watched.clear()
+    assert job.finished.wait(PATIENCE)

@@ -1,0 +1,249 @@
+"""Whole fits: reproducibility, stopping and continuing, and agreement with exact answers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit, logsumexp
+
+import stemcore
+from stemcore import FitSettings, InputError, Sampler, Scene, fit
+from stemcore.data.columns import Status
+from stemcore.models.chains import MOST_COLUMN_DRAWS, make_schedule
+from stemcore.models.convergence import ess_bulk
+from stemcore.models.kernels import records, sweeps
+from stemcore.models.posterior import Posterior
+from stemcore.models.settings import CHECKPOINTS
+from stemcore.runtime.threads import single_threaded_blas
+from stemcore.study.dataset import simulate_windows
+from stemcore.study.settings import Setting
+from tests.conftest import QUICK, SMALL_SCENE
+from tests.reference import exponential
+
+
+def assert_same_draws(first, second):
+    assert first.posteriors.keys() == second.posteriors.keys()
+    for model, posterior in first.posteriors.items():
+        for name, draws in posterior.draws.items():
+            assert np.array_equal(draws, second.draws(name, model)), (model, name)
+    assert first.column_table().equals(second.column_table())
+
+
+def assert_mean_is(draws, expected):
+    assert abs(draws.mean() - expected) < 4 * draws.std() / np.sqrt(ess_bulk(draws))
+
+
+@pytest.mark.parametrize("jobs", [1, 3])
+def test_draws_do_not_depend_on_threads(small_windows, small_analysis, jobs):
+    assert_same_draws(fit(small_windows, QUICK, jobs=jobs), small_analysis)
+
+
+def test_draws_depend_on_the_seed_and_differ_between_chains(small_windows, small_analysis):
+    draws = small_analysis.draws()
+    assert not np.isin(draws[0], draws[1]).any()
+    assert not np.isin(draws, fit(small_windows, replace(QUICK, seed=1)).draws()).any()
+
+
+def test_a_models_draws_do_not_depend_on_the_others(small_windows, small_analysis):
+    for model in QUICK.models:
+        alone = fit(small_windows, replace(QUICK, models=model))
+        assert np.array_equal(alone.draws(model=model), small_analysis.draws(model=model))
+
+
+def test_stopping_and_continuing_gives_the_same_draws(small_windows, small_analysis):
+    sampler, fractions = Sampler(small_windows, replace(QUICK, draws=25)), []
+    while progress := next(sampler.run(), None):
+        fractions.append(progress.fraction)
+    assert len(fractions) > 3
+    assert fractions == sorted(fractions)
+    assert fractions[-1] == 1
+    assert sampler.analysis().draws().shape == (2, 25)
+    list(sampler.run(draws=QUICK.draws))
+    assert_same_draws(sampler.analysis(), small_analysis)
+
+
+def test_proposals_are_frozen_after_warm_up(small_windows):
+    sampler = Sampler(small_windows, replace(QUICK, models="hierarchical", draws=10))
+    list(sampler.run())
+    chain = sampler._sets["hierarchical"].chains[0]
+
+    def tuned():
+        fields = [chain.proposals[name].tobytes() for name in ("origin", "gain", "scale", "angle")]
+        return fields + [site.anchors.tobytes() for site in chain.state.sites]
+
+    before = tuned()
+    list(sampler.run(draws=100))
+    assert tuned() == before
+
+
+def test_by_default_it_samples_until_converged(small_windows):
+    analysis = fit(small_windows)
+    summary = analysis.summary()
+    assert summary["r_hat"].max() <= 1.01
+    assert summary[["ess_bulk", "ess_tail"]].min().min() >= 400
+    assert summary.groupby("model", sort=False).size().to_dict() == {"hierarchical": 20, "spatial": 6, "simple": 4}
+    assert analysis.warnings() == []
+
+
+def test_it_stops_early_where_convergence_is_out_of_reach(monkeypatch, small_windows):
+    def without_noise_moves(*arguments):
+        schedule = make_schedule(*arguments)
+        return schedule[(schedule[:, :2] != (sweeps.JOINT, records.A_NOISE)).any(axis=1)]
+
+    # Each chain then keeps its own starting rho_pix.
+    monkeypatch.setattr("stemcore.models.chains.make_schedule", without_noise_moves)
+    posterior = fit(small_windows, FitSettings(models="hierarchical", preset="paper")).posteriors["hierarchical"]
+    assert posterior.draw_count < CHECKPOINTS[-1]
+    assert "rho_pix" in posterior.unconverged
+    assert "alpha1" not in posterior.unconverged
+
+
+def test_spatial_regression_converges_where_neighbours_move_oppositely(small_windows):
+    signs = 1 - 2 * (small_windows.columns.cells[small_windows.columns.rows[0], 0] % 2)
+    a_fits = small_windows.fits[0].copy()
+    a_fits[:, :2] += 2.0 * signs[:, None]
+    analysis = fit(replace(small_windows, fits=(a_fits, small_windows.fits[1])), FitSettings(models="spatial"))
+    assert analysis.warnings() == []
+    assert np.median(analysis.draws("r", "spatial")) < 0.1
+
+
+def test_short_chains_get_a_plain_warning(small_analysis):
+    assert "have not converged" in small_analysis.warnings()[0]
+
+
+def test_long_chains_that_stay_apart_are_not_told_to_draw_more(small_analysis):
+    simple, noise = small_analysis.posteriors["simple"], np.random.default_rng(0).normal(size=(2, 1000))
+
+    def warning(draws):
+        return replace(small_analysis, posteriors={"simple": replace(simple, draws={"alpha1": draws})}).warnings()[0]
+
+    assert "different answers" in warning(noise + np.array([[0], [9]]))
+    assert "Take more draws" in warning(noise + np.array([[0], [0.5]]))
+
+
+def test_column_results_are_bounded_and_calibrated(small, small_windows):
+    analysis = fit(small_windows, FitSettings(models="hierarchical", chains=2, draws=700))
+    truth, scores = small[1], []
+    for site, columns in enumerate(analysis.posteriors["hierarchical"].columns):
+        assert MOST_COLUMN_DRAWS <= len(columns.draws) < 2 * MOST_COLUMN_DRAWS
+        assert np.mean(
+            np.var(columns.draws, axis=0, ddof=1) / np.einsum("npp->np", columns.covariance)
+        ) == pytest.approx(1, abs=0.1)
+        errors = columns.mean - truth.columns[truth.site == site]
+        scores += list(np.einsum("np,npq,nq->n", errors, np.linalg.inv(columns.covariance), errors))
+    assert stats.kstest(scores, stats.chi2(3).cdf).pvalue > 1e-3
+
+
+def regression_data(analysis):
+    regressors = next(iter(analysis.posteriors.values())).regressors
+    return np.column_stack([np.ones(2 * len(regressors)), regressors[:, :2].T.ravel()]), regressors[:, 2:].T.ravel()
+
+
+def marginal(design, values, correlation, prior_sds):
+    """Over a grid of sigma_A: the log density with the coefficients integrated out, and their means."""
+    factor, log_variances = np.linalg.cholesky(correlation), np.linspace(-6, 5, 300)
+    design, values = np.linalg.solve(factor, design), np.linalg.solve(factor, values)
+    variances = np.exp(log_variances)
+    precisions = design.T @ design / variances[:, None, None] + np.diag(np.power(prior_sds, -2.0))
+    linear = design.T @ values / variances[:, None]
+    means = np.linalg.solve(precisions, linear[..., None])[..., 0]
+    density = -np.log(np.diag(factor)).sum() - len(values) / 2 * log_variances - values @ values / (2 * variances)
+    density += (np.sum(means * linear, axis=1) - np.linalg.slogdet(precisions)[1]) / 2 - np.log(prior_sds).sum()
+    return density - 0.01 * log_variances - 0.01 / variances, means
+
+
+def test_simple_regressions_bayes_factor_matches_integration(small_windows):
+    analysis = fit(small_windows, FitSettings(models="simple", preset="paper", ssvs=True, draws=20_000))
+    design, values = regression_data(analysis)
+    slab, means = marginal(design, values, np.eye(len(values)), [1000, 10])
+    spike, _ = marginal(design[:, :1], values, np.eye(len(values)), [1000])
+    log_factor, posterior = logsumexp(slab) - logsumexp(spike), analysis.posteriors["simple"]
+    assert_mean_is(expit(posterior.slope_log_odds), expit(log_factor))
+    assert_mean_is(posterior.draws["alpha1"], expit(log_factor) * np.exp(slab - logsumexp(slab)) @ means[:, 1])
+    assert posterior.evidence.bound == ""
+    assert posterior.evidence.probability == pytest.approx(expit(posterior.slope_log_odds).mean())
+    assert posterior.evidence.bayes_factor == pytest.approx(np.exp(log_factor), rel=0.02)
+
+
+def test_a_bayes_factor_carried_by_few_draws_is_only_a_bound():
+    odds = np.random.default_rng(0).normal(40, 8, (4, 500))
+    evidence = Posterior("simple", {}, "none", np.empty((0, 4)), slope_log_odds=odds).evidence
+    assert evidence.bound == ">"
+    assert evidence.probability == pytest.approx(1 - 3 / ess_bulk(odds))
+
+
+@single_threaded_blas()
+def test_spatial_regression_matches_integration(small_windows):
+    analysis = fit(small_windows, FitSettings(models="spatial", preset="paper", add="unit_free_priors", draws=6000))
+    design, values = regression_data(analysis)
+    ideal, spacing = (
+        small_windows.columns.ideal_positions(0),
+        np.linalg.norm(small_windows.columns.lattice_vectors_px, axis=1).min(),
+    )
+    rows = []
+    for r in (np.arange(40) + 0.5) / 40:
+        for score in np.linspace(-5, 5, 31):
+            correlation = np.kron(np.eye(2), exponential(ideal, r, 4 * spacing * np.exp(score)))
+            density, means = marginal(design, values, correlation, [1000, 10])
+            rows.append(
+                (logsumexp(density) - score**2 / 2, np.exp(density - logsumexp(density)) @ means[:, 1], r, score)
+            )
+    log_weights, *quantities = np.transpose(rows)
+    slope, r, score = (np.exp(log_weights - logsumexp(log_weights)) @ values for values in quantities)
+    assert_mean_is(analysis.draws("alpha1", "spatial"), slope)
+    assert_mean_is(analysis.draws("r", "spatial"), r)
+    assert_mean_is(np.log(analysis.draws("rho", "spatial") / (4 * spacing)), score)
+
+
+def test_the_hierarchical_model_recovers_a_slope_that_regression_shrinks():
+    windows, _ = simulate_windows(Setting(name="", scene=Scene(sigma=220.0, alpha1=-0.4)), np.random.default_rng(0))
+    analysis = fit(windows, FitSettings(chains=2, draws=250, warmup=120))
+    slopes = {model: posterior.summaries["alpha1"] for model, posterior in analysis.posteriors.items()}
+    assert abs(slopes["hierarchical"].mean + 0.4) < 3 * slopes["hierarchical"].sd
+    assert all(slopes[model].mean + 0.4 > 5 * slopes[model].sd for model in ("spatial", "simple"))
+    assert analysis.posteriors["hierarchical"].covariance == "sparse"
+
+
+def test_sparse_and_dense_forms_agree_with_holes():
+    image, _ = stemcore.simulate_image(replace(SMALL_SCENE, side=16))
+    columns = stemcore.locate_columns(image)
+    columns = columns.leave_out(np.random.default_rng(0).random(len(columns.site)) < 0.04, Status.REMOVED)
+    windows = stemcore.place_windows(image, columns)
+    dense, sparse = (
+        fit(windows, FitSettings(models="spatial", covariance=form, draws=2500)).draws(model="spatial")
+        for form in ("dense", "sparse")
+    )
+    assert abs(sparse.mean() - dense.mean()) < 0.1 * dense.std()
+    assert sparse.std() == pytest.approx(dense.std(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"models": ()},
+        {"models": "linear"},
+        {"preset": "best"},
+        {"chains": 0},
+        {"draws": 1.5},
+        {"seed": -1},
+        {"omit": "x"},
+        {"alpha1_sd": float("nan")},
+        {"amplitude_prior_scale": 2},
+    ],
+    ids=str,
+)
+def test_bad_settings(wrong):
+    with pytest.raises(InputError, match=";"):
+        FitSettings(**wrong)
+
+
+def test_acceptance_rates_count_the_moves_after_warm_up(monkeypatch, small_windows):
+    def only_shape(*_):
+        return np.array([(sweeps.JOINT, records.SHAPE, 0)])
+
+    monkeypatch.setattr("stemcore.models.chains.make_schedule", only_shape)
+    analysis = fit(small_windows, replace(QUICK, models="hierarchical", draws=300))
+    (rate,) = analysis.posteriors["hierarchical"].acceptance.values()
+    # Whether each chain's first step moved cannot be seen in its draws.
+    assert rate == pytest.approx(np.mean(np.diff(analysis.draws("beta0")) != 0), abs=1 / 300)
