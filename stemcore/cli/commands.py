@@ -170,6 +170,7 @@ def study(options: Namespace) -> None:
         settings=_study_settings(options),
         datasets=options.datasets,
         fit=replace(STUDY_FIT, **_given(options, FitSettings)),
+        automatic=options.automatic,
     )
     result = run_study(plan, options.out, jobs=options.jobs, scheduler=options.scheduler)
     if result.fit != plan.fit:

@@ -94,6 +94,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
     study.add_argument("--datasets", type=int, default=Study.datasets, help="for each setting (default: %(default)s)")
     study.add_argument("--half-widths", type=_whole_numbers("A,B"), metavar="A,B")
+    study.add_argument(
+        "--automatic", action="store_true", help="find the columns as in a real image, not in their boxes"
+    )
     _add_sampling(study, STUDY_FIT)
     _add_scene(study)
     return parser

@@ -11,6 +11,8 @@ from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
 from stemcore.runtime.errors import InputError, require_number
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
+_LARGEST_SPECK = 3  # masked pixels among the nine round one; the corner of a larger area has four
+_AROUND = np.argwhere(np.ones((3, 3))) - 1
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -47,6 +49,29 @@ class Image:
     def masked(self) -> Flags:
         """Pixels that hold no measurement: NaN, infinite, or a zero border left by registration."""
         return frozen(~np.isfinite(self.pixels) | _zero_border(self.pixels))
+
+    @cached_property
+    def gaps(self) -> Flags:
+        """The masked pixels, less those lone ones that their neighbours can stand in for."""
+        if not self.masked.any():
+            return self.masked
+        from scipy import ndimage
+
+        around = ndimage.correlate(self.masked.astype(np.uint8), np.ones((3, 3), np.uint8), mode="mirror")
+        return frozen(self.masked & (around > _LARGEST_SPECK))
+
+    @cached_property
+    def filled(self) -> Floats:
+        """The pixels, with each masked one that is not in a gap replaced by the mean of its neighbours."""
+        specks = np.argwhere(self.masked & ~self.gaps)
+        if len(specks) == 0:
+            return self.pixels
+        y, x = np.clip(specks[:, None] + _AROUND, 0, np.array(self.shape) - 1).transpose(2, 0, 1)
+        # The nearest four count most, since further ones would flatten a column's peak.
+        weights = ~self.masked[y, x] * np.where(np.abs(_AROUND).sum(axis=1) == 1, 1, 1e-3)
+        filled = self.pixels.copy()
+        filled[tuple(specks.T)] = np.average(np.where(self.masked[y, x], 0, self.pixels[y, x]), 1, weights)
+        return frozen(filled)
 
     def inverted(self) -> "Image":
         """Dark columns made bright, as an annular bright-field image needs. The range of values is kept."""

@@ -32,7 +32,7 @@ class Windows:
 
     def pixels(self, site: int) -> Floats:
         """(n, W, W), as [column, y, x]."""
-        return cut_squares(self.image.pixels, self.centres[site], self.half_widths[site]).astype(float)
+        return cut_squares(self.image.filled, self.centres[site], self.half_widths[site]).astype(float)
 
     def width(self, site: int) -> float:
         return float(np.median(widths_of(self.fits[site])))

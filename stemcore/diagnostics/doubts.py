@@ -1,23 +1,23 @@
 """Reasons, in words, not to trust a result."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.data.columns import SITE_NAMES
+from stemcore.diagnostics.materials import material_step
+from stemcore.diagnostics.microscope import microscope_of
 from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
+from stemcore.diagnostics.reliability import MOSTLY_REAL, reliability_of
+from stemcore.measure.measurement import Measurement
 from stemcore.models.convergence import GOOD_ESS, GOOD_RHAT
 from stemcore.models.result import Result
 from stemcore.models.settings import MODEL_TITLES
 
 _CHAINS_APART, _LONG_RUN = 1.3, 1000  # R-hat, and draws a chain
-_LOW_RELIABILITY = 0.5
 _TOO_SMOOTH = 1.15
+_STREAKY = 1.2  # one axis's semivariance between adjacent pixels over the other's
 _NO_WHITE_NOISE = 0.93  # r_pix; counted electrons always leave some noise that is independent from pixel to pixel
 _WRONG_SHAPE = 0.03
 _MANY_OUTLIERS = 0.02
-_TWO_LEVELS = 0.8  # the share of variance between two halves: 0.64 for a normal spread and 0.75 for an even slope
-_MATERIAL_STEP = 0.15  # in the logarithm of B's height over A's
-_LARGE_CHANGE = 0.25  # the same, where the change is gradual
 
 
 def doubts(result: Result) -> list[str]:
@@ -57,38 +57,78 @@ def convergence_verdict(result: Result) -> str:
 
 
 def fit_doubts(result: Result) -> list[str]:
-    found = []
-    if min(result.windows.half_widths) < 2:
+    found, reliability, checks = [], reliability_of(result), checks_of(result)
+    if min(result.windows.half_widths) < 2 and not result.measurement:
         found.append(
             "Some windows are only 3 pixels wide, too few to tell a column's height from the background; "
             "use a more finely sampled image, or larger windows without the clashing columns."
         )
-    if checks := checks_of(result):
-        found += _data_layer_doubts(checks) + _two_materials(checks)
+    if reliability.share < MOSTLY_REAL:
+        found.append(
+            f"The differences between B columns' brightness are mostly noise (reliability {reliability.share:.2f}, "
+            "where 1 is noise-free), so the size of alpha1 rests on the correction for it; use a longer exposure."
+        )
+    if (step := material_step(result)) is not None:
+        found.append(
+            f"The region seems to hold two materials: B is {step:.0%} brighter beside A in one part than in "
+            "the other. One alpha1 cannot describe both; choose a region inside one."
+        )
+    if result.measurement:
+        found += _measurement_doubts(result, result.measurement)
+    elif checks:
+        found += _noise_doubts(checks)
+    return found + (
+        _shape_doubts(checks, learned=bool(result.measurement) and "learned_shape" in result.settings.mends)
+        if checks
+        else []
+    )
+
+
+def _measurement_doubts(result: Result, measurement: Measurement) -> list[str]:
+    found = []
+    if not measurement.settled:
+        found.append(
+            "The fit of the whole frame did not settle, so the columns' errors may be too small; look at the residual "
+            "image for defects, saturation or a second crystal, and choose a region without them."
+        )
+    if microscope_of(measurement, result.windows.image).is_heavily_filtered:
+        found.append(
+            "The image looks heavily filtered: almost no noise is left between the columns from which to judge the "
+            "noise on them, so the intervals may be too narrow; use the unprocessed image."
+        )
     return found
 
 
-def _data_layer_doubts(checks: PredictiveChecks) -> list[str]:
-    found = []
-    if checks.reliability < _LOW_RELIABILITY:
-        found.append(
-            f"The differences between B columns' brightness are mostly noise (reliability {checks.reliability:.2f}, "
-            "where 1 is noise-free), so alpha1 is barely identified; use a longer exposure or more columns."
-        )
+def _noise_doubts(checks: PredictiveChecks) -> list[str]:
+    """For the windows' own model of the noise."""
+    if any(site.streakiness > _STREAKY for site in checks.sites):
+        return [
+            "The noise is streaked along one axis, as jittering scan rows or a slow detector make it. The model then "
+            "misjudges how uncertain the positions are; use the default preset, which learns both."
+        ]
     if any(site.r_pix > _NO_WHITE_NOISE or site.smoothness > _TOO_SMOOTH for site in checks.sites):
-        found.append(
-            "The noise is too smooth for raw data: the image looks filtered, interpolated, compressed or smeared by a "
-            "slow detector. The model then misjudges how uncertain the positions are, and so the correction to alpha1; "
-            "use the unprocessed image."
-        )
+        return [
+            "The noise is too smooth for raw data: the image looks filtered, interpolated or compressed. The model "
+            "then misjudges how uncertain the positions are; use the unprocessed image, or the default preset."
+        ]
+    return []
+
+
+def _shape_doubts(checks: PredictiveChecks, learned: bool) -> list[str]:
+    found = []
     for name, site in zip(SITE_NAMES, checks.sites, strict=True):
         # Part of the mean residual is noise, which falls with the number of windows.
         noise = np.sqrt((site.variogram.nugget + site.variogram.sill) / len(site.columns))
         chance = 2 * noise / abs(site.columns[:, 2].mean())
         if site.shape_misfit > _WRONG_SHAPE + chance:
+            shape, causes = (
+                ("their learned shape", "saturation or a further site")
+                if learned
+                else ("a round Gaussian", "astigmatism, tilt or saturation")
+            )
             found.append(
-                f"The {name} columns differ from a round Gaussian by {site.shape_misfit:.0%} of their height, "
-                "which can bias alpha1; look at the mean residual for astigmatism, tilt or saturation."
+                f"The {name} columns differ from {shape} by {site.shape_misfit:.0%} of their height, "
+                f"which can bias alpha1; look at the mean residual for {causes}."
             )
         if site.outliers.mean() > _MANY_OUTLIERS and site.outliers.sum() > 1:
             found.append(
@@ -96,25 +136,3 @@ def _data_layer_doubts(checks: PredictiveChecks) -> list[str]:
                 "or are far brighter or dimmer; remove defects and contamination, or choose a more uniform region."
             )
     return found
-
-
-def _two_materials(checks: PredictiveChecks) -> list[str]:
-    """Thickness changes both heights together, so look for a step in their local ratio."""
-    places = checks.sites[A].columns[:, :2]
-    heights = []
-    for site in (A, B):
-        columns = checks.sites[site].columns
-        heights.append(columns[KDTree(columns[:, :2]).query(places, k=9)[1], 2].mean(axis=1))
-    ratios = np.sort(np.arcsinh(10 * heights[B] / np.maximum(heights[A], 1e-300)))  # a logarithm that survives zero
-    count, below = len(ratios), np.arange(1, len(ratios))
-    sums = np.cumsum(ratios - ratios.mean())[:-1]
-    between = sums**2 / (below * (count - below))
-    split = int(np.argmax(between)) + 1
-    step = ratios[split:].mean() - ratios[:split].mean()
-    stepped = between.max() > _TWO_LEVELS * ratios.var() and step > _MATERIAL_STEP
-    if min(split, count - split) > 0.05 * count and (stepped or step > _LARGE_CHANGE):
-        return [
-            f"The region seems to hold two materials: B is {np.expm1(step):.0%} brighter beside A in one part than in "
-            "the other. One alpha1 cannot describe both; choose a region inside one."
-        ]
-    return []

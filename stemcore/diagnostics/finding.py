@@ -6,10 +6,13 @@ import numpy as np
 
 from stemcore.data.columns import A, find_cells
 from stemcore.diagnostics.variograms import line_residuals
+from stemcore.diagnostics.verdict import slope_of, verdict_of
+from stemcore.models.convergence import hpd
 from stemcore.models.posterior import Evidence, Summary
 from stemcore.models.result import Result
 
 _STRONG_CORRELATION = 0.2
+_FEWEST_NONZERO = 20  # draws, for an interval
 
 
 def slope_text(slope: Summary) -> str:
@@ -19,26 +22,36 @@ def slope_text(slope: Summary) -> str:
 
 
 def attenuation(result: Result, model: str) -> float | None:
-    """The share of the hierarchical slope that a regression misses. None where that slope may be zero."""
-    if not {"hierarchical", model} <= result.posteriors.keys():
+    """The share of the hierarchical slope that a regression misses. None unless that slope was found."""
+    if not {"hierarchical", model} <= result.posteriors.keys() or verdict_of(result).outcome != "found":
         return None
     full, plain = (result.posteriors[name].summaries["alpha1"] for name in ("hierarchical", model))
-    return None if full.hpd_low <= 0 <= full.hpd_high else 1 - plain.mean / full.mean
+    return 1 - plain.mean / full.mean
+
+
+def _ruled_out(result: Result) -> str:
+    """Where the prior lets alpha1 be exactly zero, the size that is ruled out is that of its other draws."""
+    draws = next(iter(result.posteriors.values())).draws["alpha1"]
+    if np.count_nonzero(draws) >= _FEWEST_NONZERO:
+        return f"larger in size than {np.abs(hpd(draws[draws != 0])).max():.2g}"
+    return "of any size that its prior expects"
 
 
 def finding(result: Result) -> str:
-    best = next(iter(result.posteriors))
-    slope = result.posteriors[best].summaries["alpha1"]
+    """One sentence, which starts with the verdict."""
+    verdict, slope, best = verdict_of(result), slope_of(result), next(iter(result.posteriors))
+    if verdict.outcome == "not_measurable":
+        return f"Not measurable in this image: alpha1 should not be quoted, because {verdict.reason}."
     value = f"alpha1 = {slope_text(slope)}"
-    if slope.hpd_low <= 0 <= slope.hpd_high:
+    if verdict.outcome == "not_found":
         claim = (
-            f"This image does not show that A columns move with the brightness of their B neighbours: {value}, "
-            "which includes zero"
+            f"Not found: this image does not show that A columns move with the brightness of their B neighbours; "
+            f"{value}, which includes zero and rules out a slope {_ruled_out(result)}"
         )
     else:
         claim = (
-            f"A columns are displaced {'away from' if slope.mean < 0 else 'towards'} their brighter B "
-            f"neighbours: {value}"
+            f"Found: A columns are displaced {'away from' if slope.mean < 0 else 'towards'} their brighter B "
+            f"neighbours, with {value}"
         )
     if best != "hierarchical":
         return f"{claim}, by {best} regression, which does not correct for errors in position."

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.diagnostics.reliability import reliability_of
 from stemcore.diagnostics.variograms import Variogram, pixel_semivariances
+from stemcore.models.cleaning import clean_windows
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.posterior import Posterior
-from stemcore.models.problem import clean_windows
 from stemcore.models.result import Result
 from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.threads import single_threaded_blas
@@ -29,6 +30,7 @@ class SiteChecks:
     variogram: Variogram  # of the residuals, with the model's own curve
     misfit_scores: Floats  # for each window, in robust standard deviations
     height_scores: Floats
+    streakiness: float  # the larger of the semivariances between adjacent pixels in x and in y, over the smaller
 
     @property
     def outliers(self) -> Flags:
@@ -55,7 +57,7 @@ class SiteChecks:
 @dataclass(frozen=True, eq=False)
 class PredictiveChecks:
     sites: tuple[SiteChecks, SiteChecks]
-    reliability: float  # the share of the spread in measured B heights that is real
+    reliability: float  # the share of the measured differences between B neighbours that is real
 
 
 _known: weakref.WeakKeyDictionary[Result, PredictiveChecks] = weakref.WeakKeyDictionary()
@@ -72,10 +74,9 @@ def _check_predictions(result: Result) -> PredictiveChecks:
     posterior = result.posteriors["hierarchical"]
     assert posterior.columns is not None
     with single_threaded_blas():
-        pixels = clean_windows(result.windows, result.settings).pixels
+        pixels = clean_windows(result.windows, result.settings, result.measurement).pixels
         a, b = (_check_site(posterior, site, pixels[site]) for site in (A, B))
-    unexplained = posterior.columns[B].covariance[:, 2, 2].mean() / np.mean(posterior.draws["sigma_beta_B"] ** 2)
-    return PredictiveChecks((a, b), float(np.clip(1 - unexplained, 0, 1)))
+    return PredictiveChecks((a, b), reliability_of(result).share)
 
 
 def _check_site(posterior: Posterior, site: int, pixels: WindowPixels) -> SiteChecks:
@@ -98,7 +99,18 @@ def _check_site(posterior: Posterior, site: int, pixels: WindowPixels) -> SiteCh
     misfits = np.cbrt(np.sum(flat @ precision * flat, axis=1))  # the cube root of a chi-square is nearly normal
     scores = _robust_scores(misfits), _robust_scores(columns.mean[:, 2])
     mean_residual = np.mean(pixels.values - beta0 - pixels.columns_drawn(columns.mean, psi), axis=0)
-    return SiteChecks(pixels, columns.mean, beta0, psi, r_pix, mean_residual, variogram, *scores)
+    steps = [np.mean(np.diff(residuals, axis=axis) ** 2) for axis in (1, 2)]
+    return SiteChecks(
+        pixels,
+        columns.mean,
+        beta0,
+        psi,
+        r_pix,
+        mean_residual,
+        variogram,
+        *scores,
+        float(max(steps) / (min(steps) or 1)),
+    )
 
 
 def _robust_scores(values: Floats) -> Floats:

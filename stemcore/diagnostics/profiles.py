@@ -6,7 +6,7 @@ import numpy as np
 
 from stemcore.data.columns import SITE_NAMES, A, B
 from stemcore.data.windows import Windows
-from stemcore.models.problem import CleanWindows, clean_windows
+from stemcore.models.cleaning import CleanWindows, clean_windows
 from stemcore.models.settings import FitSettings
 from stemcore.runtime.arrays import Floats
 

@@ -68,8 +68,8 @@ def locate_columns(
     region = Region.within(image, roi)
     if spacing is not None:
         require_number("The spacing in pixels", spacing, *SPACING_RANGE)
-    masked = image.masked[region.slices]
-    pixels = image.pixels[region.slices].astype(float)
+    masked = image.gaps[region.slices]
+    pixels = image.filled[region.slices].astype(float)
     pixels[masked] = np.nan
     crystal = _dominant_crystal(_standardised(pixels, masked), spacing)
     site, fits, status = _fit_sites(pixels, crystal)

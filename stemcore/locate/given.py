@@ -57,7 +57,7 @@ def columns_at(image: Image, site: Ints, positions: Floats, *, roi: tuple[int, i
     fits = np.zeros((len(site), len(FIT_FIELDS)))
     if len(site) > 1:
         reach = _fit_reach(positions)
-        pixels = np.where(image.masked, np.nan, image.pixels.astype(float))
+        pixels = np.where(image.gaps, np.nan, image.filled.astype(float))
         for kind in np.unique(site):
             starts = positions[site == kind]
             width = typical_width(pixels, starts, reach, disc=True)
@@ -95,7 +95,7 @@ def _check_positions(image: Image, positions: Floats) -> None:
 def _brightness(image: Image, positions: Floats) -> float:
     """How far the pixels at these positions stand above the image's mean, in its standard deviations."""
     x, y = np.floor(positions + 0.5).astype(int).T
-    usable, at_columns = image.pixels[~image.masked], image.pixels[y, x][~image.masked[y, x]]
+    usable, at_columns = image.filled[~image.gaps], image.filled[y, x][~image.gaps[y, x]]
     return float((at_columns.mean() - usable.mean()) / usable.std()) if at_columns.size and np.ptp(usable) else 0.0
 
 
@@ -125,8 +125,8 @@ def add_column(image: Image, columns: Columns, x: float, y: float) -> Columns:
         misses.append(np.linalg.norm((indices - np.rint(indices)) @ vectors))
     kind = A if misses[A] < misses[B] else B
     width = float(np.nanmedian(widths_of(columns.fits[columns.rows[kind]])))
-    start = weighted_centres(image.pixels, start, reach, disc=True)
-    fit = fit_columns(image.pixels, start, reach, width, disc=True)
+    start = weighted_centres(image.filled, start, reach, disc=True)
+    fit = fit_columns(image.filled, start, reach, width, disc=True)
     if np.isnan(fit[0, AMPLITUDE]):
         raise InputError(f"No column could be fitted near {where}; choose the middle of a bright spot.")
     replaced = np.linalg.norm(columns.positions - fit[0, :2], axis=1) < reach

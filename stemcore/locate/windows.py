@@ -56,7 +56,7 @@ def place_windows(
         )
     columns = columns.leave_out(_one_of_each_pair(columns, clashes), Status.OVERLAP)
 
-    pixels, fits = image.pixels.astype(float, copy=False), np.zeros_like(columns.fits)
+    pixels, fits = image.filled.astype(float, copy=False), np.zeros_like(columns.fits)
     for rows, half in zip(columns.rows, half_widths, strict=True):
         starts = columns.positions[rows]
         known = widths_of(columns.fits[rows])
@@ -76,7 +76,7 @@ def _without_unusable(image: Image, columns: Columns, half_widths: tuple[int, in
     )
     masked = np.zeros(len(centres), bool)
     for rows, half in zip(columns.rows, half_widths, strict=True):
-        masked[rows] = cut_squares(image.masked, centres[rows], half).any(axis=(1, 2))
+        masked[rows] = cut_squares(image.gaps, centres[rows], half).any(axis=(1, 2))
     return columns.leave_out(masked, Status.MASKED)
 
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from stemcore.data.columns import A, B
 from stemcore.models import tuning
-from stemcore.models.chains import HierarchicalChain, MarkovChain, RegressionChain
+from stemcore.models.chains import HierarchicalChain, RegressionChain
 from stemcore.models.kernels.process_layer import VALUES
-from stemcore.models.kernels.records import ALPHA1, SLOPE_LOG_ODDS
+from stemcore.models.kernels.records import ALPHA1, PROCESS, SLOPE_LOG_ODDS
+from stemcore.models.markov import MarkovChain
+from stemcore.models.measured.chain import MeasuredChain, column_posterior
 from stemcore.models.parameters import PARAMETERS, parameter_names
 from stemcore.models.posterior import ColumnPosterior, Posterior
 from stemcore.models.problem import Problem
@@ -25,7 +27,13 @@ class ChainSet:
         self.chains: list[MarkovChain] = []
         for index in range(settings.chains):
             rng = np.random.default_rng([settings.seed, MODELS.index(model), index])
-            if model == "hierarchical":
+            if model == "hierarchical" and problem.measured:
+                layout, start = (
+                    (problem.links, problem.process, problem.priors),
+                    (problem.theta, problem.guesses[PROCESS]),
+                )
+                self.chains.append(MeasuredChain(problem.measured, layout, start, rng, settings.warmup))
+            elif model == "hierarchical":
                 self.chains.append(HierarchicalChain(problem, rng, settings.warmup))
             else:
                 self.chains.append(RegressionChain(problem, model == "spatial", rng, settings.warmup))
@@ -58,6 +66,10 @@ class ChainSet:
         odds = theta[:, :, SLOPE_LOG_ODDS].copy() if self._settings.ssvs else None
         form = "none" if self.model == "simple" else "dense" if self._problem.process.factor.dense else "sparse"
         rates = self._acceptance()
+        measured = [chain for chain in self.chains if isinstance(chain, MeasuredChain)]
+        if measured and self._problem.measured:
+            columns = column_posterior(self._problem.measured, measured, self.draw_count)
+            return Posterior(self.model, draws, form, *columns, odds, rates)
         chains = [chain for chain in self.chains if isinstance(chain, HierarchicalChain)]
         if not chains:
             return Posterior(
@@ -82,5 +94,5 @@ class ChainSet:
 
 
 def _thinned(chains: list[HierarchicalChain], site: int) -> Floats:
-    kept = [pair[site] for chain in chains for pair in chain.column_draws]
+    kept = [pair[site] for chain in chains for pair in chain.column_draws.kept]
     return np.array(kept or [chain.state.sites[site].columns for chain in chains], np.float32)

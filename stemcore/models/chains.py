@@ -1,6 +1,5 @@
-"""One Markov chain of each model. Its draws do not depend on how they are split into calls."""
+"""One Markov chain of either regression, and of the hierarchical model on windows."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -11,81 +10,17 @@ from stemcore.models.correlation import factored, with_factor
 from stemcore.models.kernels import process_layer, records, sweeps
 from stemcore.models.kernels.noise import noise_at
 from stemcore.models.kernels.records import BETA0, PSI, R_PIX, RHO, RHO_PIX, SIGMA, Chain, R
-from stemcore.models.modes import Gaussian, set_noise
+from stemcore.models.markov import MarkovChain, ThinnedDraws, scattered
+from stemcore.models.modes import set_noise
 from stemcore.models.problem import Problem
 from stemcore.runtime.arrays import Floats, Ints
 
-MOST_COLUMN_DRAWS = 16  # kept from each chain, evenly spaced
-_FIRST_STRIDE = 16
 _WALKING_ANGLE = 1.5
-_MOVE_NAMES = {
-    records.PROCESS: "r, rho and sigma_A",
-    records.A_NOISE: "pixel noise",
-    records.B_NOISE: "pixel noise of B windows",
-    records.SHAPE: "beta0, psi and mean amplitudes",
-    records.A_SPREAD: "sigma_beta_A with the A amplitudes",
-    records.B_SPREAD: "sigma_beta_B with the B amplitudes",
-    records.SLOPE: "alpha1 with the B amplitudes",
-    records.B_SCATTER: "sigma_B with the B positions",
-    records.A_SCATTER: "r and sigma_A with the A positions",
-}
-
-
-class MarkovChain(ABC):
-    proposals: Any
-
-    def __init__(self, rng: np.random.Generator, warmup: int) -> None:
-        self.rng, self.warmup = rng, warmup
-        self.steps = 0  # warm-up included
-        self._stage_ends = tuning.stage_ends(warmup)
-        self._kept: list[Floats] = [np.empty((0, records.THETA_SIZE))]
-
-    @property
-    def draws(self) -> Floats:
-        self._kept = [np.concatenate(self._kept)]
-        return self._kept[0]
-
-    def advance_to(self, steps: int) -> None:
-        while self.steps < steps:
-            if self.steps == self.warmup:
-                self._end_warmup()
-            draws = np.empty((min(steps, self._next_pause()) - self.steps, records.THETA_SIZE))
-            self._run(draws)
-            self.steps += len(draws)
-            if self.steps > self.warmup:
-                self._keep(draws)
-            elif self.steps in self._stage_ends:
-                self._end_stage()
-
-    def _next_pause(self) -> int:
-        return min((end for end in (*self._stage_ends, self.warmup) if end > self.steps), default=2**62)
-
-    def _end_stage(self) -> None:  # noqa: B027
-        """The chain's own part of tuning; `ChainSet` then retunes all chains' proposals together."""
-
-    def _end_warmup(self) -> None:
-        self.proposals["tuning_rate"] = self.proposals["tried"] = self.proposals["accepted"] = 0
-
-    def tallies(self) -> dict[str, tuple[int, int]]:
-        """How often each Metropolis-Hastings move was accepted and tried, since warm-up."""
-        return {_MOVE_NAMES[block]: (move["accepted"], move["tried"]) for block, move in enumerate(self.proposals)}
-
-    def _keep(self, draws: Floats) -> None:
-        self._kept.append(draws)
-
-    @abstractmethod
-    def _run(self, draws: Floats) -> None: ...
-
-
-def _scattered(rng: np.random.Generator, guess: Gaussian) -> Floats:
-    """Chains start twice as far apart as the guess suggests, so that R-hat can show a failure to meet."""
-    centre, covariance = guess
-    return centre + 2 * np.linalg.cholesky(covariance) @ rng.standard_normal(len(centre))
 
 
 def _scattered_process_start(problem: Problem, rng: np.random.Generator) -> Floats:
     theta = problem.theta.copy()
-    theta[[R, RHO]] = theta[R] * rng.uniform(0.4, 0.95), np.exp(_scattered(rng, problem.guesses[records.PROCESS])[1])
+    theta[[R, RHO]] = theta[R] * rng.uniform(0.4, 0.95), np.exp(scattered(rng, problem.guesses[records.PROCESS])[1])
     return theta
 
 
@@ -111,7 +46,7 @@ class HierarchicalChain(MarkovChain):
         theta = _scattered_process_start(problem, rng)
         for kind in (A, B):
             if kind == A or not problem.priors.shared_noise:
-                first, second = _scattered(rng, problem.guesses[records.NOISE_BLOCKS[kind]])
+                first, second = scattered(rng, problem.guesses[records.NOISE_BLOCKS[kind]])
             theta[[R_PIX + kind, RHO_PIX + kind]] = noise_at(first, second, problem.sites[kind].pitch)
         theta[records.ALPHA1] += 2 * rng.standard_normal() / np.sqrt(len(problem.links.b_grid))
         self.proposals = tuning.new_proposals(problem.guesses)
@@ -119,8 +54,7 @@ class HierarchicalChain(MarkovChain):
         self.schedule = make_schedule(self.state)
         self._anchor((problem.sites[A].columns, problem.sites[B].columns))
         self._restart_moments()
-        self.column_draws: list[tuple[Floats, Floats]] = []
-        self._stride = _FIRST_STRIDE
+        self.column_draws = ThinnedDraws(warmup)
 
     def _anchor(self, points: tuple[Floats, Floats]) -> None:
         theta = self.state.theta
@@ -151,17 +85,11 @@ class HierarchicalChain(MarkovChain):
         return columns | super().tallies()
 
     def _next_pause(self) -> int:
-        if self.steps < self.warmup:
-            return super()._next_pause()
-        return self.steps + self._stride - (self.steps - self.warmup) % self._stride
+        return min(super()._next_pause(), self.column_draws.next_pause(self.steps))
 
     def _keep(self, draws: Floats) -> None:
         super()._keep(draws)
-        if (self.steps - self.warmup) % self._stride == 0:
-            a, b = (site.columns.astype(np.float32) for site in self.state.sites)
-            self.column_draws.append((a, b))
-            if len(self.column_draws) == MOST_COLUMN_DRAWS:
-                self.column_draws, self._stride = self.column_draws[1::2], 2 * self._stride
+        self.column_draws.offer(self.steps, *(site.columns for site in self.state.sites))
 
     def _run(self, draws: Floats) -> None:
         sweeps.run_hierarchical(self.rng, self.state, self.schedule, draws, self.origins, self.moments)

@@ -1,6 +1,7 @@
 """Lay out the process layer's correlation: exact for a few hundred A columns, Vecchia's sparse form beyond."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -76,11 +77,21 @@ def lay_out(cells: Ints, vectors: Floats, dense: bool) -> Process:
     )
 
 
+def lag_steps(cells: Ints, vectors: Floats, dense: bool) -> Ints:
+    """The lattice step, up to its sign, at each of the lags of `lay_out`."""
+    return _distinct_steps(cells if dense else _stencil(vectors))[0]
+
+
 def factored(template: Process, r: float, rho: float) -> Process:
     """One chain's own process, with its `root` at (r, rho); the layout itself is shared."""
+    return factored_by(template, lambda process: process_layer.factorise(process, r, rho))
+
+
+def factored_by(template: Process, factorise: Callable[[Process], float]) -> Process:
+    """`factorise` fills the process's trial, and returns the log determinant."""
     shape = template.lags.shape if template.factor.dense else (WIDTH * len(template.patterns), len(template.lags))
     process = template._replace(trial=np.zeros(shape))
-    log_det = process_layer.factorise(process, r, rho)
+    log_det = factorise(process)
     return process._replace(root=process.trial.copy(), log_det=np.array([log_det]))
 
 
@@ -99,8 +110,13 @@ def _stencil(vectors: Floats) -> Ints:
     return steps[nearest[::-1]]
 
 
-def _distinct_distances(cells: Ints, vectors: Floats) -> tuple[Floats, Ints]:
+def _distinct_steps(cells: Ints) -> tuple[Ints, Ints]:
     steps = (cells[:, None] - cells).astype(np.int64)
     keys = np.abs(steps[..., 0] * 2**24 + steps[..., 1])
     _, first, lags = np.unique(keys, return_index=True, return_inverse=True)
-    return np.linalg.norm(steps.reshape(-1, 2)[first] @ vectors, axis=1), lags.reshape(keys.shape).astype(np.uint32)
+    return steps.reshape(-1, 2)[first], lags.reshape(keys.shape).astype(np.uint32)
+
+
+def _distinct_distances(cells: Ints, vectors: Floats) -> tuple[Floats, Ints]:
+    steps, lags = _distinct_steps(cells)
+    return np.linalg.norm(steps @ vectors, axis=1), lags

@@ -9,7 +9,7 @@ import numpy as np
 from stemcore.data.columns import B
 from stemcore.models.kernels.data_layer import fill_overlaps
 from stemcore.models.kernels.noise import fill_precision, noise_at, weigh_pixels
-from stemcore.models.kernels.records import BETA0, ONES_ONES, PIXELS_ONES, PSI, R_PIX, RHO_PIX, SIGMA, Site
+from stemcore.models.kernels.records import BETA0, ONES_ONES, PIXEL_COUNT, PIXELS_ONES, PSI, R_PIX, RHO_PIX, SIGMA, Site
 from stemcore.models.pixels import WindowPixels
 from stemcore.runtime.arrays import Floats
 
@@ -30,12 +30,10 @@ def _residual_scatter(site: Site, beta0: float, psi: float) -> Floats:
     return residuals @ residuals.transpose(0, 2, 1)
 
 
-def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: tuple[float, float]) -> Gaussian:
-    """Maximise the likelihood of these site types' noise, with each column's three values integrated out (REML).
-
-    On an interpolated image this has two modes, a short range and a long one, and a chain never crosses between
-    them. Holding the columns at their least-squares values would often favour the wrong one.
-    """
+def _restricted_likelihood(
+    theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: tuple[float, float]
+) -> Callable[[Floats], tuple[float, float]]:
+    """At `noise_at`'s coordinates: the log posterior with each column's three values integrated out, and sigma²."""
     scatters = {kind: _residual_scatter(sites[kind], theta[BETA0], theta[PSI + kind]) for kind in kinds}
     pitch = sites[B].pitch
     floor = (1e-4 * np.abs(sites[B].columns[:, 2]).mean()) ** 2  # a noise-free image has no maximum
@@ -61,6 +59,16 @@ def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: 
         prior = np.log(r_pix * (1 - r_pix)) - 0.5 * ((point[1] - rho_prior[0]) / rho_prior[1]) ** 2
         return prior - (log_det + count * np.log(variance)) / 2, variance
 
+    return restricted
+
+
+def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: tuple[float, float]) -> Gaussian:
+    """Maximise the likelihood of these site types' noise, with each column's three values integrated out (REML).
+
+    On an interpolated image this has two modes, a short range and a long one, and a chain never crosses between
+    them. Holding the columns at their least-squares values would often favour the wrong one.
+    """
+    restricted, pitch = _restricted_likelihood(theta, sites, kinds, rho_prior), sites[B].pitch
     starts = np.array([[1.0, np.log(pitch)], [0.0, np.log(2 * theta[PSI])]])
     modes = [_laplace(lambda at: restricted(at)[0], point, np.ones(2)) for point in starts]
     mode, covariance = max(modes, key=lambda found: np.nan_to_num(restricted(found[0])[0], nan=-np.inf))
@@ -69,6 +77,17 @@ def fit_noise(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: 
         theta[[R_PIX + kind, RHO_PIX + kind, SIGMA + kind]] = *noise_at(mode[0], mode[1], pitch), np.sqrt(variance)
         set_noise(sites[kind], theta[R_PIX + kind], theta[RHO_PIX + kind], theta[PSI + kind])
     return mode, covariance
+
+
+def noise_posterior(theta: Floats, sites: tuple[Site, Site], kinds: range, rho_prior: tuple[float, float]) -> Gaussian:
+    """A normal approximation, for `noise_at`'s coordinates and then log sigma."""
+    mode, covariance = fit_noise(theta, sites, kinds, rho_prior)
+    restricted, log_sigma = _restricted_likelihood(theta, sites, kinds, rho_prior), np.log(theta[SIGMA + kinds.start])
+    carry = np.vstack(
+        [np.eye(2), [(np.log(restricted(mode + step)[1]) / 2 - log_sigma) / 0.01 for step in 0.01 * np.eye(2)]]
+    )
+    pixels = sum(sites[kind].totals[PIXEL_COUNT] for kind in kinds)
+    return np.append(mode, log_sigma), carry @ covariance @ carry.T + np.diag([0, 0, 0.5 / pixels])
 
 
 def fit_shape(theta: Floats, sites: tuple[Site, Site]) -> Gaussian:

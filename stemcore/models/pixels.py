@@ -6,7 +6,7 @@ import numpy as np
 
 from stemcore.data.windows import Windows
 from stemcore.models.kernels.records import PIXEL_COUNT, Site
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, Ints
 
 _LARGEST_UNBINNED = 17  # pixels a side; a draw's cost grows with the fourth power of this
 
@@ -24,13 +24,16 @@ class WindowPixels:
 
     @classmethod
     def cut(cls, windows: Windows, site: int, pitch: int) -> "WindowPixels":
-        values, centres = windows.pixels(site), windows.centres[site].astype(float)
+        return cls.binned(windows.pixels(site), windows.centres[site], pitch)
+
+    @classmethod
+    def binned(cls, values: Floats, centres: Ints, pitch: int) -> "WindowPixels":
         side = values.shape[1] // pitch
         side -= 1 - side % 2
         # Bins of even width leave an odd pixel over, which puts their centre half a pixel off the window's.
         spare = values.shape[1] - side * pitch
         kept = slice(spare // 2, spare // 2 + side * pitch)
-        binned = values[:, kept, kept].reshape(len(values), side, pitch, side, pitch).mean(axis=(2, 4))
+        binned = values[:, kept, kept].reshape(len(values), side, pitch, side, pitch).mean(axis=(2, 4), dtype=float)
         return cls(binned, centres - spare % 2 / 2, pitch)
 
     @property

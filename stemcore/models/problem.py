@@ -6,14 +6,15 @@ import numpy as np
 
 from stemcore.data.columns import A, B
 from stemcore.data.windows import Windows
+from stemcore.measure.measurement import Measurement
 from stemcore.models import correlation, modes
+from stemcore.models.cleaning import CleanWindows, clean_windows, white_noise_fit
 from stemcore.models.kernels import records
 from stemcore.models.kernels.process_layer import DISPLACEMENT, OFFSET, VALUES, make_design
 from stemcore.models.kernels.records import (
     BETA0,
     MU_BETA,
     PSI,
-    SIGMA,
     SIGMA_B,
     SIGMA_BETA,
     Links,
@@ -21,15 +22,17 @@ from stemcore.models.kernels.records import (
     Process,
     Site,
 )
-from stemcore.models.pixels import WindowPixels, pitch_for
+from stemcore.models.measured.chain import MeasuredProblem
+from stemcore.models.measured.data import measured_data
+from stemcore.models.measured.descriptive import describe
+from stemcore.models.measured.regressors import measured_regressors
+from stemcore.models.pixels import WindowPixels
 from stemcore.models.priors import make_priors
 from stemcore.models.settings import FitSettings
-from stemcore.models.tails import Tails
-from stemcore.models.trends import FLAT, Surface, fit_surface
+from stemcore.models.trends import fit_surface
 from stemcore.runtime.arrays import Floats
 
 _NO_CORRELATION = 0.03  # between neighbouring residuals
-_CLEANING_ROUNDS = 3  # tails, background and widths each depend a little on the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,74 +44,19 @@ class Problem:
     theta: Floats  # its r is the most that a chain starts from
     guesses: dict[int, modes.Gaussian]  # for the proposal of each block that `records` names
     design: Floats  # the regressions' data
+    measured: MeasuredProblem | None = None  # then the hierarchical model takes this in place of the windows
 
 
-@dataclass(frozen=True, eq=False)
-class CleanWindows:
-    """The windows less the neighbours' tails and the background's trend, as far as the settings ask."""
-
-    pixels: list[WindowPixels]
-    amplitudes: list[Floats]
-    beta0: float
-    psi: Floats
-    background: Surface
-
-
-def clean_windows(windows: Windows, settings: FitSettings) -> CleanWindows:
-    pitch = pitch_for(windows.half_widths) if "bin_large_windows" in settings.mends else 1
-    raw = [WindowPixels.cut(windows, site, pitch) for site in (A, B)]
-    positions = [fits[:, :2] for fits in windows.fits]
-    psi = np.array([windows.width(A), windows.width(B)])
-    amplitudes, levels = map(
-        list, zip(*(raw[site].regress(positions[site], psi[site]) for site in (A, B)), strict=True)
-    )
-    clean = CleanWindows(raw, amplitudes, float(np.median(np.concatenate(levels))), psi, FLAT)
-    if not {"neighbour_tails", "smooth_trends", "peak_above_background"} & set(settings.mends):
-        return clean
-
-    tails = Tails(windows) if "neighbour_tails" in settings.mends else None
-    for done in range(_CLEANING_ROUNDS + 1):
-        pixels, background = raw, FLAT
-        if tails and done:
-            rendered = tails.render(raw, clean.amplitudes, clean.psi, clean.beta0, clean.background)
-            pixels = [raw[site].minus(rendered[site]) for site in (A, B)]
-        if "smooth_trends" in settings.mends:
-            levels = [pixels[site].regress(positions[site], clean.psi[site])[1] for site in (A, B)]
-            groups = np.repeat([A, B], [len(part) for part in levels])
-            background = fit_surface(np.vstack(positions), np.concatenate(levels), groups)
-            pixels = [part.minus(_local_planes(background, part)) for part in pixels]
-        theta, sites = _white_noise_fit(pixels, positions, clean)
-        amplitudes = [site.columns[:, 2] for site in sites]
-        clean = CleanWindows(pixels, amplitudes, float(theta[BETA0]), theta[PSI : PSI + 2], background)
-    return clean
-
-
-def _local_planes(surface: Surface, pixels: WindowPixels) -> Floats:
-    along_x, along_y = surface.slope(pixels.centres).T[:, :, None, None]
-    return surface(pixels.centres)[:, None, None] + along_x * pixels.steps + along_y * pixels.steps[:, None]
-
-
-def _white_noise_fit(
-    pixels: list[WindowPixels], positions: list[Floats], guess: CleanWindows
-) -> tuple[Floats, tuple[Site, Site]]:
-    theta = np.zeros(records.THETA_SIZE)
-    theta[BETA0], theta[PSI : PSI + 2] = guess.beta0, guess.psi
-    theta[SIGMA : SIGMA + 2] = 0.03 * np.abs(guess.amplitudes[A]).mean()  # sets only when the search stops
-    a, b = (pixels[site].as_site(np.column_stack([positions[site], guess.amplitudes[site]])) for site in (A, B))
-    for kind, site in enumerate((a, b)):
-        modes.set_noise(site, 0.0, 1.0, theta[PSI + kind])
-    modes.fit_shape(theta, (a, b))
-    return theta, (a, b)
-
-
-def make_problem(windows: Windows, settings: FitSettings) -> Problem:
-    columns, clean = windows.columns, clean_windows(windows, settings)
-    positions = [fits[:, :2] for fits in windows.fits]
+def make_problem(windows: Windows, settings: FitSettings, measurement: Measurement | None = None) -> Problem:
+    columns, clean = windows.columns, clean_windows(windows, settings, measurement)
     links = correlation.make_links(columns.neighbours, columns.ideal_positions(B))
     dense = correlation.is_dense(settings.covariance, columns.n_a)
     process = correlation.lay_out(columns.cells[columns.rows[A]], columns.lattice_vectors_px, dense)
     priors = make_priors(clean.amplitudes, clean.beta0, process.spacing, settings)
-    theta, sites = _white_noise_fit(clean.pixels, positions, clean)
+    if measurement:
+        return _measured_problem(windows, settings, measurement, clean, (links, process, priors))
+    positions = [fits[:, :2] for fits in windows.fits]
+    theta, sites = white_noise_fit(clean.pixels, positions, clean)
 
     weights = windows.peaks(B)
     if "peak_above_background" in settings.mends:
@@ -126,6 +74,36 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
         theta[SIGMA_B] = max(float(np.std(positions[B] - links.b_grid)), 0.01)
         guesses |= _scaling_guesses(theta, columns.n_b, guesses[records.PROCESS])
     return Problem(sites, links, process, priors, theta, guesses, design)
+
+
+def _measured_problem(
+    windows: Windows,
+    settings: FitSettings,
+    measurement: Measurement,
+    clean: CleanWindows,
+    layout: tuple[Links, Process, Priors],
+) -> Problem:
+    columns, (links, process, priors), trends = windows.columns, layout, "smooth_trends" in settings.mends
+    found = plain = measured_regressors(measurement, columns)
+    if "peak_above_background" not in settings.mends:
+        plain = measured_regressors(measurement, columns, clean.beta0)
+    design = np.array([np.ones((columns.n_a, 4)), np.hstack([plain.offsets, plain.displacements])])
+    theta = np.zeros(records.THETA_SIZE)
+    theta[BETA0], theta[PSI : PSI + 2] = clean.beta0, clean.psi
+    guesses = {records.PROCESS: _start_process_layer(theta, design, links, process.spacing)}
+    a, b = map(WindowPixels.as_site, clean.pixels, np.split(measurement.columns, [columns.n_a]))
+    if "hierarchical" not in settings.models:
+        return Problem((a, b), links, process, priors, theta, guesses, design)
+    noise = [modes.noise_posterior(theta, (a, b), kinds, priors.rho_pix) for kinds in _noise_groups(priors)]
+    data = measured_data(found, columns, process.factor.dense, trends)
+    descriptive = describe(measurement, columns, found, (noise, a.pitch), (priors, trends))
+    return Problem(
+        (a, b), links, process, priors, theta, guesses, design, MeasuredProblem(measurement, found, data, descriptive)
+    )
+
+
+def _noise_groups(priors: Priors) -> list[range]:
+    return [range(2)] if priors.shared_noise else [range(1), range(1, 2)]
 
 
 def _scaling_guesses(theta: Floats, count: int, process: modes.Gaussian) -> dict[int, modes.Gaussian]:
@@ -162,6 +140,5 @@ def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: f
 
 
 def _start_data_layer(theta: Floats, sites: tuple[Site, Site], priors: Priors) -> dict[int, modes.Gaussian]:
-    groups = [range(2)] if priors.shared_noise else [range(1), range(1, 2)]
-    noise = [modes.fit_noise(theta, sites, kinds, priors.rho_pix) for kinds in groups]
+    noise = [modes.fit_noise(theta, sites, kinds, priors.rho_pix) for kinds in _noise_groups(priors)]
     return {records.A_NOISE: noise[0], records.B_NOISE: noise[-1], records.SHAPE: modes.fit_shape(theta, sites)}

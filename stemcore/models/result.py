@@ -9,6 +9,7 @@ from stemcore.data.columns import A, B
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
+from stemcore.measure.measurement import Measurement
 from stemcore.models.posterior import Posterior, Summary
 from stemcore.models.settings import FitSettings
 from stemcore.version import __version__
@@ -27,6 +28,7 @@ class Result:
     truth: Truth | None = None  # of a simulated image
     recipe: Recipe | None = None  # where the command line or the dashboard made it
     version: str = __version__  # of the stemcore that sampled it
+    measurement: Measurement | None = None  # of the whole frame, where the models took their columns from one
 
     def draws(self, parameter: str = "alpha1", model: str = "hierarchical") -> np.ndarray:
         """A copy of one global parameter's draws, as (chains, draws)."""

@@ -20,7 +20,13 @@ MENDS = {
     "intercept_per_axis": "x and y each have their own intercept",
     "smooth_trends": "the background and the mean amplitudes may vary slowly across the frame",
     "bin_large_windows": "windows more than 17 pixels wide are binned",
+    "learned_shape": "each site's column shape is learned, with its skirt, ellipticity and asymmetry",
+    "scan_rows": "each scan row may have its own shift and gain",
+    "learned_background": "the background may vary down to the scale of a cell",
+    "learned_noise": "the noise may grow with brightness and be correlated, and spikes are masked",
 }
+# With any of these, the columns and their errors come from one fit of the whole frame, which holds every tail.
+WHOLE_FRAME_MENDS = ("learned_shape", "scan_rows", "learned_background", "learned_noise")
 PRESETS = {"default": tuple(MENDS), "paper": ()}
 # What the presets meant in files that do not list their mends. This never changes.
 _FIRST_PRESETS = {
@@ -75,6 +81,8 @@ class FitSettings:
         if self.alpha1_sd is not None:
             require_number("The prior sd of alpha1", self.alpha1_sd, 1e-3, 1e6)
         require_number("The amplitude prior's scale", self.amplitude_prior_scale, 1e-3, 1e3)
+        for mend in set(self.add) - set(self.omit) - set(self.mends):
+            raise InputError(f"{mend} is learned from the whole frame, which needs neighbour_tails; add that too.")
         if self.amplitude_prior_scale != 1 and "free_amplitude_spread" in self.mends:
             raise InputError(
                 "A flat amplitude prior has no scale; use the paper preset, or omit free_amplitude_spread."
@@ -82,7 +90,10 @@ class FitSettings:
 
     @property
     def mends(self) -> tuple[str, ...]:
-        return tuple(mend for mend in MENDS if mend in (*PRESETS[self.preset], *self.add) and mend not in self.omit)
+        asked = {*PRESETS[self.preset], *self.add} - set(self.omit)
+        return tuple(
+            mend for mend in MENDS if mend in asked and (mend not in WHOLE_FRAME_MENDS or "neighbour_tails" in asked)
+        )
 
     @property
     def slope_prior_sd(self) -> float:

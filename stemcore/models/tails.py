@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.data.columns import AMPLITUDE, A, B, Columns, find_cells
+from stemcore.data.columns import A, B
 from stemcore.data.windows import Windows
-from stemcore.locate.geometry import THREE_BY_THREE, shortest_edge
+from stemcore.locate.outskirts import unused_sites
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.trends import Surface
 from stemcore.runtime.arrays import Floats
@@ -16,7 +16,7 @@ _NEIGHBOURS = 12  # two shells of every supported structure
 class Tails:
     def __init__(self, windows: Windows) -> None:
         self._windows = windows
-        self._outsiders = [_unused_sites(windows.columns, site) for site in (A, B)]
+        self._outsiders = [unused_sites(windows.columns, site) for site in (A, B)]
         used = [fits[:, :2] for fits in windows.fits]
         self._positions = np.vstack([*used, *self._outsiders])
         self._site = np.repeat([A, B, A, B], [len(part) for part in (*used, *self._outsiders)])
@@ -44,24 +44,9 @@ class Tails:
         y = np.rint(points[:, 1, None, None]).astype(int) + steps[:, None]
         kernel = np.exp(-0.5 * ((x - points[:, 0, None, None]) ** 2 + (y - points[:, 1, None, None]) ** 2) / psi**2)
         row, column = np.clip(y, 0, image.shape[0] - 1), np.clip(x, 0, image.shape[1] - 1)
-        seen = (row == y) & (column == x) & ~image.masked[row, column]
-        values = np.where(seen, image.pixels[row, column] - background[:, None, None], 0)
+        seen = (row == y) & (column == x) & ~image.gaps[row, column]
+        values = np.where(seen, image.filled[row, column] - background[:, None, None], 0)
         weight = (seen * kernel**2).sum(axis=(1, 2))
         enough = weight > 0.2 * (kernel**2).sum(axis=(1, 2))
         measured = (values * kernel).sum(axis=(1, 2)) / np.where(enough, weight, 1)
         return np.where(enough, np.maximum(measured, 0), typical)
-
-
-def _unused_sites(columns: Columns, site: int) -> Floats:
-    """Sites of this type beside the analysed ones: at a left-out column's fit, or where the lattice puts them."""
-    rows, vectors = columns.rows[site], columns.lattice_vectors_px
-    known, wanted = columns.cells[rows], (columns.cells[columns.used, None] + THREE_BY_THREE).reshape(-1, 2)
-    cells = np.unique(wanted[find_cells(known, wanted) < 0], axis=0)
-    _, nearest = KDTree(known @ vectors).query(cells @ vectors)
-    points = columns.positions[rows[nearest]] + (cells - known[nearest]) @ vectors
-    fitted = columns.positions[~columns.used & np.isfinite(columns.fits[:, AMPLITUDE])]
-    if len(fitted):
-        distances, nearest = KDTree(fitted).query(points)
-        close = distances < 0.15 * shortest_edge(vectors)
-        points[close] = fitted[nearest[close]]
-    return points

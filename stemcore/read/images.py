@@ -110,7 +110,9 @@ def open_file(path: Path, signal: str | int | None, frame: int | None, limits: L
         notes.insert(0, f"The file holds {len(signals)} images ({listed}); {chosen.name} is used.")
     pixel_size, size_notes = chosen.pixel_size()
     image = Image(pixels, pixel_size, path.name)
-    if count := int(image.masked.sum()):
+    if count := int(image.masked.sum() - image.gaps.sum()):
+        notes.append(f"{count:,} scattered pixels are missing; the mean of its neighbours stands in for each.")
+    if count := int(image.gaps.sum()):
         notes.append(f"{count:,} pixels are missing or part of a zero border; windows that touch them are left out.")
     return OpenedFile(replace(image, notes=(*notes, *chosen.notes, *size_notes)), names, place, chosen.frames)
 

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
+from numba.extending import get_cython_function_address
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,6 +46,13 @@ def leaf_kernel(function: Function) -> Function:
     So it must not return an array, which its caller would free.
     """
     return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def scipy_routine(library: str, name: str, arguments: int) -> Any:
+    """One of SciPy's "blas" or "lapack", bound by symbol name so that the kernels that call it can be cached."""
+    symbol = f"stemcore_{name}"
+    llvmlite.binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return numba.types.ExternalFunction(symbol, numba.types.void(*[numba.types.voidptr] * arguments))
 
 
 def _compile(function: Function, cache: bool = False, **options: bool) -> Function:

@@ -11,6 +11,7 @@ from stemcore.data.truth import Truth
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import require_whole
 from stemcore.runtime.threads import single_threaded_blas
+from stemcore.simulate import faults
 from stemcore.simulate.scene import Scene
 
 _OUTSIDE_SD = 5.0  # of the paper's pixels outside every box
@@ -46,17 +47,22 @@ def simulate_image(scene: Scene | None = None, *, seed: int = 0) -> tuple[Image,
 def draw_image(scene: Scene, rng: np.random.Generator, name: str) -> tuple[Image, Truth]:
     with single_threaded_blas():
         site, columns = _draw_columns(scene, rng)
-        mean = scene.beta0 + render_columns(
-            (scene.size, scene.size), columns, np.array([scene.psi_A, scene.psi_B])[site]
-        )
+        widths = np.array([scene.psi_A, scene.psi_B])[site]
+        if scene.skirt or scene.ellipticity != 1:
+            mean = scene.beta0 + faults.shaped_columns(scene, columns, widths)
+        else:
+            mean = scene.beta0 + render_columns((scene.size, scene.size), columns, widths)
         if scene.generator == "paper":
             pixels = _draw_boxes(scene, site, columns, mean, rng)
         else:
             mean += np.linspace(0, scene.background_slope, scene.size)
+            mean += faults.contamination(scene, rng) if scene.contamination else 0
+            mean = faults.scanned(scene, mean, rng)
             if scene.gain:
                 pixels = scene.gain * rng.poisson(np.maximum(mean, 0) / scene.gain)
             else:
                 pixels = mean + scene.sigma * _square_field(scene.size, 1.0, scene.r_pix, scene.rho_pix, rng)
+            pixels = faults.processed(scene, pixels)
     return Image((pixels + scene.offset).astype(np.float32), name=name), Truth(scene.true_parameters(), site, columns)
 
 

@@ -1,13 +1,14 @@
 """The true values of a simulated image. Light to import, so that the command line can show its help at once."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from stemcore.runtime.errors import InputError, require_number, require_whole
 
 GENERATORS = ("paper", "realistic")
 _LARGEST_SIDE_PX = 8192
+_FAULTS = ("skirt", "ellipticity", "jitter", "wander", "hum", "flicker", "contamination", "lag", "blur")
 
 
 def _value(default: float, low: float, high: float, meaning: str) -> Any:
@@ -19,7 +20,8 @@ class Scene:
     """The defaults are those of the paper's section 5.1.
 
     The `paper` generator draws each column, with correlated noise, only in a box around it. The `realistic` one
-    sums every column over the whole frame, with shot noise if `gain` is set and correlated noise otherwise.
+    sums every column over the whole frame, with shot noise if `gain` is set and correlated noise otherwise. It can
+    also add the faults of a real microscope, from `skirt` on.
     """
 
     generator: str = "paper"
@@ -45,6 +47,15 @@ class Scene:
     gain: float = _value(0.0, 0, 1e9, "shot noise in place of sigma: pixel = gain × Poisson(mean / gain)")
     offset: float = _value(0.0, -1e9, 1e9, "detector offset, added after the noise")
     background_slope: float = _value(0.0, 0, 1e9, "rise of the background from the left edge to the right")
+    skirt: float = _value(0.0, 0, 0.9, "share of a column's height in a slowly falling tail")
+    ellipticity: float = _value(1.0, 1, 2, "a column's long width over its short one")
+    jitter: float = _value(0.0, 0, 5, "sd of each scan row's own shift in x and y, px")
+    wander: float = _value(0.0, 0, 5, "sd of a shift with a memory of 15 rows, px")
+    hum: float = _value(0.0, 0, 5, "amplitude of a periodic shift, px")
+    flicker: float = _value(0.0, 0, 0.2, "relative sd of the beam current from row to row")
+    contamination: float = _value(0.0, 0, 1, "sd of an amorphous layer, as a share of B's height")
+    lag: float = _value(0.0, 0, 5, "the detector's time constant, px")
+    blur: float = _value(0.0, 0, 5, "sd of a Gaussian filter applied after the noise, px")
 
     def __post_init__(self) -> None:
         if self.generator not in GENERATORS:
@@ -54,6 +65,8 @@ class Scene:
             check(known.name, getattr(self, known.name), *known.metadata["range"])
         if self.generator == "paper" and (self.gain or self.background_slope):
             raise InputError("The paper's generator has no shot noise or sloping background; use the realistic one.")
+        if self.generator == "paper" and self.faults:
+            raise InputError(f"The paper's generator has no {self.faults[0]}; use the realistic one.")
         if self.gain and self.mu_beta_A / self.gain > 1e12:
             raise InputError(f"The gain {self.gain:g} is too small to count electrons with; use a larger one.")
         if self.size > _LARGEST_SIDE_PX:
@@ -61,6 +74,11 @@ class Scene:
                 f"This image would be {self.size:,} pixels across and the limit is {_LARGEST_SIDE_PX:,}; "
                 "lower the side or the spacing."
             )
+
+    @property
+    def faults(self) -> list[str]:
+        """The names of the microscope's faults that are switched on."""
+        return [name for name in _FAULTS if getattr(self, name) != getattr(Scene, name)]
 
     @property
     def box_half_widths(self) -> tuple[int, int]:
@@ -81,15 +99,25 @@ class Scene:
         values = {name: float(getattr(self, name)) for name in shared + heights}
         values["alpha0_x"] = values["alpha0_y"] = self.alpha0
         values["beta0"] = self.beta0 + self.offset + self.background_slope / 2
+        if self.skirt or self.lag or self.blur:
+            # Columns are then not the Gaussians that these describe.
+            values = {name: value for name, value in values.items() if not name.startswith(("psi", "beta0"))}
+        if self.lag or self.blur:
+            return {name: value for name, value in values.items() if name not in heights}
         if not self.gain:
             for name, stem in (("sigma", "sigma_pix"), ("r_pix", "r_pix"), ("rho_pix", "rho_pix")):
                 values[name] = values[f"{stem}_A"] = values[f"{stem}_B"] = float(getattr(self, name))
         return values
 
 
+CROWDED = Scene(generator="realistic", spacing=24.6, gain=9.0)
+ALL_FAULTS = replace(
+    CROWDED, skirt=0.3, ellipticity=1.1, jitter=0.4, wander=0.4, flicker=0.01, contamination=0.03, lag=0.7
+)
 EXAMPLES = {
     "clean": Scene(generator="realistic", spacing=28.0, sigma=140.0),
     "noisy": Scene(generator="realistic", spacing=28.0, sigma=260.0),
     "rotated": Scene(generator="realistic", spacing=24.6, rotation=30.0, gain=40.0, offset=1e4, background_slope=700.0),
+    "faulty": replace(ALL_FAULTS, hum=0.3),
     "paper": Scene(),
 }

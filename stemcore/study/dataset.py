@@ -10,14 +10,18 @@ from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, A, Columns, Status
 from stemcore.data.image import Image
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
+from stemcore.diagnostics.verdict import verdict_of
 from stemcore.locate.arrange import arrange
+from stemcore.locate.automatic import locate_columns
 from stemcore.locate.refine import fit_columns, typical_width, weighted_centres
 from stemcore.locate.windows import place_windows
 from stemcore.models.posterior import Summary
+from stemcore.models.result import Result
 from stemcore.models.settings import FitSettings
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.generator import draw_image
 from stemcore.simulate.scene import Scene
+from stemcore.study.results import has_roughly_converged
 from stemcore.study.settings import Setting
 from stemcore.workflow.sampler import fit
 
@@ -46,27 +50,46 @@ def locate_in_boxes(image: Image, scene: Scene, truth: Truth) -> Columns:
     return arrange(truth.site, fits, np.where(np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT, Status.USED), ("boxes",))
 
 
-def simulate_windows(setting: Setting, rng: np.random.Generator) -> tuple[Windows, Truth]:
+def simulate_windows(setting: Setting, rng: np.random.Generator, automatic: bool = False) -> tuple[Windows, Truth]:
     image, truth = draw_image(setting.scene, rng, setting.name)
-    return place_windows(
-        image, locate_in_boxes(image, setting.scene, truth), setting.half_widths, drop_clashing=True
-    ), truth
+    columns = locate_columns(image) if automatic else locate_in_boxes(image, setting.scene, truth)
+    return place_windows(image, columns, setting.half_widths, drop_clashing=True), truth
 
 
-def run_dataset(setting: Setting, shared: FitSettings, index: int) -> dict[str, Any]:
+def _whole_image_scores(result: Result, truth: Truth) -> dict[str, Any]:
+    """The verdict; and how near the hierarchical model's displacements are to the true ones, on each axis."""
+    scores: dict[str, Any] = {"verdict": verdict_of(result, has_roughly_converged).outcome}
+    posterior, columns = result.posteriors.get("hierarchical"), result.windows.columns
+    if posterior is None or posterior.regressor_covariance is None:
+        return scores
+    a, b = (truth.nearest(columns.positions[rows])[:, :2] for rows in columns.rows)
+    errors = posterior.regressors[:, 2:] - (a - b[columns.neighbours].mean(axis=1))
+    inside = errors**2 <= 1.96**2 * np.einsum("npp->np", posterior.regressor_covariance)[:, 2:]
+    return scores | {
+        "displacement_rms": float(np.sqrt(np.mean(errors**2))),
+        "displacement_coverage": 100 * float(inside.mean()),
+    }
+
+
+def run_dataset(setting: Setting, shared: FitSettings, index: int, automatic: bool = False) -> dict[str, Any]:
     """A record of plain values. It depends only on the setting, the shared settings (with their seed) and the index."""
     rng = dataset_rng(setting.scene, shared.seed, index)
     record: dict[str, Any] = {"setting": setting.name, "index": index, "error": "", "estimates": []}
     try:
-        windows, truth = simulate_windows(setting, rng)
+        windows, truth = simulate_windows(setting, rng, automatic)
         analysis = fit(windows, replace(setting.fit_settings(shared), seed=int(rng.integers(2**62))), jobs=1)
     except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
         return record | {"error": str(error)}
 
+    # Automatic locating numbers the columns in its own way.
+    a_positions = windows.columns.positions[windows.columns.rows[A]]
+    watched = np.flatnonzero(
+        np.linalg.norm(a_positions - truth.columns[_WATCHED_COLUMN % len(truth.site), :2], axis=1) < setting.scene.psi_A
+    )
+    scores, best = _whole_image_scores(analysis, truth), next(iter(analysis.posteriors))
     for model, posterior in analysis.posteriors.items():
         summaries, true_values = dict(posterior.summaries), dict(truth.parameters)
-        watched = np.flatnonzero(windows.columns.rows[A] == _WATCHED_COLUMN)
-        if posterior.columns and len(watched) and truth.site[_WATCHED_COLUMN] == A:
+        if posterior.columns and len(watched) and np.sum(truth.site == A) > _WATCHED_COLUMN:
             # Too few draws of one column are kept for an HPD, and its posterior is as good as normal.
             mean, sd = (
                 posterior.columns[A].mean[watched[0], 2],
@@ -77,7 +100,7 @@ def run_dataset(setting: Setting, shared: FitSettings, index: int) -> dict[str, 
         inclusion = posterior.evidence.probability if posterior.evidence else np.nan
         for name, summary in summaries.items():
             values = {"truth": true_values.get(name, np.nan), **summary._asdict(), "inclusion": inclusion}
-            labels = {"model": model, "parameter": name}
+            labels = {"model": model, "parameter": name} | (scores if (model, name) == (best, "alpha1") else {})
             record["estimates"].append(
                 labels | {key: None if np.isnan(value) else float(value) for key, value in values.items()}
             )

@@ -12,10 +12,10 @@ from stemcore.models.settings import FitSettings, saved_settings
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes, require_file, require_writable, write_files
 from stemcore.simulate.scene import Scene
-from stemcore.study.results import INTERVAL_COLUMNS, TABLE_COLUMNS, StudyResult
+from stemcore.study.results import INTERVAL_COLUMNS, SCORE_COLUMNS, TABLE_COLUMNS, StudyResult
 from stemcore.study.settings import Setting, Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 added the faults, automatic locating and the scores; format 1 opens with those off
 RESULT_FILES = ("study.json", "study.csv", "alpha1.csv")
 _MOST_BYTES = 200_000_000
 
@@ -24,7 +24,7 @@ def describe(study: Study) -> dict[str, Any]:
     """All that the records depend on. The number of data sets is not part of it, so a study can be extended."""
     settings = list(map(asdict, study.settings))
     plain = {"format": FORMAT_VERSION, "fit": asdict(study.fit), "mends": study.fit.mends, "settings": settings}
-    return dict(json.loads(json.dumps(plain)))
+    return dict(json.loads(json.dumps(plain | {"automatic": study.automatic})))
 
 
 def _study_of(description: dict[str, Any]) -> Study:
@@ -33,7 +33,8 @@ def _study_of(description: dict[str, Any]) -> Study:
         Setting(**plain | {"scene": Scene(**plain["scene"]), "half_widths": tuple(plain["half_widths"] or ()) or None})
         for plain in description["settings"]
     ]
-    return Study(tuple(settings), fit=saved_settings(description["fit"], description.get("mends")))
+    fit = saved_settings(description["fit"], description.get("mends"))
+    return Study(tuple(settings), fit=fit, automatic=description.get("automatic") is True)
 
 
 class StudyFolder:
@@ -97,15 +98,20 @@ def _parse_description(content: bytes) -> tuple[Study, FitSettings]:
 def parse_results(contents: dict[str, bytes]) -> StudyResult:
     if missing := [name for name in RESULT_FILES if name not in contents]:
         raise InputError(f"The study's {' and '.join(missing)} must be there too; add {', '.join(RESULT_FILES)}.")
-    study, texts = _parse_description(contents["study.json"])[0], ("setting", "model", "parameter", "error")
+    study, texts = _parse_description(contents["study.json"])[0], ("setting", "model", "parameter", "error", "verdict")
     try:
         table, alpha1 = (
             pd.read_csv(
-                io.BytesIO(contents[name]),
-                usecols=columns,
-                dtype={key: str if key in texts else float for key in columns},
+                io.BytesIO(contents[name]), dtype={key: str if key in texts else float for key in (*columns, *later)}
             )
-            for name, columns in (("study.csv", TABLE_COLUMNS), ("alpha1.csv", INTERVAL_COLUMNS))
+            for name, columns, later in (
+                ("study.csv", TABLE_COLUMNS, ()),
+                ("alpha1.csv", INTERVAL_COLUMNS, SCORE_COLUMNS),
+            )
+        )
+        table, alpha1 = (
+            table[list(TABLE_COLUMNS)],
+            alpha1[list(INTERVAL_COLUMNS)].join(alpha1.reindex(columns=SCORE_COLUMNS)),
         )
         result = StudyResult(table, alpha1, describe(study))
         known = {setting.name for setting in study.settings}

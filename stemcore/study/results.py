@@ -20,12 +20,17 @@ TABLE_COLUMNS = (
     "datasets", "failed", "unconverged",
 )  # fmt: skip
 INTERVAL_COLUMNS = ("setting", "dataset", "model", "truth", *Summary._fields, "inclusion", "error")
+SCORE_COLUMNS = ("verdict", "displacement_rms", "displacement_coverage")  # on the best model's row
+
+
+def has_roughly_converged(summary: Summary) -> bool:
+    return not (summary.r_hat > ROUGH_RHAT or summary.ess_bulk < ROUGH_ESS)
 
 
 @dataclass(frozen=True, eq=False)
 class StudyResult:
     table: pd.DataFrame  # TABLE_COLUMNS; coverage is in percent, and `_se` marks a Monte Carlo standard error
-    alpha1: pd.DataFrame  # INTERVAL_COLUMNS for each data set and model; a failed data set has only its error
+    alpha1: pd.DataFrame  # INTERVAL_ and SCORE_COLUMNS for each data set and model; one that failed has only its error
     description: dict[str, Any]  # the settings, as `study.json` holds them
 
     @property
@@ -62,12 +67,14 @@ def tabulate(records: Iterable[dict[str, Any]], description: dict[str, Any]) -> 
         labels = {"setting": record["setting"], "dataset": record["index"]}
         failure = [{"parameter": "alpha1", "error": record["error"]}] if record["error"] else []
         rows += [labels | estimate for estimate in failure + record["estimates"]]
-    estimates = pd.DataFrame(rows, columns=[*INTERVAL_COLUMNS, "parameter"])
-    estimates = estimates.astype(dict.fromkeys(("truth", *Summary._fields, "inclusion"), float))
+    estimates = pd.DataFrame(rows, columns=[*INTERVAL_COLUMNS, *SCORE_COLUMNS, "parameter"])
+    estimates = estimates.astype(dict.fromkeys(("truth", *Summary._fields, "inclusion", *SCORE_COLUMNS[1:]), float))
     failed = estimates.groupby("setting")["error"].count()
     groups = estimates.dropna(subset=["truth"]).groupby(["setting", "model", "parameter"], sort=False)
     table = pd.DataFrame([(*key, *_statistics(group, failed[key[0]])) for key, group in groups], columns=TABLE_COLUMNS)
-    return StudyResult(table, estimates.loc[estimates["parameter"] == "alpha1", list(INTERVAL_COLUMNS)], description)
+    return StudyResult(
+        table, estimates.loc[estimates["parameter"] == "alpha1", [*INTERVAL_COLUMNS, *SCORE_COLUMNS]], description
+    )
 
 
 def covers(estimates: pd.DataFrame) -> pd.Series:

@@ -5,7 +5,7 @@ from typing import Any
 
 from stemcore.models.settings import FitSettings
 from stemcore.runtime.errors import InputError, require_whole
-from stemcore.simulate.scene import Scene
+from stemcore.simulate.scene import ALL_FAULTS, CROWDED, Scene
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,17 @@ class Setting:
 
 
 _PAPER = Setting(name="sigma140", scene=Scene(), half_widths=(6, 5))
-_CROWDED = Scene(generator="realistic", spacing=24.6, gain=9.0)
+_FAULTY = {
+    "skirt": replace(CROWDED, skirt=0.3),
+    "wander": replace(CROWDED, wander=0.5),
+    "jitter": replace(CROWDED, jitter=0.5),
+    "ellipse": replace(CROWDED, ellipticity=1.2),
+    "filtered": replace(CROWDED, gain=40.0, blur=1.5),
+    "all": ALL_FAULTS,
+    "all-turned": replace(ALL_FAULTS, rotation=20.0, hum=0.3),
+    "all-null": replace(ALL_FAULTS, alpha1=0.0),
+    "all-equal": replace(ALL_FAULTS, sigma_beta_B=10.0),
+}
 SETTINGS = {
     setting.name: setting
     for setting in (
@@ -46,10 +56,11 @@ SETTINGS = {
         replace(_PAPER, name="tighter-prior", amplitude_prior_scale=0.5),
         replace(_PAPER, name="looser-prior", amplitude_prior_scale=1.5),
         replace(_PAPER, name="smaller-windows", half_widths=(5, 4)),
-        Setting(name="crowded-gain9", scene=_CROWDED),
-        Setting(name="crowded-gain40", scene=replace(_CROWDED, gain=40.0)),
-        Setting(name="crowded-turned", scene=replace(_CROWDED, rotation=30.0, offset=1e4, background_slope=712.5)),
-        Setting(name="crowded-null", scene=replace(_CROWDED, alpha1=0.0)),
+        Setting(name="crowded-gain9", scene=CROWDED),
+        Setting(name="crowded-gain40", scene=replace(CROWDED, gain=40.0)),
+        Setting(name="crowded-turned", scene=replace(CROWDED, rotation=30.0, offset=1e4, background_slope=712.5)),
+        Setting(name="crowded-null", scene=replace(CROWDED, alpha1=0.0)),
+        *(Setting(name, scene) for name, scene in _FAULTY.items()),
         Setting(name="classroom", scene=Scene(side=13, sigma=200.0, alpha1=-0.3), half_widths=(6, 5)),
     )
 }
@@ -57,6 +68,7 @@ GROUPS = {
     "table2": ("sigma140", "sigma220", "sigma300", "rpix0.7", "rpix0.9"),
     "tableS1": ("sigma140", "tighter-prior", "looser-prior", "smaller-windows"),
     "crowded": ("crowded-gain9", "crowded-gain40", "crowded-turned", "crowded-null"),
+    "faults": tuple(_FAULTY),
 }
 STUDY_FIT = FitSettings(chains=2, draws=350, warmup=150)
 
@@ -66,6 +78,7 @@ class Study:
     settings: tuple[Setting, ...]
     datasets: int = 100  # for each setting
     fit: FitSettings = STUDY_FIT  # its seed also seeds the images
+    automatic: bool = False  # find the columns as for a user's image, and not in the boxes that they were drawn in
 
     def __post_init__(self) -> None:
         require_whole("The number of data sets", self.datasets, 1, 100_000)

@@ -7,6 +7,7 @@ from typing import BinaryIO
 from stemcore.diagnostics.doubts import doubts
 from stemcore.diagnostics.finding import finding
 from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
+from stemcore.diagnostics.verdict import verdict_of
 from stemcore.models.result import Result
 from stemcore.runtime.files import require_file, write_files
 from stemcore.runtime.limits import Limits, current_limits
@@ -23,8 +24,12 @@ class Analysis(Result):
         return checks_of(self)
 
     def finding(self) -> str:
-        """The result in one sentence."""
+        """The result in one sentence, which starts with the verdict."""
         return finding(self)
+
+    def verdict(self) -> str:
+        """`found`, `not_found` or `not_measurable`."""
+        return verdict_of(self).outcome
 
     def warnings(self) -> list[str]:
         """Reasons, in words, to doubt the result: poor convergence, or a model that does not fit the image."""

@@ -6,8 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from stemcore.data.windows import Windows
+from stemcore.measure.measurement import Measurement
 from stemcore.models.chain_set import ChainSet, Mapper
 from stemcore.models.convergence import GOOD_ESS
+from stemcore.models.measured.source import measurement_for
 from stemcore.models.posterior import Posterior
 from stemcore.models.problem import Problem, make_problem
 from stemcore.models.settings import CHECKPOINTS, FEWEST_DRAWS, FitSettings
@@ -65,6 +67,7 @@ class Sampler:
         self.windows, self.settings = windows, settings or FitSettings()
         self._threads = min(jobs or available_cores(), self.settings.chains)
         self._problem: Problem | None = None
+        self._measurement: Measurement | None = None
         self._sets: dict[str, ChainSet] = {}
         self._posteriors: dict[str, Posterior] = {}
 
@@ -88,7 +91,9 @@ class Sampler:
     def _advance(self, model: str, goal: int, mapper: Mapper) -> Iterator[Progress]:
         if model not in self._sets:
             with single_threaded_blas():
-                self._problem = self._problem or make_problem(self.windows, self.settings)
+                if self._problem is None:
+                    self._measurement = measurement_for(self.windows, self.settings, self._threads)
+                    self._problem = make_problem(self.windows, self.settings, self._measurement)
                 self._sets[model] = ChainSet(model, self._problem, self.settings)
         chains, last, stride = self._sets[model], self.settings.warmup + goal, 4
         quickest = float("inf")
@@ -133,7 +138,8 @@ class Sampler:
         ]
         if not ready:
             raise InputError("No model has any draws yet; let the sampler run for longer.")
-        return Analysis(self.windows, self.settings, {model: self._posterior(model) for model in ready})
+        posteriors = {model: self._posterior(model) for model in ready}
+        return Analysis(self.windows, self.settings, posteriors, measurement=self._measurement)
 
 
 def fit(windows: Windows, settings: FitSettings | None = None, *, jobs: int | None = None) -> Analysis:

@@ -10,9 +10,9 @@ from stemcore import FitSettings, Image, Scene, fit, locate_columns, place_windo
 from stemcore.data.render import render_columns
 from stemcore.diagnostics.doubts import fit_doubts
 from stemcore.locate.given import columns_at
+from stemcore.models.cleaning import clean_windows
 from stemcore.models.convergence import ess_bulk
 from stemcore.models.pixels import WindowPixels
-from stemcore.models.problem import clean_windows
 from stemcore.models.trends import fit_surface
 
 CROWDED = Scene(generator="realistic", side=13, spacing=24.6, gain=9.0)

@@ -10,9 +10,10 @@ from scipy.special import expit, logsumexp
 import stemcore
 from stemcore import FitSettings, InputError, Sampler, Scene, fit
 from stemcore.data.columns import Status
-from stemcore.models.chains import MOST_COLUMN_DRAWS, make_schedule
+from stemcore.models.chains import make_schedule
 from stemcore.models.convergence import ess_bulk
 from stemcore.models.kernels import records, sweeps
+from stemcore.models.markov import MOST_COLUMN_DRAWS
 from stemcore.models.posterior import Posterior
 from stemcore.models.settings import CHECKPOINTS
 from stemcore.runtime.threads import single_threaded_blas

@@ -15,6 +15,7 @@ from stemcore.models.kernels.process_layer import (
     adopt_trial,
     factorise,
     make_design,
+    neighbours_differ,
     nugget_coordinate,
     refresh_factor,
     residuals,
@@ -85,12 +86,6 @@ def _predict_spread(spread: Spread, chain: Chain, proposal: Record, unit: float)
             stiffness += curvature * standard**2
     preferred = linear / stiffness
     proposal.predictors[0], proposal.predictors[1] = preferred, np.arcsinh(4 * preferred / unit)
-
-
-@leaf_kernel
-def _neighbours_differ(r: float, rho: float, spacing: float) -> float:
-    """The root of the semivariance between neighbours, over sigma_A."""
-    return np.sqrt(1 - r * np.exp(-spacing / rho))
 
 
 @inner_kernel
@@ -168,7 +163,7 @@ def _move_a_scatter(rng: np.random.Generator, chain: Chain, new: Position, propo
     """
     theta, (a, b), process, spacing = new.theta, chain.sites, chain.process, chain.process.spacing
     proposal.current[0] = nugget_coordinate(theta[R], theta[RHO], spacing)
-    proposal.current[1] = np.log(theta[SIGMA_A] * _neighbours_differ(theta[R], theta[RHO], spacing))
+    proposal.current[1] = np.log(theta[SIGMA_A] * neighbours_differ(theta[R], theta[RHO], spacing))
     present = residuals(make_design(a.columns, b.columns, chain.links.b_of_a), theta)
     in_windows = np.empty(present.shape)
     for i in range(len(present)):
@@ -177,7 +172,7 @@ def _move_a_scatter(rng: np.random.Generator, chain: Chain, new: Position, propo
     log_ratio = propose(rng, proposal)
 
     theta[R] = share_at(proposal.candidate[0], theta[RHO], spacing)
-    theta[SIGMA_A] = np.exp(proposal.candidate[1]) / _neighbours_differ(theta[R], theta[RHO], spacing)
+    theta[SIGMA_A] = np.exp(proposal.candidate[1]) / neighbours_differ(theta[R], theta[RHO], spacing)
     log_det = factorise(process, theta[R], theta[RHO])
     log_jacobian = change_a_scatter(_position(chain), new, process, present)
     fill_overlaps(new.sites[0], theta[PSI])

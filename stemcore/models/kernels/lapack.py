@@ -1,27 +1,17 @@
-"""In-place LAPACK calls for the dense process covariance, bound by symbol name so that callers can be cached.
+"""In-place LAPACK calls for the dense process covariance.
 
 Arrays are C-ordered, so LAPACK's lower triangle is `matrix[i, i:]`: row i holds column i of a Cholesky factor.
 """
 
 from typing import Any
 
-import llvmlite.binding
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address
 
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.jit import inner_kernel
+from stemcore.runtime.jit import inner_kernel, scipy_routine
 
-
-def _bind(name: str, arguments: int) -> Any:
-    symbol = f"stemcore_{name}"
-    llvmlite.binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_lapack", name))
-    return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
-
-
-_dpotrf = _bind("dpotrf", 5)
-_dtrtri = _bind("dtrtri", 6)
+_dpotrf = scipy_routine("lapack", "dpotrf", 5)
+_dtrtri = scipy_routine("lapack", "dtrtri", 6)
 
 _LOWER = np.array([ord("L")], np.uint8)
 _PLAIN = np.array([ord("N")], np.uint8)

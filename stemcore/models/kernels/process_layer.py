@@ -83,6 +83,12 @@ def share_at(coordinate: float, rho: float, spacing: float) -> float:
 
 
 @leaf_kernel
+def neighbours_differ(r: float, rho: float, spacing: float) -> float:
+    """The root of the semivariance between neighbours, over sigma_A."""
+    return np.sqrt(1 - r * np.exp(-spacing / rho))
+
+
+@leaf_kernel
 def correlation_log_prior(r: float, rho: float, spacing: float, priors: Priors) -> float:
     """Uniform and log-normal, as a density of the `nugget_coordinate` and log rho."""
     return np.log(r * (1 - r * np.exp(-spacing / rho))) + log_normal(np.log(rho), priors.rho)
@@ -156,6 +162,12 @@ def factorise(process: Process, r: float, rho: float) -> float:
     correlation = np.empty(len(process.distances))
     for lag in range(len(correlation)):
         correlation[lag] = r * np.exp(-process.distances[lag] / rho) if process.distances[lag] > 0 else 1.0
+    return factor_correlation(process, correlation)
+
+
+@kernel
+def factor_correlation(process: Process, correlation: Floats) -> float:
+    """The same for any correlation, given at each of the process's lags."""
     if not process.factor.dense:
         return _factorise_stencils(process, correlation)
     trial, lags = process.trial, process.lags

@@ -101,10 +101,16 @@ def _variance_proposal(grams: Floats, count: int, slope: float, priors: Priors) 
 
 
 @inner_kernel
+def without_intercepts(grams: Floats, slope: float, variance: float, priors: Priors) -> tuple[float, float]:
+    """The sum of squares over the variance, and the log normaliser, once alpha0 is integrated out."""
+    mean, precision, squares, log_norm = _integrate_intercepts(grams, variance, priors)
+    return squares + (precision * slope * (slope - 2 * mean) - (slope / priors.alpha1_sd) ** 2), log_norm
+
+
+@inner_kernel
 def _log_weight(grams: Floats, count: int, slope: float, variance: float, priors: Priors) -> float:
     """The density of sigma_A² with alpha0 integrated out, over that of its proposal; the determinant is left out."""
-    mean, precision, squares, log_norm = _integrate_intercepts(grams, variance, priors)
-    squares += precision * slope * (slope - 2 * mean) - (slope / priors.alpha1_sd) ** 2
+    squares, log_norm = without_intercepts(grams, slope, variance, priors)
     prior_shape, prior_rate = priors.position_variance
     shape, rate = _variance_proposal(grams, count, slope, priors)
     density = log_norm - squares / 2 - (count + prior_shape) * np.log(variance) - prior_rate / variance

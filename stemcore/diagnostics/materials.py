@@ -1,0 +1,43 @@
+"""Whether the analysed region holds more than one material."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stemcore.data.columns import A, B
+from stemcore.models.cleaning import clean_windows
+from stemcore.models.result import Result
+from stemcore.runtime.arrays import Floats
+
+_TWO_LEVELS = 0.8  # the share of variance between two halves: 0.64 for a normal spread and 0.75 for an even slope
+_MATERIAL_STEP = 0.15  # in the logarithm of B's height over A's
+_LARGE_CHANGE = 0.25  # the same, where the change is gradual
+
+
+def material_step(result: Result) -> float | None:
+    """How much brighter B is beside A in one part than in another, as a share; None if the region is of one material.
+
+    Thickness changes both heights together, so look for a step in their local ratio.
+    """
+    sites = _columns(result)
+    places = sites[A][:, :2]
+    heights = [columns[KDTree(columns[:, :2]).query(places, k=9)[1], 2].mean(axis=1) for columns in sites]
+    ratios = np.sort(np.arcsinh(10 * heights[B] / np.maximum(heights[A], 1e-300)))  # a logarithm that survives zero
+    count, below = len(ratios), np.arange(1, len(ratios))
+    sums = np.cumsum(ratios - ratios.mean())[:-1]
+    between = sums**2 / (below * (count - below))
+    split = int(np.argmax(between)) + 1
+    step = ratios[split:].mean() - ratios[:split].mean()
+    stepped = between.max() > _TWO_LEVELS * ratios.var() and step > _MATERIAL_STEP
+    is_split = min(split, count - split) > 0.05 * count and (stepped or step > _LARGE_CHANGE)
+    return float(np.expm1(step)) if is_split else None
+
+
+def _columns(result: Result) -> list[Floats]:
+    """Each site's x, y and height, from the best source that there is."""
+    posterior = result.posteriors.get("hierarchical")
+    if posterior and posterior.columns:
+        return [site.mean for site in posterior.columns]
+    if result.measurement:
+        return np.split(result.measurement.columns, [result.windows.columns.n_a])
+    heights = clean_windows(result.windows, result.settings).amplitudes
+    return [np.column_stack([fits[:, :2], own]) for fits, own in zip(result.windows.fits, heights, strict=True)]

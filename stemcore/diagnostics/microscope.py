@@ -1,0 +1,129 @@
+"""What a measurement says of the microscope, in the numbers that a microscopist would ask for."""
+
+import weakref
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stemcore.data.image import Image, Region
+from stemcore.data.render import render_columns
+from stemcore.measure import shapes
+from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y
+from stemcore.measure.measurement import Measurement
+from stemcore.measure.noise import variance_law
+from stemcore.runtime.arrays import Floats
+
+_MOST_SHOWN = 400  # pixels a side of the residual images
+_LEVELS, _LAGS = 12, 8
+_SKIRT_RADIUS = 3.0  # widths, where a Gaussian has 1% of its height
+_HEAVY_FILTER = 0.45  # the noise's correlation over one column's width; a 1.5 px filter leaves about 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnShape:
+    steps: Floats  # px from the centre
+    values: Floats  # [y, x] as a share of the height
+    width: float  # of the Gaussian with the same half maximum
+    ellipticity: float  # long axis over short
+    angle_deg: float  # of the long axis, from +x towards +y
+    skirt: float  # the height beyond a Gaussian's, at three widths
+    asymmetry: float  # the largest difference between opposite sides
+
+
+@dataclass(frozen=True, eq=False)
+class Microscope:
+    shapes: list[ColumnShape]
+    shifts: Floats  # (2, rows) px along the image's x and y
+    jitter: float  # the sd from one row to the next, px
+    wander: float  # the sd of the rest
+    flicker: float
+    levels: Floats  # of brightness
+    noise_sds: Floats  # at those
+    noise_gain: float  # the growth of the variance with brightness
+    correlations: Floats  # (2, lags) of the noise along the image's x and y, from lag 0
+    shown: Region  # of the residual images
+    before: Floats  # less round Gaussians and a level background
+    after: Floats
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self.shifts.any() or self.flicker)
+
+    @property
+    def is_heavily_filtered(self) -> bool:
+        """Smooth along both axes over the narrowest column's width, with no white noise on top."""
+        width = min(shape.width for shape in self.shapes)
+        over_a_width = min(np.interp(width, np.arange(_LAGS), along) for along in self.correlations)
+        return bool(over_a_width > _HEAVY_FILTER and self.correlations[:, 1].min() > 0.9)
+
+
+_known: weakref.WeakKeyDictionary[Measurement, Microscope] = weakref.WeakKeyDictionary()
+
+
+def microscope_of(measurement: Measurement, image: Image) -> Microscope:
+    if measurement not in _known:
+        _known[measurement] = _summarise(measurement, image)
+    return _known[measurement]
+
+
+def _column_shape(measurement: Measurement, site: int) -> ColumnShape:
+    model, width = measurement.strips[0].model, float(measurement.widths()[0, site])
+    shape = np.mean([strip.model.shapes[site] for strip in measurement.strips], axis=0)
+    steps, ring = np.linspace(-4, 4, 81) * width, np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    values = measurement.oriented(shapes.profile(shape, steps, steps[:, None], model.reach))
+    first, second = shape[shapes.ELLIPSE]
+    size, angle = (
+        np.hypot(first, second),
+        np.degrees(np.arctan2(second, -first if measurement.transposed else first)) / 2,
+    )
+    far = shapes.profile(shape, _SKIRT_RADIUS * width * np.cos(ring), _SKIRT_RADIUS * width * np.sin(ring), model.reach)
+    skirt = float(far.mean() - np.exp(-(_SKIRT_RADIUS**2) / 2)) if shape[shapes.SKIRT].any() else 0.0
+    asymmetry = float(np.abs(values - values[::-1, ::-1]).max())
+    return ColumnShape(steps, values, width, float((1 + size) / (1 - size)), float(angle % 180), skirt, asymmetry)
+
+
+def _summarise(measurement: Measurement, image: Image) -> Microscope:
+    region, (light, under) = measurement.region, measurement.predicted()
+    middle = np.median(measurement.columns[:, :2], axis=0).astype(int)
+    low = np.maximum(middle - _MOST_SHOWN // 2, region[:2])
+    shown = Region(*low.tolist(), *np.minimum(low + _MOST_SHOWN, region[2:]).tolist())
+    part = np.s_[shown.y0 - region.y0 : shown.y1 - region.y0, shown.x0 - region.x0 : shown.x1 - region.x0]
+    after, expected = measurement.residuals(image, (light, under))[part], (light + under)[part]
+    # Beyond the outermost columns the model was not fitted.
+    tree = KDTree(measurement.columns[:, :2])
+    spacing = np.median(tree.query(measurement.columns[:: 1 + len(tree.data) // 500, :2], k=2)[0][:, 1])
+    points = np.argwhere(np.ones(after.shape))[:, ::-1] + low
+    after[np.isinf(tree.query(points, distance_upper_bound=0.8 * spacing)[0]).reshape(after.shape)] = np.nan
+    good = np.isfinite(after)
+
+    widths = measurement.widths()[0]
+    near = shown.holds(measurement.columns[:, :2], -5 * widths.max())
+    round_ones = render_columns(after.shape, measurement.columns[near] - (*low, 0), widths[measurement.site[near]])
+    before = after + expected - np.polyval(np.polyfit(round_ones[good], (after + expected)[good], 1), round_ones)
+
+    groups = np.array_split(np.argsort(expected[good]), _LEVELS)
+    levels, variances = (np.array([values[good][at].mean() for at in groups]) for values in (expected, after**2))
+    law = variance_law(variances, np.column_stack([np.ones(_LEVELS), (levels - levels[0]) / (np.ptp(levels) or 1)]))
+    standard = after / np.sqrt(np.interp(expected, levels, variances) + 1e-300)
+    products = [
+        [np.nanmean(lines[:, lag:] * lines[:, : lines.shape[1] - lag]) for lag in range(_LAGS)]
+        for lines in (standard, standard.T)
+    ]
+    rows = measurement.rows
+    shifts = rows[[SHIFT_Y, SHIFT_X] if measurement.transposed else [SHIFT_X, SHIFT_Y]]
+    jitter = float(np.sqrt(np.mean(np.diff(shifts) ** 2) / 2))
+    return Microscope(
+        shapes=[_column_shape(measurement, site) for site in range(len(widths))],
+        shifts=shifts,
+        jitter=jitter,
+        wander=float(np.sqrt(max(shifts.var(axis=1).mean() - jitter**2, 0))),
+        flicker=float(rows[GAIN].std()),
+        levels=levels,
+        noise_sds=np.sqrt(variances),
+        noise_gain=float(law[1] / (np.ptp(levels) or 1)),
+        correlations=np.array(products) / (products[0][0] or 1),
+        shown=shown,
+        before=before.astype(np.float32),
+        after=after,
+    )

@@ -1,0 +1,73 @@
+"""How much of the measured differences between neighbouring B columns is real. alpha1 rests on these alone."""
+
+import weakref
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.data.columns import B
+from stemcore.models.kernels.process_layer import DISPLACEMENT, VALUES
+from stemcore.models.kernels.records import SIGMA
+from stemcore.models.measured.regressors import measured_regressors
+from stemcore.models.problem import make_problem
+from stemcore.models.result import Result
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.threads import single_threaded_blas
+
+# Noise at the columns' own scale is mostly fitted away, so its size is inferred, and can be out by a quarter.
+_LEAST_SHARE = 0.25
+MOSTLY_REAL = 0.5  # below this, the correction for noise is larger than the slope that it corrects
+_SIGNIFICANT = 3.0  # standard errors
+
+
+class Reliability(NamedTuple):
+    share: float  # of the offsets' measured variance; 1 is free of noise
+    error: float  # its standard error where it is 0
+    regressors: Floats  # (n_A, 4) the offsets and displacements as they were measured
+
+    def supports(self, slope: float) -> bool:
+        """Where the offsets are mostly noise, correcting for that may change a slope's size, but not create it."""
+        shown = self.share >= MOSTLY_REAL or np.sign(slope) * plain_score(self.regressors) > 2
+        return bool(shown and self.share > max(_LEAST_SHARE, _SIGNIFICANT * self.error))
+
+
+def plain_score(regressors: Floats) -> float:
+    """The least-squares slope in standard errors. Neighbours' differences are used, so smooth patterns drop out."""
+    offsets, displacements = np.hsplit(np.diff(regressors, axis=0), 2)
+    correlation = np.sum(offsets * displacements) / (np.linalg.norm(offsets) * np.linalg.norm(displacements) + 1e-300)
+    # Differencing leaves about two independent values in three.
+    return float(correlation * np.sqrt(2 / 3 * offsets.size / max(1 - correlation**2, 1e-12)))
+
+
+_known: weakref.WeakKeyDictionary[Result, Reliability] = weakref.WeakKeyDictionary()
+
+
+def reliability_of(result: Result) -> Reliability:
+    """From the data, with no prior. Thickness, which changes all neighbours together, does not count."""
+    if result not in _known:
+        with single_threaded_blas():
+            regressors, noise = _measured(result) if result.measurement else _in_windows(result)
+        # Neighbouring offsets share columns, so they are worth about three values for every four B columns.
+        error = np.sqrt(2 / (0.75 * result.windows.columns.n_b))
+        _known[result] = Reliability(
+            float(np.clip(1 - noise / max(regressors[:, :2].var(axis=0).sum(), 1e-300), 0, 1)), float(error), regressors
+        )
+    return _known[result]
+
+
+def _measured(result: Result) -> tuple[Floats, float]:
+    assert result.measurement is not None
+    found = measured_regressors(result.measurement, result.windows.columns)
+    return np.hstack([found.offsets, found.displacements]), float(found.offset_errors.var(axis=1).sum(axis=1).mean())
+
+
+def _in_windows(result: Result) -> tuple[Floats, float]:
+    problem = make_problem(result.windows, replace(result.settings, models=("hierarchical",), covariance="sparse"))
+    site, around = problem.sites[B], problem.links.b_of_a
+    steps = problem.links.b_grid[around] - problem.links.b_grid[around].mean(axis=1, keepdims=True)
+    variances = problem.theta[SIGMA + B] ** 2 / site.overlaps[:, 2]
+    steps /= around.shape[1] * site.columns[:, 2].mean()
+    offsets = np.einsum("nkp,nk->np", steps, site.columns[around, 2])
+    noise = np.einsum("nkp,nk->", steps**2, variances[around]) / len(around)
+    return np.hstack([offsets, problem.design[VALUES, :, DISPLACEMENT:]]), float(noise)

@@ -1,0 +1,224 @@
+"""One Gauss-Newton step for every parameter of a frame at once.
+
+The step also fits simulated noise, with the background and the rows drawn from their priors. The errors of those fits
+are draws of the joint uncertainty, and show what the fit itself takes out of the real residuals.
+
+Columns, knots and rows are local, and make a band matrix. The shapes and the background's trend reach every
+pixel, and are solved for in its Schur complement.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.spatial import KDTree
+
+from stemcore.measure import fields, shapes
+from stemcore.measure.kernels.band import factor, substitute
+from stemcore.measure.kernels.normal import add_normal_equations
+from stemcore.measure.kernels.records import BY_SHAPE, ROW_FIELDS, SHAPE_SIZE, VALUE, Band, Pixels
+from stemcore.measure.layout import Layout, find_pattern
+from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
+from stemcore.measure.noise import Noise, stencil
+from stemcore.measure.parts import Parts
+from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.errors import InputError
+
+SEED = 0  # the same image always gives the same measurement
+_TREND_DEGREE = 3
+_HALO_WIDTHS = (1.2, 3.0)  # knots
+_DAMPING = 3.0  # widths: a prior this wide about the present position keeps a column that has faded from straying
+_OUTSIDER_SD = 0.4  # widths, about where the lattice puts a column that is hardly in the frame
+_LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
+_LARGEST_CHANGE = 0.15  # of a width or an ellipse in one step, since they enter nonlinearly
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The fitted pixels, scaled so that the brightest site's height is about 1."""
+
+    grid: Grid
+    pixels: Floats
+    usable: Flags
+    outsiders: Flags  # the columns that are there only for their light
+    signs: Ints  # random bits for each pixel: the simulated noise
+
+
+class Errors(NamedTuple):
+    """Draws of estimate less truth, along the last axis."""
+
+    local: Floats  # in the layout's order
+    shapes: Floats
+    trend: Floats  # the trend's part of the knots' errors
+    truths: Floats  # the simulated background and rows that they are errors of
+    own_variances: Floats  # (n, 3) of each column's values, if everything else were known
+
+
+class FrameFit:
+    """The estimates so far, and the priors and the noise that the next step will assume."""
+
+    def __init__(
+        self, frame: Frame, start: FrameModel, parts: Parts, noise: Noise, background: fields.FieldPrior
+    ) -> None:
+        self.frame, self.start, self.parts = frame, start, parts
+        self.noise, self.background_prior = noise, background
+        self.row_priors: dict[int, fields.FieldPrior] = {}
+        self.scales = dict.fromkeys(shapes.GROUPS if parts.shape else (), 1.0)
+        self.layout = Layout(len(start.columns), start.knots.shape, start.rows.shape[1])
+        self.width = float(np.exp(start.shapes[:, shapes.LOG_WIDTH]).mean())
+        self._boxes = frame.grid.boxes(start.columns, start.reach + frame.grid.pitch / 2)
+        self._splines = frame.grid.splines(start.knot_spacing, start.knots.shape)
+        self._trend_terms = _trend_terms(start, ~frame.outsiders, parts)
+        self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
+        self.model = start
+        self._tables = shapes.make_tables(start.shapes, start.reach, frame.grid.pitch, by_shape=True)
+
+    @property
+    def fields(self) -> Flags:
+        """Which of the rows' fields are in use."""
+        return np.isin(np.arange(ROW_FIELDS), list(self.row_priors))
+
+    def drawn(self, local: Floats | None = None, change: Floats | None = None) -> tuple[Floats, Floats]:
+        """The columns' light and the background; after a small change of the parameters, if one is given."""
+        model, (tables, step), grid = self.model, self._tables, self.frame.grid
+        if local is not None and change is not None:
+            model, by_shape = self._moved(local, change), tables[..., BY_SHAPE : BY_SHAPE + SHAPE_SIZE]
+            tables = tables[..., :1] + by_shape @ change.reshape(-1, 1, SHAPE_SIZE, 1).astype(np.float32)
+        return column_light(lights_of(model, grid, self._boxes, (tables, step)), grid)[VALUE], background(model, grid)
+
+    def residuals(self) -> Floats:
+        return np.asarray((self.frame.pixels - sum(self.drawn())) * self.frame.usable, np.float32)
+
+    def step(self, draws: int, choose_groups: bool) -> tuple[Errors, float]:
+        """Also returns how far the columns moved, in their own standard errors."""
+        layout, size, terms = self.layout, self.model.shapes.size, self._trend_terms.shape[1]
+        precision, distances, truths = self._prior(draws)
+        band, border, corner = self._equations(draws, precision.tocoo())
+        own_variances = 1 / layout.columns(band.values[band.place_of, 0])
+        if not factor(band):
+            raise InputError("The whole frame could not be fitted; check the columns, or use the paper preset.")
+
+        # Lanes: the trend, which only the knots' prior sees; the shapes; the residual; the draws.
+        knots, goals = slice(layout.first_knot, layout.first_row), np.pad(border, ((0, 0), (terms, 0)))
+        pulled = precision @ np.column_stack([distances, truths])
+        by_trend = self.background_prior.precision @ self._trend_terms
+        goals[band.place_of, terms + size :] -= pulled
+        goals[band.place_of[knots], :terms] = -by_trend
+        reduced = np.pad(corner, ((terms, 0), (terms, 0)))
+        reduced[:terms, :terms] = self._trend_terms.T @ by_trend + 1e-6 * np.eye(terms)
+        reduced[:terms, terms + size :] = self._trend_terms.T @ pulled[knots]
+        substitute(band, goals, False)
+        reduced -= goals[:, : terms + size].T @ goals
+
+        trend = np.linalg.solve(reduced[:terms, :terms], reduced[:terms, terms:])
+        changes = self._solve_shapes(reduced[terms:, terms:] - reduced[terms:, :terms] @ trend, choose_groups)
+        trend = trend[:, size:] - trend[:, :size] @ changes
+        local = goals[:, terms + size :] - goals[:, : terms + size] @ np.vstack([trend, changes])
+        substitute(band, local, True)
+        local, trend = local[band.place_of], (self._trend_terms @ trend).reshape(*layout.knot_shape, -1)
+
+        steps = layout.columns(local)[~self.frame.outsiders, :2]
+        moved = float(np.sqrt(np.mean(steps[..., 0] ** 2 / np.mean(steps[..., 1:] ** 2, axis=-1))))
+        self.model, self.trend = (
+            self._within_limits(self._moved(local[:, 0], changes[:, 0])),
+            self.trend + trend[..., 0],
+        )
+        self._tables = shapes.make_tables(self.model.shapes, self.model.reach, self.frame.grid.pitch, by_shape=True)
+        return Errors(local[:, 1:], changes[:, 1:], trend[..., 1:], truths, own_variances), moved
+
+    def _prior(self, draws: int) -> tuple[sparse.csr_array, Floats, Floats]:
+        """The local parameters' precision, their distances from their prior means, and draws of those distances."""
+        layout, model, outsiders = self.layout, self.model, self.frame.outsiders[:, None]
+        spreads = np.where(outsiders, _OUTSIDER_SD, _DAMPING) * self.width
+        sds = np.hstack([spreads, spreads, np.where(outsiders, 3, 30)]).ravel()
+        unused = sparse.eye_array(layout.row_count)
+        rows = [self.row_priors[field].precision if self.fields[field] else unused for field in range(ROW_FIELDS)]
+        precision = sparse.block_diag([sparse.diags_array(sds**-2), self.background_prior.precision, *rows], "csr")
+        distances = (model.columns - self.start.columns) * outsiders, model.knots - self.trend, model.rows
+
+        truths, rng = np.zeros((layout.count, draws)), np.random.default_rng([SEED, int(self.frame.signs[0, 0])])
+        truths[: layout.first_knot] = sds[:, None] * rng.standard_normal((len(sds), draws))
+        layout.knots(truths)[:] = self.background_prior.draw(rng, draws)
+        for field, prior in self.row_priors.items():
+            # Strips of one image share its rows, and so their simulated rows too.
+            layout.rows(truths)[field] = prior.draw(np.random.default_rng([SEED, field]), draws)
+        return precision, np.concatenate(distances, axis=None), truths
+
+    def _equations(self, draws: int, prior: sparse.coo_array) -> tuple[Band, Floats, Floats]:
+        """Of the data, with the prior's precision in the band too."""
+        size, noise, kept = self.model.shapes.size, self.noise, self.noise.kept(self.frame.usable)
+        pattern = find_pattern(self.layout, self._boxes, self._splines, self.fields, kept, noise.radius, prior.coords)
+        arrays = (
+            self.residuals(),
+            1 / noise.sds,
+            stencil(noise.radius),
+            noise.taps,
+            kept.astype(np.uint8),
+            self.frame.signs,
+        )
+        band, border = pattern.empty_band(), np.zeros((self.layout.count, size + 1 + draws))
+        corner = np.zeros((size, size + 1 + draws))
+        first, second = pattern.place_of[prior.row], pattern.place_of[prior.col]
+        band.values[first[first <= second], (second - first)[first <= second]] = prior.data[first <= second]
+        lights, pixels = (
+            lights_of(self.model, self.frame.grid, self._boxes, self._tables),
+            Pixels(*map(np.ascontiguousarray, arrays)),
+        )
+        add_normal_equations(lights, self._splines, pixels, pattern.tiles, (band, border, corner))
+        corner[:, :size] += np.triu(corner[:, :size], 1).T
+        return band, border, corner
+
+    def _solve_shapes(self, reduced: Floats, choose_groups: bool) -> Floats:
+        """The shapes' change, and then their errors."""
+        size, present = len(reduced), (self.model.shapes - self.start.shapes).ravel()
+        information = _matrix_power(reduced[:, :size], 1)
+        linear = reduced[:, size] + information @ present
+        if choose_groups:
+            self.scales = shapes.supported_scales(information, linear, list(self.scales))
+        prior = shapes.prior_covariance(len(self.model.shapes), self.scales)
+        covariance = shapes.posterior_covariance(information, prior)
+        change = covariance @ linear - present
+        change /= max(1, np.abs(change.reshape(-1, SHAPE_SIZE)[:, : shapes.SKIRT.start]).max() / _LARGEST_CHANGE)
+        rng = np.random.default_rng([SEED, int(self.frame.signs[-1, -1])])
+        kicks = rng.standard_normal((reduced.shape[1] - size - 1, size)).T
+        return np.column_stack([change, _matrix_power(covariance, 0.5) @ kicks])
+
+    def _moved(self, local: Floats, change: Floats) -> FrameModel:
+        model, layout = self.model, self.layout
+        return replace(
+            model,
+            columns=model.columns + layout.columns(local),
+            shapes=model.shapes + change.reshape(model.shapes.shape),
+            knots=model.knots + layout.knots(local),
+            rows=model.rows + layout.rows(local),
+        )
+
+    def _within_limits(self, new: FrameModel) -> FrameModel:
+        columns, longest = new.columns.copy(), _LONGEST_STEP * self.width
+        for origin, limit in ((self.model.columns[:, :2], longest), (self.start.columns[:, :2], 2 * longest)):
+            columns[:, :2] = np.clip(columns[:, :2], origin - limit, origin + limit)
+        return replace(new, columns=columns, shapes=shapes.within_range(new.shapes, self.start.shapes))
+
+
+def _matrix_power(matrix: Floats, power: float) -> Floats:
+    """Of a matrix that is symmetric and not negative, but for rounding."""
+    values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.asarray(axes * np.maximum(values, 0) ** power @ axes.T)
+
+
+def _trend_terms(model: FrameModel, measured: Flags, parts: Parts) -> Floats:
+    """(knots, terms): a polynomial, and the crystal's outline blurred.
+
+    Where a crystal ends, so does the light of its far tails, which would otherwise be put down to a heavier skirt.
+    """
+    shape, degree = model.knots.shape, _TREND_DEGREE * (parts.background or parts.trend)
+    down, across = (np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree).T for count in shape)
+    terms = [np.outer(down[i], across[k]) for i in range(degree + 1) for k in range(degree + 1 - i)]
+    if parts.background:
+        knots = np.indices(shape).reshape(2, -1).T
+        distances = KDTree(model.columns[measured, 1::-1] / model.knot_spacing + 0.5).query(knots)[0].reshape(shape)
+        # The lattice itself must not show in the outline, so it is grown past the columns' spacing and shrunk again.
+        inside = ndimage.distance_transform_edt(np.pad(distances < 2, 2))[2:-2, 2:-2] > 1
+        terms += [ndimage.gaussian_filter(inside * 1.0, width, mode="constant") for width in _HALO_WIDTHS]
+    return np.array(terms).reshape(len(terms), -1).T

@@ -1,0 +1,182 @@
+"""The rounds of a frame's fit. Between steps, the noise and the priors are learned again from what the step left."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+from scipy.spatial import KDTree
+
+from stemcore.measure import fields, noise
+from stemcore.measure.gauss_newton import Errors, Frame, FrameFit
+from stemcore.measure.kernels.records import GAIN
+from stemcore.measure.model import FrameModel
+from stemcore.measure.parts import Parts
+from stemcore.measure.scan import SingleRows, rows_run_along_y
+from stemcore.runtime.arrays import Flags, Floats, Ints
+
+DRAWS = 64
+_LEARNING_DRAWS, _RESIDUAL_DRAWS = 16, 2
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 7
+_SETTLED = 0.7  # standard errors; the last step is then several times smaller still
+_SMALLEST_SD = 3e-4  # of the heights: the shapes' tables are no more exact than this
+_HIGHEST_PEDESTAL = 1.5  # times the columns' mean light: beyond that, the noise is more likely the detector's own
+_LONGEST_WANDER, _LONGEST_FLICKER = 90.0, 8.0  # memories, in fitted rows
+# Nats that a field of the rows must gain. Chance gives about one, and the misfit of a registered image up to ten;
+# rows that stray by a tenth of a pixel give hundreds.
+_EVIDENCE = 25.0
+_FAINT_FLICKER = -np.inf  # nats: flicker too faint to prove still moves whole planes, and a scan that strays has some
+_BY_CHANCE = 1.5  # the most that noise gives for the mean cell's residual, over its expected square
+_RUNAWAY = 2.0  # times the located heights, which a real skirt raises by at most a half
+_PLANES = 0.15  # of the columns' number: a structure factor above this marks planes that lie along the rows
+
+
+def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
+    """One step with an exact scan and generous priors, and the noise that it leaves."""
+    steps = np.diff(frame.pixels, 3, axis=1)[frame.usable[:, 3:] & frame.usable[:, :-3]]
+    white = noise.Noise(np.full(frame.grid.shape, max(np.std(steps) / np.sqrt(20), 0.01), np.float32), 0, np.ones(1))
+    level, length = (0.1, 4.0) if parts.background else (1e-10, 0.0)
+    fit = FrameFit(frame, start, parts, white, fields.background_prior(start.knots.shape, level, length, 2))
+    _learn_noise(fit, fit.step(_RESIDUAL_DRAWS, choose_groups=False)[0], None)
+    return fit
+
+
+def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
+    """The final errors, and whether the columns had stopped moving."""
+    if fit.parts.rows:
+        for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003)):
+            variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
+            fit.row_priors[field] = fields.row_prior(variances)
+    places = _places_in_the_cell(fit)
+    for done in range(_MOST_ROUNDS):
+        errors, moved = fit.step(_LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
+        if _has_run_away(fit):
+            fit.scales.pop("skirt", None)
+        if done < 3 and fit.frame.grid.pitch > 1 and fit.fields.any():
+            correction = (single.refine(fit.model, fit.fields) - fit.residuals()) * fit.frame.usable
+            fit.frame = replace(fit.frame, pixels=fit.frame.pixels + correction)
+        _learn_noise(fit, errors, places)
+        # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
+        _learn_rows(fit, errors, shifts_only=done == 0)
+        if done and fit.parts.background:
+            _learn_background(fit, errors)
+        if DEBUG:
+            print(
+                done,
+                "moved %.2f" % moved,
+                list(fit.scales.values()),
+                fit.noise.radius,
+                "sd %.4f" % np.median(fit.noise.sds),
+                "S0 %.2f ped %.2f" % (fit.noise.spectrum()[2, 2], fit.model.pedestal),
+                {
+                    k: ("%.3g" % np.sqrt(v.variances.mean()), v.is_supported * 1, v.hum_wave)
+                    for k, v in ({"bg": fit.background_prior} | fit.row_priors).items()
+                },
+            )
+        if done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED:
+            break
+    errors, moved = fit.step(DRAWS, choose_groups=False)
+    return errors, moved < 2 * _SETTLED
+
+
+DEBUG = False
+
+
+def _has_run_away(fit: FrameFit) -> bool:
+    """Where the columns are nothing like the shapes, they can be fitted as the tips of huge ones."""
+    measured = ~fit.frame.outsiders
+    return bool(
+        np.abs(fit.model.columns[measured, 2]).mean() > _RUNAWAY * np.abs(fit.start.columns[measured, 2]).mean()
+    )
+
+
+def scan_runs_along_y(fit: FrameFit) -> bool:
+    residuals = fit.residuals()
+    residuals[fit.frame.usable] -= _repeating(residuals[fit.frame.usable], _places_in_the_cell(fit))
+    return rows_run_along_y(fit.model, fit.frame.grid, residuals, fit.frame.usable / fit.noise.sds)
+
+
+def _learn_background(fit: FrameFit, errors: Errors) -> None:
+    truths, misses = fit.layout.knots(errors.truths), fit.layout.knots(errors.local) - errors.trend
+    evidence = fields.Evidence.from_fit(fit.background_prior, fit.model.knots - fit.trend, truths, misses)
+    fit.background_prior = fields.learn_background(evidence)
+
+
+def _learn_rows(fit: FrameFit, errors: Errors, shifts_only: bool) -> None:
+    layout, trusted = fit.layout, _off_the_lattice(fit)
+    # Slow changes of gain and offset cannot be told from those of the heights and the background.
+    quick = np.arange(layout.row_count) > 0.5 * layout.knot_shape[0]
+    for field in [field for field in fit.row_priors if field < GAIN or not shifts_only]:
+        simulated = layout.rows(errors.truths)[field], layout.rows(errors.local)[field]
+        evidence = fields.Evidence.from_fit(fit.row_priors[field], fit.model.rows[field], *simulated)
+        if field < GAIN:
+            prior = fields.learn_rows(evidence, trusted, _LONGEST_WANDER, _EVIDENCE)
+        else:
+            needed = _FAINT_FLICKER if field == GAIN and fit.fields[:GAIN].any() else _EVIDENCE
+            prior = fields.learn_rows(evidence, trusted & quick, _LONGEST_FLICKER, needed)
+        fit.row_priors[field] = prior
+        if not (prior.is_supported or shifts_only):
+            del fit.row_priors[field]
+    fit.model = replace(fit.model, rows=fit.model.rows * fit.fields[:, None])
+
+
+def _off_the_lattice(fit: FrameFit) -> Flags:
+    """Where planes lie along the rows, any misfit of the shapes repeats down the frame, and would pass for hum."""
+    count, lattice = fit.layout.row_count, np.zeros(fit.layout.row_count, bool)
+    for site in range(len(fit.model.shapes)):
+        y = fit.model.columns[(fit.model.site == site) & ~fit.frame.outsiders, 1] / fit.frame.grid.pitch
+        planes = np.bincount(np.clip(np.rint(4 * y).astype(int), 0, 4 * count - 1), minlength=4 * count)
+        lattice |= np.abs(fft.rfft(planes, 8 * count)[:count]) > _PLANES * len(y)
+    return ~lattice
+
+
+def _learn_noise(fit: FrameFit, errors: Errors, places: Ints | None) -> None:
+    """Without `places`, only its size."""
+    frame, old, width = fit.frame, fit.noise, fit.width / fit.frame.grid.pitch
+    parts, kept = fit.drawn(), old.kept(frame.usable)
+    residuals = (frame.pixels - parts[0] - parts[1]) * frame.usable
+    if places is not None:
+        residuals[frame.usable] -= _repeating(residuals[frame.usable], places)
+    whitened = old.whiten(residuals, frame.usable)
+    sds, pedestal = noise.learn_sds(old, whitened, kept, parts, width)
+    # Shot noise would vanish with the beam off, so its growth with brightness shows how far down that is.
+    highest = _HIGHEST_PEDESTAL * abs(float(parts[0][kept].mean()))
+    fit.model = replace(fit.model, pedestal=float(np.clip(pedestal, 0, highest)) if places is not None else highest / 3)
+    if not fit.parts.noise:
+        sds = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2)))
+    radius, taps = 0, np.ones(1)
+    if places is not None:
+        expected, unit = np.zeros(1), 0.0
+        for draw in range(_RESIDUAL_DRAWS):
+            signs = (2 * (frame.signs >> np.uint64(draw) & np.uint64(1)).astype(np.float32) - 1) * kept
+            # A small share of an error, since only the linear part of its effect is wanted.
+            taken = 5 * (sum(fit.drawn(errors.local[:, draw] / 5, errors.shapes[:, draw] / 5)) - parts[0] - parts[1])
+            expected = expected + noise.patch_power(signs - old.whiten(taken, frame.usable))
+        unit = float(noise.patch_power(signs).mean())
+        seen = noise.patch_power(replace(old, sds=sds).whiten(residuals, frame.usable))
+        slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing
+        powers = old.spectrum(), seen / unit, expected / (_RESIDUAL_DRAWS * unit)
+        radius, taps = noise.learn_filter(
+            *powers, int(kept.sum()), width, slowest, noise.LARGEST_RADIUS * fit.parts.noise
+        )
+    scale = 1 / float(np.linalg.norm(taps))
+    fit.noise = noise.Noise(np.maximum(sds * scale, _SMALLEST_SD), radius, taps * scale)
+
+
+def _places_in_the_cell(fit: FrameFit) -> Ints:
+    """For each usable pixel, a number for its step from the nearest column and that column's site."""
+    grid, model = fit.frame.grid, fit.model
+    points, columns = np.argwhere(fit.frame.usable)[:, ::-1], (model.columns[:, :2] - grid.first) / grid.pitch
+    nearest = KDTree(columns).query(points)[1]
+    keys = (
+        np.rint(points - columns[nearest]).astype(np.int64) @ (1, 2**10) + model.site[nearest].astype(np.int64) * 2**20
+    )
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def _repeating(residuals: Floats, places: Ints) -> Floats:
+    """The part of the residuals that is alike round every column of a site: a misfit of the shapes, not noise."""
+    counts = np.bincount(places)
+    means, chance = np.bincount(places, residuals) / counts, np.bincount(places, residuals**2) / counts**2
+    weights = counts * (counts >= 10) + 1e-30
+    ratio = float(np.average(means**2, weights=weights) / (np.average(chance, weights=weights) + 1e-300))
+    return np.asarray((max(1 - _BY_CHANCE / (ratio + 1e-30), 0) * means * (counts >= 10))[places])

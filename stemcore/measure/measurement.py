@@ -1,0 +1,99 @@
+"""What the fit of a whole frame gives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stemcore.data.image import Image, Region
+from stemcore.measure.kernels.records import VALUE
+from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
+from stemcore.measure.shapes import half_maximum_widths
+from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
+
+_POOLED = 9  # columns whose draws are pooled for each one's covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """A wide frame is fitted in strips that overlap. Each spans all the scan's rows, and a part of their length."""
+
+    span: tuple[int, int]  # along the rows, from the region's corner; the model's x is from its start
+    shown: tuple[int, int]  # the part of that which is nearer to no other strip
+    model: FrameModel  # with a row for each of the image's
+    shape_errors: Floats  # (draws, sites, SHAPE_SIZE)
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Every used column's place and height in the specimen, their joint uncertainty, and what was learned.
+
+    Columns are in the order of `Columns.rows`, one site after another. The uncertainty of anything made from them
+    is its spread over `columns + errors`; that includes the uncertainty of the rows, the background and the shapes.
+    """
+
+    site: Ints
+    columns: Floats  # (n, 3) x and y in the image's pixels, and the height in its units
+    errors: Floats  # (draws, n, 3)
+    own_variances: Floats  # (n, 3) if everything else were known; a column's true variances are about in proportion
+    level: Floats  # (1 + draws,) the mean background under the columns, then its errors
+    region: Region  # that was fitted
+    transposed: bool  # the scan's rows run along y, so the strips are of the transposed region
+    strips: tuple[Strip, ...]
+    hum_period: float | None  # in rows
+    spikes: Ints  # (n, 2) y and x in the region, of the pixels that were masked as spikes
+    settled: bool  # the last step hardly moved the columns
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    def oriented(self, values: np.ndarray) -> np.ndarray:
+        """An image from the scan's orientation to the file's, or back."""
+        return values.T if self.transposed else values
+
+    @property
+    def rows(self) -> Floats:
+        """(ROW_FIELDS, rows), in the scan's orientation."""
+        return np.asarray(np.mean([strip.model.rows for strip in self.strips], axis=0))
+
+    def widths(self) -> Floats:
+        """(1 + draws, sites) each site's width as a Gaussian's sd; then the same with each draw of the errors."""
+        return np.asarray(
+            np.mean(
+                [
+                    half_maximum_widths(strip.model.shapes + np.pad(strip.shape_errors, ((1, 0), (0, 0), (0, 0))))
+                    for strip in self.strips
+                ],
+                axis=0,
+            )
+        )
+
+    def predicted(self) -> tuple[Floats, Floats]:
+        """The columns' light and the background, over the region."""
+        lights, backgrounds = [], []
+        for strip in self.strips:
+            grid = Grid((strip.model.rows.shape[1], strip.span[1] - strip.span[0]), 1)
+            shown = slice(strip.shown[0] - strip.span[0], strip.shown[1] - strip.span[0])
+            lights.append(column_light(lights_of(strip.model, grid), grid)[VALUE][:, shown])
+            backgrounds.append(background(strip.model, grid)[:, shown])
+        return self.oriented(np.hstack(lights)), self.oriented(np.hstack(backgrounds))
+
+    def residuals(self, image: Image, predicted: tuple[Floats, Floats] | None = None) -> Floats:
+        """Over the region; NaN where the pixels were masked."""
+        residuals = np.where(image.masked[self.region.slices], np.nan, image.pixels[self.region.slices])
+        residuals[tuple(self.spikes.T)] = np.nan
+        return np.asarray(residuals - sum(predicted or self.predicted()), np.float32)
+
+
+def pooled_covariances(errors: Floats, scales: Floats, points: Floats) -> Floats:
+    """(n, k, k) from draws (draws, n, k), which alone would leave each sd uncertain by a tenth.
+
+    Errors divided by `scales` (n, k) are about alike at neighbouring `points`, so their draws are pooled.
+    """
+    standard = errors / scales
+    own = np.einsum("dnp,dnq->npq", standard, standard) / len(errors)
+    nearest = KDTree(points).query(points, k=min(_POOLED, len(points)))[1]
+    return np.asarray(own[nearest].mean(axis=1) * scales[:, :, None] * scales[:, None])

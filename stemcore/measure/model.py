@@ -1,0 +1,102 @@
+"""The whole frame as a function of its parameters.
+
+    pixel (x, y) = (1 + gain_y) · Σ height_j · shape(x − shift_x_y − x_j, y − shift_y_y − y_j)
+                   + background + gain_y · pedestal + offset_y
+
+Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stemcore.measure.kernels.light import draw_light
+from stemcore.measure.kernels.records import GAIN, OFFSET, Lights, Splines
+from stemcore.measure.shapes import make_tables
+from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
+
+
+@dataclass(frozen=True, eq=False)
+class FrameModel:
+    site: Ints
+    columns: Floats  # (n, 3) x, y, height
+    shapes: Floats  # (sites, SHAPE_SIZE)
+    reach: float
+    rows: Floats  # (ROW_FIELDS, rows of the grid that it is drawn on)
+    knots: Floats  # the background's coefficients
+    knot_spacing: float
+    pedestal: float = 0.0  # the part of the background that is electrons, and so changes with the gain
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The fitted pixels, each the mean of `pitch` by `pitch` of the image's."""
+
+    shape: tuple[int, int]
+    pitch: int
+
+    @property
+    def first(self) -> float:
+        """The centre of the first."""
+        return (self.pitch - 1) / 2
+
+    def binned(self, values: np.ndarray) -> Floats:
+        (down, across), pitch = self.shape, self.pitch
+        parts = (
+            values[i : down * pitch : pitch, k : across * pitch : pitch] for i in range(pitch) for k in range(pitch)
+        )
+        return np.asarray(sum(parts, np.zeros(self.shape, np.float32)) / pitch**2, np.float32)
+
+    def boxes(self, points: Floats, reach: float) -> Ints:
+        ends = [np.ceil((points[:, :2] - self.first + side * reach) / self.pitch) for side in (-1, 1)]
+        return np.clip(np.hstack(ends), 0, self.shape[::-1] * 2).astype(np.int64)
+
+    def splines(self, spacing: float, counts: tuple[int, ...]) -> tuple[Splines, Splines]:
+        """Down, then across."""
+        found = []
+        for length, count in zip(self.shape, counts, strict=True):
+            first, along = np.divmod((self.first + self.pitch * np.arange(length)) / spacing, 1)
+            values = np.column_stack([(1 - along) ** 2 / 2, 0.5 + along * (1 - along), along**2 / 2])
+            found.append(Splines(first.astype(np.int64), values, count))
+        return found[0], found[1]
+
+
+def knot_counts(shape: tuple[int, ...], spacing: float) -> tuple[int, ...]:
+    return tuple(int(side / spacing) + 3 for side in shape)
+
+
+def lights_of(
+    model: FrameModel, grid: Grid, boxes: Ints | None = None, tables: tuple[Floats, float] | None = None
+) -> Lights:
+    boxes = grid.boxes(model.columns, model.reach + 1) if boxes is None else boxes
+    tables = tables or make_tables(model.shapes, model.reach, grid.pitch, by_shape=False)
+    columns = np.ascontiguousarray(model.columns - (grid.first, grid.first, 0))
+    return Lights(
+        float(grid.pitch), model.site.astype(np.int64), columns, boxes, *tables, model.rows.copy(), model.pedestal
+    )
+
+
+def column_light(lights: Lights, grid: Grid, lanes: int = 1) -> Floats:
+    """(lanes, rows, pixels): the columns' light, then its slopes by a shift in x and in y."""
+    light = np.zeros((lanes, *grid.shape), np.float32)
+    draw_light(lights._replace(tables=np.ascontiguousarray(lights.tables[..., :lanes])), light)
+    light *= 1 + lights.rows[GAIN, :, None].astype(np.float32)
+    return light
+
+
+def background(model: FrameModel, grid: Grid) -> Floats:
+    """With the rows' offsets."""
+    down, across = (
+        sparse.csr_array(
+            (axis.values.ravel(), (axis.first[:, None] + np.arange(3)).ravel(), 3 * np.arange(len(axis.first) + 1)),
+            (len(axis.first), axis.count),
+            np.float32,
+        )
+        for axis in grid.splines(model.knot_spacing, model.knots.shape)
+    )
+    offsets = (model.rows[OFFSET] + model.pedestal * model.rows[GAIN])[:, None].astype(np.float32)
+    return np.asarray(down @ (across @ model.knots.T.astype(np.float32)).T + offsets)

@@ -1,0 +1,65 @@
+"""Which way the scan's rows run, and each single row's own faults."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stemcore.measure.kernels.records import BY_X, BY_Y, GAIN, OFFSET, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
+from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
+from stemcore.runtime.arrays import Flags, Floats
+
+_CLEARLY_MORE = 1.25  # nearly every file has its rows along x, so the other way needs the evidence
+
+
+def _effects(model: FrameModel, grid: Grid) -> tuple[dict[int, Floats], Floats]:
+    """What a change in each field of the rows does to the image, and the image."""
+    light = column_light(lights_of(model, grid), grid, 3)
+    effects = {SHIFT_X: light[BY_X], SHIFT_Y: light[BY_Y], GAIN: light[VALUE] + model.pedestal}
+    return effects | {OFFSET: np.ones((1, 1), np.float32)}, light[VALUE] + background(model, grid)
+
+
+def rows_run_along_y(model: FrameModel, grid: Grid, residuals: Floats, weights: Floats) -> bool:
+    """Whether shifts and gains of whole lines explain more of the residuals down the frame than across it."""
+    effects, explained = _effects(model, grid)[0], np.zeros(2)
+    for field in (SHIFT_X, SHIFT_Y, GAIN):
+        terms = effects[field] * weights**2 * residuals
+        for axis in (0, 1):
+            sums, squares = terms.sum(axis), (terms**2).sum(axis)
+            # A median, since a few lines along an interface may fit badly for other reasons.
+            explained[axis] += np.median(sums[squares > 0] ** 2 / squares[squares > 0]) if squares.any() else 0
+    return bool(explained[0] > _CLEARLY_MORE * explained[1] + 0.5)
+
+
+class SingleRows:
+    """How each of the image's rows departs from the fitted row that averages it with its neighbours.
+
+    The mean of two rows that stray opposite ways is not a shifted row, so the fitted pixels are corrected for that.
+    """
+
+    def __init__(self, pixels: Floats, usable: Flags, grid: Grid) -> None:
+        self._pixels, self._usable, self._grid = pixels, usable, grid
+        self._bins = np.minimum(np.arange(len(pixels)) // grid.pitch, grid.shape[0] - 1)
+        self._departures = np.zeros((ROW_FIELDS, len(pixels)))
+
+    def rows(self, model: FrameModel, fields: Flags) -> Floats:
+        return np.asarray(model.rows[:, self._bins] + self._departures * fields[:, None])
+
+    def refine(self, model: FrameModel, fields: Flags) -> Floats:
+        """Returns the residuals that are then left, as fitted pixels."""
+        fine = replace(model, rows=self.rows(model, fields))
+        effects, expected = _effects(fine, Grid((len(self._pixels), self._pixels.shape[1]), 1))
+        residuals = (self._pixels - expected) * self._usable
+        for field in np.flatnonzero(fields):
+            effect = effects[field] * self._usable
+            products, weights = effect * residuals, np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
+            seen = self._departures[field] + products.sum(axis=1) / weights
+            noise = np.einsum("yx,yx->y", products, products) / weights**2 + 1e-30 / weights**2
+            pitch = self._grid.pitch
+            spread = max(np.average(seen**2 - noise * (1 - 1 / pitch), weights=weights**2), 1e-30) * pitch / (pitch - 1)
+            # Each row's own posterior, and then given that the departures in a fitted row add up to nothing.
+            variances = 1 / (1 / noise + 1 / spread)
+            new = seen * variances / noise
+            new -= variances * (np.bincount(self._bins, new) / np.bincount(self._bins, variances))[self._bins]
+            residuals -= (new - self._departures[field]).astype(np.float32)[:, None] * effect
+            self._departures[field] = new
+        return self._grid.binned(residuals)

@@ -1,0 +1,158 @@
+"""Fit one strip of a frame. A band's cost grows with the cube of its width, so strips keep the whole cost linear."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from stemcore.measure import learning, scan
+from stemcore.measure.gauss_newton import SEED, Frame, FrameFit
+from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
+from stemcore.measure.measurement import Strip
+from stemcore.measure.model import FrameModel, Grid, knot_counts
+from stemcore.measure.parts import Parts
+from stemcore.measure.shapes import LOG_WIDTH
+from stemcore.runtime.arrays import Flags, Floats, Ints
+
+# Lengths are in spacings, the root of the area that one column has.
+COVER = 0.9  # no pixel of a whole crystal is further from a column
+_KNOT_SPACING = 0.7  # half a perovskite cell
+_REACH = 1.8  # with less, the shapes are cut off where a skirt still matters, and the heights are 6% out
+_WIDEST = 46.0  # that is fitted in one piece
+_STRIP, _BLEND, _MARGIN = 32.0, 5.0, 1.5  # neighbours are blended over the second; the third is not used
+_NARROWEST = 1.6  # fitted pixels a width: binning down to this loses nothing of the columns
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The pixels and the starting columns, scaled, and with the scan's rows along x."""
+
+    pixels: Floats
+    usable: Flags
+    site: Ints
+    starts: Floats  # (n, 3) the first `count` are measured; the rest only shed light
+    count: int
+    widths: Floats  # of each site
+    spacing: float
+
+    @property
+    def pitch(self) -> int:
+        return max(1, int(self.widths.min() / _NARROWEST))
+
+    @property
+    def reach(self) -> float:
+        """Far enough for a Gaussian to vanish, and for a skirt unless the columns are very far apart."""
+        return float(max(5 * self.widths.max(), min(_REACH * self.spacing, 12 * self.widths.max())))
+
+    def transposed(self) -> "Scan":
+        return replace(self, pixels=self.pixels.T, usable=self.usable.T, starts=self.starts[:, [1, 0, 2]])
+
+    def part(self, left: int, right: int) -> tuple["Scan", Ints]:
+        """With the measured columns' rows in the whole."""
+        x = self.starts[:, 0]
+        measured = (
+            (np.arange(len(x)) < self.count)
+            & ((x >= left) | (left == 0))
+            & ((x < right) | (right == self.pixels.shape[1]))
+        )
+        near = (x > left - self.reach) & (x < right + self.reach)
+        rows = np.concatenate([np.flatnonzero(measured), np.flatnonzero(near & ~measured)])
+        pixels, usable, starts = (
+            self.pixels[:, left:right],
+            self.usable[:, left:right],
+            self.starts[rows] - (left, 0, 0),
+        )
+        count = int(measured.sum())
+        return replace(self, pixels=pixels, usable=usable, site=self.site[rows], starts=starts, count=count), rows[
+            :count
+        ]
+
+    def covered(self, grid: Grid, slack: float = 0.0) -> Flags:
+        """The pixels of the crystal."""
+        marks = np.ones(grid.shape, bool)
+        places = np.rint((self.starts[: self.count, 1::-1] - grid.first) / grid.pitch).astype(int)
+        marks[tuple(np.clip(places, 0, np.array(grid.shape) - 1).T)] = False
+        return np.asarray(ndimage.distance_transform_edt(marks) * grid.pitch <= COVER * self.spacing + slack)
+
+
+def cuts(whole: Scan) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    """Each strip's span, and the part of it that is shown. Strips hold equally many columns."""
+    length, spacing, x = whole.pixels.shape[1], whole.spacing, whole.starts[: whole.count, 0]
+    count = 1 if length <= _WIDEST * spacing else int(np.ceil(length / (_STRIP * spacing)))
+    joins = np.quantile(x, np.arange(1, count) / count)
+    edges, beyond = [0, *map(int, joins), length], (_BLEND / 2 + _MARGIN) * spacing
+    return [
+        ((max(0, int((left - beyond) / whole.pitch) * whole.pitch), min(length, int(right + beyond))), (left, right))
+        for left, right in itertools.pairwise(edges)
+    ]
+
+
+def blend_weights(x: Floats, shown: tuple[int, int], whole: Scan) -> Floats:
+    """They fall off slowly, so that the strips' different errors in the rows leave no seam."""
+    inside = np.array(
+        [x - shown[0] if shown[0] else x + np.inf, shown[1] - x if shown[1] < whole.pixels.shape[1] else x + np.inf]
+    )
+    return np.asarray(np.clip(0.5 + inside / (_BLEND * whole.spacing), 0, 1).prod(axis=0))
+
+
+def begin(part: Scan, parts: Parts, left: int = 0) -> FrameFit:
+    pitch = part.pitch
+    grid = Grid((part.pixels.shape[0] // pitch, part.pixels.shape[1] // pitch), pitch)
+    usable = (grid.binned(part.usable) == 1) & part.covered(grid)
+    shapes = np.zeros((len(part.widths), SHAPE_SIZE))
+    shapes[:, LOG_WIDTH] = np.log(part.widths)
+    rows, spacing = np.zeros((ROW_FIELDS, grid.shape[0])), _KNOT_SPACING * part.spacing
+    start = FrameModel(
+        part.site, part.starts, shapes, part.reach, rows, np.zeros(knot_counts(part.pixels.shape, spacing)), spacing
+    )
+    # A pixel has the same simulated noise in every strip that holds it.
+    signs = [
+        np.random.default_rng([SEED, left // pitch + k]).integers(0, 2**64, grid.shape[0], np.uint64)
+        for k in range(grid.shape[1])
+    ]
+    frame = Frame(
+        grid, grid.binned(part.pixels) * usable, usable, np.arange(len(part.site)) >= part.count, np.column_stack(signs)
+    )
+    return learning.first_fit(frame, start, parts)
+
+
+class Fitted(NamedTuple):
+    """Of one strip's measured columns. Draws are along the first axis."""
+
+    strip: Strip
+    values: Floats  # (1 + draws, n, 3) the estimates, then their errors
+    own_variances: Floats
+    level: Floats
+    hum_period: float | None
+    settled: bool
+
+
+def finish(
+    part: Scan, fit: FrameFit, cut: tuple[tuple[int, int], tuple[int, int]], units: tuple[float, float]
+) -> Fitted:
+    """`units` are the image's values for the scaled 0, and for a step of 1."""
+    grid, (zero, unit) = fit.frame.grid, units
+    covered = part.covered(Grid((part.pixels.shape[0], part.pixels.shape[1]), 1), 2.0 * grid.pitch)
+    single = scan.SingleRows(part.pixels, part.usable & covered, grid)
+    errors, settled = learning.settle(fit, single)
+
+    scale, rows, layout = np.array([1, 1, unit]), single.rows(fit.model, fit.fields), fit.layout
+    rows[OFFSET] *= unit
+    model = fit.model
+    model = replace(
+        model, columns=model.columns * scale, rows=rows, knots=zero + unit * model.knots, pedestal=unit * model.pedestal
+    )
+    places = np.rint(model.columns[: part.count, 1::-1] / model.knot_spacing + 0.5).astype(int)
+    under = tuple(np.clip(places, 0, np.array(model.knots.shape) - 1).T)
+    estimates = model.columns[None, : part.count] + (cut[0][0], 0, 0)
+    wave = max((fit.row_priors[field].hum_wave for field in (SHIFT_X, SHIFT_Y) if fit.fields[field]), default=0)
+    return Fitted(
+        Strip(*cut, model, errors.shapes.T.reshape(-1, *model.shapes.shape)),
+        np.concatenate([estimates, layout.columns(errors.local)[: part.count].transpose(2, 0, 1) * scale]),
+        errors.own_variances[: part.count] * scale**2,
+        np.append(model.knots[under].mean(), unit * layout.knots(errors.local)[under].mean(axis=0)),
+        2 * layout.row_count * grid.pitch / wave if wave else None,
+        settled,
+    )

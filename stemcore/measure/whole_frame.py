@@ -1,0 +1,107 @@
+"""Measure an image: choose its pixels and a starting point, fit its strips, and join them."""
+
+import numpy as np
+
+from stemcore.data.columns import AMPLITUDE, Columns, widths_of
+from stemcore.data.image import Image, Region
+from stemcore.locate.geometry import cell_size
+from stemcore.locate.outskirts import unused_sites
+from stemcore.measure import strips
+from stemcore.measure.gauss_newton import FrameFit
+from stemcore.measure.learning import DRAWS, scan_runs_along_y
+from stemcore.measure.measurement import Measurement
+from stemcore.measure.parts import Parts
+from stemcore.measure.spikes import find_spikes
+from stemcore.measure.strips import Fitted, Scan
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.parallel import run_tasks
+from stemcore.runtime.threads import single_threaded_blas
+
+_FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
+_MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
+
+
+def measure(image: Image, columns: Columns, parts: Parts | None = None, jobs: int = 1) -> Measurement:
+    """Fit every pixel of the crystal. The result does not depend on the number of `jobs`."""
+    used, kinds = np.concatenate(columns.rows), range(len(columns.rows))
+    outsiders = [unused_sites(columns, kind) for kind in kinds]
+    site = np.concatenate([columns.site[used], np.repeat(kinds, list(map(len, outsiders)))])
+    spacing = cell_size(columns.lattice_vectors_px) / np.sqrt(len(kinds))
+    widths, heights = np.full(len(kinds), spacing / 4), np.zeros(len(kinds))
+    for kind, rows in enumerate(columns.rows):
+        fits = columns.fits[rows][np.isfinite(columns.fits[rows, AMPLITUDE])]
+        if len(fits):
+            widths[kind], heights[kind] = min(np.median(widths_of(fits)), spacing / 3), np.median(fits[:, AMPLITUDE])
+    starts = np.column_stack([np.vstack([columns.positions[used], *outsiders]), heights[site]])
+    return measure_sites(image, (site, starts, len(used)), (widths, float(spacing)), parts or Parts(), jobs)
+
+
+def measure_sites(
+    image: Image, columns: tuple[Ints, Floats, int], sizes: tuple[Floats, float], parts: Parts, jobs: int = 1
+) -> Measurement:
+    """For any number of sites.
+
+    `columns` are their sites, their rough (x, y, height), and how many of them, from the first, are to be measured.
+    `sizes` are each site's rough width, and the root of the area that one column has.
+    """
+    (site, starts, count), cover = columns, strips.COVER * sizes[1]
+    corners = [starts[:count, :2].min(axis=0) - cover, starts[:count, :2].max(axis=0) + cover + 1]
+    region = Region(
+        *np.clip(corners, _FRAME_MARGIN, np.array(image.shape[::-1]) - _FRAME_MARGIN).astype(int).ravel().tolist()
+    )
+    pixels, usable = image.filled[region.slices], ~image.gaps[region.slices]
+    zero = float(np.quantile(pixels[usable][:: 1 + usable.size // 10**6], 0.05))
+    unit = float(starts[:, 2].max()) or 1.0
+    pixels = np.where(usable, (pixels - zero) / unit, 0).astype(np.float32)
+    spikes = find_spikes(pixels, usable) if parts.noise else np.zeros_like(usable)
+    whole = Scan(pixels, usable & ~spikes, site, (starts - (region.x0, region.y0, 0)) / (1, 1, unit), count, *sizes)
+
+    with single_threaded_blas():
+        transposed, begun = _find_fast_axis(whole, parts)
+        whole = whole.transposed() if transposed else whole
+
+        def fit_strip(span: tuple[int, int], shown: tuple[int, int]) -> tuple[Fitted, Ints]:
+            part, rows = whole.part(*span)
+            return strips.finish(part, begun or strips.begin(part, parts, span[0]), (span, shown), (zero, unit)), rows
+
+        fitted = [
+            found
+            for _, found in sorted(
+                run_tasks(fit_strip, strips.cuts(whole), min(jobs, _MOST_AT_ONCE), None), key=lambda pair: pair[0]
+            )
+        ]
+
+    values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
+    for found, rows in fitted:
+        weight = strips.blend_weights(whole.starts[rows, 0], found.strip.shown, whole)[:, None]
+        values[:, rows] += weight * found.values
+        variances[rows] += weight * found.own_variances
+        weights[rows] += weight
+    order = [1, 0, 2] if transposed else [0, 1, 2]
+    values, periods = (values / weights)[..., order], [found.hum_period for found, _ in fitted if found.hum_period]
+    return Measurement(
+        site=site[:count],
+        columns=values[0] + (region.x0, region.y0, 0),
+        errors=values[1:].astype(np.float32),
+        own_variances=(variances / weights)[:, order],
+        level=np.mean([found.level for found, _ in fitted], axis=0),
+        region=region,
+        transposed=transposed,
+        strips=tuple(found.strip for found, _ in fitted),
+        hum_period=float(np.median(periods)) if len(periods) > len(fitted) / 2 else None,
+        spikes=np.argwhere(spikes),
+        settled=all(found.settled for found, _ in fitted),
+    )
+
+
+def _find_fast_axis(whole: Scan, parts: Parts) -> tuple[bool, FrameFit | None]:
+    """Whether the rows run along y, judged in the middle; and that fit, if it is the beginning of the only strip's."""
+    if not parts.rows:
+        return False, None
+    middle, is_whole = whole, True
+    for _ in "xy":
+        spans = [span for span, _ in strips.cuts(middle)]
+        middle, is_whole = middle.part(*spans[len(spans) // 2])[0].transposed(), is_whole and len(spans) == 1
+    fit = strips.begin(middle, parts)
+    transposed = scan_runs_along_y(fit)
+    return transposed, fit if is_whole and not transposed else None
