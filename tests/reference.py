@@ -122,9 +122,10 @@ class Toy:
 
     def process_covariance(self, theta):
         full = theta[SIGMA_A] ** 2 * exponential(self.ideal[0], theta[R], theta[RHO])
-        if self.dense:
-            return full
-        # Vecchia's: each column regressed on the earlier ones that the stencil reaches.
+        return full if self.dense else self.as_vecchias(full)
+
+    def as_vecchias(self, full):
+        """Each column regressed on the earlier ones that the stencil reaches."""
         parents = correlation.lay_out(self.cells[0], self.vectors, dense=False).parents
         rows = np.zeros_like(full)
         for i, reached in enumerate(parents):

@@ -72,10 +72,10 @@ def _column_shape(measurement: Measurement, site: int) -> ColumnShape:
     shape = np.mean([strip.model.shapes[site] for strip in measurement.strips], axis=0)
     steps, ring = np.linspace(-4, 4, 81) * width, np.linspace(0, 2 * np.pi, 24, endpoint=False)
     values = measurement.oriented(shapes.profile(shape, steps, steps[:, None], model.reach))
-    first, second = shape[shapes.ELLIPSE]
+    first, second = shape[shapes.ELLIPSE] * (-1 if measurement.transposed else 1, np.prod(measurement.signs))
     size, angle = (
         np.hypot(first, second),
-        np.degrees(np.arctan2(second, -first if measurement.transposed else first)) / 2,
+        np.degrees(np.arctan2(second, first)) / 2,
     )
     far = shapes.profile(shape, _SKIRT_RADIUS * width * np.cos(ring), _SKIRT_RADIUS * width * np.sin(ring), model.reach)
     skirt = float(far.mean() - np.exp(-(_SKIRT_RADIUS**2) / 2)) if shape[shapes.SKIRT].any() else 0.0
@@ -111,7 +111,7 @@ def _summarise(measurement: Measurement, image: Image) -> Microscope:
         for lines in (standard, standard.T)
     ]
     rows = measurement.rows
-    shifts = rows[[SHIFT_Y, SHIFT_X] if measurement.transposed else [SHIFT_X, SHIFT_Y]]
+    shifts = rows[[SHIFT_X, SHIFT_Y]]
     jitter = float(np.sqrt(np.mean(np.diff(shifts) ** 2) / 2))
     return Microscope(
         shapes=[_column_shape(measurement, site) for site in range(len(widths))],

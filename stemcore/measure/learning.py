@@ -59,26 +59,10 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
         _learn_rows(fit, errors, shifts_only=done == 0)
         if done and fit.parts.background:
             _learn_background(fit, errors)
-        if DEBUG:
-            print(
-                done,
-                "moved %.2f" % moved,
-                list(fit.scales.values()),
-                fit.noise.radius,
-                "sd %.4f" % np.median(fit.noise.sds),
-                "S0 %.2f ped %.2f" % (fit.noise.spectrum()[2, 2], fit.model.pedestal),
-                {
-                    k: ("%.3g" % np.sqrt(v.variances.mean()), v.is_supported * 1, v.hum_wave)
-                    for k, v in ({"bg": fit.background_prior} | fit.row_priors).items()
-                },
-            )
         if done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED:
             break
     errors, moved = fit.step(DRAWS, choose_groups=False)
     return errors, moved < 2 * _SETTLED
-
-
-DEBUG = False
 
 
 def _has_run_away(fit: FrameFit) -> bool:

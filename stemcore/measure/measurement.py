@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
-from stemcore.measure.kernels.records import VALUE
+from stemcore.measure.kernels.records import GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.measure.shapes import half_maximum_widths
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
@@ -42,6 +42,7 @@ class Measurement:
     level: Floats  # (1 + draws,) the mean background under the columns, then its errors
     region: Region  # that was fitted
     transposed: bool  # the scan's rows run along y, so the strips are of the transposed region
+    signs: tuple[int, int]  # -1 where the image's x or y was reversed before that
     strips: tuple[Strip, ...]
     hum_period: float | None  # in rows
     spikes: Ints  # (n, 2) y and x in the region, of the pixels that were masked as spikes
@@ -51,13 +52,17 @@ class Measurement:
         freeze_arrays(self)
 
     def oriented(self, values: np.ndarray) -> np.ndarray:
-        """An image from the scan's orientation to the file's, or back."""
-        return values.T if self.transposed else values
+        """An image from the scan's orientation to the file's."""
+        return (values.T if self.transposed else values)[:: self.signs[1], :: self.signs[0]]
 
     @property
     def rows(self) -> Floats:
-        """(ROW_FIELDS, rows), in the scan's orientation."""
-        return np.asarray(np.mean([strip.model.rows for strip in self.strips], axis=0))
+        """(ROW_FIELDS, rows), in the image's own order, and with shifts along its own x and y."""
+        rows = np.mean([strip.model.rows for strip in self.strips], axis=0)
+        rows = (
+            rows[[SHIFT_Y, SHIFT_X, GAIN, OFFSET], :: self.signs[0]] if self.transposed else rows[:, :: self.signs[1]]
+        )
+        return np.asarray(rows * np.array([*self.signs, 1, 1])[:, None])
 
     def widths(self) -> Floats:
         """(1 + draws, sites) each site's width as a Gaussian's sd; then the same with each draw of the errors."""

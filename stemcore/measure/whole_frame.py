@@ -54,7 +54,15 @@ def measure_sites(
     unit = float(starts[:, 2].max()) or 1.0
     pixels = np.where(usable, (pixels - zero) / unit, 0).astype(np.float32)
     spikes = find_spikes(pixels, usable) if parts.noise else np.zeros_like(usable)
-    whole = Scan(pixels, usable & ~spikes, site, (starts - (region.x0, region.y0, 0)) / (1, 1, unit), count, *sizes)
+    # The noise's filter has a direction, and the bins and knots an origin. So that the result cannot depend on which
+    # way up the file was stored, the brighter side always comes last.
+    lines = [np.clip(pixels, 0, 1).sum(axis, float) for axis in (0, 1)]
+    signs = np.array([-1 if line @ np.linspace(-1, 1, len(line)) < 0 else 1 for line in lines] + [1])
+    origin = np.where(signs > 0, (region.x0, region.y0, 0), (region.x1 - 1, region.y1 - 1, 0))
+    turned = np.s_[:: signs[1], :: signs[0]]
+    whole = Scan(
+        pixels[turned], (usable & ~spikes)[turned], site, signs * (starts - origin) / (1, 1, unit), count, *sizes
+    )
 
     with single_threaded_blas():
         transposed, begun = _find_fast_axis(whole, parts)
@@ -78,15 +86,19 @@ def measure_sites(
         variances[rows] += weight * found.own_variances
         weights[rows] += weight
     order = [1, 0, 2] if transposed else [0, 1, 2]
-    values, periods = (values / weights)[..., order], [found.hum_period for found, _ in fitted if found.hum_period]
+    values, periods = (
+        (values / weights)[..., order] * signs,
+        [found.hum_period for found, _ in fitted if found.hum_period],
+    )
     return Measurement(
         site=site[:count],
-        columns=values[0] + (region.x0, region.y0, 0),
+        columns=values[0] + origin,
         errors=values[1:].astype(np.float32),
         own_variances=(variances / weights)[:, order],
         level=np.mean([found.level for found, _ in fitted], axis=0),
         region=region,
         transposed=transposed,
+        signs=(int(signs[0]), int(signs[1])),
         strips=tuple(found.strip for found, _ in fitted),
         hum_period=float(np.median(periods)) if len(periods) > len(fitted) / 2 else None,
         spikes=np.argwhere(spikes),

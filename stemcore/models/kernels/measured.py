@@ -40,7 +40,7 @@ from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
 SLIDE_MEAN, SLIDE_SPREAD, SLIDE_SLOPE, HEIGHTS, HEIGHT_PRIOR, RESIDUAL, COEFFICIENTS = range(7)
 MEAN, SPREAD = MU_BETA + 1, SIGMA_BETA + 1  # B's places in theta
 SLIDE = np.dtype([("step", np.float64), ("log_ratio", np.float64), ("tried", np.int64), ("accepted", np.int64)])
-_MEMORY = -0.5  # over-relaxation of the heights
+MEMORY = -0.5  # over-relaxation of the heights
 
 
 class Rows(NamedTuple):
@@ -163,7 +163,7 @@ def update_heights(rng: np.random.Generator, state: MeasuredState) -> None:
                 shared = state.pair_precision[links.pairs_of_b[j, count, other]] * (1 if other == count else 2)
                 precision += scale * shared * total(slope * load(slopes, (other,)))
             count += 1
-        step = (1 - _MEMORY) * gradient / precision + rng.standard_normal() * np.sqrt((1 - _MEMORY**2) / precision)
+        step = (1 - MEMORY) * gradient / precision + rng.standard_normal() * np.sqrt((1 - MEMORY**2) / precision)
         state.heights[j] += step
         errors[j] -= step
         distances[j] += step
