@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from stemcore.measure import fields, shapes
 from stemcore.measure.kernels.band import factor, substitute
 from stemcore.measure.kernels.normal import add_normal_equations
-from stemcore.measure.kernels.records import BY_SHAPE, ROW_FIELDS, SHAPE_SIZE, VALUE, Band, Pixels
+from stemcore.measure.kernels.records import BY_SHAPE, CURVATURE, ROW_FIELDS, SHAPE_SIZE, VALUE, Band, Pixels
 from stemcore.measure.layout import Layout, find_pattern
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.measure.noise import Noise, stencil
@@ -84,7 +84,8 @@ class FrameFit:
         model, (tables, step), grid = self.model, self._tables, self.frame.grid
         if local is not None and change is not None:
             model, by_shape = self._moved(local, change), tables[..., BY_SHAPE : BY_SHAPE + SHAPE_SIZE]
-            tables = tables[..., :1] + by_shape @ change.reshape(-1, 1, SHAPE_SIZE, 1).astype(np.float32)
+            tables = tables[..., : CURVATURE + 1].copy()
+            tables[..., :1] += by_shape @ change.reshape(-1, 1, SHAPE_SIZE, 1).astype(np.float32)
         return column_light(lights_of(model, grid, self._boxes, (tables, step)), grid)[VALUE], background(model, grid)
 
     def residuals(self) -> Floats:

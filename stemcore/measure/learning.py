@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from stemcore.measure import fields, noise
 from stemcore.measure.gauss_newton import Errors, Frame, FrameFit
-from stemcore.measure.kernels.records import GAIN
+from stemcore.measure.kernels.records import BLUR, GAIN
 from stemcore.measure.model import FrameModel
 from stemcore.measure.parts import Parts
 from stemcore.measure.scan import SingleRows, rows_run_along_y
@@ -43,7 +43,7 @@ def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
 def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
     if fit.parts.rows:
-        for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003)):
+        for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
             variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
             fit.row_priors[field] = fields.row_prior(variances)
     places = _places_in_the_cell(fit)
@@ -95,7 +95,7 @@ def _learn_rows(fit: FrameFit, errors: Errors, shifts_only: bool) -> None:
         if field < GAIN:
             prior = fields.learn_rows(evidence, trusted, _LONGEST_WANDER, _EVIDENCE)
         else:
-            needed = _FAINT_FLICKER if field == GAIN and fit.fields[:GAIN].any() else _EVIDENCE
+            needed = _FAINT_FLICKER if field in (GAIN, BLUR) and fit.fields[:GAIN].any() else _EVIDENCE
             prior = fields.learn_rows(evidence, trusted & quick, _LONGEST_FLICKER, needed)
         fit.row_priors[field] = prior
         if not (prior.is_supported or shifts_only):

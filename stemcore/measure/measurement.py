@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
-from stemcore.measure.kernels.records import GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
+from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.measure.shapes import half_maximum_widths
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
@@ -57,8 +57,8 @@ class Measurement:
 
     @property
     def rows(self) -> Floats:
-        """(ROW_FIELDS, rows), in the image's own order, and with shifts along its own x and y."""
-        rows = np.mean([strip.model.rows for strip in self.strips], axis=0)
+        """The shifts, gain and offset of each row, in the image's own order and along its own x and y."""
+        rows = np.mean([strip.model.rows[:BLUR] for strip in self.strips], axis=0)
         rows = (
             rows[[SHIFT_Y, SHIFT_X, GAIN, OFFSET], :: self.signs[0]] if self.transposed else rows[:, :: self.signs[1]]
         )

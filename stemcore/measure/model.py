@@ -1,7 +1,7 @@
 """The whole frame as a function of its parameters.
 
     pixel (x, y) = (1 + gain_y) · Σ height_j · shape(x − shift_x_y − x_j, y − shift_y_y − y_j)
-                   + background + gain_y · pedestal + offset_y
+                   + background + gain_y · pedestal + offset_y + blur_y · (the sum's curvature in y)
 
 Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from stemcore.measure.kernels.light import draw_light
-from stemcore.measure.kernels.records import GAIN, OFFSET, Lights, Splines
+from stemcore.measure.kernels.records import BLUR, BY_Y, CURVATURE, GAIN, OFFSET, VALUE, Lights, Splines
 from stemcore.measure.shapes import make_tables
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
 
@@ -80,11 +80,15 @@ def lights_of(
     )
 
 
-def column_light(lights: Lights, grid: Grid, lanes: int = 1) -> Floats:
-    """(lanes, rows, pixels): the columns' light, then its slopes by a shift in x and in y."""
+def column_light(lights: Lights, grid: Grid, slopes: bool = False) -> Floats:
+    """(lanes, rows, pixels): the columns' light as the rows see it; and if asked, the lanes up to its slope by y."""
+    blur = lights.rows[BLUR, :, None].astype(np.float32)
+    lanes = 1 + (BY_Y if slopes else CURVATURE if blur.any() else VALUE)
     light = np.zeros((lanes, *grid.shape), np.float32)
     draw_light(lights._replace(tables=np.ascontiguousarray(lights.tables[..., :lanes])), light)
     light *= 1 + lights.rows[GAIN, :, None].astype(np.float32)
+    if lanes > CURVATURE:
+        light[VALUE] += blur * light[CURVATURE]
     return light
 
 

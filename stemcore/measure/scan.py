@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stemcore.measure.kernels.records import BY_X, BY_Y, GAIN, OFFSET, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
+from stemcore.measure.kernels.records import BLUR, BY_X, BY_Y, GAIN, OFFSET, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.runtime.arrays import Flags, Floats
 
@@ -13,7 +13,7 @@ _CLEARLY_MORE = 1.25  # nearly every file has its rows along x, so the other way
 
 def _effects(model: FrameModel, grid: Grid) -> tuple[dict[int, Floats], Floats]:
     """What a change in each field of the rows does to the image, and the image."""
-    light = column_light(lights_of(model, grid), grid, 3)
+    light = column_light(lights_of(model, grid), grid, slopes=True)
     effects = {SHIFT_X: light[BY_X], SHIFT_Y: light[BY_Y], GAIN: light[VALUE] + model.pedestal}
     return effects | {OFFSET: np.ones((1, 1), np.float32)}, light[VALUE] + background(model, grid)
 
@@ -49,7 +49,7 @@ class SingleRows:
         fine = replace(model, rows=self.rows(model, fields))
         effects, expected = _effects(fine, Grid((len(self._pixels), self._pixels.shape[1]), 1))
         residuals = (self._pixels - expected) * self._usable
-        for field in np.flatnonzero(fields):
+        for field in np.flatnonzero(fields[:BLUR]):
             effect = effects[field] * self._usable
             products, weights = effect * residuals, np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
             seen = self._departures[field] + products.sum(axis=1) / weights

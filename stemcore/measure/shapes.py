@@ -82,7 +82,8 @@ def make_tables(shapes: Floats, reach: float, pitch: int, by_shape: bool) -> tup
             lanes += list(terms[1:])
         smooth = ndimage.convolve1d(ndimage.convolve1d(np.array(lanes) * taper, smoothing, 1), smoothing, 2)
         by_y, by_x = np.gradient(-smooth[0] * fine)
-        table[..., : len(lanes) + 2] = np.stack([smooth[0], by_x, by_y, *smooth[1:]], axis=-1)
+        curvature = np.gradient(-by_y * fine, axis=0)
+        table[..., : len(lanes) + 3] = np.stack([smooth[0], curvature, by_x, by_y, *smooth[1:]], axis=-1)
     return tables, 1 / fine
 
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from stemcore.measure.kernels.light import interpolate, line_of
 from stemcore.measure.kernels.records import (
+    BLUR,
     BOTTOM,
     BY_SHAPE,
     BY_X,
     BY_Y,
+    CURVATURE,
     GAIN,
     LEFT,
     OFFSET,
@@ -73,13 +75,14 @@ def _add_rows_and_shapes(
     for i in range(box[TOP], box[BOTTOM]):
         gain = 1 + lights.rows[GAIN, i]
         for _ in range(box[LEFT], box[RIGHT]):
-            by_x, by_y, light = 0.0, 0.0, lights.pedestal
+            by_x, by_y, curvature, light = 0.0, 0.0, 0.0, lights.pedestal
             for site in range(sums.shape[1]):
                 by_x, by_y = by_x + sums[pixel, site, BY_X], by_y + sums[pixel, site, BY_Y]
-                light += sums[pixel, site, VALUE]
+                light, curvature = light + sums[pixel, site, VALUE], curvature + sums[pixel, site, CURVATURE]
                 for lane in range(SHAPE_SIZE):
                     jacobian[pixel, first_shape + site * SHAPE_SIZE + lane] = gain * sums[pixel, site, BY_SHAPE + lane]
-            for field, effect in ((SHIFT_X, gain * by_x), (SHIFT_Y, gain * by_y), (GAIN, light), (OFFSET, 1.0)):
+            effects = (SHIFT_X, gain * by_x), (SHIFT_Y, gain * by_y), (GAIN, light), (OFFSET, 1.0), (BLUR, curvature)
+            for field, effect in effects:
                 if row_slots[field, i] >= 0:
                     jacobian[pixel, row_slots[field, i]] = effect
             pixel += 1

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from stemcore.runtime.arrays import Floats, Ints
 
-# The lanes of a shape's table: its value, its slopes by the column's x and y, then by each of its own parameters.
-VALUE, BY_X, BY_Y, BY_SHAPE = range(4)
+# The lanes of a shape's table: its value, its curvature in y, and its slopes by x, by y and by its own parameters.
+VALUE, CURVATURE, BY_X, BY_Y, BY_SHAPE = range(5)
 SHAPE_SIZE = 15
-# What each scan row has.
-SHIFT_X, SHIFT_Y, GAIN, OFFSET = range(4)
-ROW_FIELDS = 4
+# What each scan row has. Where a row runs through the columns' centres, its shift in y can hardly be told, and yet
+# dims them: BLUR, which multiplies the curvature, stands for that.
+SHIFT_X, SHIFT_Y, GAIN, OFFSET, BLUR = range(5)
+ROW_FIELDS = 5
 # A box is the fitted pixels with left <= k < right and top <= i < bottom.
 LEFT, TOP, RIGHT, BOTTOM = range(4)
 PANEL = 48
