@@ -24,7 +24,7 @@ bench: .venv/.installed-dev
 # Regenerates the study that ships with the package. It resumes if it is stopped.
 study: .venv/.installed
 	$(BIN)/stemcore study --preset paper --settings table2,tableS1,crowded --out build/study/paper
-	$(BIN)/stemcore study --preset default --settings table2,crowded --out build/study/default
+	$(BIN)/stemcore study --preset default --automatic --settings faults,crowded,table2 --out build/study/default
 	for preset in paper default; do cp build/study/$$preset/*.* stemcore/study/precomputed/$$preset/; done
 
 $(BIN)/python:

@@ -22,6 +22,8 @@ BENCHMARKS = {
     "sparse": "accuracy.sparse_against_dense",
     "pmn": "accuracy.pmn",
     "tails": "accuracy.fixed_tails",
+    "fixed": "measurement.fixed_variances",
+    "frames": "measurement.other_frames",
     "null": "accuracy.null_slope",
     "images": "accuracy.public_images",
 }

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import stemcore
-from benchmarks.common import CROWDED, pmn_windows, public_data, simulated_windows
+from benchmarks.common import pmn_windows, public_data, simulated_windows
 from stemcore import FitSettings, Image, Scene, Setting, Study, Windows, fit
 from stemcore.data.columns import Status
 from stemcore.data.render import render_columns
@@ -23,8 +23,10 @@ from stemcore.models.kernels.sweeps import JOINT, PROCESS_LAYER
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.posterior import Summary
 from stemcore.models.problem import make_problem
+from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.models.tails import Tails
 from stemcore.runtime.arrays import Ints
+from stemcore.simulate.scene import CROWDED
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import STUDY_FIT
 
@@ -75,7 +77,7 @@ def sparse_against_dense() -> Iterator[str]:
 
 def pmn() -> Iterator[str]:
     for preset in ("paper", "default"):
-        for half_widths in ((4, 3), (5, 4), (5, 5)):
+        for half_widths in ((4, 3), (5, 4), (5, 5)) if preset == "paper" else ((5, 4),):
             analysis = fit(pmn_windows(half_widths), FitSettings(preset=preset, ssvs=half_widths == (5, 4)))
             for model, found in analysis.posteriors.items():
                 yield f"{preset} {half_widths} {model}: {slope_text(found.summaries['alpha1'])} {found.evidence or ''}"
@@ -103,8 +105,8 @@ def pmn() -> Iterator[str]:
 
 
 def fixed_tails() -> Iterator[str]:
-    """The model holds the tails at estimates. Compare that with being told the true ones."""
-    shifts, ratios, settings = [], [], replace(HIERARCHICAL, chains=2, draws=500)
+    """On windows alone, the tails are held at estimates. Compare that with being told the true ones."""
+    shifts, ratios, settings = [], [], replace(HIERARCHICAL, omit=WHOLE_FRAME_MENDS, chains=2, draws=500)
     for seed in range(8):
         windows, truth = simulate_windows(
             Setting(name="", scene=replace(CROWDED, gain=40.0)), np.random.default_rng(seed)
@@ -155,4 +157,4 @@ def public_images() -> Iterator[str]:
                 f"  {slope_text(found.summaries['alpha1'])}; {found.draw_count} draws; "
                 f"{time.perf_counter() - began:.0f} s"
             )
-            yield from (f"  {warning}" for warning in analysis.warnings())
+            yield from (f"  {sentence}" for sentence in (analysis.finding(), *analysis.warnings()))

@@ -12,8 +12,6 @@ from stemcore import FitSettings, Sampler, Scene, Setting, Windows
 from stemcore.models.posterior import Posterior
 from stemcore.study.dataset import simulate_windows
 
-CROWDED = Scene(generator="realistic", spacing=24.6, gain=9.0)
-
 
 class Unavailable(Exception):
     pass

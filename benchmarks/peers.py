@@ -8,9 +8,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import stemcore
-from benchmarks.common import CROWDED, pmn_windows, public_data, slowest, timed_draws
+from benchmarks.common import pmn_windows, public_data, slowest, timed_draws
 from stemcore.models.convergence import ess_bulk
 from stemcore.runtime.arrays import Floats
+from stemcore.simulate.scene import CROWDED
 
 Locator = Callable[[Floats], list[Floats]]
 _SPACING = 24.6  # of PMN and of the simulated images; Atomap must be told

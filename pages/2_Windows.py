@@ -1,8 +1,9 @@
-from stemcore.ui import windowing
+from stemcore.ui import microscope, windowing
 from stemcore.ui.page import WINDOWS, need_columns, set_up
 
 workspace = set_up(WINDOWS)
 snapshot = need_columns(workspace)
 windowing.choose_windows(workspace, snapshot)
 if snapshot.windows:
+    microscope.show(workspace, snapshot.windows)
     windowing.model_checks(snapshot.windows)

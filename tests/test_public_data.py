@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 import stemcore
 from stemcore import InputError
 from stemcore.diagnostics.profiles import column_traces, describe_traces
+from tests.measure.frames import assert_calibrated, displacements, measured, rms
 
 # Mean (median for the two long-tailed ones) and sd, from 30,000 draws of a plain dense sampler.
 REFERENCE = {
@@ -111,3 +112,31 @@ def test_pzo_is_not_called_gaussian(shared_data):
     image = stemcore.read_image(shared_data / "images/PZO.dm3")
     traces = column_traces(stemcore.place_windows(image, stemcore.locate_columns(image)))
     assert "not quite Gaussian" in describe_traces(traces)
+
+
+def test_layers_along_the_rows_are_not_taken_for_the_scan(shared_data):
+    measurement, columns = measured(stemcore.read_image(shared_data / "frames/layers.tif"))
+    true_points = pd.read_csv(shared_data / "frames/layers.csv")[["x", "y"]].to_numpy()
+    found, expected, _ = displacements(measurement, columns, true_points)
+    assert rms(found - expected) <= 0.10
+    stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
+    assert np.all((stripes * found).mean(axis=0) / (stripes * expected).mean(axis=0) >= 0.95)
+
+
+def test_a_steep_background_does_not_move_the_columns(shared_data):
+    measurement, columns = measured(stemcore.read_image(shared_data / "cases/steep_background.tif"))
+    true_points = pd.read_csv(shared_data / "cases/steep_background.csv")[["x", "y"]].to_numpy()
+    assert_calibrated(measurement, columns, true_points, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "verdict"),
+    [("pmn/pmn.npy", "found"), ("images/PZO.dm3", "not_measurable"), ("frames/multislice_pmn.npy", "not_found")],
+)
+def test_the_verdict_on_a_real_image(shared_data, name, verdict):
+    image = stemcore.read_image(shared_data / name)
+    settings = stemcore.FitSettings(models=("hierarchical",), draws=60 if verdict == "not_measurable" else None)
+    analysis = stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), settings)
+    assert analysis.verdict() == verdict
+    assert "more draws" not in analysis.finding()
+    assert verdict != "found" or not analysis.measurement.rows.any()

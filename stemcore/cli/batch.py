@@ -87,11 +87,18 @@ def fit_batch(recipes: list[Recipe], settings: FitSettings, options: Namespace) 
         print(f"{image}: {outcome.finding}")
         for warning in outcome.warnings:
             print(f"Warning: {image}: {warning}", file=sys.stderr)
-        labels = {"image": image, "folder": names[place], "warnings": " ".join(outcome.warnings)}
+        labels = {
+            "image": image,
+            "folder": names[place],
+            "warnings": " ".join(outcome.warnings),
+            "verdict": outcome.verdict,
+        }
         rows += [labels | {"model": model} | slope._asdict() for model, slope in outcome.slopes.items()]
     failed = sum(bool(outcome.error) for outcome in outcomes.values())
     if is_batch and (is_rerun or failed < len(recipes)):
-        table = pd.DataFrame(rows, columns=["image", "folder", "model", *Summary._fields, "warnings", "error"])
+        table = pd.DataFrame(
+            rows, columns=["image", "folder", "model", *Summary._fields, "warnings", "error", "verdict"]
+        )
         write_files({options.out / _INDEX: csv_bytes(table)})
         if not failed:
             (options.out / (_INDEX + OUTDATED)).unlink(missing_ok=True)

@@ -11,7 +11,6 @@ from stemcore.data.render import render_columns
 from stemcore.measure import shapes
 from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Measurement
-from stemcore.measure.noise import variance_law
 from stemcore.runtime.arrays import Floats
 
 _MOST_SHOWN = 400  # pixels a side of the residual images
@@ -40,7 +39,6 @@ class Microscope:
     flicker: float
     levels: Floats  # of brightness
     noise_sds: Floats  # at those
-    noise_gain: float  # the growth of the variance with brightness
     correlations: Floats  # (2, lags) of the noise along the image's x and y, from lag 0
     shown: Region  # of the residual images
     before: Floats  # less round Gaussians and a level background
@@ -104,7 +102,6 @@ def _summarise(measurement: Measurement, image: Image) -> Microscope:
 
     groups = np.array_split(np.argsort(expected[good]), _LEVELS)
     levels, variances = (np.array([values[good][at].mean() for at in groups]) for values in (expected, after**2))
-    law = variance_law(variances, np.column_stack([np.ones(_LEVELS), (levels - levels[0]) / (np.ptp(levels) or 1)]))
     standard = after / np.sqrt(np.interp(expected, levels, variances) + 1e-300)
     products = [
         [np.nanmean(lines[:, lag:] * lines[:, : lines.shape[1] - lag]) for lag in range(_LAGS)]
@@ -121,7 +118,6 @@ def _summarise(measurement: Measurement, image: Image) -> Microscope:
         flicker=float(rows[GAIN].std()),
         levels=levels,
         noise_sds=np.sqrt(variances),
-        noise_gain=float(law[1] / (np.ptp(levels) or 1)),
         correlations=np.array(products) / (products[0][0] or 1),
         shown=shown,
         before=before.astype(np.float32),

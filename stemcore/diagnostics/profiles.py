@@ -76,5 +76,5 @@ def describe_traces(traces: list[Traces]) -> str:
         )
     return (
         f"The {SITE_NAMES[worst.site]} columns are not quite Gaussian: their mean residual from a round one reaches "
-        f"{worst.misfit:.1%} of their height. Check for saturation, aberrations or windows that reach a neighbour."
+        f"{worst.misfit:.1%} of their height. The default preset learns their shape, but cannot undo saturation."
     )

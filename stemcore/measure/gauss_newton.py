@@ -162,10 +162,8 @@ class FrameFit:
         corner = np.zeros((size, size + 1 + draws))
         first, second = pattern.place_of[prior.row], pattern.place_of[prior.col]
         band.values[first[first <= second], (second - first)[first <= second]] = prior.data[first <= second]
-        lights, pixels = (
-            lights_of(self.model, self.frame.grid, self._boxes, self._tables),
-            Pixels(*map(np.ascontiguousarray, arrays)),
-        )
+        lights = lights_of(self.model, self.frame.grid, self._boxes, self._tables)
+        pixels = Pixels._make(np.ascontiguousarray(array) for array in arrays)
         add_normal_equations(lights, self._splines, pixels, pattern.tiles, (band, border, corner))
         corner[:, :size] += np.triu(corner[:, :size], 1).T
         return band, border, corner

@@ -70,7 +70,7 @@ def find_pattern(
     layout.columns(boxes)[:] = column_boxes[:, None]
     for axis, (low, high), shape in zip(splines, ((TOP, BOTTOM), (LEFT, RIGHT)), ((-1, 1), (1, -1)), strict=True):
         for end, step in ((low, -2), (high, 1)):
-            layout.knots(boxes)[..., end] = np.searchsorted(axis.first, np.arange(axis.count) + step).reshape(shape)
+            layout.knots(boxes)[..., end] = np.searchsorted(axis.first, np.arange(axis.knots) + step).reshape(shape)
     layout.rows(boxes)[fields, :height] = np.outer(np.arange(height), (0, 1, 0, 1)) + np.array([0, 0, width, 1])
     present = (boxes[:, :2] < boxes[:, 2:]).all(axis=1)
     boxes = np.clip(boxes + np.array([-radius, 0, radius, radius]), 0, (width, height) * 2)
@@ -87,7 +87,7 @@ def find_pattern(
     np.maximum.at(last, links[0], place_of[links[1]])
     last = np.maximum.accumulate(last[order])
     ends = last[np.minimum(np.arange(PANEL, layout.count + PANEL, PANEL), layout.count) - 1] + 1
-    boxes = (boxes * present[:, None])[order]
+    boxes = (boxes * np.reshape(present, (-1, 1)))[order]
 
     corners = np.stack(np.meshgrid(np.arange(0, width, _TILE[0]), np.arange(0, height, _TILE[1])), axis=-1)
     used = np.add.reduceat(np.add.reduceat(kept, corners[:, 0, 1], 0, int), corners[0, :, 0], 1) > 0

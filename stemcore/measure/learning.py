@@ -129,16 +129,16 @@ def _learn_noise(fit: FrameFit, errors: Errors, places: Ints | None) -> None:
         sds = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2)))
     radius, taps = 0, np.ones(1)
     if places is not None:
-        expected, unit = np.zeros(1), 0.0
+        taken_power: Floats = np.zeros(1)
         for draw in range(_RESIDUAL_DRAWS):
             signs = (2 * (frame.signs >> np.uint64(draw) & np.uint64(1)).astype(np.float32) - 1) * kept
             # A small share of an error, since only the linear part of its effect is wanted.
             taken = 5 * (sum(fit.drawn(errors.local[:, draw] / 5, errors.shapes[:, draw] / 5)) - parts[0] - parts[1])
-            expected = expected + noise.patch_power(signs - old.whiten(taken, frame.usable))
+            taken_power = taken_power + noise.patch_power(signs - old.whiten(taken, frame.usable))
         unit = float(noise.patch_power(signs).mean())
         seen = noise.patch_power(replace(old, sds=sds).whiten(residuals, frame.usable))
         slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing
-        powers = old.spectrum(), seen / unit, expected / (_RESIDUAL_DRAWS * unit)
+        powers = old.spectrum(), seen / unit, taken_power / (_RESIDUAL_DRAWS * unit)
         radius, taps = noise.learn_filter(
             *powers, int(kept.sum()), width, slowest, noise.LARGEST_RADIUS * fit.parts.noise
         )

@@ -97,7 +97,7 @@ def background(model: FrameModel, grid: Grid) -> Floats:
     down, across = (
         sparse.csr_array(
             (axis.values.ravel(), (axis.first[:, None] + np.arange(3)).ravel(), 3 * np.arange(len(axis.first) + 1)),
-            (len(axis.first), axis.count),
+            (len(axis.first), axis.knots),
             np.float32,
         )
         for axis in grid.splines(model.knot_spacing, model.knots.shape)

@@ -49,7 +49,7 @@ class SingleRows:
         fine = replace(model, rows=self.rows(model, fields))
         effects, expected = _effects(fine, Grid((len(self._pixels), self._pixels.shape[1]), 1))
         residuals = (self._pixels - expected) * self._usable
-        for field in np.flatnonzero(fields[:BLUR]):
+        for field in np.flatnonzero(fields[:BLUR]).tolist():
             effect = effects[field] * self._usable
             products, weights = effect * residuals, np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
             seen = self._departures[field] + products.sum(axis=1) / weights

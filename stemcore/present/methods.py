@@ -3,7 +3,7 @@
 from stemcore.data.columns import STEPS, Columns
 from stemcore.models.pixels import pitch_for
 from stemcore.models.result import Result
-from stemcore.models.settings import MENDS
+from stemcore.models.settings import MENDS, WHOLE_FRAME_MENDS
 from stemcore.present.text import covariance_name
 
 CITATION = (
@@ -24,10 +24,11 @@ def _how_columns_were_made(columns: Columns) -> list[str]:
 
 def _mends_in_effect(result: Result) -> list[str]:
     regressions, hierarchical = result.posteriors.keys() - {"hierarchical"}, "hierarchical" in result.posteriors
-    applies = {
-        "bin_large_windows": pitch_for(result.windows.half_widths) > 1,
+    measured = result.measurement is not None
+    applies = dict.fromkeys(WHOLE_FRAME_MENDS, measured) | {
+        "bin_large_windows": pitch_for(result.windows.half_widths) > 1 and not measured,
         "peak_above_background": bool(regressions),
-        "noise_per_site": hierarchical,
+        "noise_per_site": hierarchical and not measured,
         "free_amplitude_spread": hierarchical,
     }
     return [mend for mend in result.settings.mends if applies.get(mend, True)]
@@ -36,6 +37,12 @@ def _mends_in_effect(result: Result) -> list[str]:
 def methods_paragraph(result: Result) -> str:
     windows, settings, columns = result.windows, result.settings, result.windows.columns
     side_a, side_b = (2 * half + 1 for half in windows.half_widths)
+    how = (
+        f"in non-overlapping windows {side_a} and {side_b} pixels wide, "
+        "in which each was fitted by least squares with an elliptical Gaussian"
+    )
+    if result.measurement:
+        how = "with their positions, heights and joint errors from one weighted least-squares fit of the whole frame"
     fitted = {
         "hierarchical": "a Bayesian hierarchical model that treats positions and intensities as unknown",
         "spatial": "Bayesian regression with spatially correlated residuals",
@@ -44,9 +51,7 @@ def methods_paragraph(result: Result) -> str:
     lengths = ", ".join(f"{posterior.draw_count:,} ({model})" for model, posterior in result.posteriors.items())
     sentences = [
         *_how_columns_were_made(columns),
-        f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, "
-        f"in non-overlapping windows {side_a} and {side_b} pixels wide, "
-        "in which each was fitted by least squares with an elliptical Gaussian.",
+        f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
         "was related to the offset of their intensity-weighted centre by "
         f"{'; '.join(fitted[model] for model in result.posteriors)}, "

@@ -18,6 +18,7 @@ from stemcore.models.settings import MODEL_TITLES
 from stemcore.present import tables, text
 from stemcore.present.methods import methods_paragraph
 from stemcore.present.plots import checks, maps, picture, posterior
+from stemcore.present.plots.microscope import microscope_views
 from stemcore.version import __version__
 
 _STYLE = """
@@ -55,7 +56,14 @@ def _figure(figure: go.Figure) -> str:
 
 def report_html(result: Result) -> str:
     title = f"Column displacements in {result.windows.image.name}"
-    body = [_tag("h1", title), *_result(result), *_columns(result), *_chains(result), *_provenance(result)]
+    body = [
+        _tag("h1", title),
+        *_result(result),
+        *_columns(result),
+        *_microscope(result),
+        *_chains(result),
+        *_provenance(result),
+    ]
     head = f'<meta charset="utf-8">{_tag("title", title)}<style>{_STYLE}</style><script>{get_plotlyjs()}</script>'
     return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
 
@@ -104,6 +112,15 @@ def _columns(result: Result) -> list[str]:
         ]
         if any(site.outliers.any() for site in found.sites):
             parts.append(_figure(checks.outliers_figure(backdrop, found)))
+    return parts
+
+
+def _microscope(result: Result) -> list[str]:
+    if result.measurement is None:
+        return [_tag("p", note) for note in text.model_notes(result)]
+    parts = [_tag("h2", "What was learned of the microscope")]
+    for title, view in microscope_views(result.measurement, result.windows.image).items():
+        parts += [_tag("h3", title), _tag("p", view.sentence), *([_figure(view.figure())] if view.figure else [])]
     return parts
 
 

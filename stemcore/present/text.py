@@ -8,7 +8,8 @@ from stemcore.data.columns import Columns
 from stemcore.diagnostics.finding import evidence_text, finding, slope_text
 from stemcore.diagnostics.predictive import PredictiveChecks
 from stemcore.models.result import Result
-from stemcore.models.settings import MODEL_TITLES, PRESETS, FitSettings
+from stemcore.models.settings import MODEL_TITLES, PRESETS, WHOLE_FRAME_MENDS, FitSettings
+from stemcore.present.microscope_text import WINDOWS_ONLY
 
 POSITIONS = "Positions are zero-based (x, y) in pixels of the whole image, with pixel centres at whole numbers."
 COVARIANCE_NAMES = {"dense": "exact (dense)", "sparse": "sparse (Vecchia)"}
@@ -40,8 +41,9 @@ def describe_checks(checks: PredictiveChecks) -> str:
     return (
         f"The mean residual is {a.shape_misfit:.1%} of a column's height in A windows and {b.shape_misfit:.1%} "
         "in B windows. "
-        f"{a.outliers.sum():,} A and {b.outliers.sum():,} B columns are outliers. The reliability of the B heights is "
-        f"{checks.reliability:.2f}: that share of their measured spread is real, and the rest is noise."
+        f"{a.outliers.sum():,} A and {b.outliers.sum():,} B columns are outliers. "
+        f"The reliability of the B differences is {checks.reliability:.2f}: "
+        "that share of their measured variance is real, and the rest is noise."
     )
 
 
@@ -56,9 +58,17 @@ def covariance_name(result: Result) -> str | None:
     return COVARIANCE_NAMES.get(next(iter(result.posteriors.values())).covariance)
 
 
+def model_notes(result: Result) -> list[str]:
+    asked = set(WHOLE_FRAME_MENDS) & set(result.settings.mends)
+    return [WINDOWS_ONLY] if asked and result.measurement is None else []
+
+
 def result_lines(result: Result) -> list[str]:
     windows, form = result.windows, covariance_name(result)
-    lines = [f"Note: {note}" for note in (*windows.image.notes, *windows.columns.notes)]
+    lines = [
+        finding(result),
+        *(f"Note: {note}" for note in (*windows.image.notes, *windows.columns.notes, *model_notes(result))),
+    ]
     lines.append(f"{windows.columns.describe()}.")
     half_a, half_b = windows.half_widths
     preset = describe_preset(result.settings)
@@ -68,7 +78,7 @@ def result_lines(result: Result) -> list[str]:
             "; P(not zero) {}, Bayes factor {}".format(*evidence_text(posterior.evidence)) if posterior.evidence else ""
         )
         lines.append(f"  {MODEL_TITLES[model]:<19} alpha1 = {slope_text(posterior.summaries['alpha1'])}{test}")
-    return [*lines, finding(result), *([slab_caveat(result)] if result.settings.ssvs else [])]
+    return [*lines, *([slab_caveat(result)] if result.settings.ssvs else [])]
 
 
 def reproduction(result: Result) -> tuple[str, str] | None:

@@ -46,7 +46,7 @@ def scanned(scene: Scene, specimen: Floats, rng: np.random.Generator) -> Floats:
     """The specimen as a probe that strays, with a current that flickers, sees it."""
     if scene.jitter or scene.wander or scene.hum:
         y, x = np.indices(specimen.shape)
-        along = x[0] / scene.size - 0.5
+        along = np.arange(specimen.shape[1]) / scene.size - 0.5
         time = y + _LINE_SHARE * along  # in rows
         period = rng.uniform(*_HUM_PERIODS)
         shifts = []

@@ -1,11 +1,15 @@
 """The files that an analysis is shared as. The dashboard's downloads and `stemcore fit` both come from here."""
 
 import io
+import json
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from stemcore.diagnostics.doubts import doubts
+from stemcore.diagnostics.finding import finding
+from stemcore.diagnostics.verdict import verdict_of
 from stemcore.models.parameters import PARAMETERS
 from stemcore.models.posterior import Posterior
 from stemcore.models.result import Result
@@ -15,8 +19,9 @@ from stemcore.store.saved import SUFFIX, analysis_bytes
 from stemcore.version import __version__
 
 REPORT = "report.html"
+RESULT = "result.json"
 SAVED = f"analysis{SUFFIX}"
-FILE_NAMES = ("summary.csv", "columns.csv", SAVED, REPORT, *(f"chains_{model}.nc" for model in MODELS))
+FILE_NAMES = ("summary.csv", "columns.csv", RESULT, SAVED, REPORT, *(f"chains_{model}.nc" for model in MODELS))
 
 
 def exports(result: Result) -> dict[str, Callable[[], bytes]]:
@@ -24,12 +29,18 @@ def exports(result: Result) -> dict[str, Callable[[], bytes]]:
     builders: dict[str, Callable[[], bytes]] = {
         "summary.csv": lambda: csv_bytes(result.summary()),
         "columns.csv": lambda: csv_bytes(result.column_table()),
+        RESULT: partial(_result_bytes, result),
         SAVED: partial(analysis_bytes, result),
         REPORT: partial(_report_bytes, result),
     }
     return builders | {
         f"chains_{model}.nc": partial(netcdf_bytes, posterior) for model, posterior in result.posteriors.items()
     }
+
+
+def _result_bytes(result: Result) -> bytes:
+    plain = {"verdict": verdict_of(result).outcome, "finding": finding(result), "warnings": doubts(result)}
+    return json.dumps(plain, indent=1).encode() + b"\n"
 
 
 def _report_bytes(result: Result) -> bytes:

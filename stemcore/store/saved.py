@@ -21,8 +21,10 @@ from stemcore.models.settings import FEWEST_DRAWS, FitSettings, saved_settings
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 from stemcore.simulate.scene import EXAMPLES
+from stemcore.store.arrays import Arrays
+from stemcore.store.measurement import pack_measurement, unpack_measurement
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 added the measurement, which no analysis of format 1 has
 SUFFIX = ".stemcore"
 _HEADER = "analysis.json"
 _COLUMN_ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps")
@@ -30,7 +32,7 @@ _COLUMN_ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps")
 
 def analysis_bytes(result: Result) -> bytes:
     windows, image, truth = result.windows, result.windows.image, result.truth
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT_VERSION,
         "stemcore": result.version,
         "positions": "zero-based (x, y) in pixels of the whole image, pixel centres at whole numbers",
@@ -52,6 +54,9 @@ def analysis_bytes(result: Result) -> bytes:
     }
     arrays |= {f"windows/fits{site}": windows.fits[site] for site in (A, B)}
     arrays |= {"truth/site": truth.site, "truth/columns": truth.columns} if truth else {}
+    if result.measurement:
+        header["measurement"], measured = pack_measurement(result.measurement)
+        arrays |= measured
     for model, posterior in result.posteriors.items():
         arrays |= {f"{model}/draws/{name}": draws for name, draws in posterior.draws.items()}
         arrays |= {
@@ -74,7 +79,7 @@ def analysis_bytes(result: Result) -> bytes:
 
 def most_bytes(limits: Limits) -> int:
     """Whatever could be fitted within the limits must reopen within them."""
-    return 8 * limits.pixels + 2000 * limits.columns + 300 * limits.draws
+    return 8 * limits.pixels + 4000 * limits.columns + 300 * limits.draws
 
 
 def read_result(file: BinaryIO, name: str, limits: Limits) -> Result:
@@ -82,8 +87,8 @@ def read_result(file: BinaryIO, name: str, limits: Limits) -> Result:
         with zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
             header = json.loads(archive.read(_HEADER)) if size <= most_bytes(limits) else None
-            if header and header["format"] == FORMAT_VERSION:
-                return _unpack(header, _Arrays(archive))
+            if header and header["format"] in range(1, FORMAT_VERSION + 1):
+                return _unpack(header, Arrays(archive))
             newer = header and header["format"] > FORMAT_VERSION
     except InputError as error:
         raise InputError(f"{name} is damaged, or was edited: {error}") from error
@@ -97,22 +102,7 @@ def read_result(file: BinaryIO, name: str, limits: Limits) -> Result:
     raise InputError(f"{name} {cause}.")
 
 
-class _Arrays:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
-
-    def __call__(self, name: str, *shape: int | None, kind: str = "f") -> Any:
-        """None in `shape` allows any length."""
-        # Reading the member whole checks its CRC.
-        values = np.lib.format.read_array(io.BytesIO(self._archive.read(f"{name}.npy")), allow_pickle=False)
-        if values.dtype.kind != kind or any(
-            want not in (None, got) for want, got in zip(shape, values.shape, strict=True)
-        ):
-            raise ValueError(name)
-        return values
-
-
-def _unpack(header: dict[str, Any], read: _Arrays) -> Result:
+def _unpack(header: dict[str, Any], read: Arrays) -> Result:
     described = header["image"]
     image = Image(
         read("pixels", None, None),
@@ -139,7 +129,8 @@ def _unpack(header: dict[str, Any], read: _Arrays) -> Result:
         truth = Truth(values, site, read("truth/columns", len(site), 3))
         if "alpha1" not in values or set(site) != {A, B} or not np.isfinite(truth.columns).all():
             raise ValueError("truth")
-    return Result(windows, settings, posteriors, truth, recipe, str(header["stemcore"]))
+    measurement = unpack_measurement(header["measurement"], read, windows) if "measurement" in header else None
+    return Result(windows, settings, posteriors, truth, recipe, str(header["stemcore"]), measurement)
 
 
 def _unpack_recipe(plain: dict[str, Any], image: Image) -> Recipe:
@@ -156,7 +147,7 @@ def _history_from(recipe: Recipe | None) -> tuple[str, ...]:
     return ("listed",) if recipe.columns_file else ("located",)
 
 
-def _unpack_windows(header: dict[str, Any], read: _Arrays, image: Image, recipe: Recipe | None) -> Windows:
+def _unpack_windows(header: dict[str, Any], read: Arrays, image: Image, recipe: Recipe | None) -> Windows:
     site = read("columns/site", None, kind="i")
     columns = Columns(
         site,
@@ -182,7 +173,7 @@ def _unpack_windows(header: dict[str, Any], read: _Arrays, image: Image, recipe:
 
 
 def _unpack_posterior(
-    model: str, described: dict[str, Any], settings: FitSettings, counts: tuple[int, int], read: _Arrays
+    model: str, described: dict[str, Any], settings: FitSettings, counts: tuple[int, int], read: Arrays
 ) -> Posterior:
     shape = read(f"{model}/draws/alpha1", settings.chains, None).shape
     draws = {name: read(f"{model}/draws/{name}", *shape) for name in parameter_names(model, settings.mends)}

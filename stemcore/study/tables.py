@@ -22,6 +22,17 @@ def _with_error(value: float, error: float, whole: bool) -> str:
     return "{} ({})".format(*rounded((value, error), 5 * error)) if error > 0 else f"{value:.3g}"
 
 
+def _scores(result: StudyResult, setting: str, model: str) -> dict[str, str]:
+    """Of whole images: how often the verdict was found, and how well single displacements were measured."""
+    own = result.alpha1[(result.alpha1["setting"] == setting) & (result.alpha1["model"] == model)]
+    rms = (own["displacement_rms"] ** 2).mean() ** 0.5
+    return {
+        "Found %": f"{100 * (own['verdict'] == 'found').mean():.0f}" if own["verdict"].notna().any() else "",
+        "Displacement rms (px)": "" if pd.isna(rms) else f"{rms:.3f}",
+        "Its cover %": "" if pd.isna(rms) else f"{own['displacement_coverage'].mean():.0f}",
+    }
+
+
 def readable_table(result: StudyResult, setting: str | None = None) -> pd.DataFrame:
     """alpha1 in every setting, or every parameter in one. Monte Carlo standard errors are in brackets."""
     table = with_published(result)
@@ -39,6 +50,8 @@ def readable_table(result: StudyResult, setting: str | None = None) -> pd.DataFr
             shown[ours] = _with_error(row[name], row[f"{name}_se"] * (name != "mean_sd"), name == "coverage")
             if table[f"paper_{name}"].notna().any():
                 shown[papers] = "" if pd.isna(row[f"paper_{name}"]) else f"{row[f'paper_{name}']:g}".replace("-", "−")
+        if setting is None and result.alpha1["verdict"].notna().any():
+            shown |= _scores(result, row["setting"], row["model"])
         rows.append(shown | ({"Unconverged": f"{row['unconverged']:.0f}"} if table["unconverged"].any() else {}))
     return pd.DataFrame(rows)
 

@@ -18,6 +18,8 @@ def headline(analysis: Analysis) -> None:
     st.subheader(analysis.finding(), anchor=False)
     with st.container():
         show_doubts(analysis)
+    if analysis.verdict() == "not_measurable":
+        st.caption("The figures below show what the models gave. They are not a result.")
     for column, (model, found) in zip(st.columns(3), analysis.posteriors.items(), strict=False):
         slope, missed = found.summaries["alpha1"], attenuation(analysis, model)
         about = "corrected for measurement error" if model == "hierarchical" else "not corrected"
@@ -67,14 +69,14 @@ def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
     with st.container():
         if entry and (slopes := entry.sensitivity):
             st.markdown(describe_sensitivity(slopes))
-            chart(posterior.sensitivity_figure(analysis, slopes), "alpha1 under smaller windows and other priors")
+            chart(posterior.sensitivity_figure(analysis, slopes), "alpha1 from other pixels and under other priors")
         elif job and (job.active or job.result):
             _watch_sensitivity(workspace)
         else:
             if job and job.error:
                 st.error(plain(job.error), icon=":material/error:")
             st.markdown(
-                "Refit the hierarchical model with smaller windows, "
+                "Refit the hierarchical model with fewer of the pixels, "
                 "and with the amplitude prior's variance 50% lower and higher."
             )
             if st.button("Check sensitivity", icon=":material/tune:"):

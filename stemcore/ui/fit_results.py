@@ -88,7 +88,9 @@ def _one_window(analysis: Analysis) -> None:
         site = SITE_NAMES.index(st.segmented_control("Site", SITE_NAMES, default=SITE_NAMES[A], required=True))
         index = st.number_input("Column", 0, len(analysis.windows.fits[site]) - 1, 0, width=220)
     chart(checks.window_figure(analysis.checks, site, index), "Data, fit and residual of one window")
-    if {"neighbour_tails", "smooth_trends"} & set(analysis.settings.mends):
+    if analysis.measurement:
+        st.caption("The data are shown as a round column, with the learned shape, rows and background taken out.")
+    elif {"neighbour_tails", "smooth_trends"} & set(analysis.settings.mends):
         st.caption("The neighbours' tails and any trend in the background have been taken out of the data.")
 
 
@@ -97,7 +99,8 @@ def _checks(analysis: Analysis) -> None:
     assert found is not None
     st.markdown(describe_checks(found))
     cached_chart(found, "The mean residual of the A and the B windows", checks.mean_residual_figure)
-    st.caption("A pattern in the mean residual shows how the columns differ from a round Gaussian.")
+    shape = "their learned shape" if analysis.measurement else "a round Gaussian"
+    st.caption(f"A pattern in the mean residual shows how the columns differ from {shape}.")
     variograms = [site.variogram for site in found.sites]
     chart(checks.variograms_figure(variograms, "counts", "The model"), "Residual variograms beside the model's")
     st.caption("Points far from the curve mean that the noise is not as the model assumes.")

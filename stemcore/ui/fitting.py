@@ -13,9 +13,7 @@ from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
 
 # Draws and warm-up of each chain.
 _LENGTHS = {"Quick": (200, 120), "Standard": (None, FitSettings.warmup), "Thorough": (4000, 500)}
-PRESET_HELP = (
-    "Default: the published model, mended so that its intervals hold on real frames. Paper: exactly as published."
-)
+PRESET_HELP = "Default: the published model on a fit that learns the microscope. Paper: exactly as published."
 
 
 def choose_settings(workspace: Workspace) -> None:

@@ -5,15 +5,22 @@ import streamlit as st
 from stemcore.data.recipe import EDITED_COLUMNS
 from stemcore.present.methods import methods_paragraph
 from stemcore.present.text import POSITIONS, reproduction
-from stemcore.store.exports import REPORT, SAVED, exports
+from stemcore.store.exports import REPORT, RESULT, SAVED, exports
 from stemcore.workflow.analysis import Analysis
 
-_LABELS = {REPORT: "Report", SAVED: "Whole analysis", "summary.csv": "Summary table", "columns.csv": "Columns table"}
+_LABELS = {
+    REPORT: "Report",
+    SAVED: "Whole analysis",
+    "summary.csv": "Summary table",
+    "columns.csv": "Columns table",
+    RESULT: "Verdict",
+}
 _ABOUT = {
     REPORT: "One HTML file with the figures, settings and methods. It opens without the internet.",
     SAVED: "Upload it to come back to exactly this point.",
     "summary.csv": "Every parameter of every model, with lengths in pixels.",
     "columns.csv": POSITIONS,
+    RESULT: "The verdict, the finding and the warnings, as JSON.",
 }
 
 

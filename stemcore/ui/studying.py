@@ -18,9 +18,14 @@ from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.study_form import choose_study
 from stemcore.ui.widgets import acting, cached_chart, chart, plain, progress_row, remembered, table
 
-_GROUP_TITLES = {"table2": "The paper's table 2", "tableS1": "Its table S1", "crowded": "Crowded lattices"}
+_GROUP_TITLES = {
+    "table2": "The paper's table 2",
+    "tableS1": "Its table S1",
+    "crowded": "Crowded lattices",
+    "faults": "A microscope's faults",
+}
 _REGENERATE = """stemcore study --preset paper --settings table2,tableS1,crowded --out study/paper
-stemcore study --preset default --settings table2,crowded --out study/default"""
+stemcore study --preset default --automatic --settings faults,crowded,table2 --out study/default"""
 
 
 def show(workspace: Workspace) -> None:
@@ -54,10 +59,12 @@ def _precomputed(workspace: Workspace) -> None:
     )
     labelled = {f"{preset.capitalize()} preset": result for preset, result in results.items()}
     chart(
-        remembered(results["paper"], "both", lambda: bias_and_coverage_figure(labelled)),
+        remembered(next(iter(results.values())), "both", lambda: bias_and_coverage_figure(labelled)),
         "Bias and coverage of each model under each preset",
     )
-    preset = st.segmented_control("Preset", list(results), default="paper", required=True, format_func=str.capitalize)
+    preset = st.segmented_control(
+        "Preset", list(results), default=next(iter(results)), required=True, format_func=str.capitalize
+    )
     _details(results[preset])
     st.code(_REGENERATE, language="bash")
 

@@ -11,6 +11,7 @@ _EXAMPLES = {
     "clean": "Noise like that of a good frame",
     "noisy": "Nearly twice the noise: watch the regressions shrink",
     "rotated": "Crowded and turned 30°, with shot noise, a detector offset and a sloping background",
+    "faulty": "What a real microscope does: skirts, straying rows, hum, flicker, contamination and a slow detector",
 }
 
 

@@ -16,7 +16,10 @@ from stemcore.ui.widgets import acting, chart, plain, remembered
 
 def choose_windows(workspace: Workspace, snapshot: Snapshot) -> None:
     assert snapshot.columns is not None
-    st.markdown("The model sees only the pixels in a square window round each column. No pixel may be in two windows.")
+    st.markdown(
+        "The published model sees only the pixels in a square window round each column, and no pixel may be in two. "
+        "The default preset fits the whole frame, and uses the windows to check that fit."
+    )
     picture, side = st.columns([5, 2], gap="medium")
     with side:
         _controls(workspace, snapshot)
@@ -68,7 +71,7 @@ def _controls(workspace: Workspace, snapshot: Snapshot) -> None:
 
 
 def model_checks(windows: Windows) -> None:
-    st.header("Do the model's assumptions hold here?", anchor=False)
+    st.header("Do the published model's assumptions hold here?", anchor=False)
     shape, noise, displacement = st.tabs(
         ["Column shape", "Pixel noise", "Displacements"], key="assumptions", on_change="rerun"
     )

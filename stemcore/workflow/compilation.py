@@ -1,6 +1,6 @@
 """Compile the kernels before they are needed. `python -m stemcore.warmup` does so, and then exits.
 
-numba compiles on one core, so where there are two, a second process takes the moves of the columns.
+numba compiles on one core, so where there are two, a second process takes the sampler on windows.
 """
 
 import atexit
@@ -18,7 +18,7 @@ import numpy as np
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.windows import place_windows
 from stemcore.models import correlation
-from stemcore.models.kernels import column_moves, joint_moves, records, sweeps
+from stemcore.models.kernels import column_moves, joint_moves, records
 from stemcore.models.pixels import WindowPixels
 from stemcore.models.priors import make_priors
 from stemcore.models.settings import FitSettings
@@ -30,6 +30,7 @@ from stemcore.workflow.sampler import fit
 
 _PACKAGE = Path(__file__).parents[1]
 _HELPER_FLAG = "--moves"
+_LAST_KERNELS = {"run_hierarchical": "models", "run_measured": "models", "add_normal_equations": "measure"}
 _starting, _filling = threading.Lock(), threading.Lock()
 
 
@@ -53,7 +54,7 @@ def _start() -> threading.Event:
     def load() -> None:
         try:
             fill_cache()
-            _fit_a_small_image("hierarchical", "spatial")
+            _fit_a_small_image("default", "hierarchical", "spatial")
         finally:
             ready.set()
 
@@ -63,8 +64,8 @@ def _start() -> threading.Event:
 
 def _cache_is_empty() -> bool:
     """False too where no cache can be written, since another process could then hand nothing over."""
-    folder = cache_folder(_PACKAGE / "models" / "kernels")
-    return folder is not None and not any(folder.rglob("*run_hierarchical*.nbi"))
+    folders = {name: cache_folder(_PACKAGE / package / "kernels") for name, package in _LAST_KERNELS.items()}
+    return any(folder is not None and not any(folder.rglob(f"*{name}*.nbi")) for name, folder in folders.items())
 
 
 def _child(*arguments: str) -> subprocess.Popen[bytes]:
@@ -76,9 +77,12 @@ def _child(*arguments: str) -> subprocess.Popen[bytes]:
     return child
 
 
-def _fit_a_small_image(*models: str) -> None:
+def _fit_a_small_image(preset: str, *models: str) -> None:
     image, _ = simulate_image(Scene(generator="realistic", side=7, spacing=26.0, sigma=50.0))
-    fit(place_windows(image, locate_columns(image)), FitSettings(models=models, chains=1, draws=10, warmup=0))
+    fit(
+        place_windows(image, locate_columns(image)),
+        FitSettings(models=models, preset=preset, chains=1, draws=10, warmup=0),
+    )
 
 
 def update_types() -> tuple[Any, Any]:
@@ -104,11 +108,10 @@ def _compile_moves() -> None:
 
 def _compile_all() -> None:
     helper = _child(_HELPER_FLAG) if available_cores() > 1 and _cache_is_empty() else None
-    _fit_a_small_image("spatial")
+    _fit_a_small_image("default", "hierarchical", "spatial")
     if helper:
-        _compile(sweeps.update_process_layer, sweeps.draw_spreads, sweeps.draw_amplitude_means)
         helper.wait()
-    _fit_a_small_image("hierarchical")
+    _fit_a_small_image("paper", "hierarchical")
 
 
 def main() -> None:

@@ -70,13 +70,21 @@ class Outcome:
     slopes: dict[str, Summary] = field(default_factory=dict)
     finding: str = ""
     warnings: tuple[str, ...] = ()
+    verdict: str = ""
 
 
 def analyse_in_batch(recipe: Recipe, settings: FitSettings, report: bool) -> Outcome:
     try:
         analysis = analyse(recipe, settings, jobs=1)
         slopes = {model: posterior.summaries["alpha1"] for model, posterior in analysis.posteriors.items()}
-        return Outcome("", result_files(analysis, report), slopes, analysis.finding(), tuple(analysis.warnings()))
+        return Outcome(
+            "",
+            result_files(analysis, report),
+            slopes,
+            analysis.finding(),
+            tuple(analysis.warnings()),
+            analysis.verdict(),
+        )
     except InputError as error:
         return Outcome(str(error))
     except Exception as error:  # whatever one image does, the others must finish

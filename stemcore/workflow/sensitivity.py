@@ -5,6 +5,7 @@ from dataclasses import replace
 from stemcore.data.windows import SMALLEST_HALF_WIDTH
 from stemcore.locate.windows import place_windows
 from stemcore.models.posterior import Summary
+from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.sampler import Sampler
 
@@ -16,7 +17,11 @@ def sensitivity_samplers(analysis: Analysis) -> dict[str, Sampler]:
     settings = replace(analysis.settings, models=("hierarchical",), draws=min(analysis.settings.draws or 500, 500))
     samplers = {}
     a, b = (max(half - 1, SMALLEST_HALF_WIDTH) for half in windows.half_widths)
-    if (a, b) != windows.half_widths:
+    if analysis.measurement:
+        # The windows' size has no part in alpha1 once the whole frame is measured.
+        alone = replace(settings, omit=(*settings.omit, *WHOLE_FRAME_MENDS))
+        samplers["Windows alone, with round columns and an exact scan"] = Sampler(windows, alone)
+    elif (a, b) != windows.half_widths:
         samplers[f"Smaller windows ({a}, {b})"] = Sampler(
             place_windows(windows.image, windows.columns, (a, b)), settings
         )

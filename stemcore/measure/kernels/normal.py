@@ -95,7 +95,7 @@ def _add_knots(splines: tuple[Splines, Splines], box: Ints, knot_slots: Ints, ja
         for k in range(box[LEFT], box[RIGHT]):
             for m in range(3):
                 for n in range(3):
-                    slot = knot_slots[(down.first[i] + m) * across.count + across.first[k] + n]
+                    slot = knot_slots[(down.first[i] + m) * across.knots + across.first[k] + n]
                     if slot >= 0:
                         jacobian[pixel, slot] = down.values[i, m] * across.values[k, n]
             pixel += 1
@@ -146,7 +146,7 @@ def add_normal_equations(
     raw, white = np.empty((largest, widest), np.float32), np.empty((largest, widest), np.float32)
     gram = np.empty((widest, widest), np.float32)
     by_site = np.empty((largest, len(lights.tables), lights.tables.shape[3]), np.float32)
-    slot_of, box = np.full(tiles.count, -1), np.empty(4, np.int64)
+    slot_of, box = np.full(tiles.unknowns, -1), np.empty(4, np.int64)
     row_slots = slot_of[tiles.first_row :].reshape((ROW_FIELDS, -1))
     for t in range(len(tiles.boxes)):
         tile, members = tiles.boxes[t], tiles.members[tiles.starts[t] : tiles.starts[t + 1]]

@@ -34,7 +34,7 @@ class Splines(NamedTuple):
 
     first: Ints
     values: Floats  # (pixels, 3)
-    count: int
+    knots: int
 
 
 class Pixels(NamedTuple):
@@ -59,7 +59,7 @@ class Tiles(NamedTuple):
     members: Ints
     first_knot: int
     first_row: int
-    count: int
+    unknowns: int
 
 
 class Band(NamedTuple):

@@ -117,7 +117,9 @@ def column_posterior(
     B heights and offsets are the chains'. Positions and displacements are as measured, so no lattice pulls on them.
     """
     measurement, found = problem.measurement, problem.regressors
-    heights, offsets = (sum(chain.moments[part] for chain in chains) / (draws * len(chains)) for part in (0, 1))
+    heights, offsets = (
+        np.sum([chain.moments[part] for chain in chains], axis=0) / (draws * len(chains)) for part in (0, 1)
+    )
     mean_offsets, covariance = found.offsets + offsets[:, 0], np.zeros((len(found.offsets), 4, 4))
     covariance[:, :2, :2] = offsets[:, 1:] - offsets[:, 0, :, None] * offsets[:, 0, None]
     covariance[:, :2, :2] += np.mean(found.scale_errors**2) * mean_offsets[:, :, None] * mean_offsets[:, None]

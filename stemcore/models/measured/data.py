@@ -32,6 +32,10 @@ def lattice_covariances(values: Floats, cells: Ints, steps: Ints) -> Floats:
     return np.asarray(covariances * np.where(steps.any(axis=1), 1 - _LEAST_OWN, 1))
 
 
+def _independent(steps: Ints) -> Floats:
+    return np.where(np.any(steps, axis=1), 0.0, 1.0)
+
+
 def _whitener(template: Process, correlations: Floats) -> sparse.csr_array:
     """U, where UᵀU is the inverse of this correlation."""
     root = correlation.factored_by(template, lambda process: factor_correlation(process, correlations)).root
@@ -53,7 +57,7 @@ def _true_correlation(template: Process, steps: Ints, standard: Floats, errors: 
     `standard` are the heights about their trend, over their errors' sds. Thickness makes heights alike over many
     cells. Taken for independent, that would pass for differences between neighbours.
     """
-    own, distances = 1.0 * ~steps.any(axis=1), template.distances / unit
+    own, distances = _independent(steps), template.distances / unit
     excess = max(float(np.mean(standard**2)) - 1, 0.1)
 
     def deviance(shape: Floats, share: float, variance: float) -> float:
@@ -86,7 +90,8 @@ def measured_data(found: Regressors, columns: Columns, dense: bool, smooth_trend
     template, steps = correlation.lay_out(b_cells, vectors, dense=False), correlation.lag_steps(b_cells, vectors, False)
     errors = lattice_covariances(found.height_errors / found.height_sds, b_cells, steps)
     errors /= errors.max()
-    trend, true = np.zeros(columns.n_b), 1.0 * ~steps.any(axis=1)
+    trend: Floats = np.zeros(columns.n_b)
+    true = _independent(steps)
     if smooth_trends:
         points = columns.positions[columns.rows[B]]
         trend = fit_surface(points, found.heights)(points)

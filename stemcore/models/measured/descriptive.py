@@ -68,7 +68,7 @@ class Descriptive:
             group = kind % len(self.noise)
             (mean, covariance), first = self.noise[group], len(_SHARED) + 3 * group
             points = mean + np.einsum("dq,pq->dp", kicks[:, first : first + 3], np.linalg.cholesky(covariance))
-            draws[:, [R_PIX + kind, RHO_PIX + kind]] = [noise_at(*point[:2], self.pitch) for point in points]
+            draws[:, [R_PIX + kind, RHO_PIX + kind]] = [noise_at(point[0], point[1], self.pitch) for point in points]
             draws[:, SIGMA + kind] = np.exp(points[:, 2])
 
 

@@ -19,7 +19,8 @@ def measurement_for(windows: Windows, settings: FitSettings, jobs: int = 1) -> M
     asked = [mend in settings.mends for mend in WHOLE_FRAME_MENDS]
     if not any(asked):
         return None
-    parts = Parts(*asked, "smooth_trends" in settings.mends)
+    shape, rows, background, noise = asked
+    parts = Parts(shape, rows, background, noise, "smooth_trends" in settings.mends)
     with _locks.setdefault(windows, threading.Lock()):
         known, image, columns = _known.setdefault(windows, {}), windows.image, windows.columns
         if parts not in known:

@@ -3,8 +3,10 @@
 from collections.abc import Generator
 from dataclasses import replace
 
+from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.ui.session.fit_cache import Key
 from stemcore.ui.session.jobs import Job
+from stemcore.ui.session.measure_runner import MEASURING
 from stemcore.ui.session.runner import Runner, Update, wait_for_kernels
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.workflow.analysis import Analysis
@@ -41,6 +43,7 @@ def _fit(
     if earlier:
         earlier.finished.wait()  # it may be in the middle of a round with these same chains
     yield from wait_for_kernels()
+    yield Update(MEASURING if set(WHOLE_FRAME_MENDS) & set(sampler.settings.mends) else "Starting")
     for progress in sampler.run(draws):
         traces = {model: trace for model, trace in sampler.alpha1_traces().items() if trace.size}
         yield Update(_fit_text(progress), progress.fraction, progress.seconds_left, traces)

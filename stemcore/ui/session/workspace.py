@@ -12,6 +12,7 @@ from stemcore.ui.session.fit_cache import Entry, FitCache, Key, draws_of
 from stemcore.ui.session.fit_runner import FitRunner
 from stemcore.ui.session.history import History
 from stemcore.ui.session.jobs import Queue
+from stemcore.ui.session.measure_runner import MeasureRunner
 from stemcore.ui.session.sensitivity_runner import SensitivityRunner
 from stemcore.ui.session.snapshot import Snapshot, snapshot_from_saved, snapshot_from_upload
 from stemcore.ui.session.study_runner import StudyRunner
@@ -27,6 +28,7 @@ class Workspace:
         self.error = self.notice = ""  # each is shown once, on the next run
         self.history, self.fits = History(), FitCache()
         self.fit_runner = FitRunner(queue, watched)
+        self.measure_runner = MeasureRunner(queue, watched)
         self.sensitivity_runner = SensitivityRunner(queue, watched)
         self.study_runner = StudyRunner(queue, watched)
         self.opened_study: StudyResult | None = None
@@ -89,6 +91,14 @@ class Workspace:
     def sample_more(self) -> None:
         assert self.analysis is not None
         self.start_fit(2 * draws_of(self.analysis))
+
+    def start_measuring(self, again: bool = False) -> None:
+        """Once for the present windows and mends, unless it is asked for `again` after it was stopped."""
+        assert self.snapshot is not None and self.snapshot.windows is not None
+        self.limits.require(
+            "columns", int(self.snapshot.windows.columns.used.sum()), "The image has", "choose a smaller region"
+        )
+        self.measure_runner.ask_for(self.snapshot.windows, self.settings, again)
 
     def start_sensitivity(self) -> None:
         assert self.analysis is not None and self.entry is not None

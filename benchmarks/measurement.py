@@ -1,0 +1,82 @@
+"""What the whole-frame measurement holds fixed, and how it does on frames from another simulator."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+import stemcore
+from benchmarks.common import public_data
+from stemcore import FitSettings, Image
+from stemcore.measure import learning
+from stemcore.measure.fields import FieldPrior
+from stemcore.measure.gauss_newton import FrameFit
+from stemcore.measure.whole_frame import measure
+from stemcore.models.measured.regressors import measured_regressors
+from stemcore.simulate.scene import ALL_FAULTS
+
+_SETTINGS = FitSettings(models=("hierarchical",), chains=2, draws=1000)
+
+
+def _slopes(image: Image) -> np.ndarray:
+    return stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), _SETTINGS, jobs=1).draws()
+
+
+def _misjudged(priors: float = 1.0, noise: float = 1.0) -> AbstractContextManager[Any]:
+    """The last step of a measurement takes its learned variances times these factors."""
+    step = FrameFit.step
+
+    def scaled(prior: FieldPrior) -> FieldPrior:
+        return replace(prior, variances=priors * prior.variances, precision=prior.precision / priors)
+
+    def misjudging(fit: FrameFit, draws: int, choose_groups: bool) -> Any:
+        if draws == learning.DRAWS:
+            fit.background_prior = scaled(fit.background_prior)
+            fit.row_priors = {field: scaled(prior) for field, prior in fit.row_priors.items()}
+            fit.noise = replace(fit.noise, sds=np.sqrt(noise) * fit.noise.sds)
+        return step(fit, draws, choose_groups)
+
+    return mock.patch.object(FrameFit, "step", misjudging)
+
+
+def fixed_variances() -> Iterator[str]:
+    """The noise and the priors of the rows and the background are held at estimates. Misjudge them on purpose."""
+    changes = {
+        "priors' variances halved": {"priors": 0.5},
+        "priors' variances doubled": {"priors": 2.0},
+        "noise's variance up a quarter": {"noise": 1.25},
+    }
+    images = {
+        "all faults": stemcore.simulate_image(ALL_FAULTS, seed=0)[0],
+        "PMN": stemcore.read_image(public_data() / "pmn/pmn.npy"),
+    }
+    for name, image in images.items():
+        usual = _slopes(image)
+        for change, factors in changes.items():
+            with _misjudged(**factors):
+                slopes = _slopes(image)
+            yield (
+                f"{name}, {change}: alpha1 moves by {slopes.mean() - usual.mean():+.4f}, "
+                f"its sd by {slopes.std() / usual.std() - 1:+.0%}"
+            )
+
+
+def other_frames() -> Iterator[str]:
+    for name in ("frames/skirt", "frames/wander", "frames/all_faults", "frames/layers", "cases/steep_background"):
+        image = stemcore.read_image(public_data() / f"{name}.tif")
+        columns, points = stemcore.locate_columns(image), pd.read_csv(public_data() / f"{name}.csv")[["x", "y"]]
+        measurement = measure(image, columns)
+        true = points.to_numpy()[KDTree(points).query(measurement.columns[:, :2])[1]]
+        expected = true[: columns.n_a] - true[columns.n_a :][columns.neighbours].mean(axis=1)
+        found = measured_regressors(measurement, columns)
+        errors, sds = found.displacements - expected, np.sqrt(np.einsum("npp->np", found.displacement_covariances))
+        yield f"{name}: rms {np.sqrt(np.mean(errors**2)):.3f} px, coverage {np.mean(np.abs(errors) < 1.96 * sds):.1%}"
+        if name.endswith("layers"):
+            stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
+            kept = (stripes * found.displacements).mean(axis=0) / (stripes * expected).mean(axis=0)
+            yield f"  the stripes keep {kept[0]:.1%} of their size in x and {kept[1]:.1%} in y"

@@ -1,0 +1,97 @@
+"""A measurement in a saved analysis: a part of the header, and arrays under `measurement/`."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from stemcore.data.image import Region
+from stemcore.data.windows import Windows
+from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE
+from stemcore.measure.measurement import Measurement, Strip
+from stemcore.measure.model import FrameModel, knot_counts
+from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
+from stemcore.store.arrays import Arrays
+
+_PLAIN = ("region", "transposed", "signs", "hum_period", "settled")
+_ARRAYS = ("columns", "errors", "own_variances", "level", "spikes")
+_MODEL_PLAIN, _MODEL_ARRAYS = ("reach", "knot_spacing", "pedestal"), ("site", "columns", "shapes", "rows", "knots")
+_LONGEST_REACH = 100  # times the narrowest width: the tables that draw a shape grow with the square of this
+
+
+def pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header: dict[str, Any] = {name: getattr(measurement, name) for name in _PLAIN} | {"strips": []}
+    arrays = {name: getattr(measurement, name) for name in _ARRAYS}
+    for number, strip in enumerate(measurement.strips):
+        plain = {name: getattr(strip.model, name) for name in _MODEL_PLAIN}
+        header["strips"].append(plain | {"span": strip.span, "shown": strip.shown})
+        arrays |= {f"strip{number}/{name}": getattr(strip.model, name) for name in _MODEL_ARRAYS}
+        arrays[f"strip{number}/shape_errors"] = strip.shape_errors
+    return header, {f"measurement/{name}": values for name, values in arrays.items()}
+
+
+def unpack_measurement(header: dict[str, Any], read: Arrays, windows: Windows) -> Measurement:
+    """The kernels do not check their bounds, so everything that they index by is checked here."""
+    site, region = (
+        windows.columns.site[np.concatenate(windows.columns.rows)],
+        Region.within(windows.image, header["region"]),
+    )
+    errors, spikes = (
+        _finite(read("measurement/errors", None, len(site), 3)),
+        read("measurement/spikes", None, 2, kind="i"),
+    )
+    sides, transposed, (x_sign, y_sign) = (
+        (region.y1 - region.y0, region.x1 - region.x0),
+        header["transposed"] is True,
+        header["signs"],
+    )
+    rows, length = sides[::-1] if transposed else sides
+    strips = tuple(
+        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), len(windows.columns.rows)))
+        for number, plain in enumerate(header["strips"])
+    )
+    edges = [0, *(edge for strip in strips for edge in strip.shown), length]
+    joined = edges[::2] == edges[1::2] and all(strip.span[1] <= length for strip in strips)
+    if not (joined and len(errors) > 1 and {x_sign, y_sign} <= {1, -1} and ((spikes >= 0) & (spikes < sides)).all()):
+        raise ValueError("measurement")
+    return Measurement(
+        site=site,
+        columns=_finite(read("measurement/columns", len(site), 3)),
+        errors=errors,
+        own_variances=_finite(read("measurement/own_variances", len(site), 3)),
+        level=_finite(read("measurement/level", 1 + len(errors))),
+        region=region,
+        transposed=transposed,
+        signs=(int(x_sign), int(y_sign)),
+        strips=strips,
+        hum_period=None if header["hum_period"] is None else float(header["hum_period"]),
+        spikes=spikes,
+        settled=header["settled"] is True,
+    )
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise ValueError("measurement")
+    return values
+
+
+def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[int, int, int]) -> Strip:
+    (rows, draws, sites), (start, stop), (first, last) = sizes, map(int, plain["span"]), map(int, plain["shown"])
+    reach, spacing, pedestal = _finite(np.array([plain[key] for key in _MODEL_PLAIN], float)).tolist()
+    site, shapes = read(f"{name}/site", None, kind="i"), _finite(read(f"{name}/shapes", sites, SHAPE_SIZE))
+    in_order = all(low <= high for low, high in itertools.pairwise((0, start, first, last, stop)))
+    drawable = (
+        0 < reach < min(_LONGEST_REACH * np.exp(shapes[:, LOG_WIDTH].min()), 1000)
+        and np.abs(shapes[:, ELLIPSE]).max() <= 0.5
+    )
+    if not (in_order and drawable and spacing > 0 and set(site) <= set(range(sites))):
+        raise ValueError("strip")
+    columns, fields = _finite(read(f"{name}/columns", len(site), 3)), _finite(read(f"{name}/rows", ROW_FIELDS, rows))
+    if max(np.abs(columns[:, :2]).max(), np.abs(fields[:2]).max()) > 1e6:
+        raise ValueError("strip")
+    knots = _finite(read(f"{name}/knots", *knot_counts((rows, stop - start), spacing)))
+    model = FrameModel(
+        site, columns.astype(float), shapes.astype(float), reach, fields.astype(float), knots, spacing, pedestal
+    )
+    return Strip((start, stop), (first, last), model, _finite(read(f"{name}/shape_errors", draws, sites, SHAPE_SIZE)))

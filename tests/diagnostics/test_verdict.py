@@ -1,0 +1,64 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import stemcore
+from stemcore.simulate.scene import ALL_FAULTS, CROWDED
+from stemcore.store.exports import exports
+
+SCENE = replace(CROWDED, side=12, alpha1=-0.4)
+LONG_ENOUGH = stemcore.FitSettings(models=("hierarchical", "simple"), draws=700)
+DIRECTIONS = ("away from", "towards", "alpha1 = ")
+
+
+def analyse(image, settings=LONG_ENOUGH):
+    return stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), settings)
+
+
+def simulated(scene=SCENE, **changes):
+    return stemcore.simulate_image(replace(scene, **changes), seed=0)[0]
+
+
+def assert_not_measurable(analysis, reason):
+    assert analysis.verdict() == "not_measurable"
+    assert analysis.finding().startswith("Not measurable in this image")
+    assert reason in analysis.finding()
+    assert not any(words in analysis.finding() for words in DIRECTIONS)
+
+
+def test_a_slope_is_found_through_every_fault_and_no_fault_is_warned_of():
+    analysis = analyse(simulated(ALL_FAULTS, side=12, alpha1=-0.4))
+    assert analysis.finding().startswith("Found: A columns are displaced away from")
+    assert abs(analysis.draws().mean() + 0.4) < 3 * analysis.draws().std()
+    assert [warning for warning in analysis.warnings() if "converged" not in warning] == []
+    written = json.loads(exports(analysis)["result.json"]())
+    assert written == {"verdict": "found", "finding": analysis.finding(), "warnings": list(analysis.warnings())}
+
+
+def test_no_slope_is_not_found_and_a_size_is_ruled_out():
+    analysis = analyse(simulated(alpha1=0.0))
+    assert analysis.verdict() == "not_found"
+    assert 0.03 < float(analysis.finding().split("larger in size than ")[1].rstrip(".")) < 0.15
+
+
+def test_equal_b_columns_show_nothing():
+    assert_not_measurable(analyse(simulated(sigma_beta_B=0.0), replace(LONG_ENOUGH, draws=60)), "told from noise")
+
+
+def test_short_chains_state_no_direction():
+    assert_not_measurable(analyse(simulated(), replace(LONG_ENOUGH, draws=20, warmup=20)), "take more draws")
+
+
+def test_two_materials_state_no_direction():
+    film, substrate = (simulated(mu_beta_B=height, sigma_beta_B=80.0).pixels for height in (1100.0, 1900.0))
+    image = stemcore.Image(np.where(np.arange(len(film))[:, None] < len(film) // 2, film, substrate))
+    assert_not_measurable(analyse(image, replace(LONG_ENOUGH, draws=60)), "two materials")
+
+
+@pytest.mark.parametrize(("fault", "cause"), [({"jitter": 0.8}, "jittering scan rows"), ({"blur": 1.5}, "filtered")])
+def test_the_paper_preset_names_the_fault_that_it_does_not_model(fault, cause):
+    settings = stemcore.FitSettings(preset="paper", models=("hierarchical",), chains=2, draws=60, warmup=60)
+    about_noise = [warning for warning in analyse(simulated(**fault), settings).warnings() if "The noise" in warning]
+    assert [cause in warning for warning in about_noise] == [True]

@@ -1,0 +1,44 @@
+"""Small frames with known columns, and how far a measurement is from them."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+import stemcore
+from stemcore.measure.whole_frame import measure
+from stemcore.models.measured.regressors import measured_regressors
+from stemcore.simulate.scene import CROWDED
+
+SMALL = replace(CROWDED, side=12)
+
+
+def measured(image):
+    columns = stemcore.locate_columns(image)
+    return measure(image, columns), columns
+
+
+@cache
+def frame(**faults):
+    image, truth = stemcore.simulate_image(replace(SMALL, **faults), seed=0)
+    return image, truth, *measured(image)
+
+
+def displacements(measurement, columns, true_points):
+    """As measured, the truth, and the stated sd."""
+    found = measured_regressors(measurement, columns)
+    true = true_points[KDTree(true_points[:, :2]).query(measurement.columns[:, :2])[1], :2]
+    expected = true[: columns.n_a] - true[columns.n_a :][columns.neighbours].mean(axis=1)
+    return found.displacements, expected, np.sqrt(np.einsum("npp->np", found.displacement_covariances))
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def assert_calibrated(measurement, columns, true_points, worst):
+    found, expected, sds = displacements(measurement, columns, true_points)
+    assert rms(found - expected) < worst
+    # Errors are shared along a row of cells, so count a quarter of them as independent; allow three standard errors.
+    assert abs(np.log(rms((found - expected) / sds))) < 3 / np.sqrt(2 * found.size / 4)

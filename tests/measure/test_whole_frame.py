@@ -1,0 +1,117 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import stemcore
+from stemcore.data.render import render_columns
+from stemcore.diagnostics.microscope import microscope_of
+from stemcore.measure import strips
+from stemcore.measure.parts import Parts
+from stemcore.measure.support import has_quiet_gaps
+from stemcore.measure.whole_frame import measure, measure_sites
+from stemcore.simulate.scene import ALL_FAULTS
+from tests.measure.frames import SMALL, assert_calibrated, frame, measured, rms
+
+EVERY_FAULT = {name: getattr(ALL_FAULTS, name) for name in (*ALL_FAULTS.faults, "gain")}
+
+
+@pytest.mark.parametrize(
+    ("faults", "worst"),
+    [
+        ({}, 0.06),
+        ({"skirt": 0.3}, 0.06),
+        ({"ellipticity": 1.2}, 0.06),
+        ({"jitter": 0.5}, 0.06),
+        ({"wander": 0.5}, 0.06),
+        ({"background_slope": 4000.0}, 0.1),
+        ({"lag": 1.0}, 0.06),
+        (EVERY_FAULT, 0.1),
+    ],
+    ids=lambda value: "+".join(value) if isinstance(value, dict) else None,
+)
+def test_displacements_are_precise_and_their_errors_hold(faults, worst):
+    _, truth, measurement, columns = frame(**faults)
+    assert measurement.settled
+    assert_calibrated(measurement, columns, truth.columns, worst)
+
+
+def learned(**faults):
+    image, _, measurement, _ = frame(**faults)
+    return microscope_of(measurement, image)
+
+
+def test_a_perfect_microscope_is_learned_as_one():
+    microscope = learned()
+    assert not microscope.has_rows
+    assert [shape.width for shape in microscope.shapes] == pytest.approx([SMALL.psi_A, SMALL.psi_B], rel=0.01)
+    assert max(shape.ellipticity for shape in microscope.shapes) < 1.01
+    assert np.abs(microscope.correlations[:, 1]).max() < 0.03
+    assert microscope.noise_sds**2 == pytest.approx(SMALL.gain * microscope.levels, rel=0.15)
+
+
+def test_each_fault_is_learned_at_its_size():
+    assert learned(jitter=0.5).jitter == pytest.approx(0.5, rel=0.2)
+    assert learned(wander=0.5).wander > 2 * learned(wander=0.5).jitter
+    assert learned(skirt=0.3).shapes[0].skirt > 0.02
+    shape = learned(ellipticity=1.2).shapes[0]
+    assert (shape.ellipticity, shape.angle_deg) == pytest.approx((1.2, 30), rel=0.05)
+    assert learned(lag=1.0).correlations[:, 1] == pytest.approx([np.exp(-1), 0], abs=0.05)
+
+
+def test_the_fast_axis_is_found():
+    image, truth, upright, _ = frame(jitter=0.5)
+    measurement, columns = measured(stemcore.Image(image.pixels.T))
+    assert (upright.transposed, measurement.transposed) == (False, True)
+    assert_calibrated(measurement, columns, truth.columns[:, [1, 0]], 0.06)
+
+
+def test_a_part_that_is_left_out_is_not_learned():
+    image, _, _, columns = frame(**EVERY_FAULT)
+    microscope = microscope_of(measure(image, columns, Parts(shape=False, rows=False)), image)
+    assert not microscope.has_rows
+    assert [(shape.ellipticity, shape.skirt) for shape in microscope.shapes] == [(1, 0), (1, 0)]
+
+
+def test_spikes_and_scattered_gaps_are_masked():
+    image, truth, _, whole = frame()
+    pixels, rng = image.pixels.astype(float), np.random.default_rng(0)
+    spikes, gaps = rng.integers(40, len(pixels) - 40, (2, 2, 40))
+    pixels[tuple(spikes)], pixels[tuple(gaps)] = 20_000, np.nan
+    measurement, columns = measured(stemcore.Image(pixels))
+    assert columns.n_a >= 0.9 * whole.n_a
+    assert 36 <= len(measurement.spikes) <= 44
+    assert_calibrated(measurement, columns, truth.columns, 0.06)
+
+
+def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
+    image, truth, whole, columns = frame(wander=0.5)
+    monkeypatch.setattr(strips, "_WIDEST", 10.0)
+    monkeypatch.setattr(strips, "_STRIP", 10.0)
+    one, two = (measure(image, columns, jobs=jobs) for jobs in (1, 2))
+    assert (len(whole.strips), len(one.strips)) == (1, 2)
+    assert np.array_equal(one.columns, two.columns)
+    assert_calibrated(one, columns, truth.columns, 0.06)
+    assert rms(one.residuals(image)[30:-30, 30:-30]) == pytest.approx(
+        rms(whole.residuals(image)[30:-30, 30:-30]), rel=0.02
+    )
+
+
+def test_any_number_of_sites_is_measured():
+    rng, widths = np.random.default_rng(0), np.array([3.4, 3.0, 2.6])
+    cells = 30.0 * (1 + np.argwhere(np.ones((7, 7))))
+    points = np.vstack([cells + step for step in ((0, 0), (15, 15), (15, 0))]) + rng.normal(0, 0.3, (3 * len(cells), 2))
+    site = np.repeat(np.arange(3), len(cells))
+    true = np.column_stack([points, np.array([3000.0, 1500.0, 700.0])[site] * rng.normal(1, 0.05, len(site))])
+    image = stemcore.Image(rng.normal(100 + render_columns((256, 256), true, widths[site]), 40))
+    starts = np.column_stack([np.rint(points), np.array([2500.0, 1500.0, 800.0])[site]])
+    measurement = measure_sites(image, (site, starts, len(site)), (np.full(3, 3.0), 30 / np.sqrt(3)), Parts())
+    assert measurement.widths()[0] == pytest.approx(widths, rel=0.02)
+    standard = (measurement.columns - true) / measurement.errors.std(axis=0)
+    assert rms(standard) == pytest.approx(1, abs=4 / np.sqrt(2 * standard.size) + 2 / len(measurement.errors))
+
+
+def test_the_boxes_of_the_papers_generator_are_not_taken_for_a_frame():
+    for scene, quiet in ((stemcore.Scene(side=9), True), (replace(SMALL, side=9), False)):
+        image, _ = stemcore.simulate_image(scene, seed=0)
+        assert has_quiet_gaps(image, stemcore.locate_columns(image)) == quiet

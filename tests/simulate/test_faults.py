@@ -1,0 +1,44 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import stemcore
+from stemcore.simulate import faults
+from stemcore.simulate.scene import CROWDED
+
+SCENE = replace(CROWDED, side=16)
+
+
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(("fault", "sd", "memory"), [("jitter", 0.5, 0.0), ("wander", 0.5, 0.93), ("hum", 0.35, 0.85)])
+def test_rows_are_shifted_by_the_stated_amount(fault, sd, memory):
+    ramp = np.tile(np.arange(SCENE.size, dtype=float), (SCENE.size, 1))
+    shifts = (ramp - faults.scanned(replace(SCENE, **{fault: 0.5}), ramp, rng()))[:, SCENE.size // 2]
+    assert np.sqrt(np.mean(shifts**2)) == pytest.approx(sd, rel=0.4 if fault == "wander" else 0.15)
+    assert np.corrcoef(shifts[1:], shifts[:-1])[0, 1] == pytest.approx(memory, abs=0.15)
+
+
+def test_a_slow_detector_smears_along_the_rows_and_keeps_the_light():
+    point = np.zeros((SCENE.size, SCENE.size))
+    point[5, 5] = 1
+    smeared = faults.processed(replace(SCENE, lag=1.0), point)
+    assert smeared[5, 5:].sum() == pytest.approx(1)
+    assert smeared[5, 6] / smeared[5, 5] == pytest.approx(np.exp(-1))
+
+
+def test_a_skirt_keeps_the_peak_and_reaches_far():
+    plain, skirted = (
+        faults.shaped_columns(replace(SCENE, skirt=share), np.array([[100.0, 100.0, 1.0]]), np.array([4.0]))
+        for share in (0.0, 0.3)
+    )
+    assert skirted[100, 100] == pytest.approx(plain[100, 100], abs=0.001)
+    assert plain[100, 120] < 1e-5 < 0.005 < skirted[100, 120]
+
+
+def test_the_papers_generator_refuses_faults():
+    with pytest.raises(stemcore.InputError, match="no jitter; use the realistic"):
+        stemcore.Scene(jitter=0.2)
