@@ -86,20 +86,25 @@ def _learn_background(fit: FrameFit, errors: Errors) -> None:
 
 
 def _learn_rows(fit: FrameFit, errors: Errors, shifts_only: bool) -> None:
-    layout, trusted = fit.layout, _off_the_lattice(fit)
-    # Slow changes of gain and offset cannot be told from those of the heights and the background.
-    quick = np.arange(layout.row_count) > 0.5 * layout.knot_shape[0]
-    for field in [field for field in fit.row_priors if field < GAIN or not shifts_only]:
+    layout, trusted, priors = fit.layout, _off_the_lattice(fit), fit.row_priors
+
+    def evidence(field: int) -> fields.Evidence:
         simulated = layout.rows(errors.truths)[field], layout.rows(errors.local)[field]
-        evidence = fields.Evidence.from_fit(fit.row_priors[field], fit.model.rows[field], *simulated)
-        if field < GAIN:
-            prior = fields.learn_rows(evidence, trusted, _LONGEST_WANDER, _EVIDENCE)
-        else:
-            needed = _FAINT_FLICKER if field in (GAIN, BLUR) and fit.fields[:GAIN].any() else _EVIDENCE
-            prior = fields.learn_rows(evidence, trusted & quick, _LONGEST_FLICKER, needed)
-        fit.row_priors[field] = prior
-        if not (prior.is_supported or shifts_only):
-            del fit.row_priors[field]
+        return fields.Evidence.from_fit(priors[field], fit.model.rows[field], *simulated)
+
+    for field in [field for field in priors if field < GAIN]:
+        prior = fields.learn_rows(evidence(field), trusted, _LONGEST_WANDER, _EVIDENCE)
+        # In a step that lacked a shift, the other fields stood in for it, and must not learn to.
+        shifts_only |= prior.is_supported and not priors[field].is_supported
+        priors[field] = prior
+    if not shifts_only:
+        strays = any(prior.is_supported for field, prior in priors.items() if field < GAIN)
+        # Slow changes of gain and offset cannot be told from those of the heights and the background.
+        quick = np.arange(layout.row_count) > 0.5 * layout.knot_shape[0]
+        for field in [field for field in priors if field >= GAIN]:
+            needed = _FAINT_FLICKER if field in (GAIN, BLUR) and strays else _EVIDENCE
+            priors[field] = fields.learn_rows(evidence(field), trusted & quick, _LONGEST_FLICKER, needed)
+        fit.row_priors = {field: prior for field, prior in priors.items() if prior.is_supported}
     fit.model = replace(fit.model, rows=fit.model.rows * fit.fields[:, None])
 
 

@@ -60,7 +60,7 @@ def test_fit_writes_everything_and_reopens(shell, tmp_path):
     summary = pd.read_csv("out/summary.csv")
     assert ",".join(summary) == "model,parameter,mean,sd,hpd_low,hpd_high,ess_bulk,ess_tail,r_hat"
     assert list(summary.loc[summary["model"] == "hierarchical", "parameter"]) == PAPER_PARAMETERS.split()
-    assert len(list((tmp_path / "out").iterdir())) == 7
+    assert len(list((tmp_path / "out").iterdir())) == 8
     assert shell("open out/analysis.stemcore --out again").out.splitlines()[:-1] == printed.out.splitlines()[:-1]
     assert (tmp_path / "again/summary.csv").read_bytes() == (tmp_path / "out/summary.csv").read_bytes()
 

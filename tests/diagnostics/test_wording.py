@@ -15,7 +15,7 @@ from stemcore.workflow.sensitivity import BASELINE, describe_sensitivity, sensit
 
 
 def with_slopes(analysis, **means):
-    spread = 0.02 * stats.norm.ppf(np.linspace(0.001, 0.999, 120)).reshape(60, 2).T
+    spread = 0.02 * np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(4000) + 0.5) / 4000)).reshape(2, -1)
     posteriors = {
         model: replace(analysis.posteriors[model], draws={"alpha1": mean + spread}) for model, mean in means.items()
     }
@@ -32,7 +32,10 @@ def with_slopes(analysis, **means):
         ({"hierarchical": 0.2, "spatial": 0.15}, ["towards their brighter", "spatial regression makes it 25% smaller"]),
         ({"hierarchical": 0.2, "simple": 0.22}, ["10% larger"]),
         ({"hierarchical": 0.2, "simple": -0.1}, ["opposite sign"]),
-        ({"hierarchical": 0.01, "simple": 0.1}, ["does not show", "includes zero."]),
+        (
+            {"hierarchical": 0.01, "simple": 0.1},
+            ["does not show", "includes zero and rules out a slope larger in size than 0.049."],
+        ),
         ({"simple": -0.2}, ["away from", "does not correct"]),
     ],
 )
@@ -76,8 +79,10 @@ def test_variograms_recover_the_simulated_noise():
 
 
 def test_sensitivity_varies_one_thing_at_a_time(small_analysis):
-    samplers = list(sensitivity_samplers(small_analysis).values())
+    samplers = list(sensitivity_samplers(replace(small_analysis, measurement=None)).values())
     assert [sampler.windows.half_widths for sampler in samplers] == [(5, 4), (6, 5), (6, 5)]
+    samplers = list(sensitivity_samplers(small_analysis).values())
+    assert ["scan_rows" in sampler.settings.mends for sampler in samplers] == [False, True, True]
     assert [sampler.settings.amplitude_prior_scale for sampler in samplers] == [1, 0.5, 1.5]
     base = small_analysis.posteriors["hierarchical"].summaries["alpha1"]
     assert "do not drive" in describe_sensitivity(

@@ -13,6 +13,7 @@ from stemcore.locate.given import columns_at
 from stemcore.models.cleaning import clean_windows
 from stemcore.models.convergence import ess_bulk
 from stemcore.models.pixels import WindowPixels
+from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.models.trends import fit_surface
 
 CROWDED = Scene(generator="realistic", side=13, spacing=24.6, gain=9.0)
@@ -172,5 +173,10 @@ def with_blemishes(image, truth):
     ids=["blurred", "interpolated", "flat B heights", "two materials", "astigmatic", "blemishes"],
 )
 def test_doubts_are_put_in_words(crowded, make, words):
-    doubts = fit_doubts(fit(windows_of(make(*crowded[:2])), replace(SHORT, draws=120)))
+    """Faults that the whole frame's fit learns are warned of only where the windows alone are used."""
+    windows, is_learned = windows_of(make(*crowded[:2])), words in ("filtered, interpolated", "round Gaussian")
+    doubts = fit_doubts(fit(windows, replace(SHORT, draws=120)))
+    if is_learned:
+        assert doubts == []
+        doubts = fit_doubts(fit(windows, replace(SHORT, omit=WHOLE_FRAME_MENDS, draws=120)))
     assert any(words in doubt for doubt in doubts), doubts

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import stemcore
+from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.present.plots import maps, posterior
 from stemcore.present.tables import acceptance_table, comparison_table
+from tests.conftest import QUICK
 
 
 def shapes_in(figure, name, points):
@@ -63,4 +66,6 @@ def test_a_range_is_in_nm_and_ticks_have_no_prefixes(small_analysis):
 
 
 def test_every_move_has_its_acceptance_rate(small_analysis):
-    assert [len(acceptance_table(small_analysis, model)) for model in small_analysis.posteriors] == [11, 1, 0]
+    assert [len(acceptance_table(small_analysis, model)) for model in small_analysis.posteriors] == [4, 1, 0]
+    on_windows = stemcore.fit(small_analysis.windows, replace(QUICK, omit=WHOLE_FRAME_MENDS))
+    assert len(acceptance_table(on_windows, "hierarchical")) == 11

@@ -39,13 +39,16 @@ def test_a_saved_analysis_reopens_whole(tmp_path, small, small_windows):
     assert (again.settings, again.recipe, again.warnings()) == (analysis.settings, recipe, analysis.warnings())
     assert again.posteriors["simple"].evidence == analysis.posteriors["simple"].evidence
     assert np.array_equal(again.windows.image.pixels, small[0].pixels)
-    for name in ("summary.csv", "columns.csv", "analysis.stemcore"):
+    assert np.array_equal(*(one.measurement.predicted() for one in (again, analysis)))
+    for name in ("summary.csv", "columns.csv", "result.json", "analysis.stemcore"):
         assert exports(again)[name]() == exports(analysis)[name]()
 
 
-def test_format_1_still_opens():
-    analysis = load_analysis(FIXTURES / "format1.stemcore")
-    expected = pd.read_csv(FIXTURES / "format1_summary.csv")
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_opens(version):
+    analysis = load_analysis(FIXTURES / f"format{version}.stemcore")
+    expected = pd.read_csv(FIXTURES / f"format{version}_summary.csv")
+    assert (analysis.measurement is not None) == (version > 1)
     pd.testing.assert_frame_equal(analysis.summary(), expected, rtol=1e-6)
     assert all(build() for build in exports(analysis).values())
 
@@ -77,12 +80,13 @@ def doubled(content):
         (lambda path: rewritten(path, "pixels.npy", pickled), "damaged"),
         (lambda path: rewritten(path, "hierarchical/pulls.npy", shortened), "damaged"),
         (lambda path: rewritten(path, "columns/neighbour_steps.npy", doubled), "damaged"),
+        (lambda path: rewritten(path, "measurement/strip0/rows.npy", shortened), "damaged"),
         (
-            lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 2})),
+            lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 3})),
             "newer",
         ),
     ],
-    ids=["cut", "flipped", "other", "pickle", "inconsistent", "eight neighbours", "newer"],
+    ids=["cut", "flipped", "other", "pickle", "inconsistent", "eight neighbours", "too few rows", "newer"],
 )
 def test_a_spoiled_file_gets_a_clear_message(tmp_path, small_analysis, spoil, message):
     small_analysis.save(tmp_path / "a.stemcore")

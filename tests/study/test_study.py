@@ -182,11 +182,13 @@ def test_a_folder_without_a_study_is_named(tmp_path):
         open_study(tmp_path)
 
 
-@pytest.mark.parametrize(("preset", "groups"), [("paper", GROUPS), ("default", ["table2", "crowded"])])
+@pytest.mark.parametrize(
+    ("preset", "groups"), [("paper", ["table2", "tableS1", "crowded"]), ("default", ["faults", "crowded", "table2"])]
+)
 def test_the_shipped_study_is_of_the_present_settings(preset, groups):
     result = precomputed(preset)
     assert result.description == describe(
-        Study(settings=named_settings(*groups), fit=replace(STUDY_FIT, preset=preset))
+        Study(settings=named_settings(*groups), fit=replace(STUDY_FIT, preset=preset), automatic=preset == "default")
     )
     slopes = with_published(result).query("parameter == 'alpha1'")
     assert set(slopes["datasets"] + slopes["failed"]) == {100}
@@ -196,7 +198,9 @@ def test_the_shipped_study_is_of_the_present_settings(preset, groups):
 
 def distance_from_shipped(preset, names, **changes):
     """Refit the first data set of each setting: the largest change in any model's alpha1, in Monte Carlo errors."""
-    study = Study(named_settings(*names), 1, replace(STUDY_FIT, preset=preset, **changes))
+    study = Study(
+        named_settings(*names), 1, replace(STUDY_FIT, preset=preset, **changes), automatic=preset == "default"
+    )
     both = run_study(study).alpha1.merge(precomputed(preset).alpha1, on=["setting", "dataset", "model"])
     assert len(both) == 3 * len(names)
     errors = both["sd_y"] * np.sqrt(1 / both["ess_bulk_x"] + 1 / both["ess_bulk_y"])

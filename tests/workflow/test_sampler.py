@@ -15,7 +15,7 @@ from stemcore.models.convergence import ess_bulk
 from stemcore.models.kernels import records, sweeps
 from stemcore.models.markov import MOST_COLUMN_DRAWS
 from stemcore.models.posterior import Posterior
-from stemcore.models.settings import CHECKPOINTS
+from stemcore.models.settings import CHECKPOINTS, WHOLE_FRAME_MENDS
 from stemcore.runtime.threads import single_threaded_blas
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import Setting
@@ -64,14 +64,15 @@ def test_stopping_and_continuing_gives_the_same_draws(small_windows, small_analy
     assert_same_draws(sampler.analysis(), small_analysis)
 
 
-def test_proposals_are_frozen_after_warm_up(small_windows):
-    sampler = Sampler(small_windows, replace(QUICK, models="hierarchical", draws=10))
+@pytest.mark.parametrize("omit", [(), WHOLE_FRAME_MENDS], ids=["whole frame", "windows"])
+def test_proposals_are_frozen_after_warm_up(small_windows, omit):
+    sampler = Sampler(small_windows, replace(QUICK, omit=omit, models="hierarchical", draws=10))
     list(sampler.run())
     chain = sampler._sets["hierarchical"].chains[0]
 
     def tuned():
         fields = [chain.proposals[name].tobytes() for name in ("origin", "gain", "scale", "angle")]
-        return fields + [site.anchors.tobytes() for site in chain.state.sites]
+        return fields + [site.anchors.tobytes() for site in (chain.state.sites if omit else ())]
 
     before = tuned()
     list(sampler.run(draws=100))
@@ -104,7 +105,8 @@ def test_spatial_regression_converges_where_neighbours_move_oppositely(small_win
     signs = 1 - 2 * (small_windows.columns.cells[small_windows.columns.rows[0], 0] % 2)
     a_fits = small_windows.fits[0].copy()
     a_fits[:, :2] += 2.0 * signs[:, None]
-    analysis = fit(replace(small_windows, fits=(a_fits, small_windows.fits[1])), FitSettings(models="spatial"))
+    settings = FitSettings(models="spatial", omit=WHOLE_FRAME_MENDS)
+    analysis = fit(replace(small_windows, fits=(a_fits, small_windows.fits[1])), settings)
     assert analysis.warnings() == []
     assert np.median(analysis.draws("r", "spatial")) < 0.1
 
@@ -123,9 +125,11 @@ def test_long_chains_that_stay_apart_are_not_told_to_draw_more(small_analysis):
     assert "Take more draws" in warning(noise + np.array([[0], [0.5]]))
 
 
-def test_column_results_are_bounded_and_calibrated(small, small_windows):
-    analysis = fit(small_windows, FitSettings(models="hierarchical", chains=2, draws=700))
-    truth, scores = small[1], []
+@pytest.mark.parametrize(("gain", "omit"), [(9.0, ()), (0.0, WHOLE_FRAME_MENDS)], ids=["whole frame", "windows"])
+def test_column_results_are_bounded_and_calibrated(gain, omit):
+    (image, truth), scores = stemcore.simulate_image(replace(SMALL_SCENE, gain=gain), seed=1), []
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    analysis = fit(windows, FitSettings(models="hierarchical", omit=omit, chains=2, draws=700))
     for site, columns in enumerate(analysis.posteriors["hierarchical"].columns):
         assert MOST_COLUMN_DRAWS <= len(columns.draws) < 2 * MOST_COLUMN_DRAWS
         assert np.mean(
@@ -244,7 +248,7 @@ def test_acceptance_rates_count_the_moves_after_warm_up(monkeypatch, small_windo
         return np.array([(sweeps.JOINT, records.SHAPE, 0)])
 
     monkeypatch.setattr("stemcore.models.chains.make_schedule", only_shape)
-    analysis = fit(small_windows, replace(QUICK, models="hierarchical", draws=300))
+    analysis = fit(small_windows, replace(QUICK, models="hierarchical", omit=WHOLE_FRAME_MENDS, draws=300))
     (rate,) = analysis.posteriors["hierarchical"].acceptance.values()
     # Whether each chain's first step moved cannot be seen in its draws.
     assert rate == pytest.approx(np.mean(np.diff(analysis.draws("beta0")) != 0), abs=1 / 300)

@@ -37,7 +37,7 @@ _GRID = 400
 def _spread_quantiles(deviations: Floats, errors: Floats) -> tuple[Floats, Floats]:
     """Probabilities and values of the true sd, under a flat prior, from its measured square less the errors'."""
     count, seen = deviations.size, float(np.mean(deviations**2))
-    squares = np.mean(errors.reshape(len(errors), -1) ** 2, axis=1)
+    squares = np.mean(errors.reshape(len(errors), -1).astype(float) ** 2, axis=1)
     noise = squares.mean()
     unsure = np.sqrt(2 * seen**2 / count + squares.var())
     sds = np.sqrt(np.linspace(max(seen - noise - 6 * unsure, 0), max(seen - noise, 0) + 12 * unsure + 1e-300, _GRID))
