@@ -23,6 +23,7 @@ BENCHMARKS = {
     "pmn": "accuracy.pmn",
     "tails": "accuracy.fixed_tails",
     "fixed": "measurement.fixed_variances",
+    "parts": "measurement.parts_on_pmn",
     "frames": "measurement.other_frames",
     "null": "accuracy.null_slope",
     "images": "accuracy.public_images",

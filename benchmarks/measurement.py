@@ -17,7 +17,10 @@ from stemcore.measure import learning
 from stemcore.measure.fields import FieldPrior
 from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.whole_frame import measure
+from stemcore.models.kernels.measured import Measured
+from stemcore.models.measured.data import measured_data
 from stemcore.models.measured.regressors import measured_regressors
+from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.simulate.scene import ALL_FAULTS
 
 _SETTINGS = FitSettings(models=("hierarchical",), chains=2, draws=1000)
@@ -64,6 +67,25 @@ def fixed_variances() -> Iterator[str]:
                 f"{name}, {change}: alpha1 moves by {slopes.mean() - usual.mean():+.4f}, "
                 f"its sd by {slopes.std() / usual.std() - 1:+.0%}"
             )
+
+
+def parts_on_pmn() -> Iterator[str]:
+    """Which part of the measurement moves PMN's alpha1 from that of the windows alone."""
+    image = stemcore.read_image(public_data() / "pmn/pmn.npy")
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+
+    def slope(*omit: str) -> str:
+        draws = stemcore.fit(windows, replace(_SETTINGS, omit=omit), jobs=1).draws()
+        return f"{draws.mean():.3f} (sd {draws.std():.3f})"
+
+    def without_leak(*arguments: Any) -> Measured:
+        data = measured_data(*arguments)
+        return data._replace(effects=data.effects * (1, 1, 0, 0))
+
+    yield f"default: {slope()}; windows alone: {slope(*WHOLE_FRAME_MENDS)}"
+    yield from (f"without {mend}: {slope(mend)}" for mend in WHOLE_FRAME_MENDS)
+    with mock.patch("stemcore.models.problem.measured_data", without_leak):
+        yield f"without the errors that displacements share with heights: {slope()}"
 
 
 def other_frames() -> Iterator[str]:

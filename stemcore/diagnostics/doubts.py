@@ -7,6 +7,7 @@ from stemcore.diagnostics.materials import material_step
 from stemcore.diagnostics.microscope import microscope_of
 from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
 from stemcore.diagnostics.reliability import MOSTLY_REAL, reliability_of
+from stemcore.diagnostics.verdict import slope_of
 from stemcore.measure.measurement import Measurement
 from stemcore.models.convergence import GOOD_ESS, GOOD_RHAT
 from stemcore.models.result import Result
@@ -18,6 +19,7 @@ _STREAKY = 1.2  # one axis's semivariance between adjacent pixels over the other
 _NO_WHITE_NOISE = 0.93  # r_pix; counted electrons always leave some noise that is independent from pixel to pixel
 _WRONG_SHAPE = 0.03
 _MANY_OUTLIERS = 0.02
+_SKIRT_DOUBT = 0.1  # of alpha1: noise that is correlated over a column's width has passed for that much skirt
 
 
 def doubts(result: Result) -> list[str]:
@@ -85,13 +87,18 @@ def fit_doubts(result: Result) -> list[str]:
 
 
 def _measurement_doubts(result: Result, measurement: Measurement) -> list[str]:
-    found = []
+    found, slope, microscope = [], slope_of(result), microscope_of(measurement, result.windows.image)
+    if any(shape.skirt for shape in microscope.shapes) and 2 * slope.sd < _SKIRT_DOUBT * abs(slope.mean):
+        found.append(
+            "The interval of alpha1 is narrower than its dependence on the columns' skirts, which are hard to tell "
+            "from background and correlated noise; its sign holds, but allow its size to be out by a tenth."
+        )
     if not measurement.settled:
         found.append(
             "The fit of the whole frame did not settle, so the columns' errors may be too small; look at the residual "
             "image for defects, saturation or a second crystal, and choose a region without them."
         )
-    if microscope_of(measurement, result.windows.image).is_heavily_filtered:
+    if microscope.is_heavily_filtered:
         found.append(
             "The image looks heavily filtered: almost no noise is left between the columns from which to judge the "
             "noise on them, so the intervals may be too narrow; use the unprocessed image."

@@ -43,13 +43,13 @@ def describe_rows(microscope: Microscope, measurement: Measurement, unit: Unit) 
         return "No faults were found in the scan's rows, as in a steady scan or a registered image."
     parts = []
     if microscope.shifts.any():
-        parts.append(f"jitter by {_length(microscope.jitter, unit)} and wander by {_length(microscope.wander, unit)}")
+        parts += [f"jitter of {_length(microscope.jitter, unit)}", f"wander of {_length(microscope.wander, unit)}"]
     if measurement.hum_period:
         parts.append(f"hum with a period of {measurement.hum_period:.1f} rows")
     if microscope.flicker >= 0.0005:
-        parts.append(f"flicker by {microscope.flicker:.1%}")
-    axis, faults = "y" if measurement.transposed else "x", ", ".join(parts) or "hardly stray"
-    return f"The scan's rows run along {axis}, and {faults}; that is corrected."
+        parts.append(f"flicker of {microscope.flicker:.1%}")
+    faults = " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "faint flicker"
+    return f"The scan's rows run along {'y' if measurement.transposed else 'x'}, and are corrected for {faults}."
 
 
 def describe_noise(microscope: Microscope, measurement: Measurement) -> str:

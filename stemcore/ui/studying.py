@@ -54,9 +54,7 @@ def _precomputed(workspace: Workspace) -> None:
         "Settings", list(GROUPS), default="table2", required=True, format_func=_GROUP_TITLES.__getitem__
     )
     results = _shipped(group)
-    st.caption(
-        "Precomputed, with 100 data sets a setting. The commands that regenerate it are at the foot of the page."
-    )
+    st.caption("Precomputed. The commands that regenerate it are at the foot of the page.")
     labelled = {f"{preset.capitalize()} preset": result for preset, result in results.items()}
     chart(
         remembered(next(iter(results.values())), "both", lambda: bias_and_coverage_figure(labelled)),

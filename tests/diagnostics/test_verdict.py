@@ -62,3 +62,15 @@ def test_the_paper_preset_names_the_fault_that_it_does_not_model(fault, cause):
     settings = stemcore.FitSettings(preset="paper", models=("hierarchical",), chains=2, draws=60, warmup=60)
     about_noise = [warning for warning in analyse(simulated(**fault), settings).warnings() if "The noise" in warning]
     assert [cause in warning for warning in about_noise] == [True]
+
+
+def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
+    analysis = analyse(simulated(skirt=0.3), replace(LONG_ENOUGH, models="simple", draws=60))
+    draws = analysis.draws(model="simple")
+
+    def is_doubted(spread):
+        slopes = -0.4 + spread * (draws - draws.mean()) / draws.std()
+        posteriors = {"simple": replace(analysis.posteriors["simple"], draws={"alpha1": slopes})}
+        return any("skirts" in warning for warning in replace(analysis, posteriors=posteriors).warnings())
+
+    assert (is_doubted(0.005), is_doubted(0.04)) == (True, False)

@@ -42,7 +42,11 @@ def shapes_figure(microscope: Microscope, unit: Unit) -> go.Figure:
         arms = [line[middle::way] for line in (shape.values[middle], shape.values[:, middle]) for way in (1, -1)]
         gaussian = np.exp(-0.5 * (shape.steps[middle:] / shape.width) ** 2)
         panels.add(
-            count, x=steps[middle:], y=gaussian, name="A Gaussian as wide", line={"color": NEUTRAL, "dash": "dot"}
+            count,
+            x=steps[middle:],
+            y=gaussian,
+            name="Gaussian of the same width",
+            line={"color": NEUTRAL, "dash": "dot"},
         )
         panels.add(
             count,
