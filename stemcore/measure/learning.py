@@ -132,7 +132,8 @@ def _learn_noise(fit: FrameFit, errors: Errors, places: Ints | None) -> None:
     fit.model = replace(fit.model, pedestal=float(np.clip(pedestal, 0, highest)) if places is not None else highest / 3)
     if not fit.parts.noise:
         sds = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2)))
-    radius, taps = 0, np.ones(1)
+    taps: Floats = np.ones(1)
+    radius = 0
     if places is not None:
         taken_power: Floats = np.zeros(1)
         for draw in range(_RESIDUAL_DRAWS):

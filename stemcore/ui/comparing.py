@@ -25,6 +25,7 @@ def headline(analysis: Analysis) -> None:
         about = "corrected for measurement error" if model == "hierarchical" else "not corrected"
         if missed is not None and model != "hierarchical":
             about = f"attenuated by {missed:.0%}" if missed >= 0 else f"{-missed:.0%} larger"
+            about = about if abs(missed) >= 0.005 else "the same"
         value = "{} ± {}".format(*rounded((slope.mean, slope.sd), slope.sd))
         column.metric(
             MODEL_TITLES[model], value, about, "off", help="alpha1: posterior mean ± sd", delta_arrow="off", border=True

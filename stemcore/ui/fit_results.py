@@ -20,6 +20,7 @@ def show_doubts(analysis: Analysis) -> None:
 
 def show(analysis: Analysis) -> None:
     with st.container():
+        st.markdown(f"**{analysis.finding()}**")
         if not convergence_doubts(analysis):
             st.success(convergence_verdict(analysis), icon=":material/check_circle:")
         show_doubts(analysis)
