@@ -66,11 +66,18 @@ def draw_image(scene: Scene, rng: np.random.Generator, name: str) -> tuple[Image
     return Image((pixels + scene.offset).astype(np.float32), name=name), Truth(scene.true_parameters(), site, columns)
 
 
+def _direction(degrees: float) -> Floats:
+    return np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+
+
 def _draw_columns(scene: Scene, rng: np.random.Generator) -> tuple[Ints, Floats]:
     side, turn = scene.side, np.radians(scene.rotation)
     vectors = scene.spacing * np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
     cells = np.stack(np.meshgrid(np.arange(side), np.arange(side)), axis=-1) - (side - 1) / 2
     b_positions = (scene.size - 1) / 2 + cells @ vectors + scene.sigma_B * rng.standard_normal((side, side, 2))
+    across = _direction(scene.boundary)
+    beyond = cells @ vectors @ across
+    b_positions += scene.film * np.maximum(beyond, 0)[..., None] * across
     b_heights = rng.normal(scene.mu_beta_B, scene.sigma_beta_B, (side, side, 1))
     a_heights = rng.normal(scene.mu_beta_A, scene.sigma_beta_A, (side - 1, side - 1, 1))
 
@@ -80,6 +87,11 @@ def _draw_columns(scene: Scene, rng: np.random.Generator) -> tuple[Ints, Floats]
     centres, weighted = around(b_positions), around(b_heights * b_positions) / around(b_heights)
     residuals = np.stack([_square_field(side - 1, scene.spacing, scene.r, scene.rho, rng) for _ in "xy"], axis=-1)
     a_positions = centres + scene.alpha0 + scene.alpha1 * (weighted - centres) + scene.sigma_A * residuals
+    # Columns that lie on the boundary belong before it, whatever rounding says.
+    is_beyond = around(beyond)[..., None] > 1e-6
+    a_positions += scene.polar * np.where(
+        is_beyond, _direction(scene.polar_angle + scene.wall), _direction(scene.polar_angle)
+    )
     a, b = (
         np.concatenate(pair, axis=-1).reshape(-1, 3) for pair in ((a_positions, a_heights), (b_positions, b_heights))
     )

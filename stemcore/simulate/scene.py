@@ -21,7 +21,9 @@ class Scene:
 
     The `paper` generator draws each column, with correlated noise, only in a box around it. The `realistic` one
     sums every column over the whole frame, with shot noise if `gain` is set and correlated noise otherwise. It can
-    also add the faults of a real microscope, from `skirt` on.
+    also add the faults of a real microscope, from `skirt` to `blur`.
+
+    A straight boundary through the middle of the crystal can be a domain `wall`, or the foot of a strained `film`.
     """
 
     generator: str = "paper"
@@ -56,6 +58,11 @@ class Scene:
     contamination: float = _value(0.0, 0, 1, "sd of an amorphous layer, as a share of B's height")
     lag: float = _value(0.0, 0, 5, "the detector's time constant, px")
     blur: float = _value(0.0, 0, 5, "sd of a Gaussian filter applied after the noise, px")
+    polar: float = _value(0.0, 0, 10, "size of a further displacement of every A column, px")
+    polar_angle: float = _value(0.0, -360, 360, "its direction before the boundary, degrees from +x towards +y")
+    wall: float = _value(0.0, -180, 180, "how far that direction turns beyond the boundary, degrees")
+    film: float = _value(0.0, -0.1, 0.1, "strain beyond the boundary and across it, as a fraction")
+    boundary: float = _value(0.0, -360, 360, "the direction in which one crosses the boundary, degrees")
 
     def __post_init__(self) -> None:
         if self.generator not in GENERATORS:
@@ -90,6 +97,7 @@ class Scene:
         """Of the square image, in pixels."""
         turn = math.radians(self.rotation)
         span = (self.side - 1) * self.spacing * (abs(math.cos(turn)) + abs(math.sin(turn)))
+        span *= 1 + 1.25 * max(self.film, 0)  # a slanting film moves a corner by up to 1.21 times as much
         margin = max(0.75 * self.spacing, max(self.box_half_widths) + 2 + 5 * self.sigma_B)
         return round(span + 2 * margin) + 1
 
@@ -98,6 +106,8 @@ class Scene:
         heights = ("mu_beta_A", "mu_beta_B", "sigma_beta_A", "sigma_beta_B")
         values = {name: float(getattr(self, name)) for name in shared + heights}
         values["alpha0_x"] = values["alpha0_y"] = self.alpha0
+        if self.polar:
+            values = {name: value for name, value in values.items() if not name.startswith("alpha0")}
         values["beta0"] = self.beta0 + self.offset + self.background_slope / 2
         if self.skirt or self.lag or self.blur:
             # Columns are then not the Gaussians that these describe.
@@ -114,10 +124,16 @@ CROWDED = Scene(generator="realistic", spacing=24.6, gain=9.0)
 ALL_FAULTS = replace(
     CROWDED, skirt=0.3, ellipticity=1.1, jitter=0.4, wander=0.4, flicker=0.01, contamination=0.03, lag=0.7
 )
+# A pure compound: nothing but the boundary and a little thermal disorder moves its columns.
+PURE = replace(
+    ALL_FAULTS, alpha0=0.0, alpha1=0.0, sigma_A=0.02, r=0.0, sigma_B=0.02, sigma_beta_A=30.0, sigma_beta_B=15.0
+)
 EXAMPLES = {
     "clean": Scene(generator="realistic", spacing=28.0, sigma=140.0),
     "noisy": Scene(generator="realistic", spacing=28.0, sigma=260.0),
     "rotated": Scene(generator="realistic", spacing=24.6, rotation=30.0, gain=40.0, offset=1e4, background_slope=700.0),
     "faulty": replace(ALL_FAULTS, hum=0.3),
+    "wall": replace(PURE, polar=1.0, wall=90.0, boundary=45.0),
+    "film": replace(PURE, film=0.02, boundary=270.0),
     "paper": Scene(),
 }

@@ -70,6 +70,7 @@ def test_fit_writes_everything_and_reopens(shell, tmp_path):
         "columns.csv",
         "analysis.stemcore",
         "chains_simple.nc",
+        "result.json",
     }
 
 
