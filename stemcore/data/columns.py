@@ -142,7 +142,8 @@ class Columns:
         fewer = replace(self, status=np.where(which & self.used, status, self.status).astype(np.int8))
         final = fewer.status.copy()
         final[fewer.rows[A][(fewer.neighbours < 0).any(axis=1)]] = Status.NO_NEIGHBOURS
-        result = replace(self, status=final)
+        # The same object, where nothing changes, so that what was measured of it is found again.
+        result = self if np.array_equal(final, self.status) else replace(self, status=final)
         if result.n_a < FEWEST_A_COLUMNS:
             raise too_few_cells(result.n_a)
         return result

@@ -1,6 +1,5 @@
 """What a measurement says of the microscope, in the numbers that a microscopist would ask for."""
 
-import weakref
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ from stemcore.measure import shapes
 from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Floats
+from stemcore.runtime.memory import remembered
 
 _MOST_SHOWN = 400  # pixels a side of the residual images
 _LEVELS, _LAGS = 12, 8
@@ -56,13 +56,8 @@ class Microscope:
         return bool(over_a_width > _HEAVY_FILTER and self.correlations[:, 1].min() > 0.9)
 
 
-_known: weakref.WeakKeyDictionary[Measurement, Microscope] = weakref.WeakKeyDictionary()
-
-
 def microscope_of(measurement: Measurement, image: Image) -> Microscope:
-    if measurement not in _known:
-        _known[measurement] = _summarise(measurement, image)
-    return _known[measurement]
+    return remembered(measurement, "microscope", lambda: _summarise(measurement, image))
 
 
 def _column_shape(measurement: Measurement, site: int) -> ColumnShape:

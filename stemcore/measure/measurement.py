@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from stemcore.data.image import Image, Region
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
-from stemcore.measure.shapes import half_maximum_widths
+from stemcore.measure.shapes import half_maximum_widths, integral
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
 
 _POOLED = 9  # columns whose draws are pooled for each one's covariance
@@ -25,6 +25,11 @@ class Strip:
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
+
+    @property
+    def drawn_shapes(self) -> Floats:
+        """The estimates, and then those with each draw of their errors."""
+        return self.model.shapes + np.pad(self.shape_errors, ((1, 0), (0, 0), (0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +71,12 @@ class Measurement:
 
     def widths(self) -> Floats:
         """(1 + draws, sites) each site's width as a Gaussian's sd; then the same with each draw of the errors."""
-        return np.asarray(
-            np.mean(
-                [
-                    half_maximum_widths(strip.model.shapes + np.pad(strip.shape_errors, ((1, 0), (0, 0), (0, 0))))
-                    for strip in self.strips
-                ],
-                axis=0,
-            )
-        )
+        return np.asarray(np.mean([half_maximum_widths(strip.drawn_shapes) for strip in self.strips], axis=0))
+
+    def integrals(self) -> Floats:
+        """(1 + draws, sites) the light of a column of height 1; then the same with each draw of the errors."""
+        found = [np.apply_along_axis(integral, -1, strip.drawn_shapes, strip.model.reach) for strip in self.strips]
+        return np.asarray(np.mean(found, axis=0))
 
     def predicted(self) -> tuple[Floats, Floats]:
         """The columns' light and the background, over the region."""

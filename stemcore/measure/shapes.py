@@ -22,6 +22,7 @@ _OWN_SHARE = 0.35  # of a group's sd: one probe makes every site's shape, so the
 _SCALES = (0.0, 0.1, 0.3, 1.0)
 _EVIDENCE = 3.0  # nats that a group must gain, which chance gives less than once in a hundred
 _LANES = 24  # a multiple of the processor's vectors
+_FINEST = 0.5  # widths: a sum in such steps is exact for every term of a shape
 _STEPS_A_WIDTH = 6  # bilinear interpolation is then right to a thousandth
 
 
@@ -133,3 +134,9 @@ def half_maximum_widths(shapes: Floats) -> Floats:
     # Each step counts by the share of it that lies above half the maximum.
     shares = np.clip(above[..., :-1] / np.maximum(above[..., :-1] - above[..., 1:], 1e-12), 0, 1)
     return np.asarray(np.exp(shapes[..., LOG_WIDTH]) * radii[1] * shares.sum(axis=-1) / np.sqrt(2 * np.log(2)))
+
+
+def integral(shape: Floats, reach: float) -> float:
+    """Of a column of height 1, in square pixels."""
+    steps = np.linspace(-reach, reach, 2 * int(reach * np.exp(-shape[LOG_WIDTH]) / _FINEST) + 1)
+    return float(profile(shape, steps, steps[:, None], reach).sum() * (steps[1] - steps[0]) ** 2)

@@ -14,11 +14,18 @@ from stemcore.measure.parts import Parts
 from stemcore.measure.spikes import find_spikes
 from stemcore.measure.strips import Fitted, Scan
 from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.memory import remembered
 from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.threads import single_threaded_blas
 
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
 _MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
+
+
+def measured_once(image: Image, columns: Columns, parts: Parts, jobs: int = 1) -> Measurement:
+    """The maps and the models share it. It keeps the pixels, so that no others can take their `id`."""
+    key = "measurement", id(image.pixels), parts
+    return remembered(columns, key, lambda: (measure(image, columns, parts, jobs), image.pixels))[0]
 
 
 def measure(image: Image, columns: Columns, parts: Parts | None = None, jobs: int = 1) -> Measurement:

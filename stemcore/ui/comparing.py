@@ -7,9 +7,10 @@ from stemcore.models.settings import MODEL_TITLES
 from stemcore.present.plots import posterior
 from stemcore.present.tables import comparison_table, evidence_table, rounded
 from stemcore.present.text import slab_caveat
+from stemcore.runtime.memory import remembered
 from stemcore.ui.fit_results import show_doubts
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, chart, plain, progress_row, remembered, table
+from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, chart, plain, progress_row, table
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.sensitivity import describe_sensitivity
 

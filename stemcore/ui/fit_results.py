@@ -9,7 +9,8 @@ from stemcore.present.plots import checks, maps, posterior
 from stemcore.present.plots.picture import make_backdrop
 from stemcore.present.tables import acceptance_table, common_parameters, parameter_table
 from stemcore.present.text import covariance_name, describe_checks
-from stemcore.ui.widgets import cached_chart, chart, plain, remembered, table
+from stemcore.runtime.memory import remembered
+from stemcore.ui.widgets import cached_chart, chart, plain, table
 from stemcore.workflow.analysis import Analysis
 
 

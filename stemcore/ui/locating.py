@@ -10,12 +10,13 @@ from stemcore.present.text import POSITIONS, describe_lattice
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes
+from stemcore.runtime.memory import remembered
 from stemcore.ui import selection
 from stemcore.ui.page import COMPARE, WINDOWS
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.uploading import image_options
-from stemcore.ui.widgets import acting, chart, plain, remembered
+from stemcore.ui.widgets import acting, chart, plain
 
 # Each tool's drag mode, and how to use it.
 _TOOLS = {

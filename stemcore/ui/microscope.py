@@ -8,8 +8,9 @@ from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.present.microscope_text import WINDOWS_ONLY
 from stemcore.present.plots.microscope import microscope_views
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.memory import remembered
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row, remembered
+from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
 
 
 def show(workspace: Workspace, windows: Windows) -> None:

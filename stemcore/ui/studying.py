@@ -7,6 +7,7 @@ import streamlit as st
 
 from stemcore.models.settings import PRESETS
 from stemcore.runtime.files import csv_bytes
+from stemcore.runtime.memory import remembered
 from stemcore.study.figures import bias_and_coverage_figure, intervals_figure
 from stemcore.study.folder import RESULT_FILES, describe, open_study, parse_results, precomputed
 from stemcore.study.published import with_published
@@ -16,7 +17,7 @@ from stemcore.study.tables import describe_study, readable_table
 from stemcore.ui.page import is_local
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.study_form import choose_study
-from stemcore.ui.widgets import acting, cached_chart, chart, plain, progress_row, remembered, table
+from stemcore.ui.widgets import acting, cached_chart, chart, plain, progress_row, table
 
 _GROUP_TITLES = {
     "table2": "The paper's table 2",

@@ -2,27 +2,21 @@
 
 import contextlib
 import re
-import threading
-import weakref
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import pandas as pd
 import plotly.graph_objects as go
 import streamlit as st
 
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.memory import remembered
 from stemcore.ui.session.jobs import Job
 from stemcore.ui.session.runner import Update
 from stemcore.ui.session.workspace import Workspace
 
-Value = TypeVar("Value")
 POLL_SECONDS = 0.8
-_MOST_REMEMBERED = 24
 _HARMLESS = re.compile(r"[(“'‘]*(?:[−+±]?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×±&])[%°'’)”,.;:?]*")
-_remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, Any]] = weakref.WeakKeyDictionary()
-_lock = threading.Lock()
 
 
 def plain(text: str) -> str:
@@ -35,17 +29,6 @@ def plain(text: str) -> str:
         return f"{fence} {word} {fence}"
 
     return " ".join(map(shown, text.split()))
-
-
-def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Value:
-    """Build once for this frozen object, and forget when it goes. The value must not refer back to the owner."""
-    with _lock:
-        values = _remembered.setdefault(owner, OrderedDict())
-    if key not in values:
-        values[key] = build()
-        if len(values) > _MOST_REMEMBERED:
-            values.popitem(last=False)
-    return values[key]
 
 
 def chart(figure: go.Figure, alt: str, **options: Any) -> Any:

@@ -8,10 +8,11 @@ from stemcore.data.windows import LARGEST_HALF_WIDTH, SMALLEST_HALF_WIDTH, Windo
 from stemcore.diagnostics import profiles, variograms
 from stemcore.present.plots import checks
 from stemcore.present.plots.picture import make_backdrop, windows_figure
+from stemcore.runtime.memory import remembered
 from stemcore.ui.page import FIT
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart, plain, remembered
+from stemcore.ui.widgets import acting, chart, plain
 
 
 def choose_windows(workspace: Workspace, snapshot: Snapshot) -> None:

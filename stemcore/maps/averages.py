@@ -1,0 +1,98 @@
+"""Means over regions, planes and the steps of a line.
+
+An interval is that of the true mean of those very columns. It comes from the joint errors, so it allows for what the
+columns of one scan row share. Averaging does its own smoothing, so means are always of the unsmoothed values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from stemcore.maps.field import Field
+from stemcore.maps.settings import Corners
+from stemcore.maps.sublattice import Sublattice, averaging
+from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.errors import InputError
+
+LINE_HALF_WIDTH = 1.5  # cells
+
+
+class Mean(NamedTuple):
+    """With its sd, its 95% interval, and the number of columns in it."""
+
+    value: float
+    sd: float
+    low: float
+    high: float
+    columns: int
+
+
+class Slices(NamedTuple):
+    """Columns in groups along a line."""
+
+    groups: Ints  # for each column, or -1
+    distances: Floats  # of each column along the line, px
+
+
+def mean_from(value: float, errors: Floats, columns: int) -> Mean:
+    sd = float(np.sqrt(np.mean(np.square(errors, dtype=float))))
+    reach = sd * float(special.stdtrit(len(errors), 0.975))  # the sd itself comes from only so many draws
+    return Mean(float(value), sd, float(value) - reach, float(value) + reach, columns)
+
+
+def _weights(field: Field, chosen: Flags) -> Floats:
+    if not (chosen := chosen & field.defined).any():
+        raise InputError("That region holds no column with this quantity; choose a larger one, within the crystal.")
+    return chosen / chosen.sum()
+
+
+def _weighted(field: Field, weights: Floats) -> Mean:
+    at = np.flatnonzero(weights)
+    return mean_from(field.values[at] @ weights[at], field.errors[:, at] @ weights[at], len(at))
+
+
+def mean_of(field: Field, chosen: Flags) -> Mean:
+    return _weighted(field, _weights(field, chosen))
+
+
+def difference_of(field: Field, first: Flags, second: Flags) -> Mean:
+    """The second's mean less the first's."""
+    return _weighted(field, _weights(field, second) - _weights(field, first))
+
+
+def planes(own: Sublattice, across: int) -> Slices:
+    """The lattice planes that one crosses along vector 0 or 1, with distances at right angles to them."""
+    normal = np.linalg.inv(own.vectors)[:, across]
+    distances, numbers = own.points @ normal / np.linalg.norm(normal), own.cells[:, across]
+    return Slices(numbers - numbers.min(), distances - distances[numbers == numbers.min()].mean())
+
+
+def along_line(own: Sublattice, line: Corners) -> Slices:
+    """Steps of one cell along the line, from its start, of the columns that lie near it."""
+    start, end = np.reshape(line, (2, 2)).astype(float)
+    length, cell = float(np.linalg.norm(end - start)), np.sqrt(abs(np.linalg.det(own.vectors)))
+    direction = (end - start) / max(length, 1e-9)
+    distances, aside = (own.points - start) @ direction, (own.points - start) @ (direction[::-1] * (-1, 1))
+    near = (np.abs(aside) <= LINE_HALF_WIDTH * cell) & (distances >= 0) & (distances <= length)
+    if length < cell or near.sum() < 2:
+        raise InputError("That line passes too few columns; draw a longer one, across the crystal.")
+    # Where the line runs along the lattice, each step should hold one plane, and not parts of two.
+    step = np.abs(own.vectors @ direction).max()
+    phase = np.angle(np.exp(2j * np.pi * distances[near] / step).sum()) / (2 * np.pi)
+    numbers = np.rint(distances / step - phase).astype(int)
+    return Slices(np.where(near, numbers - numbers[near].min(), -1), distances)
+
+
+def slice_weights(field: Field, slices: Slices) -> sparse.csr_array:
+    """(groups, n) that give the mean of each group in which the quantity is defined."""
+    at = np.flatnonzero((slices.groups >= 0) & field.defined)
+    kept, groups = np.unique(slices.groups[at], return_inverse=True)
+    return averaging(sparse.csr_array((np.ones(len(at)), (groups, at)), (len(kept), len(field.values))))
+
+
+def profile_of(field: Field, slices: Slices) -> tuple[Floats, list[Mean]]:
+    """Each group's mean distance, and its mean."""
+    weights = slice_weights(field, slices)
+    parts = weights @ field.values, weights @ field.errors.T, np.diff(weights.indptr).tolist()
+    return weights @ slices.distances, list(map(mean_from, *parts))

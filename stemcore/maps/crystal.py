@@ -1,0 +1,105 @@
+"""The maps of one image, with all that they were made from."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stemcore.data.columns import SITE_NAMES, A
+from stemcore.data.image import Image
+from stemcore.data.recipe import Recipe
+from stemcore.data.truth import Truth
+from stemcore.maps.domains import Domains, find_domains
+from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
+from stemcore.maps.quantities import COMPONENTS, QUANTITIES, quantity_named
+from stemcore.maps.settings import MapSettings
+from stemcore.maps.smoothing import smoothed
+from stemcore.maps.survey import Survey
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.memory import remembered
+from stemcore.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class CrystalMaps:
+    """What the finding, figures and files are made from. Users get it as `Maps`."""
+
+    image: Image
+    survey: Survey
+    settings: MapSettings
+    truth: Truth | None = None  # of a simulated image
+    recipe: Recipe | None = None  # where the command line or the dashboard made it
+    version: str = __version__  # of the stemcore that measured it
+
+    def __post_init__(self) -> None:
+        self.survey.require_usable(self.settings)
+
+    def field(self, name: str, site: int) -> Field:
+        """Unsmoothed, with its joint errors."""
+        if name == "displacement":
+            raise InputError(
+                "Noise makes sizes too large on average, so they are not averaged; "
+                "use displacement_x and displacement_y."
+            )
+        return self.survey.field(name, site, self.settings)
+
+    def estimates(self, name: str, site: int) -> Estimates:
+        if name == "displacement":
+            return self.vectors(site).sizes
+        field = self.field(name, site)
+        if self.settings.smooth:
+            return remembered(field, "smoothed", lambda: smoothed(field, self.survey.sites[site].cells))
+        return Estimates(field.values, field.sds)
+
+    def vectors(self, site: int) -> Vectors:
+        """The displacements."""
+        x, y = (self.field(name, site) for name in COMPONENTS)
+        covariances = remembered(x, "covariances", lambda: covariances_of(x, y))
+        shown = [self.estimates(name, site) for name in COMPONENTS]
+        shrunk = np.column_stack([shown[0].sds / x.sds, shown[1].sds / y.sds])
+        values = np.column_stack([part.values for part in shown])
+        return Vectors(values, covariances * shrunk[:, :, None] * shrunk[:, None])
+
+    def unstrained(self, name: str) -> float:
+        """The quantity's value in the reference lattice."""
+        if quantity_named(name).group != "spacing":
+            return 0.0
+        first, second = np.linalg.norm(self.survey.reference_vectors(self.settings), axis=1).tolist()
+        return float({"spacing_1": first, "spacing_2": second, "ratio": second / first}[name])
+
+    def true_values(self, name: str, site: int) -> Floats | None:
+        """None unless the simulation knows them."""
+        if self.truth is None or (QUANTITIES[name].unit.startswith("counts") and "psi_A" not in self.truth.parameters):
+            return None
+        true = self.truth.nearest(self.survey.measurement.columns[:, :2])
+        values = self.survey.exact(true, name, site, self.settings)
+        return values if np.isfinite(values).any() else None
+
+    def parts(self, names: tuple[str, str] = COMPONENTS, site: int = A) -> Domains | None:
+        """Where these two quantities take distinct values: by default, the domains of A's displacement."""
+        x, y = (self.field(name, site) for name in names)
+        return remembered(x, ("parts", names), lambda: find_domains(self.survey.sites[site], x, y))
+
+    def table(self) -> "pd.DataFrame":
+        """A row for each column, with each quantity and its sd in pixels; then the lengths in pm, if that is known."""
+        import pandas as pd
+
+        tables, pm_a_pixel = [], 1000 * (self.image.pixel_size_nm or 0)
+        for site, own in enumerate(self.survey.sites):
+            labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
+            numbers, in_pm = {}, {}
+            for name, quantity in QUANTITIES.items():
+                found = self.estimates(name, site)
+                numbers |= {name: found.values, f"{name}_sd": found.sds}
+                if pm_a_pixel and quantity.unit == "length":
+                    in_pm |= {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
+            parts = self.parts() if site == A else None
+            domain = pd.array(parts.labels + 1 if parts else [None] * len(own.cells), "Int64")
+            tables.append(
+                pd.DataFrame({"site": SITE_NAMES[site], **labels, "grain": 0, **numbers, "domain": domain, **in_pm})
+            )
+        return pd.concat(tables, ignore_index=True)

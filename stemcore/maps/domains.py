@@ -1,0 +1,96 @@
+"""The parts of a crystal that differ in displacement or in spacing, and the walls between them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.maps.averages import Mean, mean_from, mean_of
+from stemcore.maps.field import Field
+from stemcore.maps.segments import inner_cells, segment
+from stemcore.maps.sublattice import Sublattice
+from stemcore.runtime.arrays import Flags, Floats, Ints
+
+_NOISE_DOUBT = 1.25  # the noise's variance may be misjudged by this factor
+_FEWEST_CELLS = 9
+
+
+class Domain(NamedTuple):
+    """The means are of the cells that touch no wall."""
+
+    share: float  # of the cells
+    x: Mean
+    y: Mean
+    size: Mean  # of the mean vector
+    angle_deg: Mean  # its direction, from +x towards +y
+
+    @property
+    def is_displaced(self) -> bool:
+        return self.size.value > 3 * max(self.x.sd, self.y.sd)
+
+
+class Wall(NamedTuple):
+    between: tuple[int, int]
+    segments: Floats  # (n, 2 ends, 2): edges of the cells
+
+
+class Scatter(NamedTuple):
+    """About each domain's mean, as an rms on one axis."""
+
+    seen: float
+    noise: float
+    most_real: float  # an upper bound on the part that is not noise
+    is_all_noise: bool
+
+    @property
+    def real(self) -> float:
+        return float(np.sqrt(max(self.seen**2 - self.noise**2, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    labels: Ints  # for each column, or -1 where the quantities are not defined
+    inner: Flags
+    domains: tuple[Domain, ...]
+    walls: tuple[Wall, ...]
+    scatter: Scatter
+
+
+def find_domains(own: Sublattice, x: Field, y: Field) -> Domains | None:
+    """None where too few columns have both quantities."""
+    at, labels, inner = x.defined & y.defined, np.full(len(x.values), -1), np.zeros(len(x.values), bool)
+    if at.sum() < _FEWEST_CELLS:
+        return None
+    values, errors = np.column_stack([x.values, y.values]), np.dstack([x.errors, y.errors])
+    labels[at] = segment(own.cells[at], values[at], errors[:, at])
+    inner[at] = inner_cells(own.cells[at], labels[at])
+    cores = [inner & (labels == label) for label in range(labels.max() + 1)]
+    domains = []
+    for label, core in enumerate(cores):
+        mean, moves = values[core].mean(axis=0) @ (1, 1j), errors[:, core].mean(axis=1) @ (1, 1j)
+        relative = moves * np.exp(-1j * np.angle(mean))
+        size = mean_from(abs(mean), relative.real, int(core.sum()))
+        angle = mean_from(np.angle(mean, deg=True), np.angle(abs(mean) + relative, deg=True), size.columns)
+        domains.append(Domain(float(np.mean(labels[at] == label)), mean_of(x, core), mean_of(y, core), size, angle))
+    return Domains(labels, inner, tuple(domains), _walls(own, labels), _scatter(values, errors, cores))
+
+
+def _walls(own: Sublattice, labels: Ints) -> tuple[Wall, ...]:
+    beside = np.where(own.nearest[:, :4] < 0, -1, labels[own.nearest[:, :4]])
+    rows, edges = np.nonzero((labels[:, None] >= 0) & (beside > labels[:, None]))
+    segments = np.stack([own.outlines[rows, edges], own.outlines[rows, (edges + 1) % 4]], axis=1)
+    pairs = np.column_stack([labels[rows], beside[rows, edges]])
+    return tuple(
+        Wall((first, second), segments[(pairs == (first, second)).all(axis=1)])
+        for first, second in np.unique(pairs, axis=0).tolist()
+    )
+
+
+def _scatter(values: Floats, errors: Floats, cores: list[Flags]) -> Scatter:
+    counts = [core.sum() for core in cores]
+    seen = np.average([values[core].var(axis=0).mean() for core in cores], weights=counts)
+    noise = np.average([errors[:, core].var(axis=1).mean(axis=1) for core in cores], 0, counts)
+    low, high = noise.mean() + 2 * noise.std() * np.array([-1, 1])
+    # Real variation adds a chance term of its own, its product with the noise.
+    most = max(seen - low / _NOISE_DOUBT, high - low) + 2 * noise.std() * np.sqrt(2 * max(seen / noise.mean() - 1, 0))
+    return Scatter(*np.sqrt([seen, noise.mean(), most]).tolist(), bool(seen < _NOISE_DOUBT * high))

@@ -1,0 +1,91 @@
+"""The quantities, as functions of the columns' values.
+
+`values` is (cases, columns, 4): x, y, height and intensity, for the estimates or for any changes to them. A quantity
+is (cases, the site's columns), and NaN where it is not defined.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.maps.sublattice import Sublattice
+from stemcore.runtime.arrays import Flags, Floats, Ints
+
+
+class Baseline(NamedTuple):
+    """What the quantities are measured against. A formula is given only the parts that it uses."""
+
+    lattice: tuple[Ints, Floats] | None = None  # places, and the (2, places) weights that give the lattice vectors
+    crystal_axes: bool = False
+    at_rest: Flags | None = None  # the columns whose mean displacement is taken from all
+
+
+def reference_vectors(values: Floats, baseline: Baseline) -> Floats:
+    assert baseline.lattice is not None
+    places, weights = baseline.lattice
+    return np.asarray(weights @ values[:, places, :2])
+
+
+def _mean_around(values: Floats, own: Sublattice, signs: Floats | None = None) -> Floats:
+    factors = np.where(own.around < 0, np.nan, 1.0 if signs is None else signs) / own.around.shape[1]
+    return np.asarray(sum(values[:, at] * factor[:, None] for at, factor in zip(own.around.T, factors.T, strict=True)))
+
+
+def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+    moves = values[:, own.places, :2] - _mean_around(values[..., :2], own)
+    if baseline.at_rest is not None:
+        moves -= moves[:, baseline.at_rest].mean(axis=1, keepdims=True)
+    return {"displacement_x": moves[..., 0], "displacement_y": moves[..., 1]}
+
+
+def _neighbours(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
+    means, signs = _mean_around(values[..., :3], own), 1.0 - 2 * (own.around_cells.sum(axis=-1) % 2)
+    heights = np.where(means[:1, :, 2:] > 0, means[..., 2:], np.nan)  # weights mean nothing unless there is light
+    offsets = _mean_around(values[..., :2] * values[..., 2:3], own) / heights - means[..., :2]
+    signs[signs.sum(axis=1) != 0] = np.nan  # three neighbours make no checkerboard
+    order = _mean_around(values[..., 2:3], own, signs) / heights
+    return {
+        "offset_x": offsets[..., 0],
+        "offset_y": offsets[..., 1],
+        "neighbour_height": means[..., 2],
+        "order": order[..., 0],
+    }
+
+
+def _spacing(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
+    points = values[:, own.places, :2]
+    first, second = (
+        np.where(at < 0, np.nan, np.hypot(*np.moveaxis(points[:, at] - points, -1, 0))) for at in own.nearest.T[:2]
+    )
+    return {"spacing_1": first, "spacing_2": second, "ratio": second / first}
+
+
+def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+    steps = own.nearest_steps * (own.nearest >= 0)[..., None].astype(float)
+    squares = steps.transpose(0, 2, 1) @ steps
+    is_defined = (np.linalg.det(squares) > 0.5)[:, None, None]
+    weights = np.where(is_defined, steps @ np.linalg.inv(np.where(is_defined, squares, np.eye(2))), np.nan)
+    points, reference = np.moveaxis(values[:, own.places, :2], -1, 0), reference_vectors(values, baseline)
+    # [lattice vector, x or y, case, column]
+    local = sum(weights[:, k].T[:, None, None] * (points[..., at] - points) for k, at in enumerate(own.nearest.T))
+    (xx, xy), (yx, yy) = np.einsum("vpcn,cqv->pqcn", local, np.linalg.inv(reference))
+    mean, half, shear = (xx + yy) / 2 - 1, (xx - yy) / 2, (xy + yx) / 2
+    if baseline.crystal_axes:
+        twice = 2 * np.arctan2(reference[:, :1, 1], reference[:, :1, 0])
+        half, shear = half * np.cos(twice) + shear * np.sin(twice), shear * np.cos(twice) - half * np.sin(twice)
+    rotation = np.degrees(np.arctan2(yx - xy, xx + yy))
+    return {"strain_xx": mean + half, "strain_yy": mean - half, "strain_xy": shear, "rotation_deg": rotation}
+
+
+def _light(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
+    return {"height": values[:, own.places, 2], "intensity": values[:, own.places, 3]}
+
+
+FORMULAS: dict[str, Callable[[Floats, Sublattice, Baseline], dict[str, Floats]]] = {
+    "displacement": _displacement,
+    "neighbours": _neighbours,
+    "spacing": _spacing,
+    "strain": _strain,
+    "light": _light,
+}

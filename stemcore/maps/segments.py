@@ -1,0 +1,94 @@
+"""Divide a map of two quantities into parts that are distinct, or leave it whole.
+
+Any map can be cut into high and low parts, and a smooth random one even into tidy patches. So parts count only where
+their levels are far apart beside the scatter within them. Cut in two, a normal spread gives 2.3 times that scatter,
+an even slope 2.7, and a sine wave 3.9.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from stemcore.maps.sublattice import averaging, stencil_matrix
+from stemcore.runtime.arrays import Floats, Ints
+
+MOST_PARTS = 6
+_APART = 4.5  # times the scatter within two parts
+_BEYOND_ERRORS = 6.0  # sds of the difference: whole rows share errors, and the parts were chosen to differ
+_FEWEST_INNER = 4  # cells of a part that no other part touches: a wide wall has none, and is no part
+_WALL_COST = 1.0  # nats for each neighbour of another part
+_BINOMIAL = np.outer([1.0, 2, 1], [1, 2, 1])  # cancels a pattern that repeats every two cells
+_RING = np.array([[0.5, 1, 0.5], [1, 0, 1], [0.5, 1, 0.5]])
+_STARTS, _ROUNDS, _MOST_CLUSTERED = 4, 15, 4000
+_MAD_TO_SD = 1.4826
+
+
+def segment(cells: Ints, values: Floats, errors: Floats) -> Ints:
+    """A part's number for each cell, with the largest first. `values` is (n, 2), and `errors` (draws, n, 2)."""
+    local, ring = averaging(stencil_matrix(cells, _BINOMIAL)) @ values, stencil_matrix(cells, _RING)
+    for count in range(MOST_PARTS, 1, -1):
+        labels = _clusters(local, count)
+        if _all_have_insides(labels, ring, count) and _all_distinct(labels, local, errors):
+            labels = _sharpened(labels, values, ring)
+            if _all_have_insides(labels, ring, count):
+                return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+    return np.zeros(len(cells), int)
+
+
+def inner_cells(cells: Ints, labels: Ints) -> np.ndarray:
+    return _is_inner(labels, stencil_matrix(cells, _RING))
+
+
+def _is_inner(labels: Ints, ring: sparse.csr_array) -> np.ndarray:
+    return np.asarray((ring @ (labels[:, None] != np.arange(labels.max() + 1)))[np.arange(len(labels)), labels] == 0)
+
+
+def _all_have_insides(labels: Ints, ring: sparse.csr_array, count: int) -> bool:
+    return bool(np.bincount(labels[_is_inner(labels, ring)], minlength=count).min() >= _FEWEST_INNER)
+
+
+def _squares(points: Floats, centres: Floats) -> Floats:
+    return np.asarray((points[:, :1] - centres[:, 0]) ** 2 + (points[:, 1:] - centres[:, 1]) ** 2)
+
+
+def _clusters(points: Floats, count: int) -> Ints:
+    """k-means, from the best of a few fixed starts."""
+    rng, some, tried = np.random.default_rng(0), points[:: 1 + len(points) // _MOST_CLUSTERED], []
+    for _ in range(_STARTS):
+        centres = some[rng.integers(len(some), size=1)]
+        while len(centres) < count:
+            far = _squares(some, centres).min(axis=1) + 1e-300
+            centres = np.vstack([centres, rng.choice(some, p=far / far.sum())])
+        for _ in range(_ROUNDS):
+            members = _squares(some, centres).argmin(axis=1) == np.arange(count)[:, None]
+            centres = members @ some / np.maximum(members.sum(axis=1, keepdims=True), 1)
+        tried.append((_squares(some, centres).min(axis=1).sum(), centres))
+    return np.asarray(_squares(points, min(tried, key=lambda found: found[0])[1]).argmin(axis=1))
+
+
+def _all_distinct(labels: Ints, local: Floats, errors: Floats) -> bool:
+    for pair in itertools.combinations([labels == label for label in range(labels.max() + 1)], 2):
+        step = np.subtract(*(np.median(local[part], axis=0) for part in pair))
+        levels = [local[part] @ step for part in pair]
+        # Medians, so that the cells at a wall do not count as scatter.
+        scatter = np.mean([(_MAD_TO_SD * np.median(np.abs(level - np.median(level)))) ** 2 for level in levels]) ** 0.5
+        doubt = np.sqrt(np.mean((np.subtract(*(errors[:, part].mean(axis=1) for part in pair)) @ step) ** 2))
+        if step @ step <= max(_APART * scatter, _BEYOND_ERRORS * doubt):
+            return False
+    return True
+
+
+def _sharpened(labels: Ints, values: Floats, ring: sparse.csr_array) -> Ints:
+    """Local means blur a wall. Let each cell's own value place it, against a cost for a longer wall."""
+    chances = np.eye(labels.max() + 1)[labels]
+    inner = _is_inner(labels, ring)
+    centres = np.array([values[inner & (labels == label)].mean(axis=0) for label in range(chances.shape[1])])
+    whiten = np.linalg.inv(np.linalg.cholesky(np.cov((values - centres[labels])[inner].T) + 1e-12 * np.eye(2))).T
+    # Heavy tails, so that one stray column does not become a part's island.
+    fits = -5 * np.log1p(_squares(values @ whiten, centres @ whiten) / 8)
+    for _ in range(_ROUNDS):
+        scores = fits + _WALL_COST * (ring @ chances)
+        new = np.exp(scores - scores.max(axis=1, keepdims=True))
+        chances = (chances + new / new.sum(axis=1, keepdims=True)) / 2
+    return np.asarray(chances.argmax(axis=1))

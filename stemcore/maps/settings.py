@@ -1,0 +1,70 @@
+"""A user's choices for the maps. Light to import, so that the command line can show its help at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from stemcore.runtime.errors import InputError, require_number
+
+Corners = tuple[float, float, float, float]  # x0, y0, x1, y1 in the image's pixels
+AXES = ("image", "crystal")
+LESS = ("nothing", "mean", "reference")
+_FURTHEST = 1e6  # px
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSettings:
+    """What the maps are measured against, and what is marked on them.
+
+    Parameters
+    ----------
+    reference
+        (x0, y0, x1, y1) of the region whose lattice counts as unstrained; by default the whole frame.
+    smooth
+        Let each column's value borrow from its neighbours', as far as the data say that they are alike.
+    less
+        What to take from every displacement: "nothing", the "mean", or the mean in the "reference".
+    axes
+        Of the strains: the "image"'s, or the "crystal"'s, whose x is along the first lattice vector.
+    line, regions
+        A line from (x0, y0) to (x1, y1), and up to two rectangles, whose profile and means the report gives.
+    """
+
+    reference: Corners | None = None
+    smooth: bool = False
+    less: str = "nothing"
+    axes: str = "image"
+    line: Corners | None = None
+    regions: tuple[Corners, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name, known in (("less", LESS), ("axes", AXES), ("smooth", (False, True))):
+            if getattr(self, name) not in known:
+                raise InputError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(map(str, known))}.")
+        if self.less == "reference" and self.reference is None:
+            raise InputError("There is no reference region to take from the displacements; give one, or use the mean.")
+        if len(self.regions) > 2:
+            raise InputError(f"There are {len(self.regions)} regions; give at most two, each as x0,y0,x1,y1.")
+        checked = {
+            "reference": None if self.reference is None else checked_rectangle(self.reference),
+            "line": None if self.line is None else checked_corners(self.line),
+            "regions": tuple(map(checked_rectangle, self.regions)),
+            "smooth": bool(self.smooth),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def checked_corners(corners: Any) -> Corners:
+    if not hasattr(corners, "__len__") or len(corners) != 4:
+        raise InputError(f"{corners!r} is not four numbers; give x0,y0,x1,y1.")
+    for value in corners:
+        require_number("A coordinate", value, -_FURTHEST, _FURTHEST)
+    x0, y0, x1, y1 = (int(value) if value == int(value) else float(value) for value in corners)
+    return x0, y0, x1, y1
+
+
+def checked_rectangle(corners: Any) -> Corners:
+    x0, y0, x1, y1 = checked_corners(corners)
+    if x1 <= x0 or y1 <= y0:
+        raise InputError(f"The region {x0},{y0},{x1},{y1} is empty; give x0,y0,x1,y1 with x0 < x1 and y0 < y1.")
+    return x0, y0, x1, y1
