@@ -100,5 +100,8 @@ def other_frames() -> Iterator[str]:
         yield f"{name}: rms {np.sqrt(np.mean(errors**2)):.3f} px, coverage {np.mean(np.abs(errors) < 1.96 * sds):.1%}"
         if name.endswith("layers"):
             stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
-            kept = (stripes * found.displacements).mean(axis=0) / (stripes * expected).mean(axis=0)
-            yield f"  the stripes keep {kept[0]:.1%} of their size in x and {kept[1]:.1%} in y"
+            seen, size = (stripes * found.displacements).mean(axis=0), (stripes * expected).mean(axis=0)
+            doubts = (stripes * found.displacement_errors).mean(axis=1).std(axis=0) / np.abs(size)
+            yield "  the stripes keep {:.1%} of their size: {:.1%} in x and {:.1%} in y (sd {:.1%} and {:.1%})".format(
+                seen @ size / (size @ size), *(seen / size), *doubts
+            )

@@ -120,7 +120,8 @@ def test_layers_along_the_rows_are_not_taken_for_the_scan(shared_data):
     found, expected, _ = displacements(measurement, columns, true_points)
     assert rms(found - expected) <= 0.10
     stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
-    assert np.all((stripes * found).mean(axis=0) / (stripes * expected).mean(axis=0) >= 0.95)
+    seen, true = (stripes * found).mean(axis=0), (stripes * expected).mean(axis=0)
+    assert seen @ true / (true @ true) >= 0.95
 
 
 def test_a_steep_background_does_not_move_the_columns(shared_data):

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from stemcore.measure import fields, shapes
+from stemcore.measure import fields, mean_cell, shapes
 from stemcore.measure.kernels.band import factor, substitute
 from stemcore.measure.kernels.normal import add_normal_equations
-from stemcore.measure.kernels.records import BY_SHAPE, CURVATURE, ROW_FIELDS, SHAPE_SIZE, VALUE, Band, Pixels
+from stemcore.measure.kernels.records import BY_SHAPE, CURVATURE, ROW_FIELDS, SHAPE_SIZE, SLOPES, VALUE, Band, Pixels
 from stemcore.measure.layout import Layout, find_pattern
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.measure.noise import Noise, stencil
@@ -31,7 +31,7 @@ _HALO_WIDTHS = (1.2, 3.0)  # knots
 _DAMPING = 3.0  # widths: a prior this wide about the present position keeps a column that has faded from straying
 _OUTSIDER_SD = 0.4  # widths, about where the lattice puts a column that is hardly in the frame
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
-_LARGEST_CHANGE = 0.15  # of a width or an ellipse in one step, since they enter nonlinearly
+_LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,7 @@ class FrameFit:
         self._trend_terms = _trend_terms(start, ~frame.outsiders, parts)
         self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
         self.model = start
+        self._slope_heights = start.columns[:, [2, 2]].copy()
         self._tables = shapes.make_tables(start.shapes, start.reach, frame.grid.pitch, by_shape=True)
 
     @property
@@ -93,7 +94,7 @@ class FrameFit:
 
     def step(self, draws: int, choose_groups: bool) -> tuple[Errors, float]:
         """Also returns how far the columns moved, in their own standard errors."""
-        layout, size, terms = self.layout, self.model.shapes.size, self._trend_terms.shape[1]
+        layout, size, terms = self.layout, SLOPES * len(self.model.shapes), self._trend_terms.shape[1]
         precision, distances, truths = self._prior(draws)
         band, border, corner = self._equations(draws, precision.tocoo())
         own_variances = 1 / layout.columns(band.values[band.place_of, 0])
@@ -113,9 +114,13 @@ class FrameFit:
         reduced -= goals[:, : terms + size].T @ goals
 
         trend = np.linalg.solve(reduced[:terms, :terms], reduced[:terms, terms:])
-        changes = self._solve_shapes(reduced[terms:, terms:] - reduced[terms:, :terms] @ trend, choose_groups)
-        trend = trend[:, size:] - trend[:, :size] @ changes
-        local = goals[:, terms + size :] - goals[:, : terms + size] @ np.vstack([trend, changes])
+        reduced, own = reduced[terms:, terms:] - reduced[terms:, :terms] @ trend, np.arange(size) % SLOPES < SHAPE_SIZE
+        changes = self._solve_shapes(
+            mean_cell.discounted(reduced, own, int(np.sum(~self.frame.outsiders))), choose_groups
+        )
+        padded = np.eye(size)[:, own] @ changes
+        trend = trend[:, size:] - trend[:, :size] @ padded
+        local = goals[:, terms + size :] - goals[:, : terms + size] @ np.vstack([trend, padded])
         substitute(band, local, True)
         local, trend = local[band.place_of], (self._trend_terms @ trend).reshape(*layout.knot_shape, -1)
 
@@ -126,6 +131,7 @@ class FrameFit:
             self.trend + trend[..., 0],
         )
         self._tables = shapes.make_tables(self.model.shapes, self.model.reach, self.frame.grid.pitch, by_shape=True)
+        self._slope_heights = mean_cell.slope_heights(self.model, layout.columns(local)[:, 2, 1:], self.frame.outsiders)
         return Errors(local[:, 1:], changes[:, 1:], trend[..., 1:], truths, own_variances), moved
 
     def _prior(self, draws: int) -> tuple[sparse.csr_array, Floats, Floats]:
@@ -148,7 +154,7 @@ class FrameFit:
 
     def _equations(self, draws: int, prior: sparse.coo_array) -> tuple[Band, Floats, Floats]:
         """Of the data, with the prior's precision in the band too."""
-        size, noise, kept = self.model.shapes.size, self.noise, self.noise.kept(self.frame.usable)
+        size, noise, kept = SLOPES * len(self.model.shapes), self.noise, self.noise.kept(self.frame.usable)
         pattern = find_pattern(self.layout, self._boxes, self._splines, self.fields, kept, noise.radius, prior.coords)
         arrays = (
             self.residuals(),
@@ -163,6 +169,7 @@ class FrameFit:
         first, second = pattern.place_of[prior.row], pattern.place_of[prior.col]
         band.values[first[first <= second], (second - first)[first <= second]] = prior.data[first <= second]
         lights = lights_of(self.model, self.frame.grid, self._boxes, self._tables)
+        lights = lights._replace(slope_heights=self._slope_heights)
         pixels = Pixels._make(np.ascontiguousarray(array) for array in arrays)
         add_normal_equations(lights, self._splines, pixels, pattern.tiles, (band, border, corner))
         corner[:, :size] += np.triu(corner[:, :size], 1).T
@@ -178,7 +185,7 @@ class FrameFit:
         prior = shapes.prior_covariance(len(self.model.shapes), self.scales)
         covariance = shapes.posterior_covariance(information, prior)
         change = covariance @ linear - present
-        change /= max(1, np.abs(change.reshape(-1, SHAPE_SIZE)[:, : shapes.SKIRT.start]).max() / _LARGEST_CHANGE)
+        change /= max(1, np.abs(change).max() / _LARGEST_CHANGE)
         rng = np.random.default_rng([SEED, int(self.frame.signs[-1, -1])])
         kicks = rng.standard_normal((reduced.shape[1] - size - 1, size)).T
         return np.column_stack([change, _matrix_power(covariance, 0.5) @ kicks])

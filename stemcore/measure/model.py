@@ -76,7 +76,14 @@ def lights_of(
     tables = tables or make_tables(model.shapes, model.reach, grid.pitch, by_shape=False)
     columns = np.ascontiguousarray(model.columns - (grid.first, grid.first, 0))
     return Lights(
-        float(grid.pitch), model.site.astype(np.int64), columns, boxes, *tables, model.rows.copy(), model.pedestal
+        float(grid.pitch),
+        model.site.astype(np.int64),
+        columns,
+        columns[:, [2, 2]].copy(),
+        boxes,
+        *tables,
+        model.rows.copy(),
+        model.pedestal,
     )
 
 

@@ -9,19 +9,20 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from stemcore.measure.kernels.records import BY_SHAPE, SHAPE_SIZE
+from stemcore.measure.kernels.records import BY_SHAPE, ROUND_PARTS, SHAPE_SIZE, SLOPES
 from stemcore.runtime.arrays import Floats
 
 LOG_WIDTH, ELLIPSE, SKIRT, ASYMMETRY, OUTLINE = 0, slice(1, 3), slice(3, 7), slice(7, 11), slice(11, 15)
 # Each group of parameters, with the largest prior sd that it may take. A group that the image does not support is zero.
 GROUPS = {"ellipse": (ELLIPSE, 0.15), "skirt": (SKIRT, 0.2), "asymmetry": (ASYMMETRY, 0.05), "outline": (OUTLINE, 0.05)}
 _SKIRT_WIDTHS = (0.6, 1.5, 2.2, 3.2)
+# Of the group's sd. A wide term holds more light for its height, and would otherwise pass for the background.
+_SKIRT_SHARES = np.minimum((_SKIRT_WIDTHS[1] / np.array(_SKIRT_WIDTHS)) ** 2, 1)
 _TAPER_FROM = 0.55  # of the reach
 _LOG_WIDTH_SD = 0.5
 _OWN_SHARE = 0.35  # of a group's sd: one probe makes every site's shape, so they differ less than they are unknown
 _SCALES = (0.0, 0.1, 0.3, 1.0)
 _EVIDENCE = 3.0  # nats that a group must gain, which chance gives less than once in a hundred
-_LANES = 24  # a multiple of the processor's vectors
 _FINEST = 0.5  # widths: a sum in such steps is exact for every term of a shape
 _STEPS_A_WIDTH = 6  # bilinear interpolation is then right to a thousandth
 
@@ -68,7 +69,7 @@ def make_tables(shapes: Floats, reach: float, pitch: int, by_shape: bool) -> tup
     box = np.zeros(fine * (pitch - 1) + 1)
     box[::fine] = 1 / pitch
     smoothing, taper = np.convolve(box, np.array([-1, 14, -1]) / 12), _taper(x, x.T, reach)
-    tables = np.zeros((len(shapes), len(x.T), len(x.T), _LANES if by_shape else BY_SHAPE), np.float32)
+    tables = np.zeros((len(shapes), len(x.T), len(x.T), BY_SHAPE + SLOPES if by_shape else BY_SHAPE), np.float32)
     for table, shape in zip(tables, shapes, strict=True):
         weights, terms = np.append(1, shape[SKIRT.start :]).astype(np.float32), _terms(shape, x, x.T)
         lanes = [np.tensordot(weights, terms, 1)]
@@ -81,6 +82,7 @@ def make_tables(shapes: Floats, reach: float, pitch: int, by_shape: bool) -> tup
                 ).tolist()
                 lanes.append(1e6 * (by_x * (xx * x + xy * x.T) + by_y * (yx * x + yy * x.T)))
             lanes += list(terms[1:])
+            lanes += [lanes[1 + part] for part in ROUND_PARTS]
         smooth = ndimage.convolve1d(ndimage.convolve1d(np.array(lanes) * taper, smoothing, 1), smoothing, 2)
         by_y, by_x = np.gradient(-smooth[0] * fine)
         curvature = np.gradient(-by_y * fine, axis=0)
@@ -100,6 +102,7 @@ def prior_covariance(sites: int, scales: dict[str, float]) -> Floats:
     shared = np.zeros(SHAPE_SIZE)
     for name, (places, sd) in GROUPS.items():
         shared[places] = (sd * scales.get(name, 0)) ** 2
+    shared[SKIRT] *= _SKIRT_SHARES**2
     own = _OWN_SHARE**2 * shared
     own[LOG_WIDTH] = _LOG_WIDTH_SD**2
     return np.kron(np.ones((sites, sites)), np.diag(shared)) + np.kron(np.eye(sites), np.diag(own))

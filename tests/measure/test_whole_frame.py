@@ -115,3 +115,15 @@ def test_the_boxes_of_the_papers_generator_are_not_taken_for_a_frame():
     for scene, quiet in ((stemcore.Scene(side=9), True), (replace(SMALL, side=9), False)):
         image, _ = stemcore.simulate_image(scene, seed=0)
         assert has_quiet_gaps(image, stemcore.locate_columns(image)) == quiet
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"gain": 0.0}, {"skirt": 0.3, "contamination": 0.03, "sigma_beta_A": 10.0, "sigma_beta_B": 10.0}],
+    ids=["correlated noise", "a pure compound under contamination"],
+)
+def test_the_background_does_not_pass_for_a_skirt(changes):
+    _, truth, measurement, _ = frame(**changes, side=16)
+    is_b = measurement.site == 1
+    miss = measurement.columns[is_b, 2].mean() - truth.columns[truth.site == 1, 2].mean()
+    assert abs(miss) < 3 * measurement.errors[:, is_b, 2].mean(axis=1).std()

@@ -22,6 +22,7 @@ from stemcore.measure.kernels.records import (
     SHAPE_SIZE,
     SHIFT_X,
     SHIFT_Y,
+    SLOPES,
     TOP,
     VALUE,
     Band,
@@ -52,13 +53,21 @@ def _add_column(lights: Lights, flat: Floats, j: int, box: Ints, own: int, out: 
     """`out` is J, where the column's three values start at `own`; and each site's sum of heights times its table."""
     (jacobian, sums), lanes, site = out, lights.tables.shape[3], np.uint64(lights.site[j])
     height = np.float32(lights.columns[j, 2])
+    likely, mean = np.float32(lights.slope_heights[j, 0]), np.float32(lights.slope_heights[j, 1])
     for i in range(max(box[TOP], lights.boxes[j, TOP]), min(box[BOTTOM], lights.boxes[j, BOTTOM])):
         line, gain = line_of(lights, j, i, box[LEFT], box[RIGHT]), np.float32(1 + lights.rows[GAIN, i])
         for k in range(line.first, line.stop):
             pixel = np.uint64((i - box[TOP]) * (box[RIGHT] - box[LEFT]) + k - box[LEFT])
             place, slot = np.uint64(line.place + (k - line.first) * line.stride), np.uint64(own)
             for lane in range(np.uint64(lanes)):
-                sums[pixel, site, lane] += height * interpolate(flat, line, lanes, place + lane)
+                factor = (
+                    height
+                    if lane < np.uint64(BY_SHAPE)
+                    else likely
+                    if lane < np.uint64(BY_SHAPE + SHAPE_SIZE)
+                    else mean
+                )
+                sums[pixel, site, lane] += factor * interpolate(flat, line, lanes, place + lane)
             jacobian[pixel, slot] = gain * height * interpolate(flat, line, lanes, place + np.uint64(BY_X))
             jacobian[pixel, slot + np.uint64(1)] = (
                 gain * height * interpolate(flat, line, lanes, place + np.uint64(BY_Y))
@@ -79,8 +88,8 @@ def _add_rows_and_shapes(
             for site in range(sums.shape[1]):
                 by_x, by_y = by_x + sums[pixel, site, BY_X], by_y + sums[pixel, site, BY_Y]
                 light, curvature = light + sums[pixel, site, VALUE], curvature + sums[pixel, site, CURVATURE]
-                for lane in range(SHAPE_SIZE):
-                    jacobian[pixel, first_shape + site * SHAPE_SIZE + lane] = gain * sums[pixel, site, BY_SHAPE + lane]
+                for lane in range(SLOPES):
+                    jacobian[pixel, first_shape + site * SLOPES + lane] = gain * sums[pixel, site, BY_SHAPE + lane]
             effects = (SHIFT_X, gain * by_x), (SHIFT_Y, gain * by_y), (GAIN, light), (OFFSET, 1.0), (BLUR, curvature)
             for field, effect in effects:
                 if row_slots[field, i] >= 0:

@@ -7,6 +7,9 @@ from stemcore.runtime.arrays import Floats, Ints
 # The lanes of a shape's table: its value, its curvature in y, and its slopes by x, by y and by its own parameters.
 VALUE, CURVATURE, BY_X, BY_Y, BY_SHAPE = range(5)
 SHAPE_SIZE = 15
+# Then come the slopes by the width and the skirt again, for columns of their site's mean height (see `mean_cell`).
+ROUND_PARTS = (0, 3, 4, 5, 6)
+SLOPES = SHAPE_SIZE + len(ROUND_PARTS)
 # What each scan row has. Where a row runs through the columns' centres, its shift in y can hardly be told, and yet
 # dims them: BLUR, which multiplies the curvature, stands for that.
 SHIFT_X, SHIFT_Y, GAIN, OFFSET, BLUR = range(5)
@@ -22,6 +25,7 @@ class Lights(NamedTuple):
     pitch: float  # image pixels from one fitted pixel to the next
     site: Ints  # (n,)
     columns: Floats  # (n, 3) x and y from the first fitted pixel, and height
+    slope_heights: Floats  # (n, 2) that the slopes by the shapes' parameters are taken at; and the repeated ones
     boxes: Ints  # (n, 4) where each is drawn
     tables: Floats  # (sites, T, T, lanes) float32, centred
     step: float  # of the tables
