@@ -2,6 +2,7 @@
 
     image = stemcore.read_image("frame.tif")
     columns = stemcore.locate_columns(image)
+    print(stemcore.map_crystal(image, columns).finding())
     analysis = stemcore.fit(stemcore.place_windows(image, columns))
     print(analysis.summary())
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from stemcore.locate.automatic import locate_columns as locate_columns
     from stemcore.locate.given import read_columns as read_columns
     from stemcore.locate.windows import place_windows as place_windows
+    from stemcore.maps.settings import MapSettings as MapSettings
     from stemcore.models.settings import FitSettings as FitSettings
     from stemcore.read.images import read_image as read_image
     from stemcore.runtime.errors import InputError as InputError
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from stemcore.study.settings import named_settings as named_settings
     from stemcore.workflow.analysis import Analysis as Analysis
     from stemcore.workflow.analysis import load_analysis as load_analysis
+    from stemcore.workflow.maps import Maps as Maps
+    from stemcore.workflow.maps import map_crystal as map_crystal
     from stemcore.workflow.sampler import Sampler as Sampler
     from stemcore.workflow.sampler import fit as fit
 
@@ -40,6 +44,8 @@ _HOMES = {
     "FitSettings": "models.settings",
     "Image": "data.image",
     "InputError": "runtime.errors",
+    "MapSettings": "maps.settings",
+    "Maps": "workflow.maps",
     "Sampler": "workflow.sampler",
     "Scene": "simulate.scene",
     "Setting": "study.settings",
@@ -48,6 +54,7 @@ _HOMES = {
     "fit": "workflow.sampler",
     "load_analysis": "workflow.analysis",
     "locate_columns": "locate.automatic",
+    "map_crystal": "workflow.maps",
     "named_settings": "study.settings",
     "place_windows": "locate.windows",
     "read_columns": "locate.given",

@@ -1,4 +1,4 @@
-"""`stemcore fit` over several images. One bad image is reported, and the rest finish."""
+"""`stemcore fit` or `map` over several images. One bad image is reported, and the rest finish."""
 
 import contextlib
 import sys
@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from stemcore.data.recipe import Recipe
+from stemcore.maps.settings import MapSettings
 from stemcore.models.posterior import Summary
 from stemcore.models.settings import FitSettings
 from stemcore.runtime.errors import InputError
@@ -19,6 +20,8 @@ from stemcore.store.exports import FILE_NAMES
 from stemcore.workflow.pipeline import Outcome, analyse_in_batch, write_results
 
 _INDEX = "batch.csv"
+_FIT_COLUMNS = ("image", "folder", "model", *Summary._fields, "warnings", "error", "verdict")
+_MAP_COLUMNS = ("image", "folder", "domains", "finding", "warnings", "error")
 
 
 def folder_names(files: list[str]) -> list[str]:
@@ -56,7 +59,7 @@ def _stored(outcome: Outcome, folder: Path, is_batch: bool) -> Outcome:
     return outcome
 
 
-def fit_batch(recipes: list[Recipe], settings: FitSettings, options: Namespace) -> int:
+def run_batch(recipes: list[Recipe], settings: FitSettings | MapSettings, options: Namespace) -> int:
     """Returns the number of images that failed."""
     names = folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]
     # A cluster's workers run in other folders.
@@ -87,18 +90,11 @@ def fit_batch(recipes: list[Recipe], settings: FitSettings, options: Namespace) 
         print(f"{image}: {outcome.finding}")
         for warning in outcome.warnings:
             print(f"Warning: {image}: {warning}", file=sys.stderr)
-        labels = {
-            "image": image,
-            "folder": names[place],
-            "warnings": " ".join(outcome.warnings),
-            "verdict": outcome.verdict,
-        }
-        rows += [labels | {"model": model} | slope._asdict() for model, slope in outcome.slopes.items()]
+        labels = {"image": image, "folder": names[place], "warnings": " ".join(outcome.warnings)}
+        rows += [labels | row for row in outcome.rows]
     failed = sum(bool(outcome.error) for outcome in outcomes.values())
     if is_batch and (is_rerun or failed < len(recipes)):
-        table = pd.DataFrame(
-            rows, columns=["image", "folder", "model", *Summary._fields, "warnings", "error", "verdict"]
-        )
+        table = pd.DataFrame(rows, columns=_MAP_COLUMNS if isinstance(settings, MapSettings) else _FIT_COLUMNS)
         write_files({options.out / _INDEX: csv_bytes(table)})
         if not failed:
             (options.out / (_INDEX + OUTDATED)).unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from stemcore.cli import BAD_INPUT
 from stemcore.data.recipe import Recipe
+from stemcore.maps.settings import MapSettings
 from stemcore.models.settings import MODEL_TITLES, FitSettings
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes, require_writable, write_files
@@ -19,6 +20,7 @@ from stemcore.study.settings import STUDY_FIT, Setting, Study, named_settings
 
 if TYPE_CHECKING:
     from stemcore.workflow.analysis import Analysis
+    from stemcore.workflow.maps import Maps
 
 
 def _given(options: Namespace, record: Any) -> dict[str, Any]:
@@ -84,20 +86,45 @@ def locate(options: Namespace) -> None:
     _print_all("Note", notes)
 
 
-def fit(options: Namespace) -> int:
-    settings = FitSettings(**_given(options, FitSettings))
-    recipes = [Recipe(file=image, **_given(options, Recipe)) for image in options.images]
+def _recipes(options: Namespace) -> list[Recipe]:
     if options.columns_file and options.spacing:
         raise InputError("--spacing has no effect on given columns; leave out one of --spacing and --columns.")
     require_writable(options.out)
-    if len(recipes) > 1 or options.scheduler:
-        from stemcore.cli.batch import fit_batch
-
-        return BAD_INPUT if fit_batch(recipes, settings, options) else 0
     _refuse_to_overwrite(
-        [*options.images, options.columns_file], [options.out / "columns.csv", options.out / "summary.csv"]
+        [*options.images, options.columns_file],
+        [options.out / name for name in ("columns.csv", "summary.csv", "maps.csv")] * (len(options.images) == 1),
     )
+    return [Recipe(file=image, **_given(options, Recipe)) for image in options.images]
 
+
+def _refuse_to_replace_a_fit(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        if (folder / "summary.csv").is_file():
+            raise InputError(f"{folder} holds a fit, which maps alone would replace; choose another folder.")
+
+
+def map_images(options: Namespace) -> int:
+    from stemcore.cli.batch import folder_names, run_batch
+    from stemcore.workflow.pipeline import mapped
+
+    settings, recipes = MapSettings(**_given(options, MapSettings)), _recipes(options)
+    names = folder_names(options.images) if len(recipes) > 1 else [""]
+    _refuse_to_replace_a_fit(options.out / name for name in names)
+    if len(recipes) > 1 or options.scheduler:
+        return BAD_INPUT if run_batch(recipes, settings, options) else 0
+    with progress_bar() as show:
+        show(0, "Measuring the whole frame")
+        maps = mapped(recipes[0], settings, options.jobs)
+    _deliver(maps, options)
+    return 0
+
+
+def fit(options: Namespace) -> int:
+    settings, recipes = FitSettings(**_given(options, FitSettings)), _recipes(options)
+    if len(recipes) > 1 or options.scheduler:
+        from stemcore.cli.batch import run_batch
+
+        return BAD_INPUT if run_batch(recipes, settings, options) else 0
     with progress_bar() as show:
         from stemcore.workflow.pipeline import analyse
 
@@ -111,18 +138,23 @@ def fit(options: Namespace) -> int:
 
 
 def reopen(options: Namespace) -> None:
-    from stemcore.workflow.analysis import load_analysis
+    from stemcore.workflow.analysis import Analysis, load_analysis
 
-    _deliver(load_analysis(options.saved), options)
+    saved = load_analysis(options.saved)
+    if options.out and not isinstance(saved, Analysis):
+        _refuse_to_replace_a_fit([options.out])
+    _deliver(saved, options)
 
 
-def _deliver(analysis: "Analysis", options: Namespace) -> None:
+def _deliver(analysis: "Analysis | Maps", options: Namespace) -> None:
+    from stemcore.present.maps.words import map_lines
     from stemcore.present.text import result_lines
+    from stemcore.workflow.maps import Maps
     from stemcore.workflow.pipeline import result_files, write_results
 
     if options.out:
         write_results(options.out, result_files(analysis, not options.no_report))
-    print("\n".join(result_lines(analysis)))
+    print("\n".join(map_lines(analysis) if isinstance(analysis, Maps) else result_lines(analysis)))
     if options.out:
         print(f"Results are in {options.out}")
     for warning in analysis.warnings():
@@ -185,6 +217,7 @@ def study(options: Namespace) -> None:
 COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "info": info,
     "locate": locate,
+    "map": map_images,
     "fit": fit,
     "open": reopen,
     "simulate": simulate,

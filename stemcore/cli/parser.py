@@ -3,9 +3,11 @@
 import argparse
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+from stemcore.maps.settings import AXES, LESS
 from stemcore.models.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.scene import EXAMPLES, GENERATORS, Scene
@@ -36,7 +38,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="stemcore",
         allow_abbrev=False,
-        description="Measure how A columns in a STEM image are displaced by the brightness of their B neighbours. "
+        description="Map the atom columns of a STEM image with error bars, and measure how A columns are displaced by "
+        "the brightness of their B neighbours. "
         "Without a command, opens the dashboard.",
         epilog="Positions are zero-based (x, y) in pixels of the whole image, with pixel centres at whole numbers.",
     )
@@ -58,14 +61,16 @@ def make_parser() -> argparse.ArgumentParser:
     for printing in (info, locate):
         printing.add_argument("--json", action="store_true", help="print JSON")
 
-    fit = command("fit", "fit the models to one or more images")
-    fit.add_argument("images", nargs="+", metavar="IMAGE")
-    fit.add_argument("--out", type=Path, metavar="DIR", required=True, help="several images get a subfolder each")
-    _add_locating(fit)
+    mapping = command("map", "map displacement, spacing, strain and height, with error bars")
+    fit = command("fit", "fit the models of alpha1 to one or more images")
+    for whole in (mapping, fit):
+        whole.add_argument("images", nargs="+", metavar="IMAGE")
+        whole.add_argument("--out", type=Path, metavar="DIR", required=True, help="several images get a subfolder each")
+        _add_locating(whole).add_argument(
+            "--columns", dest="columns_file", metavar="CSV", help="use these columns (site,x,y) and no others"
+        )
+    _add_mapping(mapping)
     windows = fit.add_argument_group("windows")
-    windows.add_argument(
-        "--columns", dest="columns_file", metavar="CSV", help="use these columns (site,x,y) and no others"
-    )
     windows.add_argument(
         "--half-widths", type=_whole_numbers("A,B"), metavar="A,B", help="default: the largest useful pair that fits"
     )
@@ -74,7 +79,7 @@ def make_parser() -> argparse.ArgumentParser:
     reopen = command("open", "show a saved analysis, and write its tables, chains and report again")
     reopen.add_argument("saved", metavar="FILE.stemcore")
     reopen.add_argument("--out", type=Path, metavar="DIR")
-    for writing in (fit, reopen):
+    for writing in (mapping, fit, reopen):
         writing.add_argument("--no-report", action="store_true", help="do not write report.html")
 
     simulate = command("simulate", "write one synthetic image")
@@ -109,7 +114,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--pixel-size-nm", type=float, metavar="NM", help="in place of the file's own")
 
 
-def _add_locating(parser: argparse.ArgumentParser) -> None:
+def _add_locating(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     _add_reading(parser)
     group = parser.add_argument_group("locating")
     group.add_argument(
@@ -119,6 +124,24 @@ def _add_locating(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--spacing", type=float, metavar="PX", help="rough distance between A columns, if the wrong cell is found"
     )
+    return group
+
+
+def _add_mapping(parser: argparse.ArgumentParser) -> None:
+    group, corners = parser.add_argument_group("maps"), "x0,y0,x1,y1"
+    add_corners = partial(group.add_argument, type=_whole_numbers(corners), metavar=corners)
+    add_corners("--reference", help="the region that counts as unstrained (default: the whole frame)")
+    group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
+    group.add_argument("--less", choices=LESS, help="take this from every displacement (default: nothing)")
+    group.add_argument("--axes", choices=AXES, help="of the strains (default: image)")
+    add_corners("--line", help="report profiles along this line")
+    add_corners("--region", dest="regions", action="append", help="report the means here; give two for a difference")
+    _add_workers(group)
+
+
+def _add_workers(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--jobs", type=int, help="threads (default: one a core); the result does not depend on it")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
 def _add_sampling(parser: argparse.ArgumentParser, defaults: FitSettings) -> None:
@@ -140,8 +163,7 @@ def _add_sampling(parser: argparse.ArgumentParser, defaults: FitSettings) -> Non
     run.add_argument("--draws", type=int, help=f"a chain (default: {defaults.draws or 'until the chains converge'})")
     run.add_argument("--warmup", type=int, help=f"a chain (default: {defaults.warmup})")
     run.add_argument("--seed", type=int, help=f"default: {defaults.seed}")
-    run.add_argument("--jobs", type=int, help="threads (default: one a core); the result does not depend on it")
-    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _add_workers(run)
 
 
 def _add_scene(parser: argparse.ArgumentParser) -> None:

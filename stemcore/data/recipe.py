@@ -59,18 +59,21 @@ class Recipe:
     def options(self, *names: str) -> dict[str, Any]:
         return _changed(self, names)
 
-    def command(self, settings: Any) -> str:
+    def command(self, settings: Any, verb: str = "fit") -> str:
+        """`verb` is "fit" or "map", and `settings` are its own."""
         # A name that starts with a dash would be read as a flag.
         file = f"./{self.file}" if self.file.startswith("-") else self.file
-        words = ["stemcore", "fit", file]
-        for name, value in (self.options(*_READ, *_FIND, "columns_file", *_PLACE) | _changed(settings)).items():
+        words = ["stemcore", verb, file]
+        flags = self.options(*_READ, *_FIND, "columns_file", *_PLACE * (verb == "fit")) | _changed(settings)
+        regions = [("region", region) for region in flags.pop("regions", ())]
+        for name, value in [*flags.items(), *regions]:
             flag = "--" + name.removesuffix("_file").replace("_", "-")
             text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
             words += [flag] if value is True else [f"{flag}={text}"] if text.startswith("-") else [flag, text]
         first = [["stemcore", "simulate", "--example", self.example, "--out", file]] if self.example else []
         return "\n".join(map(shlex.join, [*first, [*words, "--out", "results"]]))
 
-    def python(self, settings: Any) -> str:
+    def python(self, settings: Any, verb: str = "fit") -> str:
         def call(function: str, *arguments: str, **keywords: Any) -> str:
             named = [f"{key}={value!r}" for key, value in keywords.items()]
             return f"stemcore.{function}({', '.join([*arguments, *named])})"
@@ -83,6 +86,13 @@ class Recipe:
             "import stemcore\n",
             f"image = {call('read_image', repr(self.file), **self.options(*_READ))}",
             f"columns = {columns}",
+        ]
+        if verb == "map":
+            chosen = call("MapSettings", **_changed(settings))
+            return "\n".join(
+                [*lines, f"maps = {call('map_crystal', 'image', 'columns', chosen)}", "print(maps.finding())"]
+            )
+        lines += [
             f"windows = {call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
             f"analysis = {call('fit', 'windows', call('FitSettings', **_changed(settings)))}",
             "print(analysis.summary())",

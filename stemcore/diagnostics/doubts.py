@@ -4,7 +4,7 @@ import numpy as np
 
 from stemcore.data.columns import SITE_NAMES
 from stemcore.diagnostics.materials import material_step
-from stemcore.diagnostics.microscope import microscope_of
+from stemcore.diagnostics.microscope import frame_doubts, microscope_of
 from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
 from stemcore.diagnostics.reliability import MOSTLY_REAL, reliability_of
 from stemcore.diagnostics.verdict import slope_of
@@ -93,17 +93,7 @@ def _measurement_doubts(result: Result, measurement: Measurement) -> list[str]:
             "The interval of alpha1 is narrower than its dependence on the columns' skirts, which are hard to tell "
             "from background and correlated noise; its sign holds, but allow its size to be out by a tenth."
         )
-    if not measurement.settled:
-        found.append(
-            "The fit of the whole frame did not settle, so the columns' errors may be too small; look at the residual "
-            "image for defects, saturation or a second crystal, and choose a region without them."
-        )
-    if microscope.is_heavily_filtered:
-        found.append(
-            "The image looks heavily filtered: almost no noise is left between the columns from which to judge the "
-            "noise on them, so the intervals may be too narrow; use the unprocessed image."
-        )
-    return found
+    return found + frame_doubts(measurement, result.windows.image)
 
 
 def _noise_doubts(checks: PredictiveChecks) -> list[str]:

@@ -60,6 +60,22 @@ def microscope_of(measurement: Measurement, image: Image) -> Microscope:
     return remembered(measurement, "microscope", lambda: _summarise(measurement, image))
 
 
+def frame_doubts(measurement: Measurement, image: Image) -> list[str]:
+    """Reasons, in words, not to trust anything that is made from this measurement."""
+    found, microscope = [], microscope_of(measurement, image)
+    if not measurement.settled:
+        found.append(
+            "The fit of the whole frame did not settle, so the columns' errors may be too small; look at the residual "
+            "image for defects, saturation or a second crystal, and choose a region without them."
+        )
+    if microscope.is_heavily_filtered:
+        found.append(
+            "The image looks heavily filtered: almost no noise is left between the columns from which to judge the "
+            "noise on them, so the intervals may be too narrow; use the unprocessed image."
+        )
+    return found
+
+
 def _column_shape(measurement: Measurement, site: int) -> ColumnShape:
     model, width = measurement.strips[0].model, float(measurement.widths()[0, site])
     shape = np.mean([strip.model.shapes[site] for strip in measurement.strips], axis=0)

@@ -27,6 +27,10 @@ class Mean(NamedTuple):
     high: float
     columns: int
 
+    def scaled(self, factor: float) -> "Mean":
+        """By a positive factor."""
+        return Mean(self.value * factor, self.sd * factor, self.low * factor, self.high * factor, self.columns)
+
 
 class Slices(NamedTuple):
     """Columns in groups along a line."""
@@ -49,7 +53,7 @@ def _weights(field: Field, chosen: Flags) -> Floats:
 
 def _weighted(field: Field, weights: Floats) -> Mean:
     at = np.flatnonzero(weights)
-    return mean_from(field.values[at] @ weights[at], field.errors[:, at] @ weights[at], len(at))
+    return mean_from(float(field.values[at] @ weights[at]), field.errors[:, at] @ weights[at], len(at))
 
 
 def mean_of(field: Field, chosen: Flags) -> Mean:

@@ -1,6 +1,7 @@
 """The maps of one image, with all that they were made from."""
 
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,12 +10,13 @@ from stemcore.data.columns import SITE_NAMES, A
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
+from stemcore.maps.averages import Slices, along_line, planes
 from stemcore.maps.domains import Domains, find_domains
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES, quantity_named
-from stemcore.maps.settings import MapSettings
+from stemcore.maps.settings import Corners, MapSettings, checked_corners
 from stemcore.maps.smoothing import smoothed
-from stemcore.maps.survey import Survey
+from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
@@ -22,6 +24,8 @@ from stemcore.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Course = int | Corners  # of a profile: lattice vector 1 or 2, or a line
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class CrystalMaps:
     version: str = __version__  # of the stemcore that measured it
 
     def __post_init__(self) -> None:
-        self.survey.require_usable(self.settings)
+        require_on_crystal(self.survey.columns, self.settings)
 
     def field(self, name: str, site: int) -> Field:
         """Unsmoothed, with its joint errors."""
@@ -79,10 +83,18 @@ class CrystalMaps:
         values = self.survey.exact(true, name, site, self.settings)
         return values if np.isfinite(values).any() else None
 
-    def parts(self, names: tuple[str, str] = COMPONENTS, site: int = A) -> Domains | None:
-        """Where these two quantities take distinct values: by default, the domains of A's displacement."""
-        x, y = (self.field(name, site) for name in names)
-        return remembered(x, ("parts", names), lambda: find_domains(self.survey.sites[site], x, y))
+    def segmentation(self) -> Domains:
+        """The domains of A's displacement."""
+        x, y = (self.field(name, A) for name in COMPONENTS)
+        return remembered(x, "domains", lambda: find_domains(self.survey.sites[A], x, y))
+
+    def slices(self, site: int, along: Course) -> Slices:
+        own = self.survey.sites[site]
+        if isinstance(along, Integral) and along in (1, 2):
+            return planes(own, int(along) - 1)
+        if isinstance(along, Real):
+            raise InputError(f"There is no lattice vector {along}; give 1, 2, or a line as (x0, y0, x1, y1).")
+        return along_line(own, checked_corners(along))
 
     def table(self) -> "pd.DataFrame":
         """A row for each column, with each quantity and its sd in pixels; then the lengths in pm, if that is known."""
@@ -91,14 +103,14 @@ class CrystalMaps:
         tables, pm_a_pixel = [], 1000 * (self.image.pixel_size_nm or 0)
         for site, own in enumerate(self.survey.sites):
             labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
-            numbers, in_pm = {}, {}
+            numbers: dict[str, Floats] = {}
+            in_pm: dict[str, Floats] = {}
             for name, quantity in QUANTITIES.items():
                 found = self.estimates(name, site)
                 numbers |= {name: found.values, f"{name}_sd": found.sds}
                 if pm_a_pixel and quantity.unit == "length":
                     in_pm |= {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
-            parts = self.parts() if site == A else None
-            domain = pd.array(parts.labels + 1 if parts else [None] * len(own.cells), "Int64")
+            domain = pd.array(self.segmentation().labels + 1 if site == A else [None] * len(own.cells), "Int64")
             tables.append(
                 pd.DataFrame({"site": SITE_NAMES[site], **labels, "grain": 0, **numbers, "domain": domain, **in_pm})
             )

@@ -1,18 +1,20 @@
-"""The parts of a crystal that differ in displacement or in spacing, and the walls between them."""
+"""The parts of a crystal that differ in displacement, and the walls between them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from stemcore.maps.antipolar import Alternation, alternation_of, axes_of
 from stemcore.maps.averages import Mean, mean_from, mean_of
 from stemcore.maps.field import Field
 from stemcore.maps.segments import inner_cells, segment
 from stemcore.maps.sublattice import Sublattice
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
+_DISPLACED = 3.0  # sds
+_ROUNDING = 1e-6  # px: what is left of a mean that was taken off
 _NOISE_DOUBT = 1.25  # the noise's variance may be misjudged by this factor
-_FEWEST_CELLS = 9
 
 
 class Domain(NamedTuple):
@@ -23,10 +25,11 @@ class Domain(NamedTuple):
     y: Mean
     size: Mean  # of the mean vector
     angle_deg: Mean  # its direction, from +x towards +y
+    alternation: Alternation | None  # about that mean
 
     @property
     def is_displaced(self) -> bool:
-        return self.size.value > 3 * max(self.x.sd, self.y.sd)
+        return self.size.value > _DISPLACED * max(self.x.sd, self.y.sd, _ROUNDING)
 
 
 class Wall(NamedTuple):
@@ -49,35 +52,44 @@ class Scatter(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Domains:
-    labels: Ints  # for each column, or -1 where the quantities are not defined
-    inner: Flags
+    labels: Ints  # for each column
     domains: tuple[Domain, ...]
     walls: tuple[Wall, ...]
     scatter: Scatter
 
 
-def find_domains(own: Sublattice, x: Field, y: Field) -> Domains | None:
-    """None where too few columns have both quantities."""
-    at, labels, inner = x.defined & y.defined, np.full(len(x.values), -1), np.zeros(len(x.values), bool)
-    if at.sum() < _FEWEST_CELLS:
-        return None
+def find_domains(own: Sublattice, x: Field, y: Field) -> Domains:
+    """From the displacements of a site whose every column has them."""
     values, errors = np.column_stack([x.values, y.values]), np.dstack([x.errors, y.errors])
-    labels[at] = segment(own.cells[at], values[at], errors[:, at])
-    inner[at] = inner_cells(own.cells[at], labels[at])
-    cores = [inner & (labels == label) for label in range(labels.max() + 1)]
-    domains = []
+    found = _described(own, segment(own.cells, values, errors), (x, y))
+    if len(found.domains) > 1:
+        return found
+    axes = axes_of(values)
+    labels = segment(own.cells, axes, axes_of(values + errors) - axes)
+    if labels.any():
+        antipolar = _described(own, labels, (x, y))
+        return antipolar if any(domain.alternation for domain in antipolar.domains) else found
+    return found
+
+
+def _described(own: Sublattice, labels: Ints, fields: tuple[Field, Field]) -> Domains:
+    values, errors = np.column_stack([field.values for field in fields]), np.dstack([field.errors for field in fields])
+    inner = inner_cells(own.cells, labels)
+    cores, domains = [inner & (labels == label) for label in range(labels.max() + 1)], []
     for label, core in enumerate(cores):
         mean, moves = values[core].mean(axis=0) @ (1, 1j), errors[:, core].mean(axis=1) @ (1, 1j)
         relative = moves * np.exp(-1j * np.angle(mean))
         size = mean_from(abs(mean), relative.real, int(core.sum()))
         angle = mean_from(np.angle(mean, deg=True), np.angle(abs(mean) + relative, deg=True), size.columns)
-        domains.append(Domain(float(np.mean(labels[at] == label)), mean_of(x, core), mean_of(y, core), size, angle))
-    return Domains(labels, inner, tuple(domains), _walls(own, labels), _scatter(values, errors, cores))
+        alternation = alternation_of(own.cells[core], own.vectors, values[core], errors[:, core])
+        x, y = (mean_of(field, core) for field in fields)
+        domains.append(Domain(float(np.mean(labels == label)), x, y, size, angle, alternation))
+    return Domains(labels, tuple(domains), _walls(own, labels), _scatter(values, errors, cores))
 
 
 def _walls(own: Sublattice, labels: Ints) -> tuple[Wall, ...]:
     beside = np.where(own.nearest[:, :4] < 0, -1, labels[own.nearest[:, :4]])
-    rows, edges = np.nonzero((labels[:, None] >= 0) & (beside > labels[:, None]))
+    rows, edges = np.nonzero(beside > labels[:, None])
     segments = np.stack([own.outlines[rows, edges], own.outlines[rows, (edges + 1) % 4]], axis=1)
     pairs = np.column_stack([labels[rows], beside[rows, edges]])
     return tuple(
@@ -93,4 +105,4 @@ def _scatter(values: Floats, errors: Floats, cores: list[Flags]) -> Scatter:
     low, high = noise.mean() + 2 * noise.std() * np.array([-1, 1])
     # Real variation adds a chance term of its own, its product with the noise.
     most = max(seen - low / _NOISE_DOUBT, high - low) + 2 * noise.std() * np.sqrt(2 * max(seen / noise.mean() - 1, 0))
-    return Scatter(*np.sqrt([seen, noise.mean(), most]).tolist(), bool(seen < _NOISE_DOUBT * high))
+    return Scatter(float(seen**0.5), float(noise.mean() ** 0.5), float(most**0.5), bool(seen < _NOISE_DOUBT * high))

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from stemcore.maps.sublattice import averaging, stencil_matrix
-from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
-MOST_PARTS = 6
+_MOST_PARTS = 6
 _APART = 4.5  # times the scatter within two parts
 _BEYOND_ERRORS = 6.0  # sds of the difference: whole rows share errors, and the parts were chosen to differ
 _FEWEST_INNER = 4  # cells of a part that no other part touches: a wide wall has none, and is no part
@@ -27,7 +27,7 @@ _MAD_TO_SD = 1.4826
 def segment(cells: Ints, values: Floats, errors: Floats) -> Ints:
     """A part's number for each cell, with the largest first. `values` is (n, 2), and `errors` (draws, n, 2)."""
     local, ring = averaging(stencil_matrix(cells, _BINOMIAL)) @ values, stencil_matrix(cells, _RING)
-    for count in range(MOST_PARTS, 1, -1):
+    for count in range(_MOST_PARTS, 1, -1):
         labels = _clusters(local, count)
         if _all_have_insides(labels, ring, count) and _all_distinct(labels, local, errors):
             labels = _sharpened(labels, values, ring)
@@ -36,11 +36,11 @@ def segment(cells: Ints, values: Floats, errors: Floats) -> Ints:
     return np.zeros(len(cells), int)
 
 
-def inner_cells(cells: Ints, labels: Ints) -> np.ndarray:
+def inner_cells(cells: Ints, labels: Ints) -> Flags:
     return _is_inner(labels, stencil_matrix(cells, _RING))
 
 
-def _is_inner(labels: Ints, ring: sparse.csr_array) -> np.ndarray:
+def _is_inner(labels: Ints, ring: sparse.csr_array) -> Flags:
     return np.asarray((ring @ (labels[:, None] != np.arange(labels.max() + 1)))[np.arange(len(labels)), labels] == 0)
 
 

@@ -53,6 +53,12 @@ class MapSettings:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    def unmarked(self) -> "MapSettings":
+        """Without the reference, the line and the regions."""
+        return MapSettings(
+            smooth=self.smooth, axes=self.axes, less="nothing" if self.less == "reference" else self.less
+        )
+
 
 def checked_corners(corners: Any) -> Corners:
     if not hasattr(corners, "__len__") or len(corners) != 4:

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from stemcore.data.columns import B, Columns
+from stemcore.data.columns import A, B, Columns
+from stemcore.maps.averages import along_line
 from stemcore.maps.field import Field
 from stemcore.maps.formulas import FORMULAS, Baseline, reference_vectors
 from stemcore.maps.quantities import quantity_named
@@ -21,18 +22,42 @@ _AT_ONCE = 400_000  # columns times cases
 _SMALLEST_SD = 1e-12
 
 
+def sublattices(columns: Columns) -> tuple[Sublattice, ...]:
+    return remembered(columns, "sites", lambda: tuple(Sublattice.of(columns, site) for site in (A, B)))
+
+
+def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
+    """Every region and line must hold enough columns of every site."""
+    for own in sublattices(columns):
+        if settings.reference:
+            cells = own.cells[own.inside(settings.reference) & (own.around >= 0).all(axis=1)]
+            if len(cells) < 4 or np.linalg.matrix_rank(cells - cells[0]) < 2:
+                raise InputError(
+                    f"The reference region {','.join(map(str, settings.reference))} holds too few columns to give a "
+                    "lattice; make it at least three cells across, within the crystal."
+                )
+        for region in settings.regions:
+            if not own.inside(region).any():
+                raise InputError(
+                    f"The region {','.join(map(str, region))} does not hold a whole cell; "
+                    "choose a larger one, within the crystal."
+                )
+        if settings.line:
+            along_line(own, settings.line)
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     columns: Columns
     measurement: Measurement
 
-    @cached_property
+    @property
     def sites(self) -> tuple[Sublattice, ...]:
-        return tuple(Sublattice.of(self.columns, site) for site in range(len(self.columns.rows)))
+        return sublattices(self.columns)
 
     def field(self, name: str, site: int, settings: MapSettings) -> Field:
         group = quantity_named(name).group
-        key = group, site, self.depends_on(group, settings)
+        key = group, site, self._depends_on(group, settings)
         return remembered(self, key, lambda: self._fields(group, site, self._baseline(group, site, settings)))[name]
 
     def exact(self, columns: Floats, name: str, site: int, settings: MapSettings) -> Floats:
@@ -45,7 +70,7 @@ class Survey:
         return reference_vectors(self.measurement.columns[None], self._baseline("strain", B, settings))[0]
 
     @staticmethod
-    def depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
+    def _depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
         """The settings that change this group's quantities."""
         if group == "displacement":
             return settings.less, settings.reference if settings.less == "reference" else None
@@ -61,16 +86,6 @@ class Survey:
             return Baseline()
         cells = own.cells[inside] - own.cells[inside].mean(axis=0)
         return Baseline((own.places[inside], np.linalg.pinv(cells)), settings.axes == "crystal")
-
-    def require_usable(self, settings: MapSettings) -> None:
-        for own in self.sites if settings.reference else ():
-            assert settings.reference is not None
-            cells = own.cells[own.inside(settings.reference) & (own.around >= 0).all(axis=1)]
-            if len(cells) < 4 or np.linalg.matrix_rank(cells - cells[0]) < 2:
-                raise InputError(
-                    f"The reference region {','.join(map(str, settings.reference))} holds too few columns to give a "
-                    "lattice; make it at least three cells across, within the crystal."
-                )
 
     def _fields(self, group: str, site: int, baseline: Baseline) -> dict[str, Field]:
         own, draws = self.sites[site], len(self.measurement.errors)

@@ -1,6 +1,7 @@
 """The posteriors of one image, with all that they were made from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,12 @@ from stemcore.data.columns import A, B
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
+from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.settings import MapSettings
+from stemcore.maps.survey import Survey
 from stemcore.measure.measurement import Measurement
+from stemcore.measure.parts import Parts
+from stemcore.models.measured.source import parts_for
 from stemcore.models.posterior import Posterior, Summary
 from stemcore.models.settings import FitSettings
 from stemcore.version import __version__
@@ -29,6 +35,18 @@ class Result:
     recipe: Recipe | None = None  # where the command line or the dashboard made it
     version: str = __version__  # of the stemcore that sampled it
     measurement: Measurement | None = None  # of the whole frame, where the models took their columns from one
+    survey: Survey | None = None  # for the maps, where they were made apart from the fit
+    map_settings: MapSettings = field(default_factory=MapSettings)
+
+    @cached_property
+    def maps(self) -> CrystalMaps | None:
+        """None unless the whole frame was measured, with every part of the microscope."""
+        survey = self.survey
+        if survey is None and self.measurement and parts_for(self.settings) == Parts():
+            survey = Survey(self.windows.columns, self.measurement)
+        if survey is None:
+            return None
+        return CrystalMaps(self.windows.image, survey, self.map_settings, self.truth, self.recipe, self.version)
 
     def draws(self, parameter: str = "alpha1", model: str = "hierarchical") -> np.ndarray:
         """A copy of one global parameter's draws, as (chains, draws)."""

@@ -14,7 +14,7 @@ CITATION = (
 _FIRST_STEPS = ("located", "listed", "boxes")
 
 
-def _how_columns_were_made(columns: Columns) -> list[str]:
+def how_columns_were_made(columns: Columns) -> list[str]:
     steps = [step for step in STEPS if step in columns.history]
     if columns.history.count("swapped") % 2 == 0 and "swapped" in steps:
         steps.remove("swapped")
@@ -50,7 +50,7 @@ def methods_paragraph(result: Result) -> str:
     }
     lengths = ", ".join(f"{posterior.draw_count:,} ({model})" for model, posterior in result.posteriors.items())
     sentences = [
-        *_how_columns_were_made(columns),
+        *how_columns_were_made(columns),
         f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
         "was related to the offset of their intensity-weighted centre by "

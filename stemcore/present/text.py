@@ -7,6 +7,7 @@ import numpy as np
 from stemcore.data.columns import Columns
 from stemcore.diagnostics.finding import evidence_text, finding, slope_text
 from stemcore.diagnostics.predictive import PredictiveChecks
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.models.result import Result
 from stemcore.models.settings import MODEL_TITLES, PRESETS, WHOLE_FRAME_MENDS, FitSettings
 from stemcore.present.microscope_text import WINDOWS_ONLY
@@ -90,3 +91,8 @@ def reproduction(result: Result) -> tuple[str, str] | None:
     if recipe.columns_file:
         recipe = replace(recipe, half_widths=result.windows.half_widths)
     return recipe.command(result.settings), recipe.python(result.settings)
+
+
+def map_reproduction(maps: CrystalMaps) -> tuple[str, str] | None:
+    recipe = maps.recipe
+    return (recipe.command(maps.settings, "map"), recipe.python(maps.settings, "map")) if recipe else None

@@ -8,18 +8,19 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 _MOST_REMEMBERED = 24  # for one owner
-_remembered: weakref.WeakKeyDictionary[Any, tuple[Any, OrderedDict[Hashable, Any]]] = weakref.WeakKeyDictionary()
+_remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, tuple[Any, list[Any]]]] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 
 
 def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Value:
     """Build once, however many threads ask. The value must not refer back to the owner, or neither would ever go."""
     with _lock:
-        building, values = _remembered.setdefault(owner, (threading.RLock(), OrderedDict()))
+        entries = _remembered.setdefault(owner, OrderedDict())
+        building, built = entries.setdefault(key, (threading.Lock(), []))
+        entries.move_to_end(key)
+        if len(entries) > _MOST_REMEMBERED:
+            entries.popitem(last=False)
     with building:
-        if key not in values:
-            values[key] = build()
-        values.move_to_end(key)
-        if len(values) > _MOST_REMEMBERED:
-            values.popitem(last=False)
-        return values[key]
+        if not built:
+            built.append(build())
+    return built[0]

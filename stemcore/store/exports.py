@@ -3,17 +3,23 @@
 import io
 import json
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from stemcore.diagnostics.doubts import doubts
 from stemcore.diagnostics.finding import finding
+from stemcore.diagnostics.map_doubts import map_doubts
 from stemcore.diagnostics.verdict import verdict_of
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.models.parameters import PARAMETERS
 from stemcore.models.posterior import Posterior
 from stemcore.models.result import Result
 from stemcore.models.settings import MODELS
+from stemcore.present.maps.tables import domain_records
+from stemcore.present.maps.words import CALIBRATION, MISTILT, map_finding
 from stemcore.runtime.files import csv_bytes
 from stemcore.store.saved import SUFFIX, analysis_bytes
 from stemcore.version import __version__
@@ -21,32 +27,43 @@ from stemcore.version import __version__
 REPORT = "report.html"
 RESULT = "result.json"
 SAVED = f"analysis{SUFFIX}"
-FILE_NAMES = ("summary.csv", "columns.csv", RESULT, SAVED, REPORT, *(f"chains_{model}.nc" for model in MODELS))
+SUMMARY, MAPS = "summary.csv", "maps.csv"
+FILE_NAMES = (SUMMARY, "columns.csv", MAPS, RESULT, SAVED, REPORT, *(f"chains_{model}.nc" for model in MODELS))
 
 
-def exports(result: Result) -> dict[str, Callable[[], bytes]]:
+def exports(saved: Result | CrystalMaps) -> dict[str, Callable[[], bytes]]:
     """File names, each with the function that builds its content."""
-    builders: dict[str, Callable[[], bytes]] = {
-        "summary.csv": lambda: csv_bytes(result.summary()),
-        "columns.csv": lambda: csv_bytes(result.column_table()),
-        RESULT: partial(_result_bytes, result),
-        SAVED: partial(analysis_bytes, result),
-        REPORT: partial(_report_bytes, result),
+    builders = {
+        RESULT: partial(_result_bytes, saved),
+        SAVED: partial(analysis_bytes, saved),
+        REPORT: partial(_report_bytes, saved),
     }
-    return builders | {
-        f"chains_{model}.nc": partial(netcdf_bytes, posterior) for model, posterior in result.posteriors.items()
+    if isinstance(saved, CrystalMaps):
+        return {MAPS: lambda: csv_bytes(saved.table(), 7), **builders}
+    return {
+        SUMMARY: lambda: csv_bytes(saved.summary()),
+        "columns.csv": lambda: csv_bytes(saved.column_table()),
+        **({MAPS: exports(saved.maps)[MAPS]} if saved.maps else {}),
+        **builders,
+        **{f"chains_{model}.nc": partial(netcdf_bytes, posterior) for model, posterior in saved.posteriors.items()},
     }
 
 
-def _result_bytes(result: Result) -> bytes:
-    plain = {"verdict": verdict_of(result).outcome, "finding": finding(result), "warnings": doubts(result)}
+def _result_bytes(saved: Result | CrystalMaps) -> bytes:
+    plain: dict[str, Any]
+    if isinstance(saved, Result):
+        plain = {"verdict": verdict_of(saved).outcome, "finding": finding(saved), "warnings": doubts(saved)}
+    else:
+        plain = {"finding": map_finding(saved), "warnings": map_doubts(saved), "cautions": [MISTILT, CALIBRATION]}
+        plain |= {"domains": domain_records(saved), "pixel_size_nm": saved.image.pixel_size_nm}
+        plain |= {"settings": asdict(saved.settings)}
     return json.dumps(plain, indent=1).encode() + b"\n"
 
 
-def _report_bytes(result: Result) -> bytes:
-    from stemcore.present.report import report_html
+def _report_bytes(saved: Result | CrystalMaps) -> bytes:
+    from stemcore.present.report import maps_report_html, report_html
 
-    return report_html(result).encode(errors="replace")
+    return (report_html(saved) if isinstance(saved, Result) else maps_report_html(saved)).encode(errors="replace")
 
 
 def netcdf_bytes(posterior: Posterior) -> bytes:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.data.image import Region
-from stemcore.data.windows import Windows
+from stemcore.data.columns import Columns
+from stemcore.data.image import Image, Region
 from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE
 from stemcore.measure.measurement import Measurement, Strip
 from stemcore.measure.model import FrameModel, knot_counts
@@ -30,11 +30,11 @@ def pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[str
     return header, {f"measurement/{name}": values for name, values in arrays.items()}
 
 
-def unpack_measurement(header: dict[str, Any], read: Arrays, windows: Windows) -> Measurement:
+def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Measurement:
     """The kernels do not check their bounds, so everything that they index by is checked here."""
     site, region = (
-        windows.columns.site[np.concatenate(windows.columns.rows)],
-        Region.within(windows.image, header["region"]),
+        columns.site[np.concatenate(columns.rows)],
+        Region.within(image, header["region"]),
     )
     errors, spikes = (
         _finite(read("measurement/errors", None, len(site), 3)),
@@ -47,7 +47,7 @@ def unpack_measurement(header: dict[str, Any], read: Arrays, windows: Windows) -
     )
     rows, length = sides[::-1] if transposed else sides
     strips = tuple(
-        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), len(windows.columns.rows)))
+        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), len(columns.rows)))
         for number, plain in enumerate(header["strips"])
     )
     edges = [0, *(edge for strip in strips for edge in strip.shown), length]

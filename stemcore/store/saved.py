@@ -8,12 +8,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, STEPS, A, B, Columns, Status
+from stemcore.data.columns import FIT_FIELDS, A, B, Columns
 from stemcore.data.image import Image, Region
-from stemcore.data.recipe import EDITED_COLUMNS, Recipe
+from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows, checked_half_widths
-from stemcore.models.kernels.lanes import WIDTH
+from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.settings import MapSettings
+from stemcore.maps.survey import Survey, require_on_crystal
+from stemcore.measure.measurement import Measurement
 from stemcore.models.parameters import parameter_names
 from stemcore.models.posterior import ColumnPosterior, Posterior
 from stemcore.models.result import Result
@@ -22,23 +25,55 @@ from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 from stemcore.simulate.scene import EXAMPLES
 from stemcore.store.arrays import Arrays
+from stemcore.store.columns import pack_columns, unpack_columns
 from stemcore.store.measurement import pack_measurement, unpack_measurement
 
-FORMAT_VERSION = 2  # 2 added the measurement, which no analysis of format 1 has
+FORMAT_VERSION = 3  # 2 added the measurement; 3 added the maps, which need no fit
 SUFFIX = ".stemcore"
 _HEADER = "analysis.json"
-_COLUMN_ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps")
+Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arrays
 
 
-def analysis_bytes(result: Result) -> bytes:
-    windows, image, truth = result.windows, result.windows.image, result.truth
+def analysis_bytes(saved: Result | CrystalMaps) -> bytes:
+    image, truth = saved.windows.image if isinstance(saved, Result) else saved.image, saved.truth
     header: dict[str, Any] = {
         "format": FORMAT_VERSION,
-        "stemcore": result.version,
+        "stemcore": saved.version,
         "positions": "zero-based (x, y) in pixels of the whole image, pixel centres at whole numbers",
         "image": {"name": image.name, "pixel_size_nm": image.pixel_size_nm, "notes": image.notes},
-        "column_notes": windows.columns.notes,
-        "column_history": windows.columns.history,
+        "recipe": asdict(saved.recipe) if saved.recipe else None,
+        "truth": truth.parameters if truth else None,
+    }
+    arrays = {"pixels": image.pixels} | ({"truth/site": truth.site, "truth/columns": truth.columns} if truth else {})
+    if isinstance(saved, Result):
+        described, more = _pack_fit(saved)
+    else:
+        described, more = _pack_survey(saved.survey.columns, saved.survey.measurement)
+        described |= {"models": {}, "map_settings": asdict(saved.settings)}
+    buffer = io.BytesIO()
+    # Noise hardly compresses, so storing it as it is saves time and costs little.
+    with zipfile.ZipFile(buffer, "w") as archive:
+        text = json.dumps(header | described, indent=1, default=lambda number: number.item())
+        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        for name, values in (arrays | more).items():
+            if values is not None:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, values, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _pack_survey(columns: Columns, measurement: Measurement | None) -> Packed:
+    header, arrays = pack_columns(columns)
+    if measurement:
+        header["measurement"], measured = pack_measurement(measurement)
+        arrays |= measured
+    return header, arrays
+
+
+def _pack_fit(result: Result) -> Packed:
+    windows, survey = result.windows, result.survey
+    header, arrays = _pack_survey(windows.columns, result.measurement)
+    header |= {
         "half_widths": windows.half_widths,
         "settings": asdict(result.settings),
         "mends": result.settings.mends,
@@ -46,17 +81,12 @@ def analysis_bytes(result: Result) -> bytes:
             model: {"covariance": posterior.covariance, "acceptance": posterior.acceptance}
             for model, posterior in result.posteriors.items()
         },
-        "recipe": asdict(result.recipe) if result.recipe else None,
-        "truth": truth.parameters if truth else None,
-    }
-    arrays: dict[str, Any] = {"pixels": image.pixels} | {
-        f"columns/{name}": getattr(windows.columns, name) for name in _COLUMN_ARRAYS
+        "map_settings": asdict(result.map_settings),
     }
     arrays |= {f"windows/fits{site}": windows.fits[site] for site in (A, B)}
-    arrays |= {"truth/site": truth.site, "truth/columns": truth.columns} if truth else {}
-    if result.measurement:
-        header["measurement"], measured = pack_measurement(result.measurement)
-        arrays |= measured
+    if survey and survey.measurement is not result.measurement:
+        header["maps"], own = _pack_survey(survey.columns, survey.measurement)
+        arrays |= {f"maps/{name}": values for name, values in own.items()}
     for model, posterior in result.posteriors.items():
         arrays |= {f"{model}/draws/{name}": draws for name, draws in posterior.draws.items()}
         arrays |= {
@@ -66,23 +96,15 @@ def analysis_bytes(result: Result) -> bytes:
         }
         for site, part in enumerate(posterior.columns or ()):
             arrays |= {f"{model}/columns{site}/{name}": values for name, values in vars(part).items()}
-    buffer = io.BytesIO()
-    # Noise hardly compresses, so storing it as it is saves time and costs little.
-    with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, default=lambda number: number.item()))
-        for name, values in arrays.items():
-            if values is not None:
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, values, allow_pickle=False)
-    return buffer.getvalue()
+    return header, arrays
 
 
 def most_bytes(limits: Limits) -> int:
     """Whatever could be fitted within the limits must reopen within them."""
-    return 8 * limits.pixels + 4000 * limits.columns + 300 * limits.draws
+    return 8 * limits.pixels + 6000 * limits.columns + 300 * limits.draws
 
 
-def read_result(file: BinaryIO, name: str, limits: Limits) -> Result:
+def read_result(file: BinaryIO, name: str, limits: Limits) -> Result | CrystalMaps:
     try:
         with zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -102,7 +124,7 @@ def read_result(file: BinaryIO, name: str, limits: Limits) -> Result:
     raise InputError(f"{name} {cause}.")
 
 
-def _unpack(header: dict[str, Any], read: Arrays) -> Result:
+def _unpack(header: dict[str, Any], read: Arrays) -> Result | CrystalMaps:
     described = header["image"]
     image = Image(
         read("pixels", None, None),
@@ -111,26 +133,36 @@ def _unpack(header: dict[str, Any], read: Arrays) -> Result:
         tuple(map(str, described["notes"])),
     )
     recipe = _unpack_recipe(header["recipe"], image) if header["recipe"] else None
-    windows = _unpack_windows(header, read, image, recipe)
-    settings, counts = (
+    truth, version = _unpack_truth(header["truth"], read) if header["truth"] else None, str(header["stemcore"])
+    columns, map_settings = unpack_columns(header, read, image, recipe), MapSettings(**header.get("map_settings", {}))
+    measurement = unpack_measurement(header["measurement"], read, image, columns) if "measurement" in header else None
+    if measurement and "settings" not in header:
+        return CrystalMaps(image, Survey(columns, measurement), map_settings, truth, recipe, version)
+    survey = None
+    if own := header.get("maps"):
+        mapped = unpack_columns(own, read.under("maps"), image, recipe)
+        survey = Survey(mapped, unpack_measurement(own["measurement"], read.under("maps"), image, mapped))
+    require_on_crystal(survey.columns if survey else columns, map_settings)
+    windows, settings = (
+        _unpack_windows(header, read, image, columns),
         saved_settings(header["settings"], header.get("mends")),
-        (len(windows.fits[A]), len(windows.fits[B])),
     )
     posteriors = {
-        model: _unpack_posterior(model, header["models"][model], settings, counts, read)
+        model: _unpack_posterior(model, header["models"][model], settings, (columns.n_a, columns.n_b), read)
         for model in settings.models
         if model in header["models"]
     }
     if not posteriors:
         raise ValueError("models")
-    truth = None
-    if header["truth"]:
-        site, values = read("truth/site", None, kind="i"), {name: float(x) for name, x in header["truth"].items()}
-        truth = Truth(values, site, read("truth/columns", len(site), 3))
-        if "alpha1" not in values or set(site) != {A, B} or not np.isfinite(truth.columns).all():
-            raise ValueError("truth")
-    measurement = unpack_measurement(header["measurement"], read, windows) if "measurement" in header else None
-    return Result(windows, settings, posteriors, truth, recipe, str(header["stemcore"]), measurement)
+    return Result(windows, settings, posteriors, truth, recipe, version, measurement, survey, map_settings)
+
+
+def _unpack_truth(plain: dict[str, Any], read: Arrays) -> Truth:
+    site, values = read("truth/site", None, kind="i"), {name: float(x) for name, x in plain.items()}
+    truth = Truth(values, site, read("truth/columns", len(site), 3))
+    if "alpha1" not in values or set(site) != {A, B} or not np.isfinite(truth.columns).all():
+        raise ValueError("truth")
+    return truth
 
 
 def _unpack_recipe(plain: dict[str, Any], image: Image) -> Recipe:
@@ -140,34 +172,13 @@ def _unpack_recipe(plain: dict[str, Any], image: Image) -> Recipe:
     return recipe
 
 
-def _history_from(recipe: Recipe | None) -> tuple[str, ...]:
-    """For a file that does not record it. Columns that were edited, or made by the library, may have any origin."""
-    if recipe is None or recipe.columns_file == EDITED_COLUMNS:
-        return ()
-    return ("listed",) if recipe.columns_file else ("located",)
-
-
-def _unpack_windows(header: dict[str, Any], read: Arrays, image: Image, recipe: Recipe | None) -> Windows:
-    site = read("columns/site", None, kind="i")
-    columns = Columns(
-        site,
-        read("columns/fits", len(site), len(FIT_FIELDS)),
-        read("columns/status", len(site), kind="i"),
-        read("columns/cells", len(site), 2, kind="i"),
-        read("columns/neighbour_steps", None, 2, kind="i"),
-        tuple(map(str, header["column_notes"])),
-        tuple(header.get("column_history", _history_from(recipe))),
-    )
-    known = set(site) <= {A, B} and set(columns.status) <= set(Status) and set(columns.history) <= STEPS.keys()
-    distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= WIDTH
-    if not (known and distinct_steps and np.isfinite(columns.positions).all()):
-        raise ValueError("columns")
+def _unpack_windows(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Windows:
     a_fits, b_fits = (read(f"windows/fits{kind}", len(columns.rows[kind]), len(FIT_FIELDS)) for kind in (A, B))
     windows = Windows(image, columns, checked_half_widths(header["half_widths"]), (a_fits, b_fits))
     inside = all(
         Region.within(image, None).holds(*pair).all() for pair in zip(windows.centres, windows.half_widths, strict=True)
     )
-    if not inside or columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min() < 0:
+    if not inside:
         raise ValueError("windows")
     return windows
 

@@ -9,6 +9,7 @@ from stemcore.present.tables import comparison_table, evidence_table, rounded
 from stemcore.present.text import slab_caveat
 from stemcore.runtime.memory import remembered
 from stemcore.ui.fit_results import show_doubts
+from stemcore.ui.page import MAPS
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, chart, plain, progress_row, table
 from stemcore.workflow.analysis import Analysis
@@ -20,6 +21,7 @@ def headline(analysis: Analysis) -> None:
     with st.container():
         show_doubts(analysis)
     if analysis.verdict() == "not_measurable":
+        MAPS.link("This image still has maps of displacement, spacing and strain: go to Maps")
         st.caption("The figures below show what the models gave. They are not a result.")
     for column, (model, found) in zip(st.columns(3), analysis.posteriors.items(), strict=False):
         slope, missed = found.summaries["alpha1"], attenuation(analysis, model)

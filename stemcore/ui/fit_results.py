@@ -5,11 +5,12 @@ import streamlit as st
 from stemcore.data.columns import SITE_NAMES, A
 from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict, fit_doubts
 from stemcore.models.settings import MODEL_TITLES
-from stemcore.present.plots import checks, maps, posterior
+from stemcore.present.plots import checks, columns, posterior
 from stemcore.present.plots.picture import make_backdrop
 from stemcore.present.tables import acceptance_table, common_parameters, parameter_table
 from stemcore.present.text import covariance_name, describe_checks
 from stemcore.runtime.memory import remembered
+from stemcore.ui.page import MAPS
 from stemcore.ui.widgets import cached_chart, chart, plain, table
 from stemcore.workflow.analysis import Analysis
 
@@ -67,21 +68,22 @@ def _positions(analysis: Analysis) -> None:
     index = st.number_input(
         "Centre on A column", 0, analysis.windows.columns.n_a - 1, None, placeholder="The middle one", width=220
     )
-    cached_chart(analysis, "Posterior ellipses on the image", maps.positions_figure, index)
+    cached_chart(analysis, "Posterior ellipses on the image", columns.positions_figure, index)
 
 
 def _displacements(analysis: Analysis) -> None:
     st.markdown("How far each A column sits from the plain centre of its B neighbours, magnified.")
-    cached_chart(analysis, "Displacement arrows with their uncertainty", maps.displacements_figure)
-    if analysis.windows.columns.n_a > maps.MOST_DETAILED:
-        st.caption(f"The middle {maps.MOST_DETAILED} A columns are drawn; columns.csv holds them all.")
+    cached_chart(analysis, "Displacement arrows with their uncertainty", columns.displacements_figure)
+    if analysis.windows.columns.n_a > columns.MOST_DETAILED:
+        st.caption(f"The middle {columns.MOST_DETAILED} A columns are drawn; columns.csv holds them all.")
+    MAPS.link("For a figure, with domains and profiles, go to Maps")
 
 
 def _brightness(analysis: Analysis) -> None:
     st.markdown(
         "The height of each B column above the background, which stands for its chemistry, and how well it is known."
     )
-    cached_chart(analysis, "Maps of B height and of its uncertainty", maps.brightness_figure)
+    cached_chart(analysis, "Maps of B height and of its uncertainty", columns.brightness_figure)
 
 
 def _one_window(analysis: Analysis) -> None:

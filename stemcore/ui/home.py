@@ -4,23 +4,38 @@ import streamlit as st
 
 from stemcore.models.settings import FitSettings
 from stemcore.present.plots.diagram import displacement_diagram
-from stemcore.ui.page import COMPARE, FIT, LOCATE, STUDY, WINDOWS
+from stemcore.ui.page import COMPARE, FIT, LOCATE, MAPS, STUDY, WINDOWS
 from stemcore.ui.session.snapshot import snapshot_from_example
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart
 
 
 def introduction(workspace: Workspace) -> None:
-    st.title("Do atom columns move towards their brighter neighbours?", anchor=False)
+    st.title("Atom columns, measured with error bars", anchor=False)
     st.markdown(
-        "In a STEM image of a crystal, a B column's brightness tells its chemistry. stemcore measures whether each A "
-        "column is displaced by the brightness of the B columns around it. The answer is one slope, **alpha1**. "
-        "Plain regression makes that slope too small, because positions and brightness are measured with noise; "
-        "a hierarchical model that treats them as unknown corrects it."
+        "stemcore finds the columns in an atomic-resolution STEM image, learns your microscope's faults from that "
+        "same image, and answers two questions."
     )
-    with st.container(horizontal=True, vertical_alignment="center"):
+    look, chemistry = st.columns(2, border=True)
+    with look:
+        st.subheader("What does this crystal look like?", anchor=False)
+        st.markdown(
+            "Maps of displacement, spacing, strain and brightness, with domains, profiles and figures for a paper. "
+            "Every number has an interval, and what cannot be told from noise is shown as such."
+        )
+        draw = st.button("Map a simulated domain wall", type="primary", icon=MAPS.icon)
+    with chemistry:
+        st.subheader("Does chemistry displace it?", anchor=False)
+        st.markdown(
+            "A B column's brightness tells its chemistry. The slope **alpha1** says how far A columns move with it. "
+            "Plain regression makes that slope too small; a hierarchical model corrects it."
+        )
         run = st.button("Run a simulated example", type="primary", icon=":material/play_arrow:")
-        LOCATE.link("Use your own image")
+    LOCATE.link("Use your own image")
+    if draw:
+        with acting(workspace, "Simulating an image and finding its columns"):
+            workspace.open(snapshot_from_example("wall"))
+            st.switch_page(MAPS.script)
     if run:
         with acting(workspace, "Simulating an image and finding its columns"):
             workspace.open(snapshot_from_example("clean"))
@@ -53,12 +68,13 @@ def diagram() -> None:
 def steps() -> None:
     described = {
         LOCATE: "Open an image; the A and B columns are found for you.",
+        MAPS: "Displacement, strain, domains and profiles.",
         WINDOWS: "See which pixels the model uses, and check its assumptions.",
         FIT: "Run the models, and see whether to trust them.",
         COMPARE: "Read the finding; download the report.",
         STUDY: "Test the methods where the truth is known.",
     }
-    for column, (page, text) in zip(st.columns(len(described), gap="xsmall"), described.items(), strict=True):
+    for column, (page, text) in zip([*st.columns(3), *st.columns(3)], described.items(), strict=True):
         with column:
             page.link()
             st.caption(text)

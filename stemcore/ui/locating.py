@@ -12,7 +12,7 @@ from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes
 from stemcore.runtime.memory import remembered
 from stemcore.ui import selection
-from stemcore.ui.page import COMPARE, WINDOWS
+from stemcore.ui.page import COMPARE, MAPS, WINDOWS
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.uploading import image_options
@@ -55,10 +55,11 @@ def _summary(workspace: Workspace, snapshot: Snapshot) -> None:
         st.caption(describe_lattice(columns, snapshot.image.pixel_size_nm))
         if columns.left_out:
             st.caption("Left out:\n" + "\n".join(f"- {count:,} {reason}" for reason, count in columns.left_out.items()))
+        MAPS.link("Next: Maps")
         if workspace.fits and workspace.analysis:
             COMPARE.link("See the results")
         else:
-            WINDOWS.link("Next: Windows")
+            WINDOWS.link("Or, for alpha1: Windows")
 
 
 def _editor(workspace: Workspace, snapshot: Snapshot, contrast: tuple[float, float]) -> None:

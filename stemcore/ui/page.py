@@ -30,6 +30,7 @@ class Page(NamedTuple):
 
 HOME = Page("app.py", "Home", ":material/home:")
 LOCATE = Page("pages/1_Upload_and_Locate.py", "Upload & Locate", ":material/upload_file:")
+MAPS = Page("pages/6_Maps.py", "Maps", ":material/map:")
 WINDOWS = Page("pages/2_Windows.py", "Windows", ":material/grid_view:")
 FIT = Page("pages/3_Fit.py", "Fit", ":material/monitoring:")
 COMPARE = Page("pages/4_Compare_Models.py", "Compare Models", ":material/compare_arrows:")
@@ -64,7 +65,7 @@ def set_up(page: Page) -> Workspace:
     workspace.collect()
     with st.sidebar:
         st.markdown("## stemcore")
-        for other in (HOME, LOCATE, WINDOWS, FIT, COMPARE, STUDY):
+        for other in (HOME, LOCATE, MAPS, WINDOWS, FIT, COMPARE, STUDY):
             other.link()
         st.divider()
         if workspace.snapshot:

@@ -33,6 +33,12 @@ def region_of(outline: Floats, image: Image) -> tuple[int, int, int, int]:
     return x0, y0, x1, y1
 
 
+def line_of(outline: Floats) -> tuple[int, int, int, int]:
+    """From where a box was begun to where it was let go."""
+    (x0, y0), (x1, y1) = np.rint(outline[[0, len(outline) // 2]]).astype(int).tolist()
+    return max(x0, 0), max(y0, 0), max(x1, 0), max(y1, 0)
+
+
 def middle_of(outline: Floats) -> tuple[float, float]:
     x, y = (outline.min(axis=0) + outline.max(axis=0)) / 2
     return float(x), float(y)

@@ -1,33 +1,54 @@
 """Downloads, and the code that reproduces a result."""
 
+from collections.abc import Callable
+
 import streamlit as st
 
-from stemcore.data.recipe import EDITED_COLUMNS
+from stemcore.data.recipe import EDITED_COLUMNS, Recipe
+from stemcore.present.maps.words import map_methods
 from stemcore.present.methods import methods_paragraph
-from stemcore.present.text import POSITIONS, reproduction
-from stemcore.store.exports import REPORT, RESULT, SAVED, exports
+from stemcore.present.text import POSITIONS, map_reproduction, reproduction
+from stemcore.store.exports import MAPS, REPORT, RESULT, SAVED, exports
+from stemcore.ui.session.workspace import Workspace
 from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.maps import Maps
 
 _LABELS = {
     REPORT: "Report",
     SAVED: "Whole analysis",
     "summary.csv": "Summary table",
     "columns.csv": "Columns table",
-    RESULT: "Verdict",
+    MAPS: "Maps table",
+    RESULT: "Finding",
 }
 _ABOUT = {
     REPORT: "One HTML file with the figures, settings and methods. It opens without the internet.",
     SAVED: "Upload it to come back to exactly this point.",
     "summary.csv": "Every parameter of every model, with lengths in pixels.",
     "columns.csv": POSITIONS,
-    RESULT: "The verdict, the finding and the warnings, as JSON.",
+    MAPS: "Every quantity of every column with its sd, in pixels, and in pm if the pixel size is known.",
+    RESULT: "The finding and the warnings, as JSON.",
 }
 
 
 def show(analysis: Analysis) -> None:
+    _show(exports(analysis), methods_paragraph(analysis), analysis.recipe, reproduction(analysis))
+
+
+def show_maps(workspace: Workspace, maps: Maps) -> None:
+    """If there is a fit, the report and the saved file hold it too."""
+    builders = exports(maps)
+    if analysis := workspace.analysis:
+        whole = exports(workspace.with_maps(analysis))
+        builders |= {name: whole[name] for name in (REPORT, SAVED)}
+    _show(builders, map_methods(maps), maps.recipe, map_reproduction(maps))
+
+
+def _show(
+    builders: dict[str, Callable[[], bytes]], paragraph: str, recipe: Recipe | None, sources: tuple[str, str] | None
+) -> None:
     st.header("Keep and share", anchor=False)
-    builders = exports(analysis)
-    for names in (list(_LABELS), [name for name in builders if name not in _LABELS]):
+    for names in ([name for name in _LABELS if name in builders], [name for name in builders if name not in _LABELS]):
         with st.container(horizontal=True):
             for name in names:
                 label = _LABELS.get(name) or f"Chains, {name.removeprefix('chains_').removesuffix('.nc')}"
@@ -42,8 +63,8 @@ def show(analysis: Analysis) -> None:
                     type="primary" if name == REPORT else "secondary",
                 )
     methods, python, shell = st.tabs(["Methods paragraph", "Python", "Command line"])
-    methods.code(methods_paragraph(analysis), language=None, wrap_lines=True)
-    if (recipe := analysis.recipe) and (sources := reproduction(analysis)):
+    methods.code(paragraph, language=None, wrap_lines=True)
+    if recipe and sources:
         python.code(sources[1], wrap_lines=True)
         shell.code(sources[0], language="bash", wrap_lines=True)
         if recipe.example:

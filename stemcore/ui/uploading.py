@@ -12,6 +12,8 @@ _EXAMPLES = {
     "noisy": "Nearly twice the noise: watch the regressions shrink",
     "rotated": "Crowded and turned 30°, with shot noise, a detector offset and a sloping background",
     "faulty": "What a real microscope does: skirts, straying rows, hum, flicker, contamination and a slow detector",
+    "wall": "For the maps: two domains, displaced by 1 px, that meet at a 90° wall; with the microscope's faults",
+    "film": "For the maps: the upper half is stretched by 2%; with the microscope's faults",
 }
 
 

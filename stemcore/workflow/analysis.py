@@ -1,6 +1,7 @@
 """A result as users hold it, with its checks, its finding and its file."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +13,7 @@ from stemcore.models.result import Result
 from stemcore.runtime.files import require_file, write_files
 from stemcore.runtime.limits import Limits, current_limits
 from stemcore.store.saved import analysis_bytes, most_bytes, read_result
+from stemcore.workflow.maps import Maps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +24,12 @@ class Analysis(Result):
     def checks(self) -> PredictiveChecks | None:
         """How well the hierarchical model fits the windows; None if it was not fitted."""
         return checks_of(self)
+
+    @cached_property
+    def maps(self) -> Maps | None:
+        """None unless the whole frame was measured, as the default preset does."""
+        found = super().maps
+        return Maps(**vars(found)) if found else None
 
     def finding(self) -> str:
         """The result in one sentence, which starts with the verdict."""
@@ -43,17 +51,18 @@ class Analysis(Result):
         return f"<Analysis of {self.windows.image.name}: {self.finding()}>"
 
 
-def load_analysis(path: str | Path) -> Analysis:
+def load_analysis(path: str | Path) -> Analysis | Maps:
     """Reopen a saved analysis, with the settings that it was made under.
 
     Parameters
     ----------
     path
-        A file that `Analysis.save`, `stemcore fit` or the dashboard wrote, in this version or an earlier one.
+        A file that `save`, the command line or the dashboard wrote, in this version or an earlier one.
 
     Returns
     -------
     Analysis
+        Or `Maps`, if the file holds maps and no fit.
 
     Examples
     --------
@@ -69,5 +78,6 @@ def load_analysis(path: str | Path) -> Analysis:
         return read_analysis(file, path.name, limits)
 
 
-def read_analysis(file: BinaryIO, name: str, limits: Limits) -> Analysis:
-    return Analysis(**vars(read_result(file, name, limits)))
+def read_analysis(file: BinaryIO, name: str, limits: Limits) -> Analysis | Maps:
+    saved = read_result(file, name, limits)
+    return Analysis(**vars(saved)) if isinstance(saved, Result) else Maps(**vars(saved))

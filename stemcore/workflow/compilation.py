@@ -30,7 +30,8 @@ from stemcore.workflow.sampler import fit
 
 _PACKAGE = Path(__file__).parents[1]
 _HELPER_FLAG = "--moves"
-_LAST_KERNELS = {"run_hierarchical": "models", "run_measured": "models", "add_normal_equations": "measure"}
+_LAST_OF_MEASURING = "substitute"
+_LAST_KERNELS = {"run_hierarchical": "models", "run_measured": "models", _LAST_OF_MEASURING: "measure"}
 _starting, _filling = threading.Lock(), threading.Lock()
 
 
@@ -62,10 +63,19 @@ def _start() -> threading.Event:
     return ready
 
 
+def can_measure() -> bool:
+    """The measurement is compiled first, so the maps need not wait for the samplers."""
+    return start_compiling().is_set() or not _lacks(_LAST_OF_MEASURING)
+
+
 def _cache_is_empty() -> bool:
+    return any(map(_lacks, _LAST_KERNELS))
+
+
+def _lacks(kernel: str) -> bool:
     """False too where no cache can be written, since another process could then hand nothing over."""
-    folders = {name: cache_folder(_PACKAGE / package / "kernels") for name, package in _LAST_KERNELS.items()}
-    return any(folder is not None and not any(folder.rglob(f"*{name}*.nbi")) for name, folder in folders.items())
+    folder = cache_folder(_PACKAGE / _LAST_KERNELS[kernel] / "kernels")
+    return folder is not None and not any(folder.rglob(f"*{kernel}*.nbi"))
 
 
 def _child(*arguments: str) -> subprocess.Popen[bytes]:

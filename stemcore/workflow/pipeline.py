@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
 from stemcore.locate.given import read_columns
 from stemcore.locate.windows import place_windows
-from stemcore.models.posterior import Summary
+from stemcore.maps.settings import MapSettings
 from stemcore.models.settings import FitSettings, require_within
 from stemcore.read.images import read_image
 from stemcore.runtime.errors import InputError
@@ -18,6 +19,7 @@ from stemcore.runtime.limits import current_limits
 from stemcore.store.exports import FILE_NAMES, REPORT, exports
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.compilation import fill_cache
+from stemcore.workflow.maps import Maps, map_crystal, require_few_enough
 from stemcore.workflow.sampler import Progress, Sampler
 
 
@@ -49,7 +51,14 @@ def analyse(
     return replace(sampler.analysis(), recipe=recipe)
 
 
-def result_files(analysis: Analysis, report: bool) -> dict[str, bytes]:
+def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None) -> Maps:
+    image = image_from(recipe)
+    columns = columns_from(recipe, image)
+    require_few_enough(current_limits(), columns)
+    return replace(map_crystal(image, columns, settings, jobs=jobs), recipe=recipe)
+
+
+def result_files(analysis: Analysis | Maps, report: bool) -> dict[str, bytes]:
     return {name: build() for name, build in exports(analysis).items() if report or name != REPORT}
 
 
@@ -67,27 +76,25 @@ class Outcome:
 
     error: str = ""
     files: dict[str, bytes] = field(default_factory=dict)
-    slopes: dict[str, Summary] = field(default_factory=dict)
+    rows: tuple[dict[str, Any], ...] = ()  # of batch.csv
     finding: str = ""
     warnings: tuple[str, ...] = ()
-    verdict: str = ""
 
 
-def analyse_in_batch(recipe: Recipe, settings: FitSettings, report: bool) -> Outcome:
+def analyse_in_batch(recipe: Recipe, settings: FitSettings | MapSettings, report: bool) -> Outcome:
     try:
-        analysis = analyse(recipe, settings, jobs=1)
-        slopes = {model: posterior.summaries["alpha1"] for model, posterior in analysis.posteriors.items()}
-        return Outcome(
-            "",
-            result_files(analysis, report),
-            slopes,
-            analysis.finding(),
-            tuple(analysis.warnings()),
-            analysis.verdict(),
-        )
+        done = mapped(recipe, settings, 1) if isinstance(settings, MapSettings) else analyse(recipe, settings, jobs=1)
+        return Outcome("", result_files(done, report), _batch_rows(done), done.finding(), tuple(done.warnings()))
     except InputError as error:
         return Outcome(str(error))
     except Exception as error:  # whatever one image does, the others must finish
-        return Outcome(
-            f"The fit failed unexpectedly ({type(error).__name__}: {error}); fit this image alone to see where."
-        )
+        return Outcome(f"It failed unexpectedly ({type(error).__name__}: {error}); run this image alone to see where.")
+
+
+def _batch_rows(done: Analysis | Maps) -> tuple[dict[str, Any], ...]:
+    if isinstance(done, Maps):
+        return ({"domains": len(done.segmentation().domains), "finding": done.finding()},)
+    return tuple(
+        {"model": model, "verdict": done.verdict()} | posterior.summaries["alpha1"]._asdict()
+        for model, posterior in done.posteriors.items()
+    )

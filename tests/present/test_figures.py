@@ -8,7 +8,8 @@ from scipy import stats
 
 import stemcore
 from stemcore.models.settings import WHOLE_FRAME_MENDS
-from stemcore.present.plots import maps, posterior
+from stemcore.present.plots import posterior
+from stemcore.present.plots.columns import displacements_figure, ellipses, positions_figure
 from stemcore.present.tables import acceptance_table, comparison_table
 from tests.conftest import QUICK
 
@@ -30,18 +31,18 @@ def assert_are_95_percent_regions(outlines, centres, covariances):
 
 def test_a_tilted_ellipse():
     centres, covariances = np.array([[3.0, -2.0]]), np.array([[[4.0, -1.5], [-1.5, 1.0]]])
-    assert_are_95_percent_regions(maps.ellipses(centres, covariances), centres, covariances)
+    assert_are_95_percent_regions(ellipses(centres, covariances), centres, covariances)
 
 
 def test_position_ellipses_are_the_posteriors(small_analysis):
-    figure = maps.positions_figure(small_analysis)
+    figure = positions_figure(small_analysis)
     for name, columns in zip("AB", small_analysis.posteriors["hierarchical"].columns, strict=True):
         outlines, _ = shapes_in(figure, f"{name}: 95% region", 25)
         assert_are_95_percent_regions(outlines, columns.mean[:, :2], columns.covariance[:, :2, :2])
 
 
 def test_arrows_run_from_the_neighbours_centre_towards_the_column(small_analysis):
-    found, figure = small_analysis.posteriors["hierarchical"], maps.displacements_figure(small_analysis)
+    found, figure = small_analysis.posteriors["hierarchical"], displacements_figure(small_analysis)
     arrows, name = shapes_in(figure, "Displacement ×", 5)
     gain, (a, b) = int(name.split()[-1]), (columns.mean[:, :2] for columns in found.columns)
     centres = b[small_analysis.windows.columns.neighbours].mean(axis=1)

@@ -82,14 +82,15 @@ def picture_panels(backdrop: Backdrop, height: int = 600, view: tuple[float, ...
     return panels
 
 
+def round_length(most: float) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that is no more than this."""
+    power = 10 ** np.floor(np.log10(most))
+    return float(max(step * power for step in (1, 2, 5) if step * power <= most * 1.001))
+
+
 def add_scale_bar(panels: Panels, view: tuple[float, ...], pixel_size_nm: float | None) -> None:
     x0, y0, x1, y1 = view
-    wanted = (x1 - x0) / 5 * (pixel_size_nm or 1)
-    length = max(
-        step * 10 ** np.floor(np.log10(wanted))
-        for step in (1, 2, 5)
-        if step * 10 ** np.floor(np.log10(wanted)) <= wanted * 1.001
-    )
+    length = round_length((x1 - x0) / 5 * (pixel_size_nm or 1))
     left, y = x0 + 0.04 * (x1 - x0), y1 - 0.04 * min(y1 - y0, x1 - x0)
     right = left + length / (pixel_size_nm or 1)
     for colour, width in (("black", 9), ("white", 5)):

@@ -25,7 +25,7 @@ class MeasureRunner(Runner[list[Measurement]]):
 
 
 def _measure(windows: Windows, settings: FitSettings) -> Generator[Update, None, list[Measurement]]:
-    yield from wait_for_kernels()
+    yield from wait_for_kernels(only_measuring=True)
     yield Update(MEASURING)
     measurement = measurement_for(windows, settings, available_cores())
     if measurement is None:

@@ -1,4 +1,4 @@
-"""What the three kinds of background work share."""
+"""What the kinds of background work share."""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from stemcore.runtime.arrays import Floats
 from stemcore.ui.session.jobs import Job, Queue
-from stemcore.workflow.compilation import start_compiling
+from stemcore.workflow.compilation import can_measure, start_compiling
 
 Result = TypeVar("Result")
 
@@ -43,6 +43,6 @@ class Runner(Generic[Result]):
         return result
 
 
-def wait_for_kernels() -> Generator[Update, None, None]:
-    while not start_compiling().wait(0.1):
+def wait_for_kernels(only_measuring: bool = False) -> Generator[Update, None, None]:
+    while not (only_measuring and can_measure()) and not start_compiling().wait(0.1):
         yield Update("Preparing the engine. The first start on a machine compiles it, which takes under a minute.")

@@ -27,6 +27,7 @@ from stemcore.runtime.limits import Limits
 from stemcore.simulate.generator import simulate_image
 from stemcore.simulate.scene import EXAMPLES
 from stemcore.workflow.analysis import Analysis, read_analysis
+from stemcore.workflow.maps import Maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,14 +176,20 @@ def snapshot_from_example(name: str) -> Snapshot:
     return Snapshot(Source(image, truth), Recipe(file=image.name, example=name), image).located()
 
 
-def snapshot_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Snapshot, Analysis]:
-    analysis = read_analysis(io.BytesIO(content), name, limits)
-    windows, image = analysis.windows, analysis.windows.image
+def snapshot_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Snapshot, Analysis | Maps]:
+    saved = read_analysis(io.BytesIO(content), name, limits)
+    if isinstance(saved, Maps):
+        image, columns, windows = saved.image, saved.survey.columns, None
+    else:
+        image, columns, windows = saved.windows.image, (saved.survey or saved.windows).columns, saved.windows
     limits.require("pixels", image.pixels.size, f"The image in {name} has", "open it on your own computer")
-    recipe = analysis.recipe or Recipe(file=image.name, columns_file=EDITED_COLUMNS, half_widths=windows.half_widths)
+    recipe = saved.recipe or Recipe(
+        file=image.name, columns_file=EDITED_COLUMNS, half_widths=windows.half_widths if windows else None
+    )
     # The saved pixels are already inverted if the recipe says so.
     original = replace(image.inverted(), notes=image.notes[:-1]) if recipe.invert else image
     # Columns that were dropped for overlapping come back if the user chooses other windows.
-    status = np.where(windows.columns.status == Status.OVERLAP, Status.USED, windows.columns.status)
-    columns = replace(windows.columns, status=status).leave_out(np.zeros(len(status), bool), Status.OVERLAP)
-    return Snapshot(Source(original, analysis.truth), recipe, image, columns, saved_windows=windows), analysis
+    if (dropped := columns.status == Status.OVERLAP).any():
+        columns = replace(columns, status=np.where(dropped, Status.USED, columns.status))
+        columns = columns.leave_out(np.zeros_like(dropped), Status.OVERLAP)
+    return Snapshot(Source(original, saved.truth), recipe, image, columns, saved_windows=windows), saved

@@ -1,10 +1,14 @@
-"""All that one browser session holds: its snapshot, its settings, its finished fits and its running jobs."""
+"""All that one browser session holds: its snapshot, its settings, its maps, its finished fits and its running jobs."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from stemcore.data.columns import Columns
+from stemcore.maps.settings import MapSettings
+from stemcore.maps.survey import require_on_crystal
 from stemcore.models.settings import FitSettings, require_within
+from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 from stemcore.store.saved import SUFFIX
 from stemcore.study.results import StudyResult
@@ -12,11 +16,13 @@ from stemcore.ui.session.fit_cache import Entry, FitCache, Key, draws_of
 from stemcore.ui.session.fit_runner import FitRunner
 from stemcore.ui.session.history import History
 from stemcore.ui.session.jobs import Queue
+from stemcore.ui.session.map_runner import MapRunner
 from stemcore.ui.session.measure_runner import MeasureRunner
 from stemcore.ui.session.sensitivity_runner import SensitivityRunner
 from stemcore.ui.session.snapshot import Snapshot, snapshot_from_saved, snapshot_from_upload
 from stemcore.ui.session.study_runner import StudyRunner
 from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.maps import Maps, require_few_enough
 
 
 class Workspace:
@@ -24,17 +30,20 @@ class Workspace:
         self.limits = limits
         self.snapshot: Snapshot | None = None
         self.settings = FitSettings()
+        self.map_settings = MapSettings()
         self.generation = 0  # part of widgets' keys: raising it makes them take their values from here again
         self.error = self.notice = ""  # each is shown once, on the next run
         self.history, self.fits = History(), FitCache()
         self.fit_runner = FitRunner(queue, watched)
         self.measure_runner = MeasureRunner(queue, watched)
+        self.map_runner = MapRunner(queue, watched)
         self.sensitivity_runner = SensitivityRunner(queue, watched)
         self.study_runner = StudyRunner(queue, watched)
         self.opened_study: StudyResult | None = None
 
     def open(self, snapshot: Snapshot) -> None:
-        self.snapshot, self.history = snapshot, History()
+        self.snapshot, self.history, self.map_settings = snapshot, History(), MapSettings()
+        self.map_runner.hold(None)
         self.generation += 1
 
     def open_upload(self, files: dict[str, bytes]) -> None:
@@ -44,6 +53,11 @@ class Workspace:
             return
         snapshot, analysis = snapshot_from_saved(files[name], name, self.limits)
         self.open(snapshot)
+        if maps := analysis if isinstance(analysis, Maps) else analysis.maps:
+            self.map_settings = maps.settings
+            self.map_runner.hold(maps.survey)
+        if isinstance(analysis, Maps):
+            return
         self.settings = analysis.settings
         if not self._keep(self.key, analysis):
             self.notice = f"{name} is a shorter run of a fit that is already open, so the longer one is shown."
@@ -52,6 +66,7 @@ class Workspace:
         assert self.snapshot is not None
         self.history.record(self.snapshot, snapshot)
         self.snapshot = snapshot
+        self._keep_marks_on_crystal()
 
     def change(self, **changes: Any) -> None:
         assert self.snapshot is not None
@@ -60,6 +75,35 @@ class Workspace:
     def undo(self) -> None:
         self.snapshot = self.history.back()
         self.generation += 1
+        self._keep_marks_on_crystal()
+
+    def _keep_marks_on_crystal(self) -> None:
+        if self.snapshot and self.snapshot.columns:
+            usable = _usable_on(self.snapshot.columns, self.map_settings)
+            if usable != self.map_settings:
+                self.map_settings, self.generation = usable, self.generation + 1
+                self.notice = "The regions and the line on the maps no longer hold enough columns, and were cleared."
+
+    def change_maps(self, **changes: Any) -> None:
+        assert self.snapshot is not None and self.snapshot.columns is not None
+        settings = replace(self.map_settings, **changes)
+        require_on_crystal(self.snapshot.columns, settings)
+        self.map_settings = settings
+
+    @property
+    def maps(self) -> Maps | None:
+        """Of exactly the present columns, once they are measured."""
+        snapshot = self.snapshot
+        survey = snapshot and self.map_runner.survey_of(snapshot.columns)
+        if not (snapshot and survey):
+            return None
+        return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, snapshot.recipe)
+
+    def with_maps(self, analysis: Analysis) -> Analysis:
+        """For the report and the saved file."""
+        if maps := self.maps:
+            return replace(analysis, survey=maps.survey, map_settings=maps.settings)
+        return replace(analysis, survey=None, map_settings=_usable_on(analysis.windows.columns, self.map_settings))
 
     @property
     def key(self) -> Key:
@@ -95,10 +139,14 @@ class Workspace:
     def start_measuring(self, again: bool = False) -> None:
         """Once for the present windows and mends, unless it is asked for `again` after it was stopped."""
         assert self.snapshot is not None and self.snapshot.windows is not None
-        self.limits.require(
-            "columns", int(self.snapshot.windows.columns.used.sum()), "The image has", "choose a smaller region"
-        )
+        require_few_enough(self.limits, self.snapshot.windows.columns)
         self.measure_runner.ask_for(self.snapshot.windows, self.settings, again)
+
+    def start_mapping(self, again: bool = False) -> None:
+        assert self.snapshot is not None and self.snapshot.columns is not None
+        if self.maps is None:
+            require_few_enough(self.limits, self.snapshot.columns)
+            self.map_runner.ask_for(self.snapshot.image, self.snapshot.columns, again)
 
     def start_sensitivity(self) -> None:
         assert self.analysis is not None and self.entry is not None
@@ -117,3 +165,11 @@ class Workspace:
 
     def _keep(self, key: Key, analysis: Analysis) -> bool:
         return self.fits.keep(key, analysis, self.limits.cache_mb * 1e6)
+
+
+def _usable_on(columns: Columns, settings: MapSettings) -> MapSettings:
+    try:
+        require_on_crystal(columns, settings)
+    except InputError:
+        return settings.unmarked()
+    return settings

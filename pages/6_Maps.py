@@ -1,0 +1,11 @@
+from stemcore.ui import mapping, sharing
+from stemcore.ui.page import MAPS, need_columns, set_up
+
+workspace = set_up(MAPS)
+need_columns(workspace)
+mapping.need_maps(workspace)
+maps, view = mapping.show_map(workspace)
+mapping.domains(maps, view)
+mapping.profile(maps, view)
+mapping.means(maps, view)
+sharing.show_maps(workspace, maps)

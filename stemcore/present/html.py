@@ -1,0 +1,53 @@
+"""The pieces of a self-contained HTML page. Every string that is not ours is escaped."""
+
+from html import escape
+
+import pandas as pd
+import plotly.graph_objects as go
+import plotly.io
+from plotly.offline import get_plotlyjs
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
+  max-width: 1000px; margin: 2em auto; padding: 0 1em }
+h1 { overflow-wrap: anywhere } h2 { margin-top: 2em; border-bottom: 1px solid #ddd }
+table { border-collapse: collapse; font-size: 14px; margin-bottom: 1.5em }
+th, td { padding: 3px 12px 3px 0; text-align: left; border-bottom: 1px solid #eee }
+pre { background: #f5f5f5; padding: 1em; white-space: pre-wrap }
+.finding { font-size: 20px; border-left: 4px solid #D55E00; padding-left: 1em }
+.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(470px, 100%), 1fr)); gap: 1em }
+.warning { background: #fff4d6; padding: .6em 1em }
+"""
+_AXIS = {"gridcolor": "#eee", "linecolor": "#bbb", "ticks": "outside", "tickcolor": "#bbb"}
+_TEMPLATE = {
+    "layout": {"font": {"family": "system-ui, sans-serif"}, "plot_bgcolor": "white", "xaxis": _AXIS, "yaxis": _AXIS}
+}
+
+
+def tag(name: str, content: str, kind: str = "") -> str:
+    attribute = f' class="{kind}"' if kind else ""
+    return f"<{name}{attribute}>{escape(content)}</{name}>"
+
+
+def table_html(table: pd.DataFrame) -> str:
+    return str(table.to_html(index=False, border=0, escape=True))
+
+
+def figure_html(figure: go.Figure) -> str:
+    plain = figure.to_dict()
+    plain["layout"]["template"] = _TEMPLATE
+    return str(
+        plotly.io.to_html(
+            plain,
+            {"displaylogo": False, "toImageButtonOptions": {"format": "svg"}},
+            include_plotlyjs=False,
+            full_html=False,
+            validate=False,
+        )
+    )
+
+
+def page_html(title: str, body: list[str]) -> str:
+    head = f'<meta charset="utf-8">{tag("title", title)}<style>{_STYLE}</style><script>{get_plotlyjs()}</script>'
+    content = "\n".join([tag("h1", title), *body])
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>\n'

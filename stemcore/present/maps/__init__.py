@@ -1,0 +1,1 @@
+"""The maps in words, tables and figures."""

@@ -1,0 +1,174 @@
+"""A map of one quantity, with its walls, marks, scale bar and key."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.data.columns import SITE_NAMES, A
+from stemcore.locate.geometry import cell_size
+from stemcore.maps.averages import LINE_HALF_WIDTH
+from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.field import Z_95
+from stemcore.maps.quantities import QUANTITIES, quantity_named
+from stemcore.present.maps import colours, keys
+from stemcore.present.maps.sheet import Hover, Label, Lines, Pane, Patches, Sheet
+from stemcore.present.maps.words import heading_of, long_unit, unit_of
+from stemcore.present.plots.picture import make_backdrop, region_around, round_length
+from stemcore.present.tables import Unit, rounded
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.memory import remembered
+
+MOST_ARROWS = 2500  # more are too small to see, so cells are filled unless arrows are asked for
+_DIMMED = 110  # of 255, so that the arrows stand out
+_CLIPPED = 0.01  # of the columns, at each end of a colour scale
+_NOISE_FILLS = 4.0  # a scale spans at least this many sds each way, so that noise looks pale
+_FOOT = 0.075  # of the map's width: the strip under it for the scale bar
+
+
+class MapView(NamedTuple):
+    quantity: str = "displacement"
+    site: int = A
+    uncertainty: bool = False
+    arrows: bool | None = None  # for the displacement; by default, where they would be large enough to see
+
+
+def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
+    own, quantity = maps.survey.sites[view.site], quantity_named(view.quantity)
+    if not np.isfinite(maps.estimates(view.quantity, view.site).values).any():
+        raise InputError(
+            f"No {SITE_NAMES[view.site]} column of this crystal has a {view.quantity}; map another quantity."
+        )
+    cell = cell_size(own.vectors)
+    region = region_around(maps.image, np.vstack([site.points for site in maps.survey.sites]), 0.75 * cell)
+    x0, y0, x1, y1 = (edge - 0.5 for edge in region)
+    # A tall map is narrow on the page, and its foot must still hold a line of text.
+    foot = _FOOT * max(x1 - x0, y1 - y0)
+    pane = Pane((x0, y0, x1, y1 + foot))
+    if view.quantity == "displacement" and not view.uncertainty:
+        as_arrows = len(own.points) <= MOST_ARROWS if view.arrows is None else view.arrows
+        if as_arrows:
+            pane.backdrop = remembered(
+                maps.image, (region, _DIMMED), lambda: make_backdrop(maps.image, region, white=_DIMMED)
+            )
+        key = _directions(maps, view.site, pane, y1 + foot / 2 if as_arrows else None)
+    else:
+        key = _values(maps, view, pane)
+    pane.hovers.append(_hover(maps, view))
+    _add_scale_bar(pane, long_unit(maps), y1 + foot / 2)
+    if quantity.group == "displacement":
+        _add_domains(maps, pane)
+    _add_marks(maps, pane, cell)
+    return Sheet(title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth, pane, key)
+
+
+def title_of(maps: CrystalMaps, name: str, site: int) -> str:
+    settings, group = maps.settings, QUANTITIES[name].group
+    title = f"{SITE_NAMES[site]} columns: {QUANTITIES[name].title[0].lower()}{QUANTITIES[name].title[1:]}"
+    if group == "displacement" and settings.less != "nothing":
+        return f"{title}, less the {settings.less}"
+    if name.startswith("spacing"):
+        return f"{title}, {heading_of(maps, int(name[-1]))}"
+    return f"{title}, in the crystal's axes" if name.startswith("strain") and settings.axes == "crystal" else title
+
+
+def _directions(maps: CrystalMaps, site: int, pane: Pane, scale_at: float | None) -> Pane:
+    """As arrows, if there is a height for their scale; else as filled cells."""
+    own, vectors, unit = maps.survey.sites[site], maps.vectors(site), unit_of(maps, "displacement")
+    at, cell = np.isfinite(vectors.sizes.values), cell_size(own.vectors)
+    values, sizes, is_clear = vectors.values[at], vectors.sizes.values[at], vectors.is_clear[at, None]
+    angles = np.arctan2(values[:, 1], values[:, 0])
+    largest = max(float(np.quantile(sizes, 0.95)), _NOISE_FILLS * float(np.median(vectors.sizes.sds[at])))
+    if scale_at is None:
+        rim = float(f"{unit.scale * largest:.2g}")
+        shades = np.where(is_clear, colours.on_wheel(angles, unit.scale * sizes / rim), colours.PALE)
+        pane.patches.append(Patches(own.outlines[at], shades, tiled=True))
+        return keys.wheel_key(f"{keys.number(rim)} {unit.name}", colours.PALE)
+    gain, shown = 0.95 * cell / largest, round_length(1.5 * unit.scale * largest)
+    shades = np.where(is_clear, colours.on_wheel(angles), colours.MUTED)
+    pane.patches.append(Patches(keys.arrows(own.points[at], gain * values, 0.2 * cell), shades))
+    length, right = gain * shown / unit.scale, pane.view[2]
+    sample = keys.arrows(np.array([[right - length / 2, scale_at]]), np.array([[length, 0]]), 0.2 * cell)
+    pane.patches.append(Patches(sample, colours.on_wheel(np.zeros(1))))
+    gap = 0.012 * (right - pane.view[0])
+    pane.labels.append(Label(right - length - gap, scale_at, f"{keys.number(shown)} {unit.name}", "right"))
+    return keys.wheel_key(None, colours.MUTED)
+
+
+def _values(maps: CrystalMaps, view: MapView, pane: Pane) -> Pane:
+    found, unit, name = maps.estimates(view.quantity, view.site), unit_of(maps, view.quantity), view.quantity
+    at, title, centre = np.isfinite(found.values), QUANTITIES[name].title, unit.scale * maps.unstrained(name)
+    values, sd = unit.scale * found.values[at] - centre, unit.scale * float(np.median(found.sds[at]))
+    if view.uncertainty:
+        # The sd of a vector's size changes with its direction, which would only look like noise.
+        sds = (
+            np.sqrt(np.einsum("npp->n", maps.vectors(view.site).covariances) / 2)
+            if name == "displacement"
+            else found.sds
+        )
+        values, title, scale = Z_95 * unit.scale * sds[at], "Half the 95% interval", colours.UNCERTAIN
+        low, high = 0.0, float(np.quantile(values, 1 - _CLIPPED))
+    elif QUANTITIES[name].is_signed:
+        high = max(float(np.quantile(np.abs(values), 1 - _CLIPPED)), _NOISE_FILLS * sd)
+        low, scale = -high, colours.DIVERGING
+        if centre:
+            whose = "reference" if maps.settings.reference else "frame"
+            title = f"Difference from the {whose}'s {rounded((centre,), abs(centre) / 300)[0]}"
+    else:
+        (low, high), scale = np.quantile(values, [_CLIPPED, 1 - _CLIPPED]).tolist(), colours.SEQUENTIAL
+        low, high = min(low, (low + high) / 2 - _NOISE_FILLS * sd), max(high, (low + high) / 2 + _NOISE_FILLS * sd)
+    shades = colours.on_scale((values - low) / (high - low), scale)
+    pane.patches.append(Patches(maps.survey.sites[view.site].outlines[at], shades, tiled=True))
+    return keys.bar_key(low, high, scale, unit.label(title))
+
+
+def _hover(maps: CrystalMaps, view: MapView) -> Hover:
+    names = [view.quantity, *(["displacement_x", "displacement_y"] if view.quantity == "displacement" else [])]
+    unit, lines, numbers = unit_of(maps, view.quantity), [], []
+    for place, name in enumerate(names):
+        found = maps.estimates(name, view.site)
+        numbers += [unit.scale * found.values, Z_95 * unit.scale * found.sds]
+        digits = int(np.clip(1 - np.floor(np.log10(np.nanmedian(numbers[-1]))), 0, 12))
+        value, reach = (f"%{{customdata[{2 * place + k}]:,.{digits}f}}" for k in (0, 1))
+        lines.append(f"{QUANTITIES[name].title}: {value} ± {reach} {unit.name}")
+    at = np.isfinite(numbers[0])
+    template = "<br>".join([*lines, "at x %{x:.0f}, y %{y:.0f} px; ± is 95%"])
+    return Hover(maps.survey.sites[view.site].points[at], np.column_stack(numbers)[at], template)
+
+
+def _add_scale_bar(pane: Pane, unit: Unit, y: float) -> None:
+    left, width = pane.view[0], pane.view[2] - pane.view[0]
+    shown = round_length(unit.scale * width / 4)
+    right = left + shown / unit.scale
+    pane.lines.append(Lines(np.array([[[left, y], [right, y]]]), width=5))
+    pane.labels.append(Label(right + 0.012 * width, y, f"{keys.number(shown)} {unit.name}", "left"))
+
+
+def _outlined(paths: Floats, colour: str, dashed: bool = False) -> list[Lines]:
+    return [Lines(paths, "#000000", 3.6), Lines(paths, colour, 1.8, dashed)]
+
+
+def _add_domains(maps: CrystalMaps, pane: Pane) -> None:
+    found, points = maps.segmentation(), maps.survey.sites[A].points
+    if found.walls:
+        pane.lines += _outlined(np.vstack([wall.segments for wall in found.walls]), "#FFFFFF")
+    for label in range(len(found.domains)) if len(found.domains) > 1 else ():
+        own = points[found.labels == label]
+        x, y = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
+        pane.labels.append(Label(x, y, str(label + 1), boxed=True))
+
+
+def _add_marks(maps: CrystalMaps, pane: Pane, cell: float) -> None:
+    settings, (x0, y0, x1, y1) = maps.settings, pane.view
+    regions = {"Reference": settings.reference} | {f"Region {k}": at for k, at in enumerate(settings.regions, 1)}
+    for place, (title, corners) in enumerate(regions.items()):
+        if corners:
+            left, top, right, bottom = np.clip(np.array(corners) - 0.5, (x0, y0) * 2, (x1, y1) * 2).tolist()
+            pane.lines += _outlined(keys.box(left, top, right, bottom)[None], "#FFFFFF", dashed=True)
+            inset = 0.025 * max(x1 - x0, y1 - y0)
+            pane.labels.append(Label(left + inset / 3, top + inset if place else bottom - inset, title, "left", True))
+    if settings.line:
+        ends = np.reshape(settings.line, (2, 2)).astype(float)
+        aside = LINE_HALF_WIDTH * cell * (ends[1] - ends[0])[::-1] * (-1, 1) / np.linalg.norm(ends[1] - ends[0])
+        pane.lines += _outlined(np.array([ends, *([end - aside, end + aside] for end in ends)]), "#F0E442")
+        pane.labels.append(Label(ends[0, 0], ends[0, 1], "0", boxed=True))

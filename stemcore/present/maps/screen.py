@@ -1,0 +1,105 @@
+"""Draw a sheet with Plotly, for the dashboard, the report and notebooks."""
+
+import base64
+import io
+
+import numpy as np
+import plotly.graph_objects as go
+from PIL import Image as Picture
+from PIL import ImageDraw
+
+from stemcore.present.maps.sheet import KEY_SIZE, Pane, Patches, Sheet
+from stemcore.present.plots.picture import polylines
+from stemcore.present.plots.style import NEUTRAL, Panels
+
+_MOST_SHAPES = 3000  # beyond this a browser is slow to draw them, and they are sent as one picture
+_PICTURE_SIDE = 1800
+_TALLEST, _SMALL = 640, 250  # px
+
+
+def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: int = 700) -> go.Figure:
+    """If `dragging`, a drag draws a box to be selected, in place of zooming. `width` is a guess at the page's."""
+    pane, panels = sheet.pane, Panels(2 if sheet.key else 1)
+    tall, key = _SMALL if sheet.is_small else min(width * pane.aspect, _TALLEST), KEY_SIZE[1] * bool(sheet.key)
+    margin = {"l": 60, "r": 10, "t": 65, "b": 50} if pane.titles else {"l": 4, "r": 4, "t": 36, "b": 4}
+    for panel, part in enumerate(filter(None, (pane, sheet.key))):
+        x0, y0, x1, y1 = part.view
+        if part.titles:
+            panels.axes(panel, *part.titles, x={"range": [x0, x1]}, y={"range": [y0, y1]})
+        else:
+            plain = {"visible": False, "constrain": "domain", "fixedrange": panel > 0 or sheet.is_small}
+            domain = [0, key / (tall + key)] if panel else [key / (tall + key), 1]
+            square = {"scaleanchor": panels.refs(panel)["xref"], "range": [y1, y0], "domain": domain}
+            panels.axes(panel, "", "", x=plain | {"range": [x0, x1]}, y=plain | square)
+        _draw(panels, panel, part, hover)
+    if dragging:
+        # Plotly reports a selection only where there are markers, even invisible ones.
+        panels.add(0, x=pane.view[::2], y=pane.view[1::2], mode="markers", marker={"opacity": 0}, hoverinfo="skip")
+    title = {"text": sheet.title, "font": {"size": 15}, "y": 1, "yanchor": "top", "pad": {"t": 12}}
+    panels.layout |= {
+        "title": title | {"x": 0.5, "xanchor": "center", "xref": "paper"},
+        "height": round(tall + key + margin["t"] + margin["b"]),
+        "margin": margin,
+        "legend": {
+            "orientation": "h",
+            "x": 0,
+            "y": 1,
+            "yanchor": "bottom",
+            "itemclick": False,
+            "itemdoubleclick": False,
+        },
+        "dragmode": "select" if dragging else "zoom",
+        "selectdirection": "any",
+        "uirevision": str(pane.view),
+    }
+    return panels.figure()
+
+
+def _draw(panels: Panels, panel: int, pane: Pane, hover: bool) -> None:
+    if pane.backdrop:
+        pane.backdrop.draw(panels, panel)
+    for patches in pane.patches:
+        if len(patches.outlines) > _MOST_SHAPES:
+            _draw_as_picture(panels, panel, patches)
+            continue
+        shades, kinds = np.unique(patches.colours, axis=0, return_inverse=True)
+        for kind, (red, green, blue) in enumerate(shades.tolist()):
+            colour = f"rgba({red},{green},{blue},{patches.opacity})"
+            line = {"color": colour, "width": 0.8 * patches.tiled, "simplify": False}
+            outlines = polylines(patches.outlines[kinds.ravel() == kind])
+            panels.add(panel, **outlines, fill="toself", fillcolor=colour, line=line, hoverinfo="skip")
+    for lines in pane.lines:
+        line = {
+            "color": lines.colour or NEUTRAL,
+            "width": lines.width,
+            "dash": "5px,4px" if lines.dashed else "solid",
+        }
+        mode = "lines+markers" if lines.dots else "lines"
+        panels.add(panel, **polylines(lines.paths), mode=mode, line=line, name=lines.name, hoverinfo="skip")
+    for label in pane.labels:
+        boxed = {"font": {"color": "white", "size": 13}, "bgcolor": "rgba(0,0,0,0.75)", "borderpad": 2}
+        place = {"x": float(label.x), "y": float(label.y), "xanchor": label.anchor, "yanchor": "middle"}
+        look = boxed if label.boxed else {"font": {"size": 13}, "borderpad": 0}
+        panels.layout["annotations"].append(
+            {"text": label.text, "showarrow": False, **place, **look, **panels.refs(panel)}
+        )
+    for points, numbers, template in pane.hovers if hover else ():
+        x, y = np.ascontiguousarray(points.T, np.float32)
+        # Nothing is drawn, so that tens of thousands of points cost the browser little.
+        shown = {"customdata": numbers.astype(np.float32), "hovertemplate": f"{template}<extra></extra>"}
+        panels.add(panel, x=x, y=y, mode="none", hoverlabel={"bgcolor": "#222", "font": {"color": "white"}}, **shown)
+
+
+def _draw_as_picture(panels: Panels, panel: int, patches: Patches) -> None:
+    low, high = patches.outlines.min(axis=(0, 1)), patches.outlines.max(axis=(0, 1))
+    step = float((high - low).max()) / _PICTURE_SIDE
+    width, height = np.ceil((high - low) / step).astype(int).tolist()
+    shades, kinds = np.unique(patches.colours, axis=0, return_inverse=True)
+    picture, buffer = Picture.new("P", (width, height)), io.BytesIO()
+    picture.putpalette([0, 0, 0, *shades.ravel().tolist()])
+    pen, corners = ImageDraw.Draw(picture), ((patches.outlines - low) / step).reshape(len(kinds), -1)
+    for outline, kind in zip(corners.tolist(), kinds.ravel().tolist(), strict=True):
+        pen.polygon(outline, kind + 1)
+    picture.save(buffer, "png", transparency=0, compress_level=2)
+    source, (x, y) = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}", (low + step / 2).tolist()
+    panels.add(panel, "image", source=source, x0=x, y0=y, dx=step, dy=step, hoverinfo="skip")

@@ -1,0 +1,65 @@
+"""A figure as plain shapes. `screen` and `printed` both draw from this, so what is downloaded is what was seen."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from stemcore.present.plots.picture import Backdrop
+from stemcore.runtime.arrays import Floats, Ints
+
+KEY_SIZE = (460.0, 76.0)  # a key's own coordinates, each about a pixel of the screen
+
+
+class Patches(NamedTuple):
+    outlines: Floats  # (n, corners, 2)
+    colours: Ints  # (n, 3) from 0 to 255, of few kinds
+    opacity: float = 1.0
+    tiled: bool = False  # they touch, and no seam must show
+
+
+class Lines(NamedTuple):
+    paths: Floats  # (n, points, 2)
+    colour: str | None = None  # None is the page's own ink
+    width: float = 1.0  # px
+    dashed: bool = False
+    name: str | None = None  # in the legend
+    dots: bool = False  # at the points
+
+
+class Label(NamedTuple):
+    x: float
+    y: float
+    text: str
+    anchor: Literal["left", "center", "right"] = "center"
+    boxed: bool = False  # white on black, to be read on any map
+
+
+class Hover(NamedTuple):
+    points: Floats
+    numbers: Floats  # (n, k)
+    template: str  # Plotly's, with the numbers as `customdata`
+
+
+@dataclass
+class Pane:
+    """A picture, with square pixels and y down; or a graph, if its axes have titles."""
+
+    view: tuple[float, float, float, float]  # x0, y0, x1, y1
+    titles: tuple[str, str] | None = None
+    backdrop: Backdrop | None = None
+    patches: list[Patches] = field(default_factory=list)
+    lines: list[Lines] = field(default_factory=list)
+    labels: list[Label] = field(default_factory=list)
+    hovers: list[Hover] = field(default_factory=list)
+
+    @property
+    def aspect(self) -> float:
+        """Height over width."""
+        x0, y0, x1, y1 = self.view
+        return 0.42 if self.titles else (y1 - y0) / (x1 - x0)
+
+
+class Sheet(NamedTuple):
+    title: str
+    pane: Pane
+    key: Pane | None = None  # goes under it
+    is_small: bool = False

@@ -1,0 +1,49 @@
+"""Columns in a saved analysis: a part of the header, and arrays under `columns/`."""
+
+from typing import Any
+
+import numpy as np
+
+from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, STEPS, A, B, Columns, Status
+from stemcore.data.image import Image, Region
+from stemcore.data.recipe import EDITED_COLUMNS, Recipe
+from stemcore.models.kernels.lanes import WIDTH
+from stemcore.store.arrays import Arrays
+
+_ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps")
+
+
+def pack_columns(columns: Columns) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header = {"column_notes": columns.notes, "column_history": columns.history}
+    return header, {f"columns/{name}": getattr(columns, name) for name in _ARRAYS}
+
+
+def _history_from(recipe: Recipe | None) -> tuple[str, ...]:
+    """For a file that does not record it. Columns that were edited, or made by the library, may have any origin."""
+    if recipe is None or recipe.columns_file == EDITED_COLUMNS:
+        return ()
+    return ("listed",) if recipe.columns_file else ("located",)
+
+
+def unpack_columns(header: dict[str, Any], read: Arrays, image: Image, recipe: Recipe | None) -> Columns:
+    site = read("columns/site", None, kind="i")
+    columns = Columns(
+        site,
+        read("columns/fits", len(site), len(FIT_FIELDS)),
+        read("columns/status", len(site), kind="i"),
+        read("columns/cells", len(site), 2, kind="i"),
+        read("columns/neighbour_steps", None, 2, kind="i"),
+        tuple(map(str, header["column_notes"])),
+        tuple(header.get("column_history", _history_from(recipe))),
+    )
+    known = set(site) <= {A, B} and set(columns.status) <= set(Status) and set(columns.history) <= STEPS.keys()
+    distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= WIDTH
+    if not (known and distinct_steps and np.isfinite(columns.positions).all()):
+        raise ValueError("columns")
+    inside = Region.within(image, None).holds(columns.positions[columns.used]).all()
+    # The maps lay the cells out on a grid, which no real lattice makes larger than its image.
+    if not inside or np.ptp(columns.cells[columns.used].astype(float), axis=0).max() > sum(image.shape) / 2:
+        raise ValueError("columns")
+    if columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min() < 0:
+        raise ValueError("columns")
+    return columns

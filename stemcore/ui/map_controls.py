@@ -1,0 +1,98 @@
+"""The choices on the Maps page, and what a drag on the map does."""
+
+import streamlit as st
+
+from stemcore.data.columns import SITE_NAMES, A
+from stemcore.maps.quantities import QUANTITIES
+from stemcore.maps.settings import AXES, LESS
+from stemcore.present.maps.pictures import MOST_ARROWS, MapView
+from stemcore.runtime.arrays import Floats
+from stemcore.ui import selection
+from stemcore.ui.session.workspace import Workspace
+from stemcore.ui.widgets import acting
+
+TOOLS = {
+    "Zoom": "Drag to zoom; double-click to zoom out. Hover over a column for its value and interval.",
+    "Reference": "Drag a rectangle round crystal that you know. Spacing and strain are then measured against it.",
+    "Line": "Drag from the start of a line to its end; the profile along it appears below.",
+    "Regions": "Drag a rectangle for its mean, and a second for their difference; they appear below.",
+}
+_SMOOTH_HELP = (
+    "Each column borrows from its neighbours as far as the data say that they are alike, and not across walls."
+)
+_AXES_HELP = "The crystal's x is along lattice vector 1, the one nearer to the image's x."
+
+
+def choose_view(workspace: Workspace) -> MapView:
+    with st.container(horizontal=True, vertical_alignment="bottom", gap="medium"):
+        quantity = st.selectbox(
+            "Map of",
+            sorted(QUANTITIES, key=lambda name: (name != "displacement", name.startswith("offset"))),
+            format_func=lambda name: QUANTITIES[name].title,
+            key="map_quantity",
+            persist_state="session",
+            width=300,
+        )
+        site = st.segmented_control(
+            "Site", SITE_NAMES, default=SITE_NAMES[A], required=True, key="map_site", persist_state="session"
+        )
+        uncertainty = st.toggle("Uncertainty", key="map_uncertainty", persist_state="session")
+        smooth = st.toggle("Smooth", workspace.map_settings.smooth, f"smooth_{workspace.generation}", _SMOOTH_HELP)
+    workspace.change_maps(smooth=smooth)
+    return MapView(quantity, SITE_NAMES.index(site), uncertainty)
+
+
+def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
+    """Those of this quantity. `count` is the number of its columns."""
+    settings, suffix, group = workspace.map_settings, workspace.generation, QUANTITIES[view.quantity].group
+    if view.quantity == "displacement" and not view.uncertainty:
+        styles, many = ("Arrows", "Cells"), count > MOST_ARROWS
+        style = st.segmented_control(
+            "Draw as", styles, default=styles[many], required=True, key=f"map_style_{many}", persist_state="session"
+        )
+        view = view._replace(arrows=style == styles[0])
+    if group == "displacement":
+        offered = LESS if settings.reference else LESS[:-1]
+        less = st.radio(
+            "Take away",
+            offered,
+            offered.index(settings.less),
+            str.capitalize,
+            f"less_{len(offered)}_{suffix}",
+            "A mistilt shifts every column alike; taking the mean away leaves what differs within the frame.",
+            horizontal=True,
+        )
+        workspace.change_maps(less=less)
+    if view.quantity.startswith("strain"):
+        axes = st.radio(
+            "Axes", AXES, AXES.index(settings.axes), str.capitalize, f"axes_{suffix}", _AXES_HELP, horizontal=True
+        )
+        workspace.change_maps(axes=axes)
+    return view
+
+
+def choose_tool(workspace: Workspace) -> str:
+    settings = workspace.map_settings
+    with st.container(horizontal=True, vertical_alignment="center"):
+        tool = st.segmented_control(
+            "Tool", list(TOOLS), default="Zoom", required=True, key="map_tool", label_visibility="collapsed"
+        )
+        clear = st.button("Clear marks", disabled=settings == settings.unmarked(), icon=":material/close:")
+    if clear:
+        with acting(workspace):
+            workspace.map_settings, workspace.generation = settings.unmarked(), workspace.generation + 1
+    st.caption(TOOLS[tool])
+    return tool
+
+
+def mark(workspace: Workspace, tool: str, outline: Floats) -> None:
+    assert workspace.snapshot is not None
+    image = workspace.snapshot.image
+    with acting(workspace):
+        if tool == "Line":
+            workspace.change_maps(line=selection.line_of(outline))
+        elif tool == "Reference":
+            workspace.change_maps(reference=selection.region_of(outline, image))
+        else:
+            workspace.change_maps(regions=(*workspace.map_settings.regions[-1:], selection.region_of(outline, image)))
+        workspace.generation += 1  # a new figure, so that the selection is acted on only once

@@ -1,0 +1,139 @@
+"""Maps as users hold them, with their finding, means, figures and file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stemcore.data.columns import SITE_NAMES, Columns
+from stemcore.data.image import Image
+from stemcore.diagnostics.map_doubts import map_doubts
+from stemcore.maps.averages import Mean, difference_of, mean_of
+from stemcore.maps.crystal import Course, CrystalMaps
+from stemcore.maps.settings import Corners, MapSettings, checked_rectangle
+from stemcore.maps.survey import Survey, require_on_crystal
+from stemcore.measure.parts import Parts
+from stemcore.measure.whole_frame import measured_once
+from stemcore.present.maps.pictures import MapView, map_sheet
+from stemcore.present.maps.printed import FORMATS, printed
+from stemcore.present.maps.screen import on_screen
+from stemcore.present.maps.tables import domain_records, profile_table
+from stemcore.present.maps.words import finding_sentences, map_finding
+from stemcore.runtime.arrays import Flags
+from stemcore.runtime.errors import InputError, require_whole
+from stemcore.runtime.files import write_files
+from stemcore.runtime.limits import Limits
+from stemcore.runtime.threads import available_cores
+from stemcore.store.saved import analysis_bytes
+
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Maps(CrystalMaps):
+    """Every column's quantities with their errors. `map_crystal` and `load_analysis` give one.
+
+    A `quantity` is a column of `table()`, a `site` is "A" or "B", and a region is (x0, y0, x1, y1).
+    Lengths are in pixels.
+    """
+
+    def finding(self) -> str:
+        """What the maps show, in a few sentences."""
+        return map_finding(self)
+
+    def warnings(self) -> list[str]:
+        """Reasons, in words, to doubt the error bars."""
+        return map_doubts(self)
+
+    def domains(self) -> pd.DataFrame:
+        """A row for each domain of A's displacement, with its share of the area and its means."""
+        return pd.DataFrame(domain_records(self), dtype=float).astype({"domain": int})
+
+    def mean(self, quantity: str, region: Corners | None = None, *, site: str = "A") -> Mean:
+        """Over a region or the whole frame: its `value`, `sd`, 95% `low` and `high`, and number of `columns`."""
+        return mean_of(self.field(quantity, _site(site)), self._inside(region, site))
+
+    def difference(self, quantity: str, first: Corners, second: Corners, *, site: str = "A") -> Mean:
+        """The mean in the second region less that in the first."""
+        return difference_of(self.field(quantity, _site(site)), self._inside(first, site), self._inside(second, site))
+
+    def profile(self, quantity: str, along: Course, *, site: str = "A") -> pd.DataFrame:
+        """The mean of each plane that lattice vector 1 or 2 crosses, or of each step along a line (x0, y0, x1, y1)."""
+        return profile_table(self, quantity, _site(site), along)
+
+    def figure(
+        self, quantity: str = "displacement", *, site: str = "A", uncertainty: bool = False, arrows: bool | None = None
+    ) -> "go.Figure":
+        """One map, for Plotly to show. With `arrows` false, displacements fill their cells."""
+        return on_screen(map_sheet(self, MapView(quantity, _site(site), uncertainty, arrows)))
+
+    def save_figure(
+        self,
+        path: str | Path,
+        quantity: str = "displacement",
+        *,
+        site: str = "A",
+        uncertainty: bool = False,
+        arrows: bool | None = None,
+    ) -> None:
+        """The same map for print, as an SVG or a PNG file."""
+        if (kind := Path(path).suffix.lower()[1:]) not in FORMATS:
+            raise InputError(f"{Path(path).name} is not a kind of figure that is written; end it with .svg or .png.")
+        write_files({Path(path): printed(map_sheet(self, MapView(quantity, _site(site), uncertainty, arrows)), kind)})
+
+    def save(self, path: str | Path) -> None:
+        """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen."""
+        write_files({Path(path): analysis_bytes(self)})
+
+    def _inside(self, region: Corners | None, site: str) -> Flags:
+        own = self.survey.sites[_site(site)]
+        return np.ones(len(own.points), bool) if region is None else own.inside(checked_rectangle(region))
+
+    def __repr__(self) -> str:
+        return f"<Maps of {self.image.name}: {finding_sentences(self)[0]}>"
+
+
+def _site(name: str) -> int:
+    if name not in SITE_NAMES:
+        raise InputError(f"There is no site {name!r}; choose from {', '.join(SITE_NAMES)}.")
+    return SITE_NAMES.index(name)
+
+
+def require_few_enough(limits: Limits, columns: Columns) -> None:
+    limits.require("columns", int(columns.used.sum()), "The image has", "choose a smaller region")
+
+
+def map_crystal(
+    image: Image, columns: Columns, settings: MapSettings | None = None, *, jobs: int | None = None
+) -> Maps:
+    """Measure the whole frame, and map its displacements, spacings, strains and heights. Nothing is sampled.
+
+    Parameters
+    ----------
+    image, columns
+        The columns must be this image's. They are measured once, so a second call with other settings is quick.
+    settings
+        The reference region, smoothing and axes.
+    jobs
+        The number of threads, by default one a core. The maps do not depend on it.
+
+    Returns
+    -------
+    Maps
+
+    Examples
+    --------
+    >>> scene = stemcore.Scene(generator="realistic", side=9, gain=9.0, polar=2.0, wall=180.0)
+    >>> image, truth = stemcore.simulate_image(scene)
+    >>> maps = stemcore.map_crystal(image, stemcore.locate_columns(image))
+    >>> len(maps.domains()), round(maps.mean("displacement_x", (0, 0, 150, 400)).value)
+    (2, 2)
+    """
+    settings = settings or MapSettings()
+    if jobs is not None:
+        require_whole("The number of jobs", jobs, 1, 1024)
+    require_on_crystal(columns, settings)
+    return Maps(image, Survey(columns, measured_once(image, columns, Parts(), jobs or available_cores())), settings)
