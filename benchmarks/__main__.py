@@ -25,6 +25,12 @@ BENCHMARKS = {
     "fixed": "measurement.fixed_variances",
     "parts": "measurement.parts_on_pmn",
     "frames": "measurement.other_frames",
+    "coverage": "maps.coverage",
+    "films": "maps.films",
+    "walls": "maps.walls",
+    "multislice": "maps.multislice",
+    "mapped": "maps.public_images",
+    "precision": "peers.atomap_with_faults",
     "null": "accuracy.null_slope",
     "images": "accuracy.public_images",
 }

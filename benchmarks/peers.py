@@ -11,7 +11,7 @@ import stemcore
 from benchmarks.common import pmn_windows, public_data, slowest, timed_draws
 from stemcore.models.convergence import ess_bulk
 from stemcore.runtime.arrays import Floats
-from stemcore.simulate.scene import CROWDED
+from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 
 Locator = Callable[[Floats], list[Floats]]
 _SPACING = 24.6  # of PMN and of the simulated images; Atomap must be told
@@ -89,3 +89,37 @@ def atomap() -> Iterator[str]:
         seconds[name] = np.mean(times)
         yield f"PMN, {name}: {counts} columns in {seconds[name]:.2f} CPU s"
     yield f"ratio: {seconds['Atomap'] / seconds['stemcore']:.0f}"
+
+
+def _displacement_errors(a: Floats, b: Floats, true_a: Floats, true_b: Floats) -> Floats:
+    """For each true A column, with the found columns that are nearest to it and to its four B neighbours."""
+    around = true_b[KDTree(true_b).query(true_a, k=4)[1]]
+    found = a[KDTree(a).query(true_a)[1]] - b[KDTree(b).query(around)[1]].mean(axis=1)
+    return np.asarray(found - (true_a - around.mean(axis=1)))
+
+
+def atomap_with_faults() -> Iterator[str]:
+    errors: dict[str, list[Floats]] = {"stemcore": [], "Atomap": []}
+    seconds, crop = dict.fromkeys(errors, 0.0), 30
+
+    def measured(pixels: Floats) -> list[Floats]:
+        image = stemcore.Image(pixels)
+        found = stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1).survey.measurement
+        return [found.columns[found.site == site, :2] for site in (0, 1)]
+
+    for seed in range(5):
+        image, truth = stemcore.simulate_image(replace(ALL_FAULTS, side=21), seed=seed)
+        points, side = truth.columns[:, :2] - crop, image.shape[0] - 2 * crop
+        interior = ((points > 1.7 * _SPACING) & (points < side - 1.7 * _SPACING)).all(axis=1)
+        for name, locate in {"stemcore": measured, "Atomap": _with_atomap}.items():
+            began = time.process_time()
+            a, b = locate(image.pixels[crop:-crop, crop:-crop])
+            seconds[name] += time.process_time() - began
+            errors[name].append(
+                _displacement_errors(a, b, points[interior & (truth.site == 0)], points[truth.site == 1])
+            )
+    rms = {name: np.sqrt(np.mean(np.vstack(found) ** 2)) for name, found in errors.items()}
+    for name, found in errors.items():
+        each = ", ".join(f"{np.sqrt(np.mean(frame**2)):.3f}" for frame in found)
+        yield f"{name}: displacement rms {rms[name]:.3f} px ({each}), {seconds[name] / len(found):.1f} CPU s a frame"
+    yield "ratio: {:.1f} in precision, {:.1f} in time".format(*(of["Atomap"] / of["stemcore"] for of in (rms, seconds)))

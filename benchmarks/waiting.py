@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import public_data
-from stemcore import load_analysis
+from stemcore import Analysis, load_analysis
 
 
 def run(line: str, folder: str, **environment: str) -> tuple[float, float]:
@@ -26,8 +26,14 @@ def run(line: str, folder: str, **environment: str) -> tuple[float, float]:
     return time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
+def saved_fit(folder: Path) -> Analysis:
+    saved = load_analysis(folder / "analysis.stemcore")
+    assert isinstance(saved, Analysis)
+    return saved
+
+
 def convergence(folder: Path) -> str:
-    summary, draws = pd.read_csv(folder / "summary.csv"), load_analysis(folder / "analysis.stemcore").draws().shape[1]
+    summary, draws = pd.read_csv(folder / "summary.csv"), saved_fit(folder).draws().shape[1]
     return (
         f"{draws} draws a chain, R-hat up to {summary['r_hat'].max():.4f}, "
         f"bulk ESS from {summary['ess_bulk'].min():.0f}"
@@ -45,6 +51,7 @@ def command_line() -> Iterator[str]:
         for name, line in (cases | {"PMN, no flags": f"stemcore fit {pmn}/pmn.npy --out out"}).items():
             seconds, megabytes = run(line, folder)
             yield f"{name}: {seconds:.1f} s, {megabytes:.0f} MB; {convergence(Path(folder, 'out'))}"
+        yield "PMN, maps: {:.1f} s, {:.0f} MB".format(*run(f"stemcore map {pmn}/pmn.npy --out maps", folder))
 
 
 def first_compilation() -> Iterator[str]:
@@ -67,7 +74,8 @@ def large_frame() -> Iterator[str]:
         run("stemcore simulate --generator realistic --side 159 --spacing 25.68 --out frame.npy", folder)
         yield "{} by {} pixels".format(*np.load(Path(folder, "frame.npy")).shape)
         yield "locate: {:.0f} s, {:.0f} MB".format(*run("stemcore locate frame.npy", folder))
+        yield "locate and map: {:.0f} s, {:.0f} MB".format(*run("stemcore map frame.npy --out maps", folder))
         yield "locate and fit: {:.0f} s, {:.0f} MB".format(*run("stemcore fit frame.npy --out out", folder))
-        analysis = load_analysis(Path(folder, "out/analysis.stemcore"))
+        analysis = saved_fit(Path(folder, "out"))
         yield f"{analysis.windows!r}; {convergence(Path(folder, 'out'))}"
         yield analysis.finding()

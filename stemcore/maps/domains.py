@@ -80,7 +80,7 @@ def _described(own: Sublattice, labels: Ints, fields: tuple[Field, Field]) -> Do
         mean, moves = values[core].mean(axis=0) @ (1, 1j), errors[:, core].mean(axis=1) @ (1, 1j)
         relative = moves * np.exp(-1j * np.angle(mean))
         size = mean_from(abs(mean), relative.real, int(core.sum()))
-        angle = mean_from(np.angle(mean, deg=True), np.angle(abs(mean) + relative, deg=True), size.columns)
+        angle = mean_from(np.angle(mean, deg=True) % 360, np.angle(abs(mean) + relative, deg=True), size.columns)
         alternation = alternation_of(own.cells[core], own.vectors, values[core], errors[:, core])
         x, y = (mean_of(field, core) for field in fields)
         domains.append(Domain(float(np.mean(labels == label)), x, y, size, angle, alternation))

@@ -62,13 +62,12 @@ def _spacing(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
 
 
 def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
-    steps = own.nearest_steps * (own.nearest >= 0)[..., None].astype(float)
-    squares = steps.transpose(0, 2, 1) @ steps
-    is_defined = (np.linalg.det(squares) > 0.5)[:, None, None]
-    weights = np.where(is_defined, steps @ np.linalg.inv(np.where(is_defined, squares, np.eye(2))), np.nan)
+    # With a neighbour missing, a pattern within the lattice would pass for a large strain along the edges.
     points, reference = np.moveaxis(values[:, own.places, :2], -1, 0), reference_vectors(values, baseline)
+    missing = np.where((own.nearest < 0).any(axis=1), np.nan, 0)
     # [lattice vector, x or y, case, column]
-    local = sum(weights[:, k].T[:, None, None] * (points[..., at] - points) for k, at in enumerate(own.nearest.T))
+    weights = np.linalg.pinv(own.nearest_steps).T[..., None, None, None]
+    local = missing + sum(weight * points[..., at] for weight, at in zip(weights, own.nearest.T, strict=True))
     (xx, xy), (yx, yy) = np.einsum("vpcn,cqv->pqcn", local, np.linalg.inv(reference))
     mean, half, shear = (xx + yy) / 2 - 1, (xx - yy) / 2, (xy + yx) / 2
     if baseline.crystal_axes:

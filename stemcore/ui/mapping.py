@@ -12,7 +12,7 @@ from stemcore.maps.crystal import Course
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.maps import tables, words
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
-from stemcore.present.maps.pictures import MapView, map_sheet
+from stemcore.present.maps.pictures import MapView, is_a_strip, map_sheet
 from stemcore.present.maps.printed import DOTS_AN_INCH, FORMATS, printed
 from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Sheet
@@ -70,8 +70,12 @@ def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
 def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
     assert workspace.maps is not None
     top, view = st.container(), map_controls.choose_view(workspace)
-    picture, side = st.columns([5, 2], gap="medium")
-    with side:
+    if is_a_strip(workspace.maps):
+        picture, (options, histogram, remarks) = st.container(), st.columns(3, gap="medium")
+    else:
+        picture, options = st.columns([5, 2], gap="medium")
+        histogram = remarks = options
+    with options:
         view = map_controls.choose_options(workspace, view, len(workspace.maps.survey.sites[view.site].points))
     maps = workspace.maps
     with top:
@@ -87,12 +91,13 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
         shown = _figure(maps, name, partial(map_sheet, maps, view), view, key=key, **drag)
         if drag and shown and (outline := selection.outline_of(shown.selection)) is not None:
             map_controls.mark(workspace, tool, outline)
-    with side:
+    with histogram:
         if QUANTITIES[view.quantity].group == "displacement":
             draw = partial(directions_sheet, maps, view.site)
             _figure(
                 maps, f"directions_{SITE_NAMES[view.site]}", draw, key="directions", config={"displayModeBar": False}
             )
+    with remarks:
         notes = [words.against_truth(maps, view.quantity, view.site), words.CONVENTIONS]
         for note in filter(None, [*notes, *(note for note in words.cautions(view.quantity) if note not in rest)]):
             st.caption(note)
@@ -114,7 +119,9 @@ def _figure(
     """With its downloads. Returns Streamlit's selection, if that was asked for."""
     dragging = "on_select" in options
     try:
-        figure = _kept(maps, (name, choices, dragging), lambda: on_screen(draw(), dragging))
+        figure = _kept(
+            maps, (name, choices, dragging), lambda: on_screen(draw(), dragging, width=900 if is_a_strip(maps) else 700)
+        )
     except InputError as error:
         st.info(plain(str(error)), icon=":material/info:")
         return None

@@ -24,7 +24,7 @@ _MOST_DOTS = 80
 def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> Sheet:
     unit, far, slices, names = unit_of(maps, name), long_unit(maps), maps.slices(site, along), averaged(name)
     course = f"across the planes, {heading_of(maps, along)}" if isinstance(along, int) else "along the line"
-    pane, extents = Pane((0, 0, 1, 1), (far.label(f"Distance {course}"), unit.label(QUANTITIES[name].title))), []
+    pane, extents = Pane((0, 0, 1, 1), (f"{far.label('Distance')} {course}", unit.label(QUANTITIES[name].title))), []
     for part, colour in zip(names, _CURVES, strict=False):
         field = maps.field(part, site)
         distances, means = profile_of(field, slices)

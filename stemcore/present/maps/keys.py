@@ -10,7 +10,7 @@ from stemcore.present.plots.picture import round_length
 from stemcore.runtime.arrays import Floats, Ints
 
 _BAR = (50.0, 26.0, 410.0, 40.0)
-_WHEEL_CENTRE, _WHEEL_RADIUS = (110.0, 38.0), 24.0
+_WHEEL_CENTRE, _WHEEL_RADIUS = (110.0, 31.0), 24.0
 # Along and across an arrow, from its tail, in its length and in its thickness.
 _ARROW = np.array([[0, -0.3], [1, -0.3], [1, -1], [2, 0], [1, 1], [1, 0.3], [0, 0.3]])
 
@@ -41,11 +41,16 @@ def number(value: float) -> str:
     return f"{float(f'{value:.10g}') + 0:,.10g}".replace("-", "−")
 
 
-def bar_key(low: float, high: float, scale: str, title: str) -> Pane:
+def bar_key(limits: tuple[float, float], scale: str, title: str, beyond: tuple[bool, bool]) -> Pane:
+    """An end has a point if some values lie `beyond` it."""
+    low, high = limits
     (left, top, right, bottom), pane = _BAR, Pane((0, 0, *KEY_SIZE))
     edges = np.linspace(left, right, colours.STEPS + 1)
     boxes = np.array([box(x0, top, x1, bottom) for x0, x1 in itertools.pairwise(edges)])
     pane.patches.append(Patches(boxes, colours.on_scale((np.arange(len(boxes)) + 0.5) / len(boxes), scale), tiled=True))
+    for end, x, tip in [(0.0, left, left - 10)] * int(beyond[0]) + [(1.0, right, right + 10)] * int(beyond[1]):
+        point = np.array([[[x, top], [tip, (top + bottom) / 2], [x, bottom]]])
+        pane.patches.append(Patches(point, colours.on_scale(np.array([end]), scale)))
     step = round_length((high - low) / 2.6)
     ticks = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
     places = np.interp(ticks, (low, high), (left, right))
@@ -66,7 +71,7 @@ def wheel_key(rim: str | None, muted: Ints) -> Pane:
         ring = sectors(angles, angles[1], radius * inner, radius * outer) + np.array([x, y])
         pane.patches.append(Patches(ring, colours.on_wheel(angles, outer - 1e-9), tiled=True))
     pane.labels += [Label(x + radius + 4, y, "+x", "left"), Label(x, y + radius + 8, "+y")]
-    pane.patches.append(Patches(box(180, 42, 194, 56)[None], muted[None]))
+    pane.patches.append(Patches(box(180, 35, 194, 49)[None], muted[None]))
     about = f"Direction; full colour from {rim}" if rim else "Direction"
-    pane.labels += [Label(180, 24, about, "left"), Label(200, 49, "Cannot be told from zero (95%)", "left")]
+    pane.labels += [Label(180, 18, about, "left"), Label(200, 42, "Cannot be told from zero (95%)", "left")]
     return pane

@@ -23,6 +23,7 @@ MOST_ARROWS = 2500  # more are too small to see, so cells are filled unless arro
 _DIMMED = 110  # of 255, so that the arrows stand out
 _CLIPPED = 0.01  # of the columns, at each end of a colour scale
 _NOISE_FILLS = 4.0  # a scale spans at least this many sds each way, so that noise looks pale
+_STRIP = 0.4
 _FOOT = 0.075  # of the map's width: the strip under it for the scale bar
 
 
@@ -31,6 +32,12 @@ class MapView(NamedTuple):
     site: int = A
     uncertainty: bool = False
     arrows: bool | None = None  # for the displacement; by default, where they would be large enough to see
+
+
+def is_a_strip(maps: CrystalMaps) -> bool:
+    """So wide that it needs the whole page."""
+    width, height = np.ptp(maps.survey.sites[A].points, axis=0)
+    return bool(height < _STRIP * width)
 
 
 def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
@@ -58,8 +65,9 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
     _add_scale_bar(pane, long_unit(maps), y1 + foot / 2)
     if quantity.group == "displacement":
         _add_domains(maps, pane)
-    _add_marks(maps, pane, cell)
-    return Sheet(title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth, pane, key)
+    _add_marks(maps, pane, (x0, y0, x1, y1), cell)
+    title = title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth
+    return Sheet(title + "; uncertainty" * view.uncertainty, pane, key)
 
 
 def title_of(maps: CrystalMaps, name: str, site: int) -> str:
@@ -116,10 +124,13 @@ def _values(maps: CrystalMaps, view: MapView, pane: Pane) -> Pane:
             title = f"Difference from the {whose}'s {rounded((centre,), abs(centre) / 300)[0]}"
     else:
         (low, high), scale = np.quantile(values, [_CLIPPED, 1 - _CLIPPED]).tolist(), colours.SEQUENTIAL
+        if name != "displacement":
+            # An error that all the columns share shifts the whole scale, and makes no pattern.
+            sd = min(sd, unit.scale * float(maps.field(name, view.site).errors[:, at].std(axis=1).mean()))
         low, high = min(low, (low + high) / 2 - _NOISE_FILLS * sd), max(high, (low + high) / 2 + _NOISE_FILLS * sd)
     shades = colours.on_scale((values - low) / (high - low), scale)
     pane.patches.append(Patches(maps.survey.sites[view.site].outlines[at], shades, tiled=True))
-    return keys.bar_key(low, high, scale, unit.label(title))
+    return keys.bar_key((low, high), scale, unit.label(title), (values.min() < low, values.max() > high))
 
 
 def _hover(maps: CrystalMaps, view: MapView) -> Hover:
@@ -144,27 +155,27 @@ def _add_scale_bar(pane: Pane, unit: Unit, y: float) -> None:
     pane.labels.append(Label(right + 0.012 * width, y, f"{keys.number(shown)} {unit.name}", "left"))
 
 
-def _outlined(paths: Floats, colour: str, dashed: bool = False) -> list[Lines]:
-    return [Lines(paths, "#000000", 3.6), Lines(paths, colour, 1.8, dashed)]
+def _outlined(paths: Floats, halo: str = "#FFFFFF", dashed: bool = False) -> list[Lines]:
+    return [Lines(paths, halo, 4), Lines(paths, "#000000", 1.8, dashed)]
 
 
 def _add_domains(maps: CrystalMaps, pane: Pane) -> None:
     found, points = maps.segmentation(), maps.survey.sites[A].points
     if found.walls:
-        pane.lines += _outlined(np.vstack([wall.segments for wall in found.walls]), "#FFFFFF")
+        pane.lines += _outlined(np.vstack([wall.segments for wall in found.walls]))
     for label in range(len(found.domains)) if len(found.domains) > 1 else ():
         own = points[found.labels == label]
         x, y = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
         pane.labels.append(Label(x, y, str(label + 1), boxed=True))
 
 
-def _add_marks(maps: CrystalMaps, pane: Pane, cell: float) -> None:
-    settings, (x0, y0, x1, y1) = maps.settings, pane.view
+def _add_marks(maps: CrystalMaps, pane: Pane, frame: tuple[float, ...], cell: float) -> None:
+    settings, (x0, y0, x1, y1) = maps.settings, frame
     regions = {"Reference": settings.reference} | {f"Region {k}": at for k, at in enumerate(settings.regions, 1)}
     for place, (title, corners) in enumerate(regions.items()):
         if corners:
             left, top, right, bottom = np.clip(np.array(corners) - 0.5, (x0, y0) * 2, (x1, y1) * 2).tolist()
-            pane.lines += _outlined(keys.box(left, top, right, bottom)[None], "#FFFFFF", dashed=True)
+            pane.lines += _outlined(keys.box(left, top, right, bottom)[None], dashed=True)
             inset = 0.025 * max(x1 - x0, y1 - y0)
             pane.labels.append(Label(left + inset / 3, top + inset if place else bottom - inset, title, "left", True))
     if settings.line:

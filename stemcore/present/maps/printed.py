@@ -70,9 +70,8 @@ def _draw(axes: "Axes", pane: Pane) -> None:
         width = _POINTS_A_PIXEL * lines.width
         axes.plot(x, y, style, color=lines.colour or "black", linewidth=width, label=lines.name, solid_capstyle=ends)
     for label in pane.labels:
-        box = {"facecolor": "black", "alpha": 0.75, "pad": 1.5, "linewidth": 0} if label.boxed else None
-        colour = "white" if label.boxed else "black"
-        axes.text(label.x, label.y, label.text, ha=label.anchor, va="center_baseline", color=colour, bbox=box)
+        box = {"facecolor": "white", "pad": 1.8, "linewidth": 0.5} if label.boxed else None
+        axes.text(label.x, label.y, label.text, ha=label.anchor, va="center_baseline", bbox=box)
     x0, y0, x1, y1 = pane.view
     if pane.titles:
         axes.set(xlim=(x0, x1), ylim=(y0, y1), xlabel=pane.titles[0], ylabel=pane.titles[1])

@@ -77,7 +77,7 @@ def _draw(panels: Panels, panel: int, pane: Pane, hover: bool) -> None:
         mode = "lines+markers" if lines.dots else "lines"
         panels.add(panel, **polylines(lines.paths), mode=mode, line=line, name=lines.name, hoverinfo="skip")
     for label in pane.labels:
-        boxed = {"font": {"color": "white", "size": 13}, "bgcolor": "rgba(0,0,0,0.75)", "borderpad": 2}
+        boxed = {"font": {"color": "black", "size": 13}, "bgcolor": "white", "bordercolor": "black", "borderpad": 3}
         place = {"x": float(label.x), "y": float(label.y), "xanchor": label.anchor, "yanchor": "middle"}
         look = boxed if label.boxed else {"font": {"size": 13}, "borderpad": 0}
         panels.layout["annotations"].append(

@@ -30,7 +30,7 @@ class Label(NamedTuple):
     y: float
     text: str
     anchor: Literal["left", "center", "right"] = "center"
-    boxed: bool = False  # white on black, to be read on any map
+    boxed: bool = False  # to be read on any map
 
 
 class Hover(NamedTuple):

@@ -1,0 +1,138 @@
+"""How near the maps come to the truth, and how often their intervals hold it."""
+
+import itertools
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import stemcore
+from benchmarks.common import public_data
+from stemcore import Image, Maps, MapSettings, Scene
+from stemcore.data.truth import Truth
+from stemcore.simulate.scene import ALL_FAULTS, EXAMPLES, PURE
+from tests.maps.truths import true_table, wall_misses
+
+_GROUPS = {
+    "displacement": ("displacement_x", "displacement_y"),
+    "spacing": ("spacing_1", "spacing_2"),
+    "strain": ("strain_xx", "strain_yy", "strain_xy"),
+}
+_FEW = 20  # frames
+
+
+def _frames(scene: Scene, count: int) -> Iterator[tuple[Maps, Truth]]:
+    for seed in range(count):
+        image, truth = stemcore.simulate_image(scene, seed=seed)
+        yield stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1), truth
+
+
+def _score_columns(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], list[float]]) -> None:
+    tables = {"columns": maps.table(), "smoothed": replace(maps, settings=MapSettings(smooth=True)).table()}
+    for (kind, table), (group, names) in itertools.product(tables.items(), _GROUPS.items()):
+        errors, sds = (table[list(names)] - true[list(names)]).to_numpy(), table[[f"{n}_sd" for n in names]].to_numpy()
+        known = np.isfinite(errors)
+        scores[group, f"{kind} %"].append(100 * np.mean(np.abs(errors[known]) < 1.96 * sds[known]))
+        scores[group, f"{kind} rms"].append(np.sqrt(np.mean(errors[known] ** 2)))
+
+
+def _score_means(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], list[float]]) -> None:
+    true, edges = true[true["site"] == "A"], np.linspace(0, maps.image.shape[0], 4)
+    for group, names in _GROUPS.items():
+        planes, regions = [], []
+        for name in names:
+            known = true.dropna(subset=name)
+            for vector, index in ((1, "cell_i"), (2, "cell_j")):
+                profile, means = maps.profile(name, vector), known.groupby(index)[name].mean().to_numpy()
+                planes += list((profile["low"] < means) & (means < profile["high"]))
+            for (x0, x1), (y0, y1) in itertools.product(itertools.pairwise(edges), repeat=2):
+                inside = known[known["x"].between(x0 - 0.5, x1 - 0.5) & known["y"].between(y0 - 0.5, y1 - 0.5)]
+                found = maps.mean(name, (x0, y0, x1, y1))
+                regions.append(found.low < inside[name].mean() < found.high)
+        scores[group, "planes %"].append(100 * float(np.mean(planes)))
+        scores[group, "regions %"].append(100 * float(np.mean(regions)))
+
+
+def coverage() -> Iterator[str]:
+    scenes = {"relaxor": (ALL_FAULTS, 100), "pure": (PURE, 100), "wall": (EXAMPLES["wall"], _FEW)}
+    for label, (scene, count) in scenes.items():
+        scores: dict[tuple[str, str], list[float]] = defaultdict(list)
+        split = banded = 0
+        for maps, truth in _frames(scene, count):
+            true = true_table(maps, truth)
+            _score_columns(maps, true, scores)
+            _score_means(maps, true, scores)
+            split, banded = split + (len(maps.domains()) > 1), banded + ("In a band" in maps.finding())
+        yield f"{label}: of {count} frames, {split} have more than one domain and {banded} a band of planes"
+        for group in _GROUPS:
+            yield f"  {group}: " + ", ".join(
+                f"{kind} {np.mean(found):.3g} ({np.std(found) / np.sqrt(count):.1g})"
+                for (of, kind), found in scores.items()
+                if of == group
+            )
+
+
+def films() -> Iterator[str]:
+    """The film's mean strain against the substrate, less a cell at either side of the interface."""
+    for label, boundary, name in (("along", 90.0, "strain_yy"), ("across", 0.0, "strain_xx")):
+        scene = replace(EXAMPLES["film"], boundary=boundary)
+        size, near, far = scene.size, scene.size / 2 - scene.spacing / 2, scene.size / 2 + scene.spacing
+        reference, film = (
+            ((0, 0, size, near), (0, far, size, size)) if boundary else ((0, 0, near, size), (far, 0, size, size))
+        )
+        found, named = [], 0
+        for maps, _ in _frames(scene, 2 * _FEW):
+            found.append(replace(maps, settings=MapSettings(reference=reference)).mean(name, film).scaled(100))
+            named += "In a band" in maps.finding()
+        value, _, low, high, _ = np.transpose(found)
+        yield (
+            f"interface {label} the rows: {value.mean():.2f}%, sd {value.std():.2f}; of {len(found)} frames, "
+            f"{np.sum(np.abs(value - 2) < 0.3)} are within 0.3, {np.sum((low < 2) & (high > 2))} intervals hold 2, "
+            f"and {named} findings name the film"
+        )
+
+
+def walls() -> Iterator[str]:
+    wall = EXAMPLES["wall"]
+    scenes = {
+        "180°, along the rows": replace(wall, wall=180.0, boundary=90.0),
+        "180°, across the rows": replace(wall, wall=180.0, polar_angle=90.0, boundary=0.0),
+        "90°": wall,
+        "90°, of 0.25 px": replace(wall, polar=0.25),
+        "180°, in the relaxor": replace(ALL_FAULTS, polar=1.0, wall=180.0, boundary=70.0),
+        "90°, in the relaxor": replace(ALL_FAULTS, polar=1.0, wall=90.0, boundary=45.0),
+    }
+    for label, scene in scenes.items():
+        worst = [wall_misses(maps, scene).max() for maps, _ in _frames(scene, _FEW // 2) if len(maps.domains()) == 2]
+        yield (
+            f"{label}: two domains in {len(worst)} of {_FEW // 2}; the whole wall is within a cell in "
+            f"{np.sum(np.less_equal(worst, 1))}, and at worst {max(worst, default=np.nan):.1f} cells out"
+        )
+
+
+def multislice() -> Iterator[str]:
+    pixels = np.load(public_data() / "frames/multislice_pmn.npy")
+    for dose in (None, 300, 30):
+        noisy = pixels if dose is None else np.random.default_rng(0).poisson(dose * pixels)
+        image = Image(noisy, 0.0162)
+        domains = stemcore.map_crystal(image, stemcore.locate_columns(image)).domains()
+        found = ", ".join(
+            f"{16.2 * row.displacement_y:+.2f} (sd {16.2 * row.displacement_y_sd:.2f})" for row in domains.itertuples()
+        )
+        yield f"{f'{dose} electrons a pixel' if dose else 'no noise'}: y displacements of {found} pm"
+
+
+def public_images() -> Iterator[str]:
+    entries = json.loads((public_data() / "manifest.json").read_text())
+    for entry in [entry for entry in entries if entry["kind"].startswith("perovskite")]:
+        image = stemcore.read_image(public_data() / entry["file"], invert=entry["kind"].endswith("abf"))
+        maps = stemcore.map_crystal(image, stemcore.locate_columns(image, roi=entry["roi"]))
+        table = replace(maps, settings=MapSettings(less="mean")).table().query("site == 'A'")
+        x, y = (np.mean(table[name].abs() > 1.96 * table[f"{name}_sd"]) for name in _GROUPS["displacement"])
+        yield (
+            f"{entry['file']}: {maps!r}; outside their interval about the mean: {x:.1%} in x, {y:.1%} in y; "
+            f"{len(maps.warnings())} warnings"
+        )
