@@ -12,6 +12,7 @@ BENCHMARKS = {
     "waiting": "waiting.command_line",
     "compile": "waiting.first_compilation",
     "dashboard": "dashboard.clicks",
+    "first": "dashboard.first_map",
     "sessions": "dashboard.five_sessions",
     "efficiency": "efficiency.presets_and_noise",
     "threads": "efficiency.threads",

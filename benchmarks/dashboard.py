@@ -1,11 +1,13 @@
 """The dashboard's speed, in a real browser on the same machine."""
 
+import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import psutil
 from playwright.sync_api import expect
@@ -47,7 +49,7 @@ def clicks() -> Iterator[str]:
         for visit in ("first", "second"):
             times = [
                 _timed(page, title, partial(go_to, page, title))
-                for title in ("Upload & Locate", "Windows", "Compare Models", "Simulation Study", "Fit")
+                for title in ("Upload & Locate", "Maps", "Windows", "Compare Models", "Simulation Study", "Fit")
             ]
             times += [
                 _timed(page, tab, partial(press, page, tab))
@@ -71,6 +73,27 @@ def clicks() -> Iterator[str]:
         yield "4096², seconds: " + ", ".join(
             _timed(page, tool, partial(press, page, tool)) for tool in ("Region", "Zoom", "Region")
         )
+        began = time.perf_counter()
+        go_to(page, "Maps")
+        expect(page.get_by_role("button", name="Whole analysis")).to_be_visible(timeout=900_000)
+        yield f"4096² columns to maps shown: {time.perf_counter() - began:.0f} s"
+        settle(page)
+        controls = ("Uncertainty", "Uncertainty", "Reference", "Zoom", "Arrows", "Cells", "Smooth", "B")
+        yield "its maps, seconds: " + ", ".join(_timed(page, name, partial(press, page, name)) for name in controls)
+
+
+def first_map() -> Iterator[str]:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, STEMCORE_CACHE_DIR=folder),
+        dashboard(Path(folder)) as (address, _),
+        browser() as running,
+    ):
+        began, page = time.perf_counter(), new_page(running, address)
+        page.get_by_role("button", name="Map a simulated domain wall").click()
+        expect(page.get_by_role("button", name="Whole analysis")).to_be_visible()
+        is_compiling = not any(Path(folder).rglob("*run_hierarchical*.nbi"))
+        yield f"empty cache, first visit to first map: {time.perf_counter() - began:.0f} s; still compiling: {is_compiling}"
 
 
 def five_sessions() -> Iterator[str]:

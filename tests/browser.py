@@ -82,10 +82,10 @@ def upload(page, path):
     settle(page)
 
 
-def drag(page, points):
-    """Drag through these (x, y) pixels of the image in the page's first figure."""
+def on_screen(page, points):
+    """For (x, y) pixels of the image in the page's first figure."""
     expect(page.locator(".js-plotly-plot .nsewdrag").first).to_be_visible()
-    places = page.evaluate(
+    return page.evaluate(
         """points => {
             const plot = document.querySelector('.js-plotly-plot'), box = plot.getBoundingClientRect();
             const {xaxis: x, yaxis: y} = plot._fullLayout;
@@ -93,6 +93,10 @@ def drag(page, points):
         }""",
         points,
     )
+
+
+def drag(page, points):
+    places = on_screen(page, points)
     page.mouse.move(*places[0])
     page.mouse.down()
     for place in places[1:]:

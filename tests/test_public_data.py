@@ -141,3 +141,27 @@ def test_the_verdict_on_a_real_image(shared_data, name, verdict):
     assert analysis.verdict() == verdict
     assert "more draws" not in analysis.finding()
     assert verdict != "found" or not analysis.measurement.rows.any()
+
+
+def maps_of(path):
+    image = stemcore.read_image(path)
+    return stemcore.map_crystal(image, stemcore.locate_columns(image))
+
+
+def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
+    maps = maps_of(shared_data / "images/PZO.dm3")
+    domains = maps.domains()
+    assert maps.finding().startswith("Two antipolar domains")
+    assert np.ptp(domains["axis_deg"]) == pytest.approx(90, abs=5)
+    # PbZrO3 repeats every four {110} planes, 1.18 nm.
+    assert list(domains["period"] * maps.image.pixel_size_nm) == pytest.approx([1.18, 1.18], rel=0.08)
+    assert "heavily filtered" in maps.warnings()[0]
+
+
+def test_the_superlattice_has_layers(shared_data):
+    assert "In a band of" in maps_of(shared_data / "images/Cropped_PTO-SRO_Aligned.hspy").finding()
+
+
+def test_the_multislice_domains(shared_data):
+    domains = maps_of(shared_data / "frames/multislice_pmn.npy").domains()
+    assert sorted(16.2 * domains["displacement_y"]) == pytest.approx([-15, 15], abs=1)

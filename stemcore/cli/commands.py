@@ -86,13 +86,13 @@ def locate(options: Namespace) -> None:
     _print_all("Note", notes)
 
 
-def _recipes(options: Namespace) -> list[Recipe]:
+def _recipes(options: Namespace, *tables: str) -> list[Recipe]:
     if options.columns_file and options.spacing:
         raise InputError("--spacing has no effect on given columns; leave out one of --spacing and --columns.")
     require_writable(options.out)
     _refuse_to_overwrite(
         [*options.images, options.columns_file],
-        [options.out / name for name in ("columns.csv", "summary.csv", "maps.csv")] * (len(options.images) == 1),
+        [options.out / name for name in tables] * (len(options.images) == 1),
     )
     return [Recipe(file=image, **_given(options, Recipe)) for image in options.images]
 
@@ -107,7 +107,7 @@ def map_images(options: Namespace) -> int:
     from stemcore.cli.batch import folder_names, run_batch
     from stemcore.workflow.pipeline import mapped
 
-    settings, recipes = MapSettings(**_given(options, MapSettings)), _recipes(options)
+    settings, recipes = MapSettings(**_given(options, MapSettings)), _recipes(options, "maps.csv")
     names = folder_names(options.images) if len(recipes) > 1 else [""]
     _refuse_to_replace_a_fit(options.out / name for name in names)
     if len(recipes) > 1 or options.scheduler:
@@ -120,7 +120,10 @@ def map_images(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
-    settings, recipes = FitSettings(**_given(options, FitSettings)), _recipes(options)
+    settings, recipes = (
+        FitSettings(**_given(options, FitSettings)),
+        _recipes(options, "columns.csv", "summary.csv", "maps.csv"),
+    )
     if len(recipes) > 1 or options.scheduler:
         from stemcore.cli.batch import run_batch
 

@@ -9,6 +9,7 @@ import itertools
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from stemcore.maps.sublattice import averaging, stencil_matrix
 from stemcore.runtime.arrays import Flags, Floats, Ints
@@ -17,6 +18,7 @@ _MOST_PARTS = 6
 _APART = 4.5  # times the scatter within two parts
 _BEYOND_ERRORS = 6.0  # sds of the difference: whole rows share errors, and the parts were chosen to differ
 _FEWEST_INNER = 4  # cells of a part that no other part touches: a wide wall has none, and is no part
+_INNER_SHARE = 0.25  # of its cells: stripes two cells wide have inner ones only along the frame's edge
 _WALL_COST = 1.0  # nats for each neighbour of another part
 _BINOMIAL = np.outer([1.0, 2, 1], [1, 2, 1])  # cancels a pattern that repeats every two cells
 _RING = np.array([[0.5, 1, 0.5], [1, 0, 1], [0.5, 1, 0.5]])
@@ -30,7 +32,7 @@ def segment(cells: Ints, values: Floats, errors: Floats) -> Ints:
     for count in range(_MOST_PARTS, 1, -1):
         labels = _clusters(local, count)
         if _all_have_insides(labels, ring, count) and _all_distinct(labels, local, errors):
-            labels = _sharpened(labels, values, ring)
+            labels = _without_specks(_sharpened(labels, values, ring), ring)
             if _all_have_insides(labels, ring, count):
                 return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
     return np.zeros(len(cells), int)
@@ -45,7 +47,20 @@ def _is_inner(labels: Ints, ring: sparse.csr_array) -> Flags:
 
 
 def _all_have_insides(labels: Ints, ring: sparse.csr_array, count: int) -> bool:
-    return bool(np.bincount(labels[_is_inner(labels, ring)], minlength=count).min() >= _FEWEST_INNER)
+    inner, sizes = (np.bincount(labels, weights, count) for weights in (_is_inner(labels, ring), None))
+    return bool(np.all(inner >= np.maximum(_FEWEST_INNER, _INNER_SHARE * sizes)))
+
+
+def _without_specks(labels: Ints, ring: sparse.csr_array) -> Ints:
+    """A patch with hardly an inside is chance, and joins what is round it."""
+    pairs = ring.tocoo()
+    alike = labels[pairs.row] == labels[pairs.col]
+    links = sparse.coo_array((pairs.data[alike], (pairs.row[alike], pairs.col[alike])), ring.shape)
+    patches = csgraph.connected_components(links, directed=False)[1]
+    is_speck = np.bincount(patches, _is_inner(labels, ring)) < _FEWEST_INNER
+    votes = np.zeros((len(is_speck), labels.max() + 1))
+    np.add.at(votes, (patches[pairs.row], labels[pairs.col]), ~is_speck[patches[pairs.col]])
+    return np.where((is_speck & votes.any(axis=1))[patches], votes.argmax(axis=1)[patches], labels)
 
 
 def _squares(points: Floats, centres: Floats) -> Floats:

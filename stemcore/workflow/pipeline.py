@@ -16,7 +16,7 @@ from stemcore.read.images import read_image
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, write_files
 from stemcore.runtime.limits import current_limits
-from stemcore.store.exports import FILE_NAMES, REPORT, exports
+from stemcore.store.exports import FILE_NAMES, REPORT, SUMMARY, exports
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.compilation import fill_cache
 from stemcore.workflow.maps import Maps, map_crystal, require_few_enough
@@ -65,7 +65,9 @@ def result_files(analysis: Analysis | Maps, report: bool) -> dict[str, bytes]:
 def write_results(folder: Path, files: dict[str, bytes]) -> None:
     """An earlier fit's report or chains are removed if this one has none, so that the folder tells one story."""
     write_files({folder / name: content for name, content in files.items()})
-    for name in {*FILE_NAMES, *(name + OUTDATED for name in FILE_NAMES)} - files.keys():
+    # Maps never replace a fit, so a columns.csv beside them is the user's own.
+    ours = FILE_NAMES if SUMMARY in files else (*files, REPORT)
+    for name in {*ours, *(name + OUTDATED for name in ours)} - files.keys():
         if (folder / name).is_file():
             (folder / name).unlink()
 

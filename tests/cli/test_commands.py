@@ -114,6 +114,13 @@ def test_in_a_batch_one_bad_image_is_reported_and_the_rest_finish(shell, tmp_pat
         ("fit image.tif --jobs 0 --out out", "number of jobs"),
         ("fit image.tif --out image.tif", "a file, not a folder"),
         ("fit image.tif", "--out"),
+        ("map noise.npy --out out", "No crystal lattice"),
+        ("map image.tif --reference 0,0,40,40 --out out", "too few columns"),
+        ("map image.tif --reference 90,0,40,40 --out out", "is empty"),
+        ("map image.tif --less reference --out out", "no reference region"),
+        ("map image.tif --line 5,5,6,6 --out out", "longer one"),
+        ("map image.tif --region 900,900,950,950 --out out", "within the crystal"),
+        ("map image.tif --columns out/maps.csv --out out", "would be overwritten"),
         ("locate image.tif --out image.tif", "would be overwritten"),
         ("simulate --out out.png", ".tif or .npy"),
         ("simulate --out out.tif --r-pix 2", "r_pix is 2"),
@@ -160,3 +167,39 @@ def test_a_batch_rerun_leaves_nothing_old_looking_current(shell, tmp_path, spoil
         np.save(name, pixels)
     shell(line)
     assert not list(tmp_path.rglob("*.outdated"))
+
+
+def test_map_writes_its_files_and_they_can_be_made_again(shell, tmp_path):
+    shell("simulate --example wall --side 10 --out wall.tif")
+    shell("locate wall.tif --out out/columns.csv")
+    flags = "--reference 0,0,120,120 --smooth --axes crystal --line 20,20,200,220"
+    flags += " --region 0,0,99,99 --region 150,150,250,250"
+    printed = shell(f"map wall.tif --pixel-size-nm 0.016 {flags} --out out")
+    written = {"maps.csv", "result.json", "report.html", "analysis.stemcore"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == written | {"columns.csv"}
+    result, table = json.loads((tmp_path / "out/result.json").read_text()), pd.read_csv("out/maps.csv")
+    assert printed.out.splitlines()[0] == result["finding"]
+    assert (result["finding"].split(".")[0], len(result["domains"]), result["warnings"]) == ("Two domains", 2, [])
+    assert list(table)[:8] == ["site", "x", "y", "cell_i", "cell_j", "grain", "displacement_x", "displacement_x_sd"]
+    assert np.allclose(table["spacing_1_pm"], 16 * table["spacing_1"], equal_nan=True)
+    assert "2 less 1" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+    maps, names = stemcore.load_analysis("out/analysis.stemcore"), {}
+    shell("open out/analysis.stemcore --no-report --out again")
+    shell(maps.recipe.command(maps.settings, "map").removeprefix("stemcore") + " --no-report")
+    for folder in ("again", "results"):
+        assert (tmp_path / folder / "maps.csv").read_bytes() == (tmp_path / "out/maps.csv").read_bytes()
+    exec(maps.recipe.python(maps.settings, "map"), names)
+    assert names["maps"].settings == maps.settings
+    assert names["maps"].table().equals(maps.table())
+
+
+def test_maps_of_a_batch_and_beside_a_fit(shell, tmp_path):
+    shell("simulate --example clean --side 8 --out clean.tif")
+    np.save("blank.npy", np.zeros((99, 99)))
+    assert "cannot be trusted" in shell("map clean.tif image.tif blank.npy --no-report --out out", status=2).err
+    assert pd.read_csv("out/batch.csv")["domains"].fillna(0).tolist() == [1, 1, 0]
+    shell(f"fit clean.tif --models simple --no-report --out fitted {SHORT}")
+    assert (tmp_path / "fitted/maps.csv").read_bytes() == (tmp_path / "out/clean/maps.csv").read_bytes()
+    assert "holds a fit" in shell("map clean.tif --out fitted", status=2).err
+    assert "holds a fit" in shell("open out/clean/analysis.stemcore --out fitted", status=2).err

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stemcore import InputError, fit, load_analysis
+from stemcore import InputError, MapSettings, fit, load_analysis, locate_columns, map_crystal
 from stemcore.data.recipe import Recipe
 from stemcore.runtime.files import csv_bytes, write_files
 from stemcore.store.exports import exports
@@ -48,9 +48,35 @@ def test_a_saved_analysis_reopens_whole(tmp_path, small, small_windows):
 def test_every_format_still_opens(version):
     analysis = load_analysis(FIXTURES / f"format{version}.stemcore")
     expected = pd.read_csv(FIXTURES / f"format{version}_summary.csv")
-    assert (analysis.measurement is not None) == (version > 1)
+    assert (analysis.measurement is not None) == (analysis.maps is not None) == (version > 1)
     pd.testing.assert_frame_equal(analysis.summary(), expected, rtol=1e-6)
     assert all(build() for build in exports(analysis).values())
+
+
+def test_maps_reopen_whole_without_a_fit(tmp_path, small):
+    settings = MapSettings(reference=(0, 0, 150, 150), smooth=True, line=(20, 30, 200, 180), regions=[(0, 0, 99, 99)])
+    maps = map_crystal(small[0], locate_columns(small[0]), settings)
+    maps.save(tmp_path / "a.stemcore")
+    again = load_analysis(tmp_path / "a.stemcore")
+    assert again.settings == settings
+    for name in ("maps.csv", "result.json", "analysis.stemcore"):
+        assert exports(again)[name]() == exports(maps)[name]()
+
+
+def test_a_fit_keeps_maps_that_were_made_apart_from_it(tmp_path, small, small_windows):
+    analysis = fit(small_windows, replace(QUICK, preset="paper", models="simple"))
+    assert analysis.maps is None
+    maps = map_crystal(small[0], locate_columns(small[0], roi=(0, 0, 220, 220)), MapSettings(less="mean"))
+    replace(analysis, survey=maps.survey, map_settings=maps.settings).save(tmp_path / "a.stemcore")
+    again = load_analysis(tmp_path / "a.stemcore")
+    assert again.measurement is None
+    pd.testing.assert_frame_equal(again.maps.table(), maps.table())
+    pd.testing.assert_frame_equal(again.summary(), analysis.summary())
+
+
+def test_maps_of_format_3_still_open():
+    expected = pd.read_csv(FIXTURES / "format3_domains.csv")
+    pd.testing.assert_frame_equal(load_analysis(FIXTURES / "format3.stemcore").domains(), expected, rtol=1e-4)
 
 
 def pickled(_):
@@ -82,7 +108,7 @@ def doubled(content):
         (lambda path: rewritten(path, "columns/neighbour_steps.npy", doubled), "damaged"),
         (lambda path: rewritten(path, "measurement/strip0/rows.npy", shortened), "damaged"),
         (
-            lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 3})),
+            lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 4})),
             "newer",
         ),
     ],
@@ -121,7 +147,15 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(small_analysis):
     markup = re.sub(r"<script.*?</script>", "", report, flags=re.DOTALL)
     assert not re.search(r"<[^>]*\b(src|href)=", markup)
     assert "<script src" not in report.split("</head>")[1]
-    for expected in (analysis.finding(), "&lt;script&gt;", "seed 0", "Methods", "numba", "Does the model fit?"):
+    for expected in (
+        analysis.finding(),
+        "&lt;script&gt;",
+        "seed 0",
+        "Methods",
+        "numba",
+        "Does the model fit?",
+        "Spacing and strain",
+    ):
         assert expected in markup
 
 
@@ -144,6 +178,9 @@ def test_csv_text_is_not_a_formula():
         ("recipe", {"pixel_size_nm": 3.0}),
         ("recipe", {"invert": "no"}),
         ("recipe", {"file": ["a"]}),
+        ("map_settings", {"axes": "$(x)"}),
+        ("map_settings", {"reference": [0, 0, 2, 2]}),
+        ("map_settings", {"line": [0, 0, "<b>", 2]}),
         ("settings", {"ssvs": "$(x)"}),
         ("models", {"simple": {"covariance": "<b>"}}),
     ],

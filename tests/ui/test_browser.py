@@ -2,14 +2,16 @@
 
 import io
 import os
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
 from stemcore import Scene, load_analysis, simulate_image
+from stemcore.simulate.scene import EXAMPLES
 from stemcore.store.images import tiff_bytes
-from tests.browser import browser, chromium, dashboard, drag, go_to, new_page, press, settle, upload
+from tests.browser import browser, chromium, dashboard, drag, go_to, new_page, on_screen, press, settle, upload
 
 pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), reason="needs chromium on the PATH")
 
@@ -30,7 +32,7 @@ def expect_columns(page, a, b):
 
 def download(page, label):
     with page.expect_download() as started:
-        page.get_by_role("button", name=label).click()
+        page.get_by_role("button", name=label).first.click()
     return started.value
 
 
@@ -93,6 +95,43 @@ def test_from_upload_to_a_reopened_analysis(session):
     requests = []
     fresh.on("request", lambda request: requests.append(request.url))
     fresh.goto((folder / "report.html").as_uri())
-    expect(fresh.locator(".finding")).to_have_text(finding)
+    expect(fresh.locator(".finding").first).to_have_text(finding)
     assert fresh.locator(".js-plotly-plot").count() >= 10
     assert not [url for url in requests if url.startswith("http")]
+
+
+def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
+    running, address, folder, _ = session
+    image, _ = simulate_image(replace(EXAMPLES["film"], side=14, boundary=0.0))
+    (folder / "film.tif").write_bytes(tiff_bytes(image.pixels))
+    page = new_page(running, f"{address}/Upload_and_Locate", height=1500)
+    upload(page, folder / "film.tif")
+    press(page, "Next: Maps")
+    expect(page.get_by_text("the spacing across the planes is")).to_be_visible()
+    settle(page)
+    page.get_by_role("combobox", name="Map of").fill("Strain xx")
+    page.get_by_role("option", name="Strain xx").click()
+    settle(page)
+
+    press(page, "Reference")
+    drag(page, [[30, 30], [170, 330]])
+    expect(page.get_by_role("columnheader", name="Reference")).to_be_visible()
+    press(page, "Line")
+    drag(page, [[340, 180], [30, 180]])
+    expect(page.get_by_text("along the line", exact=False).last).to_be_visible()
+    profile = pd.read_csv(download(page, "CSV").path())
+    assert profile["value"].iloc[[0, -1]].tolist() == pytest.approx([0.02, 0], abs=4 * profile["sd"].max())
+
+    figure = download(page, "SVG")
+    assert figure.suggested_filename == "strain_xx_A.svg"
+    assert ">Reference<" in figure.path().read_text(encoding="utf-8")
+    assert download(page, "PNG").path().read_bytes().startswith(b"\x89PNG")
+    maps = load_analysis(download(page, "Whole analysis").path())
+    assert maps.settings.reference == pytest.approx((30, 30, 170, 330), abs=2)
+
+    press(page, "Zoom")
+    page.mouse.move(*on_screen(page, [maps.table().loc[80, ["x", "y"]].tolist()])[0])
+    expect(page.locator(".hovertext")).to_contain_text("±")
+    download(page, "Report").save_as(folder / "maps.html")
+    page.goto((folder / "maps.html").as_uri())
+    assert page.locator(".js-plotly-plot").count() >= 20

@@ -69,7 +69,7 @@ def charts(app):
     return len(app.get("plotly_chart"))
 
 
-@pytest.mark.parametrize("which", [page.WINDOWS, page.FIT, page.COMPARE], ids=lambda which: which.title)
+@pytest.mark.parametrize("which", [page.MAPS, page.WINDOWS, page.FIT, page.COMPARE], ids=lambda which: which.title)
 def test_a_page_opened_too_early_says_what_to_do(which):
     app = opened(which)
     assert app.info[0].value.startswith("First upload an image")
@@ -213,7 +213,7 @@ def test_compare_page(workspace, changes):
     assert app.subheader[0].value == analysis.finding()
     assert len(app.metric) == len(analysis.posteriors)
     assert len(app.dataframe) == 1 + analysis.settings.ssvs
-    assert len(app.get("download_button")) == 5 + len(analysis.posteriors)
+    assert len(app.get("download_button")) == 5 + (analysis.settings.preset != "paper") + len(analysis.posteriors)
     assert app.code[2].value.startswith("stemcore fit frame.TIF")
 
 

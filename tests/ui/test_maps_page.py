@@ -1,0 +1,98 @@
+"""The Maps page through Streamlit's own test harness, and the state behind it."""
+
+import threading
+from dataclasses import replace
+
+import pytest
+
+from stemcore import InputError, MapSettings
+from stemcore.maps.quantities import QUANTITIES
+from stemcore.runtime.limits import Limits
+from stemcore.store.saved import analysis_bytes
+from stemcore.ui import page
+from stemcore.ui.session import runner
+from stemcore.ui.session.jobs import Queue
+from stemcore.ui.session.workspace import Workspace
+from stemcore.workflow import compilation
+from tests.conftest import QUICK
+from tests.ui.test_pages import PATIENCE, charts, checked, fitted, labelled, opened, press, workspace
+
+__all__ = ["workspace"]
+
+
+def with_maps(workspace):
+    workspace.start_mapping()
+    if job := workspace.map_runner.job:
+        assert job.finished.wait(PATIENCE)
+    return workspace.maps
+
+
+def test_home_button_leads_to_a_wall():
+    app = press(opened(page.HOME), "Map a simulated domain wall")
+    assert app.title[0].value == "Maps"
+    with_maps(app.session_state["workspace"])
+    app = opened(page.MAPS, app.session_state["workspace"])
+    assert app.subheader[0].value == "Two domains."
+    assert any("intervals hold the truth" in caption.value for caption in app.caption)
+
+
+def test_every_quantity_is_drawn_and_every_choice_is_kept(workspace):
+    with_maps(workspace)
+    workspace.change_maps(reference=(0, 0, 150, 150), regions=((0, 0, 99, 99), (120, 120, 250, 250)))
+    app = opened(page.MAPS, workspace)
+    checked(labelled(app.toggle, "Smooth").set_value(True).run())
+    checked(labelled(app.radio, "Take away").set_value("reference").run())
+    for name, quantity in QUANTITIES.items():
+        assert charts(checked(app.selectbox[0].set_value(name).run())) == 2 + (quantity.group == "displacement")
+        assert "2 less 1" in app.table[-1].value
+    assert "smoothed; uncertainty" in checked(app.toggle[0].set_value(True).run()).get("plotly_chart")[0].proto.spec
+    assert "--smooth --less reference" in app.code[2].value
+    press(app, "Clear marks")
+    assert workspace.map_settings == MapSettings(smooth=True)
+
+
+def test_maps_always_match_their_inputs(workspace):
+    first = with_maps(workspace)
+    workspace.change(pixel_size_nm=0.02)
+    assert workspace.maps.survey is first.survey
+    assert " pm" in workspace.maps.finding()
+    workspace.change_maps(reference=(150, 150, 270, 270))
+    with pytest.raises(InputError, match="too few columns"):
+        workspace.change_maps(reference=(0, 0, 20, 20))
+    workspace.change(roi=(0, 0, 190, 190))
+    assert workspace.maps is None
+    assert "were cleared" in workspace.notice
+    assert with_maps(workspace).survey.columns.n_a < first.survey.columns.n_a
+    workspace.undo()
+    assert with_maps(workspace).table().equals(replace(first, image=workspace.snapshot.image).table())
+
+
+@pytest.mark.parametrize("preset", [None, "default", "paper"])
+def test_saved_maps_reopen_without_being_measured_again(workspace, preset):
+    with_maps(workspace)
+    workspace.change_maps(line=(20, 20, 200, 250), less="mean")
+    workspace.settings = replace(QUICK, models="simple", preset=preset or "default")
+    other = Workspace(Limits(), Queue(1), lambda: True)
+    other.open_upload(
+        {"a.stemcore": analysis_bytes(workspace.with_maps(fitted(workspace)) if preset else workspace.maps)}
+    )
+    assert other.maps.settings == workspace.map_settings
+    assert other.maps.table().equals(workspace.maps.table())
+    assert (other.analysis is None) == (preset is None)
+
+
+def test_maps_do_not_wait_for_the_samplers(workspace, monkeypatch):
+    assert compilation.start_compiling().wait(PATIENCE)
+    for module in (runner, compilation):
+        monkeypatch.setattr(module, "start_compiling", threading.Event)
+    assert with_maps(workspace) is not None
+
+
+def test_too_many_columns_are_refused(workspace):
+    workspace.limits = replace(workspace.limits, columns=100)
+    assert "the limit is 100" in opened(page.MAPS, workspace).error[0].value
+
+
+def test_compare_sends_an_unmeasurable_image_to_the_maps(workspace):
+    assert fitted(workspace).verdict() == "not_measurable"
+    assert "go to Maps" in opened(page.COMPARE, workspace).main.page_link[0].value
