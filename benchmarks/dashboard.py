@@ -93,7 +93,7 @@ def first_map() -> Iterator[str]:
         page.get_by_role("button", name="Map a simulated domain wall").click()
         expect(page.get_by_role("button", name="Whole analysis")).to_be_visible()
         is_compiling = not any(Path(folder).rglob("*run_hierarchical*.nbi"))
-        yield f"empty cache, first visit to first map: {time.perf_counter() - began:.0f} s; still compiling: {is_compiling}"
+        yield f"empty cache, to the first map: {time.perf_counter() - began:.0f} s; still compiling: {is_compiling}"
 
 
 def five_sessions() -> Iterator[str]:
