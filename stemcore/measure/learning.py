@@ -18,6 +18,7 @@ DRAWS = 64
 _LEARNING_DRAWS, _RESIDUAL_DRAWS = 16, 2
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 7
 _SETTLED = 0.7  # standard errors; the last step is then several times smaller still
+_UNSETTLED = 4.0  # the same, for the step before: what was learned just after such a step is not yet to be trusted
 _SMALLEST_SD = 3e-4  # of the heights: the shapes' tables are no more exact than this
 _HIGHEST_PEDESTAL = 1.5  # times the columns' mean light: beyond that, the noise is more likely the detector's own
 _LONGEST_WANDER, _LONGEST_FLICKER = 90.0, 8.0  # memories, in fitted rows
@@ -46,8 +47,9 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
             variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
             fit.row_priors[field] = fields.row_prior(variances)
-    places = _places_in_the_cell(fit)
+    places, moved = _places_in_the_cell(fit), np.inf
     for done in range(_MOST_ROUNDS):
+        earlier = moved
         errors, moved = fit.step(_LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
         if _has_run_away(fit):
             fit.scales.pop("skirt", None)
@@ -59,7 +61,7 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
         _learn_rows(fit, errors, shifts_only=done == 0)
         if done and fit.parts.background:
             _learn_background(fit, errors)
-        if done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED:
+        if done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED and earlier < _UNSETTLED:
             break
     errors, moved = fit.step(DRAWS, choose_groups=False)
     return errors, moved < 2 * _SETTLED
