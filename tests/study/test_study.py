@@ -191,7 +191,7 @@ def test_the_shipped_study_is_of_the_present_settings(preset, groups):
         Study(settings=named_settings(*groups), fit=replace(STUDY_FIT, preset=preset), automatic=preset == "default")
     )
     slopes = with_published(result).query("parameter == 'alpha1'")
-    assert set(slopes["datasets"] + slopes["failed"]) == {100 if preset == "paper" else 65}
+    assert set(slopes["datasets"] + slopes["failed"]) == {100}
     assert slopes.loc[slopes["setting"].isin(GROUPS["table2"]), "paper_bias"].notna().all()
     assert slopes.loc[slopes["setting"].isin(GROUPS["crowded"]), "paper_bias"].isna().all()
 
