@@ -33,6 +33,7 @@ BENCHMARKS = {
     "mapped": "maps.public_images",
     "precision": "peers.atomap_with_faults",
     "null": "accuracy.null_slope",
+    "crystals": "accuracy.random_crystals",
     "images": "accuracy.public_images",
 }
 

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -29,6 +30,7 @@ from stemcore.runtime.arrays import Ints
 from stemcore.simulate.scene import CROWDED
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import STUDY_FIT
+from tests.locate.random_crystals import outcome
 
 HIERARCHICAL = FitSettings(models=("hierarchical",))
 
@@ -158,3 +160,10 @@ def public_images() -> Iterator[str]:
                 f"{time.perf_counter() - began:.0f} s"
             )
             yield from (f"  {sentence}" for sentence in (analysis.finding(), *analysis.warnings()))
+
+
+def random_crystals() -> Iterator[str]:
+    """Seeds that no test uses, and that the method was not made on."""
+    outcomes = {seed: outcome(seed) for seed in range(7000, 7500)}
+    yield ", ".join(f"{kind} {count}" for kind, count in Counter(kind for kind, _ in outcomes.values()).most_common())
+    yield from (f"seed {seed}, {kind}: {why[:150]}" for seed, (kind, why) in outcomes.items() if kind != "right")

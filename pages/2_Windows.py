@@ -1,8 +1,8 @@
 from stemcore.ui import microscope, windowing
-from stemcore.ui.page import WINDOWS, need_columns, set_up
+from stemcore.ui.page import WINDOWS, need_two_sites, set_up
 
 workspace = set_up(WINDOWS)
-snapshot = need_columns(workspace)
+snapshot = need_two_sites(workspace)
 windowing.choose_windows(workspace, snapshot)
 if snapshot.windows:
     microscope.show(workspace, snapshot.windows)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from stemcore.data.image import Image as Image
     from stemcore.data.windows import Windows as Windows
     from stemcore.locate.automatic import locate_columns as locate_columns
+    from stemcore.locate.edits import choose_sites as choose_sites
     from stemcore.locate.given import read_columns as read_columns
     from stemcore.locate.windows import place_windows as place_windows
     from stemcore.maps.settings import MapSettings as MapSettings
@@ -51,6 +52,7 @@ _HOMES = {
     "Setting": "study.settings",
     "Study": "study.settings",
     "Windows": "data.windows",
+    "choose_sites": "locate.edits",
     "fit": "workflow.sampler",
     "load_analysis": "workflow.analysis",
     "locate_columns": "locate.automatic",

@@ -99,7 +99,7 @@ def test_every_image_gives_its_lattice_or_the_right_refusal(shared_data, manifes
         for roi in (entry["roi"], None):
             if entry["kind"] in refusals:
                 with pytest.raises(InputError, match=refusals[entry["kind"]]):
-                    stemcore.locate_columns(image, roi=roi)
+                    stemcore.place_windows(image, stemcore.locate_columns(image, roi=roi))
                 continue
             columns, expected = stemcore.locate_columns(image, roi=roi), np.array(entry["lattice_vectors_px"])
             errors = np.linalg.norm(columns.lattice_vectors_px - expected, axis=1) / np.linalg.norm(expected, axis=1)
@@ -120,8 +120,7 @@ def test_layers_along_the_rows_are_not_taken_for_the_scan(shared_data):
     found, expected, _ = displacements(measurement, columns, true_points)
     assert rms(found - expected) <= 0.10
     stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
-    seen, true = (stripes * found).mean(axis=0), (stripes * expected).mean(axis=0)
-    assert seen @ true / (true @ true) >= 0.95
+    assert np.all((stripes * found).mean(axis=0) / (stripes * expected).mean(axis=0) >= 0.95)
 
 
 def test_a_steep_background_does_not_move_the_columns(shared_data):
@@ -165,3 +164,29 @@ def test_the_superlattice_has_layers(shared_data):
 def test_the_multislice_domains(shared_data):
     domains = maps_of(shared_data / "frames/multislice_pmn.npy").domains()
     assert sorted(16.2 * domains["displacement_y"]) == pytest.approx([-15, 15], abs=1)
+
+
+@pytest.mark.parametrize("name", ["rock_salt_fault", "antiphase", "twin", "vacancies", "low_dose"])
+def test_faulted_crystals_keep_their_labels(shared_data, name):
+    columns = stemcore.locate_columns(stemcore.read_image(shared_data / f"cases/{name}.tif"))
+    true = pd.read_csv(shared_data / f"cases/{name}.csv").query("24 < x < 360 and 24 < y < 360")
+    found = columns.table(every=True).dropna(subset="amplitude")
+    misses, rows = KDTree(found[["x", "y"]]).query(true[["x", "y"]])
+    assert np.mean(misses < 3) >= 0.97
+    assert np.mean((found["site"].to_numpy()[rows] != true["site"])[misses < 3]) <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "sites", "grains", "words"),
+    [
+        ("YBCO_tem.tif", 2, 2, "rock-salt fault"),
+        ("Si110_5nmX25us_03_none_none.png", 2, 1, "close pairs"),
+        ("Example2.mat", 1, 1, "not made a site"),
+        ("PMN_iDPC.tif", 3, 1, ""),
+        ("GB_mono_MoSe2.tif", 2, 2, "mirror twin"),
+    ],
+)
+def test_other_real_crystals(shared_data, name, sites, grains, words):
+    columns = stemcore.locate_columns(stemcore.read_image(shared_data / "crystals" / name))
+    assert (columns.site_count, columns.grain_count) == (sites, grains)
+    assert words in " ".join(columns.notes)

@@ -72,10 +72,11 @@ def locate(options: Namespace) -> None:
     image = image_from(recipe)
     columns = columns_from(recipe, image)
     if options.out:
-        write_files({options.out: csv_bytes(columns.table())})
+        write_files({options.out: csv_bytes(columns.table(options.all))})
     vectors, notes = columns.lattice_vectors_px, (*image.notes, *columns.notes)
     if options.json:
         found = {"lattice_vectors_px": vectors.tolist(), "n_a": columns.n_a, "n_b": columns.n_b}
+        found |= {"sites": columns.site_count, "grains": columns.grain_count}
         print(
             json.dumps(
                 found | {"neighbours": len(columns.neighbour_steps), "left_out": columns.left_out, "notes": notes}

@@ -57,6 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
     locate = command("locate", "find the atom columns")
     locate.add_argument("image")
     locate.add_argument("--out", type=Path, metavar="CSV", help="write the columns here")
+    locate.add_argument("--all", action="store_true", help="every column of every site, with its status and grain")
     _add_locating(locate)
     for printing in (info, locate):
         printing.add_argument("--json", action="store_true", help="print JSON")
@@ -123,6 +124,9 @@ def _add_locating(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument("--invert", action="store_true", help="the columns are dark, as in ABF")
     group.add_argument(
         "--spacing", type=float, metavar="PX", help="rough distance between A columns, if the wrong cell is found"
+    )
+    group.add_argument(
+        "--sites", type=_names, metavar="A,B", help="the sites that are to be called A and B, such as A,C"
     )
     return group
 

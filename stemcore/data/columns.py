@@ -1,6 +1,6 @@
 """The atom columns of one image: where they are, which are used, and who neighbours whom."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 A, B = 0, 1
-SITE_NAMES = ("A", "B")
+SITE_NAMES = tuple("ABCDEFGHIJKL")
 FEWEST_A_COLUMNS = 16
 
 # A least-squares fit is a row of these. Widths are standard deviations; the angle is the long axis's, from +x to +y.
@@ -33,17 +33,20 @@ class Status(IntEnum):
     MASKED = 5
     OVERLAP = 6
     REMOVED = 7
+    VACANCY = 8
 
 
 REASONS = {
     Status.EDGE: "at the edge",
     Status.FAILED_FIT: "absent or not fitted",
+    Status.VACANCY: "absent or not fitted",
     Status.OFF_LATTICE: "not on the lattice",
     Status.NO_NEIGHBOURS: "lacking a B neighbour",
     Status.MASKED: "touching masked pixels",
     Status.OVERLAP: "with an overlapping window",
     Status.REMOVED: "removed by you",
 }
+MEASURED = (Status.USED, Status.NO_NEIGHBOURS, Status.OVERLAP)
 
 
 # What can be done to make a set of columns, as a methods paragraph says it. Saved analyses store the keys.
@@ -52,6 +55,8 @@ STEPS = {
     "listed": "Atom columns and their sites were taken from a list of positions.",
     "boxes": "Atom columns were found by least squares in the boxes that the simulation drew them in.",
     "swapped": "The labels A and B were then exchanged.",
+    "renamed": "The sites were then named by hand.",
+    "cell": "The unit cell or its sites were changed by hand.",
     "removed": "Some columns were removed by hand.",
     "added": "Some columns were added by hand.",
 }
@@ -80,15 +85,18 @@ def affine_lattice(cells: Ints, points: Floats) -> Floats:
 class Columns:
     """Every column that was seen, used or not. Positions are in pixels of the whole image."""
 
-    site: Ints  # A or B
+    site: Ints  # A, B, then any further ones
     fits: Floats  # a row of FIT_FIELDS each
     status: Ints
-    cells: Ints  # lattice indices; they mean nothing for a column that is not used
-    neighbour_steps: Ints  # (k, 2) from an A column's cell to its B neighbours' cells
+    cells: Ints  # lattice indices, far apart for different grains; they mean nothing for a column off the lattice
+    neighbour_steps: Ints  # (k, 2) from an A column's cell to its B neighbours' cells; none if there is only one site
     notes: tuple[str, ...] = ()
     history: tuple[str, ...] = ()  # keys of STEPS, in the order that they were done; empty where it is not known
+    grain: Ints = field(default_factory=lambda: np.empty(0, np.int16))  # from 0, the largest; by default all 0
 
     def __post_init__(self) -> None:
+        if len(self.grain) == 0:
+            object.__setattr__(self, "grain", np.zeros(len(self.site), np.int16))
         freeze_arrays(self)
 
     @property
@@ -97,7 +105,32 @@ class Columns:
 
     @property
     def used(self) -> Flags:
-        return self.status == Status.USED
+        """By the paper's model."""
+        return (self.status == Status.USED) & (self.site <= B)
+
+    @cached_property
+    def measured(self) -> Flags:
+        """Those too that lack a neighbour or a window, and those of further sites."""
+        return frozen(np.isin(self.status, MEASURED))
+
+    @cached_property
+    def measured_rows(self) -> Ints:
+        """In a measurement's order: the used A columns, the used B columns, then the others."""
+        order = np.lexsort((*self.cells.T, self.site))
+        return frozen(np.concatenate([*self.rows, order[(self.measured & ~self.used)[order]]]))
+
+    @property
+    def site_count(self) -> int:
+        return int(self.site[self.measured].max()) + 1
+
+    @property
+    def grain_count(self) -> int:
+        return int(self.grain[self.measured].max()) + 1
+
+    @property
+    def anchor(self) -> int:
+        """The site that the lattice is drawn through."""
+        return B if len(self.neighbour_steps) else A
 
     @cached_property
     def rows(self) -> tuple[Ints, Ints]:
@@ -114,32 +147,58 @@ class Columns:
     def n_b(self) -> int:
         return len(self.rows[B])
 
+    def of_used(self, values: np.ndarray, axis: int = 0) -> list[np.ndarray]:
+        """The used A columns' and the used B columns' parts of values that are in a measurement's order."""
+        return np.split(values, [self.n_a, self.n_a + self.n_b], axis)[:2]
+
     @cached_property
     def neighbours(self) -> Ints:
         """(n_a, k) places in `rows[B]`."""
         return frozen(find_cells(self.cells[self.rows[B]], self.cells[self.rows[A], None] + self.neighbour_steps))
 
     @cached_property
-    def _lattice(self) -> Floats:
-        return frozen(affine_lattice(self.cells[self.rows[B]], self.positions[self.rows[B]]))
+    def lattices(self) -> Floats:
+        """(grains, 3, 2): each one's origin and vectors, by least squares through its `anchor` columns."""
+        rows = self.rows[self.anchor]
+        parts = [rows[self.grain[rows] == grain] for grain in range(self.grain_count)]
+        return frozen(np.array([affine_lattice(self.cells[part], self.positions[part]) for part in parts]))
 
     @property
     def lattice_vectors_px(self) -> Floats:
-        """Two rows of (dx, dy): the least-squares lattice through the B columns."""
-        return self._lattice[1:]
+        """Two rows of (dx, dy): the least-squares lattice through the largest grain's `anchor` columns."""
+        return self.lattices[0, 1:]
+
+    def on_lattice(self, cells: Floats | Ints, grain: Ints) -> Floats:
+        return np.asarray(self.lattices[grain, 0] + np.einsum("nv,nvp->np", cells, self.lattices[grain, 1:]))
 
     def ideal_positions(self, site: int) -> Floats:
-        cells = self.cells[self.rows[site]] + (self.neighbour_steps.mean(axis=0) if site == A else 0)
-        return self._lattice[0] + cells @ self.lattice_vectors_px
+        rows = self.rows[site]
+        return self.on_lattice(
+            self.cells[rows] + (self.neighbour_steps.mean(axis=0) if site == A else 0), self.grain[rows]
+        )
+
+    @cached_property
+    def fractions(self) -> Floats:
+        """(sites, 2) where each site is in the cell, from the anchor, in lattice vectors."""
+        found = np.zeros((self.site_count, 2))
+        for site in range(self.site_count):
+            at = self.measured & (self.site == site)
+            steps = self.positions[at] - self.on_lattice(self.cells[at], self.grain[at])
+            found[site] = np.einsum("np,npv->v", steps, np.linalg.inv(self.lattices[:, 1:])[self.grain[at]]) / at.sum()
+        return frozen(found)
 
     @property
     def left_out(self) -> dict[str, int]:
-        counts = {reason: int(np.sum(self.status == status)) for status, reason in REASONS.items()}
+        counts = dict.fromkeys(REASONS.values(), 0)
+        for status, reason in REASONS.items():
+            counts[reason] += int(np.sum(self.status == status))
         return {reason: count for reason, count in counts.items() if count}
 
     def leave_out(self, which: Flags, status: Status) -> "Columns":
         """Leave out these columns, and then every A column that lacks a neighbour."""
-        fewer = replace(self, status=np.where(which & self.used, status, self.status).astype(np.int8))
+        fewer = replace(
+            self, status=np.where(which & (self.status == Status.USED), status, self.status).astype(np.int8)
+        )
         final = fewer.status.copy()
         final[fewer.rows[A][(fewer.neighbours < 0).any(axis=1)]] = Status.NO_NEIGHBOURS
         # The same object, where nothing changes, so that what was measured of it is found again.
@@ -148,17 +207,30 @@ class Columns:
             raise too_few_cells(result.n_a)
         return result
 
-    def table(self) -> "pd.DataFrame":
-        """The used columns, A before B."""
+    def table(self, every: bool = False) -> "pd.DataFrame":
+        """The used columns, A before B; or `every` column of every site, with its status and grain."""
         import pandas as pd
 
-        rows = np.concatenate(self.rows)
+        others = np.lexsort((*self.cells.T, self.site))
+        rows = np.concatenate([self.measured_rows, others[~self.measured[others]]] if every else self.rows)
         table = pd.DataFrame(self.fits[rows], columns=FIT_FIELDS)
         table.insert(0, "site", np.array(SITE_NAMES)[self.site[rows]])
-        return table.assign(cell_i=self.cells[rows, 0], cell_j=self.cells[rows, 1])
+        table = table.assign(cell_i=self.cells[rows, 0], cell_j=self.cells[rows, 1])
+        if not every:
+            return table
+        names = np.array([status.name.lower() for status in Status])
+        return table.assign(status=names[self.status[rows]], grain=self.grain[rows])
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of each site's columns that are not left out."""
+        numbers = np.bincount(self.site[self.status == Status.USED], minlength=self.site_count)
+        return dict(zip(SITE_NAMES, numbers.tolist(), strict=False))
 
     def describe(self) -> str:
-        counts = f"{self.n_a:,} A and {self.n_b:,} B columns"
+        *first, last = [f"{number:,} {name}" for name, number in self.counts.items()]
+        counts = f"{', '.join(first)}{' and ' * bool(first)}{last} columns"
+        counts += f" in {self.grain_count} grains" * (self.grain_count > 1)
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
         return f"{counts}; left out: {reasons}" if reasons else counts
 

@@ -4,6 +4,7 @@ import shlex
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image, Region
 from stemcore.data.windows import checked_half_widths
 from stemcore.runtime.errors import InputError, require_number, require_whole
@@ -31,6 +32,7 @@ class Recipe:
     roi: tuple[int, int, int, int] | None = None
     spacing: float | None = None
     columns_file: str | None = None
+    sites: tuple[str, ...] | None = None  # that are renamed A, B and so on
     half_widths: tuple[int, int] | None = None
     drop_clashing: bool = False
 
@@ -48,8 +50,11 @@ class Recipe:
             require_number("The spacing in pixels", spacing, *SPACING_RANGE)
         if size is not None and size != image.pixel_size_nm:
             raise InputError("The recipe's pixel size is not the image's; save the analysis again.")
+        if not set(recipe.sites or ()) <= set(SITE_NAMES):
+            raise InputError("The recipe's sites are not names of sites; save the analysis again.")
         return replace(
             recipe,
+            sites=tuple(recipe.sites) if recipe.sites else None,
             spacing=spacing and float(spacing),
             pixel_size_nm=size and float(size),
             roi=None if recipe.roi is None else Region.within(image, recipe.roi)[:],
@@ -64,7 +69,7 @@ class Recipe:
         # A name that starts with a dash would be read as a flag.
         file = f"./{self.file}" if self.file.startswith("-") else self.file
         words = ["stemcore", verb, file]
-        flags = self.options(*_READ, *_FIND, "columns_file", *_PLACE * (verb == "fit")) | _changed(settings)
+        flags = self.options(*_READ, *_FIND, "columns_file", "sites", *_PLACE * (verb == "fit")) | _changed(settings)
         regions = [("region", region) for region in flags.pop("regions", ())]
         for name, value in [*flags.items(), *regions]:
             flag = "--" + name.removesuffix("_file").replace("_", "-")
@@ -82,6 +87,8 @@ class Recipe:
             columns = call("read_columns", repr(self.columns_file), "image", **self.options("roi"))
         else:
             columns = call("locate_columns", "image", **self.options(*_FIND))
+        if self.sites:
+            columns = call("choose_sites", columns, *map(repr, self.sites))
         lines = [
             "import stemcore\n",
             f"image = {call('read_image', repr(self.file), **self.options(*_READ))}",

@@ -113,7 +113,7 @@ def _noise_doubts(checks: PredictiveChecks) -> list[str]:
 
 def _shape_doubts(checks: PredictiveChecks, learned: bool) -> list[str]:
     found = []
-    for name, site in zip(SITE_NAMES, checks.sites, strict=True):
+    for name, site in zip(SITE_NAMES[:2], checks.sites, strict=True):
         # Part of the mean residual is noise, which falls with the number of windows.
         noise = np.sqrt((site.variogram.nugget + site.variogram.sill) / len(site.columns))
         chance = 2 * noise / abs(site.columns[:, 2].mean())

@@ -17,13 +17,12 @@ def map_doubts(maps: CrystalMaps) -> list[str]:
             "trusted; use an image with noise all over."
         )
     elif microscope.correlations[:, 1].min() > _PROCESSED and not microscope.is_heavily_filtered:
-        scatter, is_antipolar = domains.scatter, any(domain.alternation for domain in domains.domains)
-        how_far = (
-            f"cannot be trusted to be complete, and displacements scatter {scatter.seen / scatter.noise:.1f} times as "
-            "far as they allow"
-            if not (scatter.is_all_noise or is_antipolar)
-            else "may be too small"
-        )
+        how_far = "may be too small"
+        if domains and not (domains.scatter.is_all_noise or any(domain.alternation for domain in domains.domains)):
+            ratio = domains.scatter.seen / domains.scatter.noise
+            how_far = (
+                f"cannot be trusted to be complete, and displacements scatter {ratio:.1f} times as far as they allow"
+            )
         found.append(
             "The noise is correlated between pixels, as after registration or a filter, which can also move columns. "
             f"The error bars {how_far}; if a result rests on them, check it on the unprocessed frames."

@@ -38,6 +38,6 @@ def _columns(result: Result) -> list[Floats]:
     if posterior and posterior.columns:
         return [site.mean for site in posterior.columns]
     if result.measurement:
-        return np.split(result.measurement.columns, [result.windows.columns.n_a])
+        return result.windows.columns.of_used(result.measurement.columns)
     heights = clean_windows(result.windows, result.settings).amplitudes
     return [np.column_stack([fits[:, :2], own]) for fits, own in zip(result.windows.fits, heights, strict=True)]

@@ -1,5 +1,7 @@
 """Find the columns in an image with no help from the user."""
 
+import functools
+
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
@@ -8,32 +10,40 @@ from stemcore.data.columns import (
     AMPLITUDE,
     BACKGROUND,
     FEWEST_A_COLUMNS,
-    A,
-    B,
+    SITE_NAMES,
     Columns,
     Status,
     too_few_cells,
-    widths_of,
 )
 from stemcore.data.image import Image, Region
 from stemcore.data.recipe import SPACING_RANGE
-from stemcore.data.render import render_columns
-from stemcore.locate.arrange import arrange
+from stemcore.locate.arrange import Grains, arrange
+from stemcore.locate.correlation import correlate_with_spot
 from stemcore.locate.crystal import Crystal, find_crystal
-from stemcore.locate.geometry import cell_size, nearest_distance, surrounding_cells
-from stemcore.locate.refine import FIT_REACH, SHORTEST_REACH, fit_columns, typical_width, unfitted, weighted_centres
+from stemcore.locate.fitting import Fitted, fit_sites
+from stemcore.locate.geometry import THREE_BY_THREE, cell_size, is_same_lattice, surrounding_cells
+from stemcore.locate.grains import poorly_matched
+from stemcore.locate.refine import FIT_REACH, unfitted
+from stemcore.locate.sites import PLAIN_SITE
 from stemcore.locate.spectrum import candidate_lattices
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.locate.spikes import find_spikes
+from stemcore.locate.structure import Structure, find_structure
+from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.errors import InputError, require_number
 
 _SMALLEST_SIDE = 24  # px: four of the smallest cells, which is the least that holds 16 columns
-_FIT_REACHES = (FIT_REACH, 0.34)  # the fainter sublattice keeps further from its neighbours
-_FIT_REACH_IN_WIDTHS = 2.0  # a Gaussian has 14% of its height there; further out are only noise and neighbours
-_FAINTEST_COLUMN = 0.12  # of its sublattice's median contrast: a fit to noise on a vacant site stays below this
-_FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must not pass for a column
-_EDGE_MARGIN = 1.2  # widths: nearer the frame, a column's steepest part is cut off on one side and its fit leans
-_STRAY_FIT = 0.6  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
-_MANY_STRAYS = 0.1  # of the lattice's points: fewer unclaimed spots than this are dirt, not a second crystal
+DARK_COLUMNS = (
+    "The columns look dark, as in a bright-field image; turn on invert (--invert), "
+    "or give the spacing if they are bright."
+)
+_MOST_OF_THE_FRAME = 0.6
+_CLEARLY_MORE, _SCRAP = 1.2, 0.25  # of the share of the frame that another lattice explains
+_IN_SINGLE_CELLS, _LOW_DOSE = 1.5, 2.5  # a site's usual height over the scatter of its heights
+_PARALLEL = 0.97  # the length of the mean of doubled directions: within about 7°
+_MUCH_OF_THE_CRYSTAL = 0.15
+_POOR_FIT = 0.35  # of the mean cell's rms
+_CLEAN = 0.3  # of the cells' variance that is in their mean: in a noisier image, stray spots are noise
+_MANY_BETWEEN = 0.4  # stray spots a cell
 _STRONG_STRAY = 0.5  # of a main column's response: weaker spots are light sites or noise, and not worth showing
 _CLIPPING_MARGIN = 0.3  # of the range between the extreme thousandths: room for real peaks, but not for hot pixels
 _DARK_SKEWNESS = -0.2  # bright columns skew the detail upwards; noise alone stays nearer zero than this
@@ -43,7 +53,9 @@ _FLAT_TOP = 3  # of the nine central pixels at the image's maximum: one or two c
 def locate_columns(
     image: Image, *, roi: tuple[int, int, int, int] | None = None, spacing: float | None = None
 ) -> Columns:
-    """Find, fit and index the columns of the dominant crystal. The brighter sublattice is A.
+    """Find, fit and index the columns of the dominant crystal, in every grain and of every site.
+
+    Of the two strongest sites the brighter is A, and the other B. Further sites are C, D and so on.
 
     Parameters
     ----------
@@ -68,22 +80,93 @@ def locate_columns(
     region = Region.within(image, roi)
     if spacing is not None:
         require_number("The spacing in pixels", spacing, *SPACING_RANGE)
-    masked = image.gaps[region.slices]
-    pixels = image.filled[region.slices].astype(float)
-    pixels[masked] = np.nan
-    crystal = _dominant_crystal(_standardised(pixels, masked), spacing)
-    site, fits, status = _fit_sites(pixels, crystal)
-    notes = _saturation_notes(pixels, fits[status == Status.USED])
-    if not crystal.is_centred:
-        notes += (
-            "The columns come in close pairs, so A is not surrounded by B as the model assumes; check the overlay.",
-        )
-    if np.sum(status == Status.OFF_LATTICE) > _MANY_STRAYS * len(crystal.points):
-        notes += (
-            "Part of the image is not on the lattice that was chosen; select a region to analyse another crystal.",
-        )
+    pixels = np.where(image.gaps[region.slices], np.nan, image.filled[region.slices].astype(float))
+    _mend_spikes(pixels)
+    structure = _dominant_structure(_standardised(pixels, np.isnan(pixels)), spacing)
+    (site, fits, status, grain, clearness), notes = _fit_clear_sites(pixels, structure)
+    # Of the two strongest sites, the one with the higher peaks is A.
+    used = [fits[(site == kind) & (status == Status.USED)] for kind in range(len(clearness))]
+    peaks = [np.mean(rows[:, AMPLITUDE] + rows[:, BACKGROUND]) if len(rows) else -np.inf for rows in used]
+    names = np.arange(len(peaks))
+    names[:2] = names[:2][:: 1 if peaks[0] >= max(peaks[:2]) else -1]
+    notes = (*_saturation_notes(pixels, fits[status == Status.USED]), *notes, *_dose_notes(clearness[names]))
+
+    strays, are_whole = _strays(structure, fits[:, :2], used[0][:, :2], pixels.shape)
+    fits = np.vstack([fits, unfitted(strays)])
     fits[:, :2] += region.x0, region.y0
-    return arrange(site, fits, status, ("located",), notes)
+    status = np.append(status, np.where(are_whole, Status.OFF_LATTICE, Status.EDGE))
+    grains = Grains(np.pad(grain, (0, len(strays))), np.array([grain.vectors for grain in structure.grains]))
+    return arrange(np.pad(names[site], (0, len(strays))), fits, status, ("located",), notes, grains)
+
+
+def _mend_spikes(pixels: Floats) -> None:
+    """In place. One bright pixel would spoil its column's fit, and the column would pass for a vacancy."""
+    usable = np.isfinite(pixels)
+    spikes = np.argwhere(find_spikes(np.where(usable, pixels, 0).astype(np.float32), usable))
+    y, x = np.clip(spikes[:, None] + THREE_BY_THREE, 0, np.array(pixels.shape) - 1).transpose(2, 0, 1)
+    pixels[tuple(spikes.T)] = np.median(pixels[y, x], axis=1)
+
+
+def _fit_clear_sites(pixels: Floats, structure: Structure) -> tuple[Fitted, tuple[str, ...]]:
+    """A faint maximum of the mean cell that no single cell shows may be the probe's own, and is not made a site."""
+    sites, notes = structure.sites, []
+    if len(sites.heights) > len(SITE_NAMES):
+        raise InputError(
+            f"The unit cell holds more than {len(SITE_NAMES)} sites, which is the limit; "
+            "give the positions of the columns that matter in a CSV file."
+        )
+    bridges = sites.bridges(structure.cell) @ (1, 1j)
+    if len(bridges) > 1 and abs(np.mean((bridges / np.abs(bridges)) ** 2)) > _PARALLEL:
+        raise InputError(
+            "The columns are drawn out into streaks, as by drift between a stack's frames or by a tilted crystal; "
+            "use one frame (--frame), an aligned image, or a region that is on the zone axis."
+        )
+    if len(bridges):
+        notes.append("Some columns are barely split: dumbbells, or single ones that drift or tilt has drawn out.")
+    fitted = fit_sites(pixels, structure.grains, sites, structure.spots.peaks)
+    is_clear = (sites.heights >= PLAIN_SITE * sites.heights[0]) | (fitted.clearness >= _IN_SINGLE_CELLS)
+    if not is_clear.all():
+        fitted = fit_sites(pixels, structure.grains, sites.only(is_clear), structure.spots.peaks)
+        notes.append(
+            "The mean cell has a further faint maximum that does not show in single cells, so it was not made a site; "
+            "if it is one, the dose is too low, and you can add it by hand."
+        )
+    if sites.misfit > _POOR_FIT:
+        notes.append(
+            "Round columns explain the mean cell poorly, so sites may be missing or merged; look at the mean cell."
+        )
+    if (share := poorly_matched(structure.grains)) > _MUCH_OF_THE_CRYSTAL:
+        notes.append(
+            f"The mean cell matches {share:.0%} of the crystal worse than the rest, as it would another layer, a thin "
+            "or dirty part, or a grain that was not found; check the labels there."
+        )
+    return fitted, tuple(notes)
+
+
+def _dose_notes(clearness: Floats) -> list[str]:
+    faint = " and ".join(SITE_NAMES[site] for site in np.flatnonzero(clearness < _LOW_DOSE))
+    return [
+        f"The dose is too low to see every single {faint} column, so the faintest were put where the lattice expects "
+        "them, and vacancies there cannot be told."
+    ] * bool(faint)
+
+
+def _strays(structure: Structure, columns: Floats, main: Floats, shape: tuple[int, ...]) -> tuple[Floats, Flags]:
+    """Strong spots that no site claimed, such as a second crystal's or a glass's; and which are clear of the frame."""
+    spots, vectors = structure.spots, structure.grains[0].vectors
+    nearest = structure.sites.distances(vectors).min()
+    if len(main) == 0:
+        raise too_few_cells(0)
+    is_strong = spots.response_at(spots.peaks) > _STRONG_STRAY * np.median(spots.response_at(main))
+    strays = spots.peaks[is_strong & (KDTree(columns).query(spots.peaks)[0] > 0.5 * nearest)]
+    are_whole = Region(0, 0, shape[1], shape[0]).holds(strays, FIT_REACH * nearest)
+    among = KDTree(main).query(strays[are_whole], k=4)[0][:, -1] < 1.3 * cell_size(vectors)
+    if structure.cell.explained > _CLEAN and among.sum() > _MANY_BETWEEN * len(main):
+        raise InputError(
+            "Many columns lie between the sites of the best unit cell, so the true cell is larger than any "
+            "that could be indexed; give its spacing, or the columns' positions in a CSV file."
+        )
+    return strays, are_whole
 
 
 def _standardised(pixels: Floats, masked: Flags) -> Floats:
@@ -107,38 +190,50 @@ def _standardised(pixels: Floats, masked: Flags) -> Floats:
     return standard.astype(np.float32)
 
 
-def _dominant_crystal(pixels: Floats, spacing: float | None) -> Crystal:
-    """The first candidate lattice that has two sublattices."""
-    refusal = last_resort = None
+def _dominant_structure(pixels: Floats, spacing: float | None) -> Structure:
+    """Candidates are tried, the strongest first, until one with two sites or more fills most of the frame."""
+    refusal, vague = None, []
+    tried: list[Structure] = []
     for vectors in candidate_lattices(pixels, spacing):
         if not SPACING_RANGE[0] / np.sqrt(2) <= cell_size(vectors) <= min(pixels.shape):
             continue
         crystal = find_crystal(pixels, vectors, may_double=spacing is None)
         if crystal is None:
-            continue
-        if len(crystal.points) < FEWEST_A_COLUMNS:
+            vague.append(vectors)
+        elif len(crystal.points) < FEWEST_A_COLUMNS:
             refusal = refusal or too_few_cells(len(crystal.points))
-        elif spacing is None and last_resort is None and _looks_dark(pixels, crystal):
-            raise InputError(
-                "The columns look dark, as in a bright-field image; turn on invert (--invert), "
-                "or give the spacing if they are bright."
-            )
-        elif crystal.second_site is not None:
-            if crystal.is_centred:
-                return crystal
-            last_resort = last_resort or crystal
-        else:
-            refusal = refusal or InputError(
-                "Only a single sublattice was found; use an image that shows both A and B columns, "
-                "give the spacing if they look alike, or turn on invert if they are dark."
-            )
-    if last_resort:
-        return last_resort
+        elif spacing is None and not tried and _looks_dark(pixels, crystal):
+            raise InputError(DARK_COLUMNS)
+        elif any(is_same_lattice(crystal.vectors, old.cell.vectors) for old in tried):
+            continue
+        elif structure := find_structure(pixels, crystal.points, crystal.vectors, crystal.spots, spacing is None):
+            tried.append(structure)
+            if len(structure.sites.heights) > 1 and structure.cover > _MOST_OF_THE_FRAME:
+                break
+    # Where single columns are too noisy or too many to be indexed, the whole cell's pattern may yet be.
+    for vectors in vague if max((structure.cover for structure in tried), default=0) < _MOST_OF_THE_FRAME else ():
+        if structure := find_structure(
+            pixels, None, vectors, correlate_with_spot(pixels, cell_size(vectors)), spacing is None
+        ):
+            tried.append(structure)
+    if tried:
+        return functools.reduce(_better, tried)
     if spacing is not None and refusal is None:
         raise InputError(f"No lattice with a spacing near {spacing:g} pixels was found; try another, or give none.")
     raise refusal or InputError(
         "No crystal lattice was found; use an atomic-resolution image or region that is at least six unit cells across."
     )
+
+
+def _better(first: Structure, later: Structure) -> Structure:
+    """Of one crystal, the later cell must explain clearly more. Of two, the first that has two sites is taken."""
+    points, others = (np.vstack([grain.points for grain in one.grains]) for one in (first, later))
+    has_two = [len(one.sites.heights) > 1 for one in (first, later)]
+    if np.median(KDTree(others).query(points)[0]) > cell_size(later.cell.vectors):
+        is_scrap = first.merit < _SCRAP * later.merit
+        return later if is_scrap or (has_two == [False, True] and later.merit > _SCRAP * first.merit) else first
+    needed = 1 if has_two == [False, True] else _CLEARLY_MORE
+    return later if later.merit > needed * first.merit else first
 
 
 def _looks_dark(pixels: Floats, crystal: Crystal) -> bool:
@@ -152,79 +247,6 @@ def _looks_dark(pixels: Floats, crystal: Crystal) -> bool:
     patch = pixels[max(0, y - reach) : y + reach, max(0, x - reach) : x + reach]
     detail = ndimage.gaussian_filter(patch, 0.04 * cell) - ndimage.uniform_filter(patch, round(2 * cell))
     return bool(np.mean(detail**3) < _DARK_SKEWNESS * detail.std() ** 3)
-
-
-def _fit_sites(pixels: Floats, crystal: Crystal) -> tuple[Ints, Floats, Ints]:
-    assert crystal.second_site is not None
-    frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
-    reaches = [
-        max(SHORTEST_REACH, share * nearest_distance(crystal.vectors, crystal.second_site)) for share in _FIT_REACHES
-    ]
-    unclaimed = np.ones(len(crystal.spots.peaks), bool)
-    fits: list[Floats] = []
-    statuses = []
-    *sublattices, inside = crystal.sites()
-    for everywhere, widest in zip(sublattices, reaches, strict=True):
-        expected, within = everywhere[frame.holds(everywhere)], inside[frame.holds(everywhere)]
-        spots = crystal.nearest_spots(expected)
-        unclaimed[spots[spots >= 0]] = False
-        starts = np.where(spots[:, None] >= 0, crystal.spots.peaks[spots], expected)
-        site_fits, status = _fit_sublattice(
-            _without(pixels, fits[0]) if fits else pixels, starts, expected, within, widest
-        )
-        real = (status != Status.FAILED_FIT) | within
-        fits.append(site_fits[real])
-        statuses.append(status[real])
-
-    used = [site_fits[status == Status.USED] for site_fits, status in zip(fits, statuses, strict=True)]
-    peaks = [np.mean(rows[:, AMPLITUDE] + rows[:, BACKGROUND]) if len(rows) else -np.inf for rows in used]
-    kinds = (A, B) if peaks[0] >= peaks[1] else (B, A)
-    sites = [np.full(len(rows), kind) for rows, kind in zip(fits, kinds, strict=True)]
-
-    # Strong spots that no site claimed are shown as left out: a second crystal, or glass.
-    strays = crystal.spots.peaks[unclaimed]
-    strays = strays[
-        crystal.spots.response_at(strays) > _STRONG_STRAY * np.median(crystal.spots.response_at(crystal.points))
-    ]
-    fits.append(unfitted(strays))
-    sites.append(np.full(len(strays), A))
-    statuses.append(np.where(frame.holds(strays, reaches[0]), Status.OFF_LATTICE, Status.EDGE))
-    return np.concatenate(sites), np.concatenate(fits), np.concatenate(statuses)
-
-
-def _without(pixels: Floats, fits: Floats) -> Floats:
-    """The image less these columns, whose tails would drag their fainter neighbours' fits."""
-    fits = fits[np.isfinite(fits[:, AMPLITUDE])]
-    typical = np.full(len(fits), np.median(widths_of(fits)))
-    # A single fit trades height against width and background, so its tails are far less sure than the typical ones.
-    heights = fits[:, AMPLITUDE] + fits[:, BACKGROUND]
-    heights -= fits[KDTree(fits[:, :2]).query(fits[:, :2], k=min(9, len(fits)))[1], BACKGROUND].mean(axis=1)
-    return pixels - render_columns((pixels.shape[0], pixels.shape[1]), np.column_stack([fits[:, :2], heights]), typical)
-
-
-def _fit_sublattice(
-    pixels: Floats, starts: Floats, expected: Floats, within: Flags, widest: float
-) -> tuple[Floats, Ints]:
-    frame = Region(0, 0, pixels.shape[1], pixels.shape[0])
-    width = typical_width(pixels, starts, widest, disc=True)
-    reach = max(SHORTEST_REACH, min(widest, _FIT_REACH_IN_WIDTHS * width))
-    centres = weighted_centres(pixels, starts, 0.7 * reach, disc=True)
-    fits = fit_columns(pixels, centres, reach, width, disc=True)
-    lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
-    fits[lost] = fit_columns(pixels, expected[lost], reach, width, disc=True, free_shape=False)
-
-    status = np.full(len(fits), Status.USED)
-    contrast = fits[:, AMPLITUDE] * -np.expm1(-0.5 * (reach / widths_of(fits)) ** 2)
-    fitted = np.isfinite(contrast)
-    faintest = np.where(within, _FAINTEST_COLUMN, _FAINTEST_AT_THE_RIM)
-    faint = ~(contrast > faintest * (np.median(contrast[fitted]) if fitted.any() else 0))
-    status[~frame.holds(fits[:, :2], min(reach, _EDGE_MARGIN * width))] = Status.EDGE
-    status[faint] = Status.FAILED_FIT
-    missing = np.isnan(pixels)
-    if missing.any():
-        x, y = np.clip(np.rint(fits[:, :2]), 0, (frame.x1 - 1, frame.y1 - 1)).astype(int).T
-        status[ndimage.maximum_filter(missing, 2 * int(reach) + 1)[y, x]] = Status.MASKED
-    return fits, status
 
 
 def _saturation_notes(pixels: Floats, fits: Floats) -> tuple[str, ...]:

@@ -30,12 +30,15 @@ class SpotMap:
         return ndimage.map_coordinates(values, binned, order=1, mode="nearest")
 
 
+def binned_by(pixels: Floats, binning: int) -> Floats:
+    rows, columns = (side // binning for side in pixels.shape)
+    whole = pixels[: rows * binning, : columns * binning]
+    return whole.reshape(rows, binning, columns, binning).mean(axis=(1, 3)) if binning > 1 else whole
+
+
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
     binning = max(1, int(cell // _WORKING_CELL))
-    rows, columns = (side // binning for side in pixels.shape)
-    binned = pixels[: rows * binning, : columns * binning]
-    if binning > 1:
-        binned = binned.reshape(rows, binning, columns, binning).mean(axis=(1, 3))
+    binned = binned_by(pixels, binning)
     cell /= binning
     reach = max(2, round(_SPOT_REACH * cell))
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * cell)) ** 2)
@@ -47,10 +50,10 @@ def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
     variance = np.maximum(ndimage.uniform_filter(binned**2, side) - local_mean**2, 0)
     # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
     correlation = response / np.sqrt(spot.var() * (variance + 0.02 * variance.mean()))
-    return SpotMap(response, local_mean, binning, _maxima(correlation, reach) * binning + (binning - 1) / 2)
+    return SpotMap(response, local_mean, binning, maxima(correlation, reach) * binning + (binning - 1) / 2)
 
 
-def _maxima(values: Floats, reach: int) -> Floats:
+def maxima(values: Floats, reach: int) -> Floats:
     """(x, y) of the clear local maxima, to a fraction of a pixel."""
     highest = (values == ndimage.maximum_filter(values, 2 * max(1, round(0.7 * reach)) + 1)) & (values > 0)
     highest[[0, -1]] = highest[:, [0, -1]] = False

@@ -4,34 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from stemcore.data.columns import affine_lattice, find_cells
 from stemcore.locate.correlation import SpotMap, correlate_with_spot
 from stemcore.locate.geometry import (
     PARITIES,
-    THREE_BY_THREE,
     cell_size,
     doubled_cells,
     nearest_distance,
     shortest_edge,
-    surrounding_cells,
 )
-from stemcore.locate.indexing import STEP_TOLERANCE, lattice_patches
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.locate.indexing import lattice_patches
+from stemcore.runtime.arrays import Floats, Ints
 
 _CELL_SAMPLES = 24  # along an edge: sites at halves, thirds and quarters all fall on a sample
 _MOST_CELLS_AVERAGED = 400  # noise falls twentyfold; more would only cost time
 _FAINTEST_SITE = 0.01  # of the main site's response: below this, a clean image shows the spot's own ripples
-# Farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond lattice's dumbbells.
-_UNEVEN_NEIGHBOURS = 1.45
 _SIGNIFICANT = 5.0  # standard errors: chance does not reach it among the mean cell's 576 samples
 _FAINTEST_ALTERNATION = 0.01  # in a clean image, pixel sampling alone makes smaller differences significant
 # A cell is doubled when its columns alternate in strength by more than this share of its second site's strength:
 # that second site is then a light one, such as oxygen, between two heavy ones that are nearly alike.
 _ALTERNATION_OVER_SECOND_SITE = 0.3
 _NEAREST_SECOND_SITE = 0.3  # of the shorter edge: a nearer maximum is the main column's own shoulder
-_SURROUNDED = 7  # indexed cells among the nine round a site: along a straight edge there are at most six
+_FEW_CELLS = np.array([[3, 0], [0, 3]])  # too far to share a column
 
 
 @dataclass(frozen=True)
@@ -44,36 +39,6 @@ class Crystal:
     vectors: Floats
     second_site: Floats | None  # fractional
     second_strength: float = 0.0
-
-    @property
-    def is_centred(self) -> bool:
-        """Whether the second site is surrounded by the first, and not paired with one as in a dumbbell."""
-        assert self.second_site is not None
-        steps = (surrounding_cells(self.vectors, self.second_site) - self.second_site) @ self.vectors
-        distances = np.linalg.norm(steps, axis=1)
-        return bool(distances.max() < _UNEVEN_NEIGHBOURS * distances.min())
-
-    def sites(self) -> tuple[Floats, Floats, Flags]:
-        """Where columns of the main and of the second sublattice should be, in and just around the indexed patch.
-
-        The flags mark sites well inside it, where an absent column is a vacancy and not the end of the crystal.
-        """
-        assert self.second_site is not None
-        wanted = np.unique((self.cells[:, None] + THREE_BY_THREE).reshape(-1, 2), axis=0)
-        inside = (find_cells(self.cells, wanted[:, None] + THREE_BY_THREE) >= 0).sum(axis=1) >= _SURROUNDED
-        return self._expected(wanted, np.zeros(2)), self._expected(wanted, self.second_site), inside
-
-    def _expected(self, wanted: Ints, offset: Floats) -> Floats:
-        near = find_cells(self.cells, wanted[:, None] + THREE_BY_THREE)
-        steps = (offset - THREE_BY_THREE) @ self.vectors
-        weights = (near >= 0) * np.exp(-2 * (steps**2).sum(axis=1) / cell_size(self.vectors) ** 2)
-        return np.einsum("nk,nkd->nd", weights, self.points[near] + steps) / weights.sum(axis=1)[:, None]
-
-    def nearest_spots(self, expected: Floats) -> Ints:
-        """For each expected position, its row in `spots.peaks`, or -1."""
-        tolerance = STEP_TOLERANCE * shortest_edge(self.vectors)
-        distances, rows = KDTree(self.spots.peaks).query(expected, distance_upper_bound=tolerance)
-        return np.where(np.isfinite(distances), rows, -1)
 
 
 def find_crystal(pixels: Floats, vectors: Floats, may_double: bool) -> Crystal | None:
@@ -144,5 +109,13 @@ def _alternation(crystal: Crystal) -> tuple[float, int]:
         differences = (signs * (strengths - (strengths[:, before] + strengths[:, after]) / 2))[:, whole]
         # Neighbouring differences share columns, which makes their mean's variance 8/3 of the usual.
         means, errors = np.abs(differences.mean(axis=1)), differences.std(axis=1) / np.sqrt(whole.sum() * 3 / 8)
-        contrasts.append(float(np.max(means * (means > _SIGNIFICANT * errors))))
+        means *= means > _SIGNIFICANT * errors
+        # An antiphase boundary turns the sign, so also compare each difference with those a few cells away.
+        lasting = []
+        for later in find_cells(crystal.cells[whole], crystal.cells[whole] + _FEW_CELLS[:, None]):
+            products, pairs = np.where(later < 0, 0, differences * differences[:, later]), max(np.sum(later >= 0), 1)
+            mean, error = products.sum(axis=1) / pairs, np.linalg.norm(products, axis=1) / pairs
+            lasting.append(np.sqrt(np.abs(mean)) * (mean > _SIGNIFICANT * error))
+        means = np.maximum(means, np.min(lasting, axis=0))
+        contrasts.append(float(means.max()))
     return max(contrasts), int(np.argmax(contrasts))

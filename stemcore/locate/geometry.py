@@ -10,7 +10,8 @@ THREE_BY_THREE = np.array(list(itertools.product((-1, 0, 1), repeat=2)))  # step
 NEARBY_CELLS = np.array(list(itertools.product(range(-1, 3), repeat=2)))
 # Each way to split a lattice in two: the weights whose product with a cell's indices is even on one half.
 PARITIES = np.array([[1, 1], [1, 0], [0, 1]])
-_HALVES = np.array([[[1, 1], [1, -1]], [[2, 0], [0, 1]], [[1, 0], [0, 2]]])
+HALVES = np.array([[[1, 1], [1, -1]], [[2, 0], [0, 1]], [[1, 0], [0, 2]]])
+_SAME_SHAPE = 0.15  # in squared lengths: a strain of 7%
 _HEXAGONAL = 0.3  # a cosine between the square lattice's 0 and the hexagonal one's 0.5
 
 
@@ -29,7 +30,21 @@ def reduce_basis(vectors: Floats) -> Floats:
 
 def doubled_cells(vectors: Floats) -> list[Floats]:
     """The three lattices that hold every second point of this one, in the order of PARITIES."""
-    return [reduce_basis(half @ vectors) for half in _HALVES]
+    return [reduce_basis(half @ vectors) for half in HALVES]
+
+
+def equivalent_bases(vectors: Floats, like: Floats) -> list[Floats]:
+    """The changes of basis that give these vectors the lengths and angle of those, the least turned first."""
+    changes = np.array(list(itertools.product((-1.0, 0, 1), repeat=4))).reshape(-1, 2, 2)
+    changes = changes[np.abs(np.rint(np.linalg.det(changes))) == 1]
+    bases, wanted = changes @ vectors, like @ like.T
+    fits = np.abs(bases @ bases.transpose(0, 2, 1) - wanted).max(axis=(1, 2)) < _SAME_SHAPE * wanted.max()
+    return sorted(changes[fits], key=lambda change: float(np.abs(change @ vectors - like).sum()))
+
+
+def is_same_lattice(first: Floats, second: Floats) -> bool:
+    change = first @ np.linalg.inv(second)
+    return bool(np.abs(change - np.rint(change)).max() < 0.04 and round(abs(np.linalg.det(change))) == 1)
 
 
 def cell_size(vectors: Floats) -> float:
@@ -43,6 +58,13 @@ def shortest_edge(vectors: Floats) -> float:
 def nearest_distance(vectors: Floats, offset: Floats) -> float:
     """From a point at this fractional offset to the nearest lattice point."""
     return float(np.linalg.norm((NEARBY_CELLS - offset % 1) @ vectors, axis=1).min())
+
+
+def distances_between(vectors: Floats, fractions: Floats) -> Floats:
+    """(sites, sites) from a column of one to the nearest other column of each."""
+    between = np.array([[nearest_distance(vectors, other - own) for other in fractions] for own in fractions])
+    np.fill_diagonal(between, shortest_edge(vectors))
+    return between
 
 
 def surrounding_cells(vectors: Floats, offset: Floats) -> Ints:

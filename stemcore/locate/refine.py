@@ -1,6 +1,7 @@
 """Least-squares positions for columns whose rough positions are known."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, widths_of
 from stemcore.locate.kernels import gaussian
@@ -8,6 +9,7 @@ from stemcore.runtime.arrays import Floats
 
 FIT_REACH = 0.45  # of the distance to the nearest column: just short of half-way, so that no pixel serves two fits
 SHORTEST_REACH = 2.5  # px: a disc of about 20 pixels, for seven parameters
+_LONGEST_REACH = 40  # px: a sparse list must not make each fit take in half the image
 _WIDTH_SAMPLE = 200  # columns: their median is then ten times as steady as one fit
 _FARTHEST_MOVE = 0.6  # of the window's reach; a fit that goes further has slid onto a neighbour
 
@@ -62,7 +64,27 @@ def _fit(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float,
     return fits
 
 
+def heights_at(pixels: Floats, points: Floats, width: float, reach: float) -> Floats:
+    """Of round columns exactly at these points, each over a level of its own. Noise can make one negative."""
+    steps = np.arange(-int(reach) - 1, int(reach) + 2)
+    x, y = np.rint(points).astype(int).T[:, :, None] + steps
+    squares = (x - points[:, :1])[:, None] ** 2 + (y - points[:, 1:])[:, :, None] ** 2
+    rows, columns = np.clip(y, 0, len(pixels) - 1), np.clip(x, 0, pixels.shape[1] - 1)
+    values = pixels[rows[:, :, None], columns[:, None]]
+    used = (squares <= reach**2) & np.isfinite(values) & (rows == y)[:, :, None] & (columns == x)[:, None]
+    shapes = np.exp(-squares / (2 * width**2)) * used
+    shapes -= used * (shapes.sum(axis=(1, 2)) / np.maximum(used.sum(axis=(1, 2)), 1))[:, None, None]
+    return np.asarray(
+        np.sum(shapes * np.where(used, values, 0), axis=(1, 2)) / np.maximum((shapes**2).sum(axis=(1, 2)), 1e-9)
+    )
+
+
 def unfitted(positions: Floats) -> Floats:
     fits = np.full((len(positions), len(FIT_FIELDS)), np.nan)
     fits[:, :2] = positions
     return fits
+
+
+def fit_reach(positions: Floats) -> float:
+    distances, _ = KDTree(positions).query(positions, k=2)
+    return float(np.clip(FIT_REACH * np.median(distances[:, 1]), SHORTEST_REACH, _LONGEST_REACH))

@@ -45,6 +45,11 @@ def place_windows(
     >>> stemcore.place_windows(image, stemcore.locate_columns(image), (5, 4)).half_widths
     (5, 4)
     """
+    if columns.n_b == 0:
+        raise InputError(
+            "Only a single sublattice was found, and alpha1 needs both A and B columns; map this crystal "
+            "(stemcore map), give the spacing if two sites look alike, or turn on invert if the columns are dark."
+        )
     half_widths = automatic_half_widths(columns) if half_widths is None else checked_half_widths(half_widths)
     columns = _without_unusable(image, columns, half_widths)
     clashes = clashing_pairs(columns, half_widths)
@@ -65,14 +70,15 @@ def place_windows(
     # A window may be too small or noisy to fit alone. Dropping such columns would drop the dim ones, so they
     # keep the fit that located them.
     fits = np.where(np.isnan(fits[:, [AMPLITUDE]]), columns.fits, fits)
-    columns = columns.leave_out(np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT)
+    columns = columns.leave_out(columns.used & np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT)
     return Windows(image, columns, half_widths, (fits[columns.rows[A]], fits[columns.rows[B]]))
 
 
 def _without_unusable(image: Image, columns: Columns, half_widths: tuple[int, int]) -> Columns:
     centres = window_centres(columns)
     columns = columns.leave_out(
-        ~Region.within(image, None).holds(centres, np.array(half_widths)[columns.site]), Status.EDGE
+        columns.used & ~Region.within(image, None).holds(centres, np.take(half_widths, columns.site, mode="clip")),
+        Status.EDGE,
     )
     masked = np.zeros(len(centres), bool)
     for rows, half in zip(columns.rows, half_widths, strict=True):

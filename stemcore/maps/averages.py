@@ -66,10 +66,11 @@ def difference_of(field: Field, first: Flags, second: Flags) -> Mean:
 
 
 def planes(own: Sublattice, across: int) -> Slices:
-    """The lattice planes that one crosses along vector 0 or 1, with distances at right angles to them."""
+    """The largest grain's planes that one crosses along vector 0 or 1, with distances at right angles to them."""
     normal = np.linalg.inv(own.vectors)[:, across]
     distances, numbers = own.points @ normal / np.linalg.norm(normal), own.cells[:, across]
-    return Slices(numbers - numbers.min(), distances - distances[numbers == numbers.min()].mean())
+    numbers = np.where(own.grain == 0, numbers - numbers[own.grain == 0].min(), -1)
+    return Slices(numbers, distances - distances[numbers == 0].mean())
 
 
 def along_line(own: Sublattice, line: Corners) -> Slices:

@@ -83,10 +83,18 @@ class CrystalMaps:
         values = self.survey.exact(true, name, site, self.settings)
         return values if np.isfinite(values).any() else None
 
-    def segmentation(self) -> Domains:
-        """The domains of A's displacement."""
+    def segmentation(self) -> Domains | None:
+        """The domains of A's displacement; None if the crystal has one site."""
         x, y = (self.field(name, A) for name in COMPONENTS)
         return remembered(x, "domains", lambda: find_domains(self.survey.sites[A], x, y))
+
+    @property
+    def domain_count(self) -> int:
+        found = self.segmentation()
+        return len(found.domains) if found else 0
+
+    def has(self, name: str, site: int) -> bool:
+        return bool(self.field(COMPONENTS[0] if name == "displacement" else name, site).defined.any())
 
     def slices(self, site: int, along: Course) -> Slices:
         own = self.survey.sites[site]
@@ -110,8 +118,12 @@ class CrystalMaps:
                 numbers |= {name: found.values, f"{name}_sd": found.sds}
                 if pm_a_pixel and quantity.unit == "length":
                     in_pm |= {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
-            domain = pd.array(self.segmentation().labels + 1 if site == A else [None] * len(own.cells), "Int64")
+            found_domains = self.segmentation() if site == A else None
+            numbered = found_domains.labels + 1 if found_domains else np.zeros(len(own.cells), int)
+            domain = pd.arrays.IntegerArray(numbered, numbered == 0)
             tables.append(
-                pd.DataFrame({"site": SITE_NAMES[site], **labels, "grain": 0, **numbers, "domain": domain, **in_pm})
+                pd.DataFrame(
+                    {"site": SITE_NAMES[site], **labels, "grain": own.grain, **numbers, "domain": domain, **in_pm}
+                )
             )
         return pd.concat(tables, ignore_index=True)

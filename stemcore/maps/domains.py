@@ -1,6 +1,6 @@
 """The parts of a crystal that differ in displacement, and the walls between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,14 +52,22 @@ class Scatter(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Domains:
-    labels: Ints  # for each column
+    labels: Ints  # for each column; -1 where it has no displacement
     domains: tuple[Domain, ...]
     walls: tuple[Wall, ...]
     scatter: Scatter
 
 
-def find_domains(own: Sublattice, x: Field, y: Field) -> Domains:
-    """From the displacements of a site whose every column has them."""
+def find_domains(own: Sublattice, x: Field, y: Field) -> Domains | None:
+    """None if the site has no displacements."""
+    if not (at := x.defined).any():
+        return None
+    found, labels = _among(own.only(at), x.only(at), y.only(at)), np.full(len(at), -1)
+    labels[at] = found.labels
+    return replace(found, labels=labels)
+
+
+def _among(own: Sublattice, x: Field, y: Field) -> Domains:
     values, errors = np.column_stack([x.values, y.values]), np.dstack([x.errors, y.errors])
     found = _described(own, segment(own.cells, values, errors), (x, y))
     if len(found.domains) > 1:

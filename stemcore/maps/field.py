@@ -23,6 +23,9 @@ class Field:
     def defined(self) -> Flags:
         return np.isfinite(self.values)
 
+    def only(self, kept: Flags) -> "Field":
+        return Field(self.values[kept], self.errors[:, kept], self.scales[kept], self.points[kept])
+
     @cached_property
     def sds(self) -> Floats:
         return np.sqrt(covariances_of(self)[:, 0, 0])

@@ -17,6 +17,7 @@ class Baseline(NamedTuple):
     """What the quantities are measured against. A formula is given only the parts that it uses."""
 
     lattice: tuple[Ints, Floats] | None = None  # places, and the (2, places) weights that give the lattice vectors
+    grain: int = 0  # that those are in; any other has the same lattice, turned as it is
     crystal_axes: bool = False
     at_rest: Flags | None = None  # the columns whose mean displacement is taken from all
 
@@ -68,10 +69,11 @@ def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Fl
     # [lattice vector, x or y, case, column]
     weights = np.linalg.pinv(own.nearest_steps).T[..., None, None, None]
     local = missing + sum(weight * points[..., at] for weight, at in zip(weights, own.nearest.T, strict=True))
-    (xx, xy), (yx, yy) = np.einsum("vpcn,cqv->pqcn", local, np.linalg.inv(reference))
+    reference = reference[:, None] @ own.turns[baseline.grain].T @ own.turns
+    (xx, xy), (yx, yy) = np.einsum("vpcn,cnqv->pqcn", local, np.linalg.inv(reference)[:, own.grain])
     mean, half, shear = (xx + yy) / 2 - 1, (xx - yy) / 2, (xy + yx) / 2
     if baseline.crystal_axes:
-        twice = 2 * np.arctan2(reference[:, :1, 1], reference[:, :1, 0])
+        twice = 2 * np.arctan2(reference[..., 0, 1], reference[..., 0, 0])[:, own.grain]
         half, shear = half * np.cos(twice) + shear * np.sin(twice), shear * np.cos(twice) - half * np.sin(twice)
     rotation = np.degrees(np.arctan2(yx - xy, xx + yy))
     return {"strain_xx": mean + half, "strain_yy": mean - half, "strain_xy": shear, "rotation_deg": rotation}

@@ -31,7 +31,7 @@ class _Smoothed(NamedTuple):
 def smoothed(field: Field, cells: Ints) -> Estimates:
     at, values, sds = field.defined, field.values.copy(), field.sds.copy()
     if at.any():
-        own = Field(field.values[at], field.errors[:, at], field.scales[at], field.points[at])
+        own = field.only(at)
         tried = [_borrow(own, cells[at], radius) for radius in _RADII]
         best = min(tried, key=lambda found: float(found.variances.mean()))
         values[at], sds[at] = best.values, np.sqrt(best.variances)

@@ -1,17 +1,18 @@
 """One site's columns: who neighbours whom, and the cell that each is drawn as."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from stemcore.data.columns import A, B, Columns, find_cells
+from stemcore.data.columns import A, B, Columns, Status, find_cells
 from stemcore.maps.settings import Corners
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
 EDGE_STEPS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
 CORNER_STEPS = np.array([[1, -1], [1, 1], [-1, 1], [-1, -1]])  # edge k runs from corner k to corner k + 1
+_SAME_ORIENTATION = 0.05  # radians: a grain that is turned less is measured as turned
 _AS_NEAR = 1.1  # a diagonal this short makes the lattice hexagonal, with six nearest neighbours
 
 
@@ -25,21 +26,34 @@ class Sublattice:
     vectors: Floats
     around: Ints  # (n, k) places of the nearest columns of the other main site
     around_cells: Ints
+    grain: Ints
+    turns: Floats  # (grains, 2, 2): the rotation or reflection that takes `vectors` to each grain's
 
     @classmethod
-    def of(cls, columns: Columns, site: int) -> "Sublattice":
-        other, starts = B if site == A else A, np.cumsum([0, *map(len, columns.rows)])
-        rows, steps = columns.rows[site], columns.neighbour_steps * (1 if site == A else -1)
-        wanted = columns.cells[rows, None] + steps
-        around = find_cells(columns.cells[columns.rows[other]], wanted)
-        return cls(
-            starts[site] + np.arange(len(rows)),
-            columns.cells[rows],
-            columns.positions[rows],
-            columns.lattice_vectors_px,
-            np.where(around < 0, -1, around + starts[other]),
-            wanted,
-        )
+    def of(cls, columns: Columns, rows: Ints, site: int) -> "Sublattice":
+        """`rows` are those of the measurement."""
+        places = np.flatnonzero(columns.site[rows] == site)
+        places = places[np.lexsort(columns.cells[rows[places]].T)]
+        own, others = rows[places], np.flatnonzero(columns.site[rows] == (B if site == A else A))
+        wanted: Ints = columns.cells[own, None] + columns.neighbour_steps * (1 if site == A else -1)
+        around = np.append(others, -1)[find_cells(columns.cells[rows[others]], wanted)]
+        if site > B or len(columns.neighbour_steps) == 0:
+            around, wanted = np.full((len(own), 1), -1), columns.cells[own, None]
+        elif site == A:
+            around[columns.status[own] == Status.NO_NEIGHBOURS] = -1  # also where they are torn apart
+        left, _, right = np.linalg.svd(np.linalg.inv(columns.lattice_vectors_px) @ columns.lattices[:, 1:])
+        turns = left @ right
+        turns[np.abs(turns - np.eye(2)).max(axis=(1, 2)) < _SAME_ORIENTATION] = np.eye(2)
+        points, vectors = columns.positions[own], columns.lattice_vectors_px
+        return cls(places, columns.cells[own], points, vectors, around, wanted, columns.grain[own], turns)
+
+    @property
+    def is_surrounded(self) -> Flags:
+        return np.asarray((self.around >= 0).all(axis=1))
+
+    def only(self, kept: Flags) -> "Sublattice":
+        parts = ("places", "cells", "points", "around", "around_cells", "grain")
+        return replace(self, **{name: getattr(self, name)[kept] for name in parts})
 
     def beside(self, steps: Ints) -> Ints:
         """(n, steps) rows of this site's columns, or -1."""
@@ -64,7 +78,7 @@ class Sublattice:
         """(n, 4, 2). Each corner is the mean of where the cells that share it would put it, so they leave no gaps."""
         keys = (2 * self.cells[:, None].astype(np.int64) + CORNER_STEPS) @ (2**32, 1)
         corner = np.unique(keys.ravel(), return_inverse=True)[1]
-        guesses = (self.points[:, None] + CORNER_STEPS @ self.vectors / 2).reshape(-1, 2)
+        guesses = (self.points[:, None] + CORNER_STEPS @ self.vectors @ self.turns[self.grain] / 2).reshape(-1, 2)
         means = np.column_stack([np.bincount(corner, along) / np.bincount(corner) for along in guesses.T])
         return np.asarray(means[corner].reshape(-1, 4, 2))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stemcore.data.columns import A, B, Columns
+from stemcore.data.columns import A, Columns
 from stemcore.maps.averages import along_line
 from stemcore.maps.field import Field
 from stemcore.maps.formulas import FORMULAS, Baseline, reference_vectors
@@ -14,7 +14,7 @@ from stemcore.maps.quantities import quantity_named
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.measurement import Measurement
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 
@@ -22,15 +22,27 @@ _AT_ONCE = 400_000  # columns times cases
 _SMALLEST_SD = 1e-12
 
 
-def sublattices(columns: Columns) -> tuple[Sublattice, ...]:
-    return remembered(columns, "sites", lambda: tuple(Sublattice.of(columns, site) for site in (A, B)))
+def sublattices(columns: Columns, count: int | None = None) -> tuple[Sublattice, ...]:
+    """Of the first `count` measured columns, or of all."""
+    rows = columns.measured_rows[:count]
+    sites = range(columns.site[rows].max() + 1)
+    return remembered(
+        columns, ("sites", len(rows)), lambda: tuple(Sublattice.of(columns, rows, site) for site in sites)
+    )
+
+
+def _in_one_grain(own: Sublattice, chosen: Flags) -> Flags:
+    """Those of the chosen columns that are in the grain which has most of them."""
+    return np.asarray(chosen & (own.grain == np.bincount(own.grain[chosen], minlength=1).argmax()))
 
 
 def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
     """Every region and line must hold enough columns of every site."""
     for own in sublattices(columns):
         if settings.reference:
-            cells = own.cells[own.inside(settings.reference) & (own.around >= 0).all(axis=1)]
+            cells = own.cells[
+                _in_one_grain(own, own.inside(settings.reference) & (own.is_surrounded | ~own.is_surrounded.any()))
+            ]
             if len(cells) < 4 or np.linalg.matrix_rank(cells - cells[0]) < 2:
                 raise InputError(
                     f"The reference region {','.join(map(str, settings.reference))} holds too few columns to give a "
@@ -53,7 +65,7 @@ class Survey:
 
     @property
     def sites(self) -> tuple[Sublattice, ...]:
-        return sublattices(self.columns)
+        return sublattices(self.columns, len(self.measurement.site))
 
     def field(self, name: str, site: int, settings: MapSettings) -> Field:
         group = quantity_named(name).group
@@ -67,7 +79,7 @@ class Survey:
         return FORMULAS[group](self._with_intensity(columns[None], np.nan), self.sites[site], baseline)[name][0]
 
     def reference_vectors(self, settings: MapSettings) -> Floats:
-        return reference_vectors(self.measurement.columns[None], self._baseline("strain", B, settings))[0]
+        return reference_vectors(self.measurement.columns[None], self._baseline("strain", A, settings))[0]
 
     @staticmethod
     def _depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
@@ -77,15 +89,18 @@ class Survey:
         return (settings.reference, settings.axes) if group == "strain" else ()
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
-        own = self.sites[B if group == "strain" else site]
+        own = self.sites[self.columns.anchor if group == "strain" else site]
         whole = settings.reference is None or (group, settings.less) == ("displacement", "mean")
         inside = own.inside(settings.reference) if settings.reference and not whole else np.ones(len(own.cells), bool)
-        if group == "displacement" and settings.less != "nothing":
-            return Baseline(at_rest=inside & (own.around >= 0).all(axis=1))
+        if group == "displacement" and settings.less != "nothing" and own.is_surrounded.any():
+            return Baseline(at_rest=inside & own.is_surrounded)
         if group != "strain":
             return Baseline()
+        inside = _in_one_grain(own, inside)
         cells = own.cells[inside] - own.cells[inside].mean(axis=0)
-        return Baseline((own.places[inside], np.linalg.pinv(cells)), settings.axes == "crystal")
+        return Baseline(
+            (own.places[inside], np.linalg.pinv(cells)), int(own.grain[inside][0]), settings.axes == "crystal"
+        )
 
     def _fields(self, group: str, site: int, baseline: Baseline) -> dict[str, Field]:
         own, draws = self.sites[site], len(self.measurement.errors)
@@ -109,7 +124,10 @@ class Survey:
         for first in range(0, len(found.errors), step):
             some = np.s_[first : first + step]
             yield self._with_intensity(found.columns + found.errors[some], self._integrals[1:][some])
-        classes = 9 * found.site + np.vstack([own.cells for own in self.sites]) % 3 @ (3, 1)
+        classes = 9 * found.site.astype(int) + self.columns.cells[self.columns.measured_rows[: len(found.site)]] % 3 @ (
+            3,
+            1,
+        )
         for chosen in np.unique(classes):
             moves = np.eye(3)[:, None] * np.sqrt(found.own_variances) * (classes == chosen)[:, None]
             yield self._with_intensity(found.columns + moves, self._integrals[:1])

@@ -34,9 +34,10 @@ class Strip:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Every used column's place and height in the specimen, their joint uncertainty, and what was learned.
+    """Every measured column's place and height in the specimen, their joint uncertainty, and what was learned.
 
-    Columns are in the order of `Columns.rows`, one site after another. The uncertainty of anything made from them
+    Columns are in the order of `Columns.measured_rows`; one saved before further columns were measured has only the
+    used ones, which come first. The uncertainty of anything made from them
     is its spread over `columns + errors`; that includes the uncertainty of the rows, the background and the shapes.
     """
 

@@ -6,12 +6,12 @@ from stemcore.data.columns import AMPLITUDE, Columns, widths_of
 from stemcore.data.image import Image, Region
 from stemcore.locate.geometry import cell_size
 from stemcore.locate.outskirts import unused_sites
+from stemcore.locate.spikes import find_spikes
 from stemcore.measure import strips
 from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.learning import DRAWS, scan_runs_along_y
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts
-from stemcore.measure.spikes import find_spikes
 from stemcore.measure.strips import Fitted, Scan
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.memory import remembered
@@ -30,12 +30,13 @@ def measured_once(image: Image, columns: Columns, parts: Parts, jobs: int = 1) -
 
 def measure(image: Image, columns: Columns, parts: Parts | None = None, jobs: int = 1) -> Measurement:
     """Fit every pixel of the crystal. The result does not depend on the number of `jobs`."""
-    used, kinds = np.concatenate(columns.rows), range(len(columns.rows))
-    outsiders = [unused_sites(columns, kind) for kind in kinds]
+    used, kinds = columns.measured_rows, range(columns.site_count)
+    outsiders = [unused_sites(columns, used, kind) for kind in kinds]
     site = np.concatenate([columns.site[used], np.repeat(kinds, list(map(len, outsiders)))])
     spacing = cell_size(columns.lattice_vectors_px) / np.sqrt(len(kinds))
     widths, heights = np.full(len(kinds), spacing / 4), np.zeros(len(kinds))
-    for kind, rows in enumerate(columns.rows):
+    for kind in kinds:
+        rows = used[columns.site[used] == kind]
         fits = columns.fits[rows][np.isfinite(columns.fits[rows, AMPLITUDE])]
         if len(fits):
             widths[kind], heights[kind] = min(np.median(widths_of(fits)), spacing / 3), np.median(fits[:, AMPLITUDE])

@@ -73,11 +73,11 @@ def _as_measured(windows: Windows, pitch: int, measurement: Measurement) -> Clea
     """What the whole frame's fit leaves in each window, on a round Gaussian of the measured place and height."""
     residuals, widths, level = (
         np.zeros(windows.image.shape, np.float32),
-        measurement.widths()[0],
+        measurement.widths()[0, :2],
         float(measurement.level[0]),
     )
     residuals[measurement.region.slices] = np.nan_to_num(measurement.residuals(windows.image))
-    columns, pixels = np.split(measurement.columns, [windows.columns.n_a]), []
+    columns, pixels = windows.columns.of_used(measurement.columns), []
     for site, half in enumerate(windows.half_widths):
         left = WindowPixels.binned(cut_squares(residuals, windows.centres[site], half), windows.centres[site], pitch)
         pixels.append(left.minus(-level - left.columns_drawn(columns[site], widths[site])))

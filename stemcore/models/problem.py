@@ -91,7 +91,7 @@ def _measured_problem(
     theta = np.zeros(records.THETA_SIZE)
     theta[BETA0], theta[PSI : PSI + 2] = clean.beta0, clean.psi
     guesses = {records.PROCESS: _start_process_layer(theta, design, links, process.spacing)}
-    a, b = map(WindowPixels.as_site, clean.pixels, np.split(measurement.columns, [columns.n_a]))
+    a, b = map(WindowPixels.as_site, clean.pixels, columns.of_used(measurement.columns))
     if "hierarchical" not in settings.models:
         return Problem((a, b), links, process, priors, theta, guesses, design)
     noise = [modes.noise_posterior(theta, (a, b), kinds, priors.rho_pix) for kinds in _noise_groups(priors)]

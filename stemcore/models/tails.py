@@ -16,7 +16,7 @@ _NEIGHBOURS = 12  # two shells of every supported structure
 class Tails:
     def __init__(self, windows: Windows) -> None:
         self._windows = windows
-        self._outsiders = [unused_sites(windows.columns, site) for site in (A, B)]
+        self._outsiders = [unused_sites(windows.columns, np.concatenate(windows.columns.rows), site) for site in (A, B)]
         used = [fits[:, :2] for fits in windows.fits]
         self._positions = np.vstack([*used, *self._outsiders])
         self._site = np.repeat([A, B, A, B], [len(part) for part in (*used, *self._outsiders)])

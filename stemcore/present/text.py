@@ -33,7 +33,7 @@ def describe_lattice(columns: Columns, pixel_size_nm: float | None) -> str:
     return (
         f"The cell is {first:.2f} × {second:.2f} px{in_nm} at {(other - turn) % 360:.1f}°, "
         f"turned {round(turn, 1) + 0:.1f}°. "
-        f"Each A column has {len(columns.neighbour_steps)} B neighbours."
+        + (f"Each A column has {len(columns.neighbour_steps)} B neighbours." if columns.n_b else "It has one site.")
     )
 
 

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, STEPS, A, B, Columns, Status
+from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, SITE_NAMES, STEPS, Columns, Status
 from stemcore.data.image import Image, Region
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.models.kernels.lanes import WIDTH
 from stemcore.store.arrays import Arrays
 
-_ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps")
+_ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps", "grain")
 
 
 def pack_columns(columns: Columns) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    header = {"column_notes": columns.notes, "column_history": columns.history}
+    header = {"column_notes": columns.notes, "column_history": columns.history, "has_grains": True}
     return header, {f"columns/{name}": getattr(columns, name) for name in _ARRAYS}
 
 
@@ -35,15 +35,27 @@ def unpack_columns(header: dict[str, Any], read: Arrays, image: Image, recipe: R
         read("columns/neighbour_steps", None, 2, kind="i"),
         tuple(map(str, header["column_notes"])),
         tuple(header.get("column_history", _history_from(recipe))),
+        read("columns/grain", len(site), kind="i") if header.get("has_grains") else np.zeros(len(site), np.int16),
     )
-    known = set(site) <= {A, B} and set(columns.status) <= set(Status) and set(columns.history) <= STEPS.keys()
+    known = (
+        set(site) <= set(range(len(SITE_NAMES)))
+        and set(columns.status) <= set(Status)
+        and set(columns.history) <= STEPS.keys()
+    )
     distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= WIDTH
     if not (known and distinct_steps and np.isfinite(columns.positions).all()):
         raise ValueError("columns")
-    inside = Region.within(image, None).holds(columns.positions[columns.used]).all()
-    # The maps lay the cells out on a grid, which no real lattice makes larger than its image.
-    if not inside or np.ptp(columns.cells[columns.used].astype(float), axis=0).max() > sum(image.shape) / 2:
+    at, grains = columns.measured, np.unique(columns.grain[columns.rows[columns.anchor]])
+    numbered = np.array_equal(grains, np.arange(len(grains))) and set(columns.grain) <= set(grains)
+    if not (
+        numbered
+        and len(set(site[at])) == columns.site_count
+        and Region.within(image, None).holds(columns.positions[at]).all()
+    ):
         raise ValueError("columns")
-    if columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min() < 0:
+    # The maps lay the cells out on a grid, which no real lattice makes larger than its image.
+    if np.ptp(columns.cells[at].astype(float), axis=0).max() > len(grains) * sum(image.shape) / 2:
+        raise ValueError("columns")
+    if columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min(initial=0) < 0:
         raise ValueError("columns")
     return columns

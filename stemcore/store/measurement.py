@@ -32,10 +32,10 @@ def pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[str
 
 def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Measurement:
     """The kernels do not check their bounds, so everything that they index by is checked here."""
-    site, region = (
-        columns.site[np.concatenate(columns.rows)],
-        Region.within(image, header["region"]),
-    )
+    count, region = len(read("measurement/columns", None, 3)), Region.within(image, header["region"])
+    if count not in (len(columns.measured_rows), columns.n_a + columns.n_b):
+        raise ValueError("measurement")
+    site = columns.site[columns.measured_rows[:count]]
     errors, spikes = (
         _finite(read("measurement/errors", None, len(site), 3)),
         read("measurement/spikes", None, 2, kind="i"),
@@ -47,7 +47,7 @@ def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colum
     )
     rows, length = sides[::-1] if transposed else sides
     strips = tuple(
-        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), len(columns.rows)))
+        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), int(site.max()) + 1))
         for number, plain in enumerate(header["strips"])
     )
     edges = [0, *(edge for strip in strips for edge in strip.shown), length]

@@ -173,6 +173,8 @@ def _unpack_recipe(plain: dict[str, Any], image: Image) -> Recipe:
 
 
 def _unpack_windows(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Windows:
+    if columns.n_b == 0:
+        raise ValueError("windows")
     a_fits, b_fits = (read(f"windows/fits{kind}", len(columns.rows[kind]), len(FIT_FIELDS)) for kind in (A, B))
     windows = Windows(image, columns, checked_half_widths(header["half_widths"]), (a_fits, b_fits))
     inside = all(

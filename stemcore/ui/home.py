@@ -21,7 +21,7 @@ def introduction(workspace: Workspace) -> None:
         st.subheader("What does this crystal look like?", anchor=False)
         st.markdown(
             "Maps of displacement, spacing, strain and brightness, with domains, profiles and figures for a paper. "
-            "Every number has an interval, and what cannot be told from noise is shown as such."
+            "Every number has an interval, and noise is shown as noise."
         )
         draw = st.button("Map a simulated domain wall", type="primary", icon=MAPS.icon)
     with chemistry:
@@ -67,7 +67,7 @@ def diagram() -> None:
 
 def steps() -> None:
     described = {
-        LOCATE: "Open an image; the A and B columns are found for you.",
+        LOCATE: "Open an image; its columns are found for you.",
         MAPS: "Displacement, strain, domains and profiles.",
         WINDOWS: "See which pixels the model uses, and check its assumptions.",
         FIT: "Run the models, and see whether to trust them.",

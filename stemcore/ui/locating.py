@@ -4,7 +4,8 @@ import numpy as np
 import streamlit as st
 
 from stemcore.data.recipe import EDITED_COLUMNS
-from stemcore.locate.given import add_column, remove_columns, swap_sites
+from stemcore.locate.automatic import DARK_COLUMNS
+from stemcore.locate.edits import add_column, remove_columns, swap_sites
 from stemcore.present.plots.picture import CONTRAST, columns_figure, make_backdrop
 from stemcore.present.text import POSITIONS, describe_lattice
 from stemcore.runtime.arrays import Floats
@@ -31,6 +32,12 @@ def show_columns(workspace: Workspace, snapshot: Snapshot) -> None:
     with st.container():
         if snapshot.problem:
             st.error(plain(snapshot.problem), icon=":material/error:")
+        if snapshot.problem == DARK_COLUMNS and st.button(
+            "Invert the image", type="primary", icon=":material/contrast:"
+        ):
+            with acting(workspace):
+                workspace.change(invert=not snapshot.recipe.invert)
+                workspace.generation += 1
         if notes := [*snapshot.image.notes, *(snapshot.columns.notes if snapshot.columns else ())]:
             st.info("  \n".join(map(plain, notes)), icon=":material/info:")
     picture, side = st.columns([5, 2], gap="medium")
@@ -49,16 +56,16 @@ def show_columns(workspace: Workspace, snapshot: Snapshot) -> None:
 
 def _summary(workspace: Workspace, snapshot: Snapshot) -> None:
     if columns := snapshot.columns:
-        a, b = st.columns(2)
-        a.metric("A columns", f"{columns.n_a:,}")
-        b.metric("B columns", f"{columns.n_b:,}")
+        with st.container(horizontal=True):
+            for name, count in columns.counts.items():
+                st.metric(f"{name} columns", f"{count:,}", width=100)
         st.caption(describe_lattice(columns, snapshot.image.pixel_size_nm))
         if columns.left_out:
             st.caption("Left out:\n" + "\n".join(f"- {count:,} {reason}" for reason, count in columns.left_out.items()))
         MAPS.link("Next: Maps")
         if workspace.fits and workspace.analysis:
             COMPARE.link("See the results")
-        else:
+        elif columns.n_b:
             WINDOWS.link("Or, for alpha1: Windows")
 
 
@@ -69,7 +76,9 @@ def _editor(workspace: Workspace, snapshot: Snapshot, contrast: tuple[float, flo
             "Tool", tools, default="Zoom", required=True, key=f"tool_{len(tools)}", label_visibility="collapsed"
         )
         swap = st.button(
-            "Swap A and B", disabled=snapshot.columns is None, help="The brighter columns are taken to be A."
+            "Swap A and B",
+            disabled=not (snapshot.columns and snapshot.columns.n_b),
+            help="The brighter columns are taken to be A.",
         )
         whole = snapshot.recipe.roi is not None and st.button("Whole image")
         undo = st.button("Undo", disabled=not workspace.history, icon=":material/undo:")
@@ -113,7 +122,7 @@ def _apply(workspace: Workspace, snapshot: Snapshot, tool: str, outline: Floats)
             snapshot.with_columns(add_column(snapshot.image, snapshot.columns, *selection.middle_of(outline)))
         )
     else:
-        rows = np.flatnonzero(selection.enclosed(snapshot.columns.positions, outline) & snapshot.columns.used)
+        rows = np.flatnonzero(selection.enclosed(snapshot.columns.positions, outline) & snapshot.columns.measured)
         if len(rows) == 0:
             raise InputError("That loop holds no column that is in use; draw round one or more of the dots.")
         workspace.advance(snapshot.with_columns(remove_columns(snapshot.columns, rows)))
@@ -124,7 +133,7 @@ def _exchange(workspace: Workspace, snapshot: Snapshot) -> None:
         name = EDITED_COLUMNS if snapshot.recipe.columns_file == EDITED_COLUMNS else "columns.csv"
         st.download_button(
             "Export",
-            lambda: csv_bytes(columns.table()),
+            lambda: csv_bytes(columns.table(every=True)),
             name,
             "text/csv",
             on_click="ignore",

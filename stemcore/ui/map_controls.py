@@ -23,18 +23,26 @@ _SMOOTH_HELP = (
 _AXES_HELP = "The crystal's x is along lattice vector 1, the one nearer to the image's x."
 
 
-def choose_view(workspace: Workspace) -> MapView:
+def choose_view(workspace: Workspace, site_count: int) -> MapView:
+    names = sorted(QUANTITIES, key=lambda name: (name != "displacement", name.startswith("offset")))
+    if site_count == 1:
+        names = [name for name in names if QUANTITIES[name].group not in ("displacement", "neighbours")]
     with st.container(horizontal=True, vertical_alignment="bottom", gap="medium"):
         quantity = st.selectbox(
             "Map of",
-            sorted(QUANTITIES, key=lambda name: (name != "displacement", name.startswith("offset"))),
+            names,
             format_func=lambda name: QUANTITIES[name].title,
-            key="map_quantity",
+            key=f"map_quantity_{len(names)}",
             persist_state="session",
             width=300,
         )
         site = st.segmented_control(
-            "Site", SITE_NAMES, default=SITE_NAMES[A], required=True, key="map_site", persist_state="session"
+            "Site",
+            SITE_NAMES[:site_count],
+            default=SITE_NAMES[A],
+            required=True,
+            key=f"map_site_{site_count}",
+            persist_state="session",
         )
         uncertainty = st.toggle("Uncertainty", key="map_uncertainty", persist_state="session")
         smooth = st.toggle("Smooth", workspace.map_settings.smooth, f"smooth_{workspace.generation}", _SMOOTH_HELP)

@@ -69,7 +69,7 @@ def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
 
 def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
     assert workspace.maps is not None
-    top, view = st.container(), map_controls.choose_view(workspace)
+    top, view = st.container(), map_controls.choose_view(workspace, len(workspace.maps.survey.sites))
     if is_a_strip(workspace.maps):
         picture, (options, histogram, remarks) = st.container(), st.columns(3, gap="medium")
     else:
@@ -82,6 +82,8 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
         headline, *rest = _kept(maps, "finding", lambda: words.finding_sentences(maps))
         st.subheader(headline, anchor=False)
         st.markdown(" ".join(rest))
+        if maps.survey.columns.notes:
+            st.caption("  \n".join(map(plain, maps.survey.columns.notes)))
         for warning in maps.warnings():
             st.warning(plain(warning), icon=":material/warning:")
     with picture:
@@ -92,7 +94,7 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
         if drag and shown and (outline := selection.outline_of(shown.selection)) is not None:
             map_controls.mark(workspace, tool, outline)
     with histogram:
-        if QUANTITIES[view.quantity].group == "displacement":
+        if QUANTITIES[view.quantity].group == "displacement" and maps.has(view.quantity, view.site):
             draw = partial(directions_sheet, maps, view.site)
             _figure(
                 maps, f"directions_{SITE_NAMES[view.site]}", draw, key="directions", config={"displayModeBar": False}

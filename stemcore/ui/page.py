@@ -107,8 +107,15 @@ def need_columns(workspace: Workspace) -> Snapshot:
     return workspace.snapshot
 
 
-def need_windows(workspace: Workspace) -> Windows:
+def need_two_sites(workspace: Workspace) -> Snapshot:
     snapshot = need_columns(workspace)
+    if snapshot.columns and snapshot.columns.n_b == 0:
+        _send_to(MAPS, "This crystal has one site, and alpha1 needs two. Its spacing and strain can still be mapped.")
+    return snapshot
+
+
+def need_windows(workspace: Workspace) -> Windows:
+    snapshot = need_two_sites(workspace)
     if snapshot.windows is None:
         _send_to(WINDOWS, f"First choose windows that fit. {snapshot.windows_problem}")
     return snapshot.windows

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 class Maps(CrystalMaps):
     """Every column's quantities with their errors. `map_crystal` and `load_analysis` give one.
 
-    A `quantity` is a column of `table()`, a `site` is "A" or "B", and a region is (x0, y0, x1, y1).
+    A `quantity` is a column of `table()`, a `site` is "A", "B" and so on, and a region is (x0, y0, x1, y1).
     Lengths are in pixels.
     """
 
@@ -50,25 +50,27 @@ class Maps(CrystalMaps):
 
     def domains(self) -> pd.DataFrame:
         """A row for each domain of A's displacement, with its share of the area and its means."""
-        return pd.DataFrame(domain_records(self), dtype=float).astype({"domain": int})
+        return pd.DataFrame(domain_records(self) or {"domain": []}, dtype=float).astype({"domain": int})
 
     def mean(self, quantity: str, region: Corners | None = None, *, site: str = "A") -> Mean:
         """Over a region or the whole frame: its `value`, `sd`, 95% `low` and `high`, and number of `columns`."""
-        return mean_of(self.field(quantity, _site(site)), self._inside(region, site))
+        return mean_of(self.field(quantity, self._site(site)), self._inside(region, site))
 
     def difference(self, quantity: str, first: Corners, second: Corners, *, site: str = "A") -> Mean:
         """The mean in the second region less that in the first."""
-        return difference_of(self.field(quantity, _site(site)), self._inside(first, site), self._inside(second, site))
+        return difference_of(
+            self.field(quantity, self._site(site)), self._inside(first, site), self._inside(second, site)
+        )
 
     def profile(self, quantity: str, along: Course, *, site: str = "A") -> pd.DataFrame:
         """The mean of each plane that lattice vector 1 or 2 crosses, or of each step along a line (x0, y0, x1, y1)."""
-        return profile_table(self, quantity, _site(site), along)
+        return profile_table(self, quantity, self._site(site), along)
 
     def figure(
         self, quantity: str = "displacement", *, site: str = "A", uncertainty: bool = False, arrows: bool | None = None
     ) -> "go.Figure":
         """One map, for Plotly to show. With `arrows` false, displacements fill their cells."""
-        return on_screen(map_sheet(self, MapView(quantity, _site(site), uncertainty, arrows)))
+        return on_screen(map_sheet(self, MapView(quantity, self._site(site), uncertainty, arrows)))
 
     def save_figure(
         self,
@@ -82,28 +84,29 @@ class Maps(CrystalMaps):
         """The same map for print, as an SVG or a PNG file."""
         if (kind := Path(path).suffix.lower()[1:]) not in FORMATS:
             raise InputError(f"{Path(path).name} is not a kind of figure that is written; end it with .svg or .png.")
-        write_files({Path(path): printed(map_sheet(self, MapView(quantity, _site(site), uncertainty, arrows)), kind)})
+        write_files(
+            {Path(path): printed(map_sheet(self, MapView(quantity, self._site(site), uncertainty, arrows)), kind)}
+        )
 
     def save(self, path: str | Path) -> None:
         """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen."""
         write_files({Path(path): analysis_bytes(self)})
 
+    def _site(self, name: str) -> int:
+        if name not in (known := SITE_NAMES[: len(self.survey.sites)]):
+            raise InputError(f"There is no site {name!r}; choose from {', '.join(known)}.")
+        return SITE_NAMES.index(name)
+
     def _inside(self, region: Corners | None, site: str) -> Flags:
-        own = self.survey.sites[_site(site)]
+        own = self.survey.sites[self._site(site)]
         return np.ones(len(own.points), bool) if region is None else own.inside(checked_rectangle(region))
 
     def __repr__(self) -> str:
         return f"<Maps of {self.image.name}: {finding_sentences(self)[0]}>"
 
 
-def _site(name: str) -> int:
-    if name not in SITE_NAMES:
-        raise InputError(f"There is no site {name!r}; choose from {', '.join(SITE_NAMES)}.")
-    return SITE_NAMES.index(name)
-
-
 def require_few_enough(limits: Limits, columns: Columns) -> None:
-    limits.require("columns", int(columns.used.sum()), "The image has", "choose a smaller region")
+    limits.require("columns", int(columns.measured.sum()), "The image has", "choose a smaller region")
 
 
 def map_crystal(

@@ -8,6 +8,8 @@ from typing import Any
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
+from stemcore.locate.automatic import locate_columns
+from stemcore.locate.edits import choose_sites
 from stemcore.locate.given import read_columns
 from stemcore.locate.windows import place_windows
 from stemcore.maps.settings import MapSettings
@@ -31,10 +33,10 @@ def image_from(recipe: Recipe) -> Image:
 
 def columns_from(recipe: Recipe, image: Image) -> Columns:
     if recipe.columns_file:
-        return read_columns(recipe.columns_file, image, roi=recipe.roi)
-    from stemcore.locate.automatic import locate_columns
-
-    return locate_columns(image, roi=recipe.roi, spacing=recipe.spacing)
+        columns = read_columns(recipe.columns_file, image, roi=recipe.roi)
+    else:
+        columns = locate_columns(image, roi=recipe.roi, spacing=recipe.spacing)
+    return choose_sites(columns, *recipe.sites or ())
 
 
 def analyse(
@@ -95,7 +97,7 @@ def analyse_in_batch(recipe: Recipe, settings: FitSettings | MapSettings, report
 
 def _batch_rows(done: Analysis | Maps) -> tuple[dict[str, Any], ...]:
     if isinstance(done, Maps):
-        return ({"domains": len(done.segmentation().domains), "finding": done.finding()},)
+        return ({"domains": done.domain_count, "finding": done.finding()},)
     return tuple(
         {"model": model, "verdict": done.verdict()} | posterior.summaries["alpha1"]._asdict()
         for model, posterior in done.posteriors.items()

@@ -203,3 +203,22 @@ def test_maps_of_a_batch_and_beside_a_fit(shell, tmp_path):
     assert (tmp_path / "fitted/maps.csv").read_bytes() == (tmp_path / "out/clean/maps.csv").read_bytes()
     assert "holds a fit" in shell("map clean.tif --out fitted", status=2).err
     assert "holds a fit" in shell("open out/clean/analysis.stemcore --out fitted", status=2).err
+
+
+def test_one_site_is_located_and_mapped_and_fit_points_to_map(shell, tmp_path):
+    np.save("metal.npy", crystal(b_height=0, missing=0.02).pixels)
+    assert json.loads(shell("locate metal.npy --all --out all.csv --json").out)["sites"] == 1
+    assert {"used", "vacancy"} <= set(pd.read_csv("all.csv")["status"])
+    assert "stemcore map" in shell("fit metal.npy --out out", status=2).err
+    assert shell("map metal.npy --columns all.csv --smooth --out out").out.startswith("One site")
+    assert "Spacing and strain" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_sites_are_chosen_by_name(shell):
+    shell(f"fit image.tif --sites B,A --models simple --no-report --out out {SHORT}")
+    analysis, names = stemcore.load_analysis("out/analysis.stemcore"), {}
+    assert analysis.windows.columns.n_b == 49
+    assert "--sites B,A" in analysis.recipe.command(analysis.settings)
+    exec(analysis.recipe.python(analysis.settings), names)
+    assert names["analysis"].summary().equals(analysis.summary())
+    assert "different ones of A, B" in shell("locate image.tif --sites A,C", status=2).err

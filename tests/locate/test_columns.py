@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 from stemcore import Image, InputError, Scene, locate_columns, place_windows, simulate_image
 from stemcore.data.columns import Status
-from stemcore.locate.given import add_column, columns_at, remove_columns, swap_sites
+from stemcore.locate.edits import add_column, remove_columns, swap_sites
+from stemcore.locate.given import columns_at
 from stemcore.locate.refine import fit_columns
 from tests.crystals import STRUCTURES, crystal
 
@@ -163,8 +164,8 @@ def test_dark_columns_are_refused_until_inverted():
 
 def test_the_spacing_separates_sublattices_that_look_alike():
     image = Image(crystal(b_height=1).pixels)
-    with pytest.raises(InputError, match="single sublattice"):
-        locate_columns(image)
+    with pytest.raises(InputError, match=r"single sublattice.*stemcore map"):
+        place_windows(image, locate_columns(image))
     assert np.linalg.norm(locate_columns(image, spacing=25).lattice_vectors_px[0]) == pytest.approx(24, rel=0.01)
     with pytest.raises(InputError, match="spacing near 100"):
         locate_columns(image, spacing=100)
@@ -178,12 +179,11 @@ def test_the_spacing_separates_sublattices_that_look_alike():
         (np.random.default_rng(0).normal(size=(400, 400)), "No crystal lattice"),
         (ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(400, 400)), 4), "No crystal lattice"),
         (np.sin(np.arange(300) / 3) * np.ones((300, 1)), "No crystal lattice"),
-        (crystal(b_height=0).pixels, "single sublattice"),
         (crystal(cells=(4, 4)).pixels, "unit cells"),
         (crystal(cells=(2, 2)).pixels, "unit cells"),
         (np.eye(10), "unit cells"),
     ],
-    ids=["zeros", "NaN", "noise", "glass", "fringes", "one sublattice", "4 cells", "2 cells", "tiny"],
+    ids=["zeros", "NaN", "noise", "glass", "fringes", "4 cells", "2 cells", "tiny"],
 )
 def test_refusals(pixels, message):
     with pytest.raises(InputError, match=message):
@@ -235,7 +235,7 @@ def test_given_positions_are_checked():
         (site, positions[:, ::-1], "exchanged"),
         (site, positions + 100, "outside"),
         (np.append(site, site[0]), np.vstack([positions, positions[0]]), "more than once"),
-        (0 * site, positions, "0 usable B"),
+        (2 * site, positions, "0 usable B"),
     ]:
         with pytest.raises(InputError, match=message):
             columns_at(image, bad_site, bad_positions)

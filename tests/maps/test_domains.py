@@ -16,7 +16,9 @@ from stemcore.simulate.scene import PURE
 from tests.maps.truths import mapped, wall_misses
 
 CELLS = np.indices((18, 18)).reshape(2, -1).T
-OWN = Sublattice(np.arange(len(CELLS)), CELLS, 24.0 * CELLS, 24 * np.eye(2), CELLS, CELLS)
+OWN = Sublattice(
+    np.arange(len(CELLS)), CELLS, 24.0 * CELLS, 24 * np.eye(2), CELLS, CELLS, 0 * CELLS[:, 0], np.eye(2)[None]
+)
 SMOOTH = np.linalg.cholesky(np.exp(-cdist(CELLS, CELLS) / 4))
 ACROSS, DOWN = CELLS.T
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from stemcore import fit, load_analysis, place_windows, read_columns
-from stemcore.locate.given import add_column, remove_columns, swap_sites
+from stemcore.locate.edits import add_column, remove_columns, swap_sites
 from stemcore.present.methods import methods_paragraph
 from tests.conftest import FIXTURES, QUICK
 

@@ -117,7 +117,22 @@ def test_an_image_without_columns_stays_on_show_and_can_be_inverted(small):
     checked(app.file_uploader[0].upload("abf.tif", tiff_bytes(5000 - small[0].pixels)).run())
     assert "invert" in app.error[0].value
     assert charts(app) == 1
-    assert checked(app.toggle[0].set_value(True).run()).metric[0].value == "64"
+    assert press(app, "Invert the image").metric[0].value == "64"
+    assert app.toggle[0].value
+
+
+def test_the_cell_is_corrected_and_one_site_goes_to_the_maps(workspace):
+    app = opened(page.LOCATE, workspace)
+    assert [metric.value for metric in press(app, "Rename").metric] == ["49", "64"]
+    press(app, "Undo")
+    assert len(press(app, "Double the cell").metric) == 4
+    press(app, "Undo")
+    assert [metric.value for metric in press(app, "Remove site").metric] == ["64"]
+    for which in (page.WINDOWS, page.FIT):
+        assert opened(which, workspace).main.page_link[0].value == "Go to Maps"
+    workspace.start_mapping()
+    assert workspace.map_runner.job.finished.wait(PATIENCE)
+    assert opened(page.MAPS, workspace).subheader[0].value.startswith("One site")
 
 
 def test_frames_and_imported_columns(small, small_windows):

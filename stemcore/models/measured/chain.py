@@ -128,7 +128,7 @@ def column_posterior(
     kept = [own[0] for chain in chains for own in chain.height_draws.kept] or [chain.state.heights for chain in chains]
     sites = []
     for site in (A, B):
-        own = measurement.site == site
+        own = np.arange(len(found.heights)) + len(found.offsets) if site == B else np.arange(len(found.offsets))
         means, errors = measurement.columns[own], measurement.errors[:, own]
         covariances = pooled_covariances(errors, np.sqrt(measurement.own_variances[own]), means[:, :2])
         drawn = means - errors[np.arange(len(kept)) % len(errors)]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from stemcore.data.columns import A, B, Columns, affine_lattice
+from stemcore.data.columns import A, B, Columns
 from stemcore.measure.measurement import Measurement
 from stemcore.models.kernels.noise import noise_at
 from stemcore.models.kernels.records import (
@@ -81,10 +81,10 @@ def describe(
 ) -> Descriptive:
     """`noise` is that of the windows, with their pitch. `flags` are the priors, and whether heights have a trend."""
     (a, b), (a_errors, b_errors) = (
-        np.split(measurement.columns, [columns.n_a]),
-        np.split(measurement.errors, [columns.n_a], 1),
+        columns.of_used(measurement.columns),
+        columns.of_used(measurement.errors, 1),
     )
-    (priors, smooth_trends), widths = flags, measurement.widths()
+    (priors, smooth_trends), widths = flags, measurement.widths()[:, :2]
     heights = a[:, 2] - (fit_surface(a[:, :2], a[:, 2])(a[:, :2]) if smooth_trends else 0)
     moves = found.displacement_errors.mean(axis=1)
     moves = np.repeat(moves.mean(axis=1, keepdims=True), 2, axis=1) if priors.shared_intercept else moves
@@ -95,12 +95,14 @@ def describe(
     sds = np.sqrt(np.diag(covariance)) + 1e-300
     values, axes = np.linalg.eigh(covariance / sds / sds[:, None])
 
-    cells = columns.cells[columns.rows[B]]
+    cells, grain = columns.cells[columns.rows[B]], columns.grain[columns.rows[B]]
     terms = np.column_stack([np.ones(len(cells)), cells])
-    scatter = [points - terms @ affine_lattice(cells, points) for points in (b[:, :2], *b_errors[..., :2])]
+    scatter = np.array([b[:, :2], *b_errors[..., :2]])
+    for own in grain == np.unique(grain)[:, None]:
+        scatter[:, own] -= terms[own] @ (np.linalg.pinv(terms[own]) @ scatter[:, own])
     spreads = {
         SIGMA_BETA + A: _spread_quantiles(heights - heights.mean(), a_errors[..., 2] - means[A][:, None]),
-        SIGMA_B: _spread_quantiles(scatter[0], np.array(scatter[1:])),
+        SIGMA_B: _spread_quantiles(scatter[0], scatter[1:]),
     }
     centres = np.array([measurement.level[0], *widths[0], heights.mean(), 0, 0, 0, 0])
     return Descriptive(centres, sds[:, None] * axes * np.sqrt(np.maximum(values, 0)), spreads, *noise)

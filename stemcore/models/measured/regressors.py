@@ -29,10 +29,10 @@ class Regressors:
 
 def measured_regressors(measurement: Measurement, columns: Columns, floor: float = 0.0) -> Regressors:
     """`floor` is added to each height where it serves as a weight."""
-    count, around = columns.n_a, columns.neighbours
-    a, b = np.split(measurement.columns, [count])
-    a_errors, b_errors = np.split(measurement.errors.astype(float), [count], axis=1)
-    a_variances, b_variances = np.split(measurement.own_variances, [count])
+    around = columns.neighbours
+    a, b = columns.of_used(measurement.columns)
+    a_errors, b_errors = columns.of_used(measurement.errors.astype(float), axis=1)
+    a_variances, b_variances = columns.of_used(measurement.own_variances)
     heights, centres = b[:, 2], b[around, :2].mean(axis=1)
     sums = np.maximum((heights + floor)[around].mean(axis=1), _FAINTEST_NEIGHBOURS * abs(np.mean(heights + floor)))
     weights = (b[around, :2] - centres[:, None]) / (around.shape[1] * sums[:, None, None])

@@ -29,7 +29,9 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
         field = maps.field(part, site)
         distances, means = profile_of(field, slices)
         if len(means) < 2:
-            raise InputError("That profile has fewer than two points; draw a longer line, within the crystal.")
+            raise InputError(
+                "That profile has fewer than two points; choose a quantity that these columns have, or a longer line."
+            )
         x, (value, _, low, high, counts) = far.scale * distances, np.transpose(means) * [*[[unit.scale]] * 4, [1]]
         band = np.column_stack([np.append(x, x[::-1]), np.append(low, high[::-1])])
         pane.patches.append(Patches(band[None], np.array([ImageColor.getrgb(colour)]), 0.25))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES, A
+from stemcore.locate.boundaries import boundaries_of
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import LINE_HALF_WIDTH
 from stemcore.maps.crystal import CrystalMaps
@@ -14,6 +15,7 @@ from stemcore.present.maps import colours, keys
 from stemcore.present.maps.sheet import Hover, Label, Lines, Pane, Patches, Sheet
 from stemcore.present.maps.words import heading_of, long_unit, unit_of
 from stemcore.present.plots.picture import make_backdrop, region_around, round_length
+from stemcore.present.plots.style import ALERT
 from stemcore.present.tables import Unit, rounded
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
@@ -42,7 +44,7 @@ def is_a_strip(maps: CrystalMaps) -> bool:
 
 def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
     own, quantity = maps.survey.sites[view.site], quantity_named(view.quantity)
-    if not np.isfinite(maps.estimates(view.quantity, view.site).values).any():
+    if not maps.has(view.quantity, view.site):
         raise InputError(
             f"No {SITE_NAMES[view.site]} column of this crystal has a {view.quantity}; map another quantity."
         )
@@ -65,6 +67,8 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
     _add_scale_bar(pane, long_unit(maps), y1 + foot / 2)
     if quantity.group == "displacement":
         _add_domains(maps, pane)
+    if boundaries := remembered(maps.survey.columns, "boundaries", lambda: boundaries_of(maps.survey.columns)):
+        pane.lines += _outlined(np.vstack([boundary.segments for boundary in boundaries]), ALERT)
     _add_marks(maps, pane, (x0, y0, x1, y1), cell)
     title = title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth
     return Sheet(title + "; uncertainty" * view.uncertainty, pane, key)
@@ -161,6 +165,8 @@ def _outlined(paths: Floats, halo: str = "#FFFFFF", dashed: bool = False) -> lis
 
 def _add_domains(maps: CrystalMaps, pane: Pane) -> None:
     found, points = maps.segmentation(), maps.survey.sites[A].points
+    if found is None:
+        return
     if found.walls:
         pane.lines += _outlined(np.vstack([wall.segments for wall in found.walls]))
     for label in range(len(found.domains)) if len(found.domains) > 1 else ():

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from stemcore.data.columns import A, B
+from stemcore.data.columns import A
 from stemcore.diagnostics.map_doubts import map_doubts
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
@@ -44,11 +44,13 @@ def maps_section(maps: CrystalMaps) -> list[str]:
     headline, *rest = words.finding_sentences(maps)
     parts = [tag("p", headline, "finding"), tag("p", " ".join(rest))]
     parts += [tag("p", warning, "warning") for warning in map_doubts(maps)]
-    parts += [figure_html(on_screen(map_sheet(maps, MapView()), hover=hover)), tag("p", words.CONVENTIONS)]
-    parts += [table_html(domains_table(maps)), grid([*mapped(MapView(uncertainty=True)), directions_sheet(maps, A)])]
-    parts += [tag("p", caution) for caution in [words.MISTILT] if caution not in rest]
+    parts.append(tag("p", words.CONVENTIONS))
+    if maps.domain_count:
+        parts += [figure_html(on_screen(map_sheet(maps, MapView()), hover=hover)), table_html(domains_table(maps))]
+        parts.append(grid([*mapped(MapView(uncertainty=True)), directions_sheet(maps, A)]))
+        parts += [tag("p", caution) for caution in [words.MISTILT] if caution not in rest]
     parts += [tag("h3", "Spacing and strain"), tag("p", words.CALIBRATION), grid(mapped(*map(MapView, _LATTICE)))]
-    brightness = mapped(MapView("height"), MapView("height", B), MapView("order"))
+    brightness = mapped(*(MapView("height", site) for site in range(len(maps.survey.sites))), MapView("order"))
     parts += [tag("h3", "Brightness"), grid(brightness), tag("h3", "Means and profiles")]
     parts.append(table_html(regions_table(maps, (*COMPONENTS, *_LATTICE, "height", "neighbour_height", "order"), A)))
     shown: list[tuple[str, Course]] = [(name, k) for k in (1, 2) for name in ("displacement", f"spacing_{k}")]

@@ -5,6 +5,7 @@ import pandas as pd
 from stemcore.data.columns import SITE_NAMES
 from stemcore.maps.averages import Mean, difference_of, mean_of, profile_of
 from stemcore.maps.crystal import Course, CrystalMaps
+from stemcore.maps.domains import Domain
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
 from stemcore.present.maps.words import long_unit, two_digits, unit_of, with_interval
 from stemcore.present.tables import Unit
@@ -17,9 +18,14 @@ def averaged(name: str) -> tuple[str, ...]:
     return COMPONENTS if name == "displacement" else (name,)
 
 
+def _domains(maps: CrystalMaps) -> tuple[Domain, ...]:
+    found = maps.segmentation()
+    return found.domains if found else ()
+
+
 def domain_records(maps: CrystalMaps) -> list[dict[str, float | None]]:
     records = []
-    for number, domain in enumerate(maps.segmentation().domains, 1):
+    for number, domain in enumerate(_domains(maps), 1):
         wave = domain.alternation
         means = dict(
             zip(
@@ -37,7 +43,7 @@ def domain_records(maps: CrystalMaps) -> list[dict[str, float | None]]:
 
 def domains_table(maps: CrystalMaps) -> pd.DataFrame:
     unit, rows = unit_of(maps, "displacement"), []
-    for number, domain in enumerate(maps.segmentation().domains, 1):
+    for number, domain in enumerate(_domains(maps), 1):
         row = {"Domain": str(number), "Area": f"{domain.share:.0%}"}
         row |= {"Mean in x": with_interval(domain.x, unit), "Mean in y": with_interval(domain.y, unit)}
         if domain.is_displaced:
@@ -53,7 +59,7 @@ def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int) -> pd.Da
     """The mean over the frame, the reference and each marked region, and the regions' difference."""
     own, settings, rows = maps.survey.sites[site], maps.settings, []
     marked = {"Reference": settings.reference} | {f"Region {k}": region for k, region in enumerate(settings.regions, 1)}
-    for name in names:
+    for name in filter(lambda name: maps.has(name, site), names):
         field, unit = maps.field(name, site), unit_of(maps, name)
         parts = {"Whole frame": field.defined} | {
             title: own.inside(at) & field.defined for title, at in marked.items() if at

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stemcore.data.columns import SITE_NAMES, A, B
-from stemcore.maps.averages import Mean, planes, profile_of
+from stemcore.data.columns import SITE_NAMES, A
+from stemcore.maps.averages import Mean, mean_of, planes, profile_of
 from stemcore.maps.bands import Band, find_band
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.domains import Domain, Domains
@@ -147,7 +147,8 @@ def _band(band: Band, subject: str, words: tuple[str, str]) -> str:
 
 def _spacing_sentences(maps: CrystalMaps) -> tuple[list[str], bool]:
     """And whether a band was found. They are of B, since a wall between polar domains moves two planes of A apart."""
-    own, fields = maps.survey.sites[B], [maps.field(f"spacing_{vector}", B) for vector in (1, 2)]
+    site = maps.survey.columns.anchor
+    own, fields = maps.survey.sites[site], [maps.field(f"spacing_{vector}", site) for vector in (1, 2)]
     bands = [band for across in (0, 1) if (band := find_band(own, fields[across], across, _SMALLEST_STRAIN))]
     if bands:
         return [_band(band, "the spacing across the planes is", ("smaller", "larger")) for band in bands], True
@@ -174,16 +175,34 @@ def _height_sentences(maps: CrystalMaps) -> list[str]:
 def finding_sentences(maps: CrystalMaps) -> list[str]:
     """The first is the headline."""
     found, (spacings, is_strained), heights = maps.segmentation(), _spacing_sentences(maps), _height_sentences(maps)
-    precision = Z_95 * float(np.median([maps.field(name, A).sds for name in COMPONENTS]))
-    is_shifted = maps.settings.less == "nothing" and any(map(_has_a_mean, found.domains))
+    if found is None:
+        first, is_shifted = _one_site(maps), False
+    else:
+        precision = Z_95 * float(np.nanmedian([maps.field(name, A).sds for name in COMPONENTS]))
+        first = _several(found, maps) if len(found.domains) > 1 else _single(found, maps, is_strained or bool(heights))
+        first.append(f"One column's displacement is known to ± {two_digits(precision, unit_of(maps, 'displacement'))}.")
+        is_shifted = maps.settings.less == "nothing" and any(map(_has_a_mean, found.domains))
+    count = maps.survey.columns.grain_count
     return [
-        *(_several(found, maps) if len(found.domains) > 1 else _single(found, maps, is_strained or bool(heights))),
-        f"One column's displacement is known to ± {two_digits(precision, unit_of(maps, 'displacement'))}.",
+        *first,
+        *[f"The crystal has {count} grains, and planes are those of the largest."] * (count > 1),
         *spacings,
         *heights,
         "Each ± is a 95% interval.",
         *[MISTILT] * is_shifted,
-        *[CALIBRATION] * is_strained,
+        *[CALIBRATION] * (is_strained or found is None),
+    ]
+
+
+def _one_site(maps: CrystalMaps) -> list[str]:
+    fields, unit = [maps.field(f"spacing_{vector}", A) for vector in (1, 2)], unit_of(maps, "spacing_1")
+    first, second = (with_interval(mean_of(field, field.defined), unit) for field in fields)
+    precision = Z_95 * float(np.nanmedian([field.sds for field in fields]))
+    scatter = Z_95 * float(np.sqrt(np.mean([np.nanvar(field.values) for field in fields])))
+    return [
+        f"One site, with spacings of {first} and {second}.",
+        f"One spacing is known to ± {two_digits(precision, unit)}, and they scatter by ± {two_digits(scatter, unit)}.",
+        "With one site there are no displacements.",
     ]
 
 
@@ -217,13 +236,16 @@ def map_methods(maps: CrystalMaps) -> str:
     return " ".join(
         [
             *how_columns_were_made(columns),
-            f"The positions and heights of {columns.n_a:,} A and {columns.n_b:,} B columns were measured with stemcore "
+            f"The positions and heights of {len(maps.survey.measurement.site):,} columns were measured with stemcore "
             f"{maps.version}, by one weighted least-squares fit of the whole frame that also learned the columns' "
             "shapes, the shifts of the scan's rows, the background and the noise.",
-            f"A displacement is a column's position less the centre of its {len(columns.neighbour_steps)} nearest "
-            f"columns of the other site{_LESS[settings.less] and ', measured' + _LESS[settings.less]}.",
-            "Strain was fitted to each column's nearest columns of its own site, against the B lattice of "
-            f"{where}, and is along the {settings.axes}'s axes.",
+            *[
+                f"A displacement is a column's position less the centre of its {len(columns.neighbour_steps)} nearest "
+                f"columns of the other main site{_LESS[settings.less] and ', measured' + _LESS[settings.less]}."
+            ]
+            * bool(columns.n_b),
+            "Strain was fitted to each column's nearest columns of its own site, against the "
+            f"{SITE_NAMES[columns.anchor]} lattice of {where}, and is along the {settings.axes}'s axes.",
             f"Intervals come from {len(maps.survey.measurement.errors)} draws of the fit's joint errors.",
             *["Maps were smoothed by an edge-preserving estimator whose strength was learned from the data."]
             * settings.smooth,

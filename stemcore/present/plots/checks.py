@@ -78,7 +78,7 @@ def mean_residual_figure(checks: PredictiveChecks) -> go.Figure:
 
 def outliers_figure(backdrop: Backdrop, checks: PredictiveChecks) -> go.Figure:
     panels = picture_panels(backdrop, 480)
-    for name, site, symbol in zip(SITE_NAMES, checks.sites, ("circle-open", "diamond-open"), strict=True):
+    for name, site, symbol in zip(SITE_NAMES[:2], checks.sites, ("circle-open", "diamond-open"), strict=True):
         label = f"{name} columns over {OUTLIER_SCORE} sd out ({site.outliers.sum()})"
         add_points(
             panels,

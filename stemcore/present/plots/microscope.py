@@ -16,14 +16,17 @@ from stemcore.present.tables import Unit, length_unit
 
 _AXIS_LINES = ({"color": "#2B86C5"}, {"color": "#D55E00"})  # x and y
 
+_MOST_SHAPES = 4  # side by side; the sentence has them all
+
 
 def shapes_figure(microscope: Microscope, unit: Unit) -> go.Figure:
-    count = len(microscope.shapes)
+    shapes = microscope.shapes[:_MOST_SHAPES]
+    count = len(shapes)
     panels = Panels(1, count + 1, 320)
     panels.axes(
         count, unit.label("Distance from the centre"), "Share of the height", "Mean profile", y={"range": [-0.1, 1.03]}
     )
-    for site, shape in enumerate(microscope.shapes):
+    for site, shape in enumerate(shapes):
         steps, name = unit.scale * shape.steps, SITE_NAMES[site]
         panels.picture_axes(site, (unit.label("x"), unit.label("y")), f"{name} columns")
         levels = {"start": 0.05, "end": 0.95, "size": 0.15, "coloring": "heatmap"}

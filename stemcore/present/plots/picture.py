@@ -9,11 +9,12 @@ import numpy as np
 import plotly.graph_objects as go
 from PIL import Image as Picture
 
-from stemcore.data.columns import REASONS, SITE_NAMES, A, B, Columns
+from stemcore.data.columns import REASONS, SITE_NAMES, A, B, Columns, Status
 from stemcore.data.image import Image, Region
 from stemcore.data.truth import Truth
 from stemcore.data.windows import window_centres
-from stemcore.present.plots.style import ALERT, SITE_COLOURS, Panels
+from stemcore.locate.boundaries import boundaries_of
+from stemcore.present.plots.style import ALERT, SITE_COLOURS, SITE_SYMBOLS, Panels
 from stemcore.runtime.arrays import Floats, Ints
 
 _MOST_SHOWN = 1400  # pixels a side; a larger view is binned for display
@@ -129,6 +130,32 @@ def add_true_positions(panels: Panels, truth: Truth | None, region: Region, size
         add_points(panels, truth.columns[region.holds(truth.columns[:, :2])], "Truth", marker, panel)
 
 
+def site_marker(site: int, size: float) -> dict[str, Any]:
+    outline = {"color": "black", "width": 0.7 if size > 4 else 0}
+    return {"color": SITE_COLOURS[site], "size": size, "symbol": SITE_SYMBOLS[site], "line": outline}
+
+
+def _add_left_out(panels: Panels, columns: Columns, size: float) -> None:
+    is_vacant, for_maps = columns.status == Status.VACANCY, columns.measured & (columns.status != Status.USED)
+    groups = {
+        "Mapped, but not in alpha1": (for_maps, {"color": SITE_COLOURS[A], "size": size, "symbol": "circle-open"}),
+        "Vacancy": (is_vacant, {"color": ALERT, "size": size + 3, "symbol": "square-open", "line": {"width": 2}}),
+        "Left out": (~columns.measured & ~is_vacant, {"color": ALERT, "size": size + 1, "symbol": "x"}),
+    }
+    for name, (chosen, marker) in groups.items():
+        if len(rows := np.flatnonzero(chosen)[:_MOST_MARKERS]):
+            texts = [REASONS[status] for status in columns.status[rows]]
+            texts = [f"site {SITE_NAMES[site]}" for site in columns.site[rows]] if name == "Vacancy" else texts
+            add_points(
+                panels,
+                columns.positions[rows],
+                name,
+                marker,
+                text=texts,
+                hovertemplate=f"{name}: %{{text}}<extra></extra>",
+            )
+
+
 def columns_figure(
     backdrop: Backdrop, columns: Columns | None, truth: Truth | None = None, drag: str = "zoom"
 ) -> go.Figure:
@@ -141,28 +168,15 @@ def columns_figure(
         span = max(backdrop.region.x1 - backdrop.region.x0, backdrop.region.y1 - backdrop.region.y0)
         size = float(np.clip(150 * np.linalg.norm(columns.lattice_vectors_px[0]) / span, 2, 9))
         add_true_positions(panels, truth, backdrop.region, size + 5)
-        for site in (A, B):
-            points = columns.positions[columns.rows[site]]
+        for site in range(columns.site_count):
+            points = columns.positions[(columns.status == Status.USED) & (columns.site == site)]
             shown = points[:: -(-len(points) // _MOST_MARKERS)]
             name = f"{SITE_NAMES[site]} columns" + (" (a sample)" if len(shown) < len(points) else "")
-            outline = {"color": "black", "width": 0.7 if size > 4 else 0}
-            add_points(
-                panels,
-                shown,
-                name,
-                {"color": SITE_COLOURS[site], "size": size, "symbol": ("circle", "diamond")[site], "line": outline},
-            )
-        if not columns.used.all():
-            reasons = [REASONS[status] for status in columns.status[~columns.used][:_MOST_MARKERS]]
-            marker = {"color": ALERT, "size": size + 1, "symbol": "x"}
-            add_points(
-                panels,
-                columns.positions[~columns.used][:_MOST_MARKERS],
-                "Left out",
-                marker,
-                text=reasons,
-                hovertemplate="Left out: %{text}<extra></extra>",
-            )
+            add_points(panels, shown, name, site_marker(site, size))
+        _add_left_out(panels, columns, size)
+        if boundaries := boundaries_of(columns):
+            segments = polylines(np.vstack([boundary.segments for boundary in boundaries]))
+            panels.add(0, **segments, name="Boundary", line={"color": ALERT, "width": 3}, hoverinfo="skip")
     return panels.figure()
 
 

@@ -9,7 +9,8 @@ import plotly.graph_objects as go
 MODEL_COLOURS = {"hierarchical": "#D55E00", "spatial": "#2B86C5", "simple": "#009E73"}
 MODEL_DASHES = {"hierarchical": "solid", "spatial": "dash", "simple": "dot"}
 MODEL_SYMBOLS = {"hierarchical": "circle", "spatial": "square", "simple": "diamond"}
-SITE_COLOURS = ("#E69F00", "#56B4E9")
+SITE_COLOURS = ("#E69F00", "#56B4E9", "#009E73", "#F0E442", "#D55E00", "#0072B2") * 2
+SITE_SYMBOLS = ("circle", "diamond", "square", "triangle-up", "triangle-down", "pentagon", "star") * 2
 ALERT = "#CC79A7"  # left out, clashing, outlying or missed
 NEUTRAL = "#8A8A8A"
 TRUTH_LINE = {"color": NEUTRAL, "width": 2, "dash": "dashdot"}

@@ -62,7 +62,7 @@ class Snapshot:
         return Region.within(self.image, self.recipe.roi)
 
     def located(self) -> "Snapshot":
-        recipe = replace(self.recipe, columns_file=None, half_widths=None, drop_clashing=False)
+        recipe = replace(self.recipe, columns_file=None, sites=None, half_widths=None, drop_clashing=False)
         try:
             return Snapshot(
                 self.source, recipe, self.image, locate_columns(self.image, roi=recipe.roi, spacing=recipe.spacing)
@@ -84,7 +84,9 @@ class Snapshot:
         return snapshot.located() if changes.keys() & {"signal", "frame", "invert", "roi", "spacing"} else snapshot
 
     def with_columns(self, columns: Columns, file: str = EDITED_COLUMNS) -> "Snapshot":
-        return Snapshot(self.source, replace(self.recipe, columns_file=file, spacing=None), self.image, columns)
+        return Snapshot(
+            self.source, replace(self.recipe, columns_file=file, spacing=None, sites=None), self.image, columns
+        )
 
     def with_imported(self, content: bytes, name: str, limits: Limits) -> "Snapshot":
         return self.with_columns(
@@ -141,7 +143,14 @@ class Snapshot:
             return None
         digest, columns = hashlib.sha256(self.source.digest), self.windows.columns
         digest.update(repr((self.recipe.invert, self.windows.half_widths)).encode())
-        for part in (columns.site, columns.fits, columns.used, columns.cells[columns.used], *self.windows.fits):
+        for part in (
+            columns.site,
+            columns.fits,
+            columns.used,
+            columns.measured,
+            columns.cells[columns.used],
+            *self.windows.fits,
+        ):
             digest.update(part.tobytes())
         return digest.hexdigest()
 

@@ -1,0 +1,245 @@
+"""Fit a column wherever a grain expects one; then settle which are there, and whose they are."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from stemcore.data.columns import AMPLITUDE, BACKGROUND, WIDTH_LONG, WIDTH_SHORT, Status, widths_of
+from stemcore.data.image import Region
+from stemcore.data.render import render_columns
+from stemcore.locate.geometry import cell_size
+from stemcore.locate.grains import Grain
+from stemcore.locate.refine import (
+    FIT_REACH,
+    SHORTEST_REACH,
+    fit_columns,
+    heights_at,
+    typical_width,
+    unfitted,
+    weighted_centres,
+)
+from stemcore.locate.sites import Sites
+from stemcore.runtime.arrays import Flags, Floats, Ints
+
+_FAINTER_REACH = 0.34  # the fainter sites keep further from their neighbours
+_REACH_IN_WIDTHS = (
+    1.4,
+    2.0,
+)  # a Gaussian has 14% of its height at the second; further out are only noise and neighbours
+_APART = 3.4  # widths: nearer columns pull on each other's fits, so each is fitted with the others taken away
+_STRAY_FIT = 0.6  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
+_FAINTEST_COLUMN = 0.15  # of its site's usual height: a fit to noise on a vacant site stays below this
+_FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must not pass for a column
+_CLEAR = 3.5  # sds
+_NOISY = 3.0  # sds of a height: below this, a column's own fit is further out than its lattice site
+_FADING = 6.0  # sds of a height: below this, a column at the rim is lost in the noise before it is too faint to count
+_TOGETHER = 7  # columns
+_EDGE_MARGIN = 1.1  # widths: nearer the frame, a column's steepest part is cut off on one side and its fit leans
+_SURROUNDED = np.radians(155)  # the widest angle without a column, seen from a place within a crystal
+
+
+class Found(NamedTuple):
+    """Every place that was tried."""
+
+    site: Ints
+    grain: Ints
+    expected: Floats
+    support: Floats  # how well the grain's pattern matches there
+    fits: Floats
+    heights: Floats  # of a column of the usual width, at the fit
+    lattice_heights: Floats  # the same, at the expected place
+
+
+class Fitted(NamedTuple):
+    site: Ints
+    fits: Floats
+    status: Ints
+    grain: Ints
+    clearness: Floats  # for each site, its usual height over the scatter of the heights
+
+
+def fit_sites(pixels: Floats, grains: list[Grain], sites: Sites, spots: Floats) -> Fitted:
+    """`spots` are rough places of columns, to start from where one is near."""
+    frame, distances = Region(0, 0, pixels.shape[1], pixels.shape[0]), sites.distances(grains[0].vectors)
+    spots = np.vstack([spots, [-1e6, -1e6]])  # a tree needs a point
+    parts = [_fit_grain(pixels, grain, number, sites, KDTree(spots)) for number, grain in enumerate(grains)]
+    found = Found(*map(np.concatenate, zip(*parts, strict=True)))
+    usual, scatter = np.transpose([_usual_height(found, site) for site in range(len(distances))])
+    nearest, size = distances[found.site], cell_size(grains[0].vectors)
+
+    is_seen = _seen(found, usual, scatter, nearest) | _seen_together(found, usual, scatter)
+    is_seen &= ~_claimed_by_another(found, is_seen, (usual, scatter), nearest)
+    is_within = np.zeros(len(is_seen), bool)
+    for number in range(len(grains)):
+        own = found.grain == number
+        is_seen[own] &= _has_company(found.fits[own, :2], is_seen[own], size)
+        is_within[own & ~is_seen] = _surrounded(found.expected[own & ~is_seen], found.fits[own & is_seen, :2], size)
+    if is_seen.any():
+        is_within &= KDTree(found.fits[is_seen, :2]).query(found.expected)[0] > 0.6 * nearest
+
+    fits, status = found.fits.copy(), np.full(len(is_seen), Status.USED)
+    best = np.fmax(found.heights, found.lattice_heights)
+    is_absent = (
+        best < _FAINTEST_COLUMN * usual[found.site] + 2 * scatter[found.site] * (best < 0.3 * usual[found.site])
+    ) & (found.lattice_heights < (usual - _CLEAR * scatter)[found.site])
+    needs_lattice = np.isnan(found.heights) | (usual < _NOISY * scatter)[found.site] & (
+        found.heights < _NOISY * scatter[found.site]
+    )
+    needs_lattice |= ~is_seen & (found.heights < _NOISY * scatter[found.site])
+    fits[needs_lattice] = _on_the_lattice(found, needs_lattice, usual, sites.widths)
+    is_vacant = is_within & is_absent
+    fits[is_vacant], status[is_vacant] = unfitted(found.expected[is_vacant]), Status.VACANCY
+
+    reaches = _reaches(sites, distances)
+    widths = np.array([np.nanmedian(widths_of(fits[found.site == site])) for site in range(len(usual))])
+    status[~frame.holds(fits[:, :2], np.minimum(_widest(distances), _EDGE_MARGIN * widths)[found.site])] = Status.EDGE
+    if (missing := np.isnan(pixels)).any():
+        x, y = np.clip(np.rint(fits[:, :2]), 0, (frame.x1 - 1, frame.y1 - 1)).astype(int).T
+        is_masked = ndimage.maximum_filter(missing, 2 * int(reaches[0]) + 1)[y, x]
+        status[is_masked], is_within = Status.MASKED, is_within | is_masked
+    kept = is_seen | is_within
+    return Fitted(found.site[kept], fits[kept], status[kept], found.grain[kept], usual / scatter)
+
+
+def _widest(distances: Floats) -> Floats:
+    return np.maximum(SHORTEST_REACH, np.where(np.arange(len(distances)), _FAINTER_REACH, FIT_REACH) * distances)
+
+
+def _reaches(sites: Sites, distances: Floats) -> Floats:
+    return np.maximum(SHORTEST_REACH, np.clip(_widest(distances), *np.outer(_REACH_IN_WIDTHS, sites.widths)))
+
+
+def _fit_grain(pixels: Floats, grain: Grain, number: int, sites: Sites, spots: KDTree) -> Found:
+    frame, distances = Region(0, 0, pixels.shape[1], pixels.shape[0]), sites.distances(grain.vectors)
+    is_crowded = bool(np.any(distances < _APART * sites.widths)) and len(distances) > 1
+    places = [[part[frame.holds(pair[0])] for part in pair] for pair in map(grain.expected, sites.fractions)]
+    drawn: list[Floats] = [np.empty((0, 3))] * len(places)
+    if is_crowded:
+        scale = np.nanmedian(heights_at(pixels, places[0][0], sites.widths[0], 2 * sites.widths[0])) / sites.heights[0]
+        drawn = [
+            np.column_stack([at, scale * height * np.minimum(support / np.median(support), 1)])
+            for (at, support), height in zip(places, sites.heights, strict=True)
+        ]
+    widths, parts = sites.widths.copy(), {}
+    for site in list(range(len(places))) * (3 if is_crowded else 1):
+        (expected, support), widest = places[site], _widest(distances)[site]
+        others = [other for other in range(len(places)) if other != site]
+        left = (
+            pixels
+            - render_columns(
+                (frame.y1, frame.x1),
+                np.vstack([np.empty((0, 3)), *(drawn[other] for other in others)]),
+                np.repeat(widths[others], [len(drawn[other]) for other in others]),
+            )
+            if any(len(drawn[other]) for other in others)
+            else pixels
+        )
+        if is_crowded:
+            reach = _reaches(sites, distances)[site]
+            fits = fit_columns(left, expected, reach, widths[site], disc=True, free_shape=False)
+        else:
+            misses, rows = spots.query(expected, distance_upper_bound=0.28 * distances[site])
+            starts = np.where(np.isfinite(misses)[:, None], np.vstack([spots.data, [0, 0]])[rows], expected)
+            widths[site] = typical_width(left, starts[support >= np.median(support)], widest, disc=True)
+            reach = max(SHORTEST_REACH, min(widest, _REACH_IN_WIDTHS[1] * widths[site]))
+            fits = fit_columns(
+                left, weighted_centres(left, starts, 0.7 * reach, disc=True), reach, widths[site], disc=True
+            )
+            lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
+            fits[lost] = fit_columns(left, expected[lost], reach, widths[site], disc=True, free_shape=False)
+        width = min(widths[site], 1.5 * sites.widths[site])
+        heights = np.where(np.isnan(fits[:, AMPLITUDE]), np.nan, heights_at(left, fits[:, :2], width, reach))
+        labels = np.full(len(fits), site), np.full(len(fits), number)
+        parts[site] = Found(*labels, expected, support, fits, heights, heights_at(left, expected, width, reach))
+        drawn[site] = _to_draw(fits, expected, parts[site].lattice_heights) if is_crowded else _steady(fits)
+        widths[site] = widths[site] if is_crowded or not len(drawn[site]) else np.nanmedian(widths_of(fits))
+    return Found(*map(np.concatenate, zip(*parts.values(), strict=True)))
+
+
+def _to_draw(fits: Floats, expected: Floats, heights: Floats) -> Floats:
+    return np.nan_to_num(
+        np.where(np.isnan(fits[:, [AMPLITUDE]]), np.column_stack([expected, np.maximum(heights, 0)]), fits[:, :3])
+    )
+
+
+def _steady(fits: Floats) -> Floats:
+    """Rows of (x, y, height). A single fit trades height against width and background, so its own tails are unsure."""
+    fits = fits[np.isfinite(fits[:, AMPLITUDE])]
+    if len(fits) < 9:
+        return np.empty((0, 3))
+    levels = fits[KDTree(fits[:, :2]).query(fits[:, :2], k=9)[1], BACKGROUND].mean(axis=1)
+    return np.column_stack([fits[:, :2], fits[:, AMPLITUDE] + fits[:, BACKGROUND] - levels])
+
+
+def _usual_height(found: Found, site: int) -> tuple[float, float]:
+    """Where the grains match well; and the scatter between neighbours, which is noise and real disorder."""
+    own = (found.site == site) & np.isfinite(found.lattice_heights)
+    own &= found.support >= 0.75 * np.quantile(found.support, 0.8)
+    if own.sum() < 2:
+        return 1.0, 1.0
+    points, heights = found.expected[own], found.lattice_heights[own]
+    usual = max(float(np.median(heights)), 1e-30)
+    steps = heights - heights[KDTree(points).query(points, k=2)[1][:, 1]]
+    return usual, max(1.05 * float(np.median(np.abs(steps))), 0.01 * usual)
+
+
+def _seen(found: Found, usual: Floats, scatter: Floats, nearest: Floats) -> Flags:
+    """Whether a column is plain to see by itself. A particle fades at its rim, so a clear one may also be faint."""
+    least = np.maximum(_FAINTEST_AT_THE_RIM * usual, np.minimum(2.5 * scatter, 0.7 * usual))[found.site]
+    supported = found.support > 0.5 * np.quantile(found.support, 0.8)
+    least = np.where(supported, np.minimum(least, np.maximum(_FAINTEST_COLUMN * usual, 2 * scatter)[found.site]), least)
+    misses = np.linalg.norm(found.fits[:, :2] - found.expected, axis=1)
+    return np.asarray((found.heights > least) & (supported | (misses < 0.2 * nearest)))
+
+
+def _seen_together(found: Found, usual: Floats, scatter: Floats) -> Flags:
+    """Faint columns, as at a particle's rim, whose neighbours on the lattice show that they are not noise."""
+    is_seen = np.zeros(len(found.site), bool)
+    for site, grain in np.unique(np.column_stack([found.site, found.grain]), axis=0):
+        own = np.flatnonzero((found.site == site) & (found.grain == grain))
+        if usual[site] < _FADING * scatter[site] and len(own) > _TOGETHER:
+            heights = found.lattice_heights[own]
+            around = heights[KDTree(found.expected[own]).query(found.expected[own], k=_TOGETHER)[1]]
+            is_lit = np.median(around, axis=1) > scatter[site] * 1.5 / np.sqrt(_TOGETHER)
+            is_seen[own] = (
+                is_lit & (heights > 0.5 * scatter[site]) & (found.support[own] > 0.2 * np.median(found.support))
+            )
+    return is_seen
+
+
+def _claimed_by_another(found: Found, is_seen: Flags, heights: tuple[Floats, Floats], nearest: Floats) -> Flags:
+    """Where two grains' sites land on one column, it goes to the site whose height and place it has."""
+    usual, scatter = (part[found.site] for part in heights)
+    costs = (np.fmax(found.heights, found.lattice_heights) - usual) ** 2 / (scatter**2 + (0.1 * usual) ** 2)
+    costs += np.sum((found.fits[:, :2] - found.expected) ** 2, axis=1) / (0.07 * nearest) ** 2
+    costs -= 5 * found.support / np.quantile(found.support, 0.8)
+    rows, beaten = np.flatnonzero(is_seen), np.zeros(len(is_seen), bool)
+    pairs = rows[KDTree(found.fits[rows, :2]).query_pairs(0.5 * nearest.min(), output_type="ndarray")]
+    beaten[pairs[np.arange(len(pairs)), costs[pairs].argmax(axis=1)]] = True
+    return beaten
+
+
+def _has_company(points: Floats, is_seen: Flags, size: float) -> Flags:
+    """A spot or two beyond the crystal's end are noise."""
+    return np.asarray(KDTree(points[is_seen]).query_ball_point(points, 1.5 * size, return_length=True) > 2)
+
+
+def _surrounded(points: Floats, columns: Floats, size: float) -> Flags:
+    if len(columns) == 0 or len(points) == 0:
+        return np.zeros(len(points), bool)
+    distances, rows = KDTree(columns).query(points, k=list(range(1, 25)), distance_upper_bound=2.3 * size)
+    steps = np.vstack([columns, [0, 0]])[np.where(np.isfinite(distances), rows, rows[:, :1])] - points[:, None]
+    angles = np.sort(np.arctan2(steps[..., 1], steps[..., 0]), axis=1)
+    return np.asarray(np.diff(angles, axis=1, append=angles[:, :1] + 2 * np.pi).max(axis=1) < _SURROUNDED)
+
+
+def _on_the_lattice(found: Found, which: Flags, usual: Floats, widths: Floats) -> Floats:
+    """Fits for columns that are too noisy for their own: where the lattice puts them, with the usual shape."""
+    fits, site = np.zeros((which.sum(), found.fits.shape[1])), found.site[which]
+    levels = [np.nanmedian(found.fits[found.site == kind, BACKGROUND]) for kind in range(len(usual))]
+    fits[:, :2], fits[:, BACKGROUND] = found.expected[which], np.take(levels, site)
+    fits[:, AMPLITUDE] = np.fmax(found.lattice_heights[which], _FAINTEST_COLUMN * usual[site])
+    fits[:, WIDTH_LONG] = fits[:, WIDTH_SHORT] = widths[site]
+    return fits
