@@ -159,9 +159,14 @@ class Columns:
     @cached_property
     def lattices(self) -> Floats:
         """(grains, 3, 2): each one's origin and vectors, by least squares through its `anchor` columns."""
-        rows = self.rows[self.anchor]
-        parts = [rows[self.grain[rows] == grain] for grain in range(self.grain_count)]
-        return frozen(np.array([affine_lattice(self.cells[part], self.positions[part]) for part in parts]))
+        found, is_anchor = [], (self.site == self.anchor) & np.isfinite(self.fits[:, AMPLITUDE])
+        for grain in range(self.grain_count):
+            rows = self.rows[self.anchor][self.grain[self.rows[self.anchor]] == grain]
+            # A small grain at the frame's edge can lose nearly all of its columns to the windows.
+            if len(rows) < 3 or np.linalg.matrix_rank(self.cells[rows] - self.cells[rows[0]]) < 2:
+                rows = np.flatnonzero(is_anchor & (self.grain == grain))
+            found.append(affine_lattice(self.cells[rows], self.positions[rows]))
+        return frozen(np.array(found))
 
     @property
     def lattice_vectors_px(self) -> Floats:

@@ -15,7 +15,7 @@ table { border-collapse: collapse; font-size: 14px; margin-bottom: 1.5em }
 th, td { padding: 3px 12px 3px 0; text-align: left; border-bottom: 1px solid #eee }
 pre { background: #f5f5f5; padding: 1em; white-space: pre-wrap }
 .finding { font-size: 20px; border-left: 4px solid #D55E00; padding-left: 1em }
-.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(470px, 100%), 1fr)); gap: 1em }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(470px, 100%), 1fr)); gap: 1em }
 .warning { background: #fff4d6; padding: .6em 1em }
 """
 _AXIS = {"gridcolor": "#eee", "linecolor": "#bbb", "ticks": "outside", "tickcolor": "#bbb"}

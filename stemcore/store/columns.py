@@ -45,7 +45,7 @@ def unpack_columns(header: dict[str, Any], read: Arrays, image: Image, recipe: R
     distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= WIDTH
     if not (known and distinct_steps and np.isfinite(columns.positions).all()):
         raise ValueError("columns")
-    at, grains = columns.measured, np.unique(columns.grain[columns.rows[columns.anchor]])
+    at, grains = columns.measured, np.unique(columns.grain[site == columns.anchor])
     numbered = np.array_equal(grains, np.arange(len(grains))) and set(columns.grain) <= set(grains)
     if not (
         numbered

@@ -95,6 +95,12 @@ def test_twins_are_mapped_and_fitted_each_on_its_own_lattice(tmp_path):
     assert table["displacement"].max() < 0.5
 
 
+def test_a_grain_that_loses_its_b_columns_keeps_its_lattice():
+    columns = located(made(beyond=twin))
+    fewer = columns.leave_out((columns.grain == 1) & (columns.site == 1), Status.EDGE)
+    assert np.allclose(fewer.lattices, columns.lattices, atol=0.05)
+
+
 def test_a_particle_of_one_site_ends_where_its_columns_end(tmp_path):
     drawn = made([(0, 0, 1.0)], cell=18.0, radius=120)
     columns = located(drawn)

@@ -17,7 +17,7 @@ from stemcore.present.plots.style import MODEL_COLOURS, NEUTRAL
 from stemcore.runtime.errors import InputError
 
 _CURVES = (MODEL_COLOURS["spatial"], MODEL_COLOURS["hierarchical"])
-_SECTORS = 18  # each is two of the wheel's hues
+_SECTORS = 24  # the axes and the diagonals are in the middles of sectors
 _MOST_DOTS = 80
 
 
@@ -35,8 +35,11 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
         x, (value, _, low, high, counts) = far.scale * distances, np.transpose(means) * [*[[unit.scale]] * 4, [1]]
         band = np.column_stack([np.append(x, x[::-1]), np.append(low, high[::-1])])
         pane.patches.append(Patches(band[None], np.array([ImageColor.getrgb(colour)]), 0.25))
-        points, label = np.column_stack([x, value]), f"In {part[-1]}" if len(names) > 1 else "Mean"
-        pane.lines.append(Lines(points[None], colour, 2, name=f"{label}, with its 95% band", dots=len(x) <= _MOST_DOTS))
+        points, label = (
+            np.column_stack([x, value]),
+            f"In {part[-1]} (95% band)" if len(names) > 1 else "Mean (95% band)",
+        )
+        pane.lines.append(Lines(points[None], colour, 2, name=label, dots=len(x) <= _MOST_DOTS))
         template = "%{y:.4g} (%{customdata[0]:.4g} to %{customdata[1]:.4g})<br>%{customdata[2]} columns"
         pane.hovers.append(Hover(points, np.column_stack([low, high, counts]), template))
         extents.append(band)
