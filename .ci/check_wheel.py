@@ -12,5 +12,5 @@ assert (script.parent / ".streamlit/config.toml").is_file()
 for page in sorted((script.parent / "pages").glob("*.py")):
     app = AppTest.from_file(script, default_timeout=120).switch_page(f"pages/{page.name}").run()
     assert app.title and not app.exception, page
-assert app.get("plotly_chart"), "the study page should show the shipped study"
+    assert app.get("plotly_chart") or "Study" not in page.name, "the study page should show the shipped study"
 print("The wheel carries the dashboard.")
