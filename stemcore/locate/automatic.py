@@ -38,6 +38,7 @@ DARK_COLUMNS = (
 )
 _MOST_OF_THE_FRAME = 0.6
 _CLEARLY_MORE, _SCRAP = 1.2, 0.25  # of the share of the frame that another lattice explains
+_DUMBBELL = 0.46  # of the cell's size: between diamond's pair along [110] (0.42) and the middle of an edge (0.5)
 _IN_SINGLE_CELLS, _LOW_DOSE = 1.5, 2.5  # a site's usual height over the scatter of its heights
 _PARALLEL = 0.97  # the length of the mean of doubled directions: within about 7°
 _MUCH_OF_THE_CRYSTAL = 0.15
@@ -191,7 +192,7 @@ def _standardised(pixels: Floats, masked: Flags) -> Floats:
 
 
 def _dominant_structure(pixels: Floats, spacing: float | None) -> Structure:
-    """Candidates are tried, the strongest first, until one with two sites or more fills most of the frame."""
+    """Candidates are tried, the strongest first, until one with two sublattices fills most of the frame."""
     refusal, vague = None, []
     tried: list[Structure] = []
     for vectors in candidate_lattices(pixels, spacing):
@@ -208,7 +209,7 @@ def _dominant_structure(pixels: Floats, spacing: float | None) -> Structure:
             continue
         elif structure := find_structure(pixels, crystal.points, crystal.vectors, crystal.spots, spacing is None):
             tried.append(structure)
-            if len(structure.sites.heights) > 1 and structure.cover > _MOST_OF_THE_FRAME:
+            if _has_sublattices(structure) and structure.cover > _MOST_OF_THE_FRAME:
                 break
     # Where single columns are too noisy or too many to be indexed, the whole cell's pattern may yet be.
     for vectors in vague if max((structure.cover for structure in tried), default=0) < _MOST_OF_THE_FRAME else ():
@@ -226,14 +227,22 @@ def _dominant_structure(pixels: Floats, spacing: float | None) -> Structure:
 
 
 def _better(first: Structure, later: Structure) -> Structure:
-    """Of one crystal, the later cell must explain clearly more. Of two, the first that has two sites is taken."""
+    """Of one crystal, the later cell must explain clearly more. Of two, the first with two sublattices is taken."""
     points, others = (np.vstack([grain.points for grain in one.grains]) for one in (first, later))
-    has_two = [len(one.sites.heights) > 1 for one in (first, later)]
     if np.median(KDTree(others).query(points)[0]) > cell_size(later.cell.vectors):
         is_scrap = first.merit < _SCRAP * later.merit
-        return later if is_scrap or (has_two == [False, True] and later.merit > _SCRAP * first.merit) else first
-    needed = 1 if has_two == [False, True] else _CLEARLY_MORE
+        can_be_fitted = _has_sublattices(later) and not _has_sublattices(first)
+        return later if is_scrap or (can_be_fitted and later.merit > _SCRAP * first.merit) else first
+    needed = 1 if len(first.sites.heights) == 1 < len(later.sites.heights) else _CLEARLY_MORE
     return later if later.merit > needed * first.merit else first
+
+
+def _has_sublattices(structure: Structure) -> bool:
+    """Whether there are B columns between the A columns, and not single columns or dumbbells alone."""
+    sites, vectors = structure.sites, structure.cell.vectors
+    if len(sites.heights) != 2:
+        return len(sites.heights) > 2
+    return bool(sites.distances(vectors).min() > _DUMBBELL * cell_size(vectors))
 
 
 def _looks_dark(pixels: Floats, crystal: Crystal) -> bool:

@@ -47,7 +47,7 @@ def test_other_spellings_give_the_same_columns(tmp_path, small, small_windows, c
     [
         (lambda text: text.replace("site,", "kind,"), "no row of headings"),
         (lambda text: text.replace(".", ","), "same mark"),
-        (lambda text: text + "C,5,5\n", "line 147 .* give A or B"),
+        (lambda text: text + "Pb,5,5\n", "line 147 .* give A, B"),
         (lambda text: text + "A,five,5\n", "'five' on line 147"),
         (lambda text: text + "A,,5\n", "Line 147 .* no position"),
         (lambda text: text + "A,5000,5\n", r"\(5000, 5\), lie outside"),
