@@ -200,7 +200,10 @@ def test_maps_of_a_batch_and_beside_a_fit(shell, tmp_path):
     assert "cannot be trusted" in shell("map clean.tif image.tif blank.npy --no-report --out out", status=2).err
     assert pd.read_csv("out/batch.csv")["domains"].fillna(0).tolist() == [1, 1, 0]
     shell(f"fit clean.tif --models simple --no-report --out fitted {SHORT}")
-    assert (tmp_path / "fitted/maps.csv").read_bytes() == (tmp_path / "out/clean/maps.csv").read_bytes()
+    shell("map clean.tif --no-report --out alone")
+    assert (tmp_path / "fitted/maps.csv").read_bytes() == (tmp_path / "alone/maps.csv").read_bytes()
+    # This process started BLAS with several threads, and then a batch's workers round single precision differently.
+    pd.testing.assert_frame_equal(*map(pd.read_csv, ["out/clean/maps.csv", "alone/maps.csv"]), rtol=1e-5, atol=1e-4)
     assert "holds a fit" in shell("map clean.tif --out fitted", status=2).err
     assert "holds a fit" in shell("open out/clean/analysis.stemcore --out fitted", status=2).err
 
