@@ -4,8 +4,8 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
-from stemcore.runtime.errors import InputError, require_whole
-from stemcore.runtime.threads import available_cores
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.threads import thread_count
 
 Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
@@ -15,13 +15,12 @@ def run_tasks(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None, scheduler: str | None
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield (place in `tasks`, result) as each finishes. Closing the generator drops the tasks not yet begun."""
-    if jobs is not None:
-        require_whole("The number of jobs", jobs, 1, 1024)
+    threads = thread_count(jobs)
     if scheduler is not None:
         yield from _run_on_cluster(function, tasks, scheduler)
         return
     # Threads suffice: the kernels release the GIL.
-    pool = ThreadPoolExecutor(jobs or available_cores(), "stemcore-task")
+    pool = ThreadPoolExecutor(threads, "stemcore-task")
     try:
         places = {pool.submit(function, *task): place for place, task in enumerate(tasks)}
         for future in as_completed(places):

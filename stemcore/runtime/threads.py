@@ -9,6 +9,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from stemcore.runtime.errors import require_whole
+
 _lock = threading.Lock()
 _holders = 0
 _limit: Any = None
@@ -16,6 +18,14 @@ _limit: Any = None
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count(jobs: int | None) -> int:
+    """The number that a user asked for, or one a core."""
+    if jobs is None:
+        return available_cores()
+    require_whole("The number of jobs", jobs, 1, 1024)
+    return jobs
 
 
 @functools.cache

@@ -22,10 +22,10 @@ from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.tables import domain_records, profile_table
 from stemcore.present.maps.words import finding_sentences, map_finding
 from stemcore.runtime.arrays import Flags
-from stemcore.runtime.errors import InputError, require_whole
+from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import write_files
 from stemcore.runtime.limits import Limits
-from stemcore.runtime.threads import available_cores
+from stemcore.runtime.threads import thread_count
 from stemcore.store.saved import analysis_bytes
 
 if TYPE_CHECKING:
@@ -136,7 +136,6 @@ def map_crystal(
     (2, 2)
     """
     settings = settings or MapSettings()
-    if jobs is not None:
-        require_whole("The number of jobs", jobs, 1, 1024)
+    threads = thread_count(jobs)
     require_on_crystal(columns, settings)
-    return Maps(image, Survey(columns, measured_once(image, columns, Parts(), jobs or available_cores())), settings)
+    return Maps(image, Survey(columns, measured_once(image, columns, Parts(), threads)), settings)

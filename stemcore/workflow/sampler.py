@@ -14,8 +14,8 @@ from stemcore.models.posterior import Posterior
 from stemcore.models.problem import Problem, make_problem
 from stemcore.models.settings import CHECKPOINTS, FEWEST_DRAWS, FitSettings
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.errors import InputError, require_whole
-from stemcore.runtime.threads import available_cores, single_threaded_blas
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.threads import single_threaded_blas, thread_count
 from stemcore.workflow.analysis import Analysis
 
 _FEWEST_TO_GIVE_UP = 1000
@@ -62,10 +62,9 @@ class Sampler:
     """
 
     def __init__(self, windows: Windows, settings: FitSettings | None = None, *, jobs: int | None = None) -> None:
-        if jobs is not None:
-            require_whole("The number of jobs", jobs, 1, 1024)
+        threads = thread_count(jobs)
         self.windows, self.settings = windows, settings or FitSettings()
-        self._threads = min(jobs or available_cores(), self.settings.chains)
+        self._threads = min(threads, self.settings.chains)
         self._problem: Problem | None = None
         self._measurement: Measurement | None = None
         self._sets: dict[str, ChainSet] = {}
