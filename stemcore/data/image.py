@@ -134,3 +134,9 @@ class Region(NamedTuple):
         x, y = points.T
         low, high = margin - 0.5, margin + 0.5
         return (x >= self.x0 + low) & (x < self.x1 - high) & (y >= self.y0 + low) & (y < self.y1 - high)
+
+
+def nan_at_gaps(image: Image, region: Region | None = None) -> Floats:
+    """A copy of the pixels in double precision, with NaN at the gaps."""
+    part = region.slices if region else np.s_[:, :]
+    return np.where(image.gaps[part], np.nan, image.filled[part].astype(float))

@@ -15,7 +15,7 @@ from stemcore.data.columns import (
     Status,
     too_few_cells,
 )
-from stemcore.data.image import Image, Region
+from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.data.recipe import SPACING_RANGE
 from stemcore.locate.arrange import Grains, arrange
 from stemcore.locate.correlation import correlate_with_spot
@@ -81,7 +81,7 @@ def locate_columns(
     region = Region.within(image, roi)
     if spacing is not None:
         require_number("The spacing in pixels", spacing, *SPACING_RANGE)
-    pixels = np.where(image.gaps[region.slices], np.nan, image.filled[region.slices].astype(float))
+    pixels = nan_at_gaps(image, region)
     _mend_spikes(pixels)
     structure = _dominant_structure(_standardised(pixels, np.isnan(pixels)), spacing)
     (site, fits, status, grain, clearness), notes = _fit_clear_sites(pixels, structure)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, SITE_NAMES, A, Columns, Status, widths_of
-from stemcore.data.image import Image, Region
+from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.locate.arrange import Grains, arrange, rearrange
 from stemcore.locate.fitting import fit_sites
 from stemcore.locate.geometry import HALVES, PARITIES, nearest_distance
@@ -84,9 +84,7 @@ def add_site(image: Image, columns: Columns, step: tuple[float, float]) -> Colum
         Grain(columns.positions[at], columns.cells[at], lattice[1:], np.ones(at.sum()))
         for at, lattice in zip(anchors, columns.lattices, strict=True)
     ]
-    site, fits, status, grain, clearness = fit_sites(
-        np.where(image.gaps, np.nan, image.filled.astype(float)), grains, sites, np.empty((0, 2))
-    )
+    site, fits, status, grain, clearness = fit_sites(nan_at_gaps(image), grains, sites, np.empty((0, 2)))
     new = site == count
     if not clearness[count] * np.sqrt(new.sum()) > _SIGNIFICANT:
         raise InputError("The image shows no columns there, even on average; choose a bright spot of the mean cell.")

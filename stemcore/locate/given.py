@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from stemcore.data.columns import FIT_FIELDS, Columns, Status
-from stemcore.data.image import Image, Region
+from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.locate.arrange import Grains, arrange
 from stemcore.locate.refine import fit_columns, fit_reach, typical_width
 from stemcore.locate.units import in_pixels
@@ -59,7 +59,7 @@ def columns_at(
     fits = np.zeros((len(site), len(FIT_FIELDS)))
     if len(site) > 1:
         reach = fit_reach(positions)
-        pixels = np.where(image.gaps, np.nan, image.filled.astype(float))
+        pixels = nan_at_gaps(image)
         for kind in np.unique(site):
             starts = positions[site == kind]
             width = typical_width(pixels, starts, reach, disc=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE
-from stemcore.data.image import Image, Region
+from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.locate.refine import fit_columns, fit_reach, typical_width
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
@@ -76,7 +76,7 @@ def _shift(image: Image, positions: Floats) -> Floats:
     """From the positions to their columns; none unless it is beyond chance."""
     if len(positions) < 16:
         return np.zeros(2)
-    pixels, reach = np.where(image.gaps, np.nan, image.filled.astype(float)), fit_reach(positions)
+    pixels, reach = nan_at_gaps(image), fit_reach(positions)
     starts = positions[Region.within(image, None).holds(positions, reach)][:: 1 + len(positions) // _SAMPLE]
     fits = fit_columns(pixels, starts, reach, typical_width(pixels, starts, reach, disc=True), disc=True)
     moves = (fits[:, :2] - starts)[np.isfinite(fits[:, AMPLITUDE])]
