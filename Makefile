@@ -6,9 +6,10 @@ BIN := .venv/bin
 run: .venv/.installed
 	$(BIN)/stemcore
 
+# The two test processes fill the cores, so BLAS's own threads would only spin.
 test: .venv/.installed-dev
 	$(BIN)/python -m stemcore.warmup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,10 +1,13 @@
-from stemcore.ui import fit_results, fitting
+from stemcore.ui import fit_results, fitting, relating
 from stemcore.ui.page import FIT, need_windows, set_up
 
 workspace = set_up(FIT)
-need_windows(workspace)
-fitting.choose_settings(workspace)
-fitting.run_controls(workspace)
-fitting.show_progress(workspace)
-if analysis := workspace.analysis:
-    fit_results.show(analysis)
+if relating.choose_question(workspace):
+    relating.fit_and_show(workspace)
+else:
+    need_windows(workspace)
+    fitting.choose_settings(workspace)
+    fitting.run_controls(workspace)
+    fitting.show_progress(workspace)
+    if analysis := workspace.analysis:
+        fit_results.show(analysis)

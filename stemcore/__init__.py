@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from stemcore.locate.given import read_columns as read_columns
     from stemcore.locate.windows import place_windows as place_windows
     from stemcore.maps.settings import MapSettings as MapSettings
+    from stemcore.models.relation.question import Question as Question
     from stemcore.models.settings import FitSettings as FitSettings
     from stemcore.read.images import read_image as read_image
     from stemcore.runtime.errors import InputError as InputError
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
     from stemcore.workflow.analysis import load_analysis as load_analysis
     from stemcore.workflow.maps import Maps as Maps
     from stemcore.workflow.maps import map_crystal as map_crystal
+    from stemcore.workflow.relation import Relation as Relation
+    from stemcore.workflow.relation import relate as relate
     from stemcore.workflow.sampler import Sampler as Sampler
     from stemcore.workflow.sampler import fit as fit
 
@@ -47,6 +50,8 @@ _HOMES = {
     "InputError": "runtime.errors",
     "MapSettings": "maps.settings",
     "Maps": "workflow.maps",
+    "Question": "models.relation.question",
+    "Relation": "workflow.relation",
     "Sampler": "workflow.sampler",
     "Scene": "simulate.scene",
     "Setting": "study.settings",
@@ -61,6 +66,7 @@ _HOMES = {
     "place_windows": "locate.windows",
     "read_columns": "locate.given",
     "read_image": "read.images",
+    "relate": "workflow.relation",
     "run_study": "study.runner",
     "simulate_image": "simulate.generator",
 }

@@ -25,7 +25,8 @@ def dashboard(folder, command=None):
         port = probe.getsockname()[1]
     command = command or [sys.executable, "-m", "stemcore", "--no-browser", "--port"]
     with (folder / "server.log").open("w") as log:
-        server = subprocess.Popen([*command, str(port)], cwd=folder, stdout=log, stderr=log)
+        environment = os.environ | {"STEMCORE_WORK_DIR": str(folder / "work")}
+        server = subprocess.Popen([*command, str(port)], cwd=folder, env=environment, stdout=log, stderr=log)
     try:
         for _ in range(600):
             with socket.socket() as probe:
@@ -71,6 +72,13 @@ def go_to(page, title):
 
 def press(page, name):
     page.get_by_test_id("stMain").get_by_text(name, exact=True).locator("visible=true").first.click()
+    settle(page)
+
+
+def choose(page, label, option):
+    page.get_by_role("combobox", name=label).click()
+    page.get_by_role("combobox", name=label).fill(option)
+    page.get_by_role("option", name=option, exact=True).click()
     settle(page)
 
 

@@ -16,6 +16,16 @@ SMALL_SCENE = stemcore.Scene(generator="realistic", side=9, spacing=28.0, sigma=
 QUICK = stemcore.FitSettings(chains=2, draws=60, warmup=40)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file goes first, so that neither process waits for it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_browser.py")
+
+
+@pytest.fixture(autouse=True)
+def own_shelf(tmp_path, monkeypatch):
+    monkeypatch.setenv("STEMCORE_WORK_DIR", str(tmp_path / "kept work"))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = ROOT.parent / "shared" / "data"

@@ -86,7 +86,7 @@ def test_every_format_is_read_or_refused(shared_data, manifest):
                 stemcore.read_image(path)
             continue
         for number, signal in enumerate(entry["signals"]):
-            image, (step, unit) = stemcore.read_image(path, signal=number), signal["axes"][-1]
+            image, (step, unit) = stemcore.read_image(path, signal=number, align=False), signal["axes"][-1]
             assert list(image.shape) == signal["shape"][-2:], path.name
             assert image.pixels.sum(dtype=float) * np.prod(signal["shape"][:-2]) == pytest.approx(signal["pixel_sum"])
             assert image.pixel_size_nm == pytest.approx(step * in_nm[unit] if unit in in_nm else None), path.name
@@ -101,7 +101,8 @@ def test_every_image_gives_its_lattice_or_the_right_refusal(shared_data, manifes
                 with pytest.raises(InputError, match=refusals[entry["kind"]]):
                     stemcore.place_windows(image, stemcore.locate_columns(image, roi=roi))
                 continue
-            columns, expected = stemcore.locate_columns(image, roi=roi), np.array(entry["lattice_vectors_px"])
+            columns = stemcore.locate_columns(image, roi=roi)
+            expected = np.array(entry.get("lattice_vectors_px_as_stored", entry["lattice_vectors_px"]))
             errors = np.linalg.norm(columns.lattice_vectors_px - expected, axis=1) / np.linalg.norm(expected, axis=1)
             assert errors.max() < 0.03, entry["file"]
             found_a = columns.n_a + columns.left_out.get("lacking a B neighbour", 0)

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from stemcore.cli.parser import make_parser
@@ -11,6 +12,7 @@ from stemcore.runtime.errors import InputError
 
 BAD_INPUT = 2
 _INTERRUPTED = 130
+_FORMAT_LIBRARIES = r"rsciio|tifffile|PIL|rdata|scipy\.io"  # what matters of their warnings is in the notes
 
 
 def _collect_garbage_rarely() -> None:
@@ -24,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a Windows pipe has no minus sign or Greek
+            stream.reconfigure(errors="backslashreplace")  # a file's name may hold what a Windows pipe cannot
     try:
         options = make_parser().parse_args(arguments)
         if options.command is None:
@@ -33,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return open_dashboard(options.port, not options.no_browser)
         if arguments is None:
             _collect_garbage_rarely()
+            warnings.filterwarnings("ignore", module=_FORMAT_LIBRARIES)
         from stemcore.cli.commands import COMMANDS
 
         return COMMANDS[options.command](options) or 0

@@ -1,4 +1,4 @@
-"""`stemcore fit` or `map` over several images. One bad image is reported, and the rest finish."""
+"""`stemcore fit`, `map` or `relate` over several images. One bad image is reported, and the rest finish."""
 
 import contextlib
 import sys
@@ -11,13 +11,12 @@ import pandas as pd
 from stemcore.data.recipe import Recipe
 from stemcore.maps.settings import MapSettings
 from stemcore.models.posterior import Summary
-from stemcore.models.settings import FitSettings
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, csv_bytes, mark_outdated, write_files
 from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.progress import progress_bar
 from stemcore.store.exports import FILE_NAMES
-from stemcore.workflow.pipeline import Outcome, analyse_in_batch, write_results
+from stemcore.workflow.pipeline import Outcome, Settings, analyse_in_batch, write_results
 
 _INDEX = "batch.csv"
 _FIT_COLUMNS = ("image", "folder", "model", *Summary._fields, "warnings", "error", "verdict")
@@ -40,7 +39,8 @@ def folder_names(files: list[str]) -> list[str]:
 
 def _with_absolute_paths(recipe: Recipe) -> Recipe:
     columns_file = recipe.columns_file and str(Path(recipe.columns_file).absolute())
-    return replace(recipe, file=str(Path(recipe.file).absolute()), columns_file=columns_file)
+    file, *others = (str(Path(name).absolute()) for name in recipe.files)
+    return replace(recipe, file=file, more_files=tuple(others), columns_file=columns_file)
 
 
 def _stored(outcome: Outcome, folder: Path, is_batch: bool) -> Outcome:
@@ -59,7 +59,7 @@ def _stored(outcome: Outcome, folder: Path, is_batch: bool) -> Outcome:
     return outcome
 
 
-def run_batch(recipes: list[Recipe], settings: FitSettings | MapSettings, options: Namespace) -> int:
+def run_batch(recipes: list[Recipe], settings: Settings, options: Namespace) -> int:
     """Returns the number of images that failed."""
     names = folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]
     # A cluster's workers run in other folders.

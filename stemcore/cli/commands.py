@@ -11,16 +11,20 @@ from typing import TYPE_CHECKING, Any
 from stemcore.cli import BAD_INPUT
 from stemcore.data.recipe import Recipe
 from stemcore.maps.settings import MapSettings
-from stemcore.models.settings import MODEL_TITLES, FitSettings
+from stemcore.models.relation.question import COMMON_QUESTIONS, Question, Sampling
+from stemcore.models.settings import FitSettings, require_within
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import csv_bytes, require_writable, write_files
+from stemcore.runtime.files import csv_bytes, expand_patterns, in_natural_order, require_writable, write_files
+from stemcore.runtime.limits import current_limits
 from stemcore.runtime.progress import progress_bar
 from stemcore.simulate.scene import EXAMPLES, Scene
 from stemcore.study.settings import STUDY_FIT, Setting, Study, named_settings
 
 if TYPE_CHECKING:
-    from stemcore.workflow.analysis import Analysis
-    from stemcore.workflow.maps import Maps
+    from stemcore.data.image import Image
+    from stemcore.workflow.pipeline import Done, Settings
+
+_FIT_TABLES = ("columns.csv", "summary.csv", "maps.csv")
 
 
 def _given(options: Namespace, record: Any) -> dict[str, Any]:
@@ -40,14 +44,36 @@ def _refuse_to_overwrite(inputs: Iterable[str | None], outputs: Iterable[Path | 
             raise InputError(f"{output} is an input and would be overwritten; choose another place for the output.")
 
 
+def _each_recipe(options: Namespace) -> list[Recipe]:
+    files, given = expand_patterns(options.images), _given(options, Recipe)
+    if not options.stack:
+        return [Recipe(file=file, **given) for file in files]
+    # A shell lists frame 10 before frame 2; any other order is the user's own.
+    first, *others = in_natural_order(files) if files == sorted(files) else files
+    return [Recipe(file=first, more_files=tuple(others), **given)]
+
+
+def _one_recipe(options: Namespace) -> Recipe:
+    recipe, *others = _each_recipe(options)
+    if others:
+        raise InputError(f"{options.command} takes one image; add --stack if these files are the frames of one.")
+    return recipe
+
+
+def _print_stack_doubts(image: "Image") -> None:
+    for warning in image.stack.doubts() if image.stack else ():
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
 def info(options: Namespace) -> None:
     import numpy as np
 
-    from stemcore.read.images import adjusted, open_file
-    from stemcore.runtime.limits import current_limits
+    from stemcore.read.images import opened_from
 
-    opened = open_file(Path(options.image), options.signal, options.frame, current_limits())
-    image = adjusted(opened.image, False, options.pixel_size_nm)
+    with progress_bar() as show:
+        opened = opened_from(_one_recipe(options), current_limits(), show)
+    image = opened.image
+    _print_stack_doubts(image)
     total = float(np.sum(image.pixels, where=np.isfinite(image.pixels), dtype=float))
     if options.json:
         described = {
@@ -65,11 +91,14 @@ def info(options: Namespace) -> None:
 
 def locate(options: Namespace) -> None:
     from stemcore.present.text import describe_lattice
-    from stemcore.workflow.pipeline import columns_from, image_from
+    from stemcore.read.images import opened_from
+    from stemcore.workflow.pipeline import columns_from
 
-    _refuse_to_overwrite([options.image], [options.out])
-    recipe = Recipe(file=options.image, **_given(options, Recipe))
-    image = image_from(recipe)
+    recipe = _one_recipe(options)
+    _refuse_to_overwrite(recipe.files, [options.out])
+    with progress_bar() as show:
+        image = opened_from(recipe, current_limits(), show).image
+    _print_stack_doubts(image)
     columns = columns_from(recipe, image)
     if options.out:
         write_files({options.out: csv_bytes(columns.table(options.all))})
@@ -91,11 +120,11 @@ def _recipes(options: Namespace, *tables: str) -> list[Recipe]:
     if options.columns_file and options.spacing:
         raise InputError("--spacing has no effect on given columns; leave out one of --spacing and --columns.")
     require_writable(options.out)
+    recipes = _each_recipe(options)
     _refuse_to_overwrite(
-        [*options.images, options.columns_file],
-        [options.out / name for name in tables] * (len(options.images) == 1),
+        [*recipes[0].files, options.columns_file], [options.out / name for name in tables] * (len(recipes) == 1)
     )
-    return [Recipe(file=image, **_given(options, Recipe)) for image in options.images]
+    return recipes
 
 
 def _refuse_to_replace_a_fit(folders: Iterable[Path]) -> None:
@@ -104,61 +133,81 @@ def _refuse_to_replace_a_fit(folders: Iterable[Path]) -> None:
             raise InputError(f"{folder} holds a fit, which maps alone would replace; choose another folder.")
 
 
-def map_images(options: Namespace) -> int:
-    from stemcore.cli.batch import folder_names, run_batch
-    from stemcore.workflow.pipeline import mapped
-
-    settings, recipes = MapSettings(**_given(options, MapSettings)), _recipes(options, "maps.csv")
-    names = folder_names(options.images) if len(recipes) > 1 else [""]
-    _refuse_to_replace_a_fit(options.out / name for name in names)
-    if len(recipes) > 1 or options.scheduler:
-        return BAD_INPUT if run_batch(recipes, settings, options) else 0
-    with progress_bar() as show:
-        show(0, "Measuring the whole frame")
-        maps = mapped(recipes[0], settings, options.jobs)
-    _deliver(maps, options)
-    return 0
-
-
-def fit(options: Namespace) -> int:
-    settings, recipes = (
-        FitSettings(**_given(options, FitSettings)),
-        _recipes(options, "columns.csv", "summary.csv", "maps.csv"),
-    )
+def _run(recipes: list[Recipe], settings: "Settings", options: Namespace) -> int:
     if len(recipes) > 1 or options.scheduler:
         from stemcore.cli.batch import run_batch
 
         return BAD_INPUT if run_batch(recipes, settings, options) else 0
     with progress_bar() as show:
-        from stemcore.workflow.pipeline import analyse
+        from stemcore.workflow.pipeline import worked
 
-        def watch(now: Any) -> None:
-            phase = "warming up" if now.warming_up else f"{now.draws:,} draws"
-            show(now.fraction, f"{MODEL_TITLES[now.model]}: {phase}", now.seconds_left)
-
-        analysis = analyse(recipes[0], settings, options.jobs, watch)
-    _deliver(analysis, options)
+        done = worked(recipes[0], settings, options.jobs, show)
+    _deliver(done, options)
     return 0
 
 
+def map_images(options: Namespace) -> int:
+    from stemcore.cli.batch import folder_names
+
+    settings, recipes = MapSettings(**_given(options, MapSettings)), _recipes(options, "maps.csv")
+    names = folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]
+    _refuse_to_replace_a_fit(options.out / name for name in names)
+    return _run(recipes, settings, options)
+
+
+def fit(options: Namespace) -> int:
+    settings = FitSettings(**_given(options, FitSettings))
+    return _run(_recipes(options, *_FIT_TABLES), settings, options)
+
+
+def _question(options: Namespace) -> Question | None:
+    given = _given(options, Question)
+    if options.question:
+        return replace(COMMON_QUESTIONS[options.question].question, **given)
+    if given and not {"response", "covariate"} <= given.keys():
+        raise InputError("A question needs both --response and --covariate; give both, or --question.")
+    return Question(**given) if given else None
+
+
+def relate(options: Namespace) -> int:
+    if (question := _question(options)) is None:
+        raise InputError("There is no question; give --response and --covariate, or --question.")
+    from stemcore.workflow.pipeline import Relating
+    from stemcore.workflow.relation import Asking, read_values
+
+    sampling, recipes, limits = Sampling(**_given(options, Sampling)), _recipes(options, *_FIT_TABLES), current_limits()
+    require_within(limits, 0, sampling.as_fit())
+    if options.values and len(recipes) > 1:
+        raise InputError("--values belongs to one image's columns; run each image alone.")
+    _refuse_to_overwrite([options.values], [options.out / name for name in _FIT_TABLES])
+    asking = Asking(question, sampling, read_values(options.values, question, limits))
+    return _run(recipes, Relating(MapSettings(**_given(options, MapSettings)), asking), options)
+
+
 def reopen(options: Namespace) -> None:
-    from stemcore.workflow.analysis import Analysis, load_analysis
+    from stemcore.workflow.analysis import load_analysis
+    from stemcore.workflow.maps import Maps
 
     saved = load_analysis(options.saved)
-    if options.out and not isinstance(saved, Analysis):
+    if options.out and isinstance(saved, Maps):
         _refuse_to_replace_a_fit([options.out])
     _deliver(saved, options)
 
 
-def _deliver(analysis: "Analysis | Maps", options: Namespace) -> None:
+def _deliver(analysis: "Done", options: Namespace) -> None:
     from stemcore.present.maps.words import map_lines
+    from stemcore.present.relation import relation_lines
     from stemcore.present.text import result_lines
     from stemcore.workflow.maps import Maps
     from stemcore.workflow.pipeline import result_files, write_results
+    from stemcore.workflow.relation import Relation
 
     if options.out:
         write_results(options.out, result_files(analysis, not options.no_report))
-    print("\n".join(map_lines(analysis) if isinstance(analysis, Maps) else result_lines(analysis)))
+    if isinstance(analysis, Relation):
+        print("\n".join(relation_lines(analysis)))
+    else:
+        print("\n".join(map_lines(analysis) if isinstance(analysis, Maps) else result_lines(analysis)))
     if options.out:
         print(f"Results are in {options.out}")
     for warning in analysis.warnings():
@@ -167,6 +216,7 @@ def _deliver(analysis: "Analysis | Maps", options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     from stemcore.simulate.generator import simulate_image
+    from stemcore.simulate.stacks import simulate_stack
     from stemcore.store.images import npy_bytes, tiff_bytes
 
     suffix = options.out.suffix.lower()
@@ -174,11 +224,18 @@ def simulate(options: Namespace) -> None:
         raise InputError(f"{options.out.name} could not hold the image exactly; end its name with .tif or .npy.")
     if options.truth and options.truth.resolve() == options.out.resolve():
         raise InputError("--out and --truth name the same file; give two names.")
-    image, truth = simulate_image(replace(EXAMPLES[options.example], **_given(options, Scene)), seed=options.seed)
-    files = {options.out: (npy_bytes if suffix == ".npy" else tiff_bytes)(image.pixels)}
+    scene = replace(EXAMPLES[options.example], **_given(options, Scene))
+    if options.frames != 1:
+        pixels, truth = simulate_stack(scene, options.frames, options.drift, options.seed)
+    elif options.drift:
+        raise InputError("--drift is that of a stack; give --frames too.")
+    else:
+        image, truth = simulate_image(scene, seed=options.seed)
+        pixels = image.pixels
+    files = {options.out: (npy_bytes if suffix == ".npy" else tiff_bytes)(pixels)}
     write_files(files | ({options.truth: csv_bytes(truth.table())} if options.truth else {}))
     print(
-        f"{options.out}: {image.shape[0]} pixels square, {len(truth.site):,} columns, "
+        f"{options.out}: {pixels.shape[-1]} pixels square, {len(truth.site):,} columns, "
         f"true alpha1 {truth.parameters['alpha1']:g}"
     )
 
@@ -190,7 +247,7 @@ def _study_settings(options: Namespace) -> tuple[Setting, ...]:
         f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in named.items()
     )
     settings = []
-    for setting in named_settings(*(options.settings or ["sigma140"])):
+    for setting in named_settings(*(options.settings or ["related" if _question(options) else "sigma140"])):
         changed = setting.changed(
             label if label and not options.settings else f"{setting.name} {label}".strip(), changes
         )
@@ -207,13 +264,14 @@ def study(options: Namespace) -> None:
         datasets=options.datasets,
         fit=replace(STUDY_FIT, **_given(options, FitSettings)),
         automatic=options.automatic,
+        question=_question(options),
     )
     result = run_study(plan, options.out, jobs=options.jobs, scheduler=options.scheduler)
     if result.fit != plan.fit:
         print(f"Note: the folder goes on under the model that it began with, the {describe_preset(result.fit)}.")
-    slopes = result.table[result.table["parameter"] == "alpha1"]
     shown = ["setting", "model", "truth", "bias", "bias_se", "mean_sd", "coverage", "datasets", "failed", "unconverged"]
-    print(f"alpha1:\n{slopes[shown].round(4).to_string(index=False)}\nResults are in {options.out}")
+    table = result.slopes[shown].to_string(index=False, float_format="{:.4g}".format)
+    print(f"{result.slope_label}:\n{table}\nResults are in {options.out}")
     for setting, dataset, error in result.failures.itertuples(index=False):
         print(f"Data set {dataset} of {setting} failed: {error}", file=sys.stderr)
 
@@ -223,6 +281,7 @@ COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "locate": locate,
     "map": map_images,
     "fit": fit,
+    "relate": relate,
     "open": reopen,
     "simulate": simulate,
     "study": study,

@@ -7,7 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import AXES, LESS
+from stemcore.models.relation.question import BUILT_IN, COMMON_QUESTIONS, Sampling
 from stemcore.models.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.scene import EXAMPLES, GENERATORS, Scene
@@ -52,10 +54,8 @@ def make_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, epilog=parser.epilog, allow_abbrev=False)
 
     info = command("info", "describe an image file")
-    info.add_argument("image")
     _add_reading(info)
     locate = command("locate", "find the atom columns")
-    locate.add_argument("image")
     locate.add_argument("--out", type=Path, metavar="CSV", help="write the columns here")
     locate.add_argument("--all", action="store_true", help="every column of every site, with its status and grain")
     _add_locating(locate)
@@ -64,13 +64,16 @@ def make_parser() -> argparse.ArgumentParser:
 
     mapping = command("map", "map displacement, spacing, strain and height, with error bars")
     fit = command("fit", "fit the models of alpha1 to one or more images")
-    for whole in (mapping, fit):
-        whole.add_argument("images", nargs="+", metavar="IMAGE")
+    relate = command("relate", "ask whether one quantity depends on another, corrected for measurement error")
+    for whole in (mapping, fit, relate):
         whole.add_argument("--out", type=Path, metavar="DIR", required=True, help="several images get a subfolder each")
         _add_locating(whole).add_argument(
             "--columns", dest="columns_file", metavar="CSV", help="use these columns (site,x,y) and no others"
         )
     _add_mapping(mapping)
+    _add_question(relate).add_argument("--values", metavar="CSV", help="x, y and your own covariates for each column")
+    _add_mapping(relate, shown=False)
+    _add_chains(relate, Sampling())
     windows = fit.add_argument_group("windows")
     windows.add_argument(
         "--half-widths", type=_whole_numbers("A,B"), metavar="A,B", help="default: the largest useful pair that fits"
@@ -80,7 +83,7 @@ def make_parser() -> argparse.ArgumentParser:
     reopen = command("open", "show a saved analysis, and write its tables, chains and report again")
     reopen.add_argument("saved", metavar="FILE.stemcore")
     reopen.add_argument("--out", type=Path, metavar="DIR")
-    for writing in (mapping, fit, reopen):
+    for writing in (mapping, fit, relate, reopen):
         writing.add_argument("--no-report", action="store_true", help="do not write report.html")
 
     simulate = command("simulate", "write one synthetic image")
@@ -88,6 +91,8 @@ def make_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--truth", type=Path, metavar="CSV", help="write the true columns here")
     simulate.add_argument("--example", choices=EXAMPLES, default="paper", help="the scene that the flags below change")
     simulate.add_argument("--seed", type=int, default=0)
+    simulate.add_argument("--frames", type=int, default=1, help="write a stack whose frames share the dose")
+    simulate.add_argument("--drift", type=float, default=0.0, metavar="PX", help="from its first frame to its last")
     _add_scene(simulate)
 
     study = command("study", "fit many synthetic images, and report bias and coverage")
@@ -103,15 +108,19 @@ def make_parser() -> argparse.ArgumentParser:
     study.add_argument(
         "--automatic", action="store_true", help="find the columns as in a real image, not in their boxes"
     )
+    _add_question(study)
     _add_sampling(study, STUDY_FIT)
     _add_scene(study)
     return parser
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", metavar="IMAGE")
     group = parser.add_argument_group("reading")
+    group.add_argument("--stack", action="store_true", help="the files are the frames of one image")
+    group.add_argument("--no-align", action="store_true", help="average a stack's frames as they lie")
     group.add_argument("--signal", help="which of the file's images, by name or number from 0 (default: the HAADF)")
-    group.add_argument("--frame", type=int, help="which frame of a stack, from 0 (default: their mean)")
+    group.add_argument("--frame", type=int, help="which frame of a stack, from 0 (default: all, aligned)")
     group.add_argument("--pixel-size-nm", type=float, metavar="NM", help="in place of the file's own")
 
 
@@ -131,16 +140,40 @@ def _add_locating(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     return group
 
 
-def _add_mapping(parser: argparse.ArgumentParser) -> None:
+def _add_question(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group, common = (
+        parser.add_argument_group("question"),
+        "; ".join(
+            f"{name}: {asked.question.response} on {asked.question.covariate}"
+            for name, asked in COMMON_QUESTIONS.items()
+        ),
+    )
+    group.add_argument(
+        "--question", choices=COMMON_QUESTIONS, help=f"a common one, which the flags below change ({common})"
+    )
+    group.add_argument("--response", metavar="Q", help=f"one of {', '.join(QUANTITIES)}")
+    group.add_argument(
+        "--covariate", metavar="Q", help=f"one of those, {', '.join(BUILT_IN[len(QUANTITIES) :])}, or your own"
+    )
+    group.add_argument("--hold", metavar="Q", help="a second covariate, which is held fixed")
+    group.add_argument("--site", help="whose columns are compared (default: A)")
+    return group
+
+
+def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
+    """Unless the maps are `shown`, only what changes their quantities."""
     group, corners = parser.add_argument_group("maps"), "x0,y0,x1,y1"
     add_corners = partial(group.add_argument, type=_whole_numbers(corners), metavar=corners)
     add_corners("--reference", help="the region that counts as unstrained (default: the whole frame)")
-    group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
     group.add_argument("--less", choices=LESS, help="take this from every displacement (default: nothing)")
     group.add_argument("--axes", choices=AXES, help="of the strains (default: image)")
-    add_corners("--line", help="report profiles along this line")
-    add_corners("--region", dest="regions", action="append", help="report the means here; give two for a difference")
-    _add_workers(group)
+    add_corners("--line", help="report profiles along this line" if shown else "that line_distance is measured from")
+    if shown:
+        group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
+        add_corners(
+            "--region", dest="regions", action="append", help="report the means here; give two for a difference"
+        )
+        _add_workers(group)
 
 
 def _add_workers(group: argparse._ArgumentGroup) -> None:
@@ -150,24 +183,32 @@ def _add_workers(group: argparse._ArgumentGroup) -> None:
 
 def _add_sampling(parser: argparse.ArgumentParser, defaults: FitSettings) -> None:
     model = parser.add_argument_group("model")
-    model.add_argument("--preset", choices=PRESETS, help="default: the paper's model with its mends")
+    model.add_argument("--preset", choices=PRESETS, help="default: the paper's model with its improvements")
     model.add_argument("--models", type=_names, metavar="NAMES", help=f"any of {','.join(MODELS)} (default: all)")
-    model.add_argument("--add", type=_names, metavar="MENDS", help=f"use these beyond the preset's: {', '.join(MENDS)}")
-    model.add_argument("--omit", type=_names, metavar="MENDS", help="do without these mends")
+    model.add_argument(
+        "--add", type=_names, metavar="NAMES", help=f"improvements beyond the preset's: {', '.join(MENDS)}"
+    )
+    model.add_argument("--omit", type=_names, metavar="NAMES", help="do without these improvements")
     model.add_argument("--ssvs", action="store_true", default=None, help="test whether alpha1 is zero")
-    model.add_argument("--alpha1-sd", type=float, metavar="SD", help="of alpha1's prior, or of its slab with --ssvs")
+    model.add_argument(
+        "--alpha1-sd", type=float, metavar="SD", help="of alpha1's prior; with --ssvs, given that it is not zero"
+    )
     model.add_argument(
         "--amplitude-prior-scale", type=float, metavar="X", help="scale the variance of the paper's amplitude prior"
     )
     model.add_argument(
-        "--covariance", choices=COVARIANCES, help="of the process layer (default: dense for small lattices)"
+        "--covariance", choices=COVARIANCES, help="of the displacements (default: dense for small lattices)"
     )
+    _add_chains(parser, defaults).add_argument("--warmup", type=int, help=f"a chain (default: {defaults.warmup})")
+
+
+def _add_chains(parser: argparse.ArgumentParser, defaults: FitSettings | Sampling) -> argparse._ArgumentGroup:
     run = parser.add_argument_group("sampling")
     run.add_argument("--chains", type=int, help=f"default: {defaults.chains}")
     run.add_argument("--draws", type=int, help=f"a chain (default: {defaults.draws or 'until the chains converge'})")
-    run.add_argument("--warmup", type=int, help=f"a chain (default: {defaults.warmup})")
     run.add_argument("--seed", type=int, help=f"default: {defaults.seed}")
     _add_workers(run)
+    return run
 
 
 def _add_scene(parser: argparse.ArgumentParser) -> None:

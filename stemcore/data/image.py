@@ -1,32 +1,50 @@
 """An image, and a rectangular region of one."""
 
+import io
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stemcore.data.calibration import pixel_size
+from stemcore.data.stack import Stack
 from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
 from stemcore.runtime.errors import InputError, require_number
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
 _LARGEST_SPECK = 3  # masked pixels among the nine round one; the corner of a larger area has four
+_SHOWN = 600  # pixels a side, in a notebook
 _AROUND = np.argwhere(np.ones((3, 3))) - 1
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Image:
-    """`pixels[y, x]`, with pixel centres at whole numbers. Values are kept exactly as the file had them."""
+    """`pixels[y, x]`, with pixel centres at whole numbers. Values are kept exactly as the file had them.
+
+    `pixels` may be a HyperSpy signal, which also gives the pixel size and the name.
+    """
 
     pixels: Floats
     pixel_size_nm: float | None
     name: str
     notes: tuple[str, ...]
+    stack: Stack | None  # if it was made by aligning frames
 
     def __init__(
-        self, pixels: ArrayLike, pixel_size_nm: float | None = None, name: str = "image", notes: tuple[str, ...] = ()
+        self,
+        pixels: ArrayLike,
+        pixel_size_nm: float | None = None,
+        name: str = "image",
+        notes: tuple[str, ...] = (),
+        *,
+        stack: Stack | None = None,
     ) -> None:
+        if hasattr(pixels, "axes_manager"):
+            pixels, (own_size, remarks), title = _from_hyperspy(pixels)
+            notes, name = (*notes, *remarks * (pixel_size_nm is None)), (name == "image" and title) or name
+            pixel_size_nm = own_size if pixel_size_nm is None else pixel_size_nm
         values = np.asarray(pixels)
         if values.dtype.kind not in "buif":
             raise InputError(f"{name} holds {values.dtype} values; give an image of real numbers.")
@@ -38,7 +56,8 @@ class Image:
         if values.dtype != exact or values.flags.writeable or not values.flags.c_contiguous:
             values = np.array(values, dtype=exact, order="C")
             values.flags.writeable = False
-        for field, value in {"pixels": values, "pixel_size_nm": pixel_size_nm, "name": name, "notes": notes}.items():
+        given = {"pixels": values, "pixel_size_nm": pixel_size_nm, "name": name, "notes": notes, "stack": stack}
+        for field, value in given.items():
             object.__setattr__(self, field, value)
 
     @property
@@ -79,6 +98,33 @@ class Image:
         ends = float(usable.min()) + float(usable.max()) if usable.size else 0.0
         flipped = np.where(self.masked, np.nan, ends - self.pixels.astype(float))
         return replace(self, pixels=flipped, notes=(*self.notes, "The contrast was inverted."))
+
+    def __repr__(self) -> str:
+        size = f", {self.pixel_size_nm:.4g} nm a pixel" if self.pixel_size_nm else ""
+        return f"<Image {self.name}: {self.shape[0]} rows by {self.shape[1]} columns{size}>"
+
+    def _repr_png_(self) -> bytes:
+        from PIL import Image as Picture
+
+        low, high = np.quantile(self.pixels[~self.masked], (0.005, 0.998)) if not self.masked.all() else (0, 1)
+        greys = np.clip(np.where(self.masked, 0, self.pixels - low) * 255 / (high - low or 1), 0, 255)
+        picture, buffer = Picture.fromarray(greys.astype(np.uint8)), io.BytesIO()
+        picture.thumbnail((_SHOWN, _SHOWN))
+        picture.save(buffer, "PNG")
+        return buffer.getvalue()
+
+
+def _from_hyperspy(signal: Any) -> tuple[ArrayLike, tuple[float | None, tuple[str, ...]], str]:
+    manager = signal.axes_manager
+    if manager.navigation_dimension and manager.signal_dimension:
+        raise InputError(
+            "The signal is a stack or a spectrum image; choose one image with inav, "
+            "or save a stack as .hspy and let read_image align it."
+        )
+    # HyperSpy lists x first.
+    axes = (*manager.signal_axes, *manager.navigation_axes)[::-1]
+    size = pixel_size(tuple((float(getattr(axis, "scale", 1)), str(axis.units)) for axis in axes))
+    return signal.data, size, str(signal.metadata.General.title)
 
 
 def _zero_border(pixels: Floats) -> Flags:

@@ -15,6 +15,8 @@ _KINDS: dict[str, Any] = {
     "file": str,
     "example": str | None,
     "signal": str | int | None,
+    "more_files": list | tuple,
+    "no_align": bool,
     "invert": bool,
     "columns_file": str | None,
     "drop_clashing": bool,
@@ -24,9 +26,11 @@ _KINDS: dict[str, Any] = {
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     file: str
+    more_files: tuple[str, ...] = ()  # the further frames of a stack
     example: str | None = None  # the simulated example that the file holds
     signal: str | int | None = None
     frame: int | None = None
+    no_align: bool = False
     invert: bool = False
     pixel_size_nm: float | None = None
     roi: tuple[int, int, int, int] | None = None
@@ -54,6 +58,7 @@ class Recipe:
             raise InputError("The recipe's sites are not names of sites; save the analysis again.")
         return replace(
             recipe,
+            more_files=tuple(map(str, recipe.more_files)),
             sites=tuple(recipe.sites) if recipe.sites else None,
             spacing=spacing and float(spacing),
             pixel_size_nm=size and float(size),
@@ -61,15 +66,20 @@ class Recipe:
             half_widths=None if recipe.half_widths is None else checked_half_widths(recipe.half_widths),
         )
 
+    @property
+    def files(self) -> tuple[str, ...]:
+        return self.file, *self.more_files
+
     def options(self, *names: str) -> dict[str, Any]:
         return _changed(self, names)
 
-    def command(self, settings: Any, verb: str = "fit") -> str:
-        """`verb` is "fit" or "map", and `settings` are its own."""
+    def command(self, settings: Any, verb: str = "fit", **more: Any) -> str:
+        """`settings` are the verb's own, and `more` are further flags."""
         # A name that starts with a dash would be read as a flag.
-        file = f"./{self.file}" if self.file.startswith("-") else self.file
-        words = ["stemcore", verb, file]
-        flags = self.options(*_READ, *_FIND, "columns_file", "sites", *_PLACE * (verb == "fit")) | _changed(settings)
+        file, *others = (f"./{name}" if name.startswith("-") else name for name in self.files)
+        words = ["stemcore", verb, file, *others, *["--stack"] * bool(others)]
+        flags = self.options(*_READ, "no_align", *_FIND, "columns_file", "sites", *_PLACE * (verb == "fit"))
+        flags |= _changed(settings) | more
         regions = [("region", region) for region in flags.pop("regions", ())]
         for name, value in [*flags.items(), *regions]:
             flag = "--" + name.removesuffix("_file").replace("_", "-")
@@ -79,32 +89,45 @@ class Recipe:
         return "\n".join(map(shlex.join, [*first, [*words, "--out", "results"]]))
 
     def python(self, settings: Any, verb: str = "fit") -> str:
-        def call(function: str, *arguments: str, **keywords: Any) -> str:
-            named = [f"{key}={value!r}" for key, value in keywords.items()]
-            return f"stemcore.{function}({', '.join([*arguments, *named])})"
-
         if self.columns_file:
-            columns = call("read_columns", repr(self.columns_file), "image", **self.options("roi"))
+            columns = _call("read_columns", repr(self.columns_file), "image", **self.options("roi"))
         else:
-            columns = call("locate_columns", "image", **self.options(*_FIND))
+            columns = _call("locate_columns", "image", **self.options(*_FIND))
         if self.sites:
-            columns = call("choose_sites", columns, *map(repr, self.sites))
+            columns = _call("choose_sites", columns, *map(repr, self.sites))
+        files = list(self.files) if self.more_files else self.file
+        reading = self.options(*_READ) | ({"align": False} if self.no_align else {})
         lines = [
             "import stemcore\n",
-            f"image = {call('read_image', repr(self.file), **self.options(*_READ))}",
+            f"image = {_call('read_image', repr(files), **reading)}",
             f"columns = {columns}",
         ]
         if verb == "map":
-            chosen = call("MapSettings", **_changed(settings))
+            chosen = _call("MapSettings", **_changed(settings))
             return "\n".join(
-                [*lines, f"maps = {call('map_crystal', 'image', 'columns', chosen)}", "print(maps.finding())"]
+                [*lines, f"maps = {_call('map_crystal', 'image', 'columns', chosen)}", "print(maps.finding())"]
             )
         lines += [
-            f"windows = {call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
-            f"analysis = {call('fit', 'windows', call('FitSettings', **_changed(settings)))}",
+            f"windows = {_call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
+            f"analysis = {_call('fit', 'windows', _call('FitSettings', **_changed(settings)))}",
             "print(analysis.summary())",
         ]
         return "\n".join(lines)
+
+    def for_relation(self, settings: Any, question: Any, sampling: Any, table: dict[str, str]) -> tuple[str, str]:
+        """The command and the Python. `settings` are the maps'."""
+        asked, more = _changed(question), table | _changed(sampling)
+        lines = self.python(settings, "map").splitlines()[:-1]
+        lines += [
+            f"relation = {_call('relate', 'maps', _call('Question', **asked), **more)}",
+            "print(relation.finding())",
+        ]
+        return self.command(settings, "relate", **asked, **more), "\n".join(lines)
+
+
+def _call(function: str, *arguments: str, **keywords: Any) -> str:
+    named = [f"{key}={value!r}" for key, value in keywords.items()]
+    return f"stemcore.{function}({', '.join([*arguments, *named])})"
 
 
 _READ = ("signal", "frame", "invert", "pixel_size_nm")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES
+from stemcore.diagnostics.halves import stack_doubts
 from stemcore.diagnostics.materials import material_step
 from stemcore.diagnostics.microscope import frame_doubts, microscope_of
 from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
@@ -10,6 +11,7 @@ from stemcore.diagnostics.reliability import MOSTLY_REAL, reliability_of
 from stemcore.diagnostics.verdict import slope_of
 from stemcore.measure.measurement import Measurement
 from stemcore.models.convergence import GOOD_ESS, GOOD_RHAT
+from stemcore.models.relation.result import RelationResult
 from stemcore.models.result import Result
 from stemcore.models.settings import MODEL_TITLES
 
@@ -26,7 +28,7 @@ def doubts(result: Result) -> list[str]:
     return [*convergence_doubts(result), *fit_doubts(result)]
 
 
-def convergence_doubts(result: Result) -> list[str]:
+def convergence_doubts(result: Result | RelationResult) -> list[str]:
     found = []
     for model, posterior in result.posteriors.items():
         if names := posterior.unconverged:
@@ -34,10 +36,11 @@ def convergence_doubts(result: Result) -> list[str]:
             rhat = np.nanmax([summary.r_hat for summary in summaries])
             ess = np.nanmin([(summary.ess_bulk, summary.ess_tail) for summary in summaries])
             listed = ", ".join(names) if len(names) <= 6 else f"{len(names)} parameters"
-            slope = "alpha1 is among them, so do not quote it yet" if "alpha1" in names else "alpha1 itself has settled"
+            slope = "alpha1" if posterior.slope_name == "alpha1" else "the slope"
+            slope += " itself has settled" if posterior.slope.converged else " is among them, so do not quote it yet"
             remedy = "Take more draws."
             if rhat > _CHAINS_APART and posterior.draw_count >= _LONG_RUN:
-                remedy = "They settle on different answers, which more draws seldom mend; heed any other warnings."
+                remedy = "They settle on different answers, which more draws seldom cure; heed any other warnings."
             found.append(
                 f"{MODEL_TITLES[model]}: the chains have not converged for {listed} (R-hat up to {rhat:.3f}, effective "
                 f"draws down to {ess:.0f}; the aims are {GOOD_RHAT} and {GOOD_ESS}); {slope}. {remedy}"
@@ -45,7 +48,7 @@ def convergence_doubts(result: Result) -> list[str]:
     return found
 
 
-def convergence_verdict(result: Result) -> str:
+def convergence_verdict(result: Result | RelationResult) -> str:
     """For chains that have converged."""
     summaries = [summary for posterior in result.posteriors.values() for summary in posterior.summaries.values()]
     rhat, ess = (
@@ -75,10 +78,11 @@ def fit_doubts(result: Result) -> list[str]:
             f"The region seems to hold two materials: B is {step:.0%} brighter beside A in one part than in "
             "the other. One alpha1 cannot describe both; choose a region inside one."
         )
+    image = result.windows.image
     if result.measurement:
-        found += _measurement_doubts(result, result.measurement)
-    elif checks:
-        found += _noise_doubts(checks)
+        found += _measurement_doubts(result, result.measurement) + stack_doubts(image, result.windows.columns)
+    else:
+        found += (_noise_doubts(checks) if checks else []) + (image.stack.doubts() if image.stack else [])
     return found + (
         _shape_doubts(checks, learned=bool(result.measurement) and "learned_shape" in result.settings.mends)
         if checks

@@ -15,10 +15,10 @@ _STRONG_CORRELATION = 0.2
 _FEWEST_NONZERO = 20  # draws, for an interval
 
 
-def slope_text(slope: Summary) -> str:
-    decimals = int(np.clip(1 - np.floor(np.log10(max(slope.sd, 1e-6))), 1, 4))
-    text = f"{slope.mean:.{decimals}f} (95% interval {slope.hpd_low:.{decimals}f} to {slope.hpd_high:.{decimals}f})"
-    return text.replace("-", "−")
+def slope_text(slope: Summary, unit: str = "") -> str:
+    decimals = int(np.clip(1 - np.floor(np.log10(slope.sd)), 0 if unit else 1, 12)) if slope.sd > 0 else 4
+    mean, low, high = (f"{value:.{decimals}f}" for value in (slope.mean, slope.hpd_low, slope.hpd_high))
+    return f"{f'{mean} {unit}'.strip()} (95% interval {low} to {high})"
 
 
 def attenuation(result: Result, model: str) -> float | None:
@@ -56,7 +56,10 @@ def finding(result: Result) -> str:
     if best != "hierarchical":
         return f"{claim}, by {best} regression, which does not correct for errors in position."
     plainest = list(result.posteriors)[-1]
-    missed = attenuation(result, plainest) if plainest != best else None
+    return with_attenuation(claim, plainest, attenuation(result, plainest) if plainest != best else None)
+
+
+def with_attenuation(claim: str, plainest: str, missed: float | None) -> str:
     if missed is None:
         return f"{claim}."
     if missed >= 1:

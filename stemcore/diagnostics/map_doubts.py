@@ -1,5 +1,6 @@
 """Reasons, in words, not to trust the maps' error bars."""
 
+from stemcore.diagnostics.halves import stack_doubts
 from stemcore.diagnostics.microscope import frame_doubts, microscope_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.measure.support import has_quiet_gaps
@@ -27,4 +28,4 @@ def map_doubts(maps: CrystalMaps) -> list[str]:
             "The noise is correlated between pixels, as after registration or a filter, which can also move columns. "
             f"The error bars {how_far}; if a result rests on them, check it on the unprocessed frames."
         )
-    return found
+    return found + stack_doubts(image, survey.columns)

@@ -14,11 +14,14 @@ _LARGE_CHANGE = 0.25  # the same, where the change is gradual
 
 
 def material_step(result: Result) -> float | None:
+    return step_between(_columns(result))
+
+
+def step_between(sites: list[Floats]) -> float | None:
     """How much brighter B is beside A in one part than in another, as a share; None if the region is of one material.
 
     Thickness changes both heights together, so look for a step in their local ratio.
     """
-    sites = _columns(result)
     places = sites[A][:, :2]
     heights = [columns[KDTree(columns[:, :2]).query(places, k=9)[1], 2].mean(axis=1) for columns in sites]
     ratios = np.sort(np.arcsinh(10 * heights[B] / np.maximum(heights[A], 1e-300)))  # a logarithm that survives zero

@@ -1,4 +1,4 @@
-"""Whether alpha1 was found, was not found, or cannot be measured in this image."""
+"""Whether a slope was found, was not found, or cannot be measured in this image."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -6,12 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from stemcore.data.columns import A
+from stemcore.data.image import Image
 from stemcore.diagnostics.materials import material_step
 from stemcore.diagnostics.microscope import microscope_of
-from stemcore.diagnostics.reliability import plain_score, reliability_of
+from stemcore.diagnostics.reliability import MOSTLY_REAL, Reliability, plain_score, reliability_of
+from stemcore.measure.measurement import Measurement
 from stemcore.models.posterior import Summary
 from stemcore.models.result import Result
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, Ints
 
 _REPEATING = 0.3  # of the variance of the offsets or of the displacements
 _CHANCE_REPEATS = 12.0  # over the number of cells: four times the share that chance gives
@@ -28,16 +30,15 @@ def slope_of(result: Result) -> Summary:
     return next(iter(result.posteriors.values())).summaries["alpha1"]
 
 
-def _rests_on_a_doubled_cell(result: Result, regressors: Floats, slope: float) -> bool:
+def _rests_on_a_doubled_cell(cells: Ints, regressors: Floats, slope: float) -> bool:
     """Tilted octahedra or antipolar order repeat every two cells, and count as one observation, not hundreds."""
-    columns = result.windows.columns
-    classes = columns.cells[columns.rows[A]] % 2 @ (1, 2)
+    classes = cells % 2 @ (1, 2)
     means = np.array(
-        [regressors[classes == kind].mean(axis=0) if kind in classes else np.zeros(4) for kind in range(4)]
+        [regressors[classes == kind].mean(axis=0) if kind in classes else 0 * regressors[0] for kind in range(4)]
     )
     left = regressors - means[classes]
-    repeating = 1 - left.var(axis=0).reshape(2, 2).sum(axis=1) / (
-        regressors.var(axis=0).reshape(2, 2).sum(axis=1) + 1e-300
+    repeating = 1 - left.var(axis=0).reshape(2, -1).sum(axis=1) / (
+        regressors.var(axis=0).reshape(2, -1).sum(axis=1) + 1e-300
     )
     chance = _CHANCE_REPEATS / len(classes)
     return bool(
@@ -48,8 +49,7 @@ def _rests_on_a_doubled_cell(result: Result, regressors: Floats, slope: float) -
 
 
 def verdict_of(result: Result, has_converged: Callable[[Summary], bool] = lambda slope: slope.converged) -> Verdict:
-    """Faults of the image come before those of the chains, since more draws would not mend them."""
-    reliability, slope = reliability_of(result), slope_of(result)
+    reliability, slope, columns = reliability_of(result), slope_of(result), result.windows.columns
     if (step := material_step(result)) is not None:
         reason = (
             f"the region seems to hold two materials (B is {step:.0%} brighter beside A in one part than in the "
@@ -61,17 +61,47 @@ def verdict_of(result: Result, has_converged: Callable[[Summary], bool] = lambda
             f"{reliability.share:.2f}, where 1 is noise-free); it needs a crystal whose B columns differ in "
             "chemistry, and a higher dose or more columns"
         )
-    elif result.measurement and microscope_of(result.measurement, result.windows.image).is_heavily_filtered:
-        reason = "the image is so heavily filtered that its noise cannot be judged; use the unprocessed image"
-    elif not has_converged(slope):
-        reason = "its chains have not converged; take more draws"
-    elif slope.hpd_low <= 0 <= slope.hpd_high:
-        return Verdict("not_found")
-    elif _rests_on_a_doubled_cell(result, reliability.regressors, slope.mean):
-        reason = (
+    else:
+        alternating = (
             "B's brightness and A's displacement both alternate from cell to cell, and one repeating pattern cannot "
             "show that either follows the other; it needs B columns that also vary at random"
         )
+        data = columns.cells[columns.rows[A]], reliability.regressors
+        return verdict_on(
+            slope,
+            data,
+            noise_fault(result.measurement, result.windows.image, reliability),
+            has_converged(slope),
+            alternating,
+        )
+    return Verdict("not_measurable", reason)
+
+
+def noise_fault(measurement: Measurement | None, image: Image, reliability: Reliability) -> str:
+    """Why the measured errors cannot carry a correction; empty if they can."""
+    if measurement and microscope_of(measurement, image).is_heavily_filtered:
+        return "the image is so heavily filtered that its noise cannot be judged; use the unprocessed image"
+    if measurement and not measurement.settled and reliability.share < MOSTLY_REAL:
+        return (
+            "it would be mostly a correction for noise, and the fit of the whole frame, which judges that noise, did "
+            "not settle; choose a region without interfaces or defects"
+        )
+    return ""
+
+
+def verdict_on(slope: Summary, data: tuple[Ints, Floats], fault: str, has_converged: bool, alternating: str) -> Verdict:
+    """For any question whose covariate is more than noise. `data` are the cells, and their covariates and responses.
+
+    Faults of the image come before those of the chains, since more draws would not mend them.
+    """
+    if fault:
+        reason = fault
+    elif not has_converged:
+        reason = "its chains have not converged; take more draws"
+    elif slope.hpd_low <= 0 <= slope.hpd_high:
+        return Verdict("not_found")
+    elif _rests_on_a_doubled_cell(*data, slope.mean):
+        reason = alternating
     else:
         return Verdict("found")
     return Verdict("not_measurable", reason)

@@ -120,7 +120,7 @@ def _fit_clear_sites(pixels: Floats, structure: Structure) -> tuple[Fitted, tupl
     if len(bridges) > 1 and abs(np.mean((bridges / np.abs(bridges)) ** 2)) > _PARALLEL:
         raise InputError(
             "The columns are drawn out into streaks, as by drift between a stack's frames or by a tilted crystal; "
-            "use one frame (--frame), an aligned image, or a region that is on the zone axis."
+            "align the frames, or use one of them (--frame) or a region that is on the zone axis."
         )
     if len(bridges):
         notes.append("Some columns are barely split: dumbbells, or single ones that drift or tilt has drawn out.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, binned_by, vertex
 
 _WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
 _SPOT_WIDTH = 0.11  # of the cell: on the narrow side of real columns, so that neighbours stay apart
@@ -28,12 +28,6 @@ class SpotMap:
     def sample(self, values: Floats, points: Floats) -> Floats:
         binned = [(points[..., axis] - (self.binning - 1) / 2) / self.binning for axis in (1, 0)]
         return ndimage.map_coordinates(values, binned, order=1, mode="nearest")
-
-
-def binned_by(pixels: Floats, binning: int) -> Floats:
-    rows, columns = (side // binning for side in pixels.shape)
-    whole = pixels[: rows * binning, : columns * binning]
-    return whole.reshape(rows, binning, columns, binning).mean(axis=(1, 3)) if binning > 1 else whole
 
 
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
@@ -65,9 +59,5 @@ def maxima(values: Floats, reach: int) -> Floats:
     clear = values[y, x] > _WEAKEST_PEAK * np.quantile(values[y, x], 0.95)
     y, x = y[clear], x[clear]
 
-    def vertex(before: Floats, after: Floats) -> Floats:
-        return (after - before) / np.maximum(2 * (2 * values[y, x] - before - after), 1e-12)
-
-    return np.column_stack(
-        [x + vertex(values[y, x - 1], values[y, x + 1]), y + vertex(values[y - 1, x], values[y + 1, x])]
-    )
+    across, down = vertex(*(values[y, x + k] for k in (-1, 0, 1))), vertex(*(values[y + k, x] for k in (-1, 0, 1)))
+    return np.column_stack([x + across, y + down])

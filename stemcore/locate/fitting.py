@@ -24,10 +24,8 @@ from stemcore.locate.sites import Sites
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
 _FAINTER_REACH = 0.34  # the fainter sites keep further from their neighbours
-_REACH_IN_WIDTHS = (
-    1.4,
-    2.0,
-)  # a Gaussian has 14% of its height at the second; further out are only noise and neighbours
+# A Gaussian has 14% of its height at the second; further out are only noise and neighbours.
+_REACH_IN_WIDTHS = (1.4, 2.0)
 _APART = 3.4  # widths: nearer columns pull on each other's fits, so each is fitted with the others taken away
 _STRAY_FIT = 0.6  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
 _FAINTEST_COLUMN = 0.15  # of its site's usual height: a fit to noise on a vacant site stays below this
@@ -52,6 +50,12 @@ class Found(NamedTuple):
     lattice_heights: Floats  # the same, at the expected place
 
 
+class _SiteFits(NamedTuple):
+    fits: Floats
+    heights: Floats
+    lattice_heights: Floats
+
+
 class Fitted(NamedTuple):
     site: Ints
     fits: Floats
@@ -63,8 +67,8 @@ class Fitted(NamedTuple):
 def fit_sites(pixels: Floats, grains: list[Grain], sites: Sites, spots: Floats) -> Fitted:
     """`spots` are rough places of columns, to start from where one is near."""
     frame, distances = Region(0, 0, pixels.shape[1], pixels.shape[0]), sites.distances(grains[0].vectors)
-    spots = np.vstack([spots, [-1e6, -1e6]])  # a tree needs a point
-    parts = [_fit_grain(pixels, grain, number, sites, KDTree(spots)) for number, grain in enumerate(grains)]
+    tree = KDTree(np.vstack([spots, [-1e6, -1e6]]))  # it needs a point
+    parts = [_fit_grain(pixels, grain, number, sites, tree) for number, grain in enumerate(grains)]
     found = Found(*map(np.concatenate, zip(*parts, strict=True)))
     usual, scatter = np.transpose([_usual_height(found, site) for site in range(len(distances))])
     nearest, size = distances[found.site], cell_size(grains[0].vectors)
@@ -113,49 +117,70 @@ def _reaches(sites: Sites, distances: Floats) -> Floats:
 
 def _fit_grain(pixels: Floats, grain: Grain, number: int, sites: Sites, spots: KDTree) -> Found:
     frame, distances = Region(0, 0, pixels.shape[1], pixels.shape[0]), sites.distances(grain.vectors)
-    is_crowded = bool(np.any(distances < _APART * sites.widths)) and len(distances) > 1
     places = [[part[frame.holds(pair[0])] for part in pair] for pair in map(grain.expected, sites.fractions)]
+    is_crowded = bool(np.any(distances < _APART * sites.widths)) and len(distances) > 1
+    fitted = (
+        _fit_in_turn(pixels, places, sites, distances)
+        if is_crowded
+        else _fit_apart(pixels, places, sites, distances, spots)
+    )
+    parts = [
+        Found(np.full(len(expected), site), np.full(len(expected), number), expected, support, *own)
+        for site, ((expected, support), own) in enumerate(zip(places, fitted, strict=True))
+    ]
+    return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _fit_in_turn(pixels: Floats, places: list[list[Floats]], sites: Sites, distances: Floats) -> list[_SiteFits]:
+    """Close sites pull on each other, so each is fitted again and again with a round shape, without the others."""
+    scale = np.nanmedian(heights_at(pixels, places[0][0], sites.widths[0], 2 * sites.widths[0])) / sites.heights[0]
+    drawn = [
+        np.column_stack([at, scale * height * np.minimum(support / np.median(support), 1)])
+        for (at, support), height in zip(places, sites.heights, strict=True)
+    ]
+    found, reaches = {}, _reaches(sites, distances)
+    for site in list(range(len(places))) * 3:
+        left, expected, width = _without_others(pixels, site, drawn, sites.widths), places[site][0], sites.widths[site]
+        fits = fit_columns(left, expected, reaches[site], width, disc=True, free_shape=False)
+        found[site] = _with_heights(left, fits, expected, width, reaches[site])
+        drawn[site] = _to_draw(fits, expected, found[site].lattice_heights)
+    return list(found.values())
+
+
+def _fit_apart(
+    pixels: Floats, places: list[list[Floats]], sites: Sites, distances: Floats, spots: KDTree
+) -> list[_SiteFits]:
+    """Each site once, with a free shape, and without the stronger sites before it."""
     drawn: list[Floats] = [np.empty((0, 3))] * len(places)
-    if is_crowded:
-        scale = np.nanmedian(heights_at(pixels, places[0][0], sites.widths[0], 2 * sites.widths[0])) / sites.heights[0]
-        drawn = [
-            np.column_stack([at, scale * height * np.minimum(support / np.median(support), 1)])
-            for (at, support), height in zip(places, sites.heights, strict=True)
-        ]
-    widths, parts = sites.widths.copy(), {}
-    for site in list(range(len(places))) * (3 if is_crowded else 1):
-        (expected, support), widest = places[site], _widest(distances)[site]
-        others = [other for other in range(len(places)) if other != site]
-        left = (
-            pixels
-            - render_columns(
-                (frame.y1, frame.x1),
-                np.vstack([np.empty((0, 3)), *(drawn[other] for other in others)]),
-                np.repeat(widths[others], [len(drawn[other]) for other in others]),
-            )
-            if any(len(drawn[other]) for other in others)
-            else pixels
-        )
-        if is_crowded:
-            reach = _reaches(sites, distances)[site]
-            fits = fit_columns(left, expected, reach, widths[site], disc=True, free_shape=False)
-        else:
-            misses, rows = spots.query(expected, distance_upper_bound=0.28 * distances[site])
-            starts = np.where(np.isfinite(misses)[:, None], np.vstack([spots.data, [0, 0]])[rows], expected)
-            widths[site] = typical_width(left, starts[support >= np.median(support)], widest, disc=True)
-            reach = max(SHORTEST_REACH, min(widest, _REACH_IN_WIDTHS[1] * widths[site]))
-            fits = fit_columns(
-                left, weighted_centres(left, starts, 0.7 * reach, disc=True), reach, widths[site], disc=True
-            )
-            lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
-            fits[lost] = fit_columns(left, expected[lost], reach, widths[site], disc=True, free_shape=False)
-        width = min(widths[site], 1.5 * sites.widths[site])
-        heights = np.where(np.isnan(fits[:, AMPLITUDE]), np.nan, heights_at(left, fits[:, :2], width, reach))
-        labels = np.full(len(fits), site), np.full(len(fits), number)
-        parts[site] = Found(*labels, expected, support, fits, heights, heights_at(left, expected, width, reach))
-        drawn[site] = _to_draw(fits, expected, parts[site].lattice_heights) if is_crowded else _steady(fits)
-        widths[site] = widths[site] if is_crowded or not len(drawn[site]) else np.nanmedian(widths_of(fits))
-    return Found(*map(np.concatenate, zip(*parts.values(), strict=True)))
+    widths, found = sites.widths.copy(), []
+    for site, ((expected, support), widest) in enumerate(zip(places, _widest(distances), strict=True)):
+        left = _without_others(pixels, site, drawn, widths)
+        misses, rows = spots.query(expected, distance_upper_bound=0.28 * distances[site])
+        starts = np.where(np.isfinite(misses)[:, None], np.vstack([spots.data, [0, 0]])[rows], expected)
+        width = typical_width(left, starts[support >= np.median(support)], widest, disc=True)
+        reach = max(SHORTEST_REACH, min(widest, _REACH_IN_WIDTHS[1] * width))
+        fits = fit_columns(left, weighted_centres(left, starts, 0.7 * reach, disc=True), reach, width, disc=True)
+        lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
+        fits[lost] = fit_columns(left, expected[lost], reach, width, disc=True, free_shape=False)
+        found.append(_with_heights(left, fits, expected, min(width, 1.5 * sites.widths[site]), reach))
+        drawn[site] = _steady(fits)
+        widths[site] = np.nanmedian(widths_of(fits)) if len(drawn[site]) else width
+    return found
+
+
+def _without_others(pixels: Floats, site: int, drawn: list[Floats], widths: Floats) -> Floats:
+    others = [other for other, columns in enumerate(drawn) if other != site and len(columns)]
+    if not others:
+        return pixels
+    each = np.repeat(widths[others], [len(drawn[other]) for other in others])
+    return pixels - render_columns(
+        (pixels.shape[0], pixels.shape[1]), np.vstack([drawn[other] for other in others]), each
+    )
+
+
+def _with_heights(pixels: Floats, fits: Floats, expected: Floats, width: float, reach: float) -> _SiteFits:
+    heights = np.where(np.isnan(fits[:, AMPLITUDE]), np.nan, heights_at(pixels, fits[:, :2], width, reach))
+    return _SiteFits(fits, heights, heights_at(pixels, expected, width, reach))
 
 
 def _to_draw(fits: Floats, expected: Floats, heights: Floats) -> Floats:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from stemcore.locate.correlation import binned_by, maxima
+from stemcore.locate.correlation import maxima
 from stemcore.locate.geometry import cell_size, shortest_edge
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, binned_by
 
 _WORKING_CELL = 20  # px; finer sampling is binned away
 _WINDOW = 0.55  # sd, in cells: it weighs about two cells, and so follows a boundary to within one

@@ -1,6 +1,6 @@
 """A user's choices for the maps. Light to import, so that the command line can show its help at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from stemcore.runtime.errors import InputError, require_number
@@ -52,6 +52,10 @@ class MapSettings:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def for_relations(self) -> "MapSettings":
+        """Without what is only for show."""
+        return replace(self, smooth=False, regions=())
 
     def unmarked(self) -> "MapSettings":
         """Without the reference, the line and the regions."""

@@ -14,7 +14,7 @@ from stemcore.maps.quantities import quantity_named
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.measurement import Measurement
-from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.arrays import Flags, Floats, frozen
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 
@@ -134,7 +134,7 @@ class Survey:
 
     @cached_property
     def _integrals(self) -> Floats:
-        return self.measurement.integrals()
+        return frozen(self.measurement.integrals())
 
     def _with_intensity(self, columns: Floats, integrals: Floats | float) -> Floats:
         each = np.broadcast_to(integrals, (len(columns), len(self.sites)))[:, self.measurement.site]

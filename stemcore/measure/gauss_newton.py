@@ -14,16 +14,28 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from stemcore.measure import fields, mean_cell, shapes
+from stemcore import fields
+from stemcore.measure import mean_cell, shapes
 from stemcore.measure.kernels.band import factor, substitute
 from stemcore.measure.kernels.normal import add_normal_equations
-from stemcore.measure.kernels.records import BY_SHAPE, CURVATURE, ROW_FIELDS, SHAPE_SIZE, SLOPES, VALUE, Band, Pixels
+from stemcore.measure.kernels.records import (
+    BY_SHAPE,
+    CURVATURE,
+    ROW_FIELDS,
+    SHAPE_SIZE,
+    SLOPES,
+    VALUE,
+    Band,
+    Pixels,
+    Tiles,
+)
 from stemcore.measure.layout import Layout, find_pattern
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.measure.noise import Noise, stencil
 from stemcore.measure.parts import Parts
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.parallel import run_tasks
 
 SEED = 0  # the same image always gives the same measurement
 _TREND_DEGREE = 3
@@ -43,6 +55,7 @@ class Frame:
     usable: Flags
     outsiders: Flags  # the columns that are there only for their light
     signs: Ints  # random bits for each pixel: the simulated noise
+    threads: int = 1  # that may work on it; the result does not depend on them
 
 
 class Errors(NamedTuple):
@@ -72,6 +85,7 @@ class FrameFit:
         self._trend_terms = _trend_terms(start, ~frame.outsiders, parts)
         self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
         self.model = start
+        self._drawn: tuple[FrameModel | None, tuple[Floats, Floats]] = None, (frame.pixels, frame.pixels)
         self._slope_heights = start.columns[:, [2, 2]].copy()
         self._tables = shapes.make_tables(start.shapes, start.reach, frame.grid.pitch, by_shape=True)
 
@@ -82,12 +96,16 @@ class FrameFit:
 
     def drawn(self, local: Floats | None = None, change: Floats | None = None) -> tuple[Floats, Floats]:
         """The columns' light and the background; after a small change of the parameters, if one is given."""
+        if local is None and self._drawn[0] is self.model:
+            return self._drawn[1]
         model, (tables, step), grid = self.model, self._tables, self.frame.grid
         if local is not None and change is not None:
             model, by_shape = self._moved(local, change), tables[..., BY_SHAPE : BY_SHAPE + SHAPE_SIZE]
             tables = tables[..., : CURVATURE + 1].copy()
             tables[..., :1] += by_shape @ change.reshape(-1, 1, SHAPE_SIZE, 1).astype(np.float32)
-        return column_light(lights_of(model, grid, self._boxes, (tables, step)), grid)[VALUE], background(model, grid)
+        parts = column_light(lights_of(model, grid, self._boxes, (tables, step)), grid)[VALUE], background(model, grid)
+        self._drawn = (model, parts) if local is None else self._drawn
+        return parts
 
     def residuals(self) -> Floats:
         return np.asarray((self.frame.pixels - sum(self.drawn())) * self.frame.usable, np.float32)
@@ -96,13 +114,13 @@ class FrameFit:
         """Also returns how far the columns moved, in their own standard errors."""
         layout, size, terms = self.layout, SLOPES * len(self.model.shapes), self._trend_terms.shape[1]
         precision, distances, truths = self._prior(draws)
-        band, border, corner = self._equations(draws, precision.tocoo())
+        band, goals, corner = self._equations(draws, precision.tocoo())
         own_variances = 1 / layout.columns(band.values[band.place_of, 0])
         if not factor(band):
             raise InputError("The whole frame could not be fitted; check the columns, or use the paper preset.")
 
         # Lanes: the trend, which only the knots' prior sees; the shapes; the residual; the draws.
-        knots, goals = slice(layout.first_knot, layout.first_row), np.pad(border, ((0, 0), (terms, 0)))
+        knots, goals = slice(layout.first_knot, layout.first_row), np.pad(goals, ((0, 0), (terms, 0)))
         pulled = precision @ np.column_stack([distances, truths])
         by_trend = self.background_prior.precision @ self._trend_terms
         goals[band.place_of, terms + size :] -= pulled
@@ -110,6 +128,7 @@ class FrameFit:
         reduced = np.pad(corner, ((terms, 0), (terms, 0)))
         reduced[:terms, :terms] = self._trend_terms.T @ by_trend + 1e-6 * np.eye(terms)
         reduced[:terms, terms + size :] = self._trend_terms.T @ pulled[knots]
+        del pulled  # each such array is 25 MB in a large frame, on top of the band
         substitute(band, goals, False)
         reduced -= goals[:, : terms + size].T @ goals
 
@@ -121,6 +140,7 @@ class FrameFit:
         padded = np.eye(size)[:, own] @ changes
         trend = trend[:, size:] - trend[:, :size] @ padded
         local = goals[:, terms + size :] - goals[:, : terms + size] @ np.vstack([trend, padded])
+        del goals
         substitute(band, local, True)
         local, trend = local[band.place_of], (self._trend_terms @ trend).reshape(*layout.knot_shape, -1)
 
@@ -165,13 +185,20 @@ class FrameFit:
             self.frame.signs,
         )
         band, border = pattern.empty_band(), np.zeros((self.layout.count, size + 1 + draws))
-        corner = np.zeros((size, size + 1 + draws))
         first, second = pattern.place_of[prior.row], pattern.place_of[prior.col]
         band.values[first[first <= second], (second - first)[first <= second]] = prior.data[first <= second]
         lights = lights_of(self.model, self.frame.grid, self._boxes, self._tables)
         lights = lights._replace(slope_heights=self._slope_heights)
         pixels = Pixels._make(np.ascontiguousarray(array) for array in arrays)
-        add_normal_equations(lights, self._splines, pixels, pattern.tiles, (band, border, corner))
+
+        def add(tiles: Tiles) -> Floats:
+            corner = np.zeros((size, size + 1 + draws))
+            add_normal_equations(lights, self._splines, pixels, tiles, (band, border, corner))
+            return corner
+
+        upper, lower, seam = pattern.halves_and_seam()
+        halves = dict(run_tasks(add, [(upper,), (lower,)], self.frame.threads, None))
+        corner = halves[0] + halves[1] + add(seam)
         corner[:, :size] += np.triu(corner[:, :size], 1).T
         return band, border, corner
 

@@ -51,6 +51,20 @@ class Pattern:
         width = int(np.max(self.ends - PANEL * np.arange(len(self.ends)))) + 1
         return Band(self.place_of, self.ends, np.zeros((len(self.place_of), width)))
 
+    def halves_and_seam(self) -> tuple[Tiles, Tiles, Tiles]:
+        """The two halves share no local parameter, so they can be summed at once."""
+        tiles, count = self.tiles, len(self.tiles.boxes)
+        last_tile = np.zeros(tiles.unknowns, int)
+        np.maximum.at(last_tile, tiles.members, np.repeat(np.arange(count), np.diff(tiles.starts)))
+        # For each number of tiles in the first half, the tile at which the second may begin.
+        free = np.append(0, np.maximum.accumulate(last_tile[tiles.members]) + 1)[tiles.starts]
+        first = int(np.searchsorted(np.arange(count + 1) + free, count))
+        upper, lower, seam = (
+            tiles._replace(boxes=tiles.boxes[start:stop], starts=tiles.starts[start : stop + 1])
+            for start, stop in ((0, first), (free[first], count), (first, free[first]))
+        )
+        return upper, lower, seam
+
 
 def find_pattern(
     layout: Layout,

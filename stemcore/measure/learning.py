@@ -6,7 +6,8 @@ import numpy as np
 from scipy import fft
 from scipy.spatial import KDTree
 
-from stemcore.measure import fields, noise
+from stemcore import fields
+from stemcore.measure import noise
 from stemcore.measure.gauss_newton import Errors, Frame, FrameFit
 from stemcore.measure.kernels.records import BLUR, GAIN
 from stemcore.measure.model import FrameModel
@@ -61,10 +62,11 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
         _learn_rows(fit, errors, shifts_only=done == 0)
         if done and fit.parts.background:
             _learn_background(fit, errors)
-        if done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED and earlier < _UNSETTLED:
+        if has_settled := done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED and earlier < _UNSETTLED:
             break
     errors, moved = fit.step(DRAWS, choose_groups=False)
-    return errors, moved < 2 * _SETTLED
+    # Priors that were just learned again can move settled columns once more, and that step is as good as linear.
+    return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
 
 def _has_run_away(fit: FrameFit) -> bool:

@@ -10,9 +10,8 @@ import numpy as np
 from stemcore.measure.model import FrameModel
 from stemcore.runtime.arrays import Flags, Floats
 
-_WORTH = (
-    20  # columns, that the mean cell counts as: one column's noise over the root of this is about the model's fault
-)
+# Columns that the mean cell counts as: one column's noise over the root of this is about the model's fault.
+_WORTH = 20
 # Contamination that passes for height doubles the noise that the fit knows of. So where this share of the heights'
 # variance is known to be noise, the rest may be too.
 _MOSTLY_NOISE = 0.4

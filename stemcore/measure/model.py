@@ -44,13 +44,6 @@ class Grid:
         """The centre of the first."""
         return (self.pitch - 1) / 2
 
-    def binned(self, values: np.ndarray) -> Floats:
-        (down, across), pitch = self.shape, self.pitch
-        parts = (
-            values[i : down * pitch : pitch, k : across * pitch : pitch] for i in range(pitch) for k in range(pitch)
-        )
-        return np.asarray(sum(parts, np.zeros(self.shape, np.float32)) / pitch**2, np.float32)
-
     def boxes(self, points: Floats, reach: float) -> Ints:
         ends = [np.ceil((points[:, :2] - self.first + side * reach) / self.pitch) for side in (-1, 1)]
         return np.clip(np.hstack(ends), 0, self.shape[::-1] * 2).astype(np.int64)
@@ -92,7 +85,10 @@ def column_light(lights: Lights, grid: Grid, slopes: bool = False) -> Floats:
     blur = lights.rows[BLUR, :, None].astype(np.float32)
     lanes = 1 + (BY_Y if slopes else CURVATURE if blur.any() else VALUE)
     light = np.zeros((lanes, *grid.shape), np.float32)
-    draw_light(lights._replace(tables=np.ascontiguousarray(lights.tables[..., :lanes])), light)
+    stride, side = round(lights.pitch / lights.step), lights.tables.shape[2]
+    places = np.minimum(np.arange(stride + 1)[:, None] + np.arange(0, side, stride), side - 1)
+    by_lane = np.moveaxis(lights.tables[..., :lanes], -1, 0).reshape(lanes, -1, side)
+    draw_light(lights._replace(tables=np.ascontiguousarray(lights.tables)), np.take(by_lane, places, axis=2), light)
     light *= 1 + lights.rows[GAIN, :, None].astype(np.float32)
     if lanes > CURVATURE:
         light[VALUE] += blur * light[CURVATURE]

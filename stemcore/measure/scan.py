@@ -6,7 +6,7 @@ import numpy as np
 
 from stemcore.measure.kernels.records import BLUR, BY_X, BY_Y, GAIN, OFFSET, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
-from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.arrays import Flags, Floats, binned_by
 
 _CLEARLY_MORE = 1.25  # nearly every file has its rows along x, so the other way needs the evidence
 
@@ -62,4 +62,4 @@ class SingleRows:
             new -= variances * (np.bincount(self._bins, new) / np.bincount(self._bins, variances))[self._bins]
             residuals -= (new - self._departures[field]).astype(np.float32)[:, None] * effect
             self._departures[field] = new
-        return self._grid.binned(residuals)
+        return binned_by(residuals, self._grid.pitch).astype(np.float32)

@@ -14,7 +14,7 @@ from stemcore.measure.measurement import Strip
 from stemcore.measure.model import FrameModel, Grid, knot_counts
 from stemcore.measure.parts import Parts
 from stemcore.measure.shapes import LOG_WIDTH
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by
 
 # Lengths are in spacings, the root of the area that one column has.
 COVER = 0.9  # no pixel of a whole crystal is further from a column
@@ -97,10 +97,10 @@ def blend_weights(x: Floats, shown: tuple[int, int], whole: Scan) -> Floats:
     return np.asarray(np.clip(0.5 + inside / (_BLEND * whole.spacing), 0, 1).prod(axis=0))
 
 
-def begin(part: Scan, parts: Parts, left: int = 0) -> FrameFit:
+def begin(part: Scan, parts: Parts, threads: int, left: int = 0) -> FrameFit:
     pitch = part.pitch
     grid = Grid((part.pixels.shape[0] // pitch, part.pixels.shape[1] // pitch), pitch)
-    usable = (grid.binned(part.usable) == 1) & part.covered(grid)
+    usable = (binned_by(part.usable, pitch) == 1) & part.covered(grid)
     shapes = np.zeros((len(part.widths), SHAPE_SIZE))
     shapes[:, LOG_WIDTH] = np.log(part.widths)
     rows, spacing = np.zeros((ROW_FIELDS, grid.shape[0])), _KNOT_SPACING * part.spacing
@@ -112,9 +112,8 @@ def begin(part: Scan, parts: Parts, left: int = 0) -> FrameFit:
         np.random.default_rng([SEED, left // pitch + k]).integers(0, 2**64, grid.shape[0], np.uint64)
         for k in range(grid.shape[1])
     ]
-    frame = Frame(
-        grid, grid.binned(part.pixels) * usable, usable, np.arange(len(part.site)) >= part.count, np.column_stack(signs)
-    )
+    outsiders = np.arange(len(part.site)) >= part.count
+    frame = Frame(grid, binned_by(part.pixels, pitch) * usable, usable, outsiders, np.column_stack(signs), threads)
     return learning.first_fit(frame, start, parts)
 
 

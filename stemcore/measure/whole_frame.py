@@ -61,31 +61,28 @@ def measure_sites(
     zero = float(np.quantile(pixels[usable][:: 1 + usable.size // 10**6], 0.05))
     unit = float(starts[:, 2].max()) or 1.0
     pixels = np.where(usable, (pixels - zero) / unit, 0).astype(np.float32)
-    spikes = find_spikes(pixels, usable) if parts.noise else np.zeros_like(usable)
+    spikes = np.argwhere(find_spikes(pixels, usable)) if parts.noise else np.zeros((0, 2), int)
+    usable[tuple(spikes.T)] = False
     # The noise's filter has a direction, and the bins and knots an origin. So that the result cannot depend on which
     # way up the file was stored, the brighter side always comes last.
     lines = [np.clip(pixels, 0, 1).sum(axis, float) for axis in (0, 1)]
     signs = np.array([-1 if line @ np.linspace(-1, 1, len(line)) < 0 else 1 for line in lines] + [1])
     origin = np.where(signs > 0, (region.x0, region.y0, 0), (region.x1 - 1, region.y1 - 1, 0))
     turned = np.s_[:: signs[1], :: signs[0]]
-    whole = Scan(
-        pixels[turned], (usable & ~spikes)[turned], site, signs * (starts - origin) / (1, 1, unit), count, *sizes
-    )
+    whole = Scan(pixels[turned], usable[turned], site, signs * (starts - origin) / (1, 1, unit), count, *sizes)
 
     with single_threaded_blas():
-        transposed, begun = _find_fast_axis(whole, parts)
+        transposed, begun = _find_fast_axis(whole, parts, jobs)
         whole = whole.transposed() if transposed else whole
+        cuts = strips.cuts(whole)
+        at_once = min(jobs, len(cuts), _MOST_AT_ONCE)
 
         def fit_strip(span: tuple[int, int], shown: tuple[int, int]) -> tuple[Fitted, Ints]:
             part, rows = whole.part(*span)
-            return strips.finish(part, begun or strips.begin(part, parts, span[0]), (span, shown), (zero, unit)), rows
+            fit = begun or strips.begin(part, parts, jobs // at_once, span[0])
+            return strips.finish(part, fit, (span, shown), (zero, unit)), rows
 
-        fitted = [
-            found
-            for _, found in sorted(
-                run_tasks(fit_strip, strips.cuts(whole), min(jobs, _MOST_AT_ONCE), None), key=lambda pair: pair[0]
-            )
-        ]
+        fitted = [found for _, found in sorted(run_tasks(fit_strip, cuts, at_once, None), key=lambda pair: pair[0])]
 
     values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
     for found, rows in fitted:
@@ -109,12 +106,12 @@ def measure_sites(
         signs=(int(signs[0]), int(signs[1])),
         strips=tuple(found.strip for found, _ in fitted),
         hum_period=float(np.median(periods)) if len(periods) > len(fitted) / 2 else None,
-        spikes=np.argwhere(spikes),
+        spikes=spikes,
         settled=all(found.settled for found, _ in fitted),
     )
 
 
-def _find_fast_axis(whole: Scan, parts: Parts) -> tuple[bool, FrameFit | None]:
+def _find_fast_axis(whole: Scan, parts: Parts, jobs: int) -> tuple[bool, FrameFit | None]:
     """Whether the rows run along y, judged in the middle; and that fit, if it is the beginning of the only strip's."""
     if not parts.rows:
         return False, None
@@ -122,6 +119,6 @@ def _find_fast_axis(whole: Scan, parts: Parts) -> tuple[bool, FrameFit | None]:
     for _ in "xy":
         spans = [span for span, _ in strips.cuts(middle)]
         middle, is_whole = middle.part(*spans[len(spans) // 2])[0].transposed(), is_whole and len(spans) == 1
-    fit = strips.begin(middle, parts)
+    fit = strips.begin(middle, parts, jobs)
     transposed = scan_runs_along_y(fit)
     return transposed, fit if is_whole and not transposed else None

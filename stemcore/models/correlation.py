@@ -56,13 +56,13 @@ def lay_out(cells: Ints, vectors: Floats, dense: bool) -> Process:
         children = parents = pattern_of = _NO_PLACES
         patterns = np.zeros((0, 0, WIDTH))
     else:
-        stencil, own = _stencil(vectors), np.arange(len(cells))[:, None]
-        distances, lags = _distinct_distances(stencil, vectors)
-        earlier, later = find_cells(cells, cells[:, None] + stencil), find_cells(cells, cells[:, None] - stencil)
+        steps, own = stencil(vectors), np.arange(len(cells))[:, None]
+        distances, lags = _distinct_distances(steps, vectors)
+        earlier, later = find_cells(cells, cells[:, None] + steps), find_cells(cells, cells[:, None] - steps)
         parents, children = np.where(earlier >= 0, earlier, own), np.where(later >= 0, later, own)
         distinct, pattern_of = np.unique(earlier >= 0, axis=0, return_inverse=True)
         padded = np.pad(distinct, ((0, -len(distinct) % WIDTH), (0, 0)), "edge")
-        patterns = np.array(padded.reshape(-1, WIDTH, len(stencil)).transpose(0, 2, 1), float, order="C")
+        patterns = np.array(padded.reshape(-1, WIDTH, len(steps)).transpose(0, 2, 1), float, order="C")
     return Process(
         factor=Factor(dense, _NO_VALUES, children.astype(np.uint32)),
         spacing=spacing,
@@ -79,7 +79,7 @@ def lay_out(cells: Ints, vectors: Floats, dense: bool) -> Process:
 
 def lag_steps(cells: Ints, vectors: Floats, dense: bool) -> Ints:
     """The lattice step, up to its sign, at each of the lags of `lay_out`."""
-    return _distinct_steps(cells if dense else _stencil(vectors))[0]
+    return _distinct_steps(cells if dense else stencil(vectors))[0]
 
 
 def factored(template: Process, r: float, rho: float) -> Process:
@@ -103,10 +103,10 @@ def with_factor(process: Process, pairs: Ints) -> tuple[Process, Floats]:
     return process, pair_precision
 
 
-def _stencil(vectors: Floats) -> Ints:
+def stencil(vectors: Floats, size: int = STENCIL_SIZE) -> Ints:
     """Steps to the nearest columns that come earlier in lattice order, farthest first, and then no step."""
     steps = np.array([(i, j) for i, j in itertools.product(range(-12, 13), range(-12, 1)) if j < 0 or i <= 0])
-    nearest = np.argsort(np.linalg.norm(steps @ vectors, axis=1).round(9), kind="stable")[: STENCIL_SIZE + 1]
+    nearest = np.argsort(np.linalg.norm(steps @ vectors, axis=1).round(9), kind="stable")[: size + 1]
     return steps[nearest[::-1]]
 
 

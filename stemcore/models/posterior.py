@@ -2,13 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import log_expit, logsumexp
 
 from stemcore.models import convergence
+from stemcore.models.settings import CHECKPOINTS
 from stemcore.runtime.arrays import Floats, freeze_arrays
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FEWEST_TO_GIVE_UP = 1000
 
 
 class Summary(NamedTuple):
@@ -58,6 +64,7 @@ class Posterior:
     draws: dict[str, Floats]  # (chains, draws) for each global parameter
     covariance: str  # of the process layer: "dense", "sparse", or "none" for simple regression
     # For each A column: the weighted centre's offset in x and y, then its own displacement in x and y.
+    # For another question: each column's covariate, then its response.
     regressors: Floats  # (n_A, 4); posterior means, or the regressions' fixed data
     regressor_covariance: Floats | None = None  # (n_A, 4, 4)
     columns: tuple[ColumnPosterior, ColumnPosterior] | None = None
@@ -76,8 +83,16 @@ class Posterior:
         return [name for name, summary in self.summaries.items() if not summary.converged]
 
     @property
+    def slope_name(self) -> str:
+        return "alpha1" if "alpha1" in self.draws else "slope"
+
+    @property
+    def slope(self) -> Summary:
+        return self.summaries[self.slope_name]
+
+    @property
     def draw_count(self) -> int:
-        return self.draws["alpha1"].shape[1]
+        return self.draws[self.slope_name].shape[1]
 
     @cached_property
     def evidence(self) -> Evidence | None:
@@ -97,3 +112,24 @@ class Posterior:
             log_factor = np.sign(log_factor) * np.log((1 - smaller) / smaller)
         probability = 1 - smaller if log_factor > 0 else smaller
         return Evidence(float(probability), float(np.exp(min(log_factor, 700))), bound)
+
+
+def summary_table(posteriors: dict[str, Posterior]) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = [
+        (model, name, *summary)
+        for model, posterior in posteriors.items()
+        for name, summary in posterior.summaries.items()
+    ]
+    return pd.DataFrame(rows, columns=["model", "parameter", *Summary._fields])
+
+
+def is_enough(posterior: Posterior) -> bool:
+    """Converged; or some parameter plainly will not by the last checkpoint, and more draws would not mend the slope."""
+    if not posterior.unconverged:
+        return True
+    reachable = convergence.GOOD_ESS * posterior.draw_count / CHECKPOINTS[-1]
+    hopeless = {name for name, summary in posterior.summaries.items() if summary.ess_bulk < reachable / 2}
+    slope_is_decided = posterior.slope_name in hopeless or posterior.slope.converged
+    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and bool(hopeless) and slope_is_decided

@@ -16,7 +16,7 @@ from stemcore.maps.survey import Survey
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts
 from stemcore.models.measured.source import parts_for
-from stemcore.models.posterior import Posterior, Summary
+from stemcore.models.posterior import Posterior, summary_table
 from stemcore.models.settings import FitSettings
 from stemcore.version import __version__
 
@@ -54,14 +54,7 @@ class Result:
 
     def summary(self) -> "pd.DataFrame":
         """A row for each model and global parameter. Lengths are in pixels; the interval is the 95% HPD."""
-        import pandas as pd
-
-        rows = [
-            (model, name, *summary)
-            for model, posterior in self.posteriors.items()
-            for name, summary in posterior.summaries.items()
-        ]
-        return pd.DataFrame(rows, columns=["model", "parameter", *Summary._fields])
+        return summary_table(self.posteriors)
 
     def column_table(self) -> "pd.DataFrame":
         """The analysed columns as they were located, then their posterior if the hierarchical model was fitted."""

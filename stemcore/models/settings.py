@@ -8,7 +8,12 @@ from stemcore.runtime.errors import InputError, require_number, require_whole
 from stemcore.runtime.limits import Limits
 
 MODELS = ("hierarchical", "spatial", "simple")
-MODEL_TITLES = {"hierarchical": "Hierarchical", "spatial": "Spatial regression", "simple": "Simple regression"}
+MODEL_TITLES = {
+    "hierarchical": "Hierarchical",
+    "corrected": "Corrected",
+    "spatial": "Spatial regression",
+    "simple": "Simple regression",
+}
 
 # The default preset is the paper's model with all of these.
 MENDS = {
@@ -67,8 +72,8 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "models", _chosen("model", self.models, MODELS))
-        object.__setattr__(self, "add", _chosen("mend", self.add, MENDS))
-        object.__setattr__(self, "omit", _chosen("mend", self.omit, MENDS))
+        object.__setattr__(self, "add", _chosen("improvement", self.add, MENDS))
+        object.__setattr__(self, "omit", _chosen("improvement", self.omit, MENDS))
         if not self.models:
             raise InputError(f"No model is chosen; choose from {', '.join(MODELS)}.")
         _chosen("preset", [self.preset], PRESETS)
@@ -114,6 +119,6 @@ def saved_settings(plain: dict[str, Any], mends: Iterable[str] | None) -> FitSet
     if mends is None:
         asked = {*_FIRST_PRESETS[settings.preset], *settings.add}
         mends = asked - set(settings.omit)
-    mends = _chosen("mend", mends, MENDS)
+    mends = _chosen("improvement", mends, MENDS)
     gained, lost = set(settings.mends) - set(mends), set(mends) - set(settings.mends)
     return replace(settings, add=(*settings.add, *lost), omit=(*(set(settings.omit) - lost), *gained))

@@ -1,6 +1,7 @@
 """The methods paragraph, from the records of what was done."""
 
 from stemcore.data.columns import STEPS, Columns
+from stemcore.data.image import Image
 from stemcore.models.pixels import pitch_for
 from stemcore.models.result import Result
 from stemcore.models.settings import MENDS, WHOLE_FRAME_MENDS
@@ -8,18 +9,20 @@ from stemcore.present.text import covariance_name
 
 CITATION = (
     "Miller, Cabral, Dickey, LeBeau and Reich, “Accounting for Location Measurement Error in Imaging Data with "
-    "Application to Atomic Resolution Images of Crystalline Materials”"
+    "Application to Atomic Resolution Images of Crystalline Materials” (arXiv:1910.14195)"
 )
 
 _FIRST_STEPS = ("located", "listed", "boxes")
 
 
-def how_columns_were_made(columns: Columns) -> list[str]:
+def how_columns_were_made(image: Image, columns: Columns) -> list[str]:
     steps = [step for step in STEPS if step in columns.history]
     if columns.history.count("swapped") % 2 == 0 and "swapped" in steps:
         steps.remove("swapped")
     unknown = [] if set(steps) & set(_FIRST_STEPS) else ["How the atom columns were found was not recorded."]
-    return unknown + [STEPS[step] for step in steps]
+    frames = int(image.stack.used.sum()) if image.stack else 1
+    aligned = [f"{frames} frames were averaged after correcting each one's drift and the shifts of its scan rows."]
+    return aligned * (frames > 1) + unknown + [STEPS[step] for step in steps]
 
 
 def _mends_in_effect(result: Result) -> list[str]:
@@ -50,7 +53,7 @@ def methods_paragraph(result: Result) -> str:
     }
     lengths = ", ".join(f"{posterior.draw_count:,} ({model})" for model, posterior in result.posteriors.items())
     sentences = [
-        *how_columns_were_made(columns),
+        *how_columns_were_made(windows.image, columns),
         f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
         "was related to the offset of their intensity-weighted centre by "

@@ -5,7 +5,7 @@ import numpy as np
 from stemcore.data.columns import SITE_NAMES
 from stemcore.diagnostics.microscope import ColumnShape, Microscope
 from stemcore.measure.measurement import Measurement
-from stemcore.present.tables import Unit
+from stemcore.present.units import Unit
 
 WINDOWS_ONLY = (
     "The noise stops between the columns, as in the paper's simulated boxes, so the microscope cannot be learned from "

@@ -12,8 +12,10 @@ from stemcore.data.truth import Truth
 from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict, doubts
 from stemcore.diagnostics.finding import check_confounding, finding
 from stemcore.diagnostics.predictive import checks_of
+from stemcore.diagnostics.relation import relation_doubts
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.measure.measurement import Measurement
+from stemcore.models.relation.result import RelationResult
 from stemcore.models.result import Result
 from stemcore.models.settings import MODEL_TITLES
 from stemcore.present import tables, text
@@ -22,7 +24,16 @@ from stemcore.present.maps.section import maps_section
 from stemcore.present.maps.words import map_methods
 from stemcore.present.methods import methods_paragraph
 from stemcore.present.plots import checks, columns, picture, posterior
+from stemcore.present.plots.drift import drift_figure
 from stemcore.present.plots.microscope import microscope_views
+from stemcore.present.relation import (
+    ASSOCIATION,
+    describe_question,
+    relation_finding,
+    relation_methods,
+    relation_notes,
+    relation_reproduction,
+)
 from stemcore.version import __version__
 
 
@@ -44,23 +55,43 @@ def maps_report_html(maps: CrystalMaps) -> str:
     return page_html(f"Maps of {maps.image.name}", [*body, *_ending(text.map_reproduction(maps))])
 
 
+def relation_report_html(relation: RelationResult) -> str:
+    maps = relation.maps
+    body = [tag("p", describe_question(relation.question)), tag("p", relation_finding(relation), "finding")]
+    body += [tag("p", warning, "warning") for warning in relation_doubts(relation)]
+    body += [tag("p", " ".join(relation_notes(relation))), tag("p", ASSOCIATION), *_side_by_side(relation)]
+    body += [*_located(maps.image, maps.survey.columns, maps.truth), tag("h2", "Maps"), *maps_section(maps)]
+    body += [*_microscope(maps.survey.measurement, maps.image), *_chains(relation)]
+    body += [
+        tag("h2", "Methods"),
+        tag("p", f"{map_methods(maps)} {relation_methods(relation)}"),
+        *_ending(relation_reproduction(relation)),
+    ]
+    return page_html(f"A relation in {maps.image.name}", body)
+
+
+def _side_by_side(result: tables.Fitted) -> list[str]:
+    return [
+        figure_html(posterior.slopes_figure(result)),
+        tag("h2", "The models side by side"),
+        tag("p", "Posterior means with 95% highest posterior density intervals."),
+        table_html(tables.comparison_table(result)),
+        figure_html(posterior.densities_figure(result)),
+        figure_html(posterior.regression_figure(result)),
+    ]
+
+
 def _result(result: Result) -> list[str]:
     parts = [
         tag("p", finding(result), "finding"),
         *(tag("p", warning, "warning") for warning in doubts(result)),
     ]
-    parts += [figure_html(posterior.slopes_figure(result)), tag("h2", "The models side by side")]
-    parts += [
-        tag("p", "Posterior means with 95% highest posterior density intervals."),
-        table_html(tables.comparison_table(result)),
-    ]
-    parts += [figure_html(posterior.densities_figure(result)), figure_html(posterior.regression_figure(result))]
-    parts.append(tag("p", check_confounding(result).describe()))
+    parts += [*_side_by_side(result), tag("p", check_confounding(result).describe())]
     if result.settings.ssvs:
         parts += [
             tag("h2", "Is alpha1 zero?"),
             table_html(tables.evidence_table(result)),
-            tag("p", text.slab_caveat(result)),
+            tag("p", text.prior_caveat(result)),
         ]
     return parts
 
@@ -68,7 +99,8 @@ def _result(result: Result) -> list[str]:
 def _located(image: Image, located: Columns, truth: Truth | None) -> list[str]:
     parts = [tag("h2", "Image and columns"), tag("p", f"{located.describe()}. {text.POSITIONS}")]
     parts += [tag("p", note) for note in (*image.notes, *located.notes)]
-    return [*parts, figure_html(picture.columns_figure(picture.make_backdrop(image), located, truth))]
+    parts.append(figure_html(picture.columns_figure(picture.make_backdrop(image), located, truth)))
+    return [*parts, *([tag("h3", "Drift"), figure_html(drift_figure(image.stack))] if image.stack else ())]
 
 
 def _columns(result: Result) -> list[str]:
@@ -101,11 +133,11 @@ def _microscope(measurement: Measurement, image: Image) -> list[str]:
     return parts
 
 
-def _chains(result: Result) -> list[str]:
+def _chains(result: tables.Fitted) -> list[str]:
     parts = [tag("h2", "Chains"), tag("p", " ".join(convergence_doubts(result)) or convergence_verdict(result))]
     for model in result.posteriors:
         parts += [tag("h3", MODEL_TITLES[model]), table_html(tables.parameter_table(result, model))]
-        parts.append(figure_html(posterior.chains_figure(result, model, ["alpha1"])))
+        parts.append(figure_html(posterior.chains_figure(result, model, [result.posteriors[model].slope_name])))
         if result.posteriors[model].acceptance:
             parts.append(table_html(tables.acceptance_table(result, model)))
     return parts
@@ -113,7 +145,7 @@ def _chains(result: Result) -> list[str]:
 
 def _provenance(result: Result) -> list[str]:
     settings = asdict(result.settings) | {
-        "mends": result.settings.mends,
+        "improvements": result.settings.mends,
         "half_widths": result.windows.half_widths,
     }
     settings |= {"draws": result.settings.draws or "until converged", "alpha1_sd": result.settings.slope_prior_sd}

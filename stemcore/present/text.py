@@ -13,14 +13,14 @@ from stemcore.models.settings import MODEL_TITLES, PRESETS, WHOLE_FRAME_MENDS, F
 from stemcore.present.microscope_text import WINDOWS_ONLY
 
 POSITIONS = "Positions are zero-based (x, y) in pixels of the whole image, with pixel centres at whole numbers."
-COVARIANCE_NAMES = {"dense": "exact (dense)", "sparse": "sparse (Vecchia)"}
+COVARIANCE_NAMES = {"dense": "exact (dense)", "sparse": "sparse"}
 
 
-def slab_caveat(result: Result) -> str:
+def prior_caveat(result: Result) -> str:
     return (
-        "A Bayes factor depends on the slab's width, "
+        "A Bayes factor depends on how large alpha1 is expected to be, "
         f"here a prior sd of {result.settings.slope_prior_sd:g} for alpha1: "
-        "a slab ten times as wide makes it about ten times smaller. Where the draws can only bound it, "
+        "a prior ten times as wide makes it about ten times smaller. Where the draws can only bound it, "
         "the bound is shown."
     )
 
@@ -79,7 +79,7 @@ def result_lines(result: Result) -> list[str]:
             "; P(not zero) {}, Bayes factor {}".format(*evidence_text(posterior.evidence)) if posterior.evidence else ""
         )
         lines.append(f"  {MODEL_TITLES[model]:<19} alpha1 = {slope_text(posterior.summaries['alpha1'])}{test}")
-    return [*lines, *([slab_caveat(result)] if result.settings.ssvs else [])]
+    return [*lines, *([prior_caveat(result)] if result.settings.ssvs else [])]
 
 
 def reproduction(result: Result) -> tuple[str, str] | None:

@@ -18,7 +18,7 @@ _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|.*\bsite\b)")
 _MISSING = ("", "na", "#n/a")
 
 
-def _decode(content: bytes, name: str) -> str:
+def decode(content: bytes, name: str) -> str:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and content[:200].count(0) > len(content[:200]) / 3:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -31,9 +31,9 @@ def _decode(content: bytes, name: str) -> str:
     return text.rstrip("\x1a")
 
 
-def split_rows(content: bytes, name: str) -> list[Row]:
+def split_rows(text: str, name: str) -> list[Row]:
     """The rows that hold something, without comments, padding or columns that are empty throughout."""
-    lines = re.split(r"\r\n|\r|\n", _decode(content, name))
+    lines = re.split(r"\r\n|\r|\n", text)
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)]
     sample = [line.strip() for _, line in numbered[len(numbered) // 2 :][:9]]
     separator = next((mark for mark in ";\t|" if sum(mark in line for line in sample) > len(sample) / 2), None)

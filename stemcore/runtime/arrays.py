@@ -32,3 +32,15 @@ def freeze_arrays(record: Any) -> None:
 
     for known in fields(record):
         object.__setattr__(record, known.name, freeze(getattr(record, known.name)))
+
+
+def binned_by(pixels: np.ndarray, binning: int) -> Floats:
+    """The means of whole squares. Adding slices is several times as fast as a mean over a reshaped array."""
+    bottom, right = (side - side % binning for side in pixels.shape)
+    parts = (pixels[i:bottom:binning, k:right:binning] for i in range(binning) for k in range(binning))
+    return np.asarray(sum(parts) / binning**2) if binning > 1 else pixels
+
+
+def vertex(before: Floats, peak: Floats, after: Floats) -> Floats:
+    """How far from the middle one of three samples their parabola is highest."""
+    return np.asarray((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12))

@@ -1,6 +1,8 @@
 """Reading and writing files so that a failure has a plain message and leaves nothing half-written."""
 
+import glob
 import os
+import re
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
@@ -80,3 +82,18 @@ def csv_bytes(table: "pd.DataFrame", digits: int = 10) -> bytes:
 
     texts = {name: table[name].map(as_text) for name in table.columns if table[name].dtype.kind not in "biuf"}
     return table.assign(**texts).to_csv(index=False, float_format=f"%.{digits}g", lineterminator="\n").encode()
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """So that frame 2 comes before frame 10."""
+    return sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.casefold()))
+
+
+def expand_patterns(names: Iterable[str]) -> list[str]:
+    """Windows' shells leave `frames/*.dm4` as it is. A name that matches nothing stays, to be refused by its reader."""
+    expanded = []
+    for name in names:
+        is_pattern = any(mark in name for mark in "*?") and not os.path.lexists(name)
+        found = glob.glob(name.replace("[", "[[]")) if is_pattern else []  # noqa: PTH207  (Path.glob takes no root)
+        expanded += in_natural_order(found) or [name]
+    return expanded

@@ -10,13 +10,15 @@ LOCAL_MARK = "STEMCORE_LOCAL"  # set by the launcher for the dashboard that it s
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    file_mb: int = 500
+    file_mb: int = 2000
     pixels: int = 8192**2
+    frames: int = 1000  # of a stack that is aligned
     columns: int = 200_000
     draws: int = 4_000_000  # of one model, over all chains, warm-up included
     datasets: int = 10_000  # of one study started in the dashboard
     jobs: int = 2  # fits and studies that the dashboard runs at once
     cache_mb: int = 1000  # of results kept for each browser session
+    kept_mb: int = 2000  # of work kept on disk by a dashboard that `stemcore` started
 
     @property
     def file_bytes(self) -> int:
@@ -30,7 +32,7 @@ class Limits:
             )
 
 
-_HOSTED = Limits(file_mb=50, pixels=2048**2, columns=4000, draws=25_000, datasets=100, jobs=2, cache_mb=40)
+_HOSTED = Limits(file_mb=50, pixels=2048**2, frames=100, columns=4000, draws=25_000, datasets=100, jobs=2, cache_mb=40)
 
 
 def current_limits(hosted: bool = False) -> Limits:

@@ -23,7 +23,7 @@ def progress_bar() -> Iterator[Callable[..., None]]:
     def show(fraction: float, text: str, seconds_left: float | None = None) -> None:
         notice.cancel()
         # The clock starts again until real work begins, since a resumed study first replays what it had done.
-        if not first or time.monotonic() - opened < 1:
+        if not first or time.monotonic() - opened < 1 or fraction < first[0][1] or not fraction:
             first[:] = [(time.monotonic(), fraction)]
         began, began_at = first[0]
         if seconds_left is None and fraction > began_at:

@@ -4,7 +4,8 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -35,6 +36,12 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _on_a_passing_thread(change: Callable[[], Any]) -> Any:
+    """Once a thread has set OpenBLAS's limit, threadpoolctl 3.8 ignores every other for as long as that one lives."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(change).result()
+
+
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread: faster beside parallel chains, and the same rounding on any number of cores.
@@ -42,14 +49,16 @@ def single_threaded_blas() -> Iterator[None]:
     The limit belongs to the process, so it is lifted only when the last of several overlapping fits lets go.
     """
     global _holders, _limit
+    hold = functools.partial(_controller().limit, limits=1, user_api="blas")
     with _lock:
         if _holders == 0:
-            _limit = _controller().limit(limits=1, user_api="blas")
+            _limit = _on_a_passing_thread(hold)
         _holders += 1
     try:
-        yield
+        with hold():  # for the builds of BLAS whose limit belongs to a thread
+            yield
     finally:
         with _lock:
             _holders -= 1
             if _holders == 0:
-                _limit.restore_original_limits()
+                _on_a_passing_thread(_limit.restore_original_limits)

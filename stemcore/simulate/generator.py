@@ -11,7 +11,7 @@ from stemcore.data.truth import Truth
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import require_whole
 from stemcore.runtime.threads import single_threaded_blas
-from stemcore.simulate import faults
+from stemcore.simulate import faults, relations
 from stemcore.simulate.scene import Scene
 
 _OUTSIDE_SD = 5.0  # of the paper's pixels outside every box
@@ -46,24 +46,34 @@ def simulate_image(scene: Scene | None = None, *, seed: int = 0) -> tuple[Image,
 
 def draw_image(scene: Scene, rng: np.random.Generator, name: str) -> tuple[Image, Truth]:
     with single_threaded_blas():
-        site, columns = _draw_columns(scene, rng)
-        widths = np.array([scene.psi_A, scene.psi_B])[site]
-        if scene.skirt or scene.ellipticity != 1:
-            mean = scene.beta0 + faults.shaped_columns(scene, columns, widths)
-        else:
-            mean = scene.beta0 + render_columns((scene.size, scene.size), columns, widths)
+        specimen, truth = draw_specimen(scene, rng)
         if scene.generator == "paper":
-            pixels = _draw_boxes(scene, site, columns, mean, rng)
+            pixels = _draw_boxes(scene, truth.site, truth.columns, specimen, rng)
         else:
-            mean += np.linspace(0, scene.background_slope, scene.size)
-            mean += faults.contamination(scene, rng) if scene.contamination else 0
-            mean = faults.scanned(scene, mean, rng)
-            if scene.gain:
-                pixels = scene.gain * rng.poisson(np.maximum(mean, 0) / scene.gain)
-            else:
-                pixels = mean + scene.sigma * _square_field(scene.size, 1.0, scene.r_pix, scene.rho_pix, rng)
-            pixels = faults.processed(scene, pixels)
-    return Image((pixels + scene.offset).astype(np.float32), name=name), Truth(scene.true_parameters(), site, columns)
+            pixels = record(scene, specimen, rng)
+    return Image((pixels + scene.offset).astype(np.float32), name=name), truth
+
+
+def draw_specimen(scene: Scene, rng: np.random.Generator) -> tuple[Floats, Truth]:
+    """What a perfect scan would show, without noise."""
+    site, columns = _draw_columns(scene, rng)
+    widths = np.array([scene.psi_A, scene.psi_B])[site]
+    if scene.skirt or scene.ellipticity != 1:
+        mean = scene.beta0 + faults.shaped_columns(scene, columns, widths)
+    else:
+        mean = scene.beta0 + render_columns((scene.size, scene.size), columns, widths)
+    mean += np.linspace(0, scene.background_slope, scene.size)
+    mean += faults.contamination(scene, rng) if scene.contamination else 0
+    return mean, Truth(scene.true_parameters(), site, columns)
+
+
+def record(scene: Scene, specimen: Floats, rng: np.random.Generator) -> Floats:
+    mean = faults.scanned(scene, specimen, rng)
+    if scene.gain:
+        pixels = scene.gain * rng.poisson(np.maximum(mean, 0) / scene.gain)
+    else:
+        pixels = mean + scene.sigma * _square_field(scene.size, 1.0, scene.r_pix, scene.rho_pix, rng)
+    return faults.processed(scene, pixels)
 
 
 def _direction(degrees: float) -> Floats:
@@ -78,8 +88,11 @@ def _draw_columns(scene: Scene, rng: np.random.Generator) -> tuple[Ints, Floats]
     across = _direction(scene.boundary)
     beyond = cells @ vectors @ across
     b_positions += scene.film * np.maximum(beyond, 0)[..., None] * across
-    b_heights = rng.normal(scene.mu_beta_B, scene.sigma_beta_B, (side, side, 1))
-    a_heights = rng.normal(scene.mu_beta_A, scene.sigma_beta_A, (side - 1, side - 1, 1))
+    b_heights: Floats = rng.normal(scene.mu_beta_B, scene.sigma_beta_B, (side, side, 1))
+    a_heights: Floats = rng.normal(scene.mu_beta_A, scene.sigma_beta_A, (side - 1, side - 1, 1))
+    b_positions += relations.patchy_strain(scene, vectors, rng)
+    b_heights = relations.partly_patchy(b_heights, scene.mu_beta_B, scene.sigma_beta_B, scene.patchy_B, rng)
+    a_heights = relations.partly_patchy(a_heights, scene.mu_beta_A, scene.sigma_beta_A, scene.patchy_A, rng)
 
     def around(values: Floats) -> Floats:
         return (values[:-1, :-1] + values[:-1, 1:] + values[1:, :-1] + values[1:, 1:]) / 4
@@ -91,6 +104,13 @@ def _draw_columns(scene: Scene, rng: np.random.Generator) -> tuple[Ints, Floats]
     is_beyond = around(beyond)[..., None] > 1e-6
     a_positions += scene.polar * np.where(
         is_beyond, _direction(scene.polar_angle + scene.wall), _direction(scene.polar_angle)
+    )
+    neighbours = around(b_heights) - scene.mu_beta_B
+    a_moves, b_moves = relations.related_moves(scene, vectors, b_positions, neighbours[..., 0])
+    a_positions, b_positions, a_heights = (
+        a_positions + a_moves,
+        b_positions + b_moves,
+        a_heights + scene.height_slope * neighbours,
     )
     a, b = (
         np.concatenate(pair, axis=-1).reshape(-1, 3) for pair in ((a_positions, a_heights), (b_positions, b_heights))

@@ -24,6 +24,7 @@ class Scene:
     also add the faults of a real microscope, from `skirt` to `blur`.
 
     A straight boundary through the middle of the crystal can be a domain `wall`, or the foot of a strained `film`.
+    The three further slopes give other questions than the paper's a true answer.
     """
 
     generator: str = "paper"
@@ -63,6 +64,13 @@ class Scene:
     wall: float = _value(0.0, -180, 180, "how far that direction turns beyond the boundary, degrees")
     film: float = _value(0.0, -0.1, 0.1, "strain beyond the boundary and across it, as a fraction")
     boundary: float = _value(0.0, -360, 360, "the direction in which one crosses the boundary, degrees")
+    height_slope: float = _value(0.0, -10, 10, "rise of an A column's height with its neighbours' mean height")
+    spacing_slope: float = _value(0.0, -1, 1, "rise of its first spacing with that, px a count")
+    polar_slope: float = _value(0.0, -1e3, 1e3, "rise of its displacement along the second vector with c/a, px")
+    patchy_A: float = _value(0.0, 0, 1, "share of the A heights' variance that is in smooth patches")
+    patchy_B: float = _value(0.0, 0, 1, "the same for B")
+    patchy_spacing: float = _value(0.0, 0, 0.03, "sd of smooth patches of strain along the first lattice vector")
+    patchy_ratio: float = _value(0.0, 0, 0.03, "the same along the second")
 
     def __post_init__(self) -> None:
         if self.generator not in GENERATORS:
@@ -108,6 +116,15 @@ class Scene:
         values["alpha0_x"] = values["alpha0_y"] = self.alpha0
         if self.polar:
             values = {name: value for name, value in values.items() if not name.startswith("alpha0")}
+        values["height_slope"] = float(self.height_slope)
+        if abs(self.rotation) < 40:  # or the lattice vectors are numbered otherwise
+            values["spacing_slope"] = float(self.spacing_slope)
+            if self.polar and not self.wall and self.polar_angle == self.rotation + 90:
+                values["polar_slope"] = float(self.polar_slope)
+        if self.height_slope:
+            del values["sigma_beta_A"]
+        if self.spacing_slope or self.patchy_spacing or self.patchy_ratio or self.polar_slope:
+            values = {name: value for name, value in values.items() if name not in ("sigma_A", "r", "rho", "sigma_B")}
         values["beta0"] = self.beta0 + self.offset + self.background_slope / 2
         if self.skirt or self.lag or self.blur:
             # Columns are then not the Gaussians that these describe.
@@ -128,6 +145,12 @@ ALL_FAULTS = replace(
 PURE = replace(
     ALL_FAULTS, alpha0=0.0, alpha1=0.0, sigma_A=0.02, r=0.0, sigma_B=0.02, sigma_beta_A=30.0, sigma_beta_B=15.0
 )
+# Three further dependences, at so low a dose that plain regression loses a fifth of each slope or more.
+RELATED = replace(
+    CROWDED, gain=130.0, alpha0=0.0, alpha1=0.0, sigma_A=0.1, sigma_B=0.05, sigma_beta_A=60.0, sigma_beta_B=110.0,
+    height_slope=2.0, spacing_slope=0.005, polar=2.5, polar_angle=90.0, polar_slope=12.0, patchy_ratio=0.015,
+)  # fmt: skip
+RELATED_FAULTY = replace(RELATED, gain=75.0, **{name: getattr(ALL_FAULTS, name) for name in ALL_FAULTS.faults})
 EXAMPLES = {
     "clean": Scene(generator="realistic", spacing=28.0, sigma=140.0),
     "noisy": Scene(generator="realistic", spacing=28.0, sigma=260.0),
@@ -135,5 +158,6 @@ EXAMPLES = {
     "faulty": replace(ALL_FAULTS, hum=0.3),
     "wall": replace(PURE, polar=1.0, wall=90.0, boundary=45.0),
     "film": replace(PURE, film=0.02, boundary=270.0),
+    "related": RELATED,
     "paper": Scene(),
 }

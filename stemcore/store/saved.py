@@ -10,6 +10,7 @@ import numpy as np
 
 from stemcore.data.columns import FIT_FIELDS, A, B, Columns
 from stemcore.data.image import Image, Region
+from stemcore.data.located import Located
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows, checked_half_widths
@@ -19,37 +20,50 @@ from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.measurement import Measurement
 from stemcore.models.parameters import parameter_names
 from stemcore.models.posterior import ColumnPosterior, Posterior
+from stemcore.models.relation.result import RelationResult
 from stemcore.models.result import Result
 from stemcore.models.settings import FEWEST_DRAWS, FitSettings, saved_settings
+from stemcore.read.images import PLAIN_MEAN
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 from stemcore.simulate.scene import EXAMPLES
 from stemcore.store.arrays import Arrays
 from stemcore.store.columns import pack_columns, unpack_columns
 from stemcore.store.measurement import pack_measurement, unpack_measurement
+from stemcore.store.relation import pack_relation, unpack_relation
+from stemcore.store.stack import pack_stack, unpack_stack
 
-FORMAT_VERSION = 3  # 2 added the measurement; 3 added the maps, which need no fit
+FORMAT_VERSION = 4  # 2 added the measurement; 3 the maps; 4 stacks, relations and bare columns
 SUFFIX = ".stemcore"
 _HEADER = "analysis.json"
+Saved = Result | CrystalMaps | RelationResult
 Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arrays
 
 
-def analysis_bytes(saved: Result | CrystalMaps) -> bytes:
+def analysis_bytes(whole: Saved | Located) -> bytes:
+    saved = whole.maps if isinstance(whole, RelationResult) else whole
     image, truth = saved.windows.image if isinstance(saved, Result) else saved.image, saved.truth
     header: dict[str, Any] = {
         "format": FORMAT_VERSION,
         "stemcore": saved.version,
         "positions": "zero-based (x, y) in pixels of the whole image, pixel centres at whole numbers",
         "image": {"name": image.name, "pixel_size_nm": image.pixel_size_nm, "notes": image.notes},
+        "stack": image.stack is not None,
         "recipe": asdict(saved.recipe) if saved.recipe else None,
         "truth": truth.parameters if truth else None,
     }
     arrays = {"pixels": image.pixels} | ({"truth/site": truth.site, "truth/columns": truth.columns} if truth else {})
+    arrays |= pack_stack(image.stack) if image.stack else {}
     if isinstance(saved, Result):
         described, more = _pack_fit(saved)
+    elif isinstance(saved, Located):
+        described, more = _pack_survey(saved.columns, None)
     else:
         described, more = _pack_survey(saved.survey.columns, saved.survey.measurement)
         described |= {"models": {}, "map_settings": asdict(saved.settings)}
+    if isinstance(whole, RelationResult):
+        described["relation"], related = pack_relation(whole)
+        more |= related
     buffer = io.BytesIO()
     # Noise hardly compresses, so storing it as it is saves time and costs little.
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -101,10 +115,10 @@ def _pack_fit(result: Result) -> Packed:
 
 def most_bytes(limits: Limits) -> int:
     """Whatever could be fitted within the limits must reopen within them."""
-    return 8 * limits.pixels + 6000 * limits.columns + 300 * limits.draws
+    return 12 * limits.pixels + 6000 * limits.columns + 300 * limits.draws
 
 
-def read_result(file: BinaryIO, name: str, limits: Limits) -> Result | CrystalMaps:
+def read_result(file: BinaryIO, name: str, limits: Limits) -> Saved | Located:
     try:
         with zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -124,20 +138,24 @@ def read_result(file: BinaryIO, name: str, limits: Limits) -> Result | CrystalMa
     raise InputError(f"{name} {cause}.")
 
 
-def _unpack(header: dict[str, Any], read: Arrays) -> Result | CrystalMaps:
-    described = header["image"]
+def _unpack(header: dict[str, Any], read: Arrays) -> Saved | Located:
+    described, pixels = header["image"], read("pixels", None, None)
     image = Image(
-        read("pixels", None, None),
+        pixels,
         described["pixel_size_nm"],
         str(described["name"]),
         tuple(map(str, described["notes"])),
+        stack=unpack_stack(read, pixels.shape) if header.get("stack") else None,
     )
     recipe = _unpack_recipe(header["recipe"], image) if header["recipe"] else None
     truth, version = _unpack_truth(header["truth"], read) if header["truth"] else None, str(header["stemcore"])
     columns, map_settings = unpack_columns(header, read, image, recipe), MapSettings(**header.get("map_settings", {}))
     measurement = unpack_measurement(header["measurement"], read, image, columns) if "measurement" in header else None
+    if "models" not in header:
+        return Located(image, columns, truth, recipe, version)
     if measurement and "settings" not in header:
-        return CrystalMaps(image, Survey(columns, measurement), map_settings, truth, recipe, version)
+        maps = CrystalMaps(image, Survey(columns, measurement), map_settings, truth, recipe, version)
+        return unpack_relation(header["relation"], read, maps) if "relation" in header else maps
     survey = None
     if own := header.get("maps"):
         mapped = unpack_columns(own, read.under("maps"), image, recipe)
@@ -166,7 +184,8 @@ def _unpack_truth(plain: dict[str, Any], read: Arrays) -> Truth:
 
 
 def _unpack_recipe(plain: dict[str, Any], image: Image) -> Recipe:
-    recipe = Recipe.from_plain(plain, image)
+    # Before format 4, a stack's frames were averaged as they lay.
+    recipe = Recipe.from_plain({"no_align": any(PLAIN_MEAN in note for note in image.notes)} | plain, image)
     if recipe.example is not None and recipe.example not in EXAMPLES:
         raise InputError(f"There is no example {recipe.example[:30]!r}; choose from {', '.join(EXAMPLES)}.")
     return recipe

@@ -10,12 +10,17 @@ from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, A, Columns, Status
 from stemcore.data.image import Image
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
+from stemcore.diagnostics.relation import relation_verdict
 from stemcore.diagnostics.verdict import verdict_of
 from stemcore.locate.arrange import arrange
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.refine import fit_columns, typical_width, weighted_centres
 from stemcore.locate.windows import place_windows
+from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.survey import Survey
 from stemcore.models.posterior import Summary
+from stemcore.models.relation.question import Question, Sampling
+from stemcore.models.relation.variables import variables_of
 from stemcore.models.result import Result
 from stemcore.models.settings import FitSettings
 from stemcore.runtime.errors import InputError
@@ -23,6 +28,8 @@ from stemcore.simulate.generator import draw_image
 from stemcore.simulate.scene import Scene
 from stemcore.study.results import has_roughly_converged
 from stemcore.study.settings import Setting
+from stemcore.workflow.maps import map_crystal
+from stemcore.workflow.relation import Asking, answer
 from stemcore.workflow.sampler import fit
 
 _WATCHED_COLUMN = 99  # the paper's table 3 follows the hundredth A column's amplitude
@@ -71,12 +78,39 @@ def _whole_image_scores(result: Result, truth: Truth) -> dict[str, Any]:
     }
 
 
-def run_dataset(setting: Setting, shared: FitSettings, index: int, automatic: bool = False) -> dict[str, Any]:
+def _plain(values: dict[str, float]) -> dict[str, float | None]:
+    return {key: None if np.isnan(value) else float(value) for key, value in values.items()}
+
+
+def relation_estimates(maps: CrystalMaps, asking: Asking) -> list[dict[str, Any]]:
+    """The truth is the slope that was simulated; if none was, that of plain regression on the true columns."""
+    assert maps.truth is not None
+    relation, found = answer(maps, asking), maps.survey.measurement
+    if (truth := relation.true_slope) is None:
+        exact = Survey(maps.survey.columns, replace(found, columns=maps.truth.nearest(found.columns[:, :2])))
+        parts = variables_of(replace(maps, survey=exact), asking.question).parts
+        table = np.vstack([np.column_stack([own.values - own.values.mean() for own in part]) for part in parts])
+        truth = float(np.linalg.lstsq(table[:, 1:], table[:, 0], rcond=None)[0][0])
+    verdict = {"verdict": relation_verdict(relation, has_roughly_converged).outcome}
+    return [
+        {"model": model, "parameter": "slope", **_plain({"truth": truth, **posterior.slope._asdict()})}
+        | (verdict if model == "corrected" else {})
+        for model, posterior in relation.posteriors.items()
+    ]
+
+
+def run_dataset(
+    setting: Setting, shared: FitSettings, index: int, automatic: bool = False, question: Question | None = None
+) -> dict[str, Any]:
     """A record of plain values. It depends only on the setting, the shared settings (with their seed) and the index."""
     rng = dataset_rng(setting.scene, shared.seed, index)
     record: dict[str, Any] = {"setting": setting.name, "index": index, "error": "", "estimates": []}
     try:
         windows, truth = simulate_windows(setting, rng, automatic)
+        if question:
+            maps = replace(map_crystal(windows.image, windows.columns, jobs=1), truth=truth)
+            sampling = Sampling(chains=shared.chains, draws=shared.draws, seed=int(rng.integers(2**62)))
+            return record | {"estimates": relation_estimates(maps, Asking(question, sampling))}
         analysis = fit(windows, replace(setting.fit_settings(shared), seed=int(rng.integers(2**62))), jobs=1)
     except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
         return record | {"error": str(error)}
@@ -101,7 +135,5 @@ def run_dataset(setting: Setting, shared: FitSettings, index: int, automatic: bo
         for name, summary in summaries.items():
             values = {"truth": true_values.get(name, np.nan), **summary._asdict(), "inclusion": inclusion}
             labels = {"model": model, "parameter": name} | (scores if (model, name) == (best, "alpha1") else {})
-            record["estimates"].append(
-                labels | {key: None if np.isnan(value) else float(value) for key, value in values.items()}
-            )
+            record["estimates"].append(labels | _plain(values))
     return record

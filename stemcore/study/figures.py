@@ -3,6 +3,7 @@
 import numpy as np
 import plotly.graph_objects as go
 
+from stemcore.models.relation.question import RELATION_MODELS
 from stemcore.models.settings import MODEL_TITLES, MODELS
 from stemcore.present.plots.picture import polylines
 from stemcore.present.plots.style import ALERT, MODEL_COLOURS, MODEL_DASHES, MODEL_SYMBOLS, Panels, literal
@@ -14,7 +15,7 @@ _WILD_BIAS = 0.5  # beyond this, one setting would flatten all the others
 def intervals_figure(result: StudyResult, setting: str) -> go.Figure:
     """Each data set's 95% interval for alpha1, against the truth."""
     rows = result.alpha1[result.alpha1["setting"] == setting]
-    models = [model for model in MODELS if (rows["model"] == model).any()]
+    models = [model for model in MODEL_TITLES if (rows["model"] == model).any()]
     panels = Panels(1, max(len(models), 1), 320)
     for panel, model in enumerate(models):
         own = rows[rows["model"] == model]
@@ -23,7 +24,7 @@ def intervals_figure(result: StudyResult, setting: str) -> go.Figure:
         panels.axes(
             panel,
             "Data set",
-            "alpha1" if panel == 0 else "",
+            result.slope_label if panel == 0 else "",
             title,
             {"dtick": 1} if len(own) < 8 else {},
             {"matches": "y"} if panel else {},
@@ -41,7 +42,7 @@ def intervals_figure(result: StudyResult, setting: str) -> go.Figure:
                     mode="markers",
                     name=name,
                     marker=marker,
-                    hovertemplate="data set %{x}: %{y:.3f}<extra></extra>",
+                    hovertemplate="data set %{x}: %{y:.3g}<extra></extra>",
                 )
         panels.rule(panel, "y", float(own["truth"].iloc[0]), "Truth")
     return panels.figure()
@@ -50,14 +51,13 @@ def intervals_figure(result: StudyResult, setting: str) -> go.Figure:
 def bias_and_coverage_figure(results: dict[str, StudyResult]) -> go.Figure:
     """Across the settings, with one standard error; a row for each labelled study."""
     panels = Panels(len(results), 2, 310)
-    biases = np.concatenate(
-        [[0], *(result.table.query("parameter == 'alpha1'")["bias"] for result in results.values())]
-    )
-    shown = biases[np.abs(biases) <= _WILD_BIAS]
+    biases = np.concatenate([[0], *(result.slopes["bias"] for result in results.values())])
+    wild = np.inf if any(result.question for result in results.values()) else _WILD_BIAS
+    shown = biases[np.abs(biases) <= wild]
     low, high = shown.min(), shown.max()
-    margin = 0.1 * (high - low) + 0.002
+    margin = 0.1 * (high - low) or 0.002
     for row, (label, result) in enumerate(results.items()):
-        slopes = result.table[result.table["parameter"] == "alpha1"]
+        slopes = result.slopes
         labels = {
             name: literal(text).replace(", ", "<br>").replace("-", "-<br>")
             for name, text in result.noise_labels().items()
@@ -70,16 +70,14 @@ def bias_and_coverage_figure(results: dict[str, StudyResult]) -> go.Figure:
             "range": [-0.5, len(labels) - 0.5],
         }
         for column, (statistic, title, aim) in enumerate(
-            (("bias", "Bias of alpha1", 0), ("coverage", "Coverage (%)", 95))
+            (("bias", f"Bias of {result.slope_label}", 0), ("coverage", "Coverage (%)", 95))
         ):
             panel = 2 * row + column
             y = {"range": [-4, 104] if column else [low - margin, high + margin]}
-            off_scale = (
-                "; some biases are off the scale" if not column and (slopes["bias"].abs() > _WILD_BIAS).any() else ""
-            )
+            off_scale = "; some biases are off the scale" if not column and (slopes["bias"].abs() > wild).any() else ""
             panels.axes(panel, "Noise setting", title, (literal(label) + off_scale).lstrip("; "), ticks, y)
             panels.rule(panel, "y", aim)
-            for shift, model in enumerate(MODELS, -1):
+            for shift, model in enumerate(RELATION_MODELS if result.question else MODELS, -1):
                 own = slopes[slopes["model"] == model]
                 if len(own):
                     colour = MODEL_COLOURS[model]

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from stemcore.models.relation.question import Question
 from stemcore.models.settings import FitSettings, saved_settings
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes, require_file, require_writable, write_files
@@ -15,7 +16,7 @@ from stemcore.simulate.scene import Scene
 from stemcore.study.results import INTERVAL_COLUMNS, SCORE_COLUMNS, TABLE_COLUMNS, StudyResult
 from stemcore.study.settings import Setting, Study
 
-FORMAT_VERSION = 2  # 2 added the faults, automatic locating and the scores; format 1 opens with those off
+FORMAT_VERSION = 3  # 2 added the faults, automatic locating and the scores; 3 other questions. Earlier ones lack them
 RESULT_FILES = ("study.json", "study.csv", "alpha1.csv")
 _MOST_BYTES = 200_000_000
 
@@ -24,7 +25,11 @@ def describe(study: Study) -> dict[str, Any]:
     """All that the records depend on. The number of data sets is not part of it, so a study can be extended."""
     settings = list(map(asdict, study.settings))
     plain = {"format": FORMAT_VERSION, "fit": asdict(study.fit), "mends": study.fit.mends, "settings": settings}
-    return dict(json.loads(json.dumps(plain | {"automatic": study.automatic})))
+    return dict(
+        json.loads(
+            json.dumps(plain | {"automatic": study.automatic, "question": study.question and asdict(study.question)})
+        )
+    )
 
 
 def _study_of(description: dict[str, Any]) -> Study:
@@ -34,7 +39,8 @@ def _study_of(description: dict[str, Any]) -> Study:
         for plain in description["settings"]
     ]
     fit = saved_settings(description["fit"], description.get("mends"))
-    return Study(tuple(settings), fit=fit, automatic=description.get("automatic") is True)
+    question = Question(**description["question"]) if description.get("question") else None
+    return Study(tuple(settings), fit=fit, automatic=description.get("automatic") is True, question=question)
 
 
 class StudyFolder:

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from stemcore.models.posterior import Summary
+from stemcore.models.relation.question import Question
 from stemcore.models.settings import FitSettings
+from stemcore.present.units import file_unit
 from stemcore.simulate.scene import Scene
 
 # A study needs each mean and interval only roughly, since it averages over many.
 ROUGH_RHAT, ROUGH_ESS = 1.05, 100
+_SLOPES = ("alpha1", "slope")
 STATISTICS = ("bias", "mean_sd", "coverage", "mse")
 TABLE_COLUMNS = (
     "setting", "model", "parameter", "truth",
@@ -36,6 +39,19 @@ class StudyResult:
     @property
     def failures(self) -> pd.DataFrame:
         return self.alpha1.loc[self.alpha1["error"].notna(), ["setting", "dataset", "error"]]
+
+    @property
+    def question(self) -> Question | None:
+        return Question(**asked) if (asked := self.description.get("question")) else None
+
+    @property
+    def slopes(self) -> pd.DataFrame:
+        """The table's rows for alpha1, or for another question's slope."""
+        return self.table[self.table["parameter"].isin(_SLOPES)]
+
+    @property
+    def slope_label(self) -> str:
+        return f"slope ({file_unit(self.question)})" if self.question else "alpha1"
 
     def noise_labels(self) -> dict[str, str]:
         """Each setting's noise in a few characters, or its name where the noise does not tell them apart."""
@@ -73,7 +89,7 @@ def tabulate(records: Iterable[dict[str, Any]], description: dict[str, Any]) -> 
     groups = estimates.dropna(subset=["truth"]).groupby(["setting", "model", "parameter"], sort=False)
     table = pd.DataFrame([(*key, *_statistics(group, failed[key[0]])) for key, group in groups], columns=TABLE_COLUMNS)
     return StudyResult(
-        table, estimates.loc[estimates["parameter"] == "alpha1", [*INTERVAL_COLUMNS, *SCORE_COLUMNS]], description
+        table, estimates.loc[estimates["parameter"].isin(_SLOPES), [*INTERVAL_COLUMNS, *SCORE_COLUMNS]], description
     )
 
 

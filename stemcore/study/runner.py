@@ -21,7 +21,7 @@ def study_records(
     yield from finished
     done = {(record["setting"], record["index"]) for record in finished}
     tasks = [
-        (setting, study.fit, index, study.automatic)
+        (setting, study.fit, index, study.automatic, study.question)
         for index in range(study.datasets)
         for setting in study.settings
         if (setting.name, index) not in done

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from stemcore.models.relation.question import Question, require_known
 from stemcore.models.settings import FitSettings
 from stemcore.runtime.errors import InputError, require_whole
-from stemcore.simulate.scene import ALL_FAULTS, CROWDED, Scene
+from stemcore.simulate.scene import ALL_FAULTS, CROWDED, RELATED, RELATED_FAULTY, Scene
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ SETTINGS = {
         Setting(name="crowded-turned", scene=replace(CROWDED, rotation=30.0, offset=1e4, background_slope=712.5)),
         Setting(name="crowded-null", scene=replace(CROWDED, alpha1=0.0)),
         *(Setting(name, scene) for name, scene in _FAULTY.items()),
+        Setting(name="related", scene=RELATED),
+        Setting(name="related-faults", scene=RELATED_FAULTY),
         Setting(name="classroom", scene=Scene(side=13, sigma=200.0, alpha1=-0.3), half_widths=(6, 5)),
     )
 }
@@ -79,9 +82,17 @@ class Study:
     datasets: int = 100  # for each setting
     fit: FitSettings = STUDY_FIT  # its seed also seeds the images
     automatic: bool = False  # find the columns as for a user's image, and not in the boxes that they were drawn in
+    question: Question | None = None  # in place of the paper's; then only the fit's chains, draws and seed apply
 
     def __post_init__(self) -> None:
         require_whole("The number of data sets", self.datasets, 1, 100_000)
+        if self.question:
+            require_known(self.question)
+            if "line_distance" in self.question.names or any(own.scene.generator == "paper" for own in self.settings):
+                raise InputError(
+                    "A study of another question needs the realistic generator, and has no line; "
+                    "use a setting such as related, and another covariate."
+                )
         names = [setting.name for setting in self.settings]
         if not names or len(set(names)) < len(names):
             raise InputError("A study needs one or more settings with different names; rename or add some.")

@@ -3,8 +3,9 @@
 import pandas as pd
 
 from stemcore.models.settings import MODEL_TITLES
-from stemcore.present.tables import rounded
+from stemcore.present.relation import describe_question
 from stemcore.present.text import describe_preset
+from stemcore.present.units import rounded
 from stemcore.study.published import with_published
 from stemcore.study.results import ROUGH_ESS, ROUGH_RHAT, StudyResult
 
@@ -26,17 +27,26 @@ def _scores(result: StudyResult, setting: str, model: str) -> dict[str, str]:
     """Of whole images: how often the verdict was found, and how well single displacements were measured."""
     own = result.alpha1[(result.alpha1["setting"] == setting) & (result.alpha1["model"] == model)]
     rms = (own["displacement_rms"] ** 2).mean() ** 0.5
-    return {
-        "Found %": f"{100 * (own['verdict'] == 'found').mean():.0f}" if own["verdict"].notna().any() else "",
-        "Displacement rms (px)": "" if pd.isna(rms) else f"{rms:.3f}",
-        "Its cover %": "" if pd.isna(rms) else f"{own['displacement_coverage'].mean():.0f}",
-    }
+    found = {"Found %": f"{100 * (own['verdict'] == 'found').mean():.0f}" if own["verdict"].notna().any() else ""}
+    return (
+        found
+        if result.question
+        else found
+        | {
+            "Displacement rms (px)": "" if pd.isna(rms) else f"{rms:.3f}",
+            "Its cover %": "" if pd.isna(rms) else f"{own['displacement_coverage'].mean():.0f}",
+        }
+    )
 
 
 def readable_table(result: StudyResult, setting: str | None = None) -> pd.DataFrame:
     """alpha1 in every setting, or every parameter in one. Monte Carlo standard errors are in brackets."""
     table = with_published(result)
-    table = table[table["parameter"] == "alpha1"] if setting is None else table[table["setting"] == setting]
+    table = (
+        table[table["parameter"].isin(result.slopes["parameter"])]
+        if setting is None
+        else table[table["setting"] == setting]
+    )
     order = list(dict.fromkeys(table["parameter"]))
     rows = []
     for row in sorted(table.to_dict("records"), key=lambda row: order.index(row["parameter"])):
@@ -57,10 +67,13 @@ def readable_table(result: StudyResult, setting: str | None = None) -> pd.DataFr
 
 
 def describe_study(result: StudyResult) -> str:
-    slopes = result.table[result.table["parameter"] == "alpha1"]
+    slopes, question = result.slopes, result.question
+    about = (
+        f"for the question “{describe_question(question)}”" if question else f"under the {describe_preset(result.fit)}"
+    )
     datasets = len(result.alpha1.drop_duplicates(["setting", "dataset"]))
     return (
-        f"{datasets:,} data sets under the {describe_preset(result.fit)}: {len(result.failures):,} failed, and in "
-        f"{slopes['unconverged'].sum():,.0f} of {slopes['datasets'].sum():,.0f} fits alpha1 had not converged "
+        f"{datasets:,} data sets {about}: {len(result.failures):,} failed, and in "
+        f"{slopes['unconverged'].sum():,.0f} of {slopes['datasets'].sum():,.0f} fits the slope had not converged "
         f"(R-hat over {ROUGH_RHAT} or fewer than {ROUGH_ESS} effective draws). Those fits are counted in the figures."
     )

@@ -5,52 +5,67 @@ import streamlit as st
 from stemcore.diagnostics.finding import attenuation, check_confounding
 from stemcore.models.settings import MODEL_TITLES
 from stemcore.present.plots import posterior
-from stemcore.present.tables import comparison_table, evidence_table, rounded
-from stemcore.present.text import slab_caveat
+from stemcore.present.relation import ASSOCIATION, missed_share, relation_notes, scaled
+from stemcore.present.tables import common_parameters, comparison_table, evidence_table
+from stemcore.present.text import prior_caveat
+from stemcore.present.units import rounded, unit_of
 from stemcore.runtime.memory import remembered
 from stemcore.ui.fit_results import show_doubts
 from stemcore.ui.page import MAPS
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, chart, plain, progress_row, table
 from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.relation import Relation
 from stemcore.workflow.sensitivity import describe_sensitivity
 
 
-def headline(analysis: Analysis) -> None:
-    st.subheader(analysis.finding(), anchor=False)
+def headline(analysis: Analysis | Relation) -> None:
+    st.subheader(plain(analysis.finding()), anchor=False)
     with st.container():
         show_doubts(analysis)
     if analysis.verdict() == "not_measurable":
         MAPS.link("This image still has maps of displacement, spacing and strain: go to Maps")
         st.caption("The figures below show what the models gave. They are not a result.")
+    unit = unit_of(analysis, name := common_parameters(analysis)[0])
     for column, (model, found) in zip(st.columns(3), analysis.posteriors.items(), strict=False):
-        slope, missed = found.summaries["alpha1"], attenuation(analysis, model)
-        about = "corrected for measurement error" if model == "hierarchical" else "not corrected"
-        if missed is not None and model != "hierarchical":
+        slope, is_corrected = scaled(found.slope, unit), model in ("hierarchical", "corrected")
+        missed = missed_share(analysis, model) if isinstance(analysis, Relation) else attenuation(analysis, model)
+        about = "corrected for measurement error" if is_corrected else "not corrected"
+        if missed is not None and not is_corrected:
             about = f"attenuated by {missed:.0%}" if missed >= 0 else f"{-missed:.0%} larger"
             about = about if abs(missed) >= 0.005 else "the same"
-        value = "{} ± {}".format(*rounded((slope.mean, slope.sd), slope.sd))
+        value = "{} (sd {})".format(*rounded((slope.mean, slope.sd), slope.sd))
         column.metric(
-            MODEL_TITLES[model], value, about, "off", help="alpha1: posterior mean ± sd", delta_arrow="off", border=True
+            MODEL_TITLES[model],
+            value,
+            about,
+            "off",
+            help=f"{unit.label(name)}: posterior mean and sd",
+            delta_arrow="off",
+            border=True,
         )
-    cached_chart(analysis, "alpha1 and its 95% interval under each model", posterior.slopes_figure)
+    cached_chart(analysis, "The slope and its 95% interval under each model", posterior.slopes_figure)
+    if isinstance(analysis, Relation):
+        st.markdown(plain(" ".join(relation_notes(analysis))))
+        st.caption(ASSOCIATION)
 
 
-def side_by_side(analysis: Analysis) -> None:
+def side_by_side(analysis: Analysis | Relation) -> None:
     st.header("The models side by side", anchor=False)
     cached_chart(analysis, "Posterior densities of the parameters that the models share", posterior.densities_figure)
     st.caption("Posterior means, with 95% highest posterior density intervals.")
     table(remembered(analysis, "comparison", lambda: comparison_table(analysis)))
-    st.header("Displacement against offset", anchor=False)
-    cached_chart(
-        analysis,
-        "A displacement against the weighted centre's offset, with each model's line",
-        posterior.regression_figure,
-    )
+    is_papers = isinstance(analysis, Analysis)
+    st.header("Displacement against offset" if is_papers else "The response against the covariate", anchor=False)
+    cached_chart(analysis, "Each column's pair of values, with each model's line", posterior.regression_figure)
     st.caption(
-        "Each A column gives one point for x and one for y. Noise spreads the points sideways, which flattens a line "
-        "drawn through them; the hierarchical line is the slope without that noise."
+        "Each A column gives one point for x and one for y. " * is_papers
+        + "Noise spreads the points sideways, which flattens a line drawn through them; "
+        + f"the {'hierarchical' if is_papers else 'corrected'} line is the slope without that noise."
     )
+
+
+def confounding(analysis: Analysis) -> None:
     found = remembered(analysis, "confounding", lambda: check_confounding(analysis))
     st.header("Could a spatial pattern explain the difference?", anchor=False)
     st.markdown(found.describe())
@@ -61,7 +76,7 @@ def is_it_zero(analysis: Analysis) -> None:
     if analysis.settings.ssvs:
         st.header("Is alpha1 zero?", anchor=False)
         table(evidence_table(analysis))
-        st.caption(slab_caveat(analysis))
+        st.caption(prior_caveat(analysis))
 
 
 def sensitivity(workspace: Workspace, analysis: Analysis) -> None:

@@ -1,22 +1,25 @@
 """A finished fit on the Fit page: the verdict, the chains, the maps and the checks."""
 
+from collections.abc import Callable
+
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES, A
-from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict, fit_doubts
+from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict
 from stemcore.models.settings import MODEL_TITLES
 from stemcore.present.plots import checks, columns, posterior
 from stemcore.present.plots.picture import make_backdrop
 from stemcore.present.tables import acceptance_table, common_parameters, parameter_table
-from stemcore.present.text import covariance_name, describe_checks
+from stemcore.present.text import describe_checks
 from stemcore.runtime.memory import remembered
 from stemcore.ui.page import MAPS
 from stemcore.ui.widgets import cached_chart, chart, plain, table
 from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.relation import Relation
 
 
-def show_doubts(analysis: Analysis) -> None:
-    for doubt in remembered(analysis, "doubts", lambda: [*convergence_doubts(analysis), *fit_doubts(analysis)]):
+def show_doubts(analysis: Analysis | Relation) -> None:
+    for doubt in remembered(analysis, "doubts", analysis.warnings):
         st.warning(plain(doubt), icon=":material/warning:")
 
 
@@ -26,7 +29,7 @@ def show(analysis: Analysis) -> None:
         if not convergence_doubts(analysis):
             st.success(convergence_verdict(analysis), icon=":material/check_circle:")
         show_doubts(analysis)
-    views = {"Chains": _chains}
+    views: dict[str, Callable[[Analysis], None]] = {"Chains": show_chains}
     if analysis.checks:
         views |= {"Positions": _positions, "Displacements": _displacements, "B intensity": _brightness}
         views |= {"One window": _one_window, "Model checks": _checks}
@@ -38,7 +41,7 @@ def show(analysis: Analysis) -> None:
                 view(analysis)
 
 
-def _chains(analysis: Analysis) -> None:
+def show_chains(analysis: Analysis | Relation) -> None:
     models = list(analysis.posteriors)
     left, right = st.columns([1, 2])
     model = left.selectbox("Model", models, format_func=MODEL_TITLES.__getitem__)
@@ -49,9 +52,9 @@ def _chains(analysis: Analysis) -> None:
         cached_chart(
             analysis, "Trace, density and autocorrelation of each parameter", posterior.chains_figure, model, names
         )
-    form = f", with the {covariance_name(analysis)} covariance" if fitted.covariance != "none" else ""
+    form = f", with the {fitted.covariance} covariance" if fitted.covariance != "none" else ""
     st.caption(
-        f"{analysis.settings.chains} chains of {fitted.draw_count:,} draws{form}. "
+        f"{len(fitted.draws[fitted.slope_name])} chains of {fitted.draw_count:,} draws{form}. "
         "Healthy traces overlap in one level band."
     )
     table(remembered(analysis, ("table", model), lambda: parameter_table(analysis, model)))

@@ -28,7 +28,8 @@ def introduction(workspace: Workspace) -> None:
         st.subheader("Does chemistry displace it?", anchor=False)
         st.markdown(
             "A B column's brightness tells its chemistry. The slope **alpha1** says how far A columns move with it. "
-            "Plain regression makes that slope too small; a hierarchical model corrects it."
+            "Plain regression makes that slope too small; a hierarchical model corrects it. "
+            "You can also ask whether any other quantity depends on another."
         )
         run = st.button("Run a simulated example", type="primary", icon=":material/play_arrow:")
     LOCATE.link("Use your own image")
@@ -80,5 +81,5 @@ def steps() -> None:
             st.caption(text)
     st.caption(
         "The model is that of Miller, Cabral, Dickey, LeBeau and Reich, "
-        "“Accounting for Location Measurement Error in Imaging Data”."
+        "“Accounting for Location Measurement Error in Imaging Data” (arXiv:1910.14195)."
     )

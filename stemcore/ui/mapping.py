@@ -8,6 +8,7 @@ import pandas as pd
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES
+from stemcore.diagnostics.halves import halves_passed
 from stemcore.maps.crystal import Course
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.maps import tables, words
@@ -86,6 +87,8 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
             st.caption("  \n".join(map(plain, maps.survey.columns.notes)))
         for warning in maps.warnings():
             st.warning(plain(warning), icon=":material/warning:")
+        for sentence in halves_passed(maps.image, maps.survey.columns):
+            st.success(sentence, icon=":material/check_circle:")
     with picture:
         tool, name = map_controls.choose_tool(workspace), _file_name(view) + "_uncertainty" * view.uncertainty
         drag: dict[str, Any] = {} if tool == "Zoom" else {"on_select": "rerun", "selection_mode": "box"}

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 import streamlit as st
@@ -10,13 +11,17 @@ from streamlit.runtime.scriptrunner import get_script_run_ctx
 
 from stemcore.data.windows import Windows
 from stemcore.runtime.limits import LOCAL_MARK, current_limits
+from stemcore.ui import keeping
 from stemcore.ui.session.jobs import Queue
+from stemcore.ui.session.keeper import Keeper
+from stemcore.ui.session.shelf import Shelf, default_folder
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import plain
 from stemcore.version import __version__
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.compilation import start_compiling
+from stemcore.workflow.relation import Relation
 
 
 class Page(NamedTuple):
@@ -46,6 +51,11 @@ def _shared_queue(places: int) -> Queue:
     return Queue(places)
 
 
+@st.cache_resource(show_spinner=False)
+def _shelf(folder: Path, megabytes: int) -> Shelf:
+    return Shelf(folder, 1e6 * megabytes)
+
+
 def _watcher() -> Callable[[], bool]:
     """Tells, from any thread, whether this session's browser tab is still open."""
     context = get_script_run_ctx()
@@ -62,7 +72,12 @@ def set_up(page: Page) -> Workspace:
         limits = current_limits(hosted=not is_local())
         st.session_state.workspace = Workspace(limits, _shared_queue(limits.jobs), _watcher())
     workspace: Workspace = st.session_state.workspace
+    if "keeper" not in st.session_state:
+        shelf = _shelf(default_folder(), workspace.limits.kept_mb) if is_local() else None
+        st.session_state.keeper = Keeper(workspace, shelf)
+    keeper: Keeper = st.session_state.keeper
     workspace.collect()
+    keeper.keep()
     with st.sidebar:
         st.markdown("## stemcore")
         for other in (HOME, LOCATE, MAPS, WINDOWS, FIT, COMPARE, STUDY):
@@ -71,7 +86,9 @@ def set_up(page: Page) -> Workspace:
         if workspace.snapshot:
             st.text(workspace.snapshot.image.name)
         if workspace.fit_runner.active and page not in (FIT, COMPARE):
-            _sidebar_progress(workspace)
+            _sidebar_progress(workspace, keeper)
+        with st.container():
+            keeping.show_safety(workspace, keeper)
         st.caption(f"Version {__version__}")
     if page != HOME:
         st.title(page.title, anchor=False)
@@ -81,15 +98,20 @@ def set_up(page: Page) -> Workspace:
     elif workspace.notice:
         notice.info(plain(workspace.notice), icon=":material/info:")
     workspace.error = workspace.notice = ""
+    if page != STUDY:
+        with st.container():
+            keeping.offer_kept(workspace, keeper)
     return workspace
 
 
 @st.fragment(run_every=1)
-def _sidebar_progress(workspace: Workspace) -> None:
+def _sidebar_progress(workspace: Workspace, keeper: Keeper) -> None:
     job = workspace.fit_runner.job
     if job and job.active:
         st.progress(min(job.update.fraction, 1.0) if job.update else 0.0, "Fitting")
-    elif job and job.result:
+    elif job is None or job.result:
+        workspace.collect()
+        keeper.keep()
         st.caption("The fit has finished.")
 
 
@@ -130,3 +152,12 @@ def need_analysis(workspace: Workspace) -> Analysis:
         "The image, columns, windows or settings have changed since the last fit. " if workspace.has_other_fits else ""
     )
     _send_to(FIT, f"{changed}First fit the models.")
+
+
+def need_relation(workspace: Workspace) -> Relation:
+    need_columns(workspace)
+    if relation := workspace.relation:
+        return relation
+    if workspace.relation_runner.active:
+        st.stop()
+    _send_to(FIT, "First fit the models for the question that is chosen.")

@@ -1,17 +1,21 @@
 """Downloads, and the code that reproduces a result."""
 
 from collections.abc import Callable
+from functools import partial
 
 import streamlit as st
 
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.present.maps.words import map_methods
 from stemcore.present.methods import methods_paragraph
+from stemcore.present.relation import relation_methods, relation_reproduction
 from stemcore.present.text import POSITIONS, map_reproduction, reproduction
 from stemcore.store.exports import MAPS, REPORT, RESULT, SAVED, exports
+from stemcore.ui.keeping import note_download
 from stemcore.ui.session.workspace import Workspace
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.maps import Maps
+from stemcore.workflow.relation import Relation
 
 _LABELS = {
     REPORT: "Report",
@@ -31,21 +35,32 @@ _ABOUT = {
 }
 
 
-def show(analysis: Analysis) -> None:
-    _show(exports(analysis), methods_paragraph(analysis), analysis.recipe, reproduction(analysis))
+def show(workspace: Workspace, analysis: Analysis) -> None:
+    analysis = workspace.with_maps(analysis)
+    _show(workspace, exports(analysis), methods_paragraph(analysis), analysis.recipe, reproduction(analysis))
+
+
+def show_relation(workspace: Workspace, relation: Relation) -> None:
+    paragraph = f"{map_methods(relation.maps)} {relation_methods(relation)}"
+    _show(workspace, exports(relation), paragraph, relation.maps.recipe, relation_reproduction(relation))
 
 
 def show_maps(workspace: Workspace, maps: Maps) -> None:
     """If there is a fit, the report and the saved file hold it too."""
     builders = exports(maps)
-    if analysis := workspace.analysis:
-        whole = exports(workspace.with_maps(analysis))
+    if fitted := workspace.relation or (workspace.analysis and workspace.with_maps(workspace.analysis)):
+        whole = exports(fitted)
         builders |= {name: whole[name] for name in (REPORT, SAVED)}
-    _show(builders, map_methods(maps), maps.recipe, map_reproduction(maps))
+    _show(workspace, builders, map_methods(maps), maps.recipe, map_reproduction(maps))
 
 
+@st.fragment
 def _show(
-    builders: dict[str, Callable[[], bytes]], paragraph: str, recipe: Recipe | None, sources: tuple[str, str] | None
+    workspace: Workspace,
+    builders: dict[str, Callable[[], bytes]],
+    paragraph: str,
+    recipe: Recipe | None,
+    sources: tuple[str, str] | None,
 ) -> None:
     st.header("Keep and share", anchor=False)
     for names in ([name for name in _LABELS if name in builders], [name for name in builders if name not in _LABELS]):
@@ -58,7 +73,7 @@ def _show(
                     builders[name],
                     name,
                     help=about,
-                    on_click="ignore",
+                    on_click=partial(note_download, workspace) if name == SAVED else "ignore",
                     icon=":material/download:",
                     type="primary" if name == REPORT else "secondary",
                 )

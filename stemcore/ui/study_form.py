@@ -6,6 +6,8 @@ from typing import Any
 import plotly.graph_objects as go
 import streamlit as st
 
+from stemcore.maps.quantities import QUANTITIES
+from stemcore.models.relation.question import COMMON_QUESTIONS, SIMULATED_SLOPES, Question
 from stemcore.models.settings import PRESETS
 from stemcore.present.plots.picture import columns_figure, make_backdrop
 from stemcore.runtime.errors import InputError
@@ -13,16 +15,23 @@ from stemcore.simulate.generator import simulate_image
 from stemcore.simulate.scene import GENERATORS, Scene
 from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Setting, Study, named_settings
 from stemcore.ui.fitting import PRESET_HELP
+from stemcore.ui.relating import PAPERS
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, plain
 
 _SLIDERS: dict[str, tuple[str, Any, Any, Any]] = {
     "alpha1": ("True alpha1", -1.0, 1.0, 0.05),
+    "height_slope": ("True slope (counts per count)", -3.0, 3.0, 0.1),
+    "spacing_slope": ("True slope (px per count)", -0.006, 0.006, 0.001),
+    "polar_slope": ("True slope (px per unit of c/a)", -20.0, 20.0, 1.0),
     "side": ("B columns along an edge", 6, 30, 1),
     "sigma": ("Pixel noise, sigma", 0.0, 500.0, 10.0),
     "r_pix": ("Its spatial share, r_pix", 0.0, 0.95, 0.01),
     "gain": ("Shot noise gain", 1.0, 150.0, 1.0),
     "spacing": ("Spacing (px)", 20.0, 60.0, 0.2),
+}
+_QUESTIONS = {PAPERS: None} | {
+    common.words: common.question for common in COMMON_QUESTIONS.values() if common.question.covariate in QUANTITIES
 }
 _PREVIEW_SIDE = 7
 
@@ -31,11 +40,13 @@ def choose_study(workspace: Workspace) -> None:
     form, preview = st.columns([3, 2], gap="medium")
     try:
         with form:
+            asked = st.selectbox("Question", list(_QUESTIONS), key="study_question", persist_state="session")
+            question = _QUESTIONS[asked]
             left, right = st.columns(2)
             name = left.selectbox(
                 "Built-in setting",
-                ["classroom", *list(SETTINGS)[:-1], *GROUPS],
-                key="study_setting",
+                ["related", "related-faults"] if question else ["classroom", *list(SETTINGS)[:-1], *GROUPS],
+                key="study_related" if question else "study_setting",
                 persist_state="session",
             )
             preset = right.segmented_control(
@@ -46,9 +57,10 @@ def choose_study(workspace: Workspace) -> None:
                 format_func=str.capitalize,
                 key="study_preset",
                 help=PRESET_HELP,
+                disabled=bool(question),
                 persist_state="session",
             )
-            settings = named_settings(name) if name in GROUPS else (_adjusted(SETTINGS[name]),)
+            settings = named_settings(name) if name in GROUPS else (_adjusted(SETTINGS[name], question),)
             left, right = st.columns(2)
             datasets = left.number_input(
                 "Data sets a setting",
@@ -71,18 +83,19 @@ def choose_study(workspace: Workspace) -> None:
         return
     if run:
         with acting(workspace):
-            study = Study(settings, datasets, replace(STUDY_FIT, preset=preset, seed=seed))
+            study = Study(settings, datasets, replace(STUDY_FIT, preset=preset, seed=seed), question=question)
             workspace.study_runner.start(study, workspace.limits)
 
 
-def _adjusted(setting: Setting) -> Setting:
+def _adjusted(setting: Setting, question: Question | None) -> Setting:
     scene, values = setting.scene, {}
-    unused = ("sigma", "r_pix") if scene.gain else ("gain",)
+    unused = {"sigma", "r_pix"} if scene.gain else {"gain"}
+    unused |= set(SIMULATED_SLOPES.values()) - {SIMULATED_SLOPES.get(question) if question else "alpha1"}
     sliders, columns = [name for name in _SLIDERS if name not in unused], st.columns(2)
     for place, name in enumerate(sliders):
         label, low, high, step = _SLIDERS[name]
         values[name] = columns[place % 2].slider(
-            label, low, high, getattr(scene, name), step, key=f"{setting.name}_{name}", persist_state="session"
+            label, low, high, getattr(scene, name), step, "%g", key=f"{setting.name}_{name}", persist_state="session"
         )
     with st.expander("Every other true value"):
         cells = st.columns(3)
@@ -101,7 +114,7 @@ def _adjusted(setting: Setting) -> Setting:
                 high,
                 float(getattr(scene, known.name)),
                 format="%g",
-                key=f"{setting.name}_{known.name}",
+                key=f"{setting.name}_{known.name}_other",
                 help=known.metadata["meaning"],
                 persist_state="session",
             )

@@ -31,7 +31,7 @@ stemcore study --preset default --automatic --settings faults,crowded,table2 --o
 
 def show(workspace: Workspace) -> None:
     st.markdown(
-        "Simulate many images whose true alpha1 is known, and fit each. A sound method has no **bias**, and its 95% "
+        "Simulate many images whose true slope is known, and fit each. A sound method has no **bias**, and its 95% "
         "intervals hold the truth 95% of the time: that is its **coverage**."
     )
     views = {"Full study": _precomputed, "Run your own": _own, "Open results": _opened}
@@ -76,8 +76,8 @@ def _details(result: StudyResult) -> None:
     if result.table.empty:
         return
     name = st.selectbox("Setting", names, width=320) if len(names) > 1 else names[0]
-    cached_chart(result, "Each data set's interval for alpha1, against the truth", intervals_figure, name)
-    st.subheader("alpha1", anchor=False)
+    cached_chart(result, "Each data set's interval for the slope, against the truth", intervals_figure, name)
+    st.subheader(result.slope_label, anchor=False)
     table(remembered(result, "alpha1", lambda: readable_table(result)))
     st.caption(
         "Monte Carlo standard errors are in brackets. The paper's figures are shown where the setting is the paper's."
@@ -93,7 +93,7 @@ def _details(result: StudyResult) -> None:
             icon=":material/download:",
         )
         st.download_button(
-            "Each data set's alpha1",
+            "Each data set's slope",
             lambda: csv_bytes(result.alpha1),
             "alpha1.csv",
             on_click="ignore",

@@ -1,11 +1,15 @@
 """Choosing the image on Upload & Locate."""
 
+from typing import Any
+
 import streamlit as st
 
 from stemcore.data.recipe import SPACING_RANGE
+from stemcore.present.plots.drift import drift_figure
+from stemcore.read.stack.frames import Watch
 from stemcore.ui.session.snapshot import Snapshot, snapshot_from_example
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting
+from stemcore.ui.widgets import acting, cached_chart
 
 _EXAMPLES = {
     "clean": "Noise like that of a good frame",
@@ -14,24 +18,41 @@ _EXAMPLES = {
     "faulty": "What a real microscope does: skirts, straying rows, hum, flicker, contamination and a slow detector",
     "wall": "For the maps: two domains, displaced by 1 px, that meet at a 90° wall; with the microscope's faults",
     "film": "For the maps: the upper half is stretched by 2%; with the microscope's faults",
+    "related": "For other questions on the Fit page: height, spacing and displacement depend on their surroundings",
 }
+
+
+def _progress_bar() -> Watch:
+    """It appears only if there are frames to align."""
+    place = st.empty()
+
+    def show(fraction: float, text: str) -> None:
+        place.progress(fraction, text)
+
+    return show
+
+
+def show_drift(snapshot: Snapshot) -> None:
+    if stack := snapshot.image.stack:
+        st.subheader("Drift", anchor=False)
+        cached_chart(stack, "The specimen's path through the frames, and each frame's shift", drift_figure)
 
 
 def choose_image(workspace: Workspace) -> None:
     upload, examples = st.columns([3, 2], gap="large")
     files = upload.file_uploader(
-        "A STEM image, or a saved .stemcore analysis",
+        "A STEM image, the frames of a stack, or a saved .stemcore analysis",
         accept_multiple_files=True,
         max_upload_size=workspace.limits.file_mb,
         key=f"image_{workspace.generation}",
         help=(
             "TIFF, PNG, JPEG, DM3, DM4, EMD, SER (or an EMI with its SER files), MRC, HSPY, HDF5, NPY, MAT, "
-            "RData or a text matrix."
+            "RData or a text matrix. Several files that are chosen together are aligned as one stack."
         ),
     )
     if files:
         with acting(workspace, "Reading the image and finding its columns"):
-            workspace.open_upload({file.name: file.getvalue() for file in files})
+            workspace.open_upload({file.name: file.getvalue() for file in files}, _progress_bar())
     examples.markdown(":small[Or a simulated example, with known truth]")
     with examples.container(horizontal=True):
         chosen = [name for name, about in _EXAMPLES.items() if st.button(name.capitalize(), help=about)]
@@ -42,7 +63,7 @@ def choose_image(workspace: Workspace) -> None:
 
 def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
     source, recipe, suffix = snapshot.source, snapshot.recipe, workspace.generation
-    wanted: dict[str, object] = {}
+    wanted: dict[str, Any] = {}
     if len(source.signals) > 1:
         signal = st.selectbox(
             "Signal", range(len(source.signals)), source.signal, source.signals.__getitem__, key=f"signal_{suffix}"
@@ -54,10 +75,12 @@ def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
             0,
             source.frames - 1,
             recipe.frame,
-            placeholder="Mean of all",
+            placeholder="All",
             key=f"frame_{source.signal}_{suffix}",
         )
         wanted |= {"frame": frame} if frame != recipe.frame else {}
+        align = st.toggle("Align the frames", not recipe.no_align, f"align_{suffix}", disabled=frame is not None)
+        wanted |= {"no_align": not align} if align == recipe.no_align else {}
     from_file = f"{source.image.pixel_size_nm:.5g}, from the file" if source.image.pixel_size_nm else "Unknown"
     entered = {
         "pixel_size_nm": st.number_input(
@@ -88,4 +111,4 @@ def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
     wanted |= {name: value for name, value in entered.items() if value != getattr(recipe, name)}
     if wanted:
         with acting(workspace):
-            workspace.change(**wanted)
+            workspace.change(_progress_bar(), **wanted)

@@ -16,7 +16,7 @@ from stemcore.ui.session.runner import Update
 from stemcore.ui.session.workspace import Workspace
 
 POLL_SECONDS = 0.8
-_HARMLESS = re.compile(r"[(“'‘]*(?:[−+±]?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×±&])[%°'’)”,.;:?]*")
+_HARMLESS = re.compile(r"[(“'‘]*(?:(?:[−+±]|-(?=\d))?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×±&])[%°'’)”,.;:?]*")
 
 
 def plain(text: str) -> str:

@@ -113,6 +113,8 @@ def _compile(*updates: Any) -> None:
 
 
 def _compile_moves() -> None:
+    if sys.platform != "win32":
+        os.nice(10)  # a user's first map does not need these, and comes first
     _compile(joint_moves.update_jointly, column_moves.update_a_columns, column_moves.update_b_columns)
 
 

@@ -70,7 +70,7 @@ class Maps(CrystalMaps):
         self, quantity: str = "displacement", *, site: str = "A", uncertainty: bool = False, arrows: bool | None = None
     ) -> "go.Figure":
         """One map, for Plotly to show. With `arrows` false, displacements fill their cells."""
-        return on_screen(map_sheet(self, MapView(quantity, self._site(site), uncertainty, arrows)))
+        return on_screen(map_sheet(self, MapView(quantity, self._site(site), uncertainty, arrows))).figure()
 
     def save_figure(
         self,
@@ -100,6 +100,11 @@ class Maps(CrystalMaps):
     def _inside(self, region: Corners | None, site: str) -> Flags:
         own = self.survey.sites[self._site(site)]
         return np.ones(len(own.points), bool) if region is None else own.inside(checked_rectangle(region))
+
+    def _repr_html_(self) -> str:
+        from stemcore.present.notebook import maps_html
+
+        return maps_html(self, self.finding(), self.warnings())
 
     def __repr__(self) -> str:
         return f"<Maps of {self.image.name}: {finding_sentences(self)[0]}>"

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
@@ -13,8 +13,9 @@ from stemcore.locate.edits import choose_sites
 from stemcore.locate.given import read_columns
 from stemcore.locate.windows import place_windows
 from stemcore.maps.settings import MapSettings
-from stemcore.models.settings import FitSettings, require_within
-from stemcore.read.images import read_image
+from stemcore.models.settings import MODEL_TITLES, FitSettings, require_within
+from stemcore.read.images import opened_from
+from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, write_files
 from stemcore.runtime.limits import current_limits
@@ -22,13 +23,17 @@ from stemcore.store.exports import FILE_NAMES, REPORT, SUMMARY, exports
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.compilation import fill_cache
 from stemcore.workflow.maps import Maps, map_crystal, require_few_enough
-from stemcore.workflow.sampler import Progress, Sampler
+from stemcore.workflow.relation import Asking, Relation, answer
+from stemcore.workflow.sampler import Sampler
 
 
-def image_from(recipe: Recipe) -> Image:
-    return read_image(
-        recipe.file, signal=recipe.signal, frame=recipe.frame, invert=recipe.invert, pixel_size_nm=recipe.pixel_size_nm
-    )
+class Relating(NamedTuple):
+    maps: MapSettings
+    asking: Asking
+
+
+Settings = FitSettings | MapSettings | Relating
+Done = Analysis | Maps | Relation
 
 
 def columns_from(recipe: Recipe, image: Image) -> Columns:
@@ -40,27 +45,44 @@ def columns_from(recipe: Recipe, image: Image) -> Columns:
 
 
 def analyse(
-    recipe: Recipe, settings: FitSettings, jobs: int | None, watch: Callable[[Progress], None] = lambda _: None
+    recipe: Recipe, settings: FitSettings, jobs: int | None, show: Callable[..., None] = lambda *_: None
 ) -> Analysis:
-    image = image_from(recipe)
+    """`show` is told the share that is done, what is being done, and perhaps the seconds that are left."""
+    image = opened_from(recipe, current_limits(), show).image
     windows = place_windows(image, columns_from(recipe, image), recipe.half_widths, drop_clashing=recipe.drop_clashing)
     require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
     if "hierarchical" in settings.models:
         fill_cache()
     sampler = Sampler(windows, settings, jobs=jobs)
-    for progress in sampler.run():
-        watch(progress)
+    for now in sampler.run():
+        phase = "warming up" if now.warming_up else f"{now.draws:,} draws"
+        show(now.fraction, f"{MODEL_TITLES[now.model]}: {phase}", now.seconds_left)
     return replace(sampler.analysis(), recipe=recipe)
 
 
-def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None) -> Maps:
-    image = image_from(recipe)
+def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch = unwatched) -> Maps:
+    image = opened_from(recipe, current_limits(), show).image
+    show(0, "Measuring the whole frame")
     columns = columns_from(recipe, image)
     require_few_enough(current_limits(), columns)
     return replace(map_crystal(image, columns, settings, jobs=jobs), recipe=recipe)
 
 
-def result_files(analysis: Analysis | Maps, report: bool) -> dict[str, bytes]:
+def related(recipe: Recipe, settings: Relating, jobs: int | None, show: Watch = unwatched) -> Relation:
+    return answer(mapped(recipe, settings.maps, jobs, show), settings.asking, show)
+
+
+def worked(recipe: Recipe, settings: Settings, jobs: int | None, show: Callable[..., None] = lambda *_: None) -> Done:
+    if isinstance(settings, Relating):
+        return related(recipe, settings, jobs, show)
+    return (
+        mapped(recipe, settings, jobs, show)
+        if isinstance(settings, MapSettings)
+        else analyse(recipe, settings, jobs, show)
+    )
+
+
+def result_files(analysis: Done, report: bool) -> dict[str, bytes]:
     return {name: build() for name, build in exports(analysis).items() if report or name != REPORT}
 
 
@@ -85,9 +107,9 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-def analyse_in_batch(recipe: Recipe, settings: FitSettings | MapSettings, report: bool) -> Outcome:
+def analyse_in_batch(recipe: Recipe, settings: Settings, report: bool) -> Outcome:
     try:
-        done = mapped(recipe, settings, 1) if isinstance(settings, MapSettings) else analyse(recipe, settings, jobs=1)
+        done = worked(recipe, settings, jobs=1)
         return Outcome("", result_files(done, report), _batch_rows(done), done.finding(), tuple(done.warnings()))
     except InputError as error:
         return Outcome(str(error))
@@ -95,10 +117,10 @@ def analyse_in_batch(recipe: Recipe, settings: FitSettings | MapSettings, report
         return Outcome(f"It failed unexpectedly ({type(error).__name__}: {error}); run this image alone to see where.")
 
 
-def _batch_rows(done: Analysis | Maps) -> tuple[dict[str, Any], ...]:
+def _batch_rows(done: Done) -> tuple[dict[str, Any], ...]:
     if isinstance(done, Maps):
         return ({"domains": done.domain_count, "finding": done.finding()},)
     return tuple(
-        {"model": model, "verdict": done.verdict()} | posterior.summaries["alpha1"]._asdict()
+        {"model": model, "verdict": done.verdict()} | posterior.slope._asdict()
         for model, posterior in done.posteriors.items()
     )

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from stemcore.data.windows import Windows
 from stemcore.measure.measurement import Measurement
 from stemcore.models.chain_set import ChainSet, Mapper
-from stemcore.models.convergence import GOOD_ESS
 from stemcore.models.measured.source import measurement_for
-from stemcore.models.posterior import Posterior
+from stemcore.models.posterior import Posterior, is_enough
 from stemcore.models.problem import Problem, make_problem
 from stemcore.models.settings import CHECKPOINTS, FEWEST_DRAWS, FitSettings
 from stemcore.runtime.arrays import Floats
@@ -18,7 +17,6 @@ from stemcore.runtime.errors import InputError
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 from stemcore.workflow.analysis import Analysis
 
-_FEWEST_TO_GIVE_UP = 1000
 _ROUND_SECONDS = 0.2
 _RELATIVE_COST = {"simple": 0.005, "spatial": 0.06, "hierarchical": 1.0}
 
@@ -30,16 +28,6 @@ class Progress:
     draws: int  # kept so far from each chain of this model
     fraction: float  # of the work now planned; it falls back when a convergence check asks for more
     seconds_left: float
-
-
-def _is_enough(posterior: Posterior) -> bool:
-    """Converged; or some parameter plainly will not by the last checkpoint, and more draws would not mend alpha1."""
-    if not posterior.unconverged:
-        return True
-    reachable = GOOD_ESS * posterior.draw_count / CHECKPOINTS[-1]
-    hopeless = {name for name, summary in posterior.summaries.items() if summary.ess_bulk < reachable / 2}
-    slope_is_decided = "alpha1" in hopeless or "alpha1" not in posterior.unconverged
-    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and bool(hopeless) and slope_is_decided
 
 
 class Sampler:
@@ -84,7 +72,7 @@ class Sampler:
             for model in reversed(self.settings.models):
                 for goal in CHECKPOINTS if self.settings.draws is None else (self.settings.draws,):
                     yield from self._advance(model, goal, pool.map if self._threads > 1 else map)
-                    if self._sets[model].draw_count == goal and _is_enough(self._posterior(model)):
+                    if self._sets[model].draw_count == goal and is_enough(self._posterior(model)):
                         break
 
     def _advance(self, model: str, goal: int, mapper: Mapper) -> Iterator[Progress]:

@@ -10,6 +10,7 @@ import pytest
 import stemcore
 from stemcore.cli import main
 from stemcore.models.parameters import PARAMETERS
+from stemcore.present.text import result_lines
 from tests.crystals import crystal
 
 SHORT = "--chains 2 --draws 40 --warmup 30"
@@ -200,10 +201,7 @@ def test_maps_of_a_batch_and_beside_a_fit(shell, tmp_path):
     assert "cannot be trusted" in shell("map clean.tif image.tif blank.npy --no-report --out out", status=2).err
     assert pd.read_csv("out/batch.csv")["domains"].fillna(0).tolist() == [1, 1, 0]
     shell(f"fit clean.tif --models simple --no-report --out fitted {SHORT}")
-    shell("map clean.tif --no-report --out alone")
-    assert (tmp_path / "fitted/maps.csv").read_bytes() == (tmp_path / "alone/maps.csv").read_bytes()
-    # This process started BLAS with several threads, and then a batch's workers round single precision differently.
-    pd.testing.assert_frame_equal(*map(pd.read_csv, ["out/clean/maps.csv", "alone/maps.csv"]), rtol=1e-5, atol=1e-4)
+    assert (tmp_path / "fitted/maps.csv").read_bytes() == (tmp_path / "out/clean/maps.csv").read_bytes()
     assert "holds a fit" in shell("map clean.tif --out fitted", status=2).err
     assert "holds a fit" in shell("open out/clean/analysis.stemcore --out fitted", status=2).err
 
@@ -225,3 +223,10 @@ def test_sites_are_chosen_by_name(shell):
     exec(analysis.recipe.python(analysis.settings), names)
     assert names["analysis"].summary().equals(analysis.summary())
     assert "different ones of A, B" in shell("locate image.tif --sites A,C", status=2).err
+
+
+def test_what_is_printed_fits_a_western_windows_console(small_analysis):
+    maps = small_analysis.maps
+    lines = [*result_lines(small_analysis), *small_analysis.warnings(), maps.finding(), *maps.warnings()]
+    text = "\n".join([*lines, repr(small_analysis), repr(maps), small_analysis.summary().to_string()])
+    assert "alpha1 = -0." in text.encode("cp1252").decode("cp1252")

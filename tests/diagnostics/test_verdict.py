@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import stemcore
+from stemcore.diagnostics.reliability import Reliability
+from stemcore.diagnostics.verdict import noise_fault
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 from stemcore.store.exports import exports
 
@@ -74,3 +76,11 @@ def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
         return any("skirts" in warning for warning in replace(analysis, posteriors=posteriors).warnings())
 
     assert (is_doubted(0.005), is_doubted(0.04)) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("settled", "share", "is_fault"), [(True, 0.3, False), (False, 0.8, False), (False, 0.3, True)]
+)
+def test_a_large_correction_needs_a_settled_measurement(small_analysis, settled, share, is_fault):
+    measurement = replace(small_analysis.measurement, settled=settled)
+    assert bool(noise_fault(measurement, small_analysis.windows.image, Reliability(share, 0.05, None))) == is_fault

@@ -11,13 +11,11 @@ import pytest
 import rdata
 import tifffile
 from PIL import Image as Picture
-from rsciio import emd, hspy
 from scipy.io import savemat
 
 from stemcore import InputError, read_image
+from tests.read.writers import BYTES, WORDS, save_berkeley, save_hdf5, save_mrc, save_signal
 
-WORDS = np.random.default_rng(0).integers(1, 65_535, (20, 30), dtype=np.uint16)
-BYTES = (WORDS >> 8).astype(np.uint8) | 1
 SIGNED = WORDS.astype(np.int32) - 30_000
 FLOATS = WORDS / 65_535 + 1e6
 
@@ -27,51 +25,11 @@ def save_npy(path, values):
         np.save(file, values)
 
 
-def save_signal(path, values, units=("nm", "nm"), scales=(0.02, 0.02), title="HAADF", writer=hspy):
-    axes = [
-        {
-            "name": f"axis{k}",
-            "size": size,
-            "scale": scale,
-            "offset": 0.0,
-            "units": unit,
-            "navigate": False,
-            "index_in_array": k,
-        }
-        for k, (size, scale, unit) in enumerate(zip(values.shape, scales, units, strict=True))
-    ]
-    signal = {
-        "data": values,
-        "axes": axes,
-        "metadata": {"General": {"title": title}, "Signal": {"signal_type": ""}},
-        "original_metadata": {},
-        "attributes": {"_lazy": False},
-        "tmp_parameters": {},
-        "learning_results": {},
-        "models": {},
-        "package_info": {"name": "hyperspy", "version": "2.0"},
-    }
-    writer.file_writer(str(path), signal)
-
-
-def save_hdf5(path, **datasets):
-    with h5py.File(path, "w", track_order=True) as file:
-        for name, values in datasets.items():
-            file[name] = values
-
-
 def save_palette(path, values):
     greys = np.random.default_rng(0).permutation(256).astype(np.uint8)
     picture = Picture.fromarray(np.argsort(greys).astype(np.uint8)[values], "P")
     picture.putpalette(np.repeat(greys, 3).tobytes())
     picture.save(path)
-
-
-def save_mrc(path, values):
-    header = bytearray(1024)
-    header[:16] = struct.pack("<4i", *values.shape[::-1], 1, 2)
-    header[28:52] = struct.pack("<3i3f", *values.shape[::-1], 1, 6, 4, 1)
-    path.write_bytes(header + values.astype("<f4").tobytes())
 
 
 WRITERS = {
@@ -98,7 +56,7 @@ WRITERS = {
     ),
     "matrix.RData": (FLOATS, lambda path, values: rdata.write_rda(path, {"Y": values.T})),
     "signal.hspy": (SIGNED, save_signal),
-    "berkeley.emd": (WORDS, lambda path, values: save_signal(path, values, writer=emd)),
+    "berkeley.emd": (WORDS, save_berkeley),
     "plain.h5": (WORDS, lambda path, values: save_hdf5(path, image=values)),
     "scan.MRC": (WORDS, save_mrc),
     "spaces.txt": (FLOATS, np.savetxt),
@@ -189,7 +147,7 @@ def test_choice_of_signal(tmp_path):
         read_image(tmp_path / "a.h5", signal="EDS")
 
 
-def test_stacks(tmp_path):
+def test_frames_too_small_to_align_are_averaged(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.array([WORDS, WORDS[::-1]]), photometric="minisblack")
     mean, second = read_image(tmp_path / "a.tif"), read_image(tmp_path / "a.tif", frame=1)
     assert np.array_equal(mean.pixels, WORDS / 2 + WORDS[::-1] / 2)

@@ -79,6 +79,26 @@ def test_maps_of_format_3_still_open():
     pd.testing.assert_frame_equal(load_analysis(FIXTURES / "format3.stemcore").domains(), expected, rtol=1e-4)
 
 
+def test_format_4_opens_with_its_stack_its_values_and_its_answer():
+    relation = load_analysis(FIXTURES / "format4.stemcore")
+    pd.testing.assert_frame_equal(relation.summary(), pd.read_csv(FIXTURES / "format4_summary.csv"), rtol=1e-6)
+    assert relation.maps.image.stack.used.sum() == 3 and len(relation.table()) == len(
+        relation.posteriors["simple"].regressors
+    )
+
+
+def test_a_stack_that_was_saved_as_a_plain_mean_is_reproduced_as_one(tmp_path):
+    def as_stack(text):
+        header = json.loads(text)
+        header["image"]["notes"] = ["The file is a stack of 3 frames; their mean, with no drift correction, is used."]
+        return json.dumps(header)
+
+    (path := tmp_path / "a.stemcore").write_bytes((FIXTURES / "c09c372" / "analysis.stemcore").read_bytes())
+    assert not load_analysis(path).recipe.no_align
+    rewritten(path, "analysis.json", as_stack)
+    assert load_analysis(path).recipe.no_align
+
+
 def pickled(_):
     buffer = io.BytesIO()
     np.save(buffer, np.array([{}]), allow_pickle=True)
@@ -108,7 +128,7 @@ def doubled(content):
         (lambda path: rewritten(path, "columns/neighbour_steps.npy", doubled), "damaged"),
         (lambda path: rewritten(path, "measurement/strip0/rows.npy", shortened), "damaged"),
         (
-            lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 4})),
+            lambda path: rewritten(path, "analysis.json", lambda text: json.dumps(json.loads(text) | {"format": 99})),
             "newer",
         ),
     ],

@@ -2,6 +2,7 @@
 
 import io
 import os
+import sys
 from dataclasses import replace
 
 import pandas as pd
@@ -10,8 +11,10 @@ from playwright.sync_api import expect
 
 from stemcore import Scene, load_analysis, simulate_image
 from stemcore.simulate.scene import EXAMPLES
+from stemcore.simulate.stacks import simulate_stack
 from stemcore.store.images import tiff_bytes
-from tests.browser import browser, chromium, dashboard, drag, go_to, new_page, on_screen, press, settle, upload
+from stemcore.ui.launcher import app_script
+from tests.browser import browser, choose, chromium, dashboard, drag, go_to, new_page, on_screen, press, settle, upload
 
 pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), reason="needs chromium on the PATH")
 
@@ -84,7 +87,7 @@ def test_from_upload_to_a_reopened_analysis(session):
     pd.testing.assert_frame_equal(pd.read_csv(io.BytesIO(summary)), load_analysis(folder / "work.stemcore").summary())
 
     fresh = new_page(running, f"{address}/Upload_and_Locate")
-    assert fresh.get_by_text("frame.tif").count() == 0
+    assert fresh.get_by_test_id("stSidebar").get_by_text("frame.tif").count() == 0
     upload(fresh, folder / "work.stemcore")
     go_to(fresh, "Compare Models")
     expect(fresh.get_by_role("heading", name="alpha1 =")).to_have_text(finding)
@@ -109,9 +112,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     press(page, "Next: Maps")
     expect(page.get_by_text("the spacing across the planes is")).to_be_visible()
     settle(page)
-    page.get_by_role("combobox", name="Map of").fill("Strain xx")
-    page.get_by_role("option", name="Strain xx").click()
-    settle(page)
+    choose(page, "Map of", "Strain xx")
 
     press(page, "Reference")
     drag(page, [[30, 30], [170, 330]])
@@ -135,3 +136,81 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     download(page, "Report").save_as(folder / "maps.html")
     page.goto((folder / "maps.html").as_uri())
     assert page.locator(".js-plotly-plot").count() >= 20
+
+
+def test_a_question_of_ones_own_from_a_stack_of_files(session):
+    running, address, folder, _ = session
+    frames, _ = simulate_stack(replace(EXAMPLES["related"], side=13, gain=20.0), 3, 5.0, 0)
+    paths = [folder / f"part{number}.tif" for number in range(3)]
+    for path, frame in zip(paths, frames, strict=True):
+        path.write_bytes(tiff_bytes(frame))
+    page = new_page(running, f"{address}/Upload_and_Locate", height=1300)
+    upload(page, paths)
+    expect(page.get_by_role("heading", name="Drift")).to_be_visible()
+    go_to(page, "Fit")
+    choose(page, "Question", "Are columns brighter beside bright neighbours?")
+    page.get_by_role("button", name="Fit").click()
+    expect(page.get_by_text("Found: the height of A columns rises")).to_be_visible()
+
+    go_to(page, "Compare Models")
+    finding = page.get_by_role("heading", name="Found:").inner_text()
+    expect(page.get_by_test_id("stMetricLabel").first).to_have_text("Corrected")
+    download(page, "Whole analysis").save_as(folder / "asked.stemcore")
+    assert load_analysis(folder / "asked.stemcore").finding() == finding
+    fresh = new_page(running, f"{address}/Upload_and_Locate")
+    upload(fresh, folder / "asked.stemcore")
+    go_to(fresh, "Compare Models")
+    expect(fresh.get_by_role("heading", name="Found:")).to_have_text(finding)
+
+
+def test_work_comes_back_after_a_reload_and_after_a_restart(session, tmp_path):
+    running, _, folder, truth = session
+
+    def carry_on(page):
+        expect(page.get_by_text("frame.tif: columns")).to_contain_text("a fit")
+        press(page, "Continue")
+        expect(page.get_by_role("heading", name="alpha1 =")).to_have_text(finding)
+        go_to(page, "Upload & Locate")
+        expect_columns(page, 221, 255)
+
+    with dashboard(tmp_path) as (address, _):
+        page = new_page(running, f"{address}/Upload_and_Locate", height=1100)
+        upload(page, folder / "frame.tif")
+        x, y, _ = truth.columns[truth.site == 1][5 * 16 + 5]
+        press(page, "Remove")
+        drag(page, [[x - 8, y - 8], [x + 8, y - 8], [x + 8, y + 8], [x - 8, y + 8], [x - 8, y - 7]])
+        expect_columns(page, 221, 255)
+        go_to(page, "Fit")
+        page.get_by_role("button", name="Fit").click()
+        press(page, "Next: Compare Models")
+        finding = page.get_by_role("heading", name="alpha1 =").inner_text()
+        page.reload()
+        carry_on(page)
+    with dashboard(tmp_path) as (address, _):
+        carry_on(new_page(running, f"{address}/Compare_Models"))
+    assert len(list((tmp_path / "work").iterdir())) == 1
+
+
+def test_on_a_host_either_way_of_saving_gives_the_file_and_ends_the_warning(session, tmp_path):
+    running, _, folder, truth = session
+    flags = ["--server.headless=true", "--server.address=127.0.0.1", "--server.port"]
+    with dashboard(tmp_path, [sys.executable, "-m", "streamlit", "run", str(app_script()), *flags]) as (address, _):
+        page = new_page(running, f"{address}/Upload_and_Locate", height=1100)
+
+        def saved_by(label):
+            expect(page.get_by_text("Unsaved work")).to_be_visible()
+            saved = load_analysis(download(page, label).path())
+            expect(page.get_by_text("Unsaved work")).to_have_count(0)
+            settle(page)
+            return saved
+
+        upload(page, folder / "frame.tif")
+        x, y, _ = truth.columns[truth.site == 1][5 * 16 + 5]
+        press(page, "Remove")
+        drag(page, [[x - 8, y - 8], [x + 8, y - 8], [x + 8, y + 8], [x - 8, y + 8], [x - 8, y - 7]])
+        expect_columns(page, 221, 255)
+        assert saved_by("Save my work").survey.columns.n_b == 255
+        go_to(page, "Fit")
+        page.get_by_role("button", name="Fit").click()
+        press(page, "Next: Compare Models")
+        assert "hierarchical" in saved_by("Whole analysis").posteriors

@@ -228,7 +228,7 @@ def test_compare_page(workspace, changes):
     assert app.subheader[0].value == analysis.finding()
     assert len(app.metric) == len(analysis.posteriors)
     assert len(app.dataframe) == 1 + analysis.settings.ssvs
-    assert len(app.get("download_button")) == 5 + (analysis.settings.preset != "paper") + len(analysis.posteriors)
+    assert len(app.main.get("download_button")) == 5 + (analysis.settings.preset != "paper") + len(analysis.posteriors)
     assert app.code[2].value.startswith("stemcore fit frame.TIF")
 
 

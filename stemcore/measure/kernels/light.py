@@ -51,15 +51,27 @@ def interpolate(flat: Floats, line: Line, lanes: int, place: np.uint64) -> np.fl
 
 
 @kernel
-def draw_light(lights: Lights, out: Floats) -> None:
-    """Add every column to `out`, which is (lanes, rows, pixels) for the first lanes of the tables."""
-    flat, lanes = lights.tables.reshape(-1), lights.tables.shape[3]
+def draw_light(lights: Lights, phases: Floats, out: Floats) -> None:
+    """Add every column to `out`, which is (lanes, rows, pixels) for the first lanes of the tables.
+
+    `phases` are those lanes as (lanes, table rows of all sites, stride + 1, pixels), so that a line's are adjacent.
+    """
+    side, lanes, one = lights.tables.shape[1], lights.tables.shape[3], np.uint64(1)
     for j in range(len(lights.columns)):
         height = np.float32(lights.columns[j, 2])
         for i in range(lights.boxes[j, TOP], lights.boxes[j, BOTTOM]):
             line = line_of(lights, j, i, 0, out.shape[2])
-            for lane in range(len(out)):
-                place = line.place + lane
-                for k in range(line.first, line.stop):
-                    out[lane, i, np.uint64(k)] += height * interpolate(flat, line, lanes, np.uint64(place))
-                    place += line.stride
+            if line.stop <= line.first:
+                continue
+            place, stride = np.uint64(line.place // lanes), np.uint64(line.stride // lanes)
+            row, column = place // np.uint64(side), place % np.uint64(side)
+            start, phase, first = column // stride, column % stride, np.uint64(line.first)
+            a, b, c, d = line.weights
+            for lane in range(np.uint64(len(out))):
+                for k in range(np.uint64(line.stop - line.first)):
+                    above = a * phases[lane, row, phase, start + k] + b * phases[lane, row, phase + one, start + k]
+                    below = (
+                        c * phases[lane, row + one, phase, start + k]
+                        + d * phases[lane, row + one, phase + one, start + k]
+                    )
+                    out[lane, np.uint64(i), first + k] += height * (above + below)

@@ -1,5 +1,7 @@
 """Colours for values and for directions. Each scale has few steps, so that a map is few shapes to draw."""
 
+import functools
+
 import numpy as np
 import plotly.colors
 
@@ -18,10 +20,15 @@ _CONES_TO_RGB = np.array(
 )
 
 
+@functools.cache
+def _palette(scale: str) -> Ints:
+    colours = plotly.colors.sample_colorscale(scale, (np.arange(STEPS) + 0.5) / STEPS, colortype="tuple")
+    return np.rint(255 * np.array(colours)).astype(int)
+
+
 def on_scale(shares: Floats, scale: str) -> Ints:
     """For places from 0 to 1 along one of Plotly's scales."""
-    palette = plotly.colors.sample_colorscale(scale, (np.arange(STEPS) + 0.5) / STEPS, colortype="tuple")
-    return np.rint(255 * np.array(palette)).astype(int)[np.clip(shares * STEPS, 0, STEPS - 1).astype(int)]
+    return _palette(scale)[np.clip(shares * STEPS, 0, STEPS - 1).astype(int)]
 
 
 def on_wheel(angles: Floats, strengths: Floats | float = 1.0) -> Ints:

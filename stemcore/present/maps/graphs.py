@@ -11,9 +11,10 @@ from stemcore.present.maps import colours, keys
 from stemcore.present.maps.pictures import title_of
 from stemcore.present.maps.sheet import Hover, Label, Lines, Pane, Patches, Sheet
 from stemcore.present.maps.tables import averaged
-from stemcore.present.maps.words import heading_of, long_unit, unit_of
+from stemcore.present.maps.words import heading_of, unit_of
 from stemcore.present.plots.picture import round_length
 from stemcore.present.plots.style import MODEL_COLOURS, NEUTRAL
+from stemcore.present.units import long_unit
 from stemcore.runtime.errors import InputError
 
 _CURVES = (MODEL_COLOURS["spatial"], MODEL_COLOURS["hierarchical"])
@@ -22,7 +23,12 @@ _MOST_DOTS = 80
 
 
 def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> Sheet:
-    unit, far, slices, names = unit_of(maps, name), long_unit(maps), maps.slices(site, along), averaged(name)
+    unit, far, slices, names = (
+        unit_of(maps, name),
+        long_unit(maps.image.pixel_size_nm),
+        maps.slices(site, along),
+        averaged(name),
+    )
     course = f"across the planes, {heading_of(maps, along)}" if isinstance(along, int) else "along the line"
     pane, extents = Pane((0, 0, 1, 1), (f"{far.label('Distance')} {course}", unit.label(QUANTITIES[name].title))), []
     for part, colour in zip(names, _CURVES, strict=False):

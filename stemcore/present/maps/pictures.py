@@ -13,10 +13,10 @@ from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import QUANTITIES, quantity_named
 from stemcore.present.maps import colours, keys
 from stemcore.present.maps.sheet import Hover, Label, Lines, Pane, Patches, Sheet
-from stemcore.present.maps.words import heading_of, long_unit, unit_of
+from stemcore.present.maps.words import heading_of, unit_of
 from stemcore.present.plots.picture import make_backdrop, region_around, round_length
 from stemcore.present.plots.style import ALERT
-from stemcore.present.tables import Unit, rounded
+from stemcore.present.units import Unit, long_unit, rounded
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
@@ -64,7 +64,7 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
     else:
         key = _values(maps, view, pane)
     pane.hovers.append(_hover(maps, view))
-    _add_scale_bar(pane, long_unit(maps), y1 + foot / 2)
+    _add_scale_bar(pane, long_unit(maps.image.pixel_size_nm), y1 + foot / 2)
     if quantity.group == "displacement":
         _add_domains(maps, pane)
     if boundaries := remembered(maps.survey.columns, "boundaries", lambda: boundaries_of(maps.survey.columns)):

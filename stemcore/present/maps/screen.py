@@ -2,6 +2,7 @@
 
 import base64
 import io
+from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
@@ -17,7 +18,32 @@ _PICTURE_SIDE = 1800
 _TALLEST, _SMALL = 640, 250  # px
 
 
-def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: int = 700) -> go.Figure:
+class Drawing(go.Figure):
+    """A figure that is only to be sent to a browser. Plotly takes a millisecond to build a trace, and a map has a
+    hundred, so they stay plain dictionaries until `figure` is asked for.
+    """
+
+    def __init__(self, panels: Panels) -> None:
+        super().__init__({"layout": panels.layout}, _validate=False)
+        self._panels = panels
+
+    def figure(self) -> go.Figure:
+        return self._panels.figure()
+
+    def to_dict(self) -> dict[str, Any]:
+        traces = [{key: _typed(value) for key, value in trace.items()} for trace in self._panels.traces]
+        return {**super().to_dict(), "data": traces}
+
+
+def _typed(value: Any) -> Any:
+    """An array as plotly.js takes it."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
+        return value
+    encoded = {"dtype": "f4", "bdata": base64.b64encode(value.astype("<f4").tobytes()).decode()}
+    return encoded | ({"shape": ", ".join(map(str, value.shape))} if value.ndim > 1 else {})
+
+
+def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: int = 700) -> Drawing:
     """If `dragging`, a drag draws a box to be selected, in place of zooming. `width` is a guess at the page's."""
     pane, panels = sheet.pane, Panels(2 if sheet.key else 1)
     tall, key = _SMALL if sheet.is_small else min(width * pane.aspect, _TALLEST), KEY_SIZE[1] * bool(sheet.key)
@@ -52,7 +78,7 @@ def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: i
         "selectdirection": "any",
         "uirevision": str(pane.view),
     }
-    return panels.figure()
+    return Drawing(panels)
 
 
 def _draw(panels: Panels, panel: int, pane: Pane, hover: bool) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 
 from stemcore.data.columns import A
+from stemcore.diagnostics.halves import halves_passed
 from stemcore.diagnostics.map_doubts import map_doubts
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
@@ -44,7 +45,7 @@ def maps_section(maps: CrystalMaps) -> list[str]:
     headline, *rest = words.finding_sentences(maps)
     parts = [tag("p", headline, "finding"), tag("p", " ".join(rest))]
     parts += [tag("p", warning, "warning") for warning in map_doubts(maps)]
-    parts.append(tag("p", words.CONVENTIONS))
+    parts += [tag("p", line) for line in (*halves_passed(maps.image, maps.survey.columns), words.CONVENTIONS)]
     if maps.domain_count:
         parts += [figure_html(on_screen(map_sheet(maps, MapView()), hover=hover)), table_html(domains_table(maps))]
         parts.append(grid([*mapped(MapView(uncertainty=True)), directions_sheet(maps, A)]))

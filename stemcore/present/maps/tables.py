@@ -7,8 +7,8 @@ from stemcore.maps.averages import Mean, difference_of, mean_of, profile_of
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.domains import Domain
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
-from stemcore.present.maps.words import long_unit, two_digits, unit_of, with_interval
-from stemcore.present.tables import Unit
+from stemcore.present.maps.words import two_digits, unit_of, with_interval
+from stemcore.present.units import Unit, long_unit
 
 _DEGREES = Unit(1.0, "°")
 
@@ -50,7 +50,7 @@ def domains_table(maps: CrystalMaps) -> pd.DataFrame:
             row |= {"Size": with_interval(domain.size, unit), "Direction": with_interval(domain.angle_deg, _DEGREES)}
         if wave := domain.alternation:
             row |= {"Alternates by": with_interval(wave.size, unit), "Along": with_interval(wave.axis_deg, _DEGREES)}
-            row["Period"] = two_digits(wave.period, long_unit(maps))
+            row["Period"] = two_digits(wave.period, long_unit(maps.image.pixel_size_nm))
         rows.append(row)
     return pd.DataFrame(rows).fillna("–")
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES, A
+from stemcore.diagnostics.halves import halves_passed
 from stemcore.maps.averages import Mean, mean_of, planes, profile_of
 from stemcore.maps.bands import Band, find_band
 from stemcore.maps.crystal import CrystalMaps
@@ -10,7 +11,7 @@ from stemcore.maps.domains import Domain, Domains
 from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
 from stemcore.present.methods import how_columns_were_made
-from stemcore.present.tables import Unit, length_unit, rounded
+from stemcore.present.units import PERCENT, Unit, length_unit, long_unit, quantity_unit, rounded
 
 CONVENTIONS = (
     "x runs to the right and y down. Angles and rotations are from +x towards +y, which is clockwise on the screen. "
@@ -25,21 +26,13 @@ CALIBRATION = (
     "measure spacing, c/a and strain against a reference region of known crystal."
 )
 _SMALLEST_STRAIN, _SMALLEST_CONTRAST = 0.005, 0.1  # of a band of planes that is worth a sentence
-_PERCENT = Unit(100.0, "%")
 _COUNTS = ("Two", "Three", "Four", "Five", "Six")
 _HEADINGS = ("right", "down and right", "down", "down and left", "left", "up and left", "up", "up and right")
 _LESS = {"nothing": "", "mean": " from the frame's mean", "reference": " from the reference region's mean"}
 
 
 def unit_of(maps: CrystalMaps, name: str) -> Unit:
-    kind = QUANTITIES[name].unit
-    others = {"fraction": _PERCENT, "degrees": Unit(1.0, "°")}
-    return length_unit(maps.image.pixel_size_nm) if kind == "length" else others.get(kind, Unit(1.0, kind))
-
-
-def long_unit(maps: CrystalMaps) -> Unit:
-    """For distances across the frame."""
-    return Unit(maps.image.pixel_size_nm, "nm") if maps.image.pixel_size_nm else Unit(1.0, "px")
+    return quantity_unit(name, maps.image.pixel_size_nm)
 
 
 def _suffix(unit: Unit) -> str:
@@ -88,7 +81,7 @@ def _motion(domain: Domain, maps: CrystalMaps) -> str:
     if wave := domain.alternation:
         return (
             f"by {with_interval(wave.size, unit)} alternately either way along {round(wave.axis_deg.value) % 180}°, "
-            f"repeating every {two_digits(wave.period, long_unit(maps))}"
+            f"repeating every {two_digits(wave.period, long_unit(maps.image.pixel_size_nm))}"
             + (f", about a mean of {mean}" if _has_a_mean(domain) else "")
         )
     bound = domain.size.value + 2.5 * max(domain.x.sd, domain.y.sd)
@@ -137,7 +130,7 @@ def _single(found: Domains, maps: CrystalMaps, has_bands: bool) -> list[str]:
 
 
 def _band(band: Band, subject: str, words: tuple[str, str]) -> str:
-    size = with_interval(band.change, _PERCENT).removeprefix("−")
+    size = with_interval(band.change, PERCENT).removeprefix("-")
     return (
         f"In a band of {band.planes} of the {band.all_planes} planes, about x = {band.middle[0]:.0f} and "
         f"y = {band.middle[1]:.0f} px, {subject} {size} "
@@ -156,7 +149,7 @@ def _spacing_sentences(maps: CrystalMaps) -> tuple[list[str], bool]:
     for across, field in enumerate(fields):
         shares = [mean.sd / mean.value for mean in profile_of(field, planes(own, across))[1]]
         if shares:
-            parts.append(f"± {two_digits(Z_95 * float(np.median(shares)), _PERCENT)} {heading_of(maps, across + 1)}")
+            parts.append(f"± {two_digits(Z_95 * float(np.median(shares)), PERCENT)} {heading_of(maps, across + 1)}")
     return [f"No layer stands out in spacing, which for one plane is known to {' and '.join(parts)}."], False
 
 
@@ -211,7 +204,7 @@ def map_finding(maps: CrystalMaps) -> str:
 
 
 def map_lines(maps: CrystalMaps) -> list[str]:
-    notes = (*maps.image.notes, *maps.survey.columns.notes)
+    notes = (*maps.image.notes, *maps.survey.columns.notes, *halves_passed(maps.image, maps.survey.columns))
     return [map_finding(maps), *(f"Note: {note}" for note in notes), f"{maps.survey.columns.describe()}."]
 
 
@@ -235,7 +228,7 @@ def map_methods(maps: CrystalMaps) -> str:
     )
     return " ".join(
         [
-            *how_columns_were_made(columns),
+            *how_columns_were_made(maps.image, columns),
             f"The positions and heights of {len(maps.survey.measurement.site):,} columns were measured with stemcore "
             f"{maps.version}, by one weighted least-squares fit of the whole frame that also learned the columns' "
             "shapes, the shifts of the scan's rows, the background and the noise.",

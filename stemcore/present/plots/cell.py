@@ -4,7 +4,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from stemcore.data.columns import SITE_NAMES, Columns
-from stemcore.data.image import Image
+from stemcore.data.image import Image, nan_at_gaps
 from stemcore.locate.geometry import THREE_BY_THREE
 from stemcore.locate.matching import Detail
 from stemcore.present.plots.picture import add_points, polylines, region_around, site_marker
@@ -22,7 +22,7 @@ def mean_cell_figure(image: Image, columns: Columns, drag: str | bool = False) -
     outline = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) @ vectors
     middle, reach = outline[2] / 2, 0.85 * np.ptp(outline, axis=0).max()
     region = region_around(image, points, reach)
-    pixels = np.where(image.gaps[region.slices], np.nan, image.filled[region.slices])
+    pixels = nan_at_gaps(image, region)
     cell = Detail(np.nan_to_num(pixels, nan=float(np.nanmean(pixels))), vectors).mean_cell(points - region[:2], vectors)
     x, y = middle[:, None] + np.linspace(-reach, reach, _SAMPLES)
 

@@ -18,7 +18,7 @@ from stemcore.present.plots.picture import (
     region_around,
 )
 from stemcore.present.plots.style import MODEL_COLOURS, NEUTRAL, SITE_COLOURS, TRUTH_LINE, Panels, faded
-from stemcore.present.tables import length_unit
+from stemcore.present.units import length_unit
 from stemcore.runtime.arrays import Floats
 
 _RADIUS_95 = np.sqrt(-2 * np.log(0.05))

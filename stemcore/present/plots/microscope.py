@@ -12,7 +12,7 @@ from stemcore.diagnostics.microscope import Microscope, microscope_of
 from stemcore.measure.measurement import Measurement
 from stemcore.present import microscope_text
 from stemcore.present.plots.style import DIVERGING, NEUTRAL, SITE_COLOURS, Panels
-from stemcore.present.tables import Unit, length_unit
+from stemcore.present.units import Unit, length_unit
 
 _AXIS_LINES = ({"color": "#2B86C5"}, {"color": "#D55E00"})  # x and y
 

@@ -15,7 +15,7 @@ from stemcore.data.truth import Truth
 from stemcore.data.windows import window_centres
 from stemcore.locate.boundaries import boundaries_of
 from stemcore.present.plots.style import ALERT, SITE_COLOURS, SITE_SYMBOLS, Panels
-from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.arrays import Floats, Ints, binned_by
 
 _MOST_SHOWN = 1400  # pixels a side; a larger view is binned for display
 _LARGEST_PNG = 400_000  # pixels; beyond this the display copy is a JPEG
@@ -50,13 +50,8 @@ def make_backdrop(
     region = region or Region.within(image, None)
     pixels = np.where(image.masked[region.slices], np.nan, image.pixels[region.slices])
     binning = min(-(-max(pixels.shape) // _MOST_SHOWN), min(pixels.shape))
-    rows, columns = (side // binning for side in pixels.shape)
-    shown = sum(
-        pixels[i : rows * binning : binning, k : columns * binning : binning]
-        for i in range(binning)
-        for k in range(binning)
-    )
-    sample = np.asarray(shown).ravel()[:: 1 + 2 * (rows * columns // 400_000)]
+    shown = binned_by(pixels, binning)
+    sample = shown.ravel()[:: 1 + 2 * (shown.size // 400_000)]
     low, high = np.nanpercentile(sample, contrast) if np.isfinite(sample).any() else (0, 1)
     grey = np.nan_to_num(np.clip((shown - low) / ((high - low) or 1), 0, 1) * white).astype(np.uint8)
     kind, buffer = "png" if grey.size <= _LARGEST_PNG else "jpeg", io.BytesIO()

@@ -5,10 +5,22 @@ import plotly.graph_objects as go
 
 from stemcore.models.convergence import autocovariance
 from stemcore.models.posterior import Summary
+from stemcore.models.relation.result import RelationResult
 from stemcore.models.result import Result
 from stemcore.models.settings import MODEL_TITLES
-from stemcore.present.plots.style import MODEL_COLOURS, MODEL_DASHES, MODEL_SYMBOLS, NEUTRAL, TRUTH_LINE, Panels, faded
-from stemcore.present.tables import common_parameters, length_unit, unit_of
+from stemcore.present.plots.style import (
+    MODEL_COLOURS,
+    MODEL_DASHES,
+    MODEL_SYMBOLS,
+    NEUTRAL,
+    TRUTH_LINE,
+    Panels,
+    faded,
+    literal,
+)
+from stemcore.present.relation import scaled, variable_title
+from stemcore.present.tables import Fitted, common_parameters, true_values
+from stemcore.present.units import Unit, length_unit, quantity_unit, unit_of
 from stemcore.runtime.arrays import Floats
 
 _MOST_TRACE_POINTS = 600
@@ -51,12 +63,12 @@ def _add_chains(panels: Panels, panel: int, model: str, draws: Floats) -> None:
         panels.add(panel, x=kept + 1, y=values[kept].astype(np.float32), line=line, hovertemplate=hover)
 
 
-def _mark_truth(panels: Panels, panel: int, axis: str, result: Result, name: str) -> None:
-    if result.truth and name in result.truth.parameters:
-        panels.rule(panel, axis, unit_of(result, name).scale * result.truth.parameters[name], "Truth")
+def _mark_truth(panels: Panels, panel: int, axis: str, result: Fitted, name: str) -> None:
+    if name in true_values(result):
+        panels.rule(panel, axis, unit_of(result, name).scale * true_values(result)[name], "Truth")
 
 
-def chains_figure(result: Result, model: str, names: list[str]) -> go.Figure:
+def chains_figure(result: Fitted, model: str, names: list[str]) -> go.Figure:
     """A row for each parameter: trace, density and autocorrelation."""
     panels = Panels(len(names), 3, 220, widths=(2, 1.2, 1))
     for row, name in enumerate(names):
@@ -85,7 +97,7 @@ def live_figure(traces: dict[str, Floats], truth: float | None) -> go.Figure:
     return panels.figure()
 
 
-def densities_figure(result: Result) -> go.Figure:
+def densities_figure(result: Fitted) -> go.Figure:
     """The paper's figure 3."""
     names = common_parameters(result)
     panels = Panels(-(-len(names) // 3), 3, 260)
@@ -99,8 +111,8 @@ def densities_figure(result: Result) -> go.Figure:
     return panels.figure()
 
 
-def forest_figure(rows: list[tuple[str, str, Summary]], truth: float | None) -> go.Figure:
-    """alpha1 with its 95% interval, for each (label, model, summary)."""
+def forest_figure(rows: list[tuple[str, str, Summary]], truth: float | None, label: str = "alpha1") -> go.Figure:
+    """A slope with its 95% interval, for each (label, model, summary)."""
     panels = Panels(row_height=50 + 45 * len(rows))
     ticks = {
         "tickvals": list(range(len(rows))),
@@ -110,7 +122,7 @@ def forest_figure(rows: list[tuple[str, str, Summary]], truth: float | None) -> 
     }
     ends = [0, truth or 0, *(end for *_, slope in rows for end in (slope.hpd_low, slope.hpd_high))]
     low, high, margin = min(ends), max(ends), 0.06 * (np.ptp(ends) or 1)
-    panels.axes(0, "alpha1, with its 95% interval", "", x={"range": [low - margin, high + margin]}, y=ticks)
+    panels.axes(0, f"{label}, with its 95% interval", "", x={"range": [low - margin, high + margin]}, y=ticks)
     for place, (_, model, slope) in enumerate(rows):
         colour = MODEL_COLOURS[model]
         panels.add(
@@ -118,10 +130,10 @@ def forest_figure(rows: list[tuple[str, str, Summary]], truth: float | None) -> 
             x=[slope.hpd_low, slope.hpd_high],
             y=[place, place],
             line={"color": colour, "width": 4},
-            hovertemplate="%{x:.3f}<extra></extra>",
+            hovertemplate="%{x:.3g}<extra></extra>",
         )
         marker = {"color": colour, "size": 14, "symbol": MODEL_SYMBOLS[model]}
-        panels.add(0, x=[slope.mean], y=[place], mode="markers", marker=marker, hovertemplate="%{x:.3f}<extra></extra>")
+        panels.add(0, x=[slope.mean], y=[place], mode="markers", marker=marker, hovertemplate="%{x:.3g}<extra></extra>")
     panels.rule(0, "x", 0)
     if truth is not None:
         panels.rule(0, "x", truth, "Truth")
@@ -129,45 +141,56 @@ def forest_figure(rows: list[tuple[str, str, Summary]], truth: float | None) -> 
     return panels.figure()
 
 
-def true_slope(result: Result) -> float | None:
-    return result.truth.parameters.get("alpha1") if result.truth else None
+def true_slope(result: Fitted) -> float | None:
+    name = common_parameters(result)[0]
+    return unit_of(result, name).scale * true_values(result)[name] if name in true_values(result) else None
 
 
-def slopes_figure(result: Result) -> go.Figure:
-    rows = [(MODEL_TITLES[model], model, found.summaries["alpha1"]) for model, found in result.posteriors.items()]
-    return forest_figure(rows, true_slope(result))
+def slopes_figure(result: Fitted) -> go.Figure:
+    unit = unit_of(result, name := common_parameters(result)[0])
+    rows = [(MODEL_TITLES[model], model, scaled(found.slope, unit)) for model, found in result.posteriors.items()]
+    return forest_figure(rows, true_slope(result), unit.label(name))
 
 
 def sensitivity_figure(result: Result, slopes: dict[str, Summary]) -> go.Figure:
     return forest_figure([(label, "hierarchical", slope) for label, slope in slopes.items()], true_slope(result))
 
 
-def regression_figure(result: Result) -> go.Figure:
-    """Displacement against offset, x and y together, each measured from its mean so that lines share one origin."""
-    unit, (source, posterior) = length_unit(result.windows.image.pixel_size_nm), list(result.posteriors.items())[-1]
-    regressors = (
-        unit.scale
-        * (posterior.regressors - posterior.regressors.mean(axis=0))[
-            :: -(-len(posterior.regressors) // _MOST_SCATTERED)
-        ]
+def _regression_axes(result: Fitted) -> list[tuple[str, Unit]]:
+    if isinstance(result, RelationResult):
+        size, names = result.maps.image.pixel_size_nm, (result.question.covariate, result.question.response)
+        return [(literal(variable_title(name)), quantity_unit(name, size)) for name in names]
+    unit = length_unit(result.windows.image.pixel_size_nm)
+    return [("Offset of the weighted B centre", unit), ("A displacement", unit)]
+
+
+def regression_figure(result: Fitted) -> go.Figure:
+    """The response against the covariate. Where x and y are shown together, each is measured from its mean."""
+    axes, (source, posterior) = _regression_axes(result), list(result.posteriors.items())[-1]
+    is_pooled, scale = posterior.regressors.shape[1] > 2, axes[1][1].scale / axes[0][1].scale
+    shown = posterior.regressors - is_pooled * posterior.regressors.mean(axis=0)
+    halves = np.hsplit(shown[:: -(-len(shown) // _MOST_SCATTERED)], 2)
+    x, y = (unit.scale * half.ravel() for (_, unit), half in zip(axes, halves, strict=True))
+    panels, (across, up) = (
+        Panels(row_height=400),
+        (unit.label(title + ", from its mean" * is_pooled) for title, unit in axes),
     )
-    panels, offsets = Panels(row_height=400), regressors[:, :2].ravel()
-    panels.axes(
-        0, unit.label("Offset of the weighted B centre, from its mean"), unit.label("A displacement, from its mean")
-    )
+    panels.axes(0, across, up)
     name = "Posterior means" if source == "hierarchical" else "As measured"
     panels.add(
         0,
-        x=offsets,
-        y=regressors[:, 2:].ravel(),
+        x=x,
+        y=y,
         mode="markers",
         name=name,
         marker={"color": faded(NEUTRAL, 0.45), "size": 5},
     )
-    ends = np.array([offsets.min(), offsets.max()])
+    ends = np.array([x.min(), x.max()])
     for model, found in result.posteriors.items():
         line = {"color": MODEL_COLOURS[model], "dash": MODEL_DASHES[model], "width": 3}
-        panels.add(0, x=ends, y=found.summaries["alpha1"].mean * ends, name=MODEL_TITLES[model], line=line)
+        panels.add(
+            0, x=ends, y=y.mean() + scale * found.slope.mean * (ends - x.mean()), name=MODEL_TITLES[model], line=line
+        )
     if (truth := true_slope(result)) is not None:
-        panels.add(0, x=ends, y=truth * ends, name="Truth", line=TRUTH_LINE)
+        panels.add(0, x=ends, y=y.mean() + truth * (ends - x.mean()), name="Truth", line=TRUTH_LINE)
     return panels.figure()

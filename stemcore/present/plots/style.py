@@ -9,6 +9,8 @@ import plotly.graph_objects as go
 MODEL_COLOURS = {"hierarchical": "#D55E00", "spatial": "#2B86C5", "simple": "#009E73"}
 MODEL_DASHES = {"hierarchical": "solid", "spatial": "dash", "simple": "dot"}
 MODEL_SYMBOLS = {"hierarchical": "circle", "spatial": "square", "simple": "diamond"}
+for _style in (MODEL_COLOURS, MODEL_DASHES, MODEL_SYMBOLS):
+    _style["corrected"] = _style["hierarchical"]
 SITE_COLOURS = ("#E69F00", "#56B4E9", "#009E73", "#F0E442", "#D55E00", "#0072B2") * 2
 SITE_SYMBOLS = ("circle", "diamond", "square", "triangle-up", "triangle-down", "pentagon", "star") * 2
 ALERT = "#CC79A7"  # left out, clashing, outlying or missed

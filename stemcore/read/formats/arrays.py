@@ -6,17 +6,17 @@ import gzip
 import lzma
 import re
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stemcore.read.formats.hdf5 import is_hdf5, read_datasets
-from stemcore.read.formats.signal import Signal, in_memory
-from stemcore.read.text import parse_numbers, split_rows
+from stemcore.read.formats.hdf5 import datasets, is_hdf5, open_hdf5
+from stemcore.read.formats.signal import OnDisk, Signal, from_array, from_bare_array, with_frames_last
+from stemcore.read.text import decode, parse_numbers, split_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 
@@ -29,11 +29,11 @@ _NUMBER_LIKE = re.compile(rb"\d[\d.eE+\-\0]*")  # a decimal comma makes two of t
 def read_npy(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
     with path.open("rb") as file:
         old = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        (shape, by_columns, dtype), offset = read_header(file), file.tell()
     if dtype.kind not in "buif":
         raise InputError(f"{path.name} holds values of type {dtype}; save the image as an array of real numbers.")
-    colour = len(shape) == 3 and shape[2] in (1, 3, 4) and shape[0] > 4
-    return [Signal("array", shape[:2] if colour else shape, lambda: np.load(path, allow_pickle=False), colour=colour)]
+    return [from_bare_array("array", OnDisk(path, offset, shape, dtype, "F" if by_columns else "C"))]
 
 
 def _numeric_arrays(tree: Any, name: str = "") -> Iterator[tuple[str, np.ndarray, Any]]:
@@ -56,20 +56,39 @@ def _too_large_unpacked(path: Path, limits: Limits) -> InputError:
 
 def read_mat(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
     if is_hdf5(path):
-        return read_datasets(path, closing, transposed=True)
+        return [_matlab_signal(name, _Reversed(item), item.parent) for name, item in datasets(open_hdf5(path, closing))]
     if _unpacked_mat_size(path) > limits.file_bytes:
         raise _too_large_unpacked(path, limits)
     from scipy.io import loadmat
 
-    signals = []
-    for name, values, parent in _numeric_arrays(loadmat(path, simplify_cells=True)):
-        values = np.moveaxis(values, 2, 0) if values.ndim == 3 else values
-        if name.split(".")[-1] == "obs" and isinstance(parent.get("dx"), float):
-            note = "The pixel size is dx, read as ångströms as StatSTEM writes it."
-            signals.append(in_memory(name, values, ((parent["dx"], "A"),) * 2, (note,)))
-        else:
-            signals.append(in_memory(name, values))
+    variables = loadmat(path, simplify_cells=True)
+    has_objects = variables.pop("__function_workspace__", None) is not None
+    signals = [_matlab_signal(*found) for found in _numeric_arrays(variables)]
+    if has_objects and all(signal.refusal for signal in signals):
+        raise InputError(
+            f"{path.name} holds MATLAB objects, which only MATLAB can read; "
+            "there, put the image in a plain matrix and save that: obs = input.obs; save('image.mat', 'obs')."
+        )
     return signals
+
+
+class _Reversed:
+    """MATLAB's HDF5 files list an array's axes backwards."""
+
+    def __init__(self, stored: Any) -> None:
+        self._stored, self.shape, self.dtype = stored, stored.shape[::-1], stored.dtype
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        return np.transpose(self._stored[(..., *index[::-1])] if len(index) == len(self.shape) else self._stored[()])
+
+
+def _matlab_signal(name: str, values: Any, parent: Any) -> Signal:
+    signal = (with_frames_last if len(values.shape) == 3 else from_array)(name, values)
+    step = np.asarray(parent.get("dx", ())) if re.split("[./]", name)[-1] == "obs" else np.empty(0)
+    if step.size != 1 or step.dtype.kind not in "uif":
+        return signal
+    note = "The pixel size is dx, read as ångströms as StatSTEM writes it."
+    return replace(signal, axes=((float(step.item()), "A"),) * 2, notes=(note,))
 
 
 def _unpacked_mat_size(path: Path) -> int:
@@ -100,11 +119,10 @@ def read_rdata(path: Path, limits: Limits, closing: contextlib.ExitStack) -> lis
                 raise _too_large_unpacked(path, limits)
     if not content.startswith((b"RD", b"X\n", b"A\n")):
         raise ValueError
-    with warnings.catch_warnings(action="ignore"):
-        objects = rdata.conversion.convert(rdata.parser.parse_data(bytes(content)))
+    objects = rdata.conversion.convert(rdata.parser.parse_data(bytes(content)))
     note = "The R matrix is read as [x, y], as R's image() draws it."
     arrays = _numeric_arrays(objects if isinstance(objects, Mapping) else {"matrix": objects})
-    return [in_memory(name, values.T, notes=(note,)) for name, values, _ in arrays]
+    return [from_array(name, values.T, notes=(note,)) for name, values, _ in arrays]
 
 
 def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
@@ -113,7 +131,7 @@ def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) 
         sample = file.read(_TEXT_SAMPLE)
     estimate = len(_NUMBER_LIKE.findall(sample)) * path.stat().st_size / len(sample)
     limits.require("pixels", estimate / 2, f"{path.name} has at least", "crop or bin it")
-    rows = split_rows(path.read_bytes(), path.name)
+    rows = split_rows(decode(path.read_bytes(), path.name), path.name)
     limits.require("pixels", sum(len(cells) for _, cells in rows), f"{path.name} has", "crop or bin it")
     width = len(rows[len(rows) // 2][1]) if rows else 0
     # Titles and headings hold no more than the odd number. Any other odd row is an error, not something to skip.
@@ -137,7 +155,7 @@ def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) 
                 f"Line {line} of {path.name} has {len(cells)} values where others have {width}; "
                 "export the matrix again."
             )
-    return [in_memory("matrix", parse_numbers(rows, path.name), notes=tuple(notes))]
+    return [from_array("matrix", parse_numbers(rows, path.name), notes=tuple(notes))]
 
 
 def _starts_as_number(cell: str) -> bool:

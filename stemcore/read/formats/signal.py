@@ -1,33 +1,25 @@
-"""An array in a file that may be an image, and the units of its axes."""
+"""An array in a file that may be an image."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
-Axis = tuple[float, str]  # step and unit
-_NANOMETRES = {
-    **dict.fromkeys(("m", "meter", "metre"), 1e9),
-    "mm": 1e6,
-    **dict.fromkeys(("um", "μm", "micron", "micrometer", "micrometre", "\\u00b5m"), 1e3),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1.0),
-    **dict.fromkeys(("a", "å", "angstrom", "ångström", "ang", "\\u00c5"), 0.1),
-    **dict.fromkeys(("pm", "picometer", "picometre"), 1e-3),
-}
+from stemcore.data.calibration import Axis, plain_unit, sizes_nm
 
-
-def _plain(unit: str) -> str:
-    plain = unit.casefold().strip("[] \0").replace("_", "").replace(" ", "")
-    return plain.removesuffix("s") if len(plain) > 4 else plain
+SMALLEST_REAL_SIDE = 16
+_METRE = 1e9  # nm
 
 
 @dataclass(frozen=True)
 class Signal:
     name: str
     shape: tuple[int, ...]  # frames first, if any; colour channels are not counted
-    load: Callable[[], Any]
+    dtype: np.dtype
+    load: Callable[[int], Any]  # one frame
     axes: tuple[Axis, ...] = ()  # the last are y and x
     colour: bool = False  # `load` gives channels along a last axis
     notes: tuple[str, ...] = ()
@@ -35,10 +27,12 @@ class Signal:
     @property
     def refusal(self) -> str | None:
         """What this is, if it is not a real-space image."""
-        units = [_plain(unit) for _, unit in self.axes]
+        units = [plain_unit(unit) for _, unit in self.axes]
         if len(self.shape) < 2 or min(self.shape[-2:]) < 2 or any(unit in ("ev", "kev", "mev") for unit in units):
             return "a spectrum or a line of values"
-        if any(unit.startswith("1/") or unit.endswith(("-1", "⁻¹", "rad")) for unit in units):
+        # TIA labels reciprocal metres as metres, and no real pixel is a metre across.
+        is_reciprocal = any(size > _METRE for size in sizes_nm(self.axes))
+        if is_reciprocal or any(unit.startswith("1/") or unit.endswith(("-1", "⁻¹", "rad")) for unit in units):
             return "a diffraction pattern"
         if sum(length > 1 for length in self.shape[:-2]) > 1:
             return f"a {len(self.shape)}-dimensional data set"
@@ -48,21 +42,41 @@ class Signal:
     def frames(self) -> int:
         return math.prod(self.shape[:-2])
 
-    def pixel_size(self) -> tuple[float | None, tuple[str, ...]]:
-        """In nm, with notes."""
-        sizes = [abs(step) * _NANOMETRES.get(_plain(unit), np.nan) for step, unit in self.axes[-2:]]
-        known = [size for size in sizes if 1e-6 <= size <= 1e6]
-        if not known:
-            steps = [step for step, _ in self.axes[-1:] if step != 1]
-            return None, tuple(
-                f"The file gives a pixel size of {step:g} in no known unit; it is not used." for step in steps
-            )
-        if not math.isclose(known[0], known[-1], rel_tol=1e-3):
-            return known[-1], (
-                f"Pixels are {known[-1]:.4g} nm in x but {known[0]:.4g} nm in y; the size in x is used.",
-            )
-        return known[-1], ()
+
+def from_array(name: str, values: Any, axes: tuple[Axis, ...] = (), notes: tuple[str, ...] = ()) -> Signal:
+    """Of anything that can be indexed like an array, with its frames first."""
+    shape = tuple(map(int, values.shape))
+    return Signal(name, shape, values.dtype, lambda frame: values[frame_index(frame, shape)], axes, notes=notes)
 
 
-def in_memory(name: str, values: np.ndarray, axes: tuple[Axis, ...] = (), notes: tuple[str, ...] = ()) -> Signal:
-    return Signal(name, values.shape, lambda: values, axes, notes=notes)
+def frame_index(frame: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(frame, shape[:-2]))) if len(shape) > 2 else ()
+
+
+def with_frames_last(name: str, values: Any, axes: tuple[Axis, ...] = (), notes: tuple[str, ...] = ()) -> Signal:
+    shape = (values.shape[2], *values.shape[:2])
+    return Signal(name, shape, values.dtype, lambda frame: values[:, :, frame], axes[2:] + axes[:2], notes=notes)
+
+
+def from_bare_array(name: str, values: Any) -> Signal:
+    """Where nothing but its shape says which axis holds the frames or the colours."""
+    if len(values.shape) == 3:
+        first, second, last = values.shape
+        if last in (1, 3, 4) and first > 4:
+            return Signal(name, (first, second), values.dtype, lambda _: values[...], colour=True)
+        if last < SMALLEST_REAL_SIDE <= min(first, second) or first == second > 2 * last:
+            note = f"The array is {first} × {second} × {last}, so its last axis is taken to count the frames."
+            return with_frames_last(name, values, notes=(note,))
+    return from_array(name, values)
+
+
+class OnDisk:
+    """An uncompressed array in a file. It is mapped anew for each read, so that nothing stays in memory."""
+
+    def __init__(
+        self, path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"] = "C"
+    ) -> None:
+        self._path, self._offset, self._order, self.shape, self.dtype = path, offset, order, shape, dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.array(np.memmap(self._path, self.dtype, "r", self._offset, self.shape, self._order)[index])

@@ -13,6 +13,7 @@ import numpy as np
 
 from stemcore.data.columns import Columns, Status
 from stemcore.data.image import Image, Region
+from stemcore.data.located import Located
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
@@ -20,14 +21,19 @@ from stemcore.locate.automatic import locate_columns
 from stemcore.locate.given import columns_at
 from stemcore.locate.windows import automatic_half_widths, clashing_pairs, largest_fitting, place_windows
 from stemcore.read.columns_csv import parse_columns
-from stemcore.read.images import adjusted, open_file
+from stemcore.read.images import adjusted, open_files
+from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.arrays import Ints
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import in_natural_order
 from stemcore.runtime.limits import Limits
 from stemcore.simulate.generator import simulate_image
 from stemcore.simulate.scene import EXAMPLES
 from stemcore.workflow.analysis import Analysis, read_analysis
 from stemcore.workflow.maps import Maps
+from stemcore.workflow.relation import Relation
+
+_READING = {"signal", "frame", "no_align"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +76,18 @@ class Snapshot:
         except InputError as error:
             return Snapshot(self.source, recipe, self.image, None, str(error))
 
-    def changed(self, limits: Limits, **changes: Any) -> "Snapshot":
+    def changed(self, limits: Limits, watch: Watch = unwatched, **changes: Any) -> "Snapshot":
         """Change fields of the recipe, and redo only what depends on them."""
         recipe, source, image = replace(self.recipe, **changes), self.source, self.image
-        if changes.keys() & {"signal", "frame"}:
-            source = read_upload(source.files, recipe, limits)
-        if changes.keys() & {"signal", "frame", "invert", "pixel_size_nm"}:
+        if changes.keys() & _READING:
+            source = read_upload(source.files, recipe, limits, watch)
+        if changes.keys() & {*_READING, "invert", "pixel_size_nm"}:
             image = adjusted(source.image, recipe.invert, recipe.pixel_size_nm)
         if image.shape != self.image.shape:
             recipe = replace(recipe, roi=None)
         snapshot = Snapshot(source, recipe, image, self.columns, self.problem)
         Region.within(image, recipe.roi)
-        return snapshot.located() if changes.keys() & {"signal", "frame", "invert", "roi", "spacing"} else snapshot
+        return snapshot.located() if changes.keys() & {*_READING, "invert", "roi", "spacing"} else snapshot
 
     def with_columns(self, columns: Columns, file: str = EDITED_COLUMNS) -> "Snapshot":
         return Snapshot(
@@ -160,22 +166,25 @@ def _plain_name(name: str) -> str:
     return PureWindowsPath(name).name.replace("\0", "").lstrip(".")[-120:] or "upload"
 
 
-def read_upload(files: dict[str, bytes], recipe: Recipe, limits: Limits) -> Source:
+def read_upload(files: dict[str, bytes], recipe: Recipe, limits: Limits, watch: Watch) -> Source:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, content in files.items():
             Path(folder, name).write_bytes(content)
-        opened = open_file(Path(folder, recipe.file), recipe.signal, recipe.frame, limits)
+        paths = [Path(folder, name) for name in recipe.files]
+        opened = open_files(paths, recipe.signal, recipe.frame, not recipe.no_align, limits, watch)
     has_choices = len(opened.signals) > 1 or opened.frames > 1
     return Source(opened.image, None, opened.signals, opened.signal, opened.frames, files if has_choices else {})
 
 
-def snapshot_from_upload(uploaded: dict[str, bytes], limits: Limits) -> Snapshot:
+def snapshot_from_upload(uploaded: dict[str, bytes], limits: Limits, watch: Watch = unwatched) -> Snapshot:
     files = {_plain_name(name): content for name, content in uploaded.items()}
-    main = [name for name in files if name.lower().endswith(".emi")] or list(files)
-    if len(main) > 1:
-        raise InputError("Several images were chosen; choose one, or one .emi file with its .ser files.")
-    recipe = Recipe(file=main[0])
-    source = read_upload(files, recipe, limits)
+    if len(files) < len(uploaded):
+        raise InputError("Two of the files have the same name; rename one.")
+    if sum(map(len, files.values())) > limits.file_bytes:
+        raise InputError(f"Together the files pass the limit of {limits.file_mb:,} MB; choose fewer.")
+    first, *others = in_natural_order([name for name in files if name.lower().endswith(".emi")] or files)
+    recipe = Recipe(file=first, more_files=tuple(others))
+    source = read_upload(files, recipe, limits, watch)
     return Snapshot(source, recipe, source.image).located()
 
 
@@ -185,9 +194,14 @@ def snapshot_from_example(name: str) -> Snapshot:
     return Snapshot(Source(image, truth), Recipe(file=image.name, example=name), image).located()
 
 
-def snapshot_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Snapshot, Analysis | Maps]:
-    saved = read_analysis(io.BytesIO(content), name, limits)
-    if isinstance(saved, Maps):
+def snapshot_from_saved(
+    content: bytes, name: str, limits: Limits
+) -> tuple[Snapshot, Analysis | Maps | Relation | Located]:
+    whole = read_analysis(io.BytesIO(content), name, limits)
+    saved = whole.maps if isinstance(whole, Relation) else whole
+    if isinstance(saved, Located):
+        image, columns, windows = saved.image, saved.columns, None
+    elif not isinstance(saved, Analysis):
         image, columns, windows = saved.image, saved.survey.columns, None
     else:
         image, columns, windows = saved.windows.image, (saved.survey or saved.windows).columns, saved.windows
@@ -201,4 +215,4 @@ def snapshot_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Snap
     if (dropped := columns.status == Status.OVERLAP).any():
         columns = replace(columns, status=np.where(dropped, Status.USED, columns.status))
         columns = columns.leave_out(np.zeros_like(dropped), Status.OVERLAP)
-    return Snapshot(Source(original, saved.truth), recipe, image, columns, saved_windows=windows), saved
+    return Snapshot(Source(original, saved.truth), recipe, image, columns, saved_windows=windows), whole

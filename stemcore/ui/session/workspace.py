@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from stemcore.data.columns import Columns
+from stemcore.data.located import Located
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import require_on_crystal
 from stemcore.models.settings import FitSettings, require_within
+from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 from stemcore.store.saved import SUFFIX
@@ -18,11 +20,13 @@ from stemcore.ui.session.history import History
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.map_runner import MapRunner
 from stemcore.ui.session.measure_runner import MeasureRunner
+from stemcore.ui.session.relation_runner import RelationRunner
 from stemcore.ui.session.sensitivity_runner import SensitivityRunner
 from stemcore.ui.session.snapshot import Snapshot, snapshot_from_saved, snapshot_from_upload
 from stemcore.ui.session.study_runner import StudyRunner
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.maps import Maps, require_few_enough
+from stemcore.workflow.relation import Relation
 
 
 class Workspace:
@@ -32,35 +36,70 @@ class Workspace:
         self.settings = FitSettings()
         self.map_settings = MapSettings()
         self.generation = 0  # part of widgets' keys: raising it makes them take their values from here again
+        self.openings = 0
+        self._saved: object = None  # the mark of the work when it was last opened or downloaded
         self.error = self.notice = ""  # each is shown once, on the next run
         self.history, self.fits = History(), FitCache()
         self.fit_runner = FitRunner(queue, watched)
         self.measure_runner = MeasureRunner(queue, watched)
         self.map_runner = MapRunner(queue, watched)
         self.sensitivity_runner = SensitivityRunner(queue, watched)
+        self.relation_runner = RelationRunner(queue, watched)
+        self.relation_runner.forget()
         self.study_runner = StudyRunner(queue, watched)
         self.opened_study: StudyResult | None = None
 
     def open(self, snapshot: Snapshot) -> None:
         self.snapshot, self.history, self.map_settings = snapshot, History(), MapSettings()
         self.map_runner.hold(None)
-        self.generation += 1
+        self.relation_runner.forget()
+        self.generation, self.openings, self._saved = self.generation + 1, self.openings + 1, None
 
-    def open_upload(self, files: dict[str, bytes]) -> None:
+    def open_upload(self, files: dict[str, bytes], watch: Watch = unwatched) -> None:
         name = next(iter(files))
         if len(files) > 1 or not name.lower().endswith(SUFFIX):
-            self.open(snapshot_from_upload(files, self.limits))
+            self.open(snapshot_from_upload(files, self.limits, watch))
             return
         snapshot, analysis = snapshot_from_saved(files[name], name, self.limits)
         self.open(snapshot)
-        if maps := analysis if isinstance(analysis, Maps) else analysis.maps:
+        if maps := analysis if isinstance(analysis, Maps) else None if isinstance(analysis, Located) else analysis.maps:
             self.map_settings = maps.settings
             self.map_runner.hold(maps.survey)
-        if isinstance(analysis, Maps):
-            return
+        self.relation_runner.question = None
+        if isinstance(analysis, Relation):
+            self.relation_runner.hold(analysis)
+        if isinstance(analysis, Analysis):
+            self._take_fit(snapshot, analysis, name)
+        self.mark_saved()
+
+    def add_fit(self, content: bytes, name: str) -> None:
+        """It shows if it is of the present windows."""
+        snapshot, analysis = snapshot_from_saved(content, name, self.limits)
+        if isinstance(analysis, Analysis):
+            self._take_fit(snapshot, analysis, name)
+
+    def _take_fit(self, snapshot: Snapshot, analysis: Analysis, name: str) -> None:
         self.settings = analysis.settings
-        if not self._keep(self.key, analysis):
+        if not self._keep((snapshot.fingerprint, self.settings), analysis):
             self.notice = f"{name} is a shorter run of a fit that is already open, so the longer one is shown."
+
+    @property
+    def _work(self) -> tuple[object, ...]:
+        """What opening the image again would not bring back."""
+        fit, relation = self.analysis if self.fits else None, self.relation
+        marked = self.map_settings != self.map_settings.unmarked()
+        return self.snapshot if self.history else None, fit, relation, self.map_settings if marked else None
+
+    @property
+    def has_own_work(self) -> bool:
+        return any(self._work)
+
+    @property
+    def has_unsaved_work(self) -> bool:
+        return self.has_own_work and self._work != self._saved
+
+    def mark_saved(self) -> None:
+        self._saved = self._work
 
     def advance(self, snapshot: Snapshot) -> None:
         assert self.snapshot is not None
@@ -68,9 +107,9 @@ class Workspace:
         self.snapshot = snapshot
         self._keep_marks_on_crystal()
 
-    def change(self, **changes: Any) -> None:
+    def change(self, watch: Watch = unwatched, **changes: Any) -> None:
         assert self.snapshot is not None
-        self.advance(self.snapshot.changed(self.limits, **changes))
+        self.advance(self.snapshot.changed(self.limits, watch, **changes))
 
     def undo(self) -> None:
         self.snapshot = self.history.back()
@@ -98,6 +137,16 @@ class Workspace:
         if not (snapshot and survey):
             return None
         return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, snapshot.recipe)
+
+    @property
+    def relation(self) -> Relation | None:
+        """The answer to the chosen question, unless that is the paper's."""
+        return self.relation_runner.answer_for(self.maps)
+
+    def start_relating(self) -> None:
+        assert self.maps is not None
+        require_within(self.limits, 0, self.relation_runner.sampling.as_fit())
+        self.relation_runner.start(self.maps)
 
     def with_maps(self, analysis: Analysis) -> Analysis:
         """For the report and the saved file."""
@@ -158,6 +207,7 @@ class Workspace:
         if finished := self.fit_runner.collect():
             self._keep(*finished)
         self.sensitivity_runner.collect()
+        self.relation_runner.collect()
 
     def _require_within(self, settings: FitSettings) -> None:
         assert self.snapshot is not None and self.snapshot.windows is not None

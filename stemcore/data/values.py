@@ -1,0 +1,17 @@
+"""Values that a user has for each column, such as a composition from EDS."""
+
+from dataclasses import dataclass
+
+from stemcore.runtime.arrays import Floats, freeze_arrays
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnValues:
+    file: str
+    names: tuple[str, ...]
+    points: Floats  # (n, 2)
+    values: Floats  # (n, names), NaN where there is none
+    sds: Floats  # the same; 0 where a value is exact
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)

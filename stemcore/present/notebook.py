@@ -1,0 +1,27 @@
+"""How results show themselves in a notebook: plain HTML, which needs no script and survives being shared."""
+
+import base64
+import contextlib
+
+from stemcore.maps.crystal import CrystalMaps
+from stemcore.present.html import table_html, tag
+from stemcore.present.maps.pictures import MapView, map_sheet
+from stemcore.present.maps.printed import printed
+from stemcore.present.tables import Fitted, comparison_table
+from stemcore.runtime.errors import InputError
+
+
+def _said(finding: str, warnings: list[str]) -> str:
+    return f"<p>{tag('b', finding)}</p>" + "".join(tag("p", f"Warning: {warning}") for warning in warnings)
+
+
+def fit_html(result: Fitted, finding: str, warnings: list[str]) -> str:
+    return _said(finding, warnings) + table_html(comparison_table(result))
+
+
+def maps_html(maps: CrystalMaps, finding: str, warnings: list[str]) -> str:
+    with contextlib.suppress(InputError):
+        sheet = map_sheet(maps, MapView("displacement" if maps.domain_count else "strain_xx"))
+        picture = base64.b64encode(printed(sheet, "png")).decode()
+        return _said(finding, warnings) + f'<img width="620" alt="The map" src="data:image/png;base64,{picture}">'
+    return _said(finding, warnings)

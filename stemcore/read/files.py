@@ -1,0 +1,162 @@
+"""One file's frames: choose its reader and its signal, and check the limits before any pixel is loaded."""
+
+import contextlib
+import logging
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from stemcore.read.formats import arrays, microscope, mrc, pictures, tiff
+from stemcore.read.formats.signal import SMALLEST_REAL_SIDE, Signal
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import require_file
+from stemcore.runtime.limits import Limits
+
+Reader = Callable[[Path, Limits, contextlib.ExitStack], list[Signal]]
+READERS: dict[str, Reader] = {
+    **dict.fromkeys((".tif", ".tiff"), tiff.read_tiff),
+    **dict.fromkeys((".png", ".jpg", ".jpeg"), pictures.read_png_or_jpeg),
+    **dict.fromkeys((".dm3", ".dm4"), microscope.read_digital_micrograph),
+    ".emd": microscope.read_emd,
+    ".ser": microscope.read_ser,
+    ".mrc": mrc.read_mrc,
+    ".emi": microscope.read_emi,
+    **dict.fromkeys((".hspy", ".hdf5", ".h5"), microscope.read_hspy_or_hdf5),
+    ".npy": arrays.read_npy,
+    ".mat": arrays.read_mat,
+    **dict.fromkeys((".rdata", ".rda", ".rds"), arrays.read_rdata),
+    **dict.fromkeys((".txt", ".csv", ".tsv", ".dat"), arrays.read_text_matrix),
+}
+_SIGNATURES = {b"II*\0": ".tif", b"MM\0*": ".tif", b"\x89PNG": ".png", b"\xff\xd8\xff": ".jpg", b"\x93NUMPY": ".npy"}
+_MOST_SIGNALS_TRIED = 32
+# Names, best first: dark field, and then integrated phase contrast. Differences of a detector's segments show slopes.
+_PREFERRED = (r"^haadf$", r"haadf", r"(?<![a-z])[ml]?adf", r"^idpc$")
+_DIFFERENCE = re.compile(r"^[a-d]-[a-d]$|^d?dpc")
+_EIGHT_BITS = "The image has only 8 bits, so brightness is coarse and may be clipped; use the original file if you can."
+_COLOUR = "The image is in colour; red, green and blue are added, which is wrong if it is a false-colour map."
+
+# What these libraries would log about a damaged file is said once, in the error.
+for _library in ("tifffile", "rsciio", "imagecodecs"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+@dataclass(eq=False)
+class ImageFile:
+    path: Path
+    signals: list[Signal]
+    place: int = 0  # of the one that is read
+    remarks: dict[str, None] = field(default_factory=dict)  # on the frames that have been loaded, each once
+
+    @property
+    def signal(self) -> Signal:
+        return self.signals[self.place]
+
+    @property
+    def notes(self) -> list[str]:
+        listed = ", ".join(f"{number}: {found.name}" for number, found in enumerate(self.signals))
+        choice = f"The file holds {len(self.signals)} images ({listed}); {self.signal.name} is used."
+        return [*[choice] * (len(self.signals) > 1), *self.remarks, *self.signal.notes]
+
+    def frame(self, number: int) -> np.ndarray:
+        with _plain_failures(self.path):
+            values = np.asarray(self.signal.load(number)).reshape(*self.signal.shape[-2:], -1)
+        if values.dtype.itemsize == 1:
+            self.remarks[_EIGHT_BITS] = None
+        return self._grey(values)
+
+    def _grey(self, values: np.ndarray) -> np.ndarray:
+        """(rows, columns, channels) to one value a pixel. Wholly transparent pixels are missing."""
+        grey = values[..., 0]
+        if values.shape[2] >= 3 and (values[..., :3] != values[..., :1]).any():
+            grey = values[..., :3].sum(axis=2, dtype=float)
+            self.remarks[_COLOUR] = None
+        if values.shape[2] in (2, 4) and values[..., -1].any() and not values[..., -1].all():
+            return np.where(values[..., -1] == 0, np.nan, grey)
+        return grey
+
+
+def open_image_file(path: Path, wanted: str | int | None, limits: Limits, closing: contextlib.ExitStack) -> ImageFile:
+    require_file(path, limits.file_bytes)
+    with _plain_failures(path):
+        everything = _reader_for(path)(path, limits, closing)
+    signals = [found for found in everything if not found.refusal]
+    if not signals:
+        held = everything[0].refusal if everything else "no numeric array"
+        raise InputError(f"{path.name} holds {held}; choose a two-dimensional, real-space STEM image.")
+    # Beside a real image, a narrow table is a list of positions or the like.
+    if max(min(found.shape[-2:]) for found in signals) >= SMALLEST_REAL_SIDE:
+        signals = [found for found in signals if min(found.shape[-2:]) >= SMALLEST_REAL_SIDE]
+    places = _in_order_of_choice(signals, wanted, path.name)
+    for place in places:
+        _require_readable(signals[place], limits, path.name)
+        trial = ImageFile(path, signals, place)
+        if len(places) == 1 or not all(_is_blank(trial.frame(number)) for number in range(trial.signal.frames)):
+            return ImageFile(path, signals, place)
+    return ImageFile(path, signals, places[0])
+
+
+@contextlib.contextmanager
+def _plain_failures(path: Path) -> Iterator[None]:
+    """The format libraries raise every kind of exception on a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ImportError as error:
+        raise InputError(
+            f"Reading {path.name} needs a package that is missing ({error.name or error}); install it with pip."
+        ) from error
+    except MemoryError:
+        raise InputError(f"There is not enough memory to read {path.name}; crop or bin it.") from None
+    except Exception as error:
+        kind = path.suffix.lstrip(".").upper() or "image"
+        raise InputError(f"{path.name} is damaged, cut short or not a {kind} file; save or copy it again.") from error
+
+
+def _reader_for(path: Path) -> Reader:
+    with path.open("rb") as file:
+        start = file.read(8)
+    suffix = next((known for mark, known in _SIGNATURES.items() if start.startswith(mark)), path.suffix.lower())
+    if suffix not in READERS:
+        raise InputError(f"{path.name} is not a kind of image that can be read; use one of {' '.join(READERS)}.")
+    return READERS[suffix]
+
+
+def _in_order_of_choice(signals: list[Signal], wanted: str | int | None, name: str) -> list[int]:
+    if wanted is None:
+        real = [place for place, signal in enumerate(signals) if signal.dtype.kind in "buif"] or [0]
+        return sorted(real, key=lambda place: _rank(signals[place]))[:_MOST_SIGNALS_TRIED]
+    named = [place for place, signal in enumerate(signals) if signal.name.lower() == str(wanted).lower()]
+    numbered = [place for place in range(len(signals)) if str(place) == str(wanted)]
+    if not named + numbered:
+        listed = ", ".join(f"{place} ({signal.name})" for place, signal in enumerate(signals))
+        raise InputError(f"{name} has no signal {wanted}; choose from {listed}.")
+    return (numbered + named if isinstance(wanted, int) else named + numbered)[:1]
+
+
+def _rank(signal: Signal) -> tuple[int, ...]:
+    name = signal.name.lower()
+    unlike = [not re.search(pattern, name) for pattern in _PREFERRED]
+    return *unlike, bool(_DIFFERENCE.search(name)), signal.colour, -math.prod(signal.shape[-2:])
+
+
+def _require_readable(signal: Signal, limits: Limits, name: str) -> None:
+    if signal.dtype.kind not in "buif":
+        raise InputError(f"{name} holds {signal.dtype} values, as a Fourier transform does; choose a real-space image.")
+    limits.require("pixels", math.prod(signal.shape[-2:]), f"{name} has", "crop or bin it")
+    if (
+        signal.frames > 1
+        and math.prod(signal.shape) * signal.dtype.itemsize * (1 + 2 * signal.colour) > limits.file_bytes
+    ):
+        raise InputError(
+            f"The {signal.frames:,} frames of {name} unpack to more than the limit of {limits.file_mb:,} MB; "
+            "save fewer frames, or raise STEMCORE_MAX_FILE_MB."
+        )
+
+
+def _is_blank(pixels: np.ndarray) -> bool:
+    return not np.fmin.reduce(pixels, axis=None) < np.fmax.reduce(pixels, axis=None)

@@ -1,0 +1,153 @@
+"""TIFF at its full bit depth, with the conventions of ImageJ, OME, DigitalMicrograph and FEI."""
+
+import contextlib
+import html
+import math
+import re
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stemcore.data.calibration import Axis
+from stemcore.read.formats.pictures import JPEG_NOTE
+from stemcore.read.formats.signal import OnDisk, Signal
+from stemcore.runtime.limits import Limits
+
+_DM_UNITS, _DM_STEPS = (65004, 65003), (65010, 65009)  # DigitalMicrograph's private tags, y then x
+_UNNAMED_CHANNELS = "The file calls its images channels but names none, so they are taken as frames."
+
+
+def read_tiff(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
+    import tifffile
+
+    # An OME file can name others to read from, which an upload must not do on a server.
+    file = closing.enter_context(tifffile.TiffFile(path, _multifile=False))
+    if _is_cut_short(file):
+        raise EOFError
+    return [signal for number, series in enumerate(file.series, 1) for signal in _signals(path, file, series, number)]
+
+
+def _is_cut_short(file: Any) -> bool:
+    """tifffile reads what is left of such a file, and may fill the rest with zeros."""
+    size, counts = file.filehandle.size, [_page_count(series) for series in file.series]
+    if (file.imagej_metadata or {}).get("images", 1) > sum(counts):
+        return True
+    file.filehandle.seek(file.pages.next_page_offset)
+    if struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))[0] >= size:
+        return True
+    for series in file.series:
+        pages = [] if series.is_truncated else series.pages
+        ends = [
+            sum(part) for page in pages if page for part in zip(page.dataoffsets, page.databytecounts, strict=False)
+        ]
+        if None in list(pages) or max([*ends, series.dataoffset + series.nbytes if series.dataoffset else 0]) > size:
+            return True
+    return False
+
+
+def _page_count(series: Any) -> int:
+    return int(math.prod(series.shape) // max(series.keyframe.size, 1))
+
+
+def _signals(path: Path, file: Any, series: Any, number: int) -> list[Signal]:
+    """One for each channel."""
+    import tifffile
+
+    page, letters = series.keyframe, series.axes
+    colour = "S" in letters and page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
+    alpha = "S" in letters and not colour and page.samplesperpixel == 2 and page.extrasamples != (0,)
+    notes: tuple[str, ...] = (JPEG_NOTE,) if page.compression in (6, 7) else ()
+    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+        notes += ("The file asks for high values to be shown dark; they are read as they are stored.",)
+    rows = _rows_above_data_bar(file, page.imagelength)
+    if rows < page.imagelength:
+        notes += (f"The data bar in the last {page.imagelength - rows} rows is left out.",)
+
+    # Every plane is numbered, as (page, sample), in an array that has the file's own axes.
+    samples = 1 if colour or alpha else page.samplesperpixel
+    outer = [(letter, size) for letter, size in zip(letters, series.shape, strict=True) if letter not in "YXS"]
+    planes = np.arange(_page_count(series) * samples).reshape(*(size for _, size in outer), samples)
+    channels = _channel_names(file, dict(outer), number)
+    if channels:
+        planes = np.moveaxis(planes, [letter for letter, _ in outer].index("C"), 0)
+    elif dict(outer).get("C", 1) > 1:
+        notes += (_UNNAMED_CHANNELS,)
+
+    def signal(name: str, own: np.ndarray) -> Signal:
+        def load(frame: int) -> np.ndarray:
+            place, sample = divmod(int(own.flat[frame]), samples)
+            values = _through_palette(_page(path, file, series, place), page.colormap)
+            values = np.moveaxis(values, page.axes.index("S"), -1) if "S" in page.axes else values[..., None]
+            return values[:rows] if colour or alpha else values[:rows, :, sample]
+
+        shape = (*own.squeeze().shape, rows, page.imagewidth)
+        return Signal(name, shape, series.dtype, load, _axes(file, page, number), colour or alpha, notes)
+
+    if channels:
+        return [signal(name, own) for name, own in zip(channels, planes, strict=True)]
+    return [signal(f"{series.name or f'image {number}'} ({'RGB ' if colour else ''}{series.dtype})", planes)]
+
+
+def _page(path: Path, file: Any, series: Any, place: int) -> np.ndarray:
+    if series.is_truncated:  # ImageJ's large stacks have one header, and then every frame's pixels
+        shape = (_page_count(series), *series.keyframe.shape)
+        return OnDisk(path, series.dataoffset, shape, series.dtype.newbyteorder(file.byteorder))[place]
+    return np.asarray(series.pages[place].asarray(maxworkers=1)).reshape(series.keyframe.shape)
+
+
+def _channel_names(file: Any, sizes: dict[str, int], number: int) -> list[str]:
+    """None where the channels may be frames: tifffile calls a plain stack's frames channels, and names none."""
+    count = sizes.get("C", 1)
+    tags = re.findall(r"<(?:\w+:)?Channel\b[^>]*>", _ome_pixels(file, number))
+    names = [_attribute(tag, "Name") for tag in tags] or (file.imagej_metadata or {}).get("Labels", [])
+    names = [str(name or "").strip().split("\n")[0] for name in names][:count] if isinstance(names, list) else []
+    if count > 1 and len(set(names) - {""}) == count:
+        return names
+    return [f"channel {place + 1}" for place in range(count)] if 1 < count < math.prod(sizes.values()) else []
+
+
+def _ome_pixels(file: Any, number: int) -> str:
+    """The description of one series."""
+    return "".join(re.split(r"<(?:\w+:)?Pixels\b", file.ome_metadata or "")[number : number + 1])
+
+
+def _attribute(text: str, name: str) -> str:
+    found = re.search(rf"""\s{name}=(["'])(.*?)\1""", text)
+    return html.unescape(found[2]) if found else ""
+
+
+def _rows_above_data_bar(file: Any, rows: int) -> int:
+    scanned = (file.fei_metadata or {}).get("Image", {}).get("ResolutionY")
+    return scanned if isinstance(scanned, int) and 0 < scanned < rows else rows
+
+
+def _through_palette(values: np.ndarray, palette: np.ndarray | None) -> np.ndarray:
+    """Stored values are the data and a palette only colours them, unless it is a shuffled list of greys."""
+    if palette is None or (palette != palette[0]).any():
+        return values
+    greys = palette[0, : int(values.max()) + 1].astype(np.int32)
+    in_order = (np.diff(greys) >= 0).all() or (np.diff(greys) <= 0).all()
+    return values if in_order else (greys >> 8).astype(np.uint8)[values]
+
+
+def _axes(file: Any, page: Any, number: int) -> tuple[Axis, ...]:
+    """A plain resolution in inches or centimetres is for printers, so it is ignored."""
+    tags, ome, scan = page.tags, _ome_pixels(file, number), (file.fei_metadata or {}).get("Scan", {})
+    if all(tag in tags for tag in (*_DM_UNITS, *_DM_STEPS)):
+        return tuple(
+            (float(tags[step].value), str(tags[unit].value)) for step, unit in zip(_DM_STEPS, _DM_UNITS, strict=True)
+        )
+    if sizes := [name for name in ("PhysicalSizeY", "PhysicalSizeX") if _attribute(ome, name)]:
+        return tuple((float(_attribute(ome, name)), _attribute(ome, f"{name}Unit") or "um") for name in sizes)
+    if sizes := [name for name in ("PixelHeight", "PixelWidth") if isinstance(scan.get(name), float)]:
+        return tuple((scan[name], "m") for name in sizes)
+    imagej = file.imagej_metadata or {}
+    if "unit" in imagej and "XResolution" in tags and "YResolution" in tags:
+        resolutions = tags["YResolution"].value, tags["XResolution"].value
+        units = imagej.get("yunit", imagej["unit"]), imagej["unit"]
+        return tuple(
+            (length / pixels, str(unit)) for (pixels, length), unit in zip(resolutions, units, strict=True) if pixels
+        )
+    return ()

@@ -1,0 +1,28 @@
+"""What a saved analysis holds of a stack: how its frames lay, and not the frames themselves."""
+
+import numpy as np
+
+from stemcore.data.stack import FAULTS, Stack
+from stemcore.store.arrays import Arrays
+
+
+def pack_stack(stack: Stack) -> dict[str, np.ndarray]:
+    return {f"stack/{name}": values for name, values in vars(stack).items()}
+
+
+def unpack_stack(read: Arrays, shape: tuple[int, ...]) -> Stack:
+    read = read.under("stack")
+    count = len(faults := read("faults", None, kind="i"))
+    stack = Stack(
+        faults,
+        read("shifts", count, 2),
+        read("turns", count, kind="i"),
+        read("strays", count),
+        read("is_tied", count, kind="b"),
+        read("is_doubtful", count, kind="b"),
+        read("difference", None, None),
+    )
+    is_sound = np.isin(faults, range(len(FAULTS))).all() and stack.used.any()
+    if not (is_sound and np.isfinite(stack.difference).all() and stack.difference.shape in (shape, (0, 0))):
+        raise ValueError("stack")
+    return stack

@@ -1,0 +1,139 @@
+"""Choosing a question on the Fit page; and, for any but the paper's, its fit and its answer."""
+
+from dataclasses import replace
+from typing import Any
+
+import streamlit as st
+
+from stemcore.data.columns import SITE_NAMES
+from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict
+from stemcore.maps.quantities import QUANTITIES
+from stemcore.models.relation.question import BUILT_IN, COMMON_QUESTIONS, Question
+from stemcore.present.plots import posterior
+from stemcore.present.relation import ASSOCIATION, describe_question, relation_notes, variable_title
+from stemcore.runtime.errors import InputError
+from stemcore.ui import fit_results, mapping
+from stemcore.ui.page import COMPARE, MAPS, need_columns
+from stemcore.ui.session.workspace import Workspace
+from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, plain, progress_row
+
+PAPERS = "Are A columns displaced by the brightness of their B neighbours? (alpha1)"
+_OTHER = "Another pair, or values of my own"
+_LENGTHS = {"Standard": None, "Thorough": 4000}
+_FIRST_PAIR = Question("strain_xx", "height")
+
+
+def choose_question(workspace: Workspace) -> bool:
+    """Whether it is another than the paper's."""
+    columns, runner, suffix = need_columns(workspace).columns, workspace.relation_runner, workspace.generation
+    assert columns is not None
+    common, now = dict(COMMON_QUESTIONS.values()), runner.question
+    named = next((words for words, known in common.items() if now and known.names[:2] == now.names[:2]), _OTHER)
+    named = _OTHER if runner.is_free else named
+    offered = [PAPERS, *common, _OTHER]
+    words = st.selectbox("Question", offered, offered.index(named) if now else 0, key=f"question_{suffix}", width=640)
+    runner.is_free = words == _OTHER
+    if words == PAPERS:
+        runner.choose(None, workspace.limits)
+        return False
+    start = now if now and words in (named, _OTHER) else common.get(words, _FIRST_PAIR)
+    covariates, asked = list(dict.fromkeys((*BUILT_IN, *runner.table_headings))), dict[str, Any]()
+    with st.container(horizontal=True, gap="medium"):
+        if words == _OTHER:
+            asked["response"] = _choose("Response", list(QUANTITIES), start.response, f"response_{suffix}")
+            asked["covariate"] = _choose("Depends on", covariates, start.covariate, f"covariate_{suffix}")
+        held = ["", *(name for name in covariates if name != "offset")]
+        asked["hold"] = _choose("Hold fixed", held, start.hold, f"hold_{words}_{suffix}") or None
+        sites = SITE_NAMES[: columns.site_count]
+        default = start.site if start.site in sites else sites[0]
+        asked["site"] = st.segmented_control(
+            "Site", sites, default=default, required=True, key=f"site_{sites}_{suffix}"
+        )
+    _own_values(workspace)
+    try:
+        runner.choose(replace(start, **asked), workspace.limits)
+    except InputError as error:
+        st.error(plain(str(error)), icon=":material/error:")
+        st.stop()
+    return True
+
+
+def _choose(label: str, names: list[Any], now: str | None, key: str) -> Any:
+    about = "Columns are compared as if this were the same for all. A's own height can stand in for thickness."
+    return st.selectbox(
+        label,
+        names,
+        names.index(now) if now in names else 0,
+        lambda name: variable_title(name) if name else "Nothing",
+        key,
+        about if "" in names else None,
+        width=260,
+    )
+
+
+def _own_values(workspace: Workspace) -> None:
+    runner = workspace.relation_runner
+    with st.expander("Values of my own, such as a composition or a thickness"):
+        st.caption(
+            "A CSV with x and y in pixels, and a heading for each value; Ti_sd gives the sd of Ti. "
+            "Each heading is then offered as a covariate."
+        )
+        if runner.table_name:
+            st.text(f"{runner.table_name}: {', '.join(runner.table_headings)}")
+        key = f"values_{workspace.generation}"
+        if file := st.file_uploader("Table of values", max_upload_size=workspace.limits.file_mb, key=key):
+            with acting(workspace):
+                runner.is_free = True
+                runner.take_table(file.getvalue(), file.name, workspace.limits)
+                workspace.generation += 1
+
+
+def fit_and_show(workspace: Workspace) -> None:
+    mapping.need_maps(workspace)
+    runner, maps = workspace.relation_runner, workspace.maps
+    assert maps is not None and runner.question is not None
+    with st.container(horizontal=True, vertical_alignment="bottom", gap="medium"):
+        now = next((name for name, draws in _LENGTHS.items() if draws == runner.sampling.draws), None)
+        about, key = "Standard: until the chains have converged. Thorough: 4,000 draws a chain.", workspace.generation
+        if length := st.segmented_control("Length", list(_LENGTHS), default=now, key=f"relating_{key}", help=about):
+            runner.sampling = replace(runner.sampling, draws=_LENGTHS[length])
+        job, relation = runner.job_for(maps), workspace.relation
+        start = st.button(
+            "Fit", type="primary", icon=":material/play_arrow:", disabled=bool(relation or (job and job.active))
+        )
+        if relation:
+            COMPARE.link("Next: Compare Models")
+        elif "line_distance" in runner.question.names:
+            MAPS.link("Drag the line on Maps")
+    if start:
+        with acting(workspace):
+            workspace.start_relating()
+    show_progress(workspace)
+    if relation is None:
+        st.caption(plain(describe_question(runner.question)))
+        return
+    st.markdown(f"**{plain(relation.finding())}**")
+    st.markdown(plain(" ".join(relation_notes(relation))))
+    if not convergence_doubts(relation):
+        st.success(convergence_verdict(relation), icon=":material/check_circle:")
+    fit_results.show_doubts(relation)
+    st.caption(ASSOCIATION)
+    cached_chart(relation, "The response against the covariate, with each model's line", posterior.regression_figure)
+    if (chains := st.expander("Chains", key="relation_chains", on_change="rerun")).open:
+        with chains:
+            fit_results.show_chains(relation)
+
+
+def show_progress(workspace: Workspace) -> None:
+    job = workspace.relation_runner.job_for(workspace.maps) if workspace.maps else None
+    with st.container():
+        if job and job.error:
+            st.error(plain(job.error), icon=":material/error:")
+        elif job and (job.active or job.result):
+            _watch(workspace)
+
+
+@st.fragment(run_every=POLL_SECONDS)
+def _watch(workspace: Workspace) -> None:
+    if workspace.relation_runner.job:
+        progress_row(workspace.relation_runner.job, "relation")

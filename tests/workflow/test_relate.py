@@ -1,0 +1,241 @@
+"""A user's own question, from an image to its files."""
+
+import json
+import shlex
+import shutil
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stemcore
+from stemcore import InputError, MapSettings, Question
+from stemcore.cli import main
+from stemcore.models.relation.variables import variables_of
+from stemcore.present.relation import relation_reproduction
+from stemcore.simulate.scene import CROWDED, RELATED
+from stemcore.store.exports import exports
+from stemcore.study.figures import bias_and_coverage_figure, intervals_figure
+from stemcore.study.folder import open_study
+from stemcore.study.tables import describe_study, readable_table
+from tests.conftest import FIXTURES
+from tests.maps.truths import mapped
+
+HEIGHT = Question("height", "neighbour_height")
+
+
+@cache
+def related(**changes):
+    image, truth = stemcore.simulate_image(replace(RELATED, **changes))
+    return stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1), truth
+
+
+def slope(maps, question, model="corrected", **options):
+    return stemcore.relate(maps, question, chains=2, draws=150, **options).posteriors[model].slope
+
+
+def assert_near(found, true):
+    assert abs(found.mean - true) < 3 * found.sd
+
+
+@pytest.mark.parametrize(
+    ("question", "true"),
+    [
+        (HEIGHT, RELATED.height_slope),
+        (Question("spacing_1", "neighbour_height"), RELATED.spacing_slope),
+        (Question("displacement", "ratio"), RELATED.polar_slope),
+    ],
+)
+def test_the_corrected_slope_is_true_where_regression_shrinks_it(question, true):
+    relation = stemcore.relate(related(side=30)[0], question, chains=2, draws=200)
+    corrected, simple = (relation.posteriors[model].slope for model in ("corrected", "simple"))
+    assert_near(corrected, true)
+    assert simple.hpd_high < true
+
+
+def test_the_papers_question_agrees_with_its_own_model(small_windows):
+    analysis = stemcore.fit(small_windows, stemcore.FitSettings(models="hierarchical", draws=500))
+    theirs = analysis.posteriors["hierarchical"].slope
+    ours = stemcore.relate(analysis.maps, Question("displacement", "offset")).posteriors["corrected"].slope
+    assert abs(ours.mean - theirs.mean) < theirs.sd / 2
+
+
+def test_random_displacements_make_no_slope_against_the_cell():
+    maps, _ = mapped(sigma_A=0.4, sigma_B=0.2)
+    plain = maps.table().query("site == 'A'")[["ratio", "displacement_y"]].corr().iloc[0, 1]
+    assert plain < -0.3  # a column that moves down is nearer to the next
+    assert_near(slope(maps, Question("displacement_y", "ratio")), 0)
+
+
+def write_values(path, maps, truth, site, **make):
+    own = maps.table().query("site == @site")[["x", "y"]]
+    heights = truth.nearest(own.to_numpy())[:, 2]
+    own.assign(**{name: values(heights) for name, values in make.items()}).sample(frac=1, random_state=0).to_csv(path)
+    return path
+
+
+def test_own_values_are_corrected_for_their_own_errors(tmp_path):
+    (maps, truth), rng = related(side=30), np.random.default_rng(0)
+    made = {
+        "Nb": lambda true: (true + rng.normal(0, 90, len(true))) / 100,
+        "Nb_sd": lambda _: 0.9,
+        "exact": lambda true: true,
+    }
+    path = write_values(tmp_path / "eds.csv", maps, truth, "B", **made)
+    relation = stemcore.relate(maps, Question("height", "Nb"), values=path, chains=2, draws=200)
+    assert_near(relation.posteriors["corrected"].slope, 200)
+    assert relation.posteriors["simple"].slope.hpd_high < 160
+    assert_near(slope(maps, Question("height", "exact"), values=path), 2)
+    relation.save(tmp_path / "a.stemcore")
+    path.unlink()
+    again = stemcore.load_analysis(tmp_path / "a.stemcore")
+    pd.testing.assert_frame_equal(again.table(), relation.table())
+    assert again.finding() == relation.finding() and "neighbours" in exports(again)["result.json"]().decode()
+
+
+def test_holding_the_common_cause_fixed_removes_a_slope():
+    """A's height and its spacing both follow the neighbours' height, and nothing else joins them."""
+    maps, _ = related(side=30)
+    assert slope(maps, Question("spacing_1", "height")).hpd_low > 0
+    relation = stemcore.relate(maps, Question("spacing_1", "height", "neighbour_height"), chains=2, draws=200)
+    assert_near(relation.posteriors["corrected"].slope, 0)
+    assert_near(relation.posteriors["corrected"].summaries["held_slope"], RELATED.spacing_slope)
+
+
+def test_distances_from_a_wall_and_from_a_line():
+    maps, _ = mapped(polar=1.0, wall=180.0, boundary=0.0)
+    middle = (maps.image.shape[1] - 1) / 2
+    lined = replace(maps, settings=MapSettings(line=(middle, 0, middle, 50)))
+    wall, line = (
+        stemcore.relate(lined, Question("height", name), chains=1, draws=20).table()
+        for name in ("wall_distance", "line_distance")
+    )
+    assert line["covariate"].to_numpy() == pytest.approx(np.abs(line["x"] - middle)) and not line["covariate_sd"].any()
+    assert np.abs(wall["covariate"] - line["covariate"]).max() < CROWDED.spacing
+    for question, remedy in (
+        (Question("height", "line_distance"), "--line"),
+        (Question("height", "wall_distance"), "No domain"),
+    ):
+        with pytest.raises(InputError, match=remedy):
+            stemcore.relate(mapped()[0], question)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("height", "height"),
+        ("height", "intensity"),
+        ("ratio", "spacing_2"),
+        ("strain_xx", "spacing_1"),
+        ("displacement", "displacement_x"),
+        ("order", "ratio", "spacing_1"),
+    ],
+)
+def test_a_pair_that_is_related_by_construction_is_refused(names):
+    with pytest.raises(InputError, match="by construction"):
+        Question(*names)
+
+
+def test_so_is_one_that_only_this_lattice_ties_together():
+    with pytest.raises(InputError, match="moving one column changes both"):
+        stemcore.relate(mapped(rotation=40.0)[0], Question("spacing_1", "strain_xy"))
+
+
+def test_displacements_that_point_every_way_are_not_taken_for_that():
+    maps = mapped(sigma_A=0.4, sigma_B=0.2)[0]
+    for name in ("ratio", "spacing_1", "spacing_2", "rotation_deg", "strain_xy"):
+        assert len(variables_of(maps, Question("displacement", name)).cells) > 80
+
+
+def test_noise_gets_no_slope():
+    maps, _ = mapped(sigma_beta_A=200.0, sigma_beta_B=0.0, sigma_A=0.0, sigma_B=0.0)
+    for question, reason in (
+        (Question("height", "order"), "from noise"),
+        (Question("displacement", "height"), "too small"),
+    ):
+        relation = stemcore.relate(maps, question, chains=2, draws=50)
+        assert relation.verdict() == "not_measurable" and reason in relation.finding()
+
+
+@pytest.mark.parametrize(
+    ("sds", "spatial_share", "warned"), [(2.5, 0.8, True), (2.5, 0.2, False), (4.0, 0.8, False), (1.0, 0.8, False)]
+)
+def test_a_narrow_finding_among_patches_brings_a_caution(sds, spatial_share, warned):
+    relation, rng = stemcore.relate(related(side=30)[0], HEIGHT, chains=1, draws=20), np.random.default_rng(0)
+    draws = {"slope": rng.normal(sds, 1, (4, 1000)), "r": rng.normal(spatial_share, 0.01, (4, 1000))}
+    posteriors = relation.posteriors | {"corrected": replace(relation.posteriors["corrected"], draws=draws)}
+    assert ("broad patches" in " ".join(replace(relation, posteriors=posteriors).warnings())) == warned
+
+
+def test_many_questions_bring_a_caution():
+    maps = replace(related(side=30)[0], image=stemcore.Image(related(side=30)[0].image.pixels))
+    said = [
+        " ".join(stemcore.relate(maps, Question("height", name), chains=1, draws=20).warnings())
+        for name in ("neighbour_height", "order", "order", "offset_x")
+    ]
+    assert ["3 questions" in text for text in said] == [False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,Ti\n1,2,0.5\n", "Only 0 of the 1"),
+        ("x,y,Sr\n1,2,0.5\n", "those that it has are: Sr"),
+        ("x,y,Ti,Ti_sd\n1,2,0.5,-1\n", "Line 2"),
+        ("x,y,Ti,TI (sd)\n1,2,0.5,-1\n", "Line 2"),
+        ("x,y,Ti,Ti sd\n1,2,0.5,-1\n", "Line 2"),
+        ("x,y,Ti\n1,2,high\n", "not a number"),
+        ("x,y,Ti\n1,2,3\n1,2,4\n", "same position"),
+        ("Ti\n1\n", "x and y"),
+    ],
+)
+def test_a_bad_table_names_its_fault(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        stemcore.relate(mapped()[0], Question("height", "Ti"), values=tmp_path / "a.csv")
+
+
+def test_the_shell_the_library_and_a_batch_agree(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(shlex.split("simulate --example related --side 11 --gain 20 --out a.tif")) == 0
+    flags = "--response spacing_1 --covariate neighbour_height --pixel-size-nm 0.016 --seed 3"
+    assert main(shlex.split(f"relate a.tif {flags} --out out")) == 0
+    said, summary = json.loads((tmp_path / "out/result.json").read_text()), pd.read_csv("out/summary.csv")
+    assert said["verdict"] == "found" and "pm per count" in said["finding"] and said["slope_unit"] == "px per count"
+    assert "association" in capsys.readouterr().out and "spacing 1" in (tmp_path / "out/report.html").read_text("utf-8")
+    assert list(summary.query("parameter == 'slope'")["model"]) == ["corrected", "spatial", "simple"]
+    command, python = relation_reproduction(stemcore.load_analysis("out/analysis.stemcore"))
+    exec(python, scope := {})
+    pd.testing.assert_frame_equal(scope["relation"].summary(), summary)
+    assert main([*shlex.split(command)[1:], "--no-report"]) == 0
+    pd.testing.assert_frame_equal(pd.read_csv("results/summary.csv"), summary)
+    assert main(shlex.split(f"relate a.tif absent.tif {flags} --no-report --out batch")) == 2
+    assert pd.read_csv("batch/batch.csv")["mean"][0] == pytest.approx(summary["mean"][0], rel=0.02)
+    for line in ("--response height", "--response height --covariate Ti", "--question height --site Q", ""):
+        assert main(shlex.split(f"relate a.tif {line} --out never")) == 2
+    assert not (tmp_path / "never").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_known"), [("--question spacing", True), ("--response spacing_1 --covariate height", False)]
+)
+def test_a_study_of_another_question(tmp_path, flags, is_known):
+    assert main([*shlex.split(f"study {flags} --side 9 --gain 20 --datasets 2 --draws 40 --out"), str(tmp_path)]) == 0
+    result = open_study(tmp_path)
+    assert list(result.slopes["model"]) == ["corrected", "spatial", "simple"]
+    assert (result.alpha1["truth"] == RELATED.spacing_slope).all() == is_known and (result.alpha1["truth"] > 0).all()
+    assert "spacing 1" in describe_study(result) and len(readable_table(result)) == 3
+    for figure in (intervals_figure(result, result.slopes["setting"][0]), bias_and_coverage_figure({"": result})):
+        assert "px per count" in figure.to_json() and "Corrected" in figure.to_json()
+
+
+def test_a_study_folder_of_format_3_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "study3", tmp_path / "study")
+    assert open_study(folder).question == HEIGHT
+    assert (
+        main([*shlex.split("study --question height --side 8 --gain 20 --datasets 2 --draws 30 --out"), str(folder)])
+        == 0
+    )
+    assert open_study(folder).alpha1[:3].equals(open_study(FIXTURES / "study3").alpha1)
