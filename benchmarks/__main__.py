@@ -1,15 +1,20 @@
 import importlib
 import os
 import platform
+import subprocess
 import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package does not parse its source at every start
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 
 from benchmarks.common import Unavailable
 
 BENCHMARKS = {
     "waiting": "waiting.command_line",
+    "release": "release.beside_the_release",
+    "public": "release.public_images",
+    "growth": "measurement.growth",
     "compile": "waiting.first_compilation",
     "dashboard": "dashboard.clicks",
     "first": "dashboard.first_map",
@@ -32,6 +37,14 @@ BENCHMARKS = {
     "multislice": "maps.multislice",
     "mapped": "maps.public_images",
     "precision": "peers.atomap_with_faults",
+    "stacks": "stacks.accuracy",
+    "forty": "stacks.large",
+    "related": "relations.slopes",
+    "unrelated": "relations.no_slopes",
+    "smooth": "relations.smooth_fields",
+    "patchy": "relations.patchy_heights",
+    "same": "relations.papers_question",
+    "relating": "relations.cost",
     "null": "accuracy.null_slope",
     "crystals": "accuracy.random_crystals",
     "images": "accuracy.public_images",
@@ -40,12 +53,13 @@ BENCHMARKS = {
 names = sys.argv[1:] or list(BENCHMARKS)
 if unknown := set(names) - BENCHMARKS.keys():
     sys.exit(f"There is no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}.")
-print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-for name in names:
-    print(f"\n{name}", flush=True)
-    module, function = BENCHMARKS[name].split(".")
-    try:
-        for line in getattr(importlib.import_module(f"benchmarks.{module}"), function)():
-            print(f"  {line}", flush=True)
-    except (Unavailable, ModuleNotFoundError) as error:
-        print(f"  skipped: {error}")
+if len(names) > 1:
+    # A command's peak memory starts from its parent's, so one benchmark would inflate the next one's figures.
+    sys.exit(max(subprocess.run([sys.executable, "-m", "benchmarks", name]).returncode != 0 for name in names))
+print(f"{names[0]} ({platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()})", flush=True)
+module, function = BENCHMARKS[names[0]].split(".")
+try:
+    for line in getattr(importlib.import_module(f"benchmarks.{module}"), function)():
+        print(f"  {line}", flush=True)
+except (Unavailable, ModuleNotFoundError) as error:
+    print(f"  skipped: {error}")

@@ -1,5 +1,6 @@
 """What the whole-frame measurement holds fixed, and how it does on frames from another simulator."""
 
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -13,8 +14,8 @@ from scipy.spatial import KDTree
 import stemcore
 from benchmarks.common import public_data
 from stemcore import FitSettings, Image
+from stemcore.fields import FieldPrior
 from stemcore.measure import learning
-from stemcore.measure.fields import FieldPrior
 from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.whole_frame import measure
 from stemcore.models.kernels.measured import Measured
@@ -105,3 +106,13 @@ def other_frames() -> Iterator[str]:
             yield "  the stripes keep {:.1%} of their size: {:.1%} in x and {:.1%} in y (sd {:.1%} and {:.1%})".format(
                 seen @ size / (size @ size), *(seen / size), *doubts
             )
+
+
+def growth() -> Iterator[str]:
+    """From the image to the maps' table, on one core."""
+    seconds, counts = [], []
+    for side in (8, 21, 65):  # the first only loads the kernels
+        image, began = stemcore.simulate_image(replace(ALL_FAULTS, side=side))[0], time.process_time()
+        counts.append(len(stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1).table()))
+        seconds.append(time.process_time() - began)
+    yield f"{counts[1]:,} columns: {seconds[1]:.1f} s; {counts[2]:,}: {seconds[2] / seconds[1]:.1f} times that"

@@ -104,7 +104,8 @@ def atomap_with_faults() -> Iterator[str]:
 
     def measured(pixels: Floats) -> list[Floats]:
         image = stemcore.Image(pixels)
-        found = stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1).survey.measurement
+        maps = stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1)
+        found, _ = maps.survey.measurement, maps.table()
         return [found.columns[found.site == site, :2] for site in (0, 1)]
 
     for seed in range(5):
