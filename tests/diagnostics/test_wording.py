@@ -27,7 +27,7 @@ def with_slopes(analysis, **means):
     [
         (
             {"hierarchical": -0.2, "simple": -0.15},
-            ["away from their brighter", "−0.200", "simple regression makes it 25% smaller"],
+            ["away from their brighter", "-0.200", "simple regression makes it 25% smaller"],
         ),
         ({"hierarchical": 0.2, "spatial": 0.15}, ["towards their brighter", "spatial regression makes it 25% smaller"]),
         ({"hierarchical": 0.2, "simple": 0.22}, ["10% larger"]),
