@@ -31,6 +31,7 @@ BENCHMARKS = {
     "fixed": "measurement.fixed_variances",
     "parts": "measurement.parts_on_pmn",
     "frames": "measurement.other_frames",
+    "filled": "measurement.filled_frames",
     "coverage": "maps.coverage",
     "films": "maps.films",
     "walls": "maps.walls",

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 import stemcore
 from benchmarks.common import public_data
 from stemcore import FitSettings, Image
+from stemcore.diagnostics.verdict import verdict_of
 from stemcore.fields import FieldPrior
 from stemcore.measure import learning
 from stemcore.measure.gauss_newton import FrameFit
@@ -22,7 +23,9 @@ from stemcore.models.kernels.measured import Measured
 from stemcore.models.measured.data import measured_data
 from stemcore.models.measured.regressors import measured_regressors
 from stemcore.models.settings import WHOLE_FRAME_MENDS
-from stemcore.simulate.scene import ALL_FAULTS
+from stemcore.simulate.scene import ALL_FAULTS, PURE
+from stemcore.study.results import has_roughly_converged
+from tests.measure.frames import coarse, filled_frame
 
 _SETTINGS = FitSettings(models=("hierarchical",), chains=2, draws=1000)
 
@@ -106,6 +109,26 @@ def other_frames() -> Iterator[str]:
             yield "  the stripes keep {:.1%} of their size: {:.1%} in x and {:.1%} in y (sd {:.1%} and {:.1%})".format(
                 seen @ size / (size @ size), *(seen / size), *doubts
             )
+
+
+def filled_frames() -> Iterator[str]:
+    """The study's crystals end inside their frames. These run past the edges, on seeds that no test uses."""
+    scenes = {"24.6 px a cell": replace(ALL_FAULTS, side=22, rotation=2.0)}
+    for label, blur in {"10 px a cell": 0.0, "10 px a cell, filtered": 0.6}.items():
+        scenes |= {label: coarse(side=24, blur=blur), f"{label}, pure": coarse(PURE, side=24, blur=blur)}
+    for label, scene in scenes.items():
+        rows = []
+        for seed in range(3000, 3100):
+            image = filled_frame(scene, seed)
+            windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+            analysis = stemcore.fit(windows, replace(_SETTINGS, draws=500, seed=seed), jobs=1)
+            slope, verdict = analysis.posteriors["hierarchical"].slope, verdict_of(analysis, has_roughly_converged)
+            lost = 1 - analysis.windows.columns.n_a / windows.columns.n_a
+            holds = slope.hpd_low <= scene.alpha1 <= slope.hpd_high
+            rows.append((slope.mean - scene.alpha1, holds, verdict.outcome == "found", lost))
+        errors, holds, found, lost = np.transpose(rows)
+        bias = f"bias {errors.mean():+.4f} ({errors.std() / np.sqrt(len(rows)):.4f}), " * bool(scene.alpha1)
+        yield f"{label}: {bias}covered {holds.mean():.0%}, found {found.mean():.0%}; {lost.mean():.1%} of A left out"
 
 
 def growth() -> Iterator[str]:

@@ -34,6 +34,7 @@ class Status(IntEnum):
     OVERLAP = 6
     REMOVED = 7
     VACANCY = 8
+    POORLY_MEASURED = 9  # only a fit decides this
 
 
 REASONS = {
@@ -45,8 +46,9 @@ REASONS = {
     Status.MASKED: "touching masked pixels",
     Status.OVERLAP: "with an overlapping window",
     Status.REMOVED: "removed by you",
+    Status.POORLY_MEASURED: "with far larger errors than the rest",
 }
-MEASURED = (Status.USED, Status.NO_NEIGHBOURS, Status.OVERLAP)
+MEASURED = (Status.USED, Status.NO_NEIGHBOURS, Status.OVERLAP, Status.POORLY_MEASURED)
 
 
 # What can be done to make a set of columns, as a methods paragraph says it. Saved analyses store the keys.

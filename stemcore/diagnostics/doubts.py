@@ -78,9 +78,9 @@ def fit_doubts(result: Result) -> list[str]:
             f"The region seems to hold two materials: B is {step:.0%} brighter beside A in one part than in "
             "the other. One alpha1 cannot describe both; choose a region inside one."
         )
-    image = result.windows.image
-    if result.measurement:
-        found += _measurement_doubts(result, result.measurement) + stack_doubts(image, result.windows.columns)
+    image, (given, measurement) = result.windows.image, result.given
+    if measurement:
+        found += _measurement_doubts(result, measurement) + stack_doubts(image, given.columns)
     else:
         found += (_noise_doubts(checks) if checks else []) + (image.stack.doubts() if image.stack else [])
     return found + (

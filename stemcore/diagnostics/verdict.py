@@ -70,7 +70,7 @@ def verdict_of(result: Result, has_converged: Callable[[Summary], bool] = lambda
         return verdict_on(
             slope,
             data,
-            noise_fault(result.measurement, result.windows.image, reliability),
+            noise_fault(result.given.measurement, result.windows.image, reliability),
             has_converged(slope),
             alternating,
         )

@@ -9,8 +9,9 @@ from stemcore.data.image import Image, Region
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.measure.shapes import half_maximum_widths, integral
-from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
+from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays
 
+_USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
 _POOLED = 9  # columns whose draws are pooled for each one's covariance
 
 
@@ -94,6 +95,11 @@ class Measurement:
         residuals = np.where(image.masked[self.region.slices], np.nan, image.pixels[self.region.slices])
         residuals[tuple(self.spikes.T)] = np.nan
         return np.asarray(residuals - sum(predicted or self.predicted()), np.float32)
+
+
+def are_far_worse(variances: Floats, times: float) -> Flags:
+    """Where the error's sd is more than so many times the usual one."""
+    return np.asarray(variances > times**2 * np.quantile(variances, _USUAL))
 
 
 def pooled_covariances(errors: Floats, scales: Floats, points: Floats) -> Floats:

@@ -1,12 +1,12 @@
 """The posteriors of one image, with all that they were made from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from stemcore.data.columns import A, B
+from stemcore.data.columns import A, B, Status
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
@@ -15,9 +15,11 @@ from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts
+from stemcore.models.measured.selection import FitInput
 from stemcore.models.measured.source import parts_for
 from stemcore.models.posterior import Posterior, summary_table
 from stemcore.models.settings import FitSettings
+from stemcore.runtime.arrays import Flags
 from stemcore.version import __version__
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 class Result:
     """What the checks, figures and files are made from. Users get it as an `Analysis`."""
 
-    windows: Windows
+    windows: Windows  # less any columns that proved to be poorly measured
     settings: FitSettings
     posteriors: dict[str, Posterior]
     truth: Truth | None = None  # of a simulated image
@@ -37,13 +39,29 @@ class Result:
     measurement: Measurement | None = None  # of the whole frame, where the models took their columns from one
     survey: Survey | None = None  # for the maps, where they were made apart from the fit
     map_settings: MapSettings = field(default_factory=MapSettings)
+    uncut: FitInput | None = None  # the windows and the measurement before such columns were left out, if any were
+
+    @property
+    def given(self) -> FitInput:
+        return self.uncut or FitInput(self.windows, self.measurement)
+
+    @property
+    def poorly_measured(self) -> Flags:
+        return np.asarray(self.windows.columns.status == Status.POORLY_MEASURED)
+
+    def on(self, windows: Windows) -> Self:
+        """The same fit, of windows that differ from those it was given only in their labels."""
+        if self.uncut is None:
+            return replace(self, windows=windows)
+        uncut = self.uncut._replace(windows=windows)
+        return replace(self, windows=uncut.without(self.poorly_measured).windows, uncut=uncut)
 
     @cached_property
     def maps(self) -> CrystalMaps | None:
         """None unless the whole frame was measured, with every part of the microscope."""
-        survey = self.survey
-        if survey is None and self.measurement and parts_for(self.settings) == Parts():
-            survey = Survey(self.windows.columns, self.measurement)
+        survey, (windows, measurement) = self.survey, self.given
+        if survey is None and measurement and parts_for(self.settings) == Parts():
+            survey = Survey(windows.columns, measurement)
         if survey is None:
             return None
         return CrystalMaps(self.windows.image, survey, self.map_settings, self.truth, self.recipe, self.version)

@@ -55,6 +55,7 @@ def methods_paragraph(result: Result) -> str:
     sentences = [
         *how_columns_were_made(windows.image, columns),
         f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
+        *["Columns with far larger errors than the rest were left out."] * (result.uncut is not None),
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
         "was related to the offset of their intensity-weighted centre by "
         f"{'; '.join(fitted[model] for model in result.posteriors)}, "

@@ -41,11 +41,7 @@ def report_html(result: Result) -> str:
     image, maps = result.windows.image, result.maps
     body = [*_result(result), *_columns(result)]
     body += [tag("h2", "Maps"), *maps_section(maps)] if maps else []
-    body += (
-        _microscope(result.measurement, image)
-        if result.measurement
-        else [tag("p", note) for note in text.model_notes(result)]
-    )
+    body += _microscope(measurement, image) if (measurement := result.given.measurement) else []
     return page_html(f"Column displacements in {image.name}", [*body, *_chains(result), *_provenance(result)])
 
 
@@ -105,6 +101,7 @@ def _located(image: Image, located: Columns, truth: Truth | None) -> list[str]:
 
 def _columns(result: Result) -> list[str]:
     parts = _located(result.windows.image, result.windows.columns, result.truth)
+    parts += [tag("p", note) for note in text.model_notes(result)]
     if found := checks_of(result):
         parts += [
             tag("h2", "Each column"),

@@ -61,7 +61,14 @@ def covariance_name(result: Result) -> str | None:
 
 def model_notes(result: Result) -> list[str]:
     asked = set(WHOLE_FRAME_MENDS) & set(result.settings.mends)
-    return [WINDOWS_ONLY] if asked and result.measurement is None else []
+    if asked and result.measurement is None:
+        return [WINDOWS_ONLY]
+    if count := int(result.poorly_measured.sum()):
+        return [
+            "Columns with far larger errors than the rest, as at the frame's edge, are left out of the fit "
+            f"({count:,}). The maps keep them."
+        ]
+    return []
 
 
 def result_lines(result: Result) -> list[str]:

@@ -18,6 +18,7 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.measurement import Measurement
+from stemcore.models.measured.selection import FitInput
 from stemcore.models.parameters import parameter_names
 from stemcore.models.posterior import ColumnPosterior, Posterior
 from stemcore.models.relation.result import RelationResult
@@ -85,8 +86,10 @@ def _pack_survey(columns: Columns, measurement: Measurement | None) -> Packed:
 
 
 def _pack_fit(result: Result) -> Packed:
-    windows, survey = result.windows, result.survey
-    header, arrays = _pack_survey(windows.columns, result.measurement)
+    (windows, measurement), survey = result.given, result.survey
+    header, arrays = _pack_survey(windows.columns, measurement)
+    if result.uncut:
+        header["poorly_measured"] = np.flatnonzero(result.poorly_measured).tolist()
     header |= {
         "half_widths": windows.half_widths,
         "settings": asdict(result.settings),
@@ -98,7 +101,7 @@ def _pack_fit(result: Result) -> Packed:
         "map_settings": asdict(result.map_settings),
     }
     arrays |= {f"windows/fits{site}": windows.fits[site] for site in (A, B)}
-    if survey and survey.measurement is not result.measurement:
+    if survey and survey.measurement is not measurement:
         header["maps"], own = _pack_survey(survey.columns, survey.measurement)
         arrays |= {f"maps/{name}": values for name, values in own.items()}
     for model, posterior in result.posteriors.items():
@@ -161,18 +164,18 @@ def _unpack(header: dict[str, Any], read: Arrays) -> Saved | Located:
         mapped = unpack_columns(own, read.under("maps"), image, recipe)
         survey = Survey(mapped, unpack_measurement(own["measurement"], read.under("maps"), image, mapped))
     require_on_crystal(survey.columns if survey else columns, map_settings)
-    windows, settings = (
-        _unpack_windows(header, read, image, columns),
-        saved_settings(header["settings"], header.get("mends")),
-    )
+    given = FitInput(_unpack_windows(header, read, image, columns), measurement)
+    fitted = given.without(np.isin(np.arange(len(columns.site)), header.get("poorly_measured", ())))
+    (windows, measurement), settings = fitted, saved_settings(header["settings"], header.get("mends"))
+    counts, uncut = (windows.columns.n_a, windows.columns.n_b), None if fitted is given else given
     posteriors = {
-        model: _unpack_posterior(model, header["models"][model], settings, (columns.n_a, columns.n_b), read)
+        model: _unpack_posterior(model, header["models"][model], settings, counts, read)
         for model in settings.models
         if model in header["models"]
     }
     if not posteriors:
         raise ValueError("models")
-    return Result(windows, settings, posteriors, truth, recipe, version, measurement, survey, map_settings)
+    return Result(windows, settings, posteriors, truth, recipe, version, measurement, survey, map_settings, uncut)
 
 
 def _unpack_truth(plain: dict[str, Any], read: Arrays) -> Truth:

@@ -116,7 +116,7 @@ def run_dataset(
         return record | {"error": str(error)}
 
     # Automatic locating numbers the columns in its own way.
-    a_positions = windows.columns.positions[windows.columns.rows[A]]
+    a_positions = analysis.windows.columns.positions[analysis.windows.columns.rows[A]]
     watched = np.flatnonzero(
         np.linalg.norm(a_positions - truth.columns[_WATCHED_COLUMN % len(truth.site), :2], axis=1) < setting.scene.psi_A
     )

@@ -10,7 +10,7 @@ from stemcore.models.settings import MODEL_TITLES
 from stemcore.present.plots import checks, columns, posterior
 from stemcore.present.plots.picture import make_backdrop
 from stemcore.present.tables import acceptance_table, common_parameters, parameter_table
-from stemcore.present.text import describe_checks
+from stemcore.present.text import describe_checks, model_notes
 from stemcore.runtime.memory import remembered
 from stemcore.ui.page import MAPS
 from stemcore.ui.widgets import cached_chart, chart, plain, table
@@ -29,6 +29,8 @@ def show(analysis: Analysis) -> None:
         if not convergence_doubts(analysis):
             st.success(convergence_verdict(analysis), icon=":material/check_circle:")
         show_doubts(analysis)
+        for note in model_notes(analysis):
+            st.caption(plain(note))
     views: dict[str, Callable[[Analysis], None]] = {"Chains": show_chains}
     if analysis.checks:
         views |= {"Positions": _positions, "Displacements": _displacements, "B intensity": _brightness}

@@ -19,7 +19,8 @@ def show(workspace: Workspace, windows: Windows) -> None:
     st.header("What the image says of the microscope", anchor=False)
     with st.container():
         analysis = workspace.analysis
-        found = ([analysis.measurement] if analysis.measurement else []) if analysis else _measured(workspace)
+        own = analysis.given.measurement if analysis else None
+        found = ([own] if own else []) if analysis else _measured(workspace)
         if found:
             _views(found[0], windows)
         elif found is not None:

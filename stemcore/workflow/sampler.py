@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from stemcore.data.windows import Windows
-from stemcore.measure.measurement import Measurement
 from stemcore.models.chain_set import ChainSet, Mapper
+from stemcore.models.measured.selection import FitInput
 from stemcore.models.measured.source import measurement_for
 from stemcore.models.posterior import Posterior, is_enough
 from stemcore.models.problem import Problem, make_problem
@@ -54,7 +54,7 @@ class Sampler:
         self.windows, self.settings = windows, settings or FitSettings()
         self._threads = min(threads, self.settings.chains)
         self._problem: Problem | None = None
-        self._measurement: Measurement | None = None
+        self._given = self._fitted = FitInput(windows, None)
         self._sets: dict[str, ChainSet] = {}
         self._posteriors: dict[str, Posterior] = {}
 
@@ -79,8 +79,9 @@ class Sampler:
         if model not in self._sets:
             with single_threaded_blas():
                 if self._problem is None:
-                    self._measurement = measurement_for(self.windows, self.settings, self._threads)
-                    self._problem = make_problem(self.windows, self.settings, self._measurement)
+                    self._given = FitInput(self.windows, measurement_for(self.windows, self.settings, self._threads))
+                    self._fitted = self._given.well_measured()
+                    self._problem = make_problem(self._fitted.windows, self.settings, self._fitted.measurement)
                 self._sets[model] = ChainSet(model, self._problem, self.settings)
         chains, last, stride = self._sets[model], self.settings.warmup + goal, 4
         quickest = float("inf")
@@ -126,7 +127,8 @@ class Sampler:
         if not ready:
             raise InputError("No model has any draws yet; let the sampler run for longer.")
         posteriors = {model: self._posterior(model) for model in ready}
-        return Analysis(self.windows, self.settings, posteriors, measurement=self._measurement)
+        (windows, measurement), uncut = self._fitted, None if self._fitted is self._given else self._given
+        return Analysis(windows, self.settings, posteriors, measurement=measurement, uncut=uncut)
 
 
 def fit(windows: Windows, settings: FitSettings | None = None, *, jobs: int | None = None) -> Analysis:

@@ -13,7 +13,7 @@ BASELINE = "As fitted"
 
 
 def sensitivity_samplers(analysis: Analysis) -> dict[str, Sampler]:
-    windows = analysis.windows
+    windows = analysis.given.windows
     settings = replace(analysis.settings, models=("hierarchical",), draws=min(analysis.settings.draws or 500, 500))
     samplers = {}
     a, b = (max(half - 1, SMALLEST_HALF_WIDTH) for half in windows.half_widths)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 import stemcore
 from stemcore.measure.whole_frame import measure
 from stemcore.models.measured.regressors import measured_regressors
-from stemcore.simulate.scene import CROWDED
+from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 
 SMALL = replace(CROWDED, side=12)
 
@@ -23,6 +23,19 @@ def measured(image):
 def frame(**faults):
     image, truth = stemcore.simulate_image(replace(SMALL, **faults), seed=0)
     return image, truth, *measured(image)
+
+
+def coarse(scene=ALL_FAULTS, **changes):
+    """At 10 px a cell, the coarsest that is supported, and turned so that the frame's edges cut columns anywhere."""
+    lengths = ("spacing", "psi_A", "psi_B", "sigma_A", "sigma_B", "alpha0", "rho", "jitter", "wander")
+    return replace(scene, **{name: 0.42 * getattr(scene, name) for name in lengths}, rotation=2.0, **changes)
+
+
+def filled_frame(scene, seed):
+    """As in a real frame, the crystal runs past every edge."""
+    cuts = np.random.default_rng(seed).uniform(2, 3, 4) * scene.spacing
+    top, bottom, left, right = cuts.astype(int)
+    return stemcore.Image(stemcore.simulate_image(scene, seed=seed)[0].pixels[top:-bottom, left:-right])
 
 
 def displacements(measurement, columns, true_points):

@@ -19,6 +19,7 @@ from stemcore.ui.session.keeper import Keeper
 from stemcore.ui.session.shelf import Shelf
 from stemcore.ui.session.workspace import Workspace
 from tests.conftest import QUICK
+from tests.measure.frames import coarse, filled_frame
 from tests.ui.test_pages import finish, fitted, opened
 
 
@@ -61,6 +62,16 @@ def test_edits_come_back_and_so_does_a_fit_of_earlier_columns(tmp_path, small):
         again = restored(shelf)
         assert np.array_equal(again.snapshot.columns.status, workspace.snapshot.columns.status)
         assert again.analysis is None and again.has_other_fits and again.snapshot.image.pixel_size_nm == 0.02
+
+
+def test_a_fit_that_left_out_columns_is_shown_and_comes_back(tmp_path):
+    workspace, keeper = session(shelf := Shelf(tmp_path, 1e9), filled_frame(coarse(side=20, blur=0.6), seed=0))
+    before = fitted(workspace)
+    workspace.change(pixel_size_nm=0.02)
+    keep(keeper)
+    for after in (workspace.analysis, restored(shelf).analysis):
+        assert before.poorly_measured.any() and after.windows.image.pixel_size_nm == 0.02
+        assert after.column_table().equals(before.column_table())
 
 
 def test_maps_and_an_answer_come_back(tmp_path, small):

@@ -14,6 +14,7 @@ from stemcore.data.values import ColumnValues
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
+from stemcore.measure.measurement import are_far_worse
 from stemcore.models.relation.question import DISTANCES, OFFSET, Question, related_by_construction, require_known
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
@@ -161,8 +162,7 @@ def _well_measured(kept: Flags, errors: list[Floats], notes: dict[str, None]) ->
     """The model takes the errors to be alike, so a few far larger ones would make it overcorrect all the rest."""
     better = kept.copy()
     for drawn in errors if kept.any() else ():
-        squares = np.mean(drawn[:, kept] ** 2, axis=0)
-        better[kept] &= squares <= _POORLY_MEASURED**2 * np.quantile(squares, 0.6)
+        better[kept] &= ~are_far_worse(np.mean(drawn[:, kept] ** 2, axis=0), _POORLY_MEASURED)
     if count := int(np.sum(kept & ~better)):
         notes[f"Columns with far larger errors than the rest are left out ({count:,})."] = None
     return better

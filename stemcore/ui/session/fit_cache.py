@@ -23,10 +23,9 @@ class Entry:
         """Only the draws are the fit's own. Names, notes, pixel size, truth and recipe are always the snapshot's."""
         assert snapshot.windows is not None
         shown = self.analysis
-        if (shown.windows, shown.truth, shown.recipe) != (snapshot.windows, snapshot.source.truth, snapshot.recipe):
-            self.analysis = replace(
-                shown, windows=snapshot.windows, truth=snapshot.source.truth, recipe=snapshot.recipe
-            )
+        truth, recipe = snapshot.source.truth, snapshot.recipe
+        if (shown.given.windows, shown.truth, shown.recipe) != (snapshot.windows, truth, recipe):
+            self.analysis = replace(shown.on(snapshot.windows), truth=truth, recipe=recipe)
         return self.analysis
 
 

@@ -204,7 +204,8 @@ def snapshot_from_saved(
     elif not isinstance(saved, Analysis):
         image, columns, windows = saved.image, saved.survey.columns, None
     else:
-        image, columns, windows = saved.windows.image, (saved.survey or saved.windows).columns, saved.windows
+        windows = saved.given.windows
+        image, columns = windows.image, (saved.survey or windows).columns
     limits.require("pixels", image.pixels.size, f"The image in {name} has", "open it on your own computer")
     recipe = saved.recipe or Recipe(
         file=image.name, columns_file=EDITED_COLUMNS, half_widths=windows.half_widths if windows else None

@@ -152,7 +152,9 @@ class Workspace:
         """For the report and the saved file."""
         if maps := self.maps:
             return replace(analysis, survey=maps.survey, map_settings=maps.settings)
-        return replace(analysis, survey=None, map_settings=_usable_on(analysis.windows.columns, self.map_settings))
+        return replace(
+            analysis, survey=None, map_settings=_usable_on(analysis.given.windows.columns, self.map_settings)
+        )
 
     @property
     def key(self) -> Key:
