@@ -19,12 +19,16 @@ def _effects(model: FrameModel, grid: Grid) -> tuple[dict[int, Floats], Floats]:
 
 
 def rows_run_along_y(model: FrameModel, grid: Grid, residuals: Floats, weights: Floats) -> bool:
-    """Whether shifts and gains of whole lines explain more of the residuals down the frame than across it."""
+    """Whether shifts and gains of whole lines explain more of the residuals down the frame than across it.
+
+    Only what changes from line to line counts: in a wedge of thickness, slower misfit follows the contours.
+    """
     effects, explained = _effects(model, grid)[0], np.zeros(2)
     for field in (SHIFT_X, SHIFT_Y, GAIN):
         terms = effects[field] * weights**2 * residuals
         for axis in (0, 1):
-            sums, squares = terms.sum(axis), (terms**2).sum(axis)
+            quick = np.diff(terms, 2, axis=1 - axis)
+            sums, squares = quick.sum(axis), (quick**2).sum(axis)
             # A median, since a few lines along an interface may fit badly for other reasons.
             explained[axis] += np.median(sums[squares > 0] ** 2 / squares[squares > 0]) if squares.any() else 0
     return bool(explained[0] > _CLEARLY_MORE * explained[1] + 0.5)
