@@ -14,6 +14,7 @@ from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
 from stemcore.runtime.errors import InputError, require_number
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
+_RARE_VALUE = 0.1  # of the pixels beside a dropped line; with more, its value may be the image's own background
 _LARGEST_SPECK = 3  # masked pixels among the nine round one; the corner of a larger area has four
 _SHOWN = 600  # pixels a side, in a notebook
 _AROUND = np.argwhere(np.ones((3, 3))) - 1
@@ -66,8 +67,9 @@ class Image:
 
     @cached_property
     def masked(self) -> Flags:
-        """Pixels that hold no measurement: NaN, infinite, or a zero border left by registration."""
-        return frozen(~np.isfinite(self.pixels) | _zero_border(self.pixels))
+        """Pixels that hold no measurement: NaN, infinite, a dropped scan line, or a zero border from registration."""
+        pixels = self.pixels
+        return frozen(~np.isfinite(pixels) | _zero_border(pixels) | _dropped(pixels)[:, None] | _dropped(pixels.T))
 
     @cached_property
     def gaps(self) -> Flags:
@@ -125,6 +127,17 @@ def _from_hyperspy(signal: Any) -> tuple[ArrayLike, tuple[float | None, tuple[st
     axes = (*manager.signal_axes, *manager.navigation_axes)[::-1]
     size = pixel_size(tuple((float(getattr(axis, "scale", 1)), str(axis.units)) for axis in axes))
     return signal.data, size, str(signal.metadata.General.title)
+
+
+def _dropped(lines: Floats) -> Flags:
+    """The lines that are black or white throughout, between others that hardly ever are."""
+    dropped, is_level = np.zeros(len(lines), bool), (lines == lines[:, :1]).all(axis=1)
+    if is_level.any():
+        others, ends = np.flatnonzero(~is_level), (0, np.nanmin(lines), np.nanmax(lines))
+        for line in np.flatnonzero(is_level & np.isin(lines[:, 0], ends)):
+            if 0 < (after := np.searchsorted(others, line)) < len(others):
+                dropped[line] = np.mean(lines[others[after - 1 : after + 1]] == lines[line, 0]) < _RARE_VALUE
+    return dropped
 
 
 def _zero_border(pixels: Floats) -> Flags:

@@ -24,7 +24,8 @@ def step_between(sites: list[Floats]) -> float | None:
     """
     places = sites[A][:, :2]
     heights = [columns[KDTree(columns[:, :2]).query(places, k=9)[1], 2].mean(axis=1) for columns in sites]
-    ratios = np.sort(np.arcsinh(10 * heights[B] / np.maximum(heights[A], 1e-300)))  # a logarithm that survives zero
+    faintest = 1e-3 * np.abs(heights[A]).mean() + 1e-300
+    ratios = np.sort(np.arcsinh(10 * heights[B] / np.maximum(heights[A], faintest)))  # a logarithm that survives zero
     count, below = len(ratios), np.arange(1, len(ratios))
     sums = np.cumsum(ratios - ratios.mean())[:-1]
     between = sums**2 / (below * (count - below))

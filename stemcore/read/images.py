@@ -108,8 +108,10 @@ def _missing_notes(image: Image) -> list[str]:
     masked, gaps = int(image.masked.sum()), int(image.gaps.sum())
     if image.stack and gaps:
         return [f"{masked:,} pixels are missing or in too few frames; columns that touch them are left out."]
-    scattered = f"{masked - gaps:,} scattered pixels are missing; the mean of its neighbours stands in for each."
-    bordering = f"{gaps:,} pixels are missing or part of a zero border; columns that touch them are left out."
+    scattered = f"{masked - gaps:,} pixels are missing, singly or in lines; its neighbours' mean stands in for each."
+    bordering = (
+        f"{gaps:,} pixels are missing, or in dropped lines or a zero border; columns that touch them are left out."
+    )
     return [scattered] * (masked > gaps) + [bordering] * (gaps > 0)
 
 

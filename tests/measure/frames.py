@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 import stemcore
 from stemcore.measure.whole_frame import measure
 from stemcore.models.measured.regressors import measured_regressors
+from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 
 SMALL = replace(CROWDED, side=12)
@@ -31,11 +32,13 @@ def coarse(scene=ALL_FAULTS, **changes):
     return replace(scene, **{name: 0.42 * getattr(scene, name) for name in lengths}, rotation=2.0, **changes)
 
 
-def filled_frame(scene, seed):
-    """As in a real frame, the crystal runs past every edge."""
+def filled_frame(scene, seed, thinnest=1.0):
+    """As in a real frame, the crystal runs past every edge. It may thin towards the left."""
+    rng = np.random.default_rng(seed)
+    pixels = record(scene, draw_specimen(scene, rng)[0] * np.linspace(thinnest, 1, scene.size), rng)
     cuts = np.random.default_rng(seed).uniform(2, 3, 4) * scene.spacing
     top, bottom, left, right = cuts.astype(int)
-    return stemcore.Image(stemcore.simulate_image(scene, seed=seed)[0].pixels[top:-bottom, left:-right])
+    return stemcore.Image(pixels[top:-bottom, left:-right].astype(np.float32))
 
 
 def displacements(measurement, columns, true_points):

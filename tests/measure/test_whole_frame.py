@@ -12,7 +12,7 @@ from stemcore.measure.parts import Parts
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.measure.whole_frame import measure, measure_sites
 from stemcore.simulate.scene import ALL_FAULTS
-from tests.measure.frames import SMALL, assert_calibrated, frame, measured, rms
+from tests.measure.frames import SMALL, assert_calibrated, filled_frame, frame, measured, rms
 
 EVERY_FAULT = {name: getattr(ALL_FAULTS, name) for name in (*ALL_FAULTS.faults, "gain")}
 
@@ -65,6 +65,25 @@ def test_the_fast_axis_is_found():
     measurement, columns = measured(stemcore.Image(image.pixels.T))
     assert (upright.transposed, measurement.transposed) == (False, True)
     assert_calibrated(measurement, columns, truth.columns[:, [1, 0]], 0.06)
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_a_wedge_of_thickness_does_not_pass_for_the_fast_axis(is_transposed):
+    scene = replace(ALL_FAULTS, side=14, rotation=2.0, jitter=0.2, wander=0.2, sigma_beta_A=30.0, sigma_beta_B=15.0)
+    pixels = filled_frame(scene, seed=0, thinnest=0.2).pixels
+    assert measured(stemcore.Image(pixels.T if is_transposed else pixels))[0].transposed == is_transposed
+
+
+@pytest.mark.parametrize("value", [0.0, 65_535.0])
+def test_dropped_scan_lines_hardly_move_the_columns(value):
+    image, truth, _, whole = frame()
+    pixels = image.pixels.copy()
+    lines = np.rint(truth.columns[[30, 60, 100], 1]).astype(int)  # through the middle of columns
+    pixels[lines] = value
+    measurement, columns = measured(dropped := stemcore.Image(pixels))
+    assert np.array_equal(np.flatnonzero(dropped.masked.any(axis=1)), np.unique(lines))
+    assert columns.n_a == whole.n_a
+    assert_calibrated(measurement, columns, truth.columns[:, :2], 0.06)
 
 
 def test_a_part_that_is_left_out_is_not_learned():
