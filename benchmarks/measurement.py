@@ -113,22 +113,30 @@ def other_frames() -> Iterator[str]:
 
 def filled_frames() -> Iterator[str]:
     """The study's crystals end inside their frames. These run past the edges, on seeds that no test uses."""
-    scenes = {"24.6 px a cell": replace(ALL_FAULTS, side=22, rotation=2.0)}
-    for label, blur in {"10 px a cell": 0.0, "10 px a cell, filtered": 0.6}.items():
-        scenes |= {label: coarse(side=24, blur=blur), f"{label}, pure": coarse(PURE, side=24, blur=blur)}
-    for label, scene in scenes.items():
+    cases = []
+    for name, scene in {"relaxor": ALL_FAULTS, "pure": PURE}.items():
+        cases += [
+            (f"{name}, in a wedge", replace(scene, side=22, rotation=2.0), 0.2),
+            (f"{name}, 10 px a cell", coarse(scene, side=24), 1.0),
+            (f"{name}, 10 px a cell, filtered", coarse(scene, side=24, blur=0.6), 1.0),
+        ]
+    for label, scene, thinnest in cases:
         rows = []
         for seed in range(3000, 3100):
-            image = filled_frame(scene, seed)
+            image = filled_frame(scene, seed, thinnest)
             windows = stemcore.place_windows(image, stemcore.locate_columns(image))
             analysis = stemcore.fit(windows, replace(_SETTINGS, draws=500, seed=seed), jobs=1)
             slope, verdict = analysis.posteriors["hierarchical"].slope, verdict_of(analysis, has_roughly_converged)
             lost = 1 - analysis.windows.columns.n_a / windows.columns.n_a
             holds = slope.hpd_low <= scene.alpha1 <= slope.hpd_high
-            rows.append((slope.mean - scene.alpha1, holds, verdict.outcome == "found", lost))
-        errors, holds, found, lost = np.transpose(rows)
+            is_warned = "looks filtered" in " ".join(analysis.warnings())
+            rows.append((slope.mean - scene.alpha1, holds, verdict.outcome == "found", is_warned, lost))
+        errors, holds, found, warned, lost = np.transpose(rows)
         bias = f"bias {errors.mean():+.4f} ({errors.std() / np.sqrt(len(rows)):.4f}), " * bool(scene.alpha1)
-        yield f"{label}: {bias}covered {holds.mean():.0%}, found {found.mean():.0%}; {lost.mean():.1%} of A left out"
+        yield (
+            f"{label}: {bias}covered {holds.mean():.0%}, found {found.mean():.0%}, warned of a filter "
+            f"{warned.mean():.0%}; {lost.mean():.1%} of A left out"
+        )
 
 
 def growth() -> Iterator[str]:

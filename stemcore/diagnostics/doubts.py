@@ -92,7 +92,12 @@ def fit_doubts(result: Result) -> list[str]:
 
 def _measurement_doubts(result: Result, measurement: Measurement) -> list[str]:
     found, slope, microscope = [], slope_of(result), microscope_of(measurement, result.windows.image)
-    if any(shape.skirt for shape in microscope.shapes) and 2 * slope.sd < _SKIRT_DOUBT * abs(slope.mean):
+    if microscope.has_filtered_skirts and not (microscope.is_heavily_filtered or slope.hpd_low <= 0 <= slope.hpd_high):
+        found.append(
+            "The image looks filtered, which hides part of the columns' skirts, so alpha1 may come out a tenth too "
+            "small in size, beyond its interval; use the unprocessed image."
+        )
+    elif any(shape.skirt for shape in microscope.shapes) and 2 * slope.sd < _SKIRT_DOUBT * abs(slope.mean):
         found.append(
             "The interval of alpha1 is narrower than its dependence on the columns' skirts, which are hard to tell "
             "from background and correlated noise; its sign holds, but allow its size to be out by a tenth."

@@ -16,6 +16,8 @@ from stemcore.runtime.memory import remembered
 _MOST_SHOWN = 400  # pixels a side of the residual images
 _LEVELS, _LAGS = 12, 8
 _SKIRT_RADIUS = 3.0  # widths, where a Gaussian has 1% of its height
+_FILTER = 0.45  # the noise's correlation between adjacent pixels; registration leaves up to about 0.4
+_CLEAR_SKIRT = 0.005  # of the height: filtered noise alone passes for less than a tenth of this
 _HEAVY_FILTER = 0.45  # the noise's correlation over one column's width; a 1.5 px filter leaves about 0.15
 
 
@@ -47,6 +49,11 @@ class Microscope:
     @property
     def has_rows(self) -> bool:
         return bool(self.shifts.any() or self.flicker)
+
+    @property
+    def has_filtered_skirts(self) -> bool:
+        skirt = max(shape.skirt for shape in self.shapes)
+        return bool(self.correlations[:, 1].min() > _FILTER and skirt > _CLEAR_SKIRT)
 
     @property
     def is_heavily_filtered(self) -> bool:

@@ -66,6 +66,12 @@ def test_the_paper_preset_names_the_fault_that_it_does_not_model(fault, cause):
     assert [cause in warning for warning in about_noise] == [True]
 
 
+@pytest.mark.parametrize(("skirt", "blur"), [(0.3, 1.4), (0.0, 1.4), (0.3, 0.0)])
+def test_a_filter_is_warned_of_only_where_the_columns_have_skirts(skirt, blur):
+    analysis = analyse(simulated(skirt=skirt, blur=blur), replace(LONG_ENOUGH, models="simple", draws=60))
+    assert any("looks filtered" in warning for warning in analysis.warnings()) == bool(skirt and blur)
+
+
 def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
     analysis = analyse(simulated(skirt=0.3), replace(LONG_ENOUGH, models="simple", draws=60))
     draws = analysis.draws(model="simple")
