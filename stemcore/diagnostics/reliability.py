@@ -12,6 +12,7 @@ from stemcore.models.kernels.records import SIGMA
 from stemcore.models.measured.regressors import measured_regressors
 from stemcore.models.problem import make_problem
 from stemcore.models.result import Result
+from stemcore.models.trends import fit_surface
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.threads import single_threaded_blas
 
@@ -47,22 +48,27 @@ def reliability_of(result: Result) -> Reliability:
     """From the data, with no prior. Thickness, which changes all neighbours together, does not count."""
     if result not in _known:
         with single_threaded_blas():
-            regressors, noise = _measured(result) if result.measurement else _in_windows(result)
+            regressors, seen, noise = _measured(result) if result.measurement else _in_windows(result)
         # Neighbouring offsets share columns, so they are worth about three values for every four B columns.
         error = np.sqrt(2 / (0.75 * result.windows.columns.n_b))
-        _known[result] = Reliability(
-            float(np.clip(1 - noise / max(regressors[:, :2].var(axis=0).sum(), 1e-300), 0, 1)), float(error), regressors
-        )
+        share = np.clip(1 - noise / max(seen.var(axis=0).sum(), 1e-300), 0, 1)
+        _known[result] = Reliability(float(share), float(error), regressors)
     return _known[result]
 
 
-def _measured(result: Result) -> tuple[Floats, float]:
+def _measured(result: Result) -> tuple[Floats, Floats, float]:
+    """The regressors; the offsets that count; and their noise's variance."""
     assert result.measurement is not None
-    found = measured_regressors(result.measurement, result.windows.columns)
-    return np.hstack([found.offsets, found.displacements]), float(found.offset_errors.var(axis=1).sum(axis=1).mean())
+    columns = result.windows.columns
+    found, points = measured_regressors(result.measurement, columns), columns.positions[columns.rows[B]]
+    # A wedge of thickness gives every cell an offset, and a larger one where it is thin.
+    trend = fit_surface(points, found.heights)(points)
+    local = found.offsets - np.einsum("nkp,nk->np", found.weights, trend[columns.neighbours])
+    noise = found.offset_errors.var(axis=1).sum(axis=1).mean()
+    return np.hstack([found.offsets, found.displacements]), local, float(noise)
 
 
-def _in_windows(result: Result) -> tuple[Floats, float]:
+def _in_windows(result: Result) -> tuple[Floats, Floats, float]:
     problem = make_problem(result.windows, replace(result.settings, models=("hierarchical",), covariance="sparse"))
     site, around = problem.sites[B], problem.links.b_of_a
     steps = problem.links.b_grid[around] - problem.links.b_grid[around].mean(axis=1, keepdims=True)
@@ -70,4 +76,4 @@ def _in_windows(result: Result) -> tuple[Floats, float]:
     steps /= around.shape[1] * site.columns[:, 2].mean()
     offsets = np.einsum("nkp,nk->np", steps, site.columns[around, 2])
     noise = np.einsum("nkp,nk->", steps**2, variances[around]) / len(around)
-    return np.hstack([offsets, problem.design[VALUES, :, DISPLACEMENT:]]), float(noise)
+    return np.hstack([offsets, problem.design[VALUES, :, DISPLACEMENT:]]), offsets, float(noise)

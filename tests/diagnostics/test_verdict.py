@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import stemcore
-from stemcore.diagnostics.reliability import Reliability
+from stemcore.diagnostics.reliability import Reliability, reliability_of
 from stemcore.diagnostics.verdict import noise_fault
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 from stemcore.store.exports import exports
+from tests.measure.frames import filled_frame
 
 SCENE = replace(CROWDED, side=12, alpha1=-0.4)
 LONG_ENOUGH = stemcore.FitSettings(models=("hierarchical", "simple"), draws=700)
@@ -47,6 +48,12 @@ def test_no_slope_is_not_found_and_a_size_is_ruled_out():
 
 def test_equal_b_columns_show_nothing():
     assert_not_measurable(analyse(simulated(sigma_beta_B=0.0), replace(LONG_ENOUGH, draws=60)), "told from noise")
+
+
+def test_a_wedge_of_thickness_is_no_difference_between_b_columns():
+    image = filled_frame(replace(CROWDED, side=20, alpha1=0.0, sigma_beta_B=0.0, gain=1.0), seed=0, thinnest=0.2)
+    reliability = reliability_of(analyse(image, replace(LONG_ENOUGH, models="simple", draws=60)))
+    assert reliability.share < 0.5
 
 
 def test_short_chains_state_no_direction():
