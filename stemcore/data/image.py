@@ -133,7 +133,7 @@ def _dropped(lines: Floats) -> Flags:
     """The lines that are black or white throughout, between others that hardly ever are."""
     dropped, is_level = np.zeros(len(lines), bool), (lines == lines[:, :1]).all(axis=1)
     if is_level.any():
-        others, ends = np.flatnonzero(~is_level), (0, np.nanmin(lines), np.nanmax(lines))
+        others, ends = np.flatnonzero(~is_level), np.array([0, np.nanmin(lines), np.nanmax(lines)])
         for line in np.flatnonzero(is_level & np.isin(lines[:, 0], ends)):
             if 0 < (after := np.searchsorted(others, line)) < len(others):
                 dropped[line] = np.mean(lines[others[after - 1 : after + 1]] == lines[line, 0]) < _RARE_VALUE
