@@ -16,6 +16,10 @@ _WANDER_MEMORY = 15.0  # rows
 _HUM_PERIODS = (8.0, 40.0)  # rows
 _LINE_SHARE = 0.85  # of a row's time that is spent in the frame; the rest is the flyback
 _JITTER_DRIFT = 0.2  # how much a row's jitter changes from its middle to its ends
+_SETTLING_SHARE = 0.04  # of a row: the time constant of the coils
+_CREEP_SCALE = 1 / 12 / np.sqrt(2)  # of the frame: smoothing over this correlates over a twelfth of it
+_RESONANCES = ((1.0, 2.0), (3.0, 5.5))  # cycles across the frame
+_VIBRATION_MEMORY = 8.0  # rows
 
 
 def shaped_columns(scene: Scene, columns: Floats, widths: Floats) -> Floats:
@@ -44,25 +48,60 @@ def contamination(scene: Scene, rng: np.random.Generator) -> Floats:
 
 def scanned(scene: Scene, specimen: Floats, rng: np.random.Generator) -> Floats:
     """The specimen as a probe that strays, with a current that flickers, sees it."""
-    if scene.jitter or scene.wander or scene.hum:
-        y, x = np.indices(specimen.shape)
-        along = np.arange(specimen.shape[1]) / scene.size - 0.5
-        time = y + _LINE_SHARE * along  # in rows
-        period = rng.uniform(*_HUM_PERIODS)
-        shifts = []
-        for _ in "yx":
-            own, drift = rng.laplace(0, np.sqrt(0.5), (2, scene.size, 1))
-            wander = np.interp(time, np.arange(scene.size), _remembering(rng.standard_normal(scene.size)))
-            hum = np.sin(2 * np.pi * (time / period + rng.random()))
-            shifts.append(
-                scene.jitter * (own + 2 * _JITTER_DRIFT * drift * along) + scene.wander * wander + scene.hum * hum
-            )
-        specimen = ndimage.map_coordinates(specimen, [y - shifts[0], x - shifts[1]], order=3, mode="nearest")
+    if not scene.has_exact_scan:
+        shifts = _straying_rows(scene, rng) + _coil_distortion(scene)
+        shifts += _creep(scene, rng) if scene.creep else 0
+        shifts += _vibration(scene, rng) if scene.vibration else 0
+        specimen = ndimage.map_coordinates(specimen, np.indices(specimen.shape) - shifts, order=3, mode="nearest")
     return specimen * (1 + scene.flicker * rng.standard_normal((scene.size, 1))) if scene.flicker else specimen
 
 
-def _remembering(kicks: Floats) -> Floats:
-    kept = np.exp(-1 / _WANDER_MEMORY)
+def _times(scene: Scene) -> Floats:
+    """At which each pixel is recorded, in rows."""
+    return np.arange(scene.size)[:, None] + _LINE_SHARE * (np.arange(scene.size) / scene.size - 0.5)
+
+
+def _straying_rows(scene: Scene, rng: np.random.Generator) -> Floats:
+    """Like every part of the scan's fault, these are shifts in y and then in x."""
+    along, time = np.arange(scene.size) / scene.size - 0.5, _times(scene)
+    period, shifts = rng.uniform(*_HUM_PERIODS), []
+    for _ in "yx":
+        own, drift = rng.laplace(0, np.sqrt(0.5), (2, scene.size, 1))
+        wander = np.interp(time, np.arange(scene.size), _remembering(rng.standard_normal(scene.size), _WANDER_MEMORY))
+        hum = np.sin(2 * np.pi * (time / period + rng.random()))
+        jitter = own + 2 * _JITTER_DRIFT * drift * along
+        shifts.append(scene.jitter * jitter + scene.wander * wander + scene.hum * hum)
+    return np.array(shifts)
+
+
+def _coil_distortion(scene: Scene) -> Floats:
+    """The same in every row, and in every frame of the scene."""
+    along = np.arange(scene.size) / scene.size
+    phases = 2 * np.pi * scene.wave_cycles * along + np.radians(scene.wave_phase)
+    lag = scene.settling * np.exp(-along / _SETTLING_SHARE)
+    return np.array([scene.wave * np.cos(phases), scene.wave * np.sin(phases) + lag])[:, None]
+
+
+def _creep(scene: Scene, rng: np.random.Generator) -> Floats:
+    smooth = ndimage.gaussian_filter1d(rng.standard_normal((2, 3 * scene.size)), _CREEP_SCALE * scene.size)
+    smooth = smooth[:, scene.size : 2 * scene.size]
+    smooth -= smooth.mean(axis=1, keepdims=True)
+    return np.asarray(scene.creep * smooth / smooth.std(axis=1, keepdims=True))[..., None]
+
+
+def _vibration(scene: Scene, rng: np.random.Generator) -> Floats:
+    """Two resonances, each rung at random."""
+    shifts, time = np.zeros((2, scene.size, scene.size)), _times(scene)
+    for lowest, highest in _RESONANCES:
+        carrier = np.exp(2j * np.pi * rng.uniform(lowest, highest) * time / _LINE_SHARE)
+        for along_one_axis in shifts:
+            ringing = _remembering(rng.standard_normal((scene.size, 2)), _VIBRATION_MEMORY) @ (1, 1j)
+            along_one_axis += (ringing[:, None] * carrier).real
+    return np.asarray(scene.vibration * shifts / np.sqrt(len(_RESONANCES)))
+
+
+def _remembering(kicks: Floats, memory: float) -> Floats:
+    kept = np.exp(-1 / memory)
     for row in range(1, len(kicks)):
         kicks[row] = kept * kicks[row - 1] + np.sqrt(1 - kept**2) * kicks[row]
     return kicks

@@ -8,7 +8,8 @@ from stemcore.runtime.errors import InputError, require_number, require_whole
 
 GENERATORS = ("paper", "realistic")
 _LARGEST_SIDE_PX = 8192
-_FAULTS = ("skirt", "ellipticity", "jitter", "wander", "hum", "flicker", "contamination", "lag", "blur")
+_SCAN_FAULTS = ("jitter", "wander", "hum", "wave", "settling", "creep", "vibration")
+_FAULTS = ("skirt", "ellipticity", *_SCAN_FAULTS, "flicker", "contamination", "lag", "blur")
 
 
 def _value(default: float, low: float, high: float, meaning: str) -> Any:
@@ -55,6 +56,12 @@ class Scene:
     jitter: float = _value(0.0, 0, 5, "sd of each scan row's own shift in x and y, px")
     wander: float = _value(0.0, 0, 5, "sd of a shift with a memory of 15 rows, px")
     hum: float = _value(0.0, 0, 5, "amplitude of a periodic shift, px")
+    wave: float = _value(0.0, 0, 5, "amplitude of a wave that is the same along every row, px")
+    wave_cycles: float = _value(1.8, 0.1, 20, "its cycles in a row")
+    wave_phase: float = _value(0.0, -360, 360, "its phase at the start of a row, degrees")
+    settling: float = _value(0.0, 0, 10, "how far the probe lags at the start of every row, px")
+    creep: float = _value(0.0, 0, 10, "rms of a smooth drift, on the scale of a twelfth of the frame, px")
+    vibration: float = _value(0.0, 0, 5, "rms of a shift that changes along a row, and from row to row, px")
     flicker: float = _value(0.0, 0, 0.2, "relative sd of the beam current from row to row")
     contamination: float = _value(0.0, 0, 1, "sd of an amorphous layer, as a share of B's height")
     lag: float = _value(0.0, 0, 5, "the detector's time constant, px")
@@ -94,6 +101,10 @@ class Scene:
     def faults(self) -> list[str]:
         """The names of the microscope's faults that are switched on."""
         return [name for name in _FAULTS if getattr(self, name) != getattr(Scene, name)]
+
+    @property
+    def has_exact_scan(self) -> bool:
+        return not any(getattr(self, name) for name in _SCAN_FAULTS)
 
     @property
     def box_half_widths(self) -> tuple[int, int]:
@@ -145,6 +156,8 @@ ALL_FAULTS = replace(
 PURE = replace(
     ALL_FAULTS, alpha0=0.0, alpha1=0.0, sigma_A=0.02, r=0.0, sigma_B=0.02, sigma_beta_A=30.0, sigma_beta_B=15.0
 )
+# The same under the scan of a real frame, which also stretches it and vibrates.
+RAW = replace(PURE, wave=0.3, settling=1.0, creep=0.4, vibration=0.2)
 # Three further dependences, at so low a dose that plain regression loses a fifth of each slope or more.
 RELATED = replace(
     CROWDED, gain=130.0, alpha0=0.0, alpha1=0.0, sigma_A=0.1, sigma_B=0.05, sigma_beta_A=60.0, sigma_beta_B=110.0,
