@@ -70,10 +70,10 @@ def background_prior(shape: tuple[int, ...], level: float, length: float, power:
     return FieldPrior(level / (1 + length**2 * _curvatures(shape)) ** power, precision.tocoo())
 
 
-def row_prior(variances: Floats) -> FieldPrior:
+def row_prior(variances: Floats, order: int = _ROW_ORDER) -> FieldPrior:
     """The autoregression that comes closest to these variances."""
     count, frequencies = len(variances), np.pi * np.arange(len(variances)) / len(variances)
-    cosines = np.cos(np.outer(np.arange(min(_ROW_ORDER, count // 4) + 1), frequencies))
+    cosines = np.cos(np.outer(np.arange(min(order, count // 4) + 1), frequencies))
     covariances = (cosines @ variances - variances[0] / 2 + variances[-1] * cosines[:, -1] / 2) / count
     taps = linalg.solve_toeplitz(covariances, np.eye(len(covariances))[0])
     weights = np.correlate(taps, taps, "full")[len(taps) - 1 :] / taps[0]

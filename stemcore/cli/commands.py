@@ -122,7 +122,8 @@ def _recipes(options: Namespace, *tables: str) -> list[Recipe]:
     require_writable(options.out)
     recipes = _each_recipe(options)
     _refuse_to_overwrite(
-        [*recipes[0].files, options.columns_file], [options.out / name for name in tables] * (len(recipes) == 1)
+        [*recipes[0].files, options.columns_file, options.calibration],
+        [options.out / name for name in tables] * (len(recipes) == 1),
     )
     return recipes
 

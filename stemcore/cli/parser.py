@@ -70,6 +70,9 @@ def make_parser() -> argparse.ArgumentParser:
         _add_locating(whole).add_argument(
             "--columns", dest="columns_file", metavar="CSV", help="use these columns (site,x,y) and no others"
         )
+        whole.add_argument(
+            "--calibration", metavar="FRAME", help="a perfect crystal under the same scan, to take out its distortion"
+        )
     _add_mapping(mapping)
     _add_question(relate).add_argument("--values", metavar="CSV", help="x, y and your own covariates for each column")
     _add_mapping(relate, shown=False)

@@ -46,7 +46,7 @@ REASONS = {
     Status.MASKED: "touching masked pixels",
     Status.OVERLAP: "with an overlapping window",
     Status.REMOVED: "removed by you",
-    Status.POORLY_MEASURED: "with far larger errors than the rest",
+    Status.POORLY_MEASURED: "flagged or hardly measured",
 }
 MEASURED = (Status.USED, Status.NO_NEIGHBOURS, Status.OVERLAP, Status.POORLY_MEASURED)
 

@@ -15,6 +15,7 @@ from stemcore.runtime.errors import InputError, require_number
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
 _RARE_VALUE = 0.1  # of the pixels beside a dropped line; with more, its value may be the image's own background
+_SHORTEST_DROP, _THIN = 11, 6  # pixels along a line; and times its thickness, which the top of a column never is
 _LARGEST_SPECK = 3  # masked pixels among the nine round one; the corner of a larger area has four
 _SHOWN = 600  # pixels a side, in a notebook
 _AROUND = np.argwhere(np.ones((3, 3))) - 1
@@ -69,7 +70,7 @@ class Image:
     def masked(self) -> Flags:
         """Pixels that hold no measurement: NaN, infinite, a dropped scan line, or a zero border from registration."""
         pixels = self.pixels
-        return frozen(~np.isfinite(pixels) | _zero_border(pixels) | _dropped(pixels)[:, None] | _dropped(pixels.T))
+        return frozen(~np.isfinite(pixels) | _zero_border(pixels) | _dropped(pixels) | _dropped(pixels.T).T)
 
     @cached_property
     def gaps(self) -> Flags:
@@ -130,13 +131,25 @@ def _from_hyperspy(signal: Any) -> tuple[ArrayLike, tuple[float | None, tuple[st
 
 
 def _dropped(lines: Floats) -> Flags:
-    """The lines that are black or white throughout, between others that hardly ever are."""
-    dropped, is_level = np.zeros(len(lines), bool), (lines == lines[:, :1]).all(axis=1)
-    if is_level.any():
-        others, ends = np.flatnonzero(~is_level), np.array([0, np.nanmin(lines), np.nanmax(lines)])
-        for line in np.flatnonzero(is_level & np.isin(lines[:, 0], ends)):
-            if 0 < (after := np.searchsorted(others, line)) < len(others):
-                dropped[line] = np.mean(lines[others[after - 1 : after + 1]] == lines[line, 0]) < _RARE_VALUE
+    """Stretches of a line that are black or white throughout, between lines that hardly ever are."""
+    dropped, unknown = np.zeros(lines.shape, bool), np.isnan(lines)
+    for value in {0.0, np.fmin.reduce(lines, None), np.fmax.reduce(lines, None)}:
+        if (is_value := lines == value).sum() < _SHORTEST_DROP:
+            continue
+        from scipy import ndimage
+
+        runs = ndimage.minimum_filter1d(is_value | unknown, _SHORTEST_DROP, axis=1, mode="constant")
+        if not runs.any():
+            continue
+        labels = ndimage.label(ndimage.maximum_filter1d(runs, _SHORTEST_DROP, axis=1) & (is_value | unknown))[0]
+        for label, (down, along) in enumerate(ndimage.find_objects(labels), 1):
+            beside = [line for line in (down.start - 1, down.stop) if 0 <= line < len(lines)]
+            is_whole, is_thin = (
+                along.stop - along.start == lines.shape[1],
+                along.stop - along.start > _THIN * (down.stop - down.start),
+            )
+            if (len(beside) == 2 if is_whole else is_thin) and is_value[beside, along].mean() < _RARE_VALUE:
+                dropped[down, along] |= labels[down, along] == label
     return dropped
 
 

@@ -20,6 +20,7 @@ _KINDS: dict[str, Any] = {
     "invert": bool,
     "columns_file": str | None,
     "drop_clashing": bool,
+    "calibration": str | None,
 }
 
 
@@ -39,6 +40,7 @@ class Recipe:
     sites: tuple[str, ...] | None = None  # that are renamed A, B and so on
     half_widths: tuple[int, int] | None = None
     drop_clashing: bool = False
+    calibration: str | None = None  # the file of a perfect crystal's frame
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any], image: Image) -> "Recipe":
@@ -78,7 +80,9 @@ class Recipe:
         # A name that starts with a dash would be read as a flag.
         file, *others = (f"./{name}" if name.startswith("-") else name for name in self.files)
         words = ["stemcore", verb, file, *others, *["--stack"] * bool(others)]
-        flags = self.options(*_READ, "no_align", *_FIND, "columns_file", "sites", *_PLACE * (verb == "fit"))
+        flags = self.options(
+            *_READ, "no_align", *_FIND, "columns_file", "sites", "calibration", *_PLACE * (verb == "fit")
+        )
         flags |= _changed(settings) | more
         regions = [("region", region) for region in flags.pop("regions", ())]
         for name, value in [*flags.items(), *regions]:
@@ -104,9 +108,10 @@ class Recipe:
         ]
         if verb == "map":
             chosen = _call("MapSettings", **_changed(settings))
-            return "\n".join(
-                [*lines, f"maps = {_call('map_crystal', 'image', 'columns', chosen)}", "print(maps.finding())"]
-            )
+            given = ["image", "columns", chosen]
+            if self.calibration:
+                given.append(f"calibration={_call('read_image', repr(self.calibration), **self.options('invert'))}")
+            return "\n".join([*lines, f"maps = {_call('map_crystal', *given)}", "print(maps.finding())"])
         lines += [
             f"windows = {_call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
             f"analysis = {_call('fit', 'windows', _call('FitSettings', **_changed(settings)))}",

@@ -50,12 +50,12 @@ def _compare(image: Image, columns: Columns) -> dict[str, Agreement]:
         middle = replace(columns, status=np.where(is_far, Status.REMOVED, columns.status).astype(np.int8))
         middle = middle.leave_out(is_far, Status.REMOVED)
         halves = [Image(image.pixels + sign * image.stack.difference) for sign in (1, -1)]
-        surveys = [Survey(middle, measure(half, middle)) for half in halves]
+        surveys = [Survey(middle, measure(half, middle), as_scanned=True) for half in halves]
     except InputError:
         return {}
     found = {}
     for group, names in _COMPARED.items():
-        pairs = [[survey.field(name, A, MapSettings()) for survey in surveys] for name in names]
+        pairs = [[survey.field(name, A, MapSettings()).unflagged for survey in surveys] for name in names]
         scores = np.concatenate([(odd.values - even.values) / np.hypot(odd.sds, even.sds) for odd, even in pairs])
         if len(scores := scores[np.isfinite(scores)]):
             rms, outside = np.sqrt(np.mean(scores**2)), np.mean(np.abs(scores) > Z_95)

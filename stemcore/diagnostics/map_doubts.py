@@ -28,4 +28,9 @@ def map_doubts(maps: CrystalMaps) -> list[str]:
             "The noise is correlated between pixels, as after registration or a filter, which can also move columns. "
             f"The error bars {how_far}; if a result rests on them, check it on the unprocessed frames."
         )
+    if maps.distortion.refused_calibration and survey.calibration:
+        found.append(
+            f"This frame does not have the distortion that {survey.calibration.name} shows, so that calibration was "
+            "not used; record both with the same dwell time, flyback and scan rotation."
+        )
     return found + stack_doubts(image, survey.columns)

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image, Region
 from stemcore.data.render import render_columns
 from stemcore.measure import shapes
+from stemcore.measure.flags import MEANINGS, Flag, widespread
 from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Floats
@@ -19,6 +21,7 @@ _SKIRT_RADIUS = 3.0  # widths, where a Gaussian has 1% of its height
 _FILTER = 0.45  # the noise's correlation between adjacent pixels; registration leaves up to about 0.4
 _CLEAR_SKIRT = 0.005  # of the height: filtered noise alone passes for less than a tenth of this
 _HEAVY_FILTER = 0.45  # the noise's correlation over one column's width; a 1.5 px filter leaves about 0.15
+_REMEDIES = {Flag.SATURATED: "lower the detector's gain", Flag.CROWDED: "record them with a finer probe"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,7 @@ class Microscope:
     jitter: float  # the sd from one row to the next, px
     wander: float  # the sd of the rest
     flicker: float
+    vibration: float  # the rms of the shifts that change along a row, px
     levels: Floats  # of brightness
     noise_sds: Floats  # at those
     correlations: Floats  # (2, lags) of the noise along the image's x and y, from lag 0
@@ -75,6 +79,12 @@ def frame_doubts(measurement: Measurement, image: Image) -> list[str]:
             "The fit of the whole frame did not settle, so the columns' errors may be too small; look at the residual "
             "image for defects, saturation or a second crystal, and choose a region without them."
         )
+    for name, flags in zip(SITE_NAMES, widespread(measurement.flags, measurement.site).tolist(), strict=False):
+        found += [
+            f"Most {name} columns are {MEANINGS[flag]}, so they were kept in, and their errors may be too small; {remedy}."
+            for flag, remedy in _REMEDIES.items()
+            if flags & flag
+        ]
     if microscope.is_heavily_filtered:
         found.append(
             "The image looks heavily filtered: almost no noise is left between the columns from which to judge the "
@@ -134,6 +144,9 @@ def _summarise(measurement: Measurement, image: Image) -> Microscope:
         jitter=jitter,
         wander=float(np.sqrt(max(shifts.var(axis=1).mean() - jitter**2, 0))),
         flicker=float(rows[GAIN].std()),
+        vibration=float(
+            np.sqrt(np.mean([np.sum(strip.model.vibration**2) / 2 for strip in measurement.strips]) / shifts.shape[1])
+        ),
         levels=levels,
         noise_sds=np.sqrt(variances),
         correlations=np.array(products) / (products[0][0] or 1),

@@ -17,6 +17,7 @@ from stemcore.runtime.arrays import Floats, Ints
 
 _REPEATING = 0.3  # of the variance of the offsets or of the displacements
 _CHANCE_REPEATS = 12.0  # over the number of cells: four times the share that chance gives
+_AXES_APART, _WEAK_SHARE = 2.3, 0.5  # standard errors, which one true slope in fifty passes; and the slopes' ratio
 Outcome = Literal["found", "not_found", "not_measurable"]
 
 
@@ -45,6 +46,29 @@ def _rests_on_a_doubled_cell(cells: Ints, regressors: Floats, slope: float) -> b
         repeating.max() > max(_REPEATING, chance)
         and repeating.min() > chance
         and np.sign(slope) * plain_score(left) < 2
+    )
+
+
+def slopes_by_axis(regressors: Floats) -> tuple[Floats, Floats]:
+    """The plain slopes of displacement on offset in x and in y, and their standard errors."""
+    offsets, displacements = np.hsplit(regressors - regressors.mean(axis=0), 2)
+    squares = np.sum(offsets**2, axis=0) + 1e-300
+    slopes = np.sum(offsets * displacements, axis=0) / squares
+    return slopes, np.sqrt(np.sum((displacements - slopes * offsets) ** 2, axis=0) / (len(offsets) - 2) / squares)
+
+
+def _along_one_axis(regressors: Floats, slope: float) -> str:
+    """The scan stretches a column and moves it together, but not alike along its two axes; a crystal's slope is."""
+    if regressors.shape[1] != 4:
+        return ""
+    slopes, errors = slopes_by_axis(regressors)
+    weak, strong = np.argsort(np.sign(slope) * slopes)
+    is_apart = abs(slopes[strong] - slopes[weak]) > _AXES_APART * np.hypot(*errors)
+    if not (is_apart and slopes[weak] * np.sign(slope) < _WEAK_SHARE * abs(slopes[strong])):
+        return ""
+    return (
+        f"it shows along {'xy'[strong]} only (plain slopes of {slopes[0]:.2f} in x and {slopes[1]:.2f} in y), as a "
+        "fault of the microscope would; a second frame with the scan turned by 90° would settle it"
     )
 
 
@@ -102,6 +126,6 @@ def verdict_on(slope: Summary, data: tuple[Ints, Floats], fault: str, has_conver
         return Verdict("not_found")
     elif _rests_on_a_doubled_cell(*data, slope.mean):
         reason = alternating
-    else:
+    elif not (reason := _along_one_axis(data[1], slope.mean)):
         return Verdict("found")
     return Verdict("not_measurable", reason)

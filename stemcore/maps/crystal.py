@@ -1,25 +1,32 @@
 """The maps of one image, with all that they were made from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES, A
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
+from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import Slices, along_line, planes
-from stemcore.maps.domains import Domains, find_domains
+from stemcore.maps.domains import Domains, described, domain_labels
+from stemcore.maps.excess import Excess, excess_of
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES, quantity_named
 from stemcore.maps.settings import Corners, MapSettings, checked_corners
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.survey import Survey, require_on_crystal
-from stemcore.runtime.arrays import Floats
+from stemcore.measure.distortion.correction import Distortion
+from stemcore.measure.flags import flag_names
+from stemcore.measure.measurement import pooled_covariances
+from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
+from stemcore.runtime.threads import single_threaded_blas
 from stemcore.version import __version__
 
 if TYPE_CHECKING:
@@ -50,6 +57,32 @@ class CrystalMaps:
                 "use displacement_x and displacement_y."
             )
         return self.survey.field(name, site, self.settings)
+
+    @property
+    def distortion(self) -> Distortion:
+        return self.survey.distortion(self.settings.reference)
+
+    def averaged(self, name: str, site: int) -> Field:
+        """What means are made of: without flagged columns, and with any excess scatter among its errors."""
+        field = self.field(name, site)
+        excess = remembered(field, "excess", lambda: self._excess(name, site))
+        return replace(field.unflagged, errors=field.errors + excess.draws) if excess else field.unflagged
+
+    def _excess(self, name: str, site: int) -> Excess | None:
+        """Where the scan is steady and the columns are alike in shape, scatter beyond the noise is the specimen's."""
+        found, own, group = self.survey.measurement, self.survey.sites[site], QUANTITIES[name].group
+        if group in ("light", "neighbours") or found.is_from_an_earlier_version:
+            return None
+        field, sides = self.field(name, site).unflagged, [own.grain]
+        sides += [np.sum(interfaces.beyond(own.points) > 0, axis=1) for interfaces in self.distortion.interfaces]
+        if (labels := self._labels()) is not None:
+            known = labels >= 0
+            sides.append(labels[known][KDTree(self.survey.sites[A].points[known]).query(own.points)[1]])
+        parts = np.unique(np.column_stack(sides), axis=0, return_inverse=True)[1].ravel()
+        with single_threaded_blas():
+            excess = excess_of(field, parts, cell_size(own.vectors))
+        is_doubtful = found.shapes_vary or self.distortion.is_plain
+        return excess if excess and (is_doubtful or excess.variance < np.mean(field.sds[field.defined] ** 2)) else None
 
     def estimates(self, name: str, site: int) -> Estimates:
         if name == "displacement":
@@ -85,8 +118,19 @@ class CrystalMaps:
 
     def segmentation(self) -> Domains | None:
         """The domains of A's displacement; None if the crystal has one site."""
+        if (labels := self._labels()) is None:
+            return None
+
+        def describe() -> Domains:
+            x, y = (self.averaged(name, A) for name in COMPONENTS)
+            plain = np.dstack([self.field(name, A).errors for name in COMPONENTS])
+            return described(self.survey.sites[A], labels, (x, y), plain)
+
+        return remembered(self.field(COMPONENTS[0], A), "domains", describe)
+
+    def _labels(self) -> Ints | None:
         x, y = (self.field(name, A) for name in COMPONENTS)
-        return remembered(x, "domains", lambda: find_domains(self.survey.sites[A], x, y))
+        return remembered(x, "labels", lambda: domain_labels(self.survey.sites[A], x.unflagged, y.unflagged))
 
     @property
     def domain_count(self) -> int:
@@ -124,6 +168,27 @@ class CrystalMaps:
             tables.append(
                 pd.DataFrame(
                     {"site": SITE_NAMES[site], **labels, "grain": own.grain, **numbers, "domain": domain, **in_pm}
+                    | self._own_values(site)
                 )
             )
         return pd.concat(tables, ignore_index=True)
+
+    def _own_values(self, site: int) -> dict[str, Any]:
+        """Each column's flags, its place in the specimen, and its displacement by the locator's plain Gaussians."""
+        found, at = self.survey.in_specimen(self.settings.reference), self.survey.sites[site].places
+        values: dict[str, Any] = {
+            "flags": list(map(flag_names, found.flags[at].tolist())),
+            "chi_square": found.chi_square[at],
+        }
+        covariances = pooled_covariances(
+            found.errors[:, at, :2], np.sqrt(found.own_variances[at, :2]), found.columns[at, :2]
+        )
+        for axis, name in enumerate(("specimen_x", "specimen_y")):
+            values |= {name: found.columns[at, axis], f"{name}_sd": np.sqrt(covariances[:, axis, axis])}
+        return values | {f"gaussian_{name}": self.plain_values(name, site) for name in COMPONENTS}
+
+    def plain_values(self, name: str, site: int) -> Floats:
+        """From the locator's fits: one Gaussian on a level background in each window, with no other correction."""
+        columns = self.survey.columns
+        fits = columns.fits[columns.measured_rows[: len(self.survey.measurement.site)], :3]
+        return self.survey.exact(fits, name, site, self.settings)

@@ -58,29 +58,30 @@ class Domains:
     scatter: Scatter
 
 
-def find_domains(own: Sublattice, x: Field, y: Field) -> Domains | None:
-    """None if the site has no displacements."""
+def domain_labels(own: Sublattice, x: Field, y: Field) -> Ints | None:
+    """For each column, or -1. None if the site has no displacements."""
     if not (at := x.defined).any():
         return None
-    found, labels = _among(own.only(at), x.only(at), y.only(at)), np.full(len(at), -1)
-    labels[at] = found.labels
-    return replace(found, labels=labels)
+    own, fields, labels = own.only(at), (x.only(at), y.only(at)), np.full(len(at), -1)
+    values, errors = np.column_stack([x.values, y.values])[at], np.dstack([x.errors, y.errors])[:, at]
+    labels[at] = segment(own.cells, values, errors)
+    if not labels[at].any():
+        axes = axes_of(values)
+        antipolar = segment(own.cells, axes, axes_of(values + errors) - axes)
+        if antipolar.any() and any(domain.alternation for domain in _described(own, antipolar, fields, errors).domains):
+            labels[at] = antipolar
+    return labels
 
 
-def _among(own: Sublattice, x: Field, y: Field) -> Domains:
-    values, errors = np.column_stack([x.values, y.values]), np.dstack([x.errors, y.errors])
-    found = _described(own, segment(own.cells, values, errors), (x, y))
-    if len(found.domains) > 1:
-        return found
-    axes = axes_of(values)
-    labels = segment(own.cells, axes, axes_of(values + errors) - axes)
-    if labels.any():
-        antipolar = _described(own, labels, (x, y))
-        return antipolar if any(domain.alternation for domain in antipolar.domains) else found
-    return found
+def described(own: Sublattice, labels: Ints, fields: tuple[Field, Field], stated: Floats) -> Domains:
+    """`fields` give the means their errors. Scatter is judged against the `stated` ones, (draws, n, 2)."""
+    at = labels >= 0
+    return replace(
+        _described(own.only(at), labels[at], (fields[0].only(at), fields[1].only(at)), stated[:, at]), labels=labels
+    )
 
 
-def _described(own: Sublattice, labels: Ints, fields: tuple[Field, Field]) -> Domains:
+def _described(own: Sublattice, labels: Ints, fields: tuple[Field, Field], stated: Floats) -> Domains:
     values, errors = np.column_stack([field.values for field in fields]), np.dstack([field.errors for field in fields])
     inner = inner_cells(own.cells, labels)
     cores, domains = [inner & (labels == label) for label in range(labels.max() + 1)], []
@@ -89,10 +90,10 @@ def _described(own: Sublattice, labels: Ints, fields: tuple[Field, Field]) -> Do
         relative = moves * np.exp(-1j * np.angle(mean))
         size = mean_from(abs(mean), relative.real, int(core.sum()))
         angle = mean_from(np.angle(mean, deg=True) % 360, np.angle(abs(mean) + relative, deg=True), size.columns)
-        alternation = alternation_of(own.cells[core], own.vectors, values[core], errors[:, core])
+        alternation = alternation_of(own.cells[core], own.vectors, values[core], stated[:, core])
         x, y = (mean_of(field, core) for field in fields)
         domains.append(Domain(float(np.mean(labels == label)), x, y, size, angle, alternation))
-    return Domains(labels, tuple(domains), _walls(own, labels), _scatter(values, errors, cores))
+    return Domains(labels, tuple(domains), _walls(own, labels), _scatter(values, stated, cores))
 
 
 def _walls(own: Sublattice, labels: Ints) -> tuple[Wall, ...]:

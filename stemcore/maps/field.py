@@ -1,6 +1,6 @@
 """One quantity over one site's columns, with its joint errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,10 +18,17 @@ class Field:
     errors: Floats  # (draws, n)
     scales: Floats  # the sds, if each column's errors were its own
     points: Floats
+    sound: Flags | bool = True  # no flagged column enters the value
 
     @cached_property
     def defined(self) -> Flags:
         return np.isfinite(self.values)
+
+    @cached_property
+    def unflagged(self) -> "Field":
+        """Defined only where it is sound, unless that is nowhere."""
+        is_dropped = self.defined & ~np.asarray(self.sound) & (self.defined & self.sound).any()
+        return replace(self, values=np.where(is_dropped, np.nan, self.values)) if is_dropped.any() else self
 
     def only(self, kept: Flags) -> "Field":
         return Field(self.values[kept], self.errors[:, kept], self.scales[kept], self.points[kept])

@@ -1,22 +1,28 @@
 """A measurement laid out on its lattice. Each quantity is worked out when it is first asked for."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from stemcore.data.columns import A, Columns
+from stemcore.data.stack import Stack
+from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import along_line
 from stemcore.maps.field import Field
 from stemcore.maps.formulas import FORMULAS, Baseline, reference_vectors
 from stemcore.maps.quantities import quantity_named
-from stemcore.maps.settings import MapSettings
+from stemcore.maps.settings import Corners, MapSettings
 from stemcore.maps.sublattice import Sublattice
+from stemcore.measure.distortion.calibration import Calibration
+from stemcore.measure.distortion.correction import Distortion, Witnesses, find_distortion
+from stemcore.measure.distortion.profiles import Lattice
 from stemcore.measure.measurement import Measurement
-from stemcore.runtime.arrays import Flags, Floats, frozen
+from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
+from stemcore.runtime.threads import single_threaded_blas
 
 _AT_ONCE = 400_000  # columns times cases
 _SMALLEST_SD = 1e-12
@@ -36,6 +42,10 @@ def _in_one_grain(own: Sublattice, chosen: Flags) -> Flags:
     return np.asarray(chosen & (own.grain == np.bincount(own.grain[chosen], minlength=1).argmax()))
 
 
+def _span_a_lattice(cells: Ints) -> bool:
+    return len(cells) >= 4 and np.linalg.matrix_rank(cells - cells[0]) == 2
+
+
 def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
     """Every region and line must hold enough columns of every site."""
     for own in sublattices(columns):
@@ -43,7 +53,7 @@ def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
             cells = own.cells[
                 _in_one_grain(own, own.inside(settings.reference) & (own.is_surrounded | ~own.is_surrounded.any()))
             ]
-            if len(cells) < 4 or np.linalg.matrix_rank(cells - cells[0]) < 2:
+            if not _span_a_lattice(cells):
                 raise InputError(
                     f"The reference region {','.join(map(str, settings.reference))} holds too few columns to give a "
                     "lattice; make it at least three cells across, within the crystal."
@@ -62,15 +72,48 @@ def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
 class Survey:
     columns: Columns
     measurement: Measurement
+    stack: Stack | None = None  # that the image was made from
+    calibration: Calibration | None = None
+    as_scanned: bool = False  # the scan's distortion is ignored, to compare two images that share it
 
     @property
     def sites(self) -> tuple[Sublattice, ...]:
         return sublattices(self.columns, len(self.measurement.site))
 
+    def lattice(self) -> tuple[Sublattice, Lattice]:
+        """The sound columns of the site that the lattice is drawn through."""
+        found, own = self.measurement, self.sites[self.columns.anchor]
+        own = own.only(found.is_sound[own.places])
+        cases = np.concatenate([found.columns[None, own.places, :2], found.errors[:, own.places, :2]])
+        return own, Lattice(own.cells, own.grain, cases.transpose(1, 2, 0), cell_size(own.vectors))
+
+    def distortion(self, reference: Corners | None) -> Distortion:
+        def find() -> Distortion:
+            if self.as_scanned or self.measurement.is_from_an_earlier_version:
+                return Distortion()
+            own, lattice = self.lattice()
+            witnesses = Witnesses(own.inside(reference) if reference else None, self.calibration, self.stack)
+            with single_threaded_blas():
+                return find_distortion(lattice, self.measurement.columns[:, :2], witnesses)
+
+        return remembered(self, ("distortion", reference), find)
+
+    def in_specimen(self, reference: Corners | None) -> Measurement:
+        """The measurement with the scan's distortion taken out, or put into its errors."""
+        found, changes = self.measurement, self.distortion(reference).changes
+        if changes is None:
+            return found
+
+        def changed() -> Measurement:
+            moves = np.pad(changes.transpose(2, 0, 1), ((0, 0), (0, 0), (0, 1)))
+            return replace(found, columns=found.columns + moves[0], errors=found.errors + moves[1:].astype(np.float32))
+
+        return remembered(self, ("specimen", reference), changed)
+
     def field(self, name: str, site: int, settings: MapSettings) -> Field:
         group = quantity_named(name).group
         key = group, site, self._depends_on(group, settings)
-        return remembered(self, key, lambda: self._fields(group, site, self._baseline(group, site, settings)))[name]
+        return remembered(self, key, lambda: self._fields(group, site, settings))[name]
 
     def exact(self, columns: Floats, name: str, site: int, settings: MapSettings) -> Floats:
         """The quantity for other values of the same columns, such as the true ones."""
@@ -79,58 +122,66 @@ class Survey:
         return FORMULAS[group](self._with_intensity(columns[None], np.nan), self.sites[site], baseline)[name][0]
 
     def reference_vectors(self, settings: MapSettings) -> Floats:
-        return reference_vectors(self.measurement.columns[None], self._baseline("strain", A, settings))[0]
+        columns = self.in_specimen(settings.reference).columns
+        return reference_vectors(columns[None], self._baseline("strain", A, settings))[0]
 
     @staticmethod
     def _depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
         """The settings that change this group's quantities."""
-        if group == "displacement":
-            return settings.less, settings.reference if settings.less == "reference" else None
-        return (settings.reference, settings.axes) if group == "strain" else ()
+        if group in ("light", "neighbours"):
+            return ()
+        return settings.reference, {"displacement": settings.less, "strain": settings.axes}.get(group)
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
-        own = self.sites[self.columns.anchor if group == "strain" else site]
+        own, is_sound = self.sites[self.columns.anchor if group == "strain" else site], self.measurement.is_sound
         whole = settings.reference is None or (group, settings.less) == ("displacement", "mean")
         inside = own.inside(settings.reference) if settings.reference and not whole else np.ones(len(own.cells), bool)
         if group == "displacement" and settings.less != "nothing" and own.is_surrounded.any():
-            return Baseline(at_rest=inside & own.is_surrounded)
+            inside &= own.is_surrounded
+            sound = inside & is_sound[own.places] & is_sound[own.around].all(axis=1)
+            return Baseline(at_rest=sound if sound.any() else inside)
         if group != "strain":
             return Baseline()
         inside = _in_one_grain(own, inside)
+        inside = sound if _span_a_lattice(own.cells[sound := inside & is_sound[own.places]]) else inside
         cells = own.cells[inside] - own.cells[inside].mean(axis=0)
         return Baseline(
             (own.places[inside], np.linalg.pinv(cells)), int(own.grain[inside][0]), settings.axes == "crystal"
         )
 
-    def _fields(self, group: str, site: int, baseline: Baseline) -> dict[str, Field]:
-        own, draws = self.sites[site], len(self.measurement.errors)
-        parts = [FORMULAS[group](values, own, baseline) for values in self._cases()]
+    def _fields(self, group: str, site: int, settings: MapSettings) -> dict[str, Field]:
+        own, draws, baseline = self.sites[site], len(self.measurement.errors), self._baseline(group, site, settings)
+        found = self.in_specimen(settings.reference if self._depends_on(group, settings) else None)
+        parts = [FORMULAS[group](values, own, baseline) for values in self._cases(found)]
+        # A value that a flagged column enters is one that is lost without that column.
+        unflagged = self._with_intensity(np.where(found.is_sound[:, None], found.columns, np.nan)[None], 1.0)
+        without = FORMULAS[group](unflagged, own, self._baseline(group, site, MapSettings()))
         fields = {}
         for name in parts[0]:
-            found = np.vstack([part[name] for part in parts])
-            changes = (found[1:] - found[0]).astype(np.float32)
+            cases = np.vstack([part[name] for part in parts])
+            changes = (cases[1:] - cases[0]).astype(np.float32)
             scales = np.maximum(np.linalg.norm(changes[draws:], axis=0), _SMALLEST_SD)
-            fields[name] = Field(found[0].copy(), changes[:draws].copy(), scales, own.points)
+            sound = np.isfinite(without[name][0]) & found.is_sound[own.places]
+            fields[name] = Field(cases[0].copy(), changes[:draws].copy(), scales, own.points, sound)
         return fields
 
-    def _cases(self) -> Iterator[Floats]:
+    def _cases(self, found: Measurement) -> Iterator[Floats]:
         """The estimates; those with each draw of the errors; and those with some columns moved by their own sd.
 
         The columns that move together are three cells apart, so no quantity feels two of them, and the squares of its
         changes add up to its variance under independent errors.
         """
-        found, step = self.measurement, max(1, _AT_ONCE // len(self.measurement.site))
+        step = max(1, _AT_ONCE // len(found.site))
         yield self._with_intensity(found.columns[None], self._integrals[:1])
         for first in range(0, len(found.errors), step):
             some = np.s_[first : first + step]
             yield self._with_intensity(found.columns + found.errors[some], self._integrals[1:][some])
-        classes = 9 * found.site.astype(int) + self.columns.cells[self.columns.measured_rows[: len(found.site)]] % 3 @ (
-            3,
-            1,
-        )
-        for chosen in np.unique(classes):
-            moves = np.eye(3)[:, None] * np.sqrt(found.own_variances) * (classes == chosen)[:, None]
-            yield self._with_intensity(found.columns + moves, self._integrals[:1])
+        cells = self.columns.cells[self.columns.measured_rows[: len(found.site)]]
+        classes = 9 * found.site.astype(int) + cells % 3 @ (3, 1)
+        moves = np.eye(3)[:, None] * np.sqrt(found.own_variances)
+        for chosen in np.array_split(np.unique(classes), -(-3 * len(np.unique(classes)) // max(step, 3))):
+            each = moves * (classes == chosen[:, None])[:, None, :, None]
+            yield self._with_intensity(found.columns + each.reshape(-1, *found.columns.shape), self._integrals[:1])
 
     @cached_property
     def _integrals(self) -> Floats:

@@ -7,7 +7,7 @@ Columns, knots and rows are local, and make a band matrix. The shapes and the ba
 pixel, and are solved for in its Schur complement.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from stemcore import fields
 from stemcore.measure import mean_cell, shapes
+from stemcore.measure.frame import SEED, UNFITTED, Frame
 from stemcore.measure.kernels.band import factor, substitute
 from stemcore.measure.kernels.normal import add_normal_equations
 from stemcore.measure.kernels.records import (
@@ -30,32 +31,30 @@ from stemcore.measure.kernels.records import (
     Tiles,
 )
 from stemcore.measure.layout import Layout, find_pattern
-from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
+from stemcore.measure.model import FrameModel, background, column_light, lights_of, row_effects
 from stemcore.measure.noise import Noise, stencil
 from stemcore.measure.parts import Parts
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.measure.vibration import (
+    VibrationData,
+    VibrationStep,
+    Wave,
+    as_shifts,
+    no_vibration,
+    step_vibration,
+    waves_at,
+)
+from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.parallel import run_tasks
 
-SEED = 0  # the same image always gives the same measurement
+_SMALL = 0.2  # the share of an error that is drawn, since only the linear part of its effect is wanted
+_SLOPES_REACH = 3.0  # widths: further out, a column's slope says next to nothing of a shift
 _TREND_DEGREE = 3
 _HALO_WIDTHS = (1.2, 3.0)  # knots
 _DAMPING = 3.0  # widths: a prior this wide about the present position keeps a column that has faded from straying
 _OUTSIDER_SD = 0.4  # widths, about where the lattice puts a column that is hardly in the frame
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
 _LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """The fitted pixels, scaled so that the brightest site's height is about 1."""
-
-    grid: Grid
-    pixels: Floats
-    usable: Flags
-    outsiders: Flags  # the columns that are there only for their light
-    signs: Ints  # random bits for each pixel: the simulated noise
-    threads: int = 1  # that may work on it; the result does not depend on them
 
 
 class Errors(NamedTuple):
@@ -66,6 +65,7 @@ class Errors(NamedTuple):
     trend: Floats  # the trend's part of the knots' errors
     truths: Floats  # the simulated background and rows that they are errors of
     own_variances: Floats  # (n, 3) of each column's values, if everything else were known
+    vibration: VibrationStep
 
 
 class FrameFit:
@@ -77,6 +77,7 @@ class FrameFit:
         self.frame, self.start, self.parts = frame, start, parts
         self.noise, self.background_prior = noise, background
         self.row_priors: dict[int, fields.FieldPrior] = {}
+        self.vibration_priors: dict[Wave, fields.FieldPrior] = {}
         self.scales = dict.fromkeys(shapes.GROUPS if parts.shape else (), 1.0)
         self.layout = Layout(len(start.columns), start.knots.shape, start.rows.shape[1])
         self.width = float(np.exp(start.shapes[:, shapes.LOG_WIDTH]).mean())
@@ -85,7 +86,7 @@ class FrameFit:
         self._trend_terms = _trend_terms(start, ~frame.outsiders, parts)
         self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
         self.model = start
-        self._drawn: tuple[FrameModel | None, tuple[Floats, Floats]] = None, (frame.pixels, frame.pixels)
+        self._drawn: tuple[FrameModel, Floats, Floats] | None = None
         self._slope_heights = start.columns[:, [2, 2]].copy()
         self._tables = shapes.make_tables(start.shapes, start.reach, frame.grid.pitch, by_shape=True)
 
@@ -94,30 +95,61 @@ class FrameFit:
         """Which of the rows' fields are in use."""
         return np.isin(np.arange(ROW_FIELDS), list(self.row_priors))
 
-    def drawn(self, local: Floats | None = None, change: Floats | None = None) -> tuple[Floats, Floats]:
-        """The columns' light and the background; after a small change of the parameters, if one is given."""
-        if local is None and self._drawn[0] is self.model:
-            return self._drawn[1]
-        model, (tables, step), grid = self.model, self._tables, self.frame.grid
-        if local is not None and change is not None:
-            model, by_shape = self._moved(local, change), tables[..., BY_SHAPE : BY_SHAPE + SHAPE_SIZE]
-            tables = tables[..., : CURVATURE + 1].copy()
-            tables[..., :1] += by_shape @ change.reshape(-1, 1, SHAPE_SIZE, 1).astype(np.float32)
-        parts = column_light(lights_of(model, grid, self._boxes, (tables, step)), grid)[VALUE], background(model, grid)
-        self._drawn = (model, parts) if local is None else self._drawn
-        return parts
+    def drawn(self) -> tuple[Floats, Floats]:
+        """The columns' light with its slopes, and the background."""
+        if self._drawn is None or self._drawn[0] is not self.model:
+            model, grid = self.model, self.frame.grid
+            light = column_light(lights_of(model, grid, self._boxes, self._tables), grid, slopes=True)
+            self._drawn = model, light, background(model, grid)
+        return self._drawn[1:]
 
     def residuals(self) -> Floats:
-        return np.asarray((self.frame.pixels - sum(self.drawn())) * self.frame.usable, np.float32)
+        light, under = self.drawn()
+        return np.asarray((self.frame.pixels - light[VALUE] - under) * self.frame.usable, np.float32)
+
+    def effects(self) -> Floats:
+        return row_effects(self.drawn()[0], self.model.pedestal)
+
+    def effect_of(self, errors: Errors, draw: int) -> Floats:
+        """What one draw of the errors does to the image."""
+        shaken, grid, (tables, step) = errors.vibration, self.frame.grid, self._tables
+        change = _SMALL * errors.shapes[:, draw]
+        model = self._moved(_SMALL * errors.local[:, draw], change)
+        model = replace(model, vibration=as_shifts(shaken.waves, shaken.estimates + _SMALL * shaken.errors[..., draw]))
+        by_shape, tables = tables[..., BY_SHAPE : BY_SHAPE + SHAPE_SIZE], tables[..., : CURVATURE + 1].copy()
+        tables[..., :1] += by_shape @ change.reshape(-1, 1, SHAPE_SIZE, 1).astype(np.float32)
+        moved = column_light(lights_of(model, grid, self._boxes, (tables, step)), grid)[VALUE] + background(model, grid)
+        light, under = self.drawn()
+        return np.asarray((moved - light[VALUE] - under) / _SMALL)
+
+    def _pixels(self, residuals: Floats) -> Pixels:
+        noise, frame = self.noise, self.frame
+        kept = noise.kept(frame.usable).astype(np.uint8)
+        arrays = residuals, 1 / noise.sds, stencil(noise.radius), noise.taps, kept, frame.signs
+        return Pixels._make(np.ascontiguousarray(array) for array in arrays)
+
+    def vibration_data(self, residuals: Floats) -> VibrationData:
+        model, grid = self.model, self.frame.grid
+        reach = np.minimum(_SLOPES_REACH * np.exp(model.shapes[model.site, :1]), model.reach)
+        boxes = np.clip(grid.boxes(model.columns, reach), self._boxes[:, [0, 1, 0, 1]], self._boxes[:, [2, 3, 2, 3]])
+        return VibrationData(model, lights_of(model, grid, self._boxes, self._tables), boxes, self._pixels(residuals))
+
+    def _step_vibration(self, draws: int) -> VibrationStep:
+        if not self.vibration_priors:
+            return no_vibration(self.layout.row_count, draws)
+        step = step_vibration(self.vibration_data(self.residuals()), self.vibration_priors, draws)
+        self.model = replace(self.model, vibration=as_shifts(step.waves, step.estimates))
+        return step
 
     def step(self, draws: int, choose_groups: bool) -> tuple[Errors, float]:
         """Also returns how far the columns moved, in their own standard errors."""
         layout, size, terms = self.layout, SLOPES * len(self.model.shapes), self._trend_terms.shape[1]
         precision, distances, truths = self._prior(draws)
-        band, goals, corner = self._equations(draws, precision.tocoo())
+        shaken = self._step_vibration(draws)
+        band, goals, corner = self._equations(shaken, precision.tocoo())
         own_variances = 1 / layout.columns(band.values[band.place_of, 0])
         if not factor(band):
-            raise InputError("The whole frame could not be fitted; check the columns, or use the paper preset.")
+            raise InputError(UNFITTED)
 
         # Lanes: the trend, which only the knots' prior sees; the shapes; the residual; the draws.
         knots, goals = slice(layout.first_knot, layout.first_row), np.pad(goals, ((0, 0), (terms, 0)))
@@ -152,7 +184,7 @@ class FrameFit:
         )
         self._tables = shapes.make_tables(self.model.shapes, self.model.reach, self.frame.grid.pitch, by_shape=True)
         self._slope_heights = mean_cell.slope_heights(self.model, layout.columns(local)[:, 2, 1:], self.frame.outsiders)
-        return Errors(local[:, 1:], changes[:, 1:], trend[..., 1:], truths, own_variances), moved
+        return Errors(local[:, 1:], changes[:, 1:], trend[..., 1:], truths, own_variances, shaken), moved
 
     def _prior(self, draws: int) -> tuple[sparse.csr_array, Floats, Floats]:
         """The local parameters' precision, their distances from their prior means, and draws of those distances."""
@@ -172,28 +204,23 @@ class FrameFit:
             layout.rows(truths)[field] = prior.draw(np.random.default_rng([SEED, field]), draws)
         return precision, np.concatenate(distances, axis=None), truths
 
-    def _equations(self, draws: int, prior: sparse.coo_array) -> tuple[Band, Floats, Floats]:
+    def _equations(self, shaken: VibrationStep, prior: sparse.coo_array) -> tuple[Band, Floats, Floats]:
         """Of the data, with the prior's precision in the band too."""
-        size, noise, kept = SLOPES * len(self.model.shapes), self.noise, self.noise.kept(self.frame.usable)
-        pattern = find_pattern(self.layout, self._boxes, self._splines, self.fields, kept, noise.radius, prior.coords)
-        arrays = (
-            self.residuals(),
-            1 / noise.sds,
-            stencil(noise.radius),
-            noise.taps,
-            kept.astype(np.uint8),
-            self.frame.signs,
+        size, pixels, draws = SLOPES * len(self.model.shapes), self._pixels(self.residuals()), shaken.errors.shape[2]
+        pattern = find_pattern(
+            self.layout, self._boxes, self._splines, self.fields, pixels.kept > 0, self.noise.radius, prior.coords
         )
         band, border = pattern.empty_band(), np.zeros((self.layout.count, size + 1 + draws))
         first, second = pattern.place_of[prior.row], pattern.place_of[prior.col]
         band.values[first[first <= second], (second - first)[first <= second]] = prior.data[first <= second]
         lights = lights_of(self.model, self.frame.grid, self._boxes, self._tables)
         lights = lights._replace(slope_heights=self._slope_heights)
-        pixels = Pixels._make(np.ascontiguousarray(array) for array in arrays)
+        waves = waves_at(shaken.waves, self.frame.grid.centres, self.model.row_length)
+        model = lights, self._splines, (waves, np.ascontiguousarray(shaken.errors, np.float32))
 
         def add(tiles: Tiles) -> Floats:
             corner = np.zeros((size, size + 1 + draws))
-            add_normal_equations(lights, self._splines, pixels, tiles, (band, border, corner))
+            add_normal_equations(model, pixels, tiles, (band, border, corner))
             return corner
 
         upper, lower, seam = pattern.halves_and_seam()

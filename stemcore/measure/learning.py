@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import fft
-from scipy.spatial import KDTree
 
 from stemcore import fields
-from stemcore.measure import noise
-from stemcore.measure.gauss_newton import Errors, Frame, FrameFit
-from stemcore.measure.kernels.records import BLUR, GAIN
+from stemcore.measure import noise, vibration
+from stemcore.measure.frame import Cells, Frame
+from stemcore.measure.gauss_newton import Errors, FrameFit
+from stemcore.measure.kernels.records import BLUR, GAIN, VALUE
 from stemcore.measure.model import FrameModel
 from stemcore.measure.parts import Parts
-from stemcore.measure.scan import SingleRows, rows_run_along_y
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.measure.rows import SingleRows, rows_run_along_y
+from stemcore.runtime.arrays import Flags, Floats
 
 DRAWS = 64
 _LEARNING_DRAWS, _RESIDUAL_DRAWS = 16, 2
@@ -42,13 +42,13 @@ def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
     return fit
 
 
-def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
+def settle(fit: FrameFit, single: SingleRows, cells: Cells) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
     if fit.parts.rows:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
             variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
             fit.row_priors[field] = fields.row_prior(variances)
-    places, moved = _places_in_the_cell(fit), np.inf
+    moved = np.inf
     for done in range(_MOST_ROUNDS):
         earlier = moved
         errors, moved = fit.step(_LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
@@ -57,9 +57,10 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
         if done < 3 and fit.frame.grid.pitch > 1 and fit.fields.any():
             correction = (single.refine(fit.model, fit.fields) - fit.residuals()) * fit.frame.usable
             fit.frame = replace(fit.frame, pixels=fit.frame.pixels + correction)
-        _learn_noise(fit, errors, places)
+        _learn_noise(fit, errors, cells)
         # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
         _learn_rows(fit, errors, shifts_only=done == 0)
+        _learn_vibration(fit, errors, cells, seek=done < 2)
         if done and fit.parts.background:
             _learn_background(fit, errors)
         if has_settled := done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED and earlier < _UNSETTLED:
@@ -78,9 +79,23 @@ def _has_run_away(fit: FrameFit) -> bool:
 
 
 def scan_runs_along_y(fit: FrameFit) -> bool:
-    residuals = fit.residuals()
-    residuals[fit.frame.usable] -= _repeating(residuals[fit.frame.usable], _places_in_the_cell(fit))
-    return rows_run_along_y(fit.model, fit.frame.grid, residuals, fit.frame.usable / fit.noise.sds)
+    residuals = Cells.of(fit.frame, fit.model).without_repeats(fit.residuals())
+    return rows_run_along_y(fit.effects(), residuals, fit.frame.usable / fit.noise.sds)
+
+
+def _learn_vibration(fit: FrameFit, errors: Errors, cells: Cells, seek: bool) -> None:
+    """If it is to `seek`, further waves may join."""
+    trusted, frame = _off_the_lattice(fit), fit.frame
+    if not any(fit.row_priors[field].is_supported for field in np.flatnonzero(fit.fields[:GAIN])):
+        # Rows that do not stray do not vibrate: the image was registered, and any misfit is the specimen's.
+        if fit.vibration_priors:
+            fit.vibration_priors, fit.model = {}, replace(fit.model, vibration=fit.model.vibration[:, :0])
+        return
+    priors = vibration.learned_vibration(fit.vibration_priors, errors.vibration, trusted)
+    if seek:
+        data = fit.vibration_data(cells.without_repeats(fit.residuals()))
+        priors = vibration.vibrating_waves(data, frame.vibration_waves, trusted, fit.width / frame.grid.pitch) | priors
+    fit.vibration_priors = priors
 
 
 def _learn_background(fit: FrameFit, errors: Errors) -> None:
@@ -122,29 +137,28 @@ def _off_the_lattice(fit: FrameFit) -> Flags:
     return ~lattice
 
 
-def _learn_noise(fit: FrameFit, errors: Errors, places: Ints | None) -> None:
-    """Without `places`, only its size."""
+def _learn_noise(fit: FrameFit, errors: Errors, cells: Cells | None) -> None:
+    """Without `cells`, only its size."""
     frame, old, width = fit.frame, fit.noise, fit.width / fit.frame.grid.pitch
-    parts, kept = fit.drawn(), old.kept(frame.usable)
-    residuals = (frame.pixels - parts[0] - parts[1]) * frame.usable
-    if places is not None:
-        residuals[frame.usable] -= _repeating(residuals[frame.usable], places)
+    light, under = fit.drawn()
+    parts, kept = (light[VALUE], under), old.kept(frame.usable)
+    residuals = cells.without_repeats(fit.residuals()) if cells else fit.residuals()
     whitened = old.whiten(residuals, frame.usable)
-    sds, pedestal = noise.learn_sds(old, whitened, kept, parts, width)
+    sds, pedestal = noise.learn_sds(old, whitened, kept, parts)
+    distrust = noise.distrust(whitened * old.sds / sds, residuals / sds, kept, width)
     # Shot noise would vanish with the beam off, so its growth with brightness shows how far down that is.
     highest = _HIGHEST_PEDESTAL * abs(float(parts[0][kept].mean()))
-    fit.model = replace(fit.model, pedestal=float(np.clip(pedestal, 0, highest)) if places is not None else highest / 3)
+    fit.model = replace(fit.model, pedestal=float(np.clip(pedestal, 0, highest)) if cells else highest / 3)
     if not fit.parts.noise:
-        sds = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2)))
+        sds, distrust = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2))), np.ones_like(sds)
+    sds *= distrust
     taps: Floats = np.ones(1)
     radius = 0
-    if places is not None:
+    if cells:
         taken_power: Floats = np.zeros(1)
         for draw in range(_RESIDUAL_DRAWS):
             signs = (2 * (frame.signs >> np.uint64(draw) & np.uint64(1)).astype(np.float32) - 1) * kept
-            # A small share of an error, since only the linear part of its effect is wanted.
-            taken = 5 * (sum(fit.drawn(errors.local[:, draw] / 5, errors.shapes[:, draw] / 5)) - parts[0] - parts[1])
-            taken_power = taken_power + noise.patch_power(signs - old.whiten(taken, frame.usable))
+            taken_power = taken_power + noise.patch_power(signs - old.whiten(fit.effect_of(errors, draw), frame.usable))
         unit = float(noise.patch_power(signs).mean())
         seen = noise.patch_power(replace(old, sds=sds).whiten(residuals, frame.usable))
         slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing
@@ -153,24 +167,4 @@ def _learn_noise(fit: FrameFit, errors: Errors, places: Ints | None) -> None:
             *powers, int(kept.sum()), width, slowest, noise.LARGEST_RADIUS * fit.parts.noise
         )
     scale = 1 / float(np.linalg.norm(taps))
-    fit.noise = noise.Noise(np.maximum(sds * scale, _SMALLEST_SD), radius, taps * scale)
-
-
-def _places_in_the_cell(fit: FrameFit) -> Ints:
-    """For each usable pixel, a number for its step from the nearest column and that column's site."""
-    grid, model = fit.frame.grid, fit.model
-    points, columns = np.argwhere(fit.frame.usable)[:, ::-1], (model.columns[:, :2] - grid.first) / grid.pitch
-    nearest = KDTree(columns).query(points)[1]
-    keys = (
-        np.rint(points - columns[nearest]).astype(np.int64) @ (1, 2**10) + model.site[nearest].astype(np.int64) * 2**20
-    )
-    return np.unique(keys, return_inverse=True)[1]
-
-
-def _repeating(residuals: Floats, places: Ints) -> Floats:
-    """The part of the residuals that is alike round every column of a site: a misfit of the shapes, not noise."""
-    counts = np.bincount(places)
-    means, chance = np.bincount(places, residuals) / counts, np.bincount(places, residuals**2) / counts**2
-    weights = counts * (counts >= 10) + 1e-30
-    ratio = float(np.average(means**2, weights=weights) / (np.average(chance, weights=weights) + 1e-300))
-    return np.asarray((max(1 - _BY_CHANCE / (ratio + 1e-30), 0) * means * (counts >= 10))[places])
+    fit.noise = noise.Noise(np.maximum(sds * scale, _SMALLEST_SD), radius, taps * scale, distrust)

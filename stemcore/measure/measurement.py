@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
+from stemcore.measure.flags import left_out
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
 from stemcore.measure.shapes import half_maximum_widths, integral
@@ -46,6 +47,9 @@ class Measurement:
     columns: Floats  # (n, 3) x and y in the image's pixels, and the height in its units
     errors: Floats  # (draws, n, 3)
     own_variances: Floats  # (n, 3) if everything else were known; a column's true variances are about in proportion
+    flags: Ints  # of each column; see `Flag`
+    chi_square: Floats  # reduced, of the pixels round each; NaN if it was saved before that was known
+    shapes_vary: bool  # across the frame, which the model does not describe
     level: Floats  # (1 + draws,) the mean background under the columns, then its errors
     region: Region  # that was fitted
     transposed: bool  # the scan's rows run along y, so the strips are of the transposed region
@@ -57,6 +61,16 @@ class Measurement:
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
+
+    @property
+    def is_from_an_earlier_version(self) -> bool:
+        """It was saved before columns were judged. Its maps stay as they were, without the scan's distortion."""
+        return bool(np.isnan(self.chi_square[0]))
+
+    @property
+    def is_sound(self) -> Flags:
+        """The columns that means and slopes are made of."""
+        return ~left_out(self.flags, self.site)
 
     def oriented(self, values: np.ndarray) -> np.ndarray:
         """An image from the scan's orientation to the file's."""

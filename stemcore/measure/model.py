@@ -1,6 +1,6 @@
 """The whole frame as a function of its parameters.
 
-    pixel (x, y) = (1 + gain_y) · Σ height_j · shape(x − shift_x_y − x_j, y − shift_y_y − y_j)
+    pixel (x, y) = (1 + gain_y) · Σ height_j · shape((x, y) − shift_y − vibration_y(x_j) − (x_j, y_j))
                    + background + gain_y · pedestal + offset_y + blur_y · (the sum's curvature in y)
 
 Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
@@ -12,7 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from stemcore.measure.kernels.light import draw_light
-from stemcore.measure.kernels.records import BLUR, BY_Y, CURVATURE, GAIN, OFFSET, VALUE, Lights, Splines
+from stemcore.measure.kernels.records import (
+    BLUR,
+    BOTTOM,
+    BY_X,
+    BY_Y,
+    CURVATURE,
+    GAIN,
+    OFFSET,
+    TOP,
+    VALUE,
+    Lights,
+    Splines,
+)
 from stemcore.measure.shapes import make_tables
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
 
@@ -24,6 +36,8 @@ class FrameModel:
     shapes: Floats  # (sites, SHAPE_SIZE)
     reach: float
     rows: Floats  # (ROW_FIELDS, rows of the grid that it is drawn on)
+    vibration: Floats  # (2, waves, rows) shifts in x and y, of each of `row_waves`
+    row_length: float
     knots: Floats  # the background's coefficients
     knot_spacing: float
     pedestal: float = 0.0  # the part of the background that is electrons, and so changes with the gain
@@ -44,7 +58,12 @@ class Grid:
         """The centre of the first."""
         return (self.pitch - 1) / 2
 
-    def boxes(self, points: Floats, reach: float) -> Ints:
+    @property
+    def centres(self) -> Floats:
+        """Along a row."""
+        return self.first + self.pitch * np.arange(self.shape[1], dtype=float)
+
+    def boxes(self, points: Floats, reach: float | Floats) -> Ints:
         ends = [np.ceil((points[:, :2] - self.first + side * reach) / self.pitch) for side in (-1, 1)]
         return np.clip(np.hstack(ends), 0, self.shape[::-1] * 2).astype(np.int64)
 
@@ -62,6 +81,22 @@ def knot_counts(shape: tuple[int, ...], spacing: float) -> tuple[int, ...]:
     return tuple(int(side / spacing) + 3 for side in shape)
 
 
+def row_waves(x: Floats, length: float, count: int) -> Floats:
+    """(points, count): cosines of 1, 2 and more half periods in a row, each with a mean square of 1."""
+    return np.asarray(np.sqrt(2) * np.cos(np.outer(np.clip((x + 0.5) / length, 0, 1), np.pi * np.arange(1, count + 1))))
+
+
+def probe_shifts(model: FrameModel, tops: Ints, count: int) -> Floats:
+    """(n, count, 2) where so many rows, from each column's own top, cross it."""
+    rows = np.minimum(tops[:, None] + np.arange(count), model.rows.shape[1] - 1)
+    shifts = np.ascontiguousarray(model.rows[:GAIN].T)[rows]
+    if waves := model.vibration.shape[1]:
+        at_columns = row_waves(model.columns[:, 0], model.row_length, waves)
+        by_row = np.ascontiguousarray(model.vibration.transpose(2, 0, 1))
+        shifts += (by_row[rows].reshape(len(rows), -1, waves) @ at_columns[..., None]).reshape(shifts.shape)
+    return np.asarray(shifts)
+
+
 def lights_of(
     model: FrameModel, grid: Grid, boxes: Ints | None = None, tables: tuple[Floats, float] | None = None
 ) -> Lights:
@@ -74,6 +109,7 @@ def lights_of(
         columns,
         columns[:, [2, 2]].copy(),
         boxes,
+        probe_shifts(model, boxes[:, TOP], int(np.max(boxes[:, BOTTOM] - boxes[:, TOP]))),
         *tables,
         model.rows.copy(),
         model.pedestal,
@@ -93,6 +129,13 @@ def column_light(lights: Lights, grid: Grid, slopes: bool = False) -> Floats:
     if lanes > CURVATURE:
         light[VALUE] += blur * light[CURVATURE]
     return light
+
+
+def row_effects(light: Floats, pedestal: float) -> Floats:
+    """(ROW_FIELDS, rows, pixels): what a change in each field of the rows does, from `column_light` with slopes."""
+    return np.array(
+        [light[BY_X], light[BY_Y], light[VALUE] + np.float32(pedestal), np.ones_like(light[0]), light[CURVATURE]]
+    )
 
 
 def background(model: FrameModel, grid: Grid) -> Floats:

@@ -16,6 +16,7 @@ _QUIETEST = 0.03  # of the mean variance: a darker pixel is not trusted more, si
 _DEEPEST = 3e-3  # of the power at the columns' scale: whitening beyond this would only magnify the model's faults
 _STEEPEST = 3.0  # the power of the slow waves over the most that is seen
 _POOR_FIT = 2.0  # times the expected variance over a column's area, which is five standard errors
+_OUTLYING = 4.5  # sds, for one pixel
 
 
 def stencil(radius: int) -> Ints:
@@ -29,6 +30,7 @@ class Noise:
     sds: Floats  # of each pixel, up to the filter's scale
     radius: int
     taps: Floats  # for `stencil(radius)`
+    distrust: Floats | float = 1.0  # the factor in `sds` that is there because the model fits poorly
 
     def kept(self, usable: Flags) -> Flags:
         """The pixels whose whole stencil is usable."""
@@ -52,10 +54,15 @@ def _spectrum(radius: int, taps: Floats) -> Floats:
     return np.asarray(np.abs(fft.fft2(weights)) ** -2)
 
 
+def _robust_mean(squares: Floats) -> float:
+    """No noise reaches thirty times its 95th percentile, and a hot pixel may reach millions."""
+    return float(np.minimum(squares, 30 * np.quantile(squares[::7], 0.95)).mean()) + 1e-30
+
+
 def variance_law(squares: Floats, terms: Floats) -> Floats:
     """Coefficients of `terms` (n, k) for the mean of `squares`, by weighted regression that outliers do not sway."""
     squares, terms = squares[:: 1 + len(squares) // _MOST_LAW_PIXELS], terms[:: 1 + len(squares) // _MOST_LAW_PIXELS]
-    terms, mean = terms.astype(float), squares.mean() + 1e-30
+    terms, mean = terms.astype(float), _robust_mean(squares)
     expected = np.full(len(squares), mean)
     for _ in range(4):
         weighted = terms / expected[:, None] ** 2
@@ -64,24 +71,34 @@ def variance_law(squares: Floats, terms: Floats) -> Floats:
     return np.asarray(law)
 
 
-def learn_sds(
-    noise: Noise, whitened: Floats, kept: Flags, parts: tuple[Floats, Floats], width: float
-) -> tuple[Floats, float]:
-    """Variance is linear in the columns' light, the background, and the light's squared slopes; and larger where the
-    model fits poorly. The slopes take up what is left of the scan's faults.
+def learn_sds(noise: Noise, whitened: Floats, kept: Flags, parts: tuple[Floats, Floats]) -> tuple[Floats, float]:
+    """Variance is linear in the columns' light, the background, and the light's squared slopes, which take up what is
+    left of the scan's faults.
 
     Also returns the light whose shot noise is as much as the background's.
     """
     squares = (whitened * noise.sds) ** 2
     terms = [np.ones_like(parts[0]), *parts, *np.square(np.gradient(parts[0]))]
     law = variance_law(squares[kept], np.column_stack([term[kept] for term in terms]))
-    variances = np.maximum(sum(map(np.multiply, law.tolist(), terms)), _QUIETEST * squares[kept].mean() + 1e-30)
+    sds = np.sqrt(np.maximum(sum(map(np.multiply, law.tolist(), terms)), _QUIETEST * _robust_mean(squares[kept])))
+    return sds.astype(np.float32), float((law[0] + law[2] * parts[1][kept].mean()) / max(law[1], 1e-30))
+
+
+def distrust(whitened: Floats, standard: Floats, kept: Flags, width: float) -> Floats:
+    """The factor on each pixel's sd that makes the fit robust: for a pixel far out, and for a place that fits poorly.
+
+    The residuals are given over their sds, made white and as they are.
+    """
+    ratios = np.minimum(whitened**2, _OUTLYING**2)
     # Each pixel is left out of its own neighbourhood's mean, or large errors would excuse themselves.
-    side, ratios = 2 * round(2 * width) + 1, squares / variances
+    side = 2 * round(2 * width) + 1
     total, count = (ndimage.uniform_filter(part, side) * side**2 - part for part in (ratios, kept.astype(np.float32)))
     local = total / np.maximum(count, side**2 / 2)
-    sds = np.sqrt(variances * np.clip(1 + 2 * (local - _POOR_FIT), 1, np.maximum(local, 1)))
-    return sds.astype(np.float32), float((law[0] + law[2] * parts[1][kept].mean()) / max(law[1], 1e-30))
+    poor = np.clip(1 + 2 * (local - _POOR_FIT), 1, np.maximum(local, 1))
+    usual = np.quantile(np.abs(standard[kept][::7]), 0.95) / 1.96 + 1e-30
+    # Beyond the limit, a pixel's pull falls back towards nothing.
+    outlying = np.maximum(standard**2 / (poor * (_OUTLYING * usual) ** 2), 1)
+    return np.asarray(np.sqrt(poor) * outlying, np.float32)
 
 
 def patch_power(whitened: Floats) -> Floats:

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from stemcore.measure import learning, scan
-from stemcore.measure.gauss_newton import SEED, Frame, FrameFit
+from stemcore.measure import learning
+from stemcore.measure.frame import SEED, Cells, Frame
+from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Strip
-from stemcore.measure.model import FrameModel, Grid, knot_counts
+from stemcore.measure.model import FrameModel, Grid, knot_counts, probe_shifts
 from stemcore.measure.parts import Parts
+from stemcore.measure.quality import Quality, judge
+from stemcore.measure.rows import SingleRows
 from stemcore.measure.shapes import LOG_WIDTH
 from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by
 
@@ -22,6 +25,9 @@ _KNOT_SPACING = 0.7  # half a perovskite cell
 _REACH = 1.8  # with less, the shapes are cut off where a skirt still matters, and the heights are 6% out
 _WIDEST = 46.0  # that is fitted in one piece
 _STRIP, _BLEND, _MARGIN = 32.0, 5.0, 1.5  # neighbours are blended over the second; the third is not used
+_VIBRATION_WAVES = 14  # half periods in a row of the image; real frames show up to five cycles
+_SHORTEST_WAVE = 1.8  # for half a period: a row must cross a column in each
+_SLOW = 1.5  # the sd of a smoothing that leaves only such shifts as move whole cells
 _NARROWEST = 1.6  # fitted pixels a width: binning down to this loses nothing of the columns
 
 
@@ -31,11 +37,17 @@ class Scan:
 
     pixels: Floats
     usable: Flags
+    saturated: Floats  # (n, 2) x and y of such pixels
     site: Ints
     starts: Floats  # (n, 3) the first `count` are measured; the rest only shed light
     count: int
     widths: Floats  # of each site
     spacing: float
+    image_shape: tuple[int, ...]  # of the whole image, in this orientation
+
+    @property
+    def scanned_length(self) -> int:
+        return self.image_shape[1]
 
     @property
     def pitch(self) -> int:
@@ -47,7 +59,14 @@ class Scan:
         return float(max(5 * self.widths.max(), min(_REACH * self.spacing, 12 * self.widths.max())))
 
     def transposed(self) -> "Scan":
-        return replace(self, pixels=self.pixels.T, usable=self.usable.T, starts=self.starts[:, [1, 0, 2]])
+        return replace(
+            self,
+            pixels=self.pixels.T,
+            usable=self.usable.T,
+            saturated=self.saturated[:, ::-1],
+            starts=self.starts[:, [1, 0, 2]],
+            image_shape=self.image_shape[::-1],
+        )
 
     def part(self, left: int, right: int) -> tuple["Scan", Ints]:
         """With the measured columns' rows in the whole."""
@@ -65,9 +84,15 @@ class Scan:
             self.starts[rows] - (left, 0, 0),
         )
         count = int(measured.sum())
-        return replace(self, pixels=pixels, usable=usable, site=self.site[rows], starts=starts, count=count), rows[
-            :count
-        ]
+        return replace(
+            self,
+            pixels=pixels,
+            usable=usable,
+            saturated=self.saturated - (left, 0),
+            site=self.site[rows],
+            starts=starts,
+            count=count,
+        ), rows[:count]
 
     def covered(self, grid: Grid, slack: float = 0.0) -> Flags:
         """The pixels of the crystal."""
@@ -104,16 +129,22 @@ def begin(part: Scan, parts: Parts, threads: int, left: int = 0) -> FrameFit:
     shapes = np.zeros((len(part.widths), SHAPE_SIZE))
     shapes[:, LOG_WIDTH] = np.log(part.widths)
     rows, spacing = np.zeros((ROW_FIELDS, grid.shape[0])), _KNOT_SPACING * part.spacing
-    start = FrameModel(
-        part.site, part.starts, shapes, part.reach, rows, np.zeros(knot_counts(part.pixels.shape, spacing)), spacing
-    )
+    length, knots = part.pixels.shape[1], np.zeros(knot_counts(part.pixels.shape, spacing))
+    still = np.zeros((2, 0, grid.shape[0]))
+    start = FrameModel(part.site, part.starts, shapes, part.reach, rows, still, float(length), knots, spacing)
     # A pixel has the same simulated noise in every strip that holds it.
     signs = [
         np.random.default_rng([SEED, left // pitch + k]).integers(0, 2**64, grid.shape[0], np.uint64)
         for k in range(grid.shape[1])
     ]
     outsiders = np.arange(len(part.site)) >= part.count
-    frame = Frame(grid, binned_by(part.pixels, pitch) * usable, usable, outsiders, np.column_stack(signs), threads)
+    waves = max(
+        1,
+        min(int(np.ceil(_VIBRATION_WAVES * length / part.scanned_length)), int(length / part.spacing / _SHORTEST_WAVE)),
+    )
+    frame = Frame(
+        grid, binned_by(part.pixels, pitch) * usable, usable, outsiders, np.column_stack(signs), waves, threads
+    )
     return learning.first_fit(frame, start, parts)
 
 
@@ -124,8 +155,40 @@ class Fitted(NamedTuple):
     values: Floats  # (1 + draws, n, 3) the estimates, then their errors
     own_variances: Floats
     level: Floats
+    quality: Quality
+    slow_shifts: Floats  # (n, 2) the slow part of what the scan was found to have moved each column by
     hum_period: float | None
     settled: bool
+
+
+def _quality(fit: FrameFit, cells: Cells, part: Scan) -> Quality:
+    frame, residuals = fit.frame, cells.without_repeats(fit.residuals())
+    noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)
+    saturated, centres = (
+        (points - frame.grid.first) / frame.grid.pitch for points in (part.saturated, fit.model.columns[:, :2])
+    )
+    found = judge(
+        cells,
+        residuals / noise.sds,
+        noise.whiten(residuals, frame.usable),
+        noise.kept(frame.usable),
+        (saturated, centres),
+    )
+    return Quality._make(values[: part.count] for values in found)
+
+
+def _slow_shifts(model: FrameModel, grid: Grid, part: Scan) -> Floats:
+    def slow(values: Floats) -> Floats:
+        sd = _SLOW * part.spacing / grid.pitch
+        margin = min(int(3 * sd), values.shape[-1] - 1)
+        padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(margin, margin)], "reflect", reflect_type="odd")
+        return np.asarray(ndimage.gaussian_filter1d(padded, sd)[..., margin:-margin])
+
+    rows = np.clip(np.rint((model.columns[:, 1] - grid.first) / grid.pitch).astype(int), 0, grid.shape[0] - 1)
+    slowly = replace(
+        model, rows=slow(model.rows), vibration=slow(model.vibration) if model.vibration.size else model.vibration
+    )
+    return probe_shifts(slowly, rows, 1)[: part.count, 0]
 
 
 def finish(
@@ -134,12 +197,14 @@ def finish(
     """`units` are the image's values for the scaled 0, and for a step of 1."""
     grid, (zero, unit) = fit.frame.grid, units
     covered = part.covered(Grid((part.pixels.shape[0], part.pixels.shape[1]), 1), 2.0 * grid.pitch)
-    single = scan.SingleRows(part.pixels, part.usable & covered, grid)
-    errors, settled = learning.settle(fit, single)
+    single = SingleRows(part.pixels, part.usable & covered, grid)
+    cells = Cells.of(fit.frame, fit.model)
+    errors, settled = learning.settle(fit, single, cells)
+    quality = _quality(fit, cells, part)
 
-    scale, rows, layout = np.array([1, 1, unit]), single.rows(fit.model, fit.fields), fit.layout
+    scale, model, layout = np.array([1, 1, unit]), single.unbinned(fit.model, fit.fields), fit.layout
+    rows = model.rows.copy()
     rows[OFFSET] *= unit
-    model = fit.model
     model = replace(
         model, columns=model.columns * scale, rows=rows, knots=zero + unit * model.knots, pedestal=unit * model.pedestal
     )
@@ -152,6 +217,8 @@ def finish(
         np.concatenate([estimates, layout.columns(errors.local)[: part.count].transpose(2, 0, 1) * scale]),
         errors.own_variances[: part.count] * scale**2,
         np.append(model.knots[under].mean(), unit * layout.knots(errors.local)[under].mean(axis=0)),
-        2 * layout.row_count * grid.pitch / wave if wave else None,
+        quality,
+        _slow_shifts(fit.model, grid, part),
+        2 * grid.shape[0] * grid.pitch / wave if wave else None,
         settled,
     )

@@ -8,10 +8,14 @@ from stemcore.locate.geometry import cell_size
 from stemcore.locate.outskirts import unused_sites
 from stemcore.locate.spikes import find_spikes
 from stemcore.measure import strips
+from stemcore.measure.flags import SPOILED, left_out
+from stemcore.measure.frame import SEED
 from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.learning import DRAWS, scan_runs_along_y
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts
+from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
+from stemcore.measure.shapes import half_maximum_widths
 from stemcore.measure.strips import Fitted, Scan
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.memory import remembered
@@ -19,6 +23,7 @@ from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.threads import single_threaded_blas
 
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
+_HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
 _MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
 
 
@@ -58,6 +63,8 @@ def measure_sites(
         *np.clip(corners, _FRAME_MARGIN, np.array(image.shape[::-1]) - _FRAME_MARGIN).astype(int).ravel().tolist()
     )
     pixels, usable = image.filled[region.slices], ~image.gaps[region.slices]
+    saturated = saturated_pixels(pixels, usable) if parts.noise else np.zeros_like(usable)
+    usable &= ~saturated
     zero = float(np.quantile(pixels[usable][:: 1 + usable.size // 10**6], 0.05))
     unit = float(starts[:, 2].max()) or 1.0
     pixels = np.where(usable, (pixels - zero) / unit, 0).astype(np.float32)
@@ -69,7 +76,16 @@ def measure_sites(
     signs = np.array([-1 if line @ np.linspace(-1, 1, len(line)) < 0 else 1 for line in lines] + [1])
     origin = np.where(signs > 0, (region.x0, region.y0, 0), (region.x1 - 1, region.y1 - 1, 0))
     turned = np.s_[:: signs[1], :: signs[0]]
-    whole = Scan(pixels[turned], usable[turned], site, signs * (starts - origin) / (1, 1, unit), count, *sizes)
+    whole = Scan(
+        pixels[turned],
+        usable[turned],
+        np.argwhere(saturated[turned])[:, ::-1] * 1.0,
+        site,
+        signs * (starts - origin) / (1, 1, unit),
+        count,
+        *sizes,
+        image.shape,
+    )
 
     with single_threaded_blas():
         transposed, begun = _find_fast_axis(whole, parts, jobs)
@@ -85,9 +101,14 @@ def measure_sites(
         fitted = [found for _, found in sorted(run_tasks(fit_strip, cuts, at_once, None), key=lambda pair: pair[0])]
 
     values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
+    quality = _joined_quality(fitted, whole)
+    vary = shapes_vary(quality, site[:count], whole.starts[:count, :2])
     for found, rows in fitted:
         weight = strips.blend_weights(whole.starts[rows, 0], found.strip.shown, whole)[:, None]
         values[:, rows] += weight * found.values
+        if vary:
+            # A slow shift shows only in the columns' shapes. If those vary by themselves, it is left to `distortion`.
+            values[0, rows, :2] += weight * found.slow_shifts
         variances[rows] += weight * found.own_variances
         weights[rows] += weight
     order = [1, 0, 2] if transposed else [0, 1, 2]
@@ -95,11 +116,21 @@ def measure_sites(
         (values / weights)[..., order] * signs,
         [found.hum_period for found, _ in fitted if found.hum_period],
     )
+    widths = np.mean([half_maximum_widths(found.strip.model.shapes) for found, _ in fitted], axis=0)
+    flags, misfit = flag_columns(quality, site[:count], values[0, :, :2], widths)
+    variances = (variances / weights)[:, order]
+    spoiled = _spoiled_variances(
+        variances, misfit * left_out(flags & SPOILED, site[:count]), values[0, :, 2], widths[site[:count]]
+    )
+    values[1:] += np.sqrt(spoiled) * np.random.default_rng(SEED).standard_normal(values[1:].shape)
     return Measurement(
         site=site[:count],
         columns=values[0] + origin,
         errors=values[1:].astype(np.float32),
-        own_variances=(variances / weights)[:, order],
+        own_variances=variances + spoiled,
+        flags=flags,
+        chi_square=quality.chi_square,
+        shapes_vary=vary,
         level=np.mean([found.level for found, _ in fitted], axis=0),
         region=region,
         transposed=transposed,
@@ -108,6 +139,23 @@ def measure_sites(
         hum_period=float(np.median(periods)) if len(periods) > len(fitted) / 2 else None,
         spikes=spikes,
         settled=all(found.settled for found, _ in fitted),
+    )
+
+
+def _joined_quality(fitted: list[tuple[Fitted, Ints]], whole: Scan) -> Quality:
+    """Each column's is from the strip that it lies deepest in."""
+    joined = [np.zeros((whole.count, *part.shape[1:]), part.dtype) for part in fitted[0][0].quality]
+    for found, rows in fitted:
+        is_shown = (whole.starts[rows, 0] >= found.strip.shown[0]) | (found.strip.shown[0] == 0)
+        for every, part in zip(joined, found.quality, strict=True):
+            every[rows[is_shown]] = part[is_shown]
+    return Quality._make(joined)
+
+
+def _spoiled_variances(variances: Floats, misfit: Floats, heights: Floats, widths: Floats) -> Floats:
+    """(n, 3) further variances: what spoils a column is mostly fitted, so it moves it by more sds than it leaves."""
+    return np.asarray(
+        np.minimum(variances * (_HIDDEN * misfit[:, None]) ** 2, np.column_stack([widths, widths, heights]) ** 2)
     )
 
 

@@ -61,7 +61,7 @@ class Result:
         """None unless the whole frame was measured, with every part of the microscope."""
         survey, (windows, measurement) = self.survey, self.given
         if survey is None and measurement and parts_for(self.settings) == Parts():
-            survey = Survey(windows.columns, measurement)
+            survey = Survey(windows.columns, measurement, windows.image.stack)
         if survey is None:
             return None
         return CrystalMaps(self.windows.image, survey, self.map_settings, self.truth, self.recipe, self.version)

@@ -55,7 +55,8 @@ def methods_paragraph(result: Result) -> str:
     sentences = [
         *how_columns_were_made(windows.image, columns),
         f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
-        *["Columns with far larger errors than the rest were left out."] * (result.uncut is not None),
+        *["Columns that were flagged, or had far larger errors than the rest, were left out."]
+        * (result.uncut is not None),
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
         "was related to the offset of their intensity-weighted centre by "
         f"{'; '.join(fitted[model] for model in result.posteriors)}, "

@@ -44,6 +44,8 @@ def describe_rows(microscope: Microscope, measurement: Measurement, unit: Unit) 
     parts = []
     if microscope.shifts.any():
         parts += [f"jitter of {_length(microscope.jitter, unit)}", f"wander of {_length(microscope.wander, unit)}"]
+    if microscope.vibration:
+        parts.append(f"vibration within a row of {_length(microscope.vibration, unit)}")
     if measurement.hum_period:
         parts.append(f"hum with a period of {measurement.hum_period:.1f} rows")
     if microscope.flicker >= 0.0005:

@@ -65,7 +65,7 @@ def model_notes(result: Result) -> list[str]:
         return [WINDOWS_ONLY]
     if count := int(result.poorly_measured.sum()):
         return [
-            "Columns with far larger errors than the rest, as at the frame's edge, are left out of the fit "
+            "Columns that are flagged, or have far larger errors than the rest, are left out of the fit "
             f"({count:,}). The maps keep them."
         ]
     return []

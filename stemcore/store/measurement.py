@@ -7,15 +7,20 @@ import numpy as np
 
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image, Region
+from stemcore.measure.distortion.calibration import Calibration
+from stemcore.measure.flags import Flag
 from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE
 from stemcore.measure.measurement import Measurement, Strip
 from stemcore.measure.model import FrameModel, knot_counts
 from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
 from stemcore.store.arrays import Arrays
 
-_PLAIN = ("region", "transposed", "signs", "hum_period", "settled")
-_ARRAYS = ("columns", "errors", "own_variances", "level", "spikes")
-_MODEL_PLAIN, _MODEL_ARRAYS = ("reach", "knot_spacing", "pedestal"), ("site", "columns", "shapes", "rows", "knots")
+_PLAIN = ("region", "transposed", "signs", "hum_period", "settled", "shapes_vary")
+_ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "level", "spikes")
+_MODEL_PLAIN, _MODEL_ARRAYS = (
+    ("reach", "knot_spacing", "pedestal"),
+    ("site", "columns", "shapes", "rows", "vibration", "knots"),
+)
 _LONGEST_REACH = 100  # times the narrowest width: the tables that draw a shape grow with the square of this
 
 
@@ -47,14 +52,23 @@ def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colum
     )
     rows, length = sides[::-1] if transposed else sides
     strips = tuple(
-        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), int(site.max()) + 1))
+        _unpack_strip(
+            plain, read, f"measurement/strip{number}", (rows, len(errors), int(site.max()) + 1), "shapes_vary" in header
+        )
         for number, plain in enumerate(header["strips"])
     )
     edges = [0, *(edge for strip in strips for edge in strip.shown), length]
     joined = edges[::2] == edges[1::2] and all(strip.span[1] <= length for strip in strips)
     if not (joined and len(errors) > 1 and {x_sign, y_sign} <= {1, -1} and ((spikes >= 0) & (spikes < sides)).all()):
         raise ValueError("measurement")
+    is_judged = "shapes_vary" in header  # since format 5
+    flags = read("measurement/flags", len(site), kind="i") if is_judged else np.zeros(len(site), np.int8)
+    if np.any(flags & ~sum(map(int, Flag))):
+        raise ValueError("flags")
     return Measurement(
+        flags=flags,
+        chi_square=read("measurement/chi_square", len(site)) if is_judged else np.full(len(site), np.nan),
+        shapes_vary=header.get("shapes_vary") is True,
         site=site,
         columns=_finite(read("measurement/columns", len(site), 3)),
         errors=errors,
@@ -70,13 +84,27 @@ def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colum
     )
 
 
+def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = {"calibration/places": calibration.places, "calibration/shifts": calibration.shifts}
+    return {"name": calibration.name, "axis": calibration.axis}, arrays
+
+
+def unpack_calibration(header: dict[str, Any], read: Arrays, draws: int) -> Calibration:
+    places = _finite(read("calibration/places", None))
+    if header["axis"] not in (0, 1) or not 2 < len(places) < 1000 or np.any(np.diff(places) <= 0):
+        raise ValueError("calibration")
+    return Calibration(
+        str(header["name"]), int(header["axis"]), places, _finite(read("calibration/shifts", len(places), 2, 1 + draws))
+    )
+
+
 def _finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ValueError("measurement")
     return values
 
 
-def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[int, int, int]) -> Strip:
+def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[int, int, int], vibrates: bool) -> Strip:
     (rows, draws, sites), (start, stop), (first, last) = sizes, map(int, plain["span"]), map(int, plain["shown"])
     reach, spacing, pedestal = _finite(np.array([plain[key] for key in _MODEL_PLAIN], float)).tolist()
     site, shapes = read(f"{name}/site", None, kind="i"), _finite(read(f"{name}/shapes", sites, SHAPE_SIZE))
@@ -88,10 +116,20 @@ def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[i
     if not (in_order and drawable and spacing > 0 and set(site) <= set(range(sites))):
         raise ValueError("strip")
     columns, fields = _finite(read(f"{name}/columns", len(site), 3)), _finite(read(f"{name}/rows", ROW_FIELDS, rows))
-    if max(np.abs(columns[:, :2]).max(), np.abs(fields[:2]).max()) > 1e6:
+    vibration = _finite(read(f"{name}/vibration", 2, None, rows)) if vibrates else np.zeros((2, 0, rows))
+    if max(np.abs(columns[:, :2]).max(), np.abs(fields[:2]).max(), np.abs(vibration).sum(axis=1).max()) > 1e6:
         raise ValueError("strip")
     knots = _finite(read(f"{name}/knots", *knot_counts((rows, stop - start), spacing)))
     model = FrameModel(
-        site, columns.astype(float), shapes.astype(float), reach, fields.astype(float), knots, spacing, pedestal
+        site,
+        columns.astype(float),
+        shapes.astype(float),
+        reach,
+        fields.astype(float),
+        vibration.astype(float),
+        float(stop - start),
+        knots,
+        spacing,
+        pedestal,
     )
     return Strip((start, stop), (first, last), model, _finite(read(f"{name}/shape_errors", draws, sites, SHAPE_SIZE)))

@@ -30,11 +30,11 @@ from stemcore.runtime.limits import Limits
 from stemcore.simulate.scene import EXAMPLES
 from stemcore.store.arrays import Arrays
 from stemcore.store.columns import pack_columns, unpack_columns
-from stemcore.store.measurement import pack_measurement, unpack_measurement
+from stemcore.store.measurement import pack_calibration, pack_measurement, unpack_calibration, unpack_measurement
 from stemcore.store.relation import pack_relation, unpack_relation
 from stemcore.store.stack import pack_stack, unpack_stack
 
-FORMAT_VERSION = 4  # 2 added the measurement; 3 the maps; 4 stacks, relations and bare columns
+FORMAT_VERSION = 5  # 2 added the measurement; 3 the maps; 4 stacks, relations and bare columns; 5 flags and the scan
 SUFFIX = ".stemcore"
 _HEADER = "analysis.json"
 Saved = Result | CrystalMaps | RelationResult
@@ -62,6 +62,9 @@ def analysis_bytes(whole: Saved | Located) -> bytes:
     else:
         described, more = _pack_survey(saved.survey.columns, saved.survey.measurement)
         described |= {"models": {}, "map_settings": asdict(saved.settings)}
+    if not isinstance(saved, Located) and saved.survey and saved.survey.calibration:
+        described["calibration"], shifts = pack_calibration(saved.survey.calibration)
+        more |= shifts
     if isinstance(whole, RelationResult):
         described["relation"], related = pack_relation(whole)
         more |= related
@@ -156,13 +159,23 @@ def _unpack(header: dict[str, Any], read: Arrays) -> Saved | Located:
     measurement = unpack_measurement(header["measurement"], read, image, columns) if "measurement" in header else None
     if "models" not in header:
         return Located(image, columns, truth, recipe, version)
+
+    def surveyed(columns: Columns, measurement: Measurement) -> Survey:
+        given = header.get("calibration")
+        return Survey(
+            columns,
+            measurement,
+            image.stack,
+            unpack_calibration(given, read, len(measurement.errors)) if given else None,
+        )
+
     if measurement and "settings" not in header:
-        maps = CrystalMaps(image, Survey(columns, measurement), map_settings, truth, recipe, version)
+        maps = CrystalMaps(image, surveyed(columns, measurement), map_settings, truth, recipe, version)
         return unpack_relation(header["relation"], read, maps) if "relation" in header else maps
-    survey = None
+    survey = surveyed(columns, measurement) if measurement and "calibration" in header else None
     if own := header.get("maps"):
         mapped = unpack_columns(own, read.under("maps"), image, recipe)
-        survey = Survey(mapped, unpack_measurement(own["measurement"], read.under("maps"), image, mapped))
+        survey = surveyed(mapped, unpack_measurement(own["measurement"], read.under("maps"), image, mapped))
     require_on_crystal(survey.columns if survey else columns, map_settings)
     given = FitInput(_unpack_windows(header, read, image, columns), measurement)
     fitted = given.without(np.isin(np.arange(len(columns.site)), header.get("poorly_measured", ())))

@@ -87,7 +87,9 @@ def relation_estimates(maps: CrystalMaps, asking: Asking) -> list[dict[str, Any]
     assert maps.truth is not None
     relation, found = answer(maps, asking), maps.survey.measurement
     if (truth := relation.true_slope) is None:
-        exact = Survey(maps.survey.columns, replace(found, columns=maps.truth.nearest(found.columns[:, :2])))
+        exact = Survey(
+            maps.survey.columns, replace(found, columns=maps.truth.nearest(found.columns[:, :2])), as_scanned=True
+        )
         parts = variables_of(replace(maps, survey=exact), asking.question).parts
         table = np.vstack([np.column_stack([own.values - own.values.mean() for own in part]) for part in parts])
         truth = float(np.linalg.lstsq(table[:, 1:], table[:, 0], rcond=None)[0][0])

@@ -76,7 +76,28 @@ def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
             "Axes", AXES, AXES.index(settings.axes), str.capitalize, f"axes_{suffix}", _AXES_HELP, horizontal=True
         )
         workspace.change_maps(axes=axes)
+    if group in ("spacing", "strain"):
+        _choose_calibration(workspace)
     return view
+
+
+def _choose_calibration(workspace: Workspace) -> None:
+    assert workspace.maps is not None
+    if workspace.maps.survey.calibration:
+        if st.button("Drop the calibration", icon=":material/close:"):
+            with acting(workspace):
+                workspace.calibrate({})
+        return
+    with st.popover("Calibrate the scan"):
+        files = st.file_uploader(
+            "A frame of a perfect crystal, taken with the same size, magnification and dwell time",
+            accept_multiple_files=True,
+            max_upload_size=workspace.limits.file_mb,
+            key=f"calibration_{workspace.generation}",
+        )
+    if files:
+        with acting(workspace, "Measuring the calibration frame"):
+            workspace.calibrate({file.name: file.getvalue() for file in files})
 
 
 def choose_tool(workspace: Workspace) -> str:

@@ -32,8 +32,9 @@ _DOMAINS_NOTE = (
     "differ by several times the scatter within them, so small or faint ones show in the map and not here."
 )
 _MEANS_NOTE = (
-    "Each ± is the 95% interval of the mean of these very columns, and allows for the errors that they share. "
-    "Means and profiles are of the unsmoothed values."
+    "Each ± is the 95% interval of the mean of these very columns, and allows for the errors that they share and for "
+    "scatter that may be the microscope's. Means and profiles are of the unsmoothed values. Plain Gaussian fits take "
+    "one column at a time, and ignore its neighbours' light and the scan."
 )
 
 
@@ -65,7 +66,9 @@ def _watch(workspace: Workspace) -> None:
 
 
 def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
-    return remembered(maps.survey.measurement, (key, maps.settings, maps.image.pixel_size_nm), build)
+    return remembered(
+        maps.survey.measurement, (key, maps.survey.calibration, maps.settings, maps.image.pixel_size_nm), build
+    )
 
 
 def show_map(workspace: Workspace) -> tuple[Maps, MapView]:

@@ -27,6 +27,7 @@ from stemcore.runtime.files import write_files
 from stemcore.runtime.limits import Limits
 from stemcore.runtime.threads import thread_count
 from stemcore.store.saved import analysis_bytes
+from stemcore.workflow.calibration import calibrated, require_same_scan
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
@@ -54,12 +55,12 @@ class Maps(CrystalMaps):
 
     def mean(self, quantity: str, region: Corners | None = None, *, site: str = "A") -> Mean:
         """Over a region or the whole frame: its `value`, `sd`, 95% `low` and `high`, and number of `columns`."""
-        return mean_of(self.field(quantity, self._site(site)), self._inside(region, site))
+        return mean_of(self.averaged(quantity, self._site(site)), self._inside(region, site))
 
     def difference(self, quantity: str, first: Corners, second: Corners, *, site: str = "A") -> Mean:
         """The mean in the second region less that in the first."""
         return difference_of(
-            self.field(quantity, self._site(site)), self._inside(first, site), self._inside(second, site)
+            self.averaged(quantity, self._site(site)), self._inside(first, site), self._inside(second, site)
         )
 
     def profile(self, quantity: str, along: Course, *, site: str = "A") -> pd.DataFrame:
@@ -115,7 +116,12 @@ def require_few_enough(limits: Limits, columns: Columns) -> None:
 
 
 def map_crystal(
-    image: Image, columns: Columns, settings: MapSettings | None = None, *, jobs: int | None = None
+    image: Image,
+    columns: Columns,
+    settings: MapSettings | None = None,
+    *,
+    jobs: int | None = None,
+    calibration: Image | None = None,
 ) -> Maps:
     """Measure the whole frame, and map its displacements, spacings, strains and heights. Nothing is sampled.
 
@@ -127,6 +133,8 @@ def map_crystal(
         The reference region, smoothing and axes.
     jobs
         The number of threads, by default one a core. The maps do not depend on it.
+    calibration
+        A frame of a perfect crystal, taken with the same scan. The distortion that it shows along the rows is taken out.
 
     Returns
     -------
@@ -143,4 +151,7 @@ def map_crystal(
     settings = settings or MapSettings()
     threads = thread_count(jobs)
     require_on_crystal(columns, settings)
-    return Maps(image, Survey(columns, measured_once(image, columns, Parts(), threads)), settings)
+    if calibration:
+        require_same_scan(image, calibration)
+    survey = Survey(columns, measured_once(image, columns, Parts(), threads), image.stack)
+    return Maps(image, calibrated(survey, calibration, threads) if calibration else survey, settings)

@@ -19,8 +19,10 @@ from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, write_files
 from stemcore.runtime.limits import current_limits
+from stemcore.runtime.threads import thread_count
 from stemcore.store.exports import FILE_NAMES, REPORT, SUMMARY, exports
 from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.compilation import fill_cache
 from stemcore.workflow.maps import Maps, map_crystal, require_few_enough
 from stemcore.workflow.relation import Asking, Relation, answer
@@ -44,11 +46,21 @@ def columns_from(recipe: Recipe, image: Image) -> Columns:
     return choose_sites(columns, *recipe.sites or ())
 
 
+def calibration_frame(recipe: Recipe, image: Image) -> Image | None:
+    if recipe.calibration is None:
+        return None
+    frame = opened_from(Recipe(file=recipe.calibration, invert=recipe.invert), current_limits(), unwatched).image
+    frame = replace(frame, pixel_size_nm=None) if recipe.pixel_size_nm else frame  # the file's own is known to be wrong
+    require_same_scan(image, frame)
+    return frame
+
+
 def analyse(
     recipe: Recipe, settings: FitSettings, jobs: int | None, show: Callable[..., None] = lambda *_: None
 ) -> Analysis:
     """`show` is told the share that is done, what is being done, and perhaps the seconds that are left."""
     image = opened_from(recipe, current_limits(), show).image
+    calibration = calibration_frame(recipe, image)
     windows = place_windows(image, columns_from(recipe, image), recipe.half_widths, drop_clashing=recipe.drop_clashing)
     require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
     if "hierarchical" in settings.models:
@@ -57,15 +69,18 @@ def analyse(
     for now in sampler.run():
         phase = "warming up" if now.warming_up else f"{now.draws:,} draws"
         show(now.fraction, f"{MODEL_TITLES[now.model]}: {phase}", now.seconds_left)
-    return replace(sampler.analysis(), recipe=recipe)
+    analysis = replace(sampler.analysis(), recipe=recipe)
+    if calibration and analysis.maps:
+        return replace(analysis, survey=calibrated(analysis.maps.survey, calibration, thread_count(jobs)))
+    return analysis
 
 
 def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch = unwatched) -> Maps:
     image = opened_from(recipe, current_limits(), show).image
     show(0, "Measuring the whole frame")
-    columns = columns_from(recipe, image)
+    calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image)
     require_few_enough(current_limits(), columns)
-    return replace(map_crystal(image, columns, settings, jobs=jobs), recipe=recipe)
+    return replace(map_crystal(image, columns, settings, jobs=jobs, calibration=calibration), recipe=recipe)
 
 
 def related(recipe: Recipe, settings: Relating, jobs: int | None, show: Watch = unwatched) -> Relation:

@@ -30,12 +30,14 @@ from stemcore.measure.kernels.records import (
     Pixels,
     Splines,
     Tiles,
+    Waves,
 )
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel, scipy_routine
 
 _ssyrk = scipy_routine("blas", "ssyrk", 10)
 _LOWER, _PLAIN = np.array([ord("L")], np.uint8), np.array([ord("N")], np.uint8)
+_WAVE_STEP = 3  # pixels along a row that share the errors of the vibration
 _ONE, _ZERO = np.ones(1, np.float32), np.zeros(1, np.float32)
 
 
@@ -98,6 +100,31 @@ def _add_rows_and_shapes(
 
 
 @leaf_kernel
+def _add_vibration_errors(
+    vibration: tuple[Waves, Floats], box: Ints, first: int, out: tuple[Floats, Floats, Floats]
+) -> None:
+    """From lane `first` on, what each draw of the waves' errors leaves in the residuals."""
+    (jacobian, sums, shifts), (waves, errors), pixel = out, vibration, 0
+    draws = np.uint64(errors.shape[2])
+    for i in range(box[TOP], box[BOTTOM]):
+        for k in range(box[LEFT], box[RIGHT]):
+            if k == box[LEFT] or k % _WAVE_STEP == 0:
+                middle = min(k - k % _WAVE_STEP + _WAVE_STEP // 2, len(waves.values) - 1)
+                for draw in range(draws):
+                    shifts[SHIFT_X, draw] = shifts[SHIFT_Y, draw] = 0
+                for wave, axis in enumerate(waves.axes):
+                    value = waves.values[middle, wave]
+                    for draw in range(draws):
+                        shifts[axis, draw] += value * errors[i, wave, draw]
+            by_x = by_y = np.float32(0)
+            for site in range(sums.shape[1]):
+                by_x, by_y = by_x + sums[pixel, site, BY_X], by_y + sums[pixel, site, BY_Y]
+            for draw in range(draws):
+                jacobian[pixel, np.uint64(first) + draw] = -by_x * shifts[SHIFT_X, draw] - by_y * shifts[SHIFT_Y, draw]
+            pixel += 1
+
+
+@leaf_kernel
 def _add_knots(splines: tuple[Splines, Splines], box: Ints, knot_slots: Ints, jacobian: Floats) -> None:
     (down, across), pixel = splines, 0
     for i in range(box[TOP], box[BOTTOM]):
@@ -112,7 +139,7 @@ def _add_knots(splines: tuple[Splines, Splines], box: Ints, knot_slots: Ints, ja
 
 @leaf_kernel
 def _whiten(pixels: Pixels, boxes: tuple[Ints, Ints], size: int, draws: int, raw: Floats, out: Floats) -> int:
-    """From J in the padded box to its kept rows in the tile, followed by the draws. Returns how many rows."""
+    """From J in the padded box to its kept rows in the tile, with noise added to the draws. Returns how many rows."""
     (tile, box), count = boxes, 0
     for i in range(tile[TOP], tile[BOTTOM]):
         for k in range(tile[LEFT], tile[RIGHT]):
@@ -121,29 +148,32 @@ def _whiten(pixels: Pixels, boxes: tuple[Ints, Ints], size: int, draws: int, raw
             row = np.uint64(count)
             for slot in range(np.uint64(size)):
                 out[row, slot] = 0
+            for draw in range(np.uint64(draws)):
+                bit = (pixels.signs[i, k] >> draw) & np.uint64(1)
+                out[row, np.uint64(size) + draw] = np.float32(2) * np.float32(bit) - np.float32(1)
             for tap in range(len(pixels.taps)):
                 y, x = i - pixels.lags[tap, 0], k - pixels.lags[tap, 1]
                 source = np.uint64((y - box[TOP]) * (box[RIGHT] - box[LEFT]) + x - box[LEFT])
                 weight = np.float32(pixels.taps[tap] * pixels.weights[y, x])
                 raw[source, size - 1] = pixels.residuals[y, x]
-                for slot in range(np.uint64(size)):
+                for slot in range(np.uint64(size + draws)):
                     out[row, slot] += weight * raw[source, slot]
-            for draw in range(np.uint64(draws)):
-                bit = (pixels.signs[i, k] >> draw) & np.uint64(1)
-                out[row, np.uint64(size) + draw] = np.float32(2) * np.float32(bit) - np.float32(1)
             count += 1
     return count
 
 
 @kernel
 def add_normal_equations(
-    lights: Lights, splines: tuple[Splines, Splines], pixels: Pixels, tiles: Tiles, sums: tuple[Band, Floats, Floats]
+    model: tuple[Lights, tuple[Splines, Splines], tuple[Waves, Floats]],
+    pixels: Pixels,
+    tiles: Tiles,
+    sums: tuple[Band, Floats, Floats],
 ) -> None:
     """`sums` are the local parameters with each other, with the shapes and right-hand sides, and the shapes' own.
 
     The first two are in the band's order.
     """
-    matrix, border, corner = sums
+    (lights, splines, vibration), (matrix, border, corner) = model, sums
     (shapes, extra), flat = corner.shape, lights.tables.reshape(-1)
     pad, widest, largest = 0, 0, 0
     for tap in range(len(pixels.taps)):
@@ -156,6 +186,7 @@ def add_normal_equations(
     gram = np.empty((widest, widest), np.float32)
     by_site = np.empty((largest, len(lights.tables), lights.tables.shape[3]), np.float32)
     slot_of, box = np.full(tiles.unknowns, -1), np.empty(4, np.int64)
+    shifts = np.empty((2, extra), np.float32)
     row_slots = slot_of[tiles.first_row :].reshape((ROW_FIELDS, -1))
     for t in range(len(tiles.boxes)):
         tile, members = tiles.boxes[t], tiles.members[tiles.starts[t] : tiles.starts[t + 1]]
@@ -170,6 +201,8 @@ def add_normal_equations(
                 _add_column(lights, flat, p // 3, box, slot, (raw, by_site))
         _add_knots(splines, box, slot_of[tiles.first_knot :], raw)
         _add_rows_and_shapes(lights, box, row_slots, local, (raw, by_site))
+        if len(vibration[0].axes):
+            _add_vibration_errors(vibration, box, local + shapes + 1, (raw, by_site, shifts))
         count = _whiten(pixels, (tile, box), local + shapes + 1, extra - shapes - 1, raw, white)
         _gram(white, count, local + extra, gram)
         for slot, p in enumerate(members):

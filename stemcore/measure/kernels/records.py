@@ -27,6 +27,7 @@ class Lights(NamedTuple):
     columns: Floats  # (n, 3) x and y from the first fitted pixel, and height
     slope_heights: Floats  # (n, 2) that the slopes by the shapes' parameters are taken at; and the repeated ones
     boxes: Ints  # (n, 4) where each is drawn
+    shifts: Floats  # (n, rows of the tallest box, 2) of the probe, where it crosses each column
     tables: Floats  # (sites, T, T, lanes) float32, centred
     step: float  # of the tables
     rows: Floats  # (ROW_FIELDS, the grid's rows)
@@ -64,6 +65,13 @@ class Tiles(NamedTuple):
     first_knot: int
     first_row: int
     unknowns: int
+
+
+class Waves(NamedTuple):
+    """Of the vibration. Each shifts the probe along one axis, by a cosine along the row."""
+
+    axes: Ints
+    values: Floats  # (columns or pixels along a row, waves)
 
 
 class Band(NamedTuple):

@@ -1,4 +1,4 @@
-"""Leave out of a fit the columns that were hardly measured, such as those that the frame's edge cuts.
+"""Leave out of a fit the columns that are flagged or were hardly measured.
 
 The models take a displacement's error to be alike at every cell. A few errors that are ten times the rest would
 swamp that estimate, the regressions and the reliability.
@@ -42,6 +42,8 @@ class FitInput(NamedTuple):
                 columns=found.columns[order],
                 errors=found.errors[:, order],
                 own_variances=found.own_variances[order],
+                flags=found.flags[order],
+                chi_square=found.chi_square[order],
             ),
         )
 
@@ -50,8 +52,9 @@ def _poorly_measured(measurement: Measurement, columns: Columns) -> Flags:
     """None, if too few would be left."""
     (a, b), around = columns.of_used(measurement.errors, axis=1), columns.neighbours
     moves = a[..., :2] - sum(b[:, places, :2] for places in around.T) / around.shape[1]
-    poor_b = are_far_worse(np.mean(b[..., 2] ** 2, axis=0), _POORLY_MEASURED)
-    poor_a = are_far_worse(np.mean(moves**2, axis=(0, 2)), _POORLY_MEASURED) | poor_b[around].any(axis=1)
+    flagged_a, flagged_b = columns.of_used(~measurement.is_sound)
+    poor_b = flagged_b | are_far_worse(np.mean(b[..., 2] ** 2, axis=0), _POORLY_MEASURED)
+    poor_a = flagged_a | are_far_worse(np.mean(moves**2, axis=(0, 2)), _POORLY_MEASURED) | poor_b[around].any(axis=1)
     poor = np.zeros(len(columns.site), bool)
     if np.sum(~poor_a) >= FEWEST_A_COLUMNS:
         poor[columns.rows[A]], poor[columns.rows[B]] = poor_a, poor_b

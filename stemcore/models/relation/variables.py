@@ -90,7 +90,7 @@ class _Cases:
         return self._mapped(name, self.site)
 
     def _mapped(self, name: str, site: int) -> Floats:
-        field, survey, settings = self._maps.field(name, site), self._survey, self._maps.settings
+        field, survey, settings = self._maps.field(name, site).unflagged, self._survey, self._maps.settings
         plain, columns = "height" if name == "intensity" else name, survey.measurement.columns
         still, *moved = (survey.exact(columns + nudge, plain, site, settings) for nudge in (0, *self._nudges[..., :3]))
         return np.vstack([field.values, field.values + field.errors, field.values + moved - still])

@@ -32,7 +32,7 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
     course = f"across the planes, {heading_of(maps, along)}" if isinstance(along, int) else "along the line"
     pane, extents = Pane((0, 0, 1, 1), (f"{far.label('Distance')} {course}", unit.label(QUANTITIES[name].title))), []
     for part, colour in zip(names, _CURVES, strict=False):
-        field = maps.field(part, site)
+        field = maps.averaged(part, site)
         distances, means = profile_of(field, slices)
         if len(means) < 2:
             raise InputError(
@@ -49,6 +49,12 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
         template = "%{y:.4g} (%{customdata[0]:.4g} to %{customdata[1]:.4g})<br>%{customdata[2]} columns"
         pane.hovers.append(Hover(points, np.column_stack([low, high, counts]), template))
         extents.append(band)
+        if QUANTITIES[name].group == "displacement" and np.isfinite(plain := maps.plain_values(part, site)).any():
+            weights, label = slice_weights(field, slices), "Plain Gaussian fits" if part == names[-1] else None
+            extents.append(
+                np.column_stack([x, unit.scale * (weights @ np.where(np.isfinite(plain), plain, field.values))])
+            )
+            pane.lines.append(Lines(extents[-1][None], colour, 0.9, True, label))
         if (true := maps.true_values(part, site)) is not None:
             extents.append(np.column_stack([x, unit.scale * (slice_weights(field, slices) @ true)]))
             pane.lines.append(Lines(extents[-1][None], None, 1.5, True, "Truth" if part == names[-1] else None))

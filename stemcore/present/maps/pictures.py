@@ -25,6 +25,7 @@ MOST_ARROWS = 2500  # more are too small to see, so cells are filled unless arro
 _DIMMED = 110  # of 255, so that the arrows stand out
 _CLIPPED = 0.01  # of the columns, at each end of a colour scale
 _NOISE_FILLS = 4.0  # a scale spans at least this many sds each way, so that noise looks pale
+_CROSS = 0.16 * np.array([[[-1, -1], [1, 1]], [[-1, 1], [1, -1]]])  # cells
 _STRIP = 0.4
 _FOOT = 0.075  # of the map's width: the strip under it for the scale bar
 
@@ -69,6 +70,7 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
         _add_domains(maps, pane)
     if boundaries := remembered(maps.survey.columns, "boundaries", lambda: boundaries_of(maps.survey.columns)):
         pane.lines += _outlined(np.vstack([boundary.segments for boundary in boundaries]), ALERT)
+    _add_flags(maps, pane, cell)
     _add_marks(maps, pane, (x0, y0, x1, y1), cell)
     title = title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth
     return Sheet(title + "; uncertainty" * view.uncertainty, pane, key)
@@ -173,6 +175,15 @@ def _add_domains(maps: CrystalMaps, pane: Pane) -> None:
         own = points[found.labels == label]
         x, y = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
         pane.labels.append(Label(x, y, str(label + 1), boxed=True))
+
+
+def _add_flags(maps: CrystalMaps, pane: Pane, cell: float) -> None:
+    """Those of every site, since a flagged column enters its neighbours' values."""
+    is_sound = maps.survey.measurement.is_sound
+    points = np.vstack([own.points[~is_sound[own.places]] for own in maps.survey.sites])
+    if len(points):
+        strokes = (points[:, None, None] + _CROSS * cell).reshape(-1, 2, 2)
+        pane.lines += [Lines(strokes, "#FFFFFF", 2.6), Lines(strokes, "#000000", 1.1)]
 
 
 def _add_marks(maps: CrystalMaps, pane: Pane, frame: tuple[float, ...], cell: float) -> None:

@@ -1,5 +1,6 @@
 """The maps' domains, means and profiles: as numbers in pixels, and rounded for people to read."""
 
+import numpy as np
 import pandas as pd
 
 from stemcore.data.columns import SITE_NAMES
@@ -7,8 +8,9 @@ from stemcore.maps.averages import Mean, difference_of, mean_of, profile_of
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.domains import Domain
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
-from stemcore.present.maps.words import two_digits, unit_of, with_interval
+from stemcore.present.maps.words import as_precise, two_digits, unit_of, with_interval
 from stemcore.present.units import Unit, long_unit
+from stemcore.runtime.arrays import Flags, Floats
 
 _DEGREES = Unit(1.0, "°")
 
@@ -55,12 +57,24 @@ def domains_table(maps: CrystalMaps) -> pd.DataFrame:
     return pd.DataFrame(rows).fillna("–")
 
 
+def _plain_means(values: Floats, parts: dict[str, Flags], unit: Unit, ours: dict[str, Mean]) -> dict[str, str]:
+    """To as many digits as ours."""
+    known = {title: values[part & np.isfinite(values)] for title, part in parts.items()}
+    means = {title: float(own.mean()) for title, own in known.items() if len(own)}
+    if {"Region 1", "Region 2"} <= means.keys():
+        means["2 less 1"] = means["Region 2"] - means["Region 1"]
+    return {title: as_precise(mean, ours[title], unit) for title, mean in means.items()}
+
+
 def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int) -> pd.DataFrame:
-    """The mean over the frame, the reference and each marked region, and the regions' difference."""
+    """The mean over the frame, the reference and each marked region, and the regions' difference.
+
+    Each displacement, spacing or strain is followed by what the locator's Gaussians give for the same columns.
+    """
     own, settings, rows = maps.survey.sites[site], maps.settings, []
     marked = {"Reference": settings.reference} | {f"Region {k}": region for k, region in enumerate(settings.regions, 1)}
     for name in filter(lambda name: maps.has(name, site), names):
-        field, unit = maps.field(name, site), unit_of(maps, name)
+        field, unit = maps.averaged(name, site), unit_of(maps, name)
         parts = {"Whole frame": field.defined} | {
             title: own.inside(at) & field.defined for title, at in marked.items() if at
         }
@@ -69,11 +83,16 @@ def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int) -> pd.Da
             means["2 less 1"] = difference_of(field, parts["Region 1"], parts["Region 2"])
         label = {f"Mean over {SITE_NAMES[site]} columns": QUANTITIES[name].title}
         rows.append(label | {title: with_interval(mean, unit) for title, mean in means.items()})
+        if QUANTITIES[name].group in ("displacement", "spacing", "strain"):
+            rows.append(
+                dict.fromkeys(label, "by plain Gaussian fits")
+                | _plain_means(maps.plain_values(name, site), parts, unit, means)
+            )
     return pd.DataFrame(rows).fillna("–")
 
 
 def profile_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
-    distances, means = profile_of(maps.field(name, site), maps.slices(site, along))
+    distances, means = profile_of(maps.averaged(name, site), maps.slices(site, along))
     table = pd.DataFrame(means, columns=Mean._fields)
     table.insert(0, "distance", distances)
     if size := maps.image.pixel_size_nm:

@@ -10,6 +10,7 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.domains import Domain, Domains
 from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
+from stemcore.present.maps.scan_words import distortion_sentence, flags_sentence
 from stemcore.present.methods import how_columns_were_made
 from stemcore.present.units import PERCENT, Unit, length_unit, long_unit, quantity_unit, rounded
 
@@ -22,7 +23,7 @@ MISTILT = (
     "and is in no error bar; differences within the frame are safer."
 )
 CALIBRATION = (
-    "Drift and the scan's calibration stretch and shear a frame by up to a few percent, which is in no error bar; "
+    "A steady drift and the pixel size stretch and shear the whole frame by up to a few percent, which is in no error bar; "
     "measure spacing, c/a and strain against a reference region of known crystal."
 )
 _SMALLEST_STRAIN, _SMALLEST_CONTRAST = 0.005, 0.1  # of a band of planes that is worth a sentence
@@ -47,6 +48,14 @@ def with_interval(mean: Mean, unit: Unit) -> str:
     value, reach = unit.scale * mean.value, unit.scale * (mean.high - mean.value)
     # A mean that was itself taken off is zero but for rounding.
     return "0" if mean.sd < 1e-7 else "{} ± {}".format(*rounded((value, reach), reach)) + _suffix(unit)
+
+
+def as_precise(value: float, like: Mean, unit: Unit) -> str:
+    return (
+        "0"
+        if like.sd < 1e-7
+        else rounded((unit.scale * value,), unit.scale * (like.high - like.value))[0] + _suffix(unit)
+    )
 
 
 def cautions(name: str) -> list[str]:
@@ -141,7 +150,7 @@ def _band(band: Band, subject: str, words: tuple[str, str]) -> str:
 def _spacing_sentences(maps: CrystalMaps) -> tuple[list[str], bool]:
     """And whether a band was found. They are of B, since a wall between polar domains moves two planes of A apart."""
     site = maps.survey.columns.anchor
-    own, fields = maps.survey.sites[site], [maps.field(f"spacing_{vector}", site) for vector in (1, 2)]
+    own, fields = maps.survey.sites[site], [maps.averaged(f"spacing_{vector}", site) for vector in (1, 2)]
     bands = [band for across in (0, 1) if (band := find_band(own, fields[across], across, _SMALLEST_STRAIN))]
     if bands:
         return [_band(band, "the spacing across the planes is", ("smaller", "larger")) for band in bands], True
@@ -159,7 +168,7 @@ def _height_sentences(maps: CrystalMaps) -> list[str]:
         (band, f"{SITE_NAMES[site]} columns are")
         for site, own in enumerate(maps.survey.sites)
         for across in (0, 1)
-        if (band := find_band(own, maps.field("height", site), across, _SMALLEST_CONTRAST))
+        if (band := find_band(own, maps.averaged("height", site), across, _SMALLEST_CONTRAST))
     ]
     strongest = sorted(bands, key=lambda found: abs(np.log1p(max(found[0].change.value, -0.99))))[-1:]
     return [_band(band, subject, ("dimmer", "brighter")) for band, subject in strongest]
@@ -181,6 +190,7 @@ def finding_sentences(maps: CrystalMaps) -> list[str]:
         *[f"The crystal has {count} grains, and planes are those of the largest."] * (count > 1),
         *spacings,
         *heights,
+        *filter(None, [distortion_sentence(maps), flags_sentence(maps.survey.measurement)]),
         "Each ± is a 95% interval.",
         *[MISTILT] * is_shifted,
         *[CALIBRATION] * (is_strained or found is None),
@@ -188,7 +198,7 @@ def finding_sentences(maps: CrystalMaps) -> list[str]:
 
 
 def _one_site(maps: CrystalMaps) -> list[str]:
-    fields, unit = [maps.field(f"spacing_{vector}", A) for vector in (1, 2)], unit_of(maps, "spacing_1")
+    fields, unit = [maps.averaged(f"spacing_{vector}", A) for vector in (1, 2)], unit_of(maps, "spacing_1")
     first, second = (with_interval(mean_of(field, field.defined), unit) for field in fields)
     precision = Z_95 * float(np.nanmedian([field.sds for field in fields]))
     scatter = Z_95 * float(np.sqrt(np.mean([np.nanvar(field.values) for field in fields])))
@@ -232,6 +242,8 @@ def map_methods(maps: CrystalMaps) -> str:
             f"The positions and heights of {len(maps.survey.measurement.site):,} columns were measured with stemcore "
             f"{maps.version}, by one weighted least-squares fit of the whole frame that also learned the columns' "
             "shapes, the shifts of the scan's rows, the background and the noise.",
+            *filter(None, [distortion_sentence(maps, advice=False)]),
+            *["Flagged columns were left out of means."] * (not maps.survey.measurement.is_sound.all()),
             *[
                 f"A displacement is a column's position less the centre of its {len(columns.neighbour_steps)} nearest "
                 f"columns of the other main site{_LESS[settings.less] and ', measured' + _LESS[settings.less]}."

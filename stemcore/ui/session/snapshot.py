@@ -176,7 +176,7 @@ def read_upload(files: dict[str, bytes], recipe: Recipe, limits: Limits, watch: 
     return Source(opened.image, None, opened.signals, opened.signal, opened.frames, files if has_choices else {})
 
 
-def snapshot_from_upload(uploaded: dict[str, bytes], limits: Limits, watch: Watch = unwatched) -> Snapshot:
+def read_uploaded(uploaded: dict[str, bytes], limits: Limits, watch: Watch = unwatched) -> tuple[Recipe, Source]:
     files = {_plain_name(name): content for name, content in uploaded.items()}
     if len(files) < len(uploaded):
         raise InputError("Two of the files have the same name; rename one.")
@@ -184,7 +184,11 @@ def snapshot_from_upload(uploaded: dict[str, bytes], limits: Limits, watch: Watc
         raise InputError(f"Together the files pass the limit of {limits.file_mb:,} MB; choose fewer.")
     first, *others = in_natural_order([name for name in files if name.lower().endswith(".emi")] or files)
     recipe = Recipe(file=first, more_files=tuple(others))
-    source = read_upload(files, recipe, limits, watch)
+    return recipe, read_upload(files, recipe, limits, watch)
+
+
+def snapshot_from_upload(uploaded: dict[str, bytes], limits: Limits, watch: Watch = unwatched) -> Snapshot:
+    recipe, source = read_uploaded(uploaded, limits, watch)
     return Snapshot(source, recipe, source.image).located()
 
 

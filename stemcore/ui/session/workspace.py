@@ -9,9 +9,11 @@ from stemcore.data.located import Located
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import require_on_crystal
 from stemcore.models.settings import FitSettings, require_within
+from stemcore.read.images import adjusted
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
+from stemcore.runtime.threads import available_cores
 from stemcore.store.saved import SUFFIX
 from stemcore.study.results import StudyResult
 from stemcore.ui.session.fit_cache import Entry, FitCache, Key, draws_of
@@ -22,9 +24,10 @@ from stemcore.ui.session.map_runner import MapRunner
 from stemcore.ui.session.measure_runner import MeasureRunner
 from stemcore.ui.session.relation_runner import RelationRunner
 from stemcore.ui.session.sensitivity_runner import SensitivityRunner
-from stemcore.ui.session.snapshot import Snapshot, snapshot_from_saved, snapshot_from_upload
+from stemcore.ui.session.snapshot import Snapshot, read_uploaded, snapshot_from_saved, snapshot_from_upload
 from stemcore.ui.session.study_runner import StudyRunner
 from stemcore.workflow.analysis import Analysis
+from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.maps import Maps, require_few_enough
 from stemcore.workflow.relation import Relation
 
@@ -88,7 +91,14 @@ class Workspace:
         """What opening the image again would not bring back."""
         fit, relation = self.analysis if self.fits else None, self.relation
         marked = self.map_settings != self.map_settings.unmarked()
-        return self.snapshot if self.history else None, fit, relation, self.map_settings if marked else None
+        calibration = self.maps.survey.calibration if self.maps else None
+        return (
+            self.snapshot if self.history else None,
+            fit,
+            relation,
+            self.map_settings if marked else None,
+            calibration,
+        )
 
     @property
     def has_own_work(self) -> bool:
@@ -136,7 +146,19 @@ class Workspace:
         survey = snapshot and self.map_runner.survey_of(snapshot.columns)
         if not (snapshot and survey):
             return None
-        return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, snapshot.recipe)
+        recipe = replace(snapshot.recipe, calibration=survey.calibration and survey.calibration.name)
+        return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
+
+    def calibrate(self, files: dict[str, bytes]) -> None:
+        """With the frame in these files; or, with none, undo that."""
+        assert self.snapshot is not None and self.maps is not None
+        survey = replace(self.maps.survey, calibration=None)
+        if files:
+            frame = adjusted(read_uploaded(files, self.limits)[1].image, self.snapshot.recipe.invert, None)
+            require_same_scan(self.snapshot.source.image, frame)
+            survey = calibrated(survey, frame, available_cores())
+        self.map_runner.hold(survey)
+        self.generation += 1
 
     @property
     def relation(self) -> Relation | None:
@@ -151,7 +173,13 @@ class Workspace:
     def with_maps(self, analysis: Analysis) -> Analysis:
         """For the report and the saved file."""
         if maps := self.maps:
-            return replace(analysis, survey=maps.survey, map_settings=maps.settings)
+            return replace(
+                analysis,
+                survey=maps.survey,
+                map_settings=maps.settings,
+                recipe=analysis.recipe
+                and replace(analysis.recipe, calibration=maps.recipe and maps.recipe.calibration),
+            )
         return replace(
             analysis, survey=None, map_settings=_usable_on(analysis.given.windows.columns, self.map_settings)
         )

@@ -4,26 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from stemcore.measure.kernels.records import BLUR, BY_X, BY_Y, GAIN, OFFSET, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
-from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
+from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
+from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of, row_effects
 from stemcore.runtime.arrays import Flags, Floats, binned_by
 
 _CLEARLY_MORE = 1.25  # nearly every file has its rows along x, so the other way needs the evidence
 
 
-def _effects(model: FrameModel, grid: Grid) -> tuple[dict[int, Floats], Floats]:
-    """What a change in each field of the rows does to the image, and the image."""
-    light = column_light(lights_of(model, grid), grid, slopes=True)
-    effects = {SHIFT_X: light[BY_X], SHIFT_Y: light[BY_Y], GAIN: light[VALUE] + model.pedestal}
-    return effects | {OFFSET: np.ones((1, 1), np.float32)}, light[VALUE] + background(model, grid)
-
-
-def rows_run_along_y(model: FrameModel, grid: Grid, residuals: Floats, weights: Floats) -> bool:
+def rows_run_along_y(effects: Floats, residuals: Floats, weights: Floats) -> bool:
     """Whether shifts and gains of whole lines explain more of the residuals down the frame than across it.
 
     Only what changes from line to line counts: in a wedge of thickness, slower misfit follows the contours.
     """
-    effects, explained = _effects(model, grid)[0], np.zeros(2)
+    explained = np.zeros(2)
     for field in (SHIFT_X, SHIFT_Y, GAIN):
         terms = effects[field] * weights**2 * residuals
         for axis in (0, 1):
@@ -45,14 +38,17 @@ class SingleRows:
         self._bins = np.minimum(np.arange(len(pixels)) // grid.pitch, grid.shape[0] - 1)
         self._departures = np.zeros((ROW_FIELDS, len(pixels)))
 
-    def rows(self, model: FrameModel, fields: Flags) -> Floats:
-        return np.asarray(model.rows[:, self._bins] + self._departures * fields[:, None])
+    def unbinned(self, model: FrameModel, fields: Flags) -> FrameModel:
+        """With a row for each of the image's."""
+        rows = model.rows[:, self._bins] + self._departures * fields[:, None]
+        return replace(model, rows=rows, vibration=model.vibration[..., self._bins])
 
     def refine(self, model: FrameModel, fields: Flags) -> Floats:
         """Returns the residuals that are then left, as fitted pixels."""
-        fine = replace(model, rows=self.rows(model, fields))
-        effects, expected = _effects(fine, Grid((len(self._pixels), self._pixels.shape[1]), 1))
-        residuals = (self._pixels - expected) * self._usable
+        fine, grid = self.unbinned(model, fields), Grid((len(self._pixels), self._pixels.shape[1]), 1)
+        light = column_light(lights_of(fine, grid), grid, slopes=True)
+        effects = row_effects(light, model.pedestal)
+        residuals = (self._pixels - light[VALUE] - background(fine, grid)) * self._usable
         for field in np.flatnonzero(fields[:BLUR]).tolist():
             effect = effects[field] * self._usable
             products, weights = effect * residuals, np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30

@@ -1,0 +1,106 @@
+"""An interface that lies along neither scan axis. No distortion of the scan can mimic one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.spatial import KDTree
+
+from stemcore.measure.distortion.profiles import FEWEST_LINES, Lattice, Lines, interpolation
+from stemcore.runtime.arrays import Floats
+
+_LEAST_SLANT = 8.0  # degrees from either axis: nearer to one, little of the interface is left to tell it by
+_ANGLE_STEP = 6.0  # degrees
+_MOST_INTERFACES = 4  # all parallel
+_LEAST_STRAIN = 0.007  # a smooth warp of a real frame passes for up to a half percent
+_EXPLAINED = 0.8  # of the smooth variation that is no function of x plus one of y
+_CLEAR = 60.0  # the sum of squares that an interface must explain, in variances of one column
+_END = 2.0  # cells at either end, where no interface is sought
+_MOST_COLUMNS = 2000
+
+
+class Interfaces(NamedTuple):
+    """Parallel straight lines, at which the specimen's strain changes."""
+
+    angle: float  # radians, of their normal
+    places: Floats  # along that normal
+
+    def beyond(self, points: Floats) -> Floats:
+        """(n, interfaces) distances, negative before each."""
+        return np.asarray((points @ (np.cos(self.angle), np.sin(self.angle)))[:, None] - self.places)
+
+    def terms(self, points: Floats, cell: float) -> Floats:
+        """Each one's bend, and what a small error in its place or its angle would add."""
+        beyond, along = self.beyond(points), points @ (-np.sin(self.angle), np.cos(self.angle))
+        turned = (beyond > 0) * (along - along.mean())[:, None]
+        return np.hstack([np.maximum(beyond, 0) / cell, beyond > 0, turned / cell])
+
+
+def find_slanted(lattice: Lattice) -> Interfaces | None:
+    count = len(lattice.cells)
+    if count > _MOST_COLUMNS:
+        lattice = lattice.only(np.random.default_rng(0).random(count) < _MOST_COLUMNS / count)
+    points, cell = lattice.points, lattice.cell_size
+    lines = [Lines.along(lattice, axis).places for axis in (0, 1)]
+    if min(map(len, lines)) < FEWEST_LINES:
+        return None
+    terms = np.hstack([lattice.straight_terms(), *map(interpolation, lines, lattice.regular().T)])
+    values, axes = np.linalg.eigh(terms.T @ terms)
+    separable = terms @ (axes / np.sqrt(np.maximum(values, 1e-9)))[:, values > 1e-6]
+
+    def left(values: Floats) -> Floats:
+        return np.asarray(values - separable @ (separable.T @ values))
+
+    shifts, regular = left(points), lattice.regular()
+    whole = float(np.sum(shifts**2))
+    rough = float(np.sum((shifts - shifts[KDTree(regular).query(regular, k=2)[1][:, 1]]) ** 2)) / 2
+    if whole - rough < _CLEAR * rough / shifts.size:
+        return None
+
+    def fitted(found: Interfaces) -> tuple[float, Floats]:
+        """The sum of squares that is left, and each one's change of strain."""
+        bends = left(np.maximum(found.beyond(points), 0))
+        strains = np.linalg.lstsq(bends, shifts)[0]
+        return float(np.sum((shifts - bends @ strains) ** 2)), np.linalg.norm(strains, axis=1)
+
+    def one_more(found: Interfaces) -> tuple[float, Interfaces]:
+        along = points @ (np.cos(found.angle), np.sin(found.angle))
+        places = np.linspace(along.min() + _END * cell, along.max() - _END * cell, 24)
+        known = np.linalg.qr(left(np.maximum(found.beyond(points), 0)))[0]
+        bends = left(np.maximum(along[:, None] - places, 0))
+        bends -= known @ (known.T @ bends)
+        gains = np.sum((bends.T @ shifts) ** 2, axis=1) / (np.sum(bends**2, axis=0) + 1e-9)
+        return float(gains.max()), Interfaces(found.angle, np.append(found.places, places[gains.argmax()]))
+
+    slants = np.arange(_LEAST_SLANT + 1, 90 - _LEAST_SLANT, _ANGLE_STEP)
+    starts = (one_more(Interfaces(angle, np.zeros(0))) for angle in np.radians([*slants, *(slants + 90)]))
+    (gain, found), centre = max(starts, key=lambda start: start[0]), points.mean(axis=0)
+    if gain < (whole - rough) / _MOST_INTERFACES:
+        return None
+    reach = float(np.abs(points - centre).max())
+
+    def moved(found: Interfaces, steps: Floats) -> Interfaces:
+        """In cells; it turns about the crystal's middle."""
+        turned = Interfaces(found.angle + steps[0] * cell / reach, found.places + cell * steps[1:])
+        return turned._replace(
+            places=turned.places
+            + turned._replace(places=0).beyond(centre[None])[0]
+            - found._replace(places=0).beyond(centre[None])[0]
+        )
+
+    for _ in range(_MOST_INTERFACES):
+        size = 1 + len(found.places)
+        options = {"initial_simplex": np.vstack([np.zeros(size), 0.5 * np.eye(size)]), "xatol": 0.02, "fatol": np.inf}
+        best = optimize.minimize(
+            lambda steps, found=found: fitted(moved(found, steps))[0],
+            np.zeros(size),
+            method="Nelder-Mead",
+            options=options,
+        )
+        found = moved(found, best.x)
+        squares, strains = fitted(found)
+        is_slanted = _LEAST_SLANT <= np.degrees(found.angle) % 90 <= 90 - _LEAST_SLANT
+        if whole - squares > _EXPLAINED * (whole - rough):
+            return found if is_slanted and strains.min() > _LEAST_STRAIN else None
+        found = one_more(found)[1]
+    return None

@@ -1,0 +1,75 @@
+"""The pixels that are fitted, and which column each belongs to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from stemcore.measure.model import FrameModel, Grid
+from stemcore.measure.shapes import LOG_WIDTH
+from stemcore.runtime.arrays import Flags, Floats, Ints
+
+SEED = 0  # the same image always gives the same measurement
+UNFITTED = "The whole frame could not be fitted; check the columns, or use the paper preset."
+_BY_CHANCE = 1.5  # the most that noise gives for the mean cell's residual, over its expected square
+_FEWEST_ALIKE = 10  # pixels at one place in the cell, for their mean to count
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The fitted pixels, scaled so that the brightest site's height is about 1."""
+
+    grid: Grid
+    pixels: Floats
+    usable: Flags
+    outsiders: Flags  # the columns that are there only for their light
+    signs: Ints  # random bits for each pixel: the simulated noise
+    vibration_waves: int  # the most that a row of this length is given
+    threads: int = 1  # that may work on it; the result does not depend on them
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Each usable pixel's nearest column, and its step from there."""
+
+    y: Ints
+    x: Ints
+    owner: Ints
+    steps: Floats  # (2, pixels) along x and y, in fitted pixels
+    site: Ints  # of each column
+    widths: Floats  # of each column, in fitted pixels
+
+    @classmethod
+    def of(cls, frame: Frame, model: FrameModel) -> "Cells":
+        grid = frame.grid
+        centres = (model.columns[:, :2] - grid.first) / grid.pitch
+        margin = int(model.reach / grid.pitch) + 2
+        owners = np.full(np.array(grid.shape) + 2 * margin, -1)
+        marks = np.clip(np.rint(centres[:, ::-1]).astype(int) + margin, 0, np.array(owners.shape) - 1)
+        owners[tuple(marks.T)] = np.arange(len(marks))
+        nearest = ndimage.distance_transform_edt(owners < 0, return_distances=False, return_indices=True)
+        y, x = np.nonzero(frame.usable)
+        owner = owners[tuple(nearest[:, y + margin, x + margin])]
+        steps = np.array([x - centres[owner, 0], y - centres[owner, 1]], np.float32)
+        return cls(y, x, owner, steps, model.site, np.exp(model.shapes[model.site, LOG_WIDTH]) / grid.pitch)
+
+    @cached_property
+    def _places(self) -> Ints:
+        """A number for each pixel's step and its column's site."""
+        across, down = np.rint(self.steps - np.floor(self.steps.min())).astype(np.int64)
+        side = max(across.max(), down.max()) + 1
+        return np.asarray((self.site[self.owner].astype(np.int64) * side + down) * side + across)
+
+    def without_repeats(self, residuals: Floats) -> Floats:
+        """Less the part that is alike round every column of a site: a misfit of the shapes, not noise or the scan."""
+        values, places = residuals[self.y, self.x], self._places
+        counts = np.maximum(np.bincount(places), 1)
+        means, chance = np.bincount(places, values) / counts, np.bincount(places, values**2) / counts**2
+        weights = counts * (counts >= _FEWEST_ALIKE) + 1e-30
+        ratio = float(np.average(means**2, weights=weights) / (np.average(chance, weights=weights) + 1e-300))
+        left = np.zeros_like(residuals)
+        left[self.y, self.x] = (
+            values - (max(1 - _BY_CHANCE / (ratio + 1e-30), 0) * means * (counts >= _FEWEST_ALIKE))[places]
+        )
+        return left

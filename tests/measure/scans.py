@@ -1,0 +1,59 @@
+"""Frames with the scan of a real microscope, no two alike, and the films and blemishes that are put in them."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+import stemcore
+from stemcore.simulate.scene import RAW
+
+BLOCK_QUANTITIES = ("displacement_x", "displacement_y", "strain_xx", "strain_yy", "ratio")
+
+
+def raw_scene(seed, **changes):
+    """Each of the scan's faults is from half to one and a half times its usual size."""
+    rng = np.random.default_rng([seed, 1])
+    sizes = {name: getattr(RAW, name) * rng.uniform(0.5, 1.5) for name in ("wave", "settling", "creep", "vibration")}
+    return replace(RAW, **sizes | {"wave_cycles": rng.uniform(1.2, 2.4), "wave_phase": rng.uniform(0, 360)} | changes)
+
+
+def mapped(scene, seed):
+    image, truth = stemcore.simulate_image(scene, seed=seed)
+    return stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1), truth
+
+
+def blocks_differing(maps, quantity):
+    """The share of the 120 pairs among 4 × 4 blocks whose difference's interval leaves out zero, and its mean sd."""
+    height, width = maps.image.shape
+    blocks = [np.array([i, k, i + 1, k + 1]) * (width, height, width, height) / 4 for i in range(4) for k in range(4)]
+    found = [maps.difference(quantity, first, second) for first, second in itertools.combinations(blocks, 2)]
+    return np.mean([not one.low < 0 < one.high for one in found]), np.mean([one.sd for one in found])
+
+
+def film_regions(scene):
+    """The substrate, the film, the strain that is compared, and the film's true one. Neither touches the interface."""
+    size, near, far = scene.size, scene.size / 2 - scene.spacing, scene.size / 2 + scene.spacing
+    if scene.boundary == 0:
+        return (0, 0, near, size), (far, 0, size, size), "strain_xx", scene.film
+    if scene.boundary == 90:
+        return (0, 0, size, near), (0, far, size, size), "strain_yy", scene.film
+    return (0, 0, near, near), (far, far, size, size), "strain_yy", scene.film * np.sin(np.radians(scene.boundary)) ** 2
+
+
+def blemished(image, truth, seed):
+    """With blobs beside columns, hot pixels, saturated patches and partly dropped lines; and where the large ones are."""
+    rng, pixels = np.random.default_rng([seed, 2]), image.pixels.astype(float)
+    y, x = np.indices(pixels.shape)
+    chosen, top = truth.columns[rng.choice(len(truth.columns), 9, replace=False)], 2 * pixels.max()
+    places = chosen[:, :2] + rng.uniform(3, 9, (9, 1)) * np.exp(2j * np.pi * rng.random((9, 1))).view(float)
+    for (x0, y0), height in zip(places[:6], chosen[:6, 2], strict=True):
+        pixels += (
+            rng.uniform(0.2, 0.5) * height * np.exp(-((x - x0) ** 2 + (y - y0) ** 2) / (2 * rng.uniform(2, 4) ** 2))
+        )
+    pixels[tuple(rng.integers(0, len(pixels), (2, 60)))] += rng.uniform(0.1, 0.5, 60) * top
+    for x0, y0 in np.rint(places[6:]).astype(int):
+        pixels[y0 - 2 : y0 + 3, x0 - 2 : x0 + 3] = top
+    for line, first in rng.integers(20, len(pixels) - 60, (4, 2)):
+        pixels[line, first : first + rng.integers(30, 300)] = 0
+    return stemcore.Image(pixels.astype(np.float32)), places
