@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 import stemcore
-from stemcore.simulate.scene import RAW
+from stemcore.simulate import faults
+from stemcore.simulate.generator import draw_specimen, record
+from stemcore.simulate.scene import PURE, RAW
+from stemcore.simulate.stacks import draw_stack, drift_path
 
 BLOCK_QUANTITIES = ("displacement_x", "displacement_y", "strain_xx", "strain_yy", "ratio")
 
@@ -57,3 +60,37 @@ def blemished(image, truth, seed):
     for line, first in rng.integers(20, len(pixels) - 60, (4, 2)):
         pixels[line, first : first + rng.integers(30, 300)] = 0
     return stemcore.Image(pixels.astype(np.float32)), places
+
+
+def unlike_interface(seed, widening=1.0, **changes):
+    """Bright A columns over dim ones that are so much wider, as at an interface between two perovskites."""
+    scene, rng = replace(PURE, **changes), np.random.default_rng(seed)
+    truth = draw_specimen(scene, rng)[1]
+    columns, is_a = truth.columns.copy(), truth.site == 0
+    is_below = columns[:, 1] > scene.size / 2 + scene.spacing / 4
+    columns[:, 2] *= np.where(is_below, np.where(is_a, 0.6, 1.05), 1)
+    widths = np.where(is_a, scene.psi_A, scene.psi_B) * np.where(is_below, np.where(is_a, widening, 1), 1)
+    specimen = scene.beta0 + faults.shaped_columns(scene, columns, widths) + faults.contamination(scene, rng)
+    return stemcore.Image(record(scene, specimen, rng).astype(np.float32)), replace(truth, columns=columns)
+
+
+def half_vacuum(scene, seed):
+    """The crystal ends along a line that cuts through its columns."""
+    rng = np.random.default_rng(seed)
+    specimen, truth = draw_specimen(scene, rng)
+    specimen[:, scene.size // 2 + rng.integers(int(scene.spacing)) :] = scene.beta0
+    return stemcore.Image(record(scene, specimen, rng).astype(np.float32)), truth
+
+
+def long_strip(scene, seed, rows=200):
+    """So many rows from the middle of the scene, and the truth in their coordinates."""
+    image, truth = stemcore.simulate_image(scene, seed=seed)
+    top = (scene.size - rows) // 2
+    return stemcore.Image(image.pixels[top : top + rows]), replace(truth, columns=truth.columns - (0, top, 0))
+
+
+def right_angled_pair(scene, seed):
+    """The frames of a stack, the second scanned at 90°."""
+    rng = np.random.default_rng(seed)
+    frames, truth = draw_stack(scene, drift_path(2, 2.0, rng), rng, (0, 1 + 2 * (seed % 2)))
+    return np.array(list(frames)), truth

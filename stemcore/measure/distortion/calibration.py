@@ -1,4 +1,4 @@
-"""The distortion along a row, which is the same in every frame of one scan: from a perfect crystal, or a turned frame."""
+"""The distortion along a row, which every frame of one scan shares: from a perfect crystal, or a turned frame."""
 
 from dataclasses import dataclass, replace
 
@@ -28,12 +28,12 @@ class Calibration:
     def at(self, x: Floats) -> Floats:
         return np.asarray(np.tensordot(interpolation(self.places, x), self.shifts, 1))
 
-    def suits(self, profile: Profile, size: Size, span: float) -> bool:
-        """Whether this profile, which has that size, is no rougher for taking it out."""
+    def left_in(self, profile: Profile, size: Size, span: float) -> Size | None:
+        """The size of what it leaves in a profile of this size; None if the profile is rougher for taking it out."""
         shifts = self.at(profile.places)
         errors = np.einsum("pcd,qcd->cpq", shifts[..., 1:], shifts[..., 1:]) / (shifts.shape[2] - 1)
-        left = replace(profile, shifts=profile.shifts - shifts[..., 0].T, stated=profile.stated + errors)
-        return size_of(left, span).likelihood > size.likelihood - _MISMATCH
+        left = size_of(replace(profile, shifts=profile.shifts - shifts[..., 0].T, stated=profile.stated + errors), span)
+        return left if left.likelihood > size.likelihood - _MISMATCH else None
 
 
 def drawn(covariances: Floats, draws: int, key: int) -> Floats:

@@ -57,17 +57,17 @@ def find_distortion(lattice: Lattice, points: Floats, witnesses: Witnesses) -> D
         return replace(found, witness="slanted", changes=_fitted_out(lattice, points, profiles, sizes, seen, specimen))
 
     changes, known = np.zeros((len(points), 2, 1 + draws)), []
+    witness: Witness = "frame"
     if given := witnesses.calibration:
-        suits = given.axis in profiles and given.suits(profiles[given.axis], sizes[given.axis], spans[given.axis])
-        known, found = [given] * suits, replace(found, refused_calibration=not suits)
-    witness: Witness = "calibration" if known else "frame"
-    if not known and witnesses.stack and len(seen) == 2:
-        known = _shared_by_a_pair(profiles, sizes, witnesses, spans, draws)
-        witness = "pair" if known else witness
+        if given.axis in profiles and given.left_in(profiles[given.axis], sizes[given.axis], spans[given.axis]):
+            known, witness, seen = [given], "calibration", {axis: seen[axis] for axis in seen.keys() - {given.axis}}
+        else:
+            found = replace(found, refused_calibration=True)
+    if not known and witnesses.stack and len(seen) == 2 and (pair := _shared_by_a_pair(profiles, sizes, witnesses.stack, spans, draws)):
+        (known, seen), witness = pair, "pair"
     for calibration in known:
         changes -= calibration.at(points[:, calibration.axis])
-        seen.pop(calibration.axis, None)
-    if witnesses.reference is not None and seen:
+    if witnesses.reference is not None and seen and witness != "pair":
         shown = _as_the_reference_shows(lattice.only(witnesses.reference), profiles, seen, spans)
         seen, witness = seen | shown, "reference" if shown and not known else witness
     for axis, size in seen.items():
@@ -101,17 +101,20 @@ def _as_the_reference_shows(
 
 
 def _shared_by_a_pair(
-    profiles: dict[int, Profile], sizes: dict[int, Size], witnesses: Witnesses, spans: Floats, draws: int
-) -> list[Calibration]:
+    profiles: dict[int, Profile], sizes: dict[int, Size], stack: Stack, spans: Floats, draws: int
+) -> tuple[list[Calibration], dict[int, Size]] | None:
     """Aligning frames at right angles takes out their drift, and leaves the rows' distortion along both axes.
 
-    So the axis along which the specimen varies less calibrates the other, if the other bears that out.
+    So the axis along which the specimen varies less calibrates the other, if the other bears that out. What is then
+    left there is taken to be left along both.
     """
-    assert witnesses.stack is not None
     quiet = min(sizes, key=lambda axis: (len(sizes[axis].interfaces), sizes[axis].strain))
     own = calibration_from(profiles[quiet], sizes[quiet], quiet, "", draws)
-    other = turned(own, witnesses.stack)
-    return [own, other] if other and other.suits(profiles[1 - quiet], sizes[1 - quiet], spans[1 - quiet]) else []
+    other = turned(own, stack)
+    left = other.left_in(profiles[1 - quiet], sizes[1 - quiet], spans[1 - quiet]) if other else None
+    if other is None or left is None:
+        return None
+    return [own, other], {1 - quiet: left, quiet: resized(left, left.weights.swapaxes(1, 2), profiles[quiet], spans[quiet])}
 
 
 def _fitted_out(

@@ -11,9 +11,9 @@ from stemcore.runtime.arrays import Floats
 
 _LEAST_SLANT = 8.0  # degrees from either axis: nearer to one, little of the interface is left to tell it by
 _ANGLE_STEP = 6.0  # degrees
-_MOST_INTERFACES = 4  # all parallel
+_MOST_INTERFACES = 2  # parallel, as of a layer; more would fit any smooth strain
 _LEAST_STRAIN = 0.007  # a smooth warp of a real frame passes for up to a half percent
-_EXPLAINED = 0.8  # of the smooth variation that is no function of x plus one of y
+_EXPLAINED = 0.93  # of the smooth variation that is no function of x plus one of y; bowed planes reach 0.85
 _CLEAR = 60.0  # the sum of squares that an interface must explain, in variances of one column
 _END = 2.0  # cells at either end, where no interface is sought
 _MOST_COLUMNS = 2000
