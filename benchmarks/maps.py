@@ -44,7 +44,7 @@ def _score_means(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], l
     for group, names in _GROUPS.items():
         planes, regions = [], []
         for name in names:
-            known = true.dropna(subset=name)
+            known = true[maps.averaged(name, 0).defined]
             for vector, index in ((1, "cell_i"), (2, "cell_j")):
                 profile, means = maps.profile(name, vector), known.groupby(index)[name].mean().to_numpy()
                 planes += list((profile["low"] < means) & (means < profile["high"]))
@@ -73,26 +73,6 @@ def coverage() -> Iterator[str]:
                 for (of, kind), found in scores.items()
                 if of == group
             )
-
-
-def films() -> Iterator[str]:
-    """The film's mean strain against the substrate, less a cell at either side of the interface."""
-    for label, boundary, name in (("along", 90.0, "strain_yy"), ("across", 0.0, "strain_xx")):
-        scene = replace(EXAMPLES["film"], boundary=boundary)
-        size, near, far = scene.size, scene.size / 2 - scene.spacing / 2, scene.size / 2 + scene.spacing
-        reference, film = (
-            ((0, 0, size, near), (0, far, size, size)) if boundary else ((0, 0, near, size), (far, 0, size, size))
-        )
-        found, named = [], 0
-        for maps, _ in _frames(scene, 2 * _FEW):
-            found.append(replace(maps, settings=MapSettings(reference=reference)).mean(name, film).scaled(100))
-            named += "In a band" in maps.finding()
-        value, _, low, high, _ = np.transpose(found)
-        yield (
-            f"interface {label} the rows: {value.mean():.2f}%, sd {value.std():.2f}; of {len(found)} frames, "
-            f"{np.sum(np.abs(value - 2) < 0.3)} are within 0.3, {np.sum((low < 2) & (high > 2))} intervals hold 2, "
-            f"and {named} findings name the film"
-        )
 
 
 def walls() -> Iterator[str]:

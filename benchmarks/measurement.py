@@ -129,12 +129,12 @@ def filled_frames() -> Iterator[str]:
             slope, verdict = analysis.posteriors["hierarchical"].slope, verdict_of(analysis, has_roughly_converged)
             lost = 1 - analysis.windows.columns.n_a / windows.columns.n_a
             holds = slope.hpd_low <= scene.alpha1 <= slope.hpd_high
-            is_warned = "looks filtered" in " ".join(analysis.warnings())
+            is_warned = any(words in " ".join(analysis.warnings()) for words in ("looks filtered", "in a wedge"))
             rows.append((slope.mean - scene.alpha1, holds, verdict.outcome == "found", is_warned, lost))
         errors, holds, found, warned, lost = np.transpose(rows)
         bias = f"bias {errors.mean():+.4f} ({errors.std() / np.sqrt(len(rows)):.4f}), " * bool(scene.alpha1)
         yield (
-            f"{label}: {bias}covered {holds.mean():.0%}, found {found.mean():.0%}, warned of a filter "
+            f"{label}: {bias}covered {holds.mean():.0%}, found {found.mean():.0%}, warned of it "
             f"{warned.mean():.0%}; {lost.mean():.1%} of A left out"
         )
 

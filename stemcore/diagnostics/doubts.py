@@ -4,7 +4,7 @@ import numpy as np
 
 from stemcore.data.columns import SITE_NAMES
 from stemcore.diagnostics.halves import stack_doubts
-from stemcore.diagnostics.materials import material_step
+from stemcore.diagnostics.materials import material_step, thickness_ratio
 from stemcore.diagnostics.microscope import frame_doubts, microscope_of
 from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
 from stemcore.diagnostics.reliability import MOSTLY_REAL, reliability_of
@@ -21,6 +21,7 @@ _STREAKY = 1.2  # one axis's semivariance between adjacent pixels over the other
 _NO_WHITE_NOISE = 0.93  # r_pix; counted electrons always leave some noise that is independent from pixel to pixel
 _WRONG_SHAPE = 0.03
 _MANY_OUTLIERS = 0.02
+_WEDGE = 1.8  # bright over dim; at 3, the interval of a pure compound holds zero four times in five
 _SKIRT_DOUBT = 0.1  # of alpha1: noise that is correlated over a column's width has passed for that much skirt
 
 
@@ -101,6 +102,11 @@ def _measurement_doubts(result: Result, measurement: Measurement) -> list[str]:
         found.append(
             "The interval of alpha1 is narrower than its dependence on the columns' skirts, which are hard to tell "
             "from background and correlated noise; its sign holds, but allow its size to be out by a tenth."
+        )
+    if (ratio := thickness_ratio(measurement)) > _WEDGE and material_step(result) is None:
+        found.append(
+            f"B columns are {ratio:.1f} times as bright in one part as in another, as in a wedge. Their errors are then "
+            "unequal, so alpha1's interval may be too narrow and a slope be found by chance; choose an even region."
         )
     return found + frame_doubts(measurement, result.windows.image)
 

@@ -1,11 +1,13 @@
-"""Whether the analysed region holds more than one material."""
+"""Whether the analysed region holds more than one material, or changes in thickness."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.columns import A, B
+from stemcore.measure.measurement import Measurement
 from stemcore.models.cleaning import clean_windows
 from stemcore.models.result import Result
+from stemcore.models.trends import fit_surface
 from stemcore.runtime.arrays import Floats
 
 _TWO_LEVELS = 0.8  # the share of variance between two halves: 0.64 for a normal spread and 0.75 for an even slope
@@ -34,6 +36,13 @@ def step_between(sites: list[Floats]) -> float | None:
     stepped = between.max() > _TWO_LEVELS * ratios.var() and step > _MATERIAL_STEP
     is_split = min(split, count - split) > 0.05 * count and (stepped or step > _LARGE_CHANGE)
     return float(np.expm1(step)) if is_split else None
+
+
+def thickness_ratio(measurement: Measurement) -> float:
+    """Of the B heights' smooth trend, between the brightest and the dimmest twentieth of the crystal."""
+    b = measurement.columns[(measurement.site == B) & measurement.is_sound]
+    low, high = b[:, 2].mean() + np.quantile(fit_surface(b[:, :2], b[:, 2])(b[:, :2]), (0.05, 0.95))
+    return float(high / max(low, 0.01 * abs(high), 1e-300))
 
 
 def _columns(result: Result) -> list[Floats]:

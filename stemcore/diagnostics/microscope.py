@@ -81,7 +81,8 @@ def frame_doubts(measurement: Measurement, image: Image) -> list[str]:
         )
     for name, flags in zip(SITE_NAMES, widespread(measurement.flags, measurement.site).tolist(), strict=False):
         found += [
-            f"Most {name} columns are {MEANINGS[flag]}, so they were kept in, and their errors may be too small; {remedy}."
+            f"Most {name} columns are {MEANINGS[flag]}, so they were kept in, and their errors may be too small; "
+            f"{remedy}."
             for flag, remedy in _REMEDIES.items()
             if flags & flag
         ]

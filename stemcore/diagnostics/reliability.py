@@ -19,6 +19,9 @@ from stemcore.runtime.threads import single_threaded_blas
 # Noise at the columns' own scale is mostly fitted away, so its size is inferred, and can be out by a quarter.
 _LEAST_SHARE = 0.25
 MOSTLY_REAL = 0.5  # below this, the correction for noise is larger than the slope that it corrects
+# The scan and contamination change a column's height and place together, with opposite signs. What is left of the two
+# has been seen to be misjudged by half.
+_SHARED_DOUBT = 0.5
 _SIGNIFICANT = 3.0  # standard errors
 
 
@@ -26,6 +29,7 @@ class Reliability(NamedTuple):
     share: float  # of the offsets' measured variance; 1 is free of noise
     error: float  # its standard error where it is 0
     regressors: Floats  # (n_A, 4) the offsets and displacements as they were measured
+    spurious: float = 0.0  # the slope that would come of misjudging the errors which those two share
 
     def supports(self, slope: float) -> bool:
         """Where the offsets are mostly noise, correcting for that may change a slope's size, but not create it."""
@@ -48,16 +52,17 @@ def reliability_of(result: Result) -> Reliability:
     """From the data, with no prior. Thickness, which changes all neighbours together, does not count."""
     if result not in _known:
         with single_threaded_blas():
-            regressors, seen, noise = _measured(result) if result.measurement else _in_windows(result)
+            regressors, seen, noise, shared = _measured(result) if result.measurement else _in_windows(result)
         # Neighbouring offsets share columns, so they are worth about three values for every four B columns.
         error = np.sqrt(2 / (0.75 * result.windows.columns.n_b))
         share = np.clip(1 - noise / max(seen.var(axis=0).sum(), 1e-300), 0, 1)
-        _known[result] = Reliability(float(share), float(error), regressors)
+        spurious = _SHARED_DOUBT * shared / max(share * seen.var(axis=0).sum(), 1e-300)
+        _known[result] = Reliability(float(share), float(error), regressors, float(spurious))
     return _known[result]
 
 
-def _measured(result: Result) -> tuple[Floats, Floats, float]:
-    """The regressors; the offsets that count; and their noise's variance."""
+def _measured(result: Result) -> tuple[Floats, Floats, float, float]:
+    """The regressors; the offsets that count; their noise's variance; and how much of it the displacements share."""
     assert result.measurement is not None
     columns = result.windows.columns
     found, points = measured_regressors(result.measurement, columns), columns.positions[columns.rows[B]]
@@ -65,10 +70,12 @@ def _measured(result: Result) -> tuple[Floats, Floats, float]:
     trend = fit_surface(points, found.heights)(points)
     local = found.offsets - np.einsum("nkp,nk->np", found.weights, trend[columns.neighbours])
     noise = found.offset_errors.var(axis=1).sum(axis=1).mean()
-    return np.hstack([found.offsets, found.displacements]), local, float(noise)
+    centred = found.offset_errors - found.offset_errors.mean(axis=1, keepdims=True)
+    shared = np.abs(np.mean(centred * found.displacement_errors, axis=(0, 1))).sum()
+    return np.hstack([found.offsets, found.displacements]), local, float(noise), float(shared)
 
 
-def _in_windows(result: Result) -> tuple[Floats, Floats, float]:
+def _in_windows(result: Result) -> tuple[Floats, Floats, float, float]:
     problem = make_problem(result.windows, replace(result.settings, models=("hierarchical",), covariance="sparse"))
     site, around = problem.sites[B], problem.links.b_of_a
     steps = problem.links.b_grid[around] - problem.links.b_grid[around].mean(axis=1, keepdims=True)
@@ -76,4 +83,4 @@ def _in_windows(result: Result) -> tuple[Floats, Floats, float]:
     steps /= around.shape[1] * site.columns[:, 2].mean()
     offsets = np.einsum("nkp,nk->np", steps, site.columns[around, 2])
     noise = np.einsum("nkp,nk->", steps**2, variances[around]) / len(around)
-    return np.hstack([offsets, problem.design[VALUES, :, DISPLACEMENT:]]), offsets, float(noise)
+    return np.hstack([offsets, problem.design[VALUES, :, DISPLACEMENT:]]), offsets, float(noise), 0.0

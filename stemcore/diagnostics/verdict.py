@@ -91,12 +91,13 @@ def verdict_of(result: Result, has_converged: Callable[[Summary], bool] = lambda
             "show that either follows the other; it needs B columns that also vary at random"
         )
         data = columns.cells[columns.rows[A]], reliability.regressors
-        return verdict_on(
-            slope,
-            data,
-            noise_fault(result.given.measurement, result.windows.image, reliability),
-            has_converged(slope),
-            alternating,
+        fault = noise_fault(result.given.measurement, result.windows.image, reliability)
+        verdict = verdict_on(slope, data, fault, has_converged(slope), alternating)
+        if verdict.outcome != "found" or min(abs(slope.hpd_low), abs(slope.hpd_high)) > reliability.spurious:
+            return verdict
+        reason = (
+            "the scan and any contamination change a column's height and its place together, which could give a slope "
+            f"of {reliability.spurious:.2g}; it needs B columns that differ more, a cleaner area, or a stack of fast frames"
         )
     return Verdict("not_measurable", reason)
 

@@ -21,6 +21,8 @@ from stemcore.measure.kernels.band import factor, substitute
 from stemcore.measure.kernels.normal import add_normal_equations
 from stemcore.measure.kernels.records import (
     BY_SHAPE,
+    BY_X,
+    BY_Y,
     CURVATURE,
     ROW_FIELDS,
     SHAPE_SIZE,
@@ -31,7 +33,15 @@ from stemcore.measure.kernels.records import (
     Tiles,
 )
 from stemcore.measure.layout import Layout, find_pattern
-from stemcore.measure.model import FrameModel, background, column_light, lights_of, row_effects
+from stemcore.measure.model import (
+    FrameModel,
+    background,
+    column_light,
+    frame_light,
+    lights_of,
+    row_effects,
+    vibration_at,
+)
 from stemcore.measure.noise import Noise, stencil
 from stemcore.measure.parts import Parts
 from stemcore.measure.vibration import (
@@ -99,7 +109,7 @@ class FrameFit:
         """The columns' light with its slopes, and the background."""
         if self._drawn is None or self._drawn[0] is not self.model:
             model, grid = self.model, self.frame.grid
-            light = column_light(lights_of(model, grid, self._boxes, self._tables), grid, slopes=True)
+            light = frame_light(model, grid, lights_of(model, grid, self._boxes, self._tables), slopes=True)
             self._drawn = model, light, background(model, grid)
         return self._drawn[1:]
 
@@ -115,12 +125,13 @@ class FrameFit:
         shaken, grid, (tables, step) = errors.vibration, self.frame.grid, self._tables
         change = _SMALL * errors.shapes[:, draw]
         model = self._moved(_SMALL * errors.local[:, draw], change)
-        model = replace(model, vibration=as_shifts(shaken.waves, shaken.estimates + _SMALL * shaken.errors[..., draw]))
         by_shape, tables = tables[..., BY_SHAPE : BY_SHAPE + SHAPE_SIZE], tables[..., : CURVATURE + 1].copy()
         tables[..., :1] += by_shape @ change.reshape(-1, 1, SHAPE_SIZE, 1).astype(np.float32)
         moved = column_light(lights_of(model, grid, self._boxes, (tables, step)), grid)[VALUE] + background(model, grid)
         light, under = self.drawn()
-        return np.asarray((moved - light[VALUE] - under) / _SMALL)
+        shifts = as_shifts(shaken.waves, shaken.estimates + _SMALL * shaken.errors[..., draw])
+        x, y = vibration_at(shifts, grid.centres, model.row_length)
+        return np.asarray((moved + x * light[BY_X] + y * light[BY_Y] - light[VALUE] - under) / _SMALL)
 
     def _pixels(self, residuals: Floats) -> Pixels:
         noise, frame = self.noise, self.frame
@@ -138,7 +149,14 @@ class FrameFit:
         if not self.vibration_priors:
             return no_vibration(self.layout.row_count, draws)
         step = step_vibration(self.vibration_data(self.residuals()), self.vibration_priors, draws)
-        self.model = replace(self.model, vibration=as_shifts(step.waves, step.estimates))
+        (light, under), before = self.drawn(), self.model
+        self.model = replace(before, vibration=as_shifts(step.waves, step.estimates))
+        # It enters linearly, so the columns need not be drawn again.
+        old, new = (
+            vibration_at(model.vibration, self.frame.grid.centres, model.row_length) for model in (before, self.model)
+        )
+        light[VALUE] += np.sum((new - old) * light[BY_X : BY_Y + 1], axis=0)
+        self._drawn = self.model, light, under
         return step
 
     def step(self, draws: int, choose_groups: bool) -> tuple[Errors, float]:

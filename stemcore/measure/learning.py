@@ -86,7 +86,7 @@ def scan_runs_along_y(fit: FrameFit) -> bool:
 def _learn_vibration(fit: FrameFit, errors: Errors, cells: Cells, seek: bool) -> None:
     """If it is to `seek`, further waves may join."""
     trusted, frame = _off_the_lattice(fit), fit.frame
-    if not any(fit.row_priors[field].is_supported for field in np.flatnonzero(fit.fields[:GAIN])):
+    if not any(prior.is_supported for field, prior in fit.row_priors.items() if field < GAIN):
         # Rows that do not stray do not vibrate: the image was registered, and any misfit is the specimen's.
         if fit.vibration_priors:
             fit.vibration_priors, fit.model = {}, replace(fit.model, vibration=fit.model.vibration[:, :0])

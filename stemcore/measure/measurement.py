@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
-from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of
+from stemcore.measure.model import FrameModel, Grid, background, frame_light
 from stemcore.measure.shapes import half_maximum_widths, integral
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays
 
@@ -100,7 +100,7 @@ class Measurement:
         for strip in self.strips:
             grid = Grid((strip.model.rows.shape[1], strip.span[1] - strip.span[0]), 1)
             shown = slice(strip.shown[0] - strip.span[0], strip.shown[1] - strip.span[0])
-            lights.append(column_light(lights_of(strip.model, grid), grid)[VALUE][:, shown])
+            lights.append(frame_light(strip.model, grid)[VALUE][:, shown])
             backgrounds.append(background(strip.model, grid)[:, shown])
         return self.oriented(np.hstack(lights)), self.oriented(np.hstack(backgrounds))
 

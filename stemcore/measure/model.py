@@ -1,6 +1,7 @@
 """The whole frame as a function of its parameters.
 
-    pixel (x, y) = (1 + gain_y) · Σ height_j · shape((x, y) − shift_y − vibration_y(x_j) − (x_j, y_j))
+    pixel (x, y) = (1 + gain_y) · Σ height_j · shape((x, y) − shift_y − (x_j, y_j))
+                   − vibration_y(x) · (the sum's gradient)
                    + background + gain_y · pedestal + offset_y + blur_y · (the sum's curvature in y)
 
 Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
@@ -14,13 +15,11 @@ from scipy import sparse
 from stemcore.measure.kernels.light import draw_light
 from stemcore.measure.kernels.records import (
     BLUR,
-    BOTTOM,
     BY_X,
     BY_Y,
     CURVATURE,
     GAIN,
     OFFSET,
-    TOP,
     VALUE,
     Lights,
     Splines,
@@ -86,15 +85,10 @@ def row_waves(x: Floats, length: float, count: int) -> Floats:
     return np.asarray(np.sqrt(2) * np.cos(np.outer(np.clip((x + 0.5) / length, 0, 1), np.pi * np.arange(1, count + 1))))
 
 
-def probe_shifts(model: FrameModel, tops: Ints, count: int) -> Floats:
-    """(n, count, 2) where so many rows, from each column's own top, cross it."""
-    rows = np.minimum(tops[:, None] + np.arange(count), model.rows.shape[1] - 1)
-    shifts = np.ascontiguousarray(model.rows[:GAIN].T)[rows]
-    if waves := model.vibration.shape[1]:
-        at_columns = row_waves(model.columns[:, 0], model.row_length, waves)
-        by_row = np.ascontiguousarray(model.vibration.transpose(2, 0, 1))
-        shifts += (by_row[rows].reshape(len(rows), -1, waves) @ at_columns[..., None]).reshape(shifts.shape)
-    return np.asarray(shifts)
+def vibration_at(vibration: Floats, x: Floats, row_length: float) -> Floats:
+    """(2, rows, points) shifts."""
+    waves = row_waves(x, row_length, vibration.shape[1]).astype(np.float32)
+    return np.asarray(vibration.swapaxes(1, 2).astype(np.float32) @ waves.T)
 
 
 def lights_of(
@@ -109,7 +103,6 @@ def lights_of(
         columns,
         columns[:, [2, 2]].copy(),
         boxes,
-        probe_shifts(model, boxes[:, TOP], int(np.max(boxes[:, BOTTOM] - boxes[:, TOP]))),
         *tables,
         model.rows.copy(),
         model.pedestal,
@@ -128,6 +121,15 @@ def column_light(lights: Lights, grid: Grid, slopes: bool = False) -> Floats:
     light *= 1 + lights.rows[GAIN, :, None].astype(np.float32)
     if lanes > CURVATURE:
         light[VALUE] += blur * light[CURVATURE]
+    return light
+
+
+def frame_light(model: FrameModel, grid: Grid, lights: Lights | None = None, slopes: bool = False) -> Floats:
+    """`column_light`, shaken by the vibration."""
+    light = column_light(lights or lights_of(model, grid), grid, slopes or bool(model.vibration.size))
+    if model.vibration.size:
+        x, y = vibration_at(model.vibration, grid.centres, model.row_length)
+        light[VALUE] += x * light[BY_X] + y * light[BY_Y]
     return light
 
 

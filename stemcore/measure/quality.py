@@ -62,7 +62,7 @@ def judge(cells: Cells, standard: Floats, whitened: Floats, kept: Flags, saturat
     bell, near = np.exp(-(x**2 + y**2) / 2), (x**2 + y**2 < _JUDGED**2) & kept[at]
 
     def summed(values: Floats | Flags) -> Floats:
-        return np.bincount(cells.owner, values, count)
+        return np.bincount(cells.owner, values, count).astype(float)
 
     across, down = hermite_e.hermevander(x, 3).T * bell, hermite_e.hermevander(y, 3).T
     patterns = (across[i] * down[k] for i, k in _ORDERS)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
-from stemcore.measure.model import FrameModel, Grid, background, column_light, lights_of, row_effects
+from stemcore.measure.model import FrameModel, Grid, background, frame_light, row_effects
 from stemcore.runtime.arrays import Flags, Floats, binned_by
 
 _CLEARLY_MORE = 1.25  # nearly every file has its rows along x, so the other way needs the evidence
@@ -46,7 +46,7 @@ class SingleRows:
     def refine(self, model: FrameModel, fields: Flags) -> Floats:
         """Returns the residuals that are then left, as fitted pixels."""
         fine, grid = self.unbinned(model, fields), Grid((len(self._pixels), self._pixels.shape[1]), 1)
-        light = column_light(lights_of(fine, grid), grid, slopes=True)
+        light = frame_light(fine, grid, slopes=True)
         effects = row_effects(light, model.pedestal)
         residuals = (self._pixels - light[VALUE] - background(fine, grid)) * self._usable
         for field in np.flatnonzero(fields[:BLUR]).tolist():

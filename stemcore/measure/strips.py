@@ -12,7 +12,7 @@ from stemcore.measure.frame import SEED, Cells, Frame
 from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Strip
-from stemcore.measure.model import FrameModel, Grid, knot_counts, probe_shifts
+from stemcore.measure.model import FrameModel, Grid, knot_counts, row_waves
 from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, judge
 from stemcore.measure.rows import SingleRows
@@ -28,7 +28,7 @@ _STRIP, _BLEND, _MARGIN = 32.0, 5.0, 1.5  # neighbours are blended over the seco
 _VIBRATION_WAVES = 14  # half periods in a row of the image; real frames show up to five cycles
 _SHORTEST_WAVE = 1.8  # for half a period: a row must cross a column in each
 _SLOW = 1.5  # the sd of a smoothing that leaves only such shifts as move whole cells
-_NARROWEST = 1.6  # fitted pixels a width: binning down to this loses nothing of the columns
+_NARROWEST = 1.5  # fitted pixels a width: binning down to this costs about 1% in precision, and to 1.35 up to 10%
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,11 +184,12 @@ def _slow_shifts(model: FrameModel, grid: Grid, part: Scan) -> Floats:
         padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(margin, margin)], "reflect", reflect_type="odd")
         return np.asarray(ndimage.gaussian_filter1d(padded, sd)[..., margin:-margin])
 
-    rows = np.clip(np.rint((model.columns[:, 1] - grid.first) / grid.pitch).astype(int), 0, grid.shape[0] - 1)
-    slowly = replace(
-        model, rows=slow(model.rows), vibration=slow(model.vibration) if model.vibration.size else model.vibration
-    )
-    return probe_shifts(slowly, rows, 1)[: part.count, 0]
+    x, y = model.columns[: part.count, :2].T
+    rows = np.clip(np.rint((y - grid.first) / grid.pitch).astype(int), 0, grid.shape[0] - 1)
+    shifts = slow(model.rows[[SHIFT_X, SHIFT_Y]])[:, rows].T
+    if count := model.vibration.shape[1]:
+        shifts += np.einsum("pwn,nw->np", slow(model.vibration)[..., rows], row_waves(x, model.row_length, count))
+    return np.asarray(shifts)
 
 
 def finish(

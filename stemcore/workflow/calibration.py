@@ -23,9 +23,9 @@ _SAME_SIZE = 0.02  # pixel sizes that differ more are of another magnification
 
 def require_same_scan(image: Image, frame: Image) -> None:
     shapes = ["{} × {} pixels".format(*each.shape[::-1]) for each in (frame, image)]
-    if shapes[0] == shapes[1] and frame.pixel_size_nm and image.pixel_size_nm:
-        if not math.isclose(frame.pixel_size_nm, image.pixel_size_nm, rel_tol=_SAME_SIZE):
-            shapes = [f"{each.pixel_size_nm:.4g} nm a pixel" for each in (frame, image)]
+    sizes = [each.pixel_size_nm or 0 for each in (frame, image)]
+    if shapes[0] == shapes[1] and all(sizes) and not math.isclose(*sizes, rel_tol=_SAME_SIZE):
+        shapes = [f"{size:.4g} nm a pixel" for size in sizes]
     if shapes[0] != shapes[1]:
         raise InputError(
             f"The calibration frame {frame.name} has {shapes[0]} and {image.name} has {shapes[1]}, so they are not of "

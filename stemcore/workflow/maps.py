@@ -134,7 +134,7 @@ def map_crystal(
     jobs
         The number of threads, by default one a core. The maps do not depend on it.
     calibration
-        A frame of a perfect crystal, taken with the same scan. The distortion that it shows along the rows is taken out.
+        A frame of a perfect crystal, under the same scan. The distortion that it shows along the rows is taken out.
 
     Returns
     -------

@@ -52,3 +52,10 @@ def wall_misses(maps, scene):
     across = np.array([np.cos(np.radians(scene.boundary)), np.sin(np.radians(scene.boundary))])
     middles = np.vstack([wall.segments for wall in maps.segmentation().walls]).mean(axis=1)
     return np.abs((middles - (scene.size - 1) / 2) @ across) / scene.spacing
+
+
+def displacement_scores(maps, truth):
+    """(rows of the table, 2): each error over its sd; NaN for a flagged column."""
+    table, true, names = maps.table(), true_table(maps, truth), ["displacement_x", "displacement_y"]
+    scores = (table[names] - true[names]).to_numpy() / table[[f"{name}_sd" for name in names]].to_numpy()
+    return np.where((table["flags"] == "").to_numpy()[:, None], scores, np.nan)

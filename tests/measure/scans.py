@@ -8,7 +8,7 @@ import numpy as np
 import stemcore
 from stemcore.simulate import faults
 from stemcore.simulate.generator import draw_specimen, record
-from stemcore.simulate.scene import PURE, RAW
+from stemcore.simulate.scene import ALL_FAULTS, PURE, RAW
 from stemcore.simulate.stacks import draw_stack, drift_path
 
 BLOCK_QUANTITIES = ("displacement_x", "displacement_y", "strain_xx", "strain_yy", "ratio")
@@ -45,7 +45,7 @@ def film_regions(scene):
 
 
 def blemished(image, truth, seed):
-    """With blobs beside columns, hot pixels, saturated patches and partly dropped lines; and where the large ones are."""
+    """With blobs beside columns, hot pixels, saturated patches and partly dropped lines; and the blobs and patches."""
     rng, pixels = np.random.default_rng([seed, 2]), image.pixels.astype(float)
     y, x = np.indices(pixels.shape)
     chosen, top = truth.columns[rng.choice(len(truth.columns), 9, replace=False)], 2 * pixels.max()
@@ -63,8 +63,8 @@ def blemished(image, truth, seed):
 
 
 def unlike_interface(seed, widening=1.0, **changes):
-    """Bright A columns over dim ones that are so much wider, as at an interface between two perovskites."""
-    scene, rng = replace(PURE, **changes), np.random.default_rng(seed)
+    """Bright A columns over dim ones that are so much wider; all as broad as in a real superlattice."""
+    scene, rng = replace(PURE, psi_A=5.4, psi_B=4.7, **changes), np.random.default_rng(seed)
     truth = draw_specimen(scene, rng)[1]
     columns, is_a = truth.columns.copy(), truth.site == 0
     is_below = columns[:, 1] > scene.size / 2 + scene.spacing / 4
@@ -82,11 +82,18 @@ def half_vacuum(scene, seed):
     return stemcore.Image(record(scene, specimen, rng).astype(np.float32)), truth
 
 
-def long_strip(scene, seed, rows=200):
-    """So many rows from the middle of the scene, and the truth in their coordinates."""
-    image, truth = stemcore.simulate_image(scene, seed=seed)
-    top = (scene.size - rows) // 2
-    return stemcore.Image(image.pixels[top : top + rows]), replace(truth, columns=truth.columns - (0, top, 0))
+def long_strip(seed, length):
+    """The top 200 rows of a relaxor with every fault, whose rows are about this long."""
+    image, truth = stemcore.simulate_image(replace(ALL_FAULTS, side=int(length / ALL_FAULTS.spacing)), seed=seed)
+    return stemcore.Image(image.pixels[:200]), truth
+
+
+def interface_displacements(maps):
+    """Of the plane of B columns at `unlike_interface`: ours along y with its sd, and by plain Gaussians. It is 0."""
+    width, middle = maps.image.shape[1], maps.image.shape[0] / 2
+    plane = maps.table().query(f"site == 'B' and abs(y - {middle}) < 8")
+    ours = maps.mean("displacement_y", (0, middle - 8, width, middle + 8), site="B")
+    return ours.value, ours.sd, plane["gaussian_displacement_y"].mean()
 
 
 def right_angled_pair(scene, seed):

@@ -63,7 +63,12 @@ def find_distortion(lattice: Lattice, points: Floats, witnesses: Witnesses) -> D
             known, witness, seen = [given], "calibration", {axis: seen[axis] for axis in seen.keys() - {given.axis}}
         else:
             found = replace(found, refused_calibration=True)
-    if not known and witnesses.stack and len(seen) == 2 and (pair := _shared_by_a_pair(profiles, sizes, witnesses.stack, spans, draws)):
+    if (
+        not known
+        and witnesses.stack
+        and len(seen) == 2
+        and (pair := _shared_by_a_pair(profiles, sizes, witnesses.stack, spans, draws))
+    ):
         (known, seen), witness = pair, "pair"
     for calibration in known:
         changes -= calibration.at(points[:, calibration.axis])
@@ -114,7 +119,10 @@ def _shared_by_a_pair(
     left = other.left_in(profiles[1 - quiet], sizes[1 - quiet], spans[1 - quiet]) if other else None
     if other is None or left is None:
         return None
-    return [own, other], {1 - quiet: left, quiet: resized(left, left.weights.swapaxes(1, 2), profiles[quiet], spans[quiet])}
+    return [own, other], {
+        1 - quiet: left,
+        quiet: resized(left, left.weights.swapaxes(1, 2), profiles[quiet], spans[quiet]),
+    }
 
 
 def _fitted_out(

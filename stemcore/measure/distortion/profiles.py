@@ -105,14 +105,14 @@ def profiles_of(lattice: Lattice, specimen: Floats | None = None) -> dict[int, P
     flat, terms = less_fitted(lattice.cases, own).reshape(len(own), -1), less_fitted(np.hstack(bases), own)
     # A straight profile is part of the lattice; the ridge leaves it there.
     fitted = np.linalg.solve(terms.T @ terms + _RIDGE * np.eye(terms.shape[1]), terms.T @ flat)
-    left, found = flat - terms @ fitted, {}
+    left, profiles = flat - terms @ fitted, {}
     for (axis, each), basis, part in zip(lines.items(), bases, np.split(fitted, [bases[0].shape[1]]), strict=False):
         level = less_fitted(each.means @ (left + basis @ part), np.vander(each.places - each.places.mean(), 2))
         replicas = _replicas(each.means, regular[:, 1 - axis], left)
-        found[axis] = _profile(
+        profiles[axis] = _profile(
             lattice, Lines(each.means @ lattice.points[:, axis], each.means), level.reshape(len(level), 2, -1), replicas
         )
-    return found
+    return profiles
 
 
 def _replicas(means: sparse.csr_array, across: Floats, left: Floats) -> Floats:

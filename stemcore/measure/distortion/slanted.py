@@ -81,12 +81,9 @@ def find_slanted(lattice: Lattice) -> Interfaces | None:
 
     def moved(found: Interfaces, steps: Floats) -> Interfaces:
         """In cells; it turns about the crystal's middle."""
-        turned = Interfaces(found.angle + steps[0] * cell / reach, found.places + cell * steps[1:])
-        return turned._replace(
-            places=turned.places
-            + turned._replace(places=0).beyond(centre[None])[0]
-            - found._replace(places=0).beyond(centre[None])[0]
-        )
+        angle = found.angle + steps[0] * cell / reach
+        turning = centre @ (np.cos(angle) - np.cos(found.angle), np.sin(angle) - np.sin(found.angle))
+        return Interfaces(angle, found.places + cell * steps[1:] + turning)
 
     for _ in range(_MOST_INTERFACES):
         size = 1 + len(found.places)

@@ -25,9 +25,8 @@ def line_of(lights: Lights, j: int, i: int, left: int, right: int) -> Line:
     """Column j in row i, from pixel `left` to before `right`."""
     _, side, _, lanes = lights.tables.shape
     middle, stride = (side - 1) / 2, round(lights.pitch / lights.step)
-    crossing = i - lights.boxes[j, TOP]
-    x = (-lights.shifts[j, crossing, SHIFT_X] - lights.columns[j, 0]) / lights.step
-    y = (i * lights.pitch - lights.shifts[j, crossing, SHIFT_Y] - lights.columns[j, 1]) / lights.step
+    x = (-lights.rows[SHIFT_X, i] - lights.columns[j, 0]) / lights.step
+    y = (i * lights.pitch - lights.rows[SHIFT_Y, i] - lights.columns[j, 1]) / lights.step
     room = (middle - 1) ** 2 - y * y
     half = np.sqrt(room) if room > 0 else -1.0
     first = max(left, lights.boxes[j, LEFT], int(np.ceil((-half - x) / stride)))

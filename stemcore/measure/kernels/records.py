@@ -27,7 +27,6 @@ class Lights(NamedTuple):
     columns: Floats  # (n, 3) x and y from the first fitted pixel, and height
     slope_heights: Floats  # (n, 2) that the slopes by the shapes' parameters are taken at; and the repeated ones
     boxes: Ints  # (n, 4) where each is drawn
-    shifts: Floats  # (n, rows of the tallest box, 2) of the probe, where it crosses each column
     tables: Floats  # (sites, T, T, lanes) float32, centred
     step: float  # of the tables
     rows: Floats  # (ROW_FIELDS, the grid's rows)

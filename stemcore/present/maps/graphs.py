@@ -50,11 +50,11 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
         pane.hovers.append(Hover(points, np.column_stack([low, high, counts]), template))
         extents.append(band)
         if QUANTITIES[name].group == "displacement" and np.isfinite(plain := maps.plain_values(part, site)).any():
-            weights, label = slice_weights(field, slices), "Plain Gaussian fits" if part == names[-1] else None
+            weights, legend = slice_weights(field, slices), "Plain Gaussian fits" if part == names[-1] else None
             extents.append(
                 np.column_stack([x, unit.scale * (weights @ np.where(np.isfinite(plain), plain, field.values))])
             )
-            pane.lines.append(Lines(extents[-1][None], colour, 0.9, True, label))
+            pane.lines.append(Lines(extents[-1][None], colour, 0.9, True, legend))
         if (true := maps.true_values(part, site)) is not None:
             extents.append(np.column_stack([x, unit.scale * (slice_weights(field, slices) @ true)]))
             pane.lines.append(Lines(extents[-1][None], None, 1.5, True, "Truth" if part == names[-1] else None))

@@ -6,26 +6,25 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.measure.flags import MEANINGS
 from stemcore.measure.measurement import Measurement
 
-_NEXT_TIME = "; a second frame scanned at 90°, or a scan turned by 45° to any interface, would take it out"
+_TAKEN_OUT = "so the scan's distortion was told from the strain and taken out."
 
 
 def distortion_sentence(maps: CrystalMaps, advice: bool = True) -> str:
+    """With `advice` on what to record next time."""
     found, calibration = maps.distortion, maps.survey.calibration
-    along = [f"{100 * strain:.1g}% along {axis}" for axis, strain in zip("xy", found.strains, strict=True) if strain]
-    left = f"about {' and '.join(along)}"
+    sizes = (float(f"{100 * strain:.1g}") for strain in found.strains)
+    left = " and ".join(f"{size:g}% along {axis}" for axis, size in zip("xy", sizes, strict=True) if size)
     if found.witness == "calibration" and calibration:
-        rest = (
-            f"; drift of {left} is left in the intervals"
-            + advice * ", and a second frame scanned at 90° would take it out"
-        )
-        return f"The scan's distortion along its rows was taken out as {calibration.name} shows it{rest * bool(along)}."
-    widened = f"{left}, which one frame cannot tell from strain along those axes, so the intervals include it{_NEXT_TIME * advice}."
+        rest = f"; drift of about {left} is in the intervals" + advice * ", and a frame at 90° would take that out"
+        return f"The scan's distortion along its rows was taken out as {calibration.name} shows it{rest * bool(left)}."
+    widened = f"about {left}, which one frame cannot tell from strain, so the intervals include it"
+    widened += advice * "; a second frame at 90°, or a scan turned by 45° to any interface, would take it out"
     return {
         "steady": "The lattice shows no distortion by the scan.",
-        "frame": f"The lattice's waviness puts the scan's distortion at {widened}",
-        "reference": f"The reference region puts the scan's distortion at {widened}",
-        "slanted": "The interface is slanted to the scan, so the scan's distortion was told from the strain and taken out.",
-        "pair": "The frames were scanned at right angles, so the scan's distortion was told from the strain and taken out.",
+        "frame": f"The lattice's waviness puts the scan's distortion at {widened}.",
+        "reference": f"The reference region puts the scan's distortion at {widened}.",
+        "slanted": f"The interface is slanted to the scan, {_TAKEN_OUT}",
+        "pair": f"The frames were scanned at right angles, {_TAKEN_OUT}",
     }.get(found.witness, "")
 
 

@@ -23,8 +23,8 @@ MISTILT = (
     "and is in no error bar; differences within the frame are safer."
 )
 CALIBRATION = (
-    "A steady drift and the pixel size stretch and shear the whole frame by up to a few percent, which is in no error bar; "
-    "measure spacing, c/a and strain against a reference region of known crystal."
+    "A steady drift and the pixel size stretch and shear the whole frame by up to a few percent, which is in no error "
+    "bar; measure spacing, c/a and strain against a reference region of known crystal."
 )
 _SMALLEST_STRAIN, _SMALLEST_CONTRAST = 0.005, 0.1  # of a band of planes that is worth a sentence
 _COUNTS = ("Two", "Three", "Four", "Five", "Six")

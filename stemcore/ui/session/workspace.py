@@ -146,7 +146,7 @@ class Workspace:
         survey = snapshot and self.map_runner.survey_of(snapshot.columns)
         if not (snapshot and survey):
             return None
-        recipe = replace(snapshot.recipe, calibration=survey.calibration and survey.calibration.name)
+        recipe = replace(snapshot.recipe, calibration=survey.calibration.name if survey.calibration else None)
         return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
 
     def calibrate(self, files: dict[str, bytes]) -> None:
@@ -178,7 +178,7 @@ class Workspace:
                 survey=maps.survey,
                 map_settings=maps.settings,
                 recipe=analysis.recipe
-                and replace(analysis.recipe, calibration=maps.recipe and maps.recipe.calibration),
+                and replace(analysis.recipe, calibration=maps.recipe.calibration if maps.recipe else None),
             )
         return replace(
             analysis, survey=None, map_settings=_usable_on(analysis.given.windows.columns, self.map_settings)
