@@ -58,7 +58,8 @@ def no_film() -> Iterator[str]:
         scene = raw_scene(seed)
         image, truth = stemcore.simulate_image(scene, seed=seed)
         analysis, is_found = _fitted(image, seed)
-        assert (maps := analysis.maps) is not None
+        maps = analysis.maps
+        assert maps is not None
         halves = [film_regions(replace(scene, boundary=boundary))[:3] for boundary in (0, 90)]
         claims = [not (mean := maps.difference(name, *regions)).low < 0 < mean.high for *regions, name in halves]
         scores = displacement_scores(maps, truth)
@@ -129,7 +130,8 @@ def blemishes() -> Iterator[str]:
         image, truth = stemcore.simulate_image(replace(ALL_FAULTS, alpha1=0.0), seed=seed)
         image, places = scans.blemished(image, truth, seed)
         analysis, is_found = _fitted(image, seed)
-        assert (maps := analysis.maps) is not None
+        maps = analysis.maps
+        assert maps is not None
         table, scores = maps.table(), displacement_scores(maps, truth)
         is_clean, known = KDTree(places).query(table[["x", "y"]])[0] > _NEAR, np.isfinite(scores[:, 0])
         flagged = (table["flags"] != "").to_numpy()
@@ -150,11 +152,14 @@ def edges() -> Iterator[str]:
     for label, frames in cases.items():
         scores = [displacement_scores(_mapped(image), truth) for image, truth in frames]
         covered = [np.mean(np.abs(own[np.isfinite(own)]) < 1.96) for own in scores]
-        yield f"{label}: {np.mean(covered):.1%} of displacements are covered; by frame {min(covered):.0%} to {max(covered):.0%}"
+        extremes = f"{min(covered):.0%} to {max(covered):.0%}"
+        yield f"{label}: {np.mean(covered):.1%} of displacements are covered; by frame {extremes}"
     for widening in (1.0, 0.9, 1.1):
         found = [
             scans.interface_displacements(_mapped(scans.unlike_interface(seed, widening)[0])) for seed in _seeds(5)
         ]
-        yield "B at an interface, dim A columns {:g} times as wide: off by {:+.2f} px (sd {:.2f}), and {:+.2f} by plain Gaussians".format(
-            widening, *np.mean(found, axis=0)
+        ours, sd, plain = np.mean(found, axis=0)
+        yield (
+            f"B at an interface, dim A columns {widening:g} times as wide: off by {ours:+.2f} px (sd {sd:.2f}), "
+            f"and {plain:+.2f} by plain Gaussians"
         )

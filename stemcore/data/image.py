@@ -143,12 +143,10 @@ def _dropped(lines: Floats) -> Flags:
             continue
         labels = ndimage.label(ndimage.maximum_filter1d(runs, _SHORTEST_DROP, axis=1) & (is_value | unknown))[0]
         for label, (down, along) in enumerate(ndimage.find_objects(labels), 1):
-            beside = [line for line in (down.start - 1, down.stop) if 0 <= line < len(lines)]
-            is_whole, is_thin = (
-                along.stop - along.start == lines.shape[1],
-                along.stop - along.start > _THIN * (down.stop - down.start),
-            )
-            if (len(beside) == 2 if is_whole else is_thin) and is_value[beside, along].mean() < _RARE_VALUE:
+            length, beside = along.stop - along.start, [down.start - 1, down.stop]
+            is_line = length == lines.shape[1] or length > _THIN * (down.stop - down.start)
+            is_inside = down.start > 0 and down.stop < len(lines)
+            if is_line and is_inside and is_value[beside, along].mean() < _RARE_VALUE:
                 dropped[down, along] |= labels[down, along] == label
     return dropped
 

@@ -105,8 +105,9 @@ def _measurement_doubts(result: Result, measurement: Measurement) -> list[str]:
         )
     if (ratio := thickness_ratio(measurement)) > _WEDGE and material_step(result) is None:
         found.append(
-            f"B columns are {ratio:.1f} times as bright in one part as in another, as in a wedge. Their errors are then "
-            "unequal, so alpha1's interval may be too narrow and a slope be found by chance; choose an even region."
+            f"B columns are {ratio:.1f} times as bright in one part as in another, as in a wedge. Their errors are "
+            "then unequal, so alpha1's interval may be too narrow and a slope be found by chance; choose an even "
+            "region."
         )
     return found + frame_doubts(measurement, result.windows.image)
 

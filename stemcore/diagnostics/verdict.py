@@ -96,8 +96,9 @@ def verdict_of(result: Result, has_converged: Callable[[Summary], bool] = lambda
         if verdict.outcome != "found" or min(abs(slope.hpd_low), abs(slope.hpd_high)) > reliability.spurious:
             return verdict
         reason = (
-            "the scan and any contamination change a column's height and its place together, which could give a slope "
-            f"of {reliability.spurious:.2g}; it needs B columns that differ more, a cleaner area, or a stack of fast frames"
+            "the scan and any contamination change a column's height and its place together, which could give a "
+            f"slope of {reliability.spurious:.2g}; it needs B columns that differ more, a cleaner area, or a stack of "
+            "fast frames"
         )
     return Verdict("not_measurable", reason)
 

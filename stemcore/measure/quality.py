@@ -39,11 +39,16 @@ class Quality(NamedTuple):
 
 
 def saturated_pixels(pixels: Floats, usable: Flags) -> Flags:
-    """Those at a greatest value that far more have than the next, and bright patches without any noise."""
+    """Those at a greatest value that far more have than the next, and bright patches without any noise.
+
+    A lone one is left to be judged as a spike, which spoils no column.
+    """
     values = np.where(usable, pixels, -np.inf)
     at_top = values == values.max()
     below = np.where(at_top, -np.inf, values)
     found = at_top & (at_top.sum() >= max(_FEWEST_CLIPPED, 2 * np.sum(below == below.max())))
+    if found.any():
+        found &= ndimage.correlate(found.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant") > 1
     bright = values > np.quantile(pixels[usable][:: 1 + usable.size // 10**5], _BRIGHTEST)
     level = bright[:-1, :-1] & (values[:-1, :-1] == values[1:, :-1]) & (values[:-1, :-1] == values[:-1, 1:])
     if level.sum() >= (_PLATEAU - 1) ** 2:

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from stemcore import MapSettings
 from stemcore.maps.bands import find_band
-from stemcore.maps.domains import find_domains
+from stemcore.maps.domains import described, domain_labels
 from stemcore.maps.field import Field
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.sublattice import Sublattice
@@ -30,7 +30,8 @@ def noisy(values, rng, by_row=0.0):
 
 
 def domains_of(vectors, rng, by_row=0.0):
-    return find_domains(OWN, noisy(np.real(vectors), rng, by_row), noisy(np.imag(vectors), rng, by_row))
+    x, y = noisy(np.real(vectors), rng, by_row), noisy(np.imag(vectors), rng, by_row)
+    return described(OWN, domain_labels(OWN, x, y), (x, y), np.dstack([x.errors, y.errors]))
 
 
 @pytest.mark.parametrize(
