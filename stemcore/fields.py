@@ -5,11 +5,12 @@ leaves each wave as a value with known noise, whose likelihood is that of restri
 Every prior's precision is a short sum of cosines in frequency, and so links only near neighbours.
 """
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, linalg, ndimage, sparse
+from scipy import fft, ndimage, sparse
 
 from stemcore.runtime.arrays import Flags, Floats
 
@@ -18,9 +19,11 @@ _WALKERS, _WALK = 24, 40
 _STANDS_OUT = 22.0  # a wave's square over its variance, which one wave in 400,000 passes by chance
 _ALONE = 300.0  # the same in a scan that is otherwise exact, where faint fringes are more likely the image's own
 _HEAVIEST = 9.0  # the same, beyond which a wave pulls less on the smooth spectrum
+_LOUDEST = 1e15  # the same, within the range of single precision
 _FAINTEST = 1e-2  # of the least noise: the variance that an unsupported field keeps, so that it can be seen to be more
 _SLOWEST_HUM = 8  # half periods in the frame: a slower wave is drift
 _ROW_ORDER = 16  # earlier rows that a row's prior depends on
+_AS_CLOSE = 1e-3  # of the innovations' variance: a spectrum is then within about 5%, rms
 _MOST_WAVES = 3000  # that a smooth spectrum is fitted to
 _STIFFEST = 1e9  # the background's largest variance over its smallest, within what the solver's digits can hold
 
@@ -52,32 +55,41 @@ def _curvatures(shape: tuple[int, ...]) -> Floats:
     return np.asarray(sum(np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape), indexing="ij")))
 
 
-def _reflected(weights: Floats, count: int) -> sparse.coo_array:
-    """The symmetric filter with these weights at lags 0, 1, ..., on a line that is mirrored at its ends."""
-    lags = np.arange(1 - len(weights), len(weights))
-    rows, places = np.repeat(np.arange(count), len(lags)), (np.arange(count)[:, None] + lags).ravel() % (2 * count)
-    mirrored = np.minimum(places, 2 * count - 1 - places)
-    return sparse.coo_array((np.tile(weights[np.abs(lags)], count), (rows, mirrored)), (count, count))
+def _reflected(weights: Floats, shape: tuple[int, ...]) -> sparse.coo_array:
+    """The filter with these centred weights, on a line or a plane that is mirrored at its ends."""
+    lags, places = np.argwhere(weights) - np.array(weights.shape) // 2, np.zeros((1, 1), np.int32)
+    for count, own in zip(shape, lags.T, strict=True):
+        along = (np.arange(count)[:, None] + own) % (2 * count)
+        places = (count * places[:, None] + np.minimum(along, 2 * count - 1 - along).astype(np.int32)).reshape(
+            -1, len(own)
+        )
+    rows = np.repeat(np.arange(len(places), dtype=np.int32), len(lags))
+    return sparse.coo_array((np.tile(weights[weights != 0], len(places)), (rows, places.ravel())), (len(places),) * 2)
 
 
 def background_prior(shape: tuple[int, ...], level: float, length: float, power: int) -> FieldPrior:
     """Matérn's: a wave's variance is level / (1 + length² · curvature) ** power."""
-    down, across = (_reflected(np.array([2.0, -1.0]), count) for count in shape)
-    step = sparse.csr_array(sparse.eye_array(shape[0] * shape[1]) + length**2 * sparse.kronsum(across, down))
-    precision = step / level
-    for _ in range(power - 1):
-        precision = precision @ step
-    return FieldPrior(level / (1 + length**2 * _curvatures(shape)) ** power, precision.tocoo())
+    weights = np.pad([[1 / level]], power)
+    for _ in range(power):
+        weights = weights - length**2 * ndimage.laplace(weights, mode="constant")
+    variances = level / (1 + length**2 * _curvatures(shape)) ** power
+    return FieldPrior(variances, _reflected(weights, shape))
 
 
 def row_prior(variances: Floats, order: int = _ROW_ORDER) -> FieldPrior:
-    """The autoregression that comes closest to these variances."""
+    """The shortest autoregression that comes as close to these variances as one of this order."""
     count, frequencies = len(variances), np.pi * np.arange(len(variances)) / len(variances)
     cosines = np.cos(np.outer(np.arange(min(order, count // 4) + 1), frequencies))
     covariances = (cosines @ variances - variances[0] / 2 + variances[-1] * cosines[:, -1] / 2) / count
-    taps = linalg.solve_toeplitz(covariances, np.eye(len(covariances))[0])
-    weights = np.correlate(taps, taps, "full")[len(taps) - 1 :] / taps[0]
-    return FieldPrior(1 / (2 * weights @ cosines - weights[0]), _reflected(weights, count))
+    taps, innovation, found = np.ones(1), covariances[0], []
+    for lag in range(1, len(covariances) + 1):  # Levinson's recursion
+        found.append((innovation, taps))
+        reflection = taps @ covariances[lag:0:-1] / innovation if lag < len(covariances) else 0
+        taps, innovation = np.append(taps, 0) - reflection * np.append(0, taps[::-1]), innovation * (1 - reflection**2)
+    innovation, taps = next(pair for pair in found if pair[0] <= innovation + _AS_CLOSE * abs(innovation))
+    weights = np.correlate(taps, taps, "full") / innovation
+    half = weights[len(taps) - 1 :]
+    return FieldPrior(1 / (2 * half @ cosines[: len(half)] - half[0]), _reflected(weights, (count,)))
 
 
 def jitter_and_wander(count: int, jitter: float, wander: float, memory: float) -> Floats:
@@ -101,13 +113,25 @@ class Evidence:
         noise = np.exp(ndimage.uniform_filter(np.log(variances * lost / passed), 5 if axes == 1 else 3))
         return cls((to_waves(estimates, axes) * (1 + noise / variances)) ** 2, noise)
 
-    def gains(self, trusted: Flags, variances: Floats) -> Floats:
-        """In log-likelihood over no field at all, for each row of the trusted waves' variances."""
-        noise = self.noise[trusted]
-        totals = np.vstack([variances, 0 * noise]) + noise
-        ratios = self.squares[trusted] / totals
-        misfits = np.log(totals * np.maximum(ratios / _HEAVIEST, 1) ** 2) + np.minimum(ratios, _HEAVIEST)
-        return np.asarray((misfits[-1].sum() - misfits[:-1].sum(axis=1)) / 2)
+
+class _Gains:
+    """In log-likelihood over no field at all. Variances are in units of the least noise, and in single precision."""
+
+    def __init__(self, evidence: Evidence, trusted: Flags, least: float) -> None:
+        self.curvatures = _curvatures(trusted.shape)[trusted].astype(np.float32)
+        self._weights = (least / evidence.noise[trusted]).astype(np.float32)
+        self._squares = np.minimum(evidence.squares / evidence.noise, _LOUDEST)[trusted].astype(np.float32)
+        self._without = self._misfits(np.zeros(1, np.float32))
+
+    def _misfits(self, variances: Floats) -> Floats:
+        totals = variances * self._weights + 1
+        ratios = self._squares / totals
+        capped = np.minimum(ratios, _HEAVIEST)
+        return np.asarray(np.log(totals * np.square(np.maximum(ratios / _HEAVIEST, 1))) + capped)
+
+    def __call__(self, variances: Floats) -> Floats:
+        """For each row of the trusted waves' variances."""
+        return np.asarray((self._without - self._misfits(variances)).sum(axis=1) / 2, float)
 
 
 def _climb(gains: Callable[[Floats], Floats], starts: Floats, bounds: Floats) -> tuple[float, Floats]:
@@ -125,54 +149,66 @@ def _grid(*axes: Floats | list[float]) -> Floats:
 
 def learn_background(evidence: Evidence) -> FieldPrior:
     shape, least = evidence.noise.shape, float(evidence.noise.min())
-    curvatures, trusted = _curvatures(shape), np.zeros(shape, bool)
+    trusted = np.zeros(shape, bool)
     trusted[:: 1 + trusted.size // _MOST_WAVES] = True
     trusted[0, 0] = False
-    at, found = curvatures[trusted], []
+    judge, found = _Gains(evidence, trusted, least), []
     for power in (2, 4):
         longest = np.log(_STIFFEST ** (1 / power) / 8) / 2
 
         def gains(points: Floats, power: int = power) -> Floats:
-            return evidence.gains(trusted, np.exp(points[:, :1]) / (1 + np.exp(2 * points[:, 1:]) * at) ** power)
+            levels, squares = np.exp(points * (1, 2)).astype(np.float32).T[..., None]
+            falls = np.square(1 + squares * judge.curvatures)
+            return judge(levels / (falls if power == 2 else np.square(falls)))
 
-        starts = _grid(np.log(least) + np.arange(-2, 21, 3), np.linspace(-0.7, longest, 4))
+        starts = _grid(np.arange(-2.0, 21, 3), np.linspace(-0.7, longest, 4))
         gain, best = _climb(gains, starts, np.array([[-np.inf, -1.0], [np.inf, longest]]))
-        found.append((gain, float(np.exp(best[0])), float(np.exp(best[1])), power))
+        found.append((gain, least * float(np.exp(best[0])), float(np.exp(best[1])), power))
     gain, level, length, power = max(found)
     prior = background_prior(shape, level, length, power)
     if (prior.variances / evidence.noise).max() < 10 * _FAINTEST:
         prior = background_prior(shape, 10 * _FAINTEST * least, 1.0, 2)
-    return FieldPrior(prior.variances, prior.precision, gain > _EVIDENCE)
+    return replace(prior, is_supported=gain > _EVIDENCE)
+
+
+@functools.cache
+def _walk() -> tuple[Floats, Floats]:
+    """Each walker's proposed steps, and the gain in log-likelihood that each needs to be taken."""
+    rng, shape = np.random.default_rng(0), (_WALK, _WALKERS, 3)
+    steps = rng.standard_normal(shape) * (1, 0.4, 1) * rng.choice([0.15, 0.5, 1.5], shape)
+    return steps, -rng.standard_exponential(shape[:2]) - (steps[..., 0] + steps[..., 2]) / 2
 
 
 def learn_rows(evidence: Evidence, trusted: Flags, longest_memory: float, needed: float) -> FieldPrior:
     """Jitter and wander; and any single waves that stand out from those."""
-    curvatures, least = _curvatures(trusted.shape), np.log(np.quantile(evidence.noise, 0.1))
+    least = float(np.quantile(evidence.noise, 0.1))
+    judge, longest = _Gains(evidence, trusted, least), np.log(longest_memory)
 
-    def variances(points: Floats, at: Floats = curvatures[trusted]) -> Floats:
+    def variances(points: Floats, at: Floats = judge.curvatures) -> Floats:
         """Logarithms of the wander's level, its memory, and the jitter's level."""
-        return np.asarray(np.exp(points[:, :1]) / (1 + np.exp(2 * points[:, 1:2]) * at) + np.exp(points[:, 2:]))
-
-    def gains(points: Floats) -> Floats:
-        return evidence.gains(trusted, variances(points))
+        wander, squares, jitter = np.exp(points * (1, 2, 1)).astype(np.float32).T[..., None]
+        return np.asarray(wander / (1 + squares * at) + jitter)
 
     # Where the data say little, the most likely spectrum is often none, and would leave that uncertainty out.
     # So take the posterior mean, with flat priors on both sds, from a short Metropolis walk of many points at once.
-    rng, levels, longest = np.random.default_rng(0), least + np.arange(-3, 17, 2.0), np.log(longest_memory)
+    levels = np.arange(-3, 17, 2.0)
     starts = _grid(levels + 2, longest * np.array([0.2, 0.5, 0.8]), levels)
-    points = np.tile(starts[np.argmax(gains(starts))], (_WALKERS, 1))
-    present, gain, visited = gains(points), -np.inf, []
-    for _ in range(_WALK):
-        steps = rng.standard_normal(points.shape) * (1, 0.4, 1) * rng.choice([0.15, 0.5, 1.5], points.shape)
-        found, allowed = gains(points + steps), np.abs((points + steps)[:, 1] - longest / 2) < longest / 2
-        moves = allowed & (-rng.standard_exponential(_WALKERS) < found - present + (steps[:, 0] + steps[:, 2]) / 2)
-        points, present = np.where(moves[:, None], points + steps, points), np.where(moves, found, present)
-        gain = max(gain, present.max())
+    first = judge(variances(starts))
+    points, present = np.tile(starts[first.argmax()], (_WALKERS, 1)), np.full(_WALKERS, first.max())
+    gains, visited = [present], []
+    for steps, needs in zip(*_walk(), strict=True):
+        tried = points + steps
+        found = judge(variances(tried))
+        moves = (found - present > needs) & (np.abs(tried[:, 1] - longest / 2) < longest / 2)
+        points, present = np.where(moves[:, None], tried, points), np.where(moves, found, present)
+        gains.append(present)
         visited.append(points)
-    smooth = variances(np.vstack(visited[_WALK // 2 :: 3]), curvatures).mean(axis=0) * (gain > needed)
+    gain = np.max(gains)
+    smooth = variances(np.vstack(visited[_WALK // 2 :: 3]), _curvatures(trusted.shape)).mean(axis=0)
+    smooth *= least * (gain > needed)
     trusted = trusted & (np.arange(len(trusted)) >= _SLOWEST_HUM)
     peaks = trusted & (evidence.squares > (_STANDS_OUT if smooth.any() else _ALONE) * (smooth + evidence.noise))
     # A sine that is not one of the waves spills into those beside it.
     own = (evidence.squares - evidence.noise) * (ndimage.maximum_filter(peaks, 7) & trusted)
-    prior = row_prior(np.maximum(np.maximum(smooth, own), _FAINTEST * np.exp(least)))
+    prior = row_prior(np.maximum(np.maximum(smooth, own), _FAINTEST * least))
     return FieldPrior(prior.variances, prior.precision, bool(gain > needed or peaks.any()), int(np.argmax(own * peaks)))

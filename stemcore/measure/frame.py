@@ -24,7 +24,7 @@ class Frame:
     pixels: Floats
     usable: Flags
     outsiders: Flags  # the columns that are there only for their light
-    signs: Ints  # random bits for each pixel: the simulated noise
+    signs: Ints  # eight random bytes for each pixel, whose bits are the simulated noise
     vibration_waves: int  # the most that a row of this length is given
     threads: int = 1  # that may work on it; the result does not depend on them
 

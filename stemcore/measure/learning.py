@@ -16,9 +16,9 @@ from stemcore.measure.rows import SingleRows, rows_run_along_y
 from stemcore.runtime.arrays import Flags, Floats
 
 DRAWS = 64
-_LEARNING_DRAWS, _RESIDUAL_DRAWS = 16, 2
+_FIRST_DRAWS, _LEARNING_DRAWS, _RESIDUAL_DRAWS = 8, 16, 2
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 7
-_SETTLED = 0.7  # standard errors; the last step is then several times smaller still
+_SETTLED = 1.4  # standard errors: such a step is linear, and changes the residuals too little to be learned from
 _UNSETTLED = 4.0  # the same, for the step before: what was learned just after such a step is not yet to be trusted
 _SMALLEST_SD = 3e-4  # of the heights: the shapes' tables are no more exact than this
 _HIGHEST_PEDESTAL = 1.5  # times the columns' mean light: beyond that, the noise is more likely the detector's own
@@ -27,7 +27,6 @@ _LONGEST_WANDER, _LONGEST_FLICKER = 90.0, 8.0  # memories, in fitted rows
 # rows that stray by a tenth of a pixel give hundreds.
 _EVIDENCE = 25.0
 _FAINT_FLICKER = -np.inf  # nats: flicker too faint to prove still moves whole planes, and a scan that strays has some
-_BY_CHANCE = 1.5  # the most that noise gives for the mean cell's residual, over its expected square
 _RUNAWAY = 2.0  # times the located heights, which a real skirt raises by at most a half
 _PLANES = 0.15  # of the columns' number: a structure factor above this marks planes that lie along the rows
 
@@ -35,10 +34,11 @@ _PLANES = 0.15  # of the columns' number: a structure factor above this marks pl
 def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
     """One step with an exact scan and generous priors, and the noise that it leaves."""
     steps = np.diff(frame.pixels, 3, axis=1)[frame.usable[:, 3:] & frame.usable[:, :-3]]
-    white = noise.Noise(np.full(frame.grid.shape, max(np.std(steps) / np.sqrt(20), 0.01), np.float32), 0, np.ones(1))
+    sds = np.full(frame.grid.shape, max(np.std(steps) / np.sqrt(20), 0.01), np.float32)
+    white = noise.Noise(sds, 0, np.ones(1), frame.usable)
     level, length = (0.1, 4.0) if parts.background else (1e-10, 0.0)
     fit = FrameFit(frame, start, parts, white, fields.background_prior(start.knots.shape, level, length, 2))
-    _learn_noise(fit, fit.step(_RESIDUAL_DRAWS, choose_groups=False)[0], None)
+    _learn_noise(fit, fit.step(_FIRST_DRAWS, choose_groups=False)[0], None)
     return fit
 
 
@@ -52,22 +52,28 @@ def settle(fit: FrameFit, single: SingleRows, cells: Cells) -> tuple[Errors, boo
     for done in range(_MOST_ROUNDS):
         earlier = moved
         errors, moved = fit.step(_LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
-        if _has_run_away(fit):
-            fit.scales.pop("skirt", None)
-        if done < 3 and fit.frame.grid.pitch > 1 and fit.fields.any():
-            correction = (single.refine(fit.model, fit.fields) - fit.residuals()) * fit.frame.usable
-            fit.frame = replace(fit.frame, pixels=fit.frame.pixels + correction)
-        _learn_noise(fit, errors, cells)
-        # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
-        _learn_rows(fit, errors, shifts_only=done == 0)
-        _learn_vibration(fit, errors, cells, seek=done < 2)
-        if done and fit.parts.background:
-            _learn_background(fit, errors)
-        if has_settled := done + 1 >= _FEWEST_ROUNDS and moved < _SETTLED and earlier < _UNSETTLED:
+        _learn(fit, errors, single, cells, done)
+        is_still = moved < _SETTLED and earlier < _UNSETTLED and not fit.is_cut_short
+        if has_settled := is_still and done + 1 >= _FEWEST_ROUNDS:
             break
     errors, moved = fit.step(DRAWS, choose_groups=False)
     # Priors that were just learned again can move settled columns once more, and that step is as good as linear.
-    return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
+    return errors, moved < (_UNSETTLED if has_settled else _SETTLED)
+
+
+def _learn(fit: FrameFit, errors: Errors, single: SingleRows, cells: Cells, done: int) -> None:
+    """After so many earlier rounds."""
+    if _has_run_away(fit):
+        fit.scales.pop("skirt", None)
+    if done < _FEWEST_ROUNDS and fit.frame.grid.pitch > 1 and fit.fields.any():
+        correction = (single.refine(fit.model, fit.fields) - fit.residuals()) * fit.frame.usable
+        fit.frame = replace(fit.frame, pixels=fit.frame.pixels + correction)
+    _learn_noise(fit, errors, cells)
+    # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
+    _learn_rows(fit, errors, shifts_only=done == 0)
+    _learn_vibration(fit, errors, cells, seek=done < 2)
+    if done and fit.parts.background:
+        _learn_background(fit, errors)
 
 
 def _has_run_away(fit: FrameFit) -> bool:
@@ -124,7 +130,8 @@ def _learn_rows(fit: FrameFit, errors: Errors, shifts_only: bool) -> None:
             needed = _FAINT_FLICKER if field in (GAIN, BLUR) and strays else _EVIDENCE
             priors[field] = fields.learn_rows(evidence(field), trusted & quick, _LONGEST_FLICKER, needed)
         fit.row_priors = {field: prior for field, prior in priors.items() if prior.is_supported}
-    fit.model = replace(fit.model, rows=fit.model.rows * fit.fields[:, None])
+    if fit.model.rows[~fit.fields].any():
+        fit.model = replace(fit.model, rows=fit.model.rows * fit.fields[:, None])
 
 
 def _off_the_lattice(fit: FrameFit) -> Flags:
@@ -141,10 +148,10 @@ def _learn_noise(fit: FrameFit, errors: Errors, cells: Cells | None) -> None:
     """Without `cells`, only its size."""
     frame, old, width = fit.frame, fit.noise, fit.width / fit.frame.grid.pitch
     light, under = fit.drawn()
-    parts, kept = (light[VALUE], under), old.kept(frame.usable)
+    parts, kept = (light[VALUE], under), old.kept
     residuals = cells.without_repeats(fit.residuals()) if cells else fit.residuals()
-    whitened = old.whiten(residuals, frame.usable)
-    sds, pedestal = noise.learn_sds(old, whitened, kept, parts)
+    whitened = old.whiten(residuals)
+    sds, pedestal = noise.learn_sds(old, whitened, parts)
     distrust = noise.distrust(whitened * old.sds / sds, residuals / sds, kept, width)
     # Shot noise would vanish with the beam off, so its growth with brightness shows how far down that is.
     highest = _HIGHEST_PEDESTAL * abs(float(parts[0][kept].mean()))
@@ -157,14 +164,14 @@ def _learn_noise(fit: FrameFit, errors: Errors, cells: Cells | None) -> None:
     if cells:
         taken_power: Floats = np.zeros(1)
         for draw in range(_RESIDUAL_DRAWS):
-            signs = (2 * (frame.signs >> np.uint64(draw) & np.uint64(1)).astype(np.float32) - 1) * kept
-            taken_power = taken_power + noise.patch_power(signs - old.whiten(fit.effect_of(errors, draw), frame.usable))
-        unit = float(noise.patch_power(signs).mean())
-        seen = noise.patch_power(replace(old, sds=sds).whiten(residuals, frame.usable))
+            signs = (2 * (frame.signs[..., 0] >> draw & 1).astype(np.float32) - 1) * kept
+            taken_power = taken_power + noise.patch_power(signs - old.whiten(fit.effect_of(errors, draw)), kept)
+        seen = noise.patch_power(replace(old, sds=sds).whiten(residuals), kept)
         slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing
-        powers = old.spectrum(), seen / unit, taken_power / (_RESIDUAL_DRAWS * unit)
+        powers = old.spectrum(), seen, taken_power / _RESIDUAL_DRAWS
         radius, taps = noise.learn_filter(
             *powers, int(kept.sum()), width, slowest, noise.LARGEST_RADIUS * fit.parts.noise
         )
     scale = 1 / float(np.linalg.norm(taps))
-    fit.noise = noise.Noise(np.maximum(sds * scale, _SMALLEST_SD), radius, taps * scale, distrust)
+    kept = kept if radius == old.radius else noise.whole_stencils(frame.usable, radius)
+    fit.noise = noise.Noise(np.maximum(sds * scale, _SMALLEST_SD), radius, taps * scale, kept, distrust)

@@ -9,7 +9,7 @@ from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, frame_light
-from stemcore.measure.shapes import half_maximum_widths, integral
+from stemcore.measure.shapes import half_maximum_widths, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays
 
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
@@ -91,8 +91,10 @@ class Measurement:
 
     def integrals(self) -> Floats:
         """(1 + draws, sites) the light of a column of height 1; then the same with each draw of the errors."""
-        found = [np.apply_along_axis(integral, -1, strip.drawn_shapes, strip.model.reach) for strip in self.strips]
-        return np.asarray(np.mean(found, axis=0))
+        found = [
+            [integrals(own, strip.model.reach) for own in strip.drawn_shapes.swapaxes(0, 1)] for strip in self.strips
+        ]
+        return np.asarray(np.mean(found, axis=0).T)
 
     def predicted(self) -> tuple[Floats, Floats]:
         """The columns' light and the background, over the region."""

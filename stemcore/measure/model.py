@@ -7,10 +7,10 @@
 Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from stemcore.measure.kernels.light import draw_light
 from stemcore.measure.kernels.records import (
@@ -20,12 +20,15 @@ from stemcore.measure.kernels.records import (
     CURVATURE,
     GAIN,
     OFFSET,
+    SHIFT_X,
+    SHIFT_Y,
     VALUE,
     Lights,
     Splines,
 )
-from stemcore.measure.shapes import make_tables
+from stemcore.measure.tables import Tables, make_tables
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
+from stemcore.runtime.lanes import SINGLES
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,7 @@ class Grid:
         for length, count in zip(self.shape, counts, strict=True):
             first, along = np.divmod((self.first + self.pitch * np.arange(length)) / spacing, 1)
             values = np.column_stack([(1 - along) ** 2 / 2, 0.5 + along * (1 - along), along**2 / 2])
-            found.append(Splines(first.astype(np.int64), values, count))
+            found.append(Splines(first.astype(np.int64), values.astype(np.float32), count))
         return found[0], found[1]
 
 
@@ -91,64 +94,53 @@ def vibration_at(vibration: Floats, x: Floats, row_length: float) -> Floats:
     return np.asarray(vibration.swapaxes(1, 2).astype(np.float32) @ waves.T)
 
 
-def lights_of(
-    model: FrameModel, grid: Grid, boxes: Ints | None = None, tables: tuple[Floats, float] | None = None
-) -> Lights:
-    boxes = grid.boxes(model.columns, model.reach + 1) if boxes is None else boxes
-    tables = tables or make_tables(model.shapes, model.reach, grid.pitch, by_shape=False)
-    columns = np.ascontiguousarray(model.columns - (grid.first, grid.first, 0))
-    return Lights(
-        float(grid.pitch),
-        model.site.astype(np.int64),
-        columns,
-        columns[:, [2, 2]].copy(),
-        boxes,
-        *tables,
-        model.rows.copy(),
-        model.pedestal,
-    )
+def lights_of(model: FrameModel, grid: Grid, tables: Tables) -> Lights:
+    steps, rows = tables.stride / grid.pitch, model.rows.copy()
+    rows[[SHIFT_X, SHIFT_Y]] *= steps
+    columns = np.ascontiguousarray((model.columns - (grid.first, grid.first, 0)) * (steps, steps, 1))
+    boxes = grid.boxes(model.columns, model.reach)
+    return Lights(tables.stride, tables.values.shape[2], model.site.astype(np.int64), columns, boxes, rows)
 
 
-def column_light(lights: Lights, grid: Grid, slopes: bool = False) -> Floats:
-    """(lanes, rows, pixels): the columns' light as the rows see it; and if asked, the lanes up to its slope by y."""
-    blur = lights.rows[BLUR, :, None].astype(np.float32)
-    lanes = 1 + (BY_Y if slopes else CURVATURE if blur.any() else VALUE)
-    light = np.zeros((lanes, *grid.shape), np.float32)
-    stride, side = round(lights.pitch / lights.step), lights.tables.shape[2]
-    places = np.minimum(np.arange(stride + 1)[:, None] + np.arange(0, side, stride), side - 1)
-    by_lane = np.moveaxis(lights.tables[..., :lanes], -1, 0).reshape(lanes, -1, side)
-    draw_light(lights._replace(tables=np.ascontiguousarray(lights.tables)), np.take(by_lane, places, axis=2), light)
-    light *= 1 + lights.rows[GAIN, :, None].astype(np.float32)
-    if lanes > CURVATURE:
-        light[VALUE] += blur * light[CURVATURE]
-    return light
+def bare_light(model: FrameModel, grid: Grid, tables: Tables) -> Floats:
+    """(lanes, rows, pixels): the columns' light as the shifted rows see it, with any slopes that the tables have."""
+    light = np.zeros((len(tables.planes), grid.shape[0], grid.shape[1] + SINGLES), np.float32)
+    draw_light(lights_of(model, grid, tables), tables.planes, light)
+    light *= 1 + model.rows[GAIN, :, None].astype(np.float32)
+    return light[..., :-SINGLES]
 
 
-def frame_light(model: FrameModel, grid: Grid, lights: Lights | None = None, slopes: bool = False) -> Floats:
-    """`column_light`, shaken by the vibration."""
-    light = column_light(lights or lights_of(model, grid), grid, slopes or bool(model.vibration.size))
+def disturbance(model: FrameModel, grid: Grid, light: Floats) -> Floats:
+    """What the rows' blur and the vibration add to the light, from its slopes."""
+    found = model.rows[BLUR, :, None].astype(np.float32) * light[CURVATURE]
     if model.vibration.size:
         x, y = vibration_at(model.vibration, grid.centres, model.row_length)
-        light[VALUE] += x * light[BY_X] + y * light[BY_Y]
+        found += x * light[BY_X] + y * light[BY_Y]
+    return np.asarray(found)
+
+
+def frame_light(model: FrameModel, grid: Grid, tables: Tables | None = None) -> Floats:
+    """(lanes, rows, pixels): all the columns' light, and its slopes."""
+    light = bare_light(model, grid, tables or make_tables(model.shapes, model.reach, grid.pitch, by_shape=False))
+    light[VALUE] += disturbance(model, grid, light)
     return light
 
 
-def row_effects(light: Floats, pedestal: float) -> Floats:
-    """(ROW_FIELDS, rows, pixels): what a change in each field of the rows does, from `column_light` with slopes."""
-    return np.array(
-        [light[BY_X], light[BY_Y], light[VALUE] + np.float32(pedestal), np.ones_like(light[0]), light[CURVATURE]]
-    )
+def row_effects(light: Floats, pedestal: float) -> list[Floats]:
+    """What a change in each field of the rows does, from `frame_light`."""
+    offset = np.broadcast_to(np.float32(1), light.shape[1:])
+    return [light[BY_X], light[BY_Y], light[VALUE] + np.float32(pedestal), offset, light[CURVATURE]]
 
 
 def background(model: FrameModel, grid: Grid) -> Floats:
     """With the rows' offsets."""
-    down, across = (
-        sparse.csr_array(
-            (axis.values.ravel(), (axis.first[:, None] + np.arange(3)).ravel(), 3 * np.arange(len(axis.first) + 1)),
-            (len(axis.first), axis.knots),
-            np.float32,
-        )
-        for axis in grid.splines(model.knot_spacing, model.knots.shape)
+    down, across = grid.splines(model.knot_spacing, model.knots.shape)
+    lines = np.einsum(
+        "mkn,kn->mk", model.knots.astype(np.float32)[:, across.first[:, None] + np.arange(3)], across.values
     )
-    offsets = (model.rows[OFFSET] + model.pedestal * model.rows[GAIN])[:, None].astype(np.float32)
-    return np.asarray(down @ (across @ model.knots.T.astype(np.float32)).T + offsets)
+    found = np.empty(grid.shape, np.float32)
+    starts = np.searchsorted(down.first, np.arange(down.knots - 1)).tolist()
+    for knot, (top, bottom) in enumerate(itertools.pairwise(starts)):
+        np.matmul(down.values[top:bottom], lines[knot : knot + 3], out=found[top:bottom])
+    found += (model.rows[OFFSET] + model.pedestal * model.rows[GAIN])[:, None].astype(np.float32)
+    return found

@@ -1,5 +1,6 @@
 """The noise of the fitted pixels: how it grows with brightness, and the filter that makes it white."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,12 @@ from stemcore.runtime.arrays import Flags, Floats, Ints
 
 _PATCH = 32  # pixels a side, of the spectra
 _MOST_PATCHES = 1500
-_MOST_LAW_PIXELS = 100_000
+_MOST_LAW_PIXELS = 60_000
 LARGEST_RADIUS = 3
 _QUIETEST = 0.03  # of the mean variance: a darker pixel is not trusted more, since the model is not exact there
 _DEEPEST = 3e-3  # of the power at the columns' scale: whitening beyond this would only magnify the model's faults
 _STEEPEST = 3.0  # the power of the slow waves over the most that is seen
+_ALIKE_ALL_OVER = 1e-3  # of its mean: a term that varies less is lost in rounding
 _POOR_FIT = 2.0  # times the expected variance over a column's area, which is five standard errors
 _OUTLYING = 4.5  # sds, for one pixel
 
@@ -25,33 +27,51 @@ def stencil(radius: int) -> Ints:
     return np.array([(0, 0), *lags], np.int64)
 
 
+def whole_stencils(usable: Flags, radius: int) -> Flags:
+    """The pixels whose whole stencil is usable."""
+    (height, width), padded, kept = usable.shape, np.pad(usable, radius), usable.copy()
+    for top, left in (radius - stencil(radius)[1:]).tolist():
+        kept &= padded[top : top + height, left : left + width]
+    return kept
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     sds: Floats  # of each pixel, up to the filter's scale
     radius: int
     taps: Floats  # for `stencil(radius)`
+    kept: Flags  # the pixels that are left once they are whitened
     distrust: Floats | float = 1.0  # the factor in `sds` that is there because the model fits poorly
 
-    def kept(self, usable: Flags) -> Flags:
-        """The pixels whose whole stencil is usable."""
-        return np.asarray(self._filter(usable.astype(np.float32), np.ones(len(self.taps))) > len(self.taps) - 0.5)
+    @property
+    def tap_rows(self) -> Floats:
+        """The taps as they lie over the image, with the pixel's own in the middle of the last row."""
+        rows = np.zeros((self.radius + 1, 2 * self.radius + 1), np.float32)
+        rows[tuple((self.radius - stencil(self.radius)).T)] = self.taps
+        return rows
 
-    def whiten(self, residuals: Floats, usable: Flags) -> Floats:
-        return np.asarray(self._filter(residuals / self.sds * usable, self.taps) * self.kept(usable))
-
-    def _filter(self, values: Floats, taps: Floats) -> Floats:
-        weights = np.zeros((2 * self.radius + 1,) * 2)
-        weights[tuple((self.radius - stencil(self.radius)).T)] = taps
-        return np.asarray(ndimage.correlate(values, weights, mode="constant"))
+    def whiten(self, residuals: Floats) -> Floats:
+        # The rows are filtered end to end, since no pixel is kept whose stencil would run from one into the next.
+        flat, width = np.asarray(residuals / self.sds, np.float32).ravel(), residuals.shape[1]
+        found = np.correlate(flat, self.tap_rows[-1], "same")
+        for up in range(1, self.radius + 1):
+            found[up * width :] += np.correlate(flat, self.tap_rows[-1 - up], "same")[: -up * width]
+        return np.asarray(found.reshape(residuals.shape) * self.kept)
 
     def spectrum(self) -> Floats:
-        return _spectrum(self.radius, self.taps)
+        return _spectrum(self.radius, self.taps).reshape(_PATCH, _PATCH)
+
+
+@functools.cache
+def _waves(radius: int) -> Floats:
+    """(2, taps, frequencies): the cosine and the sine of each frequency of a patch, at each lag of the stencil."""
+    phases = 2 * np.pi / _PATCH * stencil(radius) @ np.indices((_PATCH, _PATCH)).reshape(2, -1)
+    return np.array([np.cos(phases), np.sin(phases)])
 
 
 def _spectrum(radius: int, taps: Floats) -> Floats:
-    weights = np.zeros((_PATCH, _PATCH))
-    weights[tuple(stencil(radius).T)] = taps
-    return np.asarray(np.abs(fft.fft2(weights)) ** -2)
+    real, imaginary = taps @ _waves(radius)
+    return np.asarray(1 / (real**2 + imaginary**2))
 
 
 def _robust_mean(squares: Floats) -> float:
@@ -60,28 +80,31 @@ def _robust_mean(squares: Floats) -> float:
 
 
 def variance_law(squares: Floats, terms: Floats) -> Floats:
-    """Coefficients of `terms` (n, k) for the mean of `squares`, by weighted regression that outliers do not sway."""
-    squares, terms = squares[:: 1 + len(squares) // _MOST_LAW_PIXELS], terms[:: 1 + len(squares) // _MOST_LAW_PIXELS]
-    terms, mean = terms.astype(float), _robust_mean(squares)
-    expected = np.full(len(squares), mean)
+    """A level and the coefficients of `terms` (k, n), for `squares` whose mean is about 1. Outliers do not sway it."""
+    means = terms.mean(axis=1, keepdims=True)
+    sds = terms.std(axis=1, keepdims=True) + _ALIKE_ALL_OVER * np.abs(means) + 1e-20
+    standard, expected = np.vstack([np.ones_like(squares), (terms - means) / sds]), np.ones_like(squares)
     for _ in range(4):
-        weighted = terms / expected[:, None] ** 2
-        law = np.linalg.lstsq(weighted.T @ terms, weighted.T @ np.minimum(squares, 25 * expected), rcond=1e-9)[0]
-        expected = np.maximum(terms @ law, _QUIETEST * mean)
-    return np.asarray(law)
+        weighted = standard * (1 / expected**2)
+        law = np.linalg.lstsq(weighted @ standard.T, weighted @ np.minimum(squares, 25 * expected), rcond=1e-5)[0]
+        expected = np.maximum(law @ standard, _QUIETEST)
+    return np.append(law[0] - law[1:] @ (means / sds)[:, 0], law[1:] / sds[:, 0])
 
 
-def learn_sds(noise: Noise, whitened: Floats, kept: Flags, parts: tuple[Floats, Floats]) -> tuple[Floats, float]:
+def learn_sds(noise: Noise, whitened: Floats, parts: tuple[Floats, Floats]) -> tuple[Floats, float]:
     """Variance is linear in the columns' light, the background, and the light's squared slopes, which take up what is
     left of the scan's faults.
 
     Also returns the light whose shot noise is as much as the background's.
     """
-    squares = (whitened * noise.sds) ** 2
-    terms = [np.ones_like(parts[0]), *parts, *np.square(np.gradient(parts[0]))]
-    law = variance_law(squares[kept], np.column_stack([term[kept] for term in terms]))
-    sds = np.sqrt(np.maximum(sum(map(np.multiply, law.tolist(), terms)), _QUIETEST * _robust_mean(squares[kept])))
-    return sds.astype(np.float32), float((law[0] + law[2] * parts[1][kept].mean()) / max(law[1], 1e-30))
+    at = np.flatnonzero(noise.kept)
+    at = at[:: 1 + len(at) // _MOST_LAW_PIXELS]
+    squares = (whitened.ravel()[at] * noise.sds.ravel()[at]) ** 2
+    terms, mean = [*parts, *map(np.square, np.gradient(parts[0]))], _robust_mean(squares)
+    sample = np.array([term.ravel()[at] for term in terms])
+    level, *law = (mean * variance_law(squares / mean, sample)).tolist()
+    sds = np.sqrt(np.maximum(sum(map(np.multiply, law, terms), level), _QUIETEST * mean))
+    return sds.astype(np.float32, copy=False), float((level + law[1] * sample[1].mean()) / max(law[0], 1e-30))
 
 
 def distrust(whitened: Floats, standard: Floats, kept: Flags, width: float) -> Floats:
@@ -101,12 +124,18 @@ def distrust(whitened: Floats, standard: Floats, kept: Flags, width: float) -> F
     return np.asarray(np.sqrt(poor) * outlying, np.float32)
 
 
-def patch_power(whitened: Floats) -> Floats:
-    padded = np.pad(whitened, _PATCH // 2)
+def patch_power(whitened: Floats, kept: Flags) -> Floats:
+    """The mean spectrum of overlapping patches, which is 1 for unit white noise at the `kept` pixels."""
     stride = max(_PATCH // 2, int(np.sqrt(whitened.size / _MOST_PATCHES)))
-    taper = np.hanning(_PATCH + 2)[1:-1].astype(np.float32)
-    patches = sliding_window_view(padded, (_PATCH, _PATCH))[::stride, ::stride] * np.outer(taper, taper)
-    return np.asarray(_whole_plane(np.mean(np.abs(fft.rfft2(patches)) ** 2, axis=(0, 1))), float)
+    line = np.hanning(_PATCH + 2)[1:-1].astype(np.float32)
+    patches = sliding_window_view(np.pad(whitened, _PATCH // 2), (_PATCH, _PATCH))[::stride, ::stride]
+    parts = fft.rfft2(patches * np.outer(line, line)).view(np.float32).reshape(-1, _PATCH * (_PATCH + 2))
+    power = np.einsum("pk,pk->k", parts, parts).reshape(_PATCH, -1, 2).sum(axis=2, dtype=float)
+    down, across = (
+        np.convolve(np.arange(side + 1) % stride == 0, line**2)[_PATCH // 2 :][:side].astype(np.float32)
+        for side in kept.shape
+    )
+    return np.asarray(_whole_plane(power) / float(down @ kept @ across))
 
 
 def _whole_plane(half: Floats) -> Floats:
@@ -137,16 +166,20 @@ def learn_filter(
     scales = (width * frequencies) ** 2
     band = scales * np.exp(-scales / 2) * share**2 * ~slow  # where the noise matters to the columns, and can be seen
     floor = _DEEPEST * np.sum(band * present * seen) / np.sum(band * expected)
-    squares, fits = np.maximum(squares, floor), []
+    start = present * np.sum(band * seen) / np.sum(band * expected) + floor
+    squares, hidden, band = (part.ravel() for part in (np.maximum(squares, floor), hidden, band))
+    is_seen = ~slow.ravel()
+    fits = []
     for radius in range(most + 1):
-        lags, spectrum = stencil(radius), present * np.sum(band * seen) / np.sum(band * expected) + floor
-        steps = tuple(np.moveaxis(lags[:, None] - lags, -1, 0))
+        lags, spectrum = stencil(radius), start.ravel()
+        # A covariance is the same at opposite lags, so those of a stencil twice as large are all that there are.
+        steps = np.abs((lags[:, None] - lags) @ (4 * radius + 1, 1))
         for _ in range(12):  # expectation and maximisation, by Yule and Walker's equations
             gain = spectrum / (spectrum + hidden)
-            power = gain * hidden + gain**2 * squares
+            power = gain * (hidden + gain * squares)
             # Where nothing is seen, the filter's own guess is fed back, and must not run away.
-            covariances = fft.ifft2(np.minimum(power, _STEEPEST * power[~slow].max())).real[steps]
-            taps = np.linalg.solve(covariances, np.eye(len(lags))[0])
+            covariances = _waves(2 * radius)[0] @ np.minimum(power, _STEEPEST * power[is_seen].max()) / _PATCH**2
+            taps = np.linalg.solve(covariances[steps], np.eye(len(lags))[0])
             taps /= np.sqrt(taps[0])
             spectrum = _spectrum(radius, taps)
         ratios = squares / (spectrum + hidden)

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
+from stemcore.measure.kernels.records import BLUR, CURVATURE, GAIN, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, frame_light, row_effects
 from stemcore.runtime.arrays import Flags, Floats, binned_by
 
 _CLEARLY_MORE = 1.25  # nearly every file has its rows along x, so the other way needs the evidence
 
 
-def rows_run_along_y(effects: Floats, residuals: Floats, weights: Floats) -> bool:
+def rows_run_along_y(effects: list[Floats], residuals: Floats, weights: Floats) -> bool:
     """Whether shifts and gains of whole lines explain more of the residuals down the frame than across it.
 
     Only what changes from line to line counts: in a wedge of thickness, slower misfit follows the contours.
@@ -46,13 +46,17 @@ class SingleRows:
     def refine(self, model: FrameModel, fields: Flags) -> Floats:
         """Returns the residuals that are then left, as fitted pixels."""
         fine, grid = self.unbinned(model, fields), Grid((len(self._pixels), self._pixels.shape[1]), 1)
-        light = frame_light(fine, grid, slopes=True)
+        light = frame_light(fine, grid)
         effects = row_effects(light, model.pedestal)
-        residuals = (self._pixels - light[VALUE] - background(fine, grid)) * self._usable
+        residuals = self._pixels - light[VALUE]
+        residuals -= background(fine, grid)
+        residuals *= self._usable
+        effect, products = light[VALUE], light[CURVATURE]  # neither is needed again, and a large frame has few to spare
         for field in np.flatnonzero(fields[:BLUR]).tolist():
-            effect = effects[field] * self._usable
-            products, weights = effect * residuals, np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
-            seen = self._departures[field] + products.sum(axis=1) / weights
+            np.multiply(effects[field], self._usable, out=effect)
+            np.multiply(effect, residuals, out=products)
+            weights = np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
+            seen = self._departures[field] + np.einsum("yx->y", products) / weights
             noise = np.einsum("yx,yx->y", products, products) / weights**2 + 1e-30 / weights**2
             pitch = self._grid.pitch
             spread = max(np.average(seen**2 - noise * (1 - 1 / pitch), weights=weights**2), 1e-30) * pitch / (pitch - 1)
@@ -60,6 +64,7 @@ class SingleRows:
             variances = 1 / (1 / noise + 1 / spread)
             new = seen * variances / noise
             new -= variances * (np.bincount(self._bins, new) / np.bincount(self._bins, variances))[self._bins]
-            residuals -= (new - self._departures[field]).astype(np.float32)[:, None] * effect
+            effect *= (new - self._departures[field]).astype(np.float32)[:, None]
+            residuals -= effect
             self._departures[field] = new
         return binned_by(residuals, self._grid.pitch).astype(np.float32)

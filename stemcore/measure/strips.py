@@ -1,4 +1,4 @@
-"""Fit one strip of a frame. A band's cost grows with the cube of its width, so strips keep the whole cost linear."""
+"""Fit one strip of a frame. Elimination costs the cube of a strip's width, so strips keep the whole cost linear."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -133,18 +133,14 @@ def begin(part: Scan, parts: Parts, threads: int, left: int = 0) -> FrameFit:
     still = np.zeros((2, 0, grid.shape[0]))
     start = FrameModel(part.site, part.starts, shapes, part.reach, rows, still, float(length), knots, spacing)
     # A pixel has the same simulated noise in every strip that holds it.
-    signs = [
-        np.random.default_rng([SEED, left // pitch + k]).integers(0, 2**64, grid.shape[0], np.uint64)
-        for k in range(grid.shape[1])
-    ]
+    bits = np.random.PCG64(SEED).advance(left // pitch * grid.shape[0]).random_raw(grid.shape[::-1])
+    signs = np.ascontiguousarray(bits.T, "<u8").view(np.uint8).reshape(*grid.shape, -1)
     outsiders = np.arange(len(part.site)) >= part.count
     waves = max(
         1,
         min(int(np.ceil(_VIBRATION_WAVES * length / part.scanned_length)), int(length / part.spacing / _SHORTEST_WAVE)),
     )
-    frame = Frame(
-        grid, binned_by(part.pixels, pitch) * usable, usable, outsiders, np.column_stack(signs), waves, threads
-    )
+    frame = Frame(grid, binned_by(part.pixels, pitch) * usable, usable, outsiders, signs, waves, threads)
     return learning.first_fit(frame, start, parts)
 
 
@@ -170,8 +166,8 @@ def _quality(fit: FrameFit, cells: Cells, part: Scan) -> Quality:
     found = judge(
         cells,
         residuals / noise.sds,
-        noise.whiten(residuals, frame.usable),
-        noise.kept(frame.usable),
+        noise.whiten(residuals),
+        noise.kept,
         (saturated, centres),
     )
     return Quality._make(values[: part.count] for values in found)
@@ -197,10 +193,13 @@ def finish(
 ) -> Fitted:
     """`units` are the image's values for the scaled 0, and for a step of 1."""
     grid, (zero, unit) = fit.frame.grid, units
-    covered = part.covered(Grid((part.pixels.shape[0], part.pixels.shape[1]), 1), 2.0 * grid.pitch)
+    beyond = [(0, side % grid.pitch) for side in part.pixels.shape]
+    covered = part.covered(grid, 2.0 * grid.pitch).repeat(grid.pitch, 0).repeat(grid.pitch, 1)
+    covered = np.pad(covered, beyond, "edge")
     single = SingleRows(part.pixels, part.usable & covered, grid)
     cells = Cells.of(fit.frame, fit.model)
     errors, settled = learning.settle(fit, single, cells)
+    fit.release()
     quality = _quality(fit, cells, part)
 
     scale, model, layout = np.array([1, 1, unit]), single.unbinned(fit.model, fit.fields), fit.layout

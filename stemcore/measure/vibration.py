@@ -1,7 +1,7 @@
 """The beam's vibration within a row: shifts that are waves along the row, and change from one row to the next.
 
 Left out, it stretches a column and moves it together, so that heights and displacements seem to be related. It is
-fitted apart from the rest, whose band it would double, and the draws of its errors are carried into the columns'.
+fitted apart from the rest, whose front it would double, and the draws of its errors are carried into the columns'.
 """
 
 from typing import NamedTuple
@@ -12,17 +12,19 @@ from scipy import ndimage
 from stemcore import fields
 from stemcore.fields import Evidence, FieldPrior
 from stemcore.measure.frame import SEED, UNFITTED
-from stemcore.measure.kernels.band import factor, substitute
-from stemcore.measure.kernels.records import BOTTOM, PANEL, SHIFT_X, SHIFT_Y, TOP, Band, Lights, Pixels, Waves
-from stemcore.measure.kernels.vibration import add_vibration_equations
+from stemcore.measure.kernels.cholesky import factor, substitute
+from stemcore.measure.kernels.records import BOTTOM, PANEL, SHIFT_X, SHIFT_Y, TOP, Front, Lights, Pixels, Slopes, Waves
+from stemcore.measure.kernels.vibration import VibrationSums, add_vibration_equations
+from stemcore.measure.layout import add_entries
 from stemcore.measure.model import FrameModel, row_waves
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.lanes import SINGLES
 
 _EVIDENCE = 7.0  # nats that a wave must gain; chance gives that to about one in a thousand
 _SHEARING = 1.2  # radians a column's width: a slower wave down the frame could be a change in the columns' shapes
 _BANDS = 8  # of a wave's spectrum down the frame; a resonance fills about one
-_SCORE_DRAWS = 3
+_SCORE_DRAWS = 8
 _FAINTEST = 0.02  # of the least noise: the variance that a spectrum keeps, so that it can be seen to be more
 _ORDER = 10  # earlier rows that a row's prior depends on
 
@@ -38,7 +40,7 @@ Priors = dict[Wave, FieldPrior]
 class VibrationData(NamedTuple):
     model: FrameModel
     lights: Lights
-    boxes: Ints  # the pixels that count for each column
+    slopes: Slopes  # whose boxes are the pixels that count for each column
     pixels: Pixels
 
 
@@ -70,42 +72,47 @@ def waves_at(waves: list[Wave], x: Floats, row_length: float) -> Waves:
     return Waves(axes.copy(), np.ascontiguousarray(values, np.float32))
 
 
-def _summed(data: VibrationData, waves: list[Wave], draws: int, band: Floats) -> Floats:
-    goals = np.zeros((len(data.pixels.kept), len(waves), 1 + draws))
-    at_columns = waves_at(waves, data.model.columns[:, 0], data.model.row_length)
-    add_vibration_equations(data.lights, data.boxes, data.pixels, at_columns, (band, goals))
-    return goals
+def _summed(data: VibrationData, waves: list[Wave], draws: int, ring: int) -> VibrationSums:
+    """With no matrix if the `ring` of rows is 0."""
+    rows, count = len(data.pixels.kept), len(waves)
+    axes, values = waves_at(waves, data.model.columns[:, 0], data.model.row_length)
+    by_axis = np.zeros((len(values), 2, count + -count % SINGLES), np.float32)
+    by_axis[:, axes, np.arange(count)] = values
+    goals = np.zeros((rows, count, draws + SINGLES), np.float32)
+    matrix = np.zeros((rows * (ring > 0), count, max(ring, 1), by_axis.shape[2]), np.float32)
+    sums = VibrationSums(goals, matrix)
+    add_vibration_equations(data.lights, data.slopes, data.pixels, Waves(axes, by_axis), draws, sums)
+    return VibrationSums(goals[..., : 1 + draws].astype(float), matrix[..., :count].astype(float))
 
 
 def step_vibration(data: VibrationData, priors: Priors, draws: int) -> VibrationStep:
     """One Gauss-Newton step, in which each column is free to move."""
-    waves, shifts = sorted(priors), data.model.vibration
-    band = _prior_band([priors[wave] for wave in waves], int(np.max(data.boxes[:, BOTTOM] - data.boxes[:, TOP])))
-    goals = _summed(data, waves, draws, band.values)
+    waves, shifts, boxes = sorted(priors), data.model.vibration, data.slopes.boxes
+    span = max(int(np.max(boxes[:, BOTTOM] - boxes[:, TOP])), _ORDER + 1)
+    goals, products = _summed(data, waves, draws, span + -(-(PANEL - 1) // len(waves)))
+    matrix = _as_a_front(products)
     present, truths = np.zeros(goals.shape[:2]), np.zeros((*goals.shape[:2], draws))
     for place, wave in enumerate(waves):
+        precision = priors[wave].precision
+        add_entries(matrix, precision.row * len(waves) + place, precision.col * len(waves) + place, precision.data)
         if wave.half_periods <= shifts.shape[1]:
             present[:, place] = shifts[wave.axis, wave.half_periods - 1]
-        truths[:, place] = priors[wave].draw(np.random.default_rng([SEED, *wave, int(data.pixels.signs[0, 0])]), draws)
-        goals[:, place] -= priors[wave].precision @ np.column_stack([present[:, place], truths[:, place]])
-    if not factor(band):
+        truths[:, place] = priors[wave].draw(np.random.default_rng([SEED, *wave, *data.pixels.signs[0, 0]]), draws)
+        goals[:, place] -= precision @ np.column_stack([present[:, place], truths[:, place]])
+    if not factor(matrix):
         raise InputError(UNFITTED)
     for back in (False, True):
-        substitute(band, goals.reshape(len(band.values), -1), back)
+        substitute(matrix, goals.reshape(len(matrix.values), -1), back)
     return VibrationStep(waves, present + goals[..., 0], goals[..., 1:], truths)
 
 
-def _prior_band(priors: list[FieldPrior], span: int) -> Band:
-    """With room for data that link so many rows."""
-    count, rows, span = len(priors), len(priors[0].variances), max(span, _ORDER + 1)
-    last_rows = (np.minimum(np.arange(PANEL, rows * count + PANEL, PANEL), rows * count) - 1) // count
-    ends = np.minimum(last_rows + span, rows) * count
-    values = np.zeros((rows * count, int(np.max(ends - PANEL * np.arange(len(ends)))) + 1))
-    for place, prior in enumerate(priors):
-        first, second = prior.precision.coords
-        upper = first <= second
-        np.add.at(values, (first[upper] * count + place, (second - first)[upper] * count), prior.precision.data[upper])
-    return Band(np.arange(rows * count), ends, values)
+def _as_a_front(products: Floats) -> Front:
+    """Each row's waves take their slots from those of the row a ring before."""
+    rows, count, ring, _ = products.shape
+    places, lines = np.arange(rows * count), np.arange(rows)
+    products[lines, :, lines % ring] *= np.tri(count).T
+    widths, squares = np.full(-(-len(places) // PANEL), ring * count), np.zeros((len(places), PANEL))
+    return Front(places, places % (ring * count), widths, products.reshape(len(places), -1), squares)
 
 
 def vibrating_waves(data: VibrationData, most: int, trusted: Flags, width: float) -> Priors:
@@ -117,7 +124,7 @@ def vibrating_waves(data: VibrationData, most: int, trusted: Flags, width: float
     quick = np.flatnonzero(trusted & (np.pi * np.arange(len(trusted)) / len(trusted) > _SHEARING / width))
     if len(quick) < _BANDS:
         return {}
-    powers = fields.to_waves(_summed(data, waves, _SCORE_DRAWS, np.zeros((0, 0))), 1) ** 2
+    powers = fields.to_waves(_summed(data, waves, _SCORE_DRAWS, 0).goals, 1) ** 2
     by_axis = powers[..., 1:].reshape(len(trusted), 2, -1).mean(axis=2)
     information = np.repeat(ndimage.uniform_filter1d(by_axis, 5, axis=0), most, axis=1) + 1e-30
     ratios, gains = powers[..., 0] / information, np.zeros(len(waves))

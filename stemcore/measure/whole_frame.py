@@ -23,6 +23,7 @@ from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.threads import single_threaded_blas
 
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
+_SAMPLE = 28.0  # spacings a side, of the part of a large frame that shows which way its rows run
 _HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
 _MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
 
@@ -90,15 +91,8 @@ def measure_sites(
     with single_threaded_blas():
         transposed, begun = _find_fast_axis(whole, parts, jobs)
         whole = whole.transposed() if transposed else whole
-        cuts = strips.cuts(whole)
-        at_once = min(jobs, len(cuts), _MOST_AT_ONCE)
-
-        def fit_strip(span: tuple[int, int], shown: tuple[int, int]) -> tuple[Fitted, Ints]:
-            part, rows = whole.part(*span)
-            fit = begun or strips.begin(part, parts, jobs // at_once, span[0])
-            return strips.finish(part, fit, (span, shown), (zero, unit)), rows
-
-        fitted = [found for _, found in sorted(run_tasks(fit_strip, cuts, at_once, None), key=lambda pair: pair[0])]
+        fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
+        del begun
 
     values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
     quality = _joined_quality(fitted, whole)
@@ -142,6 +136,21 @@ def measure_sites(
     )
 
 
+def _fit_strips(
+    whole: Scan, parts: Parts, jobs: int, units: tuple[float, float], begun: FrameFit | None
+) -> list[tuple[Fitted, Ints]]:
+    """With each one's rows in the whole."""
+    cuts = strips.cuts(whole)
+    at_once = min(jobs, len(cuts), _MOST_AT_ONCE)
+
+    def fit_strip(span: tuple[int, int], shown: tuple[int, int]) -> tuple[Fitted, Ints]:
+        part, rows = whole.part(*span)
+        fit = begun or strips.begin(part, parts, jobs // at_once, span[0])
+        return strips.finish(part, fit, (span, shown), units), rows
+
+    return [found for _, found in sorted(run_tasks(fit_strip, cuts, at_once, None), key=lambda pair: pair[0])]
+
+
 def _joined_quality(fitted: list[tuple[Fitted, Ints]], whole: Scan) -> Quality:
     """Each column's is from the strip that it lies deepest in."""
     joined = [np.zeros((whole.count, *part.shape[1:]), part.dtype) for part in fitted[0][0].quality]
@@ -163,10 +172,11 @@ def _find_fast_axis(whole: Scan, parts: Parts, jobs: int) -> tuple[bool, FrameFi
     """Whether the rows run along y, judged in the middle; and that fit, if it is the beginning of the only strip's."""
     if not parts.rows:
         return False, None
-    middle, is_whole = whole, True
-    for _ in "xy":
-        spans = [span for span, _ in strips.cuts(middle)]
-        middle, is_whole = middle.part(*spans[len(spans) // 2])[0].transposed(), is_whole and len(spans) == 1
+    middle, is_whole = whole, len(strips.cuts(whole)) == len(strips.cuts(whole.transposed())) == 1
+    for _ in () if is_whole else "xy":
+        length, side = middle.pixels.shape[1], int(_SAMPLE * whole.spacing)
+        left = int(np.clip(np.median(middle.starts[: middle.count, 0]) - side / 2, 0, max(length - side, 0)))
+        middle = middle.part(left, min(left + side, length))[0].transposed()
     fit = strips.begin(middle, parts, jobs)
     transposed = scan_runs_along_y(fit)
     return transposed, fit if is_whole and not transposed else None

@@ -8,10 +8,10 @@ import numpy as np
 from stemcore.data.columns import find_cells
 from stemcore.locate.geometry import shortest_edge
 from stemcore.models.kernels import process_layer
-from stemcore.models.kernels.lanes import WIDTH
 from stemcore.models.kernels.records import Factor, Links, Process
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.lanes import WIDTH
 
 MOST_DENSE_COLUMNS = 250
 _DENSE_LIMIT = 3000  # even on request: each chain holds three n × n matrices

@@ -30,6 +30,11 @@ def kernel(function: Function) -> Function:
     return _compile(function, cache=True)
 
 
+def bare_kernel(function: Function) -> Function:
+    """A kernel that is given its work space. Without reference counting, it compiles in a fraction of the time."""
+    return _compile(function, cache=True, _nrt=False)
+
+
 def inner_kernel(function: Function) -> Function:
     """A kernel that only kernels call. Leaving out the Python entry point shortens compilation."""
     return _compile(function, no_cpython_wrapper=True)
@@ -46,6 +51,11 @@ def leaf_kernel(function: Function) -> Function:
     So it must not return an array, which its caller would free.
     """
     return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def helper_kernel(function: Function) -> Function:
+    """A leaf that is too long to be copied into each place that calls it."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def scipy_routine(library: str, name: str, arguments: int) -> Any:
@@ -73,8 +83,8 @@ def _compile(function: Function, cache: bool = False, **options: bool) -> Functi
 @functools.cache
 def cache_folder(source_folder: Path) -> Path | None:
     """A writable folder named after the sources, because numba keeps a stale caller when only its callee changes."""
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    for source in sorted(source_folder.glob("*.py")):
+    digest = hashlib.sha256()
+    for source in (Path(__file__), Path(__file__).with_name("lanes.py"), *sorted(source_folder.glob("*.py"))):
         digest.update(source.read_bytes())
     try:
         folder = _cache_root() / digest.hexdigest()[:16]

@@ -7,7 +7,7 @@ import numpy as np
 from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, SITE_NAMES, STEPS, Columns, Status
 from stemcore.data.image import Image, Region
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
-from stemcore.models.kernels.lanes import WIDTH
+from stemcore.runtime.lanes import WIDTH
 from stemcore.store.arrays import Arrays
 
 _ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps", "grain")

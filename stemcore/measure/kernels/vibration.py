@@ -4,113 +4,157 @@ A shift that all of a column's rows share may be the column's own. So only how t
 stretches it, tells of the vibration. The slopes are exact; the matrix leaves out the light that neighbours share.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stemcore.measure.kernels.light import interpolate, line_of
-from stemcore.measure.kernels.records import BOTTOM, BY_X, BY_Y, LEFT, RIGHT, TOP, VALUE, Lights, Pixels, Waves
-from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.jit import kernel, leaf_kernel
+from stemcore.measure.kernels.products import (
+    BLOCK_LANES,
+    BLOCK_ROWS,
+    add_products,
+    add_right_sides,
+    clear,
+    whiten_by_row,
+    whole_blocks,
+)
+from stemcore.measure.kernels.records import (
+    BOTTOM,
+    BY_X,
+    BY_Y,
+    LEFT,
+    RIGHT,
+    TABLE_LANES,
+    TOP,
+    Lights,
+    Pixels,
+    Slopes,
+    Waves,
+)
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import bare_kernel, leaf_kernel
+from stemcore.runtime.lanes import SINGLES, empty_singles, item, load, store
 
-_OWN = 3  # a column's x, y and height; each of its rows has the same three
-_RIDGE = 1e-7  # of a pivot, for a column with too few pixels to be placed
-
-
-@leaf_kernel
-def _stamp(lights: Lights, flat: Floats, j: int, where: tuple[Ints, int], out: Floats) -> None:
-    """The column's slopes. `where` is its box, and the margin that `out` has for the noise's filter."""
-    (box, margin), lanes, height = where, lights.tables.shape[3], np.float32(lights.columns[j, 2])
-    for i in range(box[TOP], box[BOTTOM]):
-        line = line_of(lights, j, i, box[LEFT], box[RIGHT])
-        for k in range(line.first, line.stop):
-            place = np.uint64(line.place + (k - line.first) * line.stride)
-            y, x = i - box[TOP] + margin, k - box[LEFT] + margin
-            out[y, x, 0] = height * interpolate(flat, line, lanes, place + np.uint64(BY_X))
-            out[y, x, 1] = height * interpolate(flat, line, lanes, place + np.uint64(BY_Y))
-            out[y, x, 2] = interpolate(flat, line, lanes, place + np.uint64(VALUE))
-
-
-@leaf_kernel
-def _add_pixel(stamp: Floats, pixels: Pixels, at: tuple[int, int, int, int], white: Floats, sums: Floats) -> None:
-    """`at` is the pixel's y and x in the frame, and then in the stamp."""
-    (y, x, down, across), depth, size, one = at, pixels.lags[-1, 0], np.uint64(len(sums)), np.uint64(1)
-    count, lanes, first = _OWN * (depth + 1), np.uint64(sums.shape[1]) - size, np.uint64(_OWN * (down - depth))
-    slopes, goals = white[0], white[1]
-    for slot in range(count):
-        slopes[slot] = 0
-    goals[0] = 0
-    for tap in range(len(pixels.taps)):
-        up, left = pixels.lags[tap, 0], pixels.lags[tap, 1]
-        weight = pixels.taps[tap] * pixels.weights[y - up, x - left]
-        for own in range(_OWN):
-            slopes[_OWN * (depth - up) + own] += weight * stamp[down - up, across - left, own]
-        goals[0] += weight * pixels.residuals[y - up, x - left]
-    for draw in range(lanes - one):
-        goals[one + draw] = 2.0 * ((pixels.signs[y, x] >> draw) & one) - 1
-    for slot in range(np.uint64(count)):
-        slope = slopes[slot]
-        for other in range(np.uint64(count)):
-            sums[first + slot, first + other] += slope * slopes[other]
-        for lane in range(lanes):
-            sums[first + slot, size + lane] += slope * goals[lane]
+_OWN = 3  # a column's height, x and y, as in its table; each of its rows has the same three
+_RIDGE = 1e-5  # of a pivot, for a column with too few pixels to be placed; and more than single precision loses
+_ROW_LANES = 2 * BLOCK_LANES
 
 
-@leaf_kernel
-def _free_the_column(sums: Floats, pivot: Floats) -> None:
-    """Gaussian elimination of the column's own values, each of which is alike in all its rows."""
-    size, width = len(sums), np.uint64(sums.shape[1])
-    for own in range(_OWN):
-        diagonal, whole = 0.0, 1e-30
-        for place in range(width):
-            pivot[place] = 0
-        for slot in range(own, size, _OWN):
-            whole += abs(sums[slot, slot])
-            for place in range(width):
-                pivot[place] += sums[slot, place]
-        for slot in range(own, size, _OWN):
-            diagonal += pivot[slot]
-        for slot in range(size):
-            share = pivot[slot] / (max(diagonal, 0) + _RIDGE * whole)
-            for place in range(width):
-                sums[slot, place] -= share * pivot[place]
+class VibrationSums(NamedTuple):
+    """Every last axis has room for whole lanes."""
+
+    goals: Floats  # (rows, waves, the residual and then the draws)
+    matrix: Floats  # (rows, waves, a ring of later rows, waves); it may have no rows
 
 
-@kernel
+class _Work(NamedTuple):
+    stamp: Floats
+    white: Floats
+    gram: Floats  # (a column's rows and their three, the right-hand sides and then the same)
+    pivot: Floats
+
+
 def add_vibration_equations(
-    lights: Lights, boxes: Ints, pixels: Pixels, waves: Waves, out: tuple[Floats, Floats]
+    lights: Lights, slopes: Slopes, pixels: Pixels, waves: Waves, draws: int, out: VibrationSums
 ) -> None:
-    """`boxes` are the pixels that count for each column, and `waves` have a row for each.
+    """The waves' values are (columns, 2, waves), and zero but along each one's own axis."""
+    side = int(np.max(slopes.boxes[:, 2:] - slopes.boxes[:, :2])) + 2 * pixels.radius + 2
+    lanes = draws + _OWN * side + 2 * _ROW_LANES
+    work = map(empty_singles, (side**2 * SINGLES, side * lanes, lanes**2, lanes))
+    _add_columns(lights, slopes, pixels, waves, draws, out, _Work._make(work))
 
-    `out` are the band, which may be empty, and the right-hand sides: (rows, waves, the residual and then the draws).
-    """
-    (band, goals), depth, count, flat = out, pixels.lags[-1, 0], len(waves.axes), lights.tables.reshape(-1)
-    tallest, widest, lanes = 0, 0, goals.shape[2]
-    for box in boxes:
-        tallest, widest = max(tallest, box[BOTTOM] - box[TOP]), max(widest, box[RIGHT] - box[LEFT])
-    size = _OWN * (tallest + depth)
-    stamp, sums = np.empty((tallest + depth, widest + 2 * depth, _OWN), np.float32), np.empty((size, size + lanes))
-    pivot, white, spread = np.empty(size + lanes), np.empty((2, size + lanes)), np.empty((tallest + depth) * count)
-    for j, box in enumerate(boxes):
-        stamp.fill(0)
-        sums.fill(0)
-        _stamp(lights, flat, j, (box, depth), stamp)
-        for y in range(box[TOP], box[BOTTOM]):
-            for x in range(box[LEFT], box[RIGHT]):
-                if pixels.kept[y, x]:
-                    _add_pixel(stamp, pixels, (y, x, y - box[TOP] + depth, x - box[LEFT] + depth), white, sums)
-        _free_the_column(sums, pivot)
-        top, rows = box[TOP] - depth, box[BOTTOM] - box[TOP] + depth
-        for i in range(depth, rows):
-            for wave in range(count):
-                slot, value = _OWN * i + waves.axes[wave], waves.values[j, wave]
-                for lane in range(np.uint64(lanes)):
-                    goals[top + i, wave, lane] += value * sums[slot, np.uint64(size) + lane]
-                if len(band) == 0:
-                    continue
-                if wave == 0 or waves.axes[wave] != waves.axes[wave - 1]:
-                    for later in range(i, rows):
-                        for other in range(count):
-                            product = sums[slot, _OWN * later + waves.axes[other]]
-                            spread[later * count + other] = waves.values[j, other] * product
-                own, row = np.uint64(i * count + wave), np.uint64((top + i) * count + wave)
-                for step in range(np.uint64(rows * count) - own):
-                    band[row, step] += value * spread[own + step]
+
+@leaf_kernel
+def _stamp(lights: Lights, slopes: Slopes, pixels: Pixels, j: int, out: Floats) -> None:
+    """The column's weighed slopes, with the margins that the noise's filter needs."""
+    left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
+    top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
+    radius, below, factors = pixels.radius, lights.side * TABLE_LANES, load(slopes.factors, (j, 1))
+    width = right - left + 2 * radius
+    clear(out, 0, width * (bottom - top + radius) * SINGLES)
+    for i in range(top, bottom):
+        line = line_of(lights, j, i, left, right)
+        for k in range(line.first, line.stop):
+            at = line.row * below + (line.column + (k - line.first) * lights.stride) * TABLE_LANES
+            weights = factors * item(pixels.weights, i * pixels.kept.shape[1] + k)
+            pixel = (i - top + radius) * width + k - left + radius
+            store(out, pixel * SINGLES, interpolate(slopes.tables, line, at, TABLE_LANES, below) * weights)
+
+
+@leaf_kernel
+def _free_the_column(gram: Floats, size: int, sides: int, stride: int, pivot: Floats) -> None:
+    """Gaussian elimination of the column's own values, each of which is alike in all its rows."""
+    for own in range(_OWN):
+        diagonal, whole = np.float32(0), np.float32(1e-25)
+        clear(pivot, 0, stride)
+        for slot in range(own, size, _OWN):
+            whole += abs(item(gram, slot * stride + sides + slot))
+            for lane in range(0, sides + size, SINGLES):
+                store(pivot, lane, load(pivot, lane) + load(gram, slot * stride + lane))
+        for slot in range(own, size, _OWN):
+            diagonal += item(pivot, sides + slot)
+        scale = np.float32(1 / (abs(diagonal) + _RIDGE * whole))
+        for slot in range(size):
+            share = item(pivot, sides + slot) * scale
+            for lane in range(0, sides + size, SINGLES):
+                store(gram, slot * stride + lane, load(gram, slot * stride + lane) - load(pivot, lane) * share)
+
+
+@leaf_kernel
+def _spread(
+    gram: Floats, sizes: tuple[int, int, int], waves: Waves, j: int, rows: tuple[int, int], out: VibrationSums
+) -> None:
+    """From the column's `rows` to each wave's. `sizes` are the first of those in `gram`, its `sides` and its `stride`."""
+    (first, sides, stride), (top, bottom), count = sizes, rows, len(waves.axes)
+    (has_matrix, _, ring, room), lanes = out.matrix.shape, out.goals.shape[2]
+    for i in range(top, bottom):
+        for wave in range(count):
+            axis = item(waves.axes, wave)
+            source = (first + _OWN * (i - top) + BY_X + axis) * stride
+            value, own = item(waves.values, (2 * j + axis) * room + wave), i * count + wave
+            for lane in range(0, lanes, SINGLES):
+                store(
+                    out.goals,
+                    own * lanes + lane,
+                    load(out.goals, own * lanes + lane) + load(gram, source + lane) * value,
+                )
+            place = i % ring
+            for later in range(i, bottom if has_matrix else i):
+                at, target = source + sides + first + _OWN * (later - top), (own * ring + place) * room
+                with_x, with_y = value * item(gram, at + BY_X), value * item(gram, at + BY_Y)
+                for lane in range(0, room, SINGLES):
+                    x, y = load(waves.values, 2 * j * room + lane), load(waves.values, (2 * j + 1) * room + lane)
+                    store(out.matrix, target + lane, load(out.matrix, target + lane) + x * with_x + y * with_y)
+                place = place + 1 if place + 1 < ring else 0
+
+
+@bare_kernel
+def _add_columns(
+    lights: Lights, slopes: Slopes, pixels: Pixels, waves: Waves, draws: int, out: VibrationSums, work: _Work
+) -> None:
+    radius, sides, white, gram = pixels.radius, whole_blocks(1 + draws), work.white, work.gram
+    step, span = sides + _ROW_LANES, _OWN * (radius + 1)
+    for j in range(len(lights.columns)):
+        left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
+        top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
+        size, width = _OWN * (bottom - top + radius), right - left + 2 * radius
+        stride = sides + size + BLOCK_LANES
+        _stamp(lights, slopes, pixels, j, work.stamp)
+        clear(gram, 0, (size + BLOCK_ROWS) * stride)
+        for y in range(bottom - top):
+            stop = zero = radius - radius  # a literal would have the products compiled again
+            for x in range(right - left):
+                pixel = (top + y) * pixels.kept.shape[1] + left + x
+                if item(pixels.kept, pixel):
+                    clear(white, stop, step)
+                    add_right_sides(pixels, pixel, draws, white, stop)
+                    whiten_by_row(pixels, (work.stamp, y * width + x, width), _OWN, white, stop + sides)
+                    stop += step
+            for own in range(0, span, BLOCK_ROWS):
+                at = (_OWN * y + own) * stride
+                add_products(white, (zero, stop, step), (sides + own, zero, sides), gram, at, stride)
+                add_products(
+                    white, (zero, stop, step), (sides + own, sides, sides + span), gram, at + sides + _OWN * y, stride
+                )
+        _free_the_column(gram, size, sides, stride, work.pivot)
+        _spread(gram, (_OWN * radius, sides, stride), waves, j, (top, bottom), out)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stemcore.models.kernels.lanes import Lanes, lanes, load, store, unpack
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import leaf_kernel
+from stemcore.runtime.lanes import Lanes, lanes, load, store, unpack
 
 Row = tuple[Lanes, Lanes, Lanes]
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from stemcore.models.kernels.blocks import total
 from stemcore.models.kernels.data_layer import Profile, make_profile, window_gain, window_overlaps
-from stemcore.models.kernels.lanes import WIDTH, Lanes, lanes, load, store, unpack
 from stemcore.models.kernels.process_layer import column_add, column_term, first_term
 from stemcore.models.kernels.records import (
     ALPHA1,
@@ -35,6 +34,7 @@ from stemcore.models.kernels.records import (
 )
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import cached_kernel, leaf_kernel
+from stemcore.runtime.lanes import WIDTH, Lanes, lanes, load, store, unpack
 
 MEMORY = -0.5  # the correlation of a candidate with the current value, under the Gaussian
 _WALK_SHARE = 0.1

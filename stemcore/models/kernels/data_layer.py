@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.models.kernels.blocks import total
-from stemcore.models.kernels.lanes import WIDTH, lanes, load, store, unpack
 from stemcore.models.kernels.records import ONES_ONES, PIXELS_ONES, PIXELS_PIXELS, Site
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
+from stemcore.runtime.lanes import WIDTH, lanes, load, store, unpack
 
 _Y, _X = 0, 1
 _FOLDED, _COSH = 0, 1  # which of a pair of waves, or of the tables that go between them

@@ -9,7 +9,6 @@ import numpy as np
 from stemcore.models.kernels.blocks import total
 from stemcore.models.kernels.data_layer import fill_overlaps, mean_amplitude
 from stemcore.models.kernels.density import log_density
-from stemcore.models.kernels.lanes import copy, lanes, load, store
 from stemcore.models.kernels.noise import noise_coordinates
 from stemcore.models.kernels.process_layer import (
     adopt_trial,
@@ -60,6 +59,7 @@ from stemcore.models.kernels.transports import (
     window_estimate,
 )
 from stemcore.runtime.jit import cached_kernel, inner_kernel, leaf_kernel
+from stemcore.runtime.lanes import copy, lanes, load, store
 
 Ratios = tuple[float, float]  # the logs of the proposal's ratio, and of the map's Jacobian
 

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stemcore.models.kernels.blocks import total
-from stemcore.models.kernels.lanes import WIDTH, copy, lanes, load, store, unpack
 from stemcore.models.kernels.process_layer import (
     ONES,
     VALUES,
@@ -35,6 +34,7 @@ from stemcore.models.kernels.records import ALPHA1, MU_BETA, RHO, SIGMA_A, SIGMA
 from stemcore.models.kernels.regression import draw_coefficients, gram_matrices, without_intercepts
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
+from stemcore.runtime.lanes import WIDTH, copy, lanes, load, store, unpack
 
 # The updates that a schedule can list. The slides are also places in the chain's `slides`.
 SLIDE_MEAN, SLIDE_SPREAD, SLIDE_SLOPE, HEIGHTS, HEIGHT_PRIOR, RESIDUAL, COEFFICIENTS = range(7)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from stemcore.models.kernels import blocks
-from stemcore.models.kernels.lanes import lanes, load, store, unpack
 from stemcore.models.kernels.records import LOG_DET, ONES_ONES, PIXEL_COUNT, PIXELS_ONES, PIXELS_PIXELS, Site
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import kernel, leaf_kernel
+from stemcore.runtime.lanes import lanes, load, store, unpack
 
 
 @kernel

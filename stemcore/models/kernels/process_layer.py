@@ -7,11 +7,11 @@ import numpy as np
 
 from stemcore.models.kernels import lapack
 from stemcore.models.kernels.blocks import total
-from stemcore.models.kernels.lanes import WIDTH, Lanes, copy, lanes, load, store, unpack
 from stemcore.models.kernels.proposal import log_normal
 from stemcore.models.kernels.records import ALPHA0, ALPHA1, Factor, Links, Priors, Process
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
+from stemcore.runtime.lanes import WIDTH, Lanes, copy, lanes, load, store, unpack
 
 # A design is two such arrays: ones, and the values. Those are the weighted centre's offset, then the displacement.
 ONES, VALUES = 0, 1

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stemcore.models.kernels.lanes import copy, lanes, load, unpack
 from stemcore.models.kernels.process_layer import (
     DISPLACEMENT,
     OFFSET,
@@ -19,6 +18,7 @@ from stemcore.models.kernels.proposal import decide, inverse_gamma, propose
 from stemcore.models.kernels.records import ALPHA0, ALPHA1, RHO, SIGMA_A, SLOPE_LOG_ODDS, Priors, Process, R, Record
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import inner_kernel, leaf_kernel
+from stemcore.runtime.lanes import copy, lanes, load, unpack
 
 
 @inner_kernel

@@ -6,7 +6,6 @@ from stemcore.models.kernels.column_moves import update_a_columns, update_b_colu
 from stemcore.models.kernels.data_layer import mean_amplitude, site_squares
 from stemcore.models.kernels.density import squared_deviations
 from stemcore.models.kernels.joint_moves import update_jointly
-from stemcore.models.kernels.lanes import copy
 from stemcore.models.kernels.process_layer import (
     VALUES,
     make_design,
@@ -32,6 +31,7 @@ from stemcore.models.kernels.records import (
 from stemcore.models.kernels.regression import draw_coefficients, draw_sigma_a, gram_matrices, update_correlation
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
+from stemcore.runtime.lanes import copy
 
 # The updates that a schedule can list. Each row of a schedule is an update and its two arguments.
 A_COLUMNS, B_COLUMNS, AMPLITUDE_MEANS, SPREADS, PROCESS_LAYER, JOINT = range(6)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.models.kernels.data_layer import fill_overlaps
-from stemcore.models.kernels.lanes import Lanes, lanes, load, store, unpack
 from stemcore.models.kernels.noise import noise_at, weigh_pixels
 from stemcore.models.kernels.process_layer import add_to_later, innovation_sd
 from stemcore.models.kernels.records import (
@@ -26,6 +25,7 @@ from stemcore.models.kernels.records import (
 )
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import inner_kernel, leaf_kernel
+from stemcore.runtime.lanes import Lanes, lanes, load, store, unpack
 
 
 class Position(NamedTuple):
