@@ -1,6 +1,16 @@
-"""`python -m stemcore.warmup` compiles the kernels, and then exits."""
+"""`python -m stemcore.warmup` compiles the kernels, and then exits. Its child processes name their rehearsals."""
 
-from stemcore.workflow.compilation import main
+import gc
+import sys
+
+from stemcore.workflow.rehearsals import REHEARSALS
 
 if __name__ == "__main__":
-    main()
+    gc.set_threshold(200_000)  # the compiler makes many lasting objects, and would spend long on searching them
+    if len(sys.argv) == 1:
+        from stemcore.workflow.compilation import fill_cache
+
+        fill_cache()
+    for name in sys.argv[1:] or ("default", "paper"):
+        REHEARSALS[name]()
+    gc.freeze()

@@ -14,7 +14,7 @@ import pytest
 
 import stemcore
 from stemcore.store.images import tiff_bytes
-from stemcore.workflow.compilation import update_types
+from stemcore.workflow.rehearsals import update_types
 from tests.conftest import ROOT
 from tests.reference import TOYS
 

@@ -140,6 +140,9 @@ def _run(recipes: list[Recipe], settings: "Settings", options: Namespace) -> int
 
         return BAD_INPUT if run_batch(recipes, settings, options) else 0
     with progress_bar() as show:
+        from stemcore.workflow.compilation import start_on_measuring
+
+        start_on_measuring()
         from stemcore.workflow.pipeline import worked
 
         done = worked(recipes[0], settings, options.jobs, show)
@@ -148,10 +151,11 @@ def _run(recipes: list[Recipe], settings: "Settings", options: Namespace) -> int
 
 
 def map_images(options: Namespace) -> int:
-    from stemcore.cli.batch import folder_names
+    settings, recipes, names = MapSettings(**_given(options, MapSettings)), _recipes(options, "maps.csv"), [""]
+    if len(recipes) > 1:
+        from stemcore.cli.batch import folder_names
 
-    settings, recipes = MapSettings(**_given(options, MapSettings)), _recipes(options, "maps.csv")
-    names = folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]
+        names = folder_names([recipe.file for recipe in recipes])
     _refuse_to_replace_a_fit(options.out / name for name in names)
     return _run(recipes, settings, options)
 

@@ -110,6 +110,12 @@ def _column_shape(measurement: Measurement, site: int) -> ColumnShape:
     return ColumnShape(steps, values, width, float((1 + size) / (1 - size)), float(angle % 180), skirt, asymmetry)
 
 
+def _lagged_sums(values: Floats) -> Floats:
+    """(2, lags) of the products of pixels so far apart, along x and along y."""
+    pairs = [(lines[:, lag:], lines[:, : lines.shape[1] - lag]) for lines in (values, values.T) for lag in range(_LAGS)]
+    return np.reshape([np.einsum("ik,ik->", *pair) for pair in pairs], (2, _LAGS))
+
+
 def _summarise(measurement: Measurement, image: Image) -> Microscope:
     region, (light, under) = measurement.region, measurement.predicted()
     middle = np.median(measurement.columns[:, :2], axis=0).astype(int)
@@ -120,22 +126,25 @@ def _summarise(measurement: Measurement, image: Image) -> Microscope:
     # Beyond the outermost columns the model was not fitted.
     tree = KDTree(measurement.columns[:, :2])
     spacing = np.median(tree.query(measurement.columns[:: 1 + len(tree.data) // 500, :2], k=2)[0][:, 1])
-    points = np.argwhere(np.ones(after.shape))[:, ::-1] + low
-    after[np.isinf(tree.query(points, distance_upper_bound=0.8 * spacing)[0]).reshape(after.shape)] = np.nan
+    step = max(1, int(spacing / 6))
+    points = np.moveaxis(np.mgrid[: after.shape[0] : step, : after.shape[1] : step][::-1], 0, -1) + low + (step - 1) / 2
+    is_beyond = np.isinf(tree.query(points, distance_upper_bound=0.8 * spacing)[0]).repeat(step, 0).repeat(step, 1)
+    after[is_beyond[: after.shape[0], : after.shape[1]]] = np.nan
     good = np.isfinite(after)
 
     widths = measurement.widths()[0]
     near = shown.holds(measurement.columns[:, :2], -5 * widths.max())
     round_ones = render_columns(after.shape, measurement.columns[near] - (*low, 0), widths[measurement.site[near]])
-    before = after + expected - np.polyval(np.polyfit(round_ones[good], (after + expected)[good], 1), round_ones)
+    before = (
+        after + expected - np.polyval(np.polyfit(round_ones[good][::5], (after + expected)[good][::5], 1), round_ones)
+    )
 
     groups = np.array_split(np.argsort(expected[good]), _LEVELS)
-    levels, variances = (np.array([values[good][at].mean() for at in groups]) for values in (expected, after**2))
-    standard = after / np.sqrt(np.interp(expected, levels, variances) + 1e-300)
-    products = [
-        [np.nanmean(lines[:, lag:] * lines[:, : lines.shape[1] - lag]) for lag in range(_LAGS)]
-        for lines in (standard, standard.T)
-    ]
+    levels, variances = (
+        np.array([values[at].mean() for at in groups]) for values in (expected[good], after[good] ** 2)
+    )
+    standard = np.where(good, after, 0) / np.sqrt(np.interp(expected, levels, variances) + 1e-300)
+    products = _lagged_sums(standard) / np.maximum(_lagged_sums(good * 1.0), 1)
     rows = measurement.rows
     shifts = rows[[SHIFT_X, SHIFT_Y]]
     jitter = float(np.sqrt(np.mean(np.diff(shifts) ** 2) / 2))
@@ -150,7 +159,7 @@ def _summarise(measurement: Measurement, image: Image) -> Microscope:
         ),
         levels=levels,
         noise_sds=np.sqrt(variances),
-        correlations=np.array(products) / (products[0][0] or 1),
+        correlations=products / (products[0, 0] or 1),
         shown=shown,
         before=before.astype(np.float32),
         after=after,

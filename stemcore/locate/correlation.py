@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from stemcore.runtime.arrays import Floats, binned_by, vertex
+from stemcore.runtime.filters import correlated, local_means, over_squares, sampled
 
 _WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
 _SPOT_WIDTH = 0.11  # of the cell: on the narrow side of real columns, so that neighbours stay apart
@@ -26,8 +26,7 @@ class SpotMap:
         return self.sample(self.response, points)
 
     def sample(self, values: Floats, points: Floats) -> Floats:
-        binned = [(points[..., axis] - (self.binning - 1) / 2) / self.binning for axis in (1, 0)]
-        return ndimage.map_coordinates(values, binned, order=1, mode="nearest")
+        return sampled(values, *((points[..., axis] - (self.binning - 1) / 2) / self.binning for axis in (0, 1)))
 
 
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
@@ -38,22 +37,22 @@ def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * cell)) ** 2)
     spot, side = np.outer(profile, profile), 2 * reach + 1
 
-    local_mean = ndimage.uniform_filter(binned, side)
-    response = ndimage.correlate1d(ndimage.correlate1d(binned, profile, 0), profile, 1) / side**2
-    response -= spot.mean() * local_mean
-    variance = np.maximum(ndimage.uniform_filter(binned**2, side) - local_mean**2, 0)
+    local_mean = local_means(binned, side)
+    response = correlated(binned, profile / side)
+    response -= float(spot.mean()) * local_mean
+    variance = np.maximum(local_means(binned**2, side) - local_mean**2, 0)
     # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
-    correlation = response / np.sqrt(spot.var() * (variance + 0.02 * variance.mean()))
+    correlation = response / np.sqrt(float(spot.var()) * (variance + 0.02 * variance.mean()))
     return SpotMap(response, local_mean, binning, maxima(correlation, reach) * binning + (binning - 1) / 2)
 
 
 def maxima(values: Floats, reach: int) -> Floats:
     """(x, y) of the clear local maxima, to a fraction of a pixel."""
-    highest = (values == ndimage.maximum_filter(values, 2 * max(1, round(0.7 * reach)) + 1)) & (values > 0)
+    highest = (values == over_squares(np.maximum, values, 2 * max(1, round(0.7 * reach)) + 1)) & (values > 0)
     highest[[0, -1]] = highest[:, [0, -1]] = False
     # Of equal neighbours, as on a saturated or noise-free column, keep one.
     highest[1:-1, 1:-1] &= ~(highest[:-2, :-2] | highest[:-2, 1:-1] | highest[:-2, 2:] | highest[1:-1, :-2])
-    y, x = np.nonzero(highest)
+    y, x = np.divmod(np.flatnonzero(highest), highest.shape[1])
     if len(x) == 0:
         return np.empty((0, 2))
     clear = values[y, x] > _WEAKEST_PEAK * np.quantile(values[y, x], 0.95)

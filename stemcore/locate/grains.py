@@ -12,6 +12,7 @@ from stemcore.locate.geometry import THREE_BY_THREE, cell_size, equivalent_bases
 from stemcore.locate.indexing import STEP_TOLERANCE, first_in_each_cell, fractional_indices, lattice_patches
 from stemcore.locate.matching import Detail, MeanCell
 from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.filters import over_squares
 
 FEWEST_CELLS = 16
 _SEEDS, _SEED_CELLS = 9, 20  # a mean cell is begun from a few cells, so that it is of one grain
@@ -263,7 +264,7 @@ def _other_orientations(detail: Detail, cell: MeanCell, grains: list[Grain], goo
     matched = np.vstack([grain.points[grain.steady_scores() > 0.93 * good] for grain in grains])
     x, y = np.clip(np.rint(detail.small(matched)).astype(int), 0, np.array(free.shape[::-1]) - 1).T
     free[y, x] = False
-    free = ndimage.minimum_filter(np.pad(free, 1), 2 * round(size) + 1, mode="constant")[1:-1, 1:-1]
+    free = over_squares(np.logical_and, np.pad(free, 1), 2 * round(size) + 1)[1:-1, 1:-1]
     if free.sum() < FEWEST_CELLS * size**2 / 3:
         return []
     left = detail.values * ndimage.uniform_filter(free.astype(np.float32), round(size))

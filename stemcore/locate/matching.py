@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 from stemcore.locate.correlation import maxima
 from stemcore.locate.geometry import cell_size, shortest_edge
 from stemcore.runtime.arrays import Floats, binned_by
+from stemcore.runtime.filters import local_means, sampled
 
 _WORKING_CELL = 20  # px; finer sampling is binned away
 _WINDOW = 0.55  # sd, in cells: it weighs about two cells, and so follows a boundary to within one
@@ -49,13 +50,13 @@ class Detail:
         return points * self.binning + (self.binning - 1) / 2
 
     def sample(self, values: Floats, points: Floats) -> Floats:
-        return np.asarray(ndimage.map_coordinates(values, self.small(points).T[::-1], order=1, mode="nearest").T)
+        return sampled(values, *self.small(points).T)
 
     def cells(self, points: Floats, vectors: Floats) -> Floats:
         """(points, n, n), from −½ of each vector up to ½."""
         count = int(np.clip(np.linalg.norm(vectors, axis=1).max() / self.binning, *_SAMPLES)) // 2 * 2
-        steps = (np.moveaxis(np.indices((count, count)), 0, -1) / count - 0.5) @ vectors
-        return self.sample(self.values, points[:, None, None] + steps)
+        steps = np.tensordot(vectors / self.binning, np.indices((count, count)) / count - 0.5, (0, 0))
+        return sampled(self.values, *(self.small(points).T[..., None, None] + steps[:, None]))
 
     def mean_cell(self, points: Floats, vectors: Floats) -> MeanCell:
         reach = np.abs(vectors).sum(axis=0) / (2 * self.binning)
@@ -91,7 +92,7 @@ class Detail:
 
 
 def _blurred(values: Floats, sd: float) -> Floats:
-    """Three boxes make a near Gaussian, at a cost that does not grow with its width."""
+    """Three boxes make a near Gaussian, at a cost that hardly grows with its width."""
     for _ in range(3):
-        values = ndimage.uniform_filter(values, 2 * round(sd - 0.5) + 1)
+        values = local_means(values, 2 * round(sd - 0.5) + 1)
     return values

@@ -11,6 +11,7 @@ FIT_REACH = 0.45  # of the distance to the nearest column: just short of half-wa
 SHORTEST_REACH = 2.5  # px: a disc of about 20 pixels, for seven parameters
 _LONGEST_REACH = 40  # px: a sparse list must not make each fit take in half the image
 _WIDTH_SAMPLE = 200  # columns: their median is then ten times as steady as one fit
+_AT_ONCE = 400  # windows
 _FARTHEST_MOVE = 0.6  # of the window's reach; a fit that goes further has slid onto a neighbour
 
 
@@ -66,6 +67,9 @@ def _fit(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float,
 
 def heights_at(pixels: Floats, points: Floats, width: float, reach: float) -> Floats:
     """Of round columns exactly at these points, each over a level of its own. Noise can make one negative."""
+    if len(points) > _AT_ONCE:
+        parts = np.array_split(points, len(points) // _AT_ONCE + 1)
+        return np.concatenate([heights_at(pixels, part, width, reach) for part in parts])
     steps = np.arange(-int(reach) - 1, int(reach) + 2)
     x, y = np.rint(points).astype(int).T[:, :, None] + steps
     squares = (x - points[:, :1])[:, None] ** 2 + (y - points[:, 1:])[:, :, None] ** 2

@@ -103,7 +103,7 @@ class _Fit:
         return np.asarray(fft.ifft2(coefficients * weights).real * self.observed.size / np.sum(weights * spot))
 
     def single_cell_noise(self, width: float) -> float:
-        return float(np.std([self.response(fft.fft2(one) / one.size, width) for one in self.cell.scatter[:40]]))
+        return float(np.std(self.response(fft.fft2(self.cell.scatter[:40]) / self.observed.size, width)))
 
     def peaks(self, coefficients: np.ndarray, width: float) -> Floats:
         """Rows of (height, fractions, 0), the highest first."""

@@ -4,10 +4,11 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from stemcore.locate.geometry import THREE_BY_THREE, doubled_cells, reduce_basis, shortest_edge
 from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.filters import over_squares
 
 _TILE = 640  # spectra of tiles are averaged: peaks split by domains merge, and the noise floor steadies
 _MOST_TILES = 6  # along an edge: 36 spectra are steady enough, so larger images cost no more
@@ -49,18 +50,19 @@ def _power_spectrum(pixels: Floats) -> tuple[Floats, tuple[int, int]]:
         np.linspace(0, whole - side, min(_MOST_TILES, -(-2 * (whole - side) // side) + 1)).astype(int)
         for whole, side in zip(pixels.shape, tile, strict=True)
     ]
-    power = np.zeros(padded)
+    half = np.zeros((padded[0], padded[1] // 2 + 1))
     for top, left in itertools.product(*corners):
         patch = pixels[top : top + height, left : left + width]
-        power += np.abs(fft.fft2((patch - np.average(patch, weights=taper)).astype(np.float32) * taper, padded)) ** 2
-    return fft.fftshift(power), tile
+        waves = fft.rfft2((patch - np.average(patch, weights=taper)).astype(np.float32) * taper, padded)
+        half += waves.real**2 + waves.imag**2
+    return fft.fftshift(np.hstack([half, half[-np.arange(padded[0]), (padded[1] - 1) // 2 : 0 : -1]])), tile
 
 
 def _bragg_peaks(pixels: Floats) -> tuple[Floats, Floats]:
     """Frequencies (fx, fy), one of each opposite pair, and their powers, strongest first."""
     power, tile = _power_spectrum(pixels)
     size = np.array(power.shape)
-    places = np.argwhere((power == ndimage.maximum_filter(power, 5)) & (power > power.max() * 1e-7))
+    places = np.argwhere((power == over_squares(np.maximum, power, 5)) & (power > power.max() * 1e-7))
     frequencies = (places - size // 2) / size
     keep = (np.hypot(*(frequencies * tile).T) >= _FEWEST_CYCLES) & (np.hypot(*frequencies.T) < 1 / _SHORTEST_PERIOD)
     keep &= (frequencies[:, 1] > 0) | ((frequencies[:, 1] == 0) & (frequencies[:, 0] > 0))

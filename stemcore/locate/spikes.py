@@ -1,19 +1,21 @@
 """Single pixels that are far from their neighbours: X-rays on the detector, and dead or dropped samples."""
 
 import numpy as np
-from scipy import ndimage
 
 from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.filters import over_squares
 
 _LEVELS = 8
+_MOST_JUDGED = 200_000  # pixels
 _FAR = 3.0  # times the 99th percentile: nearly 8 sd of normal noise, and beyond the tail of a few counted electrons
 
 
 def find_spikes(pixels: Floats, usable: Flags) -> Flags:
     """Each pixel is judged against the noise at its neighbours' brightness."""
-    around = (9 * ndimage.uniform_filter(pixels, 3) - pixels) / 8
-    gaps = np.abs(pixels - around) * ndimage.minimum_filter(usable, 3)
-    sample = np.flatnonzero(gaps)[:: 1 + gaps.size // 500_000]
+    around = (over_squares(np.add, pixels, 3) - pixels) / 8
+    gaps = np.abs(pixels - around) * over_squares(np.logical_and, usable, 3)
+    step = 1 + 2 * (gaps.size // _MOST_JUDGED)  # odd, so that it does not keep to a few of the image's columns
+    sample = step * np.flatnonzero(gaps.ravel()[::step])
     if len(sample) < 100 * _LEVELS:
         return np.zeros_like(usable)
     groups = np.array_split(sample[np.argsort(around.ravel()[sample])], _LEVELS)

@@ -13,14 +13,15 @@ from stemcore.runtime.arrays import Floats
 
 _LONGEST_PERIOD = 8  # cells
 _FEWEST_REPEATS = 2.5
-_CELLS_A_PART = 120
+_CELLS_A_PART, _MOST_POINTS = 120, 2000
 # The rms of a repeating change. Antipolar order and tilted octahedra move columns, and give up to 0.17 of the first.
 _OF_THE_CELLS_RANGE, _OF_A_SITES_HEIGHT = 0.22, 0.4
 _BEYOND_CHANCE = 8.0  # times the usual power
 
 
-def _repeats(points: Floats, frequency: Floats) -> float:
-    return float(np.ptp(np.quantile(points @ frequency, [0.02, 0.98])))
+def _repeats(points: Floats, frequencies: Floats) -> Floats:
+    some = points[:: 1 + len(points) // _MOST_POINTS]
+    return np.asarray(np.ptp(np.quantile(frequencies @ some.T, [0.02, 0.98], axis=1), axis=0))
 
 
 def larger_cell(detail: Detail, grain: Grain, sites: Sites) -> tuple[Floats, Floats] | None:
@@ -33,11 +34,10 @@ def larger_cell(detail: Detail, grain: Grain, sites: Sites) -> tuple[Floats, Flo
     ]
     # A layer that is seen once or twice is no period.
     reciprocal = np.linalg.inv(grain.vectors).T
-    waves = [
-        (steps, period)
-        for steps, period in waves
-        if _repeats(grain.points, ((steps / period + 0.5) % 1 - 0.5) @ reciprocal) >= _FEWEST_REPEATS
-    ]
+    repeats = _repeats(
+        grain.points, np.array([(steps / period + 0.5) % 1 - 0.5 for steps, period in waves]) @ reciprocal
+    )
+    waves = list(itertools.compress(waves, repeats >= _FEWEST_REPEATS))
     frequencies, powers = np.array([steps / period for steps, period in waves]), []
     # In four parts, since a fault that the small cell does not show would turn the phase.
     inner = grain.only(np.flatnonzero(grain.around().min(axis=1) >= 0))
@@ -50,7 +50,7 @@ def larger_cell(detail: Detail, grain: Grain, sites: Sites) -> tuple[Floats, Flo
         cells = detail.cells(part.points, grain.vectors)
         blur = np.median(sites.widths) / 2 / np.linalg.norm(grain.vectors, axis=1) * cells.shape[1]
         cells = ndimage.gaussian_filter(cells, (0, *blur), mode="nearest")
-        phases = np.exp(2j * np.pi * frequencies @ part.cells.T) / len(cells)
+        phases = (np.exp(2j * np.pi * (frequencies @ part.cells.T)) / len(cells)).astype(np.complex64)
         powers.append(np.abs(np.tensordot(phases, cells - cells.mean(axis=0), 1)) ** 2)
     if not powers:
         return None

@@ -70,7 +70,11 @@ def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Fl
     weights = np.linalg.pinv(own.nearest_steps).T[..., None, None, None]
     local = missing + sum(weight * points[..., at] for weight, at in zip(weights, own.nearest.T, strict=True))
     reference = reference[:, None] @ own.turns[baseline.grain].T @ own.turns
-    (xx, xy), (yx, yy) = np.einsum("vpcn,cnqv->pqcn", local, np.linalg.inv(reference)[:, own.grain])
+    inverse = np.linalg.inv(reference)[:, own.grain if len(own.turns) > 1 else [0]]
+    (xx, xy), (yx, yy) = (
+        [first * inverse[..., q, 0] + second * inverse[..., q, 1] for q in (0, 1)]
+        for first, second in local.swapaxes(0, 1)
+    )
     mean, half, shear = (xx + yy) / 2 - 1, (xx - yy) / 2, (xy + yx) / 2
     if baseline.crystal_axes:
         twice = 2 * np.arctan2(reference[..., 0, 1], reference[..., 0, 0])[:, own.grain]

@@ -76,8 +76,10 @@ def _clusters(points: Floats, count: int) -> Ints:
             far = _squares(some, centres).min(axis=1) + 1e-300
             centres = np.vstack([centres, rng.choice(some, p=far / far.sum())])
         for _ in range(_ROUNDS):
-            members = _squares(some, centres).argmin(axis=1) == np.arange(count)[:, None]
-            centres = members @ some / np.maximum(members.sum(axis=1, keepdims=True), 1)
+            members = _squares(centres, some).argmin(axis=0) == np.arange(count)[:, None]
+            centres, before = members @ some / np.maximum(members.sum(axis=1, keepdims=True), 1), centres
+            if np.array_equal(centres, before):
+                break
         tried.append((_squares(some, centres).min(axis=1).sum(), centres))
     return np.asarray(_squares(points, min(tried, key=lambda found: found[0])[1]).argmin(axis=1))
 

@@ -24,7 +24,9 @@ from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.runtime.threads import single_threaded_blas
 
-_AT_ONCE = 400_000  # columns times cases
+_AT_ONCE = 1_000_000  # columns times cases
+# Which of a column's x, y and height each group of quantities depends on.
+_FEELS = {"displacement": (0, 1), "spacing": (0, 1), "strain": (0, 1), "neighbours": (0, 1, 2), "light": (2,)}
 _SMALLEST_SD = 1e-12
 
 
@@ -152,7 +154,7 @@ class Survey:
     def _fields(self, group: str, site: int, settings: MapSettings) -> dict[str, Field]:
         own, draws, baseline = self.sites[site], len(self.measurement.errors), self._baseline(group, site, settings)
         found = self.in_specimen(settings.reference if self._depends_on(group, settings) else None)
-        parts = [FORMULAS[group](values, own, baseline) for values in self._cases(found)]
+        parts = [FORMULAS[group](values, own, baseline) for values in self._cases(found, group)]
         # A value that a flagged column enters is one that is lost without that column.
         unflagged = self._with_intensity(np.where(found.is_sound[:, None], found.columns, np.nan)[None], 1.0)
         without = FORMULAS[group](unflagged, own, self._baseline(group, site, MapSettings()))
@@ -162,26 +164,32 @@ class Survey:
             changes = (cases[1:] - cases[0]).astype(np.float32)
             scales = np.maximum(np.linalg.norm(changes[draws:], axis=0), _SMALLEST_SD)
             sound = np.isfinite(without[name][0]) & found.is_sound[own.places]
-            fields[name] = Field(cases[0].copy(), changes[:draws].copy(), scales, own.points, sound)
+            fields[name] = Field(cases[0].copy(), np.ascontiguousarray(changes[:draws]), scales, own.points, sound)
         return fields
 
-    def _cases(self, found: Measurement) -> Iterator[Floats]:
+    def _cases(self, found: Measurement, group: str) -> Iterator[Floats]:
         """The estimates; those with each draw of the errors; and those with some columns moved by their own sd.
 
         The columns that move together are three cells apart, so no quantity feels two of them, and the squares of its
         changes add up to its variance under independent errors.
         """
-        step = max(1, _AT_ONCE // len(found.site))
-        yield self._with_intensity(found.columns[None], self._integrals[:1])
-        for first in range(0, len(found.errors), step):
-            some = np.s_[first : first + step]
-            yield self._with_intensity(found.columns + found.errors[some], self._integrals[1:][some])
-        cells = self.columns.cells[self.columns.measured_rows[: len(found.site)]]
-        classes = 9 * found.site.astype(int) + cells % 3 @ (3, 1)
-        moves = np.eye(3)[:, None] * np.sqrt(found.own_variances)
-        for chosen in np.array_split(np.unique(classes), -(-3 * len(np.unique(classes)) // max(step, 3))):
-            each = moves * (classes == chosen[:, None])[:, None, :, None]
-            yield self._with_intensity(found.columns + each.reshape(-1, *found.columns.shape), self._integrals[:1])
+        count, draws, felt = len(found.site), len(found.errors), _FEELS[group]
+        cells = self.columns.cells[self.columns.measured_rows[:count]]
+        classes = np.unique(9 * found.site.astype(int) + cells % 3 @ (3, 1), return_inverse=True)[1]
+        total = 1 + draws + len(felt) * (classes.max() + 1)
+        for some in np.array_split(np.arange(total), -(-total * count // _AT_ONCE)):
+            # Cases lie next to each other in memory, so that picking columns moves long runs.
+            values, is_drawn = np.empty((4, count, len(some))), (some > 0) & (some <= draws)
+            values[:3] = found.columns.T[..., None]
+            if len(drawn := np.flatnonzero(is_drawn)):
+                values[:3, :, drawn[0] : drawn[-1] + 1] += found.errors[some[drawn[0]] - 1 : some[drawn[-1]]].T
+            for place, axis in enumerate(felt):
+                case = 1 + draws + len(felt) * classes + place - some[0]
+                moved = np.flatnonzero((case >= 0) & (case < len(some)))
+                values[axis, moved, case[moved]] += np.sqrt(found.own_variances[moved, axis])
+            if group == "light":
+                values[3] = values[2] * self._integrals[some * is_drawn].T[found.site]
+            yield values.T
 
     @cached_property
     def _integrals(self) -> Floats:

@@ -31,13 +31,18 @@ _RUNAWAY = 2.0  # times the located heights, which a real skirt raises by at mos
 _PLANES = 0.15  # of the columns' number: a structure factor above this marks planes that lie along the rows
 
 
-def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
-    """One step with an exact scan and generous priors, and the noise that it leaves."""
+def starting_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
+    """With an exact scan, white noise and generous priors."""
     steps = np.diff(frame.pixels, 3, axis=1)[frame.usable[:, 3:] & frame.usable[:, :-3]]
     sds = np.full(frame.grid.shape, max(np.std(steps) / np.sqrt(20), 0.01), np.float32)
     white = noise.Noise(sds, 0, np.ones(1), frame.usable)
     level, length = (0.1, 4.0) if parts.background else (1e-10, 0.0)
-    fit = FrameFit(frame, start, parts, white, fields.background_prior(start.knots.shape, level, length, 2))
+    return FrameFit(frame, start, parts, white, fields.background_prior(start.knots.shape, level, length, 2))
+
+
+def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
+    """After one step, with the noise that it leaves."""
+    fit = starting_fit(frame, start, parts)
     _learn_noise(fit, fit.step(_FIRST_DRAWS, choose_groups=False)[0], None)
     return fit
 

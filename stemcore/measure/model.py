@@ -67,7 +67,7 @@ class Grid:
 
     def boxes(self, points: Floats, reach: float | Floats) -> Ints:
         ends = [np.ceil((points[:, :2] - self.first + side * reach) / self.pitch) for side in (-1, 1)]
-        return np.clip(np.hstack(ends), 0, self.shape[::-1] * 2).astype(np.int64)
+        return np.clip(np.hstack(ends), 0, self.shape[::-1] * 2).astype(np.int64, order="C")
 
     def splines(self, spacing: float, counts: tuple[int, ...]) -> tuple[Splines, Splines]:
         """Down, then across."""

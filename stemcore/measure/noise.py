@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft
 
 from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.filters import over_squares
 
 _PATCH = 32  # pixels a side, of the spectra
 _MOST_PATCHES = 1500
@@ -115,7 +116,7 @@ def distrust(whitened: Floats, standard: Floats, kept: Flags, width: float) -> F
     ratios = np.minimum(whitened**2, _OUTLYING**2)
     # Each pixel is left out of its own neighbourhood's mean, or large errors would excuse themselves.
     side = 2 * round(2 * width) + 1
-    total, count = (ndimage.uniform_filter(part, side) * side**2 - part for part in (ratios, kept.astype(np.float32)))
+    total, count = (over_squares(np.add, part, side) - part for part in (ratios, kept.astype(np.float32)))
     local = total / np.maximum(count, side**2 / 2)
     poor = np.clip(1 + 2 * (local - _POOR_FIT), 1, np.maximum(local, 1))
     usual = np.quantile(np.abs(standard[kept][::7]), 0.95) / 1.96 + 1e-30

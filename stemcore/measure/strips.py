@@ -13,7 +13,6 @@ from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Strip
 from stemcore.measure.model import FrameModel, Grid, knot_counts, row_waves
-from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, judge
 from stemcore.measure.rows import SingleRows
 from stemcore.measure.shapes import LOG_WIDTH
@@ -122,7 +121,8 @@ def blend_weights(x: Floats, shown: tuple[int, int], whole: Scan) -> Floats:
     return np.asarray(np.clip(0.5 + inside / (_BLEND * whole.spacing), 0, 1).prod(axis=0))
 
 
-def begin(part: Scan, parts: Parts, threads: int, left: int = 0) -> FrameFit:
+def frame_of(part: Scan, threads: int, left: int = 0) -> tuple[Frame, FrameModel]:
+    """With the model to start from. `left` is the part's place in the whole."""
     pitch = part.pitch
     grid = Grid((part.pixels.shape[0] // pitch, part.pixels.shape[1] // pitch), pitch)
     usable = (binned_by(part.usable, pitch) == 1) & part.covered(grid)
@@ -141,7 +141,7 @@ def begin(part: Scan, parts: Parts, threads: int, left: int = 0) -> FrameFit:
         min(int(np.ceil(_VIBRATION_WAVES * length / part.scanned_length)), int(length / part.spacing / _SHORTEST_WAVE)),
     )
     frame = Frame(grid, binned_by(part.pixels, pitch) * usable, usable, outsiders, signs, waves, threads)
-    return learning.first_fit(frame, start, parts)
+    return frame, start
 
 
 class Fitted(NamedTuple):

@@ -11,7 +11,7 @@ from stemcore.measure import strips
 from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
 from stemcore.measure.gauss_newton import FrameFit
-from stemcore.measure.learning import DRAWS, scan_runs_along_y
+from stemcore.measure.learning import DRAWS, first_fit, scan_runs_along_y
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
@@ -145,7 +145,7 @@ def _fit_strips(
 
     def fit_strip(span: tuple[int, int], shown: tuple[int, int]) -> tuple[Fitted, Ints]:
         part, rows = whole.part(*span)
-        fit = begun or strips.begin(part, parts, jobs // at_once, span[0])
+        fit = begun or first_fit(*strips.frame_of(part, jobs // at_once, span[0]), parts)
         return strips.finish(part, fit, (span, shown), units), rows
 
     return [found for _, found in sorted(run_tasks(fit_strip, cuts, at_once, None), key=lambda pair: pair[0])]
@@ -177,6 +177,6 @@ def _find_fast_axis(whole: Scan, parts: Parts, jobs: int) -> tuple[bool, FrameFi
         length, side = middle.pixels.shape[1], int(_SAMPLE * whole.spacing)
         left = int(np.clip(np.median(middle.starts[: middle.count, 0]) - side / 2, 0, max(length - side, 0)))
         middle = middle.part(left, min(left + side, length))[0].transposed()
-    fit = strips.begin(middle, parts, jobs)
+    fit = first_fit(*strips.frame_of(middle, jobs), parts)
     transposed = scan_runs_along_y(fit)
     return transposed, fit if is_whole and not transposed else None

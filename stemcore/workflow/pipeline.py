@@ -80,6 +80,7 @@ def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch 
     show(0, "Measuring the whole frame")
     calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image)
     require_few_enough(current_limits(), columns)
+    fill_cache(only_measuring=True)
     return replace(map_crystal(image, columns, settings, jobs=jobs, calibration=calibration), recipe=recipe)
 
 

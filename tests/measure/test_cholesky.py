@@ -1,32 +1,37 @@
 import numpy as np
 import pytest
 
-from stemcore.measure.kernels import band
-from stemcore.measure.kernels.records import PANEL, Band
+from stemcore.measure.kernels.cholesky import factor, substitute
+from stemcore.measure.kernels.records import PANEL
+from stemcore.measure.layout import Scratch, add_entries, empty_front
 
 
-def banded(dense, reach):
-    count = len(dense)
-    values = np.zeros((count + 1, reach + 2 * PANEL))
-    for row in range(count):
-        own = dense[row, row : row + reach + 1]
-        values[row, : len(own)] = own
-    ends = np.minimum(np.arange(PANEL, count + PANEL, PANEL) + reach, count)
-    return Band(np.arange(count), ends, values[:count])
+def front_of(dense, spans, links):
+    matrix, (first, second) = empty_front(spans, links, Scratch()), np.nonzero(dense)
+    add_entries(matrix, first, second, dense[first, second])
+    return matrix
 
 
-@pytest.mark.parametrize(("count", "reach"), [(5, 2), (PANEL, 3), (3 * PANEL + 7, PANEL + 5)])
-def test_solves_agree_with_numpy(count, reach):
+@pytest.mark.parametrize("count", [5, PANEL, 6 * PANEL + 7])
+def test_solves_agree_with_numpy(count):
     rng = np.random.default_rng(count)
-    root = np.triu(np.tril(rng.standard_normal((count, count))), -reach)
-    dense, goals = root @ root.T + np.eye(count), rng.standard_normal((count, 6))
-    matrix, solved = banded(dense, reach), goals.copy()
-    assert band.factor(matrix)
-    band.substitute(matrix, solved, False)
-    assert solved == pytest.approx(np.linalg.solve(np.linalg.cholesky(dense), goals))
-    band.substitute(matrix, solved, True)
-    assert solved == pytest.approx(np.linalg.solve(dense, goals))
+    tops = rng.integers(0, 100, count)
+    spans = np.column_stack([tops, tops + rng.choice([1, 3, 20], count)])
+    jacobian = rng.standard_normal((120, count)) * (np.arange(120)[:, None] >= tops)
+    jacobian *= np.arange(120)[:, None] < spans[:, 1]
+    dense, far = jacobian.T @ jacobian + 4 * np.eye(count), rng.permutation(count)[:4]
+    dense[far, far[::-1]] += 0.5
+    matrix, goals = front_of(dense, spans, (far, far[::-1])), rng.standard_normal((count, 6))
+    order = np.argsort(matrix.place_of)
+    solved = goals[order]
+    assert factor(matrix)
+    substitute(matrix, solved, False)
+    assert solved == pytest.approx(np.linalg.solve(np.linalg.cholesky(dense[order][:, order]), goals[order]))
+    substitute(matrix, solved, True)
+    assert solved[matrix.place_of] == pytest.approx(np.linalg.solve(dense, goals))
+    assert matrix.widths.max() <= min(count, 2 * PANEL)
 
 
 def test_an_indefinite_matrix_is_reported():
-    assert not band.factor(banded(np.array([[1.0, 2.0], [2.0, 1.0]]), 1))
+    none = np.zeros(0, int)
+    assert not factor(front_of(np.array([[1.0, 2.0], [2.0, 1.0]]), np.array([[0, 1], [0, 1]]), (none, none)))

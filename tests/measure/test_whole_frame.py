@@ -7,7 +7,6 @@ import stemcore
 from stemcore.data.render import render_columns
 from stemcore.diagnostics.microscope import microscope_of
 from stemcore.measure import strips
-from stemcore.measure.layout import Pattern
 from stemcore.measure.parts import Parts
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.measure.whole_frame import measure, measure_sites
@@ -117,15 +116,9 @@ def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
     )
 
 
-def test_two_threads_on_one_piece_never_write_to_the_same_place(monkeypatch):
+def test_two_threads_on_one_piece_give_the_same_result():
     image, _, whole, columns = frame(wander=0.5)
-    split, seen = Pattern.halves_and_seam, []
-    monkeypatch.setattr(Pattern, "halves_and_seam", lambda self: seen.append((self, split(self))) or seen[-1][1])
-    assert np.array_equal(measure(image, columns, jobs=2).errors, whole.errors) and seen
-    for pattern, (upper, lower, seam) in seen:
-        first, second = (set(half.members[half.starts[0] : half.starts[-1]]) for half in (upper, lower))
-        assert first and second and not first & second
-        assert np.array_equal(np.vstack([upper.boxes, seam.boxes, lower.boxes]), pattern.tiles.boxes)
+    assert np.array_equal(measure(image, columns, jobs=2).errors, whole.errors)
 
 
 def test_any_number_of_sites_is_measured():

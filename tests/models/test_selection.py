@@ -12,6 +12,7 @@ import pytest
 import stemcore
 from stemcore.data.columns import FEWEST_A_COLUMNS
 from stemcore.diagnostics.reliability import reliability_of
+from stemcore.measure.measurement import Measurement
 from stemcore.models.measured import selection
 from stemcore.store.exports import REPORT, exports
 from tests.measure.frames import coarse, filled_frame
@@ -38,6 +39,7 @@ def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, an
     assert abs(analysis.draws().mean() - SCENE.alpha1) < 3 * analysis.draws().std()
 
     monkeypatch.setattr(selection, "_POORLY_MEASURED", np.inf)
+    monkeypatch.setattr(Measurement, "is_sound", property(lambda self: np.ones(len(self.site), bool)))
     with_them = stemcore.fit(windows, SETTINGS)
     assert with_them.windows is windows
     assert analysis.draws().std() < with_them.draws().std()

@@ -7,7 +7,7 @@ column, where an angle does not. The peak is a parameter in place of the backgro
 import numpy as np
 
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
+from stemcore.runtime.jit import bare_kernel, helper_kernel, leaf_kernel
 
 X, Y, PEAK, HEIGHT, KX, KY, SKEW = range(7)
 _MOST_STEPS = 80  # a clear column settles in under ten; this ends fits to noise
@@ -16,7 +16,7 @@ _LARGEST_SKEW = 0.7  # axes in the ratio 2.4; near 1 the ellipse becomes a ridge
 _WIDTH_RANGE = 2.5  # about the typical width: beyond it, a fit has taken a hot pixel or the background
 
 
-@inner_kernel
+@helper_kernel
 def _normal_equations(samples: Floats, count: int, guess: Floats, jacobian: Floats, normal: Floats) -> float:
     """Fill JᵀJ, with Jᵀr as its last row, and return the sum of squares."""
     for k in range(count):
@@ -30,7 +30,7 @@ def _normal_equations(samples: Floats, count: int, guess: Floats, jacobian: Floa
         jacobian[KX, k], jacobian[KY, k] = -height * along_u * dx, -height * along_v * dy
         jacobian[SKEW, k] = -height * u * v
         jacobian[7, k] = samples[2, k] - (guess[PEAK] - guess[HEIGHT] + height)
-    for p in range(8):
+    for p in range(len(normal)):
         for q in range(p + 1):
             total = 0.0
             for k in range(np.uint64(count)):
@@ -42,8 +42,9 @@ def _normal_equations(samples: Floats, count: int, guess: Floats, jacobian: Floa
 @leaf_kernel
 def _damped_step(normal: Floats, damping: float, guess: Floats, bounds: Floats, work: Floats, out: Floats) -> None:
     """One step from `guess` into `out`. A parameter that presses on its bound is held there."""
-    for p in range(8):
-        for q in range(min(p + 1, 7)):
+    size = len(guess)  # as a constant, it would have the compiler spend seconds on unrolling
+    for p in range(size + 1):
+        for q in range(min(p + 1, size)):
             value = normal[p, q]
             for k in range(q):
                 value -= work[p, k] * work[q, k]
@@ -53,9 +54,9 @@ def _damped_step(normal: Floats, damping: float, guess: Floats, bounds: Floats, 
                 work[p, p] = np.inf
             else:
                 work[p, p] = np.sqrt(value + damping * normal[p, p])
-    for p in range(6, -1, -1):
+    for p in range(size - 1, -1, -1):
         value = work[7, p]
-        for k in range(p + 1, 7):
+        for k in range(p + 1, size):
             value -= work[k, p] * work[7, k]
         work[7, p] = value / work[p, p]
         out[p] = min(max(guess[p] + work[7, p], bounds[0, p]), bounds[1, p])
@@ -74,12 +75,17 @@ def _gather(pixels: Floats, x: float, y: float, reach: float, disc: bool, sample
     return count
 
 
-@kernel
 def weighted_centres(pixels: Floats, starts: Floats, reach: float, disc: bool) -> Floats:
     """Centres weighted by the intensity above each window's mean."""
-    samples, centres = np.empty((3, (2 * int(reach) + 3) ** 2)), starts.copy()
-    for j in range(len(starts)):
-        count = _gather(pixels, starts[j, 0], starts[j, 1], reach, disc, samples)
+    centres = starts.copy()
+    _move_to_centres(pixels, centres, reach, disc, np.empty((3, (2 * int(reach) + 3) ** 2)))
+    return centres
+
+
+@bare_kernel
+def _move_to_centres(pixels: Floats, centres: Floats, reach: float, disc: bool, samples: Floats) -> None:
+    for j in range(len(centres)):
+        count = _gather(pixels, centres[j, 0], centres[j, 1], reach, disc, samples)
         mean = x = y = total = 0.0
         for k in range(count):
             mean += samples[2, k] / count
@@ -89,7 +95,6 @@ def weighted_centres(pixels: Floats, starts: Floats, reach: float, disc: bool) -
         if total > 0:
             centres[j, 0] += x / total
             centres[j, 1] += y / total
-    return centres
 
 
 @leaf_kernel
@@ -106,19 +111,27 @@ def _first_guess(samples: Floats, count: int, width: float, guess: Floats) -> No
     guess[KX] = guess[KY] = 1 / width
 
 
-@kernel
 def fit_gaussians(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float, free_shape: bool) -> Floats:
     """(n, 7) parameters, with X and Y measured from the starts. NaN where there is no peak inside the window."""
-    capacity = (2 * int(reach) + 3) ** 2
-    samples, jacobian = np.empty((3, capacity)), np.empty((8, capacity))
-    normal, new_normal, work = np.empty((8, 8)), np.empty((8, 8)), np.empty((8, 8))
-    guess, new_guess, bounds = np.empty(7), np.empty(7), np.empty((2, 7))
     freedom, skew = (_WIDTH_RANGE, _LARGEST_SKEW) if free_shape else (1.0, 0.0)
     lows = (-reach, -reach, -np.inf, 0.0, 1 / (width * freedom), 1 / (width * freedom), -skew)
     highs = (reach, reach, np.inf, np.inf, freedom / width, freedom / width, skew)
-    for p in range(7):
-        bounds[0, p], bounds[1, p] = lows[p], highs[p]
-    fits = np.empty((len(starts), 7))
+    capacity, fits = (2 * int(reach) + 3) ** 2, np.empty((len(starts), 7))
+    space = np.empty((3, capacity)), np.empty((8, capacity)), *np.empty((3, 8, 8)), *np.empty((2, 7))
+    _fit_each(pixels, starts, (reach, disc, width), np.array([lows, highs]), space, fits)
+    return fits
+
+
+@bare_kernel
+def _fit_each(
+    pixels: Floats,
+    starts: Floats,
+    window: tuple[float, bool, float],
+    bounds: Floats,
+    space: tuple[Floats, ...],
+    fits: Floats,
+) -> None:
+    (reach, disc, width), (samples, jacobian, normal, new_normal, work, guess, new_guess) = window, space
     for j in range(len(starts)):
         count = _gather(pixels, starts[j, 0], starts[j, 1], reach, disc, samples)
         _first_guess(samples, count, width, guess)
@@ -136,6 +149,5 @@ def fit_gaussians(pixels: Floats, starts: Floats, reach: float, disc: bool, widt
             if moved < _SETTLED_PX:
                 break
         found = guess[HEIGHT] > 0 and count >= 9 and max(abs(guess[X]), abs(guess[Y])) < reach
-        for p in range(7):
+        for p in range(len(guess)):
             fits[j, p] = guess[p] if found else np.nan
-    return fits

@@ -63,7 +63,7 @@ class Jacobian(NamedTuple):
 
 class Sums(NamedTuple):
     matrix: Front  # the local parameters with each other
-    border: Floats  # in single precision and whole lanes: those with the residual, the draws and the shapes, in the order of elimination
+    border: Floats  # those, by place, with the residual, the draws and the shapes; in whole lanes of singles
     corner: Floats  # the shapes with the same; only the lower triangle of their own part
 
 
@@ -196,7 +196,7 @@ def _finish_pixels(jacobian: Jacobian, weights: Floats, tile: _Tile, knots: tupl
 
 @leaf_kernel
 def _white_lanes(tile: _Tile) -> int:
-    """An odd number of cache lines, so that one lane's pixels do not all compete for the same few places in the cache."""
+    """An odd number of cache lines, so that a lane's pixels do not compete for the same few places in the cache."""
     return (tile.lanes + _ROW_LANES) | BLOCK_LANES
 
 

@@ -104,7 +104,7 @@ def _free_the_column(gram: Floats, size: int, sides: int, stride: int, pivot: Fl
 def _spread(
     gram: Floats, sizes: tuple[int, int, int], waves: Waves, j: int, rows: tuple[int, int], out: VibrationSums
 ) -> None:
-    """From the column's `rows` to each wave's. `sizes` are the first of those in `gram`, its `sides` and its `stride`."""
+    """From the column's `rows` to each wave's. `sizes` are the first of those in `gram`, its sides and stride."""
     (first, sides, stride), (top, bottom), count = sizes, rows, len(waves.axes)
     (has_matrix, _, ring, room), lanes = out.matrix.shape, out.goals.shape[2]
     for i in range(top, bottom):

@@ -1,0 +1,76 @@
+"""Filters over whole images. They give what `scipy.ndimage` does, several times as fast, by adding shifted slices."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from stemcore.runtime.arrays import Floats
+
+_BLOCK = 250_000  # pixels that are filtered at once, so that every pass finds them in the processor's cache
+_POINTS = 16_000  # the same, for points that are sampled
+
+LineFilter = Callable[[np.ndarray, int], np.ndarray]  # of flat values and a lag; the result is shorter
+
+
+def _along_both_axes(values: np.ndarray, side: int, along: LineFilter) -> np.ndarray:
+    """The image is mirrored at its edges, and `side` is odd."""
+    padded, found = np.pad(values, side // 2, "symmetric"), np.empty(values.shape, values.dtype)
+    width = padded.shape[1]
+    rows = max(_BLOCK // width, 4 * side)
+    for top in range(0, len(values), rows):
+        block = along(along(padded[top : top + rows + side - 1].ravel(), width), 1)
+        shape, size = found[top : top + rows].shape, block.itemsize
+        found[top : top + rows] = np.ndarray(shape, block.dtype, block, strides=(width * size, size))
+    return found
+
+
+def over_squares(join: np.ufunc, values: np.ndarray, side: int) -> np.ndarray:
+    """The sum, the greatest or the least of the square round each pixel."""
+
+    def along(runs: np.ndarray, lag: int) -> np.ndarray:
+        count, parts, done = len(runs) - (side - 1) * lag, [], 0
+        for length in (1 << bit for bit in range(side.bit_length())):
+            if length > 1:
+                runs = join(runs[: -length // 2 * lag], runs[length // 2 * lag :])
+            if side & length:
+                parts.append(runs[done * lag :][:count])
+                done += length
+        return functools.reduce(join, parts)
+
+    return _along_both_axes(values, side, along)
+
+
+def local_means(values: Floats, side: int) -> Floats:
+    sums = over_squares(np.add, values, side)
+    sums /= side**2
+    return sums
+
+
+def correlated(values: Floats, profile: Floats) -> Floats:
+    """With the outer product of a symmetric profile."""
+    reach, weights = len(profile) // 2, profile.tolist()
+
+    def along(flat: Floats, lag: int) -> Floats:
+        shifted = [flat[step * lag :][: len(flat) - 2 * reach * lag] for step in range(len(weights))]
+        total = weights[reach] * shifted[reach]
+        for step in range(reach):
+            total += weights[step] * (shifted[step] + shifted[-1 - step])
+        return np.asarray(total)
+
+    return _along_both_axes(values, len(profile), along)
+
+
+def sampled(values: Floats, x: Floats, y: Floats) -> Floats:
+    """Bilinear, with the edge's values beyond it."""
+    (height, width), flat, found = values.shape, values.ravel(), np.empty(x.size, values.dtype)
+    every_x, every_y = x.ravel(), y.ravel()
+    for first in range(0, x.size, _POINTS):
+        some = slice(first, first + _POINTS)
+        across, down = np.clip(every_x[some], 0, width - 1), np.clip(every_y[some], 0, height - 1)
+        left, top = np.minimum(across.astype(np.intp), width - 2), np.minimum(down.astype(np.intp), height - 2)
+        across, down, at = (across - left).astype(values.dtype), (down - top).astype(values.dtype), top * width + left
+        a, b, c, d = (flat[step:].take(at) for step in (0, 1, width, width + 1))
+        upper = a + across * (b - a)
+        found[some] = upper + down * (c + across * (d - c) - upper)
+    return found.reshape(x.shape)

@@ -1,0 +1,132 @@
+"""The kernels' normal equations, against those of a dense Jacobian from finite differences of the drawn frame."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from stemcore import fields
+from stemcore.measure import noise, shapes, strips, tables, vibration
+from stemcore.measure.gauss_newton import FrameFit
+from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y, SLOPES, VALUE
+from stemcore.measure.model import background, frame_light, row_waves
+from stemcore.measure.parts import Parts
+
+SHAPE, DRAWS = (44, 52), 8
+WAVES = [vibration.Wave(SHIFT_X, 1), vibration.Wave(SHIFT_X, 2), vibration.Wave(SHIFT_Y, 2)]
+# Central differences over a table's step are off by a sixth of its square times the third derivative, which for
+# the narrowest term of a shape is 3% of its slope. A wrong sign, lane or neighbour would be off by all of it.
+TABLES = 0.03
+
+
+@pytest.fixture(params=[0, 1, 3], ids="radius {}".format)
+def fit(request, monkeypatch):
+    """Two sites with every kind of shape, shifted rows, a gap, uneven weights and a filter."""
+    monkeypatch.setattr(tables, "_SLOPES_FADE", 20.0)
+    monkeypatch.setattr(tables, "_SLOPES_END", 20.001)
+    rng, radius = np.random.default_rng(0), request.param
+    cells = 6 + 13.0 * np.argwhere(np.ones((4, 3)))
+    starts = np.column_stack([cells + rng.normal(0, 1, cells.shape), rng.uniform(0.5, 1, len(cells))])
+    usable, site = np.ones(SHAPE, bool), np.arange(len(cells)) % 2
+    usable[20:23, 30:36] = False
+    pixels = rng.random(SHAPE, np.float32)
+    scan = strips.Scan(pixels, usable, np.zeros((0, 2)), site, starts, len(site), np.array([2.9, 2.4]), 11.0, SHAPE)
+    frame, start = strips.frame_of(scan, 1)
+    rows = rng.normal(0, 1, start.rows.shape) * np.array([0.3, 0.3, 0.02, 0.01, 0])[:, None]
+    start = replace(start, shapes=start.shapes + rng.normal(0, 0.03, start.shapes.shape), rows=rows, pedestal=0.2)
+    taps = np.append(1, rng.normal(0, 0.1, len(noise.stencil(radius)) - 1))
+    sds = rng.uniform(0.5, 1, SHAPE).astype(np.float32)
+    whitening = noise.Noise(sds, radius, taps, noise.whole_stencils(frame.usable, radius))
+    found = FrameFit(frame, start, Parts(), whitening, fields.background_prior(start.knots.shape, 1e12, 1.0, 4))
+    found.row_priors = dict.fromkeys(range(ROW_FIELDS), fields.row_prior(np.full(SHAPE[0], 1e12)))
+    return found
+
+
+def whitened(fit, image):
+    weights, radius = np.zeros((2 * fit.noise.radius + 1,) * 2), fit.noise.radius
+    weights[tuple((radius - noise.stencil(radius)).T)] = fit.noise.taps
+    return ndimage.correlate(image / fit.noise.sds.astype(float), weights)[fit.noise.kept]
+
+
+def slopes_by(fit, name, steps):
+    """A column of the whitened Jacobian for each of this part's values."""
+    values, found = getattr(fit.model, name), []
+    for place, step in enumerate(np.broadcast_to(steps, values.shape).ravel()):
+        change = step * (np.arange(values.size) == place).reshape(values.shape)
+        up, down = (replace(fit.model, **{name: values + sign * change}) for sign in (1, -1))
+        own = None if name == "shapes" else fit._tables
+        drawn = [frame_light(one, fit.frame.grid, own)[VALUE] + background(one, fit.frame.grid) for one in (up, down)]
+        found.append(whitened(fit, np.subtract(*drawn)) / (2 * step))
+    return np.transpose(found)
+
+
+def signs(fit):
+    return 2.0 * np.unpackbits(fit.frame.signs[..., :1], axis=2, bitorder="little")[fit.noise.kept] - 1
+
+
+def assert_products_agree(found, first, second):
+    sizes = np.outer(*(np.linalg.norm(part, axis=0) for part in (first, second)))
+    # A parameter that only touches the frame has slopes near rounding, so none counts as smaller than is usual.
+    assert np.abs((found - first.T @ second) / np.maximum(sizes, np.median(sizes))).max() < TABLES
+
+
+def dense_matrix(matrix):
+    """In the parameters' own order. A slot belongs to the next parameter that is eliminated from it."""
+    count, holder = len(matrix.slots), np.full(matrix.values.shape[1], -1)
+    upper = np.zeros((count, count))
+    for place in reversed(range(count)):
+        holder[matrix.slots[place]] = place
+        upper[place, holder[holder >= 0]] = matrix.values[place, holder >= 0]
+    return (upper + np.triu(upper, 1).T)[matrix.place_of][:, matrix.place_of]
+
+
+def test_the_jacobian_is_that_of_finite_differences(fit):
+    by_shape = slopes_by(fit, "shapes", 1e-3)
+    local = np.hstack([slopes_by(fit, "columns", 0.25), slopes_by(fit, "knots", 1.0), slopes_by(fit, "rows", 0.25)])
+    errors = np.random.default_rng(1).normal(0, 1, (SHAPE[0], len(WAVES), DRAWS))
+    matrix, border, corner = fit._equations(vibration.VibrationStep(WAVES, errors[..., 0], errors, errors))
+
+    found = dense_matrix(matrix)
+    found[np.diag_indices(fit.layout.first_knot)] -= fit._column_sds() ** -2
+    assert_products_agree(found, local, local)
+    # The kernel takes the waves at the middle of every three pixels.
+    at = row_waves(np.minimum(np.arange(SHAPE[1]) // 3 * 3 + 1.0, SHAPE[1] - 1), SHAPE[1], 2)
+    slope = fit.effects()
+    shaken = [
+        sum(-slope[axis] * np.outer(errors[:, k, draw], at[:, half - 1]) for k, (axis, half) in enumerate(WAVES))
+        for draw in range(DRAWS)
+    ]
+    draws = signs(fit) + np.transpose([whitened(fit, image) for image in shaken])
+    others = np.column_stack([whitened(fit, fit.residuals()), draws, by_shape])
+    own = np.flatnonzero(np.arange(2 * SLOPES) % SLOPES < SHAPE_SIZE)
+    lanes = np.append(np.arange(1 + DRAWS), 1 + DRAWS + own)
+    assert_products_agree(border[matrix.place_of][:, lanes], local, others)
+    assert_products_agree(corner[own][:, lanes], by_shape, others)
+
+
+def test_the_vibration_of_one_column_is_that_of_finite_differences(fit):
+    """Its rows' shifts, with its own place and height projected out."""
+    rows = fit.model.rows * ~np.isin(np.arange(ROW_FIELDS), [GAIN, BLUR])[:, None]
+    fit.model = replace(fit.model, site=fit.model.site[4:5], columns=fit.model.columns[4:5], rows=rows)
+    fit._slope_heights = fit.model.columns[:, [2, 2]]
+    data = fit.vibration_data(fit.residuals())._replace(slopes=fit._slopes(fit._tables.slope_reach))
+    goals, products = vibration._summed(data, WAVES, DRAWS, ring=SHAPE[0])
+
+    by_row = slopes_by(fit, "rows", 0.25).reshape(-1, ROW_FIELDS, SHAPE[0])
+    values = row_waves(fit.model.columns[:, 0], SHAPE[1], 2)[0]
+    slopes = np.stack([by_row[:, axis] * values[half - 1] for axis, half in WAVES], axis=-1).reshape(len(by_row), -1)
+    own = slopes_by(fit, "columns", 0.25)
+    slopes -= own @ np.linalg.lstsq(own, slopes)[0]
+    sides = np.column_stack([whitened(fit, fit.residuals()), signs(fit)])
+    assert_products_agree(goals.reshape(-1, 1 + DRAWS), slopes, sides)
+    upper, expected = np.triu(products.reshape(slopes.shape[1], -1)), np.triu(slopes.T @ slopes)
+    assert np.abs(upper - expected).max() < TABLES * expected.max()
+
+
+def test_integrals_follow_a_small_change_of_shape():
+    rng, steps = np.random.default_rng(0), np.arange(-30, 30.1, 0.5)
+    shape = np.append(np.log(4), rng.normal(0, 0.05, SHAPE_SIZE - 1))
+    drawn = shape + np.vstack([0 * shape, rng.normal(0, 0.01, (5, SHAPE_SIZE))])
+    exact = np.array([shapes.profile(one, steps, steps[:, None], 30.0).sum() / 4 for one in drawn])
+    assert np.abs(shapes.integrals(drawn, 30.0) - exact).max() < 0.05 * exact.std()
