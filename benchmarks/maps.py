@@ -36,13 +36,14 @@ def _score_columns(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str],
         errors, sds = (table[list(names)] - true[list(names)]).to_numpy(), table[[f"{n}_sd" for n in names]].to_numpy()
         known = np.isfinite(errors)
         scores[group, f"{kind} %"].append(100 * np.mean(np.abs(errors[known]) < 1.96 * sds[known]))
+        scores[group, f"{kind} sd"].append(np.mean(sds[known]))
         scores[group, f"{kind} rms"].append(np.sqrt(np.mean(errors[known] ** 2)))
 
 
 def _score_means(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], list[float]]) -> None:
     true, edges = true[true["site"] == "A"], np.linspace(0, maps.image.shape[0], 4)
     for group, names in _GROUPS.items():
-        planes, regions = [], []
+        planes, regions, widths = [], [], []
         for name in names:
             known = true[maps.averaged(name, 0).defined]
             for vector, index in ((1, "cell_i"), (2, "cell_j")):
@@ -52,7 +53,9 @@ def _score_means(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], l
                 inside = known[known["x"].between(x0 - 0.5, x1 - 0.5) & known["y"].between(y0 - 0.5, y1 - 0.5)]
                 found = maps.mean(name, (x0, y0, x1, y1))
                 regions.append(found.low < inside[name].mean() < found.high)
+                widths.append(found.sd)
         scores[group, "planes %"].append(100 * float(np.mean(planes)))
+        scores[group, "regions sd"].append(float(np.mean(widths)))
         scores[group, "regions %"].append(100 * float(np.mean(regions)))
 
 

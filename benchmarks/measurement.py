@@ -122,7 +122,7 @@ def filled_frames() -> Iterator[str]:
         ]
     for label, scene, thinnest in cases:
         rows = []
-        for seed in range(3000, 3100):
+        for seed in range(3000, 3060):
             image = filled_frame(scene, seed, thinnest)
             windows = stemcore.place_windows(image, stemcore.locate_columns(image))
             analysis = stemcore.fit(windows, replace(_SETTINGS, draws=500, seed=seed), jobs=1)

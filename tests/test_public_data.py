@@ -11,6 +11,7 @@ import stemcore
 from stemcore import InputError
 from stemcore.diagnostics.profiles import column_traces, describe_traces
 from tests.measure.frames import assert_calibrated, displacements, measured, rms
+from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing
 
 # Mean (median for the two long-tailed ones) and sd, from 30,000 draws of a plain dense sampler.
 REFERENCE = {
@@ -136,6 +137,8 @@ def test_a_steep_background_does_not_move_the_columns(shared_data):
 )
 def test_the_verdict_on_a_real_image(shared_data, name, verdict):
     image = stemcore.read_image(shared_data / name)
+    if "multislice" in name:  # it comes without noise, and an image that has none is not measurable
+        image = stemcore.Image(np.random.default_rng(0).poisson(200 * image.pixels))
     settings = stemcore.FitSettings(models=("hierarchical",), draws=60 if verdict == "not_measurable" else None)
     analysis = stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), settings)
     assert analysis.verdict() == verdict
@@ -163,8 +166,8 @@ def test_the_superlattice_has_layers(shared_data):
 
 
 def test_the_multislice_domains(shared_data):
-    domains = maps_of(shared_data / "frames/multislice_pmn.npy").domains()
-    assert sorted(16.2 * domains["displacement_y"]) == pytest.approx([-15, 15], abs=1)
+    table = maps_of(shared_data / "frames/multislice_pmn.npy").table()
+    assert sorted(16.2 * table.groupby("domain")["displacement_y"].mean()) == pytest.approx([-15, 15], abs=1)
 
 
 @pytest.mark.parametrize("name", ["rock_salt_fault", "antiphase", "twin", "vacancies", "low_dose"])
@@ -191,3 +194,12 @@ def test_other_real_crystals(shared_data, name, sites, grains, words):
     columns = stemcore.locate_columns(stemcore.read_image(shared_data / "crystals" / name))
     assert (columns.site_count, columns.grain_count) == (sites, grains)
     assert words in " ".join(columns.notes)
+
+
+@pytest.mark.parametrize("name", ["STO_raw.tif", "Acquisition_18.emd"])
+def test_a_raw_frame_of_a_uniform_crystal_shows_no_slope_and_no_strain(shared_data, name):
+    image = stemcore.read_image(shared_data / "images" / name)
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    analysis = stemcore.fit(windows, stemcore.FitSettings(models=("hierarchical",)))
+    assert analysis.verdict() != "found" and "more draws" not in analysis.finding()
+    assert max(blocks_differing(analysis.maps, quantity)[0] for quantity in BLOCK_QUANTITIES) <= 0.15

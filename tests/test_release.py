@@ -1,5 +1,6 @@
-"""What release c09c372 promised: its interface, its output columns, and the files that it saved."""
+"""What each release promised: its interface, its output columns, and the files that it saved."""
 
+import io
 import json
 import shlex
 import shutil
@@ -18,23 +19,27 @@ from tests import interface
 from tests.conftest import FIXTURES
 
 RELEASE = FIXTURES / "c09c372"
-PROMISED = json.loads((RELEASE / "interface.json").read_text())
 OUTPUTS = json.loads((RELEASE / "outputs.json").read_text())
 OLD_STUDY = "study --settings crowded-gain9 --side 7 --draws 60 --warmup 40"
 
 
-def test_names_and_arguments_remain():
+@pytest.fixture(params=["c09c372", "88b990f"])
+def interfaces(request):
+    return json.loads((FIXTURES / request.param / "interface.json").read_text())
+
+
+def test_names_and_arguments_remain(interfaces):
     present = interface.library()
-    for name, promised in PROMISED["library"].items():
+    for name, promised in interfaces["library"].items():
         for argument, (place, required) in promised.items():
             assert place in (None, present[name][argument][0]), (name, argument)
             assert required or not present[name][argument][1], (name, argument)
         assert not [new for new, (_, required) in present[name].items() if required and new not in promised], name
 
 
-def test_flags_and_their_choices_remain():
+def test_flags_and_their_choices_remain(interfaces):
     present = interface.flags()
-    for flag, (takes_value, required, choices) in PROMISED["flags"].items():
+    for flag, (takes_value, required, choices) in interfaces["flags"].items():
         assert present[flag][0] == takes_value, flag
         assert required or not present[flag][1], flag
         assert set(choices) <= set(present[flag][2]), flag
@@ -42,8 +47,8 @@ def test_flags_and_their_choices_remain():
     assert stemcore.named_settings(*OUTPUTS["settings"])
 
 
-def test_pages_keep_their_urls_and_order():
-    assert [url for url in interface.page_urls() if url in PROMISED["pages"]] == PROMISED["pages"]
+def test_pages_keep_their_urls_and_order(interfaces):
+    assert [url for url in interface.page_urls() if url in interfaces["pages"]] == interfaces["pages"]
 
 
 def test_outputs_keep_their_columns_in_place(tmp_path, monkeypatch, capsys):
@@ -82,6 +87,20 @@ def test_its_files_open_whole():
 
 def test_other_files_that_it_saved_open_whole(shared_data):
     assert_opens_whole(shared_data.parent / "released" / "c09c372")
+
+
+@pytest.mark.parametrize("folder", ["", "map", "relate"])
+def test_the_files_of_88b990f_open_with_their_numbers(shared_data, folder):
+    saved = shared_data.parent / "released" / "88b990f" / folder
+    opened = stemcore.load_analysis(saved / "analysis.stemcore")
+    files = {name: build() for name, build in exports(opened).items()}
+    for path in saved.glob("*.csv"):
+        theirs = pd.read_csv(path)
+        ours = pd.read_csv(io.BytesIO(files[path.name])).iloc[:, : theirs.shape[1]]
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4, atol=1e-7)
+    assert json.loads(files["result.json"]).get("verdict") == json.loads((saved / "result.json").read_text()).get(
+        "verdict"
+    )
 
 
 @pytest.fixture

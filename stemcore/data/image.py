@@ -144,7 +144,8 @@ def _dropped(lines: Floats) -> Flags:
         labels = ndimage.label(ndimage.maximum_filter1d(runs, _SHORTEST_DROP, axis=1) & (is_value | unknown))[0]
         for label, (down, along) in enumerate(ndimage.find_objects(labels), 1):
             length, beside = along.stop - along.start, [down.start - 1, down.stop]
-            is_line = length == lines.shape[1] or length > _THIN * (down.stop - down.start)
+            is_whole = (labels[down] == label).all()
+            is_line = is_whole or length > _THIN * (down.stop - down.start)
             is_inside = down.start > 0 and down.stop < len(lines)
             if is_line and is_inside and is_value[beside, along].mean() < _RARE_VALUE:
                 dropped[down, along] |= labels[down, along] == label

@@ -17,7 +17,7 @@ _MOST_WAVES = 32  # along each axis; finer ones average out in any mean
 _BAND_ENDS = (5, 15, 45, 135, 405)  # waves, from the longest
 _STANDS_OUT = 10.0  # a wave's power over its band's, which one in 600 passes by chance
 _EVIDENCE = 5.0  # nats over all the bands; chance gives that to about one map in fifty
-_JUDGED_DRAWS = 32
+_WHITE_DRAWS = 16
 _FEWEST_COLUMNS = 25
 
 
@@ -65,11 +65,10 @@ def excess_of(field: Field, parts: Ints, cell: float) -> Excess | None:
         return None
     waves, part = _Waves(field.points[at], cell), np.unique(parts[at], return_inverse=True)[1]
     means = sparse.csr_array((1 / np.bincount(part)[part], (part, np.arange(len(part)))))
-    cases = np.vstack(
-        [field.values[at], field.errors[:_JUDGED_DRAWS, at], rng.standard_normal((_JUDGED_DRAWS, at.sum()))]
-    )
+    cases = np.vstack([field.values[at], field.errors[:, at], rng.standard_normal((_WHITE_DRAWS, at.sum()))])
     powers = waves.powers(cases - (means @ cases.T).T[:, part])
-    seen, stated, passed = powers[0], *(each.mean(axis=0) + 1e-300 for each in np.split(powers[1:], [-_JUDGED_DRAWS]))
+    seen, stated, passed = powers[0], *(each.mean(axis=0) + 1e-300 for each in np.split(powers[1:], [-_WHITE_DRAWS]))
+    stated *= 1 + 4 / max(len(field.errors) - 4, 1)  # or waves that few draws make too quiet would pass for an excess
     levels, gain = np.zeros(len(seen)), 0.0
     for band in waves.bands:
         levels[band], gained = _level(seen[band], stated[band], passed[band])

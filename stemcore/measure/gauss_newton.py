@@ -112,7 +112,7 @@ class FrameFit:
         return np.asarray((self.frame.pixels - light[VALUE] - under) * self.frame.usable, np.float32)
 
     def effects(self) -> list[Floats]:
-        return row_effects(self.drawn()[0], self.model.pedestal)
+        return row_effects(self.drawn()[0], self.model)
 
     def effect_of(self, errors: Errors, draw: int) -> Floats:
         """What one draw of the errors does to the image."""

@@ -18,7 +18,8 @@ from stemcore.runtime.arrays import Flags, Floats
 DRAWS = 64
 _FIRST_DRAWS, _LEARNING_DRAWS, _RESIDUAL_DRAWS = 8, 16, 2
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 7
-_SETTLED = 1.4  # standard errors: such a step is linear, and changes the residuals too little to be learned from
+_SETTLED = 0.7  # standard errors; the last step is then several times smaller still
+_PATIENT_ROUNDS = 4  # after these, twice that will do: what is learned then only swings to and fro
 _UNSETTLED = 4.0  # the same, for the step before: what was learned just after such a step is not yet to be trusted
 _SMALLEST_SD = 3e-4  # of the heights: the shapes' tables are no more exact than this
 _HIGHEST_PEDESTAL = 1.5  # times the columns' mean light: beyond that, the noise is more likely the detector's own
@@ -58,12 +59,12 @@ def settle(fit: FrameFit, single: SingleRows, cells: Cells) -> tuple[Errors, boo
         earlier = moved
         errors, moved = fit.step(_LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
         _learn(fit, errors, single, cells, done)
-        is_still = moved < _SETTLED and earlier < _UNSETTLED and not fit.is_cut_short
+        is_still = moved < _SETTLED * (1 + (done >= _PATIENT_ROUNDS)) and earlier < _UNSETTLED and not fit.is_cut_short
         if has_settled := is_still and done + 1 >= _FEWEST_ROUNDS:
             break
     errors, moved = fit.step(DRAWS, choose_groups=False)
     # Priors that were just learned again can move settled columns once more, and that step is as good as linear.
-    return errors, moved < (_UNSETTLED if has_settled else _SETTLED)
+    return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
 
 def _learn(fit: FrameFit, errors: Errors, single: SingleRows, cells: Cells, done: int) -> None:

@@ -126,10 +126,11 @@ def frame_light(model: FrameModel, grid: Grid, tables: Tables | None = None) -> 
     return light
 
 
-def row_effects(light: Floats, pedestal: float) -> list[Floats]:
+def row_effects(light: Floats, model: FrameModel) -> list[Floats]:
     """What a change in each field of the rows does, from `frame_light`."""
     offset = np.broadcast_to(np.float32(1), light.shape[1:])
-    return [light[BY_X], light[BY_Y], light[VALUE] + np.float32(pedestal), offset, light[CURVATURE]]
+    gain = light[VALUE] / (1 + model.rows[GAIN, :, None]).astype(np.float32) + np.float32(model.pedestal)
+    return [light[BY_X], light[BY_Y], gain, offset, light[CURVATURE]]
 
 
 def background(model: FrameModel, grid: Grid) -> Floats:

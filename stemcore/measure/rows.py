@@ -47,7 +47,7 @@ class SingleRows:
         """Returns the residuals that are then left, as fitted pixels."""
         fine, grid = self.unbinned(model, fields), Grid((len(self._pixels), self._pixels.shape[1]), 1)
         light = frame_light(fine, grid)
-        effects = row_effects(light, model.pedestal)
+        effects = row_effects(light, fine)
         residuals = self._pixels - light[VALUE]
         residuals -= background(fine, grid)
         residuals *= self._usable

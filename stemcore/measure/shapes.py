@@ -23,7 +23,6 @@ _LOG_WIDTH_SD = 0.5
 _OWN_SHARE = 0.35  # of a group's sd: one probe makes every site's shape, so they differ less than they are unknown
 _SCALES = (0.0, 0.1, 0.3, 1.0)
 _EVIDENCE = 3.0  # nats that a group must gain, which chance gives less than once in a hundred
-_NUDGE = 1e-4  # of a parameter, for a slope by it
 _FINEST = 0.5  # widths: a sum in such steps is exact for every term of a shape
 
 
@@ -42,7 +41,10 @@ def _bell(squares: Floats) -> Floats:
 def terms(shape: Floats, x: Floats, y: Floats) -> Floats:
     """The Gaussian, then what each parameter from SKIRT on multiplies."""
     (xx, xy), (yx, yy) = metric(shape).tolist()
-    u, v = xx * x + xy * y, yx * x + yy * y
+    return _terms_in_widths(xx * x + xy * y, yx * x + yy * y)
+
+
+def _terms_in_widths(u: Floats, v: Floats) -> Floats:
     squares, real, imaginary = u * u + v * v, u * u - v * v, 2 * u * v
     core, skirts = _bell(squares), [_bell(squares / width**2) for width in _SKIRT_WIDTHS]
     # Coma is orthogonal to a shift, so that a column's position stays its best-fitting centre. Each term peaks near 1.
@@ -116,15 +118,13 @@ def half_maximum_widths(shapes: Floats) -> Floats:
 
 def integrals(shapes: Floats, reach: float) -> Floats:
     """Of columns of height 1, in square pixels, for shapes that differ by no more than their errors from the first."""
-    first = shapes[0]
-    steps = np.linspace(-reach, reach, 2 * int(reach * np.exp(-first[LOG_WIDTH]) / _FINEST) + 1)
-    weights = taper(np.hypot(steps, steps[:, None]), reach).ravel() * (steps[1] - steps[0]) ** 2
-
-    def of_terms(shape: Floats) -> Floats:
-        return np.asarray(terms(shape, steps, steps[:, None]).reshape(-1, len(weights)) @ weights)
-
-    # Their logarithms are nearly linear in the width and the ellipse, and they are linear in the rest.
-    sums, factors = of_terms(first), np.column_stack([np.ones(len(shapes)), shapes[:, SKIRT.start :]])
-    moved = np.array([of_terms(first + _NUDGE * unit) for unit in np.eye(SHAPE_SIZE)[: SKIRT.start]])
-    growth = np.log(np.abs(moved @ factors[0] / (sums @ factors[0]))) / _NUDGE
-    return np.asarray(factors @ sums * np.exp((shapes - first)[:, : SKIRT.start] @ growth))
+    steps = np.linspace(-reach, reach, 2 * int(reach * np.exp(-shapes[0, LOG_WIDTH]) / _FINEST) + 1)
+    points = np.reshape(np.meshgrid(steps, steps), (2, -1))
+    weights = taper(np.hypot(*points), reach) * (steps[1] - steps[0]) ** 2
+    # The odd terms add up to nothing, and the rest are alike on opposite sides.
+    half = slice(len(weights) // 2, None)
+    weights = np.append(1, np.full(len(weights) // 2, 2)) * weights[half]
+    sums = _terms_in_widths(*(np.array(list(map(metric, shapes))) @ points[:, half]).swapaxes(0, 1)) @ weights
+    factors = shapes.copy()
+    factors[:, ASYMMETRY] = 0
+    return np.asarray(sums[0] + np.einsum("tn,nt->n", sums[1:], factors[:, SKIRT.start :]))

@@ -20,9 +20,9 @@ from stemcore.runtime.arrays import Floats
 from stemcore.runtime.lanes import SINGLES
 
 _STEPS_A_WIDTH = 5  # bilinear interpolation is then right to a few thousandths
-# Widths. Slopes by position hold under a percent of their information beyond the first, and are zero at the second.
-# The fit still explains every pixel by the whole shape, and each column has half as many neighbours in the equations.
-_SLOPES_FADE, _SLOPES_END = 3.6, 4.4
+# Widths, between which the slopes by position fade out, so that columns far apart are not linked by them. A cut at four
+# widths would understate the errors of skirted columns by 3%.
+_SLOPES_FADE, _SLOPES_END = 5.4, 6.0
 
 
 @dataclass(frozen=True, eq=False)

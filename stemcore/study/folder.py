@@ -16,7 +16,7 @@ from stemcore.simulate.scene import Scene
 from stemcore.study.results import INTERVAL_COLUMNS, SCORE_COLUMNS, TABLE_COLUMNS, StudyResult
 from stemcore.study.settings import Setting, Study
 
-FORMAT_VERSION = 3  # 2 added the faults, automatic locating and the scores; 3 other questions. Earlier ones lack them
+FORMAT_VERSION = 4  # 2 added the faults, automatic locating and the scores; 3 other questions; 4 a real scan's faults
 RESULT_FILES = ("study.json", "study.csv", "alpha1.csv")
 _MOST_BYTES = 200_000_000
 

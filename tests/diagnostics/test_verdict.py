@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import stemcore
+from stemcore.diagnostics import verdict as verdicts
 from stemcore.diagnostics.reliability import Reliability, reliability_of
-from stemcore.diagnostics.verdict import noise_fault
+from stemcore.diagnostics.verdict import noise_fault, slope_of, verdict_on
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 from stemcore.store.exports import exports
 from tests.measure.frames import filled_frame
@@ -97,3 +98,28 @@ def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
 def test_a_large_correction_needs_a_settled_measurement(small_analysis, settled, share, is_fault):
     measurement = replace(small_analysis.measurement, settled=settled)
     assert bool(noise_fault(measurement, small_analysis.windows.image, Reliability(share, 0.05, None))) == is_fault
+
+
+@pytest.mark.parametrize(("slopes", "outcome"), [((-0.2, -0.2), "found"), ((0.0, -0.3), "not_measurable")])
+def test_a_slope_along_one_scan_axis_only_is_not_found(small_analysis, slopes, outcome):
+    rng, cells = np.random.default_rng(0), np.argwhere(np.ones((18, 18)))
+    offsets = rng.standard_normal(cells.shape)
+    regressors = np.hstack([offsets, offsets * slopes + rng.normal(0, 0.5, cells.shape)])
+    slope = slope_of(small_analysis)._replace(mean=-0.17, hpd_low=-0.22, hpd_high=-0.12)
+    verdict = verdict_on(slope, (cells, regressors), "", True, "")
+    assert verdict.outcome == outcome
+    assert outcome == "found" or ("along y only" in verdict.reason and "turned by 90°" in verdict.reason)
+
+
+def test_a_slope_that_misjudged_shared_errors_could_give_is_not_found(monkeypatch):
+    analysis = analyse(simulated(), replace(LONG_ENOUGH, models="simple"))
+    assert analysis.verdict() == "found" and reliability_of(analysis).spurious < 0.01
+    doubtful = reliability_of(analysis)._replace(spurious=0.5)
+    monkeypatch.setattr(verdicts, "reliability_of", lambda _: doubtful)
+    assert_not_measurable(analysis, "height and its place together")
+
+
+def test_a_wedge_is_warned_of():
+    image = filled_frame(replace(CROWDED, side=16), seed=0, thinnest=0.2)
+    warnings = analyse(image, replace(LONG_ENOUGH, models="simple", draws=60)).warnings()
+    assert any("as in a wedge" in warning for warning in warnings)

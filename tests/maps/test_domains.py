@@ -12,6 +12,7 @@ from stemcore.maps.domains import described, domain_labels
 from stemcore.maps.field import Field
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.sublattice import Sublattice
+from stemcore.present.maps.words import CALIBRATION
 from stemcore.simulate.scene import PURE
 from tests.maps.truths import mapped, wall_misses
 
@@ -128,6 +129,6 @@ def test_a_wall_is_placed_within_a_cell(wall):
 def test_a_uniform_crystal_and_a_film_are_called_so():
     assert mapped()[0].finding().startswith("The crystal is uniform to within")
     film = mapped(film=0.02)[0]
-    assert "the spacing across the planes is" in film.finding() and "calibration" in film.finding()
+    assert "the spacing across the planes is" in film.finding() and CALIBRATION in film.finding()
     strain = replace(film, settings=MapSettings(reference=(0, 0, 160, 400))).mean("strain_xx", (195, 0, 400, 400))
     assert strain.value == pytest.approx(0.02, abs=0.003)

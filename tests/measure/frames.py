@@ -56,5 +56,7 @@ def rms(values):
 def assert_calibrated(measurement, columns, true_points, worst):
     found, expected, sds = displacements(measurement, columns, true_points)
     assert rms(found - expected) < worst
-    # Errors are shared along a row of cells, so count a quarter of them as independent; allow three standard errors.
-    assert abs(np.log(rms((found - expected) / sds))) < 3 / np.sqrt(2 * found.size / 4)
+    # Each draw of the errors is another frame's, with all that its columns share, and so shows how far chance goes.
+    drawn = measured_regressors(measurement, columns).displacement_errors
+    chance = np.std([np.log(rms(errors / sds)) for errors in drawn])
+    assert abs(np.log(rms((found - expected) / sds))) < 3 * chance

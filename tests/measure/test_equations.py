@@ -15,14 +15,15 @@ from stemcore.measure.parts import Parts
 
 SHAPE, DRAWS = (44, 52), 8
 WAVES = [vibration.Wave(SHIFT_X, 1), vibration.Wave(SHIFT_X, 2), vibration.Wave(SHIFT_Y, 2)]
-# Central differences over a table's step are off by a sixth of its square times the third derivative, which for
-# the narrowest term of a shape is 3% of its slope. A wrong sign, lane or neighbour would be off by all of it.
-TABLES = 0.03
+# With twenty steps a width, a table's central differences are off by 0.3% of the slope of a shape's narrowest term,
+# and a product has two of those. A wrong sign, lane or neighbour would be off by all of it.
+STEPS, TABLES = 20, 0.006
 
 
 @pytest.fixture(params=[0, 1, 3], ids="radius {}".format)
 def fit(request, monkeypatch):
     """Two sites with every kind of shape, shifted rows, a gap, uneven weights and a filter."""
+    monkeypatch.setattr(tables, "_STEPS_A_WIDTH", STEPS)
     monkeypatch.setattr(tables, "_SLOPES_FADE", 20.0)
     monkeypatch.setattr(tables, "_SLOPES_END", 20.001)
     rng, radius = np.random.default_rng(0), request.param
@@ -83,7 +84,7 @@ def dense_matrix(matrix):
 
 def test_the_jacobian_is_that_of_finite_differences(fit):
     by_shape = slopes_by(fit, "shapes", 1e-3)
-    local = np.hstack([slopes_by(fit, "columns", 0.25), slopes_by(fit, "knots", 1.0), slopes_by(fit, "rows", 0.25)])
+    local = np.hstack([slopes_by(fit, "columns", 0.06), slopes_by(fit, "knots", 1.0), slopes_by(fit, "rows", 0.06)])
     errors = np.random.default_rng(1).normal(0, 1, (SHAPE[0], len(WAVES), DRAWS))
     matrix, border, corner = fit._equations(vibration.VibrationStep(WAVES, errors[..., 0], errors, errors))
 
@@ -113,10 +114,10 @@ def test_the_vibration_of_one_column_is_that_of_finite_differences(fit):
     data = fit.vibration_data(fit.residuals())._replace(slopes=fit._slopes(fit._tables.slope_reach))
     goals, products = vibration._summed(data, WAVES, DRAWS, ring=SHAPE[0])
 
-    by_row = slopes_by(fit, "rows", 0.25).reshape(-1, ROW_FIELDS, SHAPE[0])
+    by_row = slopes_by(fit, "rows", 0.06).reshape(-1, ROW_FIELDS, SHAPE[0])
     values = row_waves(fit.model.columns[:, 0], SHAPE[1], 2)[0]
     slopes = np.stack([by_row[:, axis] * values[half - 1] for axis, half in WAVES], axis=-1).reshape(len(by_row), -1)
-    own = slopes_by(fit, "columns", 0.25)
+    own = slopes_by(fit, "columns", 0.06)
     slopes -= own @ np.linalg.lstsq(own, slopes)[0]
     sides = np.column_stack([whitened(fit, fit.residuals()), signs(fit)])
     assert_products_agree(goals.reshape(-1, 1 + DRAWS), slopes, sides)
@@ -124,9 +125,9 @@ def test_the_vibration_of_one_column_is_that_of_finite_differences(fit):
     assert np.abs(upper - expected).max() < TABLES * expected.max()
 
 
-def test_integrals_follow_a_small_change_of_shape():
+def test_integrals_are_those_of_the_drawn_shapes():
     rng, steps = np.random.default_rng(0), np.arange(-30, 30.1, 0.5)
     shape = np.append(np.log(4), rng.normal(0, 0.05, SHAPE_SIZE - 1))
     drawn = shape + np.vstack([0 * shape, rng.normal(0, 0.01, (5, SHAPE_SIZE))])
     exact = np.array([shapes.profile(one, steps, steps[:, None], 30.0).sum() / 4 for one in drawn])
-    assert np.abs(shapes.integrals(drawn, 30.0) - exact).max() < 0.05 * exact.std()
+    assert shapes.integrals(drawn, 30.0) == pytest.approx(exact, rel=1e-4)

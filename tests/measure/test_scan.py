@@ -1,0 +1,124 @@
+"""The vibration within a row, and the distortion of a whole frame."""
+
+import json
+import shlex
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import stemcore
+from stemcore import InputError, MapSettings
+from stemcore.cli import main
+from stemcore.diagnostics.microscope import microscope_of
+from stemcore.present.maps.scan_words import distortion_sentence
+from stemcore.simulate.scene import CROWDED, RAW
+from tests.measure import scans
+from tests.measure.frames import assert_calibrated, frame
+from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing, film_regions
+
+SCENE = replace(RAW, side=16)
+
+
+@cache
+def mapped(**changes):
+    return scans.mapped(replace(SCENE, **changes), seed=0)[0]
+
+
+def film_strain(maps, **changes):
+    """Against the substrate; and the true one."""
+    substrate, film, name, true = film_regions(replace(SCENE, **changes))
+    referred = replace(maps, settings=MapSettings(reference=substrate))
+    return referred, referred.mean(name, film), true
+
+
+def test_vibration_is_learned_only_where_there_is_some():
+    image, truth, measurement, columns = frame(jitter=0.3, vibration=0.3, side=16)
+    assert microscope_of(measurement, image).vibration == pytest.approx(0.3, rel=0.35)  # the slowest part is unseen
+    assert_calibrated(measurement, columns, truth.columns, 0.1)
+    assert not frame()[2].strips[0].model.vibration.size
+
+
+def test_a_distorted_perfect_crystal_shows_no_strain():
+    maps = mapped()
+    assert "In a band" not in maps.finding() and "puts the scan's distortion at about" in maps.finding()
+    assert np.mean([blocks_differing(maps, quantity)[0] for quantity in BLOCK_QUANTITIES]) <= 0.15
+    as_scanned = replace(maps, survey=replace(maps.survey, as_scanned=True))
+    assert blocks_differing(as_scanned, "strain_xx")[0] > 0.3
+
+
+def test_a_steady_scan_widens_nothing():
+    maps = scans.mapped(replace(CROWDED, side=12), seed=0)[0]
+    assert maps.distortion.changes is None and "no distortion by the scan" in maps.finding()
+
+
+@pytest.mark.parametrize(("boundary", "witness"), [(0.0, "reference"), (90.0, "reference"), (45.0, "slanted")])
+def test_a_film_is_covered_whichever_way_it_lies(boundary, witness):
+    maps, found, true = film_strain(mapped(film=0.03, boundary=boundary), film=0.03, boundary=boundary)
+    assert maps.distortion.witness == witness
+    assert abs(found.value - true) < 3 * found.sd
+    assert found.sd < (0.001 if witness == "slanted" else 0.01)
+    assert witness in distortion_sentence(maps)
+
+
+@pytest.fixture(scope="module")
+def perfect():
+    return replace(stemcore.simulate_image(replace(SCENE, film=0.03, boundary=90.0), seed=1)[0], name="perfect")
+
+
+def test_a_calibration_takes_out_the_distortion_along_the_rows_and_is_saved(perfect, tmp_path):
+    plain = mapped(film=0.03, boundary=0.0)
+    maps = stemcore.map_crystal(plain.image, plain.survey.columns, calibration=perfect)
+    (_, before, _), (_, found, true) = (film_strain(one, film=0.03) for one in (plain, maps))
+    assert abs(found.value - true) < 3 * found.sd < before.sd
+    assert "taken out as perfect shows it" in maps.finding()
+    maps.save(tmp_path / "a.stemcore")
+    assert stemcore.load_analysis(tmp_path / "a.stemcore").table().equals(maps.table())
+
+
+def test_the_calibration_of_another_scan_is_not_used():
+    plain = mapped()
+    other = stemcore.simulate_image(replace(SCENE, wave=0.6, wave_phase=180.0), seed=1)[0]
+    maps = stemcore.map_crystal(plain.image, plain.survey.columns, calibration=other)
+    assert maps.mean("strain_xx", (0, 0, 100, 400)) == plain.mean("strain_xx", (0, 0, 100, 400))
+    assert any("calibration was not used" in warning for warning in maps.warnings())
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda pixels: pixels, "is the image itself"),
+        (lambda pixels: pixels[:300], "not of one scan"),
+        (lambda pixels: np.random.default_rng(0).random(pixels.shape), "cannot be used. No crystal"),
+        (lambda pixels: np.where(np.arange(len(pixels)) < 220, pixels, np.nan), "does not span"),
+    ],
+)
+def test_a_frame_that_cannot_calibrate_is_refused(change, words):
+    plain = mapped()
+    with pytest.raises(InputError, match=words):
+        stemcore.map_crystal(plain.image, plain.survey.columns, calibration=stemcore.Image(change(plain.image.pixels)))
+
+
+def test_the_command_takes_a_calibration(perfect, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("film.npy", mapped(film=0.03, boundary=0.0).image.pixels)
+    np.save("perfect.npy", perfect.pixels)
+    assert main(shlex.split("map film.npy --calibration perfect.npy --out out")) == 0
+    assert "as perfect.npy shows it" in json.loads((tmp_path / "out/result.json").read_text())["finding"]
+    assert "--calibration perfect.npy" in (tmp_path / "out/report.html").read_text()
+
+
+def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
+    changes = {"film": 0.03, "boundary": 90.0, "sigma_beta_B": 100.0}
+    np.save(tmp_path / "pair.npy", scans.right_angled_pair(replace(SCENE, **changes), seed=0)[0])
+    image = stemcore.read_image(tmp_path / "pair.npy")
+    maps, found, true = film_strain(stemcore.map_crystal(image, stemcore.locate_columns(image)), **changes)
+    assert maps.distortion.witness == "pair"
+    assert abs(found.value - true) < 3 * found.sd < 0.01
+
+
+def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
+    image = scans.unlike_interface(seed=0)[0]
+    ours, sd, plain = scans.interface_displacements(stemcore.map_crystal(image, stemcore.locate_columns(image)))
+    assert abs(ours) < 3 * sd and abs(ours) < abs(plain) / 2
