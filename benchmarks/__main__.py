@@ -12,8 +12,9 @@ from benchmarks.common import Unavailable
 
 BENCHMARKS = {
     "waiting": "waiting.command_line",
-    "release": "release.beside_the_release",
     "public": "release.public_images",
+    "mapping": "release.large_frame",
+    "cold": "release.first_map",
     "growth": "measurement.growth",
     "compile": "waiting.first_compilation",
     "dashboard": "dashboard.clicks",

@@ -17,7 +17,8 @@ from stemcore import FitSettings, Image
 from stemcore.diagnostics.verdict import verdict_of
 from stemcore.fields import FieldPrior
 from stemcore.measure import learning
-from stemcore.measure.gauss_newton import FrameFit
+from stemcore.measure.fit import FrameFit
+from stemcore.measure.gauss_newton import take_step
 from stemcore.measure.whole_frame import measure
 from stemcore.models.kernels.measured import Measured
 from stemcore.models.measured.data import measured_data
@@ -36,7 +37,6 @@ def _slopes(image: Image) -> np.ndarray:
 
 def _misjudged(priors: float = 1.0, noise: float = 1.0) -> AbstractContextManager[Any]:
     """The last step of a measurement takes its learned variances times these factors."""
-    step = FrameFit.step
 
     def scaled(prior: FieldPrior) -> FieldPrior:
         return replace(prior, variances=priors * prior.variances, precision=prior.precision / priors)
@@ -46,9 +46,9 @@ def _misjudged(priors: float = 1.0, noise: float = 1.0) -> AbstractContextManage
             fit.background_prior = scaled(fit.background_prior)
             fit.row_priors = {field: scaled(prior) for field, prior in fit.row_priors.items()}
             fit.noise = replace(fit.noise, sds=np.sqrt(noise) * fit.noise.sds)
-        return step(fit, draws, choose_groups)
+        return take_step(fit, draws, choose_groups)
 
-    return mock.patch.object(FrameFit, "step", misjudging)
+    return mock.patch.object(learning, "take_step", misjudging)
 
 
 def fixed_variances() -> Iterator[str]:

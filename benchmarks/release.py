@@ -1,60 +1,108 @@
-"""The command's time on public images, and beside that of the first release."""
+"""Times beside those of version 0.2.0. The two take turns, so that a change in the machine's pace falls on both."""
 
-import json
+import contextlib
+import os
 import shlex
 import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from benchmarks.common import Unavailable, public_data
-from benchmarks.waiting import run, saved_fit
+from benchmarks.waiting import LARGE_FRAME, run
 
-_RELEASE, _PAIRS = "c09c372", 11
+_RELEASE, _PAIRS = "88b990f", 3
+# Reads files' names, and answers each with the seconds from the file to its finding and warnings.
+_WORKER = """
+import sys, time, stemcore
+for line in sys.stdin:
+    path, began = line.strip(), time.perf_counter()
+    try:
+        image = stemcore.read_image(path, invert="ABF" in path)
+        columns = stemcore.locate_columns(image)
+        if path.endswith("pmn.npy"):
+            done = stemcore.fit(stemcore.place_windows(image, columns))
+        else:
+            done = stemcore.map_crystal(image, columns)
+        done.finding(), done.warnings()
+    except stemcore.InputError:
+        pass
+    print(time.perf_counter() - began, flush=True)
+"""
 
 
-def beside_the_release() -> Iterator[str]:
-    pmn = shlex.quote(str(public_data() / "pmn"))
-    plain = f"stemcore fit {pmn}/pmn.npy --out out"
-    paper = f"{plain} --columns {pmn}/columns.csv --half-widths 5,4 --preset paper"
+@contextlib.contextmanager
+def _folders() -> Iterator[tuple[str, str]]:
+    """From the first, Python finds this stemcore, and from the second the release's."""
     with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        archive = subprocess.run(
-            ["git", "archive", _RELEASE, "stemcore"], cwd=Path(__file__).parents[1], capture_output=True
-        )
+        root = Path(__file__).parents[1]
+        archive = subprocess.run(["git", "archive", _RELEASE, "stemcore"], cwd=root, capture_output=True)
         if archive.returncode:
             raise Unavailable("it needs the project's git history")
-        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=theirs, check=True)  # found first from that folder
+        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=theirs, check=True)
         for folder in (ours, theirs):
-            run(plain, folder), run(paper, folder)
-        for label, line in {"PMN, no flags": plain, "the paper fit": paper}.items():
-            seconds, costs = np.zeros((2, _PAIRS, 2))
-            for seed, (side, folder) in ((seed, pair) for seed in range(_PAIRS) for pair in enumerate((ours, theirs))):
-                seconds[seed, side] = run(f"{line} --seed {seed}", folder)[0]
-                draws = pd.read_csv(Path(folder, "out/summary.csv")).query("model == 'hierarchical'")["ess_bulk"].min()
-                costs[seed, side] = seconds[seed, side] / draws
-            now, then = np.median(seconds, axis=0)
-            yield (
-                f"{label}: {now:.1f} s against the release's {then:.1f}, a ratio of {now / then:.2f}; "
-                f"{np.median(costs[:, 0] / costs[:, 1]):.2f} for each effective draw"
-            )
+            run("stemcore.warmup", folder)
+        yield ours, theirs
+
+
+@contextlib.contextmanager
+def _library(folder: str) -> Iterator[Callable[[Path], float]]:
+    with subprocess.Popen(
+        [sys.executable, "-c", _WORKER], cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as worker:
+
+        def seconds(path: Path) -> float:
+            assert worker.stdin and worker.stdout
+            print(path, file=worker.stdin, flush=True)
+            return float(worker.stdout.readline())
+
+        seconds(public_data() / "pmn/pmn.npy")  # loads the libraries and the kernels
+        yield seconds
+
+
+def _ratio(label: str, now: float, then: float) -> str:
+    return f"{label}: {now:.1f} s against {then:.1f}, a ratio of {now / then:.2f}"
 
 
 def public_images() -> Iterator[str]:
-    """Whole frames, with no flags but the one that dark columns need."""
-    entries = json.loads((public_data() / "manifest.json").read_text())
-    entries = [entry for entry in entries if entry["kind"].startswith(("perovskite", "hexagonal"))]
-    with tempfile.TemporaryDirectory() as folder:
-        run("stemcore.warmup", folder)
-        pmn_seconds = 0.0
-        for entry in [{"file": "pmn/pmn.npy", "kind": ""}, *entries]:
-            file, invert = shlex.quote(str(public_data() / entry["file"])), "--invert" * entry["kind"].endswith("abf")
-            seconds = run(f"stemcore fit {file} {invert} --out out", folder)[0]
-            analysis, pmn_seconds = saved_fit(Path(folder, "out")), pmn_seconds or seconds
-            count, slope = int(analysis.windows.columns.measured.sum()), analysis.posteriors["hierarchical"].slope
-            yield (
-                f"{entry['file']}: {count:,} columns in {seconds:.1f} s, {1000 * seconds / count / pmn_seconds:.2f} "
-                f"times PMN's time for each 1,000; {analysis.verdict()}; alpha1 converged: {slope.converged}"
-            )
+    """Whole frames, from the file to the maps' finding; and PMN to its verdict."""
+    pmn, ratios = public_data() / "pmn/pmn.npy", []
+    with _folders() as folders, _library(folders[0]) as ours, _library(folders[1]) as theirs:
+        for path in sorted((public_data() / "images").iterdir()):
+            now, then = ours(path), theirs(path)
+            ratios.append(now / then)
+            yield _ratio(path.name, now, then)
+        yield f"the median ratio is {np.median(ratios):.2f}, and the largest {max(ratios):.2f}"
+        yield _ratio("PMN to a verdict", *np.median([(ours(pmn), theirs(pmn)) for _ in range(_PAIRS)], axis=0))
+        line = f"stemcore fit {shlex.quote(str(pmn))} --out out"
+        times = [[run(line, folder)[0] for folder in folders] for _ in range(_PAIRS)]
+        yield _ratio("the same by the command, with its files", *np.median(times, axis=0))
+
+
+def large_frame() -> Iterator[str]:
+    """4096², with 25,000 columns of each site, by `stemcore map`."""
+    with _folders() as (ours, theirs):
+        run(LARGE_FRAME, ours)
+        line = f"stemcore map {shlex.quote(ours)}/frame.npy --out maps"
+        (now, memory), (then, old_memory) = run(line, ours), run(line, theirs)
+        yield _ratio("on two cores", now, then) + f"; {memory:.0f} MB against {old_memory:.0f}"
+        if sys.platform == "linux":
+            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+            alone, memory = run(line, ours)
+            yield f"on one core: {alone:.1f} s, {alone / now:.2f} times as long; {memory:.0f} MB"
+
+
+def first_map() -> Iterator[str]:
+    """`stemcore map` with an empty cache of kernels."""
+
+    def afresh(folder: str) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            return run("stemcore map frame.tif --no-report --out maps", folder, STEMCORE_CACHE_DIR=cache)[0]
+
+    with _folders() as folders:
+        for folder in folders:
+            run("stemcore simulate --example faulty --out frame.tif", folder)
+        yield _ratio("the first map", *np.median([list(map(afresh, folders)) for _ in range(_PAIRS)], axis=0))

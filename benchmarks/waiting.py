@@ -15,6 +15,8 @@ import pandas as pd
 from benchmarks.common import public_data
 from stemcore import Analysis, load_analysis
 
+LARGE_FRAME = "stemcore simulate --generator realistic --side 159 --spacing 25.68 --out frame.npy"
+
 
 def run(line: str, folder: str, **environment: str) -> tuple[float, float]:
     """Seconds, and the peak resident memory in MB."""
@@ -71,10 +73,9 @@ def first_compilation() -> Iterator[str]:
 
 def large_frame() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        run("stemcore simulate --generator realistic --side 159 --spacing 25.68 --out frame.npy", folder)
+        run(LARGE_FRAME, folder)
         yield "{} by {} pixels".format(*np.load(Path(folder, "frame.npy")).shape)
         yield "locate: {:.0f} s, {:.0f} MB".format(*run("stemcore locate frame.npy", folder))
-        yield "locate and map: {:.0f} s, {:.0f} MB".format(*run("stemcore map frame.npy --out maps", folder))
         yield "locate and fit: {:.0f} s, {:.0f} MB".format(*run("stemcore fit frame.npy --out out", folder))
         analysis = saved_fit(Path(folder, "out"))
         yield f"{analysis.windows!r}; {convergence(Path(folder, 'out'))}"

@@ -7,9 +7,11 @@ from scipy import fft
 
 from stemcore import fields
 from stemcore.measure import noise, vibration
+from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import Cells, Frame
-from stemcore.measure.gauss_newton import Errors, FrameFit
+from stemcore.measure.gauss_newton import Errors, effect_of, take_step
 from stemcore.measure.kernels.records import BLUR, GAIN, VALUE
+from stemcore.measure.layout import Scratch
 from stemcore.measure.model import FrameModel
 from stemcore.measure.parts import Parts
 from stemcore.measure.rows import SingleRows, rows_run_along_y
@@ -44,7 +46,7 @@ def starting_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
 def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
     """After one step, with the noise that it leaves."""
     fit = starting_fit(frame, start, parts)
-    _learn_noise(fit, fit.step(_FIRST_DRAWS, choose_groups=False)[0], None)
+    _learn_noise(fit, take_step(fit, _FIRST_DRAWS, choose_groups=False).errors, None)
     return fit
 
 
@@ -57,12 +59,13 @@ def settle(fit: FrameFit, single: SingleRows, cells: Cells) -> tuple[Errors, boo
     moved = np.inf
     for done in range(_MOST_ROUNDS):
         earlier = moved
-        errors, moved = fit.step(_LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
+        errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
         _learn(fit, errors, single, cells, done)
-        is_still = moved < _SETTLED * (1 + (done >= _PATIENT_ROUNDS)) and earlier < _UNSETTLED and not fit.is_cut_short
+        is_still = moved < _SETTLED * (1 + (done >= _PATIENT_ROUNDS)) and earlier < _UNSETTLED and not is_cut_short
         if has_settled := is_still and done + 1 >= _FEWEST_ROUNDS:
             break
-    errors, moved = fit.step(DRAWS, choose_groups=False)
+    errors, moved, _ = take_step(fit, DRAWS, choose_groups=False)
+    fit.scratch = Scratch()
     # Priors that were just learned again can move settled columns once more, and that step is as good as linear.
     return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
@@ -171,7 +174,7 @@ def _learn_noise(fit: FrameFit, errors: Errors, cells: Cells | None) -> None:
         taken_power: Floats = np.zeros(1)
         for draw in range(_RESIDUAL_DRAWS):
             signs = (2 * (frame.signs[..., 0] >> draw & 1).astype(np.float32) - 1) * kept
-            taken_power = taken_power + noise.patch_power(signs - old.whiten(fit.effect_of(errors, draw)), kept)
+            taken_power = taken_power + noise.patch_power(signs - old.whiten(effect_of(fit, errors, draw)), kept)
         seen = noise.patch_power(replace(old, sds=sds).whiten(residuals), kept)
         slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing
         powers = old.spectrum(), seen, taken_power / _RESIDUAL_DRAWS

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from stemcore.measure import learning
+from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, Cells, Frame
-from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Strip
 from stemcore.measure.model import FrameModel, Grid, knot_counts, row_waves
@@ -22,8 +22,8 @@ from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by
 COVER = 0.9  # no pixel of a whole crystal is further from a column
 _KNOT_SPACING = 0.7  # half a perovskite cell
 _REACH = 1.8  # with less, the shapes are cut off where a skirt still matters, and the heights are 6% out
-_WIDEST = 46.0  # that is fitted in one piece
-_STRIP, _BLEND, _MARGIN = 32.0, 5.0, 1.5  # neighbours are blended over the second; the third is not used
+_WIDEST = 38.0  # that is fitted in one piece
+_STRIP, _BLEND, _MARGIN = 24.0, 5.0, 1.5  # neighbours are blended over the second; the third is not used
 _VIBRATION_WAVES = 14  # half periods in a row of the image; real frames show up to five cycles
 _SHORTEST_WAVE = 1.8  # for half a period: a row must cross a column in each
 _SLOW = 1.5  # the sd of a smoothing that leaves only such shifts as move whole cells
@@ -199,7 +199,6 @@ def finish(
     single = SingleRows(part.pixels, part.usable & covered, grid)
     cells = Cells.of(fit.frame, fit.model)
     errors, settled = learning.settle(fit, single, cells)
-    fit.release()
     quality = _quality(fit, cells, part)
 
     scale, model, layout = np.array([1, 1, unit]), single.unbinned(fit.model, fit.fields), fit.layout

@@ -8,9 +8,9 @@ from stemcore.locate.geometry import cell_size
 from stemcore.locate.outskirts import unused_sites
 from stemcore.locate.spikes import find_spikes
 from stemcore.measure import strips
+from stemcore.measure.fit import FrameFit
 from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
-from stemcore.measure.gauss_newton import FrameFit
 from stemcore.measure.learning import DRAWS, first_fit, scan_runs_along_y
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts

@@ -1,6 +1,7 @@
 """The image with its columns on Upload & Locate, and the tools that edit them."""
 
 import numpy as np
+import plotly.graph_objects as go
 import streamlit as st
 
 from stemcore.data.recipe import EDITED_COLUMNS
@@ -26,6 +27,7 @@ _TOOLS = {
     "Remove": ("lasso", "Draw a loop round the columns to remove."),
     "Add": ("select", "Drag a small box round a missed column, or click one that was left out."),
 }
+_ALT = "The image, with its A and B columns marked"
 
 
 def show_columns(workspace: Workspace, snapshot: Snapshot) -> None:
@@ -71,6 +73,19 @@ def _summary(workspace: Workspace, snapshot: Snapshot) -> None:
             WINDOWS.link("Or, for alpha1: Windows")
 
 
+def _picture(snapshot: Snapshot, drag: str, contrast: tuple[float, float]) -> go.Figure:
+    backdrop = remembered(
+        snapshot.image, (snapshot.region, contrast), lambda: make_backdrop(snapshot.image, snapshot.region, contrast)
+    )
+    return remembered(
+        snapshot, (drag, contrast), lambda: columns_figure(backdrop, snapshot.columns, snapshot.source.truth, drag)
+    )
+
+
+def show_picture(snapshot: Snapshot, contrast: tuple[float, float] = CONTRAST) -> None:
+    chart(_picture(snapshot, "zoom", contrast), _ALT, key="picture")
+
+
 def _editor(workspace: Workspace, snapshot: Snapshot, contrast: tuple[float, float]) -> None:
     tools = list(_TOOLS)[: None if snapshot.columns else 2]
     with st.container(horizontal=True, vertical_alignment="center"):
@@ -95,22 +110,16 @@ def _editor(workspace: Workspace, snapshot: Snapshot, contrast: tuple[float, flo
 
     drag, hint = _TOOLS[tool or "Zoom"]
     st.caption(hint + (" Region: x {0} to {2}, y {1} to {3}.".format(*snapshot.region) if snapshot.recipe.roi else ""))
-    backdrop = remembered(
-        snapshot.image, (snapshot.region, contrast), lambda: make_backdrop(snapshot.image, snapshot.region, contrast)
-    )
-    figure = remembered(
-        snapshot, (drag, contrast), lambda: columns_figure(backdrop, snapshot.columns, snapshot.source.truth, drag)
-    )
-    alt = "The image, with its A and B columns marked"
     if tool == "Zoom":
-        chart(figure, alt, key="picture")
+        show_picture(snapshot, contrast)
         return
+    figure = _picture(snapshot, drag, contrast)
     # The key changes with the snapshot, so that a selection is acted on only once.
     key, modes = (
         f"picture_{tool}_{snapshot.serial}_{workspace.generation}",
         ["points", "lasso" if drag == "lasso" else "box"],
     )
-    outline = selection.outline_of(chart(figure, alt, key=key, on_select="rerun", selection_mode=modes).selection)
+    outline = selection.outline_of(chart(figure, _ALT, key=key, on_select="rerun", selection_mode=modes).selection)
     if outline is not None:
         with acting(workspace):
             _apply(workspace, snapshot, str(tool), outline)

@@ -20,7 +20,7 @@ from stemcore.present.maps.sheet import Sheet
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes
 from stemcore.runtime.memory import remembered
-from stemcore.ui import map_controls, selection
+from stemcore.ui import locating, map_controls, selection
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
 from stemcore.workflow.maps import Maps
@@ -50,6 +50,8 @@ def need_maps(workspace: Workspace) -> None:
         return
     if job.active or job.result:
         _watch(workspace)
+        if workspace.snapshot:
+            locating.show_picture(workspace.snapshot)
     else:
         if job.error:
             st.error(plain(job.error), icon=":material/error:")

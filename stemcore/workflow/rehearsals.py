@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from stemcore.measure.gauss_newton import FrameFit
+    from stemcore.measure.fit import FrameFit
 
 
 def _tiny_fit() -> "FrameFit":
@@ -27,7 +27,9 @@ def _tiny_fit() -> "FrameFit":
 
 
 def _equations() -> None:
-    _tiny_fit().step(8, choose_groups=False)
+    from stemcore.measure.gauss_newton import take_step
+
+    take_step(_tiny_fit(), 8, choose_groups=False)
 
 
 def _solvers() -> None:

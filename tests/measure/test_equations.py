@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from stemcore import fields
 from stemcore.measure import noise, shapes, strips, tables, vibration
-from stemcore.measure.gauss_newton import FrameFit
+from stemcore.measure.equations import column_sds, normal_equations
+from stemcore.measure.fit import FrameFit
 from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y, SLOPES, VALUE
 from stemcore.measure.model import background, frame_light, row_waves
 from stemcore.measure.parts import Parts
@@ -56,7 +57,7 @@ def slopes_by(fit, name, steps):
     for place, step in enumerate(np.broadcast_to(steps, values.shape).ravel()):
         change = step * (np.arange(values.size) == place).reshape(values.shape)
         up, down = (replace(fit.model, **{name: values + sign * change}) for sign in (1, -1))
-        own = None if name == "shapes" else fit._tables
+        own = None if name == "shapes" else fit.tables
         drawn = [frame_light(one, fit.frame.grid, own)[VALUE] + background(one, fit.frame.grid) for one in (up, down)]
         found.append(whitened(fit, np.subtract(*drawn)) / (2 * step))
     return np.transpose(found)
@@ -86,10 +87,10 @@ def test_the_jacobian_is_that_of_finite_differences(fit):
     by_shape = slopes_by(fit, "shapes", 1e-3)
     local = np.hstack([slopes_by(fit, "columns", 0.06), slopes_by(fit, "knots", 1.0), slopes_by(fit, "rows", 0.06)])
     errors = np.random.default_rng(1).normal(0, 1, (SHAPE[0], len(WAVES), DRAWS))
-    matrix, border, corner = fit._equations(vibration.VibrationStep(WAVES, errors[..., 0], errors, errors))
+    matrix, border, corner = normal_equations(fit, vibration.VibrationStep(WAVES, errors[..., 0], errors, errors))
 
     found = dense_matrix(matrix)
-    found[np.diag_indices(fit.layout.first_knot)] -= fit._column_sds() ** -2
+    found[np.diag_indices(fit.layout.first_knot)] -= column_sds(fit) ** -2
     assert_products_agree(found, local, local)
     # The kernel takes the waves at the middle of every three pixels.
     at = row_waves(np.minimum(np.arange(SHAPE[1]) // 3 * 3 + 1.0, SHAPE[1] - 1), SHAPE[1], 2)
@@ -109,9 +110,9 @@ def test_the_jacobian_is_that_of_finite_differences(fit):
 def test_the_vibration_of_one_column_is_that_of_finite_differences(fit):
     """Its rows' shifts, with its own place and height projected out."""
     rows = fit.model.rows * ~np.isin(np.arange(ROW_FIELDS), [GAIN, BLUR])[:, None]
-    fit.model = replace(fit.model, site=fit.model.site[4:5], columns=fit.model.columns[4:5], rows=rows)
-    fit._slope_heights = fit.model.columns[:, [2, 2]]
-    data = fit.vibration_data(fit.residuals())._replace(slopes=fit._slopes(fit._tables.slope_reach))
+    alone = replace(fit.model, site=fit.model.site[4:5], columns=fit.model.columns[4:5], rows=rows)
+    fit.move_to(alone, alone.columns[:, [2, 2]])
+    data = fit.vibration_data(fit.residuals())._replace(slopes=fit.slopes(fit.tables.slope_reach))
     goals, products = vibration._summed(data, WAVES, DRAWS, ring=SHAPE[0])
 
     by_row = slopes_by(fit, "rows", 0.06).reshape(-1, ROW_FIELDS, SHAPE[0])

@@ -12,6 +12,7 @@ from stemcore.runtime.jit import helper_kernel, leaf_kernel
 from stemcore.runtime.lanes import SINGLES, Lanes, add_to, item, load, store, zero_singles
 
 BLOCK_ROWS, BLOCK_LANES = 5, 2 * SINGLES  # ten sums at once keep the processor's multipliers busy
+ROW_LANES = 2 * BLOCK_LANES  # room for what `whiten_by_row` gives
 _SIGNS = np.float32(2) * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little") - 1
 
 

@@ -12,6 +12,7 @@ from stemcore.measure.kernels.light import interpolate, line_of
 from stemcore.measure.kernels.products import (
     BLOCK_LANES,
     BLOCK_ROWS,
+    ROW_LANES,
     add_products,
     add_right_sides,
     clear,
@@ -37,7 +38,6 @@ from stemcore.runtime.lanes import SINGLES, empty_singles, item, load, store
 
 _OWN = 3  # a column's height, x and y, as in its table; each of its rows has the same three
 _RIDGE = 1e-5  # of a pivot, for a column with too few pixels to be placed; and more than single precision loses
-_ROW_LANES = 2 * BLOCK_LANES
 
 
 class VibrationSums(NamedTuple):
@@ -59,7 +59,7 @@ def add_vibration_equations(
 ) -> None:
     """The waves' values are (columns, 2, waves), and zero but along each one's own axis."""
     side = int(np.max(slopes.boxes[:, 2:] - slopes.boxes[:, :2])) + 2 * pixels.radius + 2
-    lanes = draws + _OWN * side + 2 * _ROW_LANES
+    lanes = draws + _OWN * side + 2 * ROW_LANES
     work = map(empty_singles, (side**2 * SINGLES, side * lanes, lanes**2, lanes))
     _add_columns(lights, slopes, pixels, waves, draws, out, _Work._make(work))
 
@@ -133,7 +133,7 @@ def _add_columns(
     lights: Lights, slopes: Slopes, pixels: Pixels, waves: Waves, draws: int, out: VibrationSums, work: _Work
 ) -> None:
     radius, sides, white, gram = pixels.radius, whole_blocks(1 + draws), work.white, work.gram
-    step, span = sides + _ROW_LANES, _OWN * (radius + 1)
+    step, span = sides + ROW_LANES, _OWN * (radius + 1)
     for j in range(len(lights.columns)):
         left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
         top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)

@@ -45,4 +45,5 @@ class Runner(Generic[Result]):
 
 def wait_for_kernels(only_measuring: bool = False) -> Generator[Update, None, None]:
     while not (only_measuring and can_measure()) and not start_compiling().wait(0.1):
-        yield Update("Preparing the engine. The first start on a machine compiles it, which takes about a minute.")
+        wait = "a few seconds" if only_measuring else "about a minute"
+        yield Update(f"Preparing the engine. The first start on a machine compiles it, which takes {wait}.")

@@ -1,0 +1,108 @@
+"""The normal equations of a frame's local parameters: its columns, the background's knots and the rows."""
+
+import numpy as np
+
+from stemcore.fields import FieldPrior
+from stemcore.measure.fit import FrameFit
+from stemcore.measure.frame import SEED
+from stemcore.measure.kernels.normal import Sums, add_normal_equations
+from stemcore.measure.kernels.records import SLOPES, TILE, Front
+from stemcore.measure.kernels.tile import Jacobian
+from stemcore.measure.layout import add_entries, empty_front
+from stemcore.measure.model import lights_of
+from stemcore.measure.vibration import VibrationStep, waves_at
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.lanes import SINGLES
+from stemcore.runtime.parallel import run_tasks
+
+_DAMPING = 3.0  # widths: a prior this wide about the present position keeps a column that has faded from straying
+_OUTSIDER_SD = 0.4  # widths, about where the lattice puts a column that is hardly in the frame
+
+
+def column_sds(fit: FrameFit) -> Floats:
+    """Of their priors, in the layout's order."""
+    outsiders = fit.frame.outsiders[:, None]
+    spreads = np.where(outsiders, _OUTSIDER_SD, _DAMPING) * fit.width
+    return np.hstack([spreads, spreads, np.where(outsiders, 3, 30)]).ravel()
+
+
+def _field_priors(fit: FrameFit) -> dict[int, FieldPrior]:
+    """By each one's first parameter."""
+    layout = fit.layout
+    rows = {layout.first_row + field * layout.row_count: prior for field, prior in fit.row_priors.items()}
+    return {layout.first_knot: fit.background_prior} | rows
+
+
+def prior_pulls(fit: FrameFit, draws: int) -> tuple[Floats, Floats]:
+    """The priors' pull on the local parameters, and then on draws of them; and those draws."""
+    layout, model, sds = fit.layout, fit.model, column_sds(fit)[:, None]
+    strayed = (model.columns - fit.start.columns) * fit.frame.outsiders[:, None]
+    cases, rng = np.zeros((layout.count, 1 + draws)), np.random.default_rng([SEED, *fit.frame.signs[0, 0]])
+    cases[:, 0] = np.concatenate([strayed, model.knots - fit.trend, model.rows], axis=None)
+    cases[: layout.first_knot, 1:] = sds * rng.standard_normal((len(sds), draws))
+    layout.knots(cases)[..., 1:] = fit.background_prior.draw(rng, draws)
+    for field, prior in fit.row_priors.items():
+        # Strips of one image share its rows, and so their simulated rows too.
+        layout.rows(cases)[field, :, 1:] = prior.draw(np.random.default_rng([SEED, field]), draws)
+    pulled = cases.copy()
+    pulled[: layout.first_knot] /= sds**2
+    for first, prior in _field_priors(fit).items():
+        own = slice(first, first + prior.variances.size)
+        pulled[own] = prior.precision @ cases[own]
+    return pulled, cases[:, 1:]
+
+
+def _prior_matrix(fit: FrameFit, spans: Floats) -> Front:
+    """With room for what the data will add. A field of the rows that is not in use gets a precision of 1."""
+    first_knot = fit.layout.first_knot
+    alone = np.flatnonzero(np.isinf(spans[:, 0]) | (np.arange(len(spans)) < first_knot))
+    entries = [(alone, alone, np.append(column_sds(fit) ** -2, np.ones(len(alone) - first_knot)))]
+    entries += [
+        (first + prior.precision.row, first + prior.precision.col, prior.precision.data)
+        for first, prior in _field_priors(fit).items()
+    ]
+    first, second, values = map(np.concatenate, zip(*entries, strict=True))
+    matrix = empty_front(spans, (first, second), fit.scratch)
+    add_entries(matrix, first, second, values)
+    return matrix
+
+
+def normal_equations(fit: FrameFit, shaken: VibrationStep) -> Sums:
+    """Of the data, with the priors' precision in the matrix too. There are as many draws as the vibration has."""
+    layout, model, grid, pixels = fit.layout, fit.model, fit.frame.grid, fit.pixels(fit.residuals())
+    lights, slopes = lights_of(model, grid, fit.tables), fit.slopes(fit.tables.slope_reach)
+    down, across = grid.splines(model.knot_spacing, model.knots.shape)
+    spans = layout.spans(lights.boxes, slopes.boxes, down, fit.fields) + np.array([0, pixels.radius])
+    matrix = _prior_matrix(fit, spans)
+    row_places = np.where(fit.fields, layout.rows(matrix.place_of).T, -1)[: layout.row_count * fit.fields.any()]
+    jacobian = Jacobian(
+        lights,
+        slopes,
+        down,
+        across,
+        np.array(fit.effects()),
+        np.ascontiguousarray(row_places),
+        waves_at(shaken.waves, grid.centres, model.row_length),
+        np.ascontiguousarray(shaken.errors, np.float32),
+    )
+    size, sides = SLOPES * len(model.shapes), 1 + shaken.errors.shape[2]
+    border = np.zeros((layout.count, sides + size + -(sides + size) % SINGLES), np.float32)
+
+    def add(top: int, bottom: int) -> Floats:
+        corner = np.zeros((size, sides + size))
+        add_normal_equations(jacobian, pixels, (top, min(bottom, layout.row_count)), Sums(matrix, border, corner))
+        return corner
+
+    upper, lower = _halves(spans, layout.row_count)
+    halves = dict(run_tasks(add, [(0, upper), (lower, layout.row_count)], fit.frame.threads, None))
+    corner = halves[0] + halves[1] + add(upper, lower)
+    corner[:, sides:] += np.tril(corner[:, sides:], -1).T
+    return Sums(matrix, border[:, : sides + size], corner)
+
+
+def _halves(spans: Floats, rows: int) -> tuple[int, int]:
+    """Where the upper one ends and the lower begins. No parameter reaches both, so they can be summed at once."""
+    used = spans[np.isfinite(spans[:, 0])]
+    gap = -(-int(np.max(used[:, 1] - used[:, 0])) // TILE) * TILE
+    upper = max(rows - gap, 0) // (2 * TILE) * TILE
+    return upper, upper + gap
