@@ -87,6 +87,15 @@ def test_format_4_opens_with_its_stack_its_values_and_its_answer():
     )
 
 
+def test_format_5_opens_with_its_flags_its_vibration_and_its_calibration():
+    maps = load_analysis(FIXTURES / "format5.stemcore")
+    pd.testing.assert_frame_equal(
+        maps.profile("strain_xx", 1), pd.read_csv(FIXTURES / "format5_profile.csv"), rtol=1e-4
+    )
+    assert "saturated" in " ".join(maps.table()["flags"]) and "as perfect shows it" in maps.finding()
+    assert maps.survey.measurement.strips[0].model.vibration.any()
+
+
 def test_a_stack_that_was_saved_as_a_plain_mean_is_reproduced_as_one(tmp_path):
     def as_stack(text):
         header = json.loads(text)

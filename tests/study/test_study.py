@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 import threading
@@ -19,6 +20,7 @@ from stemcore.study.published import with_published
 from stemcore.study.results import tabulate
 from stemcore.study.settings import GROUPS, STUDY_FIT
 from stemcore.study.tables import readable_table
+from tests.conftest import FIXTURES
 
 FLAGS = ["study", "--side", "6", "--sigma", "100", "--draws", "40", "--warmup", "30", "--datasets", "12"]
 TINY = FitSettings(chains=2, draws=20, warmup=10)
@@ -214,3 +216,11 @@ def test_the_shipped_study_is_of_the_present_model(preset):
 
 def test_a_changed_model_shows_the_shipped_study_to_be_stale():
     assert distance_from_shipped("paper", ["crowded-gain40"], add="neighbour_tails") > 4
+
+
+def test_a_study_folder_of_format_4_keeps_its_scan_and_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "study4", tmp_path / "study")
+    line = "study --generator realistic --vibration 0.2 --jitter 0.3 --side 7 --gain 9 --models simple --draws 30"
+    assert main([*line.split(), "--datasets", "2", "--out", str(folder)]) == 0
+    assert open_study(folder).alpha1[:1].equals(open_study(FIXTURES / "study4").alpha1)
+    assert main([*line.replace("0.2", "0.3").split(), "--out", str(folder)]) == 2
