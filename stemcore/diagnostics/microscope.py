@@ -117,12 +117,12 @@ def _lagged_sums(values: Floats) -> Floats:
 
 
 def _summarise(measurement: Measurement, image: Image) -> Microscope:
-    region, (light, under) = measurement.region, measurement.predicted()
+    region = measurement.region
     middle = np.median(measurement.columns[:, :2], axis=0).astype(int)
     low = np.maximum(middle - _MOST_SHOWN // 2, region[:2])
     shown = Region(*low.tolist(), *np.minimum(low + _MOST_SHOWN, region[2:]).tolist())
-    part = np.s_[shown.y0 - region.y0 : shown.y1 - region.y0, shown.x0 - region.x0 : shown.x1 - region.x0]
-    after, expected = measurement.residuals(image, (light, under))[part], (light + under)[part]
+    expected = np.add(*measurement.predicted(shown))
+    after = measurement.residuals(image, shown, expected)
     # Beyond the outermost columns the model was not fitted.
     tree = KDTree(measurement.columns[:, :2])
     spacing = np.median(tree.query(measurement.columns[:: 1 + len(tree.data) // 500, :2], k=2)[0][:, 1])

@@ -74,7 +74,7 @@ class FrameFit:
 
     def pixels(self, residuals: Floats) -> Pixels:
         noise = self.noise
-        weights, kept = np.ascontiguousarray(1 / noise.sds), np.ascontiguousarray(noise.kept).view(np.uint8)
+        weights, kept = np.ascontiguousarray(1 / noise.sds, np.float32), np.ascontiguousarray(noise.kept).view(np.uint8)
         return Pixels(noise.whiten(residuals), weights, noise.radius, noise.tap_rows, kept, self.frame.signs)
 
     def slopes(self, reach: Floats) -> Slopes:

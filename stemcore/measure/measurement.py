@@ -96,21 +96,31 @@ class Measurement:
         ]
         return np.asarray(np.mean(found, axis=0).T)
 
-    def predicted(self) -> tuple[Floats, Floats]:
-        """The columns' light and the background, over the region."""
+    def predicted(self, within: Region | None = None) -> tuple[Floats, Floats]:
+        """The columns' light and the background, over the region or a part of it."""
+        whole, part = self.region, within or self.region
+        spans = [
+            (low - start, high - start) if sign > 0 else (stop - high, stop - low)
+            for low, high, start, stop, sign in zip(part[:2], part[2:], whole[:2], whole[2:], self.signs, strict=True)
+        ]
+        (left, right), rows = spans[self.transposed], slice(*spans[not self.transposed])
         lights, backgrounds = [], []
         for strip in self.strips:
-            grid = Grid((strip.model.rows.shape[1], strip.span[1] - strip.span[0]), 1)
-            shown = slice(strip.shown[0] - strip.span[0], strip.shown[1] - strip.span[0])
-            lights.append(frame_light(strip.model, grid)[VALUE][:, shown])
-            backgrounds.append(background(strip.model, grid)[:, shown])
+            first, stop = max(strip.shown[0], left) - strip.span[0], min(strip.shown[1], right) - strip.span[0]
+            if first < stop:
+                grid = Grid((strip.model.rows.shape[1], strip.span[1] - strip.span[0]), 1)
+                lights.append(frame_light(strip.model, grid)[VALUE][rows, first:stop].copy())
+                backgrounds.append(background(strip.model, grid)[rows, first:stop])
         return self.oriented(np.hstack(lights)), self.oriented(np.hstack(backgrounds))
 
-    def residuals(self, image: Image, predicted: tuple[Floats, Floats] | None = None) -> Floats:
-        """Over the region; NaN where the pixels were masked."""
-        residuals = np.where(image.masked[self.region.slices], np.nan, image.pixels[self.region.slices])
-        residuals[tuple(self.spikes.T)] = np.nan
-        return np.asarray(residuals - sum(predicted or self.predicted()), np.float32)
+    def residuals(self, image: Image, within: Region | None = None, expected: Floats | None = None) -> Floats:
+        """NaN where the pixels were masked. `expected` is the sum of what is predicted there, if that is at hand."""
+        part = within or self.region
+        residuals = np.where(image.masked[part.slices], np.nan, image.pixels[part.slices])
+        spikes = self.spikes[:, ::-1] + self.region[:2]
+        x, y = (spikes[part.holds(spikes)] - part[:2]).T
+        residuals[y, x] = np.nan
+        return np.asarray(residuals - (sum(self.predicted(part)) if expected is None else expected), np.float32)
 
 
 def are_far_worse(variances: Floats, times: float) -> Flags:

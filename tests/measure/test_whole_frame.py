@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import stemcore
+from stemcore.data.image import Region
 from stemcore.data.render import render_columns
 from stemcore.diagnostics.microscope import microscope_of
 from stemcore.measure import strips
@@ -161,3 +162,15 @@ def test_no_frame_needs_kernels_that_were_not_compiled_beforehand():
     measured(stemcore.Image(frame(jitter=0.3, vibration=0.3)[0].pixels.T[::-1]))
     kernels = normal._add_tiles, vibration._add_columns, light.draw_light, cholesky._factor, cholesky._substitute
     assert [len(kernel.signatures) for kernel in kernels] == [1] * len(kernels)
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.rot90, lambda pixels: pixels[::-1, ::-1]])
+def test_a_part_is_predicted_as_it_is_in_the_whole(monkeypatch, turn):
+    monkeypatch.setattr(strips, "_WIDEST", 10.0)
+    monkeypatch.setattr(strips, "_STRIP", 6.0)
+    pixels = frame(jitter=0.5)[0].pixels.copy()
+    pixels[150, 160] = 20_000
+    measurement = measured(image := stemcore.Image(turn(pixels)))[0]
+    part, (left, top) = Region(130, 40, 230, 190), measurement.region[:2]
+    whole = measurement.residuals(image)[40 - top : 190 - top, 130 - left : 230 - left]
+    assert np.array_equal(measurement.residuals(image, part), whole, equal_nan=True) and np.isnan(whole).any()
