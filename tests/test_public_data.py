@@ -196,10 +196,10 @@ def test_other_real_crystals(shared_data, name, sites, grains, words):
     assert words in " ".join(columns.notes)
 
 
-@pytest.mark.parametrize("name", ["STO_raw.tif", "Acquisition_18.emd"])
-def test_a_raw_frame_of_a_uniform_crystal_shows_no_slope_and_no_strain(shared_data, name):
+@pytest.mark.parametrize(("name", "draws"), [("STO_raw.tif", None), ("Acquisition_18.emd", 60)])
+def test_a_raw_frame_of_a_uniform_crystal_shows_no_slope_and_no_strain(shared_data, name, draws):
     image = stemcore.read_image(shared_data / "images" / name)
     windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-    analysis = stemcore.fit(windows, stemcore.FitSettings(models=("hierarchical",)))
+    analysis = stemcore.fit(windows, stemcore.FitSettings(models=("hierarchical",), draws=draws))
     assert analysis.verdict() != "found" and "more draws" not in analysis.finding()
     assert max(blocks_differing(analysis.maps, quantity)[0] for quantity in BLOCK_QUANTITIES) <= 0.15

@@ -119,6 +119,7 @@ def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
 
 
 def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
-    image = scans.unlike_interface(seed=0)[0]
+    # Straying rows would hide a pull in their noise.
+    image = scans.unlike_interface(seed=0, jitter=0.0, wander=0.0)[0]
     ours, sd, plain = scans.interface_displacements(stemcore.map_crystal(image, stemcore.locate_columns(image)))
     assert abs(ours) < 3 * sd and abs(ours) < abs(plain) / 2
