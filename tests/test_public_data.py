@@ -162,7 +162,8 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
 
 
 def test_the_superlattice_has_layers(shared_data):
-    assert "In a band of" in maps_of(shared_data / "images/Cropped_PTO-SRO_Aligned.hspy").finding()
+    finding = maps_of(shared_data / "images/Cropped_PTO-SRO_Aligned.hspy").finding()
+    assert "In a band of" in finding and "is slanted" not in finding
 
 
 def test_the_multislice_domains(shared_data):

@@ -12,6 +12,8 @@ import stemcore
 from stemcore import InputError, MapSettings
 from stemcore.cli import main
 from stemcore.diagnostics.microscope import microscope_of
+from stemcore.measure.distortion.correction import Witnesses, find_distortion
+from stemcore.measure.distortion.profiles import Lattice
 from stemcore.present.maps.scan_words import distortion_sentence
 from stemcore.simulate.scene import CROWDED, RAW
 from tests.measure import scans
@@ -60,6 +62,17 @@ def test_a_film_is_covered_whichever_way_it_lies(boundary, witness):
     assert abs(found.value - true) < 3 * found.sd
     assert found.sd < (0.001 if witness == "slanted" else 0.01)
     assert witness in distortion_sentence(maps)
+
+
+@pytest.mark.parametrize(("layer", "is_slanted"), [(0.0, True), (0.03, False)])
+def test_a_slanted_interface_is_no_witness_beside_one_along_an_axis(layer, is_slanted):
+    rng, cells = np.random.default_rng(0), np.argwhere(np.ones((20, 20)))
+    points = 25.0 * cells + 0.015 * np.maximum(25 * cells.sum(axis=1, keepdims=True) - 475, 0)
+    points[:, 1] += layer * np.maximum(25 * cells[:, 1] - 300, 0)
+    cases = rng.normal(0, 0.04, (*points.shape, 65))
+    cases[..., 0] += points
+    found = find_distortion(Lattice(cells, np.zeros(len(cells), int), cases, 25.0), points, Witnesses())
+    assert (found.witness == "slanted") == is_slanted
 
 
 @pytest.fixture(scope="module")

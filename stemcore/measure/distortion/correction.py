@@ -43,18 +43,25 @@ class Witnesses:
 
 def find_distortion(lattice: Lattice, points: Floats, witnesses: Witnesses) -> Distortion:
     """`points` are those of every column, of any site."""
-    slanted, draws = find_slanted(lattice), lattice.cases.shape[2] - 1
+    return _distortion(lattice, points, witnesses, find_slanted(lattice))
+
+
+def _distortion(lattice: Lattice, points: Floats, witnesses: Witnesses, slanted: Interfaces | None) -> Distortion:
+    draws = lattice.cases.shape[2] - 1
     specimen = slanted.terms(lattice.points, lattice.cell_size) if slanted else None
     profiles, spans = profiles_of(lattice, specimen), np.ptp(lattice.points, axis=0)
     if not profiles:
         return Distortion()
     sizes = {axis: size_of(profile, spans[axis]) for axis, profile in profiles.items()}
     interfaces = [Interfaces(axis * np.pi / 2, size.interfaces) for axis, size in sizes.items() if len(size.interfaces)]
+    if slanted and interfaces:
+        # The specimen changes along an axis too, so not all that does is the scan's. Bowed layers look like this.
+        return _distortion(lattice, points, witnesses, None)
     is_plain = any(size.evidence > _PLAIN for size in sizes.values())
     seen = {axis: size for axis, size in sizes.items() if is_plain or size.evidence > _SEEN}
     found = Distortion("steady", None, interfaces=(*interfaces, *filter(None, [slanted])), is_plain=is_plain)
     if slanted and specimen is not None:
-        return replace(found, witness="slanted", changes=_fitted_out(lattice, points, profiles, sizes, seen, specimen))
+        return replace(found, witness="slanted", changes=_fitted_out(lattice, points, profiles, seen, specimen))
 
     changes, known = np.zeros((len(points), 2, 1 + draws)), []
     witness: Witness = "frame"
@@ -129,7 +136,6 @@ def _fitted_out(
     lattice: Lattice,
     points: Floats,
     profiles: dict[int, Profile],
-    sizes: dict[int, Size],
     seen: dict[int, Size],
     specimen: Floats,
 ) -> Floats:
@@ -142,8 +148,6 @@ def _fitted_out(
     for axis, size in seen.items():
         cases[..., 1:] += _drawn_at(profiles[axis], size, lattice.points[:, axis], draws, axis)
         changes[..., 1:] += _drawn_at(profiles[axis], size, points[:, axis], draws, axis)
-    for axis, size in sizes.items():
-        own += [Interfaces(axis * np.pi / 2, size.interfaces).terms(lattice.points, lattice.cell_size)]
     bases, everywhere = (
         np.hstack([interpolation(profile.places, at[:, axis]) for axis, profile in profiles.items()])
         for at in (lattice.points - less_fitted(lattice.points, np.hstack(own)), points)
