@@ -19,6 +19,9 @@ def run_tasks(
     if scheduler is not None:
         yield from _run_on_cluster(function, tasks, scheduler)
         return
+    if threads == 1:
+        yield from enumerate(function(*task) for task in tasks)
+        return
     # Threads suffice: the kernels release the GIL.
     pool = ThreadPoolExecutor(threads, "stemcore-task")
     try:
