@@ -1,4 +1,4 @@
-"""Floats that the processor works on at once, for use in kernels: four doubles, or eight singles.
+"""Floats that the processor works on at once, for use in kernels: four doubles, eight singles, or a line of 16.
 
 The hot loops are too short for the compiler to vectorise by itself. `Lanes` values add, subtract, multiply and divide
 lane by lane, with each other or with a float of their own precision. An array of them is a C-ordered float array whose
@@ -17,24 +17,26 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 Lanes = Any
 WIDTH, SINGLES = 4, 8
+LINE = 16  # singles in a cache line
 _intrinsic: Callable[[Any], Any] = intrinsic  # its own annotations count the typing context as an argument
 
 
 class _LanesType(types.Type):
     def __init__(self, dtype: Any, vector: Any) -> None:
-        super().__init__(f"Lanes({dtype})")
+        super().__init__(f"Lanes({dtype}, {vector.count})")
         self.dtype, self.vector = dtype, vector
 
 
 _LANES = _LanesType(types.float64, ir.VectorType(ir.DoubleType(), WIDTH))
 _OF = {types.float64: _LANES, types.float32: _LanesType(types.float32, ir.VectorType(ir.FloatType(), SINGLES))}
+_LINE = _LanesType(types.float32, ir.VectorType(ir.FloatType(), LINE))
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
-def empty_singles(count: int) -> np.ndarray:
+def aligned_zeros(count: int, dtype: type = np.float32) -> np.ndarray:
     """Starting on a cache line, since lanes that straddle two take twice as long to load."""
-    spare = np.empty(count + 2 * SINGLES, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:count]
+    spare = np.zeros(count + LINE, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count]
 
 
 def _pack(builder: Any, values: Any, kind: _LanesType = _LANES) -> Any:
@@ -55,8 +57,7 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    vector = _OF[array_type.dtype].vector
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: Any) -> Any:
     if isinstance(index.type, ir.IntType):
         return builder.bitcast(_pointer(context, builder, array_type, array, index), vector.as_pointer())
     view = context.make_array(array_type)(context, builder, array)
@@ -76,6 +77,11 @@ def _index_type(array: Any, index: Any = None) -> Any:
 def zero_singles(_: Any) -> Any:
     kind = _OF[types.float32]
     return kind(), lambda context, builder, signature, values: kind.vector(None)
+
+
+@_intrinsic
+def zero_line(_: Any) -> Any:
+    return _LINE(), lambda context, builder, signature, values: _LINE.vector(None)
 
 
 @_intrinsic
@@ -99,9 +105,19 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """`array[index]`, for a tuple of indices that are not negative; or the floats from one flat index on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=4)
+        return builder.load(_address(context, builder, array, *arguments, signature.return_type.vector), align=4)
 
     return _OF[array.dtype](array, _index_type(array, index)), generate
+
+
+@_intrinsic
+def load_line(_: Any, array: Any, index: Any) -> Any:
+    """The sixteen singles from a flat index on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments, _LINE.vector), align=4)
+
+    return (_LINE(array, types.intp), generate) if array.dtype == types.float32 else None
 
 
 @_intrinsic
@@ -109,10 +125,10 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """`array[index] = value`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2], value.vector), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, _index_type(array, index), _OF[array.dtype]), generate
+    return (types.none(array, _index_type(array, index), value), generate) if value.dtype == array.dtype else None
 
 
 @_intrinsic
@@ -126,13 +142,55 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
-def address(_: Any, array: Any, index: Any) -> Any:
-    """Of `array.flat[index]`, for BLAS."""
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring `array.flat[index]` into the second-level cache."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(_pointer(context, builder, array, *arguments), cgutils.voidptr_t)
+        place = builder.bitcast(_pointer(context, builder, array, *arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, *map(cgutils.int32_t, (0, 2, 1))])
+        return context.get_dummy_value()
 
-    return types.voidptr(array, types.intp), generate
+    return types.none(array, types.intp), generate
+
+
+@_intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """`array.flat[index] = value`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, array.dtype), generate
+
+
+@_intrinsic
+def move(_: Any, source: Any, start: Any, target: Any, at: Any, count: Any) -> Any:
+    """`target.flat[at : at + count] = source.flat[start : start + count]`, where those do not overlap."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        origin = _pointer(context, builder, source, *arguments[:2])
+        goal = _pointer(context, builder, target, *arguments[2:4])
+        cgutils.raw_memcpy(builder, goal, origin, arguments[4], source.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    if source.dtype != target.dtype:
+        raise TypeError("A move does not convert.")
+    return types.none(source, types.intp, target, types.intp, types.intp), generate
+
+
+@_intrinsic
+def wipe(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """`array.flat[start : start + count] = 0`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size = builder.mul(arguments[2], cgutils.intp_t(array.dtype.bitwidth // 8))
+        cgutils.memset(builder, _pointer(context, builder, array, *arguments[:2]), size, 0)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp), generate
 
 
 @_intrinsic
@@ -161,7 +219,8 @@ def copy(_: Any, source: Any, target: Any) -> Any:
 
 
 def _define(function: Any, instruction: str) -> None:
-    kinds = {pair: kind for kind in _OF.values() for pair in ((kind, kind), (kind, kind.dtype), (kind.dtype, kind))}
+    every = *_OF.values(), _LINE
+    kinds = {pair: kind for kind in every for pair in ((kind, kind), (kind, kind.dtype), (kind.dtype, kind))}
     type_callable(function)(lambda context: lambda left, right: kinds.get((left, right)))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -1,86 +1,133 @@
 """Cholesky's factor of a sparse matrix by Irons's frontal method, and solves with it for many right-hand sides.
 
-Only the parameters that straddle the line of elimination are held in a dense front. BLAS sees each array transposed.
+Only the parameters that straddle the line of elimination are held in a dense front. Each panel of the factor is worked
+on in a copy, whose rows are whole cache lines.
 """
 
 import numpy as np
 
+from stemcore.measure.kernels.blocks import DOUBLE_ROWS, add_product
 from stemcore.measure.kernels.records import PANEL, Front
-from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.jit import bare_kernel, scipy_routine
-from stemcore.runtime.lanes import add_to, address, item
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import bare_kernel, helper_kernel
+from stemcore.runtime.lanes import add_to, aligned_zeros, item, move, put, wipe
 
-_dpotrf = scipy_routine("lapack", "dpotrf", 5)
-_dtrsm, _dsyrk, _dgemm = (scipy_routine("blas", *routine) for routine in (("dtrsm", 11), ("dsyrk", 10), ("dgemm", 13)))
-_LETTERS, _SIGNS = np.frombuffer(b"LNRT", np.uint8), np.array([1.0, -1.0])
+_LINE = 8  # doubles
+_BLOCK = 96  # lanes of a panel that are multiplied at once, and so stay in the fastest cache
+
+
+def _rows_of(count: int, lanes: int) -> Floats:
+    """An odd number of cache lines long, so that the rows do not compete for the same few places in the cache."""
+    step = (lanes + -lanes % _LINE) | _LINE
+    return aligned_zeros((count + _LINE) * step, np.float64).reshape(-1, step)
 
 
 def factor(matrix: Front) -> bool:
     """In place. False if the matrix is not positive definite."""
-    return _factor(matrix, np.zeros((matrix.values.shape[1],) * 2), np.zeros(5, np.int32))
+    side = matrix.values.shape[1]
+    return _factor(matrix, _rows_of(side, side), _rows_of(PANEL, 2 * PANEL + side))
 
 
 def substitute(matrix: Front, goals: Floats, back: bool) -> None:
     """goals = L⁻¹ goals, or L⁻ᵀ goals if `back`. Its rows are in the order of elimination."""
-    _substitute(matrix, goals, back, np.zeros((matrix.values.shape[1], goals.shape[1])), np.zeros(5, np.int32))
+    side, lanes = matrix.values.shape[1], goals.shape[1]
+    _substitute(matrix, goals, back, _rows_of(side + 2 * PANEL, lanes), _rows_of(PANEL, PANEL + side))
+
+
+@helper_kernel
+def _add_products(
+    out: tuple[Floats, int, int],
+    left: tuple[Floats, int, int, int],
+    right: tuple[Floats, int, int],
+    sizes: tuple[int, int, int],
+    factor: float,
+) -> None:
+    """As `add_product`, for the number of rows that comes first in `sizes`."""
+    for row in range(0, sizes[0], DOUBLE_ROWS):
+        here, source = (out[0], out[1] + row * out[2], out[2]), (left[0], left[1] + row * left[2], left[2], left[3])
+        add_product(here, source, right, (sizes[1], sizes[2]), factor)
 
 
 @bare_kernel
-def _factor(matrix: Front, front: Floats, sizes: Ints) -> bool:
-    values, slots, squares = matrix.values, matrix.slots, matrix.squares
-    count, side = values.shape
-    own, width, stride, square_side = address(sizes, 0), address(sizes, 1), address(sizes, 2), address(sizes, 3)
-    lower, plain, right, turned = address(_LETTERS, 0), address(_LETTERS, 1), address(_LETTERS, 2), address(_LETTERS, 3)
-    plus, minus = address(_SIGNS, 0), address(_SIGNS, 1)
+def _factor(matrix: Front, front: Floats, work: Floats) -> bool:
+    """A row of `work` is a parameter's entries with its panel, a row of the identity, and those with the front."""
+    (count, side), slots, step, stride = matrix.values.shape, matrix.slots, work.shape[1], front.shape[1]
+    zero = count - count  # a literal would have the products compiled again
+    under, one = zero + 2 * PANEL, zero + 1
     for panel in range(len(matrix.widths)):
         first, used = PANEL * panel, item(matrix.widths, panel)
-        stop = min(first + PANEL, count)
-        for p in range(first, stop):
-            slot = item(slots, p)
-            for other in range(used):
-                at = min(slot, other) * side + max(slot, other)
-                update = item(front, at)
-                add_to(values, p * side + other, update)
-                add_to(front, at, -update)
-            for q in range(p, stop):
-                entry = item(values, p * side + item(slots, q))
-                add_to(squares, p * PANEL + q - first, entry)
-                add_to(values, p * side + item(slots, q), -entry)
-        sizes[0], sizes[1], sizes[2], sizes[3] = stop - first, used, side, PANEL
-        square, under = address(squares, first * PANEL), address(values, first * side)
-        _dpotrf(lower, own, square, square_side, address(sizes, 4))
-        if sizes[4] != 0:
-            return False
-        _dtrsm(right, lower, turned, plain, width, own, plus, square, square_side, under, stride)
-        _dsyrk(lower, plain, width, own, minus, under, stride, plus, address(front, 0), stride)
+        size = min(PANEL, count - first)
+        wipe(work, 0, work.size)
+        for p in range(size):
+            slot, row = item(slots, first + p), p * step + under
+            move(matrix.values, (first + p) * side, work, row, used)
+            # Of the front, the lower triangle counts.
+            for other in range(slot):
+                add_to(work, row + other, item(front, slot * stride + other))
+            wipe(front, slot * stride, slot)
+        for other in range(used):
+            for p in range(size):
+                slot = item(slots, first + p)
+                if slot <= other:
+                    add_to(work, p * step + under + other, item(front, other * stride + slot))
+                    put(front, other * stride + slot, 0.0)
+        for p in range(size):
+            for q in range(size):
+                at = p * step + under + item(slots, first + q)
+                add_to(work, min(p, q) * step + max(p, q), item(work, at))
+                put(work, at, 0.0)
+            put(work, p * step + PANEL + p, 1.0)
+        for p in range(size):
+            block, row = p - p % DOUBLE_ROWS, p * step
+            if p == block:
+                _add_products((work, row, step), (work, p, one, step), (work, zero, step), (one, p, under + used), -1.0)
+            if not item(work, row + p) > 0:
+                return False
+            scale = 1 / np.sqrt(item(work, row + p))
+            for lane in range(row, row + under + used):
+                put(work, lane, item(work, lane) * scale)
+            for q in range(p + 1, block + DOUBLE_ROWS):
+                share = -item(work, row + q)
+                for lane in range(under + used):
+                    add_to(work, q * step + lane, share * item(work, row + lane))
+            move(work, row + PANEL, matrix.squares, (first + p) * PANEL, PANEL)
+            move(work, row + under, matrix.values, (first + p) * side, used)
+        for lane in range(0, used, _BLOCK):
+            for row in range(lane, used, _LINE):
+                out, sizes = (front, row * stride + lane, stride), (zero + _LINE, size, min(_BLOCK, row + _LINE - lane))
+                _add_products(out, (work, under + row, one, step), (work, under + lane, step), sizes, -1.0)
     return True
 
 
 @bare_kernel
-def _substitute(matrix: Front, goals: Floats, back: bool, front: Floats, sizes: Ints) -> None:
-    (count, side), size, panels = matrix.values.shape, goals.shape[1], len(matrix.widths)
-    own, width, stride, square_side = address(sizes, 0), address(sizes, 1), address(sizes, 2), address(sizes, 3)
-    lower, plain, right, turned = address(_LETTERS, 0), address(_LETTERS, 1), address(_LETTERS, 2), address(_LETTERS, 3)
-    plus, minus, lanes, later = address(_SIGNS, 0), address(_SIGNS, 1), address(sizes, 4), address(front, 0)
+def _substitute(matrix: Front, goals: Floats, back: bool, front: Floats, work: Floats) -> None:
+    """The rows of `front` are a panel's goals, their solution, and what is held for each slot."""
+    (count, side), lanes, panels = matrix.values.shape, goals.shape[1], len(matrix.widths)
+    step, stride, zero = work.shape[1], front.shape[1], count - count
+    given, solved, held = (front, zero, stride), (front, PANEL * stride, stride), (front, 2 * PANEL * stride, stride)
+    under, one = zero + PANEL, zero + 1
     for done in range(panels):
         panel = panels - 1 - done if back else done
-        first = PANEL * panel
-        stop = min(first + PANEL, count)
-        sizes[0], sizes[1], sizes[2], sizes[3], sizes[4] = stop - first, item(matrix.widths, panel), side, PANEL, size
-        square, under = address(matrix.squares, first * PANEL), address(matrix.values, first * side)
-        here = address(goals, first * size)
+        first, used = PANEL * panel, item(matrix.widths, panel)
+        size = min(PANEL, count - first)
+        wipe(front, 0, held[1])
+        for p in range(size):
+            move(matrix.squares, (first + p) * PANEL, work, p * step, PANEL)
+            move(matrix.values, (first + p) * side, work, p * step + under, used)
+            wipe(work, p * step + under + used, -used % _LINE)
+            move(goals, (first + p) * lanes, front, p * stride, lanes)
+            if not back:
+                slot = held[1] + item(matrix.slots, first + p) * stride
+                for lane in range(lanes):
+                    add_to(front, p * stride + lane, item(front, slot + lane))
+                wipe(front, slot, lanes)
         if back:
-            _dgemm(plain, plain, lanes, own, width, minus, later, lanes, under, stride, plus, here, lanes)
-            _dtrsm(right, lower, plain, plain, lanes, own, plus, square, square_side, here, lanes)
-        for p in range(first, stop):
-            slot = item(matrix.slots, p)
-            for lane in range(size):
-                held = item(front, slot * size + lane)
-                add_to(front, slot * size + lane, -held)
-                if back:
-                    add_to(front, slot * size + lane, item(goals, p * size + lane))
-                else:
-                    add_to(goals, p * size + lane, held)
-        if not back:
-            _dtrsm(right, lower, turned, plain, lanes, own, plus, square, square_side, here, lanes)
-            _dgemm(plain, turned, lanes, width, own, minus, here, lanes, under, stride, plus, later, lanes)
+            _add_products(given, (work, under, step, one), held, (size, used, lanes), -1.0)
+            _add_products(solved, (work, zero, one, step), given, (size, size, lanes), 1.0)
+        else:
+            _add_products(solved, (work, zero, step, one), given, (size, size, lanes), 1.0)
+            _add_products(held, (work, under, one, step), solved, (used, size, lanes), -1.0)
+        for p in range(size):
+            move(front, solved[1] + p * stride, goals, (first + p) * lanes, lanes)
+            if back:
+                move(goals, (first + p) * lanes, front, held[1] + item(matrix.slots, first + p) * stride, lanes)

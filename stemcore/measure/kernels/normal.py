@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stemcore.measure.kernels.blocks import SINGLE_ROWS
 from stemcore.measure.kernels.products import (
-    BLOCK_LANES,
-    BLOCK_ROWS,
     ROW_LANES,
     add_products,
-    clear,
-    whole_blocks,
+    whole_lines,
 )
 from stemcore.measure.kernels.records import (
     BOTTOM,
@@ -27,9 +25,20 @@ from stemcore.measure.kernels.records import (
 from stemcore.measure.kernels.tile import Jacobian, Tile, Work, add_column, finish_pixels, reaches, white_lanes, whiten
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import bare_kernel, leaf_kernel
-from stemcore.runtime.lanes import SINGLES, add_to, empty_singles, item, load, store
+from stemcore.runtime.lanes import (
+    LINE,
+    SINGLES,
+    add_to,
+    aligned_zeros,
+    item,
+    load,
+    prefetch,
+    put,
+    store,
+    wipe,
+)
 
-_SPARE = 8 * BLOCK_LANES
+_SPARE = 8 * LINE
 
 
 class Sums(NamedTuple):
@@ -44,8 +53,8 @@ def add_normal_equations(jacobian: Jacobian, pixels: Pixels, rows: tuple[int, in
     tops = np.arange(*rows, TILE)[:, None]
     columns = int(np.sum((boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side), axis=1).max(initial=0))
     lanes = sums.corner.shape[1] + (side + 2) ** 2 + 3 * columns + ROW_FIELDS * side + _SPARE
-    singles = map(empty_singles, (side**2 * lanes, side**2 * SINGLES, side**2 * lanes, lanes**2))
-    wholes = (np.empty(size, np.int64) for size in (lanes, lanes, columns, 3 * columns))
+    singles = map(aligned_zeros, (side**2 * lanes, side**2 * SINGLES, side**2 * lanes, lanes**2))
+    wholes = (np.empty(size, np.int64) for size in (lanes, lanes, lanes, columns, 3 * columns))
     shifts = np.empty(2 * jacobian.wave_errors.shape[2], np.float32)
     _add_tiles(jacobian, pixels, rows, sums, Work._make((*singles, shifts, *wholes)))
 
@@ -54,13 +63,13 @@ def add_normal_equations(jacobian: Jacobian, pixels: Pixels, rows: tuple[int, in
 def _multiply(tile: Tile, lanes: tuple[int, int], radius: int, has_rows: bool, work: Work) -> int:
     """The lower triangle of JᵀJ for this range of lanes, and then for the rows'. Returns the width of that matrix."""
     step, rows = white_lanes(tile), ROW_FIELDS * (TILE + radius) * has_rows
-    stride = tile.lanes + whole_blocks(rows) + ROW_LANES
+    stride = tile.lanes + whole_lines(rows) + ROW_LANES
     zero = radius - radius  # a literal would have the products compiled again
-    clear(work.gram, lanes[0] * stride, (tile.lanes + rows + BLOCK_ROWS - lanes[0]) * stride)
-    for own in range(lanes[0], lanes[1], BLOCK_ROWS):
-        last = min(own + BLOCK_ROWS, lanes[1])
+    wipe(work.gram, lanes[0] * stride, (tile.lanes + rows + SINGLE_ROWS - lanes[0]) * stride)
+    for own in range(lanes[0], lanes[1], SINGLE_ROWS):
+        last = min(own + SINGLE_ROWS, lanes[1])
         add_products(work.white, (zero, TILE * TILE * step, step), (own, zero, last), work.gram, own * stride, stride)
-    clear(work.gram, tile.lanes * stride, BLOCK_ROWS * stride)
+    wipe(work.gram, tile.lanes * stride, SINGLE_ROWS * stride)
     for y in range(TILE * has_rows):
         line = y * TILE * step, (y + 1) * TILE * step, step
         for row in range(radius + 1):
@@ -72,34 +81,33 @@ def _multiply(tile: Tile, lanes: tuple[int, int], radius: int, has_rows: bool, w
 
 
 @leaf_kernel
-def _add_entries(work: Work, row: int, lanes: tuple[int, int], own: int, values: Floats) -> None:
+def _scatter(work: Work, stride: int, stop: int, sums: Sums) -> None:
     """Where two parameters share the tile but no pixel, their product is zero, and may go anywhere."""
-    side = values.shape[1]
-    p, slot, lane = item(work.places, own), item(work.slots, own), lanes[0]
-    while lane < lanes[1]:
-        q = item(work.places, lane)
-        if q >= 0:
-            add_to(values, q * side + slot if q < p else p * side + item(work.slots, lane), item(work.gram, row + lane))
-        lane += 1
-
-
-@leaf_kernel
-def _scatter(work: Work, stride: int, count: int, rows: tuple[int, int, int], sums: Sums) -> None:
-    """Of `count` lanes; and of the `rows`' lanes from a first to a stop, each of which meets so many before it."""
-    (shapes, dense), border, gram, (first_row, stop, linked) = sums.corner.shape, sums.border, work.gram, rows
+    (shapes, dense), border, gram, values, used = sums.corner.shape, sums.border, work.gram, sums.matrix.values, 0
     for shape in range(shapes):
         own = dense - shapes + shape
         for lane in range(own + 1):
             add_to(sums.corner, shape * dense + lane, item(gram, own * stride + lane))
     for own in range(dense, stop):
-        p = item(work.places, own)
+        p, rank = item(work.places, own), 0
         if p >= 0:
-            work.slots[own] = item(sums.matrix.slots, p)
+            for lane in range(dense, stop):
+                rank += np.uint64(item(work.places, lane)) < np.uint64(p)
+            put(work.order, rank, own)
+            put(work.slots, rank, item(sums.matrix.slots, p))
+            used += 1
             for lane in range(0, dense, SINGLES):
                 at = p * border.shape[1] + lane
                 store(border, at, load(border, at) + load(gram, own * stride + lane))
-            _add_entries(work, own * stride, (dense, min(own + 1, count)), own, sums.matrix.values)
-            _add_entries(work, own * stride, (max(first_row, own - linked), own + 1), own, sums.matrix.values)
+    for rank in range(used):
+        own = item(work.order, rank)
+        row = item(work.places, own) * values.shape[1]
+        # The matrix is larger than the caches, and its entries are met in no order that the processor could foresee.
+        ahead = item(work.places, item(work.order, min(rank + 2, used - 1))) * values.shape[1]
+        for later in range(rank, used):
+            prefetch(values, ahead + item(work.slots, later))
+            lane = item(work.order, later)
+            add_to(values, row + item(work.slots, later), item(gram, max(own, lane) * stride + min(own, lane)))
 
 
 @leaf_kernel
@@ -148,10 +156,10 @@ def _add_tiles(jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: 
                     places[count], places[count + 1] = item(place_of, 3 * j + 2), item(place_of, 3 * j)
                     places[count + 2] = item(place_of, 3 * j + 1)
                     members, count = members + 3, count + 1 + 2 * is_near
-            tile = Tile(tile.left, tile.top, tile.right, tile.bottom, whole_blocks(count))
+            tile = Tile(tile.left, tile.top, tile.right, tile.bottom, whole_lines(count))
             area = (tile.right - tile.left) * (tile.bottom - tile.top)
-            clear(work.raw, 0, area * tile.lanes)
-            clear(work.raw_effects, 0, area * SINGLES)
+            wipe(work.raw, 0, area * tile.lanes)
+            wipe(work.raw_effects, 0, area * SINGLES)
             for at in range(0, members, 3):
                 member = item(work.members, at), item(work.members, at + 1), item(work.members, at + 2)
                 add_column(lights, jacobian.slopes, member, tile, dense - shapes, work.raw)
@@ -164,4 +172,4 @@ def _add_tiles(jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: 
                 at = lane - tile.lanes + ROW_FIELDS * tile.top
                 is_row = lane >= tile.lanes and 0 <= at < ROW_FIELDS * height
                 places[lane] = item(jacobian.row_places, at) if is_row else -1
-            _scatter(work, stride, count, (tile.lanes, stop, ROW_FIELDS * (radius + 1)), sums)
+            _scatter(work, stride, stop, sums)

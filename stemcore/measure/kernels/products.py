@@ -6,25 +6,19 @@ changes nothing; so every work array has room to spare at its end.
 
 import numpy as np
 
+from stemcore.measure.kernels.blocks import add_product
 from stemcore.measure.kernels.records import Pixels
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import helper_kernel, leaf_kernel
-from stemcore.runtime.lanes import SINGLES, Lanes, add_to, item, load, store, zero_singles
+from stemcore.runtime.lanes import LINE, SINGLES, add_to, item, load, store, zero_singles
 
-BLOCK_ROWS, BLOCK_LANES = 5, 2 * SINGLES  # ten sums at once keep the processor's multipliers busy
-ROW_LANES = 2 * BLOCK_LANES  # room for what `whiten_by_row` gives
+ROW_LANES = 2 * LINE  # room for what `whiten_by_row` gives
 _SIGNS = np.float32(2) * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little") - 1
 
 
 @leaf_kernel
-def whole_blocks(lanes: int) -> int:
-    return (lanes + BLOCK_LANES - 1) & -BLOCK_LANES
-
-
-@leaf_kernel
-def clear(values: Floats, first: int, count: int) -> None:
-    for at in range(first, first + count, SINGLES):
-        store(values, at, zero_singles())
+def whole_lines(lanes: int) -> int:
+    return (lanes + LINE - 1) & -LINE
 
 
 @leaf_kernel
@@ -59,31 +53,5 @@ def add_products(
     `pixels` are their start, stop and step in `white`; `lanes` the first of the five, and the run's start and stop.
     """
     (start, stop, step), (own, first, last) = pixels, lanes
-    for lane in range(first, last, BLOCK_LANES):
-        a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = e0 = e1 = zero_singles()
-        pixel = start
-        while pixel < stop:
-            low, high = load(white, pixel + lane), load(white, pixel + lane + SINGLES)
-            value = item(white, pixel + own)
-            a0, a1 = a0 + low * value, a1 + high * value
-            value = item(white, pixel + own + 1)
-            b0, b1 = b0 + low * value, b1 + high * value
-            value = item(white, pixel + own + 2)
-            c0, c1 = c0 + low * value, c1 + high * value
-            value = item(white, pixel + own + 3)
-            d0, d1 = d0 + low * value, d1 + high * value
-            value = item(white, pixel + own + 4)
-            e0, e1 = e0 + low * value, e1 + high * value
-            pixel += step
-        place = at + lane - first
-        _add_pair(out, place, a0, a1)
-        _add_pair(out, place + stride, b0, b1)
-        _add_pair(out, place + 2 * stride, c0, c1)
-        _add_pair(out, place + 3 * stride, d0, d1)
-        _add_pair(out, place + 4 * stride, e0, e1)
-
-
-@leaf_kernel
-def _add_pair(out: Floats, at: int, low: Lanes, high: Lanes) -> None:
-    store(out, at, load(out, at) + low)
-    store(out, at + SINGLES, load(out, at + SINGLES) + high)
+    sizes = np.uint32(stop - start) // np.uint32(step), last - first
+    add_product((out, at, stride), (white, start + own, 1, step), (white, start + first, step), sizes, 1)

@@ -78,4 +78,4 @@ class Front(NamedTuple):
     slots: Ints  # by place
     widths: Ints  # the slots in use, at each panel
     values: Floats  # [p, slots[q]] for places q >= p
-    squares: Floats  # (places, PANEL) the factor's part within each panel
+    squares: Floats  # (places, PANEL) the inverse of the factor's part within each panel

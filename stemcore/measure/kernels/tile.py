@@ -10,10 +10,8 @@ import numpy as np
 
 from stemcore.measure.kernels.light import interpolate, line_of
 from stemcore.measure.kernels.products import (
-    BLOCK_LANES,
     ROW_LANES,
     add_right_sides,
-    clear,
     whiten_by_row,
 )
 from stemcore.measure.kernels.records import (
@@ -37,8 +35,20 @@ from stemcore.measure.kernels.records import (
 )
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import leaf_kernel
-from stemcore.runtime.lanes import SINGLES, add_to, item, load, store, zero_singles
+from stemcore.runtime.lanes import (
+    LINE,
+    SINGLES,
+    add_to,
+    item,
+    load,
+    load_line,
+    store,
+    wipe,
+    zero_line,
+    zero_singles,
+)
 
+_WHITENED = 6  # pixels at once, which keeps the multipliers busy
 _WAVE_STEP = 3  # pixels along a row that share the errors of the vibration
 
 
@@ -72,7 +82,8 @@ class Work(NamedTuple):
     gram: Floats
     shifts: Floats  # (2, draws)
     places: Ints  # of each lane's parameter, and then of each row's
-    slots: Ints
+    order: Ints  # the lanes in use, by place
+    slots: Ints  # in that order
     near: Ints  # the columns that reach a row of tiles
     members: Ints  # (n, 3) those that reach a tile, with the first of their lanes and whether x and y have any
 
@@ -158,8 +169,8 @@ def finish_pixels(jacobian: Jacobian, weights: Floats, tile: Tile, knots: tuple[
                 by_y = -item(effects, (SHIFT_Y * height + i) * width + k)
                 for lane in range(0, draws, SINGLES):
                     store(raw, at + 1 + lane, load(work.shifts, lane) * by_x + load(work.shifts, draws + lane) * by_y)
-            for lane in range(at, at + tile.lanes, SINGLES):
-                store(raw, lane, load(raw, lane) * weight)
+            for lane in range(at, at + tile.lanes, LINE):
+                store(raw, lane, load_line(raw, lane) * weight)
             at += knots[0] + item(down.first, i) * knots[1] + item(across.first, k)
             for m in range(3):
                 for n in range(3):
@@ -173,7 +184,7 @@ def finish_pixels(jacobian: Jacobian, weights: Floats, tile: Tile, knots: tuple[
 @leaf_kernel
 def white_lanes(tile: Tile) -> int:
     """An odd number of cache lines, so that a lane's pixels do not compete for the same few places in the cache."""
-    return (tile.lanes + ROW_LANES) | BLOCK_LANES
+    return (tile.lanes + ROW_LANES) | LINE
 
 
 @leaf_kernel
@@ -183,26 +194,30 @@ def whiten(pixels: Pixels, tile: Tile, draws: int, work: Work) -> None:
     lanes, side, padded = tile.lanes, 2 * radius + 1, tile.right - tile.left
     step = white_lanes(tile)
     for y in range(TILE):
-        for x in range(0, TILE, 2):
-            out = (y * TILE + x) * step
-            for lane in range(0, lanes, BLOCK_LANES):
-                a = b = c = d = zero_singles()
+        for x in range(0, TILE, _WHITENED):
+            for lane in range(0, lanes, LINE):
+                a = b = c = d = e = f = zero_line()
                 for row in range(radius + 1):
                     at = ((y + row) * padded + x) * lanes + lane
                     for tap in range(row * side, row * side + (side if row < radius else radius + 1)):
                         weight = item(pixels.taps, tap)
-                        a, b = a + load(raw, at) * weight, b + load(raw, at + SINGLES) * weight
+                        a, b = a + load_line(raw, at) * weight, b + load_line(raw, at + lanes) * weight
+                        c, d = c + load_line(raw, at + 2 * lanes) * weight, d + load_line(raw, at + 3 * lanes) * weight
+                        e, f = e + load_line(raw, at + 4 * lanes) * weight, f + load_line(raw, at + 5 * lanes) * weight
                         at += lanes
-                        c, d = c + load(raw, at) * weight, d + load(raw, at + SINGLES) * weight
-                store(white, out + lane, a)
-                store(white, out + lane + SINGLES, b)
-                store(white, out + step + lane, c)
-                store(white, out + step + lane + SINGLES, d)
+                out = (y * TILE + x) * step + lane
+                store(white, out, a)
+                store(white, out + step, b)
+                store(white, out + 2 * step, c)
+                store(white, out + 3 * step, d)
+                store(white, out + 4 * step, e)
+                store(white, out + 5 * step, f)
         for x in range(TILE):
             i, k, out = tile.top + radius + y, tile.left + radius + x, (y * TILE + x) * step
-            clear(white, out + lanes, ROW_LANES)
+            store(white, out + lanes, zero_line())
+            store(white, out + lanes + LINE, zero_line())
             if i < height and k < width and item(pixels.kept, i * width + k):
                 add_right_sides(pixels, i * width + k, draws, white, out)
                 whiten_by_row(pixels, (work.raw_effects, y * padded + x, padded), ROW_FIELDS, white, out + lanes)
             else:
-                clear(white, out, lanes)
+                wipe(white, out, lanes)

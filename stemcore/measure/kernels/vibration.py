@@ -8,16 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stemcore.measure.kernels.blocks import SINGLE_ROWS
 from stemcore.measure.kernels.light import interpolate, line_of
 from stemcore.measure.kernels.products import (
-    BLOCK_LANES,
-    BLOCK_ROWS,
     ROW_LANES,
     add_products,
     add_right_sides,
-    clear,
     whiten_by_row,
-    whole_blocks,
+    whole_lines,
 )
 from stemcore.measure.kernels.records import (
     BOTTOM,
@@ -34,7 +32,15 @@ from stemcore.measure.kernels.records import (
 )
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import bare_kernel, leaf_kernel
-from stemcore.runtime.lanes import SINGLES, empty_singles, item, load, store
+from stemcore.runtime.lanes import (
+    LINE,
+    SINGLES,
+    aligned_zeros,
+    item,
+    load,
+    store,
+    wipe,
+)
 
 _OWN = 3  # a column's height, x and y, as in its table; each of its rows has the same three
 _RIDGE = 1e-5  # of a pivot, for a column with too few pixels to be placed; and more than single precision loses
@@ -60,7 +66,7 @@ def add_vibration_equations(
     """The waves' values are (columns, 2, waves), and zero but along each one's own axis."""
     side = int(np.max(slopes.boxes[:, 2:] - slopes.boxes[:, :2])) + 2 * pixels.radius + 2
     lanes = draws + _OWN * side + 2 * ROW_LANES
-    work = map(empty_singles, (side**2 * SINGLES, side * lanes, lanes**2, lanes))
+    work = map(aligned_zeros, (side**2 * SINGLES, side * lanes, lanes**2, lanes))
     _add_columns(lights, slopes, pixels, waves, draws, out, _Work._make(work))
 
 
@@ -71,7 +77,7 @@ def _stamp(lights: Lights, slopes: Slopes, pixels: Pixels, j: int, out: Floats) 
     top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
     radius, below, factors = pixels.radius, lights.side * TABLE_LANES, load(slopes.factors, (j, 1))
     width = right - left + 2 * radius
-    clear(out, 0, width * (bottom - top + radius) * SINGLES)
+    wipe(out, 0, width * (bottom - top + radius) * SINGLES)
     for i in range(top, bottom):
         line = line_of(lights, j, i, left, right)
         for k in range(line.first, line.stop):
@@ -86,7 +92,7 @@ def _free_the_column(gram: Floats, size: int, sides: int, stride: int, pivot: Fl
     """Gaussian elimination of the column's own values, each of which is alike in all its rows."""
     for own in range(_OWN):
         diagonal, whole = np.float32(0), np.float32(1e-25)
-        clear(pivot, 0, stride)
+        wipe(pivot, 0, stride)
         for slot in range(own, size, _OWN):
             whole += abs(item(gram, slot * stride + sides + slot))
             for lane in range(0, sides + size, SINGLES):
@@ -132,25 +138,25 @@ def _spread(
 def _add_columns(
     lights: Lights, slopes: Slopes, pixels: Pixels, waves: Waves, draws: int, out: VibrationSums, work: _Work
 ) -> None:
-    radius, sides, white, gram = pixels.radius, whole_blocks(1 + draws), work.white, work.gram
+    radius, sides, white, gram = pixels.radius, whole_lines(1 + draws), work.white, work.gram
     step, span = sides + ROW_LANES, _OWN * (radius + 1)
     for j in range(len(lights.columns)):
         left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
         top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
         size, width = _OWN * (bottom - top + radius), right - left + 2 * radius
-        stride = sides + size + BLOCK_LANES
+        stride = sides + size + LINE
         _stamp(lights, slopes, pixels, j, work.stamp)
-        clear(gram, 0, (size + BLOCK_ROWS) * stride)
+        wipe(gram, 0, (size + SINGLE_ROWS) * stride)
         for y in range(bottom - top):
             stop = zero = radius - radius  # a literal would have the products compiled again
             for x in range(right - left):
                 pixel = (top + y) * pixels.kept.shape[1] + left + x
                 if item(pixels.kept, pixel):
-                    clear(white, stop, step)
+                    wipe(white, stop, step)
                     add_right_sides(pixels, pixel, draws, white, stop)
                     whiten_by_row(pixels, (work.stamp, y * width + x, width), _OWN, white, stop + sides)
                     stop += step
-            for own in range(0, span, BLOCK_ROWS):
+            for own in range(0, span, SINGLE_ROWS):
                 at = (_OWN * y + own) * stride
                 add_products(white, (zero, stop, step), (sides + own, zero, sides), gram, at, stride)
                 add_products(
