@@ -13,7 +13,7 @@ from stemcore.measure.model import lights_of
 from stemcore.measure.vibration import VibrationStep, waves_at
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.lanes import SINGLES
-from stemcore.runtime.parallel import run_tasks
+from stemcore.runtime.parallel import run_all
 
 _DAMPING = 3.0  # widths: a prior this wide about the present position keeps a column that has faded from straying
 _OUTSIDER_SD = 0.4  # widths, about where the lattice puts a column that is hardly in the frame
@@ -52,7 +52,7 @@ def prior_pulls(fit: FrameFit, draws: int) -> tuple[Floats, Floats]:
     return pulled, cases[:, 1:]
 
 
-def _prior_matrix(fit: FrameFit, spans: Floats) -> Front:
+def _prior_matrix(fit: FrameFit, spans: Floats, cut: int) -> Front:
     """With room for what the data will add. A field of the rows that is not in use gets a precision of 1."""
     first_knot = fit.layout.first_knot
     alone = np.flatnonzero(np.isinf(spans[:, 0]) | (np.arange(len(spans)) < first_knot))
@@ -62,7 +62,7 @@ def _prior_matrix(fit: FrameFit, spans: Floats) -> Front:
         for first, prior in _field_priors(fit).items()
     ]
     first, second, values = map(np.concatenate, zip(*entries, strict=True))
-    matrix = empty_front(spans, (first, second), fit.scratch)
+    matrix = empty_front(spans, (first, second), cut, fit.scratch)
     add_entries(matrix, first, second, values)
     return matrix
 
@@ -73,7 +73,8 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep) -> Sums:
     lights, slopes = lights_of(model, grid, fit.tables), fit.slopes(fit.tables.slope_reach)
     down, across = grid.splines(model.knot_spacing, model.knots.shape)
     spans = layout.spans(lights.boxes, slopes.boxes, down, fit.fields) + np.array([0, pixels.radius])
-    matrix = _prior_matrix(fit, spans)
+    cut = round(layout.row_count / (2 * TILE)) * TILE
+    matrix = _prior_matrix(fit, spans, cut)
     row_places = np.where(fit.fields, layout.rows(matrix.place_of).T, -1)[: layout.row_count * fit.fields.any()]
     jacobian = Jacobian(
         lights,
@@ -88,21 +89,20 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep) -> Sums:
     size, sides = SLOPES * len(model.shapes), 1 + shaken.errors.shape[2]
     border = np.zeros((layout.count, sides + size + -(sides + size) % SINGLES), np.float32)
 
-    def add(top: int, bottom: int) -> Floats:
-        corner = np.zeros((size, sides + size))
-        add_normal_equations(jacobian, pixels, (top, min(bottom, layout.row_count)), Sums(matrix, border, corner))
-        return corner
-
-    upper, lower = _halves(spans, layout.row_count)
-    halves = dict(run_tasks(add, [(0, upper), (lower, layout.row_count)], fit.frame.threads, None))
-    corner = halves[0] + halves[1] + add(upper, lower)
+    # Both halves of the frame add to the middle's parameters, so each has its own sums of those.
+    first, halves = matrix.firsts[matrix.wings[1]], ((0, cut), (cut, layout.row_count))
+    middles = [
+        (matrix.values[first:], border[first:]),
+        tuple(map(np.zeros_like, (matrix.values[first:], border[first:]))),
+    ]
+    corners = np.zeros((2, size, sides + size))
+    tasks = [
+        (jacobian, pixels, rows, Sums(matrix, border, corner), middle)
+        for rows, corner, middle in zip(halves, corners, middles, strict=True)
+    ]
+    run_all(add_normal_equations, tasks, fit.frame.threads)
+    for whole, lower in zip(*middles, strict=True):
+        whole += lower
+    corner = corners.sum(axis=0)
     corner[:, sides:] += np.tril(corner[:, sides:], -1).T
     return Sums(matrix, border[:, : sides + size], corner)
-
-
-def _halves(spans: Floats, rows: int) -> tuple[int, int]:
-    """Where the upper one ends and the lower begins. No parameter reaches both, so they can be summed at once."""
-    used = spans[np.isfinite(spans[:, 0])]
-    gap = -(-int(np.max(used[:, 1] - used[:, 0])) // TILE) * TILE
-    upper = max(rows - gap, 0) // (2 * TILE) * TILE
-    return upper, upper + gap

@@ -70,7 +70,7 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     local = goals[:, sides:] @ -np.vstack([padded, trend])
     local += goals[:, :sides]
     del goals
-    substitute(matrix, local, True)
+    substitute(matrix, local, True, fit.frame.threads)
     local, trend = local[matrix.place_of], (fit.trend_terms @ trend).reshape(*layout.knot_shape, -1)
 
     steps = layout.columns(local)[~fit.frame.outsiders, :2]
@@ -97,7 +97,7 @@ def _without_the_local(fit: FrameFit, sums: Sums, draws: int) -> tuple[Floats, F
     Lanes are the residual and the draws; the shapes; and the trend, which only the knots' prior sees.
     """
     (matrix, border, corner), terms, knots = sums, fit.trend_terms, slice(fit.layout.first_knot, fit.layout.first_row)
-    if not factor(matrix):
+    if not factor(matrix, fit.frame.threads):
         raise InputError(UNFITTED)
     (pulled, truths), (size, first_term), sides = prior_pulls(fit, draws), corner.shape, 1 + draws
     by_trend, goals = fit.background_prior.precision @ terms, np.zeros((len(border), first_term + terms.shape[1]))
@@ -108,7 +108,7 @@ def _without_the_local(fit: FrameFit, sums: Sums, draws: int) -> tuple[Floats, F
     reduced[:size, :first_term] = corner
     reduced[size:, first_term:] = terms.T @ by_trend + 1e-6 * np.eye(terms.shape[1])
     reduced[size:, :sides] = terms.T @ pulled[knots]
-    substitute(matrix, goals, False)
+    substitute(matrix, goals, False, fit.frame.threads)
     return goals, reduced - goals[:, sides:].T @ goals, truths
 
 

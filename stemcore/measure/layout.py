@@ -1,5 +1,6 @@
 """Where each local parameter sits in one vector, which rows of pixels it reaches, and so when it is eliminated."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,11 +41,11 @@ class Layout:
         return vector[self.first_row :].reshape(ROW_FIELDS, self.row_count, *vector.shape[1:])
 
     def spans(self, boxes: Ints, slope_boxes: Ints, down: Splines, fields: Flags) -> Floats:
-        """(count, 2): the first row of pixels that each reaches, and the one after the last. Unused ones lie beyond."""
+        """(count, 2): the first row of pixels that each reaches, and the one after the last. Unused ones lie before."""
         spans, knots = np.empty((self.count, 2)), np.arange(down.knots)
         self.columns(spans)[:] = np.stack([slope_boxes, slope_boxes, boxes], axis=1)[..., [TOP, BOTTOM]]
         self.knots(spans)[:] = np.searchsorted(down.first, knots[:, None, None] + (-2, 1))
-        self.rows(spans)[:] = np.where(fields[:, None, None], np.arange(self.row_count)[:, None] + (0, 1), np.inf)
+        self.rows(spans)[:] = np.where(fields[:, None, None], np.arange(self.row_count)[:, None] + (0, 1), -np.inf)
         return spans
 
 
@@ -62,25 +63,49 @@ class Scratch:
         return self._held[: rows * columns].reshape(rows, columns)
 
 
-def empty_front(spans: Floats, links: tuple[Ints, Ints], scratch: Scratch) -> Front:
-    """For parameters that are joined if their spans overlap, or if they are a pair of `links`, which go both ways."""
-    order, count = np.argsort(spans[:, 1], kind="stable"), len(spans)
-    place_of = np.empty(count, np.int64)
-    place_of[order] = np.arange(count)
-    needed = np.minimum(np.searchsorted(spans[order, 1], spans[:, 0], "right"), place_of)
-    np.minimum.at(needed, links[0], place_of[links[1]])
-    panels, firsts = needed[order] // PANEL, np.arange(0, count, PANEL)
-    arrivals = np.argsort(panels, kind="stable")
-    starts = np.searchsorted(panels[arrivals], np.arange(len(firsts) + 1))
-    is_free = np.ones(int(np.max(starts[1:] - firsts)), bool)
-    slots, widths = np.empty(count, np.int64), np.empty(len(firsts), np.int64)
-    for panel, first in enumerate(firsts.tolist()):
-        arriving = arrivals[starts[panel] : starts[panel + 1]]
-        slots[arriving] = taken = is_free.nonzero()[0][: len(arriving)]
-        is_free[taken] = False
-        widths[panel] = len(is_free) - is_free[::-1].argmin()
-        is_free[slots[first : first + PANEL]] = True
-    return Front(place_of, slots, widths, scratch.zeros(count, len(is_free)), np.zeros((count, PANEL)))
+def empty_front(spans: Floats, links: tuple[Ints, Ints], cut: int, scratch: Scratch) -> Front:
+    """For parameters that are joined if their spans overlap, or if they are a pair of `links`, which go both ways.
+
+    The wings meet at the row `cut`.
+    """
+    is_upper, is_lower = spans[:, 1] <= cut, spans[:, 0] >= cut
+    is_lower[links[0][is_upper[links[1]]]] = False
+    middle, views = np.flatnonzero(~is_upper & ~is_lower), (spans, -spans[:, ::-1])
+    wings = [
+        np.flatnonzero(is_own)[np.argsort(view[is_own, 1], kind="stable")]
+        for is_own, view in zip((is_upper, is_lower), views, strict=True)
+    ]
+    order, slot_of, widths = np.concatenate([*wings, middle]), np.empty(len(spans), np.int64), []
+    slot_of[middle] = np.arange(len(middle))[::-1]
+    for wing, view in zip(wings, views, strict=True):
+        turns = np.full(len(spans), len(wing))
+        turns[wing] = np.arange(len(wing))
+        needed = np.minimum(np.searchsorted(view[wing, 1], view[:, 0], "right"), turns)
+        np.minimum.at(needed, links[0], turns[links[1]])
+        arrivals = np.where(needed < len(wing), needed // PANEL, len(wing))
+        widths.append(_give_slots(wing, middle, arrivals, slot_of))
+    widths.append(np.arange(len(middle), 0, -PANEL))
+    ends = np.cumsum([0, *map(len, wings), len(middle)])
+    firsts = np.concatenate([*(np.arange(*part, PANEL) for part in itertools.pairwise(ends)), ends[-1:]])
+    upper, lower, every = len(widths[0]), len(widths[1]), np.concatenate(widths)
+    values, squares = scratch.zeros(len(spans), int(every.max())), np.zeros((len(spans), PANEL))
+    return Front(np.argsort(order), slot_of[order], firsts, (upper, upper + lower), every, values, squares)
+
+
+def _give_slots(wing: Ints, middle: Ints, arrivals: Ints, slot_of: Ints) -> Ints:
+    """From the middle outwards, each panel takes the lowest that are free. Returns the panels' widths.
+
+    `arrivals` are the panels at which each parameter is first needed.
+    """
+    held_from, widths = np.full(len(wing) + len(middle), len(wing)), np.empty(-(-len(wing) // PANEL), np.int64)
+    held_from[slot_of[middle]] = arrivals[middle]
+    width = len(middle)
+    for panel in reversed(range(len(widths))):
+        members, near = wing[PANEL * panel : PANEL * (panel + 1)], held_from[: width + PANEL]
+        slot_of[members] = taken = (near > panel).nonzero()[0][: len(members)]
+        near[taken] = arrivals[members]
+        widths[panel] = width = len(near) - int((near[::-1] <= panel).argmax())
+    return widths
 
 
 def add_entries(matrix: Front, first: Ints, second: Ints, values: Floats) -> None:

@@ -28,7 +28,7 @@ from stemcore.measure.kernels.records import (
 )
 from stemcore.measure.tables import Tables, make_tables
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
-from stemcore.runtime.lanes import SINGLES
+from stemcore.runtime.lanes import LINE
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +104,10 @@ def lights_of(model: FrameModel, grid: Grid, tables: Tables) -> Lights:
 
 def bare_light(model: FrameModel, grid: Grid, tables: Tables) -> Floats:
     """(lanes, rows, pixels): the columns' light as the shifted rows see it, with any slopes that the tables have."""
-    light = np.zeros((len(tables.planes), grid.shape[0], grid.shape[1] + SINGLES), np.float32)
+    light = np.zeros((len(tables.planes), grid.shape[0], grid.shape[1] + LINE), np.float32)
     draw_light(lights_of(model, grid, tables), tables.planes, light)
     light *= 1 + model.rows[GAIN, :, None].astype(np.float32)
-    return light[..., :-SINGLES]
+    return light[..., :-LINE]
 
 
 def disturbance(model: FrameModel, grid: Grid, light: Floats) -> Floats:

@@ -17,7 +17,7 @@ from stemcore.measure.kernels.records import (
     VALUE,
 )
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.lanes import SINGLES
+from stemcore.runtime.lanes import LINE
 
 _STEPS_A_WIDTH = 5  # bilinear interpolation is then right to a few thousandths
 # Widths, between which the slopes by position fade out, so that columns far apart are not linked by them. A cut at four
@@ -35,7 +35,7 @@ class Tables:
     def planes(self) -> Floats:
         """For `draw_light`."""
         side, lanes = self.values.shape[2], min(self.values.shape[1], BY_SHAPE)
-        steps = np.arange(self.stride + 1)[:, None] + np.arange(0, side + SINGLES * self.stride, self.stride)
+        steps = np.arange(self.stride + 1)[:, None] + np.arange(0, side + LINE * self.stride, self.stride)
         by_lane = self.values[:, :lanes].swapaxes(0, 1).reshape(lanes, -1, side)
         return np.take(by_lane, np.minimum(steps, side - 1), axis=2)
 

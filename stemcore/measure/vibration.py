@@ -111,8 +111,9 @@ def _as_a_front(products: Floats) -> Front:
     rows, count, ring, _ = products.shape
     places, lines = np.arange(rows * count), np.arange(rows)
     products[lines, :, lines % ring] *= np.tri(count).T
-    widths, squares = np.full(-(-len(places) // PANEL), ring * count), np.zeros((len(places), PANEL))
-    return Front(places, places % (ring * count), widths, products.reshape(len(places), -1), squares)
+    firsts, values = np.append(places[::PANEL], len(places)), products.reshape(len(places), -1)
+    widths, squares = np.full(len(firsts) - 1, ring * count), np.zeros((len(places), PANEL))
+    return Front(places, places % (ring * count), firsts, (0, 0), widths, values, squares)
 
 
 def vibrating_waves(data: VibrationData, most: int, trusted: Flags, width: float) -> Priors:

@@ -33,9 +33,9 @@ _LINE = _LanesType(types.float32, ir.VectorType(ir.FloatType(), LINE))
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
-def aligned_zeros(count: int, dtype: type = np.float32) -> np.ndarray:
+def aligned_empty(count: int, dtype: type = np.float32) -> np.ndarray:
     """Starting on a cache line, since lanes that straddle two take twice as long to load."""
-    spare = np.zeros(count + LINE, dtype)
+    spare = np.empty(count + LINE, dtype)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count]
 
 

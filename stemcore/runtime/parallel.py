@@ -11,6 +11,12 @@ Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
 
 
+def run_all(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], threads: int) -> list[Result]:
+    """The results, in the tasks' order."""
+    found = dict(run_tasks(function, tasks, threads, None))
+    return [found[number] for number in range(len(tasks))]
+
+
 def run_tasks(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None, scheduler: str | None
 ) -> Generator[tuple[int, Result], None, None]:

@@ -76,8 +76,11 @@ def assert_products_agree(found, first, second):
 def dense_matrix(matrix):
     """In the parameters' own order. A slot belongs to the next parameter that is eliminated from it."""
     count, holder = len(matrix.slots), np.full(matrix.values.shape[1], -1)
-    upper = np.zeros((count, count))
+    upper, (second_wing, middle) = np.zeros((count, count)), matrix.firsts[list(matrix.wings)]
     for place in reversed(range(count)):
+        if place == second_wing - 1:
+            holder[:] = -1
+            holder[matrix.slots[middle:]] = range(middle, count)
         holder[matrix.slots[place]] = place
         upper[place, holder[holder >= 0]] = matrix.values[place, holder >= 0]
     return (upper + np.triu(upper, 1).T)[matrix.place_of][:, matrix.place_of]

@@ -10,7 +10,8 @@ from stemcore.measure.kernels.blocks import DOUBLE_ROWS, add_product
 from stemcore.measure.kernels.records import PANEL, Front
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import bare_kernel, helper_kernel
-from stemcore.runtime.lanes import add_to, aligned_zeros, item, move, put, wipe
+from stemcore.runtime.lanes import add_to, aligned_empty, item, move, put, wipe
+from stemcore.runtime.parallel import run_all
 
 _LINE = 8  # doubles
 _BLOCK = 96  # lanes of a panel that are multiplied at once, and so stay in the fastest cache
@@ -19,19 +20,40 @@ _BLOCK = 96  # lanes of a panel that are multiplied at once, and so stay in the 
 def _rows_of(count: int, lanes: int) -> Floats:
     """An odd number of cache lines long, so that the rows do not compete for the same few places in the cache."""
     step = (lanes + -lanes % _LINE) | _LINE
-    return aligned_zeros((count + _LINE) * step, np.float64).reshape(-1, step)
+    rows = aligned_empty((count + _LINE) * step, np.float64).reshape(-1, step)
+    rows.fill(0)
+    return rows
 
 
-def factor(matrix: Front) -> bool:
+def _stages(matrix: Front) -> tuple[list[tuple[int, int]], tuple[int, int]]:
+    """The wings' ranges of panels, and the middle's."""
+    upper, lower = matrix.wings
+    return [(0, upper), (upper, lower)], (lower, len(matrix.widths))
+
+
+def factor(matrix: Front, threads: int = 1) -> bool:
     """In place. False if the matrix is not positive definite."""
-    side = matrix.values.shape[1]
-    return _factor(matrix, _rows_of(side, side), _rows_of(PANEL, 2 * PANEL + side))
+    side, (wings, middle) = matrix.values.shape[1], _stages(matrix)
+    tasks = [(matrix, wing, _rows_of(side, side), _rows_of(PANEL, 2 * PANEL + side)) for wing in wings]
+    if not all(run_all(_factor, tasks, threads)):
+        return False
+    return _factor(matrix, middle, np.add(tasks[0][2], tasks[1][2], out=tasks[0][2]), tasks[0][3])
 
 
-def substitute(matrix: Front, goals: Floats, back: bool) -> None:
+def substitute(matrix: Front, goals: Floats, back: bool, threads: int = 1) -> None:
     """goals = L⁻¹ goals, or L⁻ᵀ goals if `back`. Its rows are in the order of elimination."""
-    side, lanes = matrix.values.shape[1], goals.shape[1]
-    _substitute(matrix, goals, back, _rows_of(side + 2 * PANEL, lanes), _rows_of(PANEL, PANEL + side))
+    side, (wings, middle) = matrix.values.shape[1], _stages(matrix)
+    fronts = [_rows_of(side + 2 * PANEL, goals.shape[1]) for _ in wings]
+
+    def solve(panels: tuple[int, int], front: Floats) -> None:
+        _substitute(matrix, panels, goals, back, front, _rows_of(PANEL, PANEL + side))
+
+    if back:
+        solve(middle, fronts[0])
+        fronts[1][:] = fronts[0]
+    run_all(solve, list(zip(wings, fronts, strict=True)), threads)
+    if not back:
+        solve(middle, np.add(*fronts, out=fronts[0]))
 
 
 @helper_kernel
@@ -49,14 +71,14 @@ def _add_products(
 
 
 @bare_kernel
-def _factor(matrix: Front, front: Floats, work: Floats) -> bool:
+def _factor(matrix: Front, panels: tuple[int, int], front: Floats, work: Floats) -> bool:
     """A row of `work` is a parameter's entries with its panel, a row of the identity, and those with the front."""
     (count, side), slots, step, stride = matrix.values.shape, matrix.slots, work.shape[1], front.shape[1]
     zero = count - count  # a literal would have the products compiled again
     under, one = zero + 2 * PANEL, zero + 1
-    for panel in range(len(matrix.widths)):
-        first, used = PANEL * panel, item(matrix.widths, panel)
-        size = min(PANEL, count - first)
+    for panel in range(panels[0], panels[1]):
+        first, used = item(matrix.firsts, panel), item(matrix.widths, panel)
+        size = item(matrix.firsts, panel + 1) - first
         wipe(work, 0, work.size)
         for p in range(size):
             slot, row = item(slots, first + p), p * step + under
@@ -100,16 +122,16 @@ def _factor(matrix: Front, front: Floats, work: Floats) -> bool:
 
 
 @bare_kernel
-def _substitute(matrix: Front, goals: Floats, back: bool, front: Floats, work: Floats) -> None:
+def _substitute(matrix: Front, panels: tuple[int, int], goals: Floats, back: bool, front: Floats, work: Floats) -> None:
     """The rows of `front` are a panel's goals, their solution, and what is held for each slot."""
-    (count, side), lanes, panels = matrix.values.shape, goals.shape[1], len(matrix.widths)
+    (count, side), lanes = matrix.values.shape, goals.shape[1]
     step, stride, zero = work.shape[1], front.shape[1], count - count
     given, solved, held = (front, zero, stride), (front, PANEL * stride, stride), (front, 2 * PANEL * stride, stride)
     under, one = zero + PANEL, zero + 1
-    for done in range(panels):
-        panel = panels - 1 - done if back else done
-        first, used = PANEL * panel, item(matrix.widths, panel)
-        size = min(PANEL, count - first)
+    for done in range(panels[1] - panels[0]):
+        panel = panels[1] - 1 - done if back else panels[0] + done
+        first, used = item(matrix.firsts, panel), item(matrix.widths, panel)
+        size = item(matrix.firsts, panel + 1) - first
         wipe(front, 0, held[1])
         for p in range(size):
             move(matrix.squares, (first + p) * PANEL, work, p * step, PANEL)

@@ -7,7 +7,7 @@ import numpy as np
 from stemcore.measure.kernels.records import BOTTOM, LEFT, RIGHT, SHIFT_X, SHIFT_Y, TOP, Lights
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import bare_kernel, leaf_kernel
-from stemcore.runtime.lanes import SINGLES, Lanes, item, load, store
+from stemcore.runtime.lanes import LINE, Lanes, item, load, load_line, store
 
 
 class Line(NamedTuple):
@@ -48,20 +48,22 @@ def interpolate(table: Floats, line: Line, at: int, right: int, below: int) -> L
 
 @bare_kernel
 def draw_light(lights: Lights, planes: Floats, out: Floats) -> None:
-    """Add every column to `out`, which is (lanes, rows, pixels and room for eight more).
+    """Add every column to `out`, which is (lanes, rows, pixels and room for a line more).
 
     `planes` are those lanes as (lanes, table rows of all sites, stride + 1, pixels), so that a line's are adjacent.
     """
     _, table_rows, phases, length = planes.shape
-    lanes, rows, width = out.shape
+    (lanes, rows, width), below = out.shape, phases * length
     for j in range(len(lights.columns)):
         height = np.float32(item(lights.columns, 3 * j + 2))
         for i in range(item(lights.boxes, 4 * j + TOP), item(lights.boxes, 4 * j + BOTTOM)):
             line = line_of(lights, j, i, item(lights.boxes, 4 * j + LEFT), item(lights.boxes, 4 * j + RIGHT))
             start, phase = divmod(np.uint32(line.column), np.uint32(lights.stride))
+            a, b, c, d = line.weights
             for lane in range(lanes):
                 source = ((lane * table_rows + line.row) * phases + phase) * length + start - line.first
-                target = (lane * rows + i) * width
-                for k in range(line.first, line.stop, SINGLES):
-                    light = interpolate(planes, line, source + k, length, phases * length)
-                    store(out, target + k, load(out, target + k) + light * height)
+                target = (lane * rows + i) * width - source
+                for at in range(source + line.first, source + line.stop, LINE):
+                    light = load_line(planes, at) * a + load_line(planes, at + length) * b
+                    light += load_line(planes, at + below) * c + load_line(planes, at + below + length) * d
+                    store(out, target + at, load_line(out, target + at) + light * height)

@@ -29,7 +29,7 @@ from stemcore.runtime.lanes import (
     LINE,
     SINGLES,
     add_to,
-    aligned_zeros,
+    aligned_empty,
     item,
     load,
     prefetch,
@@ -47,16 +47,18 @@ class Sums(NamedTuple):
     corner: Floats  # the shapes with the same; only the lower triangle of their own part
 
 
-def add_normal_equations(jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: Sums) -> None:
-    """Of the tiles that start in this range of rows."""
+def add_normal_equations(
+    jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: Sums, middle: tuple[Floats, ...]
+) -> None:
+    """Of the tiles that start in this range of rows. `middle` stands in for the last rows of the matrix and the border."""
     boxes, side = jacobian.lights.boxes, TILE + 2 * pixels.radius
     tops = np.arange(*rows, TILE)[:, None]
     columns = int(np.sum((boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side), axis=1).max(initial=0))
     lanes = sums.corner.shape[1] + (side + 2) ** 2 + 3 * columns + ROW_FIELDS * side + _SPARE
-    singles = map(aligned_zeros, (side**2 * lanes, side**2 * SINGLES, side**2 * lanes, lanes**2))
+    singles = map(aligned_empty, (side**2 * lanes, side**2 * SINGLES, side**2 * lanes, lanes**2))
     wholes = (np.empty(size, np.int64) for size in (lanes, lanes, lanes, columns, 3 * columns))
     shifts = np.empty(2 * jacobian.wave_errors.shape[2], np.float32)
-    _add_tiles(jacobian, pixels, rows, sums, Work._make((*singles, shifts, *wholes)))
+    _add_tiles(jacobian, pixels, rows, sums, middle, Work._make((*singles, shifts, *wholes)))
 
 
 @leaf_kernel
@@ -81,9 +83,10 @@ def _multiply(tile: Tile, lanes: tuple[int, int], radius: int, has_rows: bool, w
 
 
 @leaf_kernel
-def _scatter(work: Work, stride: int, stop: int, sums: Sums) -> None:
+def _scatter(work: Work, stride: int, stop: int, sums: Sums, middle: tuple[Floats, ...]) -> None:
     """Where two parameters share the tile but no pixel, their product is zero, and may go anywhere."""
-    (shapes, dense), border, gram, values, used = sums.corner.shape, sums.border, work.gram, sums.matrix.values, 0
+    (shapes, dense), gram, used = sums.corner.shape, work.gram, 0
+    side, first = sums.matrix.values.shape[1], len(sums.border) - len(middle[1])
     for shape in range(shapes):
         own = dense - shapes + shape
         for lane in range(own + 1):
@@ -96,14 +99,15 @@ def _scatter(work: Work, stride: int, stop: int, sums: Sums) -> None:
             put(work.order, rank, own)
             put(work.slots, rank, item(sums.matrix.slots, p))
             used += 1
-            for lane in range(0, dense, SINGLES):
-                at = p * border.shape[1] + lane
-                store(border, at, load(border, at) + load(gram, own * stride + lane))
     for rank in range(used):
         own = item(work.order, rank)
-        row = item(work.places, own) * values.shape[1]
+        p, coming = item(work.places, own), item(work.places, item(work.order, min(rank + 2, used - 1)))
+        values, border, skipped = (sums.matrix.values, sums.border, 0) if p < first else (middle[0], middle[1], first)
+        for lane in range(0, dense, SINGLES):
+            at = (p - skipped) * border.shape[1] + lane
+            store(border, at, load(border, at) + load(gram, own * stride + lane))
         # The matrix is larger than the caches, and its entries are met in no order that the processor could foresee.
-        ahead = item(work.places, item(work.order, min(rank + 2, used - 1))) * values.shape[1]
+        row, ahead = (p - skipped) * side, (coming - skipped) * side
         for later in range(rank, used):
             prefetch(values, ahead + item(work.slots, later))
             lane = item(work.order, later)
@@ -121,7 +125,9 @@ def _is_any_kept(kept: Ints, left: int, top: int) -> bool:
 
 
 @bare_kernel
-def _add_tiles(jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: Sums, work: Work) -> None:
+def _add_tiles(
+    jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: Sums, middle: tuple[Floats, ...], work: Work
+) -> None:
     lights, down, across, places, place_of = (
         jacobian.lights,
         jacobian.down,
@@ -172,4 +178,4 @@ def _add_tiles(jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: 
                 at = lane - tile.lanes + ROW_FIELDS * tile.top
                 is_row = lane >= tile.lanes and 0 <= at < ROW_FIELDS * height
                 places[lane] = item(jacobian.row_places, at) if is_row else -1
-            _scatter(work, stride, stop, sums)
+            _scatter(work, stride, stop, sums, middle)

@@ -69,13 +69,16 @@ class Waves(NamedTuple):
 
 
 class Front(NamedTuple):
-    """A symmetric matrix whose parameters are eliminated down the frame, and then its Cholesky factor.
+    """A symmetric matrix whose parameters are eliminated panel by panel, and then its Cholesky factor.
 
+    Two wings of panels run from the frame's ends towards its middle, and share no entry; the middle comes last.
     A parameter holds a slot in the front from when a neighbour is first eliminated, until it is itself.
     """
 
     place_of: Ints  # each parameter's turn
     slots: Ints  # by place
+    firsts: Ints  # the first place of each panel, and then the number of places
+    wings: tuple[int, int]  # the panel after each one's last
     widths: Ints  # the slots in use, at each panel
     values: Floats  # [p, slots[q]] for places q >= p
     squares: Floats  # (places, PANEL) the inverse of the factor's part within each panel

@@ -35,7 +35,7 @@ from stemcore.runtime.jit import bare_kernel, leaf_kernel
 from stemcore.runtime.lanes import (
     LINE,
     SINGLES,
-    aligned_zeros,
+    aligned_empty,
     item,
     load,
     store,
@@ -66,7 +66,7 @@ def add_vibration_equations(
     """The waves' values are (columns, 2, waves), and zero but along each one's own axis."""
     side = int(np.max(slopes.boxes[:, 2:] - slopes.boxes[:, :2])) + 2 * pixels.radius + 2
     lanes = draws + _OWN * side + 2 * ROW_LANES
-    work = map(aligned_zeros, (side**2 * SINGLES, side * lanes, lanes**2, lanes))
+    work = map(aligned_empty, (side**2 * SINGLES, side * lanes, lanes**2, lanes))
     _add_columns(lights, slopes, pixels, waves, draws, out, _Work._make(work))
 
 
