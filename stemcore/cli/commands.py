@@ -208,7 +208,7 @@ def _deliver(analysis: "Done", options: Namespace) -> None:
     from stemcore.workflow.relation import Relation
 
     if options.out:
-        write_results(options.out, result_files(analysis, not options.no_report))
+        write_results(options.out, result_files(analysis, not options.no_report, getattr(options, "jobs", None)))
     if isinstance(analysis, Relation):
         print("\n".join(relation_lines(analysis)))
     else:

@@ -12,6 +12,7 @@ from stemcore.data.calibration import pixel_size
 from stemcore.data.stack import Stack
 from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
 from stemcore.runtime.errors import InputError, require_number
+from stemcore.runtime.filters import over_squares
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
 _RARE_VALUE = 0.1  # of the pixels beside a dropped line; with more, its value may be the image's own background
@@ -133,15 +134,20 @@ def _from_hyperspy(signal: Any) -> tuple[ArrayLike, tuple[float | None, tuple[st
 def _dropped(lines: Floats) -> Flags:
     """Stretches of a line that are black or white throughout, between lines that hardly ever are."""
     dropped, unknown = np.zeros(lines.shape, bool), np.isnan(lines)
+    middles = np.s_[:, :: _SHORTEST_DROP // 2]  # a run holds two of these in a row
     for value in {0.0, np.fmin.reduce(lines, None), np.fmax.reduce(lines, None)}:
         if (is_value := lines == value).sum() < _SHORTEST_DROP:
             continue
+        sampled = is_value[middles] | unknown[middles]
+        rows = np.flatnonzero((sampled[:, 1:] & sampled[:, :-1]).any(axis=1))
         from scipy import ndimage
 
-        runs = ndimage.minimum_filter1d(is_value | unknown, _SHORTEST_DROP, axis=1, mode="constant")
+        runs = ndimage.minimum_filter1d(is_value[rows] | unknown[rows], _SHORTEST_DROP, axis=1, mode="constant")
         if not runs.any():
             continue
-        labels = ndimage.label(ndimage.maximum_filter1d(runs, _SHORTEST_DROP, axis=1) & (is_value | unknown))[0]
+        stretches = np.zeros(lines.shape, bool)
+        stretches[rows] = ndimage.maximum_filter1d(runs, _SHORTEST_DROP, axis=1)
+        labels = ndimage.label(stretches)[0]
         for label, (down, along) in enumerate(ndimage.find_objects(labels), 1):
             length, beside = along.stop - along.start, [down.start - 1, down.stop]
             is_whole = (labels[down] == label).all()
@@ -163,7 +169,9 @@ def _zero_border(pixels: Floats) -> Flags:
     for rays, out in ((zero, border), (zero.T, border.T)):
         empty = rays.all(axis=1)
         out[np.logical_and.accumulate(empty) | np.logical_and.accumulate(empty[::-1])[::-1]] = True
-    solid = ndimage.maximum_filter(ndimage.minimum_filter(zero, _BORDER_BLOCK), _BORDER_BLOCK)
+    solid = over_squares(np.logical_or, over_squares(np.logical_and, zero, _BORDER_BLOCK), _BORDER_BLOCK)
+    if not (solid[[0, -1]].any() or solid[:, [0, -1]].any()):
+        return border
     labels, _ = ndimage.label(solid)
     reaching = np.setdiff1d(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]), [0])
     wedges = np.isin(labels, reaching)
@@ -210,4 +218,6 @@ class Region(NamedTuple):
 def nan_at_gaps(image: Image, region: Region | None = None) -> Floats:
     """A copy of the pixels in double precision, with NaN at the gaps."""
     part = region.slices if region else np.s_[:, :]
-    return np.where(image.gaps[part], np.nan, image.filled[part].astype(float))
+    pixels = image.filled[part].astype(float, order="C")
+    pixels[image.gaps[part]] = np.nan
+    return pixels

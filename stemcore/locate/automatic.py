@@ -255,7 +255,7 @@ def _looks_dark(pixels: Floats, crystal: Crystal) -> bool:
     reach = round(8 * cell)
     patch = pixels[max(0, y - reach) : y + reach, max(0, x - reach) : x + reach]
     detail = ndimage.gaussian_filter(patch, 0.04 * cell) - ndimage.uniform_filter(patch, round(2 * cell))
-    return bool(np.mean(detail**3) < _DARK_SKEWNESS * detail.std() ** 3)
+    return bool(np.mean(detail**2 * detail) < _DARK_SKEWNESS * detail.std() ** 3)
 
 
 def _saturation_notes(pixels: Floats, fits: Floats) -> tuple[str, ...]:

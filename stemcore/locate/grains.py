@@ -11,7 +11,7 @@ from stemcore.data.columns import affine_lattice, find_cells
 from stemcore.locate.geometry import THREE_BY_THREE, cell_size, equivalent_bases
 from stemcore.locate.indexing import STEP_TOLERANCE, first_in_each_cell, fractional_indices, lattice_patches
 from stemcore.locate.matching import Detail, MeanCell
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.filters import over_squares
 
 FEWEST_CELLS = 16
@@ -52,7 +52,8 @@ class Grain:
 
     def expected(self, fraction: Floats) -> tuple[Floats, Floats]:
         """Where a site should be, in the grain and in a ring of cells round it; and how well the cell there matches."""
-        wanted = np.unique((self.cells[:, None] + THREE_BY_THREE).reshape(-1, 2), axis=0)
+        wanted = (self.cells[:, None] + THREE_BY_THREE).reshape(-1, 2)
+        wanted = wanted[distinct_rows(wanted)[0]]
         near = find_cells(self.cells, wanted[:, None] + THREE_BY_THREE)
         steps = ((fraction + 0.5) % 1 - 0.5 - THREE_BY_THREE) @ self.vectors
         closeness = np.exp(-2 * (steps**2).sum(axis=1) / cell_size(self.vectors) ** 2) + 1e-9

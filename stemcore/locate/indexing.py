@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from stemcore.locate.geometry import reduce_basis, shortest_edge
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 
 # Of the shorter lattice vector: how far a neighbour may be from where it is expected. That allows for strain and
 # bent rows, while a chance spot lands in such a disc in only one cell in eight.
@@ -47,7 +47,7 @@ def lattice_patches(points: Floats, vectors: Floats, most: int) -> list[tuple[In
     count = len(points)
     if count < 4:
         return []
-    tree, tolerance = KDTree(points), STEP_TOLERANCE * shortest_edge(vectors)
+    tree, tolerance = KDTree(points, balanced_tree=False), STEP_TOLERANCE * shortest_edge(vectors)
     # A missing neighbour is `count`, whose own neighbours are missing too.
     right, down = (np.append(tree.query(points + step, distance_upper_bound=tolerance)[1], count) for step in vectors)
     corner = np.flatnonzero((down[right] == right[down]) & (down[right] < count))
@@ -79,7 +79,7 @@ def _walk(points: Floats, vectors: Floats, links: sparse.csr_array, members: Int
 
 def first_in_each_cell(cells: Ints) -> Flags:
     first = np.zeros(len(cells), bool)
-    first[np.unique(cells, axis=0, return_index=True)[1]] = True
+    first[distinct_rows(cells)[0]] = True
     return first
 
 

@@ -23,7 +23,7 @@ from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.distortion.correction import Distortion
 from stemcore.measure.flags import flag_names
 from stemcore.measure.measurement import pooled_covariances
-from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.arrays import Floats, Ints, distinct_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.runtime.threads import single_threaded_blas
@@ -78,7 +78,7 @@ class CrystalMaps:
         if (labels := self._labels()) is not None:
             known = labels >= 0
             sides.append(labels[known][KDTree(self.survey.sites[A].points[known]).query(own.points)[1]])
-        parts = np.unique(np.column_stack(sides), axis=0, return_inverse=True)[1].ravel()
+        parts = distinct_rows(np.column_stack(sides))[1]
         with single_threaded_blas():
             excess = excess_of(field, parts, cell_size(own.vectors))
         is_doubtful = found.shapes_vary or self.distortion.is_plain

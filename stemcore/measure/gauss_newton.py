@@ -102,7 +102,7 @@ def _without_the_local(fit: FrameFit, sums: Sums, draws: int) -> tuple[Floats, F
     (pulled, truths), (size, first_term), sides = prior_pulls(fit, draws), corner.shape, 1 + draws
     by_trend, goals = fit.background_prior.precision @ terms, np.zeros((len(border), first_term + terms.shape[1]))
     goals[:, :first_term] = border
-    goals[matrix.place_of, :sides] -= pulled
+    goals[:, :sides] -= pulled[np.argsort(matrix.place_of)]
     goals[matrix.place_of[knots], first_term:] = -by_trend
     reduced = np.zeros((size + terms.shape[1], goals.shape[1]))
     reduced[:size, :first_term] = corner

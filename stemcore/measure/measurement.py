@@ -1,8 +1,10 @@
 """What the fit of a whole frame gives."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
@@ -135,5 +137,14 @@ def pooled_covariances(errors: Floats, scales: Floats, points: Floats) -> Floats
     """
     standard = errors / scales
     own = np.einsum("dnp,dnq->npq", standard, standard) / len(errors)
-    nearest = KDTree(points).query(points, k=min(_POOLED, len(points)))[1]
-    return np.asarray(own[nearest].mean(axis=1) * scales[:, :, None] * scales[:, None])
+    pooled = _pooling(np.ascontiguousarray(points, float).tobytes()) @ own.reshape(len(own), -1)
+    return np.asarray(pooled.reshape(own.shape) * scales[:, :, None] * scales[:, None])
+
+
+@functools.lru_cache(8)
+def _pooling(packed: bytes) -> sparse.csr_array:
+    """The mean over each point's nearest. Most quantities are defined at the same points."""
+    points = np.frombuffer(packed).reshape(-1, 2)
+    count = min(_POOLED, len(points))
+    nearest = KDTree(points).query(points, k=count)[1].ravel()
+    return sparse.csr_array((np.full(len(nearest), 1 / count), nearest, np.arange(0, len(nearest) + 1, count)))

@@ -19,7 +19,7 @@ from stemcore.measure.shapes import half_maximum_widths
 from stemcore.measure.strips import Fitted, Scan
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.parallel import run_tasks
+from stemcore.runtime.parallel import run_all
 from stemcore.runtime.threads import single_threaded_blas
 
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
@@ -140,15 +140,16 @@ def _fit_strips(
     whole: Scan, parts: Parts, jobs: int, units: tuple[float, float], begun: FrameFit | None
 ) -> list[tuple[Fitted, Ints]]:
     """With each one's rows in the whole."""
-    cuts = strips.cuts(whole)
-    at_once = min(jobs, len(cuts), _MOST_AT_ONCE)
 
-    def fit_strip(span: tuple[int, int], shown: tuple[int, int]) -> tuple[Fitted, Ints]:
+    def fit_strip(span: tuple[int, int], shown: tuple[int, int], threads: int) -> tuple[Fitted, Ints]:
         part, rows = whole.part(*span)
-        fit = begun or first_fit(*strips.frame_of(part, jobs // at_once, span[0]), parts)
+        fit = begun or first_fit(*strips.frame_of(part, threads, span[0]), parts)
         return strips.finish(part, fit, (span, shown), units), rows
 
-    return [found for _, found in sorted(run_tasks(fit_strip, cuts, at_once, None), key=lambda pair: pair[0])]
+    cuts, at_once = strips.cuts(whole), min(jobs, _MOST_AT_ONCE)
+    paired = len(cuts) - len(cuts) % at_once
+    fitted = run_all(fit_strip, [(*cut, jobs // at_once) for cut in cuts[:paired]], at_once)
+    return fitted + [fit_strip(*cut, jobs) for cut in cuts[paired:]]
 
 
 def _joined_quality(fitted: list[tuple[Fitted, Ints]], whole: Scan) -> Quality:

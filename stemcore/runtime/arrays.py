@@ -41,6 +41,13 @@ def binned_by(pixels: np.ndarray, binning: int) -> Floats:
     return np.asarray(sum(parts) / binning**2) if binning > 1 else pixels
 
 
+def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
+    """Where each first occurs, in sorted order; and each row's number among those. `np.unique` is slow on rows."""
+    low, high = rows.min(axis=0, initial=0), rows.max(axis=0, initial=0)
+    keys = np.ravel_multi_index(tuple((rows - low).T), tuple(high.astype(np.int64) - low + 1))
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
 def vertex(before: Floats, peak: Floats, after: Floats) -> Floats:
     """How far from the middle one of three samples their parabola is highest."""
     return np.asarray((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12))

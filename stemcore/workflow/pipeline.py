@@ -1,5 +1,6 @@
 """From a recipe to the files of a finished analysis, for one image or for many."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,7 +20,8 @@ from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, write_files
 from stemcore.runtime.limits import current_limits
-from stemcore.runtime.threads import thread_count
+from stemcore.runtime.parallel import run_all
+from stemcore.runtime.threads import single_threaded_blas, thread_count
 from stemcore.store.exports import FILE_NAMES, REPORT, SUMMARY, exports
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
@@ -98,8 +100,11 @@ def worked(recipe: Recipe, settings: Settings, jobs: int | None, show: Callable[
     )
 
 
-def result_files(analysis: Done, report: bool) -> dict[str, bytes]:
-    return {name: build() for name, build in exports(analysis).items() if report or name != REPORT}
+def result_files(analysis: Done, report: bool, jobs: int | None = 1) -> dict[str, bytes]:
+    builders = {name: build for name, build in exports(analysis).items() if report or name != REPORT}
+    with single_threaded_blas():
+        contents = run_all(operator.call, [(build,) for build in builders.values()], thread_count(jobs))
+    return dict(zip(builders, contents, strict=True))
 
 
 def write_results(folder: Path, files: dict[str, bytes]) -> None:

@@ -27,9 +27,11 @@ def _tiny_fit() -> "FrameFit":
 
 
 def _equations() -> None:
-    from stemcore.measure.gauss_newton import take_step
+    from stemcore.measure.equations import normal_equations
+    from stemcore.measure.vibration import no_vibration
 
-    take_step(_tiny_fit(), 8, choose_groups=False)
+    fit = _tiny_fit()
+    normal_equations(fit, no_vibration(fit.layout.row_count, 8))
 
 
 def _solvers() -> None:

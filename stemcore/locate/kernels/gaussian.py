@@ -16,20 +16,34 @@ _LARGEST_SKEW = 0.7  # axes in the ratio 2.4; near 1 the ellipse becomes a ridge
 _WIDTH_RANGE = 2.5  # about the typical width: beyond it, a fit has taken a hot pixel or the background
 
 
+@leaf_kernel
+def _bell(squares: float) -> float:
+    """exp(−squares / 2) to within 1e-12, by arithmetic alone, so that a loop over pixels works on several at once."""
+    x = min(squares, 128.0) / -128
+    tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x / 40320))
+    root = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
+    for _ in range(6):
+        root *= root
+    return root
+
+
 @helper_kernel
 def _normal_equations(samples: Floats, count: int, guess: Floats, jacobian: Floats, normal: Floats) -> float:
     """Fill JᵀJ, with Jᵀr as its last row, and return the sum of squares."""
-    for k in range(count):
-        dx, dy = samples[0, k] - guess[X], samples[1, k] - guess[Y]
-        u, v = guess[KX] * dx, guess[KY] * dy
-        along_u, along_v = u + guess[SKEW] * v, v + guess[SKEW] * u
-        shape = np.exp(-0.5 * (u * along_u + v * along_v))
-        height = guess[HEIGHT] * shape
-        jacobian[X, k], jacobian[Y, k] = height * along_u * guess[KX], height * along_v * guess[KY]
-        jacobian[PEAK, k], jacobian[HEIGHT, k] = 1.0, shape - 1
+    x, y, kx, ky, skew = guess[X], guess[Y], guess[KX], guess[KY], guess[SKEW]
+    top, level = guess[HEIGHT], guess[PEAK] - guess[HEIGHT]
+    # Apart, the two loops write so few rows that the compiler can check that none overlap.
+    for k in range(np.uint64(count)):
+        u, v = kx * (samples[0, k] - x), ky * (samples[1, k] - y)
+        jacobian[HEIGHT, k] = _bell(u * (u + skew * v) + v * (v + skew * u)) - 1
+    for k in range(np.uint64(count)):
+        dx, dy, height = samples[0, k] - x, samples[1, k] - y, top * (jacobian[HEIGHT, k] + 1)
+        u, v = kx * dx, ky * dy
+        along_u, along_v = u + skew * v, v + skew * u
+        jacobian[X, k], jacobian[Y, k] = height * along_u * kx, height * along_v * ky
         jacobian[KX, k], jacobian[KY, k] = -height * along_u * dx, -height * along_v * dy
-        jacobian[SKEW, k] = -height * u * v
-        jacobian[7, k] = samples[2, k] - (guess[PEAK] - guess[HEIGHT] + height)
+        jacobian[PEAK, k], jacobian[SKEW, k] = 1.0, -height * u * v
+        jacobian[7, k] = samples[2, k] - (level + height)
     for p in range(len(normal)):
         for q in range(p + 1):
             total = 0.0
@@ -101,8 +115,8 @@ def _move_to_centres(pixels: Floats, centres: Floats, reach: float, disc: bool, 
 def _first_guess(samples: Floats, count: int, width: float, guess: Floats) -> None:
     """A round column at the start, with its height and background from a straight-line fit."""
     shapes = squares = values = products = 0.0
-    for k in range(count):
-        shape = np.exp(-0.5 * (samples[0, k] ** 2 + samples[1, k] ** 2) / width**2)
+    for k in range(np.uint64(count)):
+        shape = _bell((samples[0, k] ** 2 + samples[1, k] ** 2) / width**2)
         shapes, squares = shapes + shape, squares + shape * shape
         values, products = values + samples[2, k], products + shape * samples[2, k]
     guess[HEIGHT] = (count * products - shapes * values) / (count * squares - shapes**2)

@@ -50,7 +50,7 @@ class Sums(NamedTuple):
 def add_normal_equations(
     jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: Sums, middle: tuple[Floats, ...]
 ) -> None:
-    """Of the tiles that start in this range of rows. `middle` stands in for the last rows of the matrix and the border."""
+    """Of the tiles that start in these rows. `middle` stands in for the last rows of the matrix and the border."""
     boxes, side = jacobian.lights.boxes, TILE + 2 * pixels.radius
     tops = np.arange(*rows, TILE)[:, None]
     columns = int(np.sum((boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side), axis=1).max(initial=0))

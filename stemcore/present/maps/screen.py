@@ -12,6 +12,7 @@ from PIL import ImageDraw
 from stemcore.present.maps.sheet import KEY_SIZE, Pane, Patches, Sheet
 from stemcore.present.plots.picture import polylines
 from stemcore.present.plots.style import NEUTRAL, Panels
+from stemcore.runtime.arrays import distinct_rows
 
 _MOST_SHAPES = 3000  # beyond this a browser is slow to draw them, and they are sent as one picture
 _PICTURE_SIDE = 1800
@@ -120,11 +121,11 @@ def _draw_as_picture(panels: Panels, panel: int, patches: Patches) -> None:
     low, high = patches.outlines.min(axis=(0, 1)), patches.outlines.max(axis=(0, 1))
     step = float((high - low).max()) / _PICTURE_SIDE
     width, height = np.ceil((high - low) / step).astype(int).tolist()
-    shades, kinds = np.unique(patches.colours, axis=0, return_inverse=True)
+    firsts, kinds = distinct_rows(patches.colours)
     picture, buffer = Picture.new("P", (width, height)), io.BytesIO()
-    picture.putpalette([0, 0, 0, *shades.ravel().tolist()])
+    picture.putpalette([0, 0, 0, *patches.colours[firsts].ravel().tolist()])
     pen, corners = ImageDraw.Draw(picture), ((patches.outlines - low) / step).reshape(len(kinds), -1)
-    for outline, kind in zip(corners.tolist(), kinds.ravel().tolist(), strict=True):
+    for outline, kind in zip(corners.tolist(), kinds.tolist(), strict=True):
         pen.polygon(outline, kind + 1)
     picture.save(buffer, "png", transparency=0, compress_level=2)
     source, (x, y) = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}", (low + step / 2).tolist()
