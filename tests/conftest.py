@@ -1,12 +1,19 @@
+import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
 
 import stemcore
 
+# Hypothesis mixes in numbers that it finds in the imported source, so any edit would change every test's examples.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
+# Shrinking a failure whose examples each take a second would outlast CI.
+_PHASES = [phase for phase in Phase if phase is not Phase.shrink or "CI" not in os.environ]
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck), phases=_PHASES
 )
 settings.load_profile("seeded")
 
