@@ -15,17 +15,17 @@ from benchmarks.common import pmn_windows, public_data, simulated_windows
 from stemcore import FitSettings, Image, Scene, Setting, Study, Windows, fit
 from stemcore.data.columns import Status
 from stemcore.data.render import render_columns
-from stemcore.diagnostics.finding import slope_text
+from stemcore.infer.posterior import Summary
+from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.locate.given import columns_at
-from stemcore.models.chain_set import ChainSet
-from stemcore.models.chains import make_schedule
-from stemcore.models.kernels.records import A_SCATTER
-from stemcore.models.kernels.sweeps import JOINT, PROCESS_LAYER
-from stemcore.models.pixels import WindowPixels
-from stemcore.models.posterior import Summary
-from stemcore.models.problem import make_problem
-from stemcore.models.settings import WHOLE_FRAME_MENDS
-from stemcore.models.tails import Tails
+from stemcore.paper.chain_set import ChainSet
+from stemcore.paper.chains import make_schedule
+from stemcore.paper.kernels.records import A_SCATTER
+from stemcore.paper.kernels.sweeps import JOINT, PROCESS_LAYER
+from stemcore.paper.pixels import WindowPixels
+from stemcore.paper.problem import make_problem
+from stemcore.paper.tails import Tails
+from stemcore.present.finding import slope_text
 from stemcore.runtime.arrays import Ints
 from stemcore.simulate.scene import CROWDED
 from stemcore.study.dataset import simulate_windows
@@ -55,7 +55,7 @@ def _slope_with_few_factorisations(windows: Windows, settings: FitSettings) -> S
         schedule[schedule[:, 0] == PROCESS_LAYER, 1] = 1, 0
         return schedule[(schedule[:, :2] != (JOINT, A_SCATTER)).any(axis=1)]
 
-    with mock.patch("stemcore.models.chains.make_schedule", thinned):
+    with mock.patch("stemcore.paper.chains.make_schedule", thinned):
         chains = ChainSet(settings.models[0], make_problem(windows, settings), settings)
         chains.advance_to(settings.warmup + (settings.draws or 0))
     return chains.posterior().summaries["alpha1"]

@@ -9,7 +9,7 @@ import numpy as np
 
 import stemcore
 from stemcore import FitSettings, Sampler, Scene, Setting, Windows
-from stemcore.models.posterior import Posterior
+from stemcore.infer.posterior import Posterior
 from stemcore.study.dataset import simulate_windows
 
 

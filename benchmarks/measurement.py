@@ -14,18 +14,15 @@ from scipy.spatial import KDTree
 import stemcore
 from benchmarks.common import public_data
 from stemcore import FitSettings, Image
-from stemcore.diagnostics.verdict import verdict_of
+from stemcore.checks.verdict import verdict_of
 from stemcore.fields import FieldPrior
+from stemcore.infer.regressors import measured_regressors
+from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.measure import learning
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.gauss_newton import take_step
 from stemcore.measure.whole_frame import measure
-from stemcore.models.kernels.measured import Measured
-from stemcore.models.measured.data import measured_data
-from stemcore.models.measured.regressors import measured_regressors
-from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.simulate.scene import ALL_FAULTS, PURE
-from stemcore.study.results import has_roughly_converged
 from tests.measure.frames import coarse, filled_frame
 
 _SETTINGS = FitSettings(models=("hierarchical",), chains=2, draws=1000)
@@ -82,14 +79,8 @@ def parts_on_pmn() -> Iterator[str]:
         draws = stemcore.fit(windows, replace(_SETTINGS, omit=omit), jobs=1).draws()
         return f"{draws.mean():.3f} (sd {draws.std():.3f})"
 
-    def without_leak(*arguments: Any) -> Measured:
-        data = measured_data(*arguments)
-        return data._replace(effects=data.effects * (1, 1, 0, 0))
-
     yield f"default: {slope()}; windows alone: {slope(*WHOLE_FRAME_MENDS)}"
     yield from (f"without {mend}: {slope(mend)}" for mend in WHOLE_FRAME_MENDS)
-    with mock.patch("stemcore.models.problem.measured_data", without_leak):
-        yield f"without the errors that displacements share with heights: {slope()}"
 
 
 def other_frames() -> Iterator[str]:
@@ -100,12 +91,12 @@ def other_frames() -> Iterator[str]:
         true = points.to_numpy()[KDTree(points).query(measurement.columns[:, :2])[1]]
         expected = true[: columns.n_a] - true[columns.n_a :][columns.neighbours].mean(axis=1)
         found = measured_regressors(measurement, columns)
-        errors, sds = found.displacements - expected, np.sqrt(np.einsum("npp->np", found.displacement_covariances))
+        errors, sds = found.values[:, 2:] - expected, np.sqrt(np.einsum("npp->np", found.covariances)[:, 2:])
         yield f"{name}: rms {np.sqrt(np.mean(errors**2)):.3f} px, coverage {np.mean(np.abs(errors) < 1.96 * sds):.1%}"
         if name.endswith("layers"):
             stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
-            seen, size = (stripes * found.displacements).mean(axis=0), (stripes * expected).mean(axis=0)
-            doubts = (stripes * found.displacement_errors).mean(axis=1).std(axis=0) / np.abs(size)
+            seen, size = (stripes * found.values[:, 2:]).mean(axis=0), (stripes * expected).mean(axis=0)
+            doubts = (stripes * found.errors[..., 2:]).mean(axis=1).std(axis=0) / np.abs(size)
             yield "  the stripes keep {:.1%} of their size: {:.1%} in x and {:.1%} in y (sd {:.1%} and {:.1%})".format(
                 seen @ size / (size @ size), *(seen / size), *doubts
             )
@@ -126,7 +117,7 @@ def filled_frames() -> Iterator[str]:
             image = filled_frame(scene, seed, thinnest)
             windows = stemcore.place_windows(image, stemcore.locate_columns(image))
             analysis = stemcore.fit(windows, replace(_SETTINGS, draws=500, seed=seed), jobs=1)
-            slope, verdict = analysis.posteriors["hierarchical"].slope, verdict_of(analysis, has_roughly_converged)
+            slope, verdict = analysis.posteriors["hierarchical"].slope, verdict_of(analysis)
             lost = 1 - analysis.windows.columns.n_a / windows.columns.n_a
             holds = slope.hpd_low <= scene.alpha1 <= slope.hpd_high
             is_warned = any(words in " ".join(analysis.warnings()) for words in ("looks filtered", "in a wedge"))

@@ -14,9 +14,9 @@ from scipy.spatial.distance import cdist
 
 from stemcore.data.columns import A, B
 from stemcore.data.windows import Windows
-from stemcore.models.kernels import records
-from stemcore.models.problem import Problem, make_problem
-from stemcore.models.settings import FitSettings
+from stemcore.infer.settings import FitSettings
+from stemcore.paper.kernels import records
+from stemcore.paper.problem import Problem, make_problem
 from stemcore.runtime.arrays import Floats
 
 numpyro.enable_x64()

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import stemcore
 from benchmarks.common import pmn_windows, public_data, slowest, timed_draws
-from stemcore.models.convergence import ess_bulk
+from stemcore.infer.convergence import ess_bulk
 from stemcore.runtime.arrays import Floats
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 
@@ -108,11 +108,14 @@ def atomap_with_faults() -> Iterator[str]:
         found, _ = maps.survey.measurement, maps.table()
         return [found.columns[found.site == site, :2] for site in (0, 1)]
 
+    locators = {"stemcore": measured, "Atomap": _with_atomap}
+    for locate in locators.values():  # loads the libraries and the kernels
+        locate(stemcore.simulate_image(replace(ALL_FAULTS, side=10))[0].pixels[crop:-crop, crop:-crop])
     for seed in range(5):
         image, truth = stemcore.simulate_image(replace(ALL_FAULTS, side=21), seed=seed)
         points, side = truth.columns[:, :2] - crop, image.shape[0] - 2 * crop
         interior = ((points > 1.7 * _SPACING) & (points < side - 1.7 * _SPACING)).all(axis=1)
-        for name, locate in {"stemcore": measured, "Atomap": _with_atomap}.items():
+        for name, locate in locators.items():
             began = time.process_time()
             a, b = locate(image.pixels[crop:-crop, crop:-crop])
             seconds[name] += time.process_time() - began

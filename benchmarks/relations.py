@@ -11,7 +11,7 @@ import pandas as pd
 import stemcore
 from benchmarks.common import public_data
 from stemcore import Columns, FitSettings, Image, Maps, Question, Scene
-from stemcore.models.relation.question import COMMON_QUESTIONS, Sampling
+from stemcore.infer.question import COMMON_QUESTIONS, Sampling
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED, RELATED, RELATED_FAULTY
 from stemcore.study.dataset import relation_estimates
 from stemcore.workflow.relation import Asking

@@ -12,9 +12,8 @@ from scipy.spatial import KDTree
 import stemcore
 from benchmarks.common import public_data
 from stemcore import Analysis, FitSettings, Image, Maps, MapSettings, Scene
-from stemcore.diagnostics.verdict import verdict_of
+from stemcore.checks.verdict import verdict_of
 from stemcore.simulate.scene import ALL_FAULTS
-from stemcore.study.results import has_roughly_converged
 from tests.maps.truths import displacement_scores
 from tests.measure import scans
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing, film_regions, raw_scene
@@ -35,7 +34,7 @@ def _fitted(image: Image, seed: int) -> tuple[Analysis, bool]:
     """And whether a slope is found."""
     settings = FitSettings(models=("hierarchical",), chains=2, draws=500, seed=seed)
     analysis = stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), settings, jobs=1)
-    return analysis, verdict_of(analysis, has_roughly_converged).outcome == "found"
+    return analysis, verdict_of(analysis).outcome == "found"
 
 
 def _shares(shares: list[float]) -> str:

@@ -16,8 +16,8 @@ from scipy import ndimage
 
 import stemcore
 from stemcore import Image, InputError
+from stemcore.checks.halves import compare_halves
 from stemcore.data.truth import Truth
-from stemcore.diagnostics.halves import compare_halves
 from stemcore.runtime.arrays import Floats
 from stemcore.simulate.stacks import draw_stack, drift_path
 from tests.maps.truths import true_table

@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from stemcore.data.columns import Columns as Columns
     from stemcore.data.image import Image as Image
     from stemcore.data.windows import Windows as Windows
+    from stemcore.infer.question import Question as Question
+    from stemcore.infer.settings import FitSettings as FitSettings
     from stemcore.locate.automatic import locate_columns as locate_columns
     from stemcore.locate.edits import choose_sites as choose_sites
     from stemcore.locate.given import read_columns as read_columns
     from stemcore.locate.windows import place_windows as place_windows
     from stemcore.maps.settings import MapSettings as MapSettings
-    from stemcore.models.relation.question import Question as Question
-    from stemcore.models.settings import FitSettings as FitSettings
     from stemcore.read.images import read_image as read_image
     from stemcore.runtime.errors import InputError as InputError
     from stemcore.simulate.generator import simulate_image as simulate_image
@@ -45,12 +45,12 @@ if TYPE_CHECKING:
 _HOMES = {
     "Analysis": "workflow.analysis",
     "Columns": "data.columns",
-    "FitSettings": "models.settings",
+    "FitSettings": "infer.settings",
     "Image": "data.image",
     "InputError": "runtime.errors",
     "MapSettings": "maps.settings",
     "Maps": "workflow.maps",
-    "Question": "models.relation.question",
+    "Question": "infer.question",
     "Relation": "workflow.relation",
     "Sampler": "workflow.sampler",
     "Scene": "simulate.scene",

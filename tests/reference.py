@@ -10,10 +10,10 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from stemcore.models import correlation, tuning
-from stemcore.models.chains import new_state
-from stemcore.models.kernels import sweeps
-from stemcore.models.kernels.records import (
+from stemcore.paper import correlation, tuning
+from stemcore.paper.chains import new_state
+from stemcore.paper.kernels import sweeps
+from stemcore.paper.kernels.records import (
     ALPHA0,
     ALPHA1,
     BETA0,
@@ -30,9 +30,9 @@ from stemcore.models.kernels.records import (
     Priors,
     R,
 )
-from stemcore.models.modes import set_noise
-from stemcore.models.pixels import WindowPixels
-from stemcore.models.problem import Problem
+from stemcore.paper.modes import set_noise
+from stemcore.paper.pixels import WindowPixels
+from stemcore.paper.problem import Problem
 
 SQUARE = ((0, 0), (1, 0), (0, 1), (1, 1))
 PRIORS = Priors(

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import stemcore
 from stemcore import InputError
-from stemcore.diagnostics.profiles import column_traces, describe_traces
+from stemcore.checks.profiles import column_traces, describe_traces
 from tests.measure.frames import assert_calibrated, displacements, measured, rms
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing
 

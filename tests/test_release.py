@@ -11,7 +11,7 @@ import pytest
 
 import stemcore
 from stemcore.cli import main
-from stemcore.models.settings import MENDS, PRESETS
+from stemcore.infer.settings import MENDS, PRESETS
 from stemcore.present.text import reproduction, result_lines
 from stemcore.store.exports import exports
 from stemcore.study.folder import open_study

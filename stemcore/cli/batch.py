@@ -9,14 +9,15 @@ from pathlib import Path
 import pandas as pd
 
 from stemcore.data.recipe import Recipe
+from stemcore.infer.posterior import Summary
 from stemcore.maps.settings import MapSettings
-from stemcore.models.posterior import Summary
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, csv_bytes, mark_outdated, write_files
+from stemcore.runtime.locks import sole_use
 from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.progress import progress_bar
-from stemcore.store.exports import FILE_NAMES
-from stemcore.workflow.pipeline import Outcome, Settings, analyse_in_batch, write_results
+from stemcore.store.folder import outdate_results, write_results
+from stemcore.workflow.pipeline import Outcome, Settings, analyse_in_batch, command_of
 
 _INDEX = "batch.csv"
 _FIT_COLUMNS = ("image", "folder", "model", *Summary._fields, "warnings", "error", "verdict")
@@ -43,20 +44,27 @@ def _with_absolute_paths(recipe: Recipe) -> Recipe:
     return replace(recipe, file=file, more_files=tuple(others), columns_file=columns_file)
 
 
-def _stored(outcome: Outcome, folder: Path, is_batch: bool) -> Outcome:
+def _stored(outcome: Outcome, folder: Path, command: str, is_batch: bool) -> Outcome:
     """Write one image's results; or, if it failed, mark what an earlier run left in its folder."""
     try:
         if not outcome.error:
-            write_results(folder, outcome.files)
+            with sole_use(folder) if is_batch else contextlib.nullcontext():
+                write_results(folder, command, outcome.files)
             return outcome
     except InputError as error:
         outcome = Outcome(str(error))
     try:
-        if is_batch and mark_outdated(folder / name for name in FILE_NAMES):
+        if is_batch and outdate_results(folder):
             return Outcome(f"{outcome.error} The names of its earlier results now end in {OUTDATED}.")
     except InputError as error:
         return Outcome(f"{outcome.error} {error}")
     return outcome
+
+
+def _is_an_index(path: Path, headings: tuple[str, ...]) -> bool:
+    """Later versions have added headings at the end."""
+    with path.open("rb") as file:
+        return file.read(1000).startswith(",".join(headings[:4]).encode())
 
 
 def run_batch(recipes: list[Recipe], settings: Settings, options: Namespace) -> int:
@@ -69,6 +77,12 @@ def run_batch(recipes: list[Recipe], settings: Settings, options: Namespace) -> 
     ]
     outcomes: dict[int, Outcome] = {}
     is_batch, is_rerun = len(recipes) > 1, False
+    headings = _MAP_COLUMNS if isinstance(settings, MapSettings) else _FIT_COLUMNS
+    for index in (options.out / _INDEX, options.out / (_INDEX + OUTDATED)):
+        if is_batch and index.is_file() and not _is_an_index(index, headings):
+            raise InputError(
+                f"{index} would be replaced, and is not this command's; move it, or choose another folder."
+            )
     with (
         progress_bar() as show,
         contextlib.closing(run_tasks(analyse_in_batch, tasks, options.jobs, options.scheduler)) as results,
@@ -76,7 +90,7 @@ def run_batch(recipes: list[Recipe], settings: Settings, options: Namespace) -> 
         for place, outcome in results:
             # From the first outcome on, an earlier run's index is wrong, also if this run is interrupted.
             is_rerun |= is_batch and mark_outdated([options.out / _INDEX])
-            outcome = _stored(outcome, options.out / names[place], is_batch)
+            outcome = _stored(outcome, options.out / names[place], command_of(settings), is_batch)
             outcomes[place] = replace(outcome, files={})
             show(len(outcomes) / len(tasks), f"{len(outcomes)} of {len(tasks)} images")
 
@@ -94,7 +108,7 @@ def run_batch(recipes: list[Recipe], settings: Settings, options: Namespace) -> 
         rows += [labels | row for row in outcome.rows]
     failed = sum(bool(outcome.error) for outcome in outcomes.values())
     if is_batch and (is_rerun or failed < len(recipes)):
-        table = pd.DataFrame(rows, columns=_MAP_COLUMNS if isinstance(settings, MapSettings) else _FIT_COLUMNS)
+        table = pd.DataFrame(rows, columns=headings)
         write_files({options.out / _INDEX: csv_bytes(table)})
         if not failed:
             (options.out / (_INDEX + OUTDATED)).unlink(missing_ok=True)

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from stemcore.cli import BAD_INPUT
 from stemcore.data.recipe import Recipe
+from stemcore.infer.question import COMMON_QUESTIONS, Question, Sampling
+from stemcore.infer.settings import FitSettings, require_within
 from stemcore.maps.settings import MapSettings
-from stemcore.models.relation.question import COMMON_QUESTIONS, Question, Sampling
-from stemcore.models.settings import FitSettings, require_within
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import csv_bytes, expand_patterns, in_natural_order, require_writable, write_files
+from stemcore.runtime.files import csv_bytes, expand_patterns, in_natural_order, write_files
 from stemcore.runtime.limits import current_limits
+from stemcore.runtime.locks import sole_use
 from stemcore.runtime.progress import progress_bar
 from stemcore.simulate.scene import EXAMPLES, Scene
 from stemcore.study.settings import STUDY_FIT, Setting, Study, named_settings
@@ -61,7 +62,7 @@ def _one_recipe(options: Namespace) -> Recipe:
 
 
 def _print_stack_doubts(image: "Image") -> None:
-    for warning in image.stack.doubts() if image.stack else ():
+    for warning in image.stack.doubts().values() if image.stack else ():
         print(f"Warning: {warning}", file=sys.stderr)
 
 
@@ -119,7 +120,6 @@ def locate(options: Namespace) -> None:
 def _recipes(options: Namespace, *tables: str) -> list[Recipe]:
     if options.columns_file and options.spacing:
         raise InputError("--spacing has no effect on given columns; leave out one of --spacing and --columns.")
-    require_writable(options.out)
     recipes = _each_recipe(options)
     _refuse_to_overwrite(
         [*recipes[0].files, options.columns_file, options.calibration],
@@ -128,36 +128,38 @@ def _recipes(options: Namespace, *tables: str) -> list[Recipe]:
     return recipes
 
 
-def _refuse_to_replace_a_fit(folders: Iterable[Path]) -> None:
-    for folder in folders:
-        if (folder / "summary.csv").is_file():
-            raise InputError(f"{folder} holds a fit, which maps alone would replace; choose another folder.")
+def _sure_to_be_written(settings: "Settings", report: bool) -> list[str]:
+    names = ["result.json", "analysis.stemcore", *["report.html"] * report]
+    if not isinstance(settings, MapSettings):
+        names += ["summary.csv", "columns.csv"]
+    return names + ["maps.csv"] * (not isinstance(settings, FitSettings) or settings.mends == FitSettings().mends)
 
 
 def _run(recipes: list[Recipe], settings: "Settings", options: Namespace) -> int:
-    if len(recipes) > 1 or options.scheduler:
-        from stemcore.cli.batch import run_batch
+    from stemcore.workflow.compilation import start_on_measuring
 
-        return BAD_INPUT if run_batch(recipes, settings, options) else 0
-    with progress_bar() as show:
-        from stemcore.workflow.compilation import start_on_measuring
-
-        start_on_measuring()
+    with sole_use(options.out):
+        if not options.scheduler:
+            start_on_measuring()
+        from stemcore.cli.batch import folder_names, run_batch
+        from stemcore.store.folder import require_replaceable
         from stemcore.workflow.pipeline import worked
 
-        done = worked(recipes[0], settings, options.jobs, show)
-    _deliver(done, options)
+        names = _sure_to_be_written(settings, not options.no_report)
+        for folder in folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]:
+            require_replaceable(options.out / folder, options.command, names)
+        if len(recipes) > 1 or options.scheduler:
+            return BAD_INPUT if run_batch(recipes, settings, options) else 0
+        with progress_bar() as show:
+            done = worked(recipes[0], settings, options.jobs, show)
+        _write(done, options.command, options)
+    _print(done, options)
     return 0
 
 
 def map_images(options: Namespace) -> int:
-    settings, recipes, names = MapSettings(**_given(options, MapSettings)), _recipes(options, "maps.csv"), [""]
-    if len(recipes) > 1:
-        from stemcore.cli.batch import folder_names
-
-        names = folder_names([recipe.file for recipe in recipes])
-    _refuse_to_replace_a_fit(options.out / name for name in names)
-    return _run(recipes, settings, options)
+    settings = MapSettings(**_given(options, MapSettings))
+    return _run(_recipes(options, "maps.csv"), settings, options)
 
 
 def fit(options: Namespace) -> int:
@@ -165,8 +167,10 @@ def fit(options: Namespace) -> int:
     return _run(_recipes(options, *_FIT_TABLES), settings, options)
 
 
-def _question(options: Namespace) -> Question | None:
+def _question(options: Namespace, own: dict[str, str] | None = None) -> Question | None:
+    """`own` are the names of the headings in the user's table."""
     given = _given(options, Question)
+    given |= {role: own[given[role]] for role in ("covariate", "hold") if own and given.get(role) in own}
     if options.question:
         return replace(COMMON_QUESTIONS[options.question].question, **given)
     if given and not {"response", "covariate"} <= given.keys():
@@ -175,11 +179,11 @@ def _question(options: Namespace) -> Question | None:
 
 
 def relate(options: Namespace) -> int:
-    if (question := _question(options)) is None:
-        raise InputError("There is no question; give --response and --covariate, or --question.")
     from stemcore.workflow.pipeline import Relating
-    from stemcore.workflow.relation import Asking, read_values
+    from stemcore.workflow.relation import Asking, own_headings, read_values
 
+    if (question := _question(options, own_headings(options.values, current_limits()))) is None:
+        raise InputError("There is no question; give --response and --covariate, or --question.")
     sampling, recipes, limits = Sampling(**_given(options, Sampling)), _recipes(options, *_FIT_TABLES), current_limits()
     require_within(limits, 0, sampling.as_fit())
     if options.values and len(recipes) > 1:
@@ -194,29 +198,30 @@ def reopen(options: Namespace) -> None:
     from stemcore.workflow.maps import Maps
 
     saved = load_analysis(options.saved)
-    if options.out and isinstance(saved, Maps):
-        _refuse_to_replace_a_fit([options.out])
-    _deliver(saved, options)
+    if options.out:
+        with sole_use(options.out):
+            _write(saved, "map" if isinstance(saved, Maps) else "fit" if saved.windows else "relate", options)
+    _print(saved, options)
 
 
-def _deliver(analysis: "Done", options: Namespace) -> None:
+def _write(done: "Done", command: str, options: Namespace) -> None:
+    from stemcore.store.folder import write_results
+    from stemcore.workflow.pipeline import result_files
+
+    write_results(options.out, command, result_files(done, not options.no_report, getattr(options, "jobs", None)))
+
+
+def _print(done: "Done", options: Namespace) -> None:
     from stemcore.present.maps.words import map_lines
-    from stemcore.present.relation import relation_lines
     from stemcore.present.text import result_lines
     from stemcore.workflow.maps import Maps
-    from stemcore.workflow.pipeline import result_files, write_results
-    from stemcore.workflow.relation import Relation
 
-    if options.out:
-        write_results(options.out, result_files(analysis, not options.no_report, getattr(options, "jobs", None)))
-    if isinstance(analysis, Relation):
-        print("\n".join(relation_lines(analysis)))
-    else:
-        print("\n".join(map_lines(analysis) if isinstance(analysis, Maps) else result_lines(analysis)))
-    if options.out:
-        print(f"Results are in {options.out}")
-    for warning in analysis.warnings():
-        print(f"Warning: {warning}", file=sys.stderr)
+    finding, *rest = map_lines(done) if isinstance(done, Maps) else result_lines(done)
+    print(finding, flush=True)
+    for check in done.checklist():
+        is_note = check.severity == "note"
+        print(f"{'Note' if is_note else 'Warning'}: {check.text}", file=sys.stdout if is_note else sys.stderr)
+    print("\n".join([*rest, *([f"Results are in {options.out}"] if options.out else [])]))
 
 
 def simulate(options: Namespace) -> None:

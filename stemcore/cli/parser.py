@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+from stemcore.infer.question import BUILT_IN, COMMON_QUESTIONS, Sampling
+from stemcore.infer.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import AXES, LESS
-from stemcore.models.relation.question import BUILT_IN, COMMON_QUESTIONS, Sampling
-from stemcore.models.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.scene import EXAMPLES, GENERATORS, Scene
 from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Study

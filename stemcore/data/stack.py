@@ -57,16 +57,17 @@ class Stack:
             notes.append(f"{_listed(loose)} too regular to tell one cell from another; the smallest drift is taken.")
         return notes
 
-    def doubts(self) -> list[str]:
-        found = []
+    def doubts(self) -> dict[str, str]:
+        """Sentences, by the codes of their checks."""
+        found = {}
         if (doubtful := self.is_doubtful & self.used).any():
-            found.append(
+            found["frames_misplaced"] = (
                 f"{_listed(doubtful)} placed by the lattice alone, and may be out by whole cells. The image would "
                 "then mix different cells, which hides differences between columns; compare with one frame alone, "
                 "and record frames that drift by under a quarter of a cell."
             )
         if np.mean(self.faults >= UNLIKE) >= _MANY_LEFT_OUT:
-            found.append(
+            found["frames_disagree"] = (
                 f"Only {self.used.sum()} of the {len(self.faults)} frames agree, and the rest are left out; check that "
                 "they show one place with one detector, and look at them one at a time."
             )

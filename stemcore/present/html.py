@@ -1,11 +1,14 @@
 """The pieces of a self-contained HTML page. Every string that is not ours is escaped."""
 
+from collections.abc import Iterable
 from html import escape
 
 import pandas as pd
 import plotly.graph_objects as go
 import plotly.io
 from plotly.offline import get_plotlyjs
+
+from stemcore.checks.records import Check
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -27,6 +30,10 @@ _TEMPLATE = {
 def tag(name: str, content: str, kind: str = "") -> str:
     attribute = f' class="{kind}"' if kind else ""
     return f"<{name}{attribute}>{escape(content)}</{name}>"
+
+
+def checks_html(checks: Iterable[Check]) -> list[str]:
+    return [tag("p", check.text, "" if check.severity == "note" else "warning") for check in checks]
 
 
 def table_html(table: pd.DataFrame) -> str:

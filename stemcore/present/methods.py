@@ -2,9 +2,10 @@
 
 from stemcore.data.columns import STEPS, Columns
 from stemcore.data.image import Image
-from stemcore.models.pixels import pitch_for
-from stemcore.models.result import Result
-from stemcore.models.settings import MENDS, WHOLE_FRAME_MENDS
+from stemcore.infer.result import Result
+from stemcore.infer.settings import MENDS, WHOLE_FRAME_MENDS
+from stemcore.paper.pixels import pitch_for
+from stemcore.present.questions import variable_phrase
 from stemcore.present.text import covariance_name
 
 CITATION = (
@@ -12,6 +13,7 @@ CITATION = (
     "Application to Atomic Resolution Images of Crystalline Materials” (arXiv:1910.14195)"
 )
 
+_LOCAL = "Smooth variation in brightness, as from thickness, was given a slope of its own."
 _FIRST_STEPS = ("located", "listed", "boxes")
 
 
@@ -26,18 +28,39 @@ def how_columns_were_made(image: Image, columns: Columns) -> list[str]:
 
 
 def _mends_in_effect(result: Result) -> list[str]:
-    regressions, hierarchical = result.posteriors.keys() - {"hierarchical"}, "hierarchical" in result.posteriors
     measured = result.measurement is not None
+    regressions = result.posteriors.keys() - {"hierarchical"}
+    is_windowed = "hierarchical" in result.posteriors and not measured
     applies = dict.fromkeys(WHOLE_FRAME_MENDS, measured) | {
-        "bin_large_windows": pitch_for(result.windows.half_widths) > 1 and not measured,
+        "bin_large_windows": pitch_for(result.fitted.windows.half_widths) > 1 and not measured,
         "peak_above_background": bool(regressions),
-        "noise_per_site": hierarchical and not measured,
-        "free_amplitude_spread": hierarchical,
+        "noise_per_site": is_windowed,
+        "free_amplitude_spread": is_windowed,
     }
     return [mend for mend in result.settings.mends if applies.get(mend, True)]
 
 
+def _question_methods(result: Result) -> str:
+    question, settings, variables = result.question, result.settings, result.variables
+    assert variables is not None
+    held = f", adjusting for {variable_phrase(question.hold)}," if question.hold else ""
+    sentences = [
+        f"For {len(variables.cells):,} {question.site} columns, {variable_phrase(question.response)} was related to "
+        f"{variable_phrase(question.covariate)}{held} by a Bayesian model that treats the true values as unknown, with "
+        "the measurement's errors, those shared between quantities and between neighbouring columns included, and "
+        f"with spatially correlated residuals. It extends the model of {CITATION}.",
+        *[_LOCAL] * ("broad_slope" in result.best.draws),
+        *variables.notes,
+        f"Sampling used seed {settings.seed} and {settings.chains} chains of {result.best.draw_count:,} draws. The "
+        "slope's interval is the 95% highest posterior density interval.",
+    ]
+    return " ".join(sentences)
+
+
 def methods_paragraph(result: Result) -> str:
+    """Without windows, it follows the maps' own."""
+    if result.windows is None:
+        return _question_methods(result)
     windows, settings, columns = result.windows, result.settings, result.windows.columns
     side_a, side_b = (2 * half + 1 for half in windows.half_widths)
     how = (
@@ -52,6 +75,7 @@ def methods_paragraph(result: Result) -> str:
         "simple": "Bayesian simple regression",
     }
     lengths = ", ".join(f"{posterior.draw_count:,} ({model})" for model, posterior in result.posteriors.items())
+    warmup = "a warm-up" if result.measurement else f"{settings.warmup:,} warm-up draws"
     sentences = [
         *how_columns_were_made(windows.image, columns),
         f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
@@ -65,7 +89,7 @@ def methods_paragraph(result: Result) -> str:
     if mends := _mends_in_effect(result):
         sentences.append(f"The published model was changed as follows: {'; '.join(MENDS[mend] for mend in mends)}.")
     if form := covariance_name(result):
-        sentences.append(f"The displacements' exponential covariance was used in its {form} form.")
+        sentences.append(f"The displacements' spatial covariance was used in its {form} form.")
     if settings.ssvs:
         sentences.append(
             "The slope had an even prior chance of being zero, "
@@ -73,7 +97,7 @@ def methods_paragraph(result: Result) -> str:
         )
     sentences.append(
         f"Sampling used stemcore {result.version} with seed {settings.seed} and {settings.chains} chains, each with "
-        f"{settings.warmup:,} warm-up draws and then {lengths} kept. "
+        f"{warmup} and then {lengths} draws kept. "
         "Intervals are 95% highest posterior density intervals."
     )
     return " ".join(sentences)

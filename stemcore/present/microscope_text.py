@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from stemcore.checks.microscope import ColumnShape, Microscope
 from stemcore.data.columns import SITE_NAMES
-from stemcore.diagnostics.microscope import ColumnShape, Microscope
 from stemcore.measure.measurement import Measurement
 from stemcore.present.units import Unit
 

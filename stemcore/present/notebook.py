@@ -3,11 +3,13 @@
 import base64
 import contextlib
 
+from stemcore.infer.result import Result
 from stemcore.maps.crystal import CrystalMaps
+from stemcore.present.finding import is_quotable
 from stemcore.present.html import table_html, tag
 from stemcore.present.maps.pictures import MapView, map_sheet
 from stemcore.present.maps.printed import printed
-from stemcore.present.tables import Fitted, comparison_table
+from stemcore.present.tables import comparison_table
 from stemcore.runtime.errors import InputError
 
 
@@ -15,8 +17,8 @@ def _said(finding: str, warnings: list[str]) -> str:
     return f"<p>{tag('b', finding)}</p>" + "".join(tag("p", f"Warning: {warning}") for warning in warnings)
 
 
-def fit_html(result: Fitted, finding: str, warnings: list[str]) -> str:
-    return _said(finding, warnings) + table_html(comparison_table(result))
+def fit_html(result: Result, finding: str, warnings: list[str]) -> str:
+    return _said(finding, warnings) + (table_html(comparison_table(result)) if is_quotable(result) else "")
 
 
 def maps_html(maps: CrystalMaps, finding: str, warnings: list[str]) -> str:

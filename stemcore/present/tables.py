@@ -1,35 +1,34 @@
 """Tables for people to read: named, rounded, and with lengths in pm where the pixel size is known."""
 
+import numpy as np
 import pandas as pd
 
-from stemcore.diagnostics.finding import evidence_text
-from stemcore.models.parameters import PARAMETERS, parameter_names
-from stemcore.models.relation.question import MEANINGS
-from stemcore.models.relation.result import RelationResult
-from stemcore.models.result import Result
-from stemcore.models.settings import MODEL_TITLES
+from stemcore.data.columns import A, B
+from stemcore.infer.question import MEANINGS
+from stemcore.infer.result import Result
+from stemcore.infer.settings import MODEL_TITLES
+from stemcore.paper.parameters import PARAMETERS, parameter_names
+from stemcore.present.finding import evidence_text
 from stemcore.present.units import rounded, unit_of
 
-Fitted = Result | RelationResult
 
-
-def common_parameters(result: Fitted) -> list[str]:
+def common_parameters(result: Result) -> list[str]:
     """Those of the paper's figure 3 that some fitted model has, the slope first."""
-    fitted = next(iter(result.posteriors.values())).draws
-    if isinstance(result, RelationResult):
+    fitted = result.best.draws
+    if result.windows is None:
         return list(fitted)
     names = [name for name in parameter_names("spatial", result.settings.mends) if name in fitted]
     return sorted(names, key=lambda name: name != "alpha1")
 
 
-def true_values(result: Fitted) -> dict[str, float]:
+def true_values(result: Result) -> dict[str, float]:
     """Empty unless the image was simulated."""
-    if isinstance(result, RelationResult):
+    if result.windows is None:
         return {} if result.true_slope is None else {"slope": result.true_slope}
     return result.truth.parameters if result.truth else {}
 
 
-def comparison_table(result: Fitted) -> pd.DataFrame:
+def comparison_table(result: Result) -> pd.DataFrame:
     """The paper's table 5: each model's mean and 95% HPD interval."""
     rows = []
     for name in common_parameters(result):
@@ -44,7 +43,7 @@ def comparison_table(result: Fitted) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def parameter_table(result: Fitted, model: str) -> pd.DataFrame:
+def parameter_table(result: Result, model: str) -> pd.DataFrame:
     rows = []
     for name, found in result.posteriors[model].summaries.items():
         unit = unit_of(result, name)
@@ -58,10 +57,38 @@ def parameter_table(result: Fitted, model: str) -> pd.DataFrame:
         if truths := true_values(result):
             true = truths.get(name)
             row["Truth"] = "–" if true is None else f"{unit.scale * true:g}"
-        rows.append(
-            row | {"Meaning": MEANINGS[name] if isinstance(result, RelationResult) else PARAMETERS[name].meaning}
-        )
+        rows.append(row | {"Meaning": PARAMETERS[name].meaning if result.windows else MEANINGS[name]})
     return pd.DataFrame(rows)
+
+
+def column_table(result: Result) -> pd.DataFrame:
+    """A row for each column that was used, unrounded and in pixels."""
+    return _located_and_inferred(result) if result.windows else _as_measured(result)
+
+
+def _located_and_inferred(result: Result) -> pd.DataFrame:
+    table, posterior = result.columns.table(), result.posteriors.get("hierarchical")
+    if posterior is None or posterior.columns is None or posterior.regressor_covariance is None:
+        return table
+    means = np.vstack([posterior.columns[site].mean for site in (A, B)])
+    covariances = np.vstack([posterior.columns[site].covariance for site in (A, B)])
+    for place, name in enumerate(("x", "y", "amplitude")):
+        table[f"{name}_mean"], table[f"{name}_sd"] = means[:, place], np.sqrt(covariances[:, place, place])
+    no_b = np.full(result.columns.n_b, np.nan)
+    for place, name in enumerate(("offset_x", "offset_y", "displacement_x", "displacement_y")):
+        table[f"{name}_mean"] = np.append(posterior.regressors[:, place], no_b)
+        table[f"{name}_sd"] = np.append(np.sqrt(posterior.regressor_covariance[:, place, place]), no_b)
+    return table
+
+
+def _as_measured(result: Result) -> pd.DataFrame:
+    found = result.variables
+    assert found is not None
+    labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*found.points.T, *found.cells.T), strict=True))
+    for axis, part in zip(("_x", "_y") if len(found.parts) > 1 else ("",), found.parts, strict=True):
+        for role, variable in zip((f"response{axis}", f"covariate{axis}", "held"), part, strict=False):
+            labels |= {role: variable.values, f"{role}_sd": np.sqrt(np.mean(variable.errors**2, axis=0))}
+    return pd.DataFrame({"site": result.question.site} | labels)
 
 
 def evidence_table(result: Result) -> pd.DataFrame:
@@ -74,6 +101,6 @@ def evidence_table(result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Model", "Probability that alpha1 is not zero", "Bayes factor"])
 
 
-def acceptance_table(result: Fitted, model: str) -> pd.DataFrame:
+def acceptance_table(result: Result, model: str) -> pd.DataFrame:
     rows = [(move, f"{rate:.0%}") for move, rate in result.posteriors[model].acceptance.items()]
     return pd.DataFrame(rows, columns=["Move", "Accepted after warm-up"])

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stemcore.infer.question import DISTANCES, OFFSET, Question
+from stemcore.infer.result import Result
 from stemcore.maps.quantities import QUANTITIES
-from stemcore.models.parameters import PARAMETERS
-from stemcore.models.relation.question import DISTANCES, OFFSET, Question
-from stemcore.models.relation.result import RelationResult
-from stemcore.models.result import Result
+from stemcore.paper.parameters import PARAMETERS
 
 
 class Unit(NamedTuple):
@@ -52,23 +51,20 @@ def file_unit(question: Question) -> str:
     return f"{top} per {bottom.replace('counts', 'count') or 'unit'}".strip()
 
 
-def relation_unit(relation: RelationResult, parameter: str) -> Unit:
-    question, size = relation.question, relation.maps.image.pixel_size_nm
+def unit_of(result: Result, parameter: str) -> Unit:
+    question, size = result.question, result.image.pixel_size_nm
+    if result.windows and parameter != "rho":
+        unit = PARAMETERS[parameter].unit
+        return length_unit(size) if unit == "px" else Unit(1.0, unit)
     units = {
         "slope": slope_unit(question, question.covariate, size),
+        "broad_slope": slope_unit(question, question.covariate, size),
         "held_slope": slope_unit(question, question.hold or "", size),
         "sigma": quantity_unit(question.response, size),
         "covariate_sd": quantity_unit(question.covariate, size),
         "rho": long_unit(size),
     }
     return units.get(parameter, Unit(1.0, ""))
-
-
-def unit_of(result: Result | RelationResult, parameter: str) -> Unit:
-    if isinstance(result, RelationResult):
-        return relation_unit(result, parameter)
-    unit, size = PARAMETERS[parameter].unit, result.windows.image.pixel_size_nm
-    return long_unit(size) if parameter == "rho" else length_unit(size) if unit == "px" else Unit(1.0, unit)
 
 
 def rounded(values: tuple[float, ...], spread: float) -> list[str]:

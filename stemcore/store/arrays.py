@@ -14,6 +14,9 @@ class Arrays:
     def under(self, folder: str) -> "Arrays":
         return Arrays(self._archive, f"{self._folder}{folder}/")
 
+    def has(self, name: str) -> bool:
+        return f"{self._folder}{name}.npy" in self._archive.namelist()
+
     def __call__(self, name: str, *shape: int | None, kind: str = "f") -> Any:
         """None in `shape` allows any length."""
         # Reading the member whole checks its CRC.

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.diagnostics.doubts import doubts
-from stemcore.diagnostics.finding import finding
-from stemcore.diagnostics.halves import compare_halves
-from stemcore.diagnostics.map_doubts import map_doubts
-from stemcore.diagnostics.relation import relation_doubts, relation_verdict
-from stemcore.diagnostics.verdict import verdict_of
+from stemcore.checks.halves import compare_halves
+from stemcore.checks.maps import map_checks
+from stemcore.checks.records import Check, warning_texts
+from stemcore.checks.verdict import checklist, verdict_of
+from stemcore.infer.posterior import Posterior
+from stemcore.infer.question import MEANINGS
+from stemcore.infer.result import Result
+from stemcore.infer.settings import MODEL_TITLES
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.models.parameters import PARAMETERS
-from stemcore.models.posterior import Posterior
-from stemcore.models.relation.question import MEANINGS
-from stemcore.models.relation.result import RelationResult
-from stemcore.models.result import Result
-from stemcore.models.settings import MODEL_TITLES
+from stemcore.paper.parameters import PARAMETERS
+from stemcore.present.finding import finding
 from stemcore.present.maps.tables import domain_records
 from stemcore.present.maps.words import CALIBRATION, MISTILT, map_finding
-from stemcore.present.relation import ASSOCIATION, relation_finding, relation_notes
+from stemcore.present.questions import ASSOCIATION
+from stemcore.present.tables import column_table
+from stemcore.present.text import model_notes
 from stemcore.present.units import file_unit
 from stemcore.runtime.files import csv_bytes
 from stemcore.store.saved import SUFFIX, Saved, analysis_bytes
@@ -48,23 +48,29 @@ def exports(saved: Saved) -> dict[str, Callable[[], bytes]]:
         return {MAPS: lambda: csv_bytes(saved.table(), 7), **builders}
     return {
         SUMMARY: lambda: csv_bytes(saved.summary()),
-        "columns.csv": lambda: csv_bytes(saved.column_table() if isinstance(saved, Result) else saved.table()),
+        "columns.csv": lambda: csv_bytes(column_table(saved)),
         **({MAPS: exports(saved.maps)[MAPS]} if saved.maps else {}),
         **builders,
         **{f"chains_{model}.nc": partial(netcdf_bytes, posterior) for model, posterior in saved.posteriors.items()},
     }
 
 
+def _check_records(checks: tuple[Check, ...]) -> dict[str, Any]:
+    listed = [{"code": check.code, "severity": check.severity, "text": check.text} for check in checks]
+    return {"warnings": warning_texts(checks), "checks": listed}
+
+
 def _result_bytes(saved: Saved) -> bytes:
     plain: dict[str, Any]
     if isinstance(saved, Result):
-        plain = {"verdict": verdict_of(saved).outcome, "finding": finding(saved), "warnings": doubts(saved)}
-    elif isinstance(saved, RelationResult):
-        plain = {"verdict": relation_verdict(saved).outcome, "finding": relation_finding(saved)}
-        plain |= {"warnings": relation_doubts(saved), "cautions": [ASSOCIATION], "notes": relation_notes(saved)}
-        plain |= {"question": asdict(saved.question), "slope_unit": file_unit(saved.question)}
+        plain = {"verdict": verdict_of(saved).outcome, "finding": finding(saved)} | _check_records(checklist(saved))
+        if saved.windows is None:
+            plain |= {"cautions": [ASSOCIATION], "notes": model_notes(saved)}
+            plain |= {"question": asdict(saved.question), "slope_unit": file_unit(saved.question)}
     else:
-        plain = {"finding": map_finding(saved), "warnings": map_doubts(saved), "cautions": [MISTILT, CALIBRATION]}
+        plain = (
+            {"finding": map_finding(saved)} | _check_records(map_checks(saved)) | {"cautions": [MISTILT, CALIBRATION]}
+        )
         plain |= {"domains": domain_records(saved), "pixel_size_nm": saved.image.pixel_size_nm}
         plain |= {"settings": asdict(saved.settings)}
         if halves := compare_halves(saved.image, saved.survey.columns):
@@ -73,10 +79,8 @@ def _result_bytes(saved: Saved) -> bytes:
 
 
 def _report_bytes(saved: Saved) -> bytes:
-    from stemcore.present.report import maps_report_html, relation_report_html, report_html
+    from stemcore.present.report import maps_report_html, report_html
 
-    if isinstance(saved, RelationResult):
-        return relation_report_html(saved).encode(errors="replace")
     return (report_html(saved) if isinstance(saved, Result) else maps_report_html(saved)).encode(errors="replace")
 
 

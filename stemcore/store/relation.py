@@ -6,21 +6,23 @@ from typing import Any
 import numpy as np
 
 from stemcore.data.values import ColumnValues
+from stemcore.infer.posterior import Posterior
+from stemcore.infer.question import MEANINGS, QUESTION_MODELS, Question, Sampling
+from stemcore.infer.result import Result
+from stemcore.infer.settings import FEWEST_DRAWS
+from stemcore.infer.variables import variables_once
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.models.posterior import Posterior
-from stemcore.models.relation.fit import parameter_names
-from stemcore.models.relation.question import RELATION_MODELS, Question, Sampling
-from stemcore.models.relation.result import RelationResult, variables_once
-from stemcore.models.settings import FEWEST_DRAWS
 from stemcore.runtime.errors import require_whole
 from stemcore.store.arrays import Arrays
 
+_ALWAYS = {"corrected": {"sigma", "r", "rho"}, "spatial": {"sigma", "r", "rho"}, "simple": {"sigma"}}
 
-def pack_relation(relation: RelationResult) -> tuple[dict[str, Any], dict[str, Any]]:
+
+def pack_relation(relation: Result) -> tuple[dict[str, Any], dict[str, Any]]:
     values, posteriors = relation.values, relation.posteriors
     header = {
         "question": asdict(relation.question),
-        "sampling": asdict(relation.sampling),
+        "sampling": asdict(Sampling.of(relation.settings)),
         "asked": relation.asked,
         "values_file": values.file if values else None,
         "acceptance": {model: posterior.acceptance for model, posterior in posteriors.items()},
@@ -31,7 +33,7 @@ def pack_relation(relation: RelationResult) -> tuple[dict[str, Any], dict[str, A
     return header, {f"relation/{name}": array for name, array in arrays.items()}
 
 
-def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps) -> RelationResult:
+def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps) -> Result:
     read, question, sampling = read.under("relation"), Question(**header["question"]), Sampling(**header["sampling"])
     require_whole("The number of questions", header["asked"], 1, 10**6)
     values = None
@@ -42,11 +44,16 @@ def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps) -> 
         )
     variables, posteriors = variables_once(maps, question, values), {}
     pairs = read("pairs", None, variables.pairs.shape[1])
-    for model in RELATION_MODELS:
+    for model in QUESTION_MODELS:
         shape = read(f"{model}/slope", sampling.chains, None).shape
-        draws = {name: read(f"{model}/{name}", *shape) for name in parameter_names(model, variables)}
-        if shape[1] < FEWEST_DRAWS or not np.isfinite(list(draws.values())).all() or not np.isfinite(pairs).all():
+        draws = {name: read(f"{model}/{name}", *shape) for name in MEANINGS if read.has(f"{model}/{name}")}
+        if (
+            shape[1] < FEWEST_DRAWS
+            or not _ALWAYS[model] <= draws.keys()
+            or not np.isfinite(list(draws.values())).all()
+            or not np.isfinite(pairs).all()
+        ):
             raise ValueError("draws")
         rates = {str(move): float(rate) for move, rate in header["acceptance"][model].items()}
         posteriors[model] = Posterior(model, draws, "none" if model == "simple" else "sparse", pairs, acceptance=rates)
-    return RelationResult(maps, question, sampling, posteriors, values, header["asked"])
+    return Result.of_maps(maps, question, sampling, posteriors, values, header["asked"])

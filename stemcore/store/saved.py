@@ -14,16 +14,15 @@ from stemcore.data.located import Located
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows, checked_half_widths
+from stemcore.infer.posterior import ColumnPosterior, Posterior
+from stemcore.infer.result import Result
+from stemcore.infer.selection import FitInput
+from stemcore.infer.settings import FEWEST_DRAWS, FitSettings, saved_settings
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.measurement import Measurement
-from stemcore.models.measured.selection import FitInput
-from stemcore.models.parameters import parameter_names
-from stemcore.models.posterior import ColumnPosterior, Posterior
-from stemcore.models.relation.result import RelationResult
-from stemcore.models.result import Result
-from stemcore.models.settings import FEWEST_DRAWS, FitSettings, saved_settings
+from stemcore.paper.parameters import parameter_names
 from stemcore.read.images import PLAIN_MEAN
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
@@ -36,14 +35,15 @@ from stemcore.store.stack import pack_stack, unpack_stack
 
 FORMAT_VERSION = 5  # 2 added the measurement; 3 the maps; 4 stacks, relations and bare columns; 5 flags and the scan
 SUFFIX = ".stemcore"
-_HEADER = "analysis.json"
-Saved = Result | CrystalMaps | RelationResult
+HEADER = "analysis.json"
+Saved = Result | CrystalMaps
 Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arrays
 
 
 def analysis_bytes(whole: Saved | Located) -> bytes:
-    saved = whole.maps if isinstance(whole, RelationResult) else whole
-    image, truth = saved.windows.image if isinstance(saved, Result) else saved.image, saved.truth
+    relation = whole if isinstance(whole, Result) and whole.asked_of else None
+    saved = (relation and relation.asked_of) or whole
+    image, truth = saved.image, saved.truth
     header: dict[str, Any] = {
         "format": FORMAT_VERSION,
         "stemcore": saved.version,
@@ -65,14 +65,14 @@ def analysis_bytes(whole: Saved | Located) -> bytes:
     if not isinstance(saved, Located) and saved.survey and saved.survey.calibration:
         described["calibration"], shifts = pack_calibration(saved.survey.calibration)
         more |= shifts
-    if isinstance(whole, RelationResult):
-        described["relation"], related = pack_relation(whole)
+    if relation:
+        described["relation"], related = pack_relation(relation)
         more |= related
     buffer = io.BytesIO()
     # Noise hardly compresses, so storing it as it is saves time and costs little.
     with zipfile.ZipFile(buffer, "w") as archive:
         text = json.dumps(header | described, indent=1, default=lambda number: number.item())
-        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        archive.writestr(zipfile.ZipInfo(HEADER), text)
         for name, values in (arrays | more).items():
             if values is not None:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -128,7 +128,7 @@ def read_result(file: BinaryIO, name: str, limits: Limits) -> Saved | Located:
     try:
         with zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
-            header = json.loads(archive.read(_HEADER)) if size <= most_bytes(limits) else None
+            header = json.loads(archive.read(HEADER)) if size <= most_bytes(limits) else None
             if header and header["format"] in range(1, FORMAT_VERSION + 1):
                 return _unpack(header, Arrays(archive))
             newer = header and header["format"] > FORMAT_VERSION

@@ -6,27 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from stemcore.checks.verdict import verdict_of
 from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, A, Columns, Status
 from stemcore.data.image import Image
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
-from stemcore.diagnostics.relation import relation_verdict
-from stemcore.diagnostics.verdict import verdict_of
+from stemcore.infer.posterior import Summary
+from stemcore.infer.question import Question, Sampling
+from stemcore.infer.result import Result
+from stemcore.infer.settings import FitSettings
+from stemcore.infer.variables import variables_of
 from stemcore.locate.arrange import arrange
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.refine import fit_columns, typical_width, weighted_centres
 from stemcore.locate.windows import place_windows
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.survey import Survey
-from stemcore.models.posterior import Summary
-from stemcore.models.relation.question import Question, Sampling
-from stemcore.models.relation.variables import variables_of
-from stemcore.models.result import Result
-from stemcore.models.settings import FitSettings
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.generator import draw_image
 from stemcore.simulate.scene import Scene
-from stemcore.study.results import has_roughly_converged
 from stemcore.study.settings import Setting
 from stemcore.workflow.maps import map_crystal
 from stemcore.workflow.relation import Asking, answer
@@ -65,8 +63,8 @@ def simulate_windows(setting: Setting, rng: np.random.Generator, automatic: bool
 
 def _whole_image_scores(result: Result, truth: Truth) -> dict[str, Any]:
     """The verdict; and how near the hierarchical model's displacements are to the true ones, on each axis."""
-    scores: dict[str, Any] = {"verdict": verdict_of(result, has_roughly_converged).outcome}
-    posterior, columns = result.posteriors.get("hierarchical"), result.windows.columns
+    scores: dict[str, Any] = {"verdict": verdict_of(result).outcome}
+    posterior, columns = result.posteriors.get("hierarchical"), result.columns
     if posterior is None or posterior.regressor_covariance is None:
         return scores
     a, b = (truth.nearest(columns.positions[rows])[:, :2] for rows in columns.rows)
@@ -93,7 +91,7 @@ def relation_estimates(maps: CrystalMaps, asking: Asking) -> list[dict[str, Any]
         parts = variables_of(replace(maps, survey=exact), asking.question).parts
         table = np.vstack([np.column_stack([own.values - own.values.mean() for own in part]) for part in parts])
         truth = float(np.linalg.lstsq(table[:, 1:], table[:, 0], rcond=None)[0][0])
-    verdict = {"verdict": relation_verdict(relation, has_roughly_converged).outcome}
+    verdict = {"verdict": verdict_of(relation).outcome}
     return [
         {"model": model, "parameter": "slope", **_plain({"truth": truth, **posterior.slope._asdict()})}
         | (verdict if model == "corrected" else {})

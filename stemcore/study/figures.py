@@ -3,8 +3,8 @@
 import numpy as np
 import plotly.graph_objects as go
 
-from stemcore.models.relation.question import RELATION_MODELS
-from stemcore.models.settings import MODEL_TITLES, MODELS
+from stemcore.infer.question import QUESTION_MODELS
+from stemcore.infer.settings import MODEL_TITLES, MODELS
 from stemcore.present.plots.picture import polylines
 from stemcore.present.plots.style import ALERT, MODEL_COLOURS, MODEL_DASHES, MODEL_SYMBOLS, Panels, literal
 from stemcore.study.results import StudyResult, covers
@@ -77,7 +77,7 @@ def bias_and_coverage_figure(results: dict[str, StudyResult]) -> go.Figure:
             off_scale = "; some biases are off the scale" if not column and (slopes["bias"].abs() > wild).any() else ""
             panels.axes(panel, "Noise setting", title, (literal(label) + off_scale).lstrip("; "), ticks, y)
             panels.rule(panel, "y", aim)
-            for shift, model in enumerate(RELATION_MODELS if result.question else MODELS, -1):
+            for shift, model in enumerate(QUESTION_MODELS if result.question else MODELS, -1):
                 own = slopes[slopes["model"] == model]
                 if len(own):
                     colour = MODEL_COLOURS[model]

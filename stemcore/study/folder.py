@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from stemcore.models.relation.question import Question
-from stemcore.models.settings import FitSettings, saved_settings
+from stemcore.infer.question import Question
+from stemcore.infer.settings import FitSettings, saved_settings
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import csv_bytes, require_file, require_writable, write_files
+from stemcore.runtime.files import csv_bytes, require_file, write_files
 from stemcore.simulate.scene import Scene
 from stemcore.study.results import INTERVAL_COLUMNS, SCORE_COLUMNS, TABLE_COLUMNS, StudyResult
 from stemcore.study.settings import Setting, Study
@@ -49,7 +49,6 @@ class StudyFolder:
     def __init__(self, path: Path, study: Study) -> None:
         self._path, self.study = path, study
         self._places = {setting.name: place for place, setting in enumerate(study.settings)}
-        require_writable(path)
         marker = path / "study.json"
         if marker.exists():
             begun, asked_for = _parse_description(marker.read_bytes())

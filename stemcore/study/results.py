@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stemcore.models.posterior import Summary
-from stemcore.models.relation.question import Question
-from stemcore.models.settings import FitSettings
+from stemcore.infer.convergence import ROUGH_ESS, ROUGH_RHAT
+from stemcore.infer.posterior import Summary
+from stemcore.infer.question import Question
+from stemcore.infer.settings import FitSettings
 from stemcore.present.units import file_unit
 from stemcore.simulate.scene import Scene
 
-# A study needs each mean and interval only roughly, since it averages over many.
-ROUGH_RHAT, ROUGH_ESS = 1.05, 100
 _SLOPES = ("alpha1", "slope")
 STATISTICS = ("bias", "mean_sd", "coverage", "mse")
 TABLE_COLUMNS = (
@@ -24,10 +23,6 @@ TABLE_COLUMNS = (
 )  # fmt: skip
 INTERVAL_COLUMNS = ("setting", "dataset", "model", "truth", *Summary._fields, "inclusion", "error")
 SCORE_COLUMNS = ("verdict", "displacement_rms", "displacement_coverage")  # on the best model's row
-
-
-def has_roughly_converged(summary: Summary) -> bool:
-    return not (summary.r_hat > ROUGH_RHAT or summary.ess_bulk < ROUGH_ESS)
 
 
 @dataclass(frozen=True, eq=False)

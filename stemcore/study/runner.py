@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import Any
 
+from stemcore.runtime.locks import sole_use
 from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.progress import progress_bar
 from stemcore.study.dataset import run_dataset
@@ -68,10 +69,22 @@ def run_study(
     >>> len(stemcore.run_study(study).alpha1)
     2
     """
-    store, records = StudyFolder(Path(folder), study) if folder is not None else None, []
+    if folder is None:
+        return _run(study, None, (jobs, scheduler), progress)
+    with sole_use(Path(folder)):
+        return _run(study, StudyFolder(Path(folder), study), (jobs, scheduler), progress)
+
+
+def _run(
+    study: Study,
+    store: StudyFolder | None,
+    where: tuple[int | None, str | None],
+    progress: Callable[[int, int], None] | None,
+) -> StudyResult:
+    records = []
     study = store.study if store else study
     total = study.datasets * len(study.settings)
-    with progress_bar() as show, contextlib.closing(study_records(study, store, jobs, scheduler)) as arriving:
+    with progress_bar() as show, contextlib.closing(study_records(study, store, *where)) as arriving:
         for record in arriving:
             records.append(record)
             show(len(records) / total, f"{len(records):,} of {total:,} data sets")

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stemcore.models.relation.question import Question, require_known
-from stemcore.models.settings import FitSettings
+from stemcore.infer.question import Question, require_known
+from stemcore.infer.settings import FitSettings
 from stemcore.runtime.errors import InputError, require_whole
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED, RELATED, RELATED_FAULTY, Scene
 

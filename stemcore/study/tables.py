@@ -2,12 +2,13 @@
 
 import pandas as pd
 
-from stemcore.models.settings import MODEL_TITLES
+from stemcore.infer.convergence import ROUGH_ESS, ROUGH_RHAT
+from stemcore.infer.settings import MODEL_TITLES
 from stemcore.present.relation import describe_question
 from stemcore.present.text import describe_preset
 from stemcore.present.units import rounded
 from stemcore.study.published import with_published
-from stemcore.study.results import ROUGH_ESS, ROUGH_RHAT, StudyResult
+from stemcore.study.results import StudyResult
 
 _HEADINGS = {
     "bias": ("Bias", "Paper's"),

@@ -2,34 +2,40 @@
 
 import streamlit as st
 
-from stemcore.diagnostics.finding import attenuation, check_confounding
-from stemcore.models.settings import MODEL_TITLES
+from stemcore.infer.settings import MODEL_TITLES
+from stemcore.present.confounding import check_confounding
+from stemcore.present.finding import attenuation, is_quotable, scaled
 from stemcore.present.plots import posterior
-from stemcore.present.relation import ASSOCIATION, missed_share, relation_notes, scaled
+from stemcore.present.questions import ASSOCIATION
 from stemcore.present.tables import common_parameters, comparison_table, evidence_table
-from stemcore.present.text import prior_caveat
+from stemcore.present.text import model_notes, prior_caveat
 from stemcore.present.units import rounded, unit_of
 from stemcore.runtime.memory import remembered
-from stemcore.ui.fit_results import show_doubts
+from stemcore.ui.checklist import show_result_checks
 from stemcore.ui.page import MAPS
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, chart, plain, progress_row, table
+from stemcore.ui.widgets import acting, cached_chart, chart, plain, show_job, table
 from stemcore.workflow.analysis import Analysis
-from stemcore.workflow.relation import Relation
+from stemcore.workflow.answer import Answer
 from stemcore.workflow.sensitivity import describe_sensitivity
 
 
-def headline(analysis: Analysis | Relation) -> None:
+def headline(analysis: Answer) -> bool:
+    """Returns whether the page is to go on to the models' numbers."""
     st.subheader(plain(analysis.finding()), anchor=False)
-    with st.container():
-        show_doubts(analysis)
-    if analysis.verdict() == "not_measurable":
+    goes_on = show_result_checks(analysis)
+    if not is_quotable(analysis):
         MAPS.link("This image still has maps of displacement, spacing and strain: go to Maps")
-        st.caption("The figures below show what the models gave. They are not a result.")
+    if goes_on:
+        _slopes(analysis)
+    return goes_on
+
+
+def _slopes(analysis: Answer) -> None:
     unit = unit_of(analysis, name := common_parameters(analysis)[0])
     for column, (model, found) in zip(st.columns(3), analysis.posteriors.items(), strict=False):
-        slope, is_corrected = scaled(found.slope, unit), model in ("hierarchical", "corrected")
-        missed = missed_share(analysis, model) if isinstance(analysis, Relation) else attenuation(analysis, model)
+        slope, is_corrected = scaled(found.slope, unit), found.is_corrected
+        missed = attenuation(analysis, model)
         about = "corrected for measurement error" if is_corrected else "not corrected"
         if missed is not None and not is_corrected:
             about = f"attenuated by {missed:.0%}" if missed >= 0 else f"{-missed:.0%} larger"
@@ -45,17 +51,17 @@ def headline(analysis: Analysis | Relation) -> None:
             border=True,
         )
     cached_chart(analysis, "The slope and its 95% interval under each model", posterior.slopes_figure)
-    if isinstance(analysis, Relation):
-        st.markdown(plain(" ".join(relation_notes(analysis))))
+    if analysis.windows is None:
+        st.markdown(plain(" ".join(model_notes(analysis))))
         st.caption(ASSOCIATION)
 
 
-def side_by_side(analysis: Analysis | Relation) -> None:
+def side_by_side(analysis: Answer) -> None:
     st.header("The models side by side", anchor=False)
     cached_chart(analysis, "Posterior densities of the parameters that the models share", posterior.densities_figure)
     st.caption("Posterior means, with 95% highest posterior density intervals.")
     table(remembered(analysis, "comparison", lambda: comparison_table(analysis)))
-    is_papers = isinstance(analysis, Analysis)
+    is_papers = analysis.windows is not None
     st.header("Displacement against offset" if is_papers else "The response against the covariate", anchor=False)
     cached_chart(analysis, "Each column's pair of values, with each model's line", posterior.regression_figure)
     st.caption(
@@ -83,17 +89,12 @@ def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
     if "hierarchical" not in analysis.posteriors:
         return
     st.header("Does it depend on the choices made?", anchor=False)
-    runner, entry = workspace.sensitivity_runner, workspace.entry
-    job = runner.job if runner.entry is entry else None
+    entry = workspace.entry
     with st.container():
         if entry and (slopes := entry.sensitivity):
             st.markdown(describe_sensitivity(slopes))
             chart(posterior.sensitivity_figure(analysis, slopes), "alpha1 from other pixels and under other priors")
-        elif job and (job.active or job.result):
-            _watch_sensitivity(workspace)
-        else:
-            if job and job.error:
-                st.error(plain(job.error), icon=":material/error:")
+        elif not show_job(workspace, "sensitivity", entry):
             st.markdown(
                 "Refit the hierarchical model with fewer of the pixels, "
                 "and with the amplitude prior's variance 50% lower and higher."
@@ -101,9 +102,3 @@ def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
             if st.button("Check sensitivity", icon=":material/tune:"):
                 with acting(workspace):
                     workspace.start_sensitivity()
-
-
-@st.fragment(run_every=POLL_SECONDS)
-def _watch_sensitivity(workspace: Workspace) -> None:
-    if workspace.sensitivity_runner.job:
-        progress_row(workspace.sensitivity_runner.job, "sensitivity")

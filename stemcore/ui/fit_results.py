@@ -5,32 +5,32 @@ from collections.abc import Callable
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES, A
-from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict
-from stemcore.models.settings import MODEL_TITLES
+from stemcore.infer.settings import MODEL_TITLES
 from stemcore.present.plots import checks, columns, posterior
 from stemcore.present.plots.picture import make_backdrop
 from stemcore.present.tables import acceptance_table, common_parameters, parameter_table
-from stemcore.present.text import describe_checks, model_notes
+from stemcore.present.text import cautions, describe_checks, model_notes
 from stemcore.runtime.memory import remembered
+from stemcore.ui.checklist import show_result_checks
 from stemcore.ui.page import MAPS
 from stemcore.ui.widgets import cached_chart, chart, plain, table
 from stemcore.workflow.analysis import Analysis
-from stemcore.workflow.relation import Relation
+from stemcore.workflow.answer import Answer
 
 
-def show_doubts(analysis: Analysis | Relation) -> None:
-    for doubt in remembered(analysis, "doubts", analysis.warnings):
-        st.warning(plain(doubt), icon=":material/warning:")
+def show_finding(result: Answer) -> bool:
+    """Returns whether the page is to go on to the models' numbers."""
+    st.markdown(f"**{plain(result.finding())}**")
+    goes_on = show_result_checks(result)
+    with st.container():
+        for sentence in (*model_notes(result), *cautions(result)):
+            st.caption(plain(sentence))
+    return goes_on
 
 
 def show(analysis: Analysis) -> None:
-    with st.container():
-        st.markdown(f"**{analysis.finding()}**")
-        if not convergence_doubts(analysis):
-            st.success(convergence_verdict(analysis), icon=":material/check_circle:")
-        show_doubts(analysis)
-        for note in model_notes(analysis):
-            st.caption(plain(note))
+    if not show_finding(analysis):
+        return
     views: dict[str, Callable[[Analysis], None]] = {"Chains": show_chains}
     if analysis.checks:
         views |= {"Positions": _positions, "Displacements": _displacements, "B intensity": _brightness}
@@ -43,7 +43,7 @@ def show(analysis: Analysis) -> None:
                 view(analysis)
 
 
-def show_chains(analysis: Analysis | Relation) -> None:
+def show_chains(analysis: Answer) -> None:
     models = list(analysis.posteriors)
     left, right = st.columns([1, 2])
     model = left.selectbox("Model", models, format_func=MODEL_TITLES.__getitem__)

@@ -5,7 +5,7 @@ from typing import Any
 
 import streamlit as st
 
-from stemcore.models.settings import COVARIANCES, MENDS, MODEL_TITLES, MODELS, PRESETS, FitSettings
+from stemcore.infer.settings import COVARIANCES, MENDS, MODEL_TITLES, MODELS, PRESETS, FitSettings
 from stemcore.present.plots.posterior import live_figure
 from stemcore.ui.page import COMPARE
 from stemcore.ui.session.workspace import Workspace
@@ -124,7 +124,7 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
 
 
 def run_controls(workspace: Workspace) -> None:
-    done, running = workspace.analysis is not None, workspace.fit_runner.active and workspace.chains_are_current
+    done, running = workspace.analysis is not None, workspace.runner.is_active("fit", workspace.key)
     with st.container(horizontal=True, vertical_alignment="center"):
         start = st.button("Fit", type="primary", icon=":material/play_arrow:", disabled=done or running)
         more = st.button(
@@ -132,12 +132,7 @@ def run_controls(workspace: Workspace) -> None:
         )
         if done:
             COMPARE.link("Next: Compare Models")
-        elif (
-            workspace.fit_runner.job
-            and not workspace.fit_runner.active
-            and workspace.chains_are_current
-            and not workspace.fit_runner.job.error
-        ):
+        elif (job := workspace.runner.job("fit", workspace.key)) and not job.active and not job.error:
             st.caption("The fit was stopped. Fit carries on from where it was.")
         elif workspace.has_other_fits and not running:
             st.caption(
@@ -150,16 +145,15 @@ def run_controls(workspace: Workspace) -> None:
 
 def show_progress(workspace: Workspace) -> None:
     with st.container():
-        if workspace.fit_runner.job and workspace.fit_runner.job.error and workspace.chains_are_current:
-            st.error(plain(workspace.fit_runner.job.error), icon=":material/error:")
-        # A job that finished after this run collected results is polled too, which redraws the page with them.
-        if workspace.fit_runner.job and (workspace.fit_runner.active or workspace.fit_runner.job.result):
+        if (job := workspace.runner.job("fit", workspace.key)) and job.error:
+            st.error(plain(job.error), icon=":material/error:")
+        if (job := workspace.runner.job("fit")) and (job.active or job.result):
             _watch(workspace)
 
 
 @st.fragment(run_every=POLL_SECONDS)
 def _watch(workspace: Workspace) -> None:
-    job, snapshot = workspace.fit_runner.job, workspace.snapshot
+    job, snapshot = workspace.runner.job("fit"), workspace.snapshot
     if job is None or snapshot is None:
         return
     progress_row(job, "fit")

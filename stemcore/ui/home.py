@@ -2,7 +2,7 @@
 
 import streamlit as st
 
-from stemcore.models.settings import FitSettings
+from stemcore.infer.settings import FitSettings
 from stemcore.present.plots.diagram import displacement_diagram
 from stemcore.ui.page import COMPARE, FIT, LOCATE, MAPS, STUDY, WINDOWS
 from stemcore.ui.session.snapshot import snapshot_from_example

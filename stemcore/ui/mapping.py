@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 import streamlit as st
 
+from stemcore.checks.locating import plain_notes
 from stemcore.data.columns import SITE_NAMES
-from stemcore.diagnostics.halves import halves_passed
 from stemcore.maps.crystal import Course
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.maps import tables, words
@@ -21,8 +21,9 @@ from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes
 from stemcore.runtime.memory import remembered
 from stemcore.ui import locating, map_controls, selection
+from stemcore.ui.checklist import show_checks
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
+from stemcore.ui.widgets import acting, chart, plain, show_job
 from stemcore.workflow.maps import Maps
 
 _SHORT_WAIT = 0.4  # seconds: columns that were measured before need no progress bar
@@ -44,27 +45,17 @@ def need_maps(workspace: Workspace) -> None:
     except InputError as error:
         st.error(plain(str(error)), icon=":material/error:")
         st.stop()
-    if (job := workspace.map_runner.job) and workspace.maps is None:
+    if (job := workspace.runner.job("map")) and workspace.maps is None:
         job.finished.wait(_SHORT_WAIT)
     if workspace.maps or job is None:
         return
-    if job.active or job.result:
-        _watch(workspace)
+    if show_job(workspace, "map", workspace.runner.key("map")):
         if workspace.snapshot:
             locating.show_picture(workspace.snapshot)
-    else:
-        if job.error:
-            st.error(plain(job.error), icon=":material/error:")
-        if st.button("Make the maps", type="primary"):
-            with acting(workspace):
-                workspace.start_mapping(again=True)
+    elif st.button("Make the maps", type="primary"):
+        with acting(workspace):
+            workspace.start_mapping(again=True)
     st.stop()
-
-
-@st.fragment(run_every=POLL_SECONDS)
-def _watch(workspace: Workspace) -> None:
-    if workspace.map_runner.job:
-        progress_row(workspace.map_runner.job, "map")
 
 
 def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
@@ -88,12 +79,9 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
         headline, *rest = _kept(maps, "finding", lambda: words.finding_sentences(maps))
         st.subheader(headline, anchor=False)
         st.markdown(" ".join(rest))
-        if maps.survey.columns.notes:
-            st.caption("  \n".join(map(plain, maps.survey.columns.notes)))
-        for warning in maps.warnings():
-            st.warning(plain(warning), icon=":material/warning:")
-        for sentence in halves_passed(maps.image, maps.survey.columns):
-            st.success(sentence, icon=":material/check_circle:")
+        show_checks(maps.checklist(), maps.image, maps.survey.columns)
+        if described := plain_notes(maps.survey.columns):
+            st.caption("  \n".join(map(plain, described)))
     with picture:
         tool, name = map_controls.choose_tool(workspace), _file_name(view) + "_uncertainty" * view.uncertainty
         drag: dict[str, Any] = {} if tool == "Zoom" else {"on_select": "rerun", "selection_mode": "box"}

@@ -4,17 +4,16 @@ import streamlit as st
 
 from stemcore.data.windows import Windows
 from stemcore.measure.measurement import Measurement
-from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.present.microscope_text import WINDOWS_ONLY
 from stemcore.present.plots.microscope import microscope_views
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
+from stemcore.ui.widgets import acting, chart, plain, watch
 
 
 def show(workspace: Workspace, windows: Windows) -> None:
-    if not set(WHOLE_FRAME_MENDS) & set(workspace.settings.mends):
+    if not workspace.settings.measures_whole_frame:
         return
     st.header("What the image says of the microscope", anchor=False)
     with st.container():
@@ -34,10 +33,10 @@ def _measured(workspace: Workspace) -> list[Measurement] | None:
     except InputError as error:
         st.error(plain(str(error)), icon=":material/error:")
         return None
-    job = workspace.measure_runner.job
+    job = workspace.runner.job("measure")
     assert job is not None
     if job.active:
-        _watch(workspace)
+        watch(workspace, "measure")
         return None
     if job.error:
         st.error(plain(job.error), icon=":material/error:")
@@ -45,12 +44,6 @@ def _measured(workspace: Workspace) -> list[Measurement] | None:
         with acting(workspace):
             workspace.start_measuring(again=True)
     return job.result
-
-
-@st.fragment(run_every=POLL_SECONDS)
-def _watch(workspace: Workspace) -> None:
-    if workspace.measure_runner.job:
-        progress_row(workspace.measure_runner.job, "measure")
 
 
 def _views(measurement: Measurement, windows: Windows) -> None:

@@ -85,7 +85,7 @@ def set_up(page: Page) -> Workspace:
         st.divider()
         if workspace.snapshot:
             st.text(workspace.snapshot.image.name)
-        if workspace.fit_runner.active and page not in (FIT, COMPARE):
+        if workspace.runner.is_active("fit") and page not in (FIT, COMPARE):
             _sidebar_progress(workspace, keeper)
         with st.container():
             keeping.show_safety(workspace, keeper)
@@ -106,7 +106,7 @@ def set_up(page: Page) -> Workspace:
 
 @st.fragment(run_every=1)
 def _sidebar_progress(workspace: Workspace, keeper: Keeper) -> None:
-    job = workspace.fit_runner.job
+    job = workspace.runner.job("fit")
     if job and job.active:
         st.progress(min(job.update.fraction, 1.0) if job.update else 0.0, "Fitting")
     elif job is None or job.result:
@@ -146,7 +146,7 @@ def need_windows(workspace: Workspace) -> Windows:
 def need_analysis(workspace: Workspace) -> Analysis:
     if analysis := workspace.analysis:
         return analysis
-    if workspace.fit_runner.active and workspace.chains_are_current:
+    if workspace.runner.is_active("fit", workspace.key):
         st.stop()
     changed = (
         "The image, columns, windows or settings have changed since the last fit. " if workspace.has_other_fits else ""
@@ -158,6 +158,6 @@ def need_relation(workspace: Workspace) -> Relation:
     need_columns(workspace)
     if relation := workspace.relation:
         return relation
-    if workspace.relation_runner.active:
+    if workspace.runner.is_active("relate"):
         st.stop()
     _send_to(FIT, "First fit the models for the question that is chosen.")

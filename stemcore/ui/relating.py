@@ -6,16 +6,15 @@ from typing import Any
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES
-from stemcore.diagnostics.doubts import convergence_doubts, convergence_verdict
+from stemcore.infer.question import BUILT_IN, COMMON_QUESTIONS, Question
 from stemcore.maps.quantities import QUANTITIES
-from stemcore.models.relation.question import BUILT_IN, COMMON_QUESTIONS, Question
 from stemcore.present.plots import posterior
-from stemcore.present.relation import ASSOCIATION, describe_question, relation_notes, variable_title
+from stemcore.present.questions import describe_question, variable_title
 from stemcore.runtime.errors import InputError
 from stemcore.ui import fit_results, mapping
 from stemcore.ui.page import COMPARE, MAPS, need_columns
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import POLL_SECONDS, acting, cached_chart, plain, progress_row
+from stemcore.ui.widgets import acting, cached_chart, plain, show_job
 
 PAPERS = "Are A columns displaced by the brightness of their B neighbours? (alpha1)"
 _OTHER = "Another pair, or values of my own"
@@ -25,19 +24,19 @@ _FIRST_PAIR = Question("strain_xx", "height")
 
 def choose_question(workspace: Workspace) -> bool:
     """Whether it is another than the paper's."""
-    columns, runner, suffix = need_columns(workspace).columns, workspace.relation_runner, workspace.generation
+    columns, questions, suffix = need_columns(workspace).columns, workspace.questions, workspace.generation
     assert columns is not None
-    common, now = dict(COMMON_QUESTIONS.values()), runner.question
+    common, now = dict(COMMON_QUESTIONS.values()), questions.question
     named = next((words for words, known in common.items() if now and known.names[:2] == now.names[:2]), _OTHER)
-    named = _OTHER if runner.is_free else named
+    named = _OTHER if questions.is_free else named
     offered = [PAPERS, *common, _OTHER]
     words = st.selectbox("Question", offered, offered.index(named) if now else 0, key=f"question_{suffix}", width=640)
-    runner.is_free = words == _OTHER
+    questions.is_free = words == _OTHER
     if words == PAPERS:
-        runner.choose(None, workspace.limits)
+        questions.choose(None, workspace.limits)
         return False
     start = now if now and words in (named, _OTHER) else common.get(words, _FIRST_PAIR)
-    covariates, asked = list(dict.fromkeys((*BUILT_IN, *runner.table_headings))), dict[str, Any]()
+    covariates, asked = list(dict.fromkeys((*BUILT_IN, *questions.table_headings))), dict[str, Any]()
     with st.container(horizontal=True, gap="medium"):
         if words == _OTHER:
             asked["response"] = _choose("Response", list(QUANTITIES), start.response, f"response_{suffix}")
@@ -51,7 +50,7 @@ def choose_question(workspace: Workspace) -> bool:
         )
     _own_values(workspace)
     try:
-        runner.choose(replace(start, **asked), workspace.limits)
+        questions.choose(replace(start, **asked), workspace.limits)
     except InputError as error:
         st.error(plain(str(error)), icon=":material/error:")
         st.stop()
@@ -72,52 +71,52 @@ def _choose(label: str, names: list[Any], now: str | None, key: str) -> Any:
 
 
 def _own_values(workspace: Workspace) -> None:
-    runner = workspace.relation_runner
+    questions = workspace.questions
     with st.expander("Values of my own, such as a composition or a thickness"):
         st.caption(
             "A CSV with x and y in pixels, and a heading for each value; Ti_sd gives the sd of Ti. "
             "Each heading is then offered as a covariate."
         )
-        if runner.table_name:
-            st.text(f"{runner.table_name}: {', '.join(runner.table_headings)}")
+        if questions.table_name:
+            st.text(f"{questions.table_name}: {', '.join(questions.table_headings)}")
         key = f"values_{workspace.generation}"
         if file := st.file_uploader("Table of values", max_upload_size=workspace.limits.file_mb, key=key):
             with acting(workspace):
-                runner.is_free = True
-                runner.take_table(file.getvalue(), file.name, workspace.limits)
+                questions.is_free = True
+                questions.take_table(file.getvalue(), file.name, workspace.limits)
                 workspace.generation += 1
 
 
 def fit_and_show(workspace: Workspace) -> None:
     mapping.need_maps(workspace)
-    runner, maps = workspace.relation_runner, workspace.maps
-    assert maps is not None and runner.question is not None
+    questions, maps = workspace.questions, workspace.maps
+    assert maps is not None and questions.question is not None
     with st.container(horizontal=True, vertical_alignment="bottom", gap="medium"):
-        now = next((name for name, draws in _LENGTHS.items() if draws == runner.sampling.draws), None)
+        now = next((name for name, draws in _LENGTHS.items() if draws == questions.sampling.draws), None)
         about, key = "Standard: until the chains have converged. Thorough: 4,000 draws a chain.", workspace.generation
         if length := st.segmented_control("Length", list(_LENGTHS), default=now, key=f"relating_{key}", help=about):
-            runner.sampling = replace(runner.sampling, draws=_LENGTHS[length])
-        job, relation = runner.job_for(maps), workspace.relation
+            questions.sampling = replace(questions.sampling, draws=_LENGTHS[length])
+        job, relation = workspace.runner.job("relate", questions.key_for(maps)), workspace.relation
         start = st.button(
             "Fit", type="primary", icon=":material/play_arrow:", disabled=bool(relation or (job and job.active))
         )
+        if relation and not relation.best.slope.converged and st.button("Sample more"):
+            questions.sampling = replace(questions.sampling, draws=2 * relation.best.draw_count)
+            workspace.generation += 1
+            start = True
         if relation:
             COMPARE.link("Next: Compare Models")
-        elif "line_distance" in runner.question.names:
+        elif "line_distance" in questions.question.names:
             MAPS.link("Drag the line on Maps")
     if start:
         with acting(workspace):
             workspace.start_relating()
     show_progress(workspace)
     if relation is None:
-        st.caption(plain(describe_question(runner.question)))
+        st.caption(plain(describe_question(questions.question)))
         return
-    st.markdown(f"**{plain(relation.finding())}**")
-    st.markdown(plain(" ".join(relation_notes(relation))))
-    if not convergence_doubts(relation):
-        st.success(convergence_verdict(relation), icon=":material/check_circle:")
-    fit_results.show_doubts(relation)
-    st.caption(ASSOCIATION)
+    if not fit_results.show_finding(relation):
+        return
     cached_chart(relation, "The response against the covariate, with each model's line", posterior.regression_figure)
     if (chains := st.expander("Chains", key="relation_chains", on_change="rerun")).open:
         with chains:
@@ -125,15 +124,6 @@ def fit_and_show(workspace: Workspace) -> None:
 
 
 def show_progress(workspace: Workspace) -> None:
-    job = workspace.relation_runner.job_for(workspace.maps) if workspace.maps else None
     with st.container():
-        if job and job.error:
-            st.error(plain(job.error), icon=":material/error:")
-        elif job and (job.active or job.result):
-            _watch(workspace)
-
-
-@st.fragment(run_every=POLL_SECONDS)
-def _watch(workspace: Workspace) -> None:
-    if workspace.relation_runner.job:
-        progress_row(workspace.relation_runner.job, "relation")
+        if maps := workspace.maps:
+            show_job(workspace, "relate", workspace.questions.key_for(maps))

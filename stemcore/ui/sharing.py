@@ -8,7 +8,6 @@ import streamlit as st
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.present.maps.words import map_methods
 from stemcore.present.methods import methods_paragraph
-from stemcore.present.relation import relation_methods, relation_reproduction
 from stemcore.present.text import POSITIONS, map_reproduction, reproduction
 from stemcore.store.exports import MAPS, REPORT, RESULT, SAVED, exports
 from stemcore.ui.keeping import note_download
@@ -41,8 +40,8 @@ def show(workspace: Workspace, analysis: Analysis) -> None:
 
 
 def show_relation(workspace: Workspace, relation: Relation) -> None:
-    paragraph = f"{map_methods(relation.maps)} {relation_methods(relation)}"
-    _show(workspace, exports(relation), paragraph, relation.maps.recipe, relation_reproduction(relation))
+    paragraph = f"{map_methods(relation.maps)} {methods_paragraph(relation)}"
+    _show(workspace, exports(relation), paragraph, relation.maps.recipe, reproduction(relation))
 
 
 def show_maps(workspace: Workspace, maps: Maps) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 import plotly.graph_objects as go
 import streamlit as st
 
+from stemcore.infer.question import COMMON_QUESTIONS, SIMULATED_SLOPES, Question
+from stemcore.infer.settings import PRESETS
 from stemcore.maps.quantities import QUANTITIES
-from stemcore.models.relation.question import COMMON_QUESTIONS, SIMULATED_SLOPES, Question
-from stemcore.models.settings import PRESETS
 from stemcore.present.plots.picture import columns_figure, make_backdrop
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.generator import simulate_image
@@ -84,7 +84,7 @@ def choose_study(workspace: Workspace) -> None:
     if run:
         with acting(workspace):
             study = Study(settings, datasets, replace(STUDY_FIT, preset=preset, seed=seed), question=question)
-            workspace.study_runner.start(study, workspace.limits)
+            workspace.start_study(study)
 
 
 def _adjusted(setting: Setting, question: Question | None) -> Setting:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import streamlit as st
 
-from stemcore.models.settings import PRESETS
+from stemcore.infer.settings import PRESETS
 from stemcore.runtime.files import csv_bytes
 from stemcore.runtime.memory import remembered
 from stemcore.study.figures import bias_and_coverage_figure, intervals_figure
@@ -36,7 +36,10 @@ def show(workspace: Workspace) -> None:
     )
     views = {"Full study": _precomputed, "Run your own": _own, "Open results": _opened}
     tabs = st.tabs(
-        list(views), default="Run your own" if workspace.study_runner.job else None, key="study_view", on_change="rerun"
+        list(views),
+        default="Run your own" if workspace.runner.job("study") else None,
+        key="study_view",
+        on_change="rerun",
     )
     for tab, view in zip(tabs, views.values(), strict=True):
         if tab.open:
@@ -112,7 +115,7 @@ def _whole(result: StudyResult) -> None:
 
 def _own(workspace: Workspace) -> None:
     choose_study(workspace)
-    job = workspace.study_runner.job
+    job = workspace.runner.job("study")
     if job is None:
         return
     st.header("Results", anchor=False)
@@ -128,10 +131,8 @@ def _own(workspace: Workspace) -> None:
 
 
 def _so_far(workspace: Workspace) -> StudyResult | None:
-    update, study = (
-        workspace.study_runner.job.update if workspace.study_runner.job else None,
-        workspace.study_runner.study,
-    )
+    job, study = workspace.runner.job("study"), workspace.runner.key("study")
+    update = job.update if job else None
     if update is None or study is None or not update.records:
         return None
     return remembered(update, "tables", lambda: tabulate(update.records, describe(study)))
@@ -139,8 +140,8 @@ def _so_far(workspace: Workspace) -> StudyResult | None:
 
 @st.fragment(run_every=1)
 def _watch(workspace: Workspace) -> None:
-    if workspace.study_runner.job:
-        progress_row(workspace.study_runner.job, "study")
+    if job := workspace.runner.job("study"):
+        progress_row(job, "study")
     if result := _so_far(workspace):
         for name in result.table["setting"].unique():
             st.text(name)

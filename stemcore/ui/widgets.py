@@ -12,7 +12,7 @@ import streamlit as st
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.ui.session.jobs import Job
-from stemcore.ui.session.runner import Update
+from stemcore.ui.session.runner import Kind, Update
 from stemcore.ui.session.workspace import Workspace
 
 POLL_SECONDS = 0.8
@@ -55,6 +55,23 @@ def acting(workspace: Workspace, doing: str = "Working") -> Iterator[None]:
         workspace.error = str(error)
         workspace.generation += 1
     st.rerun()
+
+
+@st.fragment(run_every=POLL_SECONDS)
+def watch(workspace: Workspace, kind: Kind) -> None:
+    if job := workspace.runner.job(kind):
+        progress_row(job, kind)
+
+
+def show_job(workspace: Workspace, kind: Kind, key: object) -> bool:
+    """The progress or the error of the job with this key. Returns whether its result is still to come."""
+    job = workspace.runner.job(kind, key)
+    if job and job.error:
+        st.error(plain(job.error), icon=":material/error:")
+    # A job that finished after this run collected results is polled too, which redraws the page with them.
+    if is_coming := bool(job and (job.active or job.result)):
+        watch(workspace, kind)
+    return is_coming
 
 
 def progress_row(job: Job[Update, Any], key: str) -> None:

@@ -4,8 +4,8 @@ from functools import partial
 
 import streamlit as st
 
+from stemcore.checks import profiles, variograms
 from stemcore.data.windows import LARGEST_HALF_WIDTH, SMALLEST_HALF_WIDTH, Windows
-from stemcore.diagnostics import profiles, variograms
 from stemcore.present.plots import checks
 from stemcore.present.plots.picture import make_backdrop, windows_figure
 from stemcore.runtime.memory import remembered

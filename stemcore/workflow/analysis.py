@@ -1,62 +1,40 @@
-"""A result as users hold it, with its checks, its finding and its file."""
+"""A fit of the paper's question as users hold it, and reopening whatever was saved."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
+from stemcore.checks.predictive import PredictiveChecks, predictive_checks
 from stemcore.data.located import Located
-from stemcore.diagnostics.doubts import doubts
-from stemcore.diagnostics.finding import finding
-from stemcore.diagnostics.predictive import PredictiveChecks, checks_of
-from stemcore.diagnostics.verdict import verdict_of
-from stemcore.models.relation.result import RelationResult
-from stemcore.models.result import Result
-from stemcore.runtime.files import require_file, write_files
+from stemcore.data.windows import Windows
+from stemcore.infer.question import Sampling
+from stemcore.infer.result import Result
+from stemcore.present.tables import column_table
+from stemcore.runtime.files import require_file
 from stemcore.runtime.limits import Limits, current_limits
-from stemcore.store.saved import analysis_bytes, most_bytes, read_result
+from stemcore.store.saved import most_bytes, read_result
+from stemcore.workflow.answer import Answer
 from stemcore.workflow.maps import Maps, map_crystal
 from stemcore.workflow.relation import Relation
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Result):
+class Analysis(Answer):
     """A finished fit: its `windows`, its `settings` and each model's posterior. `fit` and `load_analysis` give one."""
+
+    windows: Windows
 
     @property
     def checks(self) -> PredictiveChecks | None:
         """How well the hierarchical model fits the windows; None if it was not fitted."""
-        return checks_of(self)
+        return predictive_checks(self)
 
-    @cached_property
-    def maps(self) -> Maps | None:
-        """None unless the whole frame was measured, as the default preset does."""
-        found = super().maps
-        return Maps(**vars(found)) if found else None
-
-    def finding(self) -> str:
-        """The result in one sentence, which starts with the verdict."""
-        return finding(self)
-
-    def verdict(self) -> str:
-        """`found`, `not_found` or `not_measurable`."""
-        return verdict_of(self).outcome
-
-    def warnings(self) -> list[str]:
-        """Reasons, in words, to doubt the result: poor convergence, or a model that does not fit the image."""
-        return doubts(self)
-
-    def save(self, path: str | Path) -> None:
-        """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen."""
-        write_files({Path(path): analysis_bytes(self)})
-
-    def _repr_html_(self) -> str:
-        from stemcore.present.notebook import fit_html
-
-        return fit_html(self, self.finding(), self.warnings())
-
-    def __repr__(self) -> str:
-        return f"<Analysis of {self.windows.image.name}: {self.finding()}>"
+    def column_table(self) -> "pd.DataFrame":
+        """The analysed columns as they were located, then their posterior if the hierarchical model was fitted."""
+        return column_table(self)
 
 
 def load_analysis(path: str | Path) -> Analysis | Maps | Relation:
@@ -93,6 +71,9 @@ def read_analysis(file: BinaryIO, name: str, limits: Limits) -> Analysis | Maps 
     saved = read_result(file, name, limits)
     if isinstance(saved, Located):
         return saved
-    if isinstance(saved, RelationResult):
-        return replace(Relation(**vars(saved)), maps=Maps(**vars(saved.maps)))
-    return Analysis(**vars(saved)) if isinstance(saved, Result) else Maps(**vars(saved))
+    if not isinstance(saved, Result):
+        return Maps(**vars(saved))
+    if maps := saved.asked_of:
+        sampling = Sampling.of(saved.settings)
+        return Relation(Maps(**vars(maps)), saved.question, sampling, saved.posteriors, saved.values, saved.asked)
+    return Analysis(**vars(saved))

@@ -20,8 +20,7 @@ _PACKAGE = Path(__file__).parents[1]
 # Each stage's rehearsals run at once, and it is done when these kernels of this package are in the cache.
 _STAGES = (
     (("equations", "solvers"), "measure", ("_add_tiles", "_add_columns", "_substitute")),
-    (("default", "moves"), "models", ("run_measured",)),
-    (("paper",), "models", ("run_hierarchical",)),
+    (("paper", "moves"), "paper", ("run_hierarchical",)),
 )
 _starting, _filling = threading.Lock(), threading.Lock()
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from stemcore.checks.maps import map_checks
+from stemcore.checks.records import Check, warning_texts
 from stemcore.data.columns import SITE_NAMES, Columns
 from stemcore.data.image import Image
-from stemcore.diagnostics.map_doubts import map_doubts
 from stemcore.maps.averages import Mean, difference_of, mean_of
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.settings import Corners, MapSettings, checked_rectangle
@@ -45,9 +46,13 @@ class Maps(CrystalMaps):
         """What the maps show, in a few sentences."""
         return map_finding(self)
 
+    def checklist(self) -> tuple[Check, ...]:
+        """The checks that have something to say, worst first: `code`, `severity`, `text` and `columns`."""
+        return map_checks(self)
+
     def warnings(self) -> list[str]:
-        """Reasons, in words, to doubt the error bars."""
-        return map_doubts(self)
+        """The sentences of the checks that are errors or warnings."""
+        return warning_texts(self.checklist())
 
     def domains(self) -> pd.DataFrame:
         """A row for each domain of A's displacement, with its share of the area and its means."""

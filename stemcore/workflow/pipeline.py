@@ -3,26 +3,25 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
+from stemcore.infer.selection import samples_windows
+from stemcore.infer.settings import FitSettings, require_within
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.edits import choose_sites
 from stemcore.locate.given import read_columns
 from stemcore.locate.windows import place_windows
 from stemcore.maps.settings import MapSettings
-from stemcore.models.settings import MODEL_TITLES, FitSettings, require_within
 from stemcore.read.images import opened_from
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import OUTDATED, write_files
 from stemcore.runtime.limits import current_limits
 from stemcore.runtime.parallel import run_all
 from stemcore.runtime.threads import single_threaded_blas, thread_count
-from stemcore.store.exports import FILE_NAMES, REPORT, SUMMARY, exports
+from stemcore.store.exports import REPORT, exports
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.compilation import fill_cache
@@ -65,12 +64,17 @@ def analyse(
     calibration = calibration_frame(recipe, image)
     windows = place_windows(image, columns_from(recipe, image), recipe.half_widths, drop_clashing=recipe.drop_clashing)
     require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
-    if "hierarchical" in settings.models:
+    if not samples_windows(windows, settings):
+        fill_cache(only_measuring=True)
+    elif calibration:
+        raise InputError(
+            "--calibration corrects maps, which this fit does not make; leave it out, or use stemcore map."
+        )
+    elif "hierarchical" in settings.models:
         fill_cache()
     sampler = Sampler(windows, settings, jobs=jobs)
     for now in sampler.run():
-        phase = "warming up" if now.warming_up else f"{now.draws:,} draws"
-        show(now.fraction, f"{MODEL_TITLES[now.model]}: {phase}", now.seconds_left)
+        show(now.fraction, now.text, now.seconds_left)
     analysis = replace(sampler.analysis(), recipe=recipe)
     if calibration and analysis.maps:
         return replace(analysis, survey=calibrated(analysis.maps.survey, calibration, thread_count(jobs)))
@@ -100,21 +104,15 @@ def worked(recipe: Recipe, settings: Settings, jobs: int | None, show: Callable[
     )
 
 
+def command_of(settings: Settings) -> str:
+    return "relate" if isinstance(settings, Relating) else "map" if isinstance(settings, MapSettings) else "fit"
+
+
 def result_files(analysis: Done, report: bool, jobs: int | None = 1) -> dict[str, bytes]:
     builders = {name: build for name, build in exports(analysis).items() if report or name != REPORT}
     with single_threaded_blas():
         contents = run_all(operator.call, [(build,) for build in builders.values()], thread_count(jobs))
     return dict(zip(builders, contents, strict=True))
-
-
-def write_results(folder: Path, files: dict[str, bytes]) -> None:
-    """An earlier fit's report or chains are removed if this one has none, so that the folder tells one story."""
-    write_files({folder / name: content for name, content in files.items()})
-    # Maps never replace a fit, so a columns.csv beside them is the user's own.
-    ours = FILE_NAMES if SUMMARY in files else (*files, REPORT)
-    for name in {*ours, *(name + OUTDATED for name in ours)} - files.keys():
-        if (folder / name).is_file():
-            (folder / name).unlink()
 
 
 @dataclass(frozen=True)

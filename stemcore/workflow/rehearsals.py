@@ -43,9 +43,9 @@ def _solvers() -> None:
 
 
 def _fit_a_small_image(preset: str, *models: str) -> None:
+    from stemcore.infer.settings import FitSettings
     from stemcore.locate.automatic import locate_columns
     from stemcore.locate.windows import place_windows
-    from stemcore.models.settings import FitSettings
     from stemcore.simulate.generator import simulate_image
     from stemcore.simulate.scene import Scene
     from stemcore.workflow.sampler import fit
@@ -59,11 +59,11 @@ def update_types() -> tuple[Any, Any]:
     """numba's types of a generator and of a chain, found without running a kernel."""
     import numba
 
-    from stemcore.models import correlation
-    from stemcore.models.kernels import records
-    from stemcore.models.pixels import WindowPixels
-    from stemcore.models.priors import make_priors
-    from stemcore.models.settings import FitSettings
+    from stemcore.infer.settings import FitSettings
+    from stemcore.paper import correlation
+    from stemcore.paper.kernels import records
+    from stemcore.paper.pixels import WindowPixels
+    from stemcore.paper.priors import make_priors
 
     cells, vector, table = np.zeros((1, 2), np.int64), np.arange(2.0), np.eye(2)
     site = WindowPixels(np.zeros((2, 3, 3)), table, 1).as_site(table)
@@ -77,7 +77,7 @@ def update_types() -> tuple[Any, Any]:
 def _moves() -> None:
     import numba
 
-    from stemcore.models.kernels import column_moves, joint_moves
+    from stemcore.paper.kernels import column_moves, joint_moves
 
     if sys.platform != "win32":
         os.nice(10)  # a user's first map does not need these, and comes first

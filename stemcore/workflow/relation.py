@@ -1,60 +1,59 @@
 """A user's own question as they hold it, and the run that answers it."""
 
 import weakref
-from collections.abc import Generator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from stemcore.data.values import ColumnValues
-from stemcore.diagnostics.relation import relation_doubts, relation_verdict
+from stemcore.infer.fit import QuestionChains
+from stemcore.infer.posterior import Posterior
+from stemcore.infer.question import OWN, QUESTION_MODELS, Question, Sampling, covariate_name, require_known
+from stemcore.infer.result import Result
+from stemcore.infer.settings import require_within
+from stemcore.infer.variables import Variables, variables_once
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.models.posterior import is_enough
-from stemcore.models.relation.fit import RelationFit
-from stemcore.models.relation.question import RELATION_MODELS, Question, Sampling, require_known
-from stemcore.models.relation.result import RelationResult, variables_once
-from stemcore.models.settings import CHECKPOINTS, MODEL_TITLES, require_within
-from stemcore.present.relation import relation_finding
-from stemcore.read.columns_csv import parse_values
+from stemcore.present.tables import column_table
+from stemcore.read.columns_csv import parse_values, value_names
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import require_file, write_files
+from stemcore.runtime.files import require_file
 from stemcore.runtime.limits import Limits, current_limits
-from stemcore.runtime.threads import single_threaded_blas
-from stemcore.store.saved import analysis_bytes
+from stemcore.workflow.answer import Answer
+from stemcore.workflow.maps import Maps
+from stemcore.workflow.rounds import Progress, Rounds
 
-_ROUND = 100  # draws
-_SHARES = {"simple": (0.0, 0.05), "spatial": (0.05, 0.25), "corrected": (0.3, 0.7)}  # of the work: before, and own
+if TYPE_CHECKING:
+    import pandas as pd
+
 _asked: weakref.WeakKeyDictionary[object, set[Question]] = weakref.WeakKeyDictionary()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Relation(RelationResult):
+class Relation(Answer):
     """The answer to a `Question`, under each of three models. `relate` and `load_analysis` give one."""
 
-    def finding(self) -> str:
-        """The result in one sentence, which starts with the verdict."""
-        return relation_finding(self)
+    maps: Maps
+    variables: Variables
 
-    def verdict(self) -> str:
-        """`found`, `not_found` or `not_measurable`."""
-        return relation_verdict(self).outcome
+    def __init__(
+        self,
+        maps: CrystalMaps,
+        question: Question,
+        sampling: Sampling,
+        posteriors: dict[str, Posterior],
+        values: ColumnValues | None = None,
+        asked: int = 1,
+    ) -> None:
+        super().__init__(**vars(Result.of_maps(maps, question, sampling, posteriors, values, asked)))
 
-    def warnings(self) -> list[str]:
-        """Reasons, in words, to doubt the result."""
-        return relation_doubts(self)
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling.of(self.settings)
 
-    def save(self, path: str | Path) -> None:
-        """Write one file, with the maps, that `load_analysis`, `stemcore open` and the dashboard reopen."""
-        write_files({Path(path): analysis_bytes(self)})
-
-    def _repr_html_(self) -> str:
-        from stemcore.present.notebook import fit_html
-
-        return fit_html(self, self.finding(), self.warnings())
-
-    def __repr__(self) -> str:
-        return f"<Relation in {self.maps.image.name}: {self.finding()}>"
+    def table(self) -> "pd.DataFrame":
+        """A row for each column that was used: where it is, and each variable as it was measured, with its sd."""
+        return column_table(self)
 
 
 class Asking(NamedTuple):
@@ -65,46 +64,54 @@ class Asking(NamedTuple):
     values: ColumnValues | None = None
 
 
+def own_headings(path: str | Path | None, limits: Limits) -> dict[str, str]:
+    """What each heading of the user's table is called in a question."""
+    if path is None:
+        return {}
+    require_file(Path(path), limits.file_bytes)
+    headings = value_names(Path(path).read_bytes(), Path(path).name, limits)
+    return {heading: covariate_name(heading) for heading in headings}
+
+
+def parse_own_values(content: bytes, name: str, question: Question, limits: Limits) -> ColumnValues:
+    headings = tuple(own.removeprefix(OWN) for own in question.own_names)
+    return replace(parse_values(content, name, headings, limits), names=question.own_names)
+
+
 def read_values(path: str | Path | None, question: Question, limits: Limits) -> ColumnValues | None:
     if path is None:
         require_known(question)
         return None
     if not question.own_names:
-        raise InputError(
-            f"No covariate is a heading of {Path(path).name}; name one, under a name that no quantity has."
-        )
-    require_file(Path(path), limits.file_bytes)
-    return replace(parse_values(Path(path).read_bytes(), Path(path).name, question.own_names, limits), file=str(path))
+        raise InputError(f"No covariate is a heading of {Path(path).name}; name one.")
+    return replace(parse_own_values(Path(path).read_bytes(), Path(path).name, question, limits), file=str(path))
 
 
-def answering(maps: CrystalMaps, asking: Asking, asked: int = 1) -> Generator[tuple[float, str], None, Relation]:
-    """Yields the share that is done and what is being done, several times a second."""
-    (question, sampling, values), posteriors = asking, {}
-    variables = variables_once(maps, question, values)
-    for model in reversed(RELATION_MODELS):
-        yield _SHARES[model][0], f"{MODEL_TITLES[model]}: warming up"
-        with single_threaded_blas():
-            fit, done = RelationFit(model, variables, sampling), 0
-        for goal in CHECKPOINTS if sampling.draws is None else (sampling.draws,):
-            while done < goal:
-                with single_threaded_blas():
-                    fit.chains.advance_to(done := min(done + _ROUND, goal))
-                share = done / (sampling.draws or done + CHECKPOINTS[0])
-                yield _SHARES[model][0] + _SHARES[model][1] * share, f"{MODEL_TITLES[model]}: {done:,} draws"
-            with single_threaded_blas():
-                posteriors[model] = fit.posterior()
-            if is_enough(posteriors[model]):
-                break
-    return Relation(maps, question, sampling, {model: posteriors[model] for model in RELATION_MODELS}, values, asked)
+class Answering:
+    """`relate`, with progress."""
+
+    def __init__(self, maps: CrystalMaps, asking: Asking) -> None:
+        self._maps = maps
+        self._asking = asking
+        self._rounds = Rounds(QUESTION_MODELS, self._begin)
+
+    def _begin(self, model: str) -> QuestionChains:
+        question, sampling, values = self._asking
+        return QuestionChains(model, variables_once(self._maps, question, values), sampling.as_fit())
+
+    def run(self) -> Iterator[Progress]:
+        return self._rounds.run(self._asking.sampling.draws)
+
+    def relation(self, asked: int = 1) -> Relation:
+        question, sampling, values = self._asking
+        return Relation(self._maps, question, sampling, self._rounds.posteriors(), values, asked)
 
 
 def answer(maps: CrystalMaps, asking: Asking, show: Watch = unwatched, asked: int = 1) -> Relation:
-    steps = answering(maps, asking, asked)
-    try:
-        while True:
-            show(*next(steps))
-    except StopIteration as stop:
-        return stop.value
+    answering = Answering(maps, asking)
+    for progress in answering.run():
+        show(progress.fraction, progress.text)
+    return answering.relation(asked)
 
 
 def relate(
@@ -126,6 +133,7 @@ def relate(
         The response, the covariate, and perhaps a second covariate that is held fixed.
     values
         A CSV with x, y and your own covariates for each column; `Ti_sd` gives the sd of `Ti`.
+        A heading comes before a quantity of the same name.
     chains, draws, seed
         Draws are of each chain; by default as many as it takes them to converge.
 
@@ -142,10 +150,14 @@ def relate(
     """
     sampling, limits = Sampling(chains=chains, draws=draws, seed=seed), current_limits()
     require_within(limits, 0, sampling.as_fit())
-    asking, earlier = (
-        Asking(question, sampling, read_values(values, question, limits)),
-        _asked.setdefault(maps.image, set()),
+    own = own_headings(values, limits)
+    question = replace(
+        question,
+        covariate=own.get(question.covariate, question.covariate),
+        hold=own.get(question.hold or "", question.hold),
     )
+    asking = Asking(question, sampling, read_values(values, question, limits))
+    earlier = _asked.setdefault(maps.image, set())
     relation = answer(maps, asking, asked=len(earlier | {question}))
     earlier.add(question)
     return relation

@@ -1,33 +1,21 @@
-"""Run the models on threads, in short rounds, so that a caller can watch, stop and continue."""
+"""Fit the paper's question: on a measurement of the whole frame where there is one, and else on the windows."""
 
-import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 from stemcore.data.windows import Windows
-from stemcore.models.chain_set import ChainSet, Mapper
-from stemcore.models.measured.selection import FitInput
-from stemcore.models.measured.source import measurement_for
-from stemcore.models.posterior import Posterior, is_enough
-from stemcore.models.problem import Problem, make_problem
-from stemcore.models.settings import CHECKPOINTS, FEWEST_DRAWS, FitSettings
+from stemcore.infer.fit import QuestionChains
+from stemcore.infer.posterior import Posterior
+from stemcore.infer.selection import FitInput, measurement_for
+from stemcore.infer.settings import FitSettings
+from stemcore.paper.chain_set import ChainSet
+from stemcore.paper.problem import Problem, make_problem
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.errors import InputError
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 from stemcore.workflow.analysis import Analysis
-
-_ROUND_SECONDS = 0.2
-_RELATIVE_COST = {"simple": 0.005, "spatial": 0.06, "hierarchical": 1.0}
-
-
-@dataclass(frozen=True)
-class Progress:
-    model: str
-    warming_up: bool
-    draws: int  # kept so far from each chain of this model
-    fraction: float  # of the work now planned; it falls back when a convergence check asks for more
-    seconds_left: float
+from stemcore.workflow.papers_terms import PapersTerms
+from stemcore.workflow.rounds import Progress, Rounds
 
 
 class Sampler:
@@ -50,13 +38,31 @@ class Sampler:
     """
 
     def __init__(self, windows: Windows, settings: FitSettings | None = None, *, jobs: int | None = None) -> None:
-        threads = thread_count(jobs)
-        self.windows, self.settings = windows, settings or FitSettings()
-        self._threads = min(threads, self.settings.chains)
-        self._problem: Problem | None = None
-        self._given = self._fitted = FitInput(windows, None)
-        self._sets: dict[str, ChainSet] = {}
-        self._posteriors: dict[str, Posterior] = {}
+        self.windows = windows
+        self.settings = settings or FitSettings()
+        self._threads = thread_count(jobs)
+        self._rounds = Rounds(self.settings.models, self._begin, min(self._threads, self.settings.chains))
+
+    @cached_property
+    def _given(self) -> FitInput:
+        return FitInput(self.windows, measurement_for(self.windows, self.settings, self._threads))
+
+    @cached_property
+    def _fitted(self) -> FitInput:
+        return self._given.well_measured()
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return make_problem(self.windows, self.settings)
+
+    @cached_property
+    def _terms(self) -> PapersTerms:
+        return PapersTerms(self._fitted, self.settings)
+
+    def _begin(self, model: str) -> ChainSet | QuestionChains:
+        if self._given.measurement is None:
+            return ChainSet(model, self._problem, self.settings)
+        return QuestionChains(model.replace("hierarchical", "corrected"), self._given.variables(), self.settings)
 
     def run(self, draws: int | None = None) -> Iterator[Progress]:
         """Sample, yielding several times a second. Leave the loop to stop; call again to continue.
@@ -64,71 +70,26 @@ class Sampler:
         `draws` raises the number kept from each chain.
         """
         if draws is not None:
-            if any(chains.draw_count > draws for chains in self._sets.values()):
-                raise InputError(f"The chains already hold more than {draws:,} draws; ask for more than they have.")
+            self._rounds.require_fewer_than(draws)
             self.settings = replace(self.settings, draws=draws)
-        with ThreadPoolExecutor(self._threads, "stemcore-chain") as pool:
-            # The quick models go first, so that their results can be shown while the slow one runs.
-            for model in reversed(self.settings.models):
-                for goal in CHECKPOINTS if self.settings.draws is None else (self.settings.draws,):
-                    yield from self._advance(model, goal, pool.map if self._threads > 1 else map)
-                    if self._sets[model].draw_count == goal and is_enough(self._posterior(model)):
-                        break
-
-    def _advance(self, model: str, goal: int, mapper: Mapper) -> Iterator[Progress]:
-        if model not in self._sets:
-            with single_threaded_blas():
-                if self._problem is None:
-                    self._given = FitInput(self.windows, measurement_for(self.windows, self.settings, self._threads))
-                    self._fitted = self._given.well_measured()
-                    self._problem = make_problem(self._fitted.windows, self.settings, self._fitted.measurement)
-                self._sets[model] = ChainSet(model, self._problem, self.settings)
-        chains, last, stride = self._sets[model], self.settings.warmup + goal, 4
-        quickest = float("inf")
-        while chains.steps < last:
-            began, before = time.perf_counter(), chains.steps
-            with single_threaded_blas():
-                chains.advance_to(min(last, before + stride), mapper)
-            seconds_a_step = max(time.perf_counter() - began, 1e-6) / (chains.steps - before)
-            # A round that waited for the GIL looks slow, and shorter rounds would only wait more often.
-            quickest = min(quickest, seconds_a_step)
-            stride = max(1, min(8 * stride, int(_ROUND_SECONDS / quickest)))
-            done, planned = self._work(model, last)
-            left = (planned - done) * seconds_a_step / _RELATIVE_COST[model]
-            yield Progress(model, chains.draw_count == 0, chains.draw_count, done / planned, left)
-
-    def _work(self, running: str, last: int) -> tuple[float, float]:
-        done = planned = 0.0
-        for model in self.settings.models:
-            steps = self._sets[model].steps if model in self._sets else 0
-            expected = self.settings.warmup + (self.settings.draws or CHECKPOINTS[1])
-            finished = self.settings.models.index(model) > self.settings.models.index(running)
-            done += _RELATIVE_COST[model] * steps
-            planned += _RELATIVE_COST[model] * (steps if finished else max(steps, expected, last * (model == running)))
-        return done, planned
-
-    def _posterior(self, model: str) -> Posterior:
-        chains = self._sets[model]
-        if model not in self._posteriors or self._posteriors[model].draw_count != chains.draw_count:
-            self._posteriors[model] = chains.posterior()
-        return self._posteriors[model]
+        yield from self._rounds.run(self.settings.draws)
 
     def alpha1_traces(self) -> dict[str, Floats]:
         """(chains, draws) so far, for each model that has begun."""
-        return {model: chains.alpha1_trace() for model, chains in self._sets.items()}
+        return {model: chains.slope_trace() for model, chains in self._rounds.chains.items()}
 
     def analysis(self) -> Analysis:
         """The result so far, for each model that has at least ten draws a chain."""
-        ready = [
-            model
-            for model in self.settings.models
-            if model in self._sets and self._sets[model].draw_count >= FEWEST_DRAWS
-        ]
-        if not ready:
-            raise InputError("No model has any draws yet; let the sampler run for longer.")
-        posteriors = {model: self._posterior(model) for model in ready}
-        (windows, measurement), uncut = self._fitted, None if self._fitted is self._given else self._given
-        return Analysis(windows, self.settings, posteriors, measurement=measurement, uncut=uncut)
+        with single_threaded_blas():
+            posteriors = {model: self._named(model, found) for model, found in self._rounds.posteriors().items()}
+        uncut = None if self._fitted is self._given else self._given
+        return Analysis(
+            self._fitted.windows, self.settings, posteriors, measurement=self._fitted.measurement, uncut=uncut
+        )
+
+    def _named(self, model: str, posterior: Posterior) -> Posterior:
+        chains = self._rounds.chains[model]
+        return self._terms.posterior(model, chains, posterior) if isinstance(chains, QuestionChains) else posterior
 
 
 def fit(windows: Windows, settings: FitSettings | None = None, *, jobs: int | None = None) -> Analysis:

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from stemcore.data.windows import SMALLEST_HALF_WIDTH
+from stemcore.infer.posterior import Summary
+from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.locate.windows import place_windows
-from stemcore.models.posterior import Summary
-from stemcore.models.settings import WHOLE_FRAME_MENDS
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.sampler import Sampler
 
@@ -18,15 +18,16 @@ def sensitivity_samplers(analysis: Analysis) -> dict[str, Sampler]:
     samplers = {}
     a, b = (max(half - 1, SMALLEST_HALF_WIDTH) for half in windows.half_widths)
     if analysis.measurement:
-        # The windows' size has no part in alpha1 once the whole frame is measured.
-        alone = replace(settings, omit=(*settings.omit, *WHOLE_FRAME_MENDS))
-        samplers["Windows alone, with round columns and an exact scan"] = Sampler(windows, alone)
+        # Neither the windows' size nor that prior has a part in alpha1 once the whole frame is measured.
+        settings = replace(settings, omit=(*settings.omit, *WHOLE_FRAME_MENDS))
+        samplers["Windows alone, with round columns and an exact scan"] = Sampler(windows, settings)
     elif (a, b) != windows.half_widths:
         samplers[f"Smaller windows ({a}, {b})"] = Sampler(
             place_windows(windows.image, windows.columns, (a, b)), settings
         )
     # A flat prior has no variance to change, so the default preset is compared with the paper's prior.
     prior = "Paper's amplitude prior" if "free_amplitude_spread" in settings.mends else "Amplitude prior"
+    prior = f"Windows alone; {prior.lower()}" if analysis.measurement else prior
     for label, scale in (("−50%", 0.5), ("+50%", 1.5)):
         scale *= settings.amplitude_prior_scale
         changed = replace(settings, omit=(*settings.omit, "free_amplitude_spread"), amplitude_prior_scale=scale)

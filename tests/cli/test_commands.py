@@ -9,7 +9,7 @@ import pytest
 
 import stemcore
 from stemcore.cli import main
-from stemcore.models.parameters import PARAMETERS
+from stemcore.paper.parameters import PARAMETERS
 from stemcore.present.text import result_lines
 from tests.crystals import crystal
 

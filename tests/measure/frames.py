@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import stemcore
+from stemcore.infer.regressors import measured_regressors
 from stemcore.measure.whole_frame import measure
-from stemcore.models.measured.regressors import measured_regressors
 from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 

@@ -10,8 +10,8 @@ import pytest
 
 import stemcore
 from stemcore import InputError, MapSettings
+from stemcore.checks.microscope import microscope_of
 from stemcore.cli import main
-from stemcore.diagnostics.microscope import microscope_of
 from stemcore.measure.distortion.correction import Witnesses, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
 from stemcore.present.maps.scan_words import distortion_sentence

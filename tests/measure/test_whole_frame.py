@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import stemcore
+from stemcore.checks.microscope import microscope_of
 from stemcore.data.image import Region
 from stemcore.data.render import render_columns
-from stemcore.diagnostics.microscope import microscope_of
 from stemcore.measure import strips
 from stemcore.measure.kernels import cholesky, light, normal, vibration
 from stemcore.measure.parts import Parts

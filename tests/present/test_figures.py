@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import stemcore
-from stemcore.models.settings import WHOLE_FRAME_MENDS
+from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.present.plots import posterior
 from stemcore.present.plots.columns import displacements_figure, ellipses, positions_figure
 from stemcore.present.tables import acceptance_table, comparison_table

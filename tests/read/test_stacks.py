@@ -9,9 +9,9 @@ from scipy import ndimage, sparse
 
 import stemcore
 from stemcore import InputError
+from stemcore.checks.halves import compare_halves, halves_sentence
 from stemcore.cli import main
 from stemcore.data.stack import BLANK, DAMAGED, NOISY, PARTIAL, UNLIKE
-from stemcore.diagnostics.halves import compare_halves, halves_sentence
 from stemcore.read.stack.rows import Equations, RowModel
 from stemcore.read.stack.template import Template
 from stemcore.simulate.scene import CROWDED

@@ -8,8 +8,8 @@ import pytest
 
 import stemcore
 from stemcore import InputError, Question
+from stemcore.infer.question import Sampling
 from stemcore.locate.edits import remove_columns
-from stemcore.models.relation.question import Sampling
 from stemcore.runtime.limits import LOCAL_MARK, Limits
 from stemcore.store.images import tiff_bytes
 from stemcore.store.saved import analysis_bytes
@@ -77,12 +77,12 @@ def test_a_fit_that_left_out_columns_is_shown_and_comes_back(tmp_path):
 def test_maps_and_an_answer_come_back(tmp_path, small):
     workspace, keeper = session(shelf := Shelf(tmp_path, 1e9), small[0])
     workspace.start_mapping()
-    finish(workspace, workspace.map_runner.job)
+    finish(workspace, workspace.runner.job("map"))
     workspace.change_maps(line=(0, 0, 200, 200))
-    workspace.relation_runner.choose(Question("height", "line_distance"), workspace.limits)
-    workspace.relation_runner.sampling = Sampling(draws=20)
+    workspace.questions.choose(Question("height", "line_distance"), workspace.limits)
+    workspace.questions.sampling = Sampling(draws=20)
     workspace.start_relating()
-    finish(workspace, workspace.relation_runner.job)
+    finish(workspace, workspace.runner.job("relate"))
     keep(keeper)
     assert restored(shelf).relation.summary().equals(workspace.relation.summary())
 

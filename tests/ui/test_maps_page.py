@@ -22,7 +22,7 @@ __all__ = ["workspace"]
 
 def with_maps(workspace):
     workspace.start_mapping()
-    if job := workspace.map_runner.job:
+    if job := workspace.runner.job("map"):
         assert job.finished.wait(PATIENCE)
     return workspace.maps
 

@@ -33,7 +33,7 @@ def finish(workspace, job):
 
 def fitted(workspace):
     workspace.start_fit()
-    finish(workspace, workspace.fit_runner.job)
+    finish(workspace, workspace.runner.job("fit"))
     return workspace.analysis
 
 
@@ -86,7 +86,7 @@ def test_home_button_runs_an_example_to_the_comparison():
     app = press(opened(page.HOME), "Run a simulated example")
     workspace = app.session_state["workspace"]
     assert app.title[0].value == "Compare Models"
-    finish(workspace, workspace.fit_runner.job)
+    finish(workspace, workspace.runner.job("fit"))
     app = opened(page.COMPARE, workspace)
     assert "away from their brighter" in app.subheader[0].value
     assert "Truth" in app.get("plotly_chart")[0].proto.spec
@@ -131,7 +131,7 @@ def test_the_cell_is_corrected_and_one_site_goes_to_the_maps(workspace):
     for which in (page.WINDOWS, page.FIT):
         assert opened(which, workspace).main.page_link[0].value == "Go to Maps"
     workspace.start_mapping()
-    assert workspace.map_runner.job.finished.wait(PATIENCE)
+    assert workspace.runner.job("map").finished.wait(PATIENCE)
     assert opened(page.MAPS, workspace).subheader[0].value.startswith("One site")
 
 
@@ -165,8 +165,8 @@ def test_fit_page_runs_and_shows_every_view(workspace):
     app = opened(page.FIT, workspace)
     assert workspace.settings == QUICK
     press(app, "Fit")
-    if workspace.fit_runner.job:
-        finish(workspace, workspace.fit_runner.job)
+    if workspace.runner.job("fit"):
+        finish(workspace, workspace.runner.job("fit"))
     assert "not converged" in checked(app.run()).warning[0].value
     assert len(app.dataframe[0].value) == 20
     for tab in app.tabs:
@@ -175,7 +175,7 @@ def test_fit_page_runs_and_shows_every_view(workspace):
 
     first = workspace.analysis.draws()
     workspace.sample_more()
-    finish(workspace, workspace.fit_runner.job)
+    finish(workspace, workspace.runner.job("fit"))
     assert np.array_equal(workspace.analysis.draws()[:, : QUICK.draws], first)
     assert workspace.analysis.draws().shape == (2, 2 * QUICK.draws)
 
@@ -237,8 +237,8 @@ def test_sensitivity_button(workspace):
     app = opened(page.COMPARE, workspace)
     before = charts(app)
     press(app, "Check sensitivity")
-    if workspace.sensitivity_runner.job:
-        finish(workspace, workspace.sensitivity_runner.job)
+    if workspace.runner.job("sensitivity"):
+        finish(workspace, workspace.runner.job("sensitivity"))
     assert charts(checked(app.run())) == before + 1
     assert len(workspace.entry.sensitivity) == 4
 
@@ -252,7 +252,7 @@ def test_a_saved_analysis_reopens_and_continues(workspace):
         opened(page.FIT, other).dataframe[0].value, opened(page.FIT, workspace).dataframe[0].value
     )
     other.sample_more()
-    finish(other, other.fit_runner.job)
+    finish(other, other.runner.job("fit"))
     assert np.array_equal(other.analysis.draws()[:, : QUICK.draws], saved.draws())
 
 
@@ -272,7 +272,7 @@ def test_a_result_takes_its_labels_from_the_present_upload(workspace, small):
 def test_a_shorter_save_does_not_replace_the_longer_result(workspace):
     def longer():
         workspace.sample_more()
-        finish(workspace, workspace.fit_runner.job)
+        finish(workspace, workspace.runner.job("fit"))
         return workspace.analysis.draws().shape[1] // QUICK.draws
 
     short = analysis_bytes(fitted(workspace))
@@ -297,7 +297,7 @@ def test_study_page_shows_the_full_study_at_once_and_runs_its_own():
     labelled(app.number_input, "Data sets").set_value(2)
     app.session_state["study_view"] = "Run your own"
     workspace = press(app, "Run the study").session_state["workspace"]
-    finish(workspace, workspace.study_runner.job)
+    finish(workspace, workspace.runner.job("study"))
     assert list(opened(page.STUDY, workspace).dataframe[0].value["Setting"]) == ["classroom, adjusted"] * 3
 
 

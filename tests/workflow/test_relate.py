@@ -9,12 +9,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from stemcore.present.relation import relation_reproduction
 
 import stemcore
 from stemcore import InputError, MapSettings, Question
 from stemcore.cli import main
-from stemcore.models.relation.variables import variables_of
-from stemcore.present.relation import relation_reproduction
+from stemcore.infer.variables import variables_of
 from stemcore.simulate.scene import CROWDED, RELATED
 from stemcore.store.exports import exports
 from stemcore.study.figures import bias_and_coverage_figure, intervals_figure

@@ -10,12 +10,12 @@ from scipy.special import expit, logsumexp
 import stemcore
 from stemcore import FitSettings, InputError, Sampler, Scene, fit
 from stemcore.data.columns import Status
-from stemcore.models.chains import make_schedule
-from stemcore.models.convergence import ess_bulk
-from stemcore.models.kernels import records, sweeps
-from stemcore.models.markov import MOST_COLUMN_DRAWS
-from stemcore.models.posterior import Posterior
-from stemcore.models.settings import CHECKPOINTS, WHOLE_FRAME_MENDS
+from stemcore.infer.convergence import ess_bulk
+from stemcore.infer.posterior import Posterior
+from stemcore.infer.settings import CHECKPOINTS, WHOLE_FRAME_MENDS
+from stemcore.paper.chains import make_schedule
+from stemcore.paper.kernels import records, sweeps
+from stemcore.paper.markov import MOST_COLUMN_DRAWS
 from stemcore.runtime.threads import single_threaded_blas
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import Setting
@@ -94,7 +94,7 @@ def test_it_stops_early_where_convergence_is_out_of_reach(monkeypatch, small_win
         return schedule[(schedule[:, :2] != (sweeps.JOINT, records.A_NOISE)).any(axis=1)]
 
     # Each chain then keeps its own starting rho_pix.
-    monkeypatch.setattr("stemcore.models.chains.make_schedule", without_noise_moves)
+    monkeypatch.setattr("stemcore.paper.chains.make_schedule", without_noise_moves)
     posterior = fit(small_windows, FitSettings(models="hierarchical", preset="paper")).posteriors["hierarchical"]
     assert posterior.draw_count < CHECKPOINTS[-1]
     assert "rho_pix" in posterior.unconverged
@@ -247,7 +247,7 @@ def test_acceptance_rates_count_the_moves_after_warm_up(monkeypatch, small_windo
     def only_shape(*_):
         return np.array([(sweeps.JOINT, records.SHAPE, 0)])
 
-    monkeypatch.setattr("stemcore.models.chains.make_schedule", only_shape)
+    monkeypatch.setattr("stemcore.paper.chains.make_schedule", only_shape)
     analysis = fit(small_windows, replace(QUICK, models="hierarchical", omit=WHOLE_FRAME_MENDS, draws=300))
     (rate,) = analysis.posteriors["hierarchical"].acceptance.values()
     # Whether each chain's first step moved cannot be seen in its draws.

@@ -53,7 +53,7 @@ def substitute(matrix: Front, goals: Floats, back: bool, threads: int = 1) -> No
         fronts[1][:] = fronts[0]
     run_all(solve, list(zip(wings, fronts, strict=True)), threads)
     if not back:
-        solve(middle, np.add(*fronts, out=fronts[0]))
+        solve(middle, np.add(fronts[0], fronts[1], out=fronts[0]))
 
 
 @helper_kernel

@@ -1,13 +1,13 @@
 """The maps' part of a report."""
 
 import contextlib
+from collections.abc import Iterable
 
+from stemcore.checks.records import Check
 from stemcore.data.columns import A
-from stemcore.diagnostics.halves import halves_passed
-from stemcore.diagnostics.map_doubts import map_doubts
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
-from stemcore.present.html import figure_html, table_html, tag
+from stemcore.present.html import checks_html, figure_html, table_html, tag
 from stemcore.present.maps import words
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
 from stemcore.present.maps.pictures import MapView, map_sheet
@@ -21,7 +21,7 @@ _MOST_HOVERS = 5000  # columns; the numbers of more would swell the file, and ar
 _HALF_WIDTH = 480  # px
 
 
-def maps_section(maps: CrystalMaps) -> list[str]:
+def maps_section(maps: CrystalMaps, checks: Iterable[Check]) -> list[str]:
     hover = maps.survey.columns.n_a <= _MOST_HOVERS
 
     def grid(sheets: list[Sheet]) -> str:
@@ -44,8 +44,7 @@ def maps_section(maps: CrystalMaps) -> list[str]:
 
     headline, *rest = words.finding_sentences(maps)
     parts = [tag("p", headline, "finding"), tag("p", " ".join(rest))]
-    parts += [tag("p", warning, "warning") for warning in map_doubts(maps)]
-    parts += [tag("p", line) for line in (*halves_passed(maps.image, maps.survey.columns), words.CONVENTIONS)]
+    parts += [*checks_html(checks), tag("p", words.CONVENTIONS)]
     if maps.domain_count:
         parts += [figure_html(on_screen(map_sheet(maps, MapView()), hover=hover)), table_html(domains_table(maps))]
         parts.append(grid([*mapped(MapView(uncertainty=True)), directions_sheet(maps, A)]))

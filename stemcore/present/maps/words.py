@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from stemcore.checks.frame import unseen_sites
+from stemcore.checks.locating import plain_notes
 from stemcore.data.columns import SITE_NAMES, A
-from stemcore.diagnostics.halves import halves_passed
 from stemcore.maps.averages import Mean, mean_of, planes, profile_of
 from stemcore.maps.bands import Band, find_band
 from stemcore.maps.crystal import CrystalMaps
@@ -176,6 +177,9 @@ def _height_sentences(maps: CrystalMaps) -> list[str]:
 
 def finding_sentences(maps: CrystalMaps) -> list[str]:
     """The first is the headline."""
+    for check in unseen_sites(maps.survey):
+        if check.blocks_verdict:
+            return [f"Not measurable in this image: the maps should not be quoted, because {check.cause}."]
     found, (spacings, is_strained), heights = maps.segmentation(), _spacing_sentences(maps), _height_sentences(maps)
     if found is None:
         first, is_shifted = _one_site(maps), False
@@ -214,7 +218,7 @@ def map_finding(maps: CrystalMaps) -> str:
 
 
 def map_lines(maps: CrystalMaps) -> list[str]:
-    notes = (*maps.image.notes, *maps.survey.columns.notes, *halves_passed(maps.image, maps.survey.columns))
+    notes = (*maps.image.notes, *plain_notes(maps.survey.columns))
     return [map_finding(maps), *(f"Note: {note}" for note in notes), f"{maps.survey.columns.describe()}."]
 
 

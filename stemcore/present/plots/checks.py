@@ -3,10 +3,10 @@
 import numpy as np
 import plotly.graph_objects as go
 
+from stemcore.checks.predictive import OUTLIER_SCORE, PredictiveChecks
+from stemcore.checks.profiles import Traces
+from stemcore.checks.variograms import Variogram
 from stemcore.data.columns import SITE_NAMES, A, B
-from stemcore.diagnostics.predictive import OUTLIER_SCORE, PredictiveChecks
-from stemcore.diagnostics.profiles import Traces
-from stemcore.diagnostics.variograms import Variogram
 from stemcore.present.plots.picture import Backdrop, add_points, picture_panels, polylines
 from stemcore.present.plots.style import ALERT, DIVERGING, NEUTRAL, SITE_COLOURS, Panels, faded
 

@@ -4,9 +4,9 @@ import numpy as np
 import plotly.graph_objects as go
 
 from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.infer.posterior import ColumnPosterior
+from stemcore.infer.result import Result
 from stemcore.locate.geometry import shortest_edge
-from stemcore.models.posterior import ColumnPosterior
-from stemcore.models.result import Result
 from stemcore.present.plots.picture import (
     add_points,
     add_scale_bar,
@@ -34,7 +34,7 @@ def _columns(result: Result) -> tuple[ColumnPosterior, ColumnPosterior]:
 
 
 def _spacing(result: Result) -> float:
-    return shortest_edge(result.windows.columns.lattice_vectors_px)
+    return shortest_edge(result.columns.lattice_vectors_px)
 
 
 def ellipses(centres: Floats, covariances: Floats) -> Floats:
@@ -47,7 +47,7 @@ def ellipses(centres: Floats, covariances: Floats) -> Floats:
 
 def positions_figure(result: Result, index: int | None = None) -> go.Figure:
     """The paper's figure 4 round one A column, which can be zoomed out, and a close-up of that column."""
-    columns, windows, spacing = _columns(result), result.windows, _spacing(result)
+    columns, windows, spacing = _columns(result), result.fitted.windows, _spacing(result)
     index = int(nearest_to_middle(columns[A].mean[:, :2], 1)[0]) if index is None else index
     x, y = middle = columns[A].mean[index, :2]
     near = max(
@@ -80,7 +80,7 @@ def positions_figure(result: Result, index: int | None = None) -> go.Figure:
 
 
 def displacements_figure(result: Result) -> go.Figure:
-    posterior, spacing, image = result.posteriors["hierarchical"], _spacing(result), result.windows.image
+    posterior, spacing, image = result.posteriors["hierarchical"], _spacing(result), result.image
     assert posterior.regressor_covariance is not None
     rows = nearest_to_middle(_columns(result)[A].mean[:, :2], MOST_DETAILED)
     moves, positions = posterior.regressors[rows, 2:], _columns(result)[A].mean[rows, :2]
@@ -113,7 +113,7 @@ def displacements_figure(result: Result) -> go.Figure:
         hovertemplate=hover,
     )
     if truth := result.truth:
-        around = _columns(result)[B].mean[result.windows.columns.neighbours[rows], :2]
+        around = _columns(result)[B].mean[result.columns.neighbours[rows], :2]
         true_moves = truth.nearest(positions)[:, :2] - truth.nearest(around)[..., :2].mean(axis=1)
         add_points(
             panels,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import plotly.graph_objects as go
 
+from stemcore.checks.microscope import Microscope, microscope_of
 from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image
-from stemcore.diagnostics.microscope import Microscope, microscope_of
 from stemcore.measure.measurement import Measurement
 from stemcore.present import microscope_text
 from stemcore.present.plots.style import DIVERGING, NEUTRAL, SITE_COLOURS, Panels

@@ -175,6 +175,14 @@ def columns_figure(
     return panels.figure()
 
 
+def concerned_figure(image: Image, columns: Columns, rows: tuple[int, ...]) -> go.Figure:
+    """The columns that a check is about."""
+    panels = picture_panels(make_backdrop(image), 450)
+    points = columns.positions[list(rows[:: -(-len(rows) // _MOST_MARKERS)])]
+    add_points(panels, points, "Concerned", {"color": ALERT, "size": 9, "symbol": "circle-open", "line": {"width": 2}})
+    return panels.figure()
+
+
 def windows_figure(
     backdrop: Backdrop, columns: Columns, half_widths: tuple[int, int], clashes: Ints, truth: Truth | None
 ) -> go.Figure:

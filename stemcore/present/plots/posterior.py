@@ -3,11 +3,11 @@
 import numpy as np
 import plotly.graph_objects as go
 
-from stemcore.models.convergence import autocovariance
-from stemcore.models.posterior import Summary
-from stemcore.models.relation.result import RelationResult
-from stemcore.models.result import Result
-from stemcore.models.settings import MODEL_TITLES
+from stemcore.infer.convergence import autocovariance
+from stemcore.infer.posterior import Summary
+from stemcore.infer.result import Result
+from stemcore.infer.settings import MODEL_TITLES
+from stemcore.present.finding import scaled
 from stemcore.present.plots.style import (
     MODEL_COLOURS,
     MODEL_DASHES,
@@ -18,8 +18,8 @@ from stemcore.present.plots.style import (
     faded,
     literal,
 )
-from stemcore.present.relation import scaled, variable_title
-from stemcore.present.tables import Fitted, common_parameters, true_values
+from stemcore.present.questions import variable_title
+from stemcore.present.tables import common_parameters, true_values
 from stemcore.present.units import Unit, length_unit, quantity_unit, unit_of
 from stemcore.runtime.arrays import Floats
 
@@ -63,12 +63,12 @@ def _add_chains(panels: Panels, panel: int, model: str, draws: Floats) -> None:
         panels.add(panel, x=kept + 1, y=values[kept].astype(np.float32), line=line, hovertemplate=hover)
 
 
-def _mark_truth(panels: Panels, panel: int, axis: str, result: Fitted, name: str) -> None:
+def _mark_truth(panels: Panels, panel: int, axis: str, result: Result, name: str) -> None:
     if name in true_values(result):
         panels.rule(panel, axis, unit_of(result, name).scale * true_values(result)[name], "Truth")
 
 
-def chains_figure(result: Fitted, model: str, names: list[str]) -> go.Figure:
+def chains_figure(result: Result, model: str, names: list[str]) -> go.Figure:
     """A row for each parameter: trace, density and autocorrelation."""
     panels = Panels(len(names), 3, 220, widths=(2, 1.2, 1))
     for row, name in enumerate(names):
@@ -97,7 +97,7 @@ def live_figure(traces: dict[str, Floats], truth: float | None) -> go.Figure:
     return panels.figure()
 
 
-def densities_figure(result: Fitted) -> go.Figure:
+def densities_figure(result: Result) -> go.Figure:
     """The paper's figure 3."""
     names = common_parameters(result)
     panels = Panels(-(-len(names) // 3), 3, 260)
@@ -141,12 +141,12 @@ def forest_figure(rows: list[tuple[str, str, Summary]], truth: float | None, lab
     return panels.figure()
 
 
-def true_slope(result: Fitted) -> float | None:
+def true_slope(result: Result) -> float | None:
     name = common_parameters(result)[0]
     return unit_of(result, name).scale * true_values(result)[name] if name in true_values(result) else None
 
 
-def slopes_figure(result: Fitted) -> go.Figure:
+def slopes_figure(result: Result) -> go.Figure:
     unit = unit_of(result, name := common_parameters(result)[0])
     rows = [(MODEL_TITLES[model], model, scaled(found.slope, unit)) for model, found in result.posteriors.items()]
     return forest_figure(rows, true_slope(result), unit.label(name))
@@ -156,15 +156,15 @@ def sensitivity_figure(result: Result, slopes: dict[str, Summary]) -> go.Figure:
     return forest_figure([(label, "hierarchical", slope) for label, slope in slopes.items()], true_slope(result))
 
 
-def _regression_axes(result: Fitted) -> list[tuple[str, Unit]]:
-    if isinstance(result, RelationResult):
-        size, names = result.maps.image.pixel_size_nm, (result.question.covariate, result.question.response)
+def _regression_axes(result: Result) -> list[tuple[str, Unit]]:
+    if result.windows is None:
+        size, names = result.image.pixel_size_nm, (result.question.covariate, result.question.response)
         return [(literal(variable_title(name)), quantity_unit(name, size)) for name in names]
-    unit = length_unit(result.windows.image.pixel_size_nm)
+    unit = length_unit(result.image.pixel_size_nm)
     return [("Offset of the weighted B centre", unit), ("A displacement", unit)]
 
 
-def regression_figure(result: Fitted) -> go.Figure:
+def regression_figure(result: Result) -> go.Figure:
     """The response against the covariate. Where x and y are shown together, each is measured from its mean."""
     axes, (source, posterior) = _regression_axes(result), list(result.posteriors.items())[-1]
     is_pooled, scale = posterior.regressors.shape[1] > 2, axes[1][1].scale / axes[0][1].scale
@@ -176,7 +176,7 @@ def regression_figure(result: Fitted) -> go.Figure:
         (unit.label(title + ", from its mean" * is_pooled) for title, unit in axes),
     )
     panels.axes(0, across, up)
-    name = "Posterior means" if source == "hierarchical" else "As measured"
+    name = "Posterior means" if source == "hierarchical" and not result.measurement else "As measured"
     panels.add(
         0,
         x=x,

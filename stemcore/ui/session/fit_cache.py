@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from stemcore.models.posterior import Summary
-from stemcore.models.settings import FitSettings
+from stemcore.infer.posterior import Summary
+from stemcore.infer.settings import FitSettings
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.workflow.analysis import Analysis
 
 Key = tuple[str | None, FitSettings]  # a snapshot's fingerprint, and the settings
 
 
-@dataclass
+@dataclass(eq=False)
 class Entry:
     analysis: Analysis
     sensitivity: dict[str, Summary] | None = None

@@ -1,14 +1,14 @@
-"""What the kinds of background work share."""
+"""A session's background jobs: at most one of each kind, and each with a key that says what it is for."""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Literal
 
 from stemcore.runtime.arrays import Floats
 from stemcore.ui.session.jobs import Job, Queue
-from stemcore.workflow.compilation import can_measure, start_compiling
 
-Result = TypeVar("Result")
+Kind = Literal["measure", "map", "fit", "relate", "sensitivity", "study"]
+_ANY = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,30 +20,37 @@ class Update:
     records: tuple[dict[str, Any], ...] = ()
 
 
-class Runner(Generic[Result]):
-    """Holds one job at a time: starting another cancels it."""
-
+class Runner:
     def __init__(self, queue: Queue, watched: Callable[[], bool]) -> None:
-        self._queue, self._watched = queue, watched
-        self.job: Job[Update, Result] | None = None
+        self._queue = queue
+        self._watched = watched
+        self._jobs: dict[Kind, Job[Update, Any]] = {}
+        self._keys: dict[Kind, Any] = {}
 
-    @property
-    def active(self) -> bool:
-        return bool(self.job and self.job.active)
+    def start(self, kind: Kind, key: object, work: Generator[Update, None, Any]) -> None:
+        """An earlier job of this kind is cancelled."""
+        self.forget(kind)
+        self._jobs[kind] = Job(work, self._queue, self._watched)
+        self._keys[kind] = key
 
-    def _start(self, work: Generator[Update, None, Result]) -> None:
-        if self.job:
-            self.job.cancel()
-        self.job = Job(work, self._queue, self._watched)
+    def forget(self, kind: Kind) -> None:
+        self._keys.pop(kind, None)
+        if job := self._jobs.pop(kind, None):
+            job.cancel()
 
-    def _take_result(self) -> Result | None:
-        result = self.job.result if self.job else None
-        if result is not None:
-            self.job = None
-        return result
+    def key(self, kind: Kind) -> Any:
+        """Of the latest job, also once its result has been taken."""
+        return self._keys.get(kind)
 
+    def job(self, kind: Kind, key: object = _ANY) -> Job[Update, Any] | None:
+        """Running, stopped or failed; or finished, until its result is taken."""
+        return self._jobs.get(kind) if key is _ANY or key == self.key(kind) else None
 
-def wait_for_kernels(only_measuring: bool = False) -> Generator[Update, None, None]:
-    while not (only_measuring and can_measure()) and not start_compiling().wait(0.1):
-        wait = "a few seconds" if only_measuring else "about a minute"
-        yield Update(f"Preparing the engine. The first start on a machine compiles it, which takes {wait}.")
+    def is_active(self, kind: Kind, key: object = _ANY) -> bool:
+        job = self.job(kind, key)
+        return bool(job and job.active)
+
+    def take(self, kind: Kind) -> Any:
+        """The result, once; or None."""
+        job = self.job(kind)
+        return self._jobs.pop(kind).result if job and job.result is not None else None

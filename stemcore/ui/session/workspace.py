@@ -6,9 +6,9 @@ from typing import Any
 
 from stemcore.data.columns import Columns
 from stemcore.data.located import Located
+from stemcore.infer.settings import FitSettings, require_within
 from stemcore.maps.settings import MapSettings
-from stemcore.maps.survey import require_on_crystal
-from stemcore.models.settings import FitSettings, require_within
+from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.read.images import adjusted
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
@@ -16,20 +16,19 @@ from stemcore.runtime.limits import Limits
 from stemcore.runtime.threads import available_cores
 from stemcore.store.saved import SUFFIX
 from stemcore.study.results import StudyResult
+from stemcore.study.settings import Study
+from stemcore.ui.session import work
 from stemcore.ui.session.fit_cache import Entry, FitCache, Key, draws_of
-from stemcore.ui.session.fit_runner import FitRunner
 from stemcore.ui.session.history import History
 from stemcore.ui.session.jobs import Queue
-from stemcore.ui.session.map_runner import MapRunner
-from stemcore.ui.session.measure_runner import MeasureRunner
-from stemcore.ui.session.relation_runner import RelationRunner
-from stemcore.ui.session.sensitivity_runner import SensitivityRunner
+from stemcore.ui.session.questions import Questions
+from stemcore.ui.session.runner import Runner
 from stemcore.ui.session.snapshot import Snapshot, read_uploaded, snapshot_from_saved, snapshot_from_upload
-from stemcore.ui.session.study_runner import StudyRunner
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.maps import Maps, require_few_enough
 from stemcore.workflow.relation import Relation
+from stemcore.workflow.sampler import Sampler
 
 
 class Workspace:
@@ -43,19 +42,17 @@ class Workspace:
         self._saved: object = None  # the mark of the work when it was last opened or downloaded
         self.error = self.notice = ""  # each is shown once, on the next run
         self.history, self.fits = History(), FitCache()
-        self.fit_runner = FitRunner(queue, watched)
-        self.measure_runner = MeasureRunner(queue, watched)
-        self.map_runner = MapRunner(queue, watched)
-        self.sensitivity_runner = SensitivityRunner(queue, watched)
-        self.relation_runner = RelationRunner(queue, watched)
-        self.relation_runner.forget()
-        self.study_runner = StudyRunner(queue, watched)
+        self.runner = Runner(queue, watched)
+        self.questions = Questions()
+        self._survey: Survey | None = None
+        self._sampler: Sampler | None = None  # of the latest fit, so that its chains can be continued
         self.opened_study: StudyResult | None = None
 
     def open(self, snapshot: Snapshot) -> None:
         self.snapshot, self.history, self.map_settings = snapshot, History(), MapSettings()
-        self.map_runner.hold(None)
-        self.relation_runner.forget()
+        self._hold(None)
+        self.questions.forget()
+        self.runner.forget("relate")
         self.generation, self.openings, self._saved = self.generation + 1, self.openings + 1, None
 
     def open_upload(self, files: dict[str, bytes], watch: Watch = unwatched) -> None:
@@ -67,10 +64,10 @@ class Workspace:
         self.open(snapshot)
         if maps := analysis if isinstance(analysis, Maps) else None if isinstance(analysis, Located) else analysis.maps:
             self.map_settings = maps.settings
-            self.map_runner.hold(maps.survey)
-        self.relation_runner.question = None
+            self._hold(maps.survey)
+        self.questions.question = None
         if isinstance(analysis, Relation):
-            self.relation_runner.hold(analysis)
+            self.questions.hold(analysis)
         if isinstance(analysis, Analysis):
             self._take_fit(snapshot, analysis, name)
         self.mark_saved()
@@ -143,11 +140,16 @@ class Workspace:
     def maps(self) -> Maps | None:
         """Of exactly the present columns, once they are measured."""
         snapshot = self.snapshot
-        survey = snapshot and self.map_runner.survey_of(snapshot.columns)
-        if not (snapshot and survey):
+        survey = self._survey = self.runner.take("map") or self._survey
+        # Other pixels always come with other columns, so the columns say whether it is current.
+        if not (snapshot and survey and survey.columns is snapshot.columns):
             return None
         recipe = replace(snapshot.recipe, calibration=survey.calibration.name if survey.calibration else None)
         return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
+
+    def _hold(self, survey: Survey | None) -> None:
+        self.runner.forget("map")
+        self._survey = survey
 
     def calibrate(self, files: dict[str, bytes]) -> None:
         """With the frame in these files; or, with none, undo that."""
@@ -157,18 +159,19 @@ class Workspace:
             frame = adjusted(read_uploaded(files, self.limits)[1].image, self.snapshot.recipe.invert, None)
             require_same_scan(self.snapshot.source.image, frame)
             survey = calibrated(survey, frame, available_cores())
-        self.map_runner.hold(survey)
+        self._hold(survey)
         self.generation += 1
 
     @property
     def relation(self) -> Relation | None:
         """The answer to the chosen question, unless that is the paper's."""
-        return self.relation_runner.answer_for(self.maps)
+        return self.questions.answer_for(self.maps)
 
     def start_relating(self) -> None:
         assert self.maps is not None
-        require_within(self.limits, 0, self.relation_runner.sampling.as_fit())
-        self.relation_runner.start(self.maps)
+        require_within(self.limits, 0, self.questions.sampling.as_fit())
+        key = self.questions.key_for(self.maps)
+        self.runner.start("relate", key, work.relating(self.maps, key[2]))
 
     def with_maps(self, analysis: Analysis) -> Analysis:
         """For the report and the saved file."""
@@ -204,12 +207,18 @@ class Workspace:
     @property
     def chains_are_current(self) -> bool:
         """Whether the running or stopped chains belong to the present windows and settings."""
-        return self.fit_runner.key == self.key
+        return self.runner.key("fit") == self.key
 
     def start_fit(self, draws: int | None = None) -> None:
-        assert self.snapshot is not None
+        """`draws` asks for more than the settings do. Stopped chains carry on from where they were."""
+        assert self.snapshot is not None and self.snapshot.windows is not None
         self._require_within(replace(self.settings, draws=draws or self.settings.draws))
-        self.fit_runner.start(self.key, self.snapshot, draws)
+        earlier = self.runner.job("fit")
+        if self._sampler is None or not self.chains_are_current or (earlier and earlier.error):
+            self._sampler = Sampler(self.snapshot.windows, self.settings)
+        # The chains may be longer than the result on show, if that was reopened after theirs left the cache.
+        draws = draws and max(draws, self._sampler.settings.draws or 0)
+        self.runner.start("fit", self.key, work.fitting(self._sampler, draws, self.snapshot, earlier))
 
     def sample_more(self) -> None:
         assert self.analysis is not None
@@ -219,25 +228,38 @@ class Workspace:
         """Once for the present windows and mends, unless it is asked for `again` after it was stopped."""
         assert self.snapshot is not None and self.snapshot.windows is not None
         require_few_enough(self.limits, self.snapshot.windows.columns)
-        self.measure_runner.ask_for(self.snapshot.windows, self.settings, again)
+        key = self.snapshot.windows, self.settings.mends
+        if again or self.runner.key("measure") != key:
+            self.runner.start("measure", key, work.measuring(self.snapshot.windows, self.settings))
 
     def start_mapping(self, again: bool = False) -> None:
         assert self.snapshot is not None and self.snapshot.columns is not None
-        if self.maps is None:
+        if self.maps is None and (again or self.runner.job("map", self.snapshot.columns) is None):
             require_few_enough(self.limits, self.snapshot.columns)
-            self.map_runner.ask_for(self.snapshot.image, self.snapshot.columns, again)
+            self.runner.start("map", self.snapshot.columns, work.mapping(self.snapshot.image, self.snapshot.columns))
 
     def start_sensitivity(self) -> None:
         assert self.analysis is not None and self.entry is not None
         self._require_within(self.analysis.settings)
-        self.sensitivity_runner.start(self.entry)
+        self.runner.start("sensitivity", self.entry, work.refitting(self.entry.analysis))
+
+    def start_study(self, study: Study) -> None:
+        limits = self.limits
+        limits.require("datasets", study.datasets * len(study.settings), "The study has", "ask for fewer")
+        for setting in study.settings:
+            limits.require("pixels", setting.scene.size**2, "Each image would have", "lower the side or the spacing")
+            require_within(limits, 2 * setting.scene.side**2, study.fit)
+        self.runner.start("study", study, work.studying(study))
 
     def collect(self) -> None:
         """Take in what the jobs have finished. Only the script's own thread changes the workspace."""
-        if finished := self.fit_runner.collect():
-            self._keep(*finished)
-        self.sensitivity_runner.collect()
-        self.relation_runner.collect()
+        if analysis := self.runner.take("fit"):
+            self._keep(self.runner.key("fit"), analysis)
+        if slopes := self.runner.take("sensitivity"):
+            self.runner.key("sensitivity").sensitivity = slopes
+            self.runner.forget("sensitivity")
+        if relation := self.runner.take("relate"):
+            self.questions.keep(self.runner.key("relate"), relation)
 
     def _require_within(self, settings: FitSettings) -> None:
         assert self.snapshot is not None and self.snapshot.windows is not None

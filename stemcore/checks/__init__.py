@@ -1,0 +1,1 @@
+"""Records -> a list of checks -> the verdict."""

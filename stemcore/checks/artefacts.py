@@ -1,0 +1,89 @@
+"""Ways in which a slope can be made by something other than a dependence between the columns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stemcore.checks.records import Check, error
+from stemcore.checks.reliability import MOSTLY_REAL, Scatter
+from stemcore.infer.posterior import Summary
+from stemcore.runtime.arrays import Floats
+
+_SHOWN = 2.0  # standard errors, at which plain regression shows a slope
+_REPEATING = 0.3  # of the variance of the covariate or of the response
+_CHANCE_REPEATS = 12.0  # over the number of cells: four times the share that chance gives
+_AXES_APART = 2.3  # standard errors, which one true slope in fifty passes
+_WEAK_AXIS = 0.5  # of the other axis's slope
+# The scan and contamination change both quantities together. What is left of them has been seen misjudged by half.
+_SHARED_DOUBT = 0.5
+
+
+def plain_score(pairs: Floats) -> float:
+    """The least-squares slope in standard errors. Neighbours' differences are used, so smooth patterns drop out."""
+    covariates, responses = np.hsplit(np.diff(pairs, axis=0), 2)
+    correlation = np.sum(covariates * responses) / (np.linalg.norm(covariates) * np.linalg.norm(responses) + 1e-300)
+    # Differencing leaves about two independent values in three.
+    return float(correlation * np.sqrt(2 / 3 * covariates.size / max(1 - correlation**2, 1e-12)))
+
+
+def slopes_by_axis(pairs: Floats) -> tuple[Floats, Floats]:
+    """The plain slopes of displacement on offset in x and in y, and their standard errors."""
+    offsets, displacements = np.hsplit(pairs - pairs.mean(axis=0), 2)
+    squares = np.sum(offsets**2, axis=0) + 1e-300
+    slopes = np.sum(offsets * displacements, axis=0) / squares
+    return slopes, np.sqrt(np.sum((displacements - slopes * offsets) ** 2, axis=0) / (len(offsets) - 2) / squares)
+
+
+def artefact_checks(scatter: Scatter, slope: Summary) -> Iterator[Check]:
+    """For a slope whose interval excludes zero."""
+    reliability = scatter.reliability
+    if reliability.share < MOSTLY_REAL and np.sign(slope.mean) * plain_score(scatter.pairs) < _SHOWN:
+        yield error(
+            "made_by_correction",
+            "it appears only after a large correction for noise",
+            "Plain regression shows no slope, and a correction for noise may change a slope's size but not create "
+            "one; use a longer exposure.",
+        )
+    if _rests_on_a_doubled_cell(scatter, slope.mean):
+        yield error(
+            "doubled_cell",
+            "both quantities alternate from cell to cell",
+            "One repeating pattern cannot show that either quantity follows the other; it needs columns that also "
+            "vary at random.",
+        )
+    yield from _along_one_axis(scatter.pairs, slope.mean)
+    if min(abs(slope.hpd_low), abs(slope.hpd_high)) < _SHARED_DOUBT * reliability.shared_slope:
+        yield error(
+            "shared_errors",
+            "errors that both quantities share could have made it",
+            "The scan, the background and any contamination change both quantities together, and the slope is too "
+            "small to be told from that; it needs columns that differ more, a cleaner area, or a stack of fast frames.",
+        )
+
+
+def _rests_on_a_doubled_cell(scatter: Scatter, slope: float) -> bool:
+    """Tilted octahedra or antipolar order repeat every two cells, and count as one observation, not hundreds."""
+    classes, pairs = scatter.cells % 2 @ (1, 2), scatter.pairs
+    means = np.array([pairs[classes == kind].mean(axis=0) if kind in classes else 0 * pairs[0] for kind in range(4)])
+    left = pairs - means[classes]
+    after, before = (values.var(axis=0).reshape(2, -1).sum(axis=1) for values in (left, pairs))
+    repeating = 1 - after / (before + 1e-300)
+    chance = _CHANCE_REPEATS / len(classes)
+    is_repeating = repeating.max() > max(_REPEATING, chance) and repeating.min() > chance
+    return bool(is_repeating and np.sign(slope) * plain_score(left) < _SHOWN)
+
+
+def _along_one_axis(pairs: Floats, slope: float) -> Iterator[Check]:
+    """The scan stretches a column and moves it together, but not alike along its two axes; a crystal's slope is."""
+    if pairs.shape[1] != 4:
+        return
+    slopes, errors = slopes_by_axis(pairs)
+    weak, strong = np.argsort(np.sign(slope) * slopes)
+    is_apart = abs(slopes[strong] - slopes[weak]) > _AXES_APART * np.hypot(*errors)
+    if is_apart and slopes[weak] * np.sign(slope) < _WEAK_AXIS * abs(slopes[strong]):
+        yield error(
+            "one_axis",
+            f"it shows along {'xy'[strong]} only",
+            "A slope along one axis of the scan is what a fault of the microscope would give; a second frame with the "
+            "scan turned by 90° would settle it.",
+        )

@@ -1,0 +1,36 @@
+"""Checks of the image and of the locator's work, which need no measurement."""
+
+from collections.abc import Iterator
+
+from stemcore.checks.records import Check, Severity, warning
+from stemcore.data.columns import Columns
+from stemcore.data.image import Image
+
+# The locator's notes are kept, and saved, as sentences. These words mark those that doubt its own work.
+_DOUBTS: dict[str, tuple[str, Severity]] = {
+    "columns are saturated": ("saturated", "warning"),
+    "The dose is too low": ("low_dose", "warning"),
+    "explain the mean cell poorly": ("unexplained_cell", "warning"),
+    "A is not surrounded by B": ("close_pairs", "warning"),
+    "exchange their brightness": ("two_materials", "warning"),
+    "Empty sites crowd together": ("missed_boundary", "warning"),
+    "so the true cell is larger": ("larger_cell", "note"),
+    "Some columns are barely split": ("barely_split", "note"),
+    "The mean cell matches": ("uneven_match", "note"),
+    "Sites may be mislabelled": ("mislabelled", "note"),
+}
+
+
+def _doubt_in(sentence: str) -> Check | None:
+    return next((Check(*known, sentence) for words, known in _DOUBTS.items() if words in sentence), None)
+
+
+def plain_notes(columns: Columns) -> list[str]:
+    """Those that only describe, and so are not among the checks."""
+    return [sentence for sentence in columns.notes if _doubt_in(sentence) is None]
+
+
+def locating_checks(image: Image, columns: Columns) -> Iterator[Check]:
+    yield from filter(None, map(_doubt_in, columns.notes))
+    for code, text in image.stack.doubts().items() if image.stack else ():
+        yield warning(code, text)

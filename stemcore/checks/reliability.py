@@ -1,0 +1,97 @@
+"""How much of a covariate's measured variance is real: its reliability (Fuller 1987, Measurement Error Models)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.data.columns import A, B, find_cells
+from stemcore.infer.result import Result
+from stemcore.infer.variables import Variables
+from stemcore.paper.kernels.process_layer import DISPLACEMENT, VALUES
+from stemcore.paper.kernels.records import SIGMA
+from stemcore.paper.problem import make_problem
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.memory import remembered
+from stemcore.runtime.threads import single_threaded_blas
+
+# Noise at the columns' own scale is mostly fitted away, so its size is inferred, and can be out by a quarter.
+LEAST_RELIABILITY = 0.25
+MOSTLY_REAL = 0.5  # below this, the correction for noise is larger than the slope that it corrects
+_SIGNIFICANT = 3.0  # standard errors
+_INDEPENDENT_OFFSETS = 0.75  # for each B column, since neighbouring offsets share columns
+
+
+class Reliability(NamedTuple):
+    share: float  # 1 is free of noise
+    needed: float  # for the share to be more than chance, or a misjudged noise, could give
+    shared_slope: float = 0.0  # the size of the slope that the errors which it shares with the response would make
+
+
+class Scatter(NamedTuple):
+    """The columns that the slope rests on, as they were measured."""
+
+    rows: Ints  # in the `Columns`
+    cells: Ints
+    pairs: Floats  # (n, 2 × parts): the covariates, then the responses
+    reliability: Reliability
+
+
+def scatter_of(result: Result) -> Scatter:
+    """From the data, with no prior."""
+
+    def build() -> Scatter:
+        with single_threaded_blas():
+            if (found := result.variables) is None:
+                return _in_windows(result)
+            return Scatter(found.rows, found.cells, found.pairs, reliability_of(found))
+
+    return remembered(result, "scatter", build)
+
+
+def neighbouring(cells: Ints) -> tuple[Ints, Ints]:
+    """The pairs that are one lattice step apart."""
+    nexts = find_cells(cells, cells[:, None] + np.eye(2, dtype=int))
+    return np.nonzero(nexts >= 0)[0], nexts[nexts >= 0]
+
+
+def reliability_of(variables: Variables, place: int = 1) -> Reliability:
+    """Of the covariate, or at place 2 of the one that is held.
+
+    A slope on brightness rests on the differences between neighbours, so thickness does not count towards it.
+    """
+    first, second = neighbouring(variables.cells)
+    own = variables.parts[0][place]
+    is_local = (own.is_brightness or own.is_contrast) and len(first) > 0
+
+    def contrasts(values: Floats) -> Floats:
+        return values[..., first] - values[..., second] if is_local else values - values.mean(axis=-1, keepdims=True)
+
+    noise = seen = shared = 0.0
+    for part in variables.parts:
+        errors = contrasts(part[place].errors)
+        noise += float(np.mean(errors**2))
+        seen += float(np.mean(contrasts(part[place].values) ** 2))
+        shared += abs(float(np.mean(errors * contrasts(part[0].errors))))
+    # Neighbours that share columns are worth fewer values.
+    independent = len(variables.cells) / np.sum(own.correlations ** 2) * len(variables.parts)
+    chance = _SIGNIFICANT * float(np.sqrt(2 / independent))
+    share = float(np.clip(1 - noise / (seen + 1e-300), 0, 1))
+    # `chance` is an excess of the variance over the noise's, and this is the share that it comes to.
+    return Reliability(share, max(LEAST_RELIABILITY, chance / (1 + chance)), shared / (share * seen + 1e-300))
+
+
+def _in_windows(result: Result) -> Scatter:
+    settings = replace(result.settings, models=("hierarchical",), covariance="sparse")
+    problem, columns = make_problem(result.fitted.windows, settings), result.columns
+    site, around = problem.sites[B], problem.links.b_of_a
+    steps = problem.links.b_grid[around] - problem.links.b_grid[around].mean(axis=1, keepdims=True)
+    steps /= around.shape[1] * site.columns[:, 2].mean()
+    variances = problem.theta[SIGMA + B] ** 2 / site.overlaps[:, 2]
+    offsets = np.einsum("nkp,nk->np", steps, site.columns[around, 2])
+    noise = np.einsum("nkp,nk->", steps**2, variances[around]) / len(around)
+    share = float(np.clip(1 - noise / max(offsets.var(axis=0).sum(), 1e-300), 0, 1))
+    chance = _SIGNIFICANT * float(np.sqrt(2 / (_INDEPENDENT_OFFSETS * columns.n_b)))
+    pairs = np.hstack([offsets, problem.design[VALUES, :, DISPLACEMENT:]])
+    rows = columns.rows[A]
+    return Scatter(rows, columns.cells[rows], pairs, Reliability(share, max(LEAST_RELIABILITY, chance)))

@@ -1,0 +1,211 @@
+"""Checks of what a slope rests on, for any question."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from stemcore.checks.artefacts import artefact_checks
+from stemcore.checks.materials import material_step, thickness_ratio
+from stemcore.checks.microscope import microscope_of
+from stemcore.checks.records import Check, error, note, warning
+from stemcore.checks.reliability import MOSTLY_REAL, reliability_of, scatter_of
+from stemcore.data.columns import SITE_NAMES
+from stemcore.infer.question import OFFSET, PAPERS_QUESTION
+from stemcore.infer.result import Result
+from stemcore.maps.quantities import QUANTITIES
+
+_CLEAR_SIZE = 3.0  # sds, below which noise makes a size too large by a twentieth or more
+_MOST_UNCLEAR = 0.25  # of the columns
+_MANY_QUESTIONS = 3  # one of which is found by chance in one image in seven
+_EXTREME = 5.0  # robust sds
+_PATCHY = 0.5  # the residual's spatial share
+_BEYOND_CHANCE = 3.0  # sds of the slope
+_SPILL = 0.05  # of each neighbour's height: an unlearned skirt has added up to 0.04
+_WEDGE = 1.8  # bright over dim; at 3, the interval of a pure compound holds zero four times in five
+_SKIRT_DOUBT = 0.1  # of alpha1: noise that is correlated over a column's width has passed for that much skirt
+
+
+def slope_checks(result: Result, is_blocked: bool) -> Iterator[Check]:
+    """Once the verdict `is_blocked`, nothing more is said of a slope that is not to be quoted."""
+    found = [*_materials(result), *_too_noisy(result), *_unjudged_noise(result)]
+    if result.best.slope.excludes_zero and not (is_blocked or any(check.blocks_verdict for check in found)):
+        found += [*artefact_checks(scatter_of(result), result.best.slope), *_spilled_light(result)]
+    yield from found
+    if not (is_blocked or any(check.blocks_verdict for check in found)):
+        for more in (_mostly_noise, _extreme_columns, _patches, _skirts, _wedge):
+            yield from more(result)
+    yield from _many_questions(result, is_blocked or any(check.blocks_verdict for check in found))
+
+
+def _materials(result: Result) -> Iterator[Check]:
+    """A distance, or a user's own value, may well be meant to cross an interface."""
+    if (step := material_step(result)) is None:
+        return
+    seen = f"B is {step.size:.0%} brighter beside A in one part than in the other"
+    if result.question.covariate in (*QUANTITIES, OFFSET):
+        text = f"{seen}, and one slope cannot describe two materials; choose a region inside one."
+        yield error("two_materials", "the region seems to hold two materials", text, step.rows)
+    else:
+        text = f"{seen}, so the slope may be only the difference between two materials; choose a region inside one."
+        yield warning("two_materials", text, step.rows)
+
+
+def _differences(result: Result) -> str:
+    if result.question.covariate == OFFSET:
+        return "differences in brightness between B columns"
+    return "covariate's differences between columns"
+
+
+def _too_noisy(result: Result) -> Iterator[Check]:
+    reliability, names = scatter_of(result).reliability, result.question.names
+    if reliability.share <= reliability.needed:
+        crystal = "whose B columns differ in chemistry" if OFFSET in names else "in which it varies more"
+        yield error(
+            "unreliable",
+            f"the {_differences(result)} cannot be told from noise",
+            f"The reliability is {reliability.share:.2f}, where 1 is noise-free and {reliability.needed:.2f} is "
+            f"needed; it takes a crystal {crystal}, and a higher dose or more columns.",
+        )
+    if "displacement" in names and OFFSET not in names and (variables := result.variables):
+        size = variables.parts[0][names.index("displacement")]
+        if np.mean(is_unclear := size.values < _CLEAR_SIZE * size.errors.std(axis=0)) > _MOST_UNCLEAR:
+            yield error(
+                "noisy_sizes",
+                "many displacements are too small beside their errors",
+                "Noise makes the size of a small displacement too large; ask about displacement_x or displacement_y.",
+                variables.rows[is_unclear],
+            )
+
+
+def _unjudged_noise(result: Result) -> Iterator[Check]:
+    """Faults that only widen the maps' intervals leave a correction for noise without a footing."""
+    if (survey := result.measured) is None:
+        return
+    measurement = survey.measurement
+    if microscope_of(measurement, result.image).is_heavily_filtered:
+        yield error(
+            "filtered",
+            "the image is heavily filtered",
+            "Almost no noise is left between the columns from which to judge the noise on them; use the unprocessed "
+            "image.",
+        )
+    elif not measurement.settled and scatter_of(result).reliability.share < MOSTLY_REAL:
+        yield error(
+            "unsettled",
+            "the fit of the whole frame did not settle",
+            "The slope would be mostly a correction for noise that was not well judged; choose a region without "
+            "interfaces or defects.",
+        )
+
+
+def _spilled_light(result: Result) -> Iterator[Check]:
+    names, slope = set(result.question.names[:2]), result.best.slope
+    if "neighbour_height" not in names or not names & {"height", "intensity"} or result.measured is None:
+        return
+    pairs, survey = scatter_of(result).pairs, result.measured
+    own, neighbours = pairs.T[:: 1 if result.question.response == "neighbour_height" else -1]
+    site = SITE_NAMES.index(result.question.site)
+    heights = survey.measurement.columns[survey.sites[site].places, 2]
+    spill = _SPILL * survey.sites[site].around.shape[1] * abs(own.mean() / heights.mean())
+    if result.question.response == "neighbour_height":
+        spill *= neighbours.var() / own.var()
+    if 0 < slope.hpd_low < spill:
+        yield error(
+            "spilled_light",
+            "the neighbours' light could have made it",
+            "A column's skirt spills onto its neighbours, and a slope this small cannot be told from the part of it "
+            "that was not learned; it needs a higher dose and a finer probe.",
+        )
+
+
+def _mostly_noise(result: Result) -> Iterator[Check]:
+    if (share := scatter_of(result).reliability.share) < MOSTLY_REAL:
+        yield warning(
+            "unreliable",
+            f"The {_differences(result)} are mostly noise (reliability {share:.2f}, where 1 is noise-free), so the "
+            f"size of {result.best.slope_label} rests on the correction for it; use a longer exposure.",
+        )
+    variables = result.variables
+    if variables and result.question.hold and (share := reliability_of(variables, 2).share) < MOSTLY_REAL:
+        yield warning(
+            "noisy_held",
+            f"What is held fixed is mostly noise (reliability {share:.2f}), so it is held only loosely; use a longer "
+            "exposure.",
+        )
+
+
+def _extreme_columns(result: Result) -> Iterator[Check]:
+    scatter = scatter_of(result)
+    pairs = scatter.pairs - np.median(scatter.pairs, axis=0)
+    spreads = np.quantile(np.abs(pairs), 0.9, axis=0) / ndtri(0.95)
+    is_extreme = (np.abs(pairs) > _EXTREME * np.where(spreads > 0, spreads, np.inf)).any(axis=1)
+    halves = [np.hsplit(own - own.mean(axis=0), 2) for own in (pairs, pairs[~is_extreme])]
+    every, usual = (np.vdot(x, y) / (np.vdot(x, x) + 1e-300) for x, y in halves)
+    if abs(every - usual) > result.best.slope.sd > 0:
+        yield warning(
+            "outliers",
+            f"A few columns ({is_extreme.sum():,}) lie far from the rest and sway the slope; look for vacancies or "
+            "defects, and remove those columns.",
+            scatter.rows[is_extreme],
+        )
+
+
+def _patches(result: Result) -> Iterator[Check]:
+    slope, summaries = result.best.slope, result.best.summaries
+    if (broad := summaries.get("broad_slope")) and broad.excludes_zero and not slope.excludes_zero:
+        yield note(
+            "broad_patches",
+            "The two quantities go together over broad patches but not from column to column, as they would if both "
+            "followed the thickness; only a more even specimen could tell.",
+        )
+    is_narrow = slope.excludes_zero and abs(slope.mean) < _BEYOND_CHANCE * slope.sd
+    variables = result.variables
+    if variables and not variables.parts[0][1].is_brightness and is_narrow and summaries["r"].mean > _PATCHY:
+        yield warning(
+            "broad_patches",
+            "The response varies in broad patches, and the slope is under three sds from zero, as unrelated patches "
+            "can make it; confirm it on another region.",
+        )
+
+
+def _skirts(result: Result) -> Iterator[Check]:
+    if result.measured is None or result.question != PAPERS_QUESTION:
+        return
+    slope, microscope = result.best.slope, microscope_of(result.measured.measurement, result.image)
+    if microscope.has_filtered_skirts and slope.excludes_zero:
+        yield warning(
+            "skirts",
+            "The image looks filtered, which hides part of the columns' skirts, so alpha1 may come out a tenth too "
+            "small in size, beyond its interval; use the unprocessed image.",
+        )
+    elif any(shape.skirt for shape in microscope.shapes) and 2 * slope.sd < _SKIRT_DOUBT * abs(slope.mean):
+        yield warning(
+            "skirts",
+            "The interval of alpha1 is narrower than its dependence on the columns' skirts, which are hard to tell "
+            "from background and correlated noise; its sign holds, but allow its size to be out by a tenth.",
+        )
+
+
+def _wedge(result: Result) -> Iterator[Check]:
+    survey = result.measured
+    if survey and result.question.covariate == OFFSET and (ratio := thickness_ratio(survey.measurement)) > _WEDGE:
+        yield warning(
+            "wedge",
+            f"B columns are {ratio:.1f} times as bright in one part as in another, as in a wedge, so their errors are "
+            "unequal and the slope's interval may be too narrow; choose an even region.",
+        )
+
+
+def _many_questions(result: Result, is_blocked: bool) -> Iterator[Check]:
+    asked, slope = result.asked, result.best.slope
+    if asked < _MANY_QUESTIONS:
+        return
+    text = (
+        f"{asked} questions have been tried on this image, so if nothing were related, the chance of finding at least "
+        f"one slope would be {1 - 0.95**asked:.0%}"
+    )
+    if slope.excludes_zero and not is_blocked:
+        stands = abs(slope.mean) > ndtri(1 - 0.025 / asked) * slope.sd  # Bonferroni's bound
+        text += f"; this one is {'' if stands else 'not '}strong enough to stand after allowing for that"
+    yield warning("many_questions", f"{text}.")

@@ -1,0 +1,47 @@
+"""Every check of a result, and from them whether a slope was found, was not found, or cannot be measured."""
+
+from typing import Literal, NamedTuple
+
+from stemcore.checks.frame import frame_checks
+from stemcore.checks.locating import locating_checks
+from stemcore.checks.maps import map_checks
+from stemcore.checks.records import Check, worst_first
+from stemcore.checks.sampling import sampling_checks
+from stemcore.checks.slope import slope_checks
+from stemcore.checks.windows import window_checks
+from stemcore.infer.question import PAPERS_QUESTION
+from stemcore.infer.result import Result
+from stemcore.runtime.memory import remembered
+
+Outcome = Literal["found", "not_found", "not_measurable"]
+
+
+class Verdict(NamedTuple):
+    outcome: Outcome
+    blocked_by: Check | None = None
+
+
+def checklist(result: Result) -> tuple[Check, ...]:
+    return remembered(result, "checklist", lambda: _all_checks(result))
+
+
+def _all_checks(result: Result) -> tuple[Check, ...]:
+    """Faults of the image come before those of the chains, since more draws would not mend them."""
+    if result.asked_of and result.question != PAPERS_QUESTION:
+        of_image = list(map_checks(result.asked_of))
+    elif survey := result.measured:
+        of_image = list(frame_checks(survey, result.image))
+    else:
+        of_image = list(locating_checks(result.image, result.columns))
+    of_image += window_checks(result) if result.windows else ()
+    blocking = [check for check in of_image if check.blocks_verdict]
+    return worst_first(
+        [*blocking, *slope_checks(result, is_blocked=bool(blocking)), *sampling_checks(result), *of_image]
+    )
+
+
+def verdict_of(result: Result) -> Verdict:
+    for check in checklist(result):
+        if check.blocks_verdict:
+            return Verdict("not_measurable", check)
+    return Verdict("found" if result.best.slope.excludes_zero else "not_found")

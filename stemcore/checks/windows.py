@@ -1,0 +1,92 @@
+"""Checks of a fit's windows against the paper's model of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stemcore.checks.predictive import PredictiveChecks, predictive_checks
+from stemcore.checks.records import Check, note, warning
+from stemcore.data.columns import SITE_NAMES
+from stemcore.infer.result import Result
+
+_TOO_SMOOTH = 1.15  # the residual variogram's rise from one pixel to two, over the model's
+_STREAKY = 1.2  # one axis's semivariance between adjacent pixels over the other's
+_NO_WHITE_NOISE = 0.93  # r_pix; counted electrons always leave some noise that is independent from pixel to pixel
+_WRONG_SHAPE = 0.03  # of the height
+_MANY_OUTLIERS = 0.02  # of a site's columns
+_WINDOW_PRIORS = ("free_amplitude_spread", "peak_above_background", "unit_free_priors")
+
+
+def window_checks(result: Result) -> Iterator[Check]:
+    found = predictive_checks(result)
+    if result.measurement:
+        yield from _without_effect(result)
+    else:
+        if min(result.fitted.windows.half_widths) < 2:
+            yield warning(
+                "small_windows",
+                "Some windows are only 3 pixels wide, too few to tell a column's height from the background; "
+                "use a more finely sampled image, or larger windows without the clashing columns.",
+            )
+        yield from _noise(found) if found else ()
+    if found:
+        yield from _shapes(found, is_learned=bool(result.measurement) and "learned_shape" in result.settings.mends)
+        yield from _outliers(found, result)
+
+
+def _without_effect(result: Result) -> Iterator[Check]:
+    asked = [f"omitting {mend}" for mend in _WINDOW_PRIORS if mend not in result.settings.mends]
+    asked += ["the dense covariance"] * (result.settings.covariance == "dense" != result.best.covariance)
+    if asked:
+        yield note(
+            "unused_settings",
+            f"Once the whole frame is measured, {' and '.join(asked)} has no effect; use the paper preset to try it.",
+        )
+
+
+def _noise(found: PredictiveChecks) -> Iterator[Check]:
+    if any(site.streakiness > _STREAKY for site in found.sites):
+        yield warning(
+            "streaked_noise",
+            "The noise is streaked along one axis, as jittering scan rows or a slow detector make it, so the model "
+            "misjudges how uncertain the positions are; use the default preset, which learns both.",
+        )
+    elif any(site.r_pix > _NO_WHITE_NOISE or site.smoothness > _TOO_SMOOTH for site in found.sites):
+        yield warning(
+            "filtered",
+            "The image looks filtered, interpolated or compressed, so the model misjudges how uncertain the positions "
+            "are; use the unprocessed image, or the default preset.",
+        )
+
+
+def _shapes(found: PredictiveChecks, is_learned: bool) -> Iterator[Check]:
+    misfits = []
+    for name, site in zip(SITE_NAMES, found.sites, strict=False):
+        # Part of the mean residual is noise, which falls with the number of windows.
+        noise = np.sqrt((site.variogram.nugget + site.variogram.sill) / len(site.columns))
+        if site.shape_misfit > _WRONG_SHAPE + 2 * noise / abs(site.columns[:, 2].mean()):
+            misfits.append(f"{site.shape_misfit:.0%} for {name}")
+    if misfits:
+        shape = "their learned shape" if is_learned else "a round Gaussian"
+        causes = "saturation or a further site" if is_learned else "astigmatism, tilt or saturation"
+        yield warning(
+            "wrong_shape",
+            f"The columns differ from {shape} ({' and '.join(misfits)}, of their height), which can bias alpha1; "
+            f"look at the mean residual for {causes}.",
+        )
+
+
+def _outliers(found: PredictiveChecks, result: Result) -> Iterator[Check]:
+    many = {
+        name: rows[site.outliers]
+        for name, rows, site in zip(SITE_NAMES, result.columns.rows, found.sites, strict=False)
+        if site.outliers.mean() > _MANY_OUTLIERS and site.outliers.sum() > 1
+    }
+    if many:
+        counts = " and ".join(f"{len(rows):,} {name}" for name, rows in many.items())
+        yield warning(
+            "outliers",
+            f"{counts} columns fit far worse than the rest, or are far brighter or dimmer; remove defects and "
+            "contamination, or choose a more uniform region.",
+            np.concatenate(list(many.values())),
+        )

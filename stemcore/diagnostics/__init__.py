@@ -1,1 +1,0 @@
-"""Checks of the model against the image, and the verdict."""

@@ -1,0 +1,97 @@
+"""One of a question's three models, from its variables to its posterior in their own units."""
+
+import numpy as np
+
+from stemcore.infer.chains import Chains
+from stemcore.infer.density import Coefficients, Density
+from stemcore.infer.layout import lay_out, unlinked
+from stemcore.infer.posterior import Mapper, Posterior
+from stemcore.infer.question import QUESTION_MODELS
+from stemcore.infer.sandwich import sandwich_factors
+from stemcore.infer.settings import FitSettings
+from stemcore.infer.variables import UNCORRELATED, Variable, Variables
+from stemcore.locate.geometry import shortest_edge
+from stemcore.runtime.arrays import Floats
+
+_STEPS_AT_ONCE = 100  # whose coefficients are drawn together
+
+
+class QuestionChains:
+    """All the chains of one model. Its warm-up is over once it is made."""
+
+    warmup = 0
+
+    def __init__(self, model: str, variables: Variables, settings: FitSettings) -> None:
+        self.model = model
+        self._variables = variables
+        self._scales = np.sqrt(np.mean([[own.values.var() for own in part] for part in variables.parts], axis=0))
+        self._parts = [list(map(self._scaled, part, self._scales)) for part in variables.parts]
+        self._layout = (unlinked if model == "simple" else lay_out)(variables.cells, variables.vectors)
+        self._density = Density(self._parts, self._layout, spatial=model != "simple")
+        moving, self._rng = np.random.default_rng([settings.seed, QUESTION_MODELS.index(model)]).spawn(2)
+        self._chains = Chains(self._density.log, self._density.start(), settings.chains, moving)
+        self._drawn: list[Coefficients] = []
+        self._count = settings.chains
+        self.steps = 0
+
+    def _scaled(self, variable: Variable, scale: float) -> Variable:
+        values = (variable.values - variable.values.mean()) / scale
+        if self.model == "corrected":
+            return variable._replace(values=values, errors=variable.errors / scale)
+        return Variable(values, 0 * variable.errors[:1], UNCORRELATED)
+
+    def advance_to(self, steps: int, mapper: Mapper = map) -> None:
+        """All chains move in one batch, so `mapper` has nothing to share out."""
+        while self.steps < steps:
+            points = self._chains.advance(min(steps - self.steps, _STEPS_AT_ONCE))
+            self._drawn.append(self._density.draw_coefficients(points.reshape(-1, self._density.size), self._rng))
+            self.steps += len(points)
+
+    def _by_chain(self, values: Floats) -> Floats:
+        return values.reshape(-1, self._count).T.copy()
+
+    def _slopes(self) -> Floats:
+        """(points, covariates), for the scaled variables."""
+        return np.vstack([np.empty((0, len(self._scales) - 1)), *(drawn.slopes for drawn in self._drawn)])
+
+    def slope_trace(self) -> Floats:
+        return self._by_chain(self._slopes()[:, 0] * self._scales[0] / self._scales[1])
+
+    def intercepts(self) -> list[Floats]:
+        """Of each part, as (chains, draws)."""
+        slopes = self._slopes() * self._scales[0] / self._scales[1:]
+        scaled = np.vstack([drawn.intercepts for drawn in self._drawn]).T
+        means = np.array([[own.values.mean() for own in part] for part in self._variables.parts])
+        return list(map(self._by_chain, self._scales[0] * scaled + means[:, :1] - means[:, 1:] @ slopes.T))
+
+    def posterior(self) -> Posterior:
+        density, scales, slopes = self._density, self._scales, self._slopes()
+        points = self._chains.draws.reshape(-1, density.size)
+        at = density.parameters(points)
+        variances = density.variances(at)
+        if self.model == "corrected":
+            slopes = self._widened(slopes, points)
+        found: dict[str, Floats] = dict(zip(("slope", "held_slope"), (slopes * scales[0] / scales[1:]).T, strict=False))
+        if density.is_confounded:
+            found["broad_slope"] = (at.loadings[:, 0, 1] + at.confounding) * scales[0] / scales[1]
+        found["sigma"] = scales[0] * np.sqrt(variances[:, 0])
+        if self.model != "simple":
+            found["r"] = 1 - at.shapes[0].nugget_sd ** 2 / variances[:, 0]
+            found["rho"] = at.shapes[0].range * shortest_edge(self._variables.vectors)
+        if 1 in density.modelled:
+            found["covariate_sd"] = scales[1] * np.sqrt(np.sum(at.loadings[:, 1] ** 2 * variances, axis=1))
+        return Posterior(
+            self.model,
+            {name: self._by_chain(values) for name, values in found.items()},
+            "none" if self.model == "simple" else "sparse",
+            self._variables.pairs,
+            acceptance=self._chains.acceptance,
+        )
+
+    def _widened(self, slopes: Floats, points: Floats) -> Floats:
+        means = slopes.mean(axis=0)
+        factors = sandwich_factors(
+            self._parts, self._variables.cells, self._layout, self._density, self._density.typical(points), means
+        )
+        # A factor has the Monte Carlo error of the measurement's draws, so one below 1 is not trusted.
+        return np.asarray(means + np.maximum(factors, 1) * (slopes - means))

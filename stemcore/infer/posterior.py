@@ -1,0 +1,155 @@
+"""One model's result."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.special import log_expit, logsumexp
+
+from stemcore.infer import convergence
+from stemcore.infer.settings import CHECKPOINTS
+from stemcore.runtime.arrays import Floats, freeze_arrays
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Mapper = Callable[..., Iterator[Any]]  # `map`, or a pool of threads' own
+_FEWEST_TO_GIVE_UP = 1000
+
+
+class Summary(NamedTuple):
+    mean: float
+    sd: float
+    hpd_low: float
+    hpd_high: float
+    ess_bulk: float
+    ess_tail: float
+    r_hat: float
+
+    @property
+    def converged(self) -> bool:
+        """NaN passes: it marks a parameter that never changed, as alpha1 can when the prior lets it be zero."""
+        enough = convergence.GOOD_ESS
+        return not (self.r_hat > convergence.GOOD_RHAT or self.ess_bulk < enough or self.ess_tail < enough)
+
+    @property
+    def roughly_converged(self) -> bool:
+        """The mean is known to a tenth of the sd, which is enough for a verdict."""
+        return not (self.r_hat > convergence.ROUGH_RHAT or self.ess_bulk < convergence.ROUGH_ESS)
+
+    @property
+    def excludes_zero(self) -> bool:
+        return not self.hpd_low <= 0 <= self.hpd_high
+
+
+def summarise(draws: Floats) -> Summary:
+    diagnostics = convergence.ess_bulk(draws), convergence.ess_tail(draws), convergence.rhat(draws)
+    return Summary(float(draws.mean()), float(draws.std(ddof=1)), *convergence.hpd(draws), *diagnostics)
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnPosterior:
+    """Of each column's (x, y, amplitude), for one site type, in the order of `Columns.rows`."""
+
+    mean: Floats  # (n, 3)
+    covariance: Floats  # (n, 3, 3)
+    draws: Floats  # (a bounded number, n, 3), thinned
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+
+class Evidence(NamedTuple):
+    """For alpha1 being other than zero, from even prior odds."""
+
+    probability: float
+    bayes_factor: float
+    bound: str  # ">" or "<" where the draws can give only a bound, else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    model: str
+    draws: dict[str, Floats]  # (chains, draws) for each global parameter
+    covariance: str  # of the process layer: "dense", "sparse", or "none" for simple regression
+    # For each A column: the weighted centre's offset in x and y, then its own displacement in x and y.
+    # For another question: each column's covariate, then its response.
+    regressors: Floats  # (n_A, 4); posterior means, or the regressions' fixed data
+    regressor_covariance: Floats | None = None  # (n_A, 4, 4)
+    columns: tuple[ColumnPosterior, ColumnPosterior] | None = None
+    slope_log_odds: Floats | None = None  # (chains, draws), with `ssvs`
+    acceptance: dict[str, float] = field(default_factory=dict)  # of each Metropolis-Hastings move, after warm-up
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    @cached_property
+    def summaries(self) -> dict[str, Summary]:
+        return {name: summarise(draws) for name, draws in self.draws.items()}
+
+    @property
+    def unconverged(self) -> list[str]:
+        return [name for name, summary in self.summaries.items() if not summary.converged]
+
+    @property
+    def is_corrected(self) -> bool:
+        """For measurement error."""
+        return self.model in ("hierarchical", "corrected")
+
+    @property
+    def slope_name(self) -> str:
+        return "alpha1" if "alpha1" in self.draws else "slope"
+
+    @property
+    def slope_label(self) -> str:
+        return "alpha1" if "alpha1" in self.draws else "the slope"
+
+    @property
+    def slope(self) -> Summary:
+        return self.summaries[self.slope_name]
+
+    @property
+    def draw_count(self) -> int:
+        return self.draws[self.slope_name].shape[1]
+
+    @cached_property
+    def evidence(self) -> Evidence | None:
+        """From the mean of the conditional inclusion probability, which is far steadier than counting draws."""
+        odds = self.slope_log_odds
+        if odds is None:
+            return None
+        included, excluded = log_expit(odds), log_expit(-odds)
+        log_factor = logsumexp(included) - logsumexp(excluded)
+        rare = np.exp((excluded if log_factor > 0 else included) - min(included.max(), excluded.max()))
+        independent = np.nan_to_num(convergence.ess_bulk(odds), nan=odds.size)
+        # The smaller probability is a mean of weights. If a few draws carry it, larger weights may not have come up.
+        steadiness = rare.sum() ** 2 / (rare**2).sum() * min(1.0, independent / odds.size)
+        smaller, bound = np.exp(log_expit(-abs(log_factor))), ""
+        if steadiness < 50 and smaller < 3 / independent:
+            smaller, bound = min(smaller + 3 / independent, 0.5), ">" if log_factor > 0 else "<"
+            log_factor = np.sign(log_factor) * np.log((1 - smaller) / smaller)
+        probability = 1 - smaller if log_factor > 0 else smaller
+        return Evidence(float(probability), float(np.exp(min(log_factor, 700))), bound)
+
+
+def summary_table(posteriors: dict[str, Posterior]) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = [
+        (model, name, *summary)
+        for model, posterior in posteriors.items()
+        for name, summary in posterior.summaries.items()
+    ]
+    return pd.DataFrame(rows, columns=["model", "parameter", *Summary._fields])
+
+
+def is_enough(posterior: Posterior) -> bool:
+    """Converged; or some parameter plainly will not by the last checkpoint, and more draws would not mend the slope."""
+    if not posterior.unconverged:
+        return True
+    reachable = convergence.GOOD_ESS * posterior.draw_count / CHECKPOINTS[-1]
+    hopeless = {name for name, summary in posterior.summaries.items() if summary.ess_bulk < reachable / 2}
+    slope_is_decided = posterior.slope_name in hopeless or posterior.slope.converged
+    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and bool(hopeless) and slope_is_decided

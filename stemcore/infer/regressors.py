@@ -1,0 +1,39 @@
+"""Each used A column's offset and displacement as they were measured, with their errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stemcore.data.columns import Columns
+from stemcore.measure.measurement import Measurement, pooled_covariances
+from stemcore.runtime.arrays import Floats
+
+_FAINTEST_NEIGHBOURS = 0.25  # of their mean height: a sum that noise takes near zero would make an offset enormous
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    values: Floats  # (n_A, 4) the offset in x and y, then the displacement
+    errors: Floats  # (draws, n_A, 4)
+    covariances: Floats  # (n_A, 4, 4)
+
+
+def measured_regressors(measurement: Measurement, columns: Columns) -> Regressors:
+    around, count = columns.neighbours, columns.neighbours.shape[1]
+    a, b = columns.of_used(measurement.columns)
+    a_errors, b_errors = columns.of_used(measurement.errors, axis=1)
+    a_variances, b_variances = columns.of_used(measurement.own_variances)
+    centres = b[around, :2].mean(axis=1)
+    sums = count * np.maximum(b[around, 2].mean(axis=1), _FAINTEST_NEIGHBOURS * abs(b[:, 2].mean()))
+    weights = (b[around, :2] - centres[:, None]) / sums[:, None, None]
+    offsets = np.einsum("nkp,nk->np", weights, b[around, 2])
+    errors = np.dstack([np.zeros_like(a_errors[..., :2]), a_errors[..., :2]])
+    for weight, places in zip(weights.swapaxes(0, 1), around.T, strict=True):
+        errors[..., :2] += weight * b_errors[:, places, 2:]
+        errors[..., 2:] -= b_errors[:, places, :2] / count
+    variances = [
+        np.einsum("nkp,nk->np", weights**2, b_variances[around, 2]),
+        a_variances[:, :2] + b_variances[around, :2].mean(axis=1) / count,
+    ]
+    covariances = pooled_covariances(errors, np.sqrt(np.hstack(variances) + 1e-30), a[:, :2])
+    return Regressors(np.hstack([offsets, a[:, :2] - centres]), errors, covariances)

@@ -1,1 +1,0 @@
-"""The models on a whole-frame measurement, as the default preset has them."""

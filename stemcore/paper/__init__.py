@@ -1,0 +1,1 @@
+"""Windows -> Posterior, by the sampler of the paper."""

@@ -1,0 +1,71 @@
+"""The log posterior that the joint moves compare."""
+
+import numpy as np
+
+from stemcore.paper.kernels.data_layer import site_squares
+from stemcore.paper.kernels.process_layer import correlation_log_prior
+from stemcore.paper.kernels.proposal import log_normal
+from stemcore.paper.kernels.records import (
+    ALPHA1,
+    BETA0,
+    LOG_DET,
+    MU_BETA,
+    PIXEL_COUNT,
+    PSI,
+    R_PIX,
+    RHO,
+    RHO_PIX,
+    SIGMA,
+    SIGMA_A,
+    SIGMA_B,
+    SIGMA_BETA,
+    Priors,
+    R,
+    Site,
+)
+from stemcore.paper.kernels.transports import Position
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.jit import inner_kernel, leaf_kernel
+
+
+@leaf_kernel
+def squared_deviations(theta: Floats, sites: tuple[Site, Site], b_grid: Floats) -> tuple[float, float, float]:
+    """Sums of squares about their prior means: A amplitudes, B amplitudes, B positions."""
+    a, b = sites
+    a_amplitudes = b_amplitudes = b_positions = 0.0
+    for i in range(len(a.columns)):
+        a_amplitudes += (a.columns[i, 2] - theta[MU_BETA] - a.trend[i]) ** 2
+    for j in range(len(b.columns)):
+        b_amplitudes += (b.columns[j, 2] - theta[MU_BETA + 1] - b.trend[j]) ** 2
+        b_positions += (b.columns[j, 0] - b_grid[j, 0]) ** 2 + (b.columns[j, 1] - b_grid[j, 1]) ** 2
+    return a_amplitudes, b_amplitudes, b_positions
+
+
+@leaf_kernel
+def _spread_log_density(sd: float, count: float, squares: float, prior: tuple[float, float]) -> float:
+    """Normal deviations and the inverse gamma prior of their variance, as a density of log sd."""
+    return -(count + 2 * prior[0]) * np.log(sd) - (squares / 2 + prior[1]) / sd**2
+
+
+@inner_kernel
+def log_density(position: Position, b_grid: Floats, spacing: float, priors: Priors) -> float:
+    """As a density of the proposals' coordinates. The process correlation's log determinant is left out."""
+    theta, whitened = position.theta, position.whitened
+    squares, process_squares = squared_deviations(theta, position.sites, b_grid), 0.0
+    for i in range(len(whitened)):
+        process_squares += whitened[i, 0] ** 2 + whitened[i, 1] ** 2
+    total = log_normal(theta[BETA0], priors.beta0) + log_normal(theta[ALPHA1], (0.0, priors.alpha1_sd))
+    total += correlation_log_prior(theta[R], theta[RHO], spacing, priors)
+    total += _spread_log_density(theta[SIGMA_A], 2.0 * len(whitened), process_squares, priors.position_variance)
+    total += _spread_log_density(theta[SIGMA_B], 2.0 * len(b_grid), squares[2], priors.position_variance)
+    for kind in range(2):
+        site, spread, own_noise = position.sites[kind], theta[SIGMA_BETA + kind], kind == 0 or not priors.shared_noise
+        count, noise_prior = site.totals[PIXEL_COUNT], priors.pixel_variance if own_noise else (0.0, 0.0)
+        total += _spread_log_density(theta[SIGMA + kind], count, site_squares(site, theta[BETA0]), noise_prior)
+        total += _spread_log_density(spread, float(len(site.columns)), squares[kind], priors.beta_variance[kind])
+        total += log_normal(np.log(theta[PSI + kind]), priors.psi) - site.totals[LOG_DET] / 2
+        total += log_normal(theta[MU_BETA + kind], priors.mu_beta[kind])
+        if own_noise:
+            total += np.log(theta[R_PIX + kind] * (1 - theta[R_PIX + kind]))
+            total += log_normal(np.log(theta[RHO_PIX + kind]), priors.rho_pix)
+    return total

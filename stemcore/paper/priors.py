@@ -1,0 +1,51 @@
+"""The priors of the paper's table 1, and the default preset's changes to them."""
+
+import numpy as np
+
+from stemcore.data.columns import A, B
+from stemcore.infer.settings import FitSettings
+from stemcore.paper.kernels.records import Priors
+from stemcore.runtime.arrays import Floats
+
+_FLAT_ON_SD = (-0.5, 0.0)  # the inverse gamma whose sd is uniform
+
+
+def make_priors(amplitudes: list[Floats], background: float, spacing: float, settings: FitSettings) -> Priors:
+    """`amplitudes` and `background` are least-squares estimates."""
+    means = [float(values.mean()) for values in amplitudes]
+    spreads = [_pinned_spread(values, settings.amplitude_prior_scale) for values in amplitudes]
+    priors = Priors(
+        shared_intercept="intercept_per_axis" not in settings.mends,
+        shared_noise="noise_per_site" not in settings.mends,
+        alpha0_sd=1000.0,
+        alpha1_sd=settings.slope_prior_sd,
+        alpha1_inclusion=0.5 if settings.ssvs else 1.0,
+        beta0=(0.0, 1000.0),
+        psi=(0.0, 10.0),
+        rho=(0.0, 10.0),
+        rho_pix=(0.0, 10.0),
+        position_variance=(0.01, 0.01),
+        pixel_variance=(0.01, 0.01),
+        mu_beta=((means[A], 1000.0), (means[B], 1000.0)),
+        beta_variance=(spreads[A], spreads[B]),
+    )
+    if "free_amplitude_spread" in settings.mends:
+        priors = priors._replace(beta_variance=(_FLAT_ON_SD, _FLAT_ON_SD))
+    if "unit_free_priors" in settings.mends:
+        height = max(abs(means[A]), abs(means[B]))
+        priors = priors._replace(
+            beta0=(background, height),
+            mu_beta=((means[A], height), (means[B], height)),
+            pixel_variance=(0.01, 1e-9 * height**2),
+            # A range far below the spacing is white noise in disguise, and leaves its r without meaning.
+            rho=(float(np.log(4 * spacing)), 1.0),
+            rho_pix=(float(np.log(3)), 0.7),
+        )
+    return priors
+
+
+def _pinned_spread(amplitudes: Floats, scale: float) -> tuple[float, float]:
+    # The floor matters only for a noise-free image of identical columns.
+    variance = max(float(np.var(amplitudes, ddof=1)), 1e-12 * float(np.mean(amplitudes**2)))
+    weight = variance / (25**2 * scale)
+    return weight + 2, variance * (weight + 1)

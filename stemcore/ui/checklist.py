@@ -1,0 +1,39 @@
+"""The checks, worst first, each with the columns that it concerns."""
+
+from collections.abc import Iterable
+
+import streamlit as st
+
+from stemcore.checks.records import Check
+from stemcore.checks.sampling import convergence_sentence
+from stemcore.data.columns import Columns
+from stemcore.data.image import Image
+from stemcore.present.finding import is_quotable
+from stemcore.present.plots.picture import concerned_figure
+from stemcore.ui.widgets import chart, plain
+from stemcore.workflow.answer import Answer
+
+_BOXES = {
+    "error": (st.error, ":material/block:"),
+    "warning": (st.warning, ":material/warning:"),
+    "note": (st.info, ":material/info:"),
+}
+
+
+def show_checks(checks: Iterable[Check], image: Image, columns: Columns) -> None:
+    for check in checks:
+        box, icon = _BOXES[check.severity]
+        box(plain(check.text), icon=icon)
+        if check.columns and st.toggle(f"Show these columns ({len(check.columns):,})", key=f"concerned_{check.code}"):
+            chart(concerned_figure(image, columns, check.columns), "The columns concerned", key=f"on_{check.code}")
+
+
+def show_result_checks(result: Answer) -> bool:
+    """Returns whether the page is to go on to the models' numbers."""
+    with st.container():
+        show_checks(result.checklist(), result.image, result.columns)
+        if not is_quotable(result):
+            return st.toggle("Show what the models gave, though it is not a result", key="show_unquotable")
+        if sentence := convergence_sentence(result):
+            st.caption(sentence)
+    return True

@@ -1,0 +1,78 @@
+"""A user's own questions: the one that is chosen, and the answers so far."""
+
+from stemcore.data.values import ColumnValues
+from stemcore.infer.question import Question, Sampling, covariate_name
+from stemcore.maps.settings import MapSettings
+from stemcore.maps.survey import Survey
+from stemcore.read.columns_csv import value_names
+from stemcore.runtime.limits import Limits
+from stemcore.workflow.maps import Maps
+from stemcore.workflow.relation import Asking, Relation, parse_own_values
+
+_MOST_KEPT = 12
+Key = tuple[Survey, MapSettings, Asking]
+
+
+class Questions:
+    question: Question | None = None  # None is the paper's
+    is_free = False  # its pair is chosen freely, though it may be a common one
+    sampling = Sampling()
+    table_name, table_headings = "", tuple[str, ...]()
+    _table = b""
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        """For a new image."""
+        self._answers: dict[Key, Relation] = {}
+        self._values: dict[tuple[str, ...], ColumnValues] = {}
+        self._asked: set[Question] = set()
+        self._earlier = 0  # further questions, asked before the analysis was saved
+        self.table_name, self.table_headings, self._table = "", (), b""
+        if self.question and self.question.own_names:
+            self.question = None
+
+    def take_table(self, content: bytes, name: str, limits: Limits) -> None:
+        self.table_headings = tuple(map(covariate_name, value_names(content, name, limits)))
+        self.table_name, self._table, self._values = name, content, {}
+        if self.question and not set(self.question.own_names) <= set(self.table_headings):
+            self.question = None
+
+    def choose(self, question: Question | None, limits: Limits) -> None:
+        if question and (names := question.own_names) and names not in self._values:
+            if self._table:
+                self._values[names] = parse_own_values(self._table, self.table_name, question, limits)
+            else:
+                self._values[names] = next(iter(self._values.values()))  # a reopened one holds all that is offered
+        self.question = question
+
+    def hold(self, relation: Relation) -> None:
+        """One that was reopened."""
+        self.question, self.sampling, self._earlier = relation.question, relation.sampling, relation.asked - 1
+        if values := relation.values:
+            self.table_name, self.table_headings, self._values = values.file, values.names, {values.names: values}
+        self.keep((relation.maps.survey, relation.maps.settings.for_relations(), self._asking), relation)
+
+    @property
+    def _asking(self) -> Asking:
+        assert self.question is not None
+        return Asking(self.question, self.sampling, self._values.get(self.question.own_names))
+
+    def key_for(self, maps: Maps) -> Key:
+        return maps.survey, maps.settings.for_relations(), self._asking
+
+    def answer_for(self, maps: Maps | None) -> Relation | None:
+        """Of exactly these maps and the chosen question. Names, units and the count of questions are today's."""
+        if maps is None or self.question is None or (found := self._answers.get(key := self.key_for(maps))) is None:
+            return None
+        asked, shown = self._earlier + len(self._asked), found.maps
+        if (found.asked, shown.image, shown.settings, shown.recipe) != (asked, maps.image, maps.settings, maps.recipe):
+            self._answers[key] = Relation(maps, found.question, found.sampling, found.posteriors, found.values, asked)
+        return self._answers[key]
+
+    def keep(self, key: Key, relation: Relation) -> None:
+        self._asked.add(relation.question)
+        # An answer holds its measurement, so those of other columns go.
+        kept = [(other, found) for other, found in self._answers.items() if other[0] is key[0]]
+        self._answers = dict([*kept[1 - _MOST_KEPT :], (key, relation)])

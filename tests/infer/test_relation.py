@@ -1,0 +1,206 @@
+"""The model of a user's own question, against a plain dense posterior that shares no code with it."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+from scipy.spatial.distance import cdist
+
+from stemcore.data.columns import find_cells
+from stemcore.infer.chains import Chains
+from stemcore.infer.density import FLOOR, Density, Points, pooled_errors
+from stemcore.infer.layout import Layout, lay_out
+from stemcore.infer.posterior import summarise
+from stemcore.infer.sandwich import widenings
+from stemcore.infer.variables import Variable
+
+VECTORS = np.array([[1.0, 0.0], [0.2, 1.1]])
+ALONE, AVERAGED = np.pad([[1.0]], 4), np.pad(np.outer([0.5, 1, 0.5], [0.5, 1, 0.5]), 3)
+SHARED = np.array([[0.2, 0.08, 0.03], [0.08, 0.25, -0.05], [0.03, -0.05, 0.15]])
+
+
+class Toy:
+    """Errors are shared between the variables and between cells. `noisy` says which covariates have any."""
+
+    def __init__(self, shape, noisy):
+        rng, self.cells = np.random.default_rng(0), np.indices(shape[::-1]).reshape(2, -1).T[:, ::-1]
+        self.modelled, count = [0, *(k + 1 for k in np.flatnonzero(noisy))], len(self.cells)
+        self.echoes, self.errors = (ALONE, AVERAGED, ALONE), self.error_covariance(self.cells)
+        lattice = rng.standard_normal((shape[1] + 1, shape[0] + 1))
+        held = rng.standard_normal(count)
+        covariate = (lattice[1:, 1:] + lattice[1:, :-1] + lattice[:-1, 1:] + lattice[:-1, :-1]).ravel() / 2 + 0.4 * held
+        true = [0.7 * covariate - 0.3 * held + 0.4 * rng.standard_normal(count), covariate, held]
+        self.values = np.column_stack(true[: 1 + len(noisy)])
+        self.values[:, self.modelled] += rng.multivariate_normal(np.zeros(len(self.errors)), self.errors).reshape(
+            count, -1
+        )
+
+    def error_covariance(self, cells):
+        return np.kron(np.exp(-cdist(cells, cells) / 0.6), SHARED[np.ix_(self.modelled, self.modelled)])
+
+    def density(self, layout):
+        variables = [
+            Variable(values, np.full((1, 1), float(place in self.modelled)), self.echoes[place])
+            for place, values in enumerate(self.values.T)
+        ]
+        return Density(
+            [variables], layout, [self.error_covariance(layout.steps[steps]) for steps, _ in layout.patterns]
+        )
+
+    def whole_layout(self):
+        """Every cell is conditioned on all before it, so nothing is approximated."""
+        steps = np.unique([b - a for k, a in enumerate(self.cells) for b in self.cells[:k]], axis=0)
+        steps = np.vstack([steps, [0, 0]])
+        rows = find_cells(self.cells, self.cells[:, None] + steps)
+        return Layout(steps, VECTORS, [(np.flatnonzero(own >= 0), own[None, own >= 0]) for own in rows], rows[:0])
+
+    def dense(self, point):
+        """The log posterior; and the mean and variance of the slope, given the point."""
+        count, n = len(self.modelled), len(self.cells)
+        sizes, rises, logs, scores, pulls = np.split(point, count * np.arange(1, 5))
+        ranges, powers = np.exp(logs), 1 + 0.99 * stats.norm.cdf(scores)
+        near, far = (1 - np.exp(-((apart / ranges) ** powers)) for apart in (1, 3))
+        if min(sizes) <= 0 or min(rises) <= 0 or any(rises**2 >= far / near - 1) or min(ranges) <= 0.7:
+            return -np.inf, 0, 0
+        shares = rises**2 / (far / near - 1)
+        prior = (
+            -(np.sum(sizes**2) + np.sum(pulls**2)) / 18 - np.sum((logs - np.log(4)) ** 2) / 2 - np.sum(scores**2) / 2
+        )
+        slopes = np.zeros((count, count))
+        slopes[np.triu_indices(count, 1)] = pulls / sizes[np.triu_indices(count, 1)[1]]
+        loadings, covariance = np.linalg.inv(np.eye(count) - slopes), self.errors + FLOOR * np.eye(n * count)
+        for k, place in enumerate(self.modelled):
+            field = 0
+            for step in np.argwhere(self.echoes[place]):
+                apart = cdist(self.cells @ VECTORS, (self.cells + step - 4) @ VECTORS)
+                parts = (1 - shares[k]) * (apart < 1e-9) + shares[k] / near[k] * np.exp(
+                    -((apart / ranges[k]) ** powers[k])
+                )
+                field = field + self.echoes[place][tuple(step)] * sizes[k] ** 2 * parts
+            covariance = covariance + np.kron(field, np.outer(loadings[:, k], loadings[:, k]))
+        exact = np.delete(self.values, self.modelled, axis=1)
+        design, root = np.kron(np.column_stack([np.ones(n), exact]), np.eye(count)), linalg.cholesky(covariance, True)
+        design, data = (
+            linalg.solve_triangular(root, part, lower=True) for part in (design, self.values[:, self.modelled].ravel())
+        )
+        spread = np.linalg.inv(design.T @ design)
+        fitted = spread @ design.T @ data
+        likelihood = (
+            -np.log(np.diag(root)).sum() + (np.linalg.slogdet(spread)[1] - np.sum((data - design @ fitted) ** 2)) / 2
+        )
+        log = prior + np.log(shares / rises).sum() + likelihood
+        if 1 in self.modelled:
+            return log, slopes[0, 1], 0
+        contrast = np.concatenate([np.zeros(count), (np.eye(count) - slopes)[0], np.zeros(len(fitted) - 2 * count)])
+        return log, contrast @ fitted, contrast @ spread @ contrast
+
+    def slope_by_importance(self, guide, count):
+        """Its mean, sd and the mean's error. `guide` are points that only say where to look."""
+        proposal = stats.multivariate_t(guide.mean(axis=0), 1.2 * np.cov(guide.T), 6, seed=1)
+        points = proposal.rvs(count)
+        logs, means, variances = np.transpose([self.dense(point) for point in points])
+        weights = np.exp((logs := logs - proposal.logpdf(points)) - logs.max())
+        weights /= weights.sum()
+        mean = weights @ means
+        return mean, np.sqrt(weights @ ((means - mean) ** 2 + variances)), np.linalg.norm(weights * (means - mean))
+
+
+KINDS = [(True,), (False,), (True, True), (True, False), (False, True)]
+
+
+@pytest.mark.parametrize("noisy", KINDS)
+def test_the_density_is_the_dense_one(noisy):
+    toy, rng = Toy((4, 3), noisy), np.random.default_rng(1)
+    density = toy.density(toy.whole_layout())
+    points = density.start() + 0.3 * rng.standard_normal((40, density.size))
+    ours, theirs = density.log(points), np.array([toy.dense(point)[0] for point in points])
+    inside = np.isfinite(theirs)
+    assert np.array_equal(np.isfinite(ours), inside) and 10 < inside.sum() < 40
+    assert np.ptp(ours[inside] - theirs[inside]) < 1e-7 < np.ptp(theirs[inside])
+    _, mean, variance = toy.dense(point := points[inside][0])
+    slopes = density.draw_slopes(np.tile(point, (1000, 1)), rng)[:, 0]
+    assert slopes.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / 1000) + 1e-9)
+    assert slopes.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / 1000), abs=1e-12)
+
+
+@pytest.mark.parametrize("noisy", [(True,), (False, True)])
+def test_the_sampled_slope_is_the_dense_posteriors(noisy):
+    """With the sparse form that users get, on a lattice too large for it to be exact."""
+    toy, rng = Toy((8, 8), noisy), np.random.default_rng(2)
+    density = toy.density(lay_out(toy.cells, VECTORS))
+    chains = Chains(density.log, density.start(), 4, rng)
+    chains.advance_to(700)
+    points = chains.draws.reshape(-1, density.size)
+    ours = summarise(density.draw_slopes(points, rng)[:, 0].reshape(4, -1))
+    mean, sd, error = toy.slope_by_importance(points, 3000)
+    assert abs(ours.mean - mean) < 4 * np.hypot(error, ours.sd / np.sqrt(ours.ess_bulk))
+    assert abs(np.log(ours.sd / sd)) < 4 * np.hypot(error / sd, 1 / np.sqrt(ours.ess_tail))
+
+
+def misses(chains):
+    """In Monte Carlo errors, of the first two moments of a skewed and bounded density."""
+    chains.advance_to(3000)
+    found = [summarise(chains.draws[..., 0] ** power) for power in (1, 2)]
+    return [abs(own.mean - true) / own.sd * np.sqrt(own.ess_bulk) for own, true in zip(found, (2, 6), strict=True)]
+
+
+def skewed(points):
+    return stats.gamma.logpdf(points[:, 0], 2) + stats.norm.logpdf(points[:, 1], points[:, 0] ** 2 / 4)
+
+
+def test_the_chains_keep_their_target_and_a_wrong_weight_would_show(monkeypatch):
+    assert max(misses(Chains(skewed, np.ones(2), 4, np.random.default_rng(0)))) < 4
+    wrong = Chains(skewed, np.ones(2), 4, np.random.default_rng(0))
+    monkeypatch.setattr(type(wrong._guess), "log", lambda self, points: np.zeros(len(points)))
+    assert max(misses(wrong)) > 8
+
+
+def test_pooled_errors_are_the_covariance_that_they_were_drawn_from():
+    toy = Toy((14, 14), (True,))
+    drawn = np.random.default_rng(0).multivariate_normal(np.zeros(len(toy.errors)), toy.errors, 400)
+    layout = lay_out(toy.cells, VECTORS)
+    for (steps, rows), found in zip(layout.patterns, pooled_errors(drawn.reshape(400, -1, 2), layout), strict=True):
+        # Taking off each draw's mean lowers every entry by under 0.004.
+        assert np.abs(found - toy.error_covariance(layout.steps[steps])).max() < 0.004 + 5 * 0.35 / np.sqrt(
+            200 * len(rows)
+        )
+
+
+def test_every_cell_of_a_ragged_crystal_counts_once():
+    cells = np.argwhere(np.random.default_rng(0).random((30, 30)) < 0.8)[:, ::-1]
+    layout = lay_out(cells, VECTORS)
+    assert sorted(np.concatenate([rows[:, -1] for _, rows in layout.patterns])) == list(range(len(cells)))
+    for steps, rows in layout.patterns:
+        assert (rows >= 0).all() and np.array_equal(cells[rows], cells[rows[:, -1:]] + layout.steps[steps])
+
+
+def widening_and_scatter(shared):
+    """Of an exact, smooth covariate's slope: the factor; and the true sd of the sparse fit over the sd that it states.
+
+    The residual is smooth and noisy. `shared` is the sd of an error that follows the covariate all over the frame.
+    """
+    rng, cells = np.random.default_rng(0), np.indices((16, 16)).reshape(2, -1).T
+    layout, alone = lay_out(cells, VECTORS), np.eye(len(cells))
+    field = np.exp(-cdist(cells @ VECTORS, cells @ VECTORS, "sqeuclidean") / 16)
+    covariate = rng.multivariate_normal(np.zeros(len(cells)), field, method="eigh")
+    errors = 0.5 * rng.standard_normal((4000, len(cells))) + shared * rng.standard_normal((4000, 1)) * covariate
+    part = [Variable(0 * covariate, errors, ALONE), Variable(covariate, 0 * errors[:1], ALONE)]
+    at = Points(*np.reshape([0, np.sqrt(1 - np.exp(-1 / 16)), 4, 2], (4, 1, 1)), np.ones((1, 1, 1)))
+    factor = widenings([part], cells, layout, (Density([part], layout), at, np.zeros(1)))[0]
+
+    precision = 0
+    for (_, rows), noise in zip(layout.patterns, pooled_errors(errors[..., None], layout), strict=True):
+        weights = np.linalg.inv(field[np.ix_(rows[0], rows[0])] + noise)[-1]
+        precision = precision + (weights @ alone[rows]).T @ (weights @ alone[rows]) / weights[-1]
+    design = np.column_stack([np.ones(len(cells)), covariate])
+    stated = np.linalg.inv(design.T @ precision @ design)
+    sums = (stated @ design.T @ precision)[1]
+    return factor, np.sqrt(
+        sums @ (field + 0.25 * alone + shared**2 * np.outer(covariate, covariate)) @ sums / stated[1, 1]
+    )
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.3])
+def test_the_widening_is_what_the_sparse_form_leaves_out(shared):
+    factor, scatter = widening_and_scatter(shared)
+    allowed = 4 / np.sqrt(2 * 4000)
+    assert factor == pytest.approx(scatter, rel=allowed) and scatter > 1 + 2 * allowed

@@ -1,0 +1,28 @@
+"""The four-lane linear algebra, against NumPy."""
+
+import numba
+import numpy as np
+import pytest
+
+from stemcore.paper.kernels import blocks
+
+invert = numba.njit(lambda matrix: blocks.invert(matrix))
+multiply = numba.njit(lambda left, right, out: blocks.multiply(left, right, out))
+
+
+@pytest.mark.parametrize("size", [1, 2, 9, 25])
+def test_inverse_and_log_determinant(size):
+    roots = np.random.default_rng(size).normal(size=(4, size, size + 2))
+    matrices = roots @ roots.transpose(0, 2, 1)
+    lower = np.tril(matrices).transpose(1, 2, 0).copy()
+    assert invert(lower) == pytest.approx(np.linalg.slogdet(matrices)[1].sum())
+    assert lower.transpose(2, 0, 1) == pytest.approx(np.linalg.inv(matrices))
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (3, 6), (4, 5), (8, 7)])
+def test_product_where_tiles_overhang(rows, columns):
+    rng = np.random.default_rng(0)
+    left, right, out = rng.normal(size=(rows, 5, 4)), rng.normal(size=(columns, 5, 4)), np.zeros((rows + 1, columns, 4))
+    multiply(left, right, out)
+    assert out[:-1] == pytest.approx(np.einsum("ikl,pkl->ipl", left, right))
+    assert not out[-1].any()

@@ -1,0 +1,91 @@
+"""Columns that the frame's edge cuts are hardly measured, and must not decide a fit."""
+
+import io
+import json
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from stemcore.paper.measured import selection
+
+import stemcore
+from stemcore.checks.reliability import reliability_of
+from stemcore.data.columns import FEWEST_A_COLUMNS
+from stemcore.measure.measurement import Measurement
+from stemcore.store.exports import REPORT, exports
+from tests.measure.frames import coarse, filled_frame
+
+SCENE = coarse(side=20, blur=0.6)
+SETTINGS = stemcore.FitSettings(models=("hierarchical", "simple"), chains=2, draws=300)
+
+
+@pytest.fixture(scope="module")
+def windows():
+    image = filled_frame(SCENE, seed=0)
+    return stemcore.place_windows(image, stemcore.locate_columns(image))
+
+
+@pytest.fixture(scope="module")
+def analysis(windows):
+    return stemcore.fit(windows, SETTINGS)
+
+
+def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, analysis, monkeypatch):
+    points = windows.columns.positions[analysis.poorly_measured]
+    from_the_edge = np.minimum(points, np.array(windows.image.shape[::-1]) - points).min(axis=1)
+    assert len(points) and from_the_edge.max() < 1.5 * SCENE.spacing
+    assert abs(analysis.draws().mean() - SCENE.alpha1) < 3 * analysis.draws().std()
+
+    monkeypatch.setattr(selection, "_POORLY_MEASURED", np.inf)
+    monkeypatch.setattr(Measurement, "is_sound", property(lambda self: np.ones(len(self.site), bool)))
+    with_them = stemcore.fit(windows, SETTINGS)
+    assert with_them.windows is windows
+    assert analysis.draws().std() < with_them.draws().std()
+    assert reliability_of(analysis).share > reliability_of(with_them).share
+
+
+def test_each_kept_column_keeps_its_own_values(analysis):
+    table = analysis.column_table()
+    assert len(table) == analysis.windows.columns.n_a + analysis.windows.columns.n_b
+    assert np.abs(table[["x", "y"]].to_numpy() - table[["x_mean", "y_mean"]].to_numpy()).max() < SCENE.spacing / 4
+    assert np.abs(np.vstack(analysis.windows.fits)[:, :2] - table[["x", "y"]].to_numpy()).max() < SCENE.spacing / 4
+
+
+def test_the_maps_keep_them_and_the_report_says_so(windows, analysis):
+    pd.testing.assert_frame_equal(analysis.maps.table(), stemcore.map_crystal(windows.image, windows.columns).table())
+    assert f"left out of the fit ({analysis.poorly_measured.sum()})" in exports(analysis)[REPORT]().decode()
+
+
+def test_a_saved_fit_reopens_with_the_same_columns_left_out(analysis, tmp_path):
+    analysis.save(tmp_path / "cut.stemcore")
+    opened = stemcore.load_analysis(tmp_path / "cut.stemcore")
+    pd.testing.assert_frame_equal(opened.column_table(), analysis.column_table())
+    pd.testing.assert_frame_equal(opened.maps.table(), analysis.maps.table())
+    assert (opened.finding(), opened.warnings()) == (analysis.finding(), analysis.warnings())
+
+
+@pytest.mark.parametrize("listed", [[], "some", list(range(10_000))])
+def test_a_saved_list_that_does_not_match_the_posterior_is_refused(analysis, tmp_path, listed):
+    saved = zipfile.ZipFile(io.BytesIO(exports(analysis)["analysis.stemcore"]()))
+    header = json.dumps(json.loads(saved.read("analysis.json")) | {"poorly_measured": listed})
+    with zipfile.ZipFile(tmp_path / "edited.stemcore", "w") as edited:
+        for name in saved.namelist():
+            edited.writestr(name, header if name == "analysis.json" else saved.read(name))
+    with pytest.raises(stemcore.InputError, match="damaged"):
+        stemcore.load_analysis(tmp_path / "edited.stemcore")
+
+
+def test_a_crystal_within_its_frame_loses_none(small_windows, small_analysis):
+    assert small_analysis.measurement and small_analysis.windows is small_windows
+
+
+def test_none_are_left_out_if_too_few_would_remain(small_analysis):
+    windows, found = small_analysis.given
+    columns, errors = windows.columns, found.errors.copy()
+    # Every A column has one of these as a neighbour.
+    is_poor = (columns.cells[columns.rows[1]] % 2 == 0).all(axis=1)
+    columns.of_used(errors, axis=1)[1][:, is_poor] *= 100
+    given = selection.FitInput(windows, replace(found, errors=errors))
+    assert columns.n_a >= FEWEST_A_COLUMNS and given.well_measured() is given
