@@ -42,7 +42,7 @@ def _solvers() -> None:
     step_vibration(fit.vibration_data(fit.frame.pixels), {Wave(0, 1): row_prior(np.ones(fit.layout.row_count))}, 8)
 
 
-def _fit_a_small_image(preset: str, *models: str) -> None:
+def _fit_a_small_image(preset: str) -> None:
     from stemcore.infer.settings import FitSettings
     from stemcore.locate.automatic import locate_columns
     from stemcore.locate.windows import place_windows
@@ -51,7 +51,7 @@ def _fit_a_small_image(preset: str, *models: str) -> None:
     from stemcore.workflow.sampler import fit
 
     image, _ = simulate_image(Scene(generator="realistic", side=7, spacing=26.0, sigma=50.0))
-    settings = FitSettings(models=models, preset=preset, chains=1, draws=10, warmup=0)
+    settings = FitSettings(preset=preset, chains=1, draws=10, warmup=0)
     fit(place_windows(image, locate_columns(image)), settings)
 
 
@@ -90,7 +90,7 @@ def _moves() -> None:
 REHEARSALS: dict[str, Callable[[], None]] = {
     "equations": _equations,
     "solvers": _solvers,
-    "default": partial(_fit_a_small_image, "default", "hierarchical", "spatial"),
+    "default": partial(_fit_a_small_image, "default"),
     "moves": _moves,
-    "paper": partial(_fit_a_small_image, "paper", "hierarchical"),
+    "paper": partial(_fit_a_small_image, "paper"),
 }
