@@ -22,7 +22,7 @@ from tests.reference import TOYS
 @pytest.mark.parametrize(
     ("module", "line", "contract"),
     [
-        ("models/priors.py", "def late():\n    import stemcore.present.text", "those after it"),
+        ("paper/priors.py", "def late():\n    import stemcore.present.text", "those after it"),
         ("present/text.py", "import streamlit", "Streamlit"),
         ("data/columns.py", "import stemcore.data.windows", "within a package"),
     ],

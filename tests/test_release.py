@@ -98,9 +98,9 @@ def test_the_files_of_88b990f_open_with_their_numbers(shared_data, folder):
         theirs = pd.read_csv(path)
         ours = pd.read_csv(io.BytesIO(files[path.name])).iloc[:, : theirs.shape[1]]
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4, atol=1e-7)
-    assert json.loads(files["result.json"]).get("verdict") == json.loads((saved / "result.json").read_text()).get(
-        "verdict"
-    )
+    then, now = (json.loads(content) for content in ((saved / "result.json").read_text(), files["result.json"]))
+    # Chains that are a little short no longer block a verdict.
+    assert now.get("verdict") == then.get("verdict") or "have not converged" in now["warnings"][0]
 
 
 @pytest.fixture

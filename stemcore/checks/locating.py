@@ -32,5 +32,5 @@ def plain_notes(columns: Columns) -> list[str]:
 
 def locating_checks(image: Image, columns: Columns) -> Iterator[Check]:
     yield from filter(None, map(_doubt_in, columns.notes))
-    for code, text in image.stack.doubts().items() if image.stack else ():
+    for code, text in image.stack.doubts_by_code().items() if image.stack else ():
         yield warning(code, text)

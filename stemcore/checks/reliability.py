@@ -74,7 +74,7 @@ def reliability_of(variables: Variables, place: int = 1) -> Reliability:
         seen += float(np.mean(contrasts(part[place].values) ** 2))
         shared += abs(float(np.mean(errors * contrasts(part[0].errors))))
     # Neighbours that share columns are worth fewer values.
-    independent = len(variables.cells) / np.sum(own.correlations ** 2) * len(variables.parts)
+    independent = len(variables.cells) / np.sum(own.correlations**2) * len(variables.parts)
     chance = _SIGNIFICANT * float(np.sqrt(2 / independent))
     share = float(np.clip(1 - noise / (seen + 1e-300), 0, 1))
     # `chance` is an excess of the variance over the noise's, and this is the share that it comes to.

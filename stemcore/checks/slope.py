@@ -161,7 +161,9 @@ def _patches(result: Result) -> Iterator[Check]:
         )
     is_narrow = slope.excludes_zero and abs(slope.mean) < _BEYOND_CHANCE * slope.sd
     variables = result.variables
-    if variables and not variables.parts[0][1].is_brightness and is_narrow and summaries["r"].mean > _PATCHY:
+    is_patchy = "r" in summaries and summaries["r"].mean > _PATCHY
+    is_local = variables is None or variables.parts[0][1].is_brightness or variables.parts[0][1].is_contrast
+    if is_narrow and is_patchy and not is_local:
         yield warning(
             "broad_patches",
             "The response varies in broad patches, and the slope is under three sds from zero, as unrelated patches "

@@ -26,18 +26,20 @@ def checklist(result: Result) -> tuple[Check, ...]:
 
 
 def _all_checks(result: Result) -> tuple[Check, ...]:
-    """Faults of the image come before those of the chains, since more draws would not mend them."""
+    """Where the image blocks a verdict, nothing is said of the chains, since more draws would not mend it."""
     if result.asked_of and result.question != PAPERS_QUESTION:
         of_image = list(map_checks(result.asked_of))
     elif survey := result.measured:
-        of_image = list(frame_checks(survey, result.image))
+        # Where the noise stops between the columns, this question is answered from the windows.
+        of_image = [check for check in frame_checks(survey, result.image) if check.code != "quiet_gaps"]
     else:
         of_image = list(locating_checks(result.image, result.columns))
     of_image += window_checks(result) if result.windows else ()
     blocking = [check for check in of_image if check.blocks_verdict]
-    return worst_first(
-        [*blocking, *slope_checks(result, is_blocked=bool(blocking)), *sampling_checks(result), *of_image]
-    )
+    found = worst_first([*blocking, *slope_checks(result, is_blocked=bool(blocking)), *of_image])
+    if any(check.blocks_verdict for check in found):
+        return found
+    return worst_first([*sampling_checks(result), *found])
 
 
 def verdict_of(result: Result) -> Verdict:

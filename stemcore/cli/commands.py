@@ -62,7 +62,7 @@ def _one_recipe(options: Namespace) -> Recipe:
 
 
 def _print_stack_doubts(image: "Image") -> None:
-    for warning in image.stack.doubts().values() if image.stack else ():
+    for warning in image.stack.doubts() if image.stack else ():
         print(f"Warning: {warning}", file=sys.stderr)
 
 

@@ -57,8 +57,10 @@ class Stack:
             notes.append(f"{_listed(loose)} too regular to tell one cell from another; the smallest drift is taken.")
         return notes
 
-    def doubts(self) -> dict[str, str]:
-        """Sentences, by the codes of their checks."""
+    def doubts(self) -> list[str]:
+        return list(self.doubts_by_code().values())
+
+    def doubts_by_code(self) -> dict[str, str]:
         found = {}
         if (doubtful := self.is_doubtful & self.used).any():
             found["frames_misplaced"] = (

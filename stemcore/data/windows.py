@@ -21,6 +21,7 @@ class Windows:
     columns: Columns  # less any whose window could not be used
     half_widths: tuple[int, int]
     fits: tuple[Floats, Floats]  # least squares within the windows, for `columns.rows`
+    located: Columns | None = None  # all that the windows were placed on, if some could not be used
 
     def __post_init__(self) -> None:
         freeze_arrays(self)

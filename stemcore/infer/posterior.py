@@ -146,10 +146,9 @@ def summary_table(posteriors: dict[str, Posterior]) -> "pd.DataFrame":
 
 
 def is_enough(posterior: Posterior) -> bool:
-    """Converged; or some parameter plainly will not by the last checkpoint, and more draws would not mend the slope."""
+    """Converged; or the slope has, and some other parameter plainly will not by the last checkpoint."""
     if not posterior.unconverged:
         return True
     reachable = convergence.GOOD_ESS * posterior.draw_count / CHECKPOINTS[-1]
     hopeless = {name for name, summary in posterior.summaries.items() if summary.ess_bulk < reachable / 2}
-    slope_is_decided = posterior.slope_name in hopeless or posterior.slope.converged
-    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and bool(hopeless) and slope_is_decided
+    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and bool(hopeless) and posterior.slope.converged

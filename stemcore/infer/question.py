@@ -95,6 +95,7 @@ class Question:
 
 
 PAPERS_QUESTION = Question("displacement", OFFSET)
+PAPERS_NAMES = {"slope": "alpha1", "sigma": "sigma_A", "r": "r", "rho": "rho"}
 
 
 class Common(NamedTuple):

@@ -14,7 +14,7 @@ from stemcore.data.values import ColumnValues
 from stemcore.data.windows import Windows
 from stemcore.infer.posterior import Posterior, summary_table
 from stemcore.infer.question import PAPERS_QUESTION, SIMULATED_SLOPES, Question, Sampling
-from stemcore.infer.selection import FitInput, parts_for
+from stemcore.infer.selection import FitInput, papers_variables, parts_for, survey_once
 from stemcore.infer.settings import FitSettings
 from stemcore.infer.variables import Variables, variables_once
 from stemcore.maps.crystal import CrystalMaps
@@ -90,7 +90,12 @@ class Result:
         """That the slope was taken from, with every column."""
         if self.asked_of:
             return self.asked_of.survey
-        return self.given.survey() if self.measurement else None
+        windows, measurement = self.given
+        if measurement is None:
+            return None
+        if self.survey and windows.located and parts_for(self.settings) == Parts():
+            return self.survey
+        return survey_once(windows, windows.columns, measurement)
 
     @property
     def best(self) -> Posterior:
@@ -101,7 +106,7 @@ class Result:
         """As they were measured; None where the paper's sampler inferred them from the windows."""
         if self.asked_of:
             return variables_once(self.asked_of, self.question, self.values)
-        return self.given.variables() if self.measurement else None
+        return papers_variables(self.image, survey) if (survey := self.measured) else None
 
     @property
     def true_slope(self) -> float | None:
@@ -126,7 +131,7 @@ class Result:
             return self.asked_of
         survey = self.survey
         if survey is None and self.measurement and parts_for(self.settings) == Parts():
-            survey = self.given.survey()
+            survey = self.measured
         if survey is None:
             return None
         return CrystalMaps(self.image, survey, self.map_settings, self.truth, self.recipe, self.version)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.data.columns import FEWEST_A_COLUMNS, A, B, Status
+from stemcore.data.columns import FEWEST_A_COLUMNS, A, B, Columns, Status
+from stemcore.data.image import Image
 from stemcore.data.windows import Windows
 from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.infer.settings import WHOLE_FRAME_MENDS, FitSettings
@@ -32,53 +33,64 @@ def samples_windows(windows: Windows, settings: FitSettings) -> bool:
     return remembered(windows, "quiet gaps", lambda: has_quiet_gaps(windows.image, windows.columns))
 
 
-def measurement_for(windows: Windows, settings: FitSettings, jobs: int = 1) -> Measurement | None:
+def survey_for(windows: Windows, settings: FitSettings, jobs: int = 1) -> Survey | None:
+    """Of every column that was located, as the maps are, so the windows have no part in it."""
     if samples_windows(windows, settings):
         return None
-    return measured_once(windows.image, windows.columns, parts_for(settings), jobs)
+    image, columns = windows.image, windows.located or windows.columns
+    return survey_once(windows, columns, measured_once(image, columns, parts_for(settings), jobs))
+
+
+def survey_once(windows: Windows, columns: Columns, measurement: Measurement) -> Survey:
+    return remembered(windows, measurement, lambda: Survey(columns, measurement, windows.image.stack))
+
+
+def papers_variables(image: Image, survey: Survey) -> Variables:
+    return variables_once(CrystalMaps(image, survey, MapSettings()), PAPERS_QUESTION, None)
+
+
+def _in_order(measurement: Measurement, before: Columns, after: Columns) -> Measurement:
+    """For the same columns under other statuses, none of which is newly measured."""
+    if after is before:
+        return measurement
+    places = np.zeros(len(before.site), int)
+    places[before.measured_rows] = np.arange(len(before.measured_rows))
+    order = places[after.measured_rows]
+    return replace(
+        measurement,
+        site=measurement.site[order],
+        columns=measurement.columns[order],
+        errors=measurement.errors[:, order],
+        own_variances=measurement.own_variances[order],
+        flags=measurement.flags[order],
+        chi_square=measurement.chi_square[order],
+    )
 
 
 class FitInput(NamedTuple):
     windows: Windows
-    measurement: Measurement | None
+    measurement: Measurement | None  # of the windows' columns
 
-    def survey(self) -> Survey:
-        assert self.measurement is not None
-        windows, measurement = self.windows, self.measurement
-        return remembered(windows, measurement, lambda: Survey(windows.columns, measurement, windows.image.stack))
+    @classmethod
+    def of(cls, windows: Windows, survey: Survey | None) -> "FitInput":
+        return cls(windows, survey and _in_order(survey.measurement, survey.columns, windows.columns))
 
-    def variables(self) -> Variables:
-        return variables_once(CrystalMaps(self.windows.image, self.survey(), MapSettings()), PAPERS_QUESTION, None)
-
-    def well_measured(self) -> "FitInput":
+    def resting_on(self, variables: Variables) -> "FitInput":
         """Without the columns that the slope does not rest on, unless too few would be left to show."""
-        if self.measurement is None:
-            return self
+        assert self.measurement is not None
         columns = self.windows.columns
         is_poor = np.zeros(len(columns.site), bool)
-        is_poor[columns.rows[A]] = ~np.isin(columns.rows[A], self.variables().rows)
+        is_poor[columns.rows[A]] = ~np.isin(columns.rows[A], variables.rows)
         is_poor[columns.rows[B]] = columns.of_used(~self.measurement.is_sound)[B]
         return self.without(is_poor) if np.sum(~is_poor[columns.rows[A]]) >= FEWEST_A_COLUMNS else self
 
     def without(self, poor: Flags) -> "FitInput":
         """`poor` marks any of the columns. They stay in the measurement, which follows the new order."""
-        windows, found, before = self.windows, self.measurement, self.windows.columns
-        if found is None or not (poor & before.used).any():
+        windows, before = self.windows, self.windows.columns
+        if self.measurement is None or not (poor & before.used).any():
             return self
         after = before.leave_out(poor, Status.POORLY_MEASURED)
         a_fits, b_fits = (fits[after.used[rows]] for fits, rows in zip(windows.fits, before.rows, strict=True))
-        places = np.zeros(len(poor), int)
-        places[before.measured_rows] = np.arange(len(before.measured_rows))
-        order = places[after.measured_rows]
         return FitInput(
-            replace(windows, columns=after, fits=(a_fits, b_fits)),
-            replace(
-                found,
-                site=found.site[order],
-                columns=found.columns[order],
-                errors=found.errors[:, order],
-                own_variances=found.own_variances[order],
-                flags=found.flags[order],
-                chi_square=found.chi_square[order],
-            ),
+            replace(windows, columns=after, fits=(a_fits, b_fits)), _in_order(self.measurement, before, after)
         )

@@ -176,6 +176,8 @@ def _well_measured(kept: Flags, errors: list[Floats], notes: dict[str, None]) ->
     better = kept.copy()
     for drawn in errors if kept.any() else ():
         better[kept] &= ~are_far_worse(np.mean(drawn[:, kept] ** 2, axis=0), _POORLY_MEASURED)
+    if better.sum() < FEWEST_VALUES:
+        return kept
     if count := int(np.sum(kept & ~better)):
         notes[f"Columns with far larger errors than the rest are left out ({count:,})."] = None
     return better

@@ -50,6 +50,7 @@ def place_windows(
             "Only a single sublattice was found, and alpha1 needs both A and B columns; map this crystal "
             "(stemcore map), give the spacing if two sites look alike, or turn on invert if the columns are dark."
         )
+    located = columns
     half_widths = automatic_half_widths(columns) if half_widths is None else checked_half_widths(half_widths)
     columns = _without_unusable(image, columns, half_widths)
     clashes = clashing_pairs(columns, half_widths)
@@ -71,7 +72,8 @@ def place_windows(
     # keep the fit that located them.
     fits = np.where(np.isnan(fits[:, [AMPLITUDE]]), columns.fits, fits)
     columns = columns.leave_out(columns.used & np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT)
-    return Windows(image, columns, half_widths, (fits[columns.rows[A]], fits[columns.rows[B]]))
+    used_fits = fits[columns.rows[A]], fits[columns.rows[B]]
+    return Windows(image, columns, half_widths, used_fits, None if columns is located else located)
 
 
 def _without_unusable(image: Image, columns: Columns, half_widths: tuple[int, int]) -> Columns:

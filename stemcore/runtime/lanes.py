@@ -35,7 +35,7 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 def aligned_empty(count: int, dtype: type = np.float32) -> np.ndarray:
     """Starting on a cache line, since lanes that straddle two take twice as long to load."""
-    spare = np.empty(count + LINE, dtype)
+    spare: np.ndarray = np.empty(count + LINE, dtype)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count]
 
 
@@ -57,7 +57,7 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: Any) -> Any:
+def _address(context: Any, builder: Any, array_type: Any, vector: Any, array: Any, index: Any) -> Any:
     if isinstance(index.type, ir.IntType):
         return builder.bitcast(_pointer(context, builder, array_type, array, index), vector.as_pointer())
     view = context.make_array(array_type)(context, builder, array)
@@ -105,7 +105,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """`array[index]`, for a tuple of indices that are not negative; or the floats from one flat index on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, signature.return_type.vector), align=4)
+        return builder.load(_address(context, builder, array, signature.return_type.vector, *arguments), align=4)
 
     return _OF[array.dtype](array, _index_type(array, index)), generate
 
@@ -115,7 +115,7 @@ def load_line(_: Any, array: Any, index: Any) -> Any:
     """The sixteen singles from a flat index on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, _LINE.vector), align=4)
+        return builder.load(_address(context, builder, array, _LINE.vector, *arguments), align=4)
 
     return (_LINE(array, types.intp), generate) if array.dtype == types.float32 else None
 
@@ -125,7 +125,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """`array[index] = value`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2], value.vector), align=4)
+        builder.store(arguments[2], _address(context, builder, array, value.vector, *arguments[:2]), align=4)
         return context.get_dummy_value()
 
     return (types.none(array, _index_type(array, index), value), generate) if value.dtype == array.dtype else None

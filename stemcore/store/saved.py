@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -105,6 +105,9 @@ def _pack_fit(result: Result) -> Packed:
     }
     arrays |= {f"windows/fits{site}": windows.fits[site] for site in (A, B)}
     if survey and survey.measurement is not measurement:
+        header["on_located"] = windows.located is not None and np.array_equal(
+            windows.located.status, survey.columns.status
+        )
         header["maps"], own = _pack_survey(survey.columns, survey.measurement)
         arrays |= {f"maps/{name}": values for name, values in own.items()}
     for model, posterior in result.posteriors.items():
@@ -177,7 +180,12 @@ def _unpack(header: dict[str, Any], read: Arrays) -> Saved | Located:
         mapped = unpack_columns(own, read.under("maps"), image, recipe)
         survey = surveyed(mapped, unpack_measurement(own["measurement"], read.under("maps"), image, mapped))
     require_on_crystal(survey.columns if survey else columns, map_settings)
-    given = FitInput(_unpack_windows(header, read, image, columns), measurement)
+    placed = _unpack_windows(header, read, image, columns)
+    if own and header.get("on_located") and survey:
+        if len(survey.columns.site) != len(columns.site) or (columns.measured & ~survey.columns.measured).any():
+            raise ValueError("maps")
+        placed = replace(placed, located=survey.columns)
+    given = FitInput(placed, measurement)
     fitted = given.without(np.isin(np.arange(len(columns.site)), header.get("poorly_measured", ())))
     (windows, measurement), settings = fitted, saved_settings(header["settings"], header.get("mends"))
     counts, uncut = (windows.columns.n_a, windows.columns.n_b), None if fitted is given else given

@@ -20,13 +20,12 @@ from stemcore.locate.arrange import arrange
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.refine import fit_columns, typical_width, weighted_centres
 from stemcore.locate.windows import place_windows
-from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.survey import Survey
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.generator import draw_image
 from stemcore.simulate.scene import Scene
 from stemcore.study.settings import Setting
-from stemcore.workflow.maps import map_crystal
+from stemcore.workflow.maps import Maps, map_crystal
 from stemcore.workflow.relation import Asking, answer
 from stemcore.workflow.sampler import fit
 
@@ -80,7 +79,7 @@ def _plain(values: dict[str, float]) -> dict[str, float | None]:
     return {key: None if np.isnan(value) else float(value) for key, value in values.items()}
 
 
-def relation_estimates(maps: CrystalMaps, asking: Asking) -> list[dict[str, Any]]:
+def relation_estimates(maps: Maps, asking: Asking) -> list[dict[str, Any]]:
     """The truth is the slope that was simulated; if none was, that of plain regression on the true columns."""
     assert maps.truth is not None
     relation, found = answer(maps, asking), maps.survey.measurement

@@ -4,7 +4,7 @@ import pandas as pd
 
 from stemcore.infer.convergence import ROUGH_ESS, ROUGH_RHAT
 from stemcore.infer.settings import MODEL_TITLES
-from stemcore.present.relation import describe_question
+from stemcore.present.questions import describe_question
 from stemcore.present.text import describe_preset
 from stemcore.present.units import rounded
 from stemcore.study.published import with_published

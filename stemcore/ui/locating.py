@@ -40,7 +40,7 @@ def show_columns(workspace: Workspace, snapshot: Snapshot) -> None:
             with acting(workspace):
                 workspace.change(invert=not snapshot.recipe.invert)
                 workspace.generation += 1
-        for warning in snapshot.image.stack.doubts().values() if snapshot.image.stack else ():
+        for warning in snapshot.image.stack.doubts() if snapshot.image.stack else ():
             st.warning(plain(warning), icon=":material/warning:")
         if notes := [*snapshot.image.notes, *(snapshot.columns.notes if snapshot.columns else ())]:
             st.info("  \n".join(map(plain, notes)), icon=":material/info:")

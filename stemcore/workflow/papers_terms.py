@@ -13,6 +13,7 @@ from stemcore.checks.predictive import windows_as_measured
 from stemcore.data.columns import A, B
 from stemcore.infer.fit import QuestionChains
 from stemcore.infer.posterior import ColumnPosterior, Posterior
+from stemcore.infer.question import PAPERS_NAMES
 from stemcore.infer.regressors import measured_regressors
 from stemcore.infer.selection import FitInput
 from stemcore.infer.settings import FitSettings
@@ -72,9 +73,8 @@ class PapersTerms:
         if settings.ssvs or settings.alpha1_sd:
             slope = under_prior(slope.draws, settings.slope_prior_sd, settings.ssvs, streams[1])
         theta = np.zeros((records.THETA_SIZE, *shape))
-        theta[records.ALPHA1] = slope.draws
-        for place, name in ((records.SIGMA_A, "sigma"), (records.R, "r"), (records.RHO, "rho")):
-            theta[place] = answer.draws.get(name, 0)
+        for name, papers in PAPERS_NAMES.items():
+            theta[PARAMETERS[papers].place] = slope.draws if name == "slope" else answer.draws.get(name, 0)
         intercepts = slice(records.ALPHA0, records.ALPHA0 + 2)
         theta[intercepts] = chains.intercepts()
         if model == "hierarchical":

@@ -2,18 +2,31 @@
 
 import weakref
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from stemcore.data.values import ColumnValues
 from stemcore.infer.fit import QuestionChains
 from stemcore.infer.posterior import Posterior
-from stemcore.infer.question import OWN, QUESTION_MODELS, Question, Sampling, covariate_name, require_known
+from stemcore.infer.question import (
+    OWN,
+    PAPERS_NAMES,
+    PAPERS_QUESTION,
+    QUESTION_MODELS,
+    Question,
+    Sampling,
+    covariate_name,
+    require_known,
+)
 from stemcore.infer.result import Result
-from stemcore.infer.settings import require_within
-from stemcore.infer.variables import Variables, variables_once
-from stemcore.maps.crystal import CrystalMaps
+from stemcore.infer.settings import MODELS, require_within
+from stemcore.infer.variables import variables_once
+from stemcore.locate.windows import place_windows
+from stemcore.measure.support import has_quiet_gaps
+from stemcore.paper.chain_set import ChainSet
+from stemcore.paper.problem import Problem, make_problem
 from stemcore.present.tables import column_table
 from stemcore.read.columns_csv import parse_values, value_names
 from stemcore.read.stack.frames import Watch, unwatched
@@ -30,26 +43,23 @@ if TYPE_CHECKING:
 _asked: weakref.WeakKeyDictionary[object, set[Question]] = weakref.WeakKeyDictionary()
 
 
-class Relation(Answer):
-    """The answer to a `Question`, under each of three models. `relate` and `load_analysis` give one."""
+@dataclass(frozen=True, eq=False, repr=False)
+class _FromMaps:
+    """The arguments that a `Relation` is made with, and that `dataclasses.replace` may change."""
 
     maps: Maps
-    variables: Variables
+    question: Question
+    sampling: Sampling
+    posteriors: dict[str, Posterior]
+    values: ColumnValues | None = None
+    asked: int = 1
 
-    def __init__(
-        self,
-        maps: CrystalMaps,
-        question: Question,
-        sampling: Sampling,
-        posteriors: dict[str, Posterior],
-        values: ColumnValues | None = None,
-        asked: int = 1,
-    ) -> None:
-        super().__init__(**vars(Result.of_maps(maps, question, sampling, posteriors, values, asked)))
+    def __post_init__(self) -> None:
+        vars(self).update(vars(Result.of_maps(**vars(self))))
 
-    @property
-    def sampling(self) -> Sampling:
-        return Sampling.of(self.settings)
+
+class Relation(_FromMaps, Answer):
+    """The answer to a `Question`, under each of three models. `relate` and `load_analysis` give one."""
 
     def table(self) -> "pd.DataFrame":
         """A row for each column that was used: where it is, and each variable as it was measured, with its sd."""
@@ -88,15 +98,24 @@ def read_values(path: str | Path | None, question: Question, limits: Limits) -> 
 
 
 class Answering:
-    """`relate`, with progress."""
+    """`relate`, with progress. Where the fit of the paper's question takes the windows, so does this."""
 
-    def __init__(self, maps: CrystalMaps, asking: Asking) -> None:
+    def __init__(self, maps: Maps, asking: Asking) -> None:
         self._maps = maps
         self._asking = asking
         self._rounds = Rounds(QUESTION_MODELS, self._begin)
 
-    def _begin(self, model: str) -> QuestionChains:
+    @cached_property
+    def _windows_problem(self) -> Problem | None:
+        image, columns = self._maps.image, self._maps.survey.columns
+        if self._asking.question != PAPERS_QUESTION or not columns.n_b or not has_quiet_gaps(image, columns):
+            return None
+        return make_problem(place_windows(image, columns), self._asking.sampling.as_fit())
+
+    def _begin(self, model: str) -> ChainSet | QuestionChains:
         question, sampling, values = self._asking
+        if self._windows_problem:
+            return ChainSet(MODELS[QUESTION_MODELS.index(model)], self._windows_problem, sampling.as_fit())
         return QuestionChains(model, variables_once(self._maps, question, values), sampling.as_fit())
 
     def run(self) -> Iterator[Progress]:
@@ -104,10 +123,14 @@ class Answering:
 
     def relation(self, asked: int = 1) -> Relation:
         question, sampling, values = self._asking
-        return Relation(self._maps, question, sampling, self._rounds.posteriors(), values, asked)
+        posteriors = self._rounds.posteriors()
+        for model, found in posteriors.items() if self._windows_problem else ():
+            draws = {name: found.draws[papers] for name, papers in PAPERS_NAMES.items() if papers in found.draws}
+            posteriors[model] = Posterior(model, draws, found.covariance, found.regressors, acceptance=found.acceptance)
+        return Relation(self._maps, question, sampling, posteriors, values, asked)
 
 
-def answer(maps: CrystalMaps, asking: Asking, show: Watch = unwatched, asked: int = 1) -> Relation:
+def answer(maps: Maps, asking: Asking, show: Watch = unwatched, asked: int = 1) -> Relation:
     answering = Answering(maps, asking)
     for progress in answering.run():
         show(progress.fraction, progress.text)
@@ -115,7 +138,7 @@ def answer(maps: CrystalMaps, asking: Asking, show: Watch = unwatched, asked: in
 
 
 def relate(
-    maps: CrystalMaps,
+    maps: Maps,
     question: Question,
     *,
     values: str | Path | None = None,

@@ -7,8 +7,11 @@ from functools import cached_property
 from stemcore.data.windows import Windows
 from stemcore.infer.fit import QuestionChains
 from stemcore.infer.posterior import Posterior
-from stemcore.infer.selection import FitInput, measurement_for
-from stemcore.infer.settings import FitSettings
+from stemcore.infer.question import QUESTION_MODELS
+from stemcore.infer.selection import FitInput, papers_variables, parts_for, survey_for
+from stemcore.infer.settings import MODELS, FitSettings
+from stemcore.maps.survey import Survey
+from stemcore.measure.parts import Parts
 from stemcore.paper.chain_set import ChainSet
 from stemcore.paper.problem import Problem, make_problem
 from stemcore.runtime.arrays import Floats
@@ -44,12 +47,17 @@ class Sampler:
         self._rounds = Rounds(self.settings.models, self._begin, min(self._threads, self.settings.chains))
 
     @cached_property
+    def _survey(self) -> Survey | None:
+        return survey_for(self.windows, self.settings, self._threads)
+
+    @cached_property
     def _given(self) -> FitInput:
-        return FitInput(self.windows, measurement_for(self.windows, self.settings, self._threads))
+        return FitInput.of(self.windows, self._survey)
 
     @cached_property
     def _fitted(self) -> FitInput:
-        return self._given.well_measured()
+        survey = self._survey
+        return self._given.resting_on(papers_variables(self.windows.image, survey)) if survey else self._given
 
     @cached_property
     def _problem(self) -> Problem:
@@ -60,9 +68,10 @@ class Sampler:
         return PapersTerms(self._fitted, self.settings)
 
     def _begin(self, model: str) -> ChainSet | QuestionChains:
-        if self._given.measurement is None:
+        if self._survey is None:
             return ChainSet(model, self._problem, self.settings)
-        return QuestionChains(model.replace("hierarchical", "corrected"), self._given.variables(), self.settings)
+        variables = papers_variables(self.windows.image, self._survey)
+        return QuestionChains(QUESTION_MODELS[MODELS.index(model)], variables, self.settings)
 
     def run(self, draws: int | None = None) -> Iterator[Progress]:
         """Sample, yielding several times a second. Leave the loop to stop; call again to continue.
@@ -83,9 +92,9 @@ class Sampler:
         with single_threaded_blas():
             posteriors = {model: self._named(model, found) for model, found in self._rounds.posteriors().items()}
         uncut = None if self._fitted is self._given else self._given
-        return Analysis(
-            self._fitted.windows, self.settings, posteriors, measurement=self._fitted.measurement, uncut=uncut
-        )
+        survey = self._survey if self.windows.located and parts_for(self.settings) == Parts() else None
+        windows, measurement = self._fitted
+        return Analysis(windows, self.settings, posteriors, measurement=measurement, survey=survey, uncut=uncut)
 
     def _named(self, model: str, posterior: Posterior) -> Posterior:
         chains = self._rounds.chains[model]

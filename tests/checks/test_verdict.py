@@ -1,15 +1,21 @@
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import stemcore
-from stemcore.checks import verdict as verdicts
-from stemcore.checks.reliability import Reliability, reliability_of
-from stemcore.checks.verdict import noise_fault, slope_of, verdict_on
+from stemcore.checks import slope as slope_checks
+from stemcore.checks.artefacts import artefact_checks
+from stemcore.checks.locating import _DOUBTS
+from stemcore.checks.reliability import Reliability, Scatter, scatter_of
+from stemcore.cli import main
+from stemcore.locate.automatic import _dose_notes
+from stemcore.present.text import result_lines
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 from stemcore.store.exports import exports
+from tests.conftest import ROOT
 from tests.measure.frames import filled_frame
 
 SCENE = replace(CROWDED, side=12, alpha1=-0.4)
@@ -29,16 +35,22 @@ def assert_not_measurable(analysis, reason):
     assert analysis.verdict() == "not_measurable"
     assert analysis.finding().startswith("Not measurable in this image")
     assert reason in analysis.finding()
-    assert not any(words in analysis.finding() for words in DIRECTIONS)
+    said = " ".join([*result_lines(analysis), *analysis.warnings()])
+    assert not any(words in said for words in DIRECTIONS)
+    assert analysis.checklist()[0].blocks_verdict and "side by side" not in exports(analysis)["report.html"]().decode()
+
+
+def codes(result):
+    return [check.code for check in result.checklist()]
 
 
 def test_a_slope_is_found_through_every_fault_and_no_fault_is_warned_of():
     analysis = analyse(simulated(ALL_FAULTS, side=12, alpha1=-0.4))
     assert analysis.finding().startswith("Found: A columns are displaced away from")
     assert abs(analysis.draws().mean() + 0.4) < 3 * analysis.draws().std()
-    assert [warning for warning in analysis.warnings() if "converged" not in warning] == []
+    assert analysis.warnings() == []
     written = json.loads(exports(analysis)["result.json"]())
-    assert written == {"verdict": "found", "finding": analysis.finding(), "warnings": list(analysis.warnings())}
+    assert written == {"verdict": "found", "finding": analysis.finding(), "warnings": [], "checks": []}
 
 
 def test_no_slope_is_not_found_and_a_size_is_ruled_out():
@@ -53,25 +65,69 @@ def test_equal_b_columns_show_nothing():
 
 def test_a_wedge_of_thickness_is_no_difference_between_b_columns():
     image = filled_frame(replace(CROWDED, side=20, alpha1=0.0, sigma_beta_B=0.0, gain=1.0), seed=0, thinnest=0.2)
-    reliability = reliability_of(analyse(image, replace(LONG_ENOUGH, models="simple", draws=60)))
+    reliability = scatter_of(analyse(image, replace(LONG_ENOUGH, models="simple", draws=60))).reliability
     assert reliability.share < 0.5
 
 
-def test_short_chains_state_no_direction():
-    assert_not_measurable(analyse(simulated(), replace(LONG_ENOUGH, draws=20, warmup=20)), "take more draws")
+def test_chains_that_have_not_converged_are_not_blamed_on_the_image():
+    windows = stemcore.place_windows(image := simulated(), stemcore.locate_columns(image))
+    short, rough = (stemcore.fit(windows, replace(LONG_ENOUGH, draws=draws)) for draws in (10, 120))
+    assert short.finding() == "No verdict yet: alpha1 should not be quoted, because its chains need more draws."
+    assert (short.verdict(), rough.verdict()) == ("not_measurable", "found")
+    assert codes(short) == codes(rough) == ["unconverged"] and "ask for 240 draws" in rough.warnings()[0]
 
 
 def test_two_materials_state_no_direction():
     film, substrate = (simulated(mu_beta_B=height, sigma_beta_B=80.0).pixels for height in (1100.0, 1900.0))
     image = stemcore.Image(np.where(np.arange(len(film))[:, None] < len(film) // 2, film, substrate))
-    assert_not_measurable(analyse(image, replace(LONG_ENOUGH, draws=60)), "two materials")
+    analysis = analyse(image, replace(LONG_ENOUGH, draws=60))
+    relation = stemcore.relate(analysis.maps, stemcore.Question("displacement", "offset"), draws=60)
+    for result in (analysis, relation):
+        assert_not_measurable(result, "two materials")
+        assert codes(result).count("two_materials") == 1
+        is_film = result.columns.positions[list(result.checklist()[0].columns), 1] < len(film) / 2
+        assert len(is_film) > 30 and np.ptp(is_film * 1) == 0
+
+
+def test_saturation_reaches_the_maps_the_fit_and_any_question():
+    pixels = simulated(sigma_beta_A=300.0).pixels
+    analysis = analyse(stemcore.Image(np.minimum(pixels, np.quantile(pixels, 0.998))), replace(LONG_ENOUGH, draws=60))
+    relation = stemcore.relate(analysis.maps, stemcore.Question("height", "neighbour_height"), draws=20)
+    for result in (analysis, analysis.maps, relation):
+        (check,) = [check for check in result.checklist() if check.code == "saturated"]
+        x, y = np.rint(analysis.columns.positions[list(check.columns)]).astype(int).T
+        assert check.text in result.warnings() and np.median(pixels[y, x]) > np.quantile(pixels, 0.998)
+
+
+def test_columns_that_cannot_be_seen_give_no_displacement(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    image, truth = stemcore.simulate_image(replace(CROWDED, side=12, gain=0.0, sigma=5000.0, r_pix=0.0))
+    np.save("faint.npy", image.pixels)
+    truth.table().to_csv("columns.csv", index=False)
+    assert main(["map", "faint.npy", "--columns", "columns.csv", "--no-report", "--out", "out"]) == 0
+    written, printed = json.loads((tmp_path / "out/result.json").read_text()), capsys.readouterr()
+    assert written["finding"].startswith("Not measurable") and written["warnings"][0] in printed.err
+    assert [written["checks"][0][key] for key in ("code", "severity")] == ["low_dose", "error"]
+
+
+def test_the_locators_doubts_are_checks(small_analysis):
+    columns, found = small_analysis.columns, _dose_notes(np.array([9.0, 1.0]))
+    doubted = replace(small_analysis.maps.survey, columns=replace(columns, notes=("Vacancies: none.", *found)))
+    warnings = replace(small_analysis.maps, survey=doubted).warnings()
+    assert set(warnings) - set(small_analysis.maps.warnings()) == set(found)
+
+
+def test_every_doubt_that_the_checks_look_for_is_one_that_the_locator_can_raise():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "stemcore/locate").glob("*.py"))
+    joined = re.sub(r'"\s+f?"', "", source)
+    assert [words for words in _DOUBTS if words not in joined] == []
 
 
 @pytest.mark.parametrize(("fault", "cause"), [({"jitter": 0.8}, "jittering scan rows"), ({"blur": 1.5}, "filtered")])
 def test_the_paper_preset_names_the_fault_that_it_does_not_model(fault, cause):
     settings = stemcore.FitSettings(preset="paper", models=("hierarchical",), chains=2, draws=60, warmup=60)
-    about_noise = [warning for warning in analyse(simulated(**fault), settings).warnings() if "The noise" in warning]
-    assert [cause in warning for warning in about_noise] == [True]
+    found = analyse(simulated(**fault), settings).checklist()
+    assert [cause in check.text for check in found if check.code in ("streaked_noise", "filtered")] == [True]
 
 
 @pytest.mark.parametrize(("skirt", "blur"), [(0.3, 1.4), (0.0, 1.4), (0.3, 0.0)])
@@ -95,28 +151,38 @@ def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
 @pytest.mark.parametrize(
     ("settled", "share", "is_fault"), [(True, 0.3, False), (False, 0.8, False), (False, 0.3, True)]
 )
-def test_a_large_correction_needs_a_settled_measurement(small_analysis, settled, share, is_fault):
-    measurement = replace(small_analysis.measurement, settled=settled)
-    assert bool(noise_fault(measurement, small_analysis.windows.image, Reliability(share, 0.05, None))) == is_fault
+def test_a_large_correction_needs_a_settled_measurement(small_analysis, monkeypatch, settled, share, is_fault):
+    scatter = scatter_of(small_analysis)._replace(reliability=Reliability(share, 0.25))
+    monkeypatch.setattr(slope_checks, "scatter_of", lambda _: scatter)
+    analysis = replace(small_analysis, measurement=replace(small_analysis.measurement, settled=settled))
+    assert any(check.code == "unsettled" and check.blocks_verdict for check in analysis.checklist()) == is_fault
 
 
-@pytest.mark.parametrize(("slopes", "outcome"), [((-0.2, -0.2), "found"), ((0.0, -0.3), "not_measurable")])
-def test_a_slope_along_one_scan_axis_only_is_not_found(small_analysis, slopes, outcome):
+@pytest.mark.parametrize(
+    ("slopes", "reliability", "expected"),
+    [
+        ((-0.2, -0.2), Reliability(0.9, 0.25), []),
+        ((-0.2, -0.2), Reliability(0.3, 0.25), []),
+        ((0.0, -0.3), Reliability(0.9, 0.25), ["one_axis"]),
+        ((0.0, 0.0), Reliability(0.3, 0.25), ["made_by_correction"]),
+        ((-0.2, -0.2), Reliability(0.9, 0.25, shared_slope=0.5), ["shared_errors"]),
+    ],
+)
+def test_a_slope_that_something_else_could_make_is_blocked(small_analysis, slopes, reliability, expected):
     rng, cells = np.random.default_rng(0), np.argwhere(np.ones((18, 18)))
     offsets = rng.standard_normal(cells.shape)
-    regressors = np.hstack([offsets, offsets * slopes + rng.normal(0, 0.5, cells.shape)])
-    slope = slope_of(small_analysis)._replace(mean=-0.17, hpd_low=-0.22, hpd_high=-0.12)
-    verdict = verdict_on(slope, (cells, regressors), "", True, "")
-    assert verdict.outcome == outcome
-    assert outcome == "found" or ("along y only" in verdict.reason and "turned by 90°" in verdict.reason)
+    pairs = np.hstack([offsets, offsets * slopes + rng.normal(0, 0.5, cells.shape)])
+    slope = small_analysis.best.slope._replace(mean=-0.17, hpd_low=-0.22, hpd_high=-0.12)
+    found = list(artefact_checks(Scatter(np.arange(len(cells)), cells, pairs, reliability), slope))
+    assert [check.code for check in found if check.blocks_verdict] == expected
 
 
-def test_a_slope_that_misjudged_shared_errors_could_give_is_not_found(monkeypatch):
-    analysis = analyse(simulated(), replace(LONG_ENOUGH, models="simple"))
-    assert analysis.verdict() == "found" and reliability_of(analysis).spurious < 0.01
-    doubtful = reliability_of(analysis)._replace(spurious=0.5)
-    monkeypatch.setattr(verdicts, "reliability_of", lambda _: doubtful)
-    assert_not_measurable(analysis, "height and its place together")
+@pytest.mark.parametrize(("slope", "is_blocked"), [(0.15, True), (0.5, False), (-0.15, False)])
+def test_a_slope_that_the_neighbours_light_could_make_is_blocked(small_analysis, slope, is_blocked):
+    relation = stemcore.relate(small_analysis.maps, stemcore.Question("height", "neighbour_height"), draws=20)
+    draws = np.random.default_rng(0).normal(slope, 0.02, (4, 500))
+    posteriors = {"corrected": replace(relation.best, draws={"slope": draws})}
+    assert ("spilled_light" in codes(replace(relation, posteriors=posteriors))) == is_blocked
 
 
 def test_a_wedge_is_warned_of():

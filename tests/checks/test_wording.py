@@ -8,7 +8,7 @@ from scipy import ndimage, stats
 
 from stemcore import Image, Scene, locate_columns, place_windows, simulate_image
 from stemcore.checks import profiles, variograms
-from stemcore.present.finding import check_confounding
+from stemcore.present.confounding import check_confounding
 from stemcore.present.tables import comparison_table
 from stemcore.ui.widgets import plain
 from stemcore.workflow.sensitivity import BASELINE, describe_sensitivity, sensitivity_samplers
@@ -17,7 +17,8 @@ from stemcore.workflow.sensitivity import BASELINE, describe_sensitivity, sensit
 def with_slopes(analysis, **means):
     spread = 0.02 * np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(4000) + 0.5) / 4000)).reshape(2, -1)
     posteriors = {
-        model: replace(analysis.posteriors[model], draws={"alpha1": mean + spread}) for model, mean in means.items()
+        model: replace(analysis.posteriors[model], draws=analysis.posteriors[model].draws | {"alpha1": mean + spread})
+        for model, mean in means.items()
     }
     return replace(analysis, posteriors=posteriors)
 
@@ -82,7 +83,7 @@ def test_sensitivity_varies_one_thing_at_a_time(small_analysis):
     samplers = list(sensitivity_samplers(replace(small_analysis, measurement=None)).values())
     assert [sampler.windows.half_widths for sampler in samplers] == [(5, 4), (6, 5), (6, 5)]
     samplers = list(sensitivity_samplers(small_analysis).values())
-    assert ["scan_rows" in sampler.settings.mends for sampler in samplers] == [False, True, True]
+    assert ["scan_rows" in sampler.settings.mends for sampler in samplers] == [False, False, False]
     assert [sampler.settings.amplitude_prior_scale for sampler in samplers] == [1, 0.5, 1.5]
     base = small_analysis.posteriors["hierarchical"].summaries["alpha1"]
     assert "do not drive" in describe_sensitivity(

@@ -57,7 +57,7 @@ def test_positions_in_a_region_are_those_of_the_whole_image(shell):
 def test_fit_writes_everything_and_reopens(shell, tmp_path):
     printed = shell(f"fit image.tif --columns truth.csv --half-widths 5,4 --preset paper --out out {SHORT}")
     assert "exact (dense) covariance" in printed.out
-    assert printed.err.startswith("Warning: Hierarchical: the chains have not converged")
+    assert printed.err.startswith("Warning: The chains have 40 draws, and have not converged")
     summary = pd.read_csv("out/summary.csv")
     assert ",".join(summary) == "model,parameter,mean,sd,hpd_low,hpd_high,ess_bulk,ess_tail,r_hat"
     assert list(summary.loc[summary["model"] == "hierarchical", "parameter"]) == PAPER_PARAMETERS.split()

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 import stemcore
@@ -41,12 +42,21 @@ def filled_frame(scene, seed, thinnest=1.0):
     return stemcore.Image(pixels[top:-bottom, left:-right].astype(np.float32))
 
 
+def in_patches_of_thickness(scene, seed):
+    """All the light varies by 5%, in patches some five cells across."""
+    rng = np.random.default_rng(seed)
+    specimen, truth = draw_specimen(scene, rng)
+    patches = ndimage.gaussian_filter(rng.standard_normal((2 * scene.side,) * 2), 4, mode="wrap")
+    thickness = ndimage.zoom(1 + 0.05 * patches / patches.std(), scene.size / len(patches), order=1)
+    return stemcore.Image(record(scene, specimen * thickness, rng).astype(np.float32)), truth
+
+
 def displacements(measurement, columns, true_points):
     """As measured, the truth, and the stated sd."""
     found = measured_regressors(measurement, columns)
     true = true_points[KDTree(true_points[:, :2]).query(measurement.columns[:, :2])[1], :2]
     expected = true[: columns.n_a] - true[columns.n_a :][columns.neighbours].mean(axis=1)
-    return found.displacements, expected, np.sqrt(np.einsum("npp->np", found.displacement_covariances))
+    return found.values[:, 2:], expected, np.sqrt(np.einsum("npp->np", found.covariances)[:, 2:])
 
 
 def rms(values):
@@ -57,6 +67,6 @@ def assert_calibrated(measurement, columns, true_points, worst):
     found, expected, sds = displacements(measurement, columns, true_points)
     assert rms(found - expected) < worst
     # Each draw of the errors is another frame's, with all that its columns share, and so shows how far chance goes.
-    drawn = measured_regressors(measurement, columns).displacement_errors
+    drawn = measured_regressors(measurement, columns).errors[..., 2:]
     chance = np.std([np.log(rms(errors / sds)) for errors in drawn])
     assert abs(np.log(rms((found - expected) / sds))) < 3 * chance

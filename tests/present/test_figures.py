@@ -67,6 +67,6 @@ def test_a_range_is_in_nm_and_ticks_have_no_prefixes(small_analysis):
 
 
 def test_every_move_has_its_acceptance_rate(small_analysis):
-    assert [len(acceptance_table(small_analysis, model)) for model in small_analysis.posteriors] == [4, 1, 0]
+    assert [len(acceptance_table(small_analysis, model)) for model in small_analysis.posteriors] == [2, 2, 2]
     on_windows = stemcore.fit(small_analysis.windows, replace(QUICK, omit=WHOLE_FRAME_MENDS))
     assert len(acceptance_table(on_windows, "hierarchical")) == 11

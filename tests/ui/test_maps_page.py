@@ -10,7 +10,7 @@ from stemcore.maps.quantities import QUANTITIES
 from stemcore.runtime.limits import Limits
 from stemcore.store.saved import analysis_bytes
 from stemcore.ui import page
-from stemcore.ui.session import runner
+from stemcore.ui.session import work
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.workspace import Workspace
 from stemcore.workflow import compilation
@@ -83,7 +83,7 @@ def test_saved_maps_reopen_without_being_measured_again(workspace, preset):
 
 def test_maps_do_not_wait_for_the_samplers(workspace, monkeypatch):
     assert compilation.start_compiling().wait(PATIENCE)
-    for module in (runner, compilation):
+    for module in (work, compilation):
         monkeypatch.setattr(module, "start_compiling", threading.Event)
     assert with_maps(workspace) is not None
 

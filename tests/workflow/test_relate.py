@@ -9,19 +9,21 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from stemcore.present.relation import relation_reproduction
 
 import stemcore
 from stemcore import InputError, MapSettings, Question
 from stemcore.cli import main
+from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.infer.variables import variables_of
+from stemcore.present.text import reproduction
 from stemcore.simulate.scene import CROWDED, RELATED
 from stemcore.store.exports import exports
 from stemcore.study.figures import bias_and_coverage_figure, intervals_figure
 from stemcore.study.folder import open_study
 from stemcore.study.tables import describe_study, readable_table
-from tests.conftest import FIXTURES
+from tests.conftest import FIXTURES, SMALL_SCENE
 from tests.maps.truths import mapped
+from tests.measure.frames import in_patches_of_thickness
 
 HEIGHT = Question("height", "neighbour_height")
 
@@ -55,11 +57,52 @@ def test_the_corrected_slope_is_true_where_regression_shrinks_it(question, true)
     assert simple.hpd_high < true
 
 
-def test_the_papers_question_agrees_with_its_own_model(small_windows):
-    analysis = stemcore.fit(small_windows, stemcore.FitSettings(models="hierarchical", draws=500))
-    theirs = analysis.posteriors["hierarchical"].slope
-    ours = stemcore.relate(analysis.maps, Question("displacement", "offset")).posteriors["corrected"].slope
-    assert abs(ours.mean - theirs.mean) < theirs.sd / 2
+@pytest.mark.parametrize("scene", [SMALL_SCENE, stemcore.Scene(side=8)], ids=["whole frame", "the paper's boxes"])
+def test_the_fit_is_the_question_of_displacement_on_offset(scene):
+    columns = stemcore.locate_columns(image := stemcore.simulate_image(scene)[0])
+    analysis = stemcore.fit(stemcore.place_windows(image, columns), stemcore.FitSettings(seed=5))
+    relation = stemcore.relate(stemcore.map_crystal(image, columns), Question("displacement", "offset"), seed=5)
+    for ours, theirs in zip(analysis.posteriors, relation.posteriors, strict=True):
+        assert np.array_equal(analysis.draws("alpha1", ours), relation.draws("slope", theirs))
+        assert np.array_equal(analysis.draws("sigma_A", ours), relation.draws("sigma", theirs))
+    assert analysis.finding() == relation.finding()
+
+
+def test_the_papers_question_agrees_with_the_papers_sampler(small_windows):
+    alone = stemcore.FitSettings(models="hierarchical", draws=300, omit=WHOLE_FRAME_MENDS)
+    ours, theirs = (stemcore.fit(small_windows, settings).best for settings in (replace(alone, omit=()), alone))
+    for name in ("alpha1", "alpha0_x", "alpha0_y", "sigma_A", "sigma_B", "mu_beta_B", "sigma_beta_B"):
+        assert abs(ours.summaries[name].mean - theirs.summaries[name].mean) < theirs.summaries[name].sd, name
+
+
+def test_thickness_that_both_quantities_follow_makes_no_slope():
+    image, _ = in_patches_of_thickness(replace(RELATED, side=30, gain=20.0, height_slope=0.0), seed=0)
+    relation = stemcore.relate(stemcore.map_crystal(image, stemcore.locate_columns(image)), HEIGHT, chains=2)
+    assert relation.posteriors["spatial"].slope.hpd_low > 0
+    assert relation.verdict() == "not_found" and "broad_patches" in [check.code for check in relation.checklist()]
+
+
+def test_order_counts_alike_in_antiphase_regions():
+    maps = mapped(sigma_beta_B=200.0)[0]
+    signed = maps.table().query("site == 'A'").set_index(["cell_i", "cell_j"])["order"]
+    relation = stemcore.relate(maps, Question("height", "order"), chains=1, draws=20)
+    used = relation.table().set_index(["cell_i", "cell_j"])["covariate"]
+    assert signed.min() < 0 < signed.max() and used.to_numpy() == pytest.approx(signed[used.index].abs())
+    assert "Rock-salt order cannot be seen along <100>" in exports(relation)["result.json"]().decode()
+
+
+@pytest.mark.parametrize("heading", ["ratio", "intensity"])
+def test_a_heading_comes_before_a_quantity_of_its_name(tmp_path, monkeypatch, heading):
+    monkeypatch.chdir(tmp_path)
+    maps, truth = related(side=11, gain=20.0)
+    np.save("a.npy", maps.image.pixels)
+    write_values("own.csv", maps, truth, "B", **{heading: lambda true: true + 5000})
+    line = f"relate a.npy --response height --covariate {heading} --values own.csv --draws 20 --no-report --out out"
+    assert main(line.split()) == 0
+    saved = stemcore.load_analysis("out/analysis.stemcore")
+    asked = stemcore.relate(maps, Question("displacement_x", heading), values="own.csv", draws=20)
+    for relation in (saved, asked):
+        assert relation.table()["covariate"].mean() == pytest.approx(5000 + RELATED.mu_beta_B, rel=0.01)
 
 
 def test_random_displacements_make_no_slope_against_the_cell():
@@ -98,7 +141,7 @@ def test_own_values_are_corrected_for_their_own_errors(tmp_path):
 def test_holding_the_common_cause_fixed_removes_a_slope():
     """A's height and its spacing both follow the neighbours' height, and nothing else joins them."""
     maps, _ = related(side=30)
-    assert slope(maps, Question("spacing_1", "height")).hpd_low > 0
+    assert slope(maps, Question("spacing_1", "height"), "spatial").hpd_low > 0
     relation = stemcore.relate(maps, Question("spacing_1", "height", "neighbour_height"), chains=2, draws=200)
     assert_near(relation.posteriors["corrected"].slope, 0)
     assert_near(relation.posteriors["corrected"].summaries["held_slope"], RELATED.spacing_slope)
@@ -163,8 +206,9 @@ def test_noise_gets_no_slope():
     ("sds", "spatial_share", "warned"), [(2.5, 0.8, True), (2.5, 0.2, False), (4.0, 0.8, False), (1.0, 0.8, False)]
 )
 def test_a_narrow_finding_among_patches_brings_a_caution(sds, spatial_share, warned):
-    relation, rng = stemcore.relate(related(side=30)[0], HEIGHT, chains=1, draws=20), np.random.default_rng(0)
-    draws = {"slope": rng.normal(sds, 1, (4, 1000)), "r": rng.normal(spatial_share, 0.01, (4, 1000))}
+    relation = stemcore.relate(related(side=30)[0], Question("displacement", "ratio"), chains=1, draws=20)
+    rng = np.random.default_rng(0)
+    draws = {"slope": rng.normal(4 * sds, 4, (4, 1000)), "r": rng.normal(spatial_share, 0.01, (4, 1000))}
     posteriors = relation.posteriors | {"corrected": replace(relation.posteriors["corrected"], draws=draws)}
     assert ("broad patches" in " ".join(replace(relation, posteriors=posteriors).warnings())) == warned
 
@@ -206,7 +250,7 @@ def test_the_shell_the_library_and_a_batch_agree(tmp_path, monkeypatch, capsys):
     assert said["verdict"] == "found" and "pm per count" in said["finding"] and said["slope_unit"] == "px per count"
     assert "association" in capsys.readouterr().out and "spacing 1" in (tmp_path / "out/report.html").read_text("utf-8")
     assert list(summary.query("parameter == 'slope'")["model"]) == ["corrected", "spatial", "simple"]
-    command, python = relation_reproduction(stemcore.load_analysis("out/analysis.stemcore"))
+    command, python = reproduction(stemcore.load_analysis("out/analysis.stemcore"))
     exec(python, scope := {})
     pd.testing.assert_frame_equal(scope["relation"].summary(), summary)
     assert main([*shlex.split(command)[1:], "--no-report"]) == 0

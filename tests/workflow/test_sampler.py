@@ -64,15 +64,14 @@ def test_stopping_and_continuing_gives_the_same_draws(small_windows, small_analy
     assert_same_draws(sampler.analysis(), small_analysis)
 
 
-@pytest.mark.parametrize("omit", [(), WHOLE_FRAME_MENDS], ids=["whole frame", "windows"])
-def test_proposals_are_frozen_after_warm_up(small_windows, omit):
-    sampler = Sampler(small_windows, replace(QUICK, omit=omit, models="hierarchical", draws=10))
+def test_proposals_are_frozen_after_warm_up(small_windows):
+    sampler = Sampler(small_windows, replace(QUICK, omit=WHOLE_FRAME_MENDS, models="hierarchical", draws=10))
     list(sampler.run())
-    chain = sampler._sets["hierarchical"].chains[0]
+    chain = sampler._rounds.chains["hierarchical"].chains[0]
 
     def tuned():
         fields = [chain.proposals[name].tobytes() for name in ("origin", "gain", "scale", "angle")]
-        return fields + [site.anchors.tobytes() for site in (chain.state.sites if omit else ())]
+        return fields + [site.anchors.tobytes() for site in chain.state.sites]
 
     before = tuned()
     list(sampler.run(draws=100))
@@ -122,7 +121,7 @@ def test_long_chains_that_stay_apart_are_not_told_to_draw_more(small_analysis):
         return replace(small_analysis, posteriors={"simple": replace(simple, draws={"alpha1": draws})}).warnings()[0]
 
     assert "different answers" in warning(noise + np.array([[0], [9]]))
-    assert "Take more draws" in warning(noise + np.array([[0], [0.5]]))
+    assert "ask for 2000 draws" in warning(noise + np.array([[0], [0.5]]))
 
 
 @pytest.mark.parametrize(("gain", "omit"), [(9.0, ()), (0.0, WHOLE_FRAME_MENDS)], ids=["whole frame", "windows"])

@@ -42,7 +42,7 @@ def add_product(_: Any, out: Any, left: Any, right: Any, sizes: Any, factor: Any
         for kind, matrix in zip(kinds, arguments, strict=False):
             array, first, *steps = cgutils.unpack_tuple(builder, matrix)
             matrices.append((builder.gep(context.make_array(kind[0])(context, builder, array).data, [first]), steps))
-        _Product(builder, matrices, *_vectors(dtype)).emit(*cgutils.unpack_tuple(builder, arguments[3]), arguments[4])
+        _Product(builder, matrices, *_vectors(dtype)).emit(arguments[4], *cgutils.unpack_tuple(builder, arguments[3]))
         return context.get_dummy_value()
 
     return types.none(*kinds, types.UniTuple(types.intp, 2), dtype), generate
@@ -53,7 +53,7 @@ class _Product:
         self._builder, self._vector, self._rows, self._most = builder, vector, rows, most
         self._out, self._left, self._right = matrices
 
-    def emit(self, depth: Any, lanes: Any, factor: Any) -> None:
+    def emit(self, factor: Any, depth: Any, lanes: Any) -> None:
         """Runs of the most vectors at once, and then one shorter run."""
         builder, whole, width = self._builder, cgutils.intp_t, self._vector.count
         vectors = builder.udiv(builder.add(lanes, whole(width - 1)), whole(width))

@@ -95,7 +95,7 @@ def _scatter(work: Work, stride: int, stop: int, sums: Sums, middle: tuple[Float
         p, rank = item(work.places, own), 0
         if p >= 0:
             for lane in range(dense, stop):
-                rank += np.uint64(item(work.places, lane)) < np.uint64(p)
+                rank += int(np.uint64(item(work.places, lane)) < np.uint64(p))
             put(work.order, rank, own)
             put(work.slots, rank, item(sums.matrix.slots, p))
             used += 1

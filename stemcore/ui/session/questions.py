@@ -1,5 +1,7 @@
 """A user's own questions: the one that is chosen, and the answers so far."""
 
+from dataclasses import replace
+
 from stemcore.data.values import ColumnValues
 from stemcore.infer.question import Question, Sampling, covariate_name
 from stemcore.maps.settings import MapSettings
@@ -68,7 +70,7 @@ class Questions:
             return None
         asked, shown = self._earlier + len(self._asked), found.maps
         if (found.asked, shown.image, shown.settings, shown.recipe) != (asked, maps.image, maps.settings, maps.recipe):
-            self._answers[key] = Relation(maps, found.question, found.sampling, found.posteriors, found.values, asked)
+            self._answers[key] = replace(found, maps=maps, asked=asked)
         return self._answers[key]
 
     def keep(self, key: Key, relation: Relation) -> None:

@@ -9,7 +9,7 @@ from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.data.windows import Windows
 from stemcore.infer.posterior import Summary
-from stemcore.infer.selection import measurement_for, samples_windows
+from stemcore.infer.selection import samples_windows, survey_for
 from stemcore.infer.settings import FitSettings
 from stemcore.maps.survey import Survey
 from stemcore.measure.measurement import Measurement
@@ -41,11 +41,11 @@ def measuring(windows: Windows, settings: FitSettings) -> Generator[Update, None
     """Gives nothing where the image does not support a measurement. A fit of the same windows then finds it done."""
     yield from _wait_for_kernels(only_measuring=True)
     yield _MEASURING
-    measurement = measurement_for(windows, settings, available_cores())
-    if measurement is None:
+    survey = survey_for(windows, settings, available_cores())
+    if survey is None:
         return []
-    microscope_of(measurement, windows.image)
-    return [measurement]
+    microscope_of(survey.measurement, windows.image)
+    return [survey.measurement]
 
 
 def mapping(image: Image, columns: Columns) -> Generator[Update, None, Survey]:

@@ -183,8 +183,11 @@ class Workspace:
                 recipe=analysis.recipe
                 and replace(analysis.recipe, calibration=maps.recipe.calibration if maps.recipe else None),
             )
+        is_current = analysis.survey and self.snapshot and analysis.survey.columns is self.snapshot.columns
         return replace(
-            analysis, survey=None, map_settings=_usable_on(analysis.given.windows.columns, self.map_settings)
+            analysis,
+            survey=analysis.survey if is_current else None,
+            map_settings=_usable_on(analysis.given.windows.columns, self.map_settings),
         )
 
     @property

@@ -1,4 +1,4 @@
-"""The model of a user's own question, against a plain dense posterior that shares no code with it."""
+"""The model of any question, against a plain dense posterior that shares no code with it."""
 
 import numpy as np
 import pytest
@@ -7,10 +7,12 @@ from scipy.spatial.distance import cdist
 
 from stemcore.data.columns import find_cells
 from stemcore.infer.chains import Chains
-from stemcore.infer.density import FLOOR, Density, Points, pooled_errors
+from stemcore.infer.covariances import FieldShape, pooled_errors
+from stemcore.infer.density import FLOOR, Density, Parameters
 from stemcore.infer.layout import Layout, lay_out
 from stemcore.infer.posterior import summarise
-from stemcore.infer.sandwich import widenings
+from stemcore.infer.sandwich import sandwich_factors
+from stemcore.infer.slope_prior import under_prior
 from stemcore.infer.variables import Variable
 
 VECTORS = np.array([[1.0, 0.0], [0.2, 1.1]])
@@ -21,10 +23,11 @@ SHARED = np.array([[0.2, 0.08, 0.03], [0.08, 0.25, -0.05], [0.03, -0.05, 0.15]])
 class Toy:
     """Errors are shared between the variables and between cells. `noisy` says which covariates have any."""
 
-    def __init__(self, shape, noisy):
+    def __init__(self, shape, noisy, is_brightness=False):
+        self.is_brightness = is_brightness
         rng, self.cells = np.random.default_rng(0), np.indices(shape[::-1]).reshape(2, -1).T[:, ::-1]
         self.modelled, count = [0, *(k + 1 for k in np.flatnonzero(noisy))], len(self.cells)
-        self.echoes, self.errors = (ALONE, AVERAGED, ALONE), self.error_covariance(self.cells)
+        self.correlations, self.errors = (ALONE, AVERAGED, ALONE), self.error_covariance(self.cells)
         lattice = rng.standard_normal((shape[1] + 1, shape[0] + 1))
         held = rng.standard_normal(count)
         covariate = (lattice[1:, 1:] + lattice[1:, :-1] + lattice[:-1, 1:] + lattice[:-1, :-1]).ravel() / 2 + 0.4 * held
@@ -39,7 +42,13 @@ class Toy:
 
     def density(self, layout):
         variables = [
-            Variable(values, np.full((1, 1), float(place in self.modelled)), self.echoes[place])
+            Variable(
+                values,
+                np.full((1, 1), float(place in self.modelled)),
+                self.correlations[place],
+                False,
+                self.is_brightness,
+            )
             for place, values in enumerate(self.values.T)
         ]
         return Density(
@@ -56,10 +65,13 @@ class Toy:
     def dense(self, point):
         """The log posterior; and the mean and variance of the slope, given the point."""
         count, n = len(self.modelled), len(self.cells)
+        point, further = (point[:-1], point[-1]) if self.is_brightness else (point, 0)
         sizes, rises, logs, scores, pulls = np.split(point, count * np.arange(1, 5))
         ranges, powers = np.exp(logs), 1 + 0.99 * stats.norm.cdf(scores)
         near, far = (1 - np.exp(-((apart / ranges) ** powers)) for apart in (1, 3))
         if min(sizes) <= 0 or min(rises) <= 0 or any(rises**2 >= far / near - 1) or min(ranges) <= 0.7:
+            return -np.inf, 0, 0
+        if self.is_brightness and ranges[1] <= 2.5:
             return -np.inf, 0, 0
         shares = rises**2 / (far / near - 1)
         prior = (
@@ -69,14 +81,15 @@ class Toy:
         slopes[np.triu_indices(count, 1)] = pulls / sizes[np.triu_indices(count, 1)[1]]
         loadings, covariance = np.linalg.inv(np.eye(count) - slopes), self.errors + FLOOR * np.eye(n * count)
         for k, place in enumerate(self.modelled):
-            field = 0
-            for step in np.argwhere(self.echoes[place]):
+            own = smooth = 0
+            for step in np.argwhere(self.correlations[place]):
                 apart = cdist(self.cells @ VECTORS, (self.cells + step - 4) @ VECTORS)
-                parts = (1 - shares[k]) * (apart < 1e-9) + shares[k] / near[k] * np.exp(
-                    -((apart / ranges[k]) ** powers[k])
-                )
-                field = field + self.echoes[place][tuple(step)] * sizes[k] ** 2 * parts
-            covariance = covariance + np.kron(field, np.outer(loadings[:, k], loadings[:, k]))
+                weight = self.correlations[place][tuple(step)] * sizes[k] ** 2
+                own = own + weight * (1 - shares[k]) * (apart < 1e-9)
+                smooth = smooth + weight * shares[k] / near[k] * np.exp(-((apart / ranges[k]) ** powers[k]))
+            broad = loadings[:, k] + further * (k == 1) * np.eye(count)[0]
+            covariance = covariance + np.kron(own, np.outer(loadings[:, k], loadings[:, k]))
+            covariance = covariance + np.kron(smooth, np.outer(broad, broad))
         exact = np.delete(self.values, self.modelled, axis=1)
         design, root = np.kron(np.column_stack([np.ones(n), exact]), np.eye(count)), linalg.cholesky(covariance, True)
         design, data = (
@@ -87,7 +100,7 @@ class Toy:
         likelihood = (
             -np.log(np.diag(root)).sum() + (np.linalg.slogdet(spread)[1] - np.sum((data - design @ fitted) ** 2)) / 2
         )
-        log = prior + np.log(shares / rises).sum() + likelihood
+        log = prior - further**2 / 8 + np.log(shares / rises).sum() + likelihood
         if 1 in self.modelled:
             return log, slopes[0, 1], 0
         contrast = np.concatenate([np.zeros(count), (np.eye(count) - slopes)[0], np.zeros(len(fitted) - 2 * count)])
@@ -107,9 +120,11 @@ class Toy:
 KINDS = [(True,), (False,), (True, True), (True, False), (False, True)]
 
 
-@pytest.mark.parametrize("noisy", KINDS)
-def test_the_density_is_the_dense_one(noisy):
-    toy, rng = Toy((4, 3), noisy), np.random.default_rng(1)
+@pytest.mark.parametrize(
+    ("noisy", "is_brightness"), [*((noisy, False) for noisy in KINDS), ((True,), True), ((True, True), True)]
+)
+def test_the_density_is_the_dense_one(noisy, is_brightness):
+    toy, rng = Toy((4, 3), noisy, is_brightness), np.random.default_rng(1)
     density = toy.density(toy.whole_layout())
     points = density.start() + 0.3 * rng.standard_normal((40, density.size))
     ours, theirs = density.log(points), np.array([toy.dense(point)[0] for point in points])
@@ -117,20 +132,20 @@ def test_the_density_is_the_dense_one(noisy):
     assert np.array_equal(np.isfinite(ours), inside) and 10 < inside.sum() < 40
     assert np.ptp(ours[inside] - theirs[inside]) < 1e-7 < np.ptp(theirs[inside])
     _, mean, variance = toy.dense(point := points[inside][0])
-    slopes = density.draw_slopes(np.tile(point, (1000, 1)), rng)[:, 0]
+    slopes = density.draw_coefficients(np.tile(point, (1000, 1)), rng).slopes[:, 0]
     assert slopes.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / 1000) + 1e-9)
     assert slopes.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / 1000), abs=1e-12)
 
 
-@pytest.mark.parametrize("noisy", [(True,), (False, True)])
-def test_the_sampled_slope_is_the_dense_posteriors(noisy):
+@pytest.mark.parametrize(("noisy", "is_brightness"), [((True,), False), ((True,), True), ((False, True), False)])
+def test_the_sampled_slope_is_the_dense_posteriors(noisy, is_brightness):
     """With the sparse form that users get, on a lattice too large for it to be exact."""
-    toy, rng = Toy((8, 8), noisy), np.random.default_rng(2)
+    toy, rng = Toy((8, 8), noisy, is_brightness), np.random.default_rng(2)
     density = toy.density(lay_out(toy.cells, VECTORS))
     chains = Chains(density.log, density.start(), 4, rng)
-    chains.advance_to(700)
+    chains.advance(700)
     points = chains.draws.reshape(-1, density.size)
-    ours = summarise(density.draw_slopes(points, rng)[:, 0].reshape(4, -1))
+    ours = summarise(density.draw_coefficients(points, rng).slopes[:, 0].reshape(-1, 4).T)
     mean, sd, error = toy.slope_by_importance(points, 3000)
     assert abs(ours.mean - mean) < 4 * np.hypot(error, ours.sd / np.sqrt(ours.ess_bulk))
     assert abs(np.log(ours.sd / sd)) < 4 * np.hypot(error / sd, 1 / np.sqrt(ours.ess_tail))
@@ -138,8 +153,8 @@ def test_the_sampled_slope_is_the_dense_posteriors(noisy):
 
 def misses(chains):
     """In Monte Carlo errors, of the first two moments of a skewed and bounded density."""
-    chains.advance_to(3000)
-    found = [summarise(chains.draws[..., 0] ** power) for power in (1, 2)]
+    chains.advance(3000)
+    found = [summarise(chains.draws[..., 0].T ** power) for power in (1, 2)]
     return [abs(own.mean - true) / own.sd * np.sqrt(own.ess_bulk) for own, true in zip(found, (2, 6), strict=True)]
 
 
@@ -150,7 +165,7 @@ def skewed(points):
 def test_the_chains_keep_their_target_and_a_wrong_weight_would_show(monkeypatch):
     assert max(misses(Chains(skewed, np.ones(2), 4, np.random.default_rng(0)))) < 4
     wrong = Chains(skewed, np.ones(2), 4, np.random.default_rng(0))
-    monkeypatch.setattr(type(wrong._guess), "log", lambda self, points: np.zeros(len(points)))
+    monkeypatch.setattr(type(wrong._proposal), "log", lambda self, points: np.zeros(len(points)))
     assert max(misses(wrong)) > 8
 
 
@@ -184,8 +199,9 @@ def widening_and_scatter(shared):
     covariate = rng.multivariate_normal(np.zeros(len(cells)), field, method="eigh")
     errors = 0.5 * rng.standard_normal((4000, len(cells))) + shared * rng.standard_normal((4000, 1)) * covariate
     part = [Variable(0 * covariate, errors, ALONE), Variable(covariate, 0 * errors[:1], ALONE)]
-    at = Points(*np.reshape([0, np.sqrt(1 - np.exp(-1 / 16)), 4, 2], (4, 1, 1)), np.ones((1, 1, 1)))
-    factor = widenings([part], cells, layout, (Density([part], layout), at, np.zeros(1)))[0]
+    shape = FieldShape(*np.reshape([0, np.sqrt(1 - np.exp(-1 / 16)), 4, 2], (4, 1)))
+    at = Parameters([shape], np.ones((1, 1, 1)), np.zeros(1))
+    factor = sandwich_factors([part], cells, layout, Density([part], layout), at, np.zeros(1))[0]
 
     precision = 0
     for (_, rows), noise in zip(layout.patterns, pooled_errors(errors[..., None], layout), strict=True):
@@ -204,3 +220,16 @@ def test_the_widening_is_what_the_sparse_form_leaves_out(shared):
     factor, scatter = widening_and_scatter(shared)
     allowed = 4 / np.sqrt(2 * 4000)
     assert factor == pytest.approx(scatter, rel=allowed) and scatter > 1 + 2 * allowed
+
+
+@pytest.mark.parametrize(("estimate", "prior_sd"), [(0.05, 10.0), (0.02, 0.03)])
+def test_the_slopes_prior_agrees_with_quadrature(estimate, prior_sd):
+    rng, slopes = np.random.default_rng(0), np.linspace(-0.3, 0.3, 6001)
+    draws = estimate + 0.02 * rng.permutation(stats.norm.ppf((np.arange(8000) + 0.5) / 8000)).reshape(4, -1)
+    weights = stats.norm.pdf(estimate, slopes, 0.02) * stats.norm.pdf(slopes, 0, prior_sd) * (slopes[1] - slopes[0])
+    factor, mean = weights.sum() / stats.norm.pdf(estimate, 0, 0.02), np.average(slopes, weights=weights)
+    plain, selected = (under_prior(draws, prior_sd, may_be_zero, rng) for may_be_zero in (False, True))
+    assert plain.draws.mean() == pytest.approx(mean, rel=1e-3)
+    assert plain.draws.var() == pytest.approx(np.average((slopes - mean) ** 2, weights=weights), rel=1e-3)
+    assert np.exp(selected.log_odds[0, 0]) == pytest.approx(factor, rel=1e-3)
+    assert np.mean(selected.draws != 0) == pytest.approx(factor / (1 + factor), abs=4 * 0.5 / np.sqrt(8000))

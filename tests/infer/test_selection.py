@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from stemcore.paper.measured import selection
 
 import stemcore
-from stemcore.checks.reliability import reliability_of
-from stemcore.data.columns import FEWEST_A_COLUMNS
+from stemcore.checks.reliability import scatter_of
+from stemcore.infer import variables
+from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.measure.measurement import Measurement
 from stemcore.store.exports import REPORT, exports
 from tests.measure.frames import coarse, filled_frame
@@ -38,12 +38,12 @@ def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, an
     assert len(points) and from_the_edge.max() < 1.5 * SCENE.spacing
     assert abs(analysis.draws().mean() - SCENE.alpha1) < 3 * analysis.draws().std()
 
-    monkeypatch.setattr(selection, "_POORLY_MEASURED", np.inf)
+    monkeypatch.setattr(variables, "_POORLY_MEASURED", np.inf)
     monkeypatch.setattr(Measurement, "is_sound", property(lambda self: np.ones(len(self.site), bool)))
-    with_them = stemcore.fit(windows, SETTINGS)
+    with_them = stemcore.fit(windows := replace(windows), SETTINGS)
     assert with_them.windows is windows
     assert analysis.draws().std() < with_them.draws().std()
-    assert reliability_of(analysis).share > reliability_of(with_them).share
+    assert scatter_of(analysis).reliability.share > scatter_of(with_them).reliability.share
 
 
 def test_each_kept_column_keeps_its_own_values(analysis):
@@ -81,11 +81,18 @@ def test_a_crystal_within_its_frame_loses_none(small_windows, small_analysis):
     assert small_analysis.measurement and small_analysis.windows is small_windows
 
 
-def test_none_are_left_out_if_too_few_would_remain(small_analysis):
-    windows, found = small_analysis.given
-    columns, errors = windows.columns, found.errors.copy()
-    # Every A column has one of these as a neighbour.
-    is_poor = (columns.cells[columns.rows[1]] % 2 == 0).all(axis=1)
-    columns.of_used(errors, axis=1)[1][:, is_poor] *= 100
-    given = selection.FitInput(windows, replace(found, errors=errors))
-    assert columns.n_a >= FEWEST_A_COLUMNS and given.well_measured() is given
+def test_none_are_left_out_if_too_few_would_remain(small_analysis, monkeypatch):
+    monkeypatch.setattr(variables, "_POORLY_MEASURED", 0.5)
+    windows = replace(small_analysis.windows)
+    assert stemcore.fit(windows, replace(SETTINGS, models="simple", draws=10)).windows is windows
+
+
+def test_columns_without_a_window_still_count_and_are_saved(small, tmp_path):
+    columns = stemcore.locate_columns(small[0])
+    windows = stemcore.place_windows(small[0], columns, (7, 7), drop_clashing=True)
+    analysis = stemcore.fit(windows, replace(SETTINGS, models="simple", draws=30))
+    relation = stemcore.relate(stemcore.map_crystal(small[0], columns), PAPERS_QUESTION, chains=2, draws=30)
+    assert windows.columns.n_a < columns.n_a and np.array_equal(analysis.draws(), relation.draws(model="simple"))
+    analysis.save(tmp_path / "a.stemcore")
+    opened = stemcore.load_analysis(tmp_path / "a.stemcore")
+    assert np.array_equal(stemcore.fit(opened.given.windows, opened.settings).draws(), analysis.draws())

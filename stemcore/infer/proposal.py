@@ -1,0 +1,61 @@
+"""A mixture of Student's t densities, fitted to weighted points (Cappé et al. 2008, Stat. Comput. 18, 447)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.runtime.arrays import Floats
+
+_FREEDOM = 4  # tails heavy enough to cover a skewed density
+_EM_STEPS = 8
+_POOLED = 2.0  # points for each parameter, with the whole sample's covariance, that keep a component from collapsing
+
+
+class Mixture(NamedTuple):
+    shares: Floats
+    centres: Floats  # (components, parameters)
+    roots: Floats  # of the scale matrices
+    inverse_roots: Floats
+
+    @classmethod
+    def of(cls, shares: Floats, centres: Floats, scales: Floats) -> "Mixture":
+        roots = np.linalg.cholesky(scales + 1e-12 * np.eye(centres.shape[1]))
+        return cls(shares / shares.sum(), centres, roots, np.linalg.inv(roots))
+
+    def steps(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        """The centres of components that are chosen at random, and a normal step with each one's scale."""
+        chosen = np.searchsorted(np.cumsum(self.shares[:-1]), rng.random(count))
+        normals = rng.standard_normal((count, self.centres.shape[1], 1))
+        return self.centres[chosen], (self.roots[chosen] @ normals)[..., 0]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        centres, steps = self.steps(rng, count)
+        return np.asarray(centres + steps * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1))))
+
+    def densities(self, points: Floats) -> Floats:
+        """(components, points), times the shares and up to a constant."""
+        squares = np.sum(((points - self.centres[:, None]) @ self.inverse_roots.swapaxes(1, 2)) ** 2, axis=2)
+        peaks = self.shares * np.einsum("kii->ki", self.inverse_roots).prod(axis=1)
+        return np.asarray(peaks[:, None] * (1 + squares / _FREEDOM) ** (-(_FREEDOM + points.shape[1]) / 2))
+
+    def log(self, points: Floats) -> Floats:
+        return np.asarray(np.log(self.densities(points).sum(axis=0)))
+
+
+def fitted_mixture(points: Floats, weights: Floats, components: int, rng: np.random.Generator) -> Mixture:
+    """By expectation and maximisation, from components that sit on points drawn by weight."""
+    weights = weights * weights.sum() / np.sum(weights**2)  # they then add up to the effective number of points
+    size = points.shape[1]
+    whole = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
+    starts = points[rng.choice(len(points), components, p=weights / weights.sum())]
+    mixture = Mixture.of(np.ones(components), starts, np.array([whole] * components))
+    for _ in range(_EM_STEPS if components > 1 else 1):
+        densities = mixture.densities(points) + 1e-300
+        members = weights * densities / densities.sum(axis=0)
+        counts = members.sum(axis=1) + 1e-9
+        centres = members @ points / counts[:, None]
+        deviations = points - centres[:, None]
+        sums = (members[..., None] * deviations).swapaxes(1, 2) @ deviations
+        scales = (sums + _POOLED * size * whole) / (counts + _POOLED * size)[:, None, None]
+        mixture = Mixture.of(counts + size, centres, scales * (_FREEDOM - 1) / _FREEDOM)
+    return mixture
