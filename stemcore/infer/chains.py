@@ -62,8 +62,8 @@ class Chains:
         self._kept: list[Floats] = []
         self._is_warming_up = True
         self._moves = np.zeros(2)
-        for stage, steps in enumerate(_STAGES):
-            self.advance(steps)
+        for stage, draws in enumerate(_STAGES):
+            self.advance(draws)
             is_free = self.acceptance["jump"] > _FREE
             self._refit()
             self._offers, self._kept, self._moves = [], [], np.zeros(2)
@@ -75,6 +75,11 @@ class Chains:
     def draws(self) -> Floats:
         """(draws, chains, parameters)"""
         return np.array(self._kept)
+
+    def pilot(self, count: int, rng: np.random.Generator) -> Floats:
+        """Points of the density from the end of warm-up, for what must not change as the chains go on."""
+        points, shares = self._pilot
+        return points[rng.choice(len(points), count, p=shares)]
 
     @property
     def acceptance(self) -> dict[str, float]:
@@ -97,6 +102,7 @@ class Chains:
         distinct = len(np.unique(self.draws[..., 0]))
         components = int(np.clip(distinct / (_POINTS_A_COMPONENT * points.shape[1]), 1, _MOST_COMPONENTS))
         self._proposal = fitted_mixture(points, weights, components, self._rng)
+        self._pilot = points, weights / weights.sum()
 
     def _step(self) -> None:
         (count, size), rng, proposal = self._points.shape, self._rng, self._proposal

@@ -1,5 +1,7 @@
 """One of a question's three models, from its variables to its posterior in their own units."""
 
+from functools import cached_property
+
 import numpy as np
 
 from stemcore.infer.chains import Chains
@@ -14,6 +16,7 @@ from stemcore.locate.geometry import shortest_edge
 from stemcore.runtime.arrays import Floats
 
 _STEPS_AT_ONCE = 100  # whose coefficients are drawn together
+_PILOT_POINTS = 1000
 
 
 class QuestionChains:
@@ -28,7 +31,9 @@ class QuestionChains:
         self._parts = [list(map(self._scaled, part, self._scales)) for part in variables.parts]
         self._layout = (unlinked if model == "simple" else lay_out)(variables.cells, variables.vectors)
         self._density = Density(self._parts, self._layout, spatial=model != "simple")
-        moving, self._rng = np.random.default_rng([settings.seed, QUESTION_MODELS.index(model)]).spawn(2)
+        moving, self._rng, self._pilot_rng = np.random.default_rng([settings.seed, QUESTION_MODELS.index(model)]).spawn(
+            3
+        )
         self._chains = Chains(self._density.log, self._density.start(), settings.chains, moving)
         self._drawn: list[Coefficients] = []
         self._count = settings.chains
@@ -70,7 +75,7 @@ class QuestionChains:
         at = density.parameters(points)
         variances = density.variances(at)
         if self.model == "corrected":
-            slopes = self._widened(slopes, points)
+            slopes = self._widened(slopes)
         found: dict[str, Floats] = dict(zip(("slope", "held_slope"), (slopes * scales[0] / scales[1:]).T, strict=False))
         if density.is_confounded:
             found["broad_slope"] = (at.loadings[:, 0, 1] + at.confounding) * scales[0] / scales[1]
@@ -88,10 +93,15 @@ class QuestionChains:
             acceptance=self._chains.acceptance,
         )
 
-    def _widened(self, slopes: Floats, points: Floats) -> Floats:
-        means = slopes.mean(axis=0)
-        factors = sandwich_factors(
-            self._parts, self._variables.cells, self._layout, self._density, self._density.typical(points), means
-        )
+    def _widened(self, slopes: Floats) -> Floats:
+        centres, factors = self._sandwich
         # A factor has the Monte Carlo error of the measurement's draws, so one below 1 is not trusted.
-        return np.asarray(means + np.maximum(factors, 1) * (slopes - means))
+        return np.asarray(centres + np.maximum(factors, 1) * (slopes - centres))
+
+    @cached_property
+    def _sandwich(self) -> tuple[Floats, Floats]:
+        """The slopes' centres, and their factors."""
+        density, points = self._density, self._chains.pilot(_PILOT_POINTS, self._pilot_rng)
+        centres = np.median(density.draw_coefficients(points, self._pilot_rng).slopes, axis=0)
+        cells = self._variables.cells
+        return centres, sandwich_factors(self._parts, cells, self._layout, density, density.typical(points), centres)

@@ -73,7 +73,7 @@ class FitInput(NamedTuple):
 
     @classmethod
     def of(cls, windows: Windows, survey: Survey | None) -> "FitInput":
-        return cls(windows, survey and _in_order(survey.measurement, survey.columns, windows.columns))
+        return cls(windows, _in_order(survey.measurement, survey.columns, windows.columns) if survey else None)
 
     def resting_on(self, variables: Variables) -> "FitInput":
         """Without the columns that the slope does not rest on, unless too few would be left to show."""

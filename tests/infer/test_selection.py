@@ -89,7 +89,7 @@ def test_none_are_left_out_if_too_few_would_remain(small_analysis, monkeypatch):
 
 def test_columns_without_a_window_still_count_and_are_saved(small, tmp_path):
     columns = stemcore.locate_columns(small[0])
-    windows = stemcore.place_windows(small[0], columns, (7, 7), drop_clashing=True)
+    windows = stemcore.place_windows(small[0], columns, (6, 6), drop_clashing=True)
     analysis = stemcore.fit(windows, replace(SETTINGS, models="simple", draws=30))
     relation = stemcore.relate(stemcore.map_crystal(small[0], columns), PAPERS_QUESTION, chains=2, draws=30)
     assert windows.columns.n_a < columns.n_a and np.array_equal(analysis.draws(), relation.draws(model="simple"))
