@@ -1,1 +1,1 @@
-"""Speed and accuracy, measured. `python -m benchmarks` runs everything; `docs/speed.md` holds the figures."""
+"""Speed and accuracy, measured. `python -m benchmarks` runs everything; `docs/validation.md` holds the figures."""

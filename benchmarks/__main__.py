@@ -49,7 +49,6 @@ BENCHMARKS = {
     "related": "relations.slopes",
     "unrelated": "relations.no_slopes",
     "smooth": "relations.smooth_fields",
-    "patchy": "relations.patchy_heights",
     "same": "relations.papers_question",
     "relating": "relations.cost",
     "null": "accuracy.null_slope",

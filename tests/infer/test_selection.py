@@ -88,10 +88,12 @@ def test_none_are_left_out_if_too_few_would_remain(small_analysis, monkeypatch):
 
 
 def test_columns_without_a_window_still_count_and_are_saved(small, tmp_path):
-    columns = stemcore.locate_columns(small[0])
-    windows = stemcore.place_windows(small[0], columns, (6, 6), drop_clashing=True)
+    columns, pixels = stemcore.locate_columns(small[0]), small[0].pixels.copy()
+    x, y = columns.positions[columns.rows[0][20]].astype(int)
+    pixels[y + 4 : y + 7, x + 4 : x + 7] = np.nan
+    windows = stemcore.place_windows(image := stemcore.Image(pixels), columns)
     analysis = stemcore.fit(windows, replace(SETTINGS, models="simple", draws=30))
-    relation = stemcore.relate(stemcore.map_crystal(small[0], columns), PAPERS_QUESTION, chains=2, draws=30)
+    relation = stemcore.relate(stemcore.map_crystal(image, columns), PAPERS_QUESTION, chains=2, draws=30)
     assert windows.columns.n_a < columns.n_a and np.array_equal(analysis.draws(), relation.draws(model="simple"))
     analysis.save(tmp_path / "a.stemcore")
     opened = stemcore.load_analysis(tmp_path / "a.stemcore")
