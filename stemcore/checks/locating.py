@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from stemcore.checks.records import Check, Severity, warning
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
+from stemcore.locate.ownership import are_from_another
 
 # The locator's notes are kept, and saved, as sentences. These words mark those that doubt its own work.
 _DOUBTS: dict[str, tuple[str, Severity]] = {
@@ -31,6 +32,12 @@ def plain_notes(columns: Columns) -> list[str]:
 
 
 def locating_checks(image: Image, columns: Columns) -> Iterator[Check]:
+    if are_from_another(image, columns):
+        yield warning(
+            "other_image",
+            "These columns were located in another image, so x, y and the plain Gaussian fits are that image's; "
+            "unless that was meant, locate this image's own.",
+        )
     yield from filter(None, map(_doubt_in, columns.notes))
     for code, text in image.stack.doubts_by_code().items() if image.stack else ():
         yield warning(code, text)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 A, B = 0, 1
 SITE_NAMES = tuple("ABCDEFGHIJKL")
 FEWEST_A_COLUMNS = 16
+_UNEVEN_NEIGHBOURS = 1.45  # farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond's dumbbells
 
 # A least-squares fit is a row of these. Widths are standard deviations; the angle is the long axis's, from +x to +y.
 FIT_FIELDS = ("x", "y", "amplitude", "background", "width_long", "width_short", "angle_deg")
@@ -95,6 +96,7 @@ class Columns:
     notes: tuple[str, ...] = ()
     history: tuple[str, ...] = ()  # keys of STEPS, in the order that they were done; empty where it is not known
     grain: Ints = field(default_factory=lambda: np.empty(0, np.int16))  # from 0, the largest; by default all 0
+    located_in: int | None = None  # the checksum of that image, if it is known
 
     def __post_init__(self) -> None:
         if len(self.grain) == 0:
@@ -133,6 +135,16 @@ class Columns:
     def anchor(self) -> int:
         """The site that the lattice is drawn through."""
         return B if len(self.neighbour_steps) else A
+
+    @cached_property
+    def has_cage(self) -> bool:
+        """Whether A lies about a centre of inversion of its B neighbours, as in a perovskite and not in a honeycomb."""
+        return len(self.neighbour_steps) in (2, 4) and self.is_evenly_surrounded
+
+    @property
+    def is_evenly_surrounded(self) -> bool:
+        lengths = np.linalg.norm((self.neighbour_steps - self.fractions[A]) @ self.lattice_vectors_px, axis=1)
+        return bool(lengths.max() <= _UNEVEN_NEIGHBOURS * lengths.min())
 
     @cached_property
     def rows(self) -> tuple[Ints, Ints]:
@@ -234,11 +246,16 @@ class Columns:
         numbers = np.bincount(self.site[self.status == Status.USED], minlength=self.site_count)
         return dict(zip(SITE_NAMES, numbers.tolist(), strict=False))
 
-    def describe(self) -> str:
-        *first, last = [f"{number:,} {name}" for name, number in self.counts.items()]
+    def describe(self, for_maps: bool = False) -> str:
+        """Maps also hold the columns that alpha1 does without."""
+        numbers, left_out = self.counts, self.left_out
+        if for_maps:
+            numbers = dict(zip(SITE_NAMES, np.bincount(self.site[self.measured]).tolist(), strict=False))
+            left_out = {why: count for why, count in left_out.items() if why not in map(REASONS.get, MEASURED)}
+        *first, last = [f"{number:,} {name}" for name, number in numbers.items()]
         counts = f"{', '.join(first)}{' and ' * bool(first)}{last} columns"
         counts += f" in {self.grain_count} grains" * (self.grain_count > 1)
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
         return f"{counts}; left out: {reasons}" if reasons else counts
 
     def __repr__(self) -> str:

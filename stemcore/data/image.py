@@ -1,6 +1,7 @@
 """An image, and a rectangular region of one."""
 
 import io
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stemcore.data.calibration import pixel_size
+from stemcore.data.overlay import burnt_in
 from stemcore.data.stack import Stack
 from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
 from stemcore.runtime.errors import InputError, require_number
@@ -68,10 +70,24 @@ class Image:
         return self.pixels.shape[0], self.pixels.shape[1]
 
     @cached_property
+    def checksum(self) -> int:
+        return zlib.crc32(self.pixels.data)
+
+    @cached_property
+    def overlay(self) -> Flags:
+        """The pixels under a burnt-in scale bar and its lettering."""
+        covered = np.zeros(self.shape, bool)
+        for box in burnt_in(self.pixels):
+            covered[box] = True
+        covered.flags.writeable = False
+        return covered
+
+    @cached_property
     def masked(self) -> Flags:
-        """Pixels that hold no measurement: NaN, infinite, a dropped scan line, or a zero border from registration."""
+        """Pixels that hold no measurement: NaN, infinite, a dropped line, a registration's border, or an overlay."""
         pixels = self.pixels
-        return frozen(~np.isfinite(pixels) | _zero_border(pixels) | _dropped(pixels) | _dropped(pixels.T).T)
+        dropped = _dropped(pixels) | _dropped(pixels.T).T
+        return frozen(~np.isfinite(pixels) | _zero_border(pixels) | dropped | self.overlay)
 
     @cached_property
     def gaps(self) -> Flags:

@@ -1,5 +1,6 @@
 """From positions with site types to an indexed lattice with neighbours. Found, imported and edited columns share it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,8 @@ def arrange(
 def rearrange(columns: Columns, site: Ints, step: str) -> Columns:
     """With other labels."""
     grains = Grains(columns.grain, columns.lattices[:, 1:])
-    return arrange(site, columns.fits, columns.status, (*columns.history, step), columns.notes, grains)
+    relabelled = arrange(site, columns.fits, columns.status, (*columns.history, step), columns.notes, grains)
+    return replace(relabelled, located_in=columns.located_in)
 
 
 def _index(points: Floats, site: Ints, usable: Flags, vectors: Floats | None) -> _Indexed | None:

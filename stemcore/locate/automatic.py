@@ -1,6 +1,7 @@
 """Find the columns in an image with no help from the user."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -97,7 +98,8 @@ def locate_columns(
     fits[:, :2] += region.x0, region.y0
     status = np.append(status, np.where(are_whole, Status.OFF_LATTICE, Status.EDGE))
     grains = Grains(np.pad(grain, (0, len(strays))), np.array([grain.vectors for grain in structure.grains]))
-    return arrange(np.pad(names[site], (0, len(strays))), fits, status, ("located",), notes, grains)
+    columns = arrange(np.pad(names[site], (0, len(strays))), fits, status, ("located",), notes, grains)
+    return replace(columns, located_in=image.checksum)
 
 
 def _mend_spikes(pixels: Floats) -> None:

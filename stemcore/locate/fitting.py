@@ -12,9 +12,11 @@ from stemcore.locate.geometry import cell_size
 from stemcore.locate.grains import Grain
 from stemcore.locate.refine import (
     FIT_REACH,
+    OWN_PLACE,
     SHORTEST_REACH,
     fit_columns,
     heights_at,
+    highest_near,
     typical_width,
     unfitted,
     weighted_centres,
@@ -36,6 +38,11 @@ _FADING = 6.0  # sds of a height: below this, a column at the rim is lost in the
 _TOGETHER = 7  # columns
 _EDGE_MARGIN = 1.1  # widths: nearer the frame, a column's steepest part is cut off on one side and its fit leans
 _SURROUNDED = np.radians(155)  # the widest angle without a column, seen from a place within a crystal
+_WELL_WITHIN = np.radians(100)  # the same, with a whole ring of its own site round it
+_RING = 8  # columns of its own site
+_EMPTY = 0.35  # of their height
+_SLIPPED = 0.55  # cells: beyond half a cell, a column is nearer to the next place
+_PLAINLY_THERE = 0.6  # of its site's usual height
 
 
 class Found(NamedTuple):
@@ -50,7 +57,7 @@ class Found(NamedTuple):
     lattice_heights: Floats  # the same, at the expected place
 
 
-class _SiteFits(NamedTuple):
+class SiteFits(NamedTuple):
     fits: Floats
     heights: Floats
     lattice_heights: Floats
@@ -79,9 +86,10 @@ def fit_sites(pixels: Floats, grains: list[Grain], sites: Sites, spots: Floats) 
     for number in range(len(grains)):
         own = found.grain == number
         is_seen[own] &= _has_company(found.fits[own, :2], is_seen[own], size)
-        is_within[own & ~is_seen] = _surrounded(found.expected[own & ~is_seen], found.fits[own & is_seen, :2], size)
+        gaps = _widest_gaps(found.expected[own & ~is_seen], found.fits[own & is_seen, :2], size)
+        is_within[own & ~is_seen] = gaps < _SURROUNDED
     if is_seen.any():
-        is_within &= KDTree(found.fits[is_seen, :2]).query(found.expected)[0] > 0.6 * nearest
+        is_within &= KDTree(found.fits[is_seen, :2]).query(found.expected)[0] > OWN_PLACE * nearest
 
     fits, status = found.fits.copy(), np.full(len(is_seen), Status.USED)
     best = np.fmax(found.heights, found.lattice_heights)
@@ -93,10 +101,19 @@ def fit_sites(pixels: Floats, grains: list[Grain], sites: Sites, spots: Floats) 
     )
     needs_lattice |= ~is_seen & (found.heights < _NOISY * scatter[found.site])
     fits[needs_lattice] = _on_the_lattice(found, needs_lattice, usual, sites.widths)
-    is_vacant = is_within & is_absent
-    fits[is_vacant], status[is_vacant] = unfitted(found.expected[is_vacant]), Status.VACANCY
+    is_empty, reaches = is_within & is_absent, _reaches(sites, distances)
+    fits[is_empty], status[is_empty] = unfitted(found.expected[is_empty]), Status.FAILED_FIT
+    for site in np.unique(found.site[is_empty]):
+        empty, seen = (np.flatnonzero(which & (found.site == site)) for which in (is_empty, is_seen))
+        # Where the lattice slips, as at a misfit interface, the column is there but not where it was expected.
+        claimed, apart = fits[is_seen, :2], distances[site]
+        moved = highest_near(pixels, found.expected[empty], claimed, _SLIPPED * size, sites.widths[site], apart)
+        is_there = moved[:, AMPLITUDE] > _PLAINLY_THERE * usual[site]
+        is_deep = ~is_there & (_widest_gaps(found.expected[empty], fits[seen, :2], size) < _WELL_WITHIN)
+        is_there[KDTree(moved[:, :2]).query_pairs(OWN_PLACE * apart, output_type="ndarray")[:, 1]] = False
+        fits[empty[is_there]], status[empty[is_there]] = moved[is_there], Status.USED
+        status[empty[is_deep & _are_dark(found, empty, seen, scatter[site])]] = Status.VACANCY
 
-    reaches = _reaches(sites, distances)
     widths = np.array([np.nanmedian(widths_of(fits[found.site == site])) for site in range(len(usual))])
     status[~frame.holds(fits[:, :2], np.minimum(_widest(distances), _EDGE_MARGIN * widths)[found.site])] = Status.EDGE
     if (missing := np.isnan(pixels)).any():
@@ -118,12 +135,7 @@ def _reaches(sites: Sites, distances: Floats) -> Floats:
 def _fit_grain(pixels: Floats, grain: Grain, number: int, sites: Sites, spots: KDTree) -> Found:
     frame, distances = Region(0, 0, pixels.shape[1], pixels.shape[0]), sites.distances(grain.vectors)
     places = [[part[frame.holds(pair[0])] for part in pair] for pair in map(grain.expected, sites.fractions)]
-    is_crowded = bool(np.any(distances < _APART * sites.widths)) and len(distances) > 1
-    fitted = (
-        _fit_in_turn(pixels, places, sites, distances)
-        if is_crowded
-        else _fit_apart(pixels, places, sites, distances, spots)
-    )
+    fitted = fit_places(pixels, places, sites, distances, spots)
     parts = [
         Found(np.full(len(expected), site), np.full(len(expected), number), expected, support, *own)
         for site, ((expected, support), own) in enumerate(zip(places, fitted, strict=True))
@@ -131,7 +143,16 @@ def _fit_grain(pixels: Floats, grain: Grain, number: int, sites: Sites, spots: K
     return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _fit_in_turn(pixels: Floats, places: list[list[Floats]], sites: Sites, distances: Floats) -> list[_SiteFits]:
+def fit_places(
+    pixels: Floats, places: list[list[Floats]], sites: Sites, distances: Floats, spots: KDTree
+) -> list[SiteFits]:
+    """`places` are, for each site, where its columns are expected and how well the lattice's pattern matches there."""
+    if np.any(distances < _APART * sites.widths) and len(distances) > 1:
+        return _fit_in_turn(pixels, places, sites, distances)
+    return _fit_apart(pixels, places, sites, distances, spots)
+
+
+def _fit_in_turn(pixels: Floats, places: list[list[Floats]], sites: Sites, distances: Floats) -> list[SiteFits]:
     """Close sites pull on each other, so each is fitted again and again with a round shape, without the others."""
     scale = np.nanmedian(heights_at(pixels, places[0][0], sites.widths[0], 2 * sites.widths[0])) / sites.heights[0]
     drawn = [
@@ -149,7 +170,7 @@ def _fit_in_turn(pixels: Floats, places: list[list[Floats]], sites: Sites, dista
 
 def _fit_apart(
     pixels: Floats, places: list[list[Floats]], sites: Sites, distances: Floats, spots: KDTree
-) -> list[_SiteFits]:
+) -> list[SiteFits]:
     """Each site once, with a free shape, and without the stronger sites before it."""
     drawn: list[Floats] = [np.empty((0, 3))] * len(places)
     widths, found = sites.widths.copy(), []
@@ -177,9 +198,9 @@ def _without_others(pixels: Floats, site: int, drawn: list[Floats], widths: Floa
     return np.subtract(pixels, light, out=light)
 
 
-def _with_heights(pixels: Floats, fits: Floats, expected: Floats, width: float, reach: float) -> _SiteFits:
+def _with_heights(pixels: Floats, fits: Floats, expected: Floats, width: float, reach: float) -> SiteFits:
     heights = np.where(np.isnan(fits[:, AMPLITUDE]), np.nan, heights_at(pixels, fits[:, :2], width, reach))
-    return _SiteFits(fits, heights, heights_at(pixels, expected, width, reach))
+    return SiteFits(fits, heights, heights_at(pixels, expected, width, reach))
 
 
 def _to_draw(fits: Floats, expected: Floats, heights: Floats) -> Floats:
@@ -250,13 +271,24 @@ def _has_company(points: Floats, is_seen: Flags, size: float) -> Flags:
     return np.asarray(KDTree(points[is_seen]).query_ball_point(points, 1.5 * size, return_length=True) > 2)
 
 
-def _surrounded(points: Floats, columns: Floats, size: float) -> Flags:
+def _widest_gaps(points: Floats, columns: Floats, size: float) -> Floats:
+    """The widest angle without a column near by, as seen from each point."""
     if len(columns) == 0 or len(points) == 0:
-        return np.zeros(len(points), bool)
+        return np.full(len(points), 2 * np.pi)
     distances, rows = KDTree(columns).query(points, k=list(range(1, 25)), distance_upper_bound=2.3 * size)
     steps = np.vstack([columns, [0, 0]])[np.where(np.isfinite(distances), rows, rows[:, :1])] - points[:, None]
     angles = np.sort(np.arctan2(steps[..., 1], steps[..., 0]), axis=1)
-    return np.asarray(np.diff(angles, axis=1, append=angles[:, :1] + 2 * np.pi).max(axis=1) < _SURROUNDED)
+    return np.asarray(np.diff(angles, axis=1, append=angles[:, :1] + 2 * np.pi).max(axis=1))
+
+
+def _are_dark(found: Found, empty: Ints, seen: Ints, scatter: float) -> Flags:
+    """Beside their own neighbours, all of which must be clear: at a rim or in a thin part, a column only fades."""
+    if len(seen) < _RING:
+        return np.zeros(len(empty), bool)
+    near = KDTree(found.fits[seen, :2]).query(found.expected[empty], k=_RING)[1]
+    dimmer = np.quantile(found.heights[seen][near], 0.25, axis=1)
+    own = np.fmax(found.heights[empty], found.lattice_heights[empty])
+    return np.asarray((own < _EMPTY * dimmer) & (found.lattice_heights[empty] < dimmer - _CLEAR * scatter))
 
 
 def _on_the_lattice(found: Found, which: Flags, usual: Floats, widths: Floats) -> Floats:

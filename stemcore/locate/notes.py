@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.data.columns import AMPLITUDE, BACKGROUND, REASONS, SITE_NAMES, A, B, Columns, Status
+from stemcore.data.columns import AMPLITUDE, BACKGROUND, MEASURED, REASONS, SITE_NAMES, A, B, Columns, Status
 from stemcore.locate.boundaries import boundaries_of
 from stemcore.locate.geometry import cell_size
 from stemcore.runtime.arrays import Floats
 
 _ALIKE = 0.06  # in height
-_UNEVEN_NEIGHBOURS = 1.45  # farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond's dumbbells
 _MANY_LEFT_OUT = 0.2
 _MANY_STRAYS = 0.1  # of the cells: fewer unclaimed spots than this are dirt, not a second crystal
 _CROWD, _CROWD_REACH = 5, 2.2  # vacancies within so many cells: one in a hundred sites seldom gives that
 _MOST_LISTED = 4
 _REPEATING, _LARGE_CONTRAST, _LARGE_SWING = 0.5, 0.12, 0.06  # of the variance; rms of the height; rms of a cell
 _UNLIKE, _MANY_UNLIKE = 3.5, 0.005  # robust sds, which chance passes in one column of 2,000; and a share of them
+_FEWEST_IN_A_ROW, _IN_A_ROW = 3, 1.6  # such columns, within so many cells of one
 _MANY_EXCHANGED = 0.04
 # The beginnings of the notes that follow from the columns alone, and so are made again after every edit.
 _OWN = ("Grain", "Vacancies", "Empty sites", "Sites", "A is not surrounded", "Part of the image is not", "Left out")
@@ -71,10 +71,8 @@ def _sites(columns: Columns) -> Iterator[str]:
     ]
     if pairs:
         yield f"Sites {'; '.join(pairs)} are alike in brightness, so which has which label is arbitrary."
-    if len(heights) > 1:
-        steps = (columns.neighbour_steps - columns.fractions[A]) @ columns.lattice_vectors_px
-        if np.linalg.norm(steps, axis=1).max() > _UNEVEN_NEIGHBOURS * np.linalg.norm(steps, axis=1).min():
-            yield "A is not surrounded by B, as displacement and alpha1 assume; they may be close pairs."
+    if len(heights) > 1 and not columns.is_evenly_surrounded:
+        yield "A is not surrounded by B, as alpha1 assumes; they may be close pairs."
 
 
 def _larger_cell(columns: Columns) -> Iterator[str]:
@@ -121,10 +119,15 @@ def _unlike(columns: Columns) -> Iterator[str]:
     misses = np.abs(peaks - heights[site])
     spreads = np.array([1.5 * _median(misses[site == kind]) for kind in range(len(heights))])
     is_odd = (misses > _UNLIKE * spreads[site]) & (np.abs(peaks[:, None] - heights).min(axis=1) < misses / 2)
-    if is_odd.sum() >= max(_MANY_UNLIKE * len(rows), 2):
-        x, y = np.median(columns.positions[rows[is_odd]], axis=0)
+    if is_odd.sum() < max(_MANY_UNLIKE * len(rows), 2):
+        return
+    # Lone ones are point defects, which the maps list. A wrong label runs along a boundary.
+    points = columns.positions[rows[is_odd]]
+    near = KDTree(points).query_ball_point(points, _IN_A_ROW * cell_size(columns.lattice_vectors_px), return_length=True)
+    if near.max() >= _FEWEST_IN_A_ROW:
+        x, y = points[near.argmax()]
         yield (
-            f"Sites may be mislabelled for {is_odd.sum():,} columns, about x = {x:.0f} and y = {y:.0f}, which have "
+            f"Sites may be mislabelled for {is_odd.sum():,} columns, as at x = {x:.0f} and y = {y:.0f}, which have "
             "another site's brightness; so would antisites, or a change of thickness."
         )
 
@@ -137,20 +140,19 @@ def _missing(columns: Columns) -> Iterator[str]:
         ]
         more = f", and {len(vacant) - _MOST_LISTED:,} more in the table of all columns" * (len(vacant) > _MOST_LISTED)
         yield f"Vacancies: {', '.join(places)}{more}."
-        near = KDTree(columns.positions[vacant]).query_ball_point(
-            columns.positions[vacant], _CROWD_REACH * cell_size(columns.lattice_vectors_px), return_length=True
-        )
-        if near.max() >= _CROWD:
+    if len(empty := columns.positions[np.isin(columns.status, (Status.VACANCY, Status.FAILED_FIT))]):
+        reach = _CROWD_REACH * cell_size(columns.lattice_vectors_px)
+        if (near := KDTree(empty).query_ball_point(empty, reach, return_length=True)).max() >= _CROWD:
             yield (
                 "Empty sites crowd together about x = {:.0f} and y = {:.0f}, as at a hole or at a boundary that was "
-                "not found; check the labels beyond it.".format(*columns.positions[vacant[near.argmax()]])
+                "not found; check the labels beyond it.".format(*empty[near.argmax()])
             )
     is_stray = (columns.status == Status.OFF_LATTICE) & np.isnan(columns.fits[:, AMPLITUDE])
     if np.sum(columns.status == Status.OFF_LATTICE) > _MANY_STRAYS * np.sum(columns.measured & (columns.site == A)):
         yield "Part of the image is not on the lattice that was chosen; select a region to analyse another crystal."
     for site in range(columns.site_count):
         statuses = columns.status[(columns.site == site) & ~is_stray]
-        if (share := np.mean(statuses != Status.USED)) > _MANY_LEFT_OUT:
-            commonest = Status(int(np.bincount(statuses[statuses != Status.USED]).argmax()))
-            still = "; those are still measured and mapped" * (commonest == Status.NO_NEIGHBOURS)
-            yield f"Left out are {share:.0%} of the {SITE_NAMES[site]} columns, mostly {REASONS[commonest]}{still}."
+        lost = statuses[~np.isin(statuses, MEASURED)]
+        if len(lost) > _MANY_LEFT_OUT * len(statuses):
+            share, commonest = len(lost) / len(statuses), Status(int(np.bincount(lost).argmax()))
+            yield f"Left out are {share:.0%} of the {SITE_NAMES[site]} columns, mostly {REASONS[commonest]}."

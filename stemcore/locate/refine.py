@@ -9,6 +9,7 @@ from stemcore.runtime.arrays import Floats
 
 FIT_REACH = 0.45  # of the distance to the nearest column: just short of half-way, so that no pixel serves two fits
 SHORTEST_REACH = 2.5  # px: a disc of about 20 pixels, for seven parameters
+OWN_PLACE = 0.6  # of the distance between neighbours: a column that is nearer to another is that one
 _LONGEST_REACH = 40  # px: a sparse list must not make each fit take in half the image
 _WIDTH_SAMPLE = 200  # columns: their median is then ten times as steady as one fit
 _AT_ONCE = 400  # windows
@@ -81,6 +82,22 @@ def heights_at(pixels: Floats, points: Floats, width: float, reach: float) -> Fl
     return np.asarray(
         np.sum(shapes * np.where(used, values, 0), axis=(1, 2)) / np.maximum((shapes**2).sum(axis=(1, 2)), 1e-9)
     )
+
+
+def highest_near(pixels: Floats, places: Floats, claimed: Floats, reach: float, width: float, nearest: float) -> Floats:
+    """The fit of the highest column within `reach` of each place that is not one of those `claimed`.
+
+    `nearest` is the distance between neighbouring columns.
+    """
+    steps = np.mgrid[-1:1:9j, -1:1:9j].reshape(2, -1).T
+    tried = places[:, None] + reach * steps[np.linalg.norm(steps, axis=1) <= 1]
+    window, taken = max(SHORTEST_REACH, min(FIT_REACH * nearest, 2 * width)), KDTree(claimed)
+    heights = heights_at(pixels, tried.reshape(-1, 2), width, window).reshape(tried.shape[:2])
+    best = np.where(taken.query(tried)[0] > OWN_PLACE * nearest, heights, -np.inf).argmax(axis=1)
+    fits = fit_columns(pixels, tried[np.arange(len(places)), best], window, width, disc=True, free_shape=False)
+    is_lost = np.isnan(fits[:, AMPLITUDE]) | (taken.query(fits[:, :2])[0] < OWN_PLACE * nearest)
+    fits[is_lost] = unfitted(places[is_lost])
+    return fits
 
 
 def unfitted(positions: Floats) -> Floats:

@@ -13,6 +13,7 @@ from stemcore.data.windows import (
     cut_squares,
     window_centres,
 )
+from stemcore.locate.ownership import require_on_peaks
 from stemcore.locate.refine import fit_columns, typical_width
 from stemcore.runtime.arrays import Flags, Ints
 from stemcore.runtime.errors import InputError
@@ -45,6 +46,7 @@ def place_windows(
     >>> stemcore.place_windows(image, stemcore.locate_columns(image), (5, 4)).half_widths
     (5, 4)
     """
+    require_on_peaks(image, columns)
     if columns.n_b == 0:
         raise InputError(
             "Only a single sublattice was found, and alpha1 needs both A and B columns; map this crystal "

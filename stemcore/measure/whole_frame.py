@@ -15,6 +15,7 @@ from stemcore.measure.learning import DRAWS, first_fit, scan_runs_along_y
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
+from stemcore.measure.seams import levelled
 from stemcore.measure.shapes import half_maximum_widths
 from stemcore.measure.strips import Fitted, Scan
 from stemcore.runtime.arrays import Floats, Ints
@@ -97,9 +98,9 @@ def measure_sites(
     values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
     quality = _joined_quality(fitted, whole)
     vary = shapes_vary(quality, site[:count], whole.starts[:count, :2])
-    for found, rows in fitted:
+    for (found, rows), own in zip(fitted, levelled(fitted, whole), strict=True):
         weight = strips.blend_weights(whole.starts[rows, 0], found.strip.shown, whole)[:, None]
-        values[:, rows] += weight * found.values
+        values[:, rows] += weight * own
         if vary:
             # A slow shift shows only in the columns' shapes. If those vary by themselves, it is left to `distortion`.
             values[0, rows, :2] += weight * found.slow_shifts

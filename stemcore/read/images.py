@@ -105,14 +105,19 @@ def open_files(
 
 
 def _missing_notes(image: Image) -> list[str]:
-    masked, gaps = int(image.masked.sum()), int(image.gaps.sum())
+    covered = int(image.overlay.sum())
+    masked, gaps = int(image.masked.sum()) - covered, int((image.gaps & ~image.overlay).sum())
+    notes = []
+    if covered:
+        y, x = np.argwhere(image.overlay).mean(axis=0)
+        notes.append(f"A scale bar is burnt in about x = {x:.0f} and y = {y:.0f}; it is masked, with the columns under it.")
     if image.stack and gaps:
-        return [f"{masked:,} pixels are missing or in too few frames; columns that touch them are left out."]
+        return [*notes, f"{masked:,} pixels are missing or in too few frames; columns that touch them are left out."]
     scattered = f"{masked - gaps:,} pixels are missing, singly or in lines; its neighbours' mean stands in for each."
     bordering = (
         f"{gaps:,} pixels are missing, or in dropped lines or a zero border; columns that touch them are left out."
     )
-    return [scattered] * (masked > gaps) + [bordering] * (gaps > 0)
+    return notes + [scattered] * (masked > gaps) + [bordering] * (gaps > 0)
 
 
 class _Files(contextlib.ExitStack):

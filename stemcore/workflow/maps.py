@@ -11,6 +11,7 @@ from stemcore.checks.maps import map_checks
 from stemcore.checks.records import Check, warning_texts
 from stemcore.data.columns import SITE_NAMES, Columns
 from stemcore.data.image import Image
+from stemcore.locate.ownership import require_on_peaks
 from stemcore.maps.averages import Mean, difference_of, mean_of
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.settings import Corners, MapSettings, checked_rectangle
@@ -155,6 +156,7 @@ def map_crystal(
     """
     settings = settings or MapSettings()
     threads = thread_count(jobs)
+    require_on_peaks(image, columns)
     require_on_crystal(columns, settings)
     if calibration:
         require_same_scan(image, calibration)

@@ -1,0 +1,34 @@
+"""Whether columns are those of the image that they are given with."""
+
+import numpy as np
+
+from stemcore.data.columns import AMPLITUDE, A, Columns, widths_of
+from stemcore.data.image import Image, Region, nan_at_gaps
+from stemcore.locate.refine import fit_reach, heights_at
+from stemcore.runtime.errors import InputError
+
+_SAMPLE = 300  # columns
+_ON_PEAKS = 0.6  # the mean of their heights over the rms: near 1 on peaks, and near 0 on another lattice
+
+
+def are_from_another(image: Image, columns: Columns) -> bool:
+    return columns.located_in not in (None, image.checksum)
+
+
+def require_on_peaks(image: Image, columns: Columns) -> None:
+    """Columns from a filtered copy, or from another frame of the same place, still lie on this image's."""
+    if columns.located_in == image.checksum:
+        return
+    own = columns.measured & (columns.site == A) & np.isfinite(columns.fits[:, AMPLITUDE])
+    fits = columns.fits[own][:: 1 + own.sum() // _SAMPLE]
+    if len(fits) == 0:
+        return
+    if Region.within(image, None).holds(columns.positions[columns.measured]).all():
+        reach = fit_reach(columns.positions[columns.measured])
+        heights = heights_at(nan_at_gaps(image), fits[:, :2], float(np.median(widths_of(fits))), reach)
+        if heights.mean() > _ON_PEAKS * np.sqrt(np.mean(heights**2)):
+            return
+    raise InputError(
+        f"These columns do not lie on those of {image.name}, so they are another image's; "
+        "locate this image's own, with locate_columns or read_columns."
+    )

@@ -1,0 +1,57 @@
+"""Make neighbouring strips agree on the columns that both have measured.
+
+Each strip learns its own shapes. Where those are hard to learn, as in a filtered image, a site's heights can come out a
+third apart in two strips, and its centres a fraction of a pixel. The seam would then pass for a layer or a wall.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from stemcore.measure.strips import Fitted, Scan, blend_weights
+from stemcore.runtime.arrays import Floats, Ints
+
+_FEWEST_SHARED = 8  # columns of every site
+_LARGEST_RATIO = 2.0  # of heights: a larger one is not of the shapes, but of columns that are hardly there
+
+
+def levelled(fitted: list[tuple[Fitted, Ints]], whole: Scan) -> Iterator[Floats]:
+    """Each strip's estimates and errors. The strips' mean level is kept, and so is what all sites' positions share."""
+    if len(fitted) == 1:
+        yield fitted[0][0].values
+        return
+    steps = [_step(before, after, whole) for before, after in itertools.pairwise(fitted)]
+    levels = np.cumsum([0 * steps[0], *steps], axis=0)
+    for (found, rows), level in zip(fitted, levels - levels.mean(axis=0), strict=True):
+        cases, own = _cases(found.values), level[:, whole.site[rows]]
+        cases[..., :2] -= own[..., :2]
+        cases[..., 2] /= np.exp(own[..., 2])
+        cases[1:] -= cases[0]
+        yield cases
+
+
+def _cases(values: Floats) -> Floats:
+    """The estimates, and then those with each draw of the errors."""
+    return np.concatenate([values[:1], values[:1] + values[1:]])
+
+
+def _step(before: tuple[Fitted, Ints], after: tuple[Fitted, Ints], whole: Scan) -> Floats:
+    """(1 + draws, sites, 3) from one strip to the next: in x and y, and in the logarithm of the height."""
+    shared, *places = np.intersect1d(before[1], after[1], return_indices=True)
+    weights = whole.site[shared] == np.arange(len(whole.widths))[:, None]
+    for (found, _), at in zip((before, after), places, strict=True):
+        # A strip's own edge counts for nothing, and nor does a column that it hardly measured.
+        weights = weights * blend_weights(whole.starts[shared, 0], found.strip.shown, whole)
+        weights = weights / np.sqrt(found.own_variances[at, 0])
+    step = np.zeros((len(before[0].values), len(weights), 3))
+    if np.count_nonzero(weights, axis=1).min() < _FEWEST_SHARED:
+        return step
+    weights /= weights.sum(axis=1, keepdims=True)
+    first, second = (weights @ _cases(found.values[:, at]) for (found, _), at in zip((before, after), places, strict=True))
+    moves = (second - first)[..., :2]
+    step[..., :2] = moves - moves.mean(axis=1, keepdims=True)
+    ratios = second[..., 2] / np.where(first[..., 2] > 0, first[..., 2], np.nan)
+    is_plain = ((ratios > 1 / _LARGEST_RATIO) & (ratios < _LARGEST_RATIO)).all(axis=0)
+    step[:, is_plain, 2] = np.log(ratios[:, is_plain])
+    return step
