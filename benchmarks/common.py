@@ -24,6 +24,10 @@ def public_data() -> Path:
     return folder
 
 
+def has_layers(maps: stemcore.Maps) -> bool:
+    return any(pattern.kind in ("layer", "plane") for pattern in maps.patterns())
+
+
 def pmn_windows(half_widths: tuple[int, int] = (5, 4)) -> Windows:
     image = stemcore.read_image(public_data() / "pmn/pmn.npy")
     return stemcore.place_windows(image, stemcore.read_columns(public_data() / "pmn/columns.csv", image), half_widths)

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 import stemcore
-from benchmarks.common import public_data
+from benchmarks.common import has_layers, public_data
 from stemcore import Image, Maps, MapSettings, Scene
 from stemcore.data.truth import Truth
+from stemcore.present.maps.tables import pattern_records
 from stemcore.simulate.scene import ALL_FAULTS, EXAMPLES, PURE
+from tests.maps import scenes
 from tests.maps.truths import true_table, wall_misses
 
 _GROUPS = {
@@ -22,6 +24,7 @@ _GROUPS = {
     "strain": ("strain_xx", "strain_yy", "strain_xy"),
 }
 _FEW = 20  # frames
+_FIRST_SCENE = 6000  # the tests use the first few, and thresholds were set on the first 240
 
 
 def _frames(scene: Scene, count: int) -> Iterator[tuple[Maps, Truth]]:
@@ -60,16 +63,16 @@ def _score_means(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], l
 
 
 def coverage() -> Iterator[str]:
-    scenes = {"relaxor": (ALL_FAULTS, 100), "pure": (PURE, 100), "wall": (EXAMPLES["wall"], _FEW)}
-    for label, (scene, count) in scenes.items():
+    crystals = {"relaxor": (ALL_FAULTS, 100), "pure": (PURE, 100), "wall": (EXAMPLES["wall"], _FEW)}
+    for label, (scene, count) in crystals.items():
         scores: dict[tuple[str, str], list[float]] = defaultdict(list)
         split = banded = 0
         for maps, truth in _frames(scene, count):
             true = true_table(maps, truth)
             _score_columns(maps, true, scores)
             _score_means(maps, true, scores)
-            split, banded = split + (len(maps.domains()) > 1), banded + ("In a band" in maps.finding())
-        yield f"{label}: of {count} frames, {split} have more than one domain and {banded} a band of planes"
+            split, banded = split + (len(maps.domains()) > 1), banded + has_layers(maps)
+        yield f"{label}: of {count} frames, {split} have more than one domain and {banded} a layer or an odd plane"
         for group in _GROUPS:
             yield f"  {group}: " + ", ".join(
                 f"{kind} {np.mean(found):.3g} ({np.std(found) / np.sqrt(count):.1g})"
@@ -80,7 +83,7 @@ def coverage() -> Iterator[str]:
 
 def walls() -> Iterator[str]:
     wall = EXAMPLES["wall"]
-    scenes = {
+    crystals = {
         "180°, along the rows": replace(wall, wall=180.0, boundary=90.0),
         "180°, across the rows": replace(wall, wall=180.0, polar_angle=90.0, boundary=0.0),
         "90°": wall,
@@ -88,12 +91,52 @@ def walls() -> Iterator[str]:
         "180°, in the relaxor": replace(ALL_FAULTS, polar=1.0, wall=180.0, boundary=70.0),
         "90°, in the relaxor": replace(ALL_FAULTS, polar=1.0, wall=90.0, boundary=45.0),
     }
-    for label, scene in scenes.items():
+    for label, scene in crystals.items():
         worst = [wall_misses(maps, scene).max() for maps, _ in _frames(scene, _FEW // 2) if len(maps.domains()) == 2]
         yield (
             f"{label}: two domains in {len(worst)} of {_FEW // 2}; the whole wall is within a cell in "
             f"{np.sum(np.less_equal(worst, 1))}, and at worst {max(worst, default=np.nan):.1f} cells out"
         )
+
+
+def descriptions() -> Iterator[str]:
+    right: dict[str, list[bool]] = defaultdict(list)
+    for seed in range(_FIRST_SCENE, _FIRST_SCENE + 300):
+        drawn = scenes.random_scene(seed)
+        pattern = pattern_records(scenes.mapped(drawn.image))
+        right[drawn.kind].append(scenes.is_named_rightly(drawn, pattern))
+        if not right[drawn.kind][-1]:
+            named = [" ".join(found.values()) for found in pattern if found["kind"] != "uniform"]
+            yield f"scene {seed}, {drawn.subject} {drawn.kind} ({drawn.how}): {', '.join(named) or 'uniform'}"
+    yield ", ".join(f"{kind} {sum(own)} of {len(own)}" for kind, own in right.items())
+    yield f"{np.mean(np.concatenate(list(right.values()))):.1%} are named rightly"
+
+
+def references() -> Iterator[str]:
+    """On planes that bow by a cell and a half."""
+    scene, rng = scenes.small_scene(side=31), np.random.default_rng(0)
+    places, is_a = scenes.lattice(scene)
+    maps = scenes.mapped(scenes.recorded(scene, places + 0.75j * scene.spacing * np.cos(places.real / 110), is_a))
+    worst: list[float] = []
+    while len(worst) < 100:
+        region = tuple(np.sort(rng.uniform(0, scene.size, (2, 2)), axis=0).ravel())
+        if (
+            min(own.inside(region).sum() for own in maps.survey.sites) >= 30
+            and min(np.subtract(region[2:], region[:2])) > 2 * scene.spacing
+        ):
+            referred = replace(maps, settings=MapSettings(reference=region))
+            names = (*_GROUPS["strain"], *(f"cell_{name}" for name in _GROUPS["strain"]))
+            worst.append(max(abs(referred.mean(name, region, site=site).value) for name in names for site in "AB"))
+    yield f"of {len(worst)} references, the largest mean strain is {100 * max(worst):.1g}%"
+
+
+def findings() -> Iterator[str]:
+    for path in sorted(path for folder in ("images", "crystals") for path in (public_data() / folder).iterdir()):
+        try:
+            image = stemcore.read_image(path, invert="ABF" in path.name)
+            yield f"{path.name}: {stemcore.map_crystal(image, stemcore.locate_columns(image)).finding()}"
+        except stemcore.InputError as error:
+            yield f"{path.name}: refused: {error}"
 
 
 def multislice() -> Iterator[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import stemcore
-from benchmarks.common import public_data
+from benchmarks.common import has_layers, public_data
 from stemcore import Analysis, FitSettings, Image, Maps, MapSettings, Scene
 from stemcore.checks.verdict import verdict_of
 from stemcore.simulate.scene import ALL_FAULTS
@@ -62,12 +62,10 @@ def no_film() -> Iterator[str]:
         halves = [film_regions(replace(scene, boundary=boundary))[:3] for boundary in (0, 90)]
         claims = [not (mean := maps.difference(name, *regions)).low < 0 < mean.high for *regions, name in halves]
         scores = displacement_scores(maps, truth)
-        rows.append(
-            (is_found, "In a band" in maps.finding(), *claims, np.nanmean(np.abs(scores[np.isfinite(scores)]) < 1.96))
-        )
+        rows.append((is_found, has_layers(maps), *claims, np.nanmean(np.abs(scores[np.isfinite(scores)]) < 1.96)))
         shares.append([blocks_differing(maps, quantity)[0] for quantity in BLOCK_QUANTITIES])
     yield (
-        "of 100 frames, a slope is found in {:.0%} and a band in {:.0%}; the halves differ in strain along x in {:.0%} "
+        "of 100 frames, a slope is found in {:.0%} and a layer in {:.0%}; the halves differ in strain along x in {:.0%} "
         "and along y in {:.0%}; {:.1%} of displacements are covered"
     ).format(*np.mean(rows, axis=0))
     yield f"pairs of blocks that differ: {_shares(np.mean(shares, axis=0))}"
@@ -85,14 +83,14 @@ def _film_line(label: str, frames: Iterator[tuple[Scene, Maps]]) -> str:
                 found.low < true < found.high,
                 found.high - found.value,
                 (found.value - true) ** 2,
-                "In a band" in maps.finding(),
+                has_layers(maps),
             )
         )
         witnesses[referred.distortion.witness] += 1
     covered, reach, square, named = np.mean(rows, axis=0)
     return (
         f"{label}: {covered:.0%} of {len(rows)} covered, half-width {100 * reach:.2f} points, rms error "
-        f"{100 * np.sqrt(square):.2f}; a band is named in {named:.0%}; {dict(witnesses)}"
+        f"{100 * np.sqrt(square):.2f}; a layer is named in {named:.0%}; {dict(witnesses)}"
     )
 
 

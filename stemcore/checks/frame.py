@@ -49,8 +49,11 @@ def frame_checks(survey: Survey, image: Image) -> Iterator[Check]:
 
 def unseen_sites(survey: Survey) -> Iterator[Check]:
     found, sites = survey.measurement, survey.sites
-    scores = found.columns[:, 2] / np.sqrt(np.mean(found.errors[..., 2] ** 2, axis=0) + 1e-300)
-    unseen = [site for site, own in enumerate(sites) if np.median(scores[own.places]) < _SEEN]
+    unseen = []
+    for site, own in enumerate(sites):
+        errors = found.errors[:, own.places, 2]
+        sds = (errors - errors.mean(axis=1, keepdims=True)).std(axis=0)  # what all share hides no column
+        unseen += [site] * bool(np.median(found.columns[own.places, 2] / (sds + 1e-300)) < _SEEN)
     if unseen:
         rows = survey.columns.measured_rows[np.flatnonzero(np.isin(found.site, unseen))]
         names = ", ".join(SITE_NAMES[site] for site in unseen)

@@ -39,14 +39,10 @@ def map_checks(maps: CrystalMaps) -> tuple[Check, ...]:
 def _correlated_noise(maps: CrystalMaps) -> Iterator[Check]:
     if microscope_of(maps.survey.measurement, maps.image).correlations[:, 1].min() <= _PROCESSED:
         return
-    how_far, domains = "may be too small", maps.segmentation()
-    if domains and not (domains.scatter.is_all_noise or any(domain.alternation for domain in domains.domains)):
-        ratio = domains.scatter.seen / domains.scatter.noise
-        how_far = f"cannot be trusted to be complete, and displacements scatter {ratio:.1f} times as far as they allow"
     yield warning(
         "filtered",
         "The noise is correlated between pixels, as after registration or a filter, which can also move columns, so "
-        f"the error bars {how_far}; if a result rests on them, check it on the unprocessed frames.",
+        "the error bars may be too small; if a result rests on them, check it on the unprocessed frames.",
     )
 
 

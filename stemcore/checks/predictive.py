@@ -16,7 +16,7 @@ from stemcore.infer.trends import FLAT
 from stemcore.measure.measurement import Measurement
 from stemcore.paper.cleaning import CleanWindows, clean_windows, window_pitch
 from stemcore.paper.pixels import WindowPixels
-from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.arrays import Flags, Floats, robust_sd
 from stemcore.runtime.memory import remembered
 from stemcore.runtime.threads import single_threaded_blas
 
@@ -127,4 +127,4 @@ def _check_site(posterior: Posterior, site: int, pixels: WindowPixels) -> SiteCh
 
 def _robust_scores(values: Floats) -> Floats:
     deviations = values - np.median(values)
-    return deviations / max(1.4826 * float(np.median(np.abs(deviations))), 1e-300)
+    return deviations / max(float(robust_sd(deviations)), 1e-300)

@@ -212,7 +212,7 @@ def _write(done: "Done", command: str, options: Namespace) -> None:
 
 
 def _print(done: "Done", options: Namespace) -> None:
-    from stemcore.present.maps.words import map_lines
+    from stemcore.present.maps.lines import map_lines
     from stemcore.present.text import result_lines
     from stemcore.workflow.maps import Maps
 

@@ -10,7 +10,7 @@ from typing import NoReturn
 from stemcore.infer.question import BUILT_IN, COMMON_QUESTIONS, Sampling
 from stemcore.infer.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
 from stemcore.maps.quantities import QUANTITIES
-from stemcore.maps.settings import AXES, LESS
+from stemcore.maps.settings import AXES, DEFECTS, LESS
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.scene import EXAMPLES, GENERATORS, Scene
 from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Study
@@ -174,7 +174,11 @@ def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
     if shown:
         group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
         add_corners(
-            "--region", dest="regions", action="append", help="report the means here; give two for a difference"
+            "--region",
+            type=lambda text: text if text == DEFECTS else _whole_numbers(corners)(text),
+            dest="regions",
+            action="append",
+            help=f"report the means here, or at the {DEFECTS}; give two for a difference",
         )
         _add_workers(group)
 

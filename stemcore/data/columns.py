@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 A, B = 0, 1
 SITE_NAMES = tuple("ABCDEFGHIJKL")
 FEWEST_A_COLUMNS = 16
+_LARGEST_POLAR_SHIFT = 0.15  # of a lattice vector; a close-packed hexagonal metal's second site is a sixth off centre
 _UNEVEN_NEIGHBOURS = 1.45  # farthest over nearest: about 1.25 in lead titanate, and 1.7 in a diamond's dumbbells
 
 # A least-squares fit is a row of these. Widths are standard deviations; the angle is the long axis's, from +x to +y.
@@ -139,7 +140,10 @@ class Columns:
     @cached_property
     def has_cage(self) -> bool:
         """Whether A lies about a centre of inversion of its B neighbours, as in a perovskite and not in a honeycomb."""
-        return len(self.neighbour_steps) in (2, 4) and self.is_evenly_surrounded
+        if len(self.neighbour_steps) not in (2, 4):
+            return False
+        offset = np.abs(self.neighbour_steps.mean(axis=0) - self.fractions[A]).max()
+        return bool(offset < _LARGEST_POLAR_SHIFT and self.is_evenly_surrounded)
 
     @property
     def is_evenly_surrounded(self) -> bool:

@@ -23,13 +23,12 @@ MEANINGS = {
     "covariate_sd": "sd of the covariate without its errors",
 }
 _SITES = "ABCDEFGHIJKL"
-_LENGTHS = ("spacing_1", "spacing_2", "ratio")
+_LENGTHS = ("spacing_1", "spacing_2", "ratio", "cell_ratio")
+_STRAINS = ("strain_xx", "strain_yy", "cell_strain_xx", "cell_strain_yy")
 _BY_CONSTRUCTION = {
     "each site has one shape, so the intensity is the height times a constant": [("height", "intensity")],
     "the ratio is one spacing over the other": [("ratio", "spacing_1"), ("ratio", "spacing_2")],
-    "both come from the distances between the same columns": list(
-        itertools.product(_LENGTHS, ("strain_xx", "strain_yy"))
-    ),
+    "both come from the distances between the same columns": list(itertools.product(_LENGTHS, _STRAINS)),
     "one is a part of the other": [
         *(("displacement", part) for part in COMPONENTS),
         *((OFFSET, part) for part in ("offset_x", "offset_y")),

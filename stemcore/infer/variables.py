@@ -14,7 +14,7 @@ from stemcore.data.values import ColumnValues
 from stemcore.infer.question import DISTANCES, OFFSET, OWN, Question, related_by_construction, require_known
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.maps.quantities import COMPONENTS, QUANTITIES
+from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES
 from stemcore.measure.measurement import are_far_worse
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
@@ -76,7 +76,10 @@ class _Cases:
         self.own, found = maps.survey.sites[self.site], maps.survey.measurement
         self.draws = len(found.errors)
         around = self.own.beside(_PATCH.reshape(-1, 2))
-        middle = int(np.argmax((np.append(self.own.is_surrounded + 1, 0)[around]).sum(axis=1)))
+        # Each quantity's response to a nudge is read where no value is missing.
+        is_sound = np.append(found.is_sound, False)
+        wholeness = np.append(1 + is_sound[self.own.places] + 1 * is_sound[self.own.around].all(axis=1), 0)
+        middle = int(np.argmax(wholeness[around].sum(axis=1)))
         self.patch = around[middle]
         nudged = [place for place in (self.own.places[middle], self.own.around[middle, 0]) if place >= 0]
         nudges = np.zeros((len(nudged), 4, len(found.columns), 4))  # the fourth value is the user's own
@@ -238,7 +241,7 @@ def variables_of(maps: CrystalMaps, question: Question, table: ColumnValues | No
             rows[0],
             rows[1:] - rows[0],
             correlations / correlations.max(),
-            is_gradient=group in ("spacing", "strain"),
+            is_gradient=group in (*LATTICE_GROUPS, "flow"),
             is_brightness=group == "light" or name == "neighbour_height",
             is_contrast=group == "neighbours" and name != "neighbour_height",
         )

@@ -39,6 +39,7 @@ _TOGETHER = 7  # columns
 _EDGE_MARGIN = 1.1  # widths: nearer the frame, a column's steepest part is cut off on one side and its fit leans
 _SURROUNDED = np.radians(155)  # the widest angle without a column, seen from a place within a crystal
 _WELL_WITHIN = np.radians(100)  # the same, with a whole ring of its own site round it
+_BESIDE = 1.6  # cells
 _RING = 8  # columns of its own site
 _EMPTY = 0.35  # of their height
 _SLIPPED = 0.55  # cells: beyond half a cell, a column is nearer to the next place
@@ -106,10 +107,11 @@ def fit_sites(pixels: Floats, grains: list[Grain], sites: Sites, spots: Floats) 
     for site in np.unique(found.site[is_empty]):
         empty, seen = (np.flatnonzero(which & (found.site == site)) for which in (is_empty, is_seen))
         # Where the lattice slips, as at a misfit interface, the column is there but not where it was expected.
-        claimed, apart = fits[is_seen, :2], distances[site]
-        moved = highest_near(pixels, found.expected[empty], claimed, _SLIPPED * size, sites.widths[site], apart)
+        claimed, apart, width = fits[is_seen, :2], float(distances[site]), float(sites.widths[site])
+        moved = highest_near(pixels, found.expected[empty], claimed, _SLIPPED * size, width, apart)
         is_there = moved[:, AMPLITUDE] > _PLAINLY_THERE * usual[site]
-        is_deep = ~is_there & (_widest_gaps(found.expected[empty], fits[seen, :2], size) < _WELL_WITHIN)
+        is_slipping = KDTree(moved[is_there, :2]).query(found.expected[empty])[0] < _BESIDE * size
+        is_deep = ~is_slipping & (_widest_gaps(found.expected[empty], fits[seen, :2], size) < _WELL_WITHIN)
         is_there[KDTree(moved[:, :2]).query_pairs(OWN_PLACE * apart, output_type="ndarray")[:, 1]] = False
         fits[empty[is_there]], status[empty[is_there]] = moved[is_there], Status.USED
         status[empty[is_deep & _are_dark(found, empty, seen, scatter[site])]] = Status.VACANCY

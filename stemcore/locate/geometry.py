@@ -7,6 +7,8 @@ import numpy as np
 from stemcore.runtime.arrays import Floats, Ints
 
 THREE_BY_THREE = np.array(list(itertools.product((-1, 0, 1), repeat=2)))  # steps to a place and its eight neighbours
+EIGHT_AROUND = THREE_BY_THREE[THREE_BY_THREE.any(axis=1)]
+PLANE_FAMILIES = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])  # a cell's indices times one of these number its plane
 NEARBY_CELLS = np.array(list(itertools.product(range(-1, 3), repeat=2)))
 # Each way to split a lattice in two: the weights whose product with a cell's indices is even on one half.
 PARITIES = np.array([[1, 1], [1, 0], [0, 1]])

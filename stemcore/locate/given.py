@@ -64,7 +64,7 @@ def columns_at(
     positions, notes = in_pixels(image, positions)
     inside = Region.within(image, roi).holds(positions)
     site, positions = site[inside], positions[inside]
-    fits = np.zeros((len(site), len(FIT_FIELDS)))
+    fits: Floats = np.zeros((len(site), len(FIT_FIELDS)))
     fits[:, :2] = positions
     if len(site) > 1:
         pixels = nan_at_gaps(image)

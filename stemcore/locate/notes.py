@@ -123,7 +123,9 @@ def _unlike(columns: Columns) -> Iterator[str]:
         return
     # Lone ones are point defects, which the maps list. A wrong label runs along a boundary.
     points = columns.positions[rows[is_odd]]
-    near = KDTree(points).query_ball_point(points, _IN_A_ROW * cell_size(columns.lattice_vectors_px), return_length=True)
+    near = KDTree(points).query_ball_point(
+        points, _IN_A_ROW * cell_size(columns.lattice_vectors_px), return_length=True
+    )
     if near.max() >= _FEWEST_IN_A_ROW:
         x, y = points[near.argmax()]
         yield (

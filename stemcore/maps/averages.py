@@ -37,6 +37,7 @@ class Slices(NamedTuple):
 
     groups: Ints  # for each column, or -1
     distances: Floats  # of each column along the line, px
+    first: int = 0  # the lattice index of group 0, if the groups are planes
 
 
 def mean_from(value: float, errors: Floats, columns: int) -> Mean:
@@ -65,12 +66,16 @@ def difference_of(field: Field, first: Flags, second: Flags) -> Mean:
     return _weighted(field, _weights(field, second) - _weights(field, first))
 
 
-def planes(own: Sublattice, across: int) -> Slices:
-    """The largest grain's planes that one crosses along vector 0 or 1, with distances at right angles to them."""
+def planes(own: Sublattice, across: int, first: Sublattice) -> Slices:
+    """The largest grain's planes that one crosses along vector 0 or 1, with distances at right angles to them.
+
+    Those are from the first plane of the `first` site, so that every site's profile has one axis.
+    """
     normal = np.linalg.inv(own.vectors)[:, across]
-    distances, numbers = own.points @ normal / np.linalg.norm(normal), own.cells[:, across]
-    numbers = np.where(own.grain == 0, numbers - numbers[own.grain == 0].min(), -1)
-    return Slices(numbers, distances - distances[numbers == 0].mean())
+    normal, known = normal / np.linalg.norm(normal), np.where(first.grain == 0, first.cells[:, across], np.inf)
+    start, numbers = first.points[known == known.min()].mean(axis=0), own.cells[:, across]
+    lowest = int(numbers[own.grain == 0].min())
+    return Slices(np.where(own.grain == 0, numbers - lowest, -1), (own.points - start) @ normal, lowest)
 
 
 def along_line(own: Sublattice, line: Corners) -> Slices:
@@ -94,6 +99,15 @@ def slice_weights(field: Field, slices: Slices) -> sparse.csr_array:
     at = np.flatnonzero((slices.groups >= 0) & field.defined)
     kept, groups = np.unique(slices.groups[at], return_inverse=True)
     return averaging(sparse.csr_array((np.ones(len(at)), (groups, at)), (len(kept), len(field.values))))
+
+
+def slice_details(field: Field, slices: Slices) -> tuple[Ints, Floats]:
+    """Each group's index, and the sd of its columns about their mean."""
+    weights, values = slice_weights(field, slices), np.nan_to_num(field.values)
+    counts = np.diff(weights.indptr)
+    squares = weights @ (values - (weights > 0).T @ (weights @ values)) ** 2 * counts
+    indices = slices.first + np.rint(weights @ slices.groups).astype(int)
+    return indices, np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan))
 
 
 def profile_of(field: Field, slices: Slices) -> tuple[Floats, list[Mean]]:

@@ -13,17 +13,20 @@ from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import Slices, along_line, planes
-from stemcore.maps.domains import Domains, described, domain_labels
+from stemcore.maps.defects import Defect, at_defects, odd_columns, vacancies
+from stemcore.maps.dislocations import Dislocation, dislocations_of
+from stemcore.maps.domains import Domains, described
 from stemcore.maps.excess import Excess, excess_of
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
+from stemcore.maps.patterns.compare import SUBJECTS, Pattern, as_domains, describe
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES, quantity_named
-from stemcore.maps.settings import Corners, MapSettings, checked_corners
+from stemcore.maps.settings import DEFECTS, Area, Corners, MapSettings, checked_area, checked_corners
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.distortion.correction import Distortion
-from stemcore.measure.flags import flag_names
+from stemcore.measure.flags import Flag, flag_names
 from stemcore.measure.measurement import pooled_covariances
-from stemcore.runtime.arrays import Floats, Ints, distinct_rows
+from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.runtime.threads import single_threaded_blas
@@ -78,6 +81,8 @@ class CrystalMaps:
         if (labels := self._labels()) is not None:
             known = labels >= 0
             sides.append(labels[known][KDTree(self.survey.sites[A].points[known]).query(own.points)[1]])
+        if (spacing := self.pattern("spacing", self.survey.cell_site)) and spacing.layers:
+            sides.append(spacing.layers.parts(own))
         parts = distinct_rows(np.column_stack(sides))[1]
         with single_threaded_blas():
             excess = excess_of(field, parts, cell_size(own.vectors))
@@ -101,12 +106,54 @@ class CrystalMaps:
         values = np.column_stack([part.values for part in shown])
         return Vectors(values, covariances * shrunk[:, :, None] * shrunk[:, None])
 
-    def unstrained(self, name: str) -> float:
-        """The quantity's value in the reference lattice."""
-        if quantity_named(name).group != "spacing":
+    def unstrained(self, name: str, site: int) -> float:
+        """The quantity's value where nothing is strained: for a length or a ratio, its mean in the reference."""
+        if quantity_named(name).group != "spacing" and name != "cell_ratio":
             return 0.0
-        first, second = np.linalg.norm(self.survey.reference_vectors(self.settings), axis=1).tolist()
-        return float({"spacing_1": first, "spacing_2": second, "ratio": second / first}[name])
+        field, reference = self.field(name, site).unflagged, self.settings.reference
+        inside = field.defined & (self.inside(reference, site) if reference else True)
+        return float(field.values[inside if inside.any() else field.defined].mean())
+
+    def inside(self, area: Area, site: int) -> Flags:
+        own = self.survey.sites[site]
+        if (area := checked_area(area)) == DEFECTS:
+            return at_defects(site, own, self.point_defects())
+        return own.inside(area)
+
+    def pattern(self, subject: str, site: int) -> Pattern | None:
+        """The description of a site's displacement, spacing or height that fits best."""
+        fields, own = [self.field(name, site) for name in SUBJECTS[subject]], self.survey.sites[site]
+
+        def chosen() -> Pattern | None:
+            with single_threaded_blas():
+                found = describe(subject, site, own, [field.unflagged for field in fields])
+            if subject != "displacement" or found is None or found.kind != "layer":
+                return found
+            heights = filter(None, (self.pattern("height", kind) for kind in range(len(self.survey.sites))))
+            return found if any(own.layers for own in heights) else as_domains(found, own, fields[0].unflagged.defined)
+
+        return remembered(fields[0], "pattern", chosen)
+
+    def patterns(self) -> list[Pattern]:
+        """B's displacement is only A's seen from the other side, and the cell has one spacing."""
+        asked = [("displacement", A), ("spacing", self.survey.cell_site)]
+        asked += [("height", site) for site in range(len(self.survey.sites))]
+        return list(filter(None, (self.pattern(*one) for one in asked)))
+
+    def point_defects(self) -> tuple[Defect, ...]:
+        def found() -> tuple[Defect, ...]:
+            defects, flags = vacancies(self.survey.columns), self.survey.measurement.flags
+            for site, own in enumerate(self.survey.sites):
+                usable = flags[own.places] & (Flag.EDGE | Flag.SATURATED) == 0
+                if (pattern := self.pattern("height", site)) and pattern.layers:
+                    usable &= ~pattern.layers.are_beside(own)
+                defects += odd_columns(site, own, self.field("height", site), usable, self.image.shape)
+            return tuple(defects)
+
+        return remembered(self.survey, "defects", found)
+
+    def dislocation_cores(self) -> tuple[Dislocation, ...]:
+        return remembered(self.survey.columns, "dislocations", lambda: dislocations_of(self.survey.columns))
 
     def true_values(self, name: str, site: int) -> Floats | None:
         """None unless the simulation knows them."""
@@ -129,8 +176,10 @@ class CrystalMaps:
         return remembered(self.field(COMPONENTS[0], A), "domains", describe)
 
     def _labels(self) -> Ints | None:
-        x, y = (self.field(name, A) for name in COMPONENTS)
-        return remembered(x, "labels", lambda: domain_labels(self.survey.sites[A], x.unflagged, y.unflagged))
+        if (found := self.pattern("displacement", A)) and found.labels is not None:
+            return found.labels
+        defined = self.field(COMPONENTS[0], A).unflagged.defined
+        return defined - 1 if defined.any() else None
 
     @property
     def domain_count(self) -> int:
@@ -143,7 +192,7 @@ class CrystalMaps:
     def slices(self, site: int, along: Course) -> Slices:
         own = self.survey.sites[site]
         if isinstance(along, Integral) and along in (1, 2):
-            return planes(own, int(along) - 1)
+            return planes(own, int(along) - 1, self.survey.sites[A])
         if isinstance(along, Real):
             raise InputError(f"There is no lattice vector {along}; give 1, 2, or a line as (x0, y0, x1, y1).")
         return along_line(own, checked_corners(along))
@@ -157,9 +206,12 @@ class CrystalMaps:
             labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
             numbers: dict[str, Floats] = {}
             in_pm: dict[str, Floats] = {}
+            later: dict[str, Floats] = {}  # at the end, so that the other columns keep their places
             for name, quantity in QUANTITIES.items():
                 found = self.estimates(name, site)
-                numbers |= {name: found.values, f"{name}_sd": found.sds}
+                (later if quantity.group in ("cell", "flow") else numbers).update(
+                    {name: found.values, f"{name}_sd": found.sds}
+                )
                 if pm_a_pixel and quantity.unit == "length":
                     in_pm |= {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
             found_domains = self.segmentation() if site == A else None
@@ -169,9 +221,15 @@ class CrystalMaps:
                 pd.DataFrame(
                     {"site": SITE_NAMES[site], **labels, "grain": own.grain, **numbers, "domain": domain, **in_pm}
                     | self._own_values(site)
+                    | later
+                    | {"defect": self._defect_kinds(site)}
                 )
             )
         return pd.concat(tables, ignore_index=True)
+
+    def _defect_kinds(self, site: int) -> list[str]:
+        kinds = {defect.row: defect.kind for defect in self.point_defects() if defect.site == site}
+        return [kinds.get(row, "") for row in range(len(self.survey.sites[site].cells))]
 
     def _own_values(self, site: int) -> dict[str, Any]:
         """Each column's flags, its place in the specimen, and its displacement by the locator's plain Gaussians."""

@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.maps.antipolar import Alternation, alternation_of, axes_of
+from stemcore.maps.antipolar import Alternation, Slip, alternation_of, axes_of, find_slip
 from stemcore.maps.averages import Mean, mean_from, mean_of
 from stemcore.maps.field import Field
 from stemcore.maps.segments import inner_cells, segment
 from stemcore.maps.sublattice import Sublattice
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.arrays import Floats, Ints
 
-_DISPLACED = 3.0  # sds
+_DISPLACED = 3.3  # sds, in two dimensions
 _ROUNDING = 1e-6  # px: what is left of a mean that was taken off
-_NOISE_DOUBT = 1.25  # the noise's variance may be misjudged by this factor
 
 
 class Domain(NamedTuple):
@@ -26,10 +25,12 @@ class Domain(NamedTuple):
     size: Mean  # of the mean vector
     angle_deg: Mean  # its direction, from +x towards +y
     alternation: Alternation | None  # about that mean
+    slip: Slip | None  # a translation boundary in that
 
     @property
     def is_displaced(self) -> bool:
-        return self.size.value > _DISPLACED * max(self.x.sd, self.y.sd, _ROUNDING)
+        x, y = (mean.value / max(mean.sd, _ROUNDING) for mean in (self.x, self.y))
+        return bool(np.hypot(x, y) > _DISPLACED)
 
 
 class Wall(NamedTuple):
@@ -37,29 +38,20 @@ class Wall(NamedTuple):
     segments: Floats  # (n, 2 ends, 2): edges of the cells
 
 
-class Scatter(NamedTuple):
-    """About each domain's mean, as an rms on one axis."""
-
-    seen: float
-    noise: float
-    most_real: float  # an upper bound on the part that is not noise
-    is_all_noise: bool
-
-    @property
-    def real(self) -> float:
-        return float(np.sqrt(max(self.seen**2 - self.noise**2, 0)))
-
-
 @dataclass(frozen=True, eq=False)
 class Domains:
     labels: Ints  # for each column; -1 where it has no displacement
     domains: tuple[Domain, ...]
     walls: tuple[Wall, ...]
-    scatter: Scatter
 
 
-def domain_labels(own: Sublattice, x: Field, y: Field) -> Ints | None:
-    """For each column, or -1. None if the site has no displacements."""
+class Division(NamedTuple):
+    labels: Ints  # for each column, or -1
+    are_antipolar: bool = False  # the parts differ in their axes, and not in their means
+
+
+def domain_labels(own: Sublattice, x: Field, y: Field) -> Division | None:
+    """None if the site has no displacements."""
     if not (at := x.defined).any():
         return None
     own, fields, labels = own.only(at), (x.only(at), y.only(at)), np.full(len(at), -1)
@@ -70,11 +62,12 @@ def domain_labels(own: Sublattice, x: Field, y: Field) -> Ints | None:
         antipolar = segment(own.cells, axes, axes_of(values + errors) - axes)
         if antipolar.any() and any(domain.alternation for domain in _described(own, antipolar, fields, errors).domains):
             labels[at] = antipolar
-    return labels
+            return Division(labels, are_antipolar=True)
+    return Division(labels)
 
 
 def described(own: Sublattice, labels: Ints, fields: tuple[Field, Field], stated: Floats) -> Domains:
-    """`fields` give the means their errors. Scatter is judged against the `stated` ones, (draws, n, 2)."""
+    """`fields` give the means their errors. Alternation is judged against the `stated` ones, (draws, n, 2)."""
     at = labels >= 0
     return replace(
         _described(own.only(at), labels[at], (fields[0].only(at), fields[1].only(at)), stated[:, at]), labels=labels
@@ -92,8 +85,12 @@ def _described(own: Sublattice, labels: Ints, fields: tuple[Field, Field], state
         angle = mean_from(np.angle(mean, deg=True) % 360, np.angle(abs(mean) + relative, deg=True), size.columns)
         alternation = alternation_of(own.cells[core], own.vectors, values[core], stated[:, core])
         x, y = (mean_of(field, core) for field in fields)
-        domains.append(Domain(float(np.mean(labels == label)), x, y, size, angle, alternation))
-    return Domains(labels, tuple(domains), _walls(own, labels), _scatter(values, stated, cores))
+        slip = None
+        if alternation:
+            axis = np.radians(alternation.axis_deg.value)
+            slip = find_slip(own.only(core), (values[core] - values[core].mean(axis=0)) @ (np.cos(axis), np.sin(axis)))
+        domains.append(Domain(float(np.mean(labels == label)), x, y, size, angle, alternation, slip))
+    return Domains(labels, tuple(domains), _walls(own, labels))
 
 
 def _walls(own: Sublattice, labels: Ints) -> tuple[Wall, ...]:
@@ -105,13 +102,3 @@ def _walls(own: Sublattice, labels: Ints) -> tuple[Wall, ...]:
         Wall((first, second), segments[(pairs == (first, second)).all(axis=1)])
         for first, second in np.unique(pairs, axis=0).tolist()
     )
-
-
-def _scatter(values: Floats, errors: Floats, cores: list[Flags]) -> Scatter:
-    counts = [core.sum() for core in cores]
-    seen = np.average([values[core].var(axis=0).mean() for core in cores], weights=counts)
-    noise = np.average([errors[:, core].var(axis=1).mean(axis=1) for core in cores], 0, counts)
-    low, high = noise.mean() + 2 * noise.std() * np.array([-1, 1])
-    # Real variation adds a chance term of its own, its product with the noise.
-    most = max(seen - low / _NOISE_DOUBT, high - low) + 2 * noise.std() * np.sqrt(2 * max(seen / noise.mean() - 1, 0))
-    return Scatter(float(seen**0.5), float(noise.mean() ** 0.5), float(most**0.5), bool(seen < _NOISE_DOUBT * high))

@@ -13,6 +13,22 @@ from stemcore.maps.sublattice import Sublattice
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
 
+class Stencil(NamedTuple):
+    """The columns through which the lattice round each column is fitted."""
+
+    places: Ints  # (n, k), or -1
+    steps: Ints  # (k, 2) between their cells
+
+    @property
+    def weights(self) -> Floats:
+        """(2, k) that give the two lattice vectors."""
+        return np.linalg.pinv(self.steps - self.steps.mean(axis=0))
+
+    @property
+    def is_whole(self) -> Flags:
+        return np.asarray((self.places >= 0).all(axis=1))
+
+
 class Baseline(NamedTuple):
     """What the quantities are measured against. A formula is given only the parts that it uses."""
 
@@ -20,6 +36,8 @@ class Baseline(NamedTuple):
     grain: int = 0  # that those are in; any other has the same lattice, turned as it is
     crystal_axes: bool = False
     at_rest: Flags | None = None  # the columns whose mean displacement is taken from all
+    has_ideal_place: bool = True  # or else each grain's mean displacement is its geometry, and is taken from it
+    stencil: Stencil | None = None
 
 
 def reference_vectors(values: Floats, baseline: Baseline) -> Floats:
@@ -35,6 +53,8 @@ def _mean_around(values: Floats, own: Sublattice, signs: Floats | None = None) -
 
 def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     moves = values[:, own.places, :2] - _mean_around(values[..., :2], own)
+    for grain in () if baseline.has_ideal_place else np.unique(own.grain[own.is_surrounded]):
+        moves[:, own.grain == grain] -= moves[:, (own.grain == grain) & own.is_surrounded].mean(axis=1, keepdims=True)
     if baseline.at_rest is not None:
         moves -= moves[:, baseline.at_rest].mean(axis=1, keepdims=True)
     return {"displacement_x": moves[..., 0], "displacement_y": moves[..., 1]}
@@ -62,13 +82,38 @@ def _spacing(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
     return {"spacing_1": first, "spacing_2": second, "ratio": second / first}
 
 
-def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+def _local_vectors(values: Floats, stencil: Stencil) -> Floats:
+    """[lattice vector, x or y, case, column]"""
     # With a neighbour missing, a pattern within the lattice would pass for a large strain along the edges.
-    points, reference = np.moveaxis(values[:, own.places, :2], -1, 0), reference_vectors(values, baseline)
-    missing = np.where((own.nearest < 0).any(axis=1), np.nan, 0)
-    # [lattice vector, x or y, case, column]
-    weights = np.linalg.pinv(own.nearest_steps).T[..., None, None, None]
-    local = missing + sum(weight * points[..., at] for weight, at in zip(weights, own.nearest.T, strict=True))
+    points, missing = np.moveaxis(values[..., :2], -1, 0), np.where(stencil.is_whole, 0, np.nan)
+    weights = stencil.weights.T[..., None, None, None]
+    return np.asarray(
+        missing + sum(weight * points[..., at] for weight, at in zip(weights, stencil.places.T, strict=True))
+    )
+
+
+def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+    assert baseline.stencil is not None
+    return _deformation(_local_vectors(values, baseline.stencil), reference_vectors(values, baseline), own, baseline)
+
+
+def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+    assert baseline.stencil is not None
+    local = _local_vectors(values, baseline.stencil)
+    strains = _deformation(local, reference_vectors(values, baseline), own, baseline)
+    first, second = np.hypot(local[:, 0], local[:, 1])
+    ratio = second / first if own.is_pseudocubic else np.nan * first
+    return {"cell_ratio": ratio} | {f"cell_{name}": strains[name] for name in ("strain_xx", "strain_yy", "strain_xy")}
+
+
+def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+    moves = np.dstack(list(_displacement(values, own, baseline).values()))
+    changes = _local_vectors(moves, Stencil(own.nearest, own.nearest_steps))
+    (xx, xy), (yx, yy) = np.einsum("nqv,vpcn->pqcn", np.linalg.inv(own.vectors @ own.turns)[own.grain], changes)
+    return {"curl": yx - xy, "divergence": xx + yy}
+
+
+def _deformation(local: Floats, reference: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     reference = reference[:, None] @ own.turns[baseline.grain].T @ own.turns
     inverse = np.linalg.inv(reference)[:, own.grain if len(own.turns) > 1 else [0]]
     (xx, xy), (yx, yy) = (
@@ -93,4 +138,6 @@ FORMULAS: dict[str, Callable[[Floats, Sublattice, Baseline], dict[str, Floats]]]
     "spacing": _spacing,
     "strain": _strain,
     "light": _light,
+    "cell": _cell,
+    "flow": _flow,
 }

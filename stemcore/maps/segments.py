@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from stemcore.maps.sublattice import averaging, stencil_matrix
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.maps.sublattice import BINOMIAL, averaging, stencil_matrix
+from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
 
 _MOST_PARTS = 6
 _APART = 4.5  # times the scatter within two parts
@@ -20,15 +20,13 @@ _BEYOND_ERRORS = 6.0  # sds of the difference: whole rows share errors, and the 
 _FEWEST_INNER = 4  # cells of a part that no other part touches: a wide wall has none, and is no part
 _INNER_SHARE = 0.25  # of its cells: stripes two cells wide have inner ones only along the frame's edge
 _WALL_COST = 1.0  # nats for each neighbour of another part
-_BINOMIAL = np.outer([1.0, 2, 1], [1, 2, 1])  # cancels a pattern that repeats every two cells
 _RING = np.array([[0.5, 1, 0.5], [1, 0, 1], [0.5, 1, 0.5]])
 _STARTS, _ROUNDS, _MOST_CLUSTERED = 4, 15, 4000
-_MAD_TO_SD = 1.4826
 
 
 def segment(cells: Ints, values: Floats, errors: Floats) -> Ints:
     """A part's number for each cell, with the largest first. `values` is (n, 2), and `errors` (draws, n, 2)."""
-    local, ring = averaging(stencil_matrix(cells, _BINOMIAL)) @ values, stencil_matrix(cells, _RING)
+    local, ring = averaging(stencil_matrix(cells, BINOMIAL)) @ values, stencil_matrix(cells, _RING)
     for count in range(_MOST_PARTS, 1, -1):
         labels = _clusters(local, count)
         if _all_have_insides(labels, ring, count) and _all_distinct(labels, local, errors):
@@ -89,7 +87,7 @@ def _all_distinct(labels: Ints, local: Floats, errors: Floats) -> bool:
         step = np.subtract(*(np.median(local[part], axis=0) for part in pair))
         levels = [local[part] @ step for part in pair]
         # Medians, so that the cells at a wall do not count as scatter.
-        scatter = np.mean([(_MAD_TO_SD * np.median(np.abs(level - np.median(level)))) ** 2 for level in levels]) ** 0.5
+        scatter = np.mean([robust_sd(level) ** 2 for level in levels]) ** 0.5
         doubt = np.sqrt(np.mean((np.subtract(*(errors[:, part].mean(axis=1) for part in pair)) @ step) ** 2))
         if step @ step <= max(_APART * scatter, _BEYOND_ERRORS * doubt):
             return False

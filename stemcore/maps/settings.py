@@ -1,11 +1,13 @@
 """A user's choices for the maps. Light to import, so that the command line can show its help at once."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Final, Literal
 
 from stemcore.runtime.errors import InputError, require_number
 
 Corners = tuple[float, float, float, float]  # x0, y0, x1, y1 in the image's pixels
+DEFECTS: Final = "defects"
+Area = Corners | Literal["defects"]
 AXES = ("image", "crystal")
 LESS = ("nothing", "mean", "reference")
 _FURTHEST = 1e6  # px
@@ -27,6 +29,7 @@ class MapSettings:
         Of the strains: the "image"'s, or the "crystal"'s, whose x is along the first lattice vector.
     line, regions
         A line from (x0, y0) to (x1, y1), and up to two rectangles, whose profile and means the report gives.
+        In place of a rectangle, "defects" is the point defects, or the columns nearest to them.
     """
 
     reference: Corners | None = None
@@ -34,7 +37,7 @@ class MapSettings:
     less: str = "nothing"
     axes: str = "image"
     line: Corners | None = None
-    regions: tuple[Corners, ...] = ()
+    regions: tuple[Area, ...] = ()
 
     def __post_init__(self) -> None:
         for name, known in (("less", LESS), ("axes", AXES), ("smooth", (False, True))):
@@ -47,7 +50,7 @@ class MapSettings:
         checked = {
             "reference": None if self.reference is None else checked_rectangle(self.reference),
             "line": None if self.line is None else checked_corners(self.line),
-            "regions": tuple(map(checked_rectangle, self.regions)),
+            "regions": tuple(map(checked_area, self.regions)),
             "smooth": bool(self.smooth),
         }
         for name, value in checked.items():
@@ -71,6 +74,10 @@ def checked_corners(corners: Any) -> Corners:
         require_number("A coordinate", value, -_FURTHEST, _FURTHEST)
     x0, y0, x1, y1 = (int(value) if value == int(value) else float(value) for value in corners)
     return x0, y0, x1, y1
+
+
+def checked_area(area: Any) -> Area:
+    return DEFECTS if isinstance(area, str) and area == DEFECTS else checked_rectangle(area)
 
 
 def checked_rectangle(corners: Any) -> Corners:

@@ -12,7 +12,10 @@ from stemcore.runtime.arrays import Flags, Floats, Ints
 
 EDGE_STEPS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
 CORNER_STEPS = np.array([[1, -1], [1, 1], [-1, 1], [-1, -1]])  # edge k runs from corner k to corner k + 1
+BINOMIAL = np.outer([1.0, 2, 1], [1, 2, 1])  # a mean with these weights cancels a pattern that repeats every two cells
 _SAME_ORIENTATION = 0.05  # radians: a grain that is turned less is measured as turned
+_RIGHT_ANGLE = 0.12  # a cosine: 7°, of which drift may give a few
+_MOST_TETRAGONAL = 1.33  # between the most tetragonal perovskites and the √2 of a cube along <110>
 _AS_NEAR = 1.1  # a diagonal this short makes the lattice hexagonal, with six nearest neighbours
 
 
@@ -50,6 +53,13 @@ class Sublattice:
     @property
     def is_surrounded(self) -> Flags:
         return np.asarray((self.around >= 0).all(axis=1))
+
+    @property
+    def is_pseudocubic(self) -> bool:
+        """Only in a cell that is nearly square is one edge over the other a c/a."""
+        lengths = np.linalg.norm(self.vectors, axis=1)
+        is_square = abs(self.vectors[0] @ self.vectors[1]) < _RIGHT_ANGLE * lengths.prod()
+        return bool(is_square and lengths.max() < _MOST_TETRAGONAL * lengths.min())
 
     def only(self, kept: Flags) -> "Sublattice":
         parts = ("places", "cells", "points", "around", "around_cells", "grain")

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from stemcore.data.columns import A, Columns
+from stemcore.data.columns import A, B, Columns, find_cells
 from stemcore.data.stack import Stack
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import along_line
 from stemcore.maps.field import Field
-from stemcore.maps.formulas import FORMULAS, Baseline, reference_vectors
+from stemcore.maps.formulas import FORMULAS, Baseline, Stencil
 from stemcore.maps.quantities import quantity_named
-from stemcore.maps.settings import Corners, MapSettings
+from stemcore.maps.settings import DEFECTS, Corners, MapSettings
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.distortion.correction import Distortion, Witnesses, find_distortion
@@ -26,7 +26,9 @@ from stemcore.runtime.threads import single_threaded_blas
 
 _AT_ONCE = 1_000_000  # columns times cases
 # Which of a column's x, y and height each group of quantities depends on.
-_FEELS = {"displacement": (0, 1), "spacing": (0, 1), "strain": (0, 1), "neighbours": (0, 1, 2), "light": (2,)}
+_FEELS = dict.fromkeys(FORMULAS, (0, 1)) | {"neighbours": (0, 1, 2), "light": (2,)}
+_SHIFTING = 2.0  # B's spacings vary this many times as much as A's, beyond their noise, where B is the one that shifts
+_CELL_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 _SMALLEST_SD = 1e-12
 
 
@@ -61,7 +63,7 @@ def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
                     "lattice; make it at least three cells across, within the crystal."
                 )
         for region in settings.regions:
-            if not own.inside(region).any():
+            if region != DEFECTS and not own.inside(region).any():
                 raise InputError(
                     f"The region {','.join(map(str, region))} does not hold a whole cell; "
                     "choose a larger one, within the crystal."
@@ -123,33 +125,81 @@ class Survey:
         baseline = self._baseline(group, site, settings)
         return FORMULAS[group](self._with_intensity(columns[None], np.nan), self.sites[site], baseline)[name][0]
 
-    def reference_vectors(self, settings: MapSettings) -> Floats:
-        columns = self.in_specimen(settings.reference).columns
-        return reference_vectors(columns[None], self._baseline("strain", A, settings))[0]
+    @cached_property
+    def cell_site(self) -> int:
+        """The site whose lattice is the cell's: B, unless it is B that shifts within the cell."""
+        if self.columns.anchor == A:
+            return A
+        real, noise = np.zeros(2), np.zeros(2)
+        found = self.measurement
+        cases = np.where(found.is_sound[:, None], found.columns, np.nan) + np.pad(
+            found.errors[:8], ((1, 0), (0, 0), (0, 0))
+        )
+        for site in (A, B):
+            spacings = FORMULAS["spacing"](cases, self.sites[site], Baseline())
+            for values in (spacings["spacing_1"], spacings["spacing_2"]):
+                if (known := np.isfinite(values[0])).any():
+                    noise[site] += np.var(values[1:, known] - values[0, known])
+                    real[site] += np.var(values[0, known])
+        real = np.maximum(real - noise, 0)
+        return A if real[B] > max(_SHIFTING * real[A], noise[B]) else B
+
+    def _stencil(self, group: str, site: int) -> Stencil:
+        """A column's nearest of its own site; or for the cell of another site, the four corners round it."""
+        own, frame = self.sites[site], self.sites[self.cell_site if group == "cell" else site]
+        if frame is own:
+            return Stencil(np.append(own.places, -1)[own.nearest], own.nearest_steps)
+        corner = np.floor(self.columns.fractions[site] - self.columns.fractions[self.cell_site]).astype(int)
+        rows = find_cells(frame.cells, own.cells[:, None] + corner + _CELL_CORNERS)
+        is_torn = (site <= B) & ~own.is_surrounded & (len(self.columns.neighbour_steps) == len(_CELL_CORNERS))
+        return Stencil(np.where(is_torn[:, None], -1, np.append(frame.places, -1)[rows]), _CELL_CORNERS)
 
     @staticmethod
     def _depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
         """The settings that change this group's quantities."""
         if group in ("light", "neighbours"):
             return ()
-        return settings.reference, {"displacement": settings.less, "strain": settings.axes}.get(group)
+        return settings.reference, {"displacement": settings.less, "strain": settings.axes, "cell": settings.axes}.get(
+            group
+        )
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
-        own, is_sound = self.sites[self.columns.anchor if group == "strain" else site], self.measurement.is_sound
-        whole = settings.reference is None or (group, settings.less) == ("displacement", "mean")
-        inside = own.inside(settings.reference) if settings.reference and not whole else np.ones(len(own.cells), bool)
-        if group == "displacement" and settings.less != "nothing" and own.is_surrounded.any():
-            inside &= own.is_surrounded
-            sound = inside & is_sound[own.places] & is_sound[own.around].all(axis=1)
-            return Baseline(at_rest=sound if sound.any() else inside)
-        if group != "strain":
-            return Baseline()
-        inside = _in_one_grain(own, inside)
+        if group in ("strain", "cell"):
+            return self._unstrained(self._stencil(group, site), site, settings)
+        own, is_sound = self.sites[site], self.measurement.is_sound
+        baseline = Baseline(has_ideal_place=self.has_ideal_places)
+        if group != "displacement" or settings.less == "nothing" or not own.is_surrounded.any():
+            return baseline
+        inside = own.is_surrounded & (
+            own.inside(settings.reference) if settings.less == "reference" and settings.reference else True
+        )
+        sound = inside & is_sound[own.places] & is_sound[own.around].all(axis=1)
+        return baseline._replace(at_rest=sound if sound.any() else inside)
+
+    @property
+    def has_ideal_places(self) -> bool:
+        """Symmetry fixes A's place only in a cage. Elsewhere its mean place is the crystal's geometry."""
+        return self.columns.anchor == A or self.columns.has_cage or self.measurement.is_from_an_earlier_version
+
+    def _unstrained(self, stencil: Stencil, site: int, settings: MapSettings) -> Baseline:
+        """A reference's lattice is the mean of its columns' own, so their mean strain is zero however planes bow."""
+        own, is_sound = self.sites[site], self.measurement.is_sound
+        baseline = Baseline(crystal_axes=settings.axes == "crystal", stencil=stencil)
+        if settings.reference and not self.measurement.is_from_an_earlier_version:
+            whole = own.inside(settings.reference) & stencil.is_whole
+            sound = whole & is_sound[own.places] & is_sound[stencil.places].all(axis=1)
+            if (inside := _in_one_grain(own, sound if sound.any() else whole)).any():
+                weights = np.tile(stencil.weights, inside.sum()) / inside.sum()
+                return baseline._replace(
+                    lattice=(stencil.places[inside].ravel(), weights), grain=int(own.grain[inside][0])
+                )
+        own = self.sites[self.columns.anchor]
+        inside = _in_one_grain(
+            own, own.inside(settings.reference) if settings.reference else np.ones(len(own.cells), bool)
+        )
         inside = sound if _span_a_lattice(own.cells[sound := inside & is_sound[own.places]]) else inside
         cells = own.cells[inside] - own.cells[inside].mean(axis=0)
-        return Baseline(
-            (own.places[inside], np.linalg.pinv(cells)), int(own.grain[inside][0]), settings.axes == "crystal"
-        )
+        return baseline._replace(lattice=(own.places[inside], np.linalg.pinv(cells)), grain=int(own.grain[inside][0]))
 
     def _fields(self, group: str, site: int, settings: MapSettings) -> dict[str, Field]:
         own, draws, baseline = self.sites[site], len(self.measurement.errors), self._baseline(group, site, settings)
@@ -157,7 +207,8 @@ class Survey:
         parts = [FORMULAS[group](values, own, baseline) for values in self._cases(found, group)]
         # A value that a flagged column enters is one that is lost without that column.
         unflagged = self._with_intensity(np.where(found.is_sound[:, None], found.columns, np.nan)[None], 1.0)
-        without = FORMULAS[group](unflagged, own, self._baseline(group, site, MapSettings()))
+        plain = self._baseline(group, site, MapSettings())._replace(has_ideal_place=True)
+        without = FORMULAS[group](unflagged, own, plain)
         fields = {}
         for name in parts[0]:
             cases = np.vstack([part[name] for part in parts])

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from stemcore.measure.flags import Flag
 from stemcore.measure.frame import Cells
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
 
 _ORDERS = ((2, 0), (0, 2), (1, 1), (3, 0), (2, 1), (1, 2), (0, 3))  # of the Gaussian's derivatives by x and y
 _CORE = 2.0  # widths, within which a saturated pixel counts
@@ -24,7 +24,6 @@ _LEAST_LIGHT = 0.75  # of the usual share: a straight edge leaves this much at t
 _NEIGHBOURS = 8
 _SHAPES_VARY = 0.2  # the correlation of neighbours' scores; the scan's distortion alone gives up to 0.15
 _BEYOND_CHANCE = 4.0  # sds of that correlation
-_MAD_TO_SD = 1.4826
 _FEWEST_CLIPPED = 5  # pixels at the greatest value
 _PLATEAU, _BRIGHTEST = 4, 0.98  # pixels a side that are all alike, above this quantile
 
@@ -81,7 +80,7 @@ def judge(cells: Cells, standard: Floats, whitened: Floats, kept: Flags, saturat
 def _standardised(values: Floats) -> Floats:
     """About their median, in sds that outliers do not sway; and never in less than a hundredth of the noise's."""
     centred = values - np.median(values, axis=0)
-    return np.asarray(centred / np.maximum(_MAD_TO_SD * np.median(np.abs(centred), axis=0), 0.01))
+    return np.asarray(centred / np.maximum(robust_sd(centred, axis=0), 0.01))
 
 
 def _sites(site: Ints, points: Floats) -> list[tuple[Ints, Ints]]:

@@ -48,7 +48,9 @@ def _step(before: tuple[Fitted, Ints], after: tuple[Fitted, Ints], whole: Scan) 
     if np.count_nonzero(weights, axis=1).min() < _FEWEST_SHARED:
         return step
     weights /= weights.sum(axis=1, keepdims=True)
-    first, second = (weights @ _cases(found.values[:, at]) for (found, _), at in zip((before, after), places, strict=True))
+    first, second = (
+        weights @ _cases(found.values[:, at]) for (found, _), at in zip((before, after), places, strict=True)
+    )
     moves = (second - first)[..., :2]
     step[..., :2] = moves - moves.mean(axis=1, keepdims=True)
     ratios = second[..., 2] / np.where(first[..., 2] > 0, first[..., 2], np.nan)

@@ -13,13 +13,20 @@ from stemcore.checks.records import Check
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
   max-width: 1000px; margin: 2em auto; padding: 0 1em }
-h1 { overflow-wrap: anywhere } h2 { margin-top: 2em; border-bottom: 1px solid #ddd }
+h1 { overflow-wrap: anywhere; font-size: 24px }
+details { border-top: 1px solid #ddd; padding: .5em 0 } summary { font-size: 18px; font-weight: 600; cursor: pointer }
 table { border-collapse: collapse; font-size: 14px; margin-bottom: 1.5em }
 th, td { padding: 3px 12px 3px 0; text-align: left; border-bottom: 1px solid #eee }
 pre { background: #f5f5f5; padding: 1em; white-space: pre-wrap }
 .finding { font-size: 20px; border-left: 4px solid #D55E00; padding-left: 1em }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(470px, 100%), 1fr)); gap: 1em }
 .warning { background: #fff4d6; padding: .6em 1em }
+"""
+# A figure that was drawn while it was hidden has no width yet. Printing shows everything.
+_SCRIPT = """
+const resize = figure => Plotly.Plots.resize(figure);
+addEventListener("toggle", event => event.target.querySelectorAll(".js-plotly-plot").forEach(resize), true);
+addEventListener("beforeprint", () => document.querySelectorAll("details").forEach(part => part.open = true));
 """
 _AXIS = {"gridcolor": "#eee", "linecolor": "#bbb", "ticks": "outside", "tickcolor": "#bbb"}
 _TEMPLATE = {
@@ -34,6 +41,11 @@ def tag(name: str, content: str, kind: str = "") -> str:
 
 def checks_html(checks: Iterable[Check]) -> list[str]:
     return [tag("p", check.text, "" if check.severity == "note" else "warning") for check in checks]
+
+
+def folded(title: str, parts: list[str]) -> list[str]:
+    """Closed until it is clicked."""
+    return [f"<details>{tag('summary', title)}", *parts, "</details>"] if parts else []
 
 
 def table_html(table: pd.DataFrame) -> str:
@@ -56,5 +68,5 @@ def figure_html(figure: go.Figure) -> str:
 
 def page_html(title: str, body: list[str]) -> str:
     head = f'<meta charset="utf-8">{tag("title", title)}<style>{_STYLE}</style><script>{get_plotlyjs()}</script>'
-    content = "\n".join([tag("h1", title), *body])
+    content = "\n".join([tag("h1", title), *body, f"<script>{_SCRIPT}</script>"])
     return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>\n'

@@ -7,7 +7,7 @@ from stemcore.infer.result import Result
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.present.finding import is_quotable
 from stemcore.present.html import table_html, tag
-from stemcore.present.maps.pictures import MapView, map_sheet
+from stemcore.present.maps.pictures import leading_view, map_sheet
 from stemcore.present.maps.printed import printed
 from stemcore.present.tables import comparison_table
 from stemcore.runtime.errors import InputError
@@ -23,7 +23,7 @@ def fit_html(result: Result, finding: str, warnings: list[str]) -> str:
 
 def maps_html(maps: CrystalMaps, finding: str, warnings: list[str]) -> str:
     with contextlib.suppress(InputError):
-        sheet = map_sheet(maps, MapView("displacement" if maps.domain_count else "strain_xx"))
+        sheet = map_sheet(maps, leading_view(maps))
         picture = base64.b64encode(printed(sheet, "png")).decode()
         return _said(finding, warnings) + f'<img width="620" alt="The map" src="data:image/png;base64,{picture}">'
     return _said(finding, warnings)

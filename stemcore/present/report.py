@@ -21,8 +21,8 @@ from stemcore.measure.measurement import Measurement
 from stemcore.present import tables, text
 from stemcore.present.confounding import check_confounding
 from stemcore.present.finding import finding, is_quotable
-from stemcore.present.html import checks_html, figure_html, page_html, table_html, tag
-from stemcore.present.maps.section import maps_section
+from stemcore.present.html import checks_html, figure_html, folded, page_html, table_html, tag
+from stemcore.present.maps.section import maps_details, maps_opening
 from stemcore.present.maps.words import map_methods
 from stemcore.present.methods import methods_paragraph
 from stemcore.present.plots import checks, columns, picture, posterior
@@ -31,98 +31,94 @@ from stemcore.present.plots.microscope import microscope_views
 from stemcore.present.questions import describe_question
 from stemcore.version import __version__
 
+Sections = dict[str, list[str]]
+
 
 def report_html(result: Result) -> str:
     image, maps, found = result.image, result.maps, checklist(result)
     body = [] if result.windows else [tag("p", describe_question(result.question))]
-    body += [tag("p", finding(result), "finding"), *checks_html(found)]
-    body += [tag("p", sentence) for sentence in (*text.model_notes(result), *text.cautions(result))]
-    body += _side_by_side(result) if is_quotable(result) else []
-    body += [*_located(image, result.columns, result.truth), *_each_column(result)]
+    body.append(tag("p", finding(result), "finding"))
+    body += [figure_html(posterior.slopes_figure(result))] if is_quotable(result) else []
+    body += checks_html(found)
+    notes = [tag("p", sentence) for sentence in (*text.model_notes(result), *text.cautions(result))]
+    sections = _side_by_side(result, notes) if is_quotable(result) else {"Notes": notes}
+    sections |= _located(image, result.columns, result.truth, result.windows is None) | _each_column(result)
     if maps:
         further = [check for check in map_checks(maps) if check.code not in {said.code for said in found}]
-        body += [tag("h2", "Maps"), *maps_section(maps, further)]
-    body += _microscope(result.measured.measurement, image) if result.measured else []
-    body += _chains(result) if is_quotable(result) else []
+        sections |= {"Maps": maps_opening(maps, further)} | maps_details(maps)
+    sections |= _microscope(result.measured.measurement, image) if result.measured else {}
+    sections |= _chains(result) if is_quotable(result) else {}
     title = "Column displacements" if result.windows else "A relation"
-    return page_html(f"{title} in {image.name}", [*body, *_provenance(result)])
+    return _page(f"{title} in {image.name}", body, sections | _provenance(result), text.reproduction(result))
 
 
 def maps_report_html(maps: CrystalMaps) -> str:
-    body = [*maps_section(maps, map_checks(maps)), *_located(maps.image, maps.survey.columns, maps.truth)]
-    body += [*_microscope(maps.survey.measurement, maps.image), tag("h2", "Methods"), tag("p", map_methods(maps))]
-    return page_html(f"Maps of {maps.image.name}", [*body, *_ending(text.map_reproduction(maps))])
+    sections = maps_details(maps) | _located(maps.image, maps.survey.columns, maps.truth, True)
+    sections |= _microscope(maps.survey.measurement, maps.image) | {"Methods": [tag("p", map_methods(maps))]}
+    opening = maps_opening(maps, map_checks(maps))
+    return _page(f"Maps of {maps.image.name}", opening, sections, text.map_reproduction(maps))
 
 
-def _side_by_side(result: Result) -> list[str]:
+def _side_by_side(result: Result, notes: list[str]) -> Sections:
     parts = [
-        figure_html(posterior.slopes_figure(result)),
-        tag("h2", "The models side by side"),
+        *notes,
         tag("p", "Posterior means with 95% highest posterior density intervals."),
         table_html(tables.comparison_table(result)),
         figure_html(posterior.densities_figure(result)),
         figure_html(posterior.regression_figure(result)),
     ]
     parts += [tag("p", check_confounding(result).describe())] if result.windows else []
-    if result.settings.ssvs:
-        parts += [tag("h2", "Is alpha1 zero?"), table_html(tables.evidence_table(result))]
-    return parts
+    evidence = [table_html(tables.evidence_table(result))] if result.settings.ssvs else []
+    return {"The models side by side": parts, "Is alpha1 zero?": evidence}
 
 
-def _located(image: Image, located: Columns, truth: Truth | None) -> list[str]:
-    parts = [tag("h2", "Image and columns"), tag("p", f"{located.describe()}. {text.POSITIONS}")]
-    parts += [tag("p", note) for note in (*image.notes, *plain_notes(located))]
+def _located(image: Image, located: Columns, truth: Truth | None, for_maps: bool) -> Sections:
+    """The maps have their own list of the notes."""
+    parts = [tag("p", f"{located.describe(for_maps)}. {text.POSITIONS}")]
+    parts += [tag("p", note) for note in (() if for_maps else (*image.notes, *plain_notes(located)))]
     parts.append(figure_html(picture.columns_figure(picture.make_backdrop(image), located, truth)))
-    return [*parts, *([tag("h3", "Drift"), figure_html(drift_figure(image.stack))] if image.stack else ())]
+    parts += [tag("h3", "Drift"), figure_html(drift_figure(image.stack))] if image.stack else []
+    return {"Image and columns": parts}
 
 
-def _each_column(result: Result) -> list[str]:
+def _each_column(result: Result) -> Sections:
+    if not (found := predictive_checks(result)):
+        return {}
+    own = [columns.positions_figure(result), columns.displacements_figure(result), columns.brightness_figure(result)]
+    variograms = [site.variogram for site in found.sites]
+    fit = [checks.mean_residual_figure(found), checks.variograms_figure(variograms, "counts", "The model")]
+    if any(site.outliers.any() for site in found.sites):
+        fit.append(checks.outliers_figure(picture.make_backdrop(result.image), found))
+    return {
+        "Each column": list(map(figure_html, own)),
+        "Does the model fit?": [tag("p", text.describe_checks(found)), *map(figure_html, fit)],
+    }
+
+
+def _microscope(measurement: Measurement, image: Image) -> Sections:
     parts = []
-    if found := predictive_checks(result):
-        parts += [
-            tag("h2", "Each column"),
-            figure_html(columns.positions_figure(result)),
-            figure_html(columns.displacements_figure(result)),
-        ]
-        parts += [
-            figure_html(columns.brightness_figure(result)),
-            tag("h2", "Does the model fit?"),
-            tag("p", text.describe_checks(found)),
-        ]
-        variograms = [site.variogram for site in found.sites]
-        parts += [
-            figure_html(checks.mean_residual_figure(found)),
-            figure_html(checks.variograms_figure(variograms, "counts", "The model")),
-        ]
-        if any(site.outliers.any() for site in found.sites):
-            parts.append(figure_html(checks.outliers_figure(picture.make_backdrop(result.image), found)))
-    return parts
-
-
-def _microscope(measurement: Measurement, image: Image) -> list[str]:
-    parts = [tag("h2", "What was learned of the microscope")]
     for title, view in microscope_views(measurement, image).items():
         parts += [tag("h3", title), tag("p", view.sentence), *([figure_html(view.figure())] if view.figure else [])]
-    return parts
+    return {"What was learned of the microscope": parts}
 
 
-def _chains(result: Result) -> list[str]:
-    parts = [tag("h2", "Chains"), tag("p", convergence_sentence(result))]
+def _chains(result: Result) -> Sections:
+    parts = [tag("p", convergence_sentence(result))]
     for model in result.posteriors:
         parts += [tag("h3", MODEL_TITLES[model]), table_html(tables.parameter_table(result, model))]
         parts.append(figure_html(posterior.chains_figure(result, model, [result.posteriors[model].slope_name])))
         if result.posteriors[model].acceptance:
             parts.append(table_html(tables.acceptance_table(result, model)))
-    return parts
+    return {"Chains": parts}
 
 
-def _provenance(result: Result) -> list[str]:
+def _provenance(result: Result) -> Sections:
     paragraphs = [methods_paragraph(result), *([map_methods(result.maps)] if result.maps else [])]
-    parts = [tag("h2", "Methods"), *(tag("p", words) for words in paragraphs[:: 1 if result.windows else -1])]
-    return [*parts, *(_settings(result) if result.windows else ()), *_ending(text.reproduction(result))]
+    methods = [tag("p", words) for words in paragraphs[:: 1 if result.windows else -1]]
+    return {"Methods": methods, "Settings": [table_html(_settings(result))] if result.windows else []}
 
 
-def _settings(result: Result) -> list[str]:
+def _settings(result: Result) -> pd.DataFrame:
     settings = asdict(result.settings) | {
         "improvements": result.settings.mends,
         "half_widths": result.fitted.windows.half_widths,
@@ -133,11 +129,13 @@ def _settings(result: Result) -> list[str]:
         (name, ", ".join(map(str, value)) or "none" if isinstance(value, tuple) else str(value))
         for name, value in settings.items()
     ]
-    return [tag("h2", "Settings"), table_html(pd.DataFrame(rows, columns=["Setting", "Value"]))]
+    return pd.DataFrame(rows, columns=["Setting", "Value"])
 
 
-def _ending(sources: tuple[str, str] | None) -> list[str]:
+def _page(title: str, opening: list[str], sections: Sections, sources: tuple[str, str] | None) -> str:
     versions = {"stemcore": __version__, "Python": python_version()}
     versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
-    parts = [tag("h2", "Reproduce"), *(tag("pre", source) for source in sources)] if sources else []
-    return [*parts, tag("p", f"This report was written by {', '.join(map(' '.join, versions.items()))}.")]
+    sections = sections | {"Reproduce": [tag("pre", source) for source in sources or ()]}
+    body = [*opening, *(part for heading, parts in sections.items() for part in folded(heading, parts))]
+    written = f"This report was written by {', '.join(map(' '.join, versions.items()))}."
+    return page_html(title, [*body, tag("p", written)])

@@ -110,7 +110,9 @@ def _missing_notes(image: Image) -> list[str]:
     notes = []
     if covered:
         y, x = np.argwhere(image.overlay).mean(axis=0)
-        notes.append(f"A scale bar is burnt in about x = {x:.0f} and y = {y:.0f}; it is masked, with the columns under it.")
+        notes.append(
+            f"A scale bar is burnt in about x = {x:.0f} and y = {y:.0f}; it is masked, with the columns under it."
+        )
     if image.stack and gaps:
         return [*notes, f"{masked:,} pixels are missing or in too few frames; columns that touch them are left out."]
     scattered = f"{masked - gaps:,} pixels are missing, singly or in lines; its neighbours' mean stands in for each."

@@ -48,6 +48,11 @@ def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
+def robust_sd(values: Floats, axis: int | None = None) -> Any:
+    """From the median absolute deviation, scaled so that it is the sd of a normal spread."""
+    return 1.4826 * np.median(np.abs(values - np.median(values, axis, keepdims=True)), axis)
+
+
 def vertex(before: Floats, peak: Floats, after: Floats) -> Floats:
     """How far from the middle one of three samples their parabola is highest."""
     return np.asarray((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12))

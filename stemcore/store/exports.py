@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stemcore.checks.halves import compare_halves
 from stemcore.checks.maps import map_checks
@@ -20,8 +21,9 @@ from stemcore.infer.settings import MODEL_TITLES
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.paper.parameters import PARAMETERS
 from stemcore.present.finding import finding
-from stemcore.present.maps.tables import domain_records
-from stemcore.present.maps.words import CALIBRATION, MISTILT, map_finding
+from stemcore.present.maps.finding import further_sentences, map_finding
+from stemcore.present.maps.tables import core_records, defects_table, domain_records, mean_records, pattern_records
+from stemcore.present.maps.words import CALIBRATION, MISTILT, map_notes
 from stemcore.present.questions import ASSOCIATION
 from stemcore.present.tables import column_table
 from stemcore.present.text import model_notes
@@ -72,7 +74,10 @@ def _result_bytes(saved: Saved) -> bytes:
             {"finding": map_finding(saved)} | _check_records(map_checks(saved)) | {"cautions": [MISTILT, CALIBRATION]}
         )
         plain |= {"domains": domain_records(saved), "pixel_size_nm": saved.image.pixel_size_nm}
-        plain |= {"settings": asdict(saved.settings)}
+        plain |= {"settings": asdict(saved.settings), "further": further_sentences(saved), "notes": map_notes(saved)}
+        plain |= {"pattern": pattern_records(saved), "means": mean_records(saved), "cores": core_records(saved)}
+        plain["defects"] = defects_table(saved).astype(object).where(pd.notna, None).to_dict("records")
+        plain["dislocations"] = [core._asdict() for core in saved.dislocation_cores()]
         if halves := compare_halves(saved.image, saved.survey.columns):
             plain["odd_and_even_frames"] = {group: found._asdict() for group, found in halves.items()}
     return json.dumps(plain, indent=1).encode() + b"\n"

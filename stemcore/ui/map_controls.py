@@ -3,8 +3,9 @@
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES, A
-from stemcore.maps.quantities import QUANTITIES
-from stemcore.maps.settings import AXES, LESS
+from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.quantities import LATTICE_GROUPS, QUANTITIES
+from stemcore.maps.settings import AXES, LESS, Area
 from stemcore.present.maps.pictures import MOST_ARROWS, MapView
 from stemcore.runtime.arrays import Floats
 from stemcore.ui import selection
@@ -17,16 +18,26 @@ TOOLS = {
     "Line": "Drag from the start of a line to its end; the profile along it appears below.",
     "Regions": "Drag a rectangle for its mean, and a second for their difference; they appear below.",
 }
+_ORDER = ("displacement", "spacing", "cell", "strain", "light", "flow", "neighbours")
 _SMOOTH_HELP = (
     "Each column borrows from its neighbours as far as the data say that they are alike, and not across walls."
 )
 _AXES_HELP = "The crystal's x is along lattice vector 1, the one nearer to the image's x."
 
 
-def choose_view(workspace: Workspace, site_count: int) -> MapView:
-    names = sorted(QUANTITIES, key=lambda name: (name != "displacement", name.startswith("offset")))
-    if site_count == 1:
-        names = [name for name in names if QUANTITIES[name].group not in ("displacement", "neighbours")]
+def _offered(maps: CrystalMaps) -> list[str]:
+    """Those that this crystal has. The cell's strain and c/a stand for each sublattice's own."""
+    names = [name for name in QUANTITIES if QUANTITIES[name].group != "strain" or name == "rotation_deg"]
+    names = [
+        name for name in names if name != "ratio" and (name != "cell_ratio" or maps.survey.sites[A].is_pseudocubic)
+    ]
+    if len(maps.survey.sites) == 1:
+        names = [name for name in names if QUANTITIES[name].group not in ("displacement", "flow", "neighbours")]
+    return sorted(names, key=lambda name: (name != "displacement", _ORDER.index(QUANTITIES[name].group)))
+
+
+def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
+    names, site_count = _offered(maps), len(maps.survey.sites)
     with st.container(horizontal=True, vertical_alignment="bottom", gap="medium"):
         quantity = st.selectbox(
             "Map of",
@@ -71,12 +82,12 @@ def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
             horizontal=True,
         )
         workspace.change_maps(less=less)
-    if view.quantity.startswith("strain"):
+    if "strain" in view.quantity:
         axes = st.radio(
             "Axes", AXES, AXES.index(settings.axes), str.capitalize, f"axes_{suffix}", _AXES_HELP, horizontal=True
         )
         workspace.change_maps(axes=axes)
-    if group in ("spacing", "strain"):
+    if group in LATTICE_GROUPS:
         _choose_calibration(workspace)
     return view
 
@@ -114,6 +125,15 @@ def choose_tool(workspace: Workspace) -> str:
     return tool
 
 
+def _keep_region(workspace: Workspace, area: Area) -> None:
+    workspace.change_maps(regions=(*workspace.map_settings.regions[-1:], area))
+
+
+def add_region(workspace: Workspace, area: Area) -> None:
+    with acting(workspace):
+        _keep_region(workspace, area)
+
+
 def mark(workspace: Workspace, tool: str, outline: Floats) -> None:
     assert workspace.snapshot is not None
     image = workspace.snapshot.image
@@ -123,5 +143,5 @@ def mark(workspace: Workspace, tool: str, outline: Floats) -> None:
         elif tool == "Reference":
             workspace.change_maps(reference=selection.region_of(outline, image))
         else:
-            workspace.change_maps(regions=(*workspace.map_settings.regions[-1:], selection.region_of(outline, image)))
+            _keep_region(workspace, selection.region_of(outline, image))
         workspace.generation += 1  # a new figure, so that the selection is acted on only once

@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 import streamlit as st
 
-from stemcore.checks.locating import plain_notes
 from stemcore.data.columns import SITE_NAMES
 from stemcore.maps.crystal import Course
 from stemcore.maps.quantities import QUANTITIES
+from stemcore.maps.settings import DEFECTS
 from stemcore.present.maps import tables, words
+from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
 from stemcore.present.maps.pictures import MapView, is_a_strip, map_sheet
 from stemcore.present.maps.printed import DOTS_AN_INCH, FORMATS, printed
@@ -66,7 +67,7 @@ def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
 
 def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
     assert workspace.maps is not None
-    top, view = st.container(), map_controls.choose_view(workspace, len(workspace.maps.survey.sites))
+    top, view = st.container(), map_controls.choose_view(workspace, workspace.maps)
     if is_a_strip(workspace.maps):
         picture, (options, histogram, remarks) = st.container(), st.columns(3, gap="medium")
     else:
@@ -76,12 +77,8 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
         view = map_controls.choose_options(workspace, view, len(workspace.maps.survey.sites[view.site].points))
     maps = workspace.maps
     with top:
-        headline, *rest = _kept(maps, "finding", lambda: words.finding_sentences(maps))
-        st.subheader(headline, anchor=False)
-        st.markdown(" ".join(rest))
+        st.markdown(f"##### {map_finding(maps)}", anchors=False)
         show_checks(maps.checklist(), maps.image, maps.survey.columns)
-        if described := plain_notes(maps.survey.columns):
-            st.caption("  \n".join(map(plain, described)))
     with picture:
         tool, name = map_controls.choose_tool(workspace), _file_name(view) + "_uncertainty" * view.uncertainty
         drag: dict[str, Any] = {} if tool == "Zoom" else {"on_select": "rerun", "selection_mode": "box"}
@@ -96,9 +93,13 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
                 maps, f"directions_{SITE_NAMES[view.site]}", draw, key="directions", config={"displayModeBar": False}
             )
     with remarks:
-        notes = [words.against_truth(maps, view.quantity, view.site), words.CONVENTIONS]
-        for note in filter(None, [*notes, *(note for note in words.cautions(view.quantity) if note not in rest)]):
+        for note in filter(None, [words.against_truth(maps, view.quantity, view.site), *words.cautions(view.quantity)]):
             st.caption(note)
+        with st.expander("What else the maps show"):
+            for sentence in further_sentences(maps):
+                st.markdown(sentence)
+            for note in (*words.map_notes(maps), words.INTERVALS, words.CONVENTIONS):
+                st.caption(plain(note))
     return maps, view
 
 
@@ -135,10 +136,21 @@ def _figure(
 
 
 def domains(maps: Maps, view: MapView) -> None:
-    if QUANTITIES[view.quantity].group == "displacement":
+    if QUANTITIES[view.quantity].group == "displacement" and maps.domain_count:
         st.header("Domains", anchor=False)
         st.table(tables.domains_table(maps), hide_index=True, border="horizontal")
         st.caption(_DOMAINS_NOTE)
+
+
+def defects(workspace: Workspace, maps: Maps) -> None:
+    if not maps.point_defects():
+        return
+    st.header("Point defects", anchor=False)
+    st.dataframe(tables.shown_defects(maps), hide_index=True, width="content")
+    with st.container(horizontal=True, vertical_alignment="center"):
+        if st.button("Use them as a region", disabled=DEFECTS in maps.settings.regions):
+            map_controls.add_region(workspace, DEFECTS)
+        st.caption("They are ringed on the map. For another site, the region is the columns nearest to them.")
 
 
 def profile(maps: Maps, view: MapView) -> None:
@@ -146,7 +158,9 @@ def profile(maps: Maps, view: MapView) -> None:
     courses: dict[str, Course] = {"Along the line": maps.settings.line} if maps.settings.line else {}
     courses |= {f"Plane by plane, {words.heading_of(maps, vector)}": vector for vector in (1, 2)}
     # Across a spacing's own planes is where a film shows.
-    first = list(courses)[-1 if view.quantity in ("spacing_2", "strain_yy", "ratio") and len(courses) == 2 else 0]
+    first = list(courses)[
+        -1 if view.quantity in ("spacing_2", "cell_strain_yy", "cell_ratio") and len(courses) == 2 else 0
+    ]
     key = f"course_{maps.settings.line}_{first}_{list(courses)}"
     chosen = st.segmented_control(
         "Course", list(courses), default=first, required=True, key=key, label_visibility="collapsed"

@@ -14,15 +14,15 @@ from stemcore.data.image import Image
 from stemcore.locate.ownership import require_on_peaks
 from stemcore.maps.averages import Mean, difference_of, mean_of
 from stemcore.maps.crystal import Course, CrystalMaps
-from stemcore.maps.settings import Corners, MapSettings, checked_rectangle
+from stemcore.maps.settings import Area, MapSettings
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.parts import Parts
 from stemcore.measure.whole_frame import measured_once
+from stemcore.present.maps.finding import map_finding, statements
 from stemcore.present.maps.pictures import MapView, map_sheet
 from stemcore.present.maps.printed import FORMATS, printed
 from stemcore.present.maps.screen import on_screen
-from stemcore.present.maps.tables import domain_records, profile_table
-from stemcore.present.maps.words import finding_sentences, map_finding
+from stemcore.present.maps.tables import defects_table, domain_records, profile_table
 from stemcore.runtime.arrays import Flags
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import write_files
@@ -39,12 +39,12 @@ if TYPE_CHECKING:
 class Maps(CrystalMaps):
     """Every column's quantities with their errors. `map_crystal` and `load_analysis` give one.
 
-    A `quantity` is a column of `table()`, a `site` is "A", "B" and so on, and a region is (x0, y0, x1, y1).
-    Lengths are in pixels.
+    A `quantity` is a column of `table()`, a `site` is "A", "B" and so on, and a region is (x0, y0, x1, y1)
+    or "defects". Lengths are in pixels.
     """
 
     def finding(self) -> str:
-        """What the maps show, in a few sentences."""
+        """What the maps show, in at most three sentences."""
         return map_finding(self)
 
     def checklist(self) -> tuple[Check, ...]:
@@ -59,11 +59,15 @@ class Maps(CrystalMaps):
         """A row for each domain of A's displacement, with its share of the area and its means."""
         return pd.DataFrame(domain_records(self) or {"domain": []}, dtype=float).astype({"domain": int})
 
-    def mean(self, quantity: str, region: Corners | None = None, *, site: str = "A") -> Mean:
+    def defects(self) -> pd.DataFrame:
+        """A row for each vacancy, and for each lone column that is far dimmer or brighter than its neighbours."""
+        return defects_table(self)
+
+    def mean(self, quantity: str, region: Area | None = None, *, site: str = "A") -> Mean:
         """Over a region or the whole frame: its `value`, `sd`, 95% `low` and `high`, and number of `columns`."""
         return mean_of(self.averaged(quantity, self._site(site)), self._inside(region, site))
 
-    def difference(self, quantity: str, first: Corners, second: Corners, *, site: str = "A") -> Mean:
+    def difference(self, quantity: str, first: Area, second: Area, *, site: str = "A") -> Mean:
         """The mean in the second region less that in the first."""
         return difference_of(
             self.averaged(quantity, self._site(site)), self._inside(first, site), self._inside(second, site)
@@ -104,9 +108,9 @@ class Maps(CrystalMaps):
             raise InputError(f"There is no site {name!r}; choose from {', '.join(known)}.")
         return SITE_NAMES.index(name)
 
-    def _inside(self, region: Corners | None, site: str) -> Flags:
-        own = self.survey.sites[self._site(site)]
-        return np.ones(len(own.points), bool) if region is None else own.inside(checked_rectangle(region))
+    def _inside(self, region: Area | None, site: str) -> Flags:
+        count = len(self.survey.sites[self._site(site)].points)
+        return np.ones(count, bool) if region is None else self.inside(region, self._site(site))
 
     def _repr_html_(self) -> str:
         from stemcore.present.notebook import maps_html
@@ -114,7 +118,7 @@ class Maps(CrystalMaps):
         return maps_html(self, self.finding(), self.warnings())
 
     def __repr__(self) -> str:
-        return f"<Maps of {self.image.name}: {finding_sentences(self)[0]}>"
+        return f"<Maps of {self.image.name}: {statements(self)[0].text}>"
 
 
 def require_few_enough(limits: Limits, columns: Columns) -> None:

@@ -1,5 +1,6 @@
 """Crystals with one known pattern each, under a microscope's faults. They fill their frames."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,6 +37,10 @@ def mapped(image, **settings):
     return stemcore.map_crystal(image, stemcore.locate_columns(image), stemcore.MapSettings(**settings), jobs=1)
 
 
+def numbers_in(sentence):
+    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", sentence)]
+
+
 def small_scene(**changes):
     """Quick to measure, with the faults of a steady scan."""
     return replace(PURE, **{"side": 15, "spacing": 18.0, "psi_A": 3.0, "psi_B": 2.6, "gain": 5.0} | changes)
@@ -48,9 +53,9 @@ class Drawn(NamedTuple):
     how: str
 
 
-def random_scene(seed, kind=None):
+def random_scene(seed):
     """Of any size and rotation, with half of the scans as distorted as a raw frame's."""
-    rng, kind = np.random.default_rng([24, seed]), kind or KINDS[seed % len(KINDS)]
+    rng, kind = np.random.default_rng([24, seed]), KINDS[seed % len(KINDS)]
     spacing, is_raw = rng.uniform(19, 27), rng.random() < 0.5
     scene = replace(
         RAW if is_raw else PURE, side=int(rng.integers(16, 24)), spacing=spacing, gain=rng.uniform(5, 20),

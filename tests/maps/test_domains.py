@@ -1,4 +1,4 @@
-"""Domains, bands and smoothing: on measured frames, and on many fields with known errors."""
+"""Domains and smoothing: on measured frames, and on many fields with known errors."""
 
 from dataclasses import replace
 
@@ -7,18 +7,17 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from stemcore import MapSettings
-from stemcore.maps.bands import find_band
 from stemcore.maps.domains import described, domain_labels
 from stemcore.maps.field import Field
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.sublattice import Sublattice
-from stemcore.present.maps.words import CALIBRATION
 from stemcore.simulate.scene import PURE
 from tests.maps.truths import mapped, wall_misses
 
 CELLS = np.indices((18, 18)).reshape(2, -1).T
+CAGES = (CELLS[:, None] + [[0, 0], [1, 0], [0, 1], [1, 1]]) @ (19, 1)
 OWN = Sublattice(
-    np.arange(len(CELLS)), CELLS, 24.0 * CELLS, 24 * np.eye(2), CELLS, CELLS, 0 * CELLS[:, 0], np.eye(2)[None]
+    np.arange(len(CELLS)), CELLS, 24.0 * CELLS, 24 * np.eye(2), CAGES, CELLS, 0 * CELLS[:, 0], np.eye(2)[None]
 )
 SMOOTH = np.linalg.cholesky(np.exp(-cdist(CELLS, CELLS) / 4))
 ACROSS, DOWN = CELLS.T
@@ -32,7 +31,7 @@ def noisy(values, rng, by_row=0.0):
 
 def domains_of(vectors, rng, by_row=0.0):
     x, y = noisy(np.real(vectors), rng, by_row), noisy(np.imag(vectors), rng, by_row)
-    return described(OWN, domain_labels(OWN, x, y), (x, y), np.dstack([x.errors, y.errors]))
+    return described(OWN, domain_labels(OWN, x, y).labels, (x, y), np.dstack([x.errors, y.errors]))
 
 
 @pytest.mark.parametrize(
@@ -78,23 +77,6 @@ def test_antipolar_domains_differ_in_their_axes():
         assert period == pytest.approx(24 * cells, rel=0.05)
 
 
-def test_the_bound_on_real_variation_holds():
-    rng = np.random.default_rng(0)
-    for real in (0.0, 0.04, 0.2):
-        for _ in range(5):
-            scatter = domains_of(real * rng.standard_normal((len(CELLS), 2)) @ (1, 1j), rng).scatter
-            assert real < scatter.most_real < np.hypot(real, 0.1) * 1.2
-            assert scatter.is_all_noise == (real < 0.1)
-
-
-def test_a_band_of_planes_is_found_only_where_there_is_one():
-    rng = np.random.default_rng(0)
-    band = find_band(OWN, noisy(24 * (1 - 0.02 * (abs(DOWN - 7) < 3)), rng), 1, 0.005)
-    assert (band.planes, band.middle[1]) == (5, 24 * 7)
-    assert abs(band.change.value + 0.02) < 4 * band.change.sd
-    assert sum(find_band(OWN, noisy(24.0, rng, by_row=0.3), 1, 0.005) is not None for _ in range(40)) <= 1
-
-
 def test_smoothing_learns_its_strength_and_keeps_a_wall():
     rng = np.random.default_rng(0)
 
@@ -124,11 +106,3 @@ def test_a_wall_is_placed_within_a_cell(wall):
     assert (
         replace(maps, settings=MapSettings(less="mean", smooth=True)).table()["domain"].equals(maps.table()["domain"])
     )
-
-
-def test_a_uniform_crystal_and_a_film_are_called_so():
-    assert mapped()[0].finding().startswith("The crystal is uniform to within")
-    film = mapped(film=0.02)[0]
-    assert "the spacing across the planes is" in film.finding() and CALIBRATION in film.finding()
-    strain = replace(film, settings=MapSettings(reference=(0, 0, 160, 400))).mean("strain_xx", (195, 0, 400, 400))
-    assert strain.value == pytest.approx(0.02, abs=0.003)

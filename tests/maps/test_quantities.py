@@ -58,7 +58,7 @@ def test_stretching_is_positive_and_rotation_is_from_x_towards_y():
     for name, value in expected.items():
         assert_mean(maps, name, value, RIGHT)
     assert maps.difference("strain_xx", LEFT, RIGHT).value == pytest.approx(0.02, abs=2e-4)
-    assert float(re.search(r"planes is ([\d.]+) ± [\d.]+% larger", maps.finding())[1]) == pytest.approx(2, abs=0.02)
+    assert float(re.search(r"columns is ([\d.]+) ± [\d.]+% larger", maps.finding())[1]) == pytest.approx(2, abs=0.02)
 
 
 def test_the_crystals_x_is_its_first_lattice_vector():

@@ -77,6 +77,9 @@ def find_slanted(lattice: Lattice) -> Interfaces | None:
     (gain, found), centre = max(starts, key=lambda start: start[0]), points.mean(axis=0)
     if gain < (whole - rough) / _MOST_INTERFACES:
         return None
+    # Of a strain that changes steadily, only the product of x and y is no function of either alone.
+    twist = left((regular - centre).prod(axis=1, keepdims=True))
+    graded = whole - float(np.sum((twist.T @ shifts) ** 2) / (np.sum(twist**2) + 1e-9))
     reach = float(np.abs(points - centre).max())
 
     def moved(found: Interfaces, steps: Floats) -> Interfaces:
@@ -98,6 +101,6 @@ def find_slanted(lattice: Lattice) -> Interfaces | None:
         squares, strains = fitted(found)
         is_slanted = _LEAST_SLANT <= np.degrees(found.angle) % 90 <= 90 - _LEAST_SLANT
         if whole - squares > _EXPLAINED * (whole - rough):
-            return found if is_slanted and strains.min() > _LEAST_STRAIN else None
+            return found if is_slanted and strains.min() > _LEAST_STRAIN and squares < graded else None
         found = one_more(found)[1]
     return None

@@ -63,6 +63,10 @@ def bar_key(limits: tuple[float, float], scale: str, title: str, beyond: tuple[b
     return pane
 
 
+def text_key(text: str) -> Pane:
+    return Pane((0, 0, *KEY_SIZE), labels=[Label(KEY_SIZE[0] / 2, KEY_SIZE[1] / 4, text)])
+
+
 def wheel_key(rim: str | None, muted: Ints) -> Pane:
     """`rim` is the size that has the full colour, where colour shows size too."""
     (x, y), radius, pane = _WHEEL_CENTRE, _WHEEL_RADIUS, Pane((0, 0, *KEY_SIZE))

@@ -11,7 +11,9 @@ from stemcore.maps.averages import LINE_HALF_WIDTH
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import QUANTITIES, quantity_named
+from stemcore.maps.settings import DEFECTS
 from stemcore.present.maps import colours, keys
+from stemcore.present.maps.finding import may_be_mistilt, statements
 from stemcore.present.maps.sheet import Hover, Label, Lines, Pane, Patches, Sheet
 from stemcore.present.maps.words import heading_of, unit_of
 from stemcore.present.plots.picture import make_backdrop, region_around, round_length
@@ -26,6 +28,10 @@ _DIMMED = 110  # of 255, so that the arrows stand out
 _CLIPPED = 0.01  # of the columns, at each end of a colour scale
 _NOISE_FILLS = 4.0  # a scale spans at least this many sds each way, so that noise looks pale
 _CROSS = 0.16 * np.array([[[-1, -1], [1, 1]], [[-1, 1], [1, -1]]])  # cells
+_RING = 0.55 * np.exp(2j * np.pi * np.linspace(0, 1, 17))
+_TEE = 0.7 * np.array([[-1, 1], [0, 1.3j]])  # the stem is on the side of the extra half plane
+_SLIP_REACH = 3.0
+MISTILT_KEY = "Uniform, which cannot be told from a mistilt of the specimen"
 _STRIP = 0.4
 _FOOT = 0.075  # of the map's width: the strip under it for the scale bar
 
@@ -35,6 +41,12 @@ class MapView(NamedTuple):
     site: int = A
     uncertainty: bool = False
     arrows: bool | None = None  # for the displacement; by default, where they would be large enough to see
+
+
+def leading_view(maps: CrystalMaps) -> MapView:
+    """The map that shows the finding's first sentence."""
+    first = statements(maps)[0]
+    return MapView(first.quantity, first.site) if maps.has(first.quantity, first.site) else MapView("height")
 
 
 def is_a_strip(maps: CrystalMaps) -> bool:
@@ -66,11 +78,12 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
         key = _values(maps, view, pane)
     pane.hovers.append(_hover(maps, view))
     _add_scale_bar(pane, long_unit(maps.image.pixel_size_nm), y1 + foot / 2)
-    if quantity.group == "displacement":
+    if quantity.group in ("displacement", "flow"):
         _add_domains(maps, pane)
     if boundaries := remembered(maps.survey.columns, "boundaries", lambda: boundaries_of(maps.survey.columns)):
         pane.lines += _outlined(np.vstack([boundary.segments for boundary in boundaries]), ALERT)
     _add_flags(maps, pane, cell)
+    _add_defects(maps, view, pane, cell)
     _add_marks(maps, pane, (x0, y0, x1, y1), cell)
     title = title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth
     return Sheet(title + "; uncertainty" * view.uncertainty, pane, key)
@@ -83,7 +96,9 @@ def title_of(maps: CrystalMaps, name: str, site: int) -> str:
         return f"{title}, less the {settings.less}"
     if name.startswith("spacing"):
         return f"{title}, {heading_of(maps, int(name[-1]))}"
-    return f"{title}, in the crystal's axes" if name.startswith("strain") and settings.axes == "crystal" else title
+    if name == "cell_ratio":
+        return f"{title}, with c {heading_of(maps, 2)}"
+    return f"{title}, in the crystal's axes" if "strain" in name and settings.axes == "crystal" else title
 
 
 def _directions(maps: CrystalMaps, site: int, pane: Pane, scale_at: float | None) -> Pane:
@@ -93,25 +108,27 @@ def _directions(maps: CrystalMaps, site: int, pane: Pane, scale_at: float | None
     values, sizes, is_clear = vectors.values[at], vectors.sizes.values[at], vectors.is_clear[at, None]
     angles = np.arctan2(values[:, 1], values[:, 0])
     largest = max(float(np.quantile(sizes, 0.95)), _NOISE_FILLS * float(np.median(vectors.sizes.sds[at])))
+    caution = MISTILT_KEY if may_be_mistilt(maps) else None
+    is_clear = is_clear & (caution is None)
     if scale_at is None:
         rim = float(f"{unit.scale * largest:.2g}")
         shades = np.where(is_clear, colours.on_wheel(angles, unit.scale * sizes / rim), colours.PALE)
         pane.patches.append(Patches(own.outlines[at], shades, tiled=True))
-        return keys.wheel_key(f"{keys.number(rim)} {unit.name}", colours.PALE)
+        return keys.text_key(caution) if caution else keys.wheel_key(f"{keys.number(rim)} {unit.name}", colours.PALE)
     gain, shown = 0.95 * cell / largest, round_length(1.5 * unit.scale * largest)
     shades = np.where(is_clear, colours.on_wheel(angles), colours.MUTED)
     pane.patches.append(Patches(keys.arrows(own.points[at], gain * values, 0.2 * cell), shades))
     length, right = gain * shown / unit.scale, pane.view[2]
     sample = keys.arrows(np.array([[right - length / 2, scale_at]]), np.array([[length, 0]]), 0.2 * cell)
-    pane.patches.append(Patches(sample, colours.on_wheel(np.zeros(1))))
+    pane.patches.append(Patches(sample, colours.MUTED[None] if caution else colours.on_wheel(np.zeros(1))))
     gap = 0.012 * (right - pane.view[0])
     pane.labels.append(Label(right - length - gap, scale_at, f"{keys.number(shown)} {unit.name}", "right"))
-    return keys.wheel_key(None, colours.MUTED)
+    return keys.text_key(caution) if caution else keys.wheel_key(None, colours.MUTED)
 
 
 def _values(maps: CrystalMaps, view: MapView, pane: Pane) -> Pane:
     found, unit, name = maps.estimates(view.quantity, view.site), unit_of(maps, view.quantity), view.quantity
-    at, title, centre = np.isfinite(found.values), QUANTITIES[name].title, unit.scale * maps.unstrained(name)
+    at, title, centre = np.isfinite(found.values), QUANTITIES[name].title, unit.scale * maps.unstrained(name, view.site)
     values, sd = unit.scale * found.values[at] - centre, unit.scale * float(np.median(found.sds[at]))
     if view.uncertainty:
         # The sd of a vector's size changes with its direction, which would only look like noise.
@@ -186,11 +203,26 @@ def _add_flags(maps: CrystalMaps, pane: Pane, cell: float) -> None:
         pane.lines += [Lines(strokes, "#FFFFFF", 2.6), Lines(strokes, "#000000", 1.1)]
 
 
+def _add_defects(maps: CrystalMaps, view: MapView, pane: Pane, cell: float) -> None:
+    """A ring round each point defect, and a ⊥ at each dislocation, with its bar along the Burgers vector."""
+    if defects := maps.point_defects():
+        rings = np.array([complex(defect.x, defect.y) for defect in defects])[:, None] + _RING * cell
+        pane.lines += _outlined(np.dstack([rings.real, rings.imag]), ALERT)
+    for core in maps.dislocation_cores():
+        bar = complex(*core.burgers_px) / abs(complex(*core.burgers_px))
+        strokes = complex(core.x, core.y) + _TEE * cell * bar
+        pane.lines += _outlined(np.dstack([strokes.real, strokes.imag]), "#F0E442")
+    found = maps.segmentation() if QUANTITIES[view.quantity].group == "displacement" else None
+    for slip in filter(None, (domain.slip for domain in found.domains)) if found else ():
+        reach = _SLIP_REACH * cell * np.array([np.cos(np.radians(slip.along_deg)), np.sin(np.radians(slip.along_deg))])
+        pane.lines += _outlined(np.array([[slip[:2] - reach, slip[:2] + reach]]), dashed=True)
+
+
 def _add_marks(maps: CrystalMaps, pane: Pane, frame: tuple[float, ...], cell: float) -> None:
     settings, (x0, y0, x1, y1) = maps.settings, frame
     regions = {"Reference": settings.reference} | {f"Region {k}": at for k, at in enumerate(settings.regions, 1)}
     for place, (title, corners) in enumerate(regions.items()):
-        if corners:
+        if corners and corners != DEFECTS:
             left, top, right, bottom = np.clip(np.array(corners) - 0.5, (x0, y0) * 2, (x1, y1) * 2).tolist()
             pane.lines += _outlined(keys.box(left, top, right, bottom)[None], dashed=True)
             inset = 0.025 * max(x1 - x0, y1 - y0)

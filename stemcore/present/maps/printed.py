@@ -75,7 +75,7 @@ def _draw(axes: "Axes", pane: Pane) -> None:
     x0, y0, x1, y1 = pane.view
     if pane.titles:
         axes.set(xlim=(x0, x1), ylim=(y0, y1), xlabel=pane.titles[0], ylabel=pane.titles[1])
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
     else:
         axes.set(xlim=(x0, x1), ylim=(y1, y0), aspect="equal")
         axes.set_axis_off()

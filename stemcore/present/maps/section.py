@@ -6,23 +6,38 @@ from collections.abc import Iterable
 from stemcore.checks.records import Check
 from stemcore.data.columns import A
 from stemcore.maps.crystal import Course, CrystalMaps
-from stemcore.maps.quantities import COMPONENTS, QUANTITIES
 from stemcore.present.html import checks_html, figure_html, table_html, tag
 from stemcore.present.maps import words
+from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
-from stemcore.present.maps.pictures import MapView, map_sheet
+from stemcore.present.maps.pictures import MapView, leading_view, map_sheet
 from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Sheet
-from stemcore.present.maps.tables import domains_table, regions_table
+from stemcore.present.maps.tables import SUMMARISED, domains_table, regions_table, shown_defects
 from stemcore.runtime.errors import InputError
 
-_LATTICE = tuple(name for name, quantity in QUANTITIES.items() if quantity.group in ("spacing", "strain"))
+_LATTICE = (
+    "spacing_1",
+    "spacing_2",
+    "cell_ratio",
+    "cell_strain_xx",
+    "cell_strain_yy",
+    "cell_strain_xy",
+    "rotation_deg",
+)
 _MOST_HOVERS = 5000  # columns; the numbers of more would swell the file, and are in maps.csv
 _HALF_WIDTH = 480  # px
 
 
-def maps_section(maps: CrystalMaps, checks: Iterable[Check]) -> list[str]:
-    hover = maps.survey.columns.n_a <= _MOST_HOVERS
+def maps_opening(maps: CrystalMaps, checks: Iterable[Check]) -> list[str]:
+    """The finding, one figure and the checks."""
+    figure = on_screen(map_sheet(maps, leading_view(maps)), hover=maps.survey.columns.n_a <= _MOST_HOVERS)
+    return [tag("p", map_finding(maps), "finding"), figure_html(figure), *checks_html(checks)]
+
+
+def maps_details(maps: CrystalMaps) -> dict[str, list[str]]:
+    """Under their titles."""
+    hover, sites = maps.survey.columns.n_a <= _MOST_HOVERS, range(len(maps.survey.sites))
 
     def grid(sheets: list[Sheet]) -> str:
         figures = (figure_html(on_screen(sheet, hover=hover, width=_HALF_WIDTH)) for sheet in sheets)
@@ -35,25 +50,29 @@ def maps_section(maps: CrystalMaps, checks: Iterable[Check]) -> list[str]:
                 sheets.append(map_sheet(maps, view))
         return sheets
 
-    def profiles(*pairs: tuple[str, Course]) -> list[Sheet]:
+    def profiles(*asked: tuple[str, int, Course]) -> list[Sheet]:
         sheets = []
-        for name, along in pairs:
+        for name, site, along in asked:
             with contextlib.suppress(InputError):
-                sheets.append(profile_sheet(maps, name, A, along))
+                sheets.append(profile_sheet(maps, name, site, along))
         return sheets
 
-    headline, *rest = words.finding_sentences(maps)
-    parts = [tag("p", headline, "finding"), tag("p", " ".join(rest))]
-    parts += [*checks_html(checks), tag("p", words.CONVENTIONS)]
+    said = (*further_sentences(maps), *words.map_notes(maps), words.INTERVALS, words.CONVENTIONS)
+    details = {"What else the maps show": [tag("p", sentence) for sentence in said]}
+    if maps.point_defects():
+        details["Point defects"] = [table_html(shown_defects(maps))]
     if maps.domain_count:
-        parts += [figure_html(on_screen(map_sheet(maps, MapView()), hover=hover)), table_html(domains_table(maps))]
-        parts.append(grid([*mapped(MapView(uncertainty=True)), directions_sheet(maps, A)]))
-        parts += [tag("p", caution) for caution in [words.MISTILT] if caution not in rest]
-    parts += [tag("h3", "Spacing and strain"), tag("p", words.CALIBRATION), grid(mapped(*map(MapView, _LATTICE)))]
-    brightness = mapped(*(MapView("height", site) for site in range(len(maps.survey.sites))), MapView("order"))
-    parts += [tag("h3", "Brightness"), grid(brightness), tag("h3", "Means and profiles")]
-    parts.append(table_html(regions_table(maps, (*COMPONENTS, *_LATTICE, "height", "neighbour_height", "order"), A)))
-    shown: list[tuple[str, Course]] = [(name, k) for k in (1, 2) for name in ("displacement", f"spacing_{k}")]
+        is_texture = (pattern := maps.pattern("displacement", A)) and pattern.kind == "texture"
+        views = [MapView(), MapView(uncertainty=True), *map(MapView, ("curl", "divergence") if is_texture else ())]
+        sheets = [*mapped(*(view for view in views if view != leading_view(maps))), directions_sheet(maps, A)]
+        details["Displacement"] = [tag("p", words.MISTILT), table_html(domains_table(maps)), grid(sheets)]
+    cell = maps.survey.cell_site
+    lattice = mapped(*(MapView(name, cell) for name in _LATTICE))
+    details["Spacing and strain"] = [tag("p", words.CALIBRATION), grid(lattice)]
+    details["Brightness"] = [grid(mapped(*(MapView("height", site) for site in sites), MapView("order")))]
+    shown: list[tuple[str, int, Course]] = [("displacement", A, 1), ("displacement", A, 2)]
+    shown += [("spacing_1", cell, 1), ("spacing_2", cell, 2)]
     if line := maps.settings.line:
-        shown += [(name, line) for name in ("displacement", "strain_xx", "strain_yy", "height")]
-    return [*parts, grid(profiles(*shown))]
+        shown += [(name, A, line) for name in ("displacement", "cell_strain_xx", "cell_strain_yy", "height")]
+    means = [table_html(regions_table(maps, SUMMARISED if site in (A, cell) else ("height",), site)) for site in sites]
+    return details | {"Means and profiles": [*means, grid(profiles(*shown))]}

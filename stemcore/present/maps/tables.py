@@ -1,18 +1,40 @@
 """The maps' domains, means and profiles: as numbers in pixels, and rounded for people to read."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from stemcore.data.columns import SITE_NAMES
-from stemcore.maps.averages import Mean, difference_of, mean_of, profile_of
+from stemcore.data.columns import SITE_NAMES, A
+from stemcore.maps.averages import Mean, difference_of, mean_of, profile_of, slice_details
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.domains import Domain
-from stemcore.maps.quantities import COMPONENTS, QUANTITIES
+from stemcore.maps.field import Z_95
+from stemcore.maps.patterns.compare import SUBJECTS
+from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES
+from stemcore.present.maps.domain_words import core_name
 from stemcore.present.maps.words import as_precise, two_digits, unit_of, with_interval
 from stemcore.present.units import Unit, long_unit
 from stemcore.runtime.arrays import Flags, Floats
 
 _DEGREES = Unit(1.0, "°")
+SUMMARISED = (
+    *COMPONENTS,
+    "spacing_1",
+    "spacing_2",
+    "cell_ratio",
+    "cell_strain_xx",
+    "cell_strain_yy",
+    "cell_strain_xy",
+    "height",
+)
+_REGION_KEYS = {
+    "Whole frame": "frame",
+    "Reference": "reference",
+    "Region 1": "1",
+    "Region 2": "2",
+    "2 less 1": "difference",
+}
 
 
 def averaged(name: str) -> tuple[str, ...]:
@@ -47,7 +69,7 @@ def domains_table(maps: CrystalMaps) -> pd.DataFrame:
     unit, rows = unit_of(maps, "displacement"), []
     for number, domain in enumerate(_domains(maps), 1):
         row = {"Domain": str(number), "Area": f"{domain.share:.0%}"}
-        row |= {"Mean in x": with_interval(domain.x, unit), "Mean in y": with_interval(domain.y, unit)}
+        row |= {"A's mean in x": with_interval(domain.x, unit), "In y": with_interval(domain.y, unit)}
         if domain.is_displaced:
             row |= {"Size": with_interval(domain.size, unit), "Direction": with_interval(domain.angle_deg, _DEGREES)}
         if wave := domain.alternation:
@@ -66,24 +88,26 @@ def _plain_means(values: Floats, parts: dict[str, Flags], unit: Unit, ours: dict
     return {title: as_precise(mean, ours[title], unit) for title, mean in means.items()}
 
 
-def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int) -> pd.DataFrame:
-    """The mean over the frame, the reference and each marked region, and the regions' difference.
-
-    Each displacement, spacing or strain is followed by what the locator's Gaussians give for the same columns.
-    """
-    own, settings, rows = maps.survey.sites[site], maps.settings, []
+def _region_means(maps: CrystalMaps, name: str, site: int) -> tuple[dict[str, Flags], dict[str, Mean]]:
+    """Over the frame, the reference and each marked region that holds the quantity; and the regions' difference."""
+    field, settings = maps.averaged(name, site), maps.settings
     marked = {"Reference": settings.reference} | {f"Region {k}": region for k, region in enumerate(settings.regions, 1)}
+    parts = {"Whole frame": field.defined}
+    parts |= {title: maps.inside(area, site) & field.defined for title, area in marked.items() if area}
+    means = {title: mean_of(field, part) for title, part in parts.items() if part.any()}
+    if {"Region 1", "Region 2"} <= means.keys():
+        means["2 less 1"] = difference_of(field, parts["Region 1"], parts["Region 2"])
+    return parts, means
+
+
+def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int, plain_fits: bool = True) -> pd.DataFrame:
+    """With `plain_fits`, each displacement, spacing or strain is followed by what the locator's Gaussians give."""
+    rows = []
     for name in filter(lambda name: maps.has(name, site), names):
-        field, unit = maps.averaged(name, site), unit_of(maps, name)
-        parts = {"Whole frame": field.defined} | {
-            title: own.inside(at) & field.defined for title, at in marked.items() if at
-        }
-        means = {title: mean_of(field, part) for title, part in parts.items() if part.any()}
-        if {"Region 1", "Region 2"} <= means.keys():
-            means["2 less 1"] = difference_of(field, parts["Region 1"], parts["Region 2"])
+        (parts, means), unit = _region_means(maps, name, site), unit_of(maps, name)
         label = {f"Mean over {SITE_NAMES[site]} columns": QUANTITIES[name].title}
         rows.append(label | {title: with_interval(mean, unit) for title, mean in means.items()})
-        if QUANTITIES[name].group in ("displacement", "spacing", "strain"):
+        if plain_fits and QUANTITIES[name].group in ("displacement", *LATTICE_GROUPS):
             rows.append(
                 dict.fromkeys(label, "by plain Gaussian fits")
                 | _plain_means(maps.plain_values(name, site), parts, unit, means)
@@ -91,14 +115,58 @@ def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int) -> pd.Da
     return pd.DataFrame(rows).fillna("–")
 
 
+def mean_records(maps: CrystalMaps) -> list[dict[str, Any]]:
+    """Of every site, if regions are marked; in pixels and fractions."""
+    return [
+        {"quantity": name, "site": SITE_NAMES[site], "region": _REGION_KEYS[title]} | mean._asdict()
+        for site in range(len(maps.survey.sites) * bool(maps.settings.regions))
+        for name in SUMMARISED
+        if maps.has(name, site)
+        for title, mean in _region_means(maps, name, site)[1].items()
+    ]
+
+
+def pattern_records(maps: CrystalMaps) -> list[dict[str, str]]:
+    """Of the two spacings, one may be uniform where the other is not."""
+    records = []
+    for pattern in maps.patterns():
+        names = SUBJECTS[pattern.subject] if pattern.subject == "spacing" else (pattern.subject,)
+        changing = pattern.changing if pattern.subject == "spacing" else [True]
+        records += [
+            {"quantity": name, "site": SITE_NAMES[pattern.site], "kind": pattern.kind if changes else "uniform"}
+            for name, changes in zip(names, changing, strict=True)
+        ]
+    return records
+
+
+def core_records(maps: CrystalMaps) -> list[dict[str, Any]]:
+    pattern = maps.pattern("displacement", A)
+    return [{"kind": core_name(core)} | core._asdict() for core in (pattern.cores if pattern else ())]
+
+
+def defects_table(maps: CrystalMaps) -> pd.DataFrame:
+    rows = [(SITE_NAMES[defect.site], *defect[1:-1]) for defect in maps.point_defects()]
+    return pd.DataFrame(rows, columns=["site", "kind", "x", "y", "relative_height", "relative_height_sd"])
+
+
+def shown_defects(maps: CrystalMaps) -> pd.DataFrame:
+    rows = []
+    for defect in maps.point_defects():
+        height = f"{defect.height:.0%} ± {Z_95 * defect.height_sd:.0%}" if defect.row >= 0 else "–"
+        rows.append((SITE_NAMES[defect.site], defect.kind, f"{defect.x:.0f}", f"{defect.y:.0f}", height))
+    return pd.DataFrame(rows, columns=["Site", "Kind", "x (px)", "y (px)", "Height beside its neighbours'"])
+
+
 def profile_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
-    distances, means = profile_of(maps.averaged(name, site), maps.slices(site, along))
+    field, slices = maps.averaged(name, site), maps.slices(site, along)
+    distances, means = profile_of(field, slices)
     table = pd.DataFrame(means, columns=Mean._fields)
     table.insert(0, "distance", distances)
     if size := maps.image.pixel_size_nm:
         table["distance_nm"] = size * distances
         for part in Mean._fields[:4] if QUANTITIES[name].unit == "length" else ():
             table[f"{part}_pm"] = 1000 * size * table[part]
+    table["plane"], table["scatter"] = slice_details(field, slices)
     return table
 
 

@@ -1,0 +1,69 @@
+"""Dislocations, by Burgers circuits round the triangles between neighbouring A columns.
+
+Each side of a triangle is rounded to a lattice vector. They add up to zero, but round a core to its Burgers vector.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster import hierarchy
+from scipy.spatial import Delaunay, KDTree
+
+from stemcore.data.columns import AMPLITUDE, A, Columns, Status
+from stemcore.locate.geometry import cell_size
+from stemcore.runtime.arrays import Floats
+
+_LONGEST_SIDE = 2.3  # of the longer lattice vector: a core may lack a column, but a longer side spans a hole
+_ONE_CORE = 3.0  # cells: where rounding is a near thing, noise makes pairs of opposite circuits
+_WITHIN = 1.5  # cells from the crystal's outline
+_PARALLEL = 0.12  # of a cell, between the vectors of two grains that are one crystal under misfit
+_MISFIT = 0.015  # the same, for them not to be one lattice that is shifted
+_LARGEST = 2  # cells in a Burgers vector: more is a piece of a boundary
+
+
+class Dislocation(NamedTuple):
+    x: float
+    y: float
+    burgers_cells: tuple[int, int]  # in lattice vectors, for a circuit that is clockwise on the screen
+    burgers_px: tuple[float, float]
+
+
+def dislocations_of(columns: Columns) -> tuple[Dislocation, ...]:
+    is_seen = np.isfinite(columns.fits[:, AMPLITUDE]) & (columns.measured | (columns.status == Status.OFF_LATTICE))
+    found: list[Dislocation] = []
+    for grains in _crystals(columns):
+        points = columns.positions[is_seen & (columns.site == A) & np.isin(columns.grain, grains)]
+        if len(points) > 3:
+            found += _cores(points, columns.lattices[grains, 1:].mean(axis=0))
+    return tuple(sorted(found, key=lambda core: (round(core.y), round(core.x))))
+
+
+def _crystals(columns: Columns) -> list[list[int]]:
+    """A film that has relaxed may count as a grain of its own. Across a fault or a twin, a circuit means nothing."""
+    vectors = columns.lattices[:, 1:]
+    differences = np.abs(vectors - vectors[0]).max(axis=(1, 2)) / cell_size(vectors[0])
+    stretches = np.abs(np.linalg.norm(vectors, axis=2) / np.linalg.norm(vectors[0], axis=1) - 1).min(axis=1)
+    is_joined = (differences < _PARALLEL) & (stretches > _MISFIT) | (differences == 0)
+    return [np.flatnonzero(is_joined).tolist(), *([grain] for grain in np.flatnonzero(~is_joined).tolist())]
+
+
+def _cores(points: Floats, vectors: Floats) -> list[Dislocation]:
+    triangles, size = Delaunay(points, qhull_options="QJ"), cell_size(vectors)
+    corners = points[triangles.simplices]
+    sides = np.roll(corners, -1, axis=1) - corners
+    senses = np.sign(np.linalg.det(sides[:, :2]))[:, None]
+    closures = np.rint(sides @ np.linalg.inv(vectors)).sum(axis=1) * senses
+    is_small = np.linalg.norm(sides, axis=2).max(axis=1) < _LONGEST_SIDE * np.linalg.norm(vectors, axis=1).max()
+    if not (is_open := is_small & closures.any(axis=1)).any():
+        return []
+    is_outer = is_small & ~np.append(is_small, False)[triangles.neighbors].all(axis=1)
+    places, closures = corners[is_open].mean(axis=1), closures[is_open]
+    is_within = KDTree(corners[is_outer].mean(axis=1)).query(places)[0] > _WITHIN * size
+    groups = hierarchy.fclusterdata(places, _ONE_CORE * size, "distance") if len(places) > 1 else np.ones(1)
+    found = []
+    for own in groups == np.unique(groups)[:, None]:
+        burgers = closures[own].sum(axis=0)
+        if is_within[own].all() and 0 < np.abs(burgers).sum() <= _LARGEST:
+            (x, y), (bx, by) = places[own].mean(axis=0).tolist(), (burgers @ vectors).tolist()
+            found.append(Dislocation(x, y, (int(burgers[0]), int(burgers[1])), (bx, by)))
+    return found

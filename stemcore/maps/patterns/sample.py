@@ -1,0 +1,149 @@
+"""A map as its descriptions see it, with maps of the same crystal in which there is nothing to find."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from stemcore.locate.geometry import EIGHT_AROUND, cell_size
+from stemcore.maps.field import Field
+from stemcore.maps.sublattice import Sublattice, averaging, stencil_matrix
+from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
+from stemcore.runtime.memory import remembered
+
+FEWEST_COLUMNS = 16
+TREND = 3  # the degree of the smooth surface that a sharp description must stand out from
+FLEXIBLE = 7  # the same, of the most flexible smooth description
+_FEW = 24  # draws, where only their rough level matters
+_CELLS_A_DEGREE = 2.5  # a polynomial with more terms could follow single planes
+_LONE = 4.5  # sds from all of its neighbours but one: a defect or a bad fit, and no part of a pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Values are shares of their mean, or for a displacement of a cell."""
+
+    own: Sublattice
+    kept: Flags  # of the site's columns
+    values: Floats  # (n, components)
+    nulls: Floats  # (n, components, draws): the errors, and as much disorder from column to column as the map has
+    disorder: Floats  # (components,) the sd of that
+    noise: Floats  # the same for the errors and the disorder together
+
+    @classmethod
+    def of(
+        cls, own: Sublattice, fields: list[Field], units: Floats, usable: Flags, is_displacement: bool
+    ) -> "Sample | None":
+        kept = usable & np.all([field.defined for field in fields], axis=0)
+        if kept.sum() < FEWEST_COLUMNS:
+            return None
+        values = np.column_stack([field.values for field in fields]) / units
+        kept[kept] = ~_are_lone(own.only(kept), values[kept])
+        own, values = own.only(kept), values[kept]
+        errors: Floats = np.stack([field.errors[:, kept].T for field in fields], axis=1)
+        errors /= units[:, None]
+        disorder, noise = _roughness(own, values, errors)
+        rng = np.random.default_rng(0)
+        white = rng.standard_normal(errors.shape, np.float32)
+        if is_displacement:
+            # As much again is taken to come from the neighbours, each of which several columns share.
+            neighbours, around = np.unique(own.around, return_inverse=True)
+            theirs = rng.standard_normal((len(neighbours), *errors.shape[1:]), np.float32)
+            white -= sum(theirs[at] for at in around.reshape(own.around.shape).T) / own.around.shape[1]
+        return cls(own, kept, values, errors + white * disorder[:, None].astype(np.float32), disorder, noise)
+
+    @property
+    def cell(self) -> float:
+        return cell_size(self.own.vectors)
+
+    def surface(self, degree: int) -> Floats:
+        """(n, terms) orthonormal polynomials, the constant first."""
+        return remembered(self, degree, lambda: self._polynomials(degree))
+
+    def _polynomials(self, degree: int) -> Floats:
+        points = self.own.points - self.own.points.mean(axis=0)
+        along = points @ np.linalg.eigh(points.T @ points)[1]
+        extents = np.ptp(along, axis=0) + 1e-9
+        degrees = np.clip((extents / self.cell / _CELLS_A_DEGREE).astype(int), 1, max(degree, 1))
+        first, second = (legendre.legvander(x, degree) for x in (2 * (along - along.min(axis=0)) / extents - 1).T)
+        powers = [(i, k) for i in range(degrees[0] + 1) for k in range(degrees[1] + 1) if i + k <= degree]
+        return orthonormal(np.column_stack([first[:, i] * second[:, k] for i, k in powers]))
+
+    def sds(self, contrasts: Floats) -> Floats:
+        """(contrasts, components) of weighted sums of the map, where there is nothing to find."""
+        by_chance = np.tensordot(contrasts.astype(np.float32), self.nulls, (0, 0))
+        return np.asarray(np.sqrt(np.mean(by_chance**2, axis=-1) + 1e-30))
+
+    def score(self, contrasts: Floats) -> Floats:
+        return np.asarray(contrasts.T @ self.values / self.sds(contrasts))
+
+    def unexplained(self, terms: Floats) -> Floats:
+        """For each component, the variance that these terms leave and that is not the errors'."""
+        left = np.sum(left_by(terms, self.values) ** 2, axis=0) / max(len(terms) - terms.shape[1], 1)
+        return np.asarray(np.maximum(left - self.noise**2 + self.disorder**2, 0))
+
+    def misfit(self, terms: Floats) -> float:
+        """Mallows' Cp for these orthonormal terms, in variances of the noise."""
+        return float(np.sum((left_by(terms, self.values) / self.noise) ** 2) + 2 * terms.shape[1] * self.width)
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    def pairs(self, apart: int = 1) -> tuple[Ints, Ints]:
+        """Of columns that are so many cells apart along either lattice vector."""
+        nexts = self.own.nearest[:, :2] if apart == 1 else self.own.beside(apart * np.eye(2, dtype=int))
+        return np.nonzero(nexts >= 0)[0], nexts[nexts >= 0]
+
+    def structure(self, terms: Floats, doubt: float = 0.0, apart: int = 1) -> Floats:
+        """For each component, the variance that neighbours share of what these terms leave, beyond that of the errors.
+
+        That is taken to be `doubt` sds larger than it is on average.
+        """
+        (first, second), nulls = self.pairs(apart), self.nulls if doubt else self.nulls[..., :_FEW]
+        left = left_by(terms.astype(np.float32), np.dstack([self.values.astype(np.float32), nulls]))
+        shared = np.einsum("nkd,nkd->kd", left[first], left[second]) / max(len(first), 1)
+        return np.asarray(np.maximum(shared[:, 0] - shared[:, 1:].mean(axis=1) - doubt * shared[:, 1:].std(axis=1), 0))
+
+    @cached_property
+    def spread(self) -> float:
+        """How far from the frame's mean 95% of the means over three by three cells lie, as measured."""
+        local = averaging(stencil_matrix(self.own.cells, np.ones((3, 3)))) @ self.values
+        return float(np.quantile(np.abs(local - self.values.mean(axis=0)), 0.95, axis=0).max())
+
+
+def orthonormal(terms: Floats) -> Floats:
+    """In their order, and without those that add nothing."""
+    basis, triangle = np.linalg.qr(terms)
+    return np.asarray(basis[:, np.abs(np.diag(triangle)) > 1e-7 * np.abs(triangle).max()])
+
+
+def left_by(basis: Floats, values: Floats) -> Floats:
+    flat = values.reshape(len(values), -1)
+    return np.asarray(flat - basis @ (basis.T @ flat)).reshape(values.shape)
+
+
+def _are_lone(own: Sublattice, values: Floats) -> Flags:
+    """A column of an odd plane has two neighbours that are like it."""
+    around = own.beside(EIGHT_AROUND)
+    steps = np.where(around[..., None] < 0, np.nan, values[around] - values[:, None])
+    known = steps[around >= 0]
+    if len(known) == 0:
+        return np.zeros(len(values), bool)
+    distances = np.sort(np.abs(steps / (robust_sd(known, axis=0) / np.sqrt(2) + 1e-30)).max(axis=-1), axis=1)
+    return np.asarray(distances[:, 1] > _LONE)
+
+
+def _roughness(own: Sublattice, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """From second differences along whichever lattice vector has the smaller, so that no pattern counts."""
+    seen, expected = [values.var(axis=0) + 1e-30], [np.zeros(values.shape[1])]
+    for ahead, behind in (own.nearest[:, [0, 2]].T, own.nearest[:, [1, 3]].T):
+        if len(at := np.flatnonzero((ahead >= 0) & (behind >= 0))) >= FEWEST_COLUMNS // 2:
+            bends = [part[ahead[at]] + part[behind[at]] - 2 * part[at] for part in (values, errors[..., :_FEW])]
+            seen.append(robust_sd(bends[0], axis=0) ** 2 / 6)
+            expected.append(np.mean(robust_sd(bends[1], axis=0) ** 2, axis=-1) / 6)
+    first = min(1, len(seen) - 1)
+    quieter = first + np.argmin(np.add(seen, expected)[first:], axis=0)
+    disorder = np.maximum(np.choose(quieter, np.subtract(seen, expected)), 0)
+    return np.sqrt(disorder), np.sqrt(disorder + errors.var(axis=0).mean(axis=-1) + 1e-30)
