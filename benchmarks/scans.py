@@ -65,8 +65,8 @@ def no_film() -> Iterator[str]:
         rows.append((is_found, has_layers(maps), *claims, np.nanmean(np.abs(scores[np.isfinite(scores)]) < 1.96)))
         shares.append([blocks_differing(maps, quantity)[0] for quantity in BLOCK_QUANTITIES])
     yield (
-        "of 100 frames, a slope is found in {:.0%} and a layer in {:.0%}; the halves differ in strain along x in {:.0%} "
-        "and along y in {:.0%}; {:.1%} of displacements are covered"
+        "of 100 frames, a slope is found in {:.0%} and a layer in {:.0%}; the halves differ in strain along x in "
+        "{:.0%} and along y in {:.0%}; {:.1%} of displacements are covered"
     ).format(*np.mean(rows, axis=0))
     yield f"pairs of blocks that differ: {_shares(np.mean(shares, axis=0))}"
 

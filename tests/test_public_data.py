@@ -1,6 +1,7 @@
 """The paper's image and other public files. They are other people's, so these tests skip where they are absent."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -161,9 +162,22 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
     assert "heavily filtered" in maps.warnings()[0]
 
 
-def test_the_superlattice_has_layers(shared_data):
-    finding = maps_of(shared_data / "images/Cropped_PTO-SRO_Aligned.hspy").finding()
-    assert "In a band of" in finding and "is slanted" not in finding
+@pytest.mark.parametrize(
+    ("name", "said", "unsaid"),
+    [
+        ("images/Cropped_PTO-SRO_Aligned.hspy", "A columns are 5.* brighter for y > 15", "domains"),
+        ("images/Acquisition_18.emd", "^A uniform displacement cannot be told from a mistilt", "layer|interface"),
+        ("images/10_dso_8nm_none_none.png", "spacing is uniform", "layer|interface"),
+        ("images/MoSe2_80K_samll_region.tif", "^Point defects: 7 of 158 A columns", "displaced"),
+        ("images/PZO.dm3", "^Two antipolar domains.* A translation boundary", "mistilt"),
+        ("cases/odd_planes.tif", "^One gap .* 10.* wider.* One plane of A .* 30.* dimmer", "defect"),
+        ("cases/vortex.hspy", r"a vortex about \(24[5-7], 24[5-7]\), clockwise", "domains"),
+        ("cases/relaxed_film.tif", "8.0.* larger along x .* 2 misfit dislocations", "vacan"),
+    ],
+)
+def test_findings(shared_data, name, said, unsaid):
+    finding = maps_of(shared_data / name).finding()
+    assert re.search(said, finding) and not re.search(unsaid, finding)
 
 
 def test_the_multislice_domains(shared_data):

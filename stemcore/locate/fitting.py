@@ -22,7 +22,7 @@ from stemcore.locate.refine import (
     weighted_centres,
 )
 from stemcore.locate.sites import Sites
-from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
 from stemcore.runtime.filters import over_squares
 
 _FAINTER_REACH = 0.34  # the fainter sites keep further from their neighbours
@@ -34,6 +34,8 @@ _FAINTEST_COLUMN = 0.15  # of its site's usual height: a fit to noise on a vacan
 _FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must not pass for a column
 _CLEAR = 3.5  # sds
 _NOISY = 3.0  # sds of a height: below this, a column's own fit is further out than its lattice site
+_NOISY_PIXELS = 4.0  # a column's height over one pixel's noise
+_SAMPLE = 50  # rows or columns, for a median
 _FADING = 6.0  # sds of a height: below this, a column at the rim is lost in the noise before it is too faint to count
 _TOGETHER = 7  # columns
 _EDGE_MARGIN = 1.1  # widths: nearer the frame, a column's steepest part is cut off on one side and its fit leans
@@ -181,6 +183,8 @@ def _fit_apart(
         misses, rows = spots.query(expected, distance_upper_bound=0.28 * distances[site])
         starts = np.where(np.isfinite(misses)[:, None], np.vstack([spots.data, [0, 0]])[rows], expected)
         width = typical_width(left, starts[support >= np.median(support)], widest, disc=True)
+        if site and _is_noisy(left, starts, width):
+            widest = max(widest, FIT_REACH * distances[site])  # noise then costs more than the neighbours' light
         reach = max(SHORTEST_REACH, min(widest, _REACH_IN_WIDTHS[1] * width))
         fits = fit_columns(left, weighted_centres(left, starts, 0.7 * reach, disc=True), reach, width, disc=True)
         lost = np.isnan(fits[:, AMPLITUDE]) | (np.linalg.norm(fits[:, :2] - expected, axis=1) > _STRAY_FIT * widest)
@@ -189,6 +193,12 @@ def _fit_apart(
         drawn[site] = _steady(fits)
         widths[site] = np.nanmedian(widths_of(fits)) if len(drawn[site]) else width
     return found
+
+
+def _is_noisy(pixels: Floats, starts: Floats, width: float) -> bool:
+    bends = np.diff(pixels[:: 1 + len(pixels) // _SAMPLE], 2, axis=1)
+    heights = heights_at(pixels, starts[:: 1 + len(starts) // _SAMPLE], width, 2 * width)
+    return bool(np.median(heights) < _NOISY_PIXELS * robust_sd(bends[np.isfinite(bends)]) / np.sqrt(6))
 
 
 def _without_others(pixels: Floats, site: int, drawn: list[Floats], widths: Floats) -> Floats:

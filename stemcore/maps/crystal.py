@@ -106,13 +106,14 @@ class CrystalMaps:
         values = np.column_stack([part.values for part in shown])
         return Vectors(values, covariances * shrunk[:, :, None] * shrunk[:, None])
 
-    def unstrained(self, name: str, site: int) -> float:
+    def unstrained(self, name: str, site: int = A) -> float:
         """The quantity's value where nothing is strained: for a length or a ratio, its mean in the reference."""
         if quantity_named(name).group != "spacing" and name != "cell_ratio":
             return 0.0
         field, reference = self.field(name, site).unflagged, self.settings.reference
         inside = field.defined & (self.inside(reference, site) if reference else True)
-        return float(field.values[inside if inside.any() else field.defined].mean())
+        values = field.values[inside if inside.any() else field.defined]
+        return float(values.mean()) if len(values) else np.nan
 
     def inside(self, area: Area, site: int) -> Flags:
         own = self.survey.sites[site]

@@ -180,7 +180,7 @@ def test_map_writes_its_files_and_they_can_be_made_again(shell, tmp_path):
     assert {path.name for path in (tmp_path / "out").iterdir()} == written | {"columns.csv"}
     result, table = json.loads((tmp_path / "out/result.json").read_text()), pd.read_csv("out/maps.csv")
     assert printed.out.splitlines()[0] == result["finding"]
-    assert (result["finding"].split(".")[0], len(result["domains"]), result["warnings"]) == ("Two domains", 2, [])
+    assert (result["finding"].split(" meet")[0], len(result["domains"]), result["warnings"]) == ("Two domains", 2, [])
     assert list(table)[:8] == ["site", "x", "y", "cell_i", "cell_j", "grain", "displacement_x", "displacement_x_sd"]
     assert np.allclose(table["spacing_1_pm"], 16 * table["spacing_1"], equal_nan=True)
     assert "2 less 1" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
@@ -211,7 +211,7 @@ def test_one_site_is_located_and_mapped_and_fit_points_to_map(shell, tmp_path):
     assert json.loads(shell("locate metal.npy --all --out all.csv --json").out)["sites"] == 1
     assert {"used", "vacancy"} <= set(pd.read_csv("all.csv")["status"])
     assert "stemcore map" in shell("fit metal.npy --out out", status=2).err
-    assert shell("map metal.npy --columns all.csv --smooth --out out").out.startswith("One site")
+    assert shell("map metal.npy --columns all.csv --smooth --out out").out.startswith("A's spacing is uniform")
     assert "Spacing and strain" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 

@@ -106,7 +106,8 @@ def test_a_particle_of_one_site_ends_where_its_columns_end(tmp_path):
     columns = located(drawn)
     assert columns.measured.sum() == len(drawn.points)
     maps = stemcore.map_crystal(drawn.image, columns)
-    assert maps.finding().startswith("One site, with spacings of 18.0")
+    assert maps.finding().startswith("A's spacing is uniform")
+    assert maps.mean("spacing_1").value == pytest.approx(18, abs=0.05)
     assert maps.table()["displacement_x"].isna().all() and maps.domains().empty
     maps.save(tmp_path / "a.stemcore")
     assert stemcore.load_analysis(tmp_path / "a.stemcore").table().equals(maps.table())

@@ -13,6 +13,7 @@ import pytest
 
 from stemcore import InputError, MapSettings, fit, load_analysis, locate_columns, map_crystal
 from stemcore.data.recipe import Recipe
+from stemcore.present.maps.words import map_notes
 from stemcore.runtime.files import csv_bytes, write_files
 from stemcore.store.exports import exports
 from tests.conftest import FIXTURES, QUICK
@@ -90,9 +91,9 @@ def test_format_4_opens_with_its_stack_its_values_and_its_answer():
 def test_format_5_opens_with_its_flags_its_vibration_and_its_calibration():
     maps = load_analysis(FIXTURES / "format5.stemcore")
     pd.testing.assert_frame_equal(
-        maps.profile("strain_xx", 1), pd.read_csv(FIXTURES / "format5_profile.csv"), rtol=1e-4
+        maps.profile("strain_xx", 1).iloc[:, :6], pd.read_csv(FIXTURES / "format5_profile.csv"), rtol=1e-4
     )
-    assert "saturated" in " ".join(maps.table()["flags"]) and "as perfect shows it" in maps.finding()
+    assert "saturated" in " ".join(maps.table()["flags"]) and "as perfect shows it" in " ".join(map_notes(maps))
     assert maps.survey.measurement.strips[0].model.vibration.any()
 
 

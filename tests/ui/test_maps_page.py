@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import pytest
 
-from stemcore import InputError, MapSettings
+from stemcore import InputError, MapSettings, simulate_image
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.runtime.limits import Limits
+from stemcore.store.images import tiff_bytes
 from stemcore.store.saved import analysis_bytes
 from stemcore.ui import page
 from stemcore.ui.session import work
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.workspace import Workspace
 from stemcore.workflow import compilation
-from tests.conftest import QUICK
+from tests.conftest import QUICK, SMALL_SCENE
 from tests.ui.test_pages import PATIENCE, charts, checked, fitted, labelled, opened, press, workspace
 
 __all__ = ["workspace"]
@@ -32,7 +33,7 @@ def test_home_button_leads_to_a_wall():
     assert app.title[0].value == "Maps"
     with_maps(app.session_state["workspace"])
     app = opened(page.MAPS, app.session_state["workspace"])
-    assert app.subheader[0].value == "Two domains."
+    assert app.main.markdown[0].value.startswith("##### Two domains meet at")
     assert any("intervals hold the truth" in caption.value for caption in app.caption)
 
 
@@ -43,6 +44,9 @@ def test_every_quantity_is_drawn_and_every_choice_is_kept(workspace):
     checked(labelled(app.toggle, "Smooth").set_value(True).run())
     checked(labelled(app.radio, "Take away").set_value("reference").run())
     for name, quantity in QUANTITIES.items():
+        if name in ("ratio", "strain_xx", "strain_yy", "strain_xy"):
+            assert quantity.title not in app.selectbox[0].options  # the cell's own stand for them
+            continue
         assert charts(checked(app.selectbox[0].set_value(name).run())) == 2 + (quantity.group == "displacement")
         assert "2 less 1" in app.table[-1].value
     assert "smoothed; uncertainty" in checked(app.toggle[0].set_value(True).run()).get("plotly_chart")[0].proto.spec
@@ -94,5 +98,7 @@ def test_too_many_columns_are_refused(workspace):
 
 
 def test_compare_sends_an_unmeasurable_image_to_the_maps(workspace):
+    workspace.open_upload({"pure.tif": tiff_bytes(simulate_image(replace(SMALL_SCENE, sigma_beta_B=0.0))[0].pixels)})
+    workspace.settings = QUICK
     assert fitted(workspace).verdict() == "not_measurable"
     assert "go to Maps" in opened(page.COMPARE, workspace).main.page_link[0].value

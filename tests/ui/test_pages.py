@@ -132,7 +132,7 @@ def test_the_cell_is_corrected_and_one_site_goes_to_the_maps(workspace):
         assert opened(which, workspace).main.page_link[0].value == "Go to Maps"
     workspace.start_mapping()
     assert workspace.runner.job("map").finished.wait(PATIENCE)
-    assert opened(page.MAPS, workspace).subheader[0].value.startswith("One site")
+    assert opened(page.MAPS, workspace).main.markdown[0].value.startswith("##### A's")
 
 
 def test_frames_and_imported_columns(small, small_windows):

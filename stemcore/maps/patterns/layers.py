@@ -17,6 +17,7 @@ ONE_PLANE = 1.5  # cells: what is thinner is a plane
 _EDGE_CLEAR = 3.0  # sds, for each of its two interfaces
 _KEPT = 0.6  # of a jump, that must remain beside a plainer or a more flexible trend
 _ABOVE_PATCHES = 4.0  # a jump over the rms of the patches that the layers leave; a random field's edges reach 3
+_ONE_PATCH = 50  # columns: in a crystal that holds few patches, the fit itself takes up much of them
 _LARGE = 3.0  # times the smallest jump
 _THICK = 2.9  # cells
 _MOST_RUNS = 5
@@ -121,7 +122,7 @@ def _stand_out(sample: Sample, layers: Layers, smallest: float) -> bool:
     is_clear |= (scores > PLAINLY_CLEAR) & (sizes > _LARGE * smallest) & (not is_thin)
     # A thin layer that follows no lattice planes is more often a crease of the scan.
     least = smallest * (_LARGE if is_thin and layers.direction.family is None else 1)
-    is_clear &= sizes > np.maximum(least, _ABOVE_PATCHES * patches.max())
+    is_clear &= sizes > np.maximum(least, _ABOVE_PATCHES * (1 + _ONE_PATCH / len(depths)) * patches.max())
     jumps, kept = (np.asarray(own.T @ sample.values)[is_clear] for own in (beside, finer))
     is_abrupt = layers.misfit < sample.misfit(sample.surface(FLEXIBLE))
     return bool(is_clear.any() and (is_abrupt or (layers.width < _WIDTHS[-1] and kept @ jumps > _KEPT * jumps @ jumps)))
