@@ -35,6 +35,7 @@ _FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must no
 _CLEAR = 3.5  # sds
 _NOISY = 3.0  # sds of a height: below this, a column's own fit is further out than its lattice site
 _NOISY_PIXELS = 4.0  # a column's height over one pixel's noise
+_SURELY_A_SITE = 0.25  # of the strongest: in a wide window, the strongest's own rings would pass for a fainter one
 _SAMPLE = 50  # rows or columns, for a median
 _FADING = 6.0  # sds of a height: below this, a column at the rim is lost in the noise before it is too faint to count
 _TOGETHER = 7  # columns
@@ -183,7 +184,7 @@ def _fit_apart(
         misses, rows = spots.query(expected, distance_upper_bound=0.28 * distances[site])
         starts = np.where(np.isfinite(misses)[:, None], np.vstack([spots.data, [0, 0]])[rows], expected)
         width = typical_width(left, starts[support >= np.median(support)], widest, disc=True)
-        if site and _is_noisy(left, starts, width):
+        if site and sites.heights[site] > _SURELY_A_SITE * sites.heights[0] and _is_noisy(left, starts, width):
             widest = max(widest, FIT_REACH * distances[site])  # noise then costs more than the neighbours' light
         reach = max(SHORTEST_REACH, min(widest, _REACH_IN_WIDTHS[1] * width))
         fits = fit_columns(left, weighted_centres(left, starts, 0.7 * reach, disc=True), reach, width, disc=True)

@@ -35,8 +35,11 @@ def blocks_differing(maps, quantity):
 
 
 def film_regions(scene):
-    """The substrate, the film, the strain that is compared, and the film's true one. Neither touches the interface."""
-    size, near, far = scene.size, scene.size / 2 - scene.spacing, scene.size / 2 + scene.spacing
+    """The substrate, the film, the strain that is compared, and the film's true one.
+
+    No column of either, nor a neighbour that its strain is fitted to, touches the interface.
+    """
+    size, near, far = scene.size, scene.size / 2 - 1.25 * scene.spacing, scene.size / 2 + 1.25 * scene.spacing
     if scene.boundary == 0:
         return (0, 0, near, size), (far, 0, size, size), "strain_xx", scene.film
     if scene.boundary == 90:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 import stemcore
 from stemcore.measure.flags import Flag, flag_names, left_out
+from stemcore.present.maps.words import map_notes
 from stemcore.simulate.scene import ALL_FAULTS
 from stemcore.store.exports import exports
 from tests.maps.truths import displacement_scores
@@ -44,7 +45,7 @@ def test_a_blob_and_a_saturated_patch_are_named_and_no_other_column_is_wrong(spo
     far = KDTree([beside, under]).query(table[["x", "y"]])[0] > 20
     assert np.mean(table["flags"][far] != "") <= 0.02
     assert np.nanmax(np.abs(displacement_scores(maps, truth))) < 4.5  # chance gives this to one frame in 300
-    assert f"{np.sum(table['flags'] != '')} of the {len(table)} columns are flagged" in maps.finding()
+    assert f"{np.sum(table['flags'] != '')} of the {len(table)} columns are flagged" in map_notes(maps)[-1]
 
 
 def test_flagged_columns_are_left_out_of_means_and_slopes(spoiled):

@@ -44,7 +44,7 @@ def test_vibration_is_learned_only_where_there_is_some():
 
 def test_a_distorted_perfect_crystal_shows_no_strain():
     maps = mapped()
-    assert "In a band" not in maps.finding() and "puts the scan's distortion at about" in maps.finding()
+    assert "spacing within" in maps.finding() and "puts the scan's distortion at about" in distortion_sentence(maps)
     assert np.mean([blocks_differing(maps, quantity)[0] for quantity in BLOCK_QUANTITIES]) <= 0.15
     as_scanned = replace(maps, survey=replace(maps.survey, as_scanned=True))
     assert blocks_differing(as_scanned, "strain_xx")[0] > 0.3
@@ -52,7 +52,7 @@ def test_a_distorted_perfect_crystal_shows_no_strain():
 
 def test_a_steady_scan_widens_nothing():
     maps = scans.mapped(replace(CROWDED, side=12), seed=0)[0]
-    assert maps.distortion.changes is None and "no distortion by the scan" in maps.finding()
+    assert maps.distortion.changes is None and "no distortion by the scan" in distortion_sentence(maps)
 
 
 @pytest.mark.parametrize(("boundary", "witness"), [(0.0, "reference"), (90.0, "reference"), (45.0, "slanted")])
@@ -85,7 +85,7 @@ def test_a_calibration_takes_out_the_distortion_along_the_rows_and_is_saved(perf
     maps = stemcore.map_crystal(plain.image, plain.survey.columns, calibration=perfect)
     (_, before, _), (_, found, true) = (film_strain(one, film=0.03) for one in (plain, maps))
     assert abs(found.value - true) < 3 * found.sd < before.sd
-    assert "taken out as perfect shows it" in maps.finding()
+    assert "taken out as perfect shows it" in distortion_sentence(maps)
     maps.save(tmp_path / "a.stemcore")
     assert stemcore.load_analysis(tmp_path / "a.stemcore").table().equals(maps.table())
 
@@ -118,7 +118,7 @@ def test_the_command_takes_a_calibration(perfect, tmp_path, monkeypatch):
     np.save("film.npy", mapped(film=0.03, boundary=0.0).image.pixels)
     np.save("perfect.npy", perfect.pixels)
     assert main(shlex.split("map film.npy --calibration perfect.npy --out out")) == 0
-    assert "as perfect.npy shows it" in json.loads((tmp_path / "out/result.json").read_text())["finding"]
+    assert "as perfect.npy shows it" in json.loads((tmp_path / "out/result.json").read_text())["notes"][0]
     assert "--calibration perfect.npy" in (tmp_path / "out/report.html").read_text()
 
 

@@ -18,6 +18,7 @@ _EDGE_CLEAR = 3.0  # sds, for each of its two interfaces
 _KEPT = 0.6  # of a jump, that must remain beside a plainer or a more flexible trend
 _ABOVE_PATCHES = 4.0  # a jump over the rms of the patches that the layers leave; a random field's edges reach 3
 _ONE_PATCH = 50  # columns: in a crystal that holds few patches, the fit itself takes up much of them
+_FEW_LEFT = 9.0  # over the degrees of freedom, this is about how much further out Student's t is than 6 sds
 _LARGE = 3.0  # times the smallest jump
 _THICK = 2.9  # cells
 _MOST_RUNS = 5
@@ -118,11 +119,17 @@ def _stand_out(sample: Sample, layers: Layers, smallest: float) -> bool:
     patches = np.sqrt(
         sample.structure(_basis(sample.surface(TREND if is_thin else 1), depths, layers.edges, layers.width))
     )
-    is_clear = (np.maximum(scores, np.abs(sample.score(beside))) > CLEAR) & (scores > _EDGE_CLEAR)
+    # A thin layer has so few columns that it is studentised, in case the disorder was judged too small.
+    basis = _basis(sample.surface(TREND), depths, layers.edges, layers.width)
+    left = np.sqrt(sample.unexplained(basis) + sample.noise**2 - sample.disorder**2)
+    least_score = (
+        CLEAR * np.maximum(is_thin * left / sample.noise, 1) * (1 + _FEW_LEFT / max(len(basis) - basis.shape[1], 1))
+    )
+    is_clear = (np.maximum(scores, np.abs(sample.score(beside))) > least_score) & (scores > _EDGE_CLEAR)
     is_clear |= (scores > PLAINLY_CLEAR) & (sizes > _LARGE * smallest) & (not is_thin)
     # A thin layer that follows no lattice planes is more often a crease of the scan.
     least = smallest * (_LARGE if is_thin and layers.direction.family is None else 1)
-    is_clear &= sizes > np.maximum(least, _ABOVE_PATCHES * (1 + _ONE_PATCH / len(depths)) * patches.max())
+    is_clear &= sizes > np.maximum(least, _ABOVE_PATCHES * (1 + _ONE_PATCH / len(depths)) * patches)
     jumps, kept = (np.asarray(own.T @ sample.values)[is_clear] for own in (beside, finer))
     is_abrupt = layers.misfit < sample.misfit(sample.surface(FLEXIBLE))
     return bool(is_clear.any() and (is_abrupt or (layers.width < _WIDTHS[-1] and kept @ jumps > _KEPT * jumps @ jumps)))
