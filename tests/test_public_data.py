@@ -172,7 +172,7 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
         ("images/PZO.dm3", "^Two antipolar domains.* A translation boundary", "mistilt"),
         ("cases/odd_planes.tif", "^One gap .* 10.* wider.* One plane of A .* 30.* dimmer", "defect"),
         ("cases/vortex.hspy", r"a vortex about \(24[5-7], 24[5-7]\), clockwise", "domains"),
-        ("cases/relaxed_film.tif", "8.0.* larger along x .* 2 misfit dislocations", "vacan"),
+        ("cases/relaxed_film.tif", "8.0.* larger along x .* Two misfit dislocations", "vacan"),
     ],
 )
 def test_findings(shared_data, name, said, unsaid):

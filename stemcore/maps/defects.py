@@ -38,7 +38,9 @@ def odd_columns(site: int, own: Sublattice, heights: Field, usable: Flags, shape
     beside = np.sort(np.where(around < 0, np.inf, heights.values[around]), axis=1)
     middle = np.take_along_axis(beside, np.column_stack([neighbours - 1, neighbours]) // 2, axis=1).mean(axis=1)
     usual = np.maximum(np.where(neighbours > 0, middle, heights.values), 1e-300)
-    steps, sds = heights.values - usual, heights.sds
+    steps = heights.values - usual
+    # An error that all the heights share changes no contrast.
+    sds = np.sqrt(np.maximum(heights.sds**2 - np.mean(heights.errors.mean(axis=1) ** 2), heights.scales**2))
     least = np.maximum(_CLEAR * np.maximum(robust_sd(steps), sds), _LEAST_CONTRAST * usual)
     # At the crystal's own rim a column may only fade; at the frame's edge it merely lacks neighbours.
     margin = np.minimum(own.points, np.array(shape[::-1]) - own.points).min(axis=1)

@@ -1,12 +1,14 @@
 """The choices on the Maps page, and what a drag on the map does."""
 
+from dataclasses import replace
+
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES, A
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import LATTICE_GROUPS, QUANTITIES
-from stemcore.maps.settings import AXES, LESS, Area
-from stemcore.present.maps.pictures import MOST_ARROWS, MapView
+from stemcore.maps.settings import AXES, LESS, Area, MapSettings
+from stemcore.present.maps.pictures import MOST_ARROWS, MapView, leading_view
 from stemcore.runtime.arrays import Floats
 from stemcore.ui import selection
 from stemcore.ui.session.workspace import Workspace
@@ -37,22 +39,25 @@ def _offered(maps: CrystalMaps) -> list[str]:
 
 
 def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
+    """It opens on the map that shows the finding, as that is before the user marks anything."""
     names, site_count = _offered(maps), len(maps.survey.sites)
+    first = leading_view(replace(maps, settings=MapSettings()))
     with st.container(horizontal=True, vertical_alignment="bottom", gap="medium"):
         quantity = st.selectbox(
             "Map of",
             names,
+            names.index(first.quantity),
             format_func=lambda name: QUANTITIES[name].title,
-            key=f"map_quantity_{len(names)}",
+            key=f"map_quantity_{len(names)}_{first.quantity}",
             persist_state="session",
             width=300,
         )
         site = st.segmented_control(
             "Site",
             SITE_NAMES[:site_count],
-            default=SITE_NAMES[A],
+            default=SITE_NAMES[first.site],
             required=True,
-            key=f"map_site_{site_count}",
+            key=f"map_site_{site_count}_{first.site}",
             persist_state="session",
         )
         uncertainty = st.toggle("Uncertainty", key="map_uncertainty", persist_state="session")

@@ -40,7 +40,7 @@ def test_a_relaxed_film_has_dislocations_and_no_vacancies():
     along_x, _, along_y, _, edge, _ = numbers_in(layer)
     assert "larger along x" in layer and "for x <" in layer and abs(edge - middle) < CELL
     assert [along_x, along_y] == pytest.approx([8, 8], abs=0.3)
-    assert cores.startswith("2 misfit dislocations lie in the interface") and "19 px along y" in cores
+    assert cores.startswith("Two misfit dislocations lie in the interface") and "19 px along y" in cores
     # The two lattices are half a cell out of step at 0.5 / 0.08 cells of the film from the middle.
     for core, side in zip(maps.dislocation_cores(), (-1, 1), strict=True):
         assert np.hypot(core.x - middle, core.y - middle - side * 6.5 * CELL) < 1.5 * CELL

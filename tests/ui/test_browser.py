@@ -110,7 +110,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     page = new_page(running, f"{address}/Upload_and_Locate", height=1500)
     upload(page, folder / "film.tif")
     press(page, "Next: Maps")
-    expect(page.get_by_text("the spacing across the planes is")).to_be_visible()
+    expect(page.get_by_text("The spacing of B columns is")).to_be_visible()
     settle(page)
     choose(page, "Map of", "Strain xx")
 
@@ -124,7 +124,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     assert profile["value"].iloc[[0, -1]].tolist() == pytest.approx([0.02, 0], abs=4 * profile["sd"].max())
 
     figure = download(page, "SVG")
-    assert figure.suggested_filename == "strain_xx_A.svg"
+    assert figure.suggested_filename == "cell_strain_xx_B.svg"
     assert ">Reference<" in figure.path().read_text(encoding="utf-8")
     assert download(page, "PNG").path().read_bytes().startswith(b"\x89PNG")
     maps = load_analysis(download(page, "Whole analysis").path())

@@ -17,6 +17,7 @@ ONE_PLANE = 1.5  # cells: what is thinner is a plane
 _EDGE_CLEAR = 3.0  # sds, for each of its two interfaces
 _KEPT = 0.6  # of a jump, that must remain beside a plainer or a more flexible trend
 _ABOVE_PATCHES = 4.0  # a jump over the rms of the patches that the layers leave; a random field's edges reach 3
+_ABOVE_PATCHES_ON_PLANES = 2.5  # a patch's edge seldom follows one lattice plane from end to end
 _ONE_PATCH = 50  # columns: in a crystal that holds few patches, the fit itself takes up much of them
 _FEW_LEFT = 9.0  # over the degrees of freedom, this is about how much further out Student's t is than 6 sds
 _LARGE = 3.0  # times the smallest jump
@@ -129,7 +130,8 @@ def _stand_out(sample: Sample, layers: Layers, smallest: float) -> bool:
     is_clear |= (scores > PLAINLY_CLEAR) & (sizes > _LARGE * smallest) & (not is_thin)
     # A thin layer that follows no lattice planes is more often a crease of the scan.
     least = smallest * (_LARGE if is_thin and layers.direction.family is None else 1)
-    is_clear &= sizes > np.maximum(least, _ABOVE_PATCHES * (1 + _ONE_PATCH / len(depths)) * patches)
+    above = _ABOVE_PATCHES if layers.direction.family is None else _ABOVE_PATCHES_ON_PLANES
+    is_clear &= sizes > np.maximum(least, above * (1 + _ONE_PATCH / len(depths)) * patches)
     jumps, kept = (np.asarray(own.T @ sample.values)[is_clear] for own in (beside, finer))
     is_abrupt = layers.misfit < sample.misfit(sample.surface(FLEXIBLE))
     return bool(is_clear.any() and (is_abrupt or (layers.width < _WIDTHS[-1] and kept @ jumps > _KEPT * jumps @ jumps)))

@@ -8,7 +8,7 @@ from stemcore.data.columns import SITE_NAMES
 from stemcore.locate.boundaries import boundaries_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.defects import Defect
-from stemcore.present.maps.words import along, degrees_of, listed, place
+from stemcore.present.maps.words import along, degrees_of, listed, place, spelled
 from stemcore.present.units import length_unit
 
 _MOST_PLACES = 3  # in one sentence
@@ -46,7 +46,7 @@ def dislocations_sentence(maps: CrystalMaps, is_misfit: bool) -> str:
     shifts = np.array([core.burgers_px for core in cores])
     vectors = dict.fromkeys(f"{unit.scale * np.hypot(*b):.0f} {unit.name} {along(degrees_of(b))}" for b in shifts)
     kind, places = "misfit " * is_misfit + "dislocation", [place(core.x, core.y) for core in cores[:_MOST_PLACES]]
-    there = f"A {kind} lies" if len(cores) == 1 else f"{len(cores)} {kind}s lie"
+    there = f"A {kind} lies" if len(cores) == 1 else f"{spelled(len(cores))} {kind}s lie"
     where = " in the interface" * is_misfit + (", as" if len(cores) > len(places) else "") + f" at {listed(places)}"
     burgers = "a Burgers vector" if len(vectors) == 1 else "Burgers vectors"
     return f"{there}{where}, with {burgers} of {listed(list(vectors)[:_MOST_PLACES])}."

@@ -6,10 +6,9 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.domains import Domain, Domains
 from stemcore.maps.patterns.compare import Pattern
 from stemcore.maps.patterns.smooth import Core
-from stemcore.present.maps.words import LESS_WORDS, along, listed, place, towards, two_digits, with_interval
+from stemcore.present.maps.words import LESS_WORDS, along, listed, place, spelled, towards, two_digits, with_interval
 from stemcore.present.units import length_unit, long_unit
 
-_COUNTS = ("Two", "Three", "Four", "Five", "Six")
 _MOST_DESCRIBED = 3  # domains or cores in one sentence
 
 
@@ -43,8 +42,7 @@ def domains_sentence(maps: CrystalMaps, found: Domains) -> str:
     meeting = f" meet at {listed(turns)}" if turns and maps.settings.less == "nothing" else ""
     parts = [f"{motion(domain, maps)} in {domain.share:.0%}" for domain in found.domains[:_MOST_DESCRIBED]]
     parts[0] += " of the area"
-    count = _COUNTS[len(found.domains) - 2] if len(found.domains) < 2 + len(_COUNTS) else len(found.domains)
-    return f"{count} {kind}{meeting}: {displaced} {', '.join(parts[:-1])}, and {parts[-1]}."
+    return f"{spelled(len(found.domains))} {kind}{meeting}: {displaced} {', '.join(parts[:-1])}, and {parts[-1]}."
 
 
 def slips_sentence(found: Domains) -> str:

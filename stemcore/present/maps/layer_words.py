@@ -7,11 +7,22 @@ from stemcore.maps.averages import Mean, difference_of, mean_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern
 from stemcore.maps.patterns.layers import Layers
-from stemcore.present.maps.words import along, axis_of, degrees_of, listed, place, towards, unit_of, with_interval
+from stemcore.present.maps.words import (
+    along,
+    axis_of,
+    degrees_of,
+    listed,
+    place,
+    spelled,
+    towards,
+    unit_of,
+    with_interval,
+)
 from stemcore.present.units import PERCENT
 from stemcore.runtime.arrays import Floats
 
 _MOST_LEVELS, _MOST_PLACES = 2, 3  # that one sentence can hold
+_MINOR = 0.08  # of the columns: beside larger layers, such a one is left to the map
 _A_SIDE = 0.25  # of the columns
 _COMPARATIVES = {"height": ("dimmer", "brighter"), "spacing": ("smaller", "larger"), "gap": ("narrower", "wider")}
 
@@ -31,8 +42,11 @@ def level_changes(maps: CrystalMaps, pattern: Pattern, base: int, level: int) ->
 def layers_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
     layers, site = pattern.layers, SITE_NAMES[pattern.site]
     assert layers is not None
-    present = np.unique(layers.cores(pattern.sample.own))
-    base, *levels = present[present >= 0].tolist()
+    cores = layers.cores(pattern.sample.own)
+    present, counts = np.unique(cores[cores >= 0], return_counts=True)
+    present = present[(counts >= min(_MINOR * counts.sum(), np.sort(counts)[-2])) | layers.are_planes]
+    # What lies on both sides of a layer is what it is compared with.
+    base, *levels = sorted(present.tolist(), key=lambda level: np.sum(layers.levels == level) < 2)
     changes = {level: level_changes(maps, pattern, base, level) for level in levels}
     # Of two sides that are about as large, the sentence is about the higher.
     is_even = len(layers.edges) == 1 and np.mean(layers.levels[layers.parts(pattern.sample.own)]) > _A_SIDE
@@ -40,6 +54,7 @@ def layers_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
         base, levels = levels[0], [base]
         changes = {levels[0]: level_changes(maps, pattern, base, levels[0])}
     levels = sorted(levels, key=lambda level: -max(map(_size, changes[level].values())))[:_MOST_LEVELS]
+    levels[1:] = [level for level in levels[1:] if any(own.low * own.high > 0 for own in changes[level].values())]
     if layers.are_planes:
         clauses = [_planes_clause(maps, pattern, level, changes[level]) for level in levels]
         return f"{', and '.join(clauses)} than the others."
@@ -120,7 +135,7 @@ def _planes_clause(maps: CrystalMaps, pattern: Pattern, level: int, changes: dic
     if axis:
         places = sorted(round(at["xy".index(axis)]) for at in middles)
         where = f"at {axis} = {listed(list(map(str, places)))} px"
-    count, plural = ("one", "") if len(parts) == 1 else (str(len(parts)), "s")
+    count, plural = spelled(len(parts)), "s" * (len(parts) > 1)
     what = f"gap{plural} between {site} planes" if pattern.subject == "spacing" else f"plane{plural} of {site} columns"
     verb = ("are" if plural else "is") + " displaced" * (pattern.subject == "displacement")
     amount = _amount(maps, pattern, changes, "gap" if pattern.subject == "spacing" else None)

@@ -32,6 +32,7 @@ _RING = 0.55 * np.exp(2j * np.pi * np.linspace(0, 1, 17))
 _TEE = 0.7 * np.array([[-1, 1], [0, 1.3j]])  # the stem is on the side of the extra half plane
 _SLIP_REACH = 3.0
 MISTILT_KEY = "Uniform, which cannot be told from a mistilt of the specimen"
+_LONGEST_ARROW = 2.5  # cells: a longer one would hide the map
 _STRIP = 0.4
 _FOOT = 0.075  # of the map's width: the strip under it for the scale bar
 
@@ -86,6 +87,8 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
     _add_defects(maps, view, pane, cell)
     _add_marks(maps, pane, (x0, y0, x1, y1), cell)
     title = title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth
+    if quantity.group == "displacement" and not view.uncertainty and may_be_mistilt(maps):
+        title += ", or only a mistilt"
     return Sheet(title + "; uncertainty" * view.uncertainty, pane, key)
 
 
@@ -117,7 +120,8 @@ def _directions(maps: CrystalMaps, site: int, pane: Pane, scale_at: float | None
         return keys.text_key(caution) if caution else keys.wheel_key(f"{keys.number(rim)} {unit.name}", colours.PALE)
     gain, shown = 0.95 * cell / largest, round_length(1.5 * unit.scale * largest)
     shades = np.where(is_clear, colours.on_wheel(angles), colours.MUTED)
-    pane.patches.append(Patches(keys.arrows(own.points[at], gain * values, 0.2 * cell), shades))
+    gains = np.minimum(gain, _LONGEST_ARROW * cell / (sizes[:, None] + 1e-300))
+    pane.patches.append(Patches(keys.arrows(own.points[at], gains * values, 0.2 * cell), shades))
     length, right = gain * shown / unit.scale, pane.view[2]
     sample = keys.arrows(np.array([[right - length / 2, scale_at]]), np.array([[length, 0]]), 0.2 * cell)
     pane.patches.append(Patches(sample, colours.MUTED[None] if caution else colours.on_wheel(np.zeros(1))))

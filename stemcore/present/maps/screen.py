@@ -16,6 +16,7 @@ from stemcore.runtime.arrays import distinct_rows
 
 _MOST_SHAPES = 3000  # beyond this a browser is slow to draw them, and they are sent as one picture
 _PICTURE_SIDE = 1800
+_LEGEND_ENTRY, _LEGEND_ROW = 170, 28  # px wide, and tall
 _TALLEST, _SMALL = 640, 250  # px
 
 
@@ -49,6 +50,7 @@ def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: i
     pane, panels = sheet.pane, Panels(2 if sheet.key else 1)
     tall, key = _SMALL if sheet.is_small else min(width * pane.aspect, _TALLEST), KEY_SIZE[1] * bool(sheet.key)
     margin = {"l": 60, "r": 10, "t": 65, "b": 50} if pane.titles else {"l": 4, "r": 4, "t": 36, "b": 4}
+    margin["t"] += _LEGEND_ROW * (sum(bool(lines.name) for lines in pane.lines) > width // _LEGEND_ENTRY)
     for panel, part in enumerate(filter(None, (pane, sheet.key))):
         x0, y0, x1, y1 = part.view
         if part.titles:

@@ -27,6 +27,7 @@ CALIBRATION = (
 )
 INTERVALS = 'Each ± is a 95% interval; "uniform within" bounds 95% of the means over three by three cells.'
 _ON_AXIS = 10.0  # degrees
+_COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _HEADINGS = ("right", "down and right", "down", "down and left", "left", "up and left", "up", "up and right")
 LESS_WORDS = {"nothing": "", "mean": " from the frame's mean", "reference": " from the reference region's mean"}
 
@@ -64,6 +65,10 @@ def cautions(name: str) -> list[str]:
 
 def listed(parts: list[str]) -> str:
     return f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else "".join(parts)
+
+
+def spelled(count: int) -> str:
+    return _COUNTS[count] if count < len(_COUNTS) else f"{count:,}"
 
 
 def degrees_of(vector: Floats) -> float:
