@@ -119,7 +119,8 @@ def references() -> Iterator[str]:
     maps = scenes.mapped(scenes.recorded(scene, places + 0.75j * scene.spacing * np.cos(places.real / 110), is_a))
     worst: list[float] = []
     while len(worst) < 100:
-        region = tuple(np.sort(rng.uniform(0, scene.size, (2, 2)), axis=0).ravel())
+        x0, y0, x1, y1 = np.sort(rng.uniform(0, scene.size, (2, 2)), axis=0).ravel().tolist()
+        region = x0, y0, x1, y1
         if (
             min(own.inside(region).sum() for own in maps.survey.sites) >= 30
             and min(np.subtract(region[2:], region[:2])) > 2 * scene.spacing
