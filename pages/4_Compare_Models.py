@@ -2,7 +2,7 @@ from stemcore.ui import comparing, fitting, relating, sharing
 from stemcore.ui.page import COMPARE, need_analysis, need_relation, need_windows, set_up
 
 workspace = set_up(COMPARE)
-if workspace.questions.question:
+if workspace.questions.question or workspace.questions.refusal:
     relating.show_progress(workspace)
     relation = need_relation(workspace)
     if comparing.headline(relation):

@@ -18,11 +18,11 @@ def chromium():
 
 
 @contextlib.contextmanager
-def dashboard(folder, command=None):
+def dashboard(folder, command=None, port=None):
     """Start `stemcore` in `folder`. Gives its address and its process."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        port = port or probe.getsockname()[1]
     command = command or [sys.executable, "-m", "stemcore", "--no-browser", "--port"]
     with (folder / "server.log").open("w") as log:
         environment = os.environ | {"STEMCORE_WORK_DIR": str(folder / "work")}
@@ -48,8 +48,8 @@ def browser():
         yield playwright.chromium.launch(executable_path=chromium(), args=flags)
 
 
-def new_page(running, address, theme="light", height=900):
-    page = running.new_context(viewport={"width": 1280, "height": height}, color_scheme=theme).new_page()
+def new_page(running, address, theme="light", height=900, width=1280):
+    page = running.new_context(viewport={"width": width, "height": height}, color_scheme=theme).new_page()
     page.set_default_timeout(PATIENCE_MS)
     page.goto(address)
     expect(page.get_by_text("Version")).to_be_visible()
@@ -90,24 +90,40 @@ def upload(page, path):
     settle(page)
 
 
+def picture(page):
+    found = page.locator(".stage canvas[data-drawn]").first
+    expect(found).to_be_visible()
+    return found
+
+
 def on_screen(page, points):
-    """For (x, y) pixels of the image in the page's first figure."""
-    expect(page.locator(".js-plotly-plot .nsewdrag").first).to_be_visible()
-    return page.evaluate(
-        """points => {
-            const plot = document.querySelector('.js-plotly-plot'), box = plot.getBoundingClientRect();
-            const {xaxis: x, yaxis: y} = plot._fullLayout;
-            return points.map(([a, b]) => [box.x + x._offset + x.l2p(a), box.y + y._offset + y.l2p(b)]);
+    """For (x, y) pixels of the image in the page's first picture."""
+    picture(page).scroll_into_view_if_needed()
+    return picture(page).evaluate(
+        """(surface, points) => {
+            const box = surface.getBoundingClientRect();
+            return points.map(point => surface.canvas.toScreen(point)).map(([u, v]) => [box.x + u, box.y + v]);
         }""",
         points,
     )
 
 
-def drag(page, points):
+def answered(page):
+    expect(picture(page)).to_have_attribute("aria-busy", "false")
+    settle(page)
+
+
+def drag(page, points, wait=answered):
     places = on_screen(page, points)
     page.mouse.move(*places[0])
     page.mouse.down()
     for place in places[1:]:
-        page.mouse.move(*place, steps=6)
+        page.mouse.move(*place, steps=3)
     page.mouse.up()
-    settle(page)
+    wait(page)
+
+
+def download(page, label):
+    with page.expect_download() as started:
+        page.get_by_role("button", name=label).first.click()
+    return started.value

@@ -42,7 +42,7 @@ def artefact_checks(scatter: Scatter, slope: Summary) -> Iterator[Check]:
             "made_by_correction",
             "it appears only after a large correction for noise",
             "Plain regression shows no slope, and a correction for noise may change a slope's size but not create "
-            "one; use a longer exposure.",
+            "one; if the columns do differ in chemistry, a longer exposure would tell.",
         )
     if _rests_on_a_doubled_cell(scatter, slope.mean):
         yield error(

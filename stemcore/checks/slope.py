@@ -124,7 +124,8 @@ def _mostly_noise(result: Result) -> Iterator[Check]:
         yield warning(
             "unreliable",
             f"The {_differences(result)} are mostly noise (reliability {share:.2f}, where 1 is noise-free), so the "
-            f"size of {result.best.slope_label} rests on the correction for it; use a longer exposure.",
+            f"size of {result.best.slope_label} rests on the correction for it; a longer exposure helps "
+            "only if the columns really differ.",
         )
     variables = result.variables
     if variables and result.question.hold and (share := reliability_of(variables, 2).share) < MOSTLY_REAL:

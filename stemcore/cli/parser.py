@@ -32,6 +32,12 @@ def _whole_numbers(example: str) -> Callable[[str], tuple[int, ...]]:
     return parse
 
 
+def _area(text: str) -> tuple[int, ...] | str:
+    count = text.count(",") + 1
+    example = ",".join(["x,y"] * (count // 2)) if count >= 6 else "x0,y0,x1,y1"
+    return text if text == DEFECTS else _whole_numbers(example)(text)
+
+
 def _names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip())
 
@@ -175,10 +181,10 @@ def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
         group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
         add_corners(
             "--region",
-            type=lambda text: text if text == DEFECTS else _whole_numbers(corners)(text),
+            type=_area,
             dest="regions",
             action="append",
-            help=f"report the means here, or at the {DEFECTS}; give two for a difference",
+            help=f"report the means in this rectangle, a polygon x,y,x,y,x,y…, or the {DEFECTS}; two give a difference",
         )
         _add_workers(group)
 

@@ -133,7 +133,7 @@ class _Cases:
     def _distances(self, name: str) -> Floats:
         if name == "line_distance":
             if (line := self._maps.settings.line) is None or line[:2] == line[2:]:
-                raise InputError("There is no line to measure from; drag one on the Maps page, or give --line.")
+                raise InputError("There is no line to measure from; draw one on the Maps page (--line).")
             (x, y), (dx, dy) = (self.own.points - line[:2]).T, np.subtract(line[2:], line[:2])
             return np.asarray(np.abs(x * dy - y * dx) / np.hypot(dx, dy))
         if not (found := self._maps.segmentation()) or not found.walls:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
 THREE_BY_THREE = np.array(list(itertools.product((-1, 0, 1), repeat=2)))  # steps to a place and its eight neighbours
 EIGHT_AROUND = THREE_BY_THREE[THREE_BY_THREE.any(axis=1)]
@@ -47,6 +47,15 @@ def equivalent_bases(vectors: Floats, like: Floats) -> list[Floats]:
 def is_same_lattice(first: Floats, second: Floats) -> bool:
     change = first @ np.linalg.inv(second)
     return bool(np.abs(change - np.rint(change)).max() < 0.04 and round(abs(np.linalg.det(change))) == 1)
+
+
+def enclosed(points: Floats, outline: Floats) -> Flags:
+    """Whether each point is within the polygon, by the even-odd rule."""
+    inside, (x, y) = np.zeros(len(points), bool), points.T
+    for (x0, y0), (x1, y1) in zip(outline, np.roll(outline, 1, axis=0), strict=True):
+        if y0 != y1:
+            inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / (y1 - y0))
+    return inside
 
 
 def cell_size(vectors: Floats) -> float:

@@ -18,7 +18,7 @@ from stemcore.maps.dislocations import Dislocation, dislocations_of
 from stemcore.maps.domains import Domains, described
 from stemcore.maps.excess import Excess, excess_of
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
-from stemcore.maps.patterns.compare import SUBJECTS, Pattern, as_domains, describe
+from stemcore.maps.patterns.compare import Pattern, as_domains
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES, quantity_named
 from stemcore.maps.settings import DEFECTS, Area, Corners, MapSettings, checked_area, checked_corners
 from stemcore.maps.smoothing import smoothed
@@ -123,17 +123,16 @@ class CrystalMaps:
 
     def pattern(self, subject: str, site: int) -> Pattern | None:
         """The description of a site's displacement, spacing or height that fits best."""
-        fields, own = [self.field(name, site) for name in SUBJECTS[subject]], self.survey.sites[site]
-
-        def chosen() -> Pattern | None:
-            with single_threaded_blas():
-                found = describe(subject, site, own, [field.unflagged for field in fields])
-            if subject != "displacement" or found is None or found.kind != "layer":
-                return found
-            heights = filter(None, (self.pattern("height", kind) for kind in range(len(self.survey.sites))))
-            return found if any(own.layers for own in heights) else as_domains(found, own, fields[0].unflagged.defined)
-
-        return remembered(fields[0], "pattern", chosen)
+        found = self.survey.pattern(subject, site, self.settings)
+        if subject != "displacement" or found is None or found.kind != "layer":
+            return found
+        heights = filter(None, (self.pattern("height", kind) for kind in range(len(self.survey.sites))))
+        if any(own.layers for own in heights):
+            return found
+        field = self.field(COMPONENTS[0], site)
+        return remembered(
+            field, "as domains", lambda: as_domains(found, self.survey.sites[site], field.unflagged.defined)
+        )
 
     def patterns(self) -> list[Pattern]:
         """B's displacement is only A's seen from the other side, and the cell has one spacing."""

@@ -38,6 +38,7 @@ class Baseline(NamedTuple):
     at_rest: Flags | None = None  # the columns whose mean displacement is taken from all
     has_ideal_place: bool = True  # or else each grain's mean displacement is its geometry, and is taken from it
     stencil: Stencil | None = None
+    c_vector: int = 1
 
 
 def reference_vectors(values: Floats, baseline: Baseline) -> Floats:
@@ -101,8 +102,8 @@ def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floa
     assert baseline.stencil is not None
     local = _local_vectors(values, baseline.stencil)
     strains = _deformation(local, reference_vectors(values, baseline), own, baseline)
-    first, second = np.hypot(local[:, 0], local[:, 1])
-    ratio = second / first if own.is_pseudocubic else np.nan * first
+    edges = np.hypot(local[:, 0], local[:, 1])
+    ratio = edges[baseline.c_vector] / edges[1 - baseline.c_vector] * (1 if own.is_pseudocubic else np.nan)
     return {"cell_ratio": ratio} | {f"cell_{name}": strains[name] for name in ("strain_xx", "strain_yy", "strain_xy")}
 
 

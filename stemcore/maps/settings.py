@@ -7,7 +7,8 @@ from stemcore.runtime.errors import InputError, require_number
 
 Corners = tuple[float, float, float, float]  # x0, y0, x1, y1 in the image's pixels
 DEFECTS: Final = "defects"
-Area = Corners | Literal["defects"]
+Area = tuple[float, ...] | Literal["defects"]  # a rectangle, or the x and y of each of a polygon's corners
+MOST_CORNERS = 200
 AXES = ("image", "crystal")
 LESS = ("nothing", "mean", "reference")
 _FURTHEST = 1e6  # px
@@ -29,7 +30,8 @@ class MapSettings:
         Of the strains: the "image"'s, or the "crystal"'s, whose x is along the first lattice vector.
     line, regions
         A line from (x0, y0) to (x1, y1), and up to two rectangles, whose profile and means the report gives.
-        In place of a rectangle, "defects" is the point defects, or the columns nearest to them.
+        A region may also be a polygon (x, y, x, y, x, y, ...), or "defects": the point defects, or the columns
+        nearest to them.
     """
 
     reference: Corners | None = None
@@ -70,14 +72,22 @@ class MapSettings:
 def checked_corners(corners: Any) -> Corners:
     if not hasattr(corners, "__len__") or len(corners) != 4:
         raise InputError(f"{corners!r} is not four numbers; give x0,y0,x1,y1.")
-    for value in corners:
-        require_number("A coordinate", value, -_FURTHEST, _FURTHEST)
-    x0, y0, x1, y1 = (int(value) if value == int(value) else float(value) for value in corners)
+    x0, y0, x1, y1 = _coordinates(corners)
     return x0, y0, x1, y1
 
 
 def checked_area(area: Any) -> Area:
-    return DEFECTS if isinstance(area, str) and area == DEFECTS else checked_rectangle(area)
+    if isinstance(area, str) and area == DEFECTS:
+        return DEFECTS
+    if isinstance(area, str) or not hasattr(area, "__len__") or len(area) not in range(6, 2 * MOST_CORNERS + 1, 2):
+        return checked_rectangle(area)
+    return _coordinates(area)
+
+
+def _coordinates(values: Any) -> tuple[float, ...]:
+    for value in values:
+        require_number("A coordinate", value, -_FURTHEST, _FURTHEST)
+    return tuple(int(value) if value == int(value) else float(value) for value in values)
 
 
 def checked_rectangle(corners: Any) -> Corners:

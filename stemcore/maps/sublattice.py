@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stemcore.data.columns import A, B, Columns, Status, find_cells
-from stemcore.maps.settings import Corners
+from stemcore.locate.geometry import enclosed
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
 EDGE_STEPS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
@@ -79,8 +79,11 @@ class Sublattice:
     def nearest(self) -> Ints:
         return self.beside(self.nearest_steps)
 
-    def inside(self, rectangle: Corners) -> Flags:
-        low, high = np.reshape(rectangle, (2, 2)) - 0.5
+    def inside(self, outline: tuple[float, ...]) -> Flags:
+        """Of a rectangle's two corners, or a polygon's three or more."""
+        if len(corners := np.reshape(outline, (-1, 2))) > 2:
+            return enclosed(self.points, corners)
+        low, high = corners - 0.5
         return np.asarray(((self.points >= low) & (self.points < high)).all(axis=1))
 
     @cached_property

@@ -12,6 +12,7 @@ from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import along_line
 from stemcore.maps.field import Field
 from stemcore.maps.formulas import FORMULAS, Baseline, Stencil
+from stemcore.maps.patterns.compare import SUBJECTS, Pattern, describe
 from stemcore.maps.quantities import quantity_named
 from stemcore.maps.settings import DEFECTS, Corners, MapSettings
 from stemcore.maps.sublattice import Sublattice
@@ -144,6 +145,23 @@ class Survey:
         real = np.maximum(real - noise, 0)
         return A if real[B] > max(_SHIFTING * real[A], noise[B]) else B
 
+    def pattern(self, subject: str, site: int, settings: MapSettings) -> Pattern | None:
+        fields = [self.field(name, site, settings) for name in SUBJECTS[subject]]
+
+        def chosen() -> Pattern | None:
+            with single_threaded_blas():
+                return describe(subject, site, self.sites[site], [field.unflagged for field in fields])
+
+        return remembered(fields[0], "description", chosen)
+
+    @cached_property
+    def c_vector(self) -> int:
+        """The lattice vector, 0 or 1, along which a film grows; the second if there is none."""
+        found = self.pattern("spacing", self.cell_site, MapSettings())
+        if found is None or found.layers is None:
+            return 1
+        return int(np.argmax(np.abs(self.columns.lattice_vectors_px @ found.layers.direction.normal)))
+
     def _stencil(self, group: str, site: int) -> Stencil:
         """A column's nearest of its own site; or for the cell of another site, the four corners round it."""
         own, frame = self.sites[site], self.sites[self.cell_site if group == "cell" else site]
@@ -165,7 +183,8 @@ class Survey:
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
         if group in ("strain", "cell"):
-            return self._unstrained(self._stencil(group, site), site, settings)
+            baseline = self._unstrained(self._stencil(group, site), site, settings)
+            return baseline._replace(c_vector=self.c_vector) if group == "cell" else baseline
         own, is_sound = self.sites[site], self.measurement.is_sound
         baseline = Baseline(has_ideal_place=self.has_ideal_places)
         if group != "displacement" or settings.less == "nothing" or not own.is_surrounded.any():

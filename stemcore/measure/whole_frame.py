@@ -1,5 +1,7 @@
 """Measure an image: choose its pixels and a starting point, fit its strips, and join them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stemcore.data.columns import AMPLITUDE, Columns, widths_of
@@ -29,10 +31,16 @@ _HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
 _MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
 
 
-def measured_once(image: Image, columns: Columns, parts: Parts, jobs: int = 1) -> Measurement:
+def measured_once(
+    image: Image,
+    columns: Columns,
+    parts: Parts,
+    jobs: int = 1,
+    shortcut: Callable[[], Measurement | None] = lambda: None,
+) -> Measurement:
     """The maps and the models share it. It keeps the pixels, so that no others can take their `id`."""
     key = "measurement", id(image.pixels), parts
-    return remembered(columns, key, lambda: (measure(image, columns, parts, jobs), image.pixels))[0]
+    return remembered(columns, key, lambda: (shortcut() or measure(image, columns, parts, jobs), image.pixels))[0]
 
 
 def measure(image: Image, columns: Columns, parts: Parts | None = None, jobs: int = 1) -> Measurement:

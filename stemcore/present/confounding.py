@@ -46,6 +46,11 @@ class Confounding:
         )
 
 
+def compares_correction(result: Result) -> bool:
+    """Whether there is a corrected model and a regression, whose difference could be explained."""
+    return result.windows is not None and result.best.is_corrected and len(result.posteriors) > 1
+
+
 def check_confounding(result: Result) -> Confounding:
     columns, regressors = result.columns, list(result.posteriors.values())[-1].regressors
     cells, offsets = columns.cells[columns.rows[A]], regressors[:, :2] - regressors[:, :2].mean(axis=0)

@@ -19,7 +19,7 @@ from stemcore.infer.settings import MODEL_TITLES
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.measure.measurement import Measurement
 from stemcore.present import tables, text
-from stemcore.present.confounding import check_confounding
+from stemcore.present.confounding import check_confounding, compares_correction
 from stemcore.present.finding import finding, is_quotable
 from stemcore.present.html import checks_html, figure_html, folded, page_html, table_html, tag
 from stemcore.present.maps.section import maps_details, maps_opening
@@ -34,7 +34,7 @@ from stemcore.version import __version__
 Sections = dict[str, list[str]]
 
 
-def report_html(result: Result) -> str:
+def report_html(result: Result, more: Sections | None = None) -> str:
     image, maps, found = result.image, result.maps, checklist(result)
     body = [] if result.windows else [tag("p", describe_question(result.question))]
     body.append(tag("p", finding(result), "finding"))
@@ -42,6 +42,7 @@ def report_html(result: Result) -> str:
     body += checks_html(found)
     notes = [tag("p", sentence) for sentence in (*text.model_notes(result), *text.cautions(result))]
     sections = _side_by_side(result, notes) if is_quotable(result) else {"Notes": notes}
+    sections |= more or {}
     sections |= _located(image, result.columns, result.truth, result.windows is None) | _each_column(result)
     if maps:
         further = [check for check in map_checks(maps) if check.code not in {said.code for said in found}]
@@ -67,7 +68,7 @@ def _side_by_side(result: Result, notes: list[str]) -> Sections:
         figure_html(posterior.densities_figure(result)),
         figure_html(posterior.regression_figure(result)),
     ]
-    parts += [tag("p", check_confounding(result).describe())] if result.windows else []
+    parts += [tag("p", check_confounding(result).describe())] if compares_correction(result) else []
     evidence = [table_html(tables.evidence_table(result))] if result.settings.ssvs else []
     return {"The models side by side": parts, "Is alpha1 zero?": evidence}
 

@@ -154,7 +154,7 @@ def _require_readable(signal: Signal, limits: Limits, name: str) -> None:
     ):
         raise InputError(
             f"The {signal.frames:,} frames of {name} unpack to more than the limit of {limits.file_mb:,} MB; "
-            "save fewer frames, or raise STEMCORE_MAX_FILE_MB."
+            f"save fewer frames, or {limits.way_round('file_mb')}."
         )
 
 

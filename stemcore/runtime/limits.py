@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from stemcore.runtime.errors import InputError
 
@@ -19,6 +20,7 @@ class Limits:
     jobs: int = 2  # fits and studies that the dashboard runs at once
     cache_mb: int = 1000  # of results kept for each browser session
     kept_mb: int = 2000  # of work kept on disk by a dashboard that `stemcore` started
+    is_hosted: bool = False
 
     @property
     def file_bytes(self) -> int:
@@ -26,18 +28,30 @@ class Limits:
 
     def require(self, name: str, value: float, what: str, remedy: str) -> None:
         if value > getattr(self, name):
-            raise InputError(
-                f"{what} {value:,.0f} {name} and the limit is {getattr(self, name):,}; "
-                f"{remedy}, or raise STEMCORE_MAX_{name.upper()}."
-            )
+            limit = f"the limit is {getattr(self, name):,}"
+            raise InputError(f"{what} {value:,.0f} {name} and {limit}; {remedy}, or {self.way_round(name)}.")
+
+    def way_round(self, name: str) -> str:
+        """A visitor to a host cannot change its limits."""
+        return "run stemcore on your own computer" if self.is_hosted else f"raise STEMCORE_MAX_{name.upper()}"
 
 
-_HOSTED = Limits(file_mb=50, pixels=2048**2, frames=100, columns=4000, draws=25_000, datasets=100, jobs=2, cache_mb=40)
+_HOSTED = Limits(
+    file_mb=50,
+    pixels=2048**2,
+    frames=100,
+    columns=4000,
+    draws=25_000,
+    datasets=100,
+    jobs=2,
+    cache_mb=40,
+    is_hosted=True,
+)
 
 
 def current_limits(hosted: bool = False) -> Limits:
-    chosen = {}
-    for known in fields(Limits):
+    chosen: dict[str, Any] = {}
+    for known in (known for known in fields(Limits) if known.type is int):
         variable = f"STEMCORE_MAX_{known.name.upper()}"
         if text := os.environ.get(variable):
             if not text.isdecimal() or int(text) < 1:

@@ -141,7 +141,7 @@ def read_result(file: BinaryIO, name: str, limits: Limits) -> Saved | Located:
         raise InputError(f"{name} is damaged or is not a saved stemcore analysis; save or copy it again.") from error
     if header is None:
         raise InputError(
-            f"{name} unpacks to {size / 1e6:,.0f} MB, more than the limits allow; raise STEMCORE_MAX_PIXELS."
+            f"{name} unpacks to {size / 1e6:,.0f} MB, more than the limits allow; {limits.way_round('pixels')}."
         )
     cause = "was saved by a newer stemcore; upgrade to open it" if newer else "has an unknown format; save it again"
     raise InputError(f"{name} {cause}.")

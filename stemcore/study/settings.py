@@ -120,3 +120,16 @@ def named_settings(*names: str) -> tuple[Setting, ...]:
         if name not in SETTINGS:
             raise InputError(f"There is no setting {name!r}; choose from {', '.join([*GROUPS, *SETTINGS])}.")
     return tuple(SETTINGS[name] for name in wanted)
+
+
+def study_label(study: Study) -> str:
+    """It tells one run from another."""
+    names = (
+        ", ".join(setting.name for setting in study.settings)
+        if len(study.settings) < 3
+        else f"{study.settings[0].name} and others"
+    )
+    asked = (
+        f"{study.question.response} on {study.question.covariate}" if study.question else f"{study.fit.preset} preset"
+    )
+    return f"{names}; {asked}; {study.datasets} data sets, seed {study.fit.seed}"

@@ -78,3 +78,9 @@ def describe_study(result: StudyResult) -> str:
         f"{slopes['unconverged'].sum():,.0f} of {slopes['datasets'].sum():,.0f} fits the slope had not converged "
         f"(R-hat over {ROUGH_RHAT} or fewer than {ROUGH_ESS} effective draws). Those fits are counted in the figures."
     )
+
+
+def runs_table(results: dict[str, StudyResult]) -> pd.DataFrame:
+    """Several runs' slopes, to be compared."""
+    tables = {label: readable_table(result) for label, result in results.items() if not result.table.empty}
+    return pd.concat(tables, names=["Run"], join="inner").reset_index(level=0) if tables else pd.DataFrame()

@@ -3,13 +3,15 @@
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES
-from stemcore.locate.edits import add_site, choose_sites, double_cell, remove_site
-from stemcore.present.plots.cell import mean_cell_figure
+from stemcore.locate.actions import Edit
+from stemcore.present.maps.located import cell_sheet
+from stemcore.present.units import long_unit
 from stemcore.runtime.memory import remembered
-from stemcore.ui import selection
+from stemcore.ui.parts.canvas import Picture, Tool, show_canvas
+from stemcore.ui.session.gestures import Gesture
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart
+from stemcore.ui.widgets import acting
 
 _WAYS = ("As a checkerboard", "Along vector 1", "Along vector 2")  # in the order of PARITIES
 
@@ -20,15 +22,17 @@ def show(workspace: Workspace, snapshot: Snapshot) -> None:
     st.header("The mean cell", anchor=False)
     picture, side = st.columns(2, gap="medium")
     key, names = f"{snapshot.serial}_{workspace.generation}", SITE_NAMES[: columns.site_count]
+    sheet, (origin, step) = remembered(snapshot, "cell", lambda: cell_sheet(snapshot.image, columns))
+
+    def add(gesture: Gesture) -> None:
+        workspace.edit(Edit.of("add_site", origin + step * gesture.points[0]))
+
     with picture:
-        figure = remembered(snapshot, "cell", lambda: mean_cell_figure(snapshot.image, columns, "select"))
-        shown = chart(
-            figure, "The mean cell, with its sites", key=f"cell_{key}", on_select="rerun", selection_mode="box"
-        )
+        unit = long_unit(snapshot.image.pixel_size_nm)
+        cell = Picture(f"{workspace.opening} cell", "mean_cell", sheet, unit._replace(scale=unit.scale * step[0]), 0.0)
+        show_canvas(cell, [Tool("Add a site", "click", "Click a bright spot that has no mark.")], (), add, key="cell")
     with side:
-        st.markdown(
-            "Every bright spot should have one mark. To add a site, drag a small box round a spot that has none."
-        )
+        st.markdown("Every bright spot should have one mark.")
         with st.container(horizontal=True, vertical_alignment="bottom"):
             site = st.selectbox("Site", names, len(names) - 1, key=f"site_{key}", width=90)
             name = st.selectbox(
@@ -40,13 +44,12 @@ def show(workspace: Workspace, snapshot: Snapshot) -> None:
         with st.container(horizontal=True, vertical_alignment="bottom"):
             way = st.selectbox("If every second cell differs", _WAYS, key=f"way_{key}", width=216)
             double = st.button("Double the cell")
-    outline = selection.outline_of(shown.selection)
-    if rename or remove or double or outline is not None:
+    if rename or remove or double:
         with acting(workspace):
-            if outline is not None:
-                changed = add_site(snapshot.image, columns, selection.middle_of(outline))
-            elif rename:
-                changed = choose_sites(columns, *({site: str(name), name: site}.get(old, old) for old in names))
+            if rename:
+                order = [names.index({site: str(name), name: site}.get(old, old)) for old in names]
+                workspace.edit(Edit.of("rename", order))
             else:
-                changed = double_cell(columns, _WAYS.index(way)) if double else remove_site(columns, names.index(site))
-            workspace.advance(snapshot.with_columns(changed))
+                workspace.edit(
+                    Edit.of("double", _WAYS.index(way)) if double else Edit.of("remove_site", names.index(site))
+                )

@@ -10,7 +10,8 @@ from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.present.finding import is_quotable
 from stemcore.present.plots.picture import concerned_figure
-from stemcore.ui.widgets import chart, plain
+from stemcore.ui.widgets import chart
+from stemcore.ui.wording import plain
 from stemcore.workflow.answer import Answer
 
 _BOXES = {

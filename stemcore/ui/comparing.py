@@ -3,7 +3,7 @@
 import streamlit as st
 
 from stemcore.infer.settings import MODEL_TITLES
-from stemcore.present.confounding import check_confounding
+from stemcore.present.confounding import check_confounding, compares_correction
 from stemcore.present.finding import attenuation, is_quotable, scaled
 from stemcore.present.plots import posterior
 from stemcore.present.questions import ASSOCIATION
@@ -14,7 +14,8 @@ from stemcore.runtime.memory import remembered
 from stemcore.ui.checklist import show_result_checks
 from stemcore.ui.page import MAPS
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, cached_chart, chart, plain, show_job, table
+from stemcore.ui.widgets import acting, cached_chart, chart, show_job, table
+from stemcore.ui.wording import plain
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.answer import Answer
 from stemcore.workflow.sensitivity import describe_sensitivity
@@ -57,7 +58,7 @@ def _slopes(analysis: Answer) -> None:
 
 
 def side_by_side(analysis: Answer) -> None:
-    st.header("The models side by side", anchor=False)
+    st.header("The models side by side" if len(analysis.posteriors) > 1 else "The parameters", anchor=False)
     cached_chart(analysis, "Posterior densities of the parameters that the models share", posterior.densities_figure)
     st.caption("Posterior means, with 95% highest posterior density intervals.")
     table(remembered(analysis, "comparison", lambda: comparison_table(analysis)))
@@ -66,12 +67,14 @@ def side_by_side(analysis: Answer) -> None:
     cached_chart(analysis, "Each column's pair of values, with each model's line", posterior.regression_figure)
     st.caption(
         "Each A column gives one point for x and one for y. " * is_papers
-        + "Noise spreads the points sideways, which flattens a line drawn through them; "
-        + f"the {'hierarchical' if is_papers else 'corrected'} line is the slope without that noise."
+        + "Noise spreads the points sideways, which flattens a line drawn through them."
+        + f" The {MODEL_TITLES[analysis.best.model].lower()} line is without that noise." * analysis.best.is_corrected
     )
 
 
 def confounding(analysis: Analysis) -> None:
+    if not compares_correction(analysis):
+        return
     found = remembered(analysis, "confounding", lambda: check_confounding(analysis))
     st.header("Could a spatial pattern explain the difference?", anchor=False)
     st.markdown(found.describe())

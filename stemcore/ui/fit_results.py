@@ -13,7 +13,8 @@ from stemcore.present.text import cautions, describe_checks, model_notes
 from stemcore.runtime.memory import remembered
 from stemcore.ui.checklist import show_result_checks
 from stemcore.ui.page import MAPS
-from stemcore.ui.widgets import cached_chart, chart, plain, table
+from stemcore.ui.widgets import cached_chart, chart, table
+from stemcore.ui.wording import plain
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.answer import Answer
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import streamlit as st
 
-from stemcore.infer.settings import COVARIANCES, MENDS, MODEL_TITLES, MODELS, PRESETS, FitSettings
+from stemcore.infer.settings import COVARIANCES, MENDS, MODEL_TITLES, MODELS, PRESETS, WHOLE_FRAME_MENDS, FitSettings
 from stemcore.present.plots.posterior import live_figure
 from stemcore.ui.page import COMPARE
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import POLL_SECONDS, acting, chart, plain, progress_row
+from stemcore.ui.widgets import POLL_SECONDS, acting, chart, optional_number, progress_row
+from stemcore.ui.wording import plain
 
 # Draws and warm-up of each chain.
 _LENGTHS = {"Quick": (200, 120), "Standard": (None, FitSettings.warmup), "Thorough": (4000, 500)}
@@ -60,11 +61,8 @@ def choose_settings(workspace: Workspace) -> None:
     with advanced:
         wanted |= _advanced(now, suffix) if advanced.open else {}
     if any(value != getattr(now, name) for name, value in wanted.items()):
-        if models and not advanced.open:
-            workspace.settings = replace(now, **wanted)  # no widget on show depends on another, so one run is enough
-        else:
-            with acting(workspace):
-                workspace.settings = replace(now, **wanted)
+        with acting(workspace):  # the sidebar, too, speaks of these settings
+            workspace.settings = replace(now, **wanted)
 
 
 def _short_title(model: str) -> str:
@@ -75,16 +73,13 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
     sampling, priors, model = st.columns([1, 1.3, 1.5], gap="medium")
     with model:
         st.markdown(":small[Changes to the published model]")
-        mends = [
-            mend
-            for mend, about in MENDS.items()
-            if st.checkbox(
-                mend.replace("_", " ").capitalize(),
-                mend in now.mends,
-                f"{mend}_{now.preset}_{suffix}",
-                about[0].upper() + about[1:] + ".",
-            )
-        ]
+        mends: list[str] = []
+        for mend, about in MENDS.items():
+            is_open = mend not in WHOLE_FRAME_MENDS or "neighbour_tails" in mends
+            label, key = mend.replace("_", " ").capitalize(), f"{mend}_{now.preset}_{is_open}_{suffix}"
+            is_asked = mend in {*PRESETS[now.preset], *now.add} - set(now.omit)
+            about = f"{about[0].upper()}{about[1:]}." + " It needs Neighbour tails." * (not is_open)
+            mends += [mend] * st.checkbox(label, is_asked and is_open, key, about, disabled=not is_open)
     flat = "free_amplitude_spread" in mends
     scale = priors.number_input(
         "Amplitude prior's variance (×)",
@@ -98,25 +93,24 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
     )
     # A browser cannot hold a larger seed exactly.
     seed = sampling.number_input("Seed", 0, 2**53 - 1, now.seed, key=f"seed_{suffix}") if now.seed < 2**53 else now.seed
+    with priors:
+        sd, usual = now.alpha1_sd and float(now.alpha1_sd), f"{replace(now, alpha1_sd=None).slope_prior_sd:g}"
+        slope_sd = optional_number(
+            "Prior sd of alpha1", sd, 0.001, 1e6, step=1.0, key=f"slab_{suffix}", placeholder=usual
+        )
     add, omit = now.add, now.omit
     if tuple(mends) != now.mends:
         add = tuple(mend for mend in mends if mend not in PRESETS[now.preset])
-        omit = tuple(mend for mend in PRESETS[now.preset] if mend not in mends)
+        # Those that are off only for want of the tails come back with them.
+        waiting = () if "neighbour_tails" in mends else set(WHOLE_FRAME_MENDS) - set(now.omit)
+        omit = tuple(mend for mend in PRESETS[now.preset] if mend not in (*mends, *waiting))
     return {
         "seed": seed,
         "chains": sampling.number_input("Chains", 1, 64, now.chains, key=f"chains_{suffix}"),
         "covariance": sampling.selectbox(
             "Spatial covariance", COVARIANCES, COVARIANCES.index(now.covariance), key=f"form_{suffix}"
         ),
-        "alpha1_sd": priors.number_input(
-            "Prior sd of alpha1",
-            0.001,
-            1e6,
-            now.alpha1_sd and float(now.alpha1_sd),
-            1.0,
-            key=f"slab_{suffix}",
-            placeholder=f"{now.slope_prior_sd:g}",
-        ),
+        "alpha1_sd": slope_sd,
         "amplitude_prior_scale": 1.0 if flat else scale,
         "add": add,
         "omit": omit,

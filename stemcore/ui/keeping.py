@@ -1,58 +1,85 @@
-"""Offering kept work back, and saying when work is not safe."""
+"""Offering kept or replaced work back, and saying when work is not safe."""
 
 import time
 from functools import partial
+from typing import Any
 
 import streamlit as st
 
 from stemcore.store.exports import SAVED
-from stemcore.store.saved import analysis_bytes
+from stemcore.ui.parts.courier import download
+from stemcore.ui.session.archive import work_of
 from stemcore.ui.session.keeper import Keeper
+from stemcore.ui.session.shelf import Kept
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, plain
+from stemcore.ui.widgets import acting
+from stemcore.ui.wording import plain
 
 _MOST_OFFERED = 3  # outside the list of all
-_SAFETY = "safety"
+_SAVE_HELP = "Every result, edit and mark. Upload it to come back to exactly this point."
 
 
-def note_download(workspace: Workspace) -> None:
-    """For a save button, which must be in a fragment: a whole page's rerun can drop the reply that brings the file."""
-    workspace.mark_saved()
-    st.rerun(_SAFETY)
+def save_button(workspace: Workspace, label: str, key: str, **look: Any) -> None:
+    if work := work_of(workspace):
+        arrived = partial(workspace.mark_saved, work.mark)
+        download(label, work.content, SAVED, key=key, on_arrival=arrived, help=_SAVE_HELP, **look)
 
 
-@st.fragment(key=_SAFETY)
 def show_safety(workspace: Workspace, keeper: Keeper) -> None:
     """For the sidebar."""
     if keeper.shelf and not keeper.problem:
         if workspace.has_own_work:
             st.caption("Your work is kept on this computer")
-        return
-    if workspace.has_unsaved_work and (work := keeper.fullest()):
-        why = (
-            f"It could not be kept on disk. {keeper.problem}"
-            if keeper.problem
-            else "Closing or reloading this tab loses it."
-        )
+    elif workspace.has_unsaved_work:
+        why = "Closing or reloading this tab loses it."
+        why = f"It could not be kept on disk. {keeper.problem}" if keeper.problem else why
+        why += " It can be saved once there are columns again." * (work_of(workspace) is None)
         st.warning(f"**Unsaved work.** {plain(why)}")
-        about = "Upload the file to come back to this point."
-        st.download_button(
-            "Save my work", partial(analysis_bytes, work), SAVED, help=about, on_click=partial(note_download, workspace)
-        )
+        save_button(workspace, "Save my work", "sidebar", icon=None)
+
+
+def offer_way_back(workspace: Workspace) -> None:
+    """Until something has been done with what replaced it."""
+    earlier = workspace.replaced
+    if earlier and earlier.snapshot and (earlier.has_own_work or not workspace.has_own_work):
+        label = f"Back to {plain(earlier.snapshot.image.name)}"
+        if st.button(label, "way_back", icon=":material/arrow_back:", type="tertiary"):
+            with acting(workspace):
+                workspace.go_back()
 
 
 def offer_kept(workspace: Workspace, keeper: Keeper) -> None:
-    if keeper.shelf is None or workspace.snapshot or not (listing := keeper.shelf.listing()):
+    if keeper.shelf is None or workspace.snapshot:
+        return
+    # A deleted piece keeps its row, so that a second click meets nothing.
+    deleted: dict[str, Kept] = st.session_state.setdefault("deleted", {})
+    present = {kept.key: kept for kept in keeper.shelf.listing()}
+    if not (listing := sorted((deleted | present).values(), key=lambda kept: -kept.time)):
         return
     with st.container(border=True):
         st.markdown("**Carry on where you left off**")
         rest = st.container(), st.expander("Older work") if len(listing) > _MOST_OFFERED else st.empty()
         for place, kept in enumerate(listing):
             with rest[place >= _MOST_OFFERED].container(horizontal=True, vertical_alignment="center"):
-                again = st.button("Continue", key=f"continue_{kept.key}", type="secondary" if place else "primary")
-                when = time.strftime("%d %b, %H:%M", time.localtime(kept.time))
-                st.text(f"{kept.name}: {kept.about} ({when})", width="stretch")
-                forget = st.button("Delete", key=f"forget_{kept.key}", type="tertiary", icon=":material/delete:")
-            if again or forget:
-                with acting(workspace, "Opening your work"):
-                    keeper.restore(kept) if again else keeper.shelf.forget(kept.key)
+                if kept.key in present:
+                    _kept_row(workspace, keeper, kept, is_first=place == 0)
+                    continue
+                if st.button("Undo", key=f"recover_{kept.key}", icon=":material/undo:"):
+                    with acting(workspace):
+                        keeper.shelf.recover(deleted.pop(kept.key).key)
+                st.text(f"{kept.label.name} is deleted.", width="stretch")
+
+
+def _kept_row(workspace: Workspace, keeper: Keeper, kept: Kept, is_first: bool) -> None:
+    assert keeper.shelf is not None
+    if st.button("Continue", key=f"continue_{kept.key}", type="primary" if is_first else "secondary"):
+        with acting(workspace, "Opening your work"):
+            keeper.restore(kept)
+    when = time.strftime("%d %b, %H:%M", time.localtime(kept.time))
+    st.text(f"{kept.label.name}: {kept.label.about} ({when})", width="stretch")
+    if kept.label.is_own:
+        st.badge("Your work", help="It is kept until you delete it.")
+    if st.button("Delete", key=f"forget_{kept.key}", type="tertiary", icon=":material/delete:"):
+        with acting(workspace):
+            keeper.shelf.delete(kept.key)
+            st.session_state.deleted[kept.key] = kept

@@ -24,6 +24,7 @@ def open_dashboard(port: int | None, browser: bool) -> int:
         "server.address": _ADDRESS,
         "browser.serverAddress": _ADDRESS,
         "server.maxUploadSize": current_limits().file_mb,
+        "server.maxMessageSize": current_limits().file_mb,  # downloads travel with the page
     }
     if port is not None:
         require_whole("The port", port, 1, 65535)

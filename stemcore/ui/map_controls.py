@@ -1,4 +1,4 @@
-"""The choices on the Maps page, and what a drag on the map does."""
+"""The choices on the Maps page."""
 
 from dataclasses import replace
 
@@ -7,19 +7,11 @@ import streamlit as st
 from stemcore.data.columns import SITE_NAMES, A
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import LATTICE_GROUPS, QUANTITIES
-from stemcore.maps.settings import AXES, LESS, Area, MapSettings
+from stemcore.maps.settings import AXES, LESS, MapSettings
 from stemcore.present.maps.pictures import MOST_ARROWS, MapView, leading_view
-from stemcore.runtime.arrays import Floats
-from stemcore.ui import selection
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting
 
-TOOLS = {
-    "Zoom": "Drag to zoom; double-click to zoom out. Hover over a column for its value and interval.",
-    "Reference": "Drag a rectangle round crystal that you know. Spacing and strain are then measured against it.",
-    "Line": "Drag from the start of a line to its end; the profile along it appears below.",
-    "Regions": "Drag a rectangle for its mean, and a second for their difference; they appear below.",
-}
 _ORDER = ("displacement", "spacing", "cell", "strain", "light", "flow", "neighbours")
 _SMOOTH_HELP = (
     "Each column borrows from its neighbours as far as the data say that they are alike, and not across walls."
@@ -42,7 +34,7 @@ def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
     """It opens on the map that shows the finding, as that is before the user marks anything."""
     names, site_count = _offered(maps), len(maps.survey.sites)
     first = leading_view(replace(maps, settings=MapSettings()))
-    with st.container(horizontal=True, vertical_alignment="bottom", gap="medium"):
+    with st.container(horizontal=True, vertical_alignment="bottom"):
         quantity = st.selectbox(
             "Map of",
             names,
@@ -50,7 +42,7 @@ def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
             format_func=lambda name: QUANTITIES[name].title,
             key=f"map_quantity_{len(names)}_{first.quantity}",
             persist_state="session",
-            width=300,
+            width=200,
         )
         site = st.segmented_control(
             "Site",
@@ -60,6 +52,7 @@ def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
             key=f"map_site_{site_count}_{first.site}",
             persist_state="session",
         )
+    with st.container(horizontal=True, gap="medium"):
         uncertainty = st.toggle("Uncertainty", key="map_uncertainty", persist_state="session")
         smooth = st.toggle("Smooth", workspace.map_settings.smooth, f"smooth_{workspace.generation}", _SMOOTH_HELP)
     workspace.change_maps(smooth=smooth)
@@ -114,39 +107,3 @@ def _choose_calibration(workspace: Workspace) -> None:
     if files:
         with acting(workspace, "Measuring the calibration frame"):
             workspace.calibrate({file.name: file.getvalue() for file in files})
-
-
-def choose_tool(workspace: Workspace) -> str:
-    settings = workspace.map_settings
-    with st.container(horizontal=True, vertical_alignment="center"):
-        tool = st.segmented_control(
-            "Tool", list(TOOLS), default="Zoom", required=True, key="map_tool", label_visibility="collapsed"
-        )
-        clear = st.button("Clear marks", disabled=settings == settings.unmarked(), icon=":material/close:")
-    if clear:
-        with acting(workspace):
-            workspace.map_settings, workspace.generation = settings.unmarked(), workspace.generation + 1
-    st.caption(TOOLS[tool])
-    return tool
-
-
-def _keep_region(workspace: Workspace, area: Area) -> None:
-    workspace.change_maps(regions=(*workspace.map_settings.regions[-1:], area))
-
-
-def add_region(workspace: Workspace, area: Area) -> None:
-    with acting(workspace):
-        _keep_region(workspace, area)
-
-
-def mark(workspace: Workspace, tool: str, outline: Floats) -> None:
-    assert workspace.snapshot is not None
-    image = workspace.snapshot.image
-    with acting(workspace):
-        if tool == "Line":
-            workspace.change_maps(line=selection.line_of(outline))
-        elif tool == "Reference":
-            workspace.change_maps(reference=selection.region_of(outline, image))
-        else:
-            _keep_region(workspace, selection.region_of(outline, image))
-        workspace.generation += 1  # a new figure, so that the selection is acted on only once

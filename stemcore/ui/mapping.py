@@ -1,13 +1,16 @@
 """The Maps page."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 import streamlit as st
 
-from stemcore.data.columns import SITE_NAMES
+from stemcore.data.columns import SITE_NAMES, A
+from stemcore.locate.geometry import cell_size
+from stemcore.maps.averages import LINE_HALF_WIDTH
 from stemcore.maps.crystal import Course
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import DEFECTS
@@ -18,15 +21,26 @@ from stemcore.present.maps.pictures import MapView, is_a_strip, map_sheet
 from stemcore.present.maps.printed import DOTS_AN_INCH, FORMATS, printed
 from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Sheet
+from stemcore.present.units import long_unit
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes
 from stemcore.runtime.memory import remembered
-from stemcore.ui import locating, map_controls, selection
+from stemcore.ui import locating, map_controls
 from stemcore.ui.checklist import show_checks
+from stemcore.ui.parts.canvas import Mark, Picture, Tool, show_canvas
+from stemcore.ui.parts.courier import download
+from stemcore.ui.session.tools import mark_maps, set_region
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart, plain, show_job
+from stemcore.ui.widgets import acting, chart, show_job
+from stemcore.ui.wording import plain
 from stemcore.workflow.maps import Maps
 
+_TOOLS = (
+    Tool("Reference", "rectangle", "Drag round crystal that you know; strain is measured against it."),
+    Tool("Line", "line", "Drag from its start to its end; the profile appears below."),
+    Tool("Region", "rectangle", "Drag one for its mean, and a second for their difference."),
+    Tool("Outline", "polygon", "Drag round a region of any shape."),
+)
 _SHORT_WAIT = 0.4  # seconds: columns that were measured before need no progress bar
 _FORMAT_HELP = {"svg": "Every shape and word can be edited.", "png": f"At {DOTS_AN_INCH} dots an inch."}
 _DOMAINS_NOTE = (
@@ -52,7 +66,7 @@ def need_maps(workspace: Workspace) -> None:
         return
     if show_job(workspace, "map", workspace.runner.key("map")):
         if workspace.snapshot:
-            locating.show_picture(workspace.snapshot)
+            locating.show_picture(workspace)
     elif st.button("Make the maps", type="primary"):
         with acting(workspace):
             workspace.start_mapping(again=True)
@@ -66,32 +80,22 @@ def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
 
 
 def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
+    """The picture is beside its finding, or under it if it needs the whole width."""
     assert workspace.maps is not None
-    top, view = st.container(), map_controls.choose_view(workspace, workspace.maps)
     if is_a_strip(workspace.maps):
-        picture, (options, histogram, remarks) = st.container(), st.columns(3, gap="medium")
+        finding, picture, (controls, remarks) = st.container(), st.container(), st.columns(2, gap="medium")
     else:
-        picture, options = st.columns([5, 2], gap="medium")
-        histogram = remarks = options
-    with options:
+        picture, side = st.columns([3, 2], gap="medium")
+        finding, controls, remarks = side.container(), side.container(), side.container()
+    with controls:
+        view = map_controls.choose_view(workspace, workspace.maps)
         view = map_controls.choose_options(workspace, view, len(workspace.maps.survey.sites[view.site].points))
     maps = workspace.maps
-    with top:
-        st.markdown(f"##### {map_finding(maps)}", anchors=False)
-        show_checks(maps.checklist(), maps.image, maps.survey.columns)
     with picture:
-        tool, name = map_controls.choose_tool(workspace), _file_name(view) + "_uncertainty" * view.uncertainty
-        drag: dict[str, Any] = {} if tool == "Zoom" else {"on_select": "rerun", "selection_mode": "box"}
-        key = "map" if tool == "Zoom" else f"map_{tool}_{workspace.generation}"
-        shown = _figure(maps, name, partial(map_sheet, maps, view), view, key=key, **drag)
-        if drag and shown and (outline := selection.outline_of(shown.selection)) is not None:
-            map_controls.mark(workspace, tool, outline)
-    with histogram:
-        if QUANTITIES[view.quantity].group == "displacement" and maps.has(view.quantity, view.site):
-            draw = partial(directions_sheet, maps, view.site)
-            _figure(
-                maps, f"directions_{SITE_NAMES[view.site]}", draw, key="directions", config={"displayModeBar": False}
-            )
+        _show_picture(workspace, maps, view)
+    finding.markdown(f"###### {map_finding(maps)}", anchors=False)
+    with remarks if is_a_strip(maps) else finding:
+        show_checks(maps.checklist(), maps.image, maps.survey.columns)
     with remarks:
         for note in filter(None, [words.against_truth(maps, view.quantity, view.site), *words.cautions(view.quantity)]):
             st.caption(note)
@@ -103,43 +107,65 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
     return maps, view
 
 
+def _show_picture(workspace: Workspace, maps: Maps, view: MapView) -> None:
+    name, settings = _file_name(view) + "_uncertainty" * view.uncertainty, maps.settings
+    unmarked, cell = (
+        replace(maps, settings=replace(settings, line=None, regions=())),
+        cell_size(maps.survey.sites[A].vectors),
+    )
+    try:
+        sheet = _kept(unmarked, view, partial(map_sheet, unmarked, view, live=True))
+    except InputError as error:
+        st.info(plain(str(error)), icon=":material/info:")
+        return
+    marks = [Mark("Reference", 0, "Reference", "rectangle", settings.reference)] if settings.reference else []
+    marks += [Mark("Line", 0, "Line", "line", settings.line, LINE_HALF_WIDTH * cell)] if settings.line else []
+    for place, area in enumerate(settings.regions):
+        if area != DEFECTS:
+            tool = _TOOLS[-1 if len(area) > 4 else -2]
+            marks.append(Mark(tool.name, place, f"Region {place + 1}", tool.shape, area))
+    identity = f"{workspace.opening} {maps.image.shape}"
+    picture = Picture(identity, name, sheet, long_unit(maps.image.pixel_size_nm), 0.7 * cell)
+    show_canvas(picture, _TOOLS, marks, partial(mark_maps, workspace), key="map")
+    _downloads(name, partial(map_sheet, maps, view))
+
+
 def _file_name(view: MapView) -> str:
     return f"{view.quantity}_{SITE_NAMES[view.site]}"
 
 
-def _figure(
-    maps: Maps,
-    name: str,
-    draw: Callable[[], Sheet],
-    choices: Hashable = None,
-    numbers: Callable[[], pd.DataFrame] | None = None,
-    **options: Any,
-) -> Any:
-    """With its downloads. Returns Streamlit's selection, if that was asked for."""
-    dragging = "on_select" in options
+def _figure(maps: Maps, name: str, draw: Callable[[], Sheet], choices: Hashable = None, **options: Any) -> bool:
+    """Returns whether there is one."""
     try:
-        figure = _kept(
-            maps, (name, choices, dragging), lambda: on_screen(draw(), dragging, width=900 if is_a_strip(maps) else 700)
-        )
+        chart(_kept(maps, (name, choices), lambda: on_screen(draw(), width=900)), name.replace("_", " "), **options)
     except InputError as error:
         st.info(plain(str(error)), icon=":material/info:")
-        return None
-    shown = chart(figure, name.replace("_", " "), **options)
+        return False
+    return True
+
+
+def _downloads(name: str, draw: Callable[[], Sheet] | None, numbers: Callable[[], pd.DataFrame] | None = None) -> None:
     with st.container(horizontal=True, horizontal_alignment="center"):
-        button = partial(st.download_button, on_click="ignore", icon=":material/download:", type="tertiary")
-        for kind, mime in FORMATS.items():
-            build = partial(lambda kind: printed(draw(), kind), kind)
-            button(kind.upper(), build, f"{name}.{kind}", mime, f"{name}_{kind}", _FORMAT_HELP[kind])
+        for kind, mime in FORMATS.items() if draw else ():
+            build = partial(lambda kind, draw: printed(draw(), kind), kind, draw)
+            download(kind.upper(), build, f"{name}.{kind}", mime, help=_FORMAT_HELP[kind], type="tertiary")
         if numbers:
-            button("CSV", lambda: csv_bytes(numbers(), 7), f"{name}.csv", "text/csv")
-    return shown
+            download("CSV", lambda: csv_bytes(numbers(), 7), f"{name}.csv", "text/csv", type="tertiary")
 
 
 def domains(maps: Maps, view: MapView) -> None:
-    if QUANTITIES[view.quantity].group == "displacement" and maps.domain_count:
-        st.header("Domains", anchor=False)
-        st.table(tables.domains_table(maps), hide_index=True, border="horizontal")
-        st.caption(_DOMAINS_NOTE)
+    """They are A's, so another site has only its directions."""
+    if QUANTITIES[view.quantity].group != "displacement" or not maps.has(view.quantity, view.site):
+        return
+    st.header("Domains" if view.site == A else "Directions", anchor=False)
+    listed, histogram = st.columns([3, 1], gap="medium") if view.site == A else (None, st.container())
+    if listed:
+        listed.table(tables.domains_table(maps), hide_index=True, border="horizontal")
+        listed.caption(_DOMAINS_NOTE)
+    with histogram:
+        name, draw = f"directions_{SITE_NAMES[view.site]}", partial(directions_sheet, maps, view.site)
+        if _figure(maps, name, draw, key="directions", config={"displayModeBar": False}):
+            _downloads(name, draw)
 
 
 def defects(workspace: Workspace, maps: Maps) -> None:
@@ -148,8 +174,11 @@ def defects(workspace: Workspace, maps: Maps) -> None:
     st.header("Point defects", anchor=False)
     st.dataframe(tables.shown_defects(maps), hide_index=True, width="content")
     with st.container(horizontal=True, vertical_alignment="center"):
-        if st.button("Use them as a region", disabled=DEFECTS in maps.settings.regions):
-            map_controls.add_region(workspace, DEFECTS)
+        regions = maps.settings.regions
+        if st.button("Drop them as a region" if DEFECTS in regions else "Use them as a region"):
+            with acting(workspace):
+                others = tuple(area for area in regions if area != DEFECTS)
+                workspace.change_maps(regions=others) if DEFECTS in regions else set_region(workspace, DEFECTS)
         st.caption("They are ringed on the map. For another site, the region is the columns nearest to them.")
 
 
@@ -167,7 +196,8 @@ def profile(maps: Maps, view: MapView) -> None:
     )
     draw = partial(profile_sheet, maps, view.quantity, view.site, courses[chosen])
     numbers = partial(tables.profiles_table, maps, view.quantity, view.site, courses[chosen])
-    _figure(maps, f"profile_{_file_name(view)}", draw, courses[chosen], numbers, key="profile")
+    if _figure(maps, name := f"profile_{_file_name(view)}", draw, courses[chosen], key="profile"):
+        _downloads(name, draw, numbers)
 
 
 def means(maps: Maps, view: MapView) -> None:
@@ -175,4 +205,5 @@ def means(maps: Maps, view: MapView) -> None:
     st.table(
         tables.regions_table(maps, tables.averaged(view.quantity), view.site), hide_index=True, border="horizontal"
     )
-    st.caption(_MEANS_NOTE + " Choose Regions above the map to compare parts of it." * (not maps.settings.regions))
+    _downloads(f"means_{_file_name(view)}", None, partial(tables.means_table, maps, view.quantity, view.site))
+    st.caption(_MEANS_NOTE + " Choose Region above the map to compare parts of it." * (not maps.settings.regions))

@@ -9,7 +9,8 @@ from stemcore.present.plots.microscope import microscope_views
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart, plain, watch
+from stemcore.ui.widgets import acting, chart, watch
+from stemcore.ui.wording import plain
 
 
 def show(workspace: Workspace, windows: Windows) -> None:

@@ -12,12 +12,13 @@ from streamlit.runtime.scriptrunner import get_script_run_ctx
 from stemcore.data.windows import Windows
 from stemcore.runtime.limits import LOCAL_MARK, current_limits
 from stemcore.ui import keeping
+from stemcore.ui.parts import courier
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.keeper import Keeper
 from stemcore.ui.session.shelf import Shelf, default_folder
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import plain
+from stemcore.ui.wording import plain
 from stemcore.version import __version__
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.compilation import start_compiling
@@ -66,7 +67,7 @@ def _watcher() -> Callable[[], bool]:
 
 
 def set_up(page: Page) -> Workspace:
-    st.set_page_config(f"{page.title} · stemcore", ":material/grain:", layout="wide", initial_sidebar_state=230)
+    st.set_page_config(f"{page.title} · stemcore", "⚛️", layout="wide", initial_sidebar_state=230)
     start_compiling()
     if "workspace" not in st.session_state:
         limits = current_limits(hosted=not is_local())
@@ -76,6 +77,9 @@ def set_up(page: Page) -> Workspace:
         shelf = _shelf(default_folder(), workspace.limits.kept_mb) if is_local() else None
         st.session_state.keeper = Keeper(workspace, shelf)
     keeper: Keeper = st.session_state.keeper
+    if st.session_state.get("page") != page.title:
+        st.session_state.page = page.title
+        courier.forget_parcels()
     workspace.collect()
     keeper.keep()
     with st.sidebar:
@@ -90,16 +94,19 @@ def set_up(page: Page) -> Workspace:
         with st.container():
             keeping.show_safety(workspace, keeper)
         st.caption(f"Version {__version__}")
-    if page != HOME:
-        st.title(page.title, anchor=False)
-    notice = st.empty()  # always there, so that a message does not shift and rebuild what follows
-    if workspace.error:
-        notice.error(plain(workspace.error), icon=":material/error:")
-    elif workspace.notice:
-        notice.info(plain(workspace.notice), icon=":material/info:")
-    workspace.error = workspace.notice = ""
-    if page != STUDY:
-        with st.container():
+        courier.watch_server()
+    with st.container():  # always there, so that a message does not shift and rebuild what follows
+        if page != HOME:
+            with st.container(horizontal=True, horizontal_alignment="distribute", vertical_alignment="center"):
+                st.title(page.title, anchor=False, width="content")
+                keeping.offer_way_back(workspace)
+        if workspace.error:
+            st.error(plain(workspace.error), icon=":material/error:")
+            st.toast(plain(workspace.error), icon=":material/error:", duration="long")  # the top may be out of view
+        elif workspace.notice:
+            st.toast(plain(workspace.notice), icon=":material/info:", duration="long")
+        workspace.error = workspace.notice = ""
+        if page != STUDY:
             keeping.offer_kept(workspace, keeper)
     return workspace
 
@@ -156,6 +163,8 @@ def need_analysis(workspace: Workspace) -> Analysis:
 
 def need_relation(workspace: Workspace) -> Relation:
     need_columns(workspace)
+    if refusal := workspace.questions.refusal:
+        _send_to(FIT, f"First choose another question. {refusal}")
     if relation := workspace.relation:
         return relation
     if workspace.runner.is_active("relate"):

@@ -14,12 +14,13 @@ from stemcore.runtime.errors import InputError
 from stemcore.ui import fit_results, mapping
 from stemcore.ui.page import COMPARE, MAPS, need_columns
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, cached_chart, plain, show_job
+from stemcore.ui.widgets import acting, cached_chart, show_job
+from stemcore.ui.wording import plain
 
 PAPERS = "Are A columns displaced by the brightness of their B neighbours? (alpha1)"
 _OTHER = "Another pair, or values of my own"
 _LENGTHS = {"Standard": None, "Thorough": 4000}
-_FIRST_PAIR = Question("strain_xx", "height")
+_FIRST_PAIR = Question("cell_strain_xx", "height")
 
 
 def choose_question(workspace: Workspace) -> bool:
@@ -30,7 +31,13 @@ def choose_question(workspace: Workspace) -> bool:
     named = next((words for words, known in common.items() if now and known.names[:2] == now.names[:2]), _OTHER)
     named = _OTHER if questions.is_free else named
     offered = [PAPERS, *common, _OTHER]
-    words = st.selectbox("Question", offered, offered.index(named) if now else 0, key=f"question_{suffix}", width=640)
+    words = st.selectbox(
+        "Question",
+        offered,
+        offered.index(named) if now or questions.is_free else 0,
+        key=f"question_{suffix}",
+        width=640,
+    )
     questions.is_free = words == _OTHER
     if words == PAPERS:
         questions.choose(None, workspace.limits)
@@ -52,6 +59,7 @@ def choose_question(workspace: Workspace) -> bool:
     try:
         questions.choose(replace(start, **asked), workspace.limits)
     except InputError as error:
+        questions.refusal = str(error)
         st.error(plain(str(error)), icon=":material/error:")
         st.stop()
     return True
@@ -125,5 +133,5 @@ def fit_and_show(workspace: Workspace) -> None:
 
 def show_progress(workspace: Workspace) -> None:
     with st.container():
-        if maps := workspace.maps:
+        if (maps := workspace.maps) and workspace.questions.question:
             show_job(workspace, "relate", workspace.questions.key_for(maps))

@@ -1,20 +1,24 @@
 """Downloads, and the code that reproduces a result."""
 
 from collections.abc import Callable
-from functools import partial
 
 import streamlit as st
 
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
+from stemcore.present.html import figure_html, tag
 from stemcore.present.maps.words import map_methods
 from stemcore.present.methods import methods_paragraph
+from stemcore.present.plots.posterior import sensitivity_figure
+from stemcore.present.report import report_html
 from stemcore.present.text import POSITIONS, map_reproduction, reproduction
 from stemcore.store.exports import MAPS, REPORT, RESULT, SAVED, exports
-from stemcore.ui.keeping import note_download
+from stemcore.ui.keeping import save_button
+from stemcore.ui.parts.courier import download
 from stemcore.ui.session.workspace import Workspace
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.maps import Maps
 from stemcore.workflow.relation import Relation
+from stemcore.workflow.sensitivity import describe_sensitivity
 
 _LABELS = {
     REPORT: "Report",
@@ -26,7 +30,6 @@ _LABELS = {
 }
 _ABOUT = {
     REPORT: "One HTML file with the figures, settings and methods. It opens without the internet.",
-    SAVED: "Upload it to come back to exactly this point.",
     "summary.csv": "Every parameter of every model, with lengths in pixels.",
     "columns.csv": POSITIONS,
     MAPS: "Every quantity of every column with its sd, in pixels, and in pm if the pixel size is known.",
@@ -36,7 +39,24 @@ _ABOUT = {
 
 def show(workspace: Workspace, analysis: Analysis) -> None:
     analysis = workspace.with_maps(analysis)
-    _show(workspace, exports(analysis), methods_paragraph(analysis), analysis.recipe, reproduction(analysis))
+    _show(
+        workspace,
+        _with_sensitivity(workspace, analysis),
+        methods_paragraph(analysis),
+        analysis.recipe,
+        reproduction(analysis),
+    )
+
+
+def _with_sensitivity(workspace: Workspace, analysis: Analysis) -> dict[str, Callable[[], bytes]]:
+    if not (workspace.entry and (slopes := workspace.entry.sensitivity)):
+        return exports(analysis)
+
+    def report() -> bytes:
+        parts = [tag("p", describe_sensitivity(slopes)), figure_html(sensitivity_figure(analysis, slopes))]
+        return report_html(analysis, {"Does it depend on the choices made?": parts}).encode(errors="replace")
+
+    return exports(analysis) | {REPORT: report}
 
 
 def show_relation(workspace: Workspace, relation: Relation) -> None:
@@ -47,13 +67,13 @@ def show_relation(workspace: Workspace, relation: Relation) -> None:
 def show_maps(workspace: Workspace, maps: Maps) -> None:
     """If there is a fit, the report and the saved file hold it too."""
     builders = exports(maps)
-    if fitted := workspace.relation or (workspace.analysis and workspace.with_maps(workspace.analysis)):
-        whole = exports(fitted)
-        builders |= {name: whole[name] for name in (REPORT, SAVED)}
+    if relation := workspace.relation:
+        builders[REPORT] = exports(relation)[REPORT]
+    elif analysis := workspace.analysis:
+        builders[REPORT] = _with_sensitivity(workspace, workspace.with_maps(analysis))[REPORT]
     _show(workspace, builders, map_methods(maps), maps.recipe, map_reproduction(maps))
 
 
-@st.fragment
 def _show(
     workspace: Workspace,
     builders: dict[str, Callable[[], bytes]],
@@ -67,15 +87,10 @@ def _show(
             for name in names:
                 label = _LABELS.get(name) or f"Chains, {name.removeprefix('chains_').removesuffix('.nc')}"
                 about = _ABOUT.get(name, "NetCDF, for ArviZ.")
-                st.download_button(
-                    label,
-                    builders[name],
-                    name,
-                    help=about,
-                    on_click=partial(note_download, workspace) if name == SAVED else "ignore",
-                    icon=":material/download:",
-                    type="primary" if name == REPORT else "secondary",
-                )
+                if name == SAVED:
+                    save_button(workspace, label, "whole")
+                else:
+                    download(label, builders[name], name, help=about, type="primary" if name == REPORT else "secondary")
     methods, python, shell = st.tabs(["Methods paragraph", "Python", "Command line"])
     methods.code(paragraph, language=None, wrap_lines=True)
     if recipe and sources:

@@ -17,7 +17,8 @@ from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Setting, Study,
 from stemcore.ui.fitting import PRESET_HELP
 from stemcore.ui.relating import PAPERS
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart, plain
+from stemcore.ui.widgets import acting, chart
+from stemcore.ui.wording import plain
 
 _SLIDERS: dict[str, tuple[str, Any, Any, Any]] = {
     "alpha1": ("True alpha1", -1.0, 1.0, 0.05),
@@ -119,7 +120,8 @@ def _adjusted(setting: Setting, question: Question | None) -> Setting:
                 persist_state="session",
             )
     changes = {name: value for name, value in values.items() if value != getattr(scene, name)}
-    return setting.changed(f"{setting.name}, adjusted", changes) if changes else setting
+    named = ", ".join(f"{name} {value:g}" if name != "generator" else str(value) for name, value in changes.items())
+    return setting.changed(f"{setting.name} with {named}", changes) if changes else setting
 
 
 @st.cache_resource(max_entries=8, show_spinner=False)

@@ -12,12 +12,14 @@ from stemcore.study.figures import bias_and_coverage_figure, intervals_figure
 from stemcore.study.folder import RESULT_FILES, describe, open_study, parse_results, precomputed
 from stemcore.study.published import with_published
 from stemcore.study.results import StudyResult, tabulate
-from stemcore.study.settings import GROUPS
-from stemcore.study.tables import describe_study, readable_table
+from stemcore.study.settings import GROUPS, study_label
+from stemcore.study.tables import describe_study, readable_table, runs_table
 from stemcore.ui.page import is_local
+from stemcore.ui.parts.courier import download
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.study_form import choose_study
-from stemcore.ui.widgets import acting, cached_chart, chart, plain, progress_row, table
+from stemcore.ui.widgets import acting, cached_chart, chart, progress_row, table
+from stemcore.ui.wording import plain
 
 _GROUP_TITLES = {
     "table2": "The paper's table 2",
@@ -37,7 +39,7 @@ def show(workspace: Workspace) -> None:
     views = {"Full study": _precomputed, "Run your own": _own, "Open results": _opened}
     tabs = st.tabs(
         list(views),
-        default="Run your own" if workspace.runner.job("study") else None,
+        default="Run your own" if workspace.runner.key("study") else None,
         key="study_view",
         on_change="rerun",
     )
@@ -88,20 +90,8 @@ def _details(result: StudyResult) -> None:
     with st.expander("Every parameter in this setting"):
         table(remembered(result, ("all", name), lambda: readable_table(result, name)))
     with st.container(horizontal=True):
-        st.download_button(
-            "Table",
-            lambda: csv_bytes(with_published(result)),
-            "study.csv",
-            on_click="ignore",
-            icon=":material/download:",
-        )
-        st.download_button(
-            "Each data set's slope",
-            lambda: csv_bytes(result.alpha1),
-            "alpha1.csv",
-            on_click="ignore",
-            icon=":material/download:",
-        )
+        download("Table", lambda: csv_bytes(with_published(result)), "study.csv", "text/csv")
+        download("Each data set's slope", lambda: csv_bytes(result.alpha1), "alpha1.csv", "text/csv")
 
 
 def _whole(result: StudyResult) -> None:
@@ -115,19 +105,21 @@ def _whole(result: StudyResult) -> None:
 
 def _own(workspace: Workspace) -> None:
     choose_study(workspace)
-    job = workspace.runner.job("study")
-    if job is None:
+    job, studies = workspace.runner.job("study"), workspace.studies
+    if job is None and not studies:
         return
     st.header("Results", anchor=False)
-    if job.active:
+    if job and (job.active or job.result):
         _watch(workspace)
         return
-    if job.error:
+    if job and job.error:
         st.error(plain(job.error), icon=":material/error:")
-    if result := job.result or _so_far(workspace):
-        if job.result is None:
-            st.caption("Stopped early; these are the data sets that finished.")
-        _whole(result)
+    if job and (stopped := _so_far(workspace)):
+        studies = studies | {f"{study_label(workspace.runner.key('study'))}; stopped early": stopped}
+    if len(studies) > 1:
+        table(runs_table(studies))
+    if studies:
+        _whole(studies[st.selectbox("Run", list(studies)[::-1], key=f"run_{list(studies)}")])
 
 
 def _so_far(workspace: Workspace) -> StudyResult | None:

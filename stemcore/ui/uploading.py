@@ -7,9 +7,10 @@ import streamlit as st
 from stemcore.data.recipe import SPACING_RANGE
 from stemcore.present.plots.drift import drift_figure
 from stemcore.read.stack.frames import Watch
+from stemcore.ui.session.archive import open_upload
 from stemcore.ui.session.snapshot import Snapshot, snapshot_from_example
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, cached_chart
+from stemcore.ui.widgets import acting, cached_chart, optional_number
 
 _EXAMPLES = {
     "clean": "Noise like that of a good frame",
@@ -38,8 +39,8 @@ def show_drift(snapshot: Snapshot) -> None:
         cached_chart(stack, "The specimen's path through the frames, and each frame's shift", drift_figure)
 
 
-def choose_image(workspace: Workspace) -> None:
-    upload, examples = st.columns([3, 2], gap="large")
+def choose_image(workspace: Workspace, side_by_side: bool = True) -> None:
+    upload, examples = st.columns([3, 2], gap="large") if side_by_side else (st.container(), st.container())
     files = upload.file_uploader(
         "A STEM image, the frames of a stack, or a saved .stemcore analysis",
         accept_multiple_files=True,
@@ -52,7 +53,7 @@ def choose_image(workspace: Workspace) -> None:
     )
     if files:
         with acting(workspace, "Reading the image and finding its columns"):
-            workspace.open_upload({file.name: file.getvalue() for file in files}, _progress_bar())
+            open_upload(workspace, {file.name: file.getvalue() for file in files}, _progress_bar())
     examples.markdown(":small[Or a simulated example, with known truth]")
     with examples.container(horizontal=True):
         chosen = [name for name, about in _EXAMPLES.items() if st.button(name.capitalize(), help=about)]
@@ -70,45 +71,39 @@ def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
         )
         wanted |= {"signal": signal, "frame": None} if signal != source.signal else {}
     if source.frames > 1 and not wanted:
-        frame = st.number_input(
-            "Frame, from 0",
-            0,
-            source.frames - 1,
-            recipe.frame,
-            placeholder="All",
-            key=f"frame_{source.signal}_{suffix}",
-        )
+        key = f"frame_{source.signal}_{suffix}"
+        frame = optional_number("Frame, from 0", recipe.frame, 0, source.frames - 1, placeholder="All", key=key)
         wanted |= {"frame": frame} if frame != recipe.frame else {}
         align = st.toggle("Align the frames", not recipe.no_align, f"align_{suffix}", disabled=frame is not None)
         wanted |= {"no_align": not align} if align == recipe.no_align else {}
     from_file = f"{source.image.pixel_size_nm:.5g}, from the file" if source.image.pixel_size_nm else "Unknown"
     entered = {
-        "pixel_size_nm": st.number_input(
+        "pixel_size_nm": optional_number(
             "Pixel size (nm)",
+            recipe.pixel_size_nm,
             1e-6,
             1e6,
-            recipe.pixel_size_nm,
-            0.001,
-            "%.5f",
-            f"pixel_{suffix}",
-            "Gives lengths in pm. alpha1 does not depend on it.",
+            step=0.001,
+            format="%.5f",
+            key=f"pixel_{suffix}",
+            help="Gives lengths in pm. alpha1 does not depend on it.",
             placeholder=from_file,
         ),
-        "spacing": st.number_input(
+        "spacing": optional_number(
             "Spacing of A columns (px)",
+            snapshot.spacing,
             *SPACING_RANGE,
-            recipe.spacing,
-            1.0,
-            "%.1f",
-            f"spacing_{recipe.columns_file}_{suffix}",
-            "Needed only if the wrong unit cell is found.",
+            step=1.0,
+            format="%.1f",
+            key=f"spacing_{suffix}",
+            help="Needed only if the wrong unit cell is found.",
             placeholder="Automatic",
         ),
         "invert": st.toggle(
             "Invert: the columns are dark", recipe.invert, f"invert_{suffix}", "For annular bright-field images."
         ),
     }
-    wanted |= {name: value for name, value in entered.items() if value != getattr(recipe, name)}
+    wanted |= {name: value for name, value in entered.items() if value != snapshot.choices[name]}
     if wanted:
         with acting(workspace):
             workspace.change(_progress_bar(), **wanted)

@@ -1,7 +1,6 @@
 """Small pieces that several pages use."""
 
 import contextlib
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,21 +13,9 @@ from stemcore.runtime.memory import remembered
 from stemcore.ui.session.jobs import Job
 from stemcore.ui.session.runner import Kind, Update
 from stemcore.ui.session.workspace import Workspace
+from stemcore.ui.wording import plain
 
 POLL_SECONDS = 0.8
-_HARMLESS = re.compile(r"[(“'‘]*(?:(?:[−+±]|-(?=\d))?[^\W_]+(?:[-_.,'’/][^\W_]+)*|[=<>×±&])[%°'’)”,.;:?]*")
-
-
-def plain(text: str) -> str:
-    """Markdown that shows `text` as it is. A word that could become a link, icon or markup is set as code."""
-
-    def shown(word: str) -> str:
-        if _HARMLESS.fullmatch(word) and "www." not in word.lower():
-            return word
-        fence = "`" * (1 + max(map(len, re.findall("`+", word)), default=0))
-        return f"{fence} {word} {fence}"
-
-    return " ".join(map(shown, text.split()))
 
 
 def chart(figure: go.Figure, alt: str, **options: Any) -> Any:
@@ -39,6 +26,13 @@ def chart(figure: go.Figure, alt: str, **options: Any) -> Any:
 def cached_chart(owner: object, alt: str, draw: Callable[..., go.Figure], *arguments: Any) -> None:
     """`draw(owner, *arguments)`, which must depend on nothing else."""
     chart(remembered(owner, (draw, repr(arguments)), lambda: draw(owner, *arguments)), alt)
+
+
+def optional_number(label: str, now: Any, low: Any, high: Any, *, key: str, **options: Any) -> Any:
+    """Streamlit lets a box be emptied only if it began empty, so its value is put in afterwards."""
+    if key not in st.session_state:
+        st.session_state[key] = now
+    return st.number_input(label, low, high, None, key=key, **options)
 
 
 def table(rows: pd.DataFrame) -> None:

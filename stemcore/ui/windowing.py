@@ -12,7 +12,8 @@ from stemcore.runtime.memory import remembered
 from stemcore.ui.page import FIT
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart, plain
+from stemcore.ui.widgets import acting, chart
+from stemcore.ui.wording import plain
 
 
 def choose_windows(workspace: Workspace, snapshot: Snapshot) -> None:

@@ -31,7 +31,7 @@ def test_arrows_and_the_scale_bar_are_to_scale(wall):
     (shown,) = [float(label.text[:-3]) for label in pane.labels if label.text.endswith(" pm")]
     assert np.allclose(arrows * shown / sample[0, 0], 20 * wall.vectors(0).values)
     (shown,) = [float(label.text[:-3]) for label in pane.labels if label.text.endswith(" nm")]
-    assert np.ptp(pane.lines[0].paths[0, :, 0]) * 0.02 == pytest.approx(shown)
+    assert np.ptp(pane.lines[-1].paths[0, :, 0]) * 0.02 == pytest.approx(shown)
 
 
 def test_what_cannot_be_told_from_zero_is_grey(wall):

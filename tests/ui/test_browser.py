@@ -5,6 +5,7 @@ import os
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
@@ -14,7 +15,21 @@ from stemcore.simulate.scene import EXAMPLES
 from stemcore.simulate.stacks import simulate_stack
 from stemcore.store.images import tiff_bytes
 from stemcore.ui.launcher import app_script
-from tests.browser import browser, choose, chromium, dashboard, drag, go_to, new_page, on_screen, press, settle, upload
+from tests.browser import (
+    browser,
+    choose,
+    chromium,
+    dashboard,
+    download,
+    drag,
+    go_to,
+    new_page,
+    on_screen,
+    picture,
+    press,
+    settle,
+    upload,
+)
 
 pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), reason="needs chromium on the PATH")
 
@@ -31,12 +46,6 @@ def session(tmp_path_factory):
 
 def expect_columns(page, a, b):
     expect(page.get_by_test_id("stMetricValue")).to_have_text([str(a), str(b)])
-
-
-def download(page, label):
-    with page.expect_download() as started:
-        page.get_by_role("button", name=label).first.click()
-    return started.value
 
 
 def test_a_cold_link_says_what_to_do_first(session):
@@ -61,7 +70,7 @@ def test_from_upload_to_a_reopened_analysis(session):
     drag(page, [[x - 8, y - 8], [x + 8, y - 8], [x + 8, y + 8], [x - 8, y + 8], [x - 8, y - 7]])
     expect_columns(page, 128, 155)
     press(page, "Add")
-    drag(page, [[x - 8, y - 8], [x + 8, y + 8]])
+    drag(page, [[x, y]])
     expect_columns(page, 132, 156)
 
     go_to(page, "Fit")
@@ -121,7 +130,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     drag(page, [[340, 180], [30, 180]])
     expect(page.get_by_text("along the line", exact=False).last).to_be_visible()
     profile = pd.read_csv(download(page, "CSV").path())
-    assert profile["value"].iloc[[0, -1]].tolist() == pytest.approx([0.02, 0], abs=4 * profile["sd"].max())
+    assert profile["value"].iloc[[0, -1]].tolist() == pytest.approx([2, 0], abs=4 * profile["sd"].max())
 
     figure = download(page, "SVG")
     assert figure.suggested_filename == "cell_strain_xx_B.svg"
@@ -130,12 +139,86 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     maps = load_analysis(download(page, "Whole analysis").path())
     assert maps.settings.reference == pytest.approx((30, 30, 170, 330), abs=2)
 
-    press(page, "Zoom")
     page.mouse.move(*on_screen(page, [maps.table().loc[80, ["x", "y"]].tolist()])[0])
-    expect(page.locator(".hovertext")).to_contain_text("±")
+    expect(page.locator(".tip").first).to_contain_text("±")
     download(page, "Report").save_as(folder / "maps.html")
     page.goto((folder / "maps.html").as_uri())
     assert page.locator(".js-plotly-plot").count() >= 20
+
+
+def test_marks_are_drawn_as_dragged_and_can_be_moved_resized_and_typed(session):
+    running, address, folder, _ = session
+    page = new_page(running, f"{address}/Upload_and_Locate")
+    upload(page, folder / "frame.tif")
+    press(page, "Next: Maps")
+    numbers = page.get_by_label("Coordinates").first
+
+    def marked_by(*points):
+        drag(page, points, lambda _: expect(picture(page)).to_have_attribute("aria-busy", "false"))
+        return [int(number) for number in numbers.input_value().split(",")]
+
+    picture(page)
+    press(page, "Line")
+    for k, (dx, dy) in enumerate([(1, 0), (0, 1), (1, 1), (1, -1), (-1, 0), (0, -1), (-1, -1), (-1, 1)]):
+        middle, step = np.array([200 + 9 * k, 260 - 9 * k]), 140 * np.array([dx, dy])
+        ends = [(middle - step).tolist(), (middle + step).tolist()]
+        assert marked_by(*ends) == pytest.approx(np.ravel(ends), abs=1)
+    press(page, "Region")
+    for k, (dx, dy) in enumerate(
+        [(150, 16), (16, 150), (-150, -16), (-16, -150), (150, -16), (-16, 150), (-150, 16), (16, -150)]
+    ):
+        middle = np.array([180 + 13 * k, 180 + 11 * k])
+        ends = np.array([np.subtract(middle, (dx, dy)), np.add(middle, (dx, dy))])
+        assert marked_by(*ends.tolist()) == pytest.approx(np.sort(ends, axis=0).ravel(), abs=1)
+
+    numbers.fill("100,100,200,220")
+    numbers.press("Enter")
+    expect(picture(page)).to_have_attribute("aria-busy", "false")
+    assert marked_by([199.5, 219.5], [300, 260]) == pytest.approx([100, 100, 300, 260], abs=1)
+    press(page, "Move")
+    assert marked_by([130, 99.5], [150, 129.5]) == pytest.approx([120, 130, 320, 290], abs=2)
+    press(page, "Outline")
+    assert marked_by([50, 50], [400, 60], [220, 400]) == pytest.approx([50, 50, 400, 60, 220, 400], abs=1)
+    press(page, "Reference")
+    drag(page, [[20, 300], [40, 320]])
+    expect(page.locator(".message").first).to_contain_text("too few columns")
+    expect(page.locator(".message").first).to_be_in_viewport()
+    saved = load_analysis(download(page, "Whole analysis").path()).settings
+    assert list(map(len, saved.regions)) == [4, 6] and saved.reference is None
+
+
+def test_clicks_edit_while_zoomed_and_number_boxes_can_be_emptied(session):
+    running, address, folder, _ = session
+    frames, truth = simulate_stack(Scene(generator="realistic", side=10, spacing=28.0, gain=9.0), 2, 0.0, 0)
+    (folder / "two.tif").write_bytes(tiff_bytes(frames))
+    page = new_page(running, f"{address}/Upload_and_Locate", height=1000)
+    upload(page, folder / "two.tif")
+    expect_columns(page, 81, 100)
+    point = truth.columns[40, :2].tolist()
+    page.mouse.move(*on_screen(page, [point])[0])
+    page.mouse.wheel(0, -500)
+    page.wait_for_timeout(200)
+    zoomed = on_screen(page, [point, [0, 0]])
+    assert zoomed[1][0] < 0
+    for tool, count in (("Remove", 80), ("Add", 81), ("Remove", 80)):
+        press(page, tool)
+        drag(page, [point])
+        expect_columns(page, count, 100)
+    assert np.allclose(on_screen(page, [point, [0, 0]]), zoomed, atol=0.5)
+    assert download(page, "Save view").path().read_bytes().startswith(b"\x89PNG")
+
+    press(page, "Image options")
+    for label, value in (("Frame, from 0", "1"), ("Pixel size (nm)", "0.02"), ("Spacing of A columns (px)", "28")):
+        box = page.get_by_role("spinbutton", name=label)
+        for text in (value, ""):
+            box.fill(text)
+            box.press("Enter")
+            settle(page)
+            expect_columns(page, 80, 100)
+        expect(box).to_have_value("")
+    go_to(page, "Maps")
+    recipe = load_analysis(download(page, "Whole analysis").path()).recipe
+    assert (recipe.frame, recipe.pixel_size_nm, recipe.spacing) == (None, None, None)
 
 
 def test_a_question_of_ones_own_from_a_stack_of_files(session):
@@ -186,8 +269,11 @@ def test_work_comes_back_after_a_reload_and_after_a_restart(session, tmp_path):
         finding = page.get_by_role("heading", name="alpha1 =").inner_text()
         page.reload()
         carry_on(page)
-    with dashboard(tmp_path) as (address, _):
-        carry_on(new_page(running, f"{address}/Compare_Models"))
+    # The tab is left open, and finds out by itself.
+    with dashboard(tmp_path, port=int(address.rpartition(":")[2])):
+        expect(page.get_by_text("Carry on where")).to_be_visible()
+        go_to(page, "Compare Models")
+        carry_on(page)
     assert len(list((tmp_path / "work").iterdir())) == 1
 
 

@@ -1,18 +1,27 @@
 """The Maps page through Streamlit's own test harness, and the state behind it."""
 
+import io
 import threading
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from stemcore import InputError, MapSettings, simulate_image
+from stemcore.locate.actions import Edit
 from stemcore.maps.quantities import QUANTITIES
+from stemcore.measure import whole_frame
 from stemcore.runtime.limits import Limits
+from stemcore.simulate.scene import ALL_FAULTS
 from stemcore.store.images import tiff_bytes
 from stemcore.store.saved import analysis_bytes
 from stemcore.ui import page
 from stemcore.ui.session import work
+from stemcore.ui.session.archive import open_upload, work_of
+from stemcore.ui.session.gestures import Gesture
 from stemcore.ui.session.jobs import Queue
+from stemcore.ui.session.tools import mark_maps
 from stemcore.ui.session.workspace import Workspace
 from stemcore.workflow import compilation
 from tests.conftest import QUICK, SMALL_SCENE
@@ -33,7 +42,7 @@ def test_home_button_leads_to_a_wall():
     assert app.title[0].value == "Maps"
     with_maps(app.session_state["workspace"])
     app = opened(page.MAPS, app.session_state["workspace"])
-    assert app.main.markdown[0].value.startswith("##### Two domains meet at")
+    assert app.main.markdown[0].value.startswith("###### Two domains meet at")
     assert any("intervals hold the truth" in caption.value for caption in app.caption)
 
 
@@ -49,10 +58,47 @@ def test_every_quantity_is_drawn_and_every_choice_is_kept(workspace):
             continue
         assert charts(checked(app.selectbox[0].set_value(name).run())) == 2 + (quantity.group == "displacement")
         assert "2 less 1" in app.table[-1].value
-    assert "smoothed; uncertainty" in checked(app.toggle[0].set_value(True).run()).get("plotly_chart")[0].proto.spec
+    checked(labelled(app.toggle, "Uncertainty").set_value(True).run())
+    assert "smoothed; uncertainty" in app.main.get("bidi_component")[0].proto.json
     assert "--smooth --less reference" in app.code[2].value
-    press(app, "Clear marks")
+    for tool in ("Reference", "Region", "Region"):
+        mark_maps(workspace, Gesture(tool, np.empty((0, 2)), 0))
     assert workspace.map_settings == MapSettings(smooth=True)
+
+
+def test_downloaded_numbers_are_those_of_the_plot(workspace):
+    workspace.change(pixel_size_nm=0.02)
+    maps, app = with_maps(workspace), opened(page.MAPS, workspace)
+    checked(app.selectbox[0].set_value("spacing_1").run())
+    site = labelled(app.segmented_control, "Site").value
+    for name, value in (
+        ("profile", maps.profile("spacing_1", 1, site=site)["value"][0]),
+        ("means", maps.mean("spacing_1", site=site).value),
+    ):
+        checked(app.button(key := f"download_{name}_spacing_1_{site}.csv").click().run())
+        table = pd.read_csv(io.BytesIO(app.session_state["parcels"][key].content), skiprows=1)
+        assert (table["unit"][0], table["value"][0]) == ("pm", pytest.approx(20 * value))
+
+
+def test_one_edit_does_not_measure_the_frame_again(monkeypatch):
+    workspace = Workspace(Limits(), Queue(2), lambda: True)
+    open_upload(workspace, {"frame.tif": tiff_bytes(simulate_image(replace(ALL_FAULTS, side=15))[0].pixels)})
+    whole = with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"])
+    point = whole.loc[("A", 6, 6), ["x", "y"]].to_numpy(float)
+    monkeypatch.setattr(whole_frame, "measure", None)
+    workspace.edit(Edit.of("remove", point))
+    fewer = with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"])
+    assert fewer["height"].equals(whole["height"].drop(("A", 6, 6)))
+    workspace.edit(Edit.of("add", point))
+    again, before = (
+        with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"]).loc["A", 6, 6],
+        whole.loc["A", 6, 6],
+    )
+    for name in ("displacement_x", "displacement_y", "height"):
+        assert abs(again[name] - before[name]) < 2 * before[f"{name}_sd"]
+        assert again[f"{name}_sd"] == pytest.approx(before[f"{name}_sd"], rel=0.3)
+    open_upload(workspace, {"a.stemcore": work_of(workspace).content()})
+    assert len(workspace.maps.table()) == len(whole)
 
 
 def test_maps_always_match_their_inputs(workspace):
@@ -77,8 +123,8 @@ def test_saved_maps_reopen_without_being_measured_again(workspace, preset):
     workspace.change_maps(line=(20, 20, 200, 250), less="mean")
     workspace.settings = replace(QUICK, models="simple", preset=preset or "default")
     other = Workspace(Limits(), Queue(1), lambda: True)
-    other.open_upload(
-        {"a.stemcore": analysis_bytes(workspace.with_maps(fitted(workspace)) if preset else workspace.maps)}
+    open_upload(
+        other, {"a.stemcore": analysis_bytes(workspace.with_maps(fitted(workspace)) if preset else workspace.maps)}
     )
     assert other.maps.settings == workspace.map_settings
     assert other.maps.table().equals(workspace.maps.table())
@@ -98,7 +144,7 @@ def test_too_many_columns_are_refused(workspace):
 
 
 def test_compare_sends_an_unmeasurable_image_to_the_maps(workspace):
-    workspace.open_upload({"pure.tif": tiff_bytes(simulate_image(replace(SMALL_SCENE, sigma_beta_B=0.0))[0].pixels)})
+    open_upload(workspace, {"pure.tif": tiff_bytes(simulate_image(replace(SMALL_SCENE, sigma_beta_B=0.0))[0].pixels)})
     workspace.settings = QUICK
     assert fitted(workspace).verdict() == "not_measurable"
     assert "go to Maps" in opened(page.COMPARE, workspace).main.page_link[0].value

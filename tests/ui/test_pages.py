@@ -11,13 +11,16 @@ import pytest
 import tifffile
 from streamlit.testing.v1 import AppTest
 
-from stemcore import InputError
+from stemcore import InputError, Question
+from stemcore.locate.geometry import enclosed
 from stemcore.runtime.files import csv_bytes
-from stemcore.runtime.limits import LOCAL_MARK, Limits
+from stemcore.runtime.limits import LOCAL_MARK, Limits, current_limits
 from stemcore.store.images import tiff_bytes
 from stemcore.store.saved import analysis_bytes
-from stemcore.ui import page, selection
+from stemcore.ui import page
+from stemcore.ui.session.archive import open_upload
 from stemcore.ui.session.fit_cache import FitCache
+from stemcore.ui.session.gestures import Gesture
 from stemcore.ui.session.jobs import Job, Queue
 from stemcore.ui.session.workspace import Workspace
 from tests.conftest import QUICK, ROOT
@@ -40,7 +43,7 @@ def fitted(workspace):
 @pytest.fixture
 def workspace(small):
     workspace = Workspace(Limits(), Queue(2), lambda: True)
-    workspace.open_upload({"frame.TIF": tiff_bytes(small[0].pixels)})
+    open_upload(workspace, {"frame.TIF": tiff_bytes(small[0].pixels)})
     workspace.settings = QUICK
     return workspace
 
@@ -66,7 +69,7 @@ def labelled(widgets, start):
 
 
 def charts(app):
-    return len(app.get("plotly_chart"))
+    return len(app.get("plotly_chart")) + len(app.main.get("bidi_component"))
 
 
 @pytest.mark.parametrize("which", [page.MAPS, page.WINDOWS, page.FIT, page.COMPARE], ids=lambda which: which.title)
@@ -132,7 +135,7 @@ def test_the_cell_is_corrected_and_one_site_goes_to_the_maps(workspace):
         assert opened(which, workspace).main.page_link[0].value == "Go to Maps"
     workspace.start_mapping()
     assert workspace.runner.job("map").finished.wait(PATIENCE)
-    assert opened(page.MAPS, workspace).main.markdown[0].value.startswith("##### A's")
+    assert opened(page.MAPS, workspace).main.markdown[0].value.startswith("###### A's")
 
 
 def test_frames_and_imported_columns(small, small_windows):
@@ -228,7 +231,9 @@ def test_compare_page(workspace, changes):
     assert app.subheader[0].value == analysis.finding()
     assert len(app.metric) == len(analysis.posteriors)
     assert len(app.dataframe) == 1 + analysis.settings.ssvs
-    assert len(app.main.get("download_button")) == 5 + (analysis.settings.preset != "paper") + len(analysis.posteriors)
+    assert sum(button.key.startswith("download_") for button in app.main.button if button.key) == 5 + (
+        analysis.settings.preset != "paper"
+    ) + len(analysis.posteriors)
     assert app.code[2].value.startswith("stemcore fit frame.TIF")
 
 
@@ -241,13 +246,15 @@ def test_sensitivity_button(workspace):
         finish(workspace, workspace.runner.job("sensitivity"))
     assert charts(checked(app.run())) == before + 1
     assert len(workspace.entry.sensitivity) == 4
+    (parcel,) = press(app, "Report").session_state["parcels"].values()
+    assert b"Does it depend on the choices made?" in parcel.content
 
 
 def test_a_saved_analysis_reopens_and_continues(workspace):
     workspace.change(half_widths=(6, 6), drop_clashing=True)
     saved = fitted(workspace)
     other = Workspace(Limits(), Queue(1), lambda: True)
-    other.open_upload({"work.stemcore": analysis_bytes(saved)})
+    open_upload(other, {"work.stemcore": analysis_bytes(saved)})
     pd.testing.assert_frame_equal(
         opened(page.FIT, other).dataframe[0].value, opened(page.FIT, workspace).dataframe[0].value
     )
@@ -260,7 +267,7 @@ def test_a_result_takes_its_labels_from_the_present_upload(workspace, small):
     def upload(pixels_per_nm):
         file = io.BytesIO()
         tifffile.imwrite(file, small[0].pixels, imagej=True, resolution=(pixels_per_nm,) * 2, metadata={"unit": "nm"})
-        workspace.open_upload({"frame.tif": file.getvalue()})
+        open_upload(workspace, {"frame.tif": file.getvalue()})
 
     upload(100)
     first = fitted(workspace)
@@ -277,11 +284,11 @@ def test_a_shorter_save_does_not_replace_the_longer_result(workspace):
 
     short = analysis_bytes(fitted(workspace))
     assert [longer(), longer()] == [2, 4]
-    workspace.open_upload({"short.stemcore": short})
-    assert "the longer one is shown" in opened(page.FIT, workspace).info[0].value
+    open_upload(workspace, {"short.stemcore": short})
+    assert "the longer one is shown" in opened(page.FIT, workspace).toast[0].value
     assert longer() == 8
     workspace.fits = FitCache()
-    workspace.open_upload({"short.stemcore": short})
+    open_upload(workspace, {"short.stemcore": short})
     assert longer() == 8
 
 
@@ -298,7 +305,10 @@ def test_study_page_shows_the_full_study_at_once_and_runs_its_own():
     app.session_state["study_view"] = "Run your own"
     workspace = press(app, "Run the study").session_state["workspace"]
     finish(workspace, workspace.runner.job("study"))
-    assert list(opened(page.STUDY, workspace).dataframe[0].value["Setting"]) == ["classroom, adjusted"] * 3
+    assert list(opened(page.STUDY, workspace).dataframe[0].value["Setting"]) == ["classroom with side 6"] * 3
+    workspace.start_study(replace(workspace.runner.key("study"), datasets=1))
+    finish(workspace, workspace.runner.job("study"))
+    assert opened(page.STUDY, workspace).dataframe[0].value["Run"].nunique() == 2
 
 
 def test_only_a_local_dashboard_opens_folders(monkeypatch):
@@ -319,20 +329,82 @@ def test_hosted_limits_are_lower_and_sessions_are_separate(monkeypatch):
     first.settings = replace(first.settings, draws=50_000)
     assert "the limit is 25,000" in press(opened(page.FIT, first), "Fit").error[0].value
     with pytest.raises(InputError, match="the limit is 4,194,304"):
-        first.open_upload({"large.tif": tiff_bytes(np.zeros((2100, 2100), np.uint8))})
+        open_upload(first, {"large.tif": tiff_bytes(np.zeros((2100, 2100), np.uint8))})
     monkeypatch.setenv(LOCAL_MARK, "1")
     assert opened(page.HOME).session_state["workspace"].limits == Limits()
 
 
 def test_an_uploads_name_cannot_choose_a_folder(workspace, small, tmp_path):
-    workspace.open_upload({f"../../..{tmp_path}/escaped.tif": tiff_bytes(small[0].pixels)})
+    open_upload(workspace, {f"../../..{tmp_path}/escaped.tif": tiff_bytes(small[0].pixels)})
     assert workspace.snapshot.image.name == "escaped.tif"
     assert not list(tmp_path.iterdir())
 
 
-def test_a_lasso_encloses_what_it_goes_round():
-    notch = selection.outline_of({"lasso": [{"x": [0, 10, 10, 5, 0], "y": [0, 0, 10, 3, 10]}]})
-    assert selection.enclosed(np.array([[5, 1], [5, 8], [9, 7], [12, 1]]), notch).tolist() == [True, False, True, False]
+def test_a_loop_encloses_what_it_goes_round():
+    notch = np.array([[0, 0], [10, 0], [10, 10], [5, 3], [0, 10.0]])
+    assert enclosed(np.array([[5, 1], [5, 8], [9, 7], [12, 1]]), notch).tolist() == [True, False, True, False]
+
+
+def test_a_line_that_leaves_the_image_keeps_its_direction(small):
+    def line(*points):
+        return Gesture("Line", np.array(points, float)).line(small[0])
+
+    last = small[0].shape[0] - 1
+    assert line((50, -20), (50, 900)) == (50, 0, 50, last) and line((-20, 0), (100, 60)) == (0, 10, 100, 60)
+    with pytest.raises(InputError, match="misses the image"):
+        line((-5, 0), (-5, 99))
+    for typed in ("1,2,3", "a,b,c,d", "nan,1,2,3"):
+        with pytest.raises(InputError, match="type x0,y0,x1,y1"):
+            Gesture.of({"tool": "Line", "typed": typed, "place": None, "reach": 1}).line(small[0])
+
+
+def test_a_fit_carries_on_when_another_is_started(workspace):
+    first = workspace.settings = replace(QUICK, draws=1500)
+    workspace.start_fit()
+    job = workspace.runner.job("fit")
+    workspace.settings = replace(QUICK, models="simple")
+    assert fitted(workspace) and job.finished.wait(PATIENCE)
+    workspace.collect()
+    workspace.settings = first
+    assert workspace.analysis.draws().shape == (2, 1500)
+
+
+def test_options_that_need_the_tails_go_and_come_back_with_them(workspace):
+    app = opened(page.FIT, workspace)
+    for is_on in (False, True):
+        app.session_state["advanced"] = True
+        labelled(checked(app.run()).checkbox, "Neighbour tails").set_value(is_on)
+        for _ in range(2):
+            app.session_state["advanced"] = True
+            checked(app.run())
+        box = labelled(app.checkbox, "Scan rows")
+        assert box.value == (not box.disabled) == ("scan_rows" in workspace.settings.mends) == is_on
+
+
+def test_pages_name_no_flag_and_a_host_no_variable(small):
+    app = opened(page.LOCATE)
+    checked(app.file_uploader[0].upload("frame.tif", tiff_bytes(small[0].pixels)).run())
+    message = checked(labelled(app.toggle, "Invert").set_value(True).run()).error[0].value
+    assert "turn off invert" in message and "--" not in message
+    with pytest.raises(InputError, match="or run stemcore on your own computer"):
+        current_limits(hosted=True).require("columns", 1e6, "It has", "crop it")
+
+
+def test_a_refused_question_has_no_answer_and_home_asks_the_papers(workspace):
+    workspace.questions.choose(Question("height", "neighbour_height"), workspace.limits)
+    app = opened(page.FIT, workspace)
+    assert "by construction" in checked(labelled(app.selectbox, "Hold").set_value("intensity").run()).error[0].value
+    assert opened(page.COMPARE, workspace).info[0].value.startswith("First choose another question")
+    press(opened(page.HOME, workspace), "Run a simulated example")
+    assert workspace.questions.question is None and not workspace.questions.refusal
+
+
+def test_a_second_table_keeps_the_question(workspace):
+    questions = workspace.questions
+    questions.take_table(b"x,y,Ti\n1,2,3\n", "first.csv", workspace.limits)
+    questions.choose(Question("height", "Ti"), workspace.limits)
+    questions.take_table(b"x,y,Sr\n1,2,3\n", "second.csv", workspace.limits)
+    assert questions.question == Question("height", "Sr")
 
 
 def until(event):

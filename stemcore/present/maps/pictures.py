@@ -56,7 +56,8 @@ def is_a_strip(maps: CrystalMaps) -> bool:
     return bool(height < _STRIP * width)
 
 
-def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
+def map_sheet(maps: CrystalMaps, view: MapView, live: bool = False) -> Sheet:
+    """If it is `live`, the canvas draws the scales and the user's marks itself."""
     own, quantity = maps.survey.sites[view.site], quantity_named(view.quantity)
     if not maps.has(view.quantity, view.site):
         raise InputError(
@@ -66,7 +67,7 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
     region = region_around(maps.image, np.vstack([site.points for site in maps.survey.sites]), 0.75 * cell)
     x0, y0, x1, y1 = (edge - 0.5 for edge in region)
     # A tall map is narrow on the page, and its foot must still hold a line of text.
-    foot = _FOOT * max(x1 - x0, y1 - y0)
+    foot = 0 if live else _FOOT * max(x1 - x0, y1 - y0)
     pane = Pane((x0, y0, x1, y1 + foot))
     if view.quantity == "displacement" and not view.uncertainty:
         as_arrows = len(own.points) <= MOST_ARROWS if view.arrows is None else view.arrows
@@ -74,18 +75,19 @@ def map_sheet(maps: CrystalMaps, view: MapView) -> Sheet:
             pane.backdrop = remembered(
                 maps.image, (region, _DIMMED), lambda: make_backdrop(maps.image, region, white=_DIMMED)
             )
-        key = _directions(maps, view.site, pane, y1 + foot / 2 if as_arrows else None)
+        key = _directions(maps, view.site, pane, as_arrows, None if live else y1 + foot / 2)
     else:
         key = _values(maps, view, pane)
     pane.hovers.append(_hover(maps, view))
-    _add_scale_bar(pane, long_unit(maps.image.pixel_size_nm), y1 + foot / 2)
     if quantity.group in ("displacement", "flow"):
         _add_domains(maps, pane)
     if boundaries := remembered(maps.survey.columns, "boundaries", lambda: boundaries_of(maps.survey.columns)):
         pane.lines += _outlined(np.vstack([boundary.segments for boundary in boundaries]), ALERT)
     _add_flags(maps, pane, cell)
     _add_defects(maps, view, pane, cell)
-    _add_marks(maps, pane, (x0, y0, x1, y1), cell)
+    if not live:
+        _add_scale_bar(pane, long_unit(maps.image.pixel_size_nm), y1 + foot / 2)
+        _add_marks(maps, pane, (x0, y0, x1, y1), cell)
     title = title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth
     if quantity.group == "displacement" and not view.uncertainty and may_be_mistilt(maps):
         title += ", or only a mistilt"
@@ -100,12 +102,12 @@ def title_of(maps: CrystalMaps, name: str, site: int) -> str:
     if name.startswith("spacing"):
         return f"{title}, {heading_of(maps, int(name[-1]))}"
     if name == "cell_ratio":
-        return f"{title}, with c {heading_of(maps, 2)}"
+        return f"{title}, with c {heading_of(maps, 1 + maps.survey.c_vector)}"
     return f"{title}, in the crystal's axes" if "strain" in name and settings.axes == "crystal" else title
 
 
-def _directions(maps: CrystalMaps, site: int, pane: Pane, scale_at: float | None) -> Pane:
-    """As arrows, if there is a height for their scale; else as filled cells."""
+def _directions(maps: CrystalMaps, site: int, pane: Pane, as_arrows: bool, scale_at: float | None) -> Pane:
+    """As arrows, with a sample one at the height `scale_at`; or as filled cells."""
     own, vectors, unit = maps.survey.sites[site], maps.vectors(site), unit_of(maps, "displacement")
     at, cell = np.isfinite(vectors.sizes.values), cell_size(own.vectors)
     values, sizes, is_clear = vectors.values[at], vectors.sizes.values[at], vectors.is_clear[at, None]
@@ -113,7 +115,7 @@ def _directions(maps: CrystalMaps, site: int, pane: Pane, scale_at: float | None
     largest = max(float(np.quantile(sizes, 0.95)), _NOISE_FILLS * float(np.median(vectors.sizes.sds[at])))
     caution = MISTILT_KEY if may_be_mistilt(maps) else None
     is_clear = is_clear & (caution is None)
-    if scale_at is None:
+    if not as_arrows:
         rim = float(f"{unit.scale * largest:.2g}")
         shades = np.where(is_clear, colours.on_wheel(angles, unit.scale * sizes / rim), colours.PALE)
         pane.patches.append(Patches(own.outlines[at], shades, tiled=True))
@@ -122,11 +124,13 @@ def _directions(maps: CrystalMaps, site: int, pane: Pane, scale_at: float | None
     shades = np.where(is_clear, colours.on_wheel(angles), colours.MUTED)
     gains = np.minimum(gain, _LONGEST_ARROW * cell / (sizes[:, None] + 1e-300))
     pane.patches.append(Patches(keys.arrows(own.points[at], gains * values, 0.2 * cell), shades))
-    length, right = gain * shown / unit.scale, pane.view[2]
-    sample = keys.arrows(np.array([[right - length / 2, scale_at]]), np.array([[length, 0]]), 0.2 * cell)
-    pane.patches.append(Patches(sample, colours.MUTED[None] if caution else colours.on_wheel(np.zeros(1))))
-    gap = 0.012 * (right - pane.view[0])
-    pane.labels.append(Label(right - length - gap, scale_at, f"{keys.number(shown)} {unit.name}", "right"))
+    pane.arrow_unit = unit._replace(scale=unit.scale / gain)
+    if scale_at is not None:
+        length, right = gain * shown / unit.scale, pane.view[2]
+        sample = keys.arrows(np.array([[right - length / 2, scale_at]]), np.array([[length, 0]]), 0.2 * cell)
+        pane.patches.append(Patches(sample, colours.MUTED[None] if caution else colours.on_wheel(np.zeros(1))))
+        gap = 0.012 * (right - pane.view[0])
+        pane.labels.append(Label(right - length - gap, scale_at, f"{keys.number(shown)} {unit.name}", "right"))
     return keys.text_key(caution) if caution else keys.wheel_key(None, colours.MUTED)
 
 
@@ -226,7 +230,11 @@ def _add_marks(maps: CrystalMaps, pane: Pane, frame: tuple[float, ...], cell: fl
     settings, (x0, y0, x1, y1) = maps.settings, frame
     regions = {"Reference": settings.reference} | {f"Region {k}": at for k, at in enumerate(settings.regions, 1)}
     for place, (title, corners) in enumerate(regions.items()):
-        if corners and corners != DEFECTS:
+        if corners and corners != DEFECTS and len(corners) > 4:
+            outline = np.reshape((*corners, *corners[:2]), (-1, 2)).astype(float)
+            pane.lines += _outlined(outline[None], dashed=True)
+            pane.labels.append(Label(outline[0, 0], outline[0, 1], title, "left", True))
+        elif corners and corners != DEFECTS:
             left, top, right, bottom = np.clip(np.array(corners) - 0.5, (x0, y0) * 2, (x1, y1) * 2).tolist()
             pane.lines += _outlined(keys.box(left, top, right, bottom)[None], dashed=True)
             inset = 0.025 * max(x1 - x0, y1 - y0)

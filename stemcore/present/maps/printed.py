@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 import threading
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ DOTS_AN_INCH = 600
 _COLUMN, _PAGE, _SMALL, _TALLEST = 3.5, 7.0, 2.2, 5.0  # inches
 _POINTS_A_PIXEL = 0.55
 _KEY_WIDTH, _TITLE, _EDGE = 3.4, 0.24, 0.04  # inches
+_TITLE_LINE, _LETTERS_AN_INCH = 0.15, 14  # in the widest of the fonts
 _STYLE: dict[Any, Any] = {
     "font.size": 7.5,
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
@@ -38,10 +40,11 @@ def printed(sheet: Sheet, kind: str) -> bytes:
     pane, buffer = sheet.pane, io.BytesIO()
     width = _SMALL if sheet.is_small else _PAGE if pane.aspect < 0.5 else _COLUMN
     tall, key = min(width * pane.aspect, _TALLEST), _KEY_WIDTH * KEY_SIZE[1] / KEY_SIZE[0] * bool(sheet.key)
-    height = _TITLE + tall + key
+    title = textwrap.fill(sheet.title, int(_LETTERS_AN_INCH * width))
+    height = _TITLE + _TITLE_LINE * title.count("\n") + tall + key
     with _lock, matplotlib.style.context(["default", _STYLE]):
         figure = Figure((width, height), layout="constrained" if pane.titles else None)
-        figure.suptitle(sheet.title, y=None if pane.titles else 1 - _TITLE / 4 / height, fontsize=8.5)
+        figure.suptitle(title, y=None if pane.titles else 1 - _TITLE / 4 / height, fontsize=8.5)
         box = (_EDGE / width, key / height, 1 - 2 * _EDGE / width, tall / height)
         _draw(figure.add_subplot() if pane.titles else figure.add_axes(box), pane)
         if sheet.key:

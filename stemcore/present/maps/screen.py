@@ -1,4 +1,4 @@
-"""Draw a sheet with Plotly, for the dashboard, the report and notebooks."""
+"""Draw a sheet with Plotly, for the dashboard's graphs, the report and notebooks."""
 
 import base64
 import io
@@ -45,8 +45,8 @@ def _typed(value: Any) -> Any:
     return encoded | ({"shape": ", ".join(map(str, value.shape))} if value.ndim > 1 else {})
 
 
-def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: int = 700) -> Drawing:
-    """If `dragging`, a drag draws a box to be selected, in place of zooming. `width` is a guess at the page's."""
+def on_screen(sheet: Sheet, hover: bool = True, width: int = 700) -> Drawing:
+    """`width` is a guess at the page's."""
     pane, panels = sheet.pane, Panels(2 if sheet.key else 1)
     tall, key = _SMALL if sheet.is_small else min(width * pane.aspect, _TALLEST), KEY_SIZE[1] * bool(sheet.key)
     margin = {"l": 60, "r": 10, "t": 65, "b": 50} if pane.titles else {"l": 4, "r": 4, "t": 36, "b": 4}
@@ -61,9 +61,6 @@ def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: i
             square = {"scaleanchor": panels.refs(panel)["xref"], "range": [y1, y0], "domain": domain}
             panels.axes(panel, "", "", x=plain | {"range": [x0, x1]}, y=plain | square)
         _draw(panels, panel, part, hover)
-    if dragging:
-        # Plotly reports a selection only where there are markers, even invisible ones.
-        panels.add(0, x=pane.view[::2], y=pane.view[1::2], mode="markers", marker={"opacity": 0}, hoverinfo="skip")
     title = {"text": sheet.title, "font": {"size": 15}, "y": 1, "yanchor": "top", "pad": {"t": 12}}
     panels.layout |= {
         "title": title | {"x": 0.5, "xanchor": "center", "xref": "paper"},
@@ -77,8 +74,6 @@ def on_screen(sheet: Sheet, dragging: bool = False, hover: bool = True, width: i
             "itemclick": False,
             "itemdoubleclick": False,
         },
-        "dragmode": "select" if dragging else "zoom",
-        "selectdirection": "any",
         "uirevision": str(pane.view),
     }
     return Drawing(panels)

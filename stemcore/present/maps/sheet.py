@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from stemcore.present.plots.picture import Backdrop
+from stemcore.present.units import Unit
 from stemcore.runtime.arrays import Floats, Ints
 
 KEY_SIZE = (460.0, 76.0)  # a key's own coordinates, each about a pixel of the screen
@@ -25,6 +26,16 @@ class Lines(NamedTuple):
     dots: bool = False  # at the points
 
 
+class Dots(NamedTuple):
+    """They keep their size within limits as the picture is zoomed, so only the dashboard's canvas draws them."""
+
+    points: Floats
+    colour: str
+    symbol: str
+    name: str
+    radius: float
+
+
 class Label(NamedTuple):
     x: float
     y: float
@@ -39,13 +50,16 @@ class Hover(NamedTuple):
     template: str  # Plotly's, with the numbers as `customdata`
 
 
-@dataclass
+@dataclass(eq=False)
 class Pane:
     """A picture, with square pixels and y down; or a graph, if its axes have titles."""
 
     view: tuple[float, float, float, float]  # x0, y0, x1, y1
     titles: tuple[str, str] | None = None
     backdrop: Backdrop | None = None
+    inset: Backdrop | None = None  # a finer copy of a part of that
+    arrow_unit: Unit | None = None  # of the arrows' lengths, for a scale that follows the zoom
+    dots: list[Dots] = field(default_factory=list)
     patches: list[Patches] = field(default_factory=list)
     lines: list[Lines] = field(default_factory=list)
     labels: list[Label] = field(default_factory=list)

@@ -18,6 +18,7 @@ from stemcore.present.units import Unit, long_unit
 from stemcore.runtime.arrays import Flags, Floats
 
 _DEGREES = Unit(1.0, "°")
+_IN_UNITS = ("value", "sd", "low", "high")
 SUMMARISED = (
     *COMPONENTS,
     "spacing_1",
@@ -171,6 +172,22 @@ def profile_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.
 
 
 def profiles_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
-    """All that a profile's figure shows."""
+    """All that a profile's figure shows, in its units."""
     parts = {part: profile_table(maps, part, site, along) for part in averaged(name)}
-    return pd.concat(parts, names=["quantity"]).reset_index(level=0)
+    table = pd.concat(parts, names=["quantity"]).reset_index(level=0).assign(site=SITE_NAMES[site])
+    unit, far = unit_of(maps, name), long_unit(maps.image.pixel_size_nm)
+    table = table.assign(distance=far.scale * table["distance"], distance_unit=far.name, unit=unit.name)
+    table[[*_IN_UNITS, "scatter"]] *= unit.scale
+    return table[["quantity", "site", "plane", "distance", "distance_unit", *_IN_UNITS, "scatter", "unit", "columns"]]
+
+
+def means_table(maps: CrystalMaps, name: str, site: int) -> pd.DataFrame:
+    """The numbers of `regions_table`, in its units."""
+    unit = unit_of(maps, name)
+    rows = [
+        {"quantity": part, "site": SITE_NAMES[site], "region": title} | mean.scaled(unit.scale)._asdict()
+        for part in averaged(name)
+        if maps.has(part, site)
+        for title, mean in _region_means(maps, part, site)[1].items()
+    ]
+    return pd.DataFrame(rows).assign(unit=unit.name)

@@ -37,6 +37,12 @@ class Backdrop:
     def view(self) -> tuple[float, ...]:
         return tuple(edge - 0.5 for edge in self.region)
 
+    @property
+    def box(self) -> tuple[float, ...]:
+        """The part of the view that whole bins cover."""
+        x0, y0, x1, y1 = self.view
+        return x0, y0, x1 - (x1 - x0) % self.binning, y1 - (y1 - y0) % self.binning
+
     def draw(self, panels: Panels, panel: int = 0) -> None:
         first = (self.binning - 1) / 2
         place = {"x0": self.region.x0 + first, "y0": self.region.y0 + first, "dx": self.binning, "dy": self.binning}
@@ -151,14 +157,8 @@ def _add_left_out(panels: Panels, columns: Columns, size: float) -> None:
             )
 
 
-def columns_figure(
-    backdrop: Backdrop, columns: Columns | None, truth: Truth | None = None, drag: str = "zoom"
-) -> go.Figure:
-    """`drag` is Plotly's drag mode: zoom, select or lasso."""
+def columns_figure(backdrop: Backdrop, columns: Columns | None, truth: Truth | None = None) -> go.Figure:
     panels = picture_panels(backdrop)
-    panels.layout |= {"dragmode": drag, "selectdirection": "any"}
-    # Plotly reports a selection only where there is a scatter trace, even an invisible one.
-    panels.add(0, x=backdrop.view[::2], y=backdrop.view[1::2], mode="markers", marker={"opacity": 0}, hoverinfo="none")
     if columns is not None:
         span = max(backdrop.region.x1 - backdrop.region.x0, backdrop.region.y1 - backdrop.region.y0)
         size = float(np.clip(150 * np.linalg.norm(columns.lattice_vectors_px[0]) / span, 2, 9))

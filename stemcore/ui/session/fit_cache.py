@@ -1,7 +1,7 @@
 """A session's finished fits, under all that their draws depend on."""
 
 from collections import OrderedDict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ Key = tuple[str | None, FitSettings]  # a snapshot's fingerprint, and the settin
 class Entry:
     analysis: Analysis
     sensitivity: dict[str, Summary] | None = None
+    openings: set[str] = field(default_factory=set)  # of the work in which it was fitted or shown
 
     def for_snapshot(self, snapshot: Snapshot) -> Analysis:
         """Only the draws are the fit's own. Names, notes, pixel size, truth and recipe are always the snapshot's."""
@@ -40,17 +41,21 @@ class FitCache:
     def __len__(self) -> int:
         return len(self._entries)
 
+    def of(self, opening: str) -> list[Entry]:
+        return [entry for entry in self._entries.values() if opening in entry.openings]
+
     def find(self, key: Key) -> Entry | None:
         if key in self._entries:
             self._entries.move_to_end(key)
         return self._entries.get(key)
 
-    def keep(self, key: Key, analysis: Analysis, most_bytes: float) -> bool:
+    def keep(self, key: Key, analysis: Analysis, most_bytes: float, opening: str) -> bool:
         """False, and nothing changes, if a longer run of the same fit is held. The least recently used make room."""
-        held = self.find(key)
+        if held := self.find(key):
+            held.openings.add(opening)
         if held and draws_of(held.analysis) > draws_of(analysis):
             return False
-        self._entries[key] = Entry(analysis)
+        self._entries[key] = Entry(analysis, openings=held.openings if held else {opening})
         while len(self._entries) > 1 and _array_bytes(list(self._entries.values()), set()) > most_bytes:
             self._entries.popitem(last=False)
         return True

@@ -1,21 +1,31 @@
-"""The snapshots that Undo goes back to."""
+"""The states that Undo goes back to."""
+
+from typing import Any, NamedTuple
 
 from stemcore.ui.session.snapshot import Snapshot
 
-_MOST_UNDO = 20
+_MOST_HELD = 20  # snapshots; the earlier states are made again from their choices and edits
+
+
+class Step(NamedTuple):
+    choices: dict[str, Any]
+    edits: int  # edits are only ever added, so it had this many of the present ones
+    snapshot: Snapshot | None = None
 
 
 class History:
-    def __init__(self) -> None:
-        self._earlier: list[Snapshot] = []
+    def __init__(self, steps: tuple[Step, ...] = ()) -> None:
+        self.steps = steps
 
     def __len__(self) -> int:
-        return len(self._earlier)
+        return len(self.steps)
 
     def record(self, before: Snapshot, after: Snapshot) -> None:
-        # A step that changes the pixels ends the history, which would otherwise hold many images.
-        same_pixels = after.source is before.source and after.recipe.invert == before.recipe.invert
-        self._earlier = [*self._earlier[-_MOST_UNDO:], before] if same_pixels else [before]
+        # Snapshots of other pixels would hold many images.
+        held = _MOST_HELD if after.image.pixels is before.image.pixels else 0
+        start = max(len(self.steps) - held, 0)
+        light = [step._replace(snapshot=None) for step in self.steps[:start]]
+        self.steps = (*light, *self.steps[start:], Step(before.choices, len(before.edits), before))
 
-    def back(self) -> Snapshot:
-        return self._earlier.pop()
+    def drop(self) -> None:
+        self.steps = self.steps[:-1]

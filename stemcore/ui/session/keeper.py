@@ -1,63 +1,60 @@
 """Which of a session's work is safe: on the shelf, if there is one, or else downloaded."""
 
+import io
+import zipfile
 from concurrent.futures import Future
+from dataclasses import dataclass, field
 from functools import partial
 
-from stemcore.data.located import Located
 from stemcore.runtime.errors import InputError
-from stemcore.store.saved import SUFFIX, Saved, analysis_bytes
-from stemcore.ui.session.shelf import Kept, Shelf, new_key
+from stemcore.store.saved import SUFFIX
+from stemcore.ui.session.archive import add_fit, open_saved, work_of
+from stemcore.ui.session.shelf import Kept, Label, Shelf, new_key
 from stemcore.ui.session.workspace import Workspace
 
-# The present columns with their maps and answer; and the latest fit, which may be of earlier columns.
-_STATE, _FIT = "state", "fit"
+# All the work; the uploaded files, where another frame or signal can be chosen; and up to 0.2.0, the latest fit.
+_STATE, _SOURCE, _FIT = "state", "source", "fit"
+_SOURCE_SHARE = 0.25  # of the shelf, beyond which the uploaded files are not kept
+
+
+@dataclass
+class _Place:
+    key: str = field(default_factory=new_key)
+    replaces: str = ""
+    written: object = None
 
 
 class Keeper:
     def __init__(self, workspace: Workspace, shelf: Shelf | None) -> None:
         self._workspace, self.shelf = workspace, shelf
-        self._opening, self._key, self._replaces = -1, "", ""
-        self._written: dict[str, object] = {}
+        self._places: dict[object, _Place] = {}
         self._writing: Future[None] | None = None
-
-    def _state(self) -> Saved | Located | None:
-        workspace, snapshot = self._workspace, self._workspace.snapshot
-        if snapshot is None or snapshot.columns is None:
-            return None
-        located = Located(snapshot.image, snapshot.columns, snapshot.source.truth, snapshot.recipe)
-        return workspace.relation or workspace.maps or located
-
-    def fullest(self) -> Saved | Located | None:
-        """What one file can hold of the work."""
-        workspace = self._workspace
-        if workspace.relation is None and workspace.fits and workspace.analysis:
-            return workspace.with_maps(workspace.analysis)
-        return self._state()
 
     def keep(self) -> None:
         """Write what has changed, in the background."""
-        workspace, snapshot, state = self._workspace, self._workspace.snapshot, self._state()
-        if self.shelf is None or snapshot is None or state is None:
+        workspace, snapshot = self._workspace, self._workspace.snapshot
+        if self.shelf is None or snapshot is None or (work := work_of(workspace)) is None:
             return
-        if self._opening != workspace.openings:
-            self._opening, self._key, self._written, self._replaces = workspace.openings, new_key(), {}, ""
-        if snapshot.recipe.example and not (workspace.has_own_work or self._replaces):
+        place, maps = self._places.setdefault(workspace.opening, _Place()), workspace.maps
+        if snapshot.recipe.example and not (workspace.has_own_work or place.replaces or place.written):
             return
-        fit, maps = workspace.analysis if workspace.fits else None, workspace.maps
-        marks = {_STATE: (snapshot, maps and maps.survey, workspace.map_settings, workspace.relation), _FIT: fit}
-        is_idle, parts = self._writing is None or (self._writing.done() and not self.problem), {}
-        for part, saved in ((_STATE, state), (_FIT, fit)):
-            # Another tab may have taken this work over, or made room.
-            if saved and (
-                self._written.get(part) != marks[part] or (is_idle and not self.shelf.holds(self._key, part))
-            ):
-                parts[part], self._written[part] = partial(analysis_bytes, saved), marks[part]
-        if parts:
-            if self._replaces and _FIT not in parts and self.shelf.holds(self._replaces, _FIT):
-                parts[_FIT] = partial(self.shelf.read, self._replaces, _FIT)
-            held = {"columns": True, "maps": maps, "a fit": fit, "an answer": workspace.relation}
-            label = snapshot.image.name, ", ".join(name for name, has in held.items() if has)
-            self._writing, self._replaces = self.shelf.put(self._key, label, parts, self._replaces), ""
+        mark = work.mark, snapshot, maps and maps.survey, workspace.map_settings, type(work.shown), workspace.settings
+        is_idle = self._writing is None or (self._writing.done() and not self.problem)
+        # Another tab may have taken this work over, or made room.
+        is_gone = is_idle and not self.shelf.holds(place.key, _STATE)
+        if place.written == mark and not is_gone:
+            return
+        parts, files = {_STATE: work.content}, snapshot.source.files
+        if (is_gone or place.written is None) and 0 < sum(
+            map(len, files.values())
+        ) < _SOURCE_SHARE * self.shelf.most_bytes:
+            parts[_SOURCE] = partial(_zipped, files)
+        fits, answers = len(workspace.own_fits), len(workspace.questions.answers_for(maps))
+        held = {"columns": True, "hand edits": snapshot.edits, "maps": maps}
+        held |= {"a fit" if fits == 1 else f"{fits} fits": fits, "an answer" if answers == 1 else "answers": answers}
+        label = Label(snapshot.image.name, ", ".join(name for name, has in held.items() if has), workspace.has_own_work)
+        self._writing = self.shelf.put(place.key, label, parts, place.replaces)
+        place.written, place.replaces = mark, ""
 
     @property
     def problem(self) -> str:
@@ -68,8 +65,29 @@ class Keeper:
     def restore(self, kept: Kept) -> None:
         assert self.shelf is not None
         workspace = self._workspace
-        workspace.open_upload({_STATE + SUFFIX: self.shelf.read(kept.key, _STATE)})
+        open_saved(workspace, self.shelf.read(kept.key, _STATE), _STATE + SUFFIX)
         if self.shelf.holds(kept.key, _FIT):
-            workspace.add_fit(self.shelf.read(kept.key, _FIT), _FIT + SUFFIX)
-        self._opening, self._key, self._written, self._replaces = workspace.openings, new_key(), {}, kept.key
-        workspace.notice = f"Your work on {kept.name} is open again."
+            add_fit(workspace, self.shelf.read(kept.key, _FIT), _FIT + SUFFIX)
+        if self.shelf.holds(kept.key, _SOURCE) and workspace.snapshot:
+            workspace.snapshot = workspace.snapshot.with_files(
+                _unzipped(self.shelf.read(kept.key, _SOURCE)), workspace.limits
+            )
+        self._places[workspace.opening] = _Place(replaces=kept.key)
+        workspace.notice = f"Your work on {kept.label.name} is open again."
+
+
+def _zipped(files: dict[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return buffer.getvalue()
+
+
+def _unzipped(content: bytes) -> dict[str, bytes]:
+    """Empty if it is damaged, since the work is of use without them."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return {name: archive.read(name) for name in archive.namelist()}
+    except zipfile.BadZipFile:
+        return {}

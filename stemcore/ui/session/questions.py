@@ -19,6 +19,7 @@ class Questions:
     question: Question | None = None  # None is the paper's
     is_free = False  # its pair is chosen freely, though it may be a common one
     sampling = Sampling()
+    refusal = ""  # of the question that was chosen last, so that the one before it is not the user's any more
     table_name, table_headings = "", tuple[str, ...]()
     _table = b""
 
@@ -32,6 +33,7 @@ class Questions:
         self._asked: set[Question] = set()
         self._earlier = 0  # further questions, asked before the analysis was saved
         self.table_name, self.table_headings, self._table = "", (), b""
+        self.refusal = ""
         if self.question and self.question.own_names:
             self.question = None
 
@@ -39,7 +41,8 @@ class Questions:
         self.table_headings = tuple(map(covariate_name, value_names(content, name, limits)))
         self.table_name, self._table, self._values = name, content, {}
         if self.question and not set(self.question.own_names) <= set(self.table_headings):
-            self.question = None
+            # The same response, against the new table's first values.
+            self.choose(replace(self.question, covariate=self.table_headings[0], hold=None), limits)
 
     def choose(self, question: Question | None, limits: Limits) -> None:
         if question and (names := question.own_names) and names not in self._values:
@@ -47,14 +50,15 @@ class Questions:
                 self._values[names] = parse_own_values(self._table, self.table_name, question, limits)
             else:
                 self._values[names] = next(iter(self._values.values()))  # a reopened one holds all that is offered
-        self.question = question
+        self.question, self.refusal = question, ""
 
     def hold(self, relation: Relation) -> None:
         """One that was reopened."""
-        self.question, self.sampling, self._earlier = relation.question, relation.sampling, relation.asked - 1
+        self.question, self.sampling, self._earlier = relation.question, relation.sampling, 0
         if values := relation.values:
             self.table_name, self.table_headings, self._values = values.file, values.names, {values.names: values}
         self.keep((relation.maps.survey, relation.maps.settings.for_relations(), self._asking), relation)
+        self._earlier = max(relation.asked - len(self._asked), 0)
 
     @property
     def _asking(self) -> Asking:
@@ -64,9 +68,17 @@ class Questions:
     def key_for(self, maps: Maps) -> Key:
         return maps.survey, maps.settings.for_relations(), self._asking
 
+    def answers_for(self, maps: Maps | None) -> list[Relation]:
+        return [found for key, found in self._answers.items() if maps and key[0] is maps.survey]
+
     def answer_for(self, maps: Maps | None) -> Relation | None:
         """Of exactly these maps and the chosen question. Names, units and the count of questions are today's."""
-        if maps is None or self.question is None or (found := self._answers.get(key := self.key_for(maps))) is None:
+        if (
+            maps is None
+            or self.question is None
+            or self.refusal
+            or (found := self._answers.get(key := self.key_for(maps))) is None
+        ):
             return None
         asked, shown = self._earlier + len(self._asked), found.maps
         if (found.asked, shown.image, shown.settings, shown.recipe) != (asked, maps.image, maps.settings, maps.recipe):

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from stemcore.runtime.arrays import Floats
+from stemcore.runtime.errors import InputError
 from stemcore.ui.session.jobs import Job, Queue
 
 Kind = Literal["measure", "map", "fit", "relate", "sensitivity", "study"]
 _ANY = object()
+_MOST_ASIDE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +28,38 @@ class Runner:
         self._watched = watched
         self._jobs: dict[Kind, Job[Update, Any]] = {}
         self._keys: dict[Kind, Any] = {}
+        self._aside: list[tuple[Any, Job[Update, Any]]] = []
 
     def start(self, kind: Kind, key: object, work: Generator[Update, None, Any]) -> None:
         """An earlier job of this kind is cancelled."""
         self.forget(kind)
         self._jobs[kind] = Job(work, self._queue, self._watched)
         self._keys[kind] = key
+
+    def set_fit_aside(self) -> None:
+        """So that it carries on beside the next."""
+        if len(self._aside) >= _MOST_ASIDE:
+            raise InputError("Several fits are already running; wait for one, or go back to it and cancel it.")
+        self._aside.append((self._keys.pop("fit"), self._jobs.pop("fit")))
+
+    @property
+    def has_fits_aside(self) -> bool:
+        return bool(self._aside)
+
+    def resume_fit(self, key: object) -> bool:
+        """If the fit with this key was set aside, it changes places with the present one."""
+        found = next((pair for pair in self._aside if pair[0] == key), None)
+        if found:
+            self._aside.remove(found)
+            self.set_fit_aside() if self.job("fit") else None
+            self._keys["fit"], self._jobs["fit"] = found
+        return bool(found)
+
+    def take_aside(self) -> list[tuple[Any, Any]]:
+        """The keys and results of those that have finished."""
+        over = [pair for pair in self._aside if pair[1].finished.is_set()]
+        self._aside = [pair for pair in self._aside if pair not in over]
+        return [(key, job.result) for key, job in over if job.result is not None]
 
     def forget(self, kind: Kind) -> None:
         self._keys.pop(kind, None)

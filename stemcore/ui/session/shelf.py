@@ -17,14 +17,21 @@ from stemcore.store.saved import SUFFIX
 
 Parts = Mapping[str, Callable[[], bytes]]
 _LABEL = "label.json"
-_MOST_KEPT = 10
-_PREFIX = "work-"  # nothing else in the folder is ever removed
+_MOST_KEPT = 10  # pieces that are not the user's own work
+_DELETED = "deleted-"
+_REGRET = 86_400.0  # seconds for which a deletion can be undone
+_PREFIX = "work-"  # nothing else in the folder is ever removed, but for what was deleted
+
+
+class Label(NamedTuple):
+    name: str  # of the image
+    about: str
+    is_own: bool = True  # opening the image again would not bring it back, so it never makes room for other work
 
 
 class Kept(NamedTuple):
     key: str
-    name: str  # of the image
-    about: str
+    label: Label
     time: float
 
 
@@ -43,7 +50,7 @@ class Shelf:
     """Each piece of work is a folder of saved analyses. One thread does all the writing, in order."""
 
     def __init__(self, folder: Path, most_bytes: float) -> None:
-        self.folder, self._most_bytes, self._writer = folder, most_bytes, ThreadPoolExecutor(1, "stemcore-shelf")
+        self.folder, self.most_bytes, self._writer = folder, most_bytes, ThreadPoolExecutor(1, "stemcore-shelf")
 
     def listing(self) -> list[Kept]:
         """The newest first."""
@@ -51,7 +58,8 @@ class Shelf:
         for path in self.folder.glob(f"{_PREFIX}*/{_LABEL}"):
             with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
                 label = json.loads(path.read_bytes())
-                found.append(Kept(path.parent.name, str(label["name"]), str(label["about"]), float(label["time"])))
+                about = Label(str(label["name"]), str(label["about"]), label.get("is_own") is not False)
+                found.append(Kept(path.parent.name, about, float(label["time"])))
         return sorted(found, key=lambda kept: -kept.time)
 
     def holds(self, key: str, part: str) -> bool:
@@ -63,34 +71,52 @@ class Shelf:
         except OSError:
             raise InputError("That work is no longer on disk; open the image again.") from None
 
-    def put(self, key: str, label: tuple[str, str], parts: Parts, replaces: str) -> Future[None]:
+    def put(self, key: str, label: Label, parts: Parts, replaces: str) -> Future[None]:
         return self._writer.submit(self._write, key, label, parts, replaces)
 
-    def forget(self, key: str) -> None:
-        self._writer.submit(self._remove, key).result()
+    def delete(self, key: str) -> None:
+        self._writer.submit(self._move, key, _DELETED + key).result()
 
-    def _remove(self, key: str) -> None:
-        if key.startswith(_PREFIX):
-            shutil.rmtree(self.folder / key, ignore_errors=True)
+    def recover(self, key: str) -> None:
+        if not self._writer.submit(self._move, _DELETED + key, key).result():
+            raise InputError("That work is no longer on disk; open the image again.")
 
-    def _write(self, key: str, label: tuple[str, str], parts: Parts, replaces: str) -> None:
+    def _move(self, name: str, new_name: str) -> bool:
+        with contextlib.suppress(OSError):
+            if name.removeprefix(_DELETED).startswith(_PREFIX):
+                os.utime((self.folder / name).rename(self.folder / new_name))
+                return True
+        return False
+
+    def _remove(self, name: str) -> None:
+        if name.removeprefix(_DELETED).startswith(_PREFIX):
+            shutil.rmtree(self.folder / name, ignore_errors=True)
+
+    def _write(self, key: str, label: Label, parts: Parts, replaces: str) -> None:
         files = {self.folder / key / (part + SUFFIX): build() for part, build in parts.items()}
         others = [path for path in (self.folder / key).glob(f"*{SUFFIX}") if path not in files]
-        if sum(map(len, files.values())) + sum(path.stat().st_size for path in others) > self._most_bytes:
-            raise InputError("It is larger than the limit; raise STEMCORE_MAX_KEPT_MB.")
+        size = sum(map(len, files.values())) + sum(path.stat().st_size for path in others)
+        self._make_room(size, {key, replaces}, label.is_own)
         with contextlib.suppress(OSError):  # write_files then names the cause
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        described = {"name": label[0], "about": label[1], "time": time.time()}
-        write_files(files | {self.folder / key / _LABEL: json.dumps(described).encode()})
+        write_files(files | {self.folder / key / _LABEL: json.dumps(label._asdict() | {"time": time.time()}).encode()})
         self._remove(replaces)
-        self._make_room()
 
-    def _make_room(self) -> None:
+    def _make_room(self, size: int, leaving: set[str], is_own: bool) -> None:
         """Half-written folders count too, so this goes by the folders and not by their labels."""
-        total = 0
-        with contextlib.suppress(OSError):  # another dashboard may be doing the same
-            folders = sorted(self.folder.glob(f"{_PREFIX}*"), key=lambda folder: -folder.stat().st_mtime_ns)
-            for place, folder in enumerate(folders):
-                total += sum(path.stat().st_size for path in folder.iterdir())
-                if place and (total > self._most_bytes or place >= _MOST_KEPT):
-                    self._remove(folder.name)
+        own, spare = {kept.key for kept in self.listing() if kept.label.is_own}, []
+        for folder in self.folder.glob(f"*{_PREFIX}*"):
+            with contextlib.suppress(OSError):  # another dashboard may be doing the same
+                used = sum(path.stat().st_size for path in folder.iterdir()) * (folder.name not in leaving)
+                if folder.name in own:
+                    size += used
+                elif folder.name not in leaving and folder.name.removeprefix(_DELETED).startswith(_PREFIX):
+                    spare.append((folder.stat().st_mtime, folder.name, used))
+        if size > self.most_bytes:
+            raise InputError("With your other work it passes the limit; delete some, or raise STEMCORE_MAX_KEPT_MB.")
+        count = int(not is_own)
+        for changed, name, used in sorted(spare, reverse=True):
+            size, count = size + used, count + name.startswith(_PREFIX)
+            is_stale = count > _MOST_KEPT if name.startswith(_PREFIX) else time.time() - changed > _REGRET
+            if size > self.most_bytes or is_stale:
+                self._remove(name)

@@ -7,7 +7,7 @@ import uuid
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,9 @@ from stemcore.data.located import Located
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
-from stemcore.locate.automatic import locate_columns
-from stemcore.locate.given import columns_at
+from stemcore.locate.actions import Edit, applied, replayed
+from stemcore.locate.automatic import DARK_COLUMNS, locate_columns
 from stemcore.locate.windows import automatic_half_widths, clashing_pairs, largest_fitting, place_windows
-from stemcore.read.columns_csv import parse_columns
 from stemcore.read.images import adjusted, open_files
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.arrays import Ints
@@ -34,6 +33,15 @@ from stemcore.workflow.maps import Maps
 from stemcore.workflow.relation import Relation
 
 _READING = {"signal", "frame", "no_align"}
+_LOCATING = {*_READING, "invert", "roi", "spacing"}
+CHOICES = (*sorted(_LOCATING), "pixel_size_nm", "half_widths", "drop_clashing")
+
+
+class Found(NamedTuple):
+    """What the locator gave, before any edit."""
+
+    columns: Columns | None
+    problem: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +66,10 @@ class Snapshot:
     columns: Columns | None = None
     problem: str = ""  # why there are no columns
     saved_windows: Windows | None = None  # a reopened analysis keeps its own, whatever this version would place
+    spacing: float | None = None  # the recipe has none once the columns are edited
+    edits: tuple[Edit, ...] = ()
+    skipped: dict[int, str] = field(default_factory=dict)  # why some of those do not apply
+    found: Found | None = None  # a reopened analysis has only the edited columns
 
     @cached_property
     def serial(self) -> str:
@@ -67,37 +79,83 @@ class Snapshot:
     def region(self) -> Region:
         return Region.within(self.image, self.recipe.roi)
 
+    @property
+    def choices(self) -> dict[str, Any]:
+        """With the edits, they make this snapshot from its files."""
+        return {name: getattr(self.recipe, name) for name in CHOICES} | {"spacing": self.spacing}
+
+    @property
+    def looks_dark(self) -> bool:
+        return self.columns is None and self.found is not None and self.found.problem == DARK_COLUMNS
+
     def located(self) -> "Snapshot":
-        recipe = replace(self.recipe, columns_file=None, sites=None, half_widths=None, drop_clashing=False)
+        """With every edit applied again."""
+        found, roi = self.found, self.recipe.roi
         try:
-            return Snapshot(
-                self.source, recipe, self.image, locate_columns(self.image, roi=recipe.roi, spacing=recipe.spacing)
-            )
+            found = found or Found(locate_columns(self.image, roi=roi, spacing=self.spacing))
         except InputError as error:
-            return Snapshot(self.source, recipe, self.image, None, str(error))
+            found = Found(None, str(error))
+        columns, skipped = replayed(self.edits, self.image, found.columns, roi)
+        return replace(self, found=found, skipped=skipped)._with_columns(columns, found.problem)
+
+    def _with_columns(self, columns: Columns | None, problem: str = "") -> "Snapshot":
+        in_force = [edit for place, edit in enumerate(self.edits) if place not in self.skipped]
+        file = (in_force[-1].file or EDITED_COLUMNS) if in_force else None
+        recipe = replace(self.recipe, columns_file=file, spacing=None if file else self.spacing, sites=None)
+        problem = "" if columns else self._as_inverted(problem)
+        return replace(self, recipe=recipe, columns=columns, problem=problem, saved_windows=None)
+
+    def _as_inverted(self, advice: str) -> str:
+        return advice.replace("turn on invert", "turn off invert") if self.recipe.invert else advice
 
     def changed(self, limits: Limits, watch: Watch = unwatched, **changes: Any) -> "Snapshot":
-        """Change fields of the recipe, and redo only what depends on them."""
-        recipe, source, image = replace(self.recipe, **changes), self.source, self.image
+        """Change some of the choices, and redo only what depends on them."""
+        relocates = bool(changes.keys() & _LOCATING)
+        recipe, source, image = self.recipe, self.source, self.image
+        recipe = replace(replace(recipe, half_widths=None, drop_clashing=False) if relocates else recipe, **changes)
         if changes.keys() & _READING:
             source = read_upload(source.files, recipe, limits, watch)
-        if changes.keys() & {*_READING, "invert", "pixel_size_nm"}:
+        if changes.keys() & {*_READING, "invert"}:
             image = adjusted(source.image, recipe.invert, recipe.pixel_size_nm)
-        if image.shape != self.image.shape:
+        elif "pixel_size_nm" in changes:
+            image = replace(image, pixel_size_nm=recipe.pixel_size_nm or source.image.pixel_size_nm)
+        if image.shape != self.image.shape and "roi" not in changes:
             recipe = replace(recipe, roi=None)
-        snapshot = Snapshot(source, recipe, image, self.columns, self.problem)
         Region.within(image, recipe.roi)
-        return snapshot.located() if changes.keys() & {*_READING, "invert", "roi", "spacing"} else snapshot
-
-    def with_columns(self, columns: Columns, file: str = EDITED_COLUMNS) -> "Snapshot":
-        return Snapshot(
-            self.source, replace(self.recipe, columns_file=file, spacing=None, sites=None), self.image, columns
+        snapshot = replace(
+            self,
+            source=source,
+            recipe=recipe,
+            image=image,
+            spacing=changes.get("spacing", self.spacing),
+            saved_windows=None,
         )
+        return replace(snapshot, found=None).located() if relocates else snapshot
 
-    def with_imported(self, content: bytes, name: str, limits: Limits) -> "Snapshot":
-        return self.with_columns(
-            columns_at(self.image, *parse_columns(content, name, limits), roi=self.recipe.roi), name
-        )
+    def edited(self, edit: Edit) -> "Snapshot":
+        """One that does not apply now is refused."""
+        columns = applied(edit, self.image, self.columns, self.recipe.roi)
+        return replace(self, edits=(*self.edits, edit))._with_columns(columns)
+
+    def earlier(self, choices: dict[str, Any], edits: int, limits: Limits) -> "Snapshot":
+        """Without the files, the frame and the signal stay as they are."""
+        changes = {name: value for name, value in choices.items() if value != self.choices[name]}
+        changes = {name: value for name, value in changes.items() if self.source.files or name not in _READING}
+        windows = {name: choices[name] for name in ("half_widths", "drop_clashing")}
+        snapshot = replace(self, edits=self.edits[:edits]).changed(limits, **changes | windows)
+        return snapshot.located() if edits < len(self.edits) and not changes.keys() & _LOCATING else snapshot
+
+    def with_files(self, files: dict[str, bytes], limits: Limits) -> "Snapshot":
+        """Those that a reopened image was read from, so that another frame or signal can be chosen again."""
+        if files.keys() < set(self.recipe.files) or any(
+            name != _plain_name(name) for name in (*files, *self.recipe.files)
+        ):
+            return self
+        try:
+            source = read_upload(files, replace(self.recipe, frame=0), limits, unwatched)
+        except InputError:
+            return self
+        return replace(self, source=replace(source, image=self.source.image))
 
     @cached_property
     def _placed(self) -> Windows | str:
@@ -110,7 +168,7 @@ class Snapshot:
                 self.image, self.columns, self.recipe.half_widths, drop_clashing=self.recipe.drop_clashing
             )
         except InputError as error:
-            return str(error)
+            return self._as_inverted(str(error))
 
     @property
     def windows(self) -> Windows | None:
@@ -220,4 +278,9 @@ def snapshot_from_saved(
     if (dropped := columns.status == Status.OVERLAP).any():
         columns = replace(columns, status=np.where(dropped, Status.USED, columns.status))
         columns = columns.leave_out(np.zeros_like(dropped), Status.OVERLAP)
-    return Snapshot(Source(original, saved.truth), recipe, image, columns, saved_windows=windows), whole
+    original = replace(original, pixel_size_nm=None) if recipe.pixel_size_nm else original
+    # Columns that the locator alone would not give again count as a list, unless the file also holds their edits.
+    at, edits = columns.measured, tuple[Edit, ...]()
+    if recipe.columns_file or recipe.sites:
+        edits = (Edit.listing(columns.site[at], columns.positions[at], columns.grain[at], EDITED_COLUMNS),)
+    return Snapshot(Source(original, saved.truth), recipe, image, columns, "", windows, recipe.spacing, edits), whole

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from stemcore.checks.microscope import microscope_of
@@ -12,7 +13,10 @@ from stemcore.infer.posterior import Summary
 from stemcore.infer.selection import samples_windows, survey_for
 from stemcore.infer.settings import FitSettings
 from stemcore.maps.survey import Survey
+from stemcore.measure.amend import amended
 from stemcore.measure.measurement import Measurement
+from stemcore.measure.parts import Parts
+from stemcore.measure.whole_frame import measured_once
 from stemcore.runtime.threads import available_cores
 from stemcore.study.folder import describe
 from stemcore.study.results import StudyResult, tabulate
@@ -48,11 +52,15 @@ def measuring(windows: Windows, settings: FitSettings) -> Generator[Update, None
     return [survey.measurement]
 
 
-def mapping(image: Image, columns: Columns) -> Generator[Update, None, Survey]:
+def mapping(image: Image, columns: Columns, earlier: Survey | None) -> Generator[Update, None, Survey]:
+    """`earlier` is of the same pixels, before some edits."""
     yield from _wait_for_kernels(only_measuring=True)
     yield _MEASURING
+    if earlier:
+        shortcut = partial(amended, image, earlier.columns, earlier.measurement, columns)
+        measured_once(image, columns, Parts(), available_cores(), shortcut)
     maps = map_crystal(image, columns)
-    yield Update("Looking for domains", 0.9)
+    yield Update("Describing the maps", 0.9)
     maps.finding()
     maps.checklist()
     return maps.survey

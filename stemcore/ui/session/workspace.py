@@ -1,12 +1,15 @@
 """All that one browser session holds: its snapshot, its settings, its maps, its finished fits and its running jobs."""
 
+import copy
+import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from stemcore.data.columns import Columns
-from stemcore.data.located import Located
+from stemcore.infer.posterior import Summary
 from stemcore.infer.settings import FitSettings, require_within
+from stemcore.locate.actions import Edit
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.read.images import adjusted
@@ -14,21 +17,23 @@ from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 from stemcore.runtime.threads import available_cores
-from stemcore.store.saved import SUFFIX
 from stemcore.study.results import StudyResult
-from stemcore.study.settings import Study
+from stemcore.study.settings import Study, study_label
 from stemcore.ui.session import work
 from stemcore.ui.session.fit_cache import Entry, FitCache, Key, draws_of
 from stemcore.ui.session.history import History
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.questions import Questions
 from stemcore.ui.session.runner import Runner
-from stemcore.ui.session.snapshot import Snapshot, read_uploaded, snapshot_from_saved, snapshot_from_upload
+from stemcore.ui.session.snapshot import Snapshot, read_uploaded
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.maps import Maps, require_few_enough
 from stemcore.workflow.relation import Relation
 from stemcore.workflow.sampler import Sampler
+
+_OF_ONE_IMAGE = ("snapshot", "history", "map_settings", "settings", "questions", "opening", "_saved", "_survey")
+_MOST_STUDIES = 6
 
 
 class Workspace:
@@ -38,77 +43,92 @@ class Workspace:
         self.settings = FitSettings()
         self.map_settings = MapSettings()
         self.generation = 0  # part of widgets' keys: raising it makes them take their values from here again
-        self.openings = 0
+        self.opening = ""  # names the work on one image, from when it is opened
+        self.replaced: Workspace | None = None  # as it was before that
         self._saved: object = None  # the mark of the work when it was last opened or downloaded
         self.error = self.notice = ""  # each is shown once, on the next run
         self.history, self.fits = History(), FitCache()
         self.runner = Runner(queue, watched)
         self.questions = Questions()
         self._survey: Survey | None = None
+        self._measured: tuple[int, Survey] | None = None  # the checksum of some pixels, and their latest survey
         self._sampler: Sampler | None = None  # of the latest fit, so that its chains can be continued
+        self._fitted_in: dict[Key, str] = {}  # the opening that each running fit belongs to
         self.opened_study: StudyResult | None = None
+        self.studies: dict[str, StudyResult] = {}  # that were run, under their labels
 
     def open(self, snapshot: Snapshot) -> None:
+        if self.snapshot and (self.has_own_work or not (self.replaced and self.replaced.has_own_work)):
+            self.replaced = self._copy()
         self.snapshot, self.history, self.map_settings = snapshot, History(), MapSettings()
         self._hold(None)
+        self.questions = copy.copy(self.questions)
         self.questions.forget()
         self.runner.forget("relate")
-        self.generation, self.openings, self._saved = self.generation + 1, self.openings + 1, None
+        self.generation, self.opening, self._saved = self.generation + 1, uuid.uuid4().hex, None
 
-    def open_upload(self, files: dict[str, bytes], watch: Watch = unwatched) -> None:
-        name = next(iter(files))
-        if len(files) > 1 or not name.lower().endswith(SUFFIX):
-            self.open(snapshot_from_upload(files, self.limits, watch))
-            return
-        snapshot, analysis = snapshot_from_saved(files[name], name, self.limits)
-        self.open(snapshot)
-        if maps := analysis if isinstance(analysis, Maps) else None if isinstance(analysis, Located) else analysis.maps:
-            self.map_settings = maps.settings
-            self._hold(maps.survey)
-        self.questions.question = None
-        if isinstance(analysis, Relation):
-            self.questions.hold(analysis)
-        if isinstance(analysis, Analysis):
-            self._take_fit(snapshot, analysis, name)
-        self.mark_saved()
+    def _copy(self) -> "Workspace":
+        held = copy.copy(self)
+        held._survey = self.maps.survey if self.maps else None
+        held.replaced, held.runner = None, Runner(Queue(0), lambda: False)
+        return held
 
-    def add_fit(self, content: bytes, name: str) -> None:
-        """It shows if it is of the present windows."""
-        snapshot, analysis = snapshot_from_saved(content, name, self.limits)
-        if isinstance(analysis, Analysis):
-            self._take_fit(snapshot, analysis, name)
+    def go_back(self) -> None:
+        """To the work that was replaced; the present work then takes its place."""
+        assert self.replaced is not None
+        earlier, self.replaced = self.replaced, self._copy()
+        for kind in ("map", "relate"):
+            self.runner.forget(kind)
+        for name in _OF_ONE_IMAGE:
+            setattr(self, name, getattr(earlier, name))
+        self.generation += 1
 
-    def _take_fit(self, snapshot: Snapshot, analysis: Analysis, name: str) -> None:
-        self.settings = analysis.settings
-        if not self._keep((snapshot.fingerprint, self.settings), analysis):
+    def take_maps(self, maps: Maps | None, marks: MapSettings | None) -> None:
+        """Of a reopened analysis."""
+        self._hold(maps.survey if maps else None)
+        self.map_settings = marks or (maps.settings if maps else MapSettings())
+        self._keep_marks_on_crystal()
+
+    def take_fit(
+        self, snapshot: Snapshot, analysis: Analysis, name: str, sensitivity: dict[str, Summary] | None = None
+    ) -> None:
+        key = snapshot.fingerprint, analysis.settings
+        if not self._keep(key, analysis, self.opening):
             self.notice = f"{name} is a shorter run of a fit that is already open, so the longer one is shown."
+        elif entry := self.fits.find(key):
+            entry.sensitivity = sensitivity
 
     @property
-    def _work(self) -> tuple[object, ...]:
-        """What opening the image again would not bring back."""
-        fit, relation = self.analysis if self.fits else None, self.relation
+    def own_fits(self) -> list[Entry]:
+        return self.fits.of(self.opening)
+
+    @property
+    def mark(self) -> tuple[object, ...]:
+        """What opening the image again would not bring back. Choosing what to look at does not change it."""
+        snapshot, maps = self.snapshot, self.maps
+        fits = frozenset((entry, bool(entry.sensitivity)) for entry in self.own_fits)
+        answers = frozenset(id(answer.posteriors) for answer in self.questions.answers_for(maps))
         marked = self.map_settings != self.map_settings.unmarked()
-        calibration = self.maps.survey.calibration if self.maps else None
         return (
-            self.snapshot if self.history else None,
-            fit,
-            relation,
+            (snapshot.choices, snapshot.edits) if snapshot and (self.history or snapshot.edits) else None,
+            fits,
+            answers,
             self.map_settings if marked else None,
-            calibration,
+            maps.survey.calibration if maps else None,
         )
 
     @property
     def has_own_work(self) -> bool:
-        return any(self._work)
+        return any(self.mark)
 
     @property
     def has_unsaved_work(self) -> bool:
-        return self.has_own_work and self._work != self._saved
+        return self.has_own_work and self.mark != self._saved
 
-    def mark_saved(self) -> None:
-        self._saved = self._work
+    def mark_saved(self, mark: object) -> None:
+        self._saved = mark
 
-    def advance(self, snapshot: Snapshot) -> None:
+    def _advance(self, snapshot: Snapshot) -> None:
         assert self.snapshot is not None
         self.history.record(self.snapshot, snapshot)
         self.snapshot = snapshot
@@ -116,10 +136,17 @@ class Workspace:
 
     def change(self, watch: Watch = unwatched, **changes: Any) -> None:
         assert self.snapshot is not None
-        self.advance(self.snapshot.changed(self.limits, watch, **changes))
+        self._advance(self.snapshot.changed(self.limits, watch, **changes))
+
+    def edit(self, edit: Edit) -> None:
+        assert self.snapshot is not None
+        self._advance(self.snapshot.edited(edit))
 
     def undo(self) -> None:
-        self.snapshot = self.history.back()
+        assert self.snapshot is not None
+        step = self.history.steps[-1]
+        self.snapshot = step.snapshot or self.snapshot.earlier(step.choices, step.edits, self.limits)
+        self.history.drop()
         self.generation += 1
         self._keep_marks_on_crystal()
 
@@ -144,6 +171,7 @@ class Workspace:
         # Other pixels always come with other columns, so the columns say whether it is current.
         if not (snapshot and survey and survey.columns is snapshot.columns):
             return None
+        self._measured = snapshot.image.checksum, survey
         recipe = replace(snapshot.recipe, calibration=survey.calibration.name if survey.calibration else None)
         return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
 
@@ -196,7 +224,9 @@ class Workspace:
 
     @property
     def entry(self) -> Entry | None:
-        return self.fits.find(self.key)
+        if entry := self.fits.find(self.key):
+            entry.openings.add(self.opening)
+        return entry
 
     @property
     def analysis(self) -> Analysis | None:
@@ -216,7 +246,9 @@ class Workspace:
         """`draws` asks for more than the settings do. Stopped chains carry on from where they were."""
         assert self.snapshot is not None and self.snapshot.windows is not None
         self._require_within(replace(self.settings, draws=draws or self.settings.draws))
-        earlier = self.runner.job("fit")
+        if (running := self.runner.job("fit")) and (running.active or running.result) and not self.chains_are_current:
+            self.runner.set_fit_aside()
+        earlier, self._fitted_in[self.key] = self.runner.job("fit"), self.opening
         if self._sampler is None or not self.chains_are_current or (earlier and earlier.error):
             self._sampler = Sampler(self.snapshot.windows, self.settings)
         # The chains may be longer than the result on show, if that was reopened after theirs left the cache.
@@ -239,7 +271,9 @@ class Workspace:
         assert self.snapshot is not None and self.snapshot.columns is not None
         if self.maps is None and (again or self.runner.job("map", self.snapshot.columns) is None):
             require_few_enough(self.limits, self.snapshot.columns)
-            self.runner.start("map", self.snapshot.columns, work.mapping(self.snapshot.image, self.snapshot.columns))
+            image, columns = self.snapshot.image, self.snapshot.columns
+            earlier = self._measured[1] if self._measured and self._measured[0] == image.checksum else None
+            self.runner.start("map", columns, work.mapping(image, columns, earlier))
 
     def start_sensitivity(self) -> None:
         assert self.analysis is not None and self.entry is not None
@@ -252,12 +286,20 @@ class Workspace:
         for setting in study.settings:
             limits.require("pixels", setting.scene.size**2, "Each image would have", "lower the side or the spacing")
             require_within(limits, 2 * setting.scene.side**2, study.fit)
+        self.collect()
         self.runner.start("study", study, work.studying(study))
 
     def collect(self) -> None:
         """Take in what the jobs have finished. Only the script's own thread changes the workspace."""
-        if analysis := self.runner.take("fit"):
-            self._keep(self.runner.key("fit"), analysis)
+        if self.runner.has_fits_aside and self.runner.resume_fit(self.key):
+            self._sampler = None
+        for key, analysis in (*self.runner.take_aside(), (self.runner.key("fit"), self.runner.take("fit"))):
+            if analysis:
+                self._keep(key, analysis, self._fitted_in[key])
+        if studied := self.runner.take("study"):
+            label = study_label(self.runner.key("study"))
+            earlier = [pair for pair in self.studies.items() if pair[0] != label]
+            self.studies = dict([*earlier[1 - _MOST_STUDIES :], (label, studied)])
         if slopes := self.runner.take("sensitivity"):
             self.runner.key("sensitivity").sensitivity = slopes
             self.runner.forget("sensitivity")
@@ -268,8 +310,8 @@ class Workspace:
         assert self.snapshot is not None and self.snapshot.windows is not None
         require_within(self.limits, int(self.snapshot.windows.columns.used.sum()), settings)
 
-    def _keep(self, key: Key, analysis: Analysis) -> bool:
-        return self.fits.keep(key, analysis, self.limits.cache_mb * 1e6)
+    def _keep(self, key: Key, analysis: Analysis, opening: str) -> bool:
+        return self.fits.keep(key, analysis, self.limits.cache_mb * 1e6, opening)
 
 
 def _usable_on(columns: Columns, settings: MapSettings) -> MapSettings:
