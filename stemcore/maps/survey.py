@@ -149,8 +149,9 @@ class Survey:
         fields = [self.field(name, site, settings) for name in SUBJECTS[subject]]
 
         def chosen() -> Pattern | None:
+            sound, interfaces = [field.unflagged for field in fields], self.distortion(None).interfaces
             with single_threaded_blas():
-                return describe(subject, site, self.sites[site], [field.unflagged for field in fields])
+                return describe(subject, site, self.sites[site], sound, interfaces)
 
         return remembered(fields[0], "description", chosen)
 

@@ -16,6 +16,7 @@ from stemcore.store.exports import exports
 from tests.maps import scenes
 from tests.maps.scenes import lattice, mapped, numbers_in, recorded, small_scene
 from tests.maps.test_domains import ACROSS, CELLS, DOWN, OWN, SMOOTH, noisy
+from tests.measure import scans
 
 SCENE = small_scene()
 PLACES, IS_A = lattice(SCENE)
@@ -152,3 +153,16 @@ def test_a_scan_that_stretches_a_band_is_no_layer():
     maps = mapped(drawn)
     assert {record["kind"] for record in pattern_records(maps)} == {"uniform"}
     assert "which the scan's distortion can give" in maps.finding()
+
+
+@pytest.mark.parametrize(("boundary", "axis"), [(0.0, "x"), (90.0, "y")])
+def test_a_film_along_a_raw_scan_s_axis_is_a_layer_and_c_is_its_growth_direction(boundary, axis):
+    scene = scans.raw_scene(0, film=0.04, boundary=boundary)
+    maps = scans.mapped(scene, 0)[0]
+    (sentence,) = [own.text for own in statements(maps) if "spacing" in own.text]
+    size, reach, place = numbers_in(sentence)[:3]
+    assert f"larger along {axis} for {axis} >" in sentence
+    assert abs(size - 4) < 1.5 * reach and abs(place - scene.size / 2) < 1.5 * scene.spacing
+    assert ("unless the drift" in sentence) == (axis == "y")
+    substrate, film, _, _ = scans.film_regions(scene)
+    assert maps.difference("cell_ratio", substrate, film).low > 0

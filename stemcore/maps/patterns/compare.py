@@ -8,13 +8,14 @@ import numpy as np
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.domains import domain_labels
 from stemcore.maps.field import Field
-from stemcore.maps.patterns.layers import Layers, find_layers
+from stemcore.maps.patterns.layers import Layers, find_layers, layers_at
 from stemcore.maps.patterns.sample import FEWEST_COLUMNS, FLEXIBLE, TREND, Sample
 from stemcore.maps.patterns.smooth import Core, Surface, find_cores, find_ramp, find_surface
 from stemcore.maps.patterns.waves import Wave, find_wave
 from stemcore.maps.quantities import COMPONENTS
 from stemcore.maps.segments import inner_cells
 from stemcore.maps.sublattice import BINOMIAL, Sublattice, averaging, stencil_matrix
+from stemcore.measure.distortion.slanted import Interfaces
 from stemcore.measure.measurement import are_far_worse
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
@@ -48,8 +49,10 @@ class Pattern:
     labels: Ints | None = None  # of the domains, for each of the site's columns
 
 
-def describe(subject: str, site: int, own: Sublattice, fields: list[Field]) -> Pattern | None:
-    """None if too few columns have the subject's quantities."""
+def describe(
+    subject: str, site: int, own: Sublattice, fields: list[Field], interfaces: tuple[Interfaces, ...] = ()
+) -> Pattern | None:
+    """None if too few columns have the subject's quantities. At `interfaces` the lattice is known to change."""
     if not all(field.defined.any() for field in fields):
         return None
     units = np.array([abs(np.nanmedian(field.values)) + 1e-300 for field in fields])
@@ -68,7 +71,7 @@ def describe(subject: str, site: int, own: Sublattice, fields: list[Field]) -> P
     uniform = Pattern(subject, site, "uniform", sample, units, np.zeros(len(fields), bool))
     if subject == "displacement" and (labels := _domains(own, fields, sample)) is not None:
         return replace(uniform, kind="domains", changing=~uniform.changing, labels=labels)
-    abrupt = _abrupt(uniform)
+    abrupt = _abrupt(uniform, interfaces if subject == "spacing" else ())
     # Half of a vortex points one way and half the other, so a wall has to fit it better than a smooth surface.
     is_doubtful = abrupt and abrupt.layers and abrupt.layers.misfit > sample.misfit(sample.surface(FLEXIBLE))
     if abrupt and not is_doubtful:
@@ -95,10 +98,12 @@ def _domains(own: Sublattice, fields: list[Field], sample: Sample) -> Ints | Non
     return found.labels if is_level else None
 
 
-def _abrupt(uniform: Pattern) -> Pattern | None:
+def _abrupt(uniform: Pattern, interfaces: tuple[Interfaces, ...]) -> Pattern | None:
     """A wave or layers, whichever fits better."""
     sample, smallest = uniform.sample, _SMALLEST[uniform.subject][0]
-    found = filter(None, [find_wave(sample, smallest), find_layers(sample, smallest)])
+    layers = find_layers(sample, smallest)
+    candidates = [layers] if layers else [layers_at(sample, known, smallest) for known in interfaces]
+    found = filter(None, [find_wave(sample, smallest), *candidates])
     best = min(found, key=lambda description: description.misfit, default=None)
     if best is None:
         return None

@@ -11,6 +11,7 @@ from stemcore.locate.geometry import cell_size
 from stemcore.maps.patterns.runs import CLEAR, PLAINLY_CLEAR, Direction, are_clear, best_runs, clearest_run, indicator
 from stemcore.maps.patterns.sample import FLEXIBLE, TREND, Sample, left_by, orthonormal
 from stemcore.maps.sublattice import Sublattice
+from stemcore.measure.distortion.slanted import Interfaces
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
 ONE_PLANE = 1.5  # cells: what is thinner is a plane
@@ -80,6 +81,28 @@ def find_layers(sample: Sample, smallest: float) -> Layers | None:
         if not are_clear(sample, basis, [run], smallest)[0]:
             break
     return _pruned(sample, direction, edges, width, smallest)
+
+
+def layers_at(sample: Sample, interfaces: Interfaces, smallest: float) -> Layers | None:
+    """At interfaces that were told from the scan's distortion by their sharpness, if the parts plainly differ.
+
+    Along a scan axis a trend takes up much of any step, so the search over all directions cannot be sure of them.
+    """
+    direction = Direction(np.array([np.cos(interfaces.angle), np.sin(interfaces.angle)]))
+    depths, edges = direction.depths(sample.own), np.sort(interfaces.places) / sample.cell
+    parts = np.searchsorted(edges, depths)
+    if np.diff([depths.min(), *edges, depths.max()]).min() < _THICK:
+        return None
+    steps = _steps(depths, edges, _WIDTHS[0])
+    contrasts = _contrasts(sample, steps, 0)
+    jumps = contrasts.T @ sample.values
+    is_clear = (np.abs(sample.score(contrasts)) > _EDGE_CLEAR) & (np.abs(jumps) > _LARGE * smallest)
+    # The scan's model knows no gradient, and makes a step of one.
+    is_ramp = sample.misfit(sample.surface(1)) < sample.misfit(orthonormal(np.hstack([sample.surface(0), steps])))
+    if is_ramp or not is_clear.any(axis=1).all():
+        return None
+    misfit = sample.misfit(_basis(sample.surface(TREND), depths, edges, _WIDTHS[0]))
+    return Layers(direction, edges, _WIDTHS[0], _levels(parts, jumps), is_clear.any(axis=0), misfit)
 
 
 def _steps(depths: Floats, edges: Floats, width: float) -> Floats:

@@ -69,7 +69,15 @@ def layers_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
         rest = "on its other side"
     elif np.sum(layers.levels == base) > 1 and len(levels) == len(changes):
         rest = "elsewhere"
-    return f"{subject} {', and '.join(clauses)}{',' * (len(clauses) > 1)} than {rest}."
+    doubt = ", unless the drift changed its pace there" * _may_be_drift(maps, pattern, layers)
+    return f"{subject} {', and '.join(clauses)}{',' * (len(clauses) > 1)} than {rest}{doubt}."
+
+
+def _may_be_drift(maps: CrystalMaps, pattern: Pattern, layers: Layers) -> bool:
+    """Drift stretches whole rows, and leaves their brightness alone. Only a second scan direction rules it out."""
+    if pattern.subject != "spacing" or _axis(layers) != "y" or maps.distortion.witness == "pair":
+        return False
+    return not any(other.layers and _axis(other.layers) == "y" for other in maps.patterns() if other is not pattern)
 
 
 def _size(change: Mean) -> float:
