@@ -102,7 +102,7 @@ def layers_at(sample: Sample, interfaces: Interfaces, smallest: float) -> Layers
     if is_ramp or not is_clear.any(axis=1).all():
         return None
     misfit = sample.misfit(_basis(sample.surface(TREND), depths, edges, _WIDTHS[0]))
-    return Layers(direction, edges, _WIDTHS[0], _levels(parts, jumps), is_clear.any(axis=0), misfit)
+    return Layers(direction, edges, _WIDTHS[0], _levels(parts, jumps), np.any(is_clear, axis=0), misfit)
 
 
 def _steps(depths: Floats, edges: Floats, width: float) -> Floats:
