@@ -20,6 +20,8 @@ BENCHMARKS = {
     "dashboard": "dashboard.clicks",
     "first": "dashboard.first_map",
     "sessions": "dashboard.five_sessions",
+    "saves": "working.saves",
+    "redraws": "working.redraws",
     "efficiency": "efficiency.presets_and_noise",
     "threads": "efficiency.threads",
     "scale": "efficiency.scale",

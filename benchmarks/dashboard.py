@@ -71,14 +71,14 @@ def clicks() -> Iterator[str]:
         yield f"4096² upload to columns shown: {time.perf_counter() - began:.1f} s"
         settle(page)
         yield "4096², seconds: " + ", ".join(
-            _timed(page, tool, partial(press, page, tool)) for tool in ("Region", "Zoom", "Region")
+            _timed(page, tool, partial(press, page, tool)) for tool in ("Region", "Move", "Region")
         )
         began = time.perf_counter()
         go_to(page, "Maps")
         expect(page.get_by_role("button", name="Whole analysis")).to_be_visible(timeout=900_000)
         yield f"4096² columns to maps shown: {time.perf_counter() - began:.0f} s"
         settle(page)
-        controls = ("Uncertainty", "Uncertainty", "Reference", "Zoom", "Arrows", "Cells", "Smooth", "B")
+        controls = ("Uncertainty", "Uncertainty", "Arrows", "Cells", "Smooth", "B")
         yield "its maps, seconds: " + ", ".join(_timed(page, name, partial(press, page, name)) for name in controls)
 
 
