@@ -3,14 +3,15 @@
 import gc
 import sys
 
+from stemcore.workflow.compilation import end_with_parent, fill_cache
 from stemcore.workflow.rehearsals import REHEARSALS
 
 if __name__ == "__main__":
     gc.set_threshold(200_000)  # the compiler makes many lasting objects, and would spend long on searching them
     if len(sys.argv) == 1:
-        from stemcore.workflow.compilation import fill_cache
-
         fill_cache()
+    else:
+        end_with_parent()
     for name in sys.argv[1:] or ("default", "paper"):
         REHEARSALS[name]()
     gc.freeze()

@@ -28,7 +28,7 @@ _SKIRT_DOUBT = 0.1  # of alpha1: noise that is correlated over a column's width 
 
 def slope_checks(result: Result, is_blocked: bool) -> Iterator[Check]:
     """Once the verdict `is_blocked`, nothing more is said of a slope that is not to be quoted."""
-    found = [*_materials(result), *_too_noisy(result), *_unjudged_noise(result)]
+    found = [*_mixed_up_table(result), *_materials(result), *_too_noisy(result), *_unjudged_noise(result)]
     if result.best.slope.excludes_zero and not (is_blocked or any(check.blocks_verdict for check in found)):
         found += [*artefact_checks(scatter_of(result), result.best.slope), *_spilled_light(result)]
     yield from found
@@ -134,6 +134,16 @@ def _mostly_noise(result: Result) -> Iterator[Check]:
             f"What is held fixed is mostly noise (reliability {share:.2f}), so it is held only loosely; use a longer "
             "exposure.",
         )
+
+
+def _mixed_up_table(result: Result) -> Iterator[Check]:
+    """A certain mix-up is refused before sampling, so only an earlier version's file can have one."""
+    if result.values and result.variables and (found := result.variables.mix_up):
+        text = found.sentence(result.values.file)
+        if found.is_certain:
+            yield error("mixed_up_axes", f"the table has {found.fault}", text)
+        else:
+            yield warning("mixed_up_axes", text)
 
 
 def _extreme_columns(result: Result) -> Iterator[Check]:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from stemcore.cli.parser import make_parser
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import cause_of
 
 BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -47,3 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
         return 0
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"stemcore: {error.filename} cannot be used ({cause_of(error)}); choose another place.", file=sys.stderr)
+        return BAD_INPUT

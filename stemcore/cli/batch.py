@@ -12,7 +12,7 @@ from stemcore.data.recipe import Recipe
 from stemcore.infer.posterior import Summary
 from stemcore.maps.settings import MapSettings
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import OUTDATED, csv_bytes, mark_outdated, write_files
+from stemcore.runtime.files import OUTDATED, csv_bytes, mark_outdated, readable, write_files
 from stemcore.runtime.locks import sole_use
 from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.progress import progress_bar
@@ -28,7 +28,7 @@ def folder_names(files: list[str]) -> list[str]:
     """Each file's stem, numbered where two would collide on a file system that ignores case."""
     taken, names = {_INDEX}, []
     for file in files:
-        name = stem = Path(file).stem.strip(". ") or "image"
+        name = stem = readable(Path(file).stem).strip(". ") or "image"
         copy = 1
         while name.casefold() in taken:
             copy += 1
@@ -96,7 +96,7 @@ def run_batch(recipes: list[Recipe], settings: Settings, options: Namespace) -> 
 
     rows = []
     for place, outcome in sorted(outcomes.items()):
-        image = recipes[place].file
+        image = readable(recipes[place].file)
         if outcome.error:
             print(f"stemcore: {image}: {outcome.error}", file=sys.stderr)
             rows.append({"image": image, "error": outcome.error})

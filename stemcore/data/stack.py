@@ -13,8 +13,9 @@ FAULTS = (
     "unlike the others",
     "damaged in some rows",
     "far noisier than the others",
+    "blurred, or far fainter than the others",
 )
-USED, BLANK, PARTIAL, UNLIKE, DAMAGED, NOISY = range(len(FAULTS))
+USED, BLANK, PARTIAL, UNLIKE, DAMAGED, NOISY, BLURRED = range(len(FAULTS))
 _MANY_LEFT_OUT = 1 / 3
 
 

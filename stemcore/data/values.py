@@ -12,6 +12,7 @@ class ColumnValues:
     points: Floats  # (n, 2)
     values: Floats  # (n, names), NaN where there is none
     sds: Floats  # the same; 0 where a value is exact
+    reading: str = ""  # how the table was understood
 
     def __post_init__(self) -> None:
         freeze_arrays(self)

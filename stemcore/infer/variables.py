@@ -13,6 +13,7 @@ from stemcore.data.columns import SITE_NAMES, A, B, find_cells
 from stemcore.data.values import ColumnValues
 from stemcore.infer.question import DISTANCES, OFFSET, OWN, Question, related_by_construction, require_known
 from stemcore.locate.geometry import cell_size
+from stemcore.locate.mirrored import MixUp, mix_up, refuse_if_certain
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES
 from stemcore.measure.measurement import are_far_worse
@@ -56,6 +57,7 @@ class Variables:
     points: Floats
     vectors: Floats
     notes: tuple[str, ...]
+    mix_up: MixUp | None = None  # of the axes in the user's table
 
     @cached_property
     def pairs(self) -> Floats:
@@ -75,6 +77,8 @@ class _Cases:
             )
         self.own, found = maps.survey.sites[self.site], maps.survey.measurement
         self.draws = len(found.errors)
+        self._points = maps.survey.columns.positions[maps.survey.columns.measured_rows[: len(found.columns)]]
+        self.mix_up = mix_up(table.points, self._points, maps.image.shape) if table else None
         around = self.own.beside(_PATCH.reshape(-1, 2))
         # Each quantity's response to a nudge is read where no value is missing.
         is_sound = np.append(found.is_sound, False)
@@ -142,9 +146,8 @@ class _Cases:
         return np.asarray(KDTree(np.linspace(ends[:, 0], ends[:, 1], 9).reshape(-1, 2)).query(self.own.points)[0])
 
     def _from_table(self, name: str) -> Floats:
-        table, own, columns = self._table, self.own, self._survey.columns
+        table, own, points = self._table, self.own, self._points
         assert table is not None
-        points = columns.positions[columns.measured_rows[: self._nudges.shape[1]]]
         values, sds = (part[:, table.names.index(name)] for part in (table.values, table.sds))
         known, reach = np.isfinite(values), _MATCHED * cell_size(own.vectors) / np.sqrt(len(self._survey.sites))
         rows = KDTree(table.points[known]).query(points, distance_upper_bound=reach)[1]
@@ -157,10 +160,12 @@ class _Cases:
         # By chance, a point lies this near a column about one time in four.
         inside = ((table.points[known] >= points.min(axis=0)) & (table.points[known] <= points.max(axis=0))).all(axis=1)
         if np.isfinite(chosen[0]).sum() < FEWEST_VALUES or np.isfinite(values).sum() < inside.sum() / 2:
+            refuse_if_certain(self.mix_up, table.file)
             raise InputError(
                 f"Only {np.isfinite(values).sum():,} of the {known.sum():,} values of {name} in {table.file} lie on a "
                 "column; give x and y in this image's pixels, as maps.csv has them."
             )
+        self.notes |= dict.fromkeys(filter(None, [table.reading]))
         if name.startswith(OWN):
             self.notes[f"{name.removeprefix(OWN)} is that of {table.file}, and not the maps' quantity."] = None
         if use_neighbours:
@@ -248,4 +253,4 @@ def variables_of(maps: CrystalMaps, question: Question, table: ColumnValues | No
 
     parts, own = tuple(tuple(map(variable, part)) for part in names), cases.own
     used = maps.survey.columns.measured_rows[own.places[kept]]
-    return Variables(parts, used, own.cells[kept], own.points[kept], own.vectors, tuple(cases.notes))
+    return Variables(parts, used, own.cells[kept], own.points[kept], own.vectors, tuple(cases.notes), cases.mix_up)

@@ -10,6 +10,7 @@ from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, Columns, Status, widths
 from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.locate.arrange import Grains, arrange
 from stemcore.locate.fitting import fit_places
+from stemcore.locate.mirrored import mix_up, refuse_if_certain
 from stemcore.locate.refine import fit_columns, fit_reach, highest_near, typical_width
 from stemcore.locate.sites import Sites
 from stemcore.locate.units import in_pixels
@@ -49,7 +50,9 @@ def read_columns(path: str | Path, image: Image, *, roi: tuple[int, int, int, in
     """
     path, limits = Path(path), current_limits()
     require_file(path, limits.file_bytes)
-    return columns_at(image, *parse_columns(path.read_bytes(), path.name, limits), roi=roi)
+    listed = parse_columns(path.read_bytes(), path.name, limits)
+    columns = columns_at(image, listed.site, listed.positions, listed.grain, roi=roi)
+    return replace(columns, notes=(listed.reading, *columns.notes))
 
 
 def columns_at(
@@ -69,6 +72,7 @@ def columns_at(
     if len(site) > 1:
         pixels = nan_at_gaps(image)
         fits = _each_fitted(pixels, site, positions)
+        refuse_if_certain(mix_up(positions, fits[np.isfinite(fits[:, AMPLITUDE]), :2], image.shape), "the list")
         refined = _refined(pixels, site, fits) if _median_move(fits, positions) > _ROUGH else fits
         if (moved := _median_move(refined, positions)) > _ROUGH:
             fits = refined

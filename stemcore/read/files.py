@@ -33,10 +33,12 @@ READERS: dict[str, Reader] = {
 }
 _SIGNATURES = {b"II*\0": ".tif", b"MM\0*": ".tif", b"\x89PNG": ".png", b"\xff\xd8\xff": ".jpg", b"\x93NUMPY": ".npy"}
 _MOST_SIGNALS_TRIED = 32
-# Names, best first: dark field, and then integrated phase contrast. Differences of a detector's segments show slopes.
-_PREFERRED = (r"^haadf$", r"haadf", r"(?<![a-z])[ml]?adf", r"^idpc$")
-_DIFFERENCE = re.compile(r"^[a-d]-[a-d]$|^d?dpc")
+# Names, best first: dark field; integrated phase contrast; and a plain DF, which may be what recorded that.
+_PREFERRED = (r"^haadf$", r"haadf", r"(?<![a-z])[ml]?adf|^annular", r"^idpc$", r"^df ?\d?$")
+# Differences of a detector's segments show slopes, and a simulation's potential is no image.
+_LAST = re.compile(r"^[a-d]-[a-d]$|^d?dpc|potential")
 _EIGHT_BITS = "The image has only 8 bits, so brightness is coarse and may be clipped; use the original file if you can."
+_WRAPPED = "Unsigned counts were stored as signed, so that the brightest became negative; they are put right."
 _COLOUR = "The image is in colour; red, green and blue are added, which is wrong if it is a false-colour map."
 
 # What these libraries would log about a damaged file is said once, in the error.
@@ -57,15 +59,20 @@ class ImageFile:
 
     @property
     def notes(self) -> list[str]:
-        listed = ", ".join(f"{number}: {found.name}" for number, found in enumerate(self.signals))
-        choice = f"The file holds {len(self.signals)} images ({listed}); {self.signal.name} is used."
-        return [*[choice] * (len(self.signals) > 1), *self.remarks, *self.signal.notes]
+        listed = ", ".join(f"{number}: {found.label}" for number, found in enumerate(self.signals))
+        choice = f"The file holds {len(self.signals)} images ({listed}); {self.signal.label} is used."
+        if len(self.signals) == 1:
+            choice = self.signal.detector and f"The detector is {self.signal.detector}."
+        return [*filter(None, [choice]), *self.remarks, *self.signal.notes]
 
     def frame(self, number: int) -> np.ndarray:
         with _plain_failures(self.path):
             values = np.asarray(self.signal.load(number)).reshape(*self.signal.shape[-2:], -1)
         if values.dtype.itemsize == 1:
             self.remarks[_EIGHT_BITS] = None
+        if values.dtype.kind == "i" and (_WRAPPED in self.remarks or _has_wrapped(values)):
+            values = values.astype(f"u{values.dtype.itemsize}")
+            self.remarks[_WRAPPED] = None
         return self._grey(values)
 
     def _grey(self, values: np.ndarray) -> np.ndarray:
@@ -77,6 +84,19 @@ class ImageFile:
         if values.shape[2] in (2, 4) and values[..., -1].any() and not values[..., -1].all():
             return np.where(values[..., -1] == 0, np.nan, grey)
         return grey
+
+
+def _has_wrapped(values: np.ndarray) -> bool:
+    """Neighbours then leap from the top of the range to its bottom, where truly signed ones would cross zero."""
+    ends = np.iinfo(values.dtype)
+    if ends.bits > 16 or values.min() > 0.75 * ends.min:
+        return False
+    # The very lowest value is also used to mark dead pixels.
+    pairs = np.stack([values[:, 1:].ravel(), values[:, :-1].ravel()])
+    low, high = pairs.min(axis=0), pairs.max(axis=0)
+    leaps = np.count_nonzero((ends.min < low) & (low < 0.75 * ends.min) & (high > 0.75 * ends.max))
+    crossings = np.count_nonzero((0.25 * ends.min < low) & (low < 0) & (high >= 0) & (high < 0.25 * ends.max))
+    return bool(leaps > 10 * crossings)
 
 
 def open_image_file(path: Path, wanted: str | int | None, limits: Limits, closing: contextlib.ExitStack) -> ImageFile:
@@ -95,7 +115,9 @@ def open_image_file(path: Path, wanted: str | int | None, limits: Limits, closin
         _require_readable(signals[place], limits, path.name)
         trial = ImageFile(path, signals, place)
         if len(places) == 1 or not all(_is_blank(trial.frame(number)) for number in range(trial.signal.frames)):
-            return ImageFile(path, signals, place)
+            blank = [signals[other].label for other in places[: places.index(place)]]
+            remarks = [f"Blank, and so passed over: {', '.join(blank)}."] if blank else []
+            return ImageFile(path, signals, place, dict.fromkeys(remarks))
     return ImageFile(path, signals, places[0])
 
 
@@ -130,18 +152,22 @@ def _in_order_of_choice(signals: list[Signal], wanted: str | int | None, name: s
     if wanted is None:
         real = [place for place, signal in enumerate(signals) if signal.dtype.kind in "buif"] or [0]
         return sorted(real, key=lambda place: _rank(signals[place]))[:_MOST_SIGNALS_TRIED]
-    named = [place for place, signal in enumerate(signals) if signal.name.lower() == str(wanted).lower()]
+    named = [place for place, signal in enumerate(signals) if str(wanted).lower() in _names_of(signal)]
     numbered = [place for place in range(len(signals)) if str(place) == str(wanted)]
     if not named + numbered:
-        listed = ", ".join(f"{place} ({signal.name})" for place, signal in enumerate(signals))
+        listed = ", ".join(f"{place} ({signal.label})" for place, signal in enumerate(signals))
         raise InputError(f"{name} has no signal {wanted}; choose from {listed}.")
     return (numbered + named if isinstance(wanted, int) else named + numbered)[:1]
 
 
+def _names_of(signal: Signal) -> set[str]:
+    return {name.lower() for name in (signal.name, signal.detector, signal.label) if name}
+
+
 def _rank(signal: Signal) -> tuple[int, ...]:
-    name = signal.name.lower()
+    name = (signal.detector or signal.name).lower()
     unlike = [not re.search(pattern, name) for pattern in _PREFERRED]
-    return *unlike, bool(_DIFFERENCE.search(name)), signal.colour, -math.prod(signal.shape[-2:])
+    return *unlike, bool(_LAST.search(name)), signal.colour, -math.prod(signal.shape[-2:])
 
 
 def _require_readable(signal: Signal, limits: Limits, name: str) -> None:

@@ -17,9 +17,11 @@ from stemcore.data.stack import Stack
 from stemcore.read.files import ImageFile, open_image_file
 from stemcore.read.stack.frames import Frames, Watch, unwatched
 from stemcore.runtime.errors import InputError, require_whole
+from stemcore.runtime.files import readable
 from stemcore.runtime.limits import Limits, current_limits
 
 _SMALLEST_ALIGNED = 32  # pixels a side
+_ABOUT_THE_SIZE = "The pixel size "  # so start the notes on the file's own, which the user's replaces
 PLAIN_MEAN = "their mean, with no drift correction,"
 
 
@@ -78,7 +80,9 @@ def opened_from(recipe: Recipe, limits: Limits, watch: Watch = unwatched) -> Ope
 
 
 def adjusted(image: Image, invert: bool, pixel_size_nm: float | None) -> Image:
-    image = image if pixel_size_nm is None else replace(image, pixel_size_nm=pixel_size_nm)
+    if pixel_size_nm is not None:
+        notes = tuple(note for note in image.notes if not note.startswith(_ABOUT_THE_SIZE))
+        image = replace(image, pixel_size_nm=pixel_size_nm, notes=notes)
     return image.inverted() if invert else image
 
 
@@ -98,10 +102,10 @@ def open_files(
         first, frames = files.first, files.frames()
         pixels, stack, notes = _combine(frames, frame, align, limits, watch)
     size, size_notes = pixel_size(first.signal.axes)
-    image = Image(pixels, size, paths[0].name, stack=stack)
+    image = Image(pixels, size, readable(paths[0].name), stack=stack)
     notes += _missing_notes(image)
-    image = replace(image, notes=(*first.notes, *notes, *size_notes))
-    return OpenedFile(image, tuple(found.name for found in first.signals), first.place, frames.count)
+    image = replace(image, notes=tuple(map(readable, (*first.notes, *notes, *size_notes))))
+    return OpenedFile(image, tuple(readable(found.label) for found in first.signals), first.place, frames.count)
 
 
 def _missing_notes(image: Image) -> list[str]:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,12 +11,11 @@ from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 
 Row = tuple[int, list[str]]  # line number and cells
+SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[+-]?\d{1,3}(?:[,.]\d{3})*")
-# A spreadsheet's error value is no comment, and NumPy writes headings as one.
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|.*\bsite\b)")
-_MISSING = ("", "na", "#n/a")
+_THOUSANDS = re.compile(r"[+−-]?[1-9]\d{0,2}(?:[,.]\d{3})+")
+_MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 
 
 def decode(content: bytes, name: str) -> str:
@@ -31,56 +31,66 @@ def decode(content: bytes, name: str) -> str:
     return text.rstrip("\x1a")
 
 
-def split_rows(text: str, name: str) -> list[Row]:
-    """The rows that hold something, without comments, padding or columns that are empty throughout."""
-    lines = re.split(r"\r\n|\r|\n", text)
-    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)]
-    sample = [line.strip() for _, line in numbered[len(numbered) // 2 :][:9]]
-    separator = next((mark for mark in ";\t|" if sum(mark in line for line in sample) > len(sample) / 2), None)
-    # With spaces between the values, a comma between two digits is a decimal mark.
-    spaced = any(re.search(r"\d +[-+\d]", line) for line in sample)
-    if separator is None and not spaced and any("," in line for line in sample):
-        separator = ","
-    rows = []
-    for number, line in numbered:
-        if separator and '"' in line:
-            try:
-                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            except csv.Error:
-                raise InputError(f"Line {number} of {name} has a stray quotation mark; remove it.") from None
-        else:
-            cells = line.split(separator)
-        cells = [cell.strip().strip("\"'\ufeff\u200b") for cell in cells]
-        if any(cells):
-            rows.append((number, cells))
-    return _without_empty_edges(rows)
+def lines_of(text: str) -> list[str]:
+    return re.split(r"\r\n|\r|\n", text)
 
 
-def _without_empty_edges(rows: list[Row]) -> list[Row]:
-    first = min((next(place for place, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
-    stop = max(
-        (len(cells) - next(back for back, cell in enumerate(reversed(cells)) if cell) for _, cells in rows), default=0
-    )
-    return [(number, cells[first:stop]) for number, cells in rows]
+def split_rows(lines: Sequence[str], separator: str, name: str, first: int = 1) -> Iterator[Row]:
+    """The rows that hold something. `first` is the number of the first line."""
+    is_spaced = separator == " "
+    prepared = (" ".join(line.split()) if is_spaced else line for line in lines)
+    reader, number = csv.reader((line + "\n" for line in prepared), delimiter=separator, skipinitialspace=True), first
+    try:
+        for cells in reader:
+            spans_lines = first + reader.line_num > number + 1
+            if spans_lines and any(_holds_a_row(cell, separator) for cell in cells):
+                raise csv.Error
+            if any(cells := [cell.strip().strip("\"'\ufeff\u200b") for cell in cells]):
+                yield number, cells
+            number = first + reader.line_num
+    except csv.Error:
+        raise InputError(f"Line {number} of {name} has a stray quotation mark; remove it.") from None
 
 
-def parse_numbers(rows: list[Row], name: str) -> Floats:
-    """Rows of equal length. An empty cell is NaN."""
-    cells = [cell for _, row in rows for cell in row]
-    marks = [mark for mark in ",." if any(mark in cell for cell in cells)]
-    if len(marks) == 2 or (
-        marks and all(map(_GROUPED.fullmatch, cells)) and not all(marks[0] in cell for cell in cells)
-    ):
-        line, cell = next((line, cell) for line, row in rows for cell in row if marks[0] in cell)
-        raise InputError(
-            f"{cell[:30]!r} on line {line} of {name} could be a decimal or a number of thousands; "
-            "save the file with one decimal mark and no thousands separator."
-        )
+def _holds_a_row(cell: str, separator: str) -> bool:
+    """A quoted text may have line breaks, but a quotation that is never closed swallows the rows below it."""
+    return any(sum(map(is_number, line.split(separator))) >= 2 for line in cell.splitlines()[1:])
+
+
+def _plain(cell: str) -> str:
+    return cell.strip().replace(",", ".").replace("−", "-")
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_plain(cell)) or _THOUSANDS.fullmatch(cell))
+
+
+def parse_numbers(rows: Sequence[Row], separator: str, name: str, known_mark: str = "") -> Floats:
+    """Rows of equal length. An empty cell is NaN. `known_mark` is the decimal mark, if other cells have shown it."""
+    _require_one_meaning(rows, separator, name, known_mark)
     values = np.empty((len(rows), len(rows[0][1])))
     for place, (line, cells) in enumerate(rows):
-        plain = ["nan" if cell.lower() in _MISSING else cell.replace(",", ".").replace("−", "-") for cell in cells]
+        plain = ["nan" if cell.lower() in _MISSING else _plain(cell) for cell in cells]
         for cell, number in zip(cells, plain, strict=True):
             if not _NUMBER.fullmatch(number):
                 raise InputError(f"{cell[:30]!r} on line {line} of {name} is not a number; correct or remove it.")
         values[place] = plain
     return values
+
+
+def _require_one_meaning(rows: Sequence[Row], separator: str, name: str, known_mark: str) -> None:
+    """3,227 is three or three thousand, unless some other number shows what its mark means."""
+    cells = [cell for _, row in rows for cell in row if cell[-1:].isdigit()]
+    marks = [mark for mark in ",." if mark == known_mark or any(mark in cell for cell in cells)]
+    if not marks or marks == [known_mark]:
+        return
+    mark = next(mark for mark in marks if mark != known_mark)
+    marked = [cell for cell in cells if mark in cell]
+    # Points between thousands go with semicolons, or else with tabs and smaller numbers that have no point.
+    may_group = mark == "," or separator == ";" or (separator == "\t" and len(marked) < len(cells))
+    if len(marks) == 2 or (may_group and all(map(_THOUSANDS.fullmatch, marked))):
+        line = next(line for line, row in rows if marked[0] in row)
+        raise InputError(
+            f"{marked[0][:30]!r} on line {line} of {name} could be a decimal or a number of thousands; save the file "
+            "with one decimal mark and no thousands separator, or with other than three decimals."
+        )

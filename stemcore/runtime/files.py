@@ -17,12 +17,26 @@ if TYPE_CHECKING:
 OUTDATED = ".outdated"
 
 
+def cause_of(error: OSError) -> str:
+    return str(error.strerror or error).lower()
+
+
+def _is_folder(path: Path) -> bool:
+    """Unlike `Path.is_dir`, also for a path that cannot be reached."""
+    return os.path.isdir(path)  # noqa: PTH112
+
+
+def readable(text: str) -> str:
+    """A file's name may hold bytes that are not UTF-8, and that no page or table can hold. Most are Latin-1."""
+    return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
+
+
 def require_file(path: Path, most_bytes: int) -> None:
     try:
         with path.open("rb") as file:
             size = file.seek(0, os.SEEK_END)
     except OSError as error:
-        cause = "it is a folder" if path.is_dir() else str(error.strerror).lower()
+        cause = "it is a folder" if _is_folder(path) else cause_of(error)
         raise InputError(f"{path} cannot be read ({cause}); check the file's name and place.") from None
     if size == 0:
         raise InputError(f"{path.name} is empty; save or copy it again.")
@@ -34,15 +48,18 @@ def require_file(path: Path, most_bytes: int) -> None:
 
 def require_writable(folder: Path) -> None:
     """Fail before the work, not after it. Creates nothing."""
-    nearest = next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        cause = "read-only" if nearest.is_dir() else "a file, not a folder"
+    try:
+        nearest = next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists())
+    except OSError as error:
+        raise InputError(f"Nothing can be written in {folder} ({cause_of(error)}); choose another place.") from None
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        cause = "read-only or closed" if nearest.is_dir() else "a file, not a folder"
         raise InputError(f"Nothing can be written in {folder}, since {nearest} is {cause}; choose another place.")
 
 
 def write_files(contents: dict[Path, bytes]) -> None:
     """All are written under temporary names first, and only then take their real ones."""
-    drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in contents if not path.is_dir()}
+    drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in contents if not _is_folder(path)}
     for path in contents.keys() - drafts.keys():
         raise InputError(f"{path} is a folder; give the name of a file.")
     try:
@@ -55,7 +72,7 @@ def write_files(contents: dict[Path, bytes]) -> None:
         for path, draft in drafts.items():
             draft.replace(path)
     except OSError as error:
-        raise InputError(f"{path} cannot be written ({str(error.strerror).lower()}); choose another place.") from None
+        raise InputError(f"{path} cannot be written ({cause_of(error)}); choose another place.") from None
     finally:
         for draft in drafts.values():
             if os.path.lexists(draft):
@@ -69,8 +86,7 @@ def mark_outdated(paths: Iterable[Path]) -> bool:
         try:
             path.replace(path.with_name(path.name + OUTDATED))
         except OSError as error:
-            cause = str(error.strerror).lower()
-            raise InputError(f"{path} is out of date and cannot be renamed ({cause}); remove it.") from None
+            raise InputError(f"{path} is out of date and cannot be renamed ({cause_of(error)}); remove it.") from None
     return bool(found)
 
 
@@ -78,7 +94,9 @@ def csv_bytes(table: "pd.DataFrame", digits: int = 10) -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def as_text(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+        if not isinstance(value, str):
+            return value
+        return "'" * value.startswith(("=", "+", "-", "@", "\t", "\r")) + readable(value)
 
     texts = {name: table[name].map(as_text) for name in table.columns if table[name].dtype.kind not in "biuf"}
     for name in table.columns:

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import inspect
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -82,8 +83,12 @@ def _compile(function: Function, cache: bool = False, **options: bool) -> Functi
 
 @functools.cache
 def cache_folder(source_folder: Path) -> Path | None:
-    """A writable folder named after the sources, because numba keeps a stale caller when only its callee changes."""
-    digest = hashlib.sha256()
+    """A writable folder named after the sources, because numba keeps a stale caller when only its callee changes.
+
+    It is also named after all else that numba tells apart, so that whatever is in it is of use to this process.
+    """
+    compiler = sys.implementation.cache_tag, numba.__version__, llvmlite.binding.get_host_cpu_name()
+    digest = hashlib.sha256(ascii((*compiler, str(source_folder.resolve()))).encode())
     for source in (Path(__file__), Path(__file__).with_name("lanes.py"), *sorted(source_folder.glob("*.py"))):
         digest.update(source.read_bytes())
     try:

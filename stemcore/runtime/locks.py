@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import require_writable
+from stemcore.runtime.files import cause_of, require_writable
 
 
 def _lock(folder: Path) -> int | None:
@@ -40,7 +40,7 @@ def sole_use(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = _lock(folder)
     except OSError as error:
-        raise InputError(f"{folder} cannot be written ({str(error.strerror).lower()}); choose another place.") from None
+        raise InputError(f"{folder} cannot be written ({cause_of(error)}); choose another place.") from None
     if descriptor is None:
         raise InputError(f"Another run is writing in {folder}; wait for it to end, or choose another folder.")
     try:

@@ -1,7 +1,10 @@
 """Run independent tasks on this machine's cores, or on a Dask cluster."""
 
+import contextlib
+import logging
+import time
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 from stemcore.runtime.errors import InputError
@@ -9,6 +12,8 @@ from stemcore.runtime.threads import thread_count
 
 Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.05
+_PATIENCE = 3.0  # seconds without a worker, before that is said
 
 
 def run_all(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], threads: int) -> list[Result]:
@@ -49,7 +54,38 @@ def _run_on_cluster(
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(f"No Dask scheduler answers at {scheduler}; check the address and that it runs.") from None
+    # Its tracebacks would only repeat the errors below.
+    for name in ("distributed.client", "distributed.batched", "distributed.comm.tcp"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     with client:
-        places = {client.submit(function, *task, pure=False): place for place, task in enumerate(tasks)}
-        for future in distributed.as_completed(places, loop=client.loop):
-            yield places.pop(future), future.result()
+        try:
+            places = {client.submit(function, *task, pure=False): place for place, task in enumerate(tasks)}
+            for future in _finished(client, list(places), scheduler):
+                yield places.pop(future), future.result()
+        except distributed.KilledWorker:
+            raise InputError("Every worker that took one of the tasks died; give the workers more memory.") from None
+        except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError):
+            raise InputError(
+                f"The Dask scheduler at {scheduler} has stopped; start it and run this again. Finished work is kept."
+            ) from None
+
+
+def _finished(client: Any, waiting: list[Any], scheduler: str) -> Generator[Any, None, None]:
+    """A cluster may start its workers later, so their absence is said, and waited out."""
+    next_look, is_said = time.monotonic() + _PATIENCE, False
+    while waiting:
+        for future in [future for future in waiting if future.done()]:
+            waiting.remove(future)
+            yield future
+        if client.status != "running":
+            raise CancelledError
+        if time.monotonic() > next_look:
+            with contextlib.suppress(OSError):
+                is_idle = not client.nthreads()
+                if is_idle and not is_said:
+                    logging.getLogger(__name__).warning(
+                        "The Dask scheduler at %s has no workers; waiting for one. Start one with: dask worker %s",
+                        *[scheduler] * 2,
+                    )
+                next_look, is_said = time.monotonic() + _PATIENCE, is_idle
+        time.sleep(_POLL_SECONDS)

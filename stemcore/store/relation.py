@@ -25,6 +25,7 @@ def pack_relation(relation: Result) -> tuple[dict[str, Any], dict[str, Any]]:
         "sampling": asdict(Sampling.of(relation.settings)),
         "asked": relation.asked,
         "values_file": values.file if values else None,
+        "values_reading": values.reading if values else "",
         "acceptance": {model: posterior.acceptance for model, posterior in posteriors.items()},
     }
     arrays = {f"{model}/{name}": draws for model in posteriors for name, draws in posteriors[model].draws.items()}
@@ -39,9 +40,8 @@ def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps) -> 
     values = None
     if header["values_file"] is not None:
         shape = len(points := read("points", None, 2)), len(question.own_names)
-        values = ColumnValues(
-            str(header["values_file"]), question.own_names, points, read("values", *shape), read("sds", *shape)
-        )
+        file, reading = str(header["values_file"]), str(header.get("values_reading", ""))
+        values = ColumnValues(file, question.own_names, points, read("values", *shape), read("sds", *shape), reading)
     variables, posteriors = variables_once(maps, question, values), {}
     pairs = read("pairs", None, variables.pairs.shape[1])
     for model in QUESTION_MODELS:

@@ -41,7 +41,7 @@ def introduction(workspace: Workspace) -> None:
         with acting(workspace, "Simulating an image and finding its columns"):
             workspace.open(snapshot_from_example("clean"))
             workspace.settings = FitSettings()
-            workspace.questions.choose(None, workspace.limits)
+            workspace.questions.choose(None)
             if workspace.analysis is None:
                 workspace.start_fit()
             st.switch_page(COMPARE.script)

@@ -5,10 +5,11 @@ import socket
 from pathlib import Path
 
 from stemcore.runtime.errors import InputError, require_whole
-from stemcore.runtime.limits import LOCAL_MARK, current_limits
+from stemcore.runtime.limits import LOCAL_MARK, Limits, current_limits
 from stemcore.workflow.compilation import start_compiling
 
 _ADDRESS = "127.0.0.1"
+_USUAL_MESSAGE_MB = 200
 
 
 def app_script() -> Path:
@@ -17,15 +18,18 @@ def app_script() -> Path:
     return installed if installed.exists() else package.parent / "app.py"
 
 
+def allow_transfers(limits: Limits) -> None:
+    """The server has a limit of its own, however it was started, and reads it anew for each upload."""
+    from streamlit import config
+
+    config.set_option("server.maxUploadSize", limits.file_mb)
+
+
 def open_dashboard(port: int | None, browser: bool) -> int:
     from streamlit.web import cli
 
-    flags = {
-        "server.address": _ADDRESS,
-        "browser.serverAddress": _ADDRESS,
-        "server.maxUploadSize": current_limits().file_mb,
-        "server.maxMessageSize": current_limits().file_mb,  # downloads travel with the page
-    }
+    flags: dict[str, object] = {"server.address": _ADDRESS, "browser.serverAddress": _ADDRESS}
+    flags["server.maxMessageSize"] = max(current_limits().file_mb, _USUAL_MESSAGE_MB)  # downloads travel with the page
     if port is not None:
         require_whole("The port", port, 1, 65535)
         with socket.socket() as probe:

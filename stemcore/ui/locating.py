@@ -117,5 +117,7 @@ def _exchange(workspace: Workspace, snapshot: Snapshot) -> None:
     key = f"columns_{snapshot.serial}_{workspace.generation}"
     if file := st.file_uploader("Import: site, x and y", max_upload_size=workspace.limits.file_mb, key=key):
         with acting(workspace):
-            workspace.edit(Edit.listing(*parse_columns(file.getvalue(), file.name, workspace.limits), file.name))
+            listed = parse_columns(file.getvalue(), file.name, workspace.limits)
+            workspace.edit(Edit.listing(listed.site, listed.positions, listed.grain, file.name))
+            workspace.notice = listed.reading
     st.caption(POSITIONS)

@@ -12,6 +12,7 @@ from streamlit.runtime.scriptrunner import get_script_run_ctx
 from stemcore.data.windows import Windows
 from stemcore.runtime.limits import LOCAL_MARK, current_limits
 from stemcore.ui import keeping
+from stemcore.ui.launcher import allow_transfers
 from stemcore.ui.parts import courier
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.keeper import Keeper
@@ -71,6 +72,7 @@ def set_up(page: Page) -> Workspace:
     start_compiling()
     if "workspace" not in st.session_state:
         limits = current_limits(hosted=not is_local())
+        allow_transfers(limits)
         st.session_state.workspace = Workspace(limits, _shared_queue(limits.jobs), _watcher())
     workspace: Workspace = st.session_state.workspace
     if "keeper" not in st.session_state:

@@ -40,7 +40,7 @@ def choose_question(workspace: Workspace) -> bool:
     )
     questions.is_free = words == _OTHER
     if words == PAPERS:
-        questions.choose(None, workspace.limits)
+        questions.choose(None)
         return False
     start = now if now and words in (named, _OTHER) else common.get(words, _FIRST_PAIR)
     covariates, asked = list(dict.fromkeys((*BUILT_IN, *questions.table_headings))), dict[str, Any]()
@@ -57,7 +57,7 @@ def choose_question(workspace: Workspace) -> bool:
         )
     _own_values(workspace)
     try:
-        questions.choose(replace(start, **asked), workspace.limits)
+        questions.choose(replace(start, **asked))
     except InputError as error:
         questions.refusal = str(error)
         st.error(plain(str(error)), icon=":material/error:")
@@ -87,6 +87,8 @@ def _own_values(workspace: Workspace) -> None:
         )
         if questions.table_name:
             st.text(f"{questions.table_name}: {', '.join(questions.table_headings)}")
+        if questions.table:
+            st.dataframe(questions.table.preview(), hide_index=True)
         key = f"values_{workspace.generation}"
         if file := st.file_uploader("Table of values", max_upload_size=workspace.limits.file_mb, key=key):
             with acting(workspace):

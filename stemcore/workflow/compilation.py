@@ -4,7 +4,6 @@ numba compiles on one core, so the work is shared between child processes. This 
 memory. The measurement comes first, so that maps need not wait for the samplers.
 """
 
-import atexit
 import functools
 import os
 import subprocess
@@ -33,6 +32,7 @@ def fill_cache(only_measuring: bool = False) -> None:
                 groups = [[name] for name in rehearsals] if available_cores() > 1 else [list(rehearsals)]
                 for child in list(map(_child, groups)):
                     child.wait()
+                    child.communicate()  # closes its pipe
 
 
 def start_on_measuring() -> None:
@@ -76,6 +76,14 @@ def _child(rehearsals: list[str]) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-P", "-m", "stemcore.warmup", *rehearsals]
     settings = {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
     # Ctrl-C reaches the child too, and its traceback would be noise. A real fault recurs when the kernels are used.
-    child = subprocess.Popen(command, env=os.environ | settings, stderr=subprocess.DEVNULL)
-    atexit.register(child.terminate)
-    return child
+    return subprocess.Popen(command, env=os.environ | settings, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL)
+
+
+def end_with_parent() -> None:
+    """For a child. However its parent ends, the pipe between them closes."""
+
+    def wait() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()

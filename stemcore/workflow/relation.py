@@ -23,13 +23,15 @@ from stemcore.infer.question import (
 from stemcore.infer.result import Result
 from stemcore.infer.settings import MODELS, require_within
 from stemcore.infer.variables import variables_once
+from stemcore.locate.mirrored import refuse_if_certain
 from stemcore.locate.windows import place_windows
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.paper.chain_set import ChainSet
 from stemcore.paper.problem import Problem, make_problem
 from stemcore.present.tables import column_table
-from stemcore.read.columns_csv import parse_values, value_names
+from stemcore.read.columns_csv import parse_values, value_names, values_table
 from stemcore.read.stack.frames import Watch, unwatched
+from stemcore.read.table import Table
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import require_file
 from stemcore.runtime.limits import Limits, current_limits
@@ -78,14 +80,17 @@ def own_headings(path: str | Path | None, limits: Limits) -> dict[str, str]:
     """What each heading of the user's table is called in a question."""
     if path is None:
         return {}
-    require_file(Path(path), limits.file_bytes)
-    headings = value_names(Path(path).read_bytes(), Path(path).name, limits)
-    return {heading: covariate_name(heading) for heading in headings}
+    return {heading: covariate_name(heading) for heading in value_names(_table_at(Path(path), limits))}
 
 
-def parse_own_values(content: bytes, name: str, question: Question, limits: Limits) -> ColumnValues:
+def _table_at(path: Path, limits: Limits) -> Table:
+    require_file(path, limits.file_bytes)
+    return values_table(path.read_bytes(), path.name, limits)
+
+
+def parse_own_values(table: Table, question: Question) -> ColumnValues:
     headings = tuple(own.removeprefix(OWN) for own in question.own_names)
-    return replace(parse_values(content, name, headings, limits), names=question.own_names)
+    return replace(parse_values(table, headings), names=question.own_names)
 
 
 def read_values(path: str | Path | None, question: Question, limits: Limits) -> ColumnValues | None:
@@ -94,7 +99,7 @@ def read_values(path: str | Path | None, question: Question, limits: Limits) -> 
         return None
     if not question.own_names:
         raise InputError(f"No covariate is a heading of {Path(path).name}; name one.")
-    return replace(parse_own_values(Path(path).read_bytes(), Path(path).name, question, limits), file=str(path))
+    return replace(parse_own_values(_table_at(Path(path), limits), question), file=str(path))
 
 
 class Answering:
@@ -116,7 +121,9 @@ class Answering:
         question, sampling, values = self._asking
         if self._windows_problem:
             return ChainSet(MODELS[QUESTION_MODELS.index(model)], self._windows_problem, sampling.as_fit())
-        return QuestionChains(model, variables_once(self._maps, question, values), sampling.as_fit())
+        variables = variables_once(self._maps, question, values)
+        refuse_if_certain(variables.mix_up, values.file if values else "")
+        return QuestionChains(model, variables, sampling.as_fit())
 
     def run(self) -> Iterator[Progress]:
         return self._rounds.run(self._asking.sampling.draws)

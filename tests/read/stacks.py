@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from stemcore import Image
 from stemcore.data.truth import Truth
 from stemcore.read.stack.align import align_frames
 from stemcore.read.stack.frames import Frames, unwatched
+from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import CROWDED
 from stemcore.simulate.stacks import draw_stack, drift_path
 
@@ -24,6 +26,22 @@ def stack_of(scene=STRAYING, frames=6, drift=12.0, size=256, seed=0, turns=(0,),
     edge = (scene.size - size) // 2
     pixels = np.array([frame[edge:-edge, edge:-edge] for frame in drawn])
     return pixels, path, Truth(truth.parameters, truth.site, truth.columns - (edge, edge, 0))
+
+
+def drifting_scans(drift, turns=(0, 1), scene=STRAYING, size=360, seed=0, pause=0.0):
+    """The specimen moves by `drift` px during each frame. Also the true columns, in the middle of the first."""
+    rng = np.random.default_rng(seed)
+    scene = replace(scene, side=int(1.42 * (size + 3 * len(turns) * np.hypot(*drift)) / scene.spacing) + 3)
+    specimen, truth = draw_specimen(scene, rng)
+    edge, frames = (scene.size - size) // 2, []
+    places = np.indices(specimen.shape)
+    time = (places[0] - (scene.size - 1) / 2) / size
+    for number, turn in enumerate(turns):
+        y, x = (np.rot90(along, -turn) for along in places)
+        since = time + number * (1 + pause)
+        seen = ndimage.map_coordinates(specimen, [y - drift[1] * since, x - drift[0] * since])
+        frames.append(record(scene, seen, rng)[edge:-edge, edge:-edge].astype(np.float32))
+    return np.array(frames), Truth(truth.parameters, truth.site, truth.columns - (edge, edge, 0))
 
 
 def aligned(frames):

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from stemcore import InputError, read_columns
+from stemcore import InputError, read_columns, simulate_image
 from stemcore.runtime.files import csv_bytes
+from stemcore.simulate.scene import CROWDED
 
 
 @pytest.fixture(scope="module")
@@ -66,3 +69,10 @@ def test_a_region_keeps_only_the_columns_inside(tmp_path, small, clean):
     (tmp_path / "columns.csv").write_text(clean)
     columns = read_columns(tmp_path / "columns.csv", small[0], roi=(0, 0, 170, 260))
     assert (columns.n_a, columns.n_b) == (40, 54)
+
+
+def test_exchanged_axes_are_refused_though_a_square_lattice_lies_on_itself(tmp_path):
+    image, truth = simulate_image(replace(CROWDED, side=9))
+    truth.table().rename(columns={"x": "y", "y": "x"}).to_csv(tmp_path / "columns.csv")
+    with pytest.raises(InputError, match="x and y exchanged"):
+        read_columns(tmp_path / "columns.csv", image)

@@ -16,7 +16,7 @@ from stemcore.read.stack.rows import Equations, RowModel
 from stemcore.read.stack.template import Template
 from stemcore.simulate.scene import CROWDED
 from tests.measure.frames import assert_calibrated, measured
-from tests.read.stacks import STRAYING, aligned, stack_of
+from tests.read.stacks import STRAYING, aligned, drifting_scans, stack_of
 
 # A frame's mean shift includes that of its wandering rows, whose sd is 0.5 × √(30 / 256); two frames, four sds.
 WANDER = 4 * 0.5 * np.sqrt(2 * 30 / 256)
@@ -230,3 +230,17 @@ def test_several_files_are_one_stack_in_the_shell_and_in_a_saved_file(drifting, 
     tifffile.imwrite("small.tif", frames[0, :100])
     with pytest.raises(InputError, match="not frames of one stack"):
         stemcore.read_image([*names, "small.tif"])
+
+
+@pytest.mark.parametrize(("drift", "turns"), [((13, -9), (0, 1)), ((-5, 24), (0, 3)), ((7, 7), (0, 1, 2, 3))])
+def test_scans_at_right_angles_take_a_large_drift_out(drift, turns):
+    image = aligned(drifting_scans(drift, turns)[0])
+    assert image.stack.used.all() and tuple(image.stack.turns) == turns
+    # Any one frame is out by 2 to 7%; the B columns' own disorder leaves 0.03%.
+    assert np.allclose(stemcore.locate_columns(image).lattice_vectors_px / STRAYING.spacing, np.eye(2), atol=0.0015)
+
+
+def test_a_blurred_frame_is_called_blurred():
+    frames = stack_of(drift=2)[0]
+    frames[4] = ndimage.gaussian_filter(frames[4], 6)
+    assert "Frame 4 is blurred" in " ".join(aligned(frames).stack.notes())

@@ -12,20 +12,24 @@ BYTES = (WORDS >> 8).astype(np.uint8) | 1
 _MRC_MODES = {"i1": 0, "u1": 0, "i2": 1, "f4": 2, "u2": 6, "f2": 12}
 
 
-def save_signal(path, values, units=("nm", "nm"), scales=(0.02, 0.02), title="HAADF"):
+def save_signal(path, values, units=("nm", "nm"), scales=(0.02, 0.02), title="HAADF", **meaning):
+    hspy.file_writer(str(path), as_signal(values, units, scales, title, **meaning))
+
+
+def as_signal(values, units, scales, title, names=None, navigate=None):
     axes = [
         {
-            "name": f"axis{k}",
+            "name": names[k] if names else f"axis{k}",
             "size": size,
             "scale": scale,
             "offset": 0.0,
             "units": unit,
-            "navigate": False,
+            "navigate": bool(navigate and navigate[k]),
             "index_in_array": k,
         }
         for k, (size, scale, unit) in enumerate(zip(values.shape, scales, units, strict=True))
     ]
-    signal = {
+    return {
         "data": values,
         "axes": axes,
         "metadata": {"General": {"title": title}, "Signal": {"signal_type": ""}},
@@ -36,7 +40,6 @@ def save_signal(path, values, units=("nm", "nm"), scales=(0.02, 0.02), title="HA
         "models": {},
         "package_info": {"name": "hyperspy", "version": "2.0"},
     }
-    hspy.file_writer(str(path), signal)
 
 
 def save_hdf5(path, **datasets):

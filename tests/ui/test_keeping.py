@@ -133,12 +133,12 @@ def test_a_save_holds_every_result_and_opens_on_what_was_shown(tmp_path, small):
     second = fitted(workspace)
     workspace.start_mapping()
     finish(workspace, workspace.runner.job("map"))
-    workspace.questions.choose(question := Question("height", "neighbour_height"), workspace.limits)
+    workspace.questions.choose(question := Question("height", "neighbour_height"))
     workspace.questions.sampling = Sampling(draws=20)
     workspace.start_relating()
     finish(workspace, workspace.runner.job("relate"))
     answer = workspace.relation
-    workspace.questions.choose(None, workspace.limits)
+    workspace.questions.choose(None)
     workspace.settings = replace(QUICK, seed=5)
     assert workspace.has_unsaved_work
     workspace.settings = paper
@@ -149,7 +149,7 @@ def test_a_save_holds_every_result_and_opens_on_what_was_shown(tmp_path, small):
     open_upload(other, {"a.stemcore": content})
     assert other.analysis.summary().equals(first.summary()) and not other.has_unsaved_work
     other.settings = QUICK
-    other.questions.choose(question, other.limits)
+    other.questions.choose(question)
     assert other.analysis.summary().equals(second.summary()) and other.relation.summary().equals(answer.summary())
     assert not other.has_unsaved_work
 
@@ -210,7 +210,7 @@ def test_maps_and_an_answer_come_back(tmp_path, small):
     workspace.start_mapping()
     finish(workspace, workspace.runner.job("map"))
     workspace.change_maps(line=(0, 0, 200, 200))
-    workspace.questions.choose(Question("height", "line_distance"), workspace.limits)
+    workspace.questions.choose(Question("height", "line_distance"))
     workspace.questions.sampling = Sampling(draws=20)
     workspace.start_relating()
     finish(workspace, workspace.runner.job("relate"))

@@ -391,7 +391,7 @@ def test_pages_name_no_flag_and_a_host_no_variable(small):
 
 
 def test_a_refused_question_has_no_answer_and_home_asks_the_papers(workspace):
-    workspace.questions.choose(Question("height", "neighbour_height"), workspace.limits)
+    workspace.questions.choose(Question("height", "neighbour_height"))
     app = opened(page.FIT, workspace)
     assert "by construction" in checked(labelled(app.selectbox, "Hold").set_value("intensity").run()).error[0].value
     assert opened(page.COMPARE, workspace).info[0].value.startswith("First choose another question")
@@ -402,7 +402,7 @@ def test_a_refused_question_has_no_answer_and_home_asks_the_papers(workspace):
 def test_a_second_table_keeps_the_question(workspace):
     questions = workspace.questions
     questions.take_table(b"x,y,Ti\n1,2,3\n", "first.csv", workspace.limits)
-    questions.choose(Question("height", "Ti"), workspace.limits)
+    questions.choose(Question("height", "Ti"))
     questions.take_table(b"x,y,Sr\n1,2,3\n", "second.csv", workspace.limits)
     assert questions.question == Question("height", "Sr")
 

@@ -138,6 +138,28 @@ def test_own_values_are_corrected_for_their_own_errors(tmp_path):
     assert again.finding() == relation.finding() and "neighbours" in exports(again)["result.json"]().decode()
 
 
+def test_own_positions_are_checked_against_the_columns(tmp_path):
+    maps, truth = related(side=30)
+    table = pd.read_csv(write_values(path := tmp_path / "eds.csv", maps, truth, "B", Nb=lambda true: true))
+
+    def asked(changed):
+        changed.to_csv(path)
+        return stemcore.relate(maps, Question("height", "Nb"), values=path, chains=1, draws=20)
+
+    def codes(relation):
+        return [check.code for check in relation.checklist()]
+
+    assert "mixed_up_axes" not in codes(relation := asked(table))
+    assert "eds.csv is read as 900 rows" in exports(relation)["result.json"]().decode()
+    with pytest.raises(InputError, match="x and y exchanged"):
+        asked(table.assign(x=table["y"], y=table["x"]))
+    with pytest.raises(InputError, match="y counted from the bottom"):
+        asked(table.assign(y=maps.image.shape[0] - 1 - table["y"]))
+    first, step = table["x"].min(), RELATED.spacing
+    on_a_grid = first + step * np.rint((table[["x", "y"]] - first) / step)
+    assert "mixed_up_axes" in codes(asked(table.assign(**on_a_grid)))
+
+
 def test_holding_the_common_cause_fixed_removes_a_slope():
     """A's height and its spacing both follow the neighbours' height, and nothing else joins them."""
     maps, _ = related(side=30)

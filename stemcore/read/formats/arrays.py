@@ -15,14 +15,15 @@ from typing import Any
 import numpy as np
 
 from stemcore.read.formats.hdf5 import datasets, is_hdf5, open_hdf5
-from stemcore.read.formats.signal import OnDisk, Signal, from_array, from_bare_array, with_frames_last
-from stemcore.read.text import decode, parse_numbers, split_rows
+from stemcore.read.formats.signal import OnDisk, Reordered, Signal, from_array, from_bare_array, with_frames_last
+from stemcore.read.text import Row, decode, lines_of, parse_numbers, split_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 
 _MAT_COMPRESSED = 15
 _SMALLEST_TEXT_IMAGE = 8
 _TEXT_SAMPLE = 2**20
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's error value is none
 _NUMBER_LIKE = re.compile(rb"\d[\d.eE+\-\0]*")  # a decimal comma makes two of these, hence the halving
 
 
@@ -56,7 +57,7 @@ def _too_large_unpacked(path: Path, limits: Limits) -> InputError:
 
 def read_mat(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
     if is_hdf5(path):
-        return [_matlab_signal(name, _Reversed(item), item.parent) for name, item in datasets(open_hdf5(path, closing))]
+        return [_matlab_signal(name, _reversed(item), item.parent) for name, item in datasets(open_hdf5(path, closing))]
     if _unpacked_mat_size(path) > limits.file_bytes:
         raise _too_large_unpacked(path, limits)
     from scipy.io import loadmat
@@ -72,14 +73,9 @@ def read_mat(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[
     return signals
 
 
-class _Reversed:
+def _reversed(stored: Any) -> Reordered:
     """MATLAB's HDF5 files list an array's axes backwards."""
-
-    def __init__(self, stored: Any) -> None:
-        self._stored, self.shape, self.dtype = stored, stored.shape[::-1], stored.dtype
-
-    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
-        return np.transpose(self._stored[(..., *index[::-1])] if len(index) == len(self.shape) else self._stored[()])
+    return Reordered(stored, range(stored.ndim)[::-1])
 
 
 def _matlab_signal(name: str, values: Any, parent: Any) -> Signal:
@@ -131,7 +127,7 @@ def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) 
         sample = file.read(_TEXT_SAMPLE)
     estimate = len(_NUMBER_LIKE.findall(sample)) * path.stat().st_size / len(sample)
     limits.require("pixels", estimate / 2, f"{path.name} has at least", "crop or bin it")
-    rows = split_rows(decode(path.read_bytes(), path.name), path.name)
+    rows, separator = _matrix_rows(decode(path.read_bytes(), path.name), path.name)
     limits.require("pixels", sum(len(cells) for _, cells in rows), f"{path.name} has", "crop or bin it")
     width = len(rows[len(rows) // 2][1]) if rows else 0
     # Titles and headings hold no more than the odd number. Any other odd row is an error, not something to skip.
@@ -155,7 +151,22 @@ def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) 
                 f"Line {line} of {path.name} has {len(cells)} values where others have {width}; "
                 "export the matrix again."
             )
-    return [from_array("matrix", parse_numbers(rows, path.name), notes=tuple(notes))]
+    return [from_array("matrix", parse_numbers(rows, separator, path.name), notes=tuple(notes))]
+
+
+def _matrix_rows(text: str, name: str) -> tuple[list[Row], str]:
+    """Without comments, or columns at either side that are empty throughout; and their separator."""
+    lines = ["" if _COMMENT.match(line) else line for line in lines_of(text)]
+    filled = [line.strip() for line in lines if line.strip()]
+    sample = filled[len(filled) // 2 :][:9]
+    separator = next((mark for mark in ";\t|" if sum(mark in line for line in sample) > len(sample) / 2), " ")
+    # With spaces between the values, a comma between two digits is a decimal mark.
+    if separator == " " and not any(re.search(r"\d +[-+\d]", line) for line in sample):
+        separator = ","
+    rows = list(split_rows(lines, separator, name))
+    used = [np.flatnonzero(list(map(bool, cells)))[[0, -1]] for _, cells in rows] or [np.zeros(2, int)]
+    first, last = np.min(used), np.max(used)
+    return [(number, cells[first : last + 1]) for number, cells in rows], separator
 
 
 def _starts_as_number(cell: str) -> bool:

@@ -3,16 +3,21 @@
 import contextlib
 import importlib
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stemcore.read.formats.axes import FileAxis, by_its_axes
 from stemcore.read.formats.hdf5 import berkeley_signals, open_hdf5, plain_signals
-from stemcore.read.formats.signal import Signal, frame_index
+from stemcore.read.formats.signal import Signal
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import require_file
 from stemcore.runtime.limits import Limits
+
+_SER_VALID = slice(18, 22)  # where its header counts the elements that were recorded
+_EMI_TEXT = re.compile(rb"`\0(?:\0\x01|@\x04)(..\0\0)", re.DOTALL)  # a text follows, of this length
 
 
 def read_digital_micrograph(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
@@ -38,18 +43,51 @@ def read_hspy_or_hdf5(path: Path, limits: Limits, closing: contextlib.ExitStack)
 
 
 def read_ser(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
+    if _is_empty_ser(path):
+        raise InputError(f"{path.name} is empty, as when a scan is stopped at once; choose another detector's file.")
     return _read("tia", path, str(path), lazy=False)  # lazily, it would read the whole file for each frame
+
+
+def _is_empty_ser(path: Path) -> bool:
+    with path.open("rb") as file:
+        header = file.read(_SER_VALID.stop)
+    return not header or (header.startswith(b"II\x97\x01") and header[_SER_VALID] == bytes(4))
 
 
 def read_emi(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
     """An .emi file holds only metadata; each detector's pixels are in a numbered .ser file beside it."""
-    pattern = re.compile(re.escape(path.stem) + r"_\d+\.ser", re.IGNORECASE)
-    parts = sorted(other for other in path.parent.iterdir() if pattern.fullmatch(other.name))
+    pattern = re.compile(re.escape(path.stem) + r"_(\d+)\.ser", re.IGNORECASE)
+    parts = {other: found[1] for other in sorted(path.parent.iterdir()) if (found := pattern.fullmatch(other.name))}
     if not parts:
         raise InputError(f"{path.name} holds only metadata; open {path.stem}_1.ser, or supply it alongside.")
-    for part in parts:
+    empty = [part for part in parts if _is_empty_ser(part)]
+    notes, detectors = tuple(f"{part.name} is empty." for part in empty), _detectors(path.read_bytes())
+    signals = []
+    for part in [part for part in parts if part not in empty] or empty:
         require_file(part, limits.file_bytes)
-    return [signal for part in parts for signal in read_ser(part, limits, closing)]
+        for signal in read_ser(part, limits, closing):
+            signals.append(replace(signal, detector=detectors.get(parts[part], ""), notes=(*signal.notes, *notes)))
+    return signals
+
+
+def _detectors(emi: bytes) -> dict[str, str]:
+    """By the number of their .ser files. Each display's title, such as "Acquire HAADF", comes before its file."""
+    found, title = {}, ""
+    for mark in _EMI_TEXT.finditer(emi):
+        text = emi[mark.end() : mark.end() + int.from_bytes(mark[1], "little")].decode("latin-1")
+        if named := re.fullmatch(r"(?:Acquire|Preview|Search|Focus) (.+?)(?: Scanning Display\d*)?", text):
+            title = named[1]
+        elif numbered := re.search(r"_(\d+)\.ser$", text, re.IGNORECASE):
+            found[numbered[1]], title = title, ""
+    return found
+
+
+def tiff_axes(path: Path) -> list[list[FileAxis]]:
+    """Of each series in a TIFF file that has a maker's own tags; none if they are of an unknown form."""
+    try:
+        return [_axes_of(entry) for entry in importlib.import_module("rsciio.tiff").file_reader(str(path), lazy=True)]
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return []
 
 
 def _read(plugin: str, path: Path, source: Any, **options: Any) -> list[Signal]:
@@ -57,17 +95,25 @@ def _read(plugin: str, path: Path, source: Any, **options: Any) -> list[Signal]:
     return [_as_signal(entry, path) for entry in entries]
 
 
-def _as_signal(entry: dict[str, Any], path: Path) -> Signal:
-    data = entry["data"]
-    shape = tuple(map(int, data.shape))
-
-    def load(frame: int) -> np.ndarray:
-        values = data[frame_index(frame, shape)]
-        values = values.compute(scheduler="synchronous") if hasattr(values, "compute") else np.asarray(values)
-        return np.stack([values[name] for name in values.dtype.names], axis=-1) if values.dtype.names else values
-
+def _axes_of(entry: dict[str, Any]) -> list[FileAxis]:
     described = sorted(enumerate(entry["axes"]), key=lambda pair: pair[1].get("index_in_array", pair[0]))
-    axes = tuple((float(axis.get("scale", 1)), str(axis.get("units") or "")) for _, axis in described)
+    return [
+        FileAxis(
+            str(own.get("name") or ""), float(own.get("scale", 1)), str(own.get("units") or ""), own.get("navigate")
+        )
+        for _, own in described
+    ]
+
+
+def _as_signal(entry: dict[str, Any], path: Path) -> Signal:
     title = str(entry.get("metadata", {}).get("General", {}).get("title") or "")
     name = path.stem if title in ("", "None", "__unnamed__") else title
-    return Signal(name, shape, data.dtype[0] if data.dtype.names else data.dtype, load, axes, bool(data.dtype.names))
+    signal = by_its_axes(name, entry["data"], _axes_of(entry))
+    if not (channels := signal.dtype.names):
+        return signal
+
+    def load(frame: int) -> np.ndarray:
+        values = signal.load(frame)
+        return np.stack([values[channel] for channel in channels], axis=-1)
+
+    return replace(signal, dtype=signal.dtype[0], load=load, colour=True)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,10 @@ def read_mrc(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[
     if _HEADER + extra + math.prod(values.shape) * dtype.itemsize > path.stat().st_size:
         raise EOFError
     axes, notes = _calibration(header, order, extra)
-    return [Signal(path.stem, shape, dtype, lambda frame: values[frame_index(frame, shape)], axes, mode == _RGB, notes)]
+    signal = Signal(path.stem, shape, dtype, lambda frame: values[frame_index(frame, shape)], axes, mode == _RGB, notes)
+    # Direct Electron's cameras give a negative size to pixels that are not in real space.
+    is_movie = frames > 1 and struct.unpack_from(f"{order}f", header, 40)[0] < 0
+    return [replace(signal, holds="a camera's frames with no real-space scale, as of 4-D STEM") if is_movie else signal]
 
 
 def _has_unsigned_bytes(header: bytes, order: str) -> bool:

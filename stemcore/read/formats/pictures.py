@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stemcore.read.formats.signal import Signal
+from stemcore.read.formats.signal import ORIENTATION_TAG, Signal, oriented
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 
@@ -36,4 +36,6 @@ def read_png_or_jpeg(path: Path, limits: Limits, closing: contextlib.ExitStack) 
     notes: tuple[str, ...] = () if is_png else (JPEG_NOTE,)
     if (count := getattr(picture, "n_frames", 1)) > 1:
         notes += (f"The file holds {count} pictures, and only the first is read; save a stack as TIFF.",)
-    return [Signal("image", picture.size[::-1], np.dtype(np.uint16), load, colour=True, notes=notes)]
+    signal = Signal("image", picture.size[::-1], np.dtype(np.uint16), load, colour=True, notes=notes)
+    # Without this test, Pillow would decode a whole PNG in search of the tag.
+    return [oriented(signal, picture.getexif().get(ORIENTATION_TAG) if "exif" in picture.info else None)]

@@ -1,8 +1,8 @@
 """An array in a file that may be an image."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,7 +11,19 @@ import numpy as np
 from stemcore.data.calibration import Axis, plain_unit, sizes_nm
 
 SMALLEST_REAL_SIDE = 16
+ORIENTATION_TAG = 274
+SPECTRUM = "a spectrum or a line of values"
+DIFFRACTION = "a diffraction pattern"
 _METRE = 1e9  # nm
+_ORIENTATIONS: dict[object, tuple[str, bool, int, int]] = {  # whether it is transposed; then the steps down and across
+    2: ("mirrored left to right", False, 1, -1),
+    3: ("turned by 180°", False, -1, -1),
+    4: ("mirrored top to bottom", False, -1, 1),
+    5: ("transposed", True, 1, 1),
+    6: ("turned clockwise by 90°", True, 1, -1),
+    7: ("transposed and turned by 180°", True, -1, -1),
+    8: ("turned anticlockwise by 90°", True, -1, 1),
+}
 
 
 @dataclass(frozen=True)
@@ -23,17 +35,25 @@ class Signal:
     axes: tuple[Axis, ...] = ()  # the last are y and x
     colour: bool = False  # `load` gives channels along a last axis
     notes: tuple[str, ...] = ()
+    detector: str = ""  # where the name does not say it
+    holds: str = ""  # what the file says that it is, if not an image
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.detector})" if self.detector else self.name
 
     @property
     def refusal(self) -> str | None:
         """What this is, if it is not a real-space image."""
+        if self.holds:
+            return self.holds
         units = [plain_unit(unit) for _, unit in self.axes]
         if len(self.shape) < 2 or min(self.shape[-2:]) < 2 or any(unit in ("ev", "kev", "mev") for unit in units):
-            return "a spectrum or a line of values"
+            return SPECTRUM
         # TIA labels reciprocal metres as metres, and no real pixel is a metre across.
         is_reciprocal = any(size > _METRE for size in sizes_nm(self.axes))
         if is_reciprocal or any(unit.startswith("1/") or unit.endswith(("-1", "⁻¹", "rad")) for unit in units):
-            return "a diffraction pattern"
+            return DIFFRACTION
         if sum(length > 1 for length in self.shape[:-2]) > 1:
             return f"a {len(self.shape)}-dimensional data set"
         return None
@@ -54,20 +74,56 @@ def frame_index(frame: int, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def with_frames_last(name: str, values: Any, axes: tuple[Axis, ...] = (), notes: tuple[str, ...] = ()) -> Signal:
-    shape = (values.shape[2], *values.shape[:2])
-    return Signal(name, shape, values.dtype, lambda frame: values[:, :, frame], axes[2:] + axes[:2], notes=notes)
+    return from_array(name, Reordered(values, (2, 0, 1)), axes[2:] + axes[:2], notes)
+
+
+def has_frames_last(shape: tuple[int, ...]) -> bool:
+    """Where nothing but its shape can say so."""
+    return len(shape) == 3 and (shape[2] < SMALLEST_REAL_SIDE <= min(shape[:2]) or shape[0] == shape[1] > 2 * shape[2])
+
+
+def frames_last_note(shape: tuple[int, ...]) -> str:
+    return f"The array is {' × '.join(map(str, shape))}, so its last axis is taken to count the frames."
+
+
+def oriented(signal: Signal, orientation: object) -> Signal:
+    """As the Orientation tag of TIFF and EXIF asks that it be shown."""
+    if orientation not in _ORIENTATIONS:
+        return signal
+    words, is_transposed, down, across = _ORIENTATIONS[orientation]
+
+    def load(frame: int) -> np.ndarray:
+        values = np.asarray(signal.load(frame)).reshape(*signal.shape[-2:], -1)
+        return (values.swapaxes(0, 1) if is_transposed else values)[::down, ::across]
+
+    step = -1 if is_transposed else 1
+    note = f"The image is {words}, as its orientation tag asks; some programs, such as ImageJ, ignore that tag."
+    shape, axes = (*signal.shape[:-2], *signal.shape[-2:][::step]), signal.axes[-2:][::step]
+    return replace(signal, shape=shape, load=load, axes=axes, notes=(*signal.notes, note))
 
 
 def from_bare_array(name: str, values: Any) -> Signal:
     """Where nothing but its shape says which axis holds the frames or the colours."""
-    if len(values.shape) == 3:
-        first, second, last = values.shape
-        if last in (1, 3, 4) and first > 4:
-            return Signal(name, (first, second), values.dtype, lambda _: values[...], colour=True)
-        if last < SMALLEST_REAL_SIDE <= min(first, second) or first == second > 2 * last:
-            note = f"The array is {first} × {second} × {last}, so its last axis is taken to count the frames."
-            return with_frames_last(name, values, notes=(note,))
+    if len(values.shape) == 3 and values.shape[2] in (1, 3, 4) and values.shape[0] > 4:
+        return Signal(name, values.shape[:2], values.dtype, lambda _: values[...], colour=True)
+    if has_frames_last(values.shape):
+        return with_frames_last(name, values, notes=(frames_last_note(values.shape),))
     return from_array(name, values)
+
+
+class Reordered:
+    """An array with its axes in another order. Only the frame that is asked for is read."""
+
+    def __init__(self, stored: Any, order: Sequence[int]) -> None:
+        self._stored, self._order = stored, list(order)
+        self.shape, self.dtype = tuple(stored.shape[place] for place in order), stored.dtype
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        wanted = dict(zip(self._order, index, strict=False))
+        values = self._stored[tuple(wanted.get(place, slice(None)) for place in range(len(self._order)))]
+        values = values.compute(scheduler="synchronous") if hasattr(values, "compute") else np.asarray(values)
+        left = [place for place in self._order if not isinstance(wanted.get(place), int)]
+        return np.asarray(values.transpose(np.argsort(np.argsort(left))))
 
 
 class OnDisk:

@@ -1,18 +1,21 @@
-"""TIFF at its full bit depth, with the conventions of ImageJ, OME, DigitalMicrograph and FEI."""
+"""TIFF at its full bit depth, with the conventions of ImageJ, OME, DigitalMicrograph and the makers."""
 
 import contextlib
 import html
 import math
 import re
 import struct
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stemcore.data.calibration import Axis
+from stemcore.read.formats.axes import FileAxis, other_than_an_image
+from stemcore.read.formats.microscope import tiff_axes
 from stemcore.read.formats.pictures import JPEG_NOTE
-from stemcore.read.formats.signal import OnDisk, Signal
+from stemcore.read.formats.signal import ORIENTATION_TAG, OnDisk, Signal, oriented
 from stemcore.runtime.limits import Limits
 
 _DM_UNITS, _DM_STEPS = (65004, 65003), (65010, 65009)  # DigitalMicrograph's private tags, y then x
@@ -26,7 +29,26 @@ def read_tiff(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list
     file = closing.enter_context(tifffile.TiffFile(path, _multifile=False))
     if _is_cut_short(file):
         raise EOFError
-    return [signal for number, series in enumerate(file.series, 1) for signal in _signals(path, file, series, number)]
+    signals, is_a_makers = [], _has_a_makers_tags(file)
+    makers = dict(enumerate(tiff_axes(path) if is_a_makers else [], 1))
+    for number, series in enumerate(file.series, 1):
+        for signal in _signals(path, file, series, number):
+            scaled = _with_makers_axes(signal, makers.get(number, [])) if is_a_makers and not signal.axes else signal
+            signals.append(oriented(scaled, series.keyframe.tags.valueof(ORIENTATION_TAG)))
+    return signals
+
+
+def _has_a_makers_tags(file: Any) -> bool:
+    """JEOL, TVIPS, Olympus, Zeiss or Hamamatsu. RosettaSciIO would follow an OME file to others."""
+    pages = [series.keyframe for series in file.series]
+    is_jeol = str(pages[0].tags.valueof("Make")).startswith("JEOL")
+    return not file.is_ome and (is_jeol or any(page.flags & {"tvips", "sis", "sem", "streak"} for page in pages))
+
+
+def _with_makers_axes(signal: Signal, axes: list[FileAxis]) -> Signal:
+    if not axes or not axes[-1].unit:
+        return replace(signal, notes=(*signal.notes, "The pixel size is not among the maker's tags that can be read."))
+    return replace(signal, axes=tuple(axis[1:3] for axis in axes[-2:]), holds=other_than_an_image(axes))
 
 
 def _is_cut_short(file: Any) -> bool:

@@ -36,6 +36,7 @@ class Matcher:
 
     def __init__(self, example: Floats) -> None:
         period = _main_period(example)
+        self.rows, self.is_square = len(example), example.shape[0] == example.shape[1]
         self.pitch = max(1, min(int(period / _SAMPLES_A_PERIOD), min(example.shape) // 64))
         self._sides = [min(side // self.pitch, _WINDOW) for side in example.shape]
         self._shape = tuple(fft.next_fast_len(int(1.5 * side), real=True) for side in self._sides)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stemcore.read.stack.drift import SLOW_AXES
 from stemcore.read.stack.template import FIELDS, GAIN, OFFSET, SHIFT_X, SHIFT_Y
 from stemcore.read.stack.tracking import Placed
 from stemcore.runtime.arrays import Floats, Ints
@@ -20,7 +21,9 @@ class Member:
     @classmethod
     def at(cls, number: int, placed: Placed, height: int) -> "Member":
         rows = np.zeros((FIELDS, height))
-        rows[[SHIFT_X, SHIFT_Y]] = placed.shift[:: -1 if placed.turn % 2 else 1, None]
+        since_the_middle = SLOW_AXES[placed.turn].sum() * (np.arange(height) - (height - 1) / 2)
+        shifts = placed.shift[:, None] + np.outer(placed.drift, since_the_middle)
+        rows[[SHIFT_X, SHIFT_Y]] = shifts[:: -1 if placed.turn % 2 else 1]
         return cls(number, placed.turn, rows)
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stemcore.data.stack import BLANK, DAMAGED, NOISY, PARTIAL, USED
+from stemcore.data.stack import BLANK, BLURRED, DAMAGED, NOISY, PARTIAL, USED
 from stemcore.read.stack.template import FIELDS, GAIN, OFFSET
 from stemcore.runtime.arrays import Floats, Ints
 
@@ -40,9 +40,9 @@ def faults_of_fit(bands: Floats) -> Ints:
     contrasts, errors, variances = (np.ma.masked_invalid(part) for part in bands.transpose(1, 0, 2))
     usual = np.ma.median(contrasts, axis=1, keepdims=True)
     is_faded = ((contrasts < _FADED * usual) & (usual - contrasts > _SURELY * errors)).any(axis=1)
-    is_faded |= usual[:, 0] < _FADED / 2 * np.ma.median(usual)
+    is_faint = usual[:, 0] < _FADED / 2 * np.ma.median(usual)
     # Beside a frame with hardly any noise, a trace of misfit would seem loud.
     loudness = variances / (np.ma.median(variances, axis=0) + 0.01)
     is_noisy, has_burst = np.ma.median(loudness, axis=1) > _LOUDER, loudness.max(axis=1) > _LOUDER
-    kinds = [np.ma.filled(which, False) for which in (is_faded, is_noisy, has_burst)]
-    return np.select(kinds, [DAMAGED, NOISY, DAMAGED], USED)
+    kinds = [np.ma.filled(which, False) for which in (is_faint, is_faded, is_noisy, has_burst)]
+    return np.select(kinds, [BLURRED, DAMAGED, NOISY, DAMAGED], USED)

@@ -6,7 +6,9 @@ from stemcore.data.values import ColumnValues
 from stemcore.infer.question import Question, Sampling, covariate_name
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
-from stemcore.read.columns_csv import value_names
+from stemcore.read.columns_csv import value_names, values_table
+from stemcore.read.table import Table
+from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 from stemcore.workflow.maps import Maps
 from stemcore.workflow.relation import Asking, Relation, parse_own_values
@@ -21,7 +23,7 @@ class Questions:
     sampling = Sampling()
     refusal = ""  # of the question that was chosen last, so that the one before it is not the user's any more
     table_name, table_headings = "", tuple[str, ...]()
-    _table = b""
+    table: Table | None = None  # a reopened answer has only its values
 
     def __init__(self) -> None:
         self.forget()
@@ -32,22 +34,25 @@ class Questions:
         self._values: dict[tuple[str, ...], ColumnValues] = {}
         self._asked: set[Question] = set()
         self._earlier = 0  # further questions, asked before the analysis was saved
-        self.table_name, self.table_headings, self._table = "", (), b""
+        self.table_name, self.table_headings, self.table = "", (), None
         self.refusal = ""
         if self.question and self.question.own_names:
             self.question = None
 
     def take_table(self, content: bytes, name: str, limits: Limits) -> None:
-        self.table_headings = tuple(map(covariate_name, value_names(content, name, limits)))
-        self.table_name, self._table, self._values = name, content, {}
+        table = values_table(content, name, limits)
+        if not (headings := value_names(table)):
+            raise InputError(f"{name} has no heading besides x and y; add the values beside their positions.")
+        self.table_headings = tuple(map(covariate_name, headings))
+        self.table_name, self.table, self._values = name, table, {}
         if self.question and not set(self.question.own_names) <= set(self.table_headings):
             # The same response, against the new table's first values.
-            self.choose(replace(self.question, covariate=self.table_headings[0], hold=None), limits)
+            self.choose(replace(self.question, covariate=self.table_headings[0], hold=None))
 
-    def choose(self, question: Question | None, limits: Limits) -> None:
+    def choose(self, question: Question | None) -> None:
         if question and (names := question.own_names) and names not in self._values:
-            if self._table:
-                self._values[names] = parse_own_values(self._table, self.table_name, question, limits)
+            if self.table:
+                self._values[names] = parse_own_values(self.table, question)
             else:
                 self._values[names] = next(iter(self._values.values()))  # a reopened one holds all that is offered
         self.question, self.refusal = question, ""
