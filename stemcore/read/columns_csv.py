@@ -12,6 +12,7 @@ from stemcore.read.table import MOST_TITLE_ROWS, Table, find_table
 from stemcore.read.text import decode
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import readable
 from stemcore.runtime.limits import Limits
 
 _HEADINGS = ("site", "x", "y")
@@ -42,7 +43,7 @@ def _require_few_enough(text: str, name: str, limits: Limits) -> None:
 def _table(content: bytes, name: str, needed: tuple[str, ...], limits: Limits) -> Table:
     text = decode(content, name)
     _require_few_enough(text, name, limits)
-    return find_table(text, name, needed)
+    return find_table(text, readable(name), needed)
 
 
 def parse_columns(content: bytes, name: str, limits: Limits) -> Listed:

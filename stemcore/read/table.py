@@ -150,7 +150,7 @@ def _headings_at(lines: list[str], separator: str, name: str) -> Iterator[list[s
             written[-1] += f" {cell}"
         else:
             written.append(cell)
-    written[0] = written[0].lstrip("#% ")
+    written[0] = re.sub(r"^#+( +|$)", "", written[0])
     if not written[0] and separator == " ":
         yield written[1:]
     yield written
@@ -171,7 +171,7 @@ def _are_names_distinct(table: Table, below: int, lines: list[str]) -> bool:
 
 def _matched(written: Sequence[str]) -> tuple[str, ...]:
     """`X (px)` is x. So is `x (nm)`, failing that, since positions are checked against the image."""
-    headings = [_PIXELS.sub("", cell.lower().strip("\0")) for cell in written]
+    headings = [_PIXELS.sub("", cell.lower().lstrip("\0#")) for cell in written]
     bare = [_UNIT.sub("", heading) for heading in headings]
     pairs = zip(headings, bare, strict=True)
     return tuple(axis if axis in ("x", "y") and axis not in headings else heading for heading, axis in pairs)
