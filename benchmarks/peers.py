@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -44,6 +45,10 @@ def _with_stemcore(pixels: Floats) -> list[Floats]:
 
 
 def _with_atomap(pixels: Floats) -> list[Floats]:
+    return [np.column_stack([part.x_position, part.y_position]) for part in atomap_sublattices(pixels)]
+
+
+def atomap_sublattices(pixels: Floats) -> list[Any]:
     """The steps that Atomap's guide gives for an image with two sublattices."""
     import atomap.api as am
     from atomap.tools import remove_atoms_from_image_using_2d_gaussian
@@ -63,7 +68,7 @@ def _with_atomap(pixels: Floats) -> list[Floats]:
     b.construct_zone_axes()
     b.refine_atom_positions_using_center_of_mass(**quiet)
     b.refine_atom_positions_using_2d_gaussian(**quiet)
-    return [np.column_stack([part.x_position, part.y_position]) for part in (a, b)]
+    return [a, b]
 
 
 def atomap() -> Iterator[str]:

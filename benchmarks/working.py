@@ -123,7 +123,13 @@ def redraws() -> Iterator[str]:
         web.settle(page)
         web.picture(page).evaluate(_STOPWATCH)
         size = image.shape[0]
-        quantities = ("Spacing 1", "Strain xx", "Height", "Rotation", "Displacement")
+        quantities = (
+            "Lattice: Spacing 1",
+            "Lattice: Strain xx",
+            "Columns: Height",
+            "Lattice: Rotation",
+            "Shifts: Displacement",
+        )
         corners = [[[start, start], [start + size / 3, start + size / 4]] for start in range(60, 560, 100)]
         changes = {
             "a new quantity": [partial(web.choose, page, "Map of", quantity) for quantity in quantities[:-1]],

@@ -1,4 +1,4 @@
-from stemcore.ui import mapping, sharing
+from stemcore.ui import mapping, order, sharing
 from stemcore.ui.page import MAPS, need_columns, set_up
 
 workspace = set_up(MAPS)
@@ -9,4 +9,5 @@ mapping.domains(maps, view)
 mapping.defects(workspace, maps)
 mapping.profile(maps, view)
 mapping.means(maps, view)
+order.show_order(maps, view)
 sharing.show_maps(workspace, maps)

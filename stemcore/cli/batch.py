@@ -41,6 +41,8 @@ def folder_names(files: list[str]) -> list[str]:
 def _with_absolute_paths(recipe: Recipe) -> Recipe:
     columns_file = recipe.columns_file and str(Path(recipe.columns_file).absolute())
     file, *others = (str(Path(name).absolute()) for name in recipe.files)
+    if recipe.second and recipe.second.signal is None:
+        recipe = replace(recipe, with_file=str(Path(recipe.second.file).absolute()))
     return replace(recipe, file=file, more_files=tuple(others), columns_file=columns_file)
 
 

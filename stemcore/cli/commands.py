@@ -121,6 +121,8 @@ def _recipes(options: Namespace, *tables: str) -> list[Recipe]:
     if options.columns_file and options.spacing:
         raise InputError("--spacing has no effect on given columns; leave out one of --spacing and --columns.")
     recipes = _each_recipe(options)
+    if len(recipes) > 1 and recipes[0].second and recipes[0].second.signal is None:
+        raise InputError("The file after --with belongs to one image; run each pair alone, or name a signal.")
     _refuse_to_overwrite(
         [*recipes[0].files, options.columns_file, options.calibration],
         [options.out / name for name in tables] * (len(recipes) == 1),

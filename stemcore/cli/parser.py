@@ -139,6 +139,9 @@ def _add_locating(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument(
         "--roi", type=_whole_numbers("x0,y0,x1,y1"), metavar="x0,y0,x1,y1", help="analyse only this region"
     )
+    group.add_argument(
+        "--with", dest="with_file", metavar="IMAGE", help="a second detector's file or signal, for the light columns"
+    )
     group.add_argument("--invert", action="store_true", help="the columns are dark, as in ABF")
     group.add_argument(
         "--spacing", type=float, metavar="PX", help="rough distance between A columns, if the wrong cell is found"
@@ -179,6 +182,8 @@ def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
     add_corners("--line", help="report profiles along this line" if shown else "that line_distance is measured from")
     if shown:
         group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
+        group.add_argument("--count", action="store_true", help="the atoms in each column, if the steps are resolved")
+        group.add_argument("--thinnest", type=int, metavar="N", help="atoms in the thinnest column, if that is known")
         add_corners(
             "--region",
             type=_area,

@@ -58,6 +58,8 @@ STEPS = {
     "located": "Atom columns were found by normalised cross-correlation, and the brighter sublattice was called A.",
     "listed": "Atom columns and their sites were taken from a list of positions.",
     "boxes": "Atom columns were found by least squares in the boxes that the simulation drew them in.",
+    "second": "Light columns were found in a second detector's image, which was fitted apart and tied to the first by "
+    "the heavy columns.",
     "swapped": "The labels A and B were then exchanged.",
     "renamed": "The sites were then named by hand.",
     "cell": "The unit cell or its sites were changed by hand.",

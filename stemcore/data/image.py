@@ -17,9 +17,11 @@ from stemcore.runtime.errors import InputError, require_number
 from stemcore.runtime.filters import over_squares
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
+_FADED = 0.2  # of the image's mean
 _RARE_VALUE = 0.1  # of the pixels beside a dropped line; with more, its value may be the image's own background
 _SHORTEST_DROP, _THIN = 11, 6  # pixels along a line; and times its thickness, which the top of a column never is
 _LARGEST_SPECK = 3  # masked pixels among the nine round one; the corner of a larger area has four
+_SAME_SCAN = 0.3  # the least correlation of two detectors that see the same heavy columns
 _SHOWN = 600  # pixels a side, in a notebook
 _AROUND = np.argwhere(np.ones((3, 3))) - 1
 
@@ -36,6 +38,7 @@ class Image:
     name: str
     notes: tuple[str, ...]
     stack: Stack | None  # if it was made by aligning frames
+    second: "Image | None"  # another detector's image of the same scan, with bright columns
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class Image:
         notes: tuple[str, ...] = (),
         *,
         stack: Stack | None = None,
+        second: "Image | None" = None,
     ) -> None:
         if hasattr(pixels, "axes_manager"):
             pixels, (own_size, remarks), title = _from_hyperspy(pixels)
@@ -62,7 +66,7 @@ class Image:
             values = np.array(values, dtype=exact, order="C")
             values.flags.writeable = False
         given = {"pixels": values, "pixel_size_nm": pixel_size_nm, "name": name, "notes": notes, "stack": stack}
-        for field, value in given.items():
+        for field, value in (given | {"second": second}).items():
             object.__setattr__(self, field, value)
 
     @property
@@ -119,6 +123,20 @@ class Image:
         flipped = np.where(self.masked, np.nan, ends - self.pixels.astype(float))
         return replace(self, pixels=flipped, notes=(*self.notes, "The contrast was inverted."))
 
+    def with_second(self, other: "Image") -> "Image":
+        """With another detector's image of the same scan, such as ABF or iDPC, which adds the light columns."""
+        if other.shape != self.shape:
+            sizes = " and ".join("{} × {}".format(*own.shape) for own in (self, other))
+            raise InputError(f"{self.name} and {other.name} have {sizes} pixels; give two images of one scan.")
+        likeness = float(np.sum(_detail(self) * _detail(other)))
+        if not abs(likeness) > _SAME_SCAN:
+            raise InputError(
+                f"The columns of {other.name} do not lie on those of {self.name}; give two images of one scan."
+            )
+        note = f"{other.name} is a second detector's image, with {'dark' if likeness < 0 else 'bright'} columns."
+        other = replace(other.inverted() if likeness < 0 else other, second=None)
+        return replace(self, second=other, notes=(*self.notes, note))
+
     def __repr__(self) -> str:
         size = f", {self.pixel_size_nm:.4g} nm a pixel" if self.pixel_size_nm else ""
         return f"<Image {self.name}: {self.shape[0]} rows by {self.shape[1]} columns{size}>"
@@ -132,6 +150,15 @@ class Image:
         picture.thumbnail((_SHOWN, _SHOWN))
         picture.save(buffer, "PNG")
         return buffer.getvalue()
+
+
+def _detail(image: Image) -> Floats:
+    """Of unit length, without the finest noise and the slow background."""
+    from scipy import ndimage
+
+    pixels = np.where(image.masked, np.nanmedian(image.pixels[::4, ::4]), image.pixels)
+    detail = ndimage.uniform_filter(pixels, 3) - ndimage.uniform_filter(pixels, max(min(image.shape) // 8, 9))
+    return np.asarray(detail / (np.linalg.norm(detail) + 1e-30))
 
 
 def _from_hyperspy(signal: Any) -> tuple[ArrayLike, tuple[float | None, tuple[str, ...]], str]:
@@ -195,7 +222,11 @@ def _zero_border(pixels: Floats) -> Flags:
     # Zeros that run between the columns cut the rest into many islands, or leave many such patches inside it.
     if islands <= 4 and labels.max() - len(reaching) <= 4:
         border |= wedges
-    return border
+    # A border cuts through the crystal. Round a particle in vacuum, the light has faded before the zeros begin.
+    inside = ~border & np.isfinite(pixels)
+    rim = over_squares(np.logical_or, border, _BORDER_BLOCK) & inside
+    is_vacuum = rim.any() and np.abs(pixels[rim]).mean() < _FADED * np.abs(pixels[inside]).mean()
+    return border & (not is_vacuum)
 
 
 class Region(NamedTuple):

@@ -21,6 +21,7 @@ _KINDS: dict[str, Any] = {
     "columns_file": str | None,
     "drop_clashing": bool,
     "calibration": str | None,
+    "with_file": str | None,
 }
 
 
@@ -41,6 +42,7 @@ class Recipe:
     half_widths: tuple[int, int] | None = None
     drop_clashing: bool = False
     calibration: str | None = None  # the file of a perfect crystal's frame
+    with_file: str | None = None  # a second detector's file; or, if it has no extension, its signal in this one
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any], image: Image) -> "Recipe":
@@ -72,6 +74,20 @@ class Recipe:
     def files(self) -> tuple[str, ...]:
         return self.file, *self.more_files
 
+    @property
+    def second(self) -> "Recipe | None":
+        if self.with_file is None:
+            return None
+        shared: dict[str, Any] = {"frame": self.frame, "no_align": self.no_align}
+        if "." in self.with_file:
+            return Recipe(file=self.with_file, **shared)
+        return Recipe(file=self.file, more_files=self.more_files, signal=self.with_file, **shared)
+
+    def _reading(self) -> str:
+        files = list(self.files) if self.more_files else self.file
+        call = _call("read_image", repr(files), **self.options(*_READ), **({"align": False} if self.no_align else {}))
+        return f"{call}.with_second({self.second._reading()})" if self.second else call
+
     def options(self, *names: str) -> dict[str, Any]:
         return _changed(self, names)
 
@@ -81,7 +97,7 @@ class Recipe:
         file, *others = (f"./{name}" if name.startswith("-") else name for name in self.files)
         words = ["stemcore", verb, file, *others, *["--stack"] * bool(others)]
         flags = self.options(
-            *_READ, "no_align", *_FIND, "columns_file", "sites", "calibration", *_PLACE * (verb == "fit")
+            *_READ, "no_align", "with_file", *_FIND, "columns_file", "sites", "calibration", *_PLACE * (verb == "fit")
         )
         flags |= _changed(settings) | more
         regions = [("region", region) for region in flags.pop("regions", ())]
@@ -99,11 +115,9 @@ class Recipe:
             columns = _call("locate_columns", "image", **self.options(*_FIND))
         if self.sites:
             columns = _call("choose_sites", columns, *map(repr, self.sites))
-        files = list(self.files) if self.more_files else self.file
-        reading = self.options(*_READ) | ({"align": False} if self.no_align else {})
         lines = [
             "import stemcore\n",
-            f"image = {_call('read_image', repr(files), **reading)}",
+            f"image = {self._reading()}",
             f"columns = {columns}",
         ]
         if verb == "map":

@@ -26,7 +26,9 @@ _SITES = "ABCDEFGHIJKL"
 _LENGTHS = ("spacing_1", "spacing_2", "ratio", "cell_ratio")
 _STRAINS = ("strain_xx", "strain_yy", "cell_strain_xx", "cell_strain_yy")
 _BY_CONSTRUCTION = {
-    "each site has one shape, so the intensity is the height times a constant": [("height", "intensity")],
+    "the intensity is the height times the column's area": [("height", "intensity"), ("width", "intensity")],
+    "the atoms are counted from the intensity": [("count", "height"), ("count", "intensity")],
+    "one is the other, but for its sign": [("tilt_deg", "staggered_tilt_deg")],
     "the ratio is one spacing over the other": [("ratio", "spacing_1"), ("ratio", "spacing_2")],
     "both come from the distances between the same columns": list(itertools.product(_LENGTHS, _STRAINS)),
     "one is a part of the other": [

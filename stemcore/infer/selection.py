@@ -14,7 +14,7 @@ from stemcore.infer.variables import Variables, variables_once
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
-from stemcore.measure.measurement import Measurement
+from stemcore.measure.measurement import PER_COLUMN, Measurement
 from stemcore.measure.parts import Parts
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.measure.whole_frame import measured_once
@@ -58,12 +58,8 @@ def _in_order(measurement: Measurement, before: Columns, after: Columns) -> Meas
     order = places[after.measured_rows]
     return replace(
         measurement,
-        site=measurement.site[order],
-        columns=measurement.columns[order],
         errors=measurement.errors[:, order],
-        own_variances=measurement.own_variances[order],
-        flags=measurement.flags[order],
-        chi_square=measurement.chi_square[order],
+        **{name: getattr(measurement, name)[order] for name in PER_COLUMN},
     )
 
 

@@ -24,6 +24,7 @@ from stemcore.locate.crystal import Crystal, find_crystal
 from stemcore.locate.fitting import Fitted, fit_sites
 from stemcore.locate.geometry import THREE_BY_THREE, cell_size, is_same_lattice, surrounding_cells
 from stemcore.locate.grains import poorly_matched
+from stemcore.locate.light_sites import with_light_sites
 from stemcore.locate.refine import FIT_REACH, unfitted
 from stemcore.locate.sites import PLAIN_SITE
 from stemcore.locate.spectrum import candidate_lattices
@@ -99,6 +100,7 @@ def locate_columns(
     status = np.append(status, np.where(are_whole, Status.OFF_LATTICE, Status.EDGE))
     grains = Grains(np.pad(grain, (0, len(strays))), np.array([grain.vectors for grain in structure.grains]))
     columns = arrange(np.pad(names[site], (0, len(strays))), fits, status, ("located",), notes, grains)
+    columns = with_light_sites(columns, image.second) if image.second else columns
     return replace(columns, located_in=image.checksum)
 
 

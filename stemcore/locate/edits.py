@@ -60,6 +60,16 @@ def remove_site(columns: Columns, site: int) -> Columns:
     )
 
 
+def grains_of(columns: Columns) -> list[Grain]:
+    anchors = [
+        columns.measured & (columns.site == columns.anchor) & (columns.grain == k) for k in range(columns.grain_count)
+    ]
+    return [
+        Grain(columns.positions[at], columns.cells[at], lattice[1:], np.ones(at.sum()))
+        for at, lattice in zip(anchors, columns.lattices, strict=True)
+    ]
+
+
 def add_site(image: Image, columns: Columns, step: tuple[float, float]) -> Columns:
     """At this step in pixels from the largest grain's `anchor` columns."""
     vectors, count = columns.lattice_vectors_px, columns.site_count
@@ -77,14 +87,7 @@ def add_site(image: Image, columns: Columns, step: tuple[float, float]) -> Colum
     sites = Sites(
         np.vstack([columns.fractions, fraction]), np.append(heights, heights.min() / 2), np.append(widths, widths.min())
     )
-    anchors = [
-        columns.measured & (columns.site == columns.anchor) & (columns.grain == k) for k in range(columns.grain_count)
-    ]
-    grains = [
-        Grain(columns.positions[at], columns.cells[at], lattice[1:], np.ones(at.sum()))
-        for at, lattice in zip(anchors, columns.lattices, strict=True)
-    ]
-    site, fits, status, grain, clearness = fit_sites(nan_at_gaps(image), grains, sites, np.empty((0, 2)))
+    site, fits, status, grain, clearness = fit_sites(nan_at_gaps(image), grains_of(columns), sites, np.empty((0, 2)))
     new = site == count
     if not clearness[count] * np.sqrt(new.sum()) > _SIGNIFICANT:
         raise InputError("The image shows no columns there, even on average; choose a bright spot of the mean cell.")

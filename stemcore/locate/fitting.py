@@ -32,6 +32,9 @@ _APART = 3.4  # widths: nearer columns pull on each other's fits, so each is fit
 _STRAY_FIT = 0.6  # of the reach: a fit this far from its lattice site has been dragged by a neighbour
 _FAINTEST_COLUMN = 0.15  # of its site's usual height: a fit to noise on a vacant site stays below this
 _FAINTEST_AT_THE_RIM = 0.35  # beyond the crystal's end, noise in vacuum must not pass for a column
+_THINNEST = 0.05  # of that usual height: one atom beside twenty
+_ABOVE_NOTHING = 2.0  # times the 95th percentile of the heights where there is no crystal, or four sds of noise
+_OWN_ROOM = 0.7  # of the distance between columns
 _CLEAR = 3.5  # sds
 _NOISY = 3.0  # sds of a height: below this, a column's own fit is further out than its lattice site
 _NOISY_PIXELS = 4.0  # a column's height over one pixel's noise
@@ -93,6 +96,7 @@ def fit_sites(pixels: Floats, grains: list[Grain], sites: Sites, spots: Floats) 
         gaps = _widest_gaps(found.expected[own & ~is_seen], found.fits[own & is_seen, :2], size)
         is_within[own & ~is_seen] = gaps < _SURROUNDED
     if is_seen.any():
+        is_seen |= _thin_at_the_rim(pixels, found, is_seen, is_within, sites.widths, usual, nearest)
         is_within &= KDTree(found.fits[is_seen, :2]).query(found.expected)[0] > OWN_PLACE * nearest
 
     fits, status = found.fits.copy(), np.full(len(is_seen), Status.USED)
@@ -265,6 +269,26 @@ def _seen_together(found: Found, usual: Floats, scatter: Floats) -> Flags:
                 is_lit & (heights > 0.5 * scatter[site]) & (found.support[own] > 0.2 * np.median(found.support))
             )
     return is_seen
+
+
+def _thin_at_the_rim(
+    pixels: Floats, found: Found, is_seen: Flags, is_within: Flags, widths: Floats, usual: Floats, nearest: Floats
+) -> Flags:
+    """A particle's outermost columns may be single atoms. They count if nothing in the space round it is as high."""
+    tree, is_thin = KDTree(found.expected), np.zeros(len(is_seen), bool)
+    grid = np.stack(np.meshgrid(*(np.linspace(0, side - 1, _SAMPLE) for side in pixels.shape[::-1])), -1).reshape(-1, 2)
+    beyond = grid[tree.query(grid)[0] > nearest.max()]
+    for site, width in enumerate(widths if len(beyond) > _SAMPLE else ()):
+        nothing = np.nan_to_num(heights_at(pixels, beyond, width, _REACH_IN_WIDTHS[1] * width))
+        least = max(_ABOVE_NOTHING * float(np.quantile(np.abs(nothing), 0.95)), _THINNEST * usual[site])
+        is_thin |= (found.site == site) & (np.minimum(found.heights, found.lattice_heights) > least)
+    is_thin &= ~is_seen & ~is_within & (np.linalg.norm(found.fits[:, :2] - found.expected, axis=1) < 0.2 * nearest)
+    rows = np.flatnonzero(is_thin)
+    apart = KDTree(found.fits[is_seen, :2]).query(found.fits[rows, :2])[0] / nearest[rows]
+    is_thin[rows] = (apart > _OWN_ROOM) & (apart < _BESIDE)
+    # Two grains may both reach out to one place.
+    is_thin[rows[KDTree(found.fits[rows, :2]).query_pairs(0.5 * nearest.min(), output_type="ndarray")[:, 1]]] = False
+    return is_thin
 
 
 def _claimed_by_another(found: Found, is_seen: Flags, heights: tuple[Floats, Floats], nearest: Floats) -> Flags:

@@ -13,15 +13,19 @@ from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import Slices, along_line, planes
+from stemcore.maps.correlation import Correlation, correlation_of
+from stemcore.maps.counting import Counts
 from stemcore.maps.defects import Defect, at_defects, odd_columns, vacancies
 from stemcore.maps.dislocations import Dislocation, dislocations_of
 from stemcore.maps.domains import Domains, described
 from stemcore.maps.excess import Excess, excess_of
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
-from stemcore.maps.patterns.compare import Pattern, as_domains
-from stemcore.maps.quantities import COMPONENTS, QUANTITIES, quantity_named
+from stemcore.maps.modes import Mode, is_the_scans, modes_of
+from stemcore.maps.patterns.compare import SUBJECTS, Pattern, as_domains
+from stemcore.maps.quantities import COMPONENTS, GROUPS, QUANTITIES, RELEASED, quantity_named
 from stemcore.maps.settings import DEFECTS, Area, Corners, MapSettings, checked_area, checked_corners
 from stemcore.maps.smoothing import smoothed
+from stemcore.maps.spectrum import Gridded
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.distortion.correction import Distortion
 from stemcore.measure.flags import Flag, flag_names
@@ -35,6 +39,8 @@ from stemcore.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
+# Of a cell, and of the mean. The pixel grid beats against the lattice, and gives fainter modes than these.
+_FAINTEST_MODE = {"length": 0.002, "counts": 0.01}
 Course = int | Corners  # of a profile: lattice vector 1 or 2, or a line
 
 
@@ -74,26 +80,35 @@ class CrystalMaps:
     def _excess(self, name: str, site: int) -> Excess | None:
         """Where the scan is steady and the columns are alike in shape, scatter beyond the noise is the specimen's."""
         found, own, group = self.survey.measurement, self.survey.sites[site], QUANTITIES[name].group
-        if group in ("light", "neighbours") or found.is_from_an_earlier_version:
+        if not GROUPS[group].is_geometric or found.is_from_an_earlier_version:
             return None
-        field, sides = self.field(name, site).unflagged, [own.grain]
+        field = self.field(name, site).unflagged
+        with single_threaded_blas():
+            excess = excess_of(field, self._parts(site), cell_size(own.vectors))
+        is_doubtful = found.shapes_vary or self.distortion.is_plain
+        return excess if excess and (is_doubtful or excess.variance < np.mean(field.sds[field.defined] ** 2)) else None
+
+    def _parts(self, site: int, also: Pattern | None = None) -> Ints:
+        """A number for each column's grain, domain and layer; `also` for the layers of that."""
+        own = self.survey.sites[site]
+        sides = [own.grain]
         sides += [np.sum(interfaces.beyond(own.points) > 0, axis=1) for interfaces in self.distortion.interfaces]
         if (labels := self._labels()) is not None:
             known = labels >= 0
             sides.append(labels[known][KDTree(self.survey.sites[A].points[known]).query(own.points)[1]])
-        if (spacing := self.pattern("spacing", self.survey.cell_site)) and spacing.layers:
-            sides.append(spacing.layers.parts(own))
-        parts = distinct_rows(np.column_stack(sides))[1]
-        with single_threaded_blas():
-            excess = excess_of(field, parts, cell_size(own.vectors))
-        is_doubtful = found.shapes_vary or self.distortion.is_plain
-        return excess if excess and (is_doubtful or excess.variance < np.mean(field.sds[field.defined] ** 2)) else None
+        patterns = filter(None, [self.pattern("spacing", self.survey.cell_site), also])
+        sides += [pattern.layers.parts(own) for pattern in patterns if pattern.layers]
+        return distinct_rows(np.column_stack(sides))[1]
 
     def estimates(self, name: str, site: int) -> Estimates:
         if name == "displacement":
             return self.vectors(site).sizes
         field = self.field(name, site)
-        if self.settings.smooth:
+        if not field.defined.any():
+            return Estimates(field.values, field.values)
+        if QUANTITIES[name].group == "shape" and not self.settings.smooth:
+            return self.survey.shapes(site).pooled[name]
+        if self.settings.smooth and name != "count":
             return remembered(field, "smoothed", lambda: smoothed(field, self.survey.sites[site].cells))
         return Estimates(field.values, field.sds)
 
@@ -186,6 +201,54 @@ class CrystalMaps:
         found = self.segmentation()
         return len(found.domains) if found else 0
 
+    @property
+    def has_counts(self) -> bool:
+        return any(self.has("count", site) for site in range(len(self.survey.sites)))
+
+    def gridded(self, name: str, site: int) -> Gridded | None:
+        """None if too few columns have the quantity."""
+        field = self.field(name, site)
+        return remembered(field, "gridded", lambda: Gridded.of(self.survey.sites[site], field))
+
+    def periodic_modes(self, name: str, site: int) -> tuple[Mode, ...]:
+        if (grid := self.gridded(name, site)) is None:
+            return ()
+        unit = QUANTITIES[name].unit
+        scale = cell_size(grid.vectors) if unit == "length" else abs(grid.values.mean()) if "counts" in unit else 0
+        smallest = scale * _FAINTEST_MODE["length" if unit == "length" else "counts"]
+
+        def find() -> tuple[Mode, ...]:
+            with single_threaded_blas():
+                found = modes_of(self.survey.sites[site], grid, self._parts(site, self.pattern("height", A)), smallest)
+            if QUANTITIES[name].group != "displacement":
+                return found
+            own = self.survey.sites[self.survey.cell_site]
+            places = self.survey.measurement.columns[own.places, COMPONENTS.index(name)]
+            return tuple(mode for mode in found if not is_the_scans(mode, own, places))
+
+        return remembered(grid, "modes", find)
+
+    def faint_mode(self, pattern: Pattern) -> tuple[str, Mode] | None:
+        """The quantity and mode of a modulation that is too slight to be the description. A scan modulates spacings."""
+        if pattern.subject == "spacing" or pattern.kind not in ("uniform", "gradient", "none"):
+            return None
+        found = [(name, mode) for name in SUBJECTS[pattern.subject] for mode in self.periodic_modes(name, pattern.site)]
+        return max(found, key=lambda own: own[1].amplitude.value, default=None)
+
+    def correlation_in_space(self, name: str, site: int) -> Correlation:
+        if (grid := self.gridded(name, site)) is None:
+            raise InputError(
+                f"Too few {SITE_NAMES[site]} columns have a {name} for a correlation; use a larger region."
+            )
+        return remembered(grid, "correlation", lambda: correlation_of(grid))
+
+    def offered(self) -> list[str]:
+        """The quantities that this crystal has, by topic."""
+        sites, groups = range(len(self.survey.sites)), list(GROUPS)
+        names = [name for name in QUANTITIES if any(self.survey.could_have(name, site) for site in sites)]
+        names = [name for name in names if QUANTITIES[name].is_offered and (name != "count" or self.has_counts)]
+        return sorted(names, key=lambda name: (name != "displacement", groups.index(QUANTITIES[name].group)))
+
     def has(self, name: str, site: int) -> bool:
         return bool(self.field(COMPONENTS[0] if name == "displacement" else name, site).defined.any())
 
@@ -209,11 +272,10 @@ class CrystalMaps:
             later: dict[str, Floats] = {}  # at the end, so that the other columns keep their places
             for name, quantity in QUANTITIES.items():
                 found = self.estimates(name, site)
-                (later if quantity.group in ("cell", "flow") else numbers).update(
-                    {name: found.values, f"{name}_sd": found.sds}
-                )
+                (numbers if name in RELEASED else later).update({name: found.values, f"{name}_sd": found.sds})
                 if pm_a_pixel and quantity.unit == "length":
-                    in_pm |= {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
+                    scaled = {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
+                    (in_pm if name in RELEASED else later).update(scaled)
             found_domains = self.segmentation() if site == A else None
             numbered = found_domains.labels + 1 if found_domains else np.zeros(len(own.cells), int)
             domain = pd.arrays.IntegerArray(numbered, numbered == 0)
@@ -222,10 +284,15 @@ class CrystalMaps:
                     {"site": SITE_NAMES[site], **labels, "grain": own.grain, **numbers, "domain": domain, **in_pm}
                     | self._own_values(site)
                     | later
+                    | {"count_probability": self._count_probabilities(site)}
                     | {"defect": self._defect_kinds(site)}
                 )
             )
         return pd.concat(tables, ignore_index=True)
+
+    def _count_probabilities(self, site: int) -> Floats | float:
+        counts = self.survey.counts(site, self.settings)
+        return counts.probabilities.max(axis=1) if isinstance(counts, Counts) else np.nan
 
     def _defect_kinds(self, site: int) -> list[str]:
         kinds = {defect.row: defect.kind for defect in self.point_defects() if defect.site == site}

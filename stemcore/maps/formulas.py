@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stemcore.maps.bonds import Bonds, bond_values
 from stemcore.maps.sublattice import Sublattice
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
@@ -39,6 +40,7 @@ class Baseline(NamedTuple):
     has_ideal_place: bool = True  # or else each grain's mean displacement is its geometry, and is taken from it
     stencil: Stencil | None = None
     c_vector: int = 1
+    bonds: Bonds = Bonds()
 
 
 def reference_vectors(values: Floats, baseline: Baseline) -> Floats:
@@ -141,4 +143,5 @@ FORMULAS: dict[str, Callable[[Floats, Sublattice, Baseline], dict[str, Floats]]]
     "light": _light,
     "cell": _cell,
     "flow": _flow,
+    "bonds": lambda values, own, baseline: bond_values(values, own, baseline.bonds),
 }

@@ -1,42 +1,107 @@
-"""What can be mapped. docs/maps.md defines each, with its sign."""
+"""What can be mapped.
+
+A quantity is one entry here, and one value from its group's formula. It then reaches the maps, profiles, means,
+questions, files and report, wherever the crystal has it.
+"""
 
 from typing import Literal, NamedTuple
 
 from stemcore.runtime.errors import InputError
 
+X, Y, HEIGHT = range(3)
+
+
+class Group(NamedTuple):
+    """The quantities that are worked out together."""
+
+    topic: str  # the user's question that they answer
+    feels: tuple[int, ...] = (X, Y)  # which of a column's values they depend on
+    setting: str | None = None  # that changes them, besides the reference
+    is_lattice: bool = False  # the reference and the scan's distortion bear on them
+
+    @property
+    def is_geometric(self) -> bool:
+        return self.feels == (X, Y)
+
 
 class Quantity(NamedTuple):
     title: str
     unit: Literal["length", "fraction", "degrees", "counts", "counts × px²", ""]
-    group: str  # the quantities that are worked out together
-    is_signed: bool = True  # it is shown about zero, or about its value in the reference lattice
+    group: str
+    definition: str
+    is_signed: bool = True  # it is drawn about zero, or about its value in the reference lattice
+    is_offered: bool = True  # on the Maps page, where the cell's strain and c/a stand for each sublattice's own
 
 
-QUANTITIES = {
-    "displacement_x": Quantity("Displacement in x", "length", "displacement"),
-    "displacement_y": Quantity("Displacement in y", "length", "displacement"),
-    "displacement": Quantity("Displacement", "length", "displacement", False),
-    "offset_x": Quantity("Weighted centre's offset in x", "length", "neighbours"),
-    "offset_y": Quantity("Weighted centre's offset in y", "length", "neighbours"),
-    "spacing_1": Quantity("Spacing 1", "length", "spacing"),
-    "spacing_2": Quantity("Spacing 2", "length", "spacing"),
-    "ratio": Quantity("Spacing 2 over spacing 1", "", "spacing"),
-    "strain_xx": Quantity("Sublattice's strain xx", "fraction", "strain"),
-    "strain_yy": Quantity("Sublattice's strain yy", "fraction", "strain"),
-    "strain_xy": Quantity("Sublattice's strain xy", "fraction", "strain"),
-    "rotation_deg": Quantity("Rotation", "degrees", "strain"),
-    "height": Quantity("Height", "counts", "light", False),
-    "intensity": Quantity("Integrated intensity", "counts × px²", "light", False),
-    "neighbour_height": Quantity("Neighbours' mean height", "counts", "neighbours", False),
-    "order": Quantity("Neighbours' chemical order", "fraction", "neighbours"),
-    "cell_ratio": Quantity("Cell's c/a", "", "cell"),
-    "cell_strain_xx": Quantity("Strain xx", "fraction", "cell"),
-    "cell_strain_yy": Quantity("Strain yy", "fraction", "cell"),
-    "cell_strain_xy": Quantity("Strain xy", "fraction", "cell"),
-    "curl": Quantity("Curl of the displacement", "fraction", "flow"),
-    "divergence": Quantity("Divergence of the displacement", "fraction", "flow"),
+GROUPS = {
+    "displacement": Group("Shifts", setting="less"),
+    "flow": Group("Shifts"),
+    "bonds": Group("Bonds"),
+    "spacing": Group("Lattice", is_lattice=True),
+    "cell": Group("Lattice", setting="axes", is_lattice=True),
+    "strain": Group("Lattice", setting="axes", is_lattice=True),
+    "light": Group("Columns", (HEIGHT,)),
+    "shape": Group("Columns", ()),
+    "count": Group("Columns", ()),
+    "neighbours": Group("Neighbours", (X, Y, HEIGHT)),
 }
-LATTICE_GROUPS = ("spacing", "strain", "cell")  # that the reference and the scan's distortion bear on
+_SHIFT = "A column less the centre of its nearest B columns; for B, of its nearest A columns."
+_OFFSET = "The neighbours' height-weighted centre less their plain centre."
+_SPACING = "The distance to the next column of the same site along that lattice vector."
+_STRAIN = "Of the lattice through the nearest columns of the same site, against the reference's."
+_CELL = "Of the cell round each column, which a polar or antipolar shift leaves alone."
+_FLOW = "From the displacements of the nearest columns of the same site."
+_TILT = (
+    "How far the line through the light columns on either side of a B column is turned from that through the next Bs."
+)
+_PAIR = "Of the line from an A column to the B column that it is paired with."
+_SHAPE = (
+    "Of the Gaussian that fits the column, probe included. Only what stands out from the noise is the column's own."
+)
+QUANTITIES = {
+    "displacement_x": Quantity("Displacement in x", "length", "displacement", _SHIFT),
+    "displacement_y": Quantity("Displacement in y", "length", "displacement", _SHIFT),
+    "displacement": Quantity("Displacement", "length", "displacement", _SHIFT, False),
+    "offset_x": Quantity("Weighted centre's offset in x", "length", "neighbours", _OFFSET),
+    "offset_y": Quantity("Weighted centre's offset in y", "length", "neighbours", _OFFSET),
+    "spacing_1": Quantity("Spacing 1", "length", "spacing", _SPACING),
+    "spacing_2": Quantity("Spacing 2", "length", "spacing", _SPACING),
+    "ratio": Quantity("Spacing 2 over spacing 1", "", "spacing", _SPACING, is_offered=False),
+    "strain_xx": Quantity("Sublattice's strain xx", "fraction", "strain", _STRAIN, is_offered=False),
+    "strain_yy": Quantity("Sublattice's strain yy", "fraction", "strain", _STRAIN, is_offered=False),
+    "strain_xy": Quantity("Sublattice's strain xy", "fraction", "strain", _STRAIN, is_offered=False),
+    "rotation_deg": Quantity("Rotation", "degrees", "strain", _STRAIN),
+    "height": Quantity("Height", "counts", "light", "The peak above the background.", False),
+    "intensity": Quantity("Integrated intensity", "counts × px²", "light", "All of the column's own light.", False),
+    "neighbour_height": Quantity(
+        "Neighbours' mean height", "counts", "neighbours", "Of those that it lies among.", False
+    ),
+    "order": Quantity(
+        "Neighbours' chemical order",
+        "fraction",
+        "neighbours",
+        "The checkerboard in the neighbours' heights, over their sum.",
+    ),
+    "cell_ratio": Quantity("Cell's c/a", "", "cell", _CELL),
+    "cell_strain_xx": Quantity("Strain xx", "fraction", "cell", _CELL),
+    "cell_strain_yy": Quantity("Strain yy", "fraction", "cell", _CELL),
+    "cell_strain_xy": Quantity("Strain xy", "fraction", "cell", _CELL),
+    "curl": Quantity("Curl of the displacement", "fraction", "flow", _FLOW),
+    "divergence": Quantity("Divergence of the displacement", "fraction", "flow", _FLOW),
+    "width": Quantity("Width", "length", "shape", _SHAPE, False),
+    "ellipticity": Quantity("Ellipticity", "", "shape", _SHAPE, False),
+    "angle_deg": Quantity("Angle of the long axis", "degrees", "shape", _SHAPE, False),
+    "bond_angle_deg": Quantity(
+        "Bond angle", "degrees", "bonds", "B–O–B as projected, at a light column between two B columns.", False
+    ),
+    "tilt_deg": Quantity("Octahedral tilt", "degrees", "bonds", _TILT),
+    "staggered_tilt_deg": Quantity("Staggered tilt", "degrees", "bonds", _TILT),
+    "separation": Quantity("Dumbbell's length", "length", "bonds", _PAIR, False),
+    "pair_angle_deg": Quantity("Dumbbell's angle", "degrees", "bonds", _PAIR, False),
+    "count": Quantity("Atoms", "", "count", "The likeliest number, from steps in the integrated intensities.", False),
+}
+RELEASED = tuple(QUANTITIES)[: list(QUANTITIES).index("cell_ratio")]  # by version 0.2.0, with their places in maps.csv
+LATTICE_GROUPS = tuple(name for name, group in GROUPS.items() if group.is_lattice)
 COMPONENTS = ("displacement_x", "displacement_y")
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Final, Literal
 
-from stemcore.runtime.errors import InputError, require_number
+from stemcore.runtime.errors import InputError, require_number, require_whole
 
 Corners = tuple[float, float, float, float]  # x0, y0, x1, y1 in the image's pixels
 DEFECTS: Final = "defects"
@@ -32,6 +32,8 @@ class MapSettings:
         A line from (x0, y0) to (x1, y1), and up to two rectangles, whose profile and means the report gives.
         A region may also be a polygon (x, y, x, y, x, y, ...), or "defects": the point defects, or the columns
         nearest to them.
+    count, thinnest
+        Count the atoms in each column. Counts are relative unless that of the thinnest column is given.
     """
 
     reference: Corners | None = None
@@ -40,20 +42,25 @@ class MapSettings:
     axes: str = "image"
     line: Corners | None = None
     regions: tuple[Area, ...] = ()
+    count: bool = False
+    thinnest: int | None = None
 
     def __post_init__(self) -> None:
-        for name, known in (("less", LESS), ("axes", AXES), ("smooth", (False, True))):
+        for name, known in (("less", LESS), ("axes", AXES), ("smooth", (False, True)), ("count", (False, True))):
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(map(str, known))}.")
         if self.less == "reference" and self.reference is None:
             raise InputError("There is no reference region to take from the displacements; give one, or use the mean.")
         if len(self.regions) > 2:
             raise InputError(f"There are {len(self.regions)} regions; give at most two, each as x0,y0,x1,y1.")
+        if self.thinnest is not None:
+            require_whole("The thinnest column's count", self.thinnest, 1, 1000)
         checked = {
             "reference": None if self.reference is None else checked_rectangle(self.reference),
             "line": None if self.line is None else checked_corners(self.line),
             "regions": tuple(map(checked_area, self.regions)),
             "smooth": bool(self.smooth),
+            "count": bool(self.count or self.thinnest),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -64,9 +71,8 @@ class MapSettings:
 
     def unmarked(self) -> "MapSettings":
         """Without the reference, the line and the regions."""
-        return MapSettings(
-            smooth=self.smooth, axes=self.axes, less="nothing" if self.less == "reference" else self.less
-        )
+        less = "nothing" if self.less == "reference" else self.less
+        return replace(self, reference=None, line=None, regions=(), less=less)
 
 
 def checked_corners(corners: Any) -> Corners:

@@ -1,5 +1,6 @@
 """One site's columns: who neighbours whom, and the cell that each is drawn as."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +17,7 @@ BINOMIAL = np.outer([1.0, 2, 1], [1, 2, 1])  # a mean with these weights cancels
 _SAME_ORIENTATION = 0.05  # radians: a grain that is turned less is measured as turned
 _RIGHT_ANGLE = 0.12  # a cosine: 7°, of which drift may give a few
 _MOST_TETRAGONAL = 1.33  # between the most tetragonal perovskites and the √2 of a cube along <110>
+_ON_A_HALF = 0.12  # of a lattice vector: a polar shift is less, and a site on a third is further from a half
 _AS_NEAR = 1.1  # a diagonal this short makes the lattice hexagonal, with six nearest neighbours
 
 
@@ -27,20 +29,24 @@ class Sublattice:
     cells: Ints
     points: Floats  # where the columns appear in the image
     vectors: Floats
-    around: Ints  # (n, k) places of the nearest columns of the other main site
+    around: Ints  # (n, k) places of the nearest columns of B; or for B, of A
     around_cells: Ints
     grain: Ints
     turns: Floats  # (grains, 2, 2): the rotation or reflection that takes `vectors` to each grain's
+    is_centred: bool = True  # it lies about the middle of those round it, where symmetry would put it
 
     @classmethod
     def of(cls, columns: Columns, rows: Ints, site: int) -> "Sublattice":
         """`rows` are those of the measurement."""
         places = np.flatnonzero(columns.site[rows] == site)
         places = places[np.lexsort(columns.cells[rows[places]].T)]
-        own, others = rows[places], np.flatnonzero(columns.site[rows] == (B if site == A else A))
-        wanted: Ints = columns.cells[own, None] + columns.neighbour_steps * (1 if site == A else -1)
+        own, others = rows[places], np.flatnonzero(columns.site[rows] == (A if site == B else B))
+        steps = (
+            _corners_round(columns.fractions[site]) if site > B else columns.neighbour_steps * (1 if site == A else -1)
+        )
+        wanted: Ints = columns.cells[own, None] + steps
         around = np.append(others, -1)[find_cells(columns.cells[rows[others]], wanted)]
-        if site > B or len(columns.neighbour_steps) == 0:
+        if len(columns.neighbour_steps) == 0:
             around, wanted = np.full((len(own), 1), -1), columns.cells[own, None]
         elif site == A:
             around[columns.status[own] == Status.NO_NEIGHBOURS] = -1  # also where they are torn apart
@@ -48,7 +54,12 @@ class Sublattice:
         turns = left @ right
         turns[np.abs(turns - np.eye(2)).max(axis=(1, 2)) < _SAME_ORIENTATION] = np.eye(2)
         points, vectors = columns.positions[own], columns.lattice_vectors_px
-        return cls(places, columns.cells[own], points, vectors, around, wanted, columns.grain[own], turns)
+        is_centred = bool(len(steps) and np.abs(steps.mean(axis=0) - columns.fractions[site]).max() < _ON_A_HALF)
+        return cls(places, columns.cells[own], points, vectors, around, wanted, columns.grain[own], turns, is_centred)
+
+    @property
+    def is_between_two(self) -> bool:
+        return self.is_centred and self.around.shape[1] == 2
 
     @property
     def is_surrounded(self) -> Flags:
@@ -94,6 +105,13 @@ class Sublattice:
         guesses = (self.points[:, None] + CORNER_STEPS @ self.vectors @ self.turns[self.grain] / 2).reshape(-1, 2)
         means = np.column_stack([np.bincount(corner, along) / np.bincount(corner) for along in guesses.T])
         return np.asarray(means[corner].reshape(-1, 4, 2))
+
+
+def _corners_round(fraction: Floats) -> Ints:
+    """The steps to the ends of the cell's edge that a site lies on, or else to the cell's corners."""
+    is_on_edge = np.abs(fraction - np.rint(fraction)) < _ON_A_HALF
+    ends = [[np.rint(at)] if on else [np.floor(at), np.ceil(at)] for at, on in zip(fraction, is_on_edge, strict=True)]
+    return np.array(list(itertools.product(*ends)), int)
 
 
 def stencil_matrix(cells: Ints, weights: Floats) -> sparse.csr_array:

@@ -10,11 +10,14 @@ from stemcore.data.columns import A, B, Columns, find_cells
 from stemcore.data.stack import Stack
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import along_line
+from stemcore.maps.bonds import Bonds, bonds_of
+from stemcore.maps.counting import Counts, count_atoms
 from stemcore.maps.field import Field
 from stemcore.maps.formulas import FORMULAS, Baseline, Stencil
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern, describe
-from stemcore.maps.quantities import quantity_named
+from stemcore.maps.quantities import GROUPS, QUANTITIES, quantity_named
 from stemcore.maps.settings import DEFECTS, Corners, MapSettings
+from stemcore.maps.shapes import SiteShapes
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.distortion.correction import Distortion, Witnesses, find_distortion
@@ -26,8 +29,6 @@ from stemcore.runtime.memory import remembered
 from stemcore.runtime.threads import single_threaded_blas
 
 _AT_ONCE = 1_000_000  # columns times cases
-# Which of a column's x, y and height each group of quantities depends on.
-_FEELS = dict.fromkeys(FORMULAS, (0, 1)) | {"neighbours": (0, 1, 2), "light": (2,)}
 _SHIFTING = 2.0  # B's spacings vary this many times as much as A's, beyond their noise, where B is the one that shifts
 _CELL_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 _SMALLEST_SD = 1e-12
@@ -53,11 +54,10 @@ def _span_a_lattice(cells: Ints) -> bool:
 
 def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
     """Every region and line must hold enough columns of every site."""
-    for own in sublattices(columns):
+    for site, own in enumerate(sublattices(columns)):
         if settings.reference:
-            cells = own.cells[
-                _in_one_grain(own, own.inside(settings.reference) & (own.is_surrounded | ~own.is_surrounded.any()))
-            ]
+            is_whole = own.is_surrounded | ~own.is_surrounded.any() | (site > B)
+            cells = own.cells[_in_one_grain(own, own.inside(settings.reference) & is_whole)]
             if not _span_a_lattice(cells):
                 raise InputError(
                     f"The reference region {','.join(map(str, settings.reference))} holds too few columns to give a "
@@ -117,14 +117,53 @@ class Survey:
 
     def field(self, name: str, site: int, settings: MapSettings) -> Field:
         group = quantity_named(name).group
+        if name == "count" and isinstance(counts := self.counts(site, settings), Counts):
+            return remembered(
+                self,
+                ("counted", site, settings.thinnest),
+                lambda: counts.field(len(self.measurement.errors), self.sites[site].points),
+            )
+        if name == "count" or not self.could_have(name, site):
+            nothing = np.full((1 + len(self.measurement.errors), len(self.sites[site].points)), np.nan, np.float32)
+            return Field(nothing[0].astype(float), nothing[1:], nothing[0], self.sites[site].points)
         key = group, site, self._depends_on(group, settings)
         return remembered(self, key, lambda: self._fields(group, site, settings))[name]
 
     def exact(self, columns: Floats, name: str, site: int, settings: MapSettings) -> Floats:
         """The quantity for other values of the same columns, such as the true ones."""
         group = quantity_named(name).group
+        if group not in FORMULAS or not self.could_have(name, site):
+            return np.full(len(self.sites[site].points), np.nan)
         baseline = self._baseline(group, site, settings)
         return FORMULAS[group](self._with_intensity(columns[None], np.nan), self.sites[site], baseline)[name][0]
+
+    def could_have(self, name: str, site: int) -> bool:
+        """Whether the crystal's sites allow the quantity; this works nothing out."""
+        group = QUANTITIES[name].group
+        if group == "bonds":
+            return name in self._bonds(site).names
+        if group == "shape":
+            return bool(np.isfinite(self.measurement.own_shapes).any())
+        if group in ("displacement", "flow", "neighbours"):
+            return len(self.sites) > 1
+        return name != "cell_ratio" or self.sites[site].is_pseudocubic
+
+    def _bonds(self, site: int) -> Bonds:
+        return remembered(
+            self, ("bonds", site), lambda: bonds_of(self.columns, self.sites, site, self.measurement.columns)
+        )
+
+    def counts(self, site: int, settings: MapSettings) -> Counts | str:
+        """Or why there are none."""
+        if not settings.count:
+            return "that was not asked for"
+        intensities, thinnest = self.field("intensity", site, settings), settings.thinnest
+        return remembered(self, ("counts", site, thinnest), lambda: count_atoms(intensities, thinnest))
+
+    def shapes(self, site: int) -> SiteShapes:
+        own = self.sites[site]
+        plain = self.columns.fits[self.columns.measured_rows[own.places]]
+        return remembered(self, ("shapes", site), lambda: SiteShapes.of(self.measurement, own, site, plain))
 
     @cached_property
     def cell_site(self) -> int:
@@ -176,18 +215,17 @@ class Survey:
     @staticmethod
     def _depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
         """The settings that change this group's quantities."""
-        if group in ("light", "neighbours"):
-            return ()
-        return settings.reference, {"displacement": settings.less, "strain": settings.axes, "cell": settings.axes}.get(
-            group
-        )
+        own = GROUPS[group]
+        return (settings.reference, own.setting and getattr(settings, own.setting)) if own.is_geometric else ()
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
         if group in ("strain", "cell"):
             baseline = self._unstrained(self._stencil(group, site), site, settings)
             return baseline._replace(c_vector=self.c_vector) if group == "cell" else baseline
         own, is_sound = self.sites[site], self.measurement.is_sound
-        baseline = Baseline(has_ideal_place=self.has_ideal_places)
+        if group == "bonds":
+            return Baseline(bonds=self._bonds(site))
+        baseline = Baseline(has_ideal_place=own.is_centred if site > B else self.has_ideal_places)
         if group != "displacement" or settings.less == "nothing" or not own.is_surrounded.any():
             return baseline
         inside = own.is_surrounded & (
@@ -222,6 +260,8 @@ class Survey:
         return baseline._replace(lattice=(own.places[inside], np.linalg.pinv(cells)), grain=int(own.grain[inside][0]))
 
     def _fields(self, group: str, site: int, settings: MapSettings) -> dict[str, Field]:
+        if group == "shape":
+            return self.shapes(site).fields()
         own, draws, baseline = self.sites[site], len(self.measurement.errors), self._baseline(group, site, settings)
         found = self.in_specimen(settings.reference if self._depends_on(group, settings) else None)
         parts = [FORMULAS[group](values, own, baseline) for values in self._cases(found, group)]
@@ -244,7 +284,7 @@ class Survey:
         The columns that move together are three cells apart, so no quantity feels two of them, and the squares of its
         changes add up to its variance under independent errors.
         """
-        count, draws, felt = len(found.site), len(found.errors), _FEELS[group]
+        count, draws, felt = len(found.site), len(found.errors), GROUPS[group].feels
         cells = self.columns.cells[self.columns.measured_rows[:count]]
         classes = np.unique(9 * found.site.astype(int) + cells % 3 @ (3, 1), return_inverse=True)[1]
         total = 1 + draws + len(felt) * (classes.max() + 1)
@@ -259,13 +299,17 @@ class Survey:
                 moved = np.flatnonzero((case >= 0) & (case < len(some)))
                 values[axis, moved, case[moved]] += np.sqrt(found.own_variances[moved, axis])
             if group == "light":
-                values[3] = values[2] * self._integrals[some * is_drawn].T[found.site]
+                values[3] = values[2] * self._integrals[some * is_drawn].T
             yield values.T
 
     @cached_property
     def _integrals(self) -> Floats:
-        return frozen(self.measurement.integrals())
+        """(1 + draws, n) each column's light over its height."""
+        found = self.measurement.integrals()[:, self.measurement.site]
+        for site, own in enumerate(self.sites):
+            found[:, own.places] *= self.shapes(site).light()
+        return frozen(found)
 
-    def _with_intensity(self, columns: Floats, integrals: Floats | float) -> Floats:
-        each = np.broadcast_to(integrals, (len(columns), len(self.sites)))[:, self.measurement.site]
-        return np.dstack([columns, columns[..., 2] * each])
+    @staticmethod
+    def _with_intensity(columns: Floats, integral: float) -> Floats:
+        return np.dstack([columns, columns[..., 2] * integral])

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from stemcore.data.columns import Columns, Status
 from stemcore.data.image import Image
 from stemcore.locate.geometry import cell_size
-from stemcore.measure.measurement import Measurement
+from stemcore.measure.measurement import PER_COLUMN, Measurement
 from stemcore.measure.whole_frame import measure
 from stemcore.runtime.arrays import Floats, Ints
 
@@ -20,7 +20,6 @@ _MOST_GONE = 0.02  # of the columns: more, as a whole region of dirt, may change
 _FEW = 3  # that are new, or gone from a small crystal
 _PATCH = 4.5  # cells round a new column
 _ANCHORS = 8  # of its own site
-_PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square")
 
 
 def amended(image: Image, before: Columns, found: Measurement, after: Columns) -> Measurement | None:
@@ -35,7 +34,7 @@ def amended(image: Image, before: Columns, found: Measurement, after: Columns) -
         return None
     if np.any(found.site[places[~is_new]] != after.site[rows[~is_new]]):
         return None
-    parts = {name: getattr(found, name)[places] for name in _PER_COLUMN}
+    parts = {name: getattr(found, name)[places] for name in PER_COLUMN}
     errors = found.errors[:, places]
     for place in np.flatnonzero(is_new):
         patch = _patch(after, rows[place])
@@ -46,7 +45,7 @@ def amended(image: Image, before: Columns, found: Measurement, after: Columns) -
         anchors = anchors[np.argsort(np.linalg.norm(points[anchors] - points[at], axis=1))[:_ANCHORS]]
         if len(anchors) < _ANCHORS // 2:
             return None
-        for name in _PER_COLUMN:
+        for name in PER_COLUMN:
             parts[name][place] = getattr(local, name)[at]
         parts["columns"][place] += (found.columns[known[anchors]] - local.columns[anchors]).mean(axis=0)
         moves = found.errors[:, known[anchors]] - local.errors[:, anchors]

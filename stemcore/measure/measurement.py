@@ -11,9 +11,11 @@ from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, frame_light
-from stemcore.measure.shapes import half_maximum_widths, integrals
+from stemcore.measure.own_shapes import in_image_axes
+from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays
 
+PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes")  # along their first axis
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
 _POOLED = 9  # columns whose draws are pooled for each one's covariance
 
@@ -52,6 +54,7 @@ class Measurement:
     flags: Ints  # of each column; see `Flag`
     chi_square: Floats  # reduced, of the pixels round each; NaN if it was saved before that was known
     shapes_vary: bool  # across the frame, which the model does not describe
+    own_shapes: Floats  # (n, OWN_SHAPE_SIZE) see `own_shapes`; NaN if it was saved before they were fitted
     level: Floats  # (1 + draws,) the mean background under the columns, then its errors
     region: Region  # that was fitted
     transposed: bool  # the scan's rows run along y, so the strips are of the transposed region
@@ -90,6 +93,12 @@ class Measurement:
     def widths(self) -> Floats:
         """(1 + draws, sites) each site's width as a Gaussian's sd; then the same with each draw of the errors."""
         return np.asarray(np.mean([half_maximum_widths(strip.drawn_shapes) for strip in self.strips], axis=0))
+
+    def site_shapes(self) -> Floats:
+        """(1 + draws, sites, 3) the log of the width of the Gaussian that fits, and the ellipse in the image's axes."""
+        drawn = np.array([strip.drawn_shapes for strip in self.strips])
+        shapes = np.dstack([np.log(gaussian_widths(drawn)).mean(axis=0), drawn[..., ELLIPSE].mean(axis=0)])
+        return in_image_axes(shapes, self.transposed, self.signs)
 
     def integrals(self) -> Floats:
         """(1 + draws, sites) the light of a column of height 1; then the same with each draw of the errors."""

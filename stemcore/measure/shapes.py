@@ -23,6 +23,7 @@ _LOG_WIDTH_SD = 0.5
 _OWN_SHARE = 0.35  # of a group's sd: one probe makes every site's shape, so they differ less than they are unknown
 _SCALES = (0.0, 0.1, 0.3, 1.0)
 _EVIDENCE = 3.0  # nats that a group must gain, which chance gives less than once in a hundred
+_FITTED_TO = 2.0  # widths
 _FINEST = 0.5  # widths: a sum in such steps is exact for every term of a shape
 
 
@@ -53,6 +54,13 @@ def _terms_in_widths(u: Floats, v: Floats) -> Floats:
     fourfold = (real**2 - imaginary**2) * core / 2, real * imaginary * core
     angular = u * coma, v * coma, *threefold, *fourfold, real * wide, imaginary * wide
     return np.array([core, *(skirt - core for skirt in skirts), *angular])
+
+
+def radial(shape: Floats, squares: Floats) -> tuple[Floats, Floats]:
+    """At these squared distances in widths: its round part, and how fast that falls with half of them."""
+    widths, shares = (1.0, *_SKIRT_WIDTHS), (1 - float(shape[SKIRT].sum()), *shape[SKIRT].tolist())
+    bells = [(share * _bell(squares / width**2), width) for share, width in zip(shares, widths, strict=True) if share]
+    return np.asarray(sum(bell for bell, _ in bells)), np.asarray(sum(bell / width**2 for bell, width in bells))
 
 
 def taper(radii: Floats, reach: float, start: float = _TAPER_FROM) -> Floats:
@@ -114,6 +122,19 @@ def half_maximum_widths(shapes: Floats) -> Floats:
     # Each step counts by the share of it that lies above half the maximum.
     shares = np.clip(above[..., :-1] / np.maximum(above[..., :-1] - above[..., 1:], 1e-12), 0, 1)
     return np.asarray(np.exp(shapes[..., LOG_WIDTH]) * radii[1] * shares.sum(axis=-1) / np.sqrt(2 * np.log(2)))
+
+
+def gaussian_widths(shapes: Floats) -> Floats:
+    """For shapes along the last axis: the sd of the Gaussian on a level background that fits each best.
+
+    Unlike the width at half the maximum, it does not depend on how much of the background is taken for a skirt.
+    """
+    radii, trials = np.linspace(0, _FITTED_TO, 40), np.linspace(0.4, 2, 641)
+    radial = terms(np.zeros(SHAPE_SIZE), radii, 0 * radii)[: 1 + len(_SKIRT_WIDTHS)]
+    bells = _bell((radii / trials[:, None]) ** 2)
+    bells -= np.average(bells, axis=1, weights=radii)[:, None]
+    likeness = (radial[0] + shapes[..., SKIRT] @ radial[1:]) @ (bells * radii).T / np.sqrt(bells**2 @ radii)
+    return np.asarray(np.exp(shapes[..., LOG_WIDTH]) * trials[likeness.argmax(axis=-1)])
 
 
 def integrals(shapes: Floats, reach: float) -> Floats:

@@ -13,6 +13,8 @@ from stemcore.measure.frame import SEED, Cells, Frame
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Strip
 from stemcore.measure.model import FrameModel, Grid, knot_counts, row_waves
+from stemcore.measure.noise import Noise
+from stemcore.measure.own_shapes import fit_own_shapes
 from stemcore.measure.quality import Quality, judge
 from stemcore.measure.rows import SingleRows
 from stemcore.measure.shapes import LOG_WIDTH
@@ -152,14 +154,15 @@ class Fitted(NamedTuple):
     own_variances: Floats
     level: Floats
     quality: Quality
+    own_shapes: Floats  # with nominal sds
+    threefold: Floats  # that judges those
     slow_shifts: Floats  # (n, 2) the slow part of what the scan was found to have moved each column by
     hum_period: float | None
     settled: bool
 
 
-def _quality(fit: FrameFit, cells: Cells, part: Scan) -> Quality:
-    frame, residuals = fit.frame, cells.without_repeats(fit.residuals())
-    noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)
+def _quality(fit: FrameFit, cells: Cells, part: Scan, residuals: Floats, noise: Noise) -> Quality:
+    frame = fit.frame
     saturated, centres = (
         (points - frame.grid.first) / frame.grid.pitch for points in (part.saturated, fit.model.columns[:, :2])
     )
@@ -199,7 +202,10 @@ def finish(
     single = SingleRows(part.pixels, part.usable & covered, grid)
     cells = Cells.of(fit.frame, fit.model)
     errors, settled = learning.settle(fit, single, cells)
-    quality = _quality(fit, cells, part)
+    residuals = cells.without_repeats(fit.residuals())
+    noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)
+    quality = _quality(fit, cells, part, residuals, noise)
+    own_shapes, threefold = (values[: part.count] for values in fit_own_shapes(fit, residuals, noise.sds))
 
     scale, model, layout = np.array([1, 1, unit]), single.unbinned(fit.model, fit.fields), fit.layout
     rows = model.rows.copy()
@@ -217,6 +223,8 @@ def finish(
         errors.own_variances[: part.count] * scale**2,
         np.append(model.knots[under].mean(), unit * layout.knots(errors.local)[under].mean(axis=0)),
         quality,
+        own_shapes,
+        threefold,
         _slow_shifts(fit.model, grid, part),
         2 * grid.shape[0] * grid.pitch / wave if wave else None,
         settled,

@@ -1,12 +1,15 @@
 """Measure an image: choose its pixels and a starting point, fit its strips, and join them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from stemcore.data.columns import AMPLITUDE, Columns, widths_of
+from stemcore.data.columns import AMPLITUDE, Columns, Status, widths_of
 from stemcore.data.image import Image, Region
 from stemcore.locate.geometry import cell_size
+from stemcore.locate.light_sites import heavy_site_count
 from stemcore.locate.outskirts import unused_sites
 from stemcore.locate.spikes import find_spikes
 from stemcore.measure import strips
@@ -15,11 +18,13 @@ from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
 from stemcore.measure.learning import DRAWS, first_fit, scan_runs_along_y
 from stemcore.measure.measurement import Measurement
+from stemcore.measure.own_shapes import CHANGES, in_image_axes, with_judged_errors
 from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
 from stemcore.measure.seams import levelled
 from stemcore.measure.shapes import half_maximum_widths
 from stemcore.measure.strips import Fitted, Scan
+from stemcore.measure.two_detectors import joined
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.memory import remembered
 from stemcore.runtime.parallel import run_all
@@ -45,6 +50,14 @@ def measured_once(
 
 def measure(image: Image, columns: Columns, parts: Parts | None = None, jobs: int = 1) -> Measurement:
     """Fit every pixel of the crystal. The result does not depend on the number of `jobs`."""
+    if image.second and 0 < (count := heavy_site_count(image, columns)) < columns.site_count:
+        heavy = replace(columns, status=np.where(columns.site < count, columns.status, Status.REMOVED))
+        first, second = _measure_one(image, heavy, parts, jobs), _measure_one(image.second, columns, parts, jobs)
+        return joined(first, heavy, second, columns)
+    return _measure_one(image, columns, parts, jobs)
+
+
+def _measure_one(image: Image, columns: Columns, parts: Parts | None, jobs: int) -> Measurement:
     used, kinds = columns.measured_rows, range(columns.site_count)
     outsiders = [unused_sites(columns, used, kind) for kind in kinds]
     site = np.concatenate([columns.site[used], np.repeat(kinds, list(map(len, outsiders)))])
@@ -104,7 +117,9 @@ def measure_sites(
         del begun
 
     values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
-    quality = _joined_quality(fitted, whole)
+    quality = Quality._make(_joined(fitted, whole, lambda found: found.quality))
+    own_shapes, threefold = _joined(fitted, whole, lambda found: (found.own_shapes, found.threefold))
+    own_shapes[:, CHANGES] = in_image_axes(own_shapes[:, CHANGES], transposed, (signs[0], signs[1]))
     vary = shapes_vary(quality, site[:count], whole.starts[:count, :2])
     for (found, rows), own in zip(fitted, levelled(fitted, whole), strict=True):
         weight = strips.blend_weights(whole.starts[rows, 0], found.strip.shown, whole)[:, None]
@@ -134,6 +149,7 @@ def measure_sites(
         flags=flags,
         chi_square=quality.chi_square,
         shapes_vary=vary,
+        own_shapes=with_judged_errors(own_shapes, threefold, site[:count]).astype(np.float32),
         level=np.mean([found.level for found, _ in fitted], axis=0),
         region=region,
         transposed=transposed,
@@ -161,14 +177,14 @@ def _fit_strips(
     return fitted + [fit_strip(*cut, jobs) for cut in cuts[paired:]]
 
 
-def _joined_quality(fitted: list[tuple[Fitted, Ints]], whole: Scan) -> Quality:
+def _joined(fitted: list[tuple[Fitted, Ints]], whole: Scan, parts: Callable[[Fitted], Iterable[Any]]) -> list[Any]:
     """Each column's is from the strip that it lies deepest in."""
-    joined = [np.zeros((whole.count, *part.shape[1:]), part.dtype) for part in fitted[0][0].quality]
+    whole_parts = [np.zeros((whole.count, *part.shape[1:]), part.dtype) for part in parts(fitted[0][0])]
     for found, rows in fitted:
         is_shown = (whole.starts[rows, 0] >= found.strip.shown[0]) | (found.strip.shown[0] == 0)
-        for every, part in zip(joined, found.quality, strict=True):
+        for every, part in zip(whole_parts, parts(found), strict=True):
             every[rows[is_shown]] = part[is_shown]
-    return Quality._make(joined)
+    return whole_parts
 
 
 def _spoiled_variances(variances: Floats, misfit: Floats, heights: Floats, widths: Floats) -> Floats:

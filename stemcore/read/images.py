@@ -76,7 +76,12 @@ def read_image(
 
 def opened_from(recipe: Recipe, limits: Limits, watch: Watch = unwatched) -> OpenedFile:
     opened = open_files(list(map(Path, recipe.files)), recipe.signal, recipe.frame, not recipe.no_align, limits, watch)
-    return replace(opened, image=adjusted(opened.image, recipe.invert, recipe.pixel_size_nm))
+    image = adjusted(opened.image, recipe.invert, recipe.pixel_size_nm)
+    if recipe.second:
+        second = opened_from(recipe.second, limits, watch)
+        name = second.signals[second.signal] if recipe.second.signal else second.image.name
+        image = image.with_second(replace(second.image, name=name))
+    return replace(opened, image=image)
 
 
 def adjusted(image: Image, invert: bool, pixel_size_nm: float | None) -> Image:

@@ -22,18 +22,21 @@ _RESONANCES = ((1.0, 2.0), (3.0, 5.5))  # cycles across the frame
 _VIBRATION_MEMORY = 8.0  # rows
 
 
-def shaped_columns(scene: Scene, columns: Floats, widths: Floats) -> Floats:
-    """Elliptical Gaussians, each with a share of its height in a tail that falls as the third power."""
+def shaped_columns(scene: Scene, columns: Floats, widths: Floats, ellipses: Floats | None = None) -> Floats:
+    """Elliptical Gaussians, each with a share of its height in a tail that falls as the third power.
+
+    `ellipses` are each one's own ellipticity and angle in radians, in place of the probe's.
+    """
+    if ellipses is None:
+        ellipses = np.tile((scene.ellipticity, _ELLIPSE_ANGLE), (len(columns), 1))
     light, reach = np.zeros((scene.size, scene.size)), _SKIRT_REACH if scene.skirt else 7.0
-    cosine, sine = np.cos(_ELLIPSE_ANGLE), np.sin(_ELLIPSE_ANGLE)
-    for (x, y, height), width in zip(columns, widths, strict=True):
+    for (x, y, height), width, (ellipticity, angle) in zip(columns, widths, ellipses, strict=True):
+        cosine, sine = np.cos(angle), np.sin(angle)
         (left, top), (right, bottom) = np.clip(
             [(x - reach * width, y - reach * width), (x + reach * width, y + reach * width)], 0, scene.size
         ).astype(int)
         dx, dy = (np.arange(left, right) - x) / width, (np.arange(top, bottom)[:, None] - y) / width
-        squares = (dx * cosine + dy * sine) ** 2 / scene.ellipticity + (
-            dy * cosine - dx * sine
-        ) ** 2 * scene.ellipticity
+        squares = (dx * cosine + dy * sine) ** 2 / ellipticity + (dy * cosine - dx * sine) ** 2 * ellipticity
         tail = 1 + squares / 3
         tail = np.maximum(1 / (tail * np.sqrt(tail)) - (1 + reach**2 / 3) ** -1.5, 0)
         light[top:bottom, left:right] += height * ((1 - scene.skirt) * np.exp(-squares / 2) + scene.skirt * tail)

@@ -70,7 +70,7 @@ def draw_specimen(scene: Scene, rng: np.random.Generator) -> tuple[Floats, Truth
 def record(scene: Scene, specimen: Floats, rng: np.random.Generator) -> Floats:
     mean = faults.scanned(scene, specimen, rng)
     if scene.gain:
-        pixels = scene.gain * rng.poisson(np.maximum(mean, 0) / scene.gain)
+        pixels = float(scene.gain) * rng.poisson(np.maximum(mean, 0) / scene.gain)
     else:
         pixels = mean + scene.sigma * _square_field(scene.size, 1.0, scene.r_pix, scene.rho_pix, rng)
     return faults.processed(scene, pixels)

@@ -22,6 +22,7 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.paper.parameters import PARAMETERS
 from stemcore.present.finding import finding
 from stemcore.present.maps.finding import further_sentences, map_finding
+from stemcore.present.maps.order import mode_records, searched_modes
 from stemcore.present.maps.tables import core_records, defects_table, domain_records, mean_records, pattern_records
 from stemcore.present.maps.words import CALIBRATION, MISTILT, map_notes
 from stemcore.present.questions import ASSOCIATION
@@ -76,6 +77,7 @@ def _result_bytes(saved: Saved) -> bytes:
         plain |= {"domains": domain_records(saved), "pixel_size_nm": saved.image.pixel_size_nm}
         plain |= {"settings": asdict(saved.settings), "further": further_sentences(saved), "notes": map_notes(saved)}
         plain |= {"pattern": pattern_records(saved), "means": mean_records(saved), "cores": core_records(saved)}
+        plain["modes"] = mode_records(searched_modes(saved))
         plain["defects"] = defects_table(saved).astype(object).where(pd.notna, None).to_dict("records")
         plain["dislocations"] = [core._asdict() for core in saved.dislocation_cores()]
         if halves := compare_halves(saved.image, saved.survey.columns):

@@ -12,11 +12,12 @@ from stemcore.measure.flags import Flag
 from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE
 from stemcore.measure.measurement import Measurement, Strip
 from stemcore.measure.model import FrameModel, knot_counts
+from stemcore.measure.own_shapes import OWN_SHAPE_SIZE
 from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
 from stemcore.store.arrays import Arrays
 
 _PLAIN = ("region", "transposed", "signs", "hum_period", "settled", "shapes_vary")
-_ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "level", "spikes")
+_ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "own_shapes", "level", "spikes")
 _MODEL_PLAIN, _MODEL_ARRAYS = (
     ("reach", "knot_spacing", "pedestal"),
     ("site", "columns", "shapes", "rows", "vibration", "knots"),
@@ -65,10 +66,14 @@ def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colum
     flags = read("measurement/flags", len(site), kind="i") if is_judged else np.zeros(len(site), np.int8)
     if np.any(flags & ~sum(map(int, Flag))):
         raise ValueError("flags")
+    own_shapes = np.full((len(site), OWN_SHAPE_SIZE), np.nan, np.float32)
+    if read.has("measurement/own_shapes"):
+        own_shapes = read("measurement/own_shapes", *own_shapes.shape)
     return Measurement(
         flags=flags,
         chi_square=read("measurement/chi_square", len(site)) if is_judged else np.full(len(site), np.nan),
         shapes_vary=header.get("shapes_vary") is True,
+        own_shapes=own_shapes,
         site=site,
         columns=_finite(read("measurement/columns", len(site), 3)),
         errors=errors,

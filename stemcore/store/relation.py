@@ -1,17 +1,18 @@
 """What a saved analysis holds of a user's own question, beside its maps."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from stemcore.data.values import ColumnValues
 from stemcore.infer.posterior import Posterior
-from stemcore.infer.question import MEANINGS, QUESTION_MODELS, Question, Sampling
+from stemcore.infer.question import MEANINGS, OWN, QUESTION_MODELS, Question, Sampling
 from stemcore.infer.result import Result
 from stemcore.infer.settings import FEWEST_DRAWS
 from stemcore.infer.variables import variables_once
 from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.quantities import QUANTITIES, RELEASED
 from stemcore.runtime.errors import require_whole
 from stemcore.store.arrays import Arrays
 
@@ -34,8 +35,12 @@ def pack_relation(relation: Result) -> tuple[dict[str, Any], dict[str, Any]]:
     return header, {f"relation/{name}": array for name, array in arrays.items()}
 
 
-def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps) -> Result:
+def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps, version: int) -> Result:
     read, question, sampling = read.under("relation"), Question(**header["question"]), Sampling(**header["sampling"])
+    if version < 5:  # the user's headings may since have become names of quantities
+        later = QUANTITIES.keys() - set(RELEASED)
+        own = {role: OWN + name for role in ("covariate", "hold") if (name := getattr(question, role)) in later}
+        question = replace(question, **own)
     require_whole("The number of questions", header["asked"], 1, 10**6)
     values = None
     if header["values_file"] is not None:

@@ -54,6 +54,8 @@ def analysis_bytes(whole: Saved | Located) -> bytes:
         "truth": truth.parameters if truth else None,
     }
     arrays = {"pixels": image.pixels} | ({"truth/site": truth.site, "truth/columns": truth.columns} if truth else {})
+    if image.second:
+        header["second"], arrays["second/pixels"] = image.second.name, image.second.pixels
     arrays |= pack_stack(image.stack) if image.stack else {}
     if isinstance(saved, Result):
         described, more = _pack_fit(saved)
@@ -124,7 +126,7 @@ def _pack_fit(result: Result) -> Packed:
 
 def most_bytes(limits: Limits) -> int:
     """Whatever could be fitted within the limits must reopen within them."""
-    return 12 * limits.pixels + 6000 * limits.columns + 300 * limits.draws
+    return 20 * limits.pixels + 6000 * limits.columns + 300 * limits.draws
 
 
 def read_result(file: BinaryIO, name: str, limits: Limits) -> Saved | Located:
@@ -155,6 +157,7 @@ def _unpack(header: dict[str, Any], read: Arrays) -> Saved | Located:
         str(described["name"]),
         tuple(map(str, described["notes"])),
         stack=unpack_stack(read, pixels.shape) if header.get("stack") else None,
+        second=Image(read("second/pixels", *pixels.shape), name=str(header["second"])) if "second" in header else None,
     )
     recipe = _unpack_recipe(header["recipe"], image) if header["recipe"] else None
     truth, version = _unpack_truth(header["truth"], read) if header["truth"] else None, str(header["stemcore"])
@@ -174,7 +177,7 @@ def _unpack(header: dict[str, Any], read: Arrays) -> Saved | Located:
 
     if measurement and "settings" not in header:
         maps = CrystalMaps(image, surveyed(columns, measurement), map_settings, truth, recipe, version)
-        return unpack_relation(header["relation"], read, maps) if "relation" in header else maps
+        return unpack_relation(header["relation"], read, maps, header["format"]) if "relation" in header else maps
     survey = surveyed(columns, measurement) if measurement and "calibration" in header else None
     if own := header.get("maps"):
         mapped = unpack_columns(own, read.under("maps"), image, recipe)

@@ -4,54 +4,47 @@ from dataclasses import replace
 
 import streamlit as st
 
-from stemcore.data.columns import SITE_NAMES, A
+from stemcore.data.columns import SITE_NAMES
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.maps.quantities import LATTICE_GROUPS, QUANTITIES
+from stemcore.maps.quantities import GROUPS, LATTICE_GROUPS, QUANTITIES
 from stemcore.maps.settings import AXES, LESS, MapSettings
 from stemcore.present.maps.pictures import MOST_ARROWS, MapView, leading_view
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting
+from stemcore.ui.widgets import acting, optional_number
 
-_ORDER = ("displacement", "spacing", "cell", "strain", "light", "flow", "neighbours")
 _SMOOTH_HELP = (
     "Each column borrows from its neighbours as far as the data say that they are alike, and not across walls."
 )
 _AXES_HELP = "The crystal's x is along lattice vector 1, the one nearer to the image's x."
 
 
-def _offered(maps: CrystalMaps) -> list[str]:
-    """Those that this crystal has. The cell's strain and c/a stand for each sublattice's own."""
-    names = [name for name in QUANTITIES if QUANTITIES[name].group != "strain" or name == "rotation_deg"]
-    names = [
-        name for name in names if name != "ratio" and (name != "cell_ratio" or maps.survey.sites[A].is_pseudocubic)
-    ]
-    if len(maps.survey.sites) == 1:
-        names = [name for name in names if QUANTITIES[name].group not in ("displacement", "flow", "neighbours")]
-    return sorted(names, key=lambda name: (name != "displacement", _ORDER.index(QUANTITIES[name].group)))
+def _label(name: str) -> str:
+    return f"{GROUPS[QUANTITIES[name].group].topic}: {QUANTITIES[name].title}"
 
 
 def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
     """It opens on the map that shows the finding, as that is before the user marks anything."""
-    names, site_count = _offered(maps), len(maps.survey.sites)
-    first = leading_view(replace(maps, settings=MapSettings()))
+    names, first = maps.offered(), leading_view(replace(maps, settings=MapSettings(count=maps.settings.count)))
     with st.container(horizontal=True, vertical_alignment="bottom"):
         quantity = st.selectbox(
             "Map of",
             names,
             names.index(first.quantity),
-            format_func=lambda name: QUANTITIES[name].title,
+            format_func=_label,
             key=f"map_quantity_{len(names)}_{first.quantity}",
             persist_state="session",
-            width=200,
+            width=240,
         )
+        sites = [SITE_NAMES[site] for site in range(len(maps.survey.sites)) if maps.survey.could_have(quantity, site)]
         site = st.segmented_control(
             "Site",
-            SITE_NAMES[:site_count],
-            default=SITE_NAMES[first.site],
+            sites,
+            default=SITE_NAMES[first.site] if SITE_NAMES[first.site] in sites else sites[0],
             required=True,
-            key=f"map_site_{site_count}_{first.site}",
+            key=f"map_site_{''.join(sites)}_{first.site}",
             persist_state="session",
         )
+    st.caption(QUANTITIES[quantity].definition)
     with st.container(horizontal=True, gap="medium"):
         uncertainty = st.toggle("Uncertainty", key="map_uncertainty", persist_state="session")
         smooth = st.toggle("Smooth", workspace.map_settings.smooth, f"smooth_{workspace.generation}", _SMOOTH_HELP)
@@ -85,9 +78,21 @@ def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
             "Axes", AXES, AXES.index(settings.axes), str.capitalize, f"axes_{suffix}", _AXES_HELP, horizontal=True
         )
         workspace.change_maps(axes=axes)
+    if view.quantity in ("height", "intensity", "count"):
+        _choose_counting(workspace)
     if group in LATTICE_GROUPS:
         _choose_calibration(workspace)
     return view
+
+
+def _choose_counting(workspace: Workspace) -> None:
+    settings, suffix, thinnest = workspace.map_settings, workspace.generation, None
+    if count := st.toggle("Count the atoms", settings.count, f"count_{suffix}"):
+        label = "Atoms in the thinnest column"
+        thinnest = optional_number(label, settings.thinnest, 1, 1000, placeholder="Unknown", key=f"thinnest_{suffix}")
+    if (count, thinnest) != (settings.count, settings.thinnest):
+        workspace.change_maps(count=count, thinnest=thinnest)
+        st.rerun()  # the counts join the list of maps
 
 
 def _choose_calibration(workspace: Workspace) -> None:

@@ -127,24 +127,26 @@ def _show_picture(workspace: Workspace, maps: Maps, view: MapView) -> None:
     identity = f"{workspace.opening} {maps.image.shape}"
     picture = Picture(identity, name, sheet, long_unit(maps.image.pixel_size_nm), 0.7 * cell)
     show_canvas(picture, _TOOLS, marks, partial(mark_maps, workspace), key="map")
-    _downloads(name, partial(map_sheet, maps, view))
+    downloads(name, partial(map_sheet, maps, view))
 
 
 def _file_name(view: MapView) -> str:
     return f"{view.quantity}_{SITE_NAMES[view.site]}"
 
 
-def _figure(maps: Maps, name: str, draw: Callable[[], Sheet], choices: Hashable = None, **options: Any) -> bool:
+def figure(
+    maps: Maps, name: str, draw: Callable[[], Sheet], choices: Hashable = None, wide: int = 900, **options: Any
+) -> bool:
     """Returns whether there is one."""
     try:
-        chart(_kept(maps, (name, choices), lambda: on_screen(draw(), width=900)), name.replace("_", " "), **options)
+        chart(_kept(maps, (name, choices), lambda: on_screen(draw(), width=wide)), name.replace("_", " "), **options)
     except InputError as error:
         st.info(plain(str(error)), icon=":material/info:")
         return False
     return True
 
 
-def _downloads(name: str, draw: Callable[[], Sheet] | None, numbers: Callable[[], pd.DataFrame] | None = None) -> None:
+def downloads(name: str, draw: Callable[[], Sheet] | None, numbers: Callable[[], pd.DataFrame] | None = None) -> None:
     with st.container(horizontal=True, horizontal_alignment="center"):
         for kind, mime in FORMATS.items() if draw else ():
             build = partial(lambda kind, draw: printed(draw(), kind), kind, draw)
@@ -164,8 +166,8 @@ def domains(maps: Maps, view: MapView) -> None:
         listed.caption(_DOMAINS_NOTE)
     with histogram:
         name, draw = f"directions_{SITE_NAMES[view.site]}", partial(directions_sheet, maps, view.site)
-        if _figure(maps, name, draw, key="directions", config={"displayModeBar": False}):
-            _downloads(name, draw)
+        if figure(maps, name, draw, key="directions", config={"displayModeBar": False}):
+            downloads(name, draw)
 
 
 def defects(workspace: Workspace, maps: Maps) -> None:
@@ -196,8 +198,8 @@ def profile(maps: Maps, view: MapView) -> None:
     )
     draw = partial(profile_sheet, maps, view.quantity, view.site, courses[chosen])
     numbers = partial(tables.profiles_table, maps, view.quantity, view.site, courses[chosen])
-    if _figure(maps, name := f"profile_{_file_name(view)}", draw, courses[chosen], key="profile"):
-        _downloads(name, draw, numbers)
+    if figure(maps, name := f"profile_{_file_name(view)}", draw, courses[chosen], key="profile"):
+        downloads(name, draw, numbers)
 
 
 def means(maps: Maps, view: MapView) -> None:
@@ -205,5 +207,5 @@ def means(maps: Maps, view: MapView) -> None:
     st.table(
         tables.regions_table(maps, tables.averaged(view.quantity), view.site), hide_index=True, border="horizontal"
     )
-    _downloads(f"means_{_file_name(view)}", None, partial(tables.means_table, maps, view.quantity, view.site))
+    downloads(f"means_{_file_name(view)}", None, partial(tables.means_table, maps, view.quantity, view.site))
     st.caption(_MEANS_NOTE + " Choose Region above the map to compare parts of it." * (not maps.settings.regions))

@@ -107,3 +107,22 @@ def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
     if wanted:
         with acting(workspace):
             workspace.change(_progress_bar(), **wanted)
+    _second_detector(workspace, snapshot)
+
+
+def _second_detector(workspace: Workspace, snapshot: Snapshot) -> None:
+    source, suffix = snapshot.source, workspace.generation
+    if snapshot.image.second:
+        if st.button("Drop the second detector", icon=":material/close:"):
+            with acting(workspace):
+                workspace.pair({})
+        return
+    label, signal = "A second detector of the same scan, such as ABF, for the light columns", None
+    if others := [place for place in range(len(source.signals)) if place != source.signal]:
+        signal = st.selectbox(label, others, None, source.signals.__getitem__, key=f"second_signal_{suffix}")
+    file = st.file_uploader(
+        "Or its file" if others else label, max_upload_size=workspace.limits.file_mb, key=f"second_{suffix}"
+    )
+    if file or signal is not None:
+        with acting(workspace, "Finding the light columns"):
+            workspace.pair({file.name: file.getvalue()} if file else {}, signal)

@@ -13,12 +13,14 @@ from stemcore.data.columns import SITE_NAMES, Columns
 from stemcore.data.image import Image
 from stemcore.locate.ownership import require_on_peaks
 from stemcore.maps.averages import Mean, difference_of, mean_of
+from stemcore.maps.correlation import Correlation
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.settings import Area, MapSettings
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.measure.parts import Parts
 from stemcore.measure.whole_frame import measured_once
 from stemcore.present.maps.finding import map_finding, statements
+from stemcore.present.maps.order import mode_records
 from stemcore.present.maps.pictures import MapView, map_sheet
 from stemcore.present.maps.printed import FORMATS, printed
 from stemcore.present.maps.screen import on_screen
@@ -76,6 +78,15 @@ class Maps(CrystalMaps):
     def profile(self, quantity: str, along: Course, *, site: str = "A") -> pd.DataFrame:
         """The mean of each plane that lattice vector 1 or 2 crosses, or of each step along a line (x0, y0, x1, y1)."""
         return profile_table(self, quantity, self._site(site), along)
+
+    def modes(self, quantity: str, *, site: str = "A") -> pd.DataFrame:
+        """A row for each periodic mode: its period, wave vector, amplitude and phase, with their sds."""
+        at = self._site(site)
+        return pd.DataFrame(mode_records([(quantity, at, mode) for mode in self.periodic_modes(quantity, at)]))
+
+    def correlation(self, quantity: str, *, site: str = "A") -> Correlation:
+        """Its `length` with `low` and `high`; and at each of `distances`, the `measured` and `corrected` values."""
+        return self.correlation_in_space(quantity, self._site(site))
 
     def figure(
         self, quantity: str = "displacement", *, site: str = "A", uncertainty: bool = False, arrows: bool | None = None

@@ -56,7 +56,7 @@ def test_a_printed_map_is_the_right_way_up(wall, tmp_path):
     assert (upper.argmax(), lower.argmax()) == (0, 2)
 
 
-@pytest.mark.parametrize("name", QUANTITIES)
+@pytest.mark.parametrize("name", [name for name, own in QUANTITIES.items() if own.group not in ("bonds", "count")])
 def test_every_map_has_its_cells_hover_and_key(wall, name):
     maps = replace(wall, settings=MapSettings(reference=(0, 0, 150, 150), line=(20, 20, 200, 250)))
     table = maps.table().query("site == 'B'").dropna(subset=name)

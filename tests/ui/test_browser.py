@@ -121,7 +121,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     press(page, "Next: Maps")
     expect(page.get_by_text("The spacing of B columns is")).to_be_visible()
     settle(page)
-    choose(page, "Map of", "Strain xx")
+    choose(page, "Map of", "Lattice: Strain xx")
 
     press(page, "Reference")
     drag(page, [[30, 30], [170, 330]])

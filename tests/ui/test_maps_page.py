@@ -53,8 +53,8 @@ def test_every_quantity_is_drawn_and_every_choice_is_kept(workspace):
     checked(labelled(app.toggle, "Smooth").set_value(True).run())
     checked(labelled(app.radio, "Take away").set_value("reference").run())
     for name, quantity in QUANTITIES.items():
-        if name in ("ratio", "strain_xx", "strain_yy", "strain_xy"):
-            assert quantity.title not in app.selectbox[0].options  # the cell's own stand for them
+        if not quantity.is_offered or quantity.group in ("bonds", "count"):  # which this crystal lacks
+            assert not any(option.endswith(quantity.title) for option in app.selectbox[0].options)
             continue
         assert charts(checked(app.selectbox[0].set_value(name).run())) == 2 + (quantity.group == "displacement")
         assert "2 less 1" in app.table[-1].value

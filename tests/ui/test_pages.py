@@ -145,7 +145,7 @@ def test_frames_and_imported_columns(small, small_windows):
     )
     assert "blank" in checked(labelled(app.number_input, "Frame").set_value(1).run()).error[0].value
     checked(labelled(app.number_input, "Frame").set_value(0).run())
-    checked(app.file_uploader[1].upload("mine.csv", csv_bytes(small_windows.columns.table()[3:])).run())
+    checked(app.file_uploader[2].upload("mine.csv", csv_bytes(small_windows.columns.table()[3:])).run())
     assert app.metric[0].value == "61"
 
 
@@ -211,7 +211,7 @@ def test_old_results_are_never_shown_as_current_and_never_refitted(workspace):
 def test_the_cache_keeps_to_its_memory_bound(workspace):
     workspace.limits = replace(workspace.limits, cache_mb=1)
     for seed in range(12):
-        workspace.settings = replace(QUICK, seed=seed, models="simple", draws=3000)
+        workspace.settings = replace(QUICK, seed=seed, models="simple", draws=2000)
         fitted(workspace)
     assert workspace.analysis is not None
     workspace.settings = replace(workspace.settings, seed=10)

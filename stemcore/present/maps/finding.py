@@ -1,6 +1,7 @@
 """What the maps show: a sentence for each pattern, the weightiest first. The first three are the finding."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import IntEnum, auto
 from typing import NamedTuple
 
@@ -11,8 +12,9 @@ from stemcore.data.columns import SITE_NAMES, A, B
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern
 from stemcore.maps.patterns.sample import left_by
-from stemcore.present.maps import defect_words, domain_words, words
+from stemcore.present.maps import column_words, defect_words, domain_words, words
 from stemcore.present.maps.layer_words import layers_sentence
+from stemcore.present.maps.order import mode_sentence
 from stemcore.present.maps.words import LESS_WORDS, along, degrees_of, listed, place, towards, two_digits
 from stemcore.present.units import PERCENT, Unit, length_unit, long_unit
 from stemcore.runtime.memory import remembered
@@ -25,21 +27,26 @@ _SCATTERS = 0.5  # of the variance from column to column that is not noise, for 
 
 
 class Weight(IntEnum):
+    COUNTS = auto()
     POLAR = auto()
     SLIP = auto()
     GRAINS = auto()
     STRAINED_LAYERS = auto()
     DISLOCATIONS = auto()
     BRIGHT_LAYERS = auto()
+    TILTS = auto()
     MODULATION = auto()
     DEFECTS = auto()
     MISTILT = auto()
     DISPLACEMENT = auto()
+    FAINT_MODULATION = auto()
+    DUMBBELLS = auto()
     STRAIN = auto()
     THICKNESS = auto()
     UNIFORM = auto()
     ONE_ODD_COLUMN = auto()
     FURTHER_SITES = auto()
+    SHAPES = auto()
 
 
 class Statement(NamedTuple):
@@ -50,7 +57,7 @@ class Statement(NamedTuple):
 
 
 def statements(maps: CrystalMaps) -> list[Statement]:
-    key = "statements", maps.settings.reference, maps.settings.less, maps.image.pixel_size_nm
+    key = "statements", replace(maps.settings.for_relations(), line=None), maps.image.pixel_size_nm
     return remembered(maps.survey, key, lambda: _statements(maps))
 
 
@@ -67,6 +74,8 @@ def may_be_mistilt(maps: CrystalMaps) -> bool:
     pattern, found = maps.pattern("displacement", A), maps.segmentation()
     if pattern is None or found is None or pattern.kind != "uniform" or maps.settings.less != "nothing":
         return False
+    if maps.faint_mode(pattern):
+        return False
     (domain,) = found.domains
     return domain.is_displaced and domain.size.value > _NEGLIGIBLE * pattern.sample.cell and not domain.alternation
 
@@ -78,7 +87,11 @@ def _statements(maps: CrystalMaps) -> list[Statement]:
             return [Statement(Weight.POLAR, text, "height")]
     patterns = maps.patterns()
     found = [*_displacement(maps), *_flaws(maps, patterns), *_brightness(maps, patterns), *_uniform(maps, patterns)]
+    found += _of_single_columns(maps)
     for pattern in patterns:
+        if faint := maps.faint_mode(pattern):
+            text = mode_sentence(maps, faint[0], pattern.site, faint[1])
+            found.append(Statement(Weight.FAINT_MODULATION, text, _shown(pattern), pattern.site))
         if pattern.subject == "spacing" and pattern.kind != "uniform":
             weight = Weight.STRAINED_LAYERS if pattern.layers else Weight.MODULATION if pattern.wave else Weight.STRAIN
             found.append(_statement(maps, pattern, weight))
@@ -108,6 +121,15 @@ def _displacement(maps: CrystalMaps) -> Iterator[Statement]:
         yield _statement(maps, pattern, Weight.MODULATION if pattern.wave else Weight.DISPLACEMENT)
 
 
+def _of_single_columns(maps: CrystalMaps) -> Iterator[Statement]:
+    for site in range(len(maps.survey.sites) * maps.settings.count):
+        weight = Weight.COUNTS if site == A or maps.has("count", site) else Weight.FURTHER_SITES
+        yield Statement(weight, column_words.counts_sentence(maps, site), "count", site)
+    yield Statement(Weight.TILTS, column_words.tilt_sentence(maps), "staggered_tilt_deg", B)
+    yield Statement(Weight.DUMBBELLS, column_words.dumbbell_sentence(maps), "separation")
+    yield Statement(Weight.SHAPES, column_words.shapes_sentence(maps), "ellipticity")
+
+
 def _flaws(maps: CrystalMaps, patterns: list[Pattern]) -> Iterator[Statement]:
     places, is_misfit = np.reshape([core[:2] for core in maps.dislocation_cores()], (-1, 2)), False
     for pattern in patterns if len(places) else ():
@@ -131,7 +153,7 @@ def _brightness(maps: CrystalMaps, patterns: list[Pattern]) -> Iterator[Statemen
 
 
 def _uniform(maps: CrystalMaps, patterns: list[Pattern]) -> Iterator[Statement]:
-    uniform = [pattern for pattern in patterns if pattern.kind == "uniform"]
+    uniform = [pattern for pattern in patterns if pattern.kind == "uniform" and not maps.faint_mode(pattern)]
     uniform = [own for own in uniform if not (own.subject == "displacement" and may_be_mistilt(maps))]
     heights = [pattern for pattern in uniform if pattern.subject == "height"]
     parts = [(_name(maps, own), _within(maps, own)) for own in uniform if own.subject != "height"]

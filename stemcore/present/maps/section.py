@@ -4,12 +4,13 @@ import contextlib
 from collections.abc import Iterable
 
 from stemcore.checks.records import Check
-from stemcore.data.columns import A
+from stemcore.data.columns import A, B
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.present.html import checks_html, figure_html, table_html, tag
 from stemcore.present.maps import words
 from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
+from stemcore.present.maps.order import mode_sheet, modes_table, searched_modes
 from stemcore.present.maps.pictures import MapView, leading_view, map_sheet
 from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Sheet
@@ -25,6 +26,7 @@ _LATTICE = (
     "cell_strain_xy",
     "rotation_deg",
 )
+_READ_FROM_COLUMNS = ("count", "staggered_tilt_deg", "separation")
 _MOST_HOVERS = 5000  # columns; the numbers of more would swell the file, and are in maps.csv
 _HALF_WIDTH = 480  # px
 
@@ -70,8 +72,17 @@ def maps_details(maps: CrystalMaps) -> dict[str, list[str]]:
     lattice = mapped(*(MapView(name, cell) for name in _LATTICE))
     details["Spacing and strain"] = [tag("p", words.CALIBRATION), grid(lattice)]
     details["Brightness"] = [grid(mapped(*(MapView("height", site) for site in sites), MapView("order")))]
+    read = [(name, site) for name in _READ_FROM_COLUMNS for site in sites if maps.has(name, site)]
+    varying = [site for site in sites if any(spread.is_real for spread in maps.survey.shapes(site).spreads)]
+    read += [(name, site) for name in ("ellipticity", "width") for site in varying]
+    read += [("displacement", site) for site in sites[B + 1 : B + 3]]
+    if read:
+        details["Bonds, shapes and atoms"] = [grid(mapped(*(MapView(*own) for own in read)))]
+    if modes := searched_modes(maps):
+        details["Periodic modes"] = [table_html(modes_table(maps, modes)), grid([mode_sheet(maps, *modes[0])])]
     shown: list[tuple[str, int, Course]] = [("displacement", A, 1), ("displacement", A, 2)]
     shown += [("spacing_1", cell, 1), ("spacing_2", cell, 2)]
+    shown += [(name, site, vector) for name, site in read if name == "staggered_tilt_deg" for vector in (1, 2)]
     if line := maps.settings.line:
         shown += [(name, A, line) for name in ("displacement", "cell_strain_xx", "cell_strain_yy", "height")]
     means = [table_html(regions_table(maps, SUMMARISED if site in (A, cell) else ("height",), site)) for site in sites]

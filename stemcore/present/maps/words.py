@@ -3,8 +3,8 @@
 import numpy as np
 
 from stemcore.checks.locating import plain_notes
-from stemcore.data.columns import SITE_NAMES, A
-from stemcore.maps.averages import Mean
+from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.maps.averages import Mean, mean_from
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES
@@ -26,6 +26,7 @@ CALIBRATION = (
     "bar; measure spacing, c/a and strain against a reference region of known crystal."
 )
 INTERVALS = 'Each ± is a 95% interval; "uniform within" bounds 95% of the means over three by three cells.'
+_ROUND = 1.02  # an ellipticity that is not worth a word
 _ON_AXIS = 10.0  # degrees
 _COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _HEADINGS = ("right", "down and right", "down", "down and left", "left", "up and left", "up", "up and right")
@@ -116,11 +117,32 @@ def _geometry_sentence(maps: CrystalMaps) -> str:
     return f"{shape}. That is the crystal's geometry, so displacements are from A's mean place among them."
 
 
+def _probe_sentence(maps: CrystalMaps) -> str:
+    if not maps.survey.could_have("width", A):
+        return ""
+    sites = [maps.survey.shapes(site) for site in range(len(maps.survey.sites))]
+    # The part of their ellipses that the two main sites have in common, and the same with each draw of the errors.
+    ellipses = np.array([own.shared[:, 1:] @ (1, 1j) for own in sites[: B + 1]])
+    heading = np.exp(1j * np.angle(ellipses[:, 0].sum()))
+    sizes = (ellipses / heading).real
+    shared = sizes[sizes[:, 0].argmin()]
+    ratios = (1 + shared) / (1 - shared)
+    if (ratio := mean_from(ratios[0], ratios[1:] - ratios[0], 0)).low < _ROUND:
+        return ""
+    size, direction = with_interval(ratio, unit_of(maps, "ellipticity")), along(float(np.angle(heading, deg=True)) / 2)
+    return f"All columns share an ellipticity of {size} {direction}, which the probe or a mistilt can give."
+
+
 def map_notes(maps: CrystalMaps) -> list[str]:
     """How the maps were made from this image; nothing here is a reason for doubt."""
     # The finding has the grains and the vacancies.
     located = [note for note in plain_notes(maps.survey.columns) if not note.startswith(("Grain", "Vacancies"))]
-    own = _geometry_sentence(maps), distortion_sentence(maps), flags_sentence(maps.survey.measurement)
+    own = (
+        _geometry_sentence(maps),
+        _probe_sentence(maps),
+        distortion_sentence(maps),
+        flags_sentence(maps.survey.measurement),
+    )
     return [*maps.image.notes, *located, *filter(None, own)]
 
 

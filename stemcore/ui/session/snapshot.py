@@ -114,7 +114,7 @@ class Snapshot:
         recipe, source, image = self.recipe, self.source, self.image
         recipe = replace(replace(recipe, half_widths=None, drop_clashing=False) if relocates else recipe, **changes)
         if changes.keys() & _READING:
-            source = read_upload(source.files, recipe, limits, watch)
+            source, recipe = read_upload(source.files, recipe, limits, watch), replace(recipe, with_file=None)
         if changes.keys() & {*_READING, "invert"}:
             image = adjusted(source.image, recipe.invert, recipe.pixel_size_nm)
         elif "pixel_size_nm" in changes:
@@ -131,6 +131,17 @@ class Snapshot:
             saved_windows=None,
         )
         return replace(snapshot, found=None).located() if relocates else snapshot
+
+    def paired(self, second: Image | None) -> "Snapshot":
+        """With a second detector's image, or without."""
+        plain = self.source.image
+        if plain.second:
+            notes = tuple(note for note in plain.notes if not note.startswith(f"{plain.second.name} is a second"))
+            plain = replace(plain, second=None, notes=notes)
+        source = replace(self.source, image=plain.with_second(second) if second else plain)
+        image = adjusted(source.image, self.recipe.invert, self.recipe.pixel_size_nm)
+        recipe = replace(self.recipe, with_file=second.name if second else None)
+        return replace(self, source=source, recipe=recipe, image=image, found=None).located()
 
     def edited(self, edit: Edit) -> "Snapshot":
         """One that does not apply now is refused."""

@@ -25,7 +25,7 @@ from stemcore.ui.session.history import History
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.questions import Questions
 from stemcore.ui.session.runner import Runner
-from stemcore.ui.session.snapshot import Snapshot, read_uploaded
+from stemcore.ui.session.snapshot import Snapshot, read_upload, read_uploaded
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.maps import Maps, require_few_enough
@@ -178,6 +178,16 @@ class Workspace:
     def _hold(self, survey: Survey | None) -> None:
         self.runner.forget("map")
         self._survey = survey
+
+    def pair(self, files: dict[str, bytes], signal: int | None = None) -> None:
+        """With a second detector: the image in these files, or a signal of the open ones. With neither, undo that."""
+        assert self.snapshot is not None
+        source, second = self.snapshot.source, read_uploaded(files, self.limits)[1].image if files else None
+        if signal is not None:
+            other = read_upload(source.files, replace(self.snapshot.recipe, signal=signal), self.limits, unwatched)
+            second = replace(other.image, name=source.signals[signal])
+        self._advance(self.snapshot.paired(second))
+        self.generation += 1
 
     def calibrate(self, files: dict[str, bytes]) -> None:
         """With the frame in these files; or, with none, undo that."""
