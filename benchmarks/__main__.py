@@ -49,6 +49,8 @@ BENCHMARKS = {
     "tilts": "columns.tilts",
     "order": "columns.order",
     "counts": "columns.counts",
+    "groups": "groups.differences",
+    "calibrated": "groups.known_cell",
     "walls": "maps.walls",
     "multislice": "maps.multislice",
     "mapped": "maps.public_images",

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from stemcore.data.windows import Windows as Windows
     from stemcore.infer.question import Question as Question
     from stemcore.infer.settings import FitSettings as FitSettings
+    from stemcore.locate.actions import edit_columns as edit_columns
     from stemcore.locate.automatic import locate_columns as locate_columns
     from stemcore.locate.edits import choose_sites as choose_sites
     from stemcore.locate.given import read_columns as read_columns
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from stemcore.study.settings import named_settings as named_settings
     from stemcore.workflow.analysis import Analysis as Analysis
     from stemcore.workflow.analysis import load_analysis as load_analysis
+    from stemcore.workflow.comparison import Comparison as Comparison
+    from stemcore.workflow.comparison import compare as compare
     from stemcore.workflow.maps import Maps as Maps
     from stemcore.workflow.maps import map_crystal as map_crystal
     from stemcore.workflow.relation import Relation as Relation
@@ -57,6 +60,9 @@ _HOMES = {
     "Setting": "study.settings",
     "Study": "study.settings",
     "Windows": "data.windows",
+    "Comparison": "workflow.comparison",
+    "compare": "workflow.comparison",
+    "edit_columns": "locate.actions",
     "choose_sites": "locate.edits",
     "fit": "workflow.sampler",
     "load_analysis": "workflow.analysis",

@@ -123,7 +123,7 @@ def drag(page, points, wait=answered):
     wait(page)
 
 
-def download(page, label):
+def download(page, label, place=0):
     with page.expect_download() as started:
-        page.get_by_role("button", name=label).first.click()
+        page.get_by_role("button", name=label).nth(place).click()
     return started.value

@@ -18,6 +18,7 @@ def arguments(function):
     return {
         item.name: [None if item.kind is item.KEYWORD_ONLY else place, item.default is item.empty]
         for place, item in enumerate(parameters)
+        if item.kind is not item.VAR_KEYWORD
     }
 
 

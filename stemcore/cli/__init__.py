@@ -44,6 +44,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"stemcore: {' '.join(str(error).split())}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
+        if arguments is None:
+            sys.stdout.flush()
+            print(
+                "stemcore: stopped. A batch or a study goes on from here if you run it again.",
+                file=sys.stderr,
+                flush=True,
+            )
+            os._exit(_INTERRUPTED)  # or Python would wait for the threads' images, and then discard them
         return _INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits

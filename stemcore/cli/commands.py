@@ -31,7 +31,9 @@ _FIT_TABLES = ("columns.csv", "summary.csv", "maps.csv")
 def _given(options: Namespace, record: Any) -> dict[str, Any]:
     """The flags that were given and that name one of this dataclass's fields."""
     values = {known.name: getattr(options, known.name, None) for known in fields(record)}
-    return {name: value for name, value in values.items() if value is not None}
+    return {
+        name: tuple(value) if isinstance(value, list) else value for name, value in values.items() if value is not None
+    }
 
 
 def _print_all(label: str, lines: Iterable[str]) -> None:
@@ -143,15 +145,16 @@ def _run(recipes: list[Recipe], settings: "Settings", options: Namespace) -> int
     with sole_use(options.out):
         if not options.scheduler:
             start_on_measuring()
-        from stemcore.cli.batch import folder_names, run_batch
+        from stemcore.cli.batch import run_batch
         from stemcore.store.folder import require_replaceable
+        from stemcore.store.resuming import folder_names
         from stemcore.workflow.pipeline import worked
 
         names = _sure_to_be_written(settings, not options.no_report)
-        for folder in folder_names([recipe.file for recipe in recipes]) if len(recipes) > 1 else [""]:
+        for folder in folder_names([recipe.file for recipe in recipes], options.out) if len(recipes) > 1 else [""]:
             require_replaceable(options.out / folder, options.command, names)
         if len(recipes) > 1 or options.scheduler:
-            return BAD_INPUT if run_batch(recipes, settings, options) else 0
+            return BAD_INPUT if any(error for _, error in run_batch(recipes, settings, options)) else 0
         with progress_bar() as show:
             done = worked(recipes[0], settings, options.jobs, show)
         _write(done, options.command, options)
@@ -195,6 +198,35 @@ def relate(options: Namespace) -> int:
     return _run(recipes, Relating(MapSettings(**_given(options, MapSettings)), asking), options)
 
 
+def compare(options: Namespace) -> None:
+    from stemcore.cli.comparing import compare_groups
+    from stemcore.workflow.comparison import SLOPES, require_comparable
+    from stemcore.workflow.compilation import start_on_measuring
+    from stemcore.workflow.pipeline import Relating
+    from stemcore.workflow.relation import Asking
+
+    if (
+        question := _question(Namespace(**vars(options) | {"site": options.question and options.site}))
+    ) and options.quantity:
+        raise InputError("There are both a quantity and a question; give one of them.")
+    if not (question or options.quantity) or len(options.regions or ()) > 1 or min(map(len, options.groups)) < 2:
+        raise InputError(
+            "Give each --group a name and its images, then --quantity or --question, and at most one --region."
+        )
+    require_comparable([name for name, *_ in options.groups], quantity := options.quantity or SLOPES[1])
+    given = _given(options, Recipe)
+    groups = {name: [Recipe(file=file, **given) for file in expand_patterns(files)] for name, *files in options.groups}
+    paths = [Path(recipe.file).resolve() for recipes in groups.values() for recipe in recipes]
+    for path in {path for path in paths if paths.count(path) > 1}:
+        raise InputError(f"{path.name} is given twice, and a frame may count only once; leave one out.")
+    maps = MapSettings(**_given(options, MapSettings))
+    settings = Relating(maps, Asking(question)) if question else FitSettings() if quantity in SLOPES else maps
+    with sole_use(options.out):
+        if not options.scheduler:
+            start_on_measuring()
+        compare_groups(groups, settings, quantity, options)
+
+
 def reopen(options: Namespace) -> None:
     from stemcore.workflow.analysis import load_analysis
     from stemcore.workflow.maps import Maps
@@ -208,9 +240,10 @@ def reopen(options: Namespace) -> None:
 
 def _write(done: "Done", command: str, options: Namespace) -> None:
     from stemcore.store.folder import write_results
-    from stemcore.workflow.pipeline import result_files
+    from stemcore.workflow.pipeline import Outputs, result_files
 
-    write_results(options.out, command, result_files(done, not options.no_report, getattr(options, "jobs", None)))
+    outputs = Outputs(not options.no_report, getattr(options, "export", None) or ())
+    write_results(options.out, command, result_files(done, outputs, getattr(options, "jobs", None)))
 
 
 def _print(done: "Done", options: Namespace) -> None:
@@ -294,6 +327,7 @@ COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "map": map_images,
     "fit": fit,
     "relate": relate,
+    "compare": compare,
     "open": reopen,
     "simulate": simulate,
     "study": study,

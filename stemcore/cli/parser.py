@@ -16,6 +16,8 @@ from stemcore.simulate.scene import EXAMPLES, GENERATORS, Scene
 from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Study
 from stemcore.version import __version__
 
+_EXPORTS = ("atomap", "xyz", "tiff")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -40,6 +42,19 @@ def _area(text: str) -> tuple[int, ...] | str:
 
 def _names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip())
+
+
+def _numbers(kind: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]:
+    def numbers(text: str) -> tuple[float, ...]:
+        return tuple(map(kind, text.split(",")))
+
+    return numbers
+
+
+def _formats(text: str) -> tuple[str, ...]:
+    if not set(kinds := _names(text)) <= set(_EXPORTS):
+        raise argparse.ArgumentTypeError(f"{text!r} is not some of {','.join(_EXPORTS)}")
+    return kinds
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -89,10 +104,30 @@ def make_parser() -> argparse.ArgumentParser:
     )
     windows.add_argument("--drop-clashing", action="store_true", help="leave out columns whose windows overlap")
     _add_sampling(fit, FitSettings())
+    compare = command("compare", "compare a quantity's mean, or a slope, between groups of frames")
+    compare.add_argument(
+        "--group",
+        dest="groups",
+        action="append",
+        nargs="+",
+        required=True,
+        metavar=("NAME", "IMAGE"),
+        help="once for each",
+    )
+    compare.add_argument("--quantity", metavar="Q", help="one of the maps', or alpha1")
+    compare.add_argument("--question", choices=COMMON_QUESTIONS, help="compare the slopes that answer it")
+    compare.add_argument("--site", help="whose columns are averaged (default: A)")
+    compare.add_argument("--out", type=Path, metavar="DIR", required=True, help="the same command resumes here")
+    _add_locating(compare, takes_images=False)
+    _add_mapping(compare)
     reopen = command("open", "show a saved analysis, and write its tables, chains and report again")
     reopen.add_argument("saved", metavar="FILE.stemcore")
     reopen.add_argument("--out", type=Path, metavar="DIR")
-    for writing in (mapping, fit, relate, reopen):
+    for exporting in (mapping, reopen):
+        exporting.add_argument(
+            "--export", type=_formats, metavar="KINDS", help=f"also write any of {','.join(_EXPORTS)}"
+        )
+    for writing in (mapping, fit, relate, compare, reopen):
         writing.add_argument("--no-report", action="store_true", help="do not write report.html")
 
     simulate = command("simulate", "write one synthetic image")
@@ -123,18 +158,19 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", nargs="+", metavar="IMAGE")
+def _add_reading(parser: argparse.ArgumentParser, takes_images: bool = True) -> None:
     group = parser.add_argument_group("reading")
-    group.add_argument("--stack", action="store_true", help="the files are the frames of one image")
+    if takes_images:
+        parser.add_argument("images", nargs="+", metavar="IMAGE")
+        group.add_argument("--stack", action="store_true", help="the files are the frames of one image")
     group.add_argument("--no-align", action="store_true", help="average a stack's frames as they lie")
     group.add_argument("--signal", help="which of the file's images, by name or number from 0 (default: the HAADF)")
     group.add_argument("--frame", type=int, help="which frame of a stack, from 0 (default: all, aligned)")
     group.add_argument("--pixel-size-nm", type=float, metavar="NM", help="in place of the file's own")
 
 
-def _add_locating(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    _add_reading(parser)
+def _add_locating(parser: argparse.ArgumentParser, takes_images: bool = True) -> argparse._ArgumentGroup:
+    _add_reading(parser, takes_images)
     group = parser.add_argument_group("locating")
     group.add_argument(
         "--roi", type=_whole_numbers("x0,y0,x1,y1"), metavar="x0,y0,x1,y1", help="analyse only this region"
@@ -149,6 +185,7 @@ def _add_locating(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument(
         "--sites", type=_names, metavar="A,B", help="the sites that are to be called A and B, such as A,C"
     )
+    group.add_argument("--edit", dest="edits", action="append", help="a hand edit, as the dashboard writes it")
     return group
 
 
@@ -177,6 +214,17 @@ def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
     group, corners = parser.add_argument_group("maps"), "x0,y0,x1,y1"
     add_corners = partial(group.add_argument, type=_whole_numbers(corners), metavar=corners)
     add_corners("--reference", help="the region that counts as unstrained (default: the whole frame)")
+    known = group.add_mutually_exclusive_group()
+    known.add_argument(
+        "--lattice-constant",
+        type=_numbers(float),
+        metavar="PM",
+        help="the reference's first spacing; or A,B,ANGLE of its cell",
+    )
+    known.add_argument("--cif", metavar="FILE", help="the reference's crystal, in place of that")
+    group.add_argument("--zone", type=_numbers(int), metavar="U,V,W", help="its zone axis, if several fit")
+    group.add_argument("--elements", type=_names, metavar="Sr,Ti", help="names for the sites")
+    group.add_argument("--directions", type=_names, metavar="[100],[010]", help="names for the lattice vectors")
     group.add_argument("--less", choices=LESS, help="take this from every displacement (default: nothing)")
     group.add_argument("--axes", choices=AXES, help="of the strains (default: image)")
     add_corners("--line", help="report profiles along this line" if shown else "that line_distance is measured from")

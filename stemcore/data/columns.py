@@ -100,6 +100,7 @@ class Columns:
     history: tuple[str, ...] = ()  # keys of STEPS, in the order that they were done; empty where it is not known
     grain: Ints = field(default_factory=lambda: np.empty(0, np.int16))  # from 0, the largest; by default all 0
     located_in: int | None = None  # the checksum of that image, if it is known
+    unedited: "Columns | None" = None  # before single ones were added or removed by hand; their measurement is amended
 
     def __post_init__(self) -> None:
         if len(self.grain) == 0:

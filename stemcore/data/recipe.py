@@ -22,6 +22,7 @@ _KINDS: dict[str, Any] = {
     "drop_clashing": bool,
     "calibration": str | None,
     "with_file": str | None,
+    "edits": list | tuple,
 }
 
 
@@ -43,6 +44,9 @@ class Recipe:
     drop_clashing: bool = False
     calibration: str | None = None  # the file of a perfect crystal's frame
     with_file: str | None = None  # a second detector's file; or, if it has no extension, its signal in this one
+    edits: tuple[str, ...] = ()  # by hand, each as `Edit.text` writes it
+    cif: str | None = None  # until its cell has become the maps' setting
+    zone: tuple[int, int, int] | None = None
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any], image: Image) -> "Recipe":
@@ -63,6 +67,7 @@ class Recipe:
         return replace(
             recipe,
             more_files=tuple(map(str, recipe.more_files)),
+            edits=tuple(map(str, recipe.edits)),
             sites=tuple(recipe.sites) if recipe.sites else None,
             spacing=spacing and float(spacing),
             pixel_size_nm=size and float(size),
@@ -101,7 +106,7 @@ class Recipe:
         )
         flags |= _changed(settings) | more
         regions = [("region", region) for region in flags.pop("regions", ())]
-        for name, value in [*flags.items(), *regions]:
+        for name, value in [*flags.items(), *regions, *(("edit", edit) for edit in self.edits)]:
             flag = "--" + name.removesuffix("_file").replace("_", "-")
             text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
             words += [flag] if value is True else [f"{flag}={text}"] if text.startswith("-") else [flag, text]
@@ -115,6 +120,8 @@ class Recipe:
             columns = _call("locate_columns", "image", **self.options(*_FIND))
         if self.sites:
             columns = _call("choose_sites", columns, *map(repr, self.sites))
+        if self.edits:
+            columns = _call("edit_columns", "image", columns, repr(list(self.edits)), **self.options("roi"))
         lines = [
             "import stemcore\n",
             f"image = {self._reading()}",
@@ -125,7 +132,7 @@ class Recipe:
             given = ["image", "columns", chosen]
             if self.calibration:
                 given.append(f"calibration={_call('read_image', repr(self.calibration), **self.options('invert'))}")
-            return "\n".join([*lines, f"maps = {_call('map_crystal', *given)}", "print(maps.finding())"])
+            return "\n".join([*lines, f"maps = {_call('map_crystal', *given)}", _LAST])
         lines += [
             f"windows = {_call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
             f"analysis = {_call('fit', 'windows', _call('FitSettings', **_changed(settings)))}",
@@ -136,7 +143,7 @@ class Recipe:
     def for_relation(self, settings: Any, question: Any, sampling: Any, table: dict[str, str]) -> tuple[str, str]:
         """The command and the Python. `settings` are the maps'."""
         asked, more = _changed(question), table | _changed(sampling)
-        lines = self.python(settings, "map").splitlines()[:-1]
+        lines = self.python(settings, "map").removesuffix(_LAST).splitlines()
         lines += [
             f"relation = {_call('relate', 'maps', _call('Question', **asked), **more)}",
             "print(relation.finding())",
@@ -149,6 +156,7 @@ def _call(function: str, *arguments: str, **keywords: Any) -> str:
     return f"stemcore.{function}({', '.join([*arguments, *named])})"
 
 
+_LAST = 'print(maps.finding())\nmaps.table().to_csv("maps.csv", index=False, float_format="%.7g")'
 _READ = ("signal", "frame", "invert", "pixel_size_nm")
 _FIND = ("roi", "spacing")
 _PLACE = ("half_widths", "drop_clashing")

@@ -136,6 +136,10 @@ class Result:
             return None
         return CrystalMaps(self.image, survey, self.map_settings, self.truth, self.recipe, self.version)
 
+    @property
+    def pixel_size_nm(self) -> float | None:
+        return (self.asked_of or self.image).pixel_size_nm
+
     def draws(self, parameter: str | None = None, model: str | None = None) -> np.ndarray:
         """A copy of one parameter's draws, as (chains, draws). By default the slope's, under the best model."""
         if model is not None and model not in self.posteriors:

@@ -1,6 +1,8 @@
 """A user's edits as a list of actions, apart from any located columns, so that they can be applied again."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -49,6 +51,18 @@ class Edit(NamedTuple):
         return cls.of("list", np.column_stack([site, positions, 0 * site - 1 if grain is None else grain]), file)
 
     @property
+    def text(self) -> str:
+        return f"{self.kind}:{','.join(map(repr, self.numbers))}".rstrip(":")
+
+    @classmethod
+    def from_text(cls, text: str) -> "Edit":
+        kind, _, numbers = str(text).partition(":")
+        try:
+            return cls.of(cast(Kind, kind), [float(number) for number in numbers.split(",") if number])
+        except ValueError:
+            raise InputError(f"{text[:40]!r} is not an edit; give one such as remove:120,48.5 or add:96,30.") from None
+
+    @property
     def points(self) -> Floats:
         return np.reshape(self.numbers, (-1, _WIDTHS[self.kind]))
 
@@ -68,12 +82,14 @@ def applied(edit: Edit, image: Image, columns: Columns | None, roi: Roi) -> Colu
     if columns is None:
         raise InputError("There are no columns.")
     if edit.kind == "remove":
-        return edits.remove_columns(columns, _rows_at(columns, edit.points))
+        return replace(
+            edits.remove_columns(columns, _rows_at(columns, edit.points)), unedited=columns.unedited or columns
+        )
     if edit.kind == "add":
         x, y = edit.points[0].tolist()
         if roi and not (roi[0] <= x < roi[2] and roi[1] <= y < roi[3]):
             raise InputError("That column is outside the region; enlarge the region first.")
-        return edits.add_column(image, columns, x, y)
+        return replace(edits.add_column(image, columns, x, y), unedited=columns.unedited or columns)
     if edit.kind == "add_site":
         return edits.add_site(image, columns, (edit.numbers[0], edit.numbers[1]))
     sites = [int(number) for number in edit.numbers]
@@ -110,6 +126,36 @@ def replayed(actions: tuple[Edit, ...], image: Image, found: Columns | None, roi
         except InputError as error:
             skipped[place] = f"{edit.describe()}: {str(error).partition(';')[0].rstrip('.')}."
     return Replayed(columns, skipped)
+
+
+def edit_columns(image: Image, columns: Columns, edits: Sequence[str], *, roi: Roi = None) -> Columns:
+    """Repeat edits that were made by hand. The dashboard's script holds them.
+
+    Parameters
+    ----------
+    image, columns
+        As they were before the edits.
+    edits
+        In order, such as "remove:x,y,x,y", "add:x,y" or "swap".
+    roi
+        The region that the columns were located in.
+
+    Returns
+    -------
+    Columns
+
+    Examples
+    --------
+    >>> image, truth = stemcore.simulate_image(stemcore.Scene(side=7))
+    >>> columns = stemcore.locate_columns(image)
+    >>> x, y = columns.table().loc[0, ["x", "y"]]
+    >>> stemcore.edit_columns(image, columns, [f"remove:{x},{y}"]).n_a
+    35
+    """
+    edited, skipped = replayed(tuple(map(Edit.from_text, edits)), image, columns, roi)
+    for why in skipped.values():
+        raise InputError(f"An edit does not apply to these columns; leave it out. {why}")
+    return edited or columns
 
 
 def _is_in_force(edit: Edit, columns: Columns) -> bool:

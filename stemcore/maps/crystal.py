@@ -57,6 +57,13 @@ class CrystalMaps:
 
     def __post_init__(self) -> None:
         require_on_crystal(self.survey.columns, self.settings)
+        self.survey.known_cell(self.settings)  # or it is refused
+
+    @property
+    def pixel_size_nm(self) -> float | None:
+        """From the known cell, if there is one."""
+        cell = self.survey.known_cell(self.settings)
+        return cell.pixel_size_nm if cell else self.image.pixel_size_nm
 
     def field(self, name: str, site: int) -> Field:
         """Unsmoothed, with its joint errors."""
@@ -172,7 +179,11 @@ class CrystalMaps:
 
     def true_values(self, name: str, site: int) -> Floats | None:
         """None unless the simulation knows them."""
-        if self.truth is None or (QUANTITIES[name].unit.startswith("counts") and "psi_A" not in self.truth.parameters):
+        if (
+            self.truth is None
+            or self.settings.lattice_constant
+            or (QUANTITIES[name].unit.startswith("counts") and "psi_A" not in self.truth.parameters)
+        ):
             return None
         true = self.truth.nearest(self.survey.measurement.columns[:, :2])
         values = self.survey.exact(true, name, site, self.settings)
@@ -220,7 +231,7 @@ class CrystalMaps:
         def find() -> tuple[Mode, ...]:
             with single_threaded_blas():
                 found = modes_of(self.survey.sites[site], grid, self._parts(site, self.pattern("height", A)), smallest)
-            if QUANTITIES[name].group != "displacement":
+            if name not in COMPONENTS:
                 return found
             own = self.survey.sites[self.survey.cell_site]
             places = self.survey.measurement.columns[own.places, COMPONENTS.index(name)]
@@ -264,7 +275,7 @@ class CrystalMaps:
         """A row for each column, with each quantity and its sd in pixels; then the lengths in pm, if that is known."""
         import pandas as pd
 
-        tables, pm_a_pixel = [], 1000 * (self.image.pixel_size_nm or 0)
+        tables, pm_a_pixel = [], 1000 * (self.pixel_size_nm or 0)
         for site, own in enumerate(self.survey.sites):
             labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
             numbers: dict[str, Floats] = {}
@@ -286,6 +297,7 @@ class CrystalMaps:
                     | later
                     | {"count_probability": self._count_probabilities(site)}
                     | {"defect": self._defect_kinds(site)}
+                    | ({"element": self.settings.name_of(site)} if self.settings.elements else {})
                 )
             )
         return pd.concat(tables, ignore_index=True)
@@ -300,7 +312,7 @@ class CrystalMaps:
 
     def _own_values(self, site: int) -> dict[str, Any]:
         """Each column's flags, its place in the specimen, and its displacement by the locator's plain Gaussians."""
-        found, at = self.survey.in_specimen(self.settings.reference), self.survey.sites[site].places
+        found, at = self.survey.calibrated(self.settings), self.survey.sites[site].places
         values: dict[str, Any] = {
             "flags": list(map(flag_names, found.flags[at].tolist())),
             "chi_square": found.chi_square[at],

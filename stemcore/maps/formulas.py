@@ -60,7 +60,9 @@ def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[s
         moves[:, own.grain == grain] -= moves[:, (own.grain == grain) & own.is_surrounded].mean(axis=1, keepdims=True)
     if baseline.at_rest is not None:
         moves -= moves[:, baseline.at_rest].mean(axis=1, keepdims=True)
-    return {"displacement_x": moves[..., 0], "displacement_y": moves[..., 1]}
+    edges = own.vectors @ own.turns
+    along = np.einsum("cnp,nvp->vcn", moves, (edges / np.linalg.norm(edges, axis=-1, keepdims=True))[own.grain])
+    return dict(zip((f"displacement_{axis}" for axis in "xy12"), (moves[..., 0], moves[..., 1], *along), strict=True))
 
 
 def _neighbours(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
@@ -110,7 +112,7 @@ def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floa
 
 
 def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
-    moves = np.dstack(list(_displacement(values, own, baseline).values()))
+    moves = np.dstack(list(_displacement(values, own, baseline).values())[:2])
     changes = _local_vectors(moves, Stencil(own.nearest, own.nearest_steps))
     (xx, xy), (yx, yy) = np.einsum("nqv,vpcn->pqcn", np.linalg.inv(own.vectors @ own.turns)[own.grain], changes)
     return {"curl": yx - xy, "divergence": xx + yy}

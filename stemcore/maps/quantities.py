@@ -88,6 +88,8 @@ QUANTITIES = {
     "cell_strain_xy": Quantity("Strain xy", "fraction", "cell", _CELL),
     "curl": Quantity("Curl of the displacement", "fraction", "flow", _FLOW),
     "divergence": Quantity("Divergence of the displacement", "fraction", "flow", _FLOW),
+    "displacement_1": Quantity("Displacement along vector 1", "length", "displacement", _SHIFT),
+    "displacement_2": Quantity("Displacement along vector 2", "length", "displacement", _SHIFT),
     "width": Quantity("Width", "length", "shape", _SHAPE, False),
     "ellipticity": Quantity("Ellipticity", "", "shape", _SHAPE, False),
     "angle_deg": Quantity("Angle of the long axis", "degrees", "shape", _SHAPE, False),

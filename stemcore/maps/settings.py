@@ -1,5 +1,6 @@
 """A user's choices for the maps. Light to import, so that the command line can show its help at once."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any, Final, Literal
 
@@ -34,6 +35,10 @@ class MapSettings:
         nearest to them.
     count, thinnest
         Count the atoms in each column. Counts are relative unless that of the thinnest column is given.
+    lattice_constant
+        The reference's spacing along the first lattice vector, in pm; or that, the second's, and their angle.
+    elements, directions
+        Names for the sites A, B and so on, such as ("Sr", "Ti"); and for the two lattice vectors, such as "[100]".
     """
 
     reference: Corners | None = None
@@ -44,6 +49,9 @@ class MapSettings:
     regions: tuple[Area, ...] = ()
     count: bool = False
     thinnest: int | None = None
+    lattice_constant: float | tuple[float, ...] | None = None
+    elements: tuple[str, ...] = ()
+    directions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, known in (("less", LESS), ("axes", AXES), ("smooth", (False, True)), ("count", (False, True))):
@@ -61,9 +69,15 @@ class MapSettings:
             "regions": tuple(map(checked_area, self.regions)),
             "smooth": bool(self.smooth),
             "count": bool(self.count or self.thinnest),
+            "lattice_constant": _checked_constants(self.lattice_constant),
+            "elements": _checked_names(self.elements, r"[A-Z][A-Za-z0-9/]{0,9}", "an element, such as Sr or Mg/Nb"),
+            "directions": _checked_names(self.directions, r"(\[[-0-9 ]{3,12}\])?", "a direction, such as [1-10]"),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def name_of(self, site: int) -> str:
+        return self.elements[site] if site < len(self.elements) else "ABCDEFGHIJKL"[site]
 
     def for_relations(self) -> "MapSettings":
         """Without what is only for show."""
@@ -72,7 +86,30 @@ class MapSettings:
     def unmarked(self) -> "MapSettings":
         """Without the reference, the line and the regions."""
         less = "nothing" if self.less == "reference" else self.less
-        return replace(self, reference=None, line=None, regions=(), less=less)
+        known = None if self.reference else self.lattice_constant  # it was the reference's
+        return replace(self, reference=None, line=None, regions=(), less=less, lattice_constant=known)
+
+
+def _checked_constants(given: Any) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    constants = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if len(constants) not in (1, 3):
+        raise InputError(
+            "A lattice constant is one length in pm, or two and the angle between them; give 1 or 3 numbers."
+        )
+    for length in constants[:2]:
+        require_number("The lattice constant in pm", length, 50, 10_000)
+    for angle in constants[2:]:
+        require_number("The cell's angle", angle, 20, 160)
+    return tuple(map(float, constants))
+
+
+def _checked_names(names: Any, pattern: str, wanted: str) -> tuple[str, ...]:
+    for name in (names := tuple(part.strip() for part in names.split(",")) if isinstance(names, str) else tuple(names)):
+        if not re.fullmatch(pattern, str(name)):
+            raise InputError(f"{str(name)[:20]!r} cannot be used as a name; give {wanted}.")
+    return names
 
 
 def checked_corners(corners: Any) -> Corners:

@@ -45,17 +45,22 @@ def _spread(changes: Floats, sds: Floats) -> Spread:
     return Spread(float(np.sqrt(max(excess, 0)) * np.median(sds)), bool(is_real))
 
 
-def _with_hidden_widths(rows: Floats, heights: Floats, plain_widths: Floats, sound: Flags) -> Floats:
+def _with_hidden_widths(rows: Floats, heights: Floats, plain_widths: Floats, sound: Flags, lines: Ints) -> Floats:
     """Where columns differ in little but width, the frame's fit learns a shape whose height stands in for that."""
     if sound.sum() < _FEWEST or not np.isfinite(rows).all():
         return rows
     usual = np.median(heights)
     relative, missed = np.clip(heights / usual - 1, -0.5, 0.5), plain_widths - rows[:, 0]
     missed = np.clip(missed, *np.quantile(missed, [0.02, 0.98]))
-    (slope, _), covariance = np.polyfit(relative[sound], missed[sound], 1, cov=True)
+    # The scan stretches a whole line of plain fits alike, so only columns of one line can show that it is so.
+    line = lines[sound]
+    x, y = (own - np.bincount(line, own)[line] / np.bincount(line)[line] for own in (relative[sound], missed[sound]))
+    if not x.any():
+        return rows
+    (slope, _), covariance = np.polyfit(x, y, 1, cov=True)
     if slope < max(_HIDDEN, _SURELY * np.sqrt(covariance[0, 0])):
         return rows
-    whole = rows.copy()
+    whole, slope = rows.copy(), np.polyfit(relative[sound], missed[sound], 1)[0]
     whole[:, [0, LIGHT, SURE_WIDTH]] += slope * relative[:, None]
     return whole
 
@@ -99,7 +104,7 @@ class SiteShapes:
         widths = np.nan_to_num(np.log(long * short) / 2, nan=shared[0, 0])
         apart = np.median([widths, ellipses.real, ellipses.imag], axis=1) - shared[0]
         shared[1:] += apart / 2 * np.random.default_rng(2).standard_normal((len(shared) - 1, 1))
-        rows = _with_hidden_widths(found.own_shapes[own.places], found.columns[own.places, 2], widths, sound)
+        rows = _with_hidden_widths(found.own_shapes[own.places], found.columns[own.places, 2], widths, sound, lines)
         return cls(shared, rows, sound, own.points, lines, taken_up)
 
     @cached_property

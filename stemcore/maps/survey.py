@@ -14,6 +14,7 @@ from stemcore.maps.bonds import Bonds, bonds_of
 from stemcore.maps.counting import Counts, count_atoms
 from stemcore.maps.field import Field
 from stemcore.maps.formulas import FORMULAS, Baseline, Stencil
+from stemcore.maps.known_cell import KnownCell, known_cell, on_known_cell
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern, describe
 from stemcore.maps.quantities import GROUPS, QUANTITIES, quantity_named
 from stemcore.maps.settings import DEFECTS, Corners, MapSettings
@@ -114,6 +115,32 @@ class Survey:
             return replace(found, columns=found.columns + moves[0], errors=found.errors + moves[1:].astype(np.float32))
 
         return remembered(self, ("specimen", reference), changed)
+
+    def reference_vectors(self, reference: Corners | None) -> Floats:
+        """Of the cell, in pixels and without any calibration."""
+        places, weights = self._reference_lattice(reference)
+        return np.asarray(weights @ self.in_specimen(reference).columns[places, :2])
+
+    def _reference_lattice(self, reference: Corners | None) -> tuple[Ints, Floats]:
+        site = self.cell_site
+        found = self._unstrained(self._stencil("cell", site), site, MapSettings(reference=reference)).lattice
+        assert found is not None
+        return found
+
+    def known_cell(self, settings: MapSettings) -> KnownCell | None:
+        if not isinstance(constants := settings.lattice_constant, tuple):
+            return None
+        key = "known", settings.reference, constants
+        return remembered(self, key, lambda: known_cell(self.reference_vectors(settings.reference), constants))
+
+    def calibrated(self, settings: MapSettings) -> Measurement:
+        """As it is in the specimen, and on the known cell if there is one."""
+        found, reference = self.in_specimen(settings.reference), settings.reference
+        if (cell := self.known_cell(settings)) is None:
+            return found
+        return remembered(
+            self, (reference, cell), lambda: on_known_cell(found, self._reference_lattice(reference), cell)
+        )
 
     def field(self, name: str, site: int, settings: MapSettings) -> Field:
         group = quantity_named(name).group
@@ -216,7 +243,8 @@ class Survey:
     def _depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
         """The settings that change this group's quantities."""
         own = GROUPS[group]
-        return (settings.reference, own.setting and getattr(settings, own.setting)) if own.is_geometric else ()
+        chosen = own.setting and getattr(settings, own.setting)
+        return (settings.reference, settings.lattice_constant, chosen) if own.is_geometric else ()
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
         if group in ("strain", "cell"):
@@ -263,7 +291,7 @@ class Survey:
         if group == "shape":
             return self.shapes(site).fields()
         own, draws, baseline = self.sites[site], len(self.measurement.errors), self._baseline(group, site, settings)
-        found = self.in_specimen(settings.reference if self._depends_on(group, settings) else None)
+        found = self.calibrated(settings if GROUPS[group].is_geometric else MapSettings())
         parts = [FORMULAS[group](values, own, baseline) for values in self._cases(found, group)]
         # A value that a flagged column enters is one that is lost without that column.
         unflagged = self._with_intensity(np.where(found.is_sound[:, None], found.columns, np.nan)[None], 1.0)

@@ -4,6 +4,7 @@ A removed column still sheds its light, so the others stay as they were. A new o
 alone, and set into the whole by how those neighbours differ between the two.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,6 @@ from stemcore.data.columns import Columns, Status
 from stemcore.data.image import Image
 from stemcore.locate.geometry import cell_size
 from stemcore.measure.measurement import PER_COLUMN, Measurement
-from stemcore.measure.whole_frame import measure
 from stemcore.runtime.arrays import Floats, Ints
 
 _MOST_GONE = 0.02  # of the columns: more, as a whole region of dirt, may change what is learned of the microscope
@@ -22,18 +22,24 @@ _PATCH = 4.5  # cells round a new column
 _ANCHORS = 8  # of its own site
 
 
-def amended(image: Image, before: Columns, found: Measurement, after: Columns) -> Measurement | None:
+def differ_little(before: Columns, after: Columns) -> bool:
+    rows, earlier = after.measured_rows, before.measured_rows
+    places = _places(before, after.positions[rows])
+    is_kept = places >= 0
+    is_few = np.sum(~is_kept) <= _FEW and len(earlier) - is_kept.sum() <= max(_FEW, _MOST_GONE * len(rows))
+    keeps_its_site = np.all(before.site[earlier[places[is_kept]]] == after.site[rows[is_kept]])
+    return bool(is_few and keeps_its_site and before.site_count == after.site_count)
+
+
+def amended(
+    image: Image, before: Columns, found: Measurement, after: Columns, measure: Callable[[Image, Columns], Measurement]
+) -> Measurement | None:
     """None if they differ too much, and the frame must be measured afresh."""
-    if found.is_from_an_earlier_version or before.site_count != after.site_count:
+    if found.is_from_an_earlier_version or not differ_little(before, after):
         return None
     rows = after.measured_rows
     places = _places(before, after.positions[rows])
     is_new = places < 0
-    gone = len(found.site) - np.sum(~is_new)
-    if is_new.sum() > _FEW or gone > max(_FEW, _MOST_GONE * len(rows)):
-        return None
-    if np.any(found.site[places[~is_new]] != after.site[rows[~is_new]]):
-        return None
     parts = {name: getattr(found, name)[places] for name in PER_COLUMN}
     errors = found.errors[:, places]
     for place in np.flatnonzero(is_new):

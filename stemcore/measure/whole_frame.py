@@ -13,6 +13,7 @@ from stemcore.locate.light_sites import heavy_site_count
 from stemcore.locate.outskirts import unused_sites
 from stemcore.locate.spikes import find_spikes
 from stemcore.measure import strips
+from stemcore.measure.amend import amended, differ_little
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
@@ -41,11 +42,20 @@ def measured_once(
     columns: Columns,
     parts: Parts,
     jobs: int = 1,
-    shortcut: Callable[[], Measurement | None] = lambda: None,
+    known: Measurement | None = None,
 ) -> Measurement:
-    """The maps and the models share it. It keeps the pixels, so that no others can take their `id`."""
-    key = "measurement", id(image.pixels), parts
-    return remembered(columns, key, lambda: (shortcut() or measure(image, columns, parts, jobs), image.pixels))[0]
+    """The maps and the models share it. It keeps the pixels, so that no others can take their `id`.
+
+    `known` is that of a reopened analysis.
+    """
+
+    def find() -> Measurement:
+        found, before = None, columns.unedited
+        if before and parts == Parts() and differ_little(before, columns):
+            found = amended(image, before, measured_once(image, before, parts, jobs), columns, measure)
+        return found or measure(image, columns, parts, jobs)
+
+    return remembered(columns, ("measurement", id(image.pixels), parts), lambda: (known or find(), image.pixels))[0]
 
 
 def measure(image: Image, columns: Columns, parts: Parts | None = None, jobs: int = 1) -> Measurement:

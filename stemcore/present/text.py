@@ -78,7 +78,7 @@ def _question_notes(result: Result) -> list[str]:
         spread = best.summaries["covariate_sd"].mean if "covariate_sd" in best.draws else float(found.pairs[:, 0].std())
         steps = []
         for value, name in ((spread, question.covariate), (abs(best.slope.mean) * spread, question.response)):
-            unit = quantity_unit(name, result.image.pixel_size_nm)
+            unit = quantity_unit(name, result.pixel_size_nm)
             steps.append(f"{rounded((unit.scale * value,), unit.scale * value)[0]} {unit.name}".strip())
         notes.append("A typical difference in the covariate, {}, goes with one of {} in the response.".format(*steps))
     return [*notes, *found.notes]

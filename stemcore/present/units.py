@@ -45,14 +45,18 @@ def slope_unit(question: Question, covariate: str, pixel_size_nm: float | None) 
     return Unit(top.scale / bottom.scale, f"{top.name} per {each}".strip())
 
 
+def file_unit_of(name: str) -> str:
+    return quantity_unit(name, None).name.replace("%", "")
+
+
 def file_unit(question: Question) -> str:
     """Of the slope in files, which hold pixels and fractions."""
-    top, bottom = (quantity_unit(name, None).name.replace("%", "") for name in question.names[:2])
+    top, bottom = map(file_unit_of, question.names[:2])
     return f"{top} per {bottom.replace('counts', 'count') or 'unit'}".strip()
 
 
 def unit_of(result: Result, parameter: str) -> Unit:
-    question, size = result.question, result.image.pixel_size_nm
+    question, size = result.question, result.pixel_size_nm
     if result.windows and parameter != "rho":
         unit = PARAMETERS[parameter].unit
         return length_unit(size) if unit == "px" else Unit(1.0, unit)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
-_MOST_REMEMBERED = 24  # for one owner
+_MOST_REMEMBERED = 64  # for one owner
 _remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, tuple[Any, list[Any]]]] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 

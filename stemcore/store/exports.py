@@ -24,12 +24,13 @@ from stemcore.present.finding import finding
 from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.order import mode_records, searched_modes
 from stemcore.present.maps.tables import core_records, defects_table, domain_records, mean_records, pattern_records
-from stemcore.present.maps.words import CALIBRATION, MISTILT, map_notes
+from stemcore.present.maps.words import CALIBRATION, MISTILT, map_methods, map_notes
 from stemcore.present.questions import ASSOCIATION
 from stemcore.present.tables import column_table
 from stemcore.present.text import model_notes
 from stemcore.present.units import file_unit
 from stemcore.runtime.files import csv_bytes
+from stemcore.store.interchange import FORMATS
 from stemcore.store.saved import SUFFIX, Saved, analysis_bytes
 from stemcore.version import __version__
 
@@ -37,6 +38,8 @@ REPORT = "report.html"
 RESULT = "result.json"
 SAVED = f"analysis{SUFFIX}"
 SUMMARY, MAPS = "summary.csv", "maps.csv"
+COMPARISON, FRAMES, THUMBNAIL = "comparison.csv", "frames.csv", "map.png"
+LATER_NAMES = (COMPARISON, FRAMES, THUMBNAIL, *(name for name, _ in FORMATS.values()))  # than version 0.2.0
 FILE_NAMES = (SUMMARY, "columns.csv", MAPS, RESULT, SAVED, REPORT, *(f"chains_{model}.nc" for model in MODEL_TITLES))
 
 
@@ -58,7 +61,7 @@ def exports(saved: Saved) -> dict[str, Callable[[], bytes]]:
     }
 
 
-def _check_records(checks: tuple[Check, ...]) -> dict[str, Any]:
+def check_records(checks: tuple[Check, ...]) -> dict[str, Any]:
     listed = [{"code": check.code, "severity": check.severity, "text": check.text} for check in checks]
     return {"warnings": warning_texts(checks), "checks": listed}
 
@@ -66,17 +69,18 @@ def _check_records(checks: tuple[Check, ...]) -> dict[str, Any]:
 def _result_bytes(saved: Saved) -> bytes:
     plain: dict[str, Any]
     if isinstance(saved, Result):
-        plain = {"verdict": verdict_of(saved).outcome, "finding": finding(saved)} | _check_records(checklist(saved))
+        plain = {"verdict": verdict_of(saved).outcome, "finding": finding(saved)} | check_records(checklist(saved))
         if saved.windows is None:
             plain |= {"cautions": [ASSOCIATION], "notes": model_notes(saved)}
             plain |= {"question": asdict(saved.question), "slope_unit": file_unit(saved.question)}
     else:
         plain = (
-            {"finding": map_finding(saved)} | _check_records(map_checks(saved)) | {"cautions": [MISTILT, CALIBRATION]}
+            {"finding": map_finding(saved)} | check_records(map_checks(saved)) | {"cautions": [MISTILT, CALIBRATION]}
         )
-        plain |= {"domains": domain_records(saved), "pixel_size_nm": saved.image.pixel_size_nm}
+        plain |= {"domains": domain_records(saved), "pixel_size_nm": saved.pixel_size_nm}
         plain |= {"settings": asdict(saved.settings), "further": further_sentences(saved), "notes": map_notes(saved)}
         plain |= {"pattern": pattern_records(saved), "means": mean_records(saved), "cores": core_records(saved)}
+        plain["methods"] = map_methods(saved)
         plain["modes"] = mode_records(searched_modes(saved))
         plain["defects"] = defects_table(saved).astype(object).where(pd.notna, None).to_dict("records")
         plain["dislocations"] = [core._asdict() for core in saved.dislocation_cores()]

@@ -8,14 +8,14 @@ import json
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, mark_outdated, write_files
-from stemcore.store.exports import FILE_NAMES, MAPS, RESULT, SAVED, SUMMARY
+from stemcore.store.exports import FILE_NAMES, LATER_NAMES, MAPS, RESULT, SAVED, SUMMARY
 from stemcore.store.saved import HEADER
 
-_HOLDS = {"fit": "a fit", "map": "maps", "relate": "a relation"}
+_HOLDS = {"fit": "a fit", "map": "maps", "relate": "a relation", "compare": "a comparison"}
 _TOGETHER = 60.0  # seconds, within which one run's files were written
 _LONGEST_LIST = 10_000_000  # bytes
 
@@ -25,16 +25,30 @@ class _Ours(NamedTuple):
     paths: set[Path]
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def written_record(folder: Path, suffix: str = "") -> dict[str, Any]:
+    """Empty if there is none."""
+    try:
+        with (folder / (RESULT + suffix)).open("rb") as file:
+            return dict(json.loads(file.read(_LONGEST_LIST))["written"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def is_whole(folder: Path) -> bool:
+    """Every file that was written is there, unchanged."""
+    return len(_ours(folder).paths) == 1 + len(written_record(folder).get("files", ()))
+
+
 def _listed(folder: Path, suffix: str) -> _Ours:
-    with (folder / (RESULT + suffix)).open("rb") as file:
-        written = json.loads(file.read(_LONGEST_LIST))["written"]
-    paths = {folder / (name + suffix): written["files"][name] for name in FILE_NAMES if name in written["files"]}
-    unchanged = {path for path, checksum in paths.items() if path.is_file() and _checksum(path) == checksum}
+    written = written_record(folder, suffix)
+    names = [name for name in (*FILE_NAMES, *LATER_NAMES) if name in written["files"]]
+    paths = {folder / (name + suffix): written["files"][name] for name in names}
+    unchanged = {path for path, own in paths.items() if path.is_file() and checksum(path) == own}
     return _Ours(str(written["command"]), {folder / (RESULT + suffix), *unchanged})
 
 
@@ -74,12 +88,13 @@ def require_replaceable(folder: Path, command: str, names: Iterable[str]) -> set
     return ours.paths
 
 
-def write_results(folder: Path, command: str, files: dict[str, bytes]) -> None:
+def write_results(folder: Path, command: str, files: dict[str, bytes], more: dict[str, Any] | None = None) -> None:
     """An earlier run's report or chains are removed if this one has none, so that the folder tells one story."""
     earlier = require_replaceable(folder, command, files) | _ours(folder, OUTDATED).paths
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items() if name != RESULT}
-    result = json.loads(files[RESULT]) | {"written": {"command": command, "files": checksums}}
-    files = files | {RESULT: json.dumps(result, indent=1).encode() + b"\n"}
+    result = json.loads(files[RESULT]) | {"written": {"command": command, "files": checksums, **(more or {})}}
+    # The list takes its name first, so that a run which is killed leaves no file that is not known as ours.
+    files = {RESULT: b""} | files | {RESULT: json.dumps(result, indent=1).encode() + b"\n"}
     write_files({folder / name: content for name, content in files.items()})
     for path in earlier - {folder / name for name in files}:
         path.unlink(missing_ok=True)

@@ -1,20 +1,27 @@
 """The choices on the Maps page."""
 
 from dataclasses import replace
+from typing import Any
 
 import streamlit as st
 
 from stemcore.data.columns import SITE_NAMES
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.maps.quantities import GROUPS, LATTICE_GROUPS, QUANTITIES
+from stemcore.maps.quantities import GROUPS, QUANTITIES
 from stemcore.maps.settings import AXES, LESS, MapSettings
 from stemcore.present.maps.pictures import MOST_ARROWS, MapView, leading_view
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, optional_number
+from stemcore.ui.widgets import acting, optional_number, typed_numbers
+from stemcore.workflow.maps import settings_from_cif
 
 _SMOOTH_HELP = (
     "Each column borrows from its neighbours as far as the data say that they are alike, and not across walls."
 )
+_CONSTANT_HELP = (
+    "Along lattice vector 1, in the Reference if you have drawn one. A nearly square cell is taken to be square; for "
+    "another, give both lengths and the angle, such as 276.1,390.5,90."
+)
+_SCAN_LABEL = "For the scan's distortion: a perfect crystal, with the same size, magnification and dwell time"
 _AXES_HELP = "The crystal's x is along lattice vector 1, the one nearer to the image's x."
 
 
@@ -40,6 +47,7 @@ def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
             "Site",
             sites,
             default=SITE_NAMES[first.site] if SITE_NAMES[first.site] in sites else sites[0],
+            format_func=lambda name: maps.settings.name_of(SITE_NAMES.index(name)),
             required=True,
             key=f"map_site_{''.join(sites)}_{first.site}",
             persist_state="session",
@@ -80,8 +88,6 @@ def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
         workspace.change_maps(axes=axes)
     if view.quantity in ("height", "intensity", "count"):
         _choose_counting(workspace)
-    if group in LATTICE_GROUPS:
-        _choose_calibration(workspace)
     return view
 
 
@@ -95,20 +101,76 @@ def _choose_counting(workspace: Workspace) -> None:
         st.rerun()  # the counts join the list of maps
 
 
-def _choose_calibration(workspace: Workspace) -> None:
-    assert workspace.maps is not None
-    if workspace.maps.survey.calibration:
-        if st.button("Drop the calibration", icon=":material/close:"):
-            with acting(workspace):
-                workspace.calibrate({})
-        return
-    with st.popover("Calibrate the scan"):
-        files = st.file_uploader(
-            "A frame of a perfect crystal, taken with the same size, magnification and dwell time",
-            accept_multiple_files=True,
-            max_upload_size=workspace.limits.file_mb,
-            key=f"calibration_{workspace.generation}",
+def choose_crystal(workspace: Workspace) -> None:
+    maps, settings, suffix = workspace.maps, workspace.map_settings, workspace.generation
+    assert maps is not None
+    known = (
+        ",".join(f"{number:g}" for number in settings.lattice_constant)
+        if isinstance(settings.lattice_constant, tuple)
+        else ""
+    )
+    limit, frames = workspace.limits.file_mb, None
+    with st.popover("Calibrate"):
+        constants = st.text_input(
+            "The reference's lattice constant (pm)",
+            known,
+            key=f"constant_{suffix}",
+            help=_CONSTANT_HELP,
+            placeholder="390.5",
         )
-    if files:
+        cif = st.file_uploader("Or its CIF", max_upload_size=limit, key=f"cif_{suffix}")
+        elements = st.text_input(
+            "The sites' elements", ",".join(settings.elements), key=f"elements_{suffix}", placeholder="Sr,Ti"
+        )
+        is_dropped = bool(maps.survey.calibration) and st.button("Drop the calibration frame", icon=":material/close:")
+        if not maps.survey.calibration:
+            frames = st.file_uploader(
+                _SCAN_LABEL, accept_multiple_files=True, max_upload_size=limit, key=f"calibration_{suffix}"
+            )
+    if frames or is_dropped:
         with acting(workspace, "Measuring the calibration frame"):
-            workspace.calibrate({file.name: file.getvalue() for file in files})
+            workspace.calibrate({file.name: file.getvalue() for file in frames or ()})
+    if cif or constants != known or elements != ",".join(settings.elements):
+        with acting(workspace):
+            workspace.generation += 1
+            if cif:
+                workspace.map_settings = settings_from_cif(maps, cif.getvalue(), cif.name, None)
+            else:
+                changes = {"lattice_constant": typed_numbers(constants), "directions": ()} if constants != known else {}
+                workspace.change_maps(elements=elements or (), **changes)
+
+
+def choose_look(view: MapView) -> MapView:
+    """Each map has its own, since their units differ."""
+    key, has_arrows = (
+        f"look_{view.quantity}_{view.site}_{view.uncertainty}",
+        view.quantity == "displacement" and not view.uncertainty,
+    )
+    kept: dict[str, Any] = {"persist_state": "session", "placeholder": "Automatic"}
+    with st.popover("Figure"):
+        view = view._replace(title=st.text_input("Title", max_chars=200, key=f"{key}_title", **kept) or None)
+        if has_arrows:
+            view = view._replace(
+                reverse=st.toggle(
+                    "Turn the arrows round, for polarisation", key="look_reverse", persist_state="session"
+                )
+            )
+        if has_arrows and view.arrows:
+            return view._replace(
+                arrow_scale=st.number_input("Arrows, times the true size", 0.01, 1e4, None, key=f"{key}_scale", **kept)
+            )
+        low = (
+            0.0
+            if has_arrows
+            else st.number_input(
+                "Colours from",
+                help="Of the value itself, and not of a difference.",
+                value=None,
+                key=f"{key}_low",
+                format="%g",
+                **kept,
+            )
+        )
+        high = st.number_input("Colours up to", value=None, key=f"{key}_high", format="%g", **kept)
+        over_image = st.toggle("Over the image", key="look_over_image", persist_state="session")
+    return view._replace(limits=None if low is None or high is None else (low, high), over_image=over_image)

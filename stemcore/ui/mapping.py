@@ -42,7 +42,11 @@ _TOOLS = (
     Tool("Outline", "polygon", "Drag round a region of any shape."),
 )
 _SHORT_WAIT = 0.4  # seconds: columns that were measured before need no progress bar
-_FORMAT_HELP = {"svg": "Every shape and word can be edited.", "png": f"At {DOTS_AN_INCH} dots an inch."}
+_FORMAT_HELP = {
+    "svg": "Every shape and word can be edited.",
+    "pdf": "Shapes and words stay sharp.",
+    "png": f"At {DOTS_AN_INCH} dots an inch.",
+}
 _DOMAINS_NOTE = (
     "Means leave out the cells that touch a wall; each ± is a 95% interval. Parts count as domains only where they "
     "differ by several times the scatter within them, so small or faint ones show in the map and not here."
@@ -74,9 +78,7 @@ def need_maps(workspace: Workspace) -> None:
 
 
 def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
-    return remembered(
-        maps.survey.measurement, (key, maps.survey.calibration, maps.settings, maps.image.pixel_size_nm), build
-    )
+    return remembered(maps.survey.measurement, (key, maps.survey.calibration, maps.settings, maps.pixel_size_nm), build)
 
 
 def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
@@ -90,6 +92,9 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
     with controls:
         view = map_controls.choose_view(workspace, workspace.maps)
         view = map_controls.choose_options(workspace, view, len(workspace.maps.survey.sites[view.site].points))
+        with st.container(horizontal=True):
+            map_controls.choose_crystal(workspace)
+            view = map_controls.choose_look(view)
     maps = workspace.maps
     with picture:
         _show_picture(workspace, maps, view)
@@ -97,7 +102,13 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
     with remarks if is_a_strip(maps) else finding:
         show_checks(maps.checklist(), maps.image, maps.survey.columns)
     with remarks:
-        for note in filter(None, [words.against_truth(maps, view.quantity, view.site), *words.cautions(view.quantity)]):
+        for note in filter(
+            None,
+            [
+                words.against_truth(maps, view.quantity, view.site),
+                *words.cautions(view.quantity, bool(maps.settings.lattice_constant)),
+            ],
+        ):
             st.caption(note)
         with st.expander("What else the maps show"):
             for sentence in further_sentences(maps):
@@ -125,9 +136,9 @@ def _show_picture(workspace: Workspace, maps: Maps, view: MapView) -> None:
             tool = _TOOLS[-1 if len(area) > 4 else -2]
             marks.append(Mark(tool.name, place, f"Region {place + 1}", tool.shape, area))
     identity = f"{workspace.opening} {maps.image.shape}"
-    picture = Picture(identity, name, sheet, long_unit(maps.image.pixel_size_nm), 0.7 * cell)
+    picture = Picture(identity, name, sheet, long_unit(maps.pixel_size_nm), 0.7 * cell)
     show_canvas(picture, _TOOLS, marks, partial(mark_maps, workspace), key="map")
-    downloads(name, partial(map_sheet, maps, view))
+    downloads(name, partial(map_sheet, maps, view), partial(tables.map_table, maps, view.quantity, view.site))
 
 
 def _file_name(view: MapView) -> str:
@@ -167,7 +178,7 @@ def domains(maps: Maps, view: MapView) -> None:
     with histogram:
         name, draw = f"directions_{SITE_NAMES[view.site]}", partial(directions_sheet, maps, view.site)
         if figure(maps, name, draw, key="directions", config={"displayModeBar": False}):
-            downloads(name, draw)
+            downloads(name, draw, partial(tables.map_table, maps, "displacement", view.site))
 
 
 def defects(workspace: Workspace, maps: Maps) -> None:

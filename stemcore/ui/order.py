@@ -28,7 +28,7 @@ def show_order(maps: Maps, view: MapView) -> None:
         with place:
             draw, name = partial(order.mode_sheet, maps, *own), f"mode_{number}_{view.quantity}"
             if figure(maps, name, draw, view.site, _HALF_WIDTH, key=name):
-                downloads(name, draw)
+                downloads(name, draw, partial(order.mode_table, maps, *own))
     for place, part in zip(st.columns(len(names)), names, strict=True):
         with place:
             st.markdown(order.correlation_sentence(maps, part, view.site))

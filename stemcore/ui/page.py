@@ -41,6 +41,7 @@ MAPS = Page("pages/6_Maps.py", "Maps", ":material/map:")
 WINDOWS = Page("pages/2_Windows.py", "Windows", ":material/grid_view:")
 FIT = Page("pages/3_Fit.py", "Fit", ":material/monitoring:")
 COMPARE = Page("pages/4_Compare_Models.py", "Compare Models", ":material/compare_arrows:")
+FRAMES = Page("pages/7_Compare_Frames.py", "Compare Frames", ":material/stacks:")
 STUDY = Page("pages/5_Simulation_Study.py", "Simulation Study", ":material/science:")
 
 
@@ -86,7 +87,7 @@ def set_up(page: Page) -> Workspace:
     keeper.keep()
     with st.sidebar:
         st.markdown("## stemcore")
-        for other in (HOME, LOCATE, MAPS, WINDOWS, FIT, COMPARE, STUDY):
+        for other in (HOME, LOCATE, MAPS, WINDOWS, FIT, COMPARE, FRAMES, STUDY):
             other.link()
         st.divider()
         if workspace.snapshot:
@@ -108,7 +109,7 @@ def set_up(page: Page) -> Workspace:
         elif workspace.notice:
             st.toast(plain(workspace.notice), icon=":material/info:", duration="long")
         workspace.error = workspace.notice = ""
-        if page != STUDY:
+        if page not in (STUDY, FRAMES):
             keeping.offer_kept(workspace, keeper)
     return workspace
 

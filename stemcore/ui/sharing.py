@@ -1,6 +1,7 @@
 """Downloads, and the code that reproduces a result."""
 
 from collections.abc import Callable
+from functools import partial
 
 import streamlit as st
 
@@ -12,6 +13,7 @@ from stemcore.present.plots.posterior import sensitivity_figure
 from stemcore.present.report import report_html
 from stemcore.present.text import POSITIONS, map_reproduction, reproduction
 from stemcore.store.exports import MAPS, REPORT, RESULT, SAVED, exports
+from stemcore.store.interchange import FORMATS
 from stemcore.ui.keeping import save_button
 from stemcore.ui.parts.courier import download
 from stemcore.ui.session.workspace import Workspace
@@ -27,6 +29,9 @@ _LABELS = {
     "columns.csv": "Columns table",
     MAPS: "Maps table",
     RESULT: "Finding",
+    "atomap.hdf5": "For Atomap",
+    "columns.xyz": "For ASE",
+    "layers.tif": "For ImageJ",
 }
 _ABOUT = {
     REPORT: "One HTML file with the figures, settings and methods. It opens without the internet.",
@@ -34,6 +39,9 @@ _ABOUT = {
     "columns.csv": POSITIONS,
     MAPS: "Every quantity of every column with its sd, in pixels, and in pm if the pixel size is known.",
     RESULT: "The finding and the warnings, as JSON.",
+    "atomap.hdf5": "The columns and the image, for load_atom_lattice_from_hdf5.",
+    "columns.xyz": "The columns in ångströms, if the pixel size is known.",
+    "layers.tif": "The image and each map as a calibrated layer; DigitalMicrograph opens it too.",
 }
 
 
@@ -71,6 +79,7 @@ def show_maps(workspace: Workspace, maps: Maps) -> None:
         builders[REPORT] = exports(relation)[REPORT]
     elif analysis := workspace.analysis:
         builders[REPORT] = _with_sensitivity(workspace, workspace.with_maps(analysis))[REPORT]
+    builders |= {name: partial(write, maps) for name, write in FORMATS.values()}
     _show(workspace, builders, map_methods(maps), maps.recipe, map_reproduction(maps))
 
 

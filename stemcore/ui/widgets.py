@@ -35,6 +35,13 @@ def optional_number(label: str, now: Any, low: Any, high: Any, *, key: str, **op
     return st.number_input(label, low, high, None, key=key, **options)
 
 
+def typed_numbers(text: str) -> tuple[float, ...] | None:
+    try:
+        return tuple(float(part) for part in text.split(",")) if text.strip() else None
+    except ValueError:
+        raise InputError(f"{text[:30]!r} is not numbers; put commas between them, and a point for decimals.") from None
+
+
 def table(rows: pd.DataFrame) -> None:
     st.dataframe(rows, hide_index=True, height="content")
 

@@ -3,25 +3,29 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
-from stemcore.data.columns import Columns
+from stemcore.data.columns import A, Columns
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
 from stemcore.infer.selection import samples_windows
 from stemcore.infer.settings import FitSettings, require_within
+from stemcore.locate.actions import edit_columns
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.edits import choose_sites
 from stemcore.locate.given import read_columns
 from stemcore.locate.windows import place_windows
 from stemcore.maps.settings import MapSettings
+from stemcore.present.contact_sheet import thumbnail
 from stemcore.read.images import opened_from
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import current_limits
 from stemcore.runtime.parallel import run_all
 from stemcore.runtime.threads import single_threaded_blas, thread_count
-from stemcore.store.exports import REPORT, exports
+from stemcore.store.exports import REPORT, THUMBNAIL, exports
+from stemcore.store.interchange import FORMATS
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.compilation import fill_cache
@@ -36,6 +40,14 @@ class Relating(NamedTuple):
 
 
 Settings = FitSettings | MapSettings | Relating
+MEANS = (
+    "displacement_x",
+    "displacement_y",
+    "spacing_1",
+    "spacing_2",
+    "cell_ratio",
+    "height",
+)  # of A, in a batch's table
 Done = Analysis | Maps | Relation
 
 
@@ -44,7 +56,7 @@ def columns_from(recipe: Recipe, image: Image) -> Columns:
         columns = read_columns(recipe.columns_file, image, roi=recipe.roi)
     else:
         columns = locate_columns(image, roi=recipe.roi, spacing=recipe.spacing)
-    return choose_sites(columns, *recipe.sites or ())
+    return edit_columns(image, choose_sites(columns, *recipe.sites or ()), recipe.edits, roi=recipe.roi)
 
 
 def calibration_frame(recipe: Recipe, image: Image) -> Image | None:
@@ -87,7 +99,13 @@ def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch 
     calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image)
     require_few_enough(current_limits(), columns)
     fill_cache(only_measuring=True)
-    return replace(map_crystal(image, columns, settings, jobs=jobs, calibration=calibration), recipe=recipe)
+    maps = replace(map_crystal(image, columns, settings, jobs=jobs, calibration=calibration), recipe=recipe)
+    # From here on the settings hold the cell, and repeat the maps without the file.
+    return (
+        replace(maps.calibrated_on(recipe.cif, recipe.zone), recipe=replace(recipe, cif=None, zone=None))
+        if recipe.cif
+        else maps
+    )
 
 
 def related(recipe: Recipe, settings: Relating, jobs: int | None, show: Watch = unwatched) -> Relation:
@@ -108,8 +126,17 @@ def command_of(settings: Settings) -> str:
     return "relate" if isinstance(settings, Relating) else "map" if isinstance(settings, MapSettings) else "fit"
 
 
-def result_files(analysis: Done, report: bool, jobs: int | None = 1) -> dict[str, bytes]:
-    builders = {name: build for name, build in exports(analysis).items() if report or name != REPORT}
+class Outputs(NamedTuple):
+    report: bool = True
+    formats: tuple[str, ...] = ()  # of other programs
+    thumbnail: bool = False
+
+
+def result_files(analysis: Done, outputs: Outputs, jobs: int | None = 1) -> dict[str, bytes]:
+    builders = {name: build for name, build in exports(analysis).items() if outputs.report or name != REPORT}
+    if maps := analysis if isinstance(analysis, Maps) else analysis.maps:
+        builders |= {FORMATS[kind][0]: partial(FORMATS[kind][1], maps) for kind in outputs.formats}
+        builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
     with single_threaded_blas():
         contents = run_all(operator.call, [(build,) for build in builders.values()], thread_count(jobs))
     return dict(zip(builders, contents, strict=True))
@@ -126,10 +153,10 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-def analyse_in_batch(recipe: Recipe, settings: Settings, report: bool) -> Outcome:
+def analyse_in_batch(recipe: Recipe, settings: Settings, outputs: Outputs) -> Outcome:
     try:
         done = worked(recipe, settings, jobs=1)
-        return Outcome("", result_files(done, report), _batch_rows(done), done.finding(), tuple(done.warnings()))
+        return Outcome("", result_files(done, outputs), _batch_rows(done), done.finding(), tuple(done.warnings()))
     except InputError as error:
         return Outcome(str(error))
     except Exception as error:  # whatever one image does, the others must finish
@@ -138,7 +165,10 @@ def analyse_in_batch(recipe: Recipe, settings: Settings, report: bool) -> Outcom
 
 def _batch_rows(done: Done) -> tuple[dict[str, Any], ...]:
     if isinstance(done, Maps):
-        return ({"domains": done.domain_count, "finding": done.finding()},)
+        row = {"domains": done.domain_count, "finding": done.finding(), "pixel_size_nm": done.pixel_size_nm}
+        for name in filter(lambda name: done.has(name, A), MEANS):
+            row[name], row[f"{name}_sd"], *_ = done.mean(name)
+        return (row | {"columns": len(done.survey.measurement.site)},)
     return tuple(
         {"model": model, "verdict": done.verdict()} | posterior.slope._asdict()
         for model, posterior in done.posteriors.items()

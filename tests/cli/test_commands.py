@@ -92,7 +92,12 @@ def test_in_a_batch_one_bad_image_is_reported_and_the_rest_finish(shell, tmp_pat
     np.save("=blank.npy", np.zeros((99, 99)))
     printed = shell(f"fit image.tif =blank.npy other/image.npy --no-report --out out {SHORT}", status=2)
     assert "stemcore: =blank.npy: The image is blank" in printed.err
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {"batch.csv", "image", "image-2"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        "batch.csv",
+        "contact_sheet.png",
+        "image",
+        "image-2",
+    }
     assert list(pd.read_csv("out/batch.csv").dropna(subset="error")["image"]) == ["'=blank.npy"]
     shell(f"fit image.tif --no-report --out alone {SHORT}")
     assert (tmp_path / "alone/summary.csv").read_bytes() == (tmp_path / "out/image/summary.csv").read_bytes()

@@ -123,3 +123,26 @@ def tilt_profile(specimen, maps):
     profile, table = maps.profile("staggered_tilt_deg", across, site="B"), maps.table().query("site == 'B'")
     true = table.assign(true=specimen.at(table, "tilt")).groupby("cell_i" if across == 1 else "cell_j")["true"].mean()
     return profile, true[profile["plane"]].to_numpy()
+
+
+def tilted_frame(shift, seed):
+    """Small, with all its A columns displaced along x, and further by its own mistilt of 0.15 px rms."""
+    rng, scene = np.random.default_rng([28, seed]), scenes.small_scene(side=9)
+    places, is_a = lattice(replace(scene, rotation=rng.uniform(-20, 20)), rng)
+    image = scenes.recorded(scene, places + is_a * (shift + rng.normal(0, 0.15, 2) @ (1, 1j)), is_a, seed=seed)
+    return stemcore.Image(image.pixels, 0.02)
+
+
+def miscalibrated(seed, scene=PURE):
+    """A film of 390.5 × 402.2 pm above a substrate of 390.5 pm, sheared by 1°, whose stated pixel size is 3% out."""
+    rng = np.random.default_rng([29, seed])
+    places, is_a = lattice(scene, rng)
+    places = places + 0.03j * np.minimum(places.imag, 0)
+    places = places * np.exp(1j * np.radians(rng.choice([0, rng.uniform(-12, 12)])))
+    places = places + np.tan(np.radians(rng.choice([-1, 1]))) * places.imag
+    size = 0.3905 / scene.spacing * rng.choice([0.97, 1.03])
+    return stemcore.Image(scenes.recorded(scene, places, is_a, seed=seed).pixels, size)
+
+
+def substrate_and_film(scene):
+    return (0, round(0.68 * scene.size), scene.size, scene.size), (0, 0, scene.size, round(0.32 * scene.size))

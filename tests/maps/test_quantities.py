@@ -150,7 +150,7 @@ def test_other_lattices_are_mapped(structure):
         (lambda maps: maps.mean("height", (0, 0, np.nan, 9)), "give a number"),
         (lambda maps: maps.profile("height", 3), "give 1, 2, or a line"),
         (lambda maps: maps.profile("height", "x"), "four numbers"),
-        (lambda maps: maps.save_figure("map.bmp"), ".svg or .png"),
+        (lambda maps: maps.save_figure("map.bmp"), ".svg, .pdf or .png"),
         (lambda maps: replace(maps, settings=MapSettings(reference=(0, 30, 300, 55))), "three cells across"),
     ],
 )

@@ -118,7 +118,7 @@ def test_the_command_takes_a_calibration(perfect, tmp_path, monkeypatch):
     np.save("film.npy", mapped(film=0.03, boundary=0.0).image.pixels)
     np.save("perfect.npy", perfect.pixels)
     assert main(shlex.split("map film.npy --calibration perfect.npy --out out")) == 0
-    assert "as perfect.npy shows it" in json.loads((tmp_path / "out/result.json").read_text())["notes"][0]
+    assert "as perfect.npy shows it" in " ".join(json.loads((tmp_path / "out/result.json").read_text())["notes"])
     assert "--calibration perfect.npy" in (tmp_path / "out/report.html").read_text()
 
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import subprocess
 import sys
 from dataclasses import replace
 
@@ -30,6 +31,7 @@ from tests.browser import (
     settle,
     upload,
 )
+from tests.maps.specimens import tilted_frame
 
 pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), reason="needs chromium on the PATH")
 
@@ -129,7 +131,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     press(page, "Line")
     drag(page, [[340, 180], [30, 180]])
     expect(page.get_by_text("along the line", exact=False).last).to_be_visible()
-    profile = pd.read_csv(download(page, "CSV").path())
+    profile = pd.read_csv(download(page, "CSV", 1).path())
     assert profile["value"].iloc[[0, -1]].tolist() == pytest.approx([2, 0], abs=4 * profile["sd"].max())
 
     figure = download(page, "SVG")
@@ -309,3 +311,41 @@ def test_on_a_host_either_way_of_saving_gives_the_file_and_ends_the_warning(sess
         page.get_by_role("button", name="Fit").click()
         press(page, "Next: Compare Models")
         assert "hierarchical" in saved_by("Whole analysis").posteriors
+
+
+def test_the_script_of_an_analysis_that_was_edited_by_hand_gives_the_same_table(session):
+    running, address, folder, truth = session
+    page = new_page(running, f"{address}/Upload_and_Locate", height=1300)
+    upload(page, folder / "frame.tif")
+    for tool, row in (("Remove", 40), ("Remove", 100), ("Add", 40)):
+        press(page, tool)
+        drag(page, [truth.columns[row, :2].tolist()])
+    expect_columns(page, 224, 256)
+    go_to(page, "Maps")
+    press(page, "Calibrate")
+    for label, text in (("The reference's lattice constant (pm)", "390.5"), ("The sites' elements", "Sr,Ti")):
+        page.get_by_role("textbox", name=label).fill(text)
+        page.get_by_role("textbox", name=label).press("Enter")
+        settle(page)
+    page.keyboard.press("Escape")
+    table = pd.read_csv(saved := download(page, "Maps table").path())
+    script = page.locator("code").filter(has_text="edit_columns").first.text_content()
+    subprocess.run([sys.executable, "-c", script], cwd=folder, check=True)
+    assert set(table["element"]) == {"Sr", "Ti"} and table["spacing_1_pm"].mean() == pytest.approx(390.5, abs=1)
+    assert saved.read_text() == (folder / "maps.csv").read_text()
+
+
+def test_from_a_folder_to_a_figure_that_compares_two_samples(session, tmp_path):
+    page = new_page(session[0], f"{session[1]}/Compare_Frames", height=1300)
+    for group in (0, 1):
+        paths = [tmp_path / f"frame{seed}.tif" for seed in range(3 * group, 3 * group + 3)]
+        for seed, path in enumerate(paths, 3 * group):
+            path.write_bytes(tiff_bytes(tilted_frame(2 * group, seed).pixels))
+        page.locator("input[type=file]").nth(group).set_input_files(paths)
+        expect(page.get_by_role("button", name="Clear")).to_have_count(group + 1)
+        settle(page)
+    press(page, "Measure 6 frames")
+    expect(page.get_by_role("heading", name="Found: a difference")).to_be_visible()
+    assert "Mean of Sample 2" in download(page, "SVG").path().read_text(encoding="utf-8")
+    choose(page, "Compare", "Height")
+    expect(page.get_by_role("heading", name="mean height")).to_be_visible()

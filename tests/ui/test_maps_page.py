@@ -85,7 +85,12 @@ def test_one_edit_does_not_measure_the_frame_again(monkeypatch):
     open_upload(workspace, {"frame.tif": tiff_bytes(simulate_image(replace(ALL_FAULTS, side=15))[0].pixels)})
     whole = with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"])
     point = whole.loc[("A", 6, 6), ["x", "y"]].to_numpy(float)
-    monkeypatch.setattr(whole_frame, "measure", None)
+
+    def only_a_part(image, columns, real=whole_frame.measure):
+        assert len(columns.measured_rows) < len(whole) / 3
+        return real(image, columns)
+
+    monkeypatch.setattr(whole_frame, "measure", only_a_part)
     workspace.edit(Edit.of("remove", point))
     fewer = with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"])
     assert fewer["height"].equals(whole["height"].drop(("A", 6, 6)))

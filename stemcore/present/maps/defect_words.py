@@ -40,7 +40,7 @@ def point_defects_sentence(maps: CrystalMaps) -> str:
 
 
 def dislocations_sentence(maps: CrystalMaps, is_misfit: bool) -> str:
-    cores, unit = maps.dislocation_cores(), length_unit(maps.image.pixel_size_nm)
+    cores, unit = maps.dislocation_cores(), length_unit(maps.pixel_size_nm)
     if not cores:
         return ""
     shifts = np.array([core.burgers_px for core in cores])

@@ -22,9 +22,9 @@ def wall_angle(first: Domain, second: Domain) -> float | None:
 
 
 def motion(domain: Domain, maps: CrystalMaps) -> str:
-    unit = length_unit(maps.image.pixel_size_nm)
+    unit = length_unit(maps.pixel_size_nm)
     if wave := domain.alternation:
-        period = two_digits(wave.period, long_unit(maps.image.pixel_size_nm))
+        period = two_digits(wave.period, long_unit(maps.pixel_size_nm))
         return f"by {with_interval(wave.size, unit)} either way {along(wave.axis_deg.value)} with a period of {period}"
     if domain.is_displaced:
         return f"by {with_interval(domain.size, unit)} {towards(domain.angle_deg.value)}"
@@ -64,10 +64,10 @@ def core_name(core: Core) -> str:
 
 
 def texture_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
-    unit, displacements = length_unit(maps.image.pixel_size_nm), f"A's displacements{LESS_WORDS[maps.settings.less]}"
+    unit, displacements = length_unit(maps.pixel_size_nm), f"A's displacements{LESS_WORDS[maps.settings.less]}"
     size = two_digits(float(np.median(np.linalg.norm(pattern.sample.values * pattern.units, axis=1))), unit)
     if pattern.wave:
-        period = two_digits(pattern.wave.period, long_unit(maps.image.pixel_size_nm))
+        period = two_digits(pattern.wave.period, long_unit(maps.pixel_size_nm))
         return f"{displacements}, of about {size}, turn once every {period} {along(pattern.wave.normal_deg)}."
     if not pattern.cores:
         change = "turn" if pattern.surface and pattern.surface.turns else "change"

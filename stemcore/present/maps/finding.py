@@ -57,7 +57,7 @@ class Statement(NamedTuple):
 
 
 def statements(maps: CrystalMaps) -> list[Statement]:
-    key = "statements", replace(maps.settings.for_relations(), line=None), maps.image.pixel_size_nm
+    key = "statements", replace(maps.settings.for_relations(), line=None), maps.pixel_size_nm
     return remembered(maps.survey, key, lambda: _statements(maps))
 
 
@@ -95,7 +95,9 @@ def _statements(maps: CrystalMaps) -> list[Statement]:
         if pattern.subject == "spacing" and pattern.kind != "uniform":
             weight = Weight.STRAINED_LAYERS if pattern.layers else Weight.MODULATION if pattern.wave else Weight.STRAIN
             found.append(_statement(maps, pattern, weight))
-    said = [own._replace(text=own.text[0].upper() + own.text[1:]) for own in found if own.text]
+    said = [
+        own._replace(text=words.with_elements(maps, own.text[0].upper() + own.text[1:])) for own in found if own.text
+    ]
     return sorted(said, key=lambda own: own.weight) or [
         Statement(Weight.UNIFORM, "There are too few columns to describe; choose a larger region.", "height")
     ]
@@ -175,7 +177,7 @@ def _name(maps: CrystalMaps, pattern: Pattern) -> str:
 
 def _unit(maps: CrystalMaps, pattern: Pattern) -> Unit:
     """For the sample's values."""
-    unit = length_unit(maps.image.pixel_size_nm)
+    unit = length_unit(maps.pixel_size_nm)
     return unit._replace(scale=unit.scale * pattern.units[0]) if pattern.subject == "displacement" else PERCENT
 
 
@@ -208,7 +210,7 @@ def _sentence(maps: CrystalMaps, pattern: Pattern) -> str:
         name += f" {along(degrees_of(sample.own.vectors[part]))}"
     if wave := pattern.wave:
         name += f" in {'xy'[part]}" * (pattern.subject == "displacement")
-        period = two_digits(wave.period, long_unit(maps.image.pixel_size_nm))
+        period = two_digits(wave.period, long_unit(maps.pixel_size_nm))
         size = words.with_interval(wave.amplitudes[part], unit)
         return f"{name} swings by {size} either way, with a period of {period} {along(wave.normal_deg)}."
     if pattern.kind == "gradient":

@@ -1,15 +1,16 @@
 """A profile with its band, and the polar histogram of the displacements."""
 
+from dataclasses import replace
+
 import numpy as np
 from PIL import ImageColor
 
-from stemcore.data.columns import SITE_NAMES
 from stemcore.maps.averages import Slices, profile_of, slice_details, slice_weights
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.maps import colours, keys
 from stemcore.present.maps.finding import may_be_mistilt
-from stemcore.present.maps.pictures import title_of
+from stemcore.present.maps.pictures import MapView, title_of
 from stemcore.present.maps.sheet import Hover, Label, Lines, Pane, Patches, Sheet
 from stemcore.present.maps.tables import averaged
 from stemcore.present.maps.words import heading_of, unit_of
@@ -31,7 +32,7 @@ _PROFILE_HOVER = (
 def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> Sheet:
     unit, far, slices, names = (
         unit_of(maps, name),
-        long_unit(maps.image.pixel_size_nm),
+        long_unit(maps.pixel_size_nm),
         maps.slices(site, along),
         averaged(name),
     )
@@ -82,6 +83,13 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
     return Sheet(title_of(maps, name, site), pane)
 
 
+def styled(profile: Sheet, view: MapView) -> Sheet:
+    """With the user's title, and their limits on its axis."""
+    x0, y0, x1, y1 = profile.pane.view
+    y0, y1 = view.limits or (y0, y1)
+    return Sheet(profile.title if view.title is None else view.title, replace(profile.pane, view=(x0, y0, x1, y1)))
+
+
 def _reach_of(slices: Slices) -> Floats:
     at = slices.groups >= 0
     means = np.bincount(slices.groups[at], slices.distances[at]) / np.maximum(np.bincount(slices.groups[at]), 1)
@@ -112,4 +120,4 @@ def directions_sheet(maps: CrystalMaps, site: int) -> Sheet:
     template = "%{customdata[0]}°: %{customdata[1]} columns, %{customdata[2]} in colour"
     middles = 0.7 * outer[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     pane.hovers.append(Hover(middles, np.column_stack([np.degrees(angles).round(), every, clear]), template))
-    return Sheet(f"Directions of {SITE_NAMES[site]} columns", pane, is_small=True)
+    return Sheet(f"Directions of {maps.settings.name_of(site)} columns", pane, is_small=True)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stemcore.data.columns import SITE_NAMES
 from stemcore.maps.averages import mean_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95
@@ -27,4 +26,4 @@ def _site_line(maps: CrystalMaps, site: int) -> str:
     mean = with_interval(mean_of(heights, heights.defined), unit_of(maps, "height"))
     error = found.errors[:, maps.survey.sites[site].places, :2].std(axis=0)
     precision = two_digits(Z_95 * float(np.median(error)), unit_of(maps, "displacement"))
-    return f"  {SITE_NAMES[site]}: a mean height of {mean}; one column's place is known to ± {precision}."
+    return f"  {maps.settings.name_of(site)}: a mean height of {mean}; one column's place is known to ± {precision}."

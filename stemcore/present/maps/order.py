@@ -49,18 +49,18 @@ def mode_records(found: list[Found]) -> list[dict[str, Any]]:
 
 
 def _period(maps: CrystalMaps, mode: Mode) -> str:
-    length = two_digits(mode.period_px, long_unit(maps.image.pixel_size_nm))
+    length = two_digits(mode.period_px, long_unit(maps.pixel_size_nm))
     return f"{mode.period_cells:.1f} cells ({length}) {along(degrees_of(mode.vector))}"
 
 
-def _whose(name: str, site: int) -> str:
+def _whose(maps: CrystalMaps, name: str, site: int) -> str:
     title = "Brightness" if name == "height" else QUANTITIES[name].title
-    return f"{SITE_NAMES[site]}'s {title[0].lower()}{title[1:]}"
+    return f"{maps.settings.name_of(site)}'s {title[0].lower()}{title[1:]}"
 
 
 def mode_sentence(maps: CrystalMaps, name: str, site: int, mode: Mode) -> str:
     size = with_interval(mode.amplitude, unit_of(maps, name))
-    return f"{_whose(name, site)} is modulated by {size} either way, with a period of {_period(maps, mode)}."
+    return f"{_whose(maps, name, site)} is modulated by {size} either way, with a period of {_period(maps, mode)}."
 
 
 def modes_table(maps: CrystalMaps, found: list[Found]) -> pd.DataFrame:
@@ -70,7 +70,7 @@ def modes_table(maps: CrystalMaps, found: list[Found]) -> pd.DataFrame:
 
     return pd.DataFrame(
         {
-            "Mode of": _whose(name, site),
+            "Mode of": _whose(maps, name, site),
             "Period": _period(maps, mode),
             "Wave vector (cycles a cell)": wave_vector(mode),
             "Amplitude": with_interval(mode.amplitude, unit_of(maps, name)),
@@ -78,6 +78,13 @@ def modes_table(maps: CrystalMaps, found: list[Found]) -> pd.DataFrame:
         }
         for name, site, mode in found
     )
+
+
+def mode_table(maps: CrystalMaps, name: str, site: int, mode: Mode) -> pd.DataFrame:
+    grid, unit = maps.gridded(name, site), unit_of(maps, name)
+    assert grid is not None
+    x, y = maps.survey.sites[site].points[grid.kept].T
+    return pd.DataFrame({"x": x, "y": y, "amplitude": unit.scale * local_amplitudes(grid, mode), "unit": unit.name})
 
 
 def mode_sheet(maps: CrystalMaps, name: str, site: int, mode: Mode) -> Sheet:
@@ -88,11 +95,11 @@ def mode_sheet(maps: CrystalMaps, name: str, site: int, mode: Mode) -> Sheet:
     pane = Pane((x0, y0, x1, y1))
     pane.patches.append(Patches(outlines, colours.on_scale(sizes / sizes.max(), colours.SEQUENTIAL), tiled=True))
     key = keys.bar_key((0, float(sizes.max())), colours.SEQUENTIAL, unit.label("Local amplitude"), (False, False))
-    return Sheet(f"{_whose(name, site)}: the mode of {mode.period_cells:.1f} cells", pane, key)
+    return Sheet(f"{_whose(maps, name, site)}: the mode of {mode.period_cells:.1f} cells", pane, key)
 
 
 def correlation_sentence(maps: CrystalMaps, name: str, site: int) -> str:
-    found, unit, whose = maps.correlation_in_space(name, site), long_unit(maps.image.pixel_size_nm), _whose(name, site)
+    found, unit, whose = maps.correlation_in_space(name, site), long_unit(maps.pixel_size_nm), _whose(maps, name, site)
     if maps.periodic_modes(name, site):
         return f"{whose} is periodic, so no one correlation length describes it."
     if np.isnan(found.length):
@@ -107,13 +114,13 @@ def correlation_sentence(maps: CrystalMaps, name: str, site: int) -> str:
 
 
 def correlation_table(maps: CrystalMaps, name: str, site: int) -> pd.DataFrame:
-    found, unit = maps.correlation_in_space(name, site), long_unit(maps.image.pixel_size_nm)
+    found, unit = maps.correlation_in_space(name, site), long_unit(maps.pixel_size_nm)
     distances = {f"distance_{unit.name}": unit.scale * found.distances}
     return pd.DataFrame(distances | {"measured": found.measured, "without_errors": found.corrected})
 
 
 def correlation_sheet(maps: CrystalMaps, name: str, site: int) -> Sheet:
-    found, unit = maps.correlation_in_space(name, site), long_unit(maps.image.pixel_size_nm)
+    found, unit = maps.correlation_in_space(name, site), long_unit(maps.pixel_size_nm)
     x, lowest = unit.scale * found.distances, min(float(np.nanmin([found.measured, found.corrected])), 0)
     pane = Pane((-x[-1] / 50, lowest - 0.05, 1.02 * x[-1], 1.05), (unit.label("Distance"), "Correlation"))
     pane.lines.append(Lines(np.array([[[0, 0], [x[-1], 0]]]), NEUTRAL, 0.7))
@@ -123,4 +130,4 @@ def correlation_sheet(maps: CrystalMaps, name: str, site: int) -> Sheet:
     if np.isfinite(found.corrected).all():
         corrected = np.column_stack([x, found.corrected])[None]
         pane.lines.append(Lines(corrected, MODEL_COLOURS["hierarchical"], 2, name="Without the errors", dots=True))
-    return Sheet(f"{_whose(name, site)}: correlation", pane)
+    return Sheet(f"{_whose(maps, name, site)}: correlation", pane)

@@ -20,10 +20,11 @@ from stemcore.present.plots.picture import make_backdrop, region_around, round_l
 from stemcore.present.plots.style import ALERT
 from stemcore.present.units import Unit, long_unit, rounded
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.errors import InputError
+from stemcore.runtime.errors import InputError, require_number
 from stemcore.runtime.memory import remembered
 
 MOST_ARROWS = 2500  # more are too small to see, so cells are filled unless arrows are asked for
+_SEE_THROUGH = 0.55
 _DIMMED = 110  # of 255, so that the arrows stand out
 _CLIPPED = 0.01  # of the columns, at each end of a colour scale
 _NOISE_FILLS = 4.0  # a scale spans at least this many sds each way, so that noise looks pale
@@ -42,6 +43,11 @@ class MapView(NamedTuple):
     site: int = A
     uncertainty: bool = False
     arrows: bool | None = None  # for the displacement; by default, where they would be large enough to see
+    limits: tuple[float, float] | None = None  # of the colours, in the key's units
+    arrow_scale: float | None = None  # times the displacements' true size
+    title: str | None = None
+    over_image: bool = False
+    reverse: bool = False  # arrows point against the displacement, as the polarisation does in many materials
 
 
 def leading_view(maps: CrystalMaps) -> MapView:
@@ -69,15 +75,20 @@ def map_sheet(maps: CrystalMaps, view: MapView, live: bool = False) -> Sheet:
     # A tall map is narrow on the page, and its foot must still hold a line of text.
     foot = 0 if live else _FOOT * max(x1 - x0, y1 - y0)
     pane = Pane((x0, y0, x1, y1 + foot))
+    _require_drawable(view)
+    if view.over_image:
+        pane.backdrop = remembered(maps.image, (region, None), lambda: make_backdrop(maps.image, region))
     if view.quantity == "displacement" and not view.uncertainty:
         as_arrows = len(own.points) <= MOST_ARROWS if view.arrows is None else view.arrows
         if as_arrows:
             pane.backdrop = remembered(
                 maps.image, (region, _DIMMED), lambda: make_backdrop(maps.image, region, white=_DIMMED)
             )
-        key = _directions(maps, view.site, pane, as_arrows, None if live else y1 + foot / 2)
+        key = _directions(maps, view, pane, as_arrows, None if live else y1 + foot / 2)
     else:
         key = _values(maps, view, pane)
+    if view.over_image:
+        pane.patches = [own._replace(opacity=_SEE_THROUGH, tiled=False) if own.tiled else own for own in pane.patches]
     pane.hovers.append(_hover(maps, view))
     if quantity.group in ("displacement", "flow"):
         _add_domains(maps, pane)
@@ -86,41 +97,53 @@ def map_sheet(maps: CrystalMaps, view: MapView, live: bool = False) -> Sheet:
     _add_flags(maps, pane, cell)
     _add_defects(maps, view, pane, cell)
     if not live:
-        _add_scale_bar(pane, long_unit(maps.image.pixel_size_nm), y1 + foot / 2)
+        _add_scale_bar(pane, long_unit(maps.pixel_size_nm), y1 + foot / 2)
         _add_marks(maps, pane, (x0, y0, x1, y1), cell)
     title = title_of(maps, view.quantity, view.site) + ", smoothed" * maps.settings.smooth
     if quantity.group == "displacement" and not view.uncertainty and may_be_mistilt(maps):
         title += ", or only a mistilt"
-    return Sheet(title + "; uncertainty" * view.uncertainty, pane, key)
+    title += "; arrows reversed" * (view.reverse and view.quantity == "displacement" and not view.uncertainty)
+    return Sheet(title + "; uncertainty" * view.uncertainty if view.title is None else view.title, pane, key)
+
+
+def _require_drawable(view: MapView) -> None:
+    if view.arrow_scale is not None:
+        require_number("The arrows' scale", view.arrow_scale, 0.01, 10_000)
+    if view.limits and not (
+        len(view.limits) == 2 and np.isfinite(view.limits).all() and view.limits[0] < view.limits[1]
+    ):
+        raise InputError("The colours' limits are not two numbers in order; give the lower one first.")
 
 
 def title_of(maps: CrystalMaps, name: str, site: int) -> str:
     settings, group = maps.settings, QUANTITIES[name].group
-    title = f"{SITE_NAMES[site]} columns: {QUANTITIES[name].title[0].lower()}{QUANTITIES[name].title[1:]}"
+    title = f"{settings.name_of(site)} columns: {QUANTITIES[name].title[0].lower()}{QUANTITIES[name].title[1:]}"
     if group == "displacement" and settings.less != "nothing":
         return f"{title}, less the {settings.less}"
-    if name.startswith("spacing"):
+    if name.endswith(("_1", "_2")):
         return f"{title}, {heading_of(maps, int(name[-1]))}"
     if name == "cell_ratio":
         return f"{title}, with c {heading_of(maps, 1 + maps.survey.c_vector)}"
     return f"{title}, in the crystal's axes" if "strain" in name and settings.axes == "crystal" else title
 
 
-def _directions(maps: CrystalMaps, site: int, pane: Pane, as_arrows: bool, scale_at: float | None) -> Pane:
+def _directions(maps: CrystalMaps, view: MapView, pane: Pane, as_arrows: bool, scale_at: float | None) -> Pane:
     """As arrows, with a sample one at the height `scale_at`; or as filled cells."""
-    own, vectors, unit = maps.survey.sites[site], maps.vectors(site), unit_of(maps, "displacement")
+    own, vectors, unit = maps.survey.sites[view.site], maps.vectors(view.site), unit_of(maps, "displacement")
     at, cell = np.isfinite(vectors.sizes.values), cell_size(own.vectors)
     values, sizes, is_clear = vectors.values[at], vectors.sizes.values[at], vectors.is_clear[at, None]
+    values = -values if view.reverse else values
     angles = np.arctan2(values[:, 1], values[:, 0])
     largest = max(float(np.quantile(sizes, 0.95)), _NOISE_FILLS * float(np.median(vectors.sizes.sds[at])))
     caution = MISTILT_KEY if may_be_mistilt(maps) else None
     is_clear = is_clear & (caution is None)
     if not as_arrows:
-        rim = float(f"{unit.scale * largest:.2g}")
+        rim = view.limits[1] if view.limits else float(f"{unit.scale * largest:.2g}")
         shades = np.where(is_clear, colours.on_wheel(angles, unit.scale * sizes / rim), colours.PALE)
         pane.patches.append(Patches(own.outlines[at], shades, tiled=True))
         return keys.text_key(caution) if caution else keys.wheel_key(f"{keys.number(rim)} {unit.name}", colours.PALE)
-    gain, shown = 0.95 * cell / largest, round_length(1.5 * unit.scale * largest)
+    gain = view.arrow_scale or 0.95 * cell / largest
+    shown = round_length(1.4 * unit.scale * cell / gain)
     shades = np.where(is_clear, colours.on_wheel(angles), colours.MUTED)
     gains = np.minimum(gain, _LONGEST_ARROW * cell / (sizes[:, None] + 1e-300))
     pane.patches.append(Patches(keys.arrows(own.points[at], gains * values, 0.2 * cell), shades))
@@ -136,7 +159,9 @@ def _directions(maps: CrystalMaps, site: int, pane: Pane, as_arrows: bool, scale
 
 def _values(maps: CrystalMaps, view: MapView, pane: Pane) -> Pane:
     found, unit, name = maps.estimates(view.quantity, view.site), unit_of(maps, view.quantity), view.quantity
-    at, title, centre = np.isfinite(found.values), QUANTITIES[name].title, unit.scale * maps.unstrained(name, view.site)
+    at, title = np.isfinite(found.values), QUANTITIES[name].title
+    # Given limits are of the values themselves, so that several frames can share them.
+    centre = 0.0 if view.limits else unit.scale * maps.unstrained(name, view.site)
     values, sd = unit.scale * found.values[at] - centre, unit.scale * float(np.median(found.sds[at]))
     if view.uncertainty:
         # The sd of a vector's size changes with its direction, which would only look like noise.
@@ -159,6 +184,7 @@ def _values(maps: CrystalMaps, view: MapView, pane: Pane) -> Pane:
             # An error that all the columns share shifts the whole scale, and makes no pattern.
             sd = min(sd, unit.scale * float(maps.field(name, view.site).errors[:, at].std(axis=1).mean()))
         low, high = min(low, (low + high) / 2 - _NOISE_FILLS * sd), max(high, (low + high) / 2 + _NOISE_FILLS * sd)
+    low, high = view.limits or (low, high)
     shades = colours.on_scale((values - low) / (high - low), scale)
     pane.patches.append(Patches(maps.survey.sites[view.site].outlines[at], shades, tiled=True))
     return keys.bar_key((low, high), scale, unit.label(title), (values.min() < low, values.max() > high))

@@ -2,19 +2,23 @@
 
 import base64
 import io
+import os
 import textwrap
 import threading
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image as Picture
 
 from stemcore.present.maps.sheet import KEY_SIZE, Pane, Sheet
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import write_files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMATS = {"svg": "image/svg+xml", "png": "image/png"}
+FORMATS = {"svg": "image/svg+xml", "pdf": "application/pdf", "png": "image/png"}
 DOTS_AN_INCH = 600
 _COLUMN, _PAGE, _SMALL, _TALLEST = 3.5, 7.0, 2.2, 5.0  # inches
 _POINTS_A_PIXEL = 0.55
@@ -24,15 +28,18 @@ _STYLE: dict[Any, Any] = {
     "font.size": 7.5,
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
     "svg.fonttype": "none",  # text stays text, to be edited
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # a user's $ stays one
     "svg.hashsalt": "stemcore",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
 }
+_UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _lock = threading.Lock()  # Matplotlib's style is the whole process's
 
 
-def printed(sheet: Sheet, kind: str) -> bytes:
+def printed(sheet: Sheet, kind: str, dots_an_inch: int = DOTS_AN_INCH) -> bytes:
     """A journal's column wide, or its page for a wide map or a profile. `kind` is one of FORMATS."""
     import matplotlib.style
     from matplotlib.figure import Figure
@@ -49,8 +56,23 @@ def printed(sheet: Sheet, kind: str) -> bytes:
         _draw(figure.add_subplot() if pane.titles else figure.add_axes(box), pane)
         if sheet.key:
             _draw(figure.add_axes((0, 0, 1, key / height)), sheet.key)
-        figure.savefig(buffer, format=kind, dpi=DOTS_AN_INCH, metadata={"Date": None} if kind == "svg" else None)
+        figure.savefig(buffer, format=kind, dpi=dots_an_inch, metadata=_UNDATED.get(kind))
     return buffer.getvalue()
+
+
+def save_sheet(sheet: Sheet, target: "str | Path | Axes") -> None:
+    """In a user's own axes, the key goes just below them."""
+    if not isinstance(target, str | os.PathLike):
+        _draw(target, sheet.pane)
+        target.set_title(sheet.title, parse_math=False, pad=22 if sheet.pane.titles else None)
+        if sheet.key:
+            _draw(target.inset_axes((0, -0.2, 1, 0.2)), sheet.key)
+    elif (kind := Path(target).suffix.lower()[1:]) in FORMATS:
+        write_files({Path(target): printed(sheet, kind)})
+    else:
+        raise InputError(
+            f"{Path(target).name} is not a kind of figure that is written; end it with .svg, .pdf or .png."
+        )
 
 
 def _draw(axes: "Axes", pane: Pane) -> None:
@@ -78,7 +100,10 @@ def _draw(axes: "Axes", pane: Pane) -> None:
     x0, y0, x1, y1 = pane.view
     if pane.titles:
         axes.set(xlim=(x0, x1), ylim=(y0, y1), xlabel=pane.titles[0], ylabel=pane.titles[1])
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
+        if pane.rows:
+            axes.set_yticks(-np.arange(len(pane.rows)), pane.rows)
+        if any(lines.name for lines in pane.lines):
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
     else:
         axes.set(xlim=(x0, x1), ylim=(y1, y0), aspect="equal")
         axes.set_axis_off()

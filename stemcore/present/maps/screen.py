@@ -11,7 +11,7 @@ from PIL import ImageDraw
 
 from stemcore.present.maps.sheet import KEY_SIZE, Pane, Patches, Sheet
 from stemcore.present.plots.picture import polylines
-from stemcore.present.plots.style import NEUTRAL, Panels
+from stemcore.present.plots.style import NEUTRAL, Panels, literal
 from stemcore.runtime.arrays import distinct_rows
 
 _MOST_SHAPES = 3000  # beyond this a browser is slow to draw them, and they are sent as one picture
@@ -54,14 +54,14 @@ def on_screen(sheet: Sheet, hover: bool = True, width: int = 700) -> Drawing:
     for panel, part in enumerate(filter(None, (pane, sheet.key))):
         x0, y0, x1, y1 = part.view
         if part.titles:
-            panels.axes(panel, *part.titles, x={"range": [x0, x1]}, y={"range": [y0, y1]})
+            panels.axes(panel, *part.titles, x={"range": [x0, x1]}, y={"range": [y0, y1]} | _named_rows(part))
         else:
             plain = {"visible": False, "constrain": "domain", "fixedrange": panel > 0 or sheet.is_small}
             domain = [0, key / (tall + key)] if panel else [key / (tall + key), 1]
             square = {"scaleanchor": panels.refs(panel)["xref"], "range": [y1, y0], "domain": domain}
             panels.axes(panel, "", "", x=plain | {"range": [x0, x1]}, y=plain | square)
         _draw(panels, panel, part, hover)
-    title = {"text": sheet.title, "font": {"size": 15}, "y": 1, "yanchor": "top", "pad": {"t": 12}}
+    title = {"text": literal(sheet.title), "font": {"size": 15}, "y": 1, "yanchor": "top", "pad": {"t": 12}}
     panels.layout |= {
         "title": title | {"x": 0.5, "xanchor": "center", "xref": "paper"},
         "height": round(tall + key + margin["t"] + margin["b"]),
@@ -77,6 +77,11 @@ def on_screen(sheet: Sheet, hover: bool = True, width: int = 700) -> Drawing:
         "uirevision": str(pane.view),
     }
     return Drawing(panels)
+
+
+def _named_rows(pane: Pane) -> dict[str, Any]:
+    places = {"tickvals": [-row for row in range(len(pane.rows))], "ticktext": list(map(literal, pane.rows))}
+    return places | {"automargin": True, "zeroline": False} if pane.rows else {}
 
 
 def _draw(panels: Panels, panel: int, pane: Pane, hover: bool) -> None:

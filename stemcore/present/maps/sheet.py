@@ -56,6 +56,7 @@ class Pane:
 
     view: tuple[float, float, float, float]  # x0, y0, x1, y1
     titles: tuple[str, str] | None = None
+    rows: tuple[str, ...] = ()  # of a graph: names for y = 0, −1, −2 and so on, in place of numbers
     backdrop: Backdrop | None = None
     inset: Backdrop | None = None  # a finer copy of a part of that
     arrow_unit: Unit | None = None  # of the arrows' lengths, for a scale that follows the zoom
@@ -69,6 +70,8 @@ class Pane:
     def aspect(self) -> float:
         """Height over width."""
         x0, y0, x1, y1 = self.view
+        if self.rows:
+            return 0.08 + 0.025 * len(self.rows)
         return 0.42 if self.titles else (y1 - y0) / (x1 - x0)
 
 

@@ -14,7 +14,7 @@ from stemcore.maps.patterns.compare import SUBJECTS
 from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES
 from stemcore.present.maps.domain_words import core_name
 from stemcore.present.maps.words import as_precise, two_digits, unit_of, with_interval
-from stemcore.present.units import Unit, long_unit
+from stemcore.present.units import Unit, file_unit_of, long_unit
 from stemcore.runtime.arrays import Flags, Floats
 
 _DEGREES = Unit(1.0, "°")
@@ -75,7 +75,7 @@ def domains_table(maps: CrystalMaps) -> pd.DataFrame:
             row |= {"Size": with_interval(domain.size, unit), "Direction": with_interval(domain.angle_deg, _DEGREES)}
         if wave := domain.alternation:
             row |= {"Alternates by": with_interval(wave.size, unit), "Along": with_interval(wave.axis_deg, _DEGREES)}
-            row["Period"] = two_digits(wave.period, long_unit(maps.image.pixel_size_nm))
+            row["Period"] = two_digits(wave.period, long_unit(maps.pixel_size_nm))
         rows.append(row)
     return pd.DataFrame(rows).fillna("–")
 
@@ -106,7 +106,7 @@ def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int, plain_fi
     rows = []
     for name in filter(lambda name: maps.has(name, site), names):
         (parts, means), unit = _region_means(maps, name, site), unit_of(maps, name)
-        label = {f"Mean over {SITE_NAMES[site]} columns": QUANTITIES[name].title}
+        label = {f"Mean over {maps.settings.name_of(site)} columns": QUANTITIES[name].title}
         rows.append(label | {title: with_interval(mean, unit) for title, mean in means.items()})
         if plain_fits and QUANTITIES[name].group in ("displacement", *LATTICE_GROUPS):
             rows.append(
@@ -158,24 +158,34 @@ def shown_defects(maps: CrystalMaps) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Site", "Kind", "x (px)", "y (px)", "Height beside its neighbours'"])
 
 
+def map_table(maps: CrystalMaps, name: str, site: int) -> pd.DataFrame:
+    """What a map shows, in its units."""
+    unit, (x, y) = unit_of(maps, name), maps.survey.sites[site].points.T
+    table = pd.DataFrame({"site": maps.settings.name_of(site), "x": x, "y": y})
+    for part in dict.fromkeys((name, *averaged(name))):
+        found = maps.estimates(part, site)
+        table[part], table[f"{part}_sd"] = unit.scale * found.values, unit.scale * found.sds
+    return table.dropna().assign(unit=unit.name)
+
+
 def profile_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
     field, slices = maps.averaged(name, site), maps.slices(site, along)
     distances, means = profile_of(field, slices)
     table = pd.DataFrame(means, columns=Mean._fields)
     table.insert(0, "distance", distances)
-    if size := maps.image.pixel_size_nm:
+    if size := maps.pixel_size_nm:
         table["distance_nm"] = size * distances
         for part in Mean._fields[:4] if QUANTITIES[name].unit == "length" else ():
             table[f"{part}_pm"] = 1000 * size * table[part]
     table["plane"], table["scatter"] = slice_details(field, slices)
-    return table
+    return table.assign(unit=file_unit_of(name))
 
 
 def profiles_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
     """All that a profile's figure shows, in its units."""
     parts = {part: profile_table(maps, part, site, along) for part in averaged(name)}
     table = pd.concat(parts, names=["quantity"]).reset_index(level=0).assign(site=SITE_NAMES[site])
-    unit, far = unit_of(maps, name), long_unit(maps.image.pixel_size_nm)
+    unit, far = unit_of(maps, name), long_unit(maps.pixel_size_nm)
     table = table.assign(distance=far.scale * table["distance"], distance_unit=far.name, unit=unit.name)
     table[[*_IN_UNITS, "scatter"]] *= unit.scale
     return table[["quantity", "site", "plane", "distance", "distance_unit", *_IN_UNITS, "scatter", "unit", "columns"]]

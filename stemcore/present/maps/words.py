@@ -1,5 +1,7 @@
 """The phrases that sentences about maps are made of, and what holds of every map."""
 
+import re
+
 import numpy as np
 
 from stemcore.checks.locating import plain_notes
@@ -27,14 +29,18 @@ CALIBRATION = (
 )
 INTERVALS = 'Each ± is a 95% interval; "uniform within" bounds 95% of the means over three by three cells.'
 _ROUND = 1.02  # an ellipticity that is not worth a word
+_SITE = re.compile(
+    r"\b[A-L](?='s\b| (?:columns?|sites?|plane|neighbours?|form)\b|(?:,| and) [A-L]\b|:)|(?<=\b[A-L] and )[A-L]\b"
+)
 _ON_AXIS = 10.0  # degrees
+_PAPER, _COUNTING = "Miller et al., arXiv:1910.14195", "after Van Aert et al., Nature 470, 374"
 _COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _HEADINGS = ("right", "down and right", "down", "down and left", "left", "up and left", "up", "up and right")
 LESS_WORDS = {"nothing": "", "mean": " from the frame's mean", "reference": " from the reference region's mean"}
 
 
 def unit_of(maps: CrystalMaps, name: str) -> Unit:
-    return quantity_unit(name, maps.image.pixel_size_nm)
+    return quantity_unit(name, maps.pixel_size_nm)
 
 
 def _suffix(unit: Unit) -> str:
@@ -59,9 +65,9 @@ def as_precise(value: float, like: Mean, unit: Unit) -> str:
     )
 
 
-def cautions(name: str) -> list[str]:
+def cautions(name: str, is_calibrated: bool = False) -> list[str]:
     group = QUANTITIES[name].group
-    return [MISTILT] * (group == "displacement") + [CALIBRATION] * (group in LATTICE_GROUPS)
+    return [MISTILT] * (group == "displacement") + [CALIBRATION] * (group in LATTICE_GROUPS and not is_calibrated)
 
 
 def listed(parts: list[str]) -> str:
@@ -99,11 +105,36 @@ def place(x: float, y: float) -> str:
 
 def heading_of(maps: CrystalMaps, vector: int) -> str:
     """Of lattice vector 1 or 2."""
-    return towards(degrees_of(maps.survey.columns.lattice_vectors_px[vector - 1]))
+    name = "".join(maps.settings.directions[vector - 1 : vector])
+    return f"{name} {towards(degrees_of(maps.survey.columns.lattice_vectors_px[vector - 1]))}".strip()
+
+
+def with_elements(maps: CrystalMaps, text: str) -> str:
+    """With the names that the user has given in place of the sites' letters."""
+    if not maps.settings.elements:
+        return text
+    return _SITE.sub(lambda letter: maps.settings.name_of(SITE_NAMES.index(letter[0])), text)
+
+
+def known_cell_sentence(maps: CrystalMaps) -> str:
+    cell, constants = maps.survey.known_cell(maps.settings), maps.settings.lattice_constant
+    if cell is None or not isinstance(constants, tuple):
+        return ""
+    given = "{:g} × {:g} pm at {:g}°".format(*constants) if len(constants) > 1 else f"{constants[0]:g} pm"
+    given += ", taken as square" * (len(constants) == 1 and cell.shape is not None)
+    stated = maps.image.pixel_size_nm
+    size = f"{1000 * cell.pixel_size_nm:.4g} pm" + (
+        f" ({cell.pixel_size_nm / stated - 1:+.1%} on the stated size)" if stated else ""
+    )
+    rest = f"a shear of {abs(cell.shear_deg):.2f}° and a stretch of {abs(cell.stretch):.1%} were taken out"
+    return (
+        f"Lengths were calibrated on the {'reference' if maps.settings.reference else 'frame'}'s cell of {given}: a "
+        f"pixel is {size}, and {rest if cell.shape else 'any shear is left in, since the angle was not given'}."
+    )
 
 
 def _geometry_sentence(maps: CrystalMaps) -> str:
-    columns, unit = maps.survey.columns, length_unit(maps.image.pixel_size_nm)
+    columns, unit = maps.survey.columns, length_unit(maps.pixel_size_nm)
     if maps.survey.has_ideal_places:
         return ""
     own, found = maps.survey.sites[A], maps.survey.measurement.columns
@@ -138,12 +169,13 @@ def map_notes(maps: CrystalMaps) -> list[str]:
     # The finding has the grains and the vacancies.
     located = [note for note in plain_notes(maps.survey.columns) if not note.startswith(("Grain", "Vacancies"))]
     own = (
+        known_cell_sentence(maps),
         _geometry_sentence(maps),
         _probe_sentence(maps),
         distortion_sentence(maps),
         flags_sentence(maps.survey.measurement),
     )
-    return [*maps.image.notes, *located, *filter(None, own)]
+    return [*maps.image.notes, *(with_elements(maps, note) for note in (*located, *own) if note)]
 
 
 def against_truth(maps: CrystalMaps, name: str, site: int) -> str:
@@ -165,13 +197,13 @@ def map_methods(maps: CrystalMaps) -> str:
         if settings.reference
         else "the whole frame"
     )
-    return " ".join(
+    text = " ".join(
         [
             *how_columns_were_made(maps.image, columns),
             f"The positions and heights of {len(maps.survey.measurement.site):,} columns were measured with stemcore "
             f"{maps.version}, by one weighted least-squares fit of the whole frame that also learned the columns' "
             "shapes, the shifts of the scan's rows, the background and the noise.",
-            *filter(None, [distortion_sentence(maps, advice=False)]),
+            *filter(None, [distortion_sentence(maps, advice=False), known_cell_sentence(maps)]),
             *["Flagged columns were left out of means."] * (not maps.survey.measurement.is_sound.all()),
             *[
                 f"A displacement is a column's position less the centre of its {len(columns.neighbour_steps)} nearest "
@@ -184,5 +216,8 @@ def map_methods(maps: CrystalMaps) -> str:
             f"Intervals come from {len(maps.survey.measurement.errors)} draws of the fit's joint errors.",
             *["Maps were smoothed by an edge-preserving estimator whose strength was learned from the data."]
             * settings.smooth,
+            *[f"Atoms were counted by a mixture model of the integrated intensities ({_COUNTING})."] * maps.has_counts,
+            f"stemcore builds on {_PAPER}.",
         ]
     )
+    return with_elements(maps, text)

@@ -158,9 +158,9 @@ def sensitivity_figure(result: Result, slopes: dict[str, Summary]) -> go.Figure:
 
 def _regression_axes(result: Result) -> list[tuple[str, Unit]]:
     if result.windows is None:
-        size, names = result.image.pixel_size_nm, (result.question.covariate, result.question.response)
+        size, names = result.pixel_size_nm, (result.question.covariate, result.question.response)
         return [(literal(variable_title(name)), quantity_unit(name, size)) for name in names]
-    unit = length_unit(result.image.pixel_size_nm)
+    unit = length_unit(result.pixel_size_nm)
     return [("Offset of the weighted B centre", unit), ("A displacement", unit)]
 
 

@@ -100,8 +100,13 @@ class Snapshot:
 
     def _with_columns(self, columns: Columns | None, problem: str = "") -> "Snapshot":
         in_force = [edit for place, edit in enumerate(self.edits) if place not in self.skipped]
-        file = (in_force[-1].file or EDITED_COLUMNS) if in_force else None
-        recipe = replace(self.recipe, columns_file=file, spacing=None if file else self.spacing, sites=None)
+        start = max((place + 1 for place, edit in enumerate(in_force) if edit.kind == "list"), default=0)
+        file = (in_force[start - 1].file or EDITED_COLUMNS) if start else None
+        # An exported list already holds the edits that came after it.
+        later = () if file == EDITED_COLUMNS else tuple(edit.text for edit in in_force[start:])
+        recipe = replace(
+            self.recipe, columns_file=file, spacing=None if file else self.spacing, sites=None, edits=later
+        )
         problem = "" if columns else self._as_inverted(problem)
         return replace(self, recipe=recipe, columns=columns, problem=problem, saved_windows=None)
 
@@ -294,4 +299,6 @@ def snapshot_from_saved(
     at, edits = columns.measured, tuple[Edit, ...]()
     if recipe.columns_file or recipe.sites:
         edits = (Edit.listing(columns.site[at], columns.positions[at], columns.grain[at], EDITED_COLUMNS),)
+    else:
+        edits = tuple(map(Edit.from_text, recipe.edits))
     return Snapshot(Source(original, saved.truth), recipe, image, columns, "", windows, recipe.spacing, edits), whole

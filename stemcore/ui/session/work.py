@@ -2,7 +2,6 @@
 
 from collections.abc import Generator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from stemcore.checks.microscope import microscope_of
@@ -13,7 +12,6 @@ from stemcore.infer.posterior import Summary
 from stemcore.infer.selection import samples_windows, survey_for
 from stemcore.infer.settings import FitSettings
 from stemcore.maps.survey import Survey
-from stemcore.measure.amend import amended
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.parts import Parts
 from stemcore.measure.whole_frame import measured_once
@@ -53,12 +51,11 @@ def measuring(windows: Windows, settings: FitSettings) -> Generator[Update, None
 
 
 def mapping(image: Image, columns: Columns, earlier: Survey | None) -> Generator[Update, None, Survey]:
-    """`earlier` is of the same pixels, before some edits."""
+    """`earlier` is of the same pixels, before some edits; it may have been reopened, and so not be known yet."""
     yield from _wait_for_kernels(only_measuring=True)
     yield _MEASURING
     if earlier:
-        shortcut = partial(amended, image, earlier.columns, earlier.measurement, columns)
-        measured_once(image, columns, Parts(), available_cores(), shortcut)
+        measured_once(image, earlier.columns, Parts(), known=earlier.measurement)
     maps = map_crystal(image, columns)
     yield Update("Describing the maps", 0.9)
     maps.finding()

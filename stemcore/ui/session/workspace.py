@@ -21,6 +21,7 @@ from stemcore.study.results import StudyResult
 from stemcore.study.settings import Study, study_label
 from stemcore.ui.session import work
 from stemcore.ui.session.fit_cache import Entry, FitCache, Key, draws_of
+from stemcore.ui.session.groups import Groups
 from stemcore.ui.session.history import History
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.questions import Questions
@@ -54,6 +55,7 @@ class Workspace:
         self._measured: tuple[int, Survey] | None = None  # the checksum of some pixels, and their latest survey
         self._sampler: Sampler | None = None  # of the latest fit, so that its chains can be continued
         self._fitted_in: dict[Key, str] = {}  # the opening that each running fit belongs to
+        self.groups = Groups()
         self.opened_study: StudyResult | None = None
         self.studies: dict[str, StudyResult] = {}  # that were run, under their labels
 
@@ -108,7 +110,8 @@ class Workspace:
         snapshot, maps = self.snapshot, self.maps
         fits = frozenset((entry, bool(entry.sensitivity)) for entry in self.own_fits)
         answers = frozenset(id(answer.posteriors) for answer in self.questions.answers_for(maps))
-        marked = self.map_settings != self.map_settings.unmarked()
+        chosen = self.map_settings
+        marked = chosen != chosen.unmarked() or chosen.lattice_constant or chosen.elements
         return (
             (snapshot.choices, snapshot.edits) if snapshot and (self.history or snapshot.edits) else None,
             fits,
@@ -161,6 +164,8 @@ class Workspace:
         assert self.snapshot is not None and self.snapshot.columns is not None
         settings = replace(self.map_settings, **changes)
         require_on_crystal(self.snapshot.columns, settings)
+        if maps := self.maps:
+            maps.survey.known_cell(settings)
         self.map_settings = settings
 
     @property
@@ -173,6 +178,11 @@ class Workspace:
             return None
         self._measured = snapshot.image.checksum, survey
         recipe = replace(snapshot.recipe, calibration=survey.calibration.name if survey.calibration else None)
+        try:
+            survey.known_cell(self.map_settings)
+        except InputError:
+            self.map_settings, self.generation = replace(self.map_settings, lattice_constant=None), self.generation + 1
+            self.notice = "The lattice constants no longer fit the cell, and were cleared."
         return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
 
     def _hold(self, survey: Survey | None) -> None:

@@ -1,0 +1,15 @@
+"""What a comparison needs of one frame."""
+
+import math
+from typing import NamedTuple
+
+SLOPE = "slope"  # in place of a quantity: alpha1, or the answer to another question
+
+
+class FrameValue(NamedTuple):
+    name: str
+    value: float = math.nan  # in pixels and fractions
+    sd: float = math.nan
+    pixel_size_nm: float | None = None
+    left_out: str = ""  # why
+    warnings: tuple[str, ...] = ()

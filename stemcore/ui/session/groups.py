@@ -1,0 +1,102 @@
+"""The frames that a session compares, and what has been measured of each."""
+
+import hashlib
+import io
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from stemcore.data.frames import FrameValue
+from stemcore.data.located import Located
+from stemcore.locate.automatic import locate_columns
+from stemcore.locate.windows import place_windows
+from stemcore.maps.quantities import QUANTITIES
+from stemcore.runtime.errors import InputError
+from stemcore.runtime.files import in_natural_order
+from stemcore.runtime.limits import Limits
+from stemcore.store.saved import SUFFIX
+from stemcore.ui.session.runner import Update
+from stemcore.ui.session.snapshot import read_uploaded
+from stemcore.workflow.analysis import read_analysis
+from stemcore.workflow.comparison import SLOPES, Comparison, comparison_of, frame_value, require_comparable
+from stemcore.workflow.compilation import start_compiling
+from stemcore.workflow.maps import map_crystal, require_few_enough
+from stemcore.workflow.pipeline import Done
+from stemcore.workflow.sampler import fit
+
+COMPARED = (*(name for name, own in QUANTITIES.items() if own.is_offered and name != "displacement"), SLOPES[0])
+SITES = ("A", "B", "C")
+
+
+@dataclass(eq=False)
+class Frame:
+    """Only its means are kept, since many measurements would not fit in a host's memory."""
+
+    name: str
+    content: bytes
+    values: dict[tuple[str, str], FrameValue] = field(default_factory=dict)
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.sha256(self.content).digest()
+
+    def _worked(self, is_slope: bool, limits: Limits) -> Done:
+        if self.name.lower().endswith(SUFFIX):
+            saved = read_analysis(io.BytesIO(self.content), self.name, limits)
+            if not isinstance(saved, Located):
+                return saved
+            image, columns = saved.image, saved.columns
+        else:
+            columns = locate_columns(image := read_uploaded({self.name: self.content}, limits)[1].image)
+        require_few_enough(limits, columns)
+        return fit(place_windows(image, columns)) if is_slope else map_crystal(image, columns)
+
+    def measure(self, quantity: str, limits: Limits) -> None:
+        is_slope = quantity in SLOPES
+        keys = [(name, site) for name in COMPARED for site in SITES if (name in SLOPES) == is_slope]
+        try:
+            done = self._worked(is_slope, limits)
+            self.values |= {key: frame_value(done, *key)._replace(name=self.name) for key in keys}
+        except InputError as error:
+            self.values |= dict.fromkeys(keys, FrameValue(self.name, left_out=str(error)))
+
+
+class Groups:
+    def __init__(self) -> None:
+        self.names, self.frames = ["Sample 1", "Sample 2"], [list[Frame](), list[Frame]()]
+
+    def add_group(self) -> None:
+        self.names.append(f"Sample {len(self.names) + 1}")
+        self.frames.append([])
+
+    def add(self, group: int, files: dict[str, bytes], limits: Limits) -> None:
+        held, new = [own for frames in self.frames for own in frames], list[Frame]()
+        for name in in_natural_order(files):
+            frame = Frame(name, files[name])
+            if twin := next((own for own in held + new if own.digest == frame.digest), None):
+                raise InputError(f"{name} is the same as {twin.name}, and a frame may count only once; leave it out.")
+            new.append(frame)
+        if sum(len(own.content) for own in held + new) > 2 * limits.file_bytes:
+            raise InputError(
+                f"Together the frames pass {2 * limits.file_mb:,} MB; choose fewer, or use stemcore compare."
+            )
+        self.frames[group] += new
+
+    def unmeasured(self, quantity: str) -> list[Frame]:
+        return [own for frames in self.frames for own in frames if (quantity, SITES[0]) not in own.values]
+
+    def comparison(self, quantity: str, site: str) -> Comparison:
+        groups = [(name, frames) for name, frames in zip(self.names, self.frames, strict=True) if frames]
+        require_comparable([name for name, _ in groups], quantity)
+        return comparison_of(
+            {name: [own.values[quantity, site] for own in frames] for name, frames in groups}, quantity, site
+        )
+
+
+def measuring_frames(frames: list[Frame], quantity: str, limits: Limits) -> Generator[Update, None, bool]:
+    while not start_compiling().wait(0.5):
+        yield Update("Preparing: the first run on a machine compiles for up to a minute")
+    for place, frame in enumerate(frames):
+        yield Update(f"Measuring frame {place + 1} of {len(frames)}", place / len(frames))
+        frame.measure(quantity, limits)
+    return True
