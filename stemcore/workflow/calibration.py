@@ -13,7 +13,7 @@ from stemcore.measure.distortion.profiles import profiles_of
 from stemcore.measure.distortion.size import size_of
 from stemcore.measure.whole_frame import measure
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.limits import current_limits
+from stemcore.runtime.limits import Limits, current_limits
 from stemcore.runtime.memory import remembered
 from stemcore.runtime.threads import single_threaded_blas
 
@@ -38,17 +38,17 @@ def require_same_scan(image: Image, frame: Image) -> None:
         )
 
 
-def _survey_of(frame: Image, jobs: int) -> Survey:
+def _survey_of(frame: Image, jobs: int, limits: Limits) -> Survey:
     try:
         columns = locate_columns(frame)
-        current_limits().require("columns", int(columns.measured.sum()), "It has", "use a frame with fewer cells")
+        limits.require("columns", int(columns.measured.sum()), "It has", "use a frame with fewer cells")
         return Survey(columns, measure(frame, columns, jobs=jobs))
     except InputError as error:
         raise InputError(f"The calibration frame {frame.name} cannot be used. {error}") from error
 
 
-def calibrated(survey: Survey, frame: Image, jobs: int) -> Survey:
-    shown = remembered(frame, "calibration", lambda: _survey_of(frame, jobs))
+def calibrated(survey: Survey, frame: Image, jobs: int, limits: Limits | None = None) -> Survey:
+    shown = remembered(frame, "calibration", lambda: _survey_of(frame, jobs, limits or current_limits()))
     axis, (_, lattice) = int(survey.measurement.transposed or shown.measurement.transposed), shown.lattice()
     with single_threaded_blas():
         profile, x = profiles_of(lattice).get(axis), survey.lattice()[1].points[:, axis]

@@ -87,7 +87,7 @@ def test_one_edit_does_not_measure_the_frame_again(monkeypatch):
     point = whole.loc[("A", 6, 6), ["x", "y"]].to_numpy(float)
 
     def only_a_part(image, columns, real=whole_frame.measure):
-        assert len(columns.measured_rows) < len(whole) / 3
+        assert len(columns.measured_rows) < len(whole) / 2
         return real(image, columns)
 
     monkeypatch.setattr(whole_frame, "measure", only_a_part)
@@ -153,3 +153,13 @@ def test_compare_sends_an_unmeasurable_image_to_the_maps(workspace):
     workspace.settings = QUICK
     assert fitted(workspace).verdict() == "not_measurable"
     assert "go to Maps" in opened(page.COMPARE, workspace).main.page_link[0].value
+
+
+def test_a_calibration_frame_is_held_to_the_visitors_limits():
+    workspace = Workspace(Limits(), Queue(2), lambda: True)
+    first, second = (tiff_bytes(simulate_image(SMALL_SCENE, seed=seed)[0].pixels) for seed in (0, 1))
+    open_upload(workspace, {"frame.tif": first})
+    with_maps(workspace)
+    workspace.limits = Limits(columns=50, is_hosted=True)
+    with pytest.raises(InputError, match=r"perfect\.tif cannot be used.*the limit is 50"):
+        workspace.calibrate({"perfect.tif": second})

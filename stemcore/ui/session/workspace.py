@@ -206,7 +206,7 @@ class Workspace:
         if files:
             frame = adjusted(read_uploaded(files, self.limits)[1].image, self.snapshot.recipe.invert, None)
             require_same_scan(self.snapshot.source.image, frame)
-            survey = calibrated(survey, frame, available_cores())
+            survey = calibrated(survey, frame, available_cores(), self.limits)
         self._hold(survey)
         self.generation += 1
 
