@@ -5,7 +5,6 @@ leaves each wave as a value with known noise, whose likelihood is that of restri
 Every prior's precision is a short sum of cosines in frequency, and so links only near neighbours.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,10 @@ from scipy import fft, ndimage, sparse
 from stemcore.runtime.arrays import Flags, Floats
 
 _EVIDENCE = 6.0  # nats that a background must gain over none; chance gives about one
-_WALKERS, _WALK = 24, 40
+_MEMORIES = (np.arange(8) + 0.5) / 8  # that are equally likely, as powers of the longest
+_NODES = np.arange(-4, 4) * 1.1  # sds from the mode, over which a level is integrated; its lower tail is the longer
+_SCORING_STEPS, _WIDEST_LEVEL = 5, 2.0  # the second is a logarithm's sd where the data only bound it
+_WELL_SEEN = 0.05  # the curvature of a wave of some 30 rows: the wander shows there whatever its memory
 _STANDS_OUT = 22.0  # a wave's square over its variance, which one wave in 400,000 passes by chance
 _ALONE = 300.0  # the same in a scan that is otherwise exact, where faint fringes are more likely the image's own
 _HEAVIEST = 9.0  # the same, beyond which a wave pulls less on the smooth spectrum
@@ -131,7 +133,15 @@ class _Gains:
 
     def __call__(self, variances: Floats) -> Floats:
         """For each row of the trusted waves' variances."""
-        return np.asarray((self._without - self._misfits(variances)).sum(axis=1) / 2, float)
+        return np.asarray((self._without - self._misfits(variances)).sum(axis=-1) / 2, float)
+
+    def scores(self, parts: Floats) -> tuple[Floats, Floats]:
+        """The gain's slopes and Fisher's information, by the logarithms of `parts` (cases, parts, waves) of a sum."""
+        shares = parts * self._weights
+        totals = shares.sum(axis=1, keepdims=True) + 1
+        shares, ratios = shares / totals, self._squares / totals
+        slopes = np.sum(shares * np.where(ratios < _HEAVIEST, ratios - 1, 1), axis=2, dtype=float)
+        return slopes / 2, np.asarray(shares @ shares.swapaxes(1, 2) / 2, float)
 
 
 def _climb(gains: Callable[[Floats], Floats], starts: Floats, bounds: Floats) -> tuple[float, Floats]:
@@ -171,40 +181,38 @@ def learn_background(evidence: Evidence) -> FieldPrior:
     return replace(prior, is_supported=gain > _EVIDENCE)
 
 
-@functools.cache
-def _walk() -> tuple[Floats, Floats]:
-    """Each walker's proposed steps, and the gain in log-likelihood that each needs to be taken."""
-    rng, shape = np.random.default_rng(0), (_WALK, _WALKERS, 3)
-    steps = rng.standard_normal(shape) * (1, 0.4, 1) * rng.choice([0.15, 0.5, 1.5], shape)
-    return steps, -rng.standard_exponential(shape[:2]) - (steps[..., 0] + steps[..., 2]) / 2
+def _likely_levels(judge: _Gains, spectra: Floats) -> tuple[Floats, Floats]:
+    """For each pair of `spectra` (memories, 2, waves), a grid over the posterior of their levels' logarithms.
+
+    With it comes the logarithm of each grid's area. The priors are flat in both sds.
+    """
+    starts = _grid(*[np.arange(-3, 17, 2.0)] * 2)
+    modes = np.tile(starts[judge(_mixed(starts, spectra[len(spectra) // 2])).argmax()], (len(spectra), 1))
+    for _ in range(_SCORING_STEPS):
+        slopes, information = judge.scores(np.exp(modes).astype(np.float32)[..., None] * spectra)
+        covariances = np.linalg.inv(information + np.eye(2) / _WIDEST_LEVEL**2)
+        modes += np.clip(np.einsum("mpq,mq->mp", covariances, slopes + 0.5), -1, 1)
+    roots = np.linalg.cholesky(covariances)
+    return modes[:, None] + _grid(_NODES, _NODES) @ roots.swapaxes(1, 2), np.log(np.linalg.det(roots))
+
+
+def _mixed(levels: Floats, spectra: Floats) -> Floats:
+    return np.asarray(np.exp(levels).astype(np.float32) @ spectra)
 
 
 def learn_rows(evidence: Evidence, trusted: Flags, longest_memory: float, needed: float) -> FieldPrior:
     """Jitter and wander; and any single waves that stand out from those."""
     least = float(np.quantile(evidence.noise, 0.1))
-    judge, longest = _Gains(evidence, trusted, least), np.log(longest_memory)
-
-    def variances(points: Floats, at: Floats = judge.curvatures) -> Floats:
-        """Logarithms of the wander's level, its memory, and the jitter's level."""
-        wander, squares, jitter = np.exp(points * (1, 2, 1)).astype(np.float32).T[..., None]
-        return np.asarray(wander / (1 + squares * at) + jitter)
-
+    judge, squares = _Gains(evidence, trusted, least), longest_memory ** (2 * _MEMORIES[:, None])
+    wander = (1 + squares * _WELL_SEEN) / (1 + squares * _curvatures(trusted.shape))
+    spectra = np.stack([wander, np.ones_like(wander)], axis=1).astype(np.float32)
     # Where the data say little, the most likely spectrum is often none, and would leave that uncertainty out.
-    # So take the posterior mean, with flat priors on both sds, from a short Metropolis walk of many points at once.
-    levels = np.arange(-3, 17, 2.0)
-    starts = _grid(levels + 2, longest * np.array([0.2, 0.5, 0.8]), levels)
-    first = judge(variances(starts))
-    points, present = np.tile(starts[first.argmax()], (_WALKERS, 1)), np.full(_WALKERS, first.max())
-    gains, visited = [present], []
-    for steps, needs in zip(*_walk(), strict=True):
-        tried = points + steps
-        found = judge(variances(tried))
-        moves = (found - present > needs) & (np.abs(tried[:, 1] - longest / 2) < longest / 2)
-        points, present = np.where(moves[:, None], tried, points), np.where(moves, found, present)
-        gains.append(present)
-        visited.append(points)
-    gain = np.max(gains)
-    smooth = variances(np.vstack(visited[_WALK // 2 :: 3]), _curvatures(trusted.shape)).mean(axis=0)
+    # So take the posterior mean.
+    levels, areas = _likely_levels(judge, spectra[..., trusted])
+    gains = judge(_mixed(levels, spectra[..., trusted]))
+    gain, logs = gains.max(), gains + levels.sum(axis=2) / 2 + areas[:, None]
+    weights = np.exp(logs - logs.max())
+    smooth = np.tensordot(np.einsum("mn,mnp->mp", weights, np.exp(levels)), spectra, 2) / weights.sum()
     smooth *= least * (gain > needed)
     trusted = trusted & (np.arange(len(trusted)) >= _SLOWEST_HUM)
     peaks = trusted & (evidence.squares > (_STANDS_OUT if smooth.any() else _ALONE) * (smooth + evidence.noise))

@@ -5,6 +5,7 @@ Any excess is drawn again as further errors, which a mean over a region or a pla
 has its own level, and a few strong waves are a modulation, so neither counts as scatter.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _STANDS_OUT = 10.0  # a wave's power over its band's, which one in 600 passes by
 _EVIDENCE = 5.0  # nats over all the bands; chance gives that to about one map in fifty
 _WHITE_DRAWS = 16
 _FEWEST_COLUMNS = 25
+_AT_ONCE = 512
 
 
 class Excess(NamedTuple):
@@ -46,16 +48,22 @@ class _Waves:
         order = np.argsort(frequencies, kind="stable")[1:]
         self.bands = np.split(order, [end for end in _BAND_ENDS if 2 * end <= len(order)])
 
+    def _in_runs(self) -> Iterator[tuple[slice, Floats]]:
+        """(columns, waves), for as many columns at a time as the processor's cache holds."""
+        for first in range(0, len(self._across), _AT_ONCE):
+            run = slice(first, first + _AT_ONCE)
+            waves = self._across[run, :, None] * self._down[run, None]
+            yield run, waves.reshape(len(waves), -1)
+
     def powers(self, cases: Floats) -> Floats:
         """(cases, waves) from (cases, n)."""
-        return np.array(
-            [((self._across.T * case) @ self._down).ravel() ** 2 for case in cases.astype(np.float32)], float
-        )
+        singles = cases.astype(np.float32)
+        return np.asarray(sum(singles[:, run] @ waves for run, waves in self._in_runs()), float) ** 2
 
     def summed(self, amplitudes: Floats) -> Floats:
         """(cases, n) from (cases, waves)."""
-        squares = amplitudes.astype(np.float32).reshape(len(amplitudes), self._across.shape[1], -1)
-        return np.array([np.einsum("nk,nk->n", self._across @ square, self._down) for square in squares])
+        singles = amplitudes.astype(np.float32)
+        return np.hstack([singles @ waves.T for _, waves in self._in_runs()])
 
 
 def excess_of(field: Field, parts: Ints, cell: float) -> Excess | None:

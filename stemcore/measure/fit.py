@@ -1,12 +1,13 @@
 """Where the fit of a frame stands, and how the kernels see that."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from stemcore.fields import FieldPrior
 from stemcore.measure import shapes
-from stemcore.measure.frame import Frame
+from stemcore.measure.frame import Cells, Frame
 from stemcore.measure.kernels.records import BY_SHAPE, BY_X, BY_Y, ROW_FIELDS, SHAPE_SIZE, SLOPES, VALUE, Pixels, Slopes
 from stemcore.measure.layout import Layout, Scratch
 from stemcore.measure.model import FrameModel, background, disturbance, frame_light, lights_of, row_effects
@@ -68,6 +69,15 @@ class FrameFit:
     def residuals(self) -> Floats:
         light, under = self.drawn()
         return np.asarray((self.frame.pixels - light[VALUE] - under) * self.frame.usable, np.float32)
+
+    @cached_property
+    def cells(self) -> Cells:
+        """Not to be asked for before the first step, which moves the columns furthest."""
+        return Cells.of(self.frame, self.model)
+
+    def irregular_residuals(self) -> Floats:
+        """What is learned or fitted apart from the shapes must not see their misfit, or it would take that up."""
+        return self.cells.without_repeats(self.residuals())
 
     def effects(self) -> list[Floats]:
         return row_effects(self.drawn()[0], self.model)

@@ -51,7 +51,7 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     layout, size, sides = fit.layout, SLOPES * len(fit.model.shapes), 1 + draws
     shaken = no_vibration(layout.row_count, draws)
     if fit.vibration_priors:
-        shaken = step_vibration(fit.vibration_data(fit.residuals()), fit.vibration_priors, draws)
+        shaken = step_vibration(fit.vibration_data(fit.irregular_residuals()), fit.vibration_priors, draws)
         fit.shake(as_shifts(shaken.waves, shaken.estimates))
     sums = normal_equations(fit, shaken)
     matrix = sums.matrix

@@ -8,7 +8,7 @@ from scipy import fft
 from stemcore import fields
 from stemcore.measure import noise, vibration
 from stemcore.measure.fit import FrameFit
-from stemcore.measure.frame import Cells, Frame
+from stemcore.measure.frame import Frame
 from stemcore.measure.gauss_newton import Errors, effect_of, take_step
 from stemcore.measure.kernels.records import BLUR, GAIN, VALUE
 from stemcore.measure.layout import Scratch
@@ -46,11 +46,11 @@ def starting_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
 def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
     """After one step, with the noise that it leaves."""
     fit = starting_fit(frame, start, parts)
-    _learn_noise(fit, take_step(fit, _FIRST_DRAWS, choose_groups=False).errors, None)
+    _learn_noise(fit, take_step(fit, _FIRST_DRAWS, choose_groups=False).errors, size_only=True)
     return fit
 
 
-def settle(fit: FrameFit, single: SingleRows, cells: Cells) -> tuple[Errors, bool]:
+def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
     if fit.parts.rows:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
@@ -60,7 +60,7 @@ def settle(fit: FrameFit, single: SingleRows, cells: Cells) -> tuple[Errors, boo
     for done in range(_MOST_ROUNDS):
         earlier = moved
         errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
-        _learn(fit, errors, single, cells, done)
+        _learn(fit, errors, single, done)
         is_still = moved < _SETTLED * (1 + (done >= _PATIENT_ROUNDS)) and earlier < _UNSETTLED and not is_cut_short
         if has_settled := is_still and done + 1 >= _FEWEST_ROUNDS:
             break
@@ -70,17 +70,17 @@ def settle(fit: FrameFit, single: SingleRows, cells: Cells) -> tuple[Errors, boo
     return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
 
-def _learn(fit: FrameFit, errors: Errors, single: SingleRows, cells: Cells, done: int) -> None:
+def _learn(fit: FrameFit, errors: Errors, single: SingleRows, done: int) -> None:
     """After so many earlier rounds."""
     if _has_run_away(fit):
         fit.scales.pop("skirt", None)
     if done < _FEWEST_ROUNDS and fit.frame.grid.pitch > 1 and fit.fields.any():
         correction = (single.refine(fit.model, fit.fields) - fit.residuals()) * fit.frame.usable
         fit.frame = replace(fit.frame, pixels=fit.frame.pixels + correction)
-    _learn_noise(fit, errors, cells)
+    _learn_noise(fit, errors)
     # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
     _learn_rows(fit, errors, shifts_only=done == 0)
-    _learn_vibration(fit, errors, cells, seek=done < 2)
+    _learn_vibration(fit, errors, seek=done < 2)
     if done and fit.parts.background:
         _learn_background(fit, errors)
 
@@ -94,11 +94,10 @@ def _has_run_away(fit: FrameFit) -> bool:
 
 
 def scan_runs_along_y(fit: FrameFit) -> bool:
-    residuals = Cells.of(fit.frame, fit.model).without_repeats(fit.residuals())
-    return rows_run_along_y(fit.effects(), residuals, fit.frame.usable / fit.noise.sds)
+    return rows_run_along_y(fit.effects(), fit.irregular_residuals(), fit.frame.usable / fit.noise.sds)
 
 
-def _learn_vibration(fit: FrameFit, errors: Errors, cells: Cells, seek: bool) -> None:
+def _learn_vibration(fit: FrameFit, errors: Errors, seek: bool) -> None:
     """If it is to `seek`, further waves may join."""
     trusted, frame = _off_the_lattice(fit), fit.frame
     if not any(prior.is_supported for field, prior in fit.row_priors.items() if field < GAIN):
@@ -108,7 +107,7 @@ def _learn_vibration(fit: FrameFit, errors: Errors, cells: Cells, seek: bool) ->
         return
     priors = vibration.learned_vibration(fit.vibration_priors, errors.vibration, trusted)
     if seek:
-        data = fit.vibration_data(cells.without_repeats(fit.residuals()))
+        data = fit.vibration_data(fit.irregular_residuals())
         priors = vibration.vibrating_waves(data, frame.vibration_waves, trusted, fit.width / frame.grid.pitch) | priors
     fit.vibration_priors = priors
 
@@ -153,24 +152,23 @@ def _off_the_lattice(fit: FrameFit) -> Flags:
     return ~lattice
 
 
-def _learn_noise(fit: FrameFit, errors: Errors, cells: Cells | None) -> None:
-    """Without `cells`, only its size."""
+def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False) -> None:
     frame, old, width = fit.frame, fit.noise, fit.width / fit.frame.grid.pitch
     light, under = fit.drawn()
     parts, kept = (light[VALUE], under), old.kept
-    residuals = cells.without_repeats(fit.residuals()) if cells else fit.residuals()
+    residuals = fit.residuals() if size_only else fit.irregular_residuals()
     whitened = old.whiten(residuals)
     sds, pedestal = noise.learn_sds(old, whitened, parts)
     distrust = noise.distrust(whitened * old.sds / sds, residuals / sds, kept, width)
     # Shot noise would vanish with the beam off, so its growth with brightness shows how far down that is.
     highest = _HIGHEST_PEDESTAL * abs(float(parts[0][kept].mean()))
-    fit.model = replace(fit.model, pedestal=float(np.clip(pedestal, 0, highest)) if cells else highest / 3)
+    fit.model = replace(fit.model, pedestal=highest / 3 if size_only else float(np.clip(pedestal, 0, highest)))
     if not fit.parts.noise:
         sds, distrust = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2))), np.ones_like(sds)
     sds *= distrust
     taps: Floats = np.ones(1)
     radius = 0
-    if cells:
+    if not size_only:
         taken_power: Floats = np.zeros(1)
         for draw in range(_RESIDUAL_DRAWS):
             signs = (2 * (frame.signs[..., 0] >> draw & 1).astype(np.float32) - 1) * kept

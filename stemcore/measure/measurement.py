@@ -13,7 +13,7 @@ from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_
 from stemcore.measure.model import FrameModel, Grid, background, frame_light
 from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, integrals
-from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays
+from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 
 PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes")  # along their first axis
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
@@ -72,10 +72,10 @@ class Measurement:
         """It was saved before columns were judged. Its maps stay as they were, without the scan's distortion."""
         return bool(np.isnan(self.chi_square[0]))
 
-    @property
+    @functools.cached_property
     def is_sound(self) -> Flags:
         """The columns that means and slopes are made of."""
-        return ~left_out(self.flags, self.site)
+        return frozen(~left_out(self.flags, self.site))
 
     def oriented(self, values: np.ndarray) -> np.ndarray:
         """An image from the scan's orientation to the file's."""

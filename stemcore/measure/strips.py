@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from stemcore.measure import learning
 from stemcore.measure.fit import FrameFit
-from stemcore.measure.frame import SEED, Cells, Frame
+from stemcore.measure.frame import SEED, Frame
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Strip
 from stemcore.measure.model import FrameModel, Grid, knot_counts, row_waves
@@ -161,13 +161,13 @@ class Fitted(NamedTuple):
     settled: bool
 
 
-def _quality(fit: FrameFit, cells: Cells, part: Scan, residuals: Floats, noise: Noise) -> Quality:
+def _quality(fit: FrameFit, part: Scan, residuals: Floats, noise: Noise) -> Quality:
     frame = fit.frame
     saturated, centres = (
         (points - frame.grid.first) / frame.grid.pitch for points in (part.saturated, fit.model.columns[:, :2])
     )
     found = judge(
-        cells,
+        fit.cells,
         residuals / noise.sds,
         noise.whiten(residuals),
         noise.kept,
@@ -200,11 +200,10 @@ def finish(
     covered = part.covered(grid, 2.0 * grid.pitch).repeat(grid.pitch, 0).repeat(grid.pitch, 1)
     covered = np.pad(covered, beyond, "edge")
     single = SingleRows(part.pixels, part.usable & covered, grid)
-    cells = Cells.of(fit.frame, fit.model)
-    errors, settled = learning.settle(fit, single, cells)
-    residuals = cells.without_repeats(fit.residuals())
+    errors, settled = learning.settle(fit, single)
+    residuals = fit.irregular_residuals()
     noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)
-    quality = _quality(fit, cells, part, residuals, noise)
+    quality = _quality(fit, part, residuals, noise)
     own_shapes, threefold = (values[: part.count] for values in fit_own_shapes(fit, residuals, noise.sds))
 
     scale, model, layout = np.array([1, 1, unit]), single.unbinned(fit.model, fit.fields), fit.layout

@@ -27,7 +27,9 @@ def written(out):
 
 def stopped(count, how):
     """Once so many frames are done."""
-    run = subprocess.Popen([sys.executable, "-m", "stemcore", *COMMAND, "out"], stderr=subprocess.PIPE, text=True)
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import stemcore.__main__"
+    run = subprocess.Popen([sys.executable, "-c", start, *COMMAND, "out"], stderr=subprocess.PIPE, text=True)
     while len(written("out")) < count and run.poll() is None:
         time.sleep(0.02)
     run.send_signal(how)

@@ -14,8 +14,10 @@ from stemcore.checks.microscope import microscope_of
 from stemcore.cli import main
 from stemcore.measure.distortion.correction import Witnesses, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
+from stemcore.measure.shapes import ELLIPSE
 from stemcore.present.maps.scan_words import distortion_sentence
-from stemcore.simulate.scene import CROWDED, RAW
+from stemcore.simulate.scene import CROWDED, PURE, RAW
+from tests.maps import scenes, specimens
 from tests.measure import scans
 from tests.measure.frames import assert_calibrated, frame
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing, film_regions
@@ -136,3 +138,11 @@ def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
     image = scans.unlike_interface(seed=0, jitter=0.0, wander=0.0)[0]
     ours, sd, plain = scans.interface_displacements(stemcore.map_crystal(image, stemcore.locate_columns(image)))
     assert abs(ours) < 3 * sd and abs(ours) < abs(plain) / 2
+
+
+def test_the_vibration_does_not_take_up_a_misfit_of_the_shapes():
+    # Planes at 3° to the rows repeat like waves along them, which can stretch every column alike.
+    maps = scenes.mapped(specimens.miscalibrated(1029))
+    (strip,) = maps.survey.measurement.strips
+    ellipses = np.linalg.norm(strip.model.shapes[:, ELLIPSE], axis=1)
+    assert (1 + ellipses) / (1 - ellipses) == pytest.approx(PURE.ellipticity, abs=0.03)
