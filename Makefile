@@ -9,7 +9,7 @@ run: .venv/.installed
 # The two test processes fill the cores, so BLAS's own threads would only spin.
 test: .venv/.installed-dev
 	$(BIN)/python -m stemcore.warmup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

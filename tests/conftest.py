@@ -24,7 +24,7 @@ QUICK = stemcore.FitSettings(chains=2, draws=150, warmup=40)
 
 
 def pytest_collection_modifyitems(items):
-    """The longest file goes first, so that neither process waits for it at the end."""
+    """The longest file goes first, so that no process waits for it at the end."""
     items.sort(key=lambda item: item.path.name != "test_browser.py")
 
 

@@ -7,7 +7,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 from scipy.spatial.distance import cdist
 
 from stemcore.paper import correlation, tuning
@@ -124,14 +124,17 @@ class Toy:
         full = theta[SIGMA_A] ** 2 * exponential(self.ideal[0], theta[R], theta[RHO])
         return full if self.dense else self.as_vecchias(full)
 
+    @functools.cached_property
+    def earlier_neighbours(self):
+        parents = correlation.lay_out(self.cells[0], self.vectors, dense=False).parents
+        assert all(k <= i for i, reached in enumerate(parents) for k in reached)
+        return [np.array(sorted(set(reached) - {i}), int) for i, reached in enumerate(parents)]
+
     def as_vecchias(self, full):
         """Each column regressed on the earlier ones that the stencil reaches."""
-        parents = correlation.lay_out(self.cells[0], self.vectors, dense=False).parents
         rows = np.zeros_like(full)
-        for i, reached in enumerate(parents):
-            earlier = sorted(set(reached) - {i})
-            assert all(k < i for k in earlier)
-            weights = np.linalg.solve(full[np.ix_(earlier, earlier)], full[earlier, i])
+        for i, earlier in enumerate(self.earlier_neighbours):
+            weights = np.linalg.solve(full[earlier[:, None], earlier], full[earlier, i])
             rows[i, earlier], rows[i, i] = -weights, 1
             rows[i] /= np.sqrt(full[i, i] - weights @ full[earlier, i])
         return np.linalg.inv(rows.T @ rows)
@@ -147,19 +150,22 @@ class Toy:
         theta, priors = state.theta, self.priors
         noisy, axes = ([0] if shared else [0, 1] for shared in (priors.shared_noise, priors.shared_intercept))
 
+        # SciPy's own densities spend ten times as long on checking their arguments.
+        def normal(value, mean, sd):
+            return -(((value - mean) / sd) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
+
         def inverse_gamma(sd, prior):
-            return stats.invgamma.logpdf(sd**2, prior[0], scale=prior[1])
+            shape, scale = prior
+            return shape * np.log(scale) - special.gammaln(shape) - (shape + 1) * np.log(sd**2) - scale / sd**2
 
         def log_normal(value, prior):
-            return stats.lognorm.logpdf(value, prior[1], scale=np.exp(prior[0]))
+            return normal(np.log(value), *prior) - np.log(value)
 
-        total = stats.norm.logpdf(theta[axes], 0, priors.alpha0_sd).sum() + stats.norm.logpdf(
-            theta[BETA0], *priors.beta0
-        )
+        total = normal(theta[axes], 0, priors.alpha0_sd).sum() + normal(theta[BETA0], *priors.beta0)
         if theta[ALPHA1] == 0:
             total += np.log(1 - priors.alpha1_inclusion)
         else:
-            total += np.log(priors.alpha1_inclusion) + stats.norm.logpdf(theta[ALPHA1], 0, priors.alpha1_sd)
+            total += np.log(priors.alpha1_inclusion) + normal(theta[ALPHA1], 0, priors.alpha1_sd)
         total += inverse_gamma(theta[[SIGMA_A, SIGMA_B]], priors.position_variance).sum()
         total += log_normal(theta[RHO], priors.rho)
         for site in noisy:
@@ -167,12 +173,12 @@ class Toy:
             total += log_normal(theta[RHO_PIX + site], priors.rho_pix)
         for site in (0, 1):
             total += log_normal(theta[PSI + site], priors.psi)
-            total += stats.norm.logpdf(theta[MU_BETA + site], *priors.mu_beta[site])
+            total += normal(theta[MU_BETA + site], *priors.mu_beta[site])
             total += inverse_gamma(theta[SIGMA_BETA + site], priors.beta_variance[site])
             means = theta[MU_BETA + site] + self.trends(site)
-            total += stats.norm.logpdf(state.columns[site][:, 2], means, theta[SIGMA_BETA + site]).sum()
+            total += normal(state.columns[site][:, 2], means, theta[SIGMA_BETA + site]).sum()
             total += normal_rows(data[site] - self.window_means(state, site), self.pixel_covariance(theta, site))
-        total += stats.norm.logpdf(state.columns[1][:, :2], self.ideal[1], theta[SIGMA_B]).sum()
+        total += normal(state.columns[1][:, :2], self.ideal[1], theta[SIGMA_B]).sum()
         residuals = state.columns[0][:, :2] - self.expected_a(theta, state.columns[1])
         return total + normal_rows(residuals.T, self.process_covariance(theta))
 

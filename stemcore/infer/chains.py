@@ -8,7 +8,7 @@ proposal by tempered importance sampling, and then again to the points that it o
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_ndtr, softmax
 
 from stemcore.infer.proposal import Mixture, fitted_mixture
 from stemcore.runtime.arrays import Floats
@@ -23,13 +23,14 @@ _STAGES = (40, 40, 40, 60, 80, 120, 160, 160, 160, 160)  # draws between the pro
 _FREE = 0.62  # the share of draws that jump, which is about 0.7 with a proposal that is close to the density
 _POINTS_A_COMPONENT = 6  # distinct draws, for each parameter
 _MOST_COMPONENTS = 12
+_AT_ONCE = 256  # points, whose arrays then stay in the processor's cache
 
 
 def _warmed_up(log_density: LogDensity, start: Floats, rng: np.random.Generator) -> Mixture:
     proposal = Mixture.of(np.ones(1), start[None], 0.09 * np.eye(len(start))[None])
     good_rounds = 0
     for _ in range(_MOST_ROUNDS):
-        points = proposal.draw(rng, _POINTS_A_PARAMETER * len(start))
+        points = proposal.draw(proposal.normals(rng, (_POINTS_A_PARAMETER * len(start),)))
         logs = log_density(points) - proposal.log(points)
         points, logs = points[np.isfinite(logs)], logs[np.isfinite(logs)]
         for power in 0.8 ** np.arange(120):
@@ -51,25 +52,22 @@ class Chains:
         self._rng = rng
         self._proposal = _warmed_up(log_density, start, rng)
         self._offered = 1 + 2 * len(start) // 3
-        self._points = np.zeros((count, len(start)))
-        self._logs = np.full(count, -np.inf)
+        self._points: Floats = np.zeros((count, len(start)))
+        logs = np.full(count, -np.inf)
         # They start further apart than the proposal suggests, so that R-hat can show a failure to meet.
-        while (outside := np.isinf(self._logs)).any():
-            centres, steps = self._proposal.steps(rng, outside.sum())
+        while (outside := np.isinf(logs)).any():
+            centres, steps = self._proposal.steps(self._proposal.normals(rng, (outside.sum(),)))
             self._points[outside] = centres + 1.3 * steps
-            self._logs[outside] = log_density(self._points[outside])
-        self._offers: list[tuple[Floats, Floats]] = []  # points, and the logarithms of their importance weights
+            logs[outside] = log_density(self._points[outside])
         self._kept: list[Floats] = []
-        self._is_warming_up = True
         self._moves = np.zeros(2)
         for stage, draws in enumerate(_STAGES):
-            self.advance(draws)
+            candidates = self._run(draws)
             is_free = self.acceptance["jump"] > _FREE
-            self._refit()
-            self._offers, self._kept, self._moves = [], [], np.zeros(2)
+            self._refit(*candidates)
+            self._kept, self._moves = [], np.zeros(2)
             if is_free and stage:
                 break
-        self._is_warming_up = False
 
     @property
     def draws(self) -> Floats:
@@ -88,15 +86,12 @@ class Chains:
 
     def advance(self, steps: int) -> Floats:
         """Returns the new draws."""
-        for _ in range(steps):
-            self._step()
-            self._kept.append(self._points)
+        self._run(steps)
         return np.array(self._kept[-steps:])
 
-    def _refit(self) -> None:
-        points, logs = (np.concatenate(part) for part in zip(*self._offers, strict=True))
+    def _refit(self, points: Floats, logs: Floats) -> None:
         # Each draw counts alike, shared out among the points that it chose from, so that no one point can be all.
-        weights = softmax(logs, axis=1).ravel()
+        weights = softmax(logs, axis=-1).ravel()
         points = points.reshape(len(weights), -1)[weights > 0]
         weights = weights[weights > 0]
         distinct = len(np.unique(self.draws[..., 0]))
@@ -104,17 +99,47 @@ class Chains:
         self._proposal = fitted_mixture(points, weights, components, self._rng)
         self._pilot = points, weights / weights.sum()
 
-    def _step(self) -> None:
-        (count, size), rng, proposal = self._points.shape, self._rng, self._proposal
-        walked = self._points + 2 / np.sqrt(size) * proposal.steps(rng, count)[1]
-        points = np.vstack([walked, proposal.draw(rng, self._offered * count)])
-        logs = self._log_density(points)
-        stays = ~(logs[:count] > self._logs - rng.standard_exponential(count))
-        points[:count][stays] = self._points[stays]
-        logs[:count][stays] = self._logs[stays]
-        log_weights = logs - proposal.log(points)
-        if self._is_warming_up:
-            self._offers.append((points.reshape(-1, count, size).swapaxes(0, 1), log_weights.reshape(-1, count).T))
-        chosen = (log_weights + rng.gumbel(size=len(logs))).reshape(-1, count).argmax(axis=0)
-        self._points, self._logs = (part[count * chosen + np.arange(count)] for part in (points, logs))
-        self._moves += np.sum(~stays), np.sum(chosen > 0)
+    def _weighed(self, points: Floats) -> tuple[Floats, Floats]:
+        """The logarithms of the density and of the importance weight, at points along a last axis."""
+        flat = points.reshape(-1, points.shape[-1])
+        runs = [flat[first : first + _AT_ONCE] for first in range(0, len(flat), _AT_ONCE)]
+        logs, offered = (np.concatenate(list(map(log, runs))) for log in (self._log_density, self._proposal.log))
+        return logs.reshape(points.shape[:-1]), (logs - offered).reshape(points.shape[:-1])
+
+    def _run(self, steps: int) -> tuple[Floats, Floats]:
+        """Returns what each draw chose from, (steps, chains, candidates, parameters), and their log weights.
+
+        A call of the density costs as much as dozens of points, so all steps are taken at once. The offers do not
+        depend on the chain, and each step is first taken from the best offer before it. Where the chain stayed instead,
+        the next step is taken again, until nothing changes. The draws are those of taking one step after another.
+        """
+        (count, size), proposal = self._points.shape, self._proposal
+        normals = proposal.normals(self._rng, (steps, count, 1 + self._offered), spare=2)
+        gumbels, needs = -np.log(-log_ndtr(normals[..., 0])), log_ndtr(normals[:, :, 0, 1])
+        walks = 2 / np.sqrt(size) * proposal.steps(normals[:, :, 0, 2:])[1]
+        # The first candidate is where the random walk leaves the chain.
+        points = proposal.draw(normals[..., 2:])
+        logs, log_weights = np.full((2, *gumbels.shape), -np.inf)
+        logs[..., 1:], log_weights[..., 1:] = self._weighed(points[:, :, 1:])
+        step, chain = np.indices((steps, count))
+        start = self._points, *self._weighed(self._points)
+        has_walked, before = np.zeros((steps, count), bool), np.full((steps, count, size), np.nan)
+        while True:
+            chosen = (log_weights + gumbels).argmax(axis=-1)
+            states, own_logs, own_weights = (
+                np.concatenate([first[None], part[step, chain, chosen][:-1]])
+                for first, part in zip(start, (points, logs, log_weights), strict=True)
+            )
+            at = (states != before).any(axis=-1)
+            if not at.any():
+                break
+            before, walked = states, states[at] + walks[at]
+            walked_logs, walked_weights = self._weighed(walked)
+            has_walked[at] = moves = walked_logs > own_logs[at] + needs[at]
+            points[at, 0] = np.where(moves[:, None], walked, states[at])
+            logs[at, 0] = np.where(moves, walked_logs, own_logs[at])
+            log_weights[at, 0] = np.where(moves, walked_weights, own_weights[at])
+        self._kept.extend(points[step, chain, chosen])
+        self._points = self._kept[-1]
+        self._moves += np.sum(has_walked), np.sum(chosen > 0)
+        return points, log_weights

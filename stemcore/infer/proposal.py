@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from stemcore.runtime.arrays import Floats
 
@@ -22,15 +23,18 @@ class Mixture(NamedTuple):
         roots = np.linalg.cholesky(scales + 1e-12 * np.eye(centres.shape[1]))
         return cls(shares / shares.sum(), centres, roots, np.linalg.inv(roots))
 
-    def steps(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
-        """The centres of components that are chosen at random, and a normal step with each one's scale."""
-        chosen = np.searchsorted(np.cumsum(self.shares[:-1]), rng.random(count))
-        normals = rng.standard_normal((count, self.centres.shape[1], 1))
-        return self.centres[chosen], (self.roots[chosen] @ normals)[..., 0]
+    def normals(self, rng: np.random.Generator, shape: tuple[int, ...], spare: int = 0) -> Floats:
+        """All that is random in so many steps or draws, after some `spare` values along the last axis."""
+        return rng.standard_normal((*shape, spare + _FREEDOM + 1 + self.centres.shape[1]))
 
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        centres, steps = self.steps(rng, count)
-        return np.asarray(centres + steps * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1))))
+    def steps(self, normals: Floats) -> tuple[Floats, Floats]:
+        """The centres of components that are chosen at random, and a normal step with each one's scale."""
+        chosen = np.searchsorted(np.cumsum(self.shares[:-1]), ndtr(normals[..., _FREEDOM]))
+        return self.centres[chosen], np.einsum("...pq,...q->...p", self.roots[chosen], normals[..., _FREEDOM + 1 :])
+
+    def draw(self, normals: Floats) -> Floats:
+        centres, steps = self.steps(normals)
+        return np.asarray(centres + steps / np.sqrt(np.mean(normals[..., :_FREEDOM] ** 2, axis=-1, keepdims=True)))
 
     def densities(self, points: Floats) -> Floats:
         """(components, points), times the shares and up to a constant."""

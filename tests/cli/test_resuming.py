@@ -43,18 +43,18 @@ def own_folder(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no such signals")
 def test_a_batch_that_is_killed_goes_on_to_the_same_tables():
-    frames(20)
+    frames(10)
     Path("f03.npy").write_bytes(b"broken")
-    said, status = stopped(4, signal.SIGINT)
+    said, status = stopped(2, signal.SIGINT)
     assert status == 130 and "run it again" in said and "Traceback" not in said
-    stopped(10, signal.SIGKILL)
+    stopped(5, signal.SIGKILL)
     done = dict(sorted(written("out").items())[:-1])  # the last may have been cut short
-    assert 9 <= len(done) < 18
+    assert 4 <= len(done) < 8
     assert main([*COMMAND, "out"]) == main([*COMMAND, "whole"]) == 2
     assert done.items() <= written("out").items()
     tables = [path.relative_to("whole") for path in Path("whole").rglob("*.csv")]
-    assert len(tables) == 20 and all(("out" / own).read_bytes() == ("whole" / own).read_bytes() for own in tables)
-    assert pd.read_csv("out/batch.csv")["error"].notna().tolist() == [k == 3 for k in range(20)]
+    assert len(tables) == 10 and all(("out" / own).read_bytes() == ("whole" / own).read_bytes() for own in tables)
+    assert pd.read_csv("out/batch.csv")["error"].notna().tolist() == [k == 3 for k in range(10)]
     assert Path("out/contact_sheet.png").read_bytes() == Path("whole/contact_sheet.png").read_bytes()
 
 

@@ -233,3 +233,12 @@ def test_the_slopes_prior_agrees_with_quadrature(estimate, prior_sd):
     assert plain.draws.var() == pytest.approx(np.average((slopes - mean) ** 2, weights=weights), rel=1e-3)
     assert np.exp(selected.log_odds[0, 0]) == pytest.approx(factor, rel=1e-3)
     assert np.mean(selected.draws != 0) == pytest.approx(factor / (1 + factor), abs=4 * 0.5 / np.sqrt(8000))
+
+
+def test_steps_that_are_taken_at_once_are_those_taken_in_turn():
+    together, in_turn = (Chains(skewed, np.ones(2), 4, np.random.default_rng(0)) for _ in range(2))
+    together.advance(200)
+    for _ in range(200):
+        in_turn.advance(1)
+    assert together.draws == pytest.approx(in_turn.draws, abs=1e-12)
+    assert together.acceptance == in_turn.acceptance

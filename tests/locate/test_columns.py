@@ -16,10 +16,10 @@ from tests.crystals import STRUCTURES, crystal
 def fit_from_truth(frame, row):
     """SciPy's least squares of the appendix's ellipse, in a disc that reaches nearly half-way to the next column."""
     (x0, y0), width = frame.positions[row], frame.widths[frame.site[row]]
-    y, x = np.indices(frame.pixels.shape)
+    y, x = np.ogrid[: frame.pixels.shape[0], : frame.pixels.shape[1]]
     nearest = np.sort(np.linalg.norm(frame.positions - (x0, y0), axis=1))[1]
-    near = np.hypot(x - x0, y - y0) <= max(2.5, min(0.45 * nearest, 2 * width))
-    x, y, values = x[near], y[near], frame.pixels[near]
+    y, x = np.nonzero((x - x0) ** 2 + (y - y0) ** 2 <= max(2.5, min(0.45 * nearest, 2 * width)) ** 2)
+    values = frame.pixels[y, x]
 
     def residuals(p):
         u = (x - p[0]) * np.cos(p[6]) + (y - p[1]) * np.sin(p[6])

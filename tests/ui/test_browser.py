@@ -77,6 +77,10 @@ def test_from_upload_to_a_reopened_analysis(session):
 
     go_to(page, "Fit")
     press(page, "Thorough")
+    press(page, "Advanced")
+    page.get_by_role("spinbutton", name="Chains").fill("16")  # so that it outlasts a visit to another page
+    page.keyboard.press("Enter")
+    settle(page)
     page.get_by_role("button", name="Fit").click()
     expect(page.get_by_text("draws a chain").first).to_be_visible()
     go_to(page, "Windows")
