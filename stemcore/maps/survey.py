@@ -151,7 +151,9 @@ class Survey:
                 lambda: counts.field(len(self.measurement.errors), self.sites[site].points),
             )
         if name == "count" or not self.could_have(name, site):
-            nothing = np.full((1 + len(self.measurement.errors), len(self.sites[site].points)), np.nan, np.float32)
+            nothing = np.broadcast_to(
+                np.float32(np.nan), (1 + len(self.measurement.errors), len(self.sites[site].points))
+            )
             return Field(nothing[0].astype(float), nothing[1:], nothing[0], self.sites[site].points)
         key = group, site, self._depends_on(group, settings)
         return remembered(self, key, lambda: self._fields(group, site, settings))[name]
@@ -303,7 +305,7 @@ class Survey:
             changes = (cases[1:] - cases[0]).astype(np.float32)
             scales = np.maximum(np.linalg.norm(changes[draws:], axis=0), _SMALLEST_SD)
             sound = np.isfinite(without[name][0]) & found.is_sound[own.places]
-            fields[name] = Field(cases[0].copy(), np.ascontiguousarray(changes[:draws]), scales, own.points, sound)
+            fields[name] = Field(cases[0].copy(), changes[:draws].copy(), scales, own.points, sound)
         return fields
 
     def _cases(self, found: Measurement, group: str) -> Iterator[Floats]:

@@ -14,6 +14,7 @@ from stemcore.checks.microscope import microscope_of
 from stemcore.cli import main
 from stemcore.measure.distortion.correction import Witnesses, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
+from stemcore.measure.distortion.slanted import find_slanted
 from stemcore.measure.shapes import ELLIPSE
 from stemcore.present.maps.scan_words import distortion_sentence
 from stemcore.simulate.scene import CROWDED, PURE, RAW
@@ -75,6 +76,22 @@ def test_a_slanted_interface_is_no_witness_beside_one_along_an_axis(layer, is_sl
     cases[..., 0] += points
     found = find_distortion(Lattice(cells, np.zeros(len(cells), int), cases, 25.0), points, Witnesses())
     assert (found.witness == "slanted") == is_slanted
+
+
+def slanted_in(moves, seed):
+    """`moves` gives the shift along the diagonal, from the depth along it."""
+    rng, cells = np.random.default_rng(seed), np.argwhere(np.ones((24, 24)))
+    cells = cells[cells.sum(axis=1) < 36]
+    cases = rng.normal(0, 0.3, (*cells.shape, 65))
+    cases[..., 0] += 25.0 * cells + moves(25 * cells.sum(axis=1, keepdims=True) / np.sqrt(2)) / np.sqrt(2)
+    return find_slanted(Lattice(cells, np.zeros(len(cells), int), cases, 25.0))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_slanted_interfaces_are_found_in_their_places_and_a_relaxed_facet_is_none(seed):
+    found = slanted_in(lambda depths: 0.05 * np.clip(depths - 250, 0, 270), seed)
+    assert np.sort(found.places) == pytest.approx([250, 520 + 0.05 * 270], abs=25 / 4)
+    assert slanted_in(lambda depths: -10 * np.exp((depths - depths.max()) / 25), seed) is None
 
 
 @pytest.fixture(scope="module")

@@ -40,20 +40,21 @@ def find_slanted(lattice: Lattice) -> Interfaces | None:
     count = len(lattice.cells)
     if count > _MOST_COLUMNS:
         lattice = lattice.only(np.random.default_rng(0).random(count) < _MOST_COLUMNS / count)
-    points, cell = lattice.points, lattice.cell_size
+    # Bends are drawn on the regular lattice: one of the measured places would explain those places' own noise.
+    points, cell = lattice.regular(), lattice.cell_size
     lines = [Lines.along(lattice, axis).places for axis in (0, 1)]
     if min(map(len, lines)) < FEWEST_LINES:
         return None
-    terms = np.hstack([lattice.straight_terms(), *map(interpolation, lines, lattice.regular().T)])
+    terms = np.hstack([lattice.straight_terms(), *map(interpolation, lines, points.T)])
     values, axes = np.linalg.eigh(terms.T @ terms)
     separable = terms @ (axes / np.sqrt(np.maximum(values, 1e-9)))[:, values > 1e-6]
 
     def left(values: Floats) -> Floats:
         return np.asarray(values - separable @ (separable.T @ values))
 
-    shifts, regular = left(points), lattice.regular()
+    shifts = left(lattice.points)
     whole = float(np.sum(shifts**2))
-    rough = float(np.sum((shifts - shifts[KDTree(regular).query(regular, k=2)[1][:, 1]]) ** 2)) / 2
+    rough = float(np.sum((shifts - shifts[KDTree(points).query(points, k=2)[1][:, 1]]) ** 2)) / 2
     if whole - rough < _CLEAR * rough / shifts.size:
         return None
 
@@ -78,7 +79,7 @@ def find_slanted(lattice: Lattice) -> Interfaces | None:
     if gain < (whole - rough) / _MOST_INTERFACES:
         return None
     # Of a strain that changes steadily, only the product of x and y is no function of either alone.
-    twist = left((regular - centre).prod(axis=1, keepdims=True))
+    twist = left((points - centre).prod(axis=1, keepdims=True))
     graded = whole - float(np.sum((twist.T @ shifts) ** 2) / (np.sum(twist**2) + 1e-9))
     reach = float(np.abs(points - centre).max())
 
@@ -101,6 +102,16 @@ def find_slanted(lattice: Lattice) -> Interfaces | None:
         squares, strains = fitted(found)
         is_slanted = _LEAST_SLANT <= np.degrees(found.angle) % 90 <= 90 - _LEAST_SLANT
         if whole - squares > _EXPLAINED * (whole - rough):
-            return found if is_slanted and strains.min() > _LEAST_STRAIN and squares < graded else None
+            is_real = is_slanted and strains.min() > _LEAST_STRAIN and squares < graded
+            return _in_the_image(found, points, lattice) if is_real else None
         found = one_more(found)[1]
     return None
+
+
+def _in_the_image(found: Interfaces, regular: Floats, lattice: Lattice) -> Interfaces | None:
+    """From their places on the regular lattice. None if one has gone to the crystal's end, to fit a relaxed surface."""
+    beyond, cell = found.beyond(regular), lattice.cell_size
+    if min(beyond.max(axis=0).min(), -beyond.min(axis=0).max()) < _END * cell:
+        return None
+    moves = np.average(found.beyond(lattice.points) - beyond, 0, np.exp(-np.abs(beyond) / cell))
+    return Interfaces(found.angle, found.places + moves)
