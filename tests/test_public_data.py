@@ -170,6 +170,7 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
         ("images/10_dso_8nm_none_none.png", "spacing is uniform", "layer|interface"),
         ("images/MoSe2_80K_samll_region.tif", "^Point defects: 7 of 158 A columns", "displaced"),
         ("images/PZO.dm3", "^Two antipolar domains.* A translation boundary", "mistilt"),
+        ("crystals/particle.png", "^A's brightness changes smoothly .* as with thickness", "vacan|larger|smaller"),
         ("cases/odd_planes.tif", "^One gap .* 10.* wider.* One plane of A .* 30.* dimmer", "defect"),
         ("cases/vortex.hspy", r"a vortex about \(24[5-7], 24[5-7]\), clockwise", "domains"),
         ("cases/relaxed_film.tif", "8.0.* larger along x .* Two misfit dislocations", "vacan"),

@@ -1,6 +1,8 @@
 """Reading and writing files so that a failure has a plain message and leaves nothing half-written."""
 
+import csv
 import glob
+import io
 import os
 import re
 import uuid
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 
 
 OUTDATED = ".outdated"
+_ROWS_AT_ONCE = 2000  # as text, a large frame's whole table takes half a gigabyte
 
 
 def cause_of(error: OSError) -> str:
@@ -98,13 +101,20 @@ def csv_bytes(table: "pd.DataFrame", digits: int = 10) -> bytes:
             return value
         return "'" * value.startswith(("=", "+", "-", "@", "\t", "\r")) + readable(value)
 
-    texts = {name: table[name].map(as_text) for name in table.columns if table[name].dtype.kind not in "biuf"}
-    for name in table.columns:
-        if str(table[name].dtype).startswith("float"):
+    def cells(column: "pd.Series") -> list[object]:
+        if str(column.dtype).startswith("float"):
             # One call for a whole column is ten times as fast as pandas's own formatting.
-            lines = (f"%.{digits}g\n" * len(table) % tuple(table[name].tolist())).replace("nan", "")
-            texts[name] = lines.splitlines()
-    return table.assign(**texts).to_csv(index=False, lineterminator="\n").encode()
+            return [*(f"%.{digits}g\n" * len(column) % tuple(column.tolist())).replace("nan", "").splitlines()]
+        return list(map(as_text, column.astype(object).where(column.notna(), "").tolist()))
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(table.columns)
+    for first in range(0, len(table), _ROWS_AT_ONCE):
+        writer.writerows(
+            zip(*(cells(column) for _, column in table.iloc[first : first + _ROWS_AT_ONCE].items()), strict=True)
+        )
+    return text.getvalue().encode()
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
