@@ -42,7 +42,7 @@ def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, an
     monkeypatch.setattr(Measurement, "is_sound", property(lambda self: np.ones(len(self.site), bool)))
     with_them = stemcore.fit(windows := replace(windows), SETTINGS)
     assert with_them.windows is windows
-    assert analysis.draws().std() < with_them.draws().std()
+    assert analysis.finding().startswith("Found") and with_them.finding().startswith("Not measurable")
     assert scatter_of(analysis).reliability.share > scatter_of(with_them).reliability.share
 
 
