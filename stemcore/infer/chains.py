@@ -45,7 +45,7 @@ def _warmed_up(log_density: LogDensity, start: Floats, rng: np.random.Generator)
 
 
 class Chains:
-    """The draws do not depend on how they are split into calls."""
+    """But for rounding, the draws do not depend on how they are split into calls."""
 
     def __init__(self, log_density: LogDensity, start: Floats, count: int, rng: np.random.Generator) -> None:
         self._log_density = log_density

@@ -15,7 +15,6 @@ from stemcore.infer.variables import UNCORRELATED, Variable, Variables
 from stemcore.locate.geometry import shortest_edge
 from stemcore.runtime.arrays import Floats
 
-_STEPS_AT_ONCE = 100  # whose coefficients are drawn together
 _PILOT_POINTS = 1000
 
 
@@ -23,6 +22,7 @@ class QuestionChains:
     """All the chains of one model. Its warm-up is over once it is made."""
 
     warmup = 0
+    steps_at_once = 100
 
     def __init__(self, model: str, variables: Variables, settings: FitSettings) -> None:
         self.model = model
@@ -46,18 +46,25 @@ class QuestionChains:
         return Variable(values, 0 * variable.errors[:1], UNCORRELATED)
 
     def advance_to(self, steps: int, mapper: Mapper = map) -> None:
-        """All chains move in one batch, so `mapper` has nothing to share out."""
-        while self.steps < steps:
-            points = self._chains.advance(min(steps - self.steps, _STEPS_AT_ONCE))
+        """All chains move in one batch, so `mapper` has nothing to share out.
+
+        BLAS rounds differently in batches of different sizes. So a batch is always whole, wherever the caller stops,
+        and the steps beyond are kept for later.
+        """
+        while len(self._drawn) * self.steps_at_once < steps:
+            points = self._chains.advance(self.steps_at_once)
             self._drawn.append(self._density.draw_coefficients(points.reshape(-1, self._density.size), self._rng))
-            self.steps += len(points)
+        self.steps = max(self.steps, steps)
+
+    def _so_far(self, batches: list[Floats]) -> Floats:
+        return np.vstack(batches)[: self.steps * self._count]
 
     def _by_chain(self, values: Floats) -> Floats:
         return values.reshape(-1, self._count).T.copy()
 
     def _slopes(self) -> Floats:
         """(points, covariates), for the scaled variables."""
-        return np.vstack([np.empty((0, len(self._scales) - 1)), *(drawn.slopes for drawn in self._drawn)])
+        return self._so_far([np.empty((0, len(self._scales) - 1)), *(drawn.slopes for drawn in self._drawn)])
 
     def slope_trace(self) -> Floats:
         return self._by_chain(self._slopes()[:, 0] * self._scales[0] / self._scales[1])
@@ -65,13 +72,13 @@ class QuestionChains:
     def intercepts(self) -> list[Floats]:
         """Of each part, as (chains, draws)."""
         slopes = self._slopes() * self._scales[0] / self._scales[1:]
-        scaled = np.vstack([drawn.intercepts for drawn in self._drawn]).T
+        scaled = self._so_far([drawn.intercepts for drawn in self._drawn]).T
         means = np.array([[own.values.mean() for own in part] for part in self._variables.parts])
         return list(map(self._by_chain, self._scales[0] * scaled + means[:, :1] - means[:, 1:] @ slopes.T))
 
     def posterior(self) -> Posterior:
         density, scales, slopes = self._density, self._scales, self._slopes()
-        points = self._chains.draws.reshape(-1, density.size)
+        points = self._chains.draws[: self.steps].reshape(-1, density.size)
         at = density.parameters(points)
         variances = density.variances(at)
         if self.model == "corrected":

@@ -16,6 +16,8 @@ from stemcore.runtime.arrays import Floats
 
 
 class ChainSet:
+    steps_at_once = 1
+
     def __init__(self, model: str, problem: Problem, settings: FitSettings) -> None:
         self.model, self._problem, self._settings = model, problem, settings
         self.warmup = settings.warmup

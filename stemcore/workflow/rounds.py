@@ -23,6 +23,9 @@ class ModelChains(Protocol):
     @property
     def steps(self) -> int: ...
 
+    @property
+    def steps_at_once(self) -> int: ...
+
     def advance_to(self, steps: int, mapper: Mapper) -> None: ...
 
     def slope_trace(self) -> Floats: ...
@@ -79,7 +82,8 @@ class Rounds(Generic[Chains]):
 
     def _advance(self, model: str, goal: int, mapper: Mapper) -> Iterator[Progress]:
         chains = self.chains[model]
-        last, stride, quickest = chains.warmup + goal, 4, float("inf")
+        batch = chains.steps_at_once
+        last, stride, quickest = chains.warmup + goal, max(4, batch), float("inf")
         while chains.steps < last:
             began, before = time.perf_counter(), chains.steps
             with single_threaded_blas():
@@ -87,7 +91,7 @@ class Rounds(Generic[Chains]):
             seconds_a_step = max(time.perf_counter() - began, 1e-6) / (chains.steps - before)
             # A round that waited for the GIL looks slow, and shorter rounds would only wait more often.
             quickest = min(quickest, seconds_a_step)
-            stride = max(1, min(8 * stride, int(_ROUND_SECONDS / quickest)))
+            stride = batch * max(1, min(8 * stride, int(_ROUND_SECONDS / quickest)) // batch)
             done = sum(_RELATIVE_COST[name] * own.steps for name, own in self.chains.items())
             waiting = sum(
                 _RELATIVE_COST[name] * max(last - (self.chains[name].steps if name in self.chains else 0), 0)

@@ -11,6 +11,7 @@ import stemcore
 from stemcore import FitSettings, InputError, Sampler, Scene, fit
 from stemcore.data.columns import Status
 from stemcore.infer.convergence import ess_bulk
+from stemcore.infer.density import Density
 from stemcore.infer.posterior import Posterior
 from stemcore.infer.settings import CHECKPOINTS, WHOLE_FRAME_MENDS
 from stemcore.paper.chains import make_schedule
@@ -53,15 +54,28 @@ def test_a_models_draws_do_not_depend_on_the_others(small_windows, small_analysi
 
 
 def test_stopping_and_continuing_gives_the_same_draws(small_windows, small_analysis):
-    sampler, fractions = Sampler(small_windows, replace(QUICK, draws=25)), []
+    sampler, fractions = Sampler(small_windows, replace(QUICK, draws=125)), []
     while progress := next(sampler.run(), None):
         fractions.append(progress.fraction)
     assert len(fractions) > 3
     assert fractions == sorted(fractions)
     assert fractions[-1] == 1
-    assert sampler.analysis().draws().shape == (2, 25)
+    assert sampler.analysis().draws().shape == (2, 125)
     list(sampler.run(draws=QUICK.draws))
     assert_same_draws(sampler.analysis(), small_analysis)
+
+
+def test_draws_do_not_depend_on_stops_where_rounding_depends_on_a_batchs_size(small_windows, monkeypatch):
+    exact = Density._products
+    monkeypatch.setattr(
+        Density, "_products", lambda self, points: [part + 1e-12 * len(points) for part in exact(self, points)]
+    )
+    settings = replace(QUICK, models="spatial")
+    stopped = Sampler(small_windows, settings)
+    for draws in (13, 14, 101, QUICK.draws):
+        list(stopped.run(draws))
+        assert stopped.alpha1_traces()["spatial"].shape == (QUICK.chains, draws)
+    assert_same_draws(stopped.analysis(), fit(small_windows, settings))
 
 
 def test_proposals_are_frozen_after_warm_up(small_windows):
