@@ -6,17 +6,18 @@ from stemcore.fields import FieldPrior
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED
 from stemcore.measure.kernels.normal import Sums, add_normal_equations
-from stemcore.measure.kernels.records import SLOPES, TILE, Front
+from stemcore.measure.kernels.records import SLOPES, TILE
 from stemcore.measure.kernels.tile import Jacobian
 from stemcore.measure.layout import add_entries, empty_front
 from stemcore.measure.model import lights_of
 from stemcore.measure.vibration import VibrationStep, waves_at
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.lanes import SINGLES
 from stemcore.runtime.parallel import run_all
 
 _DAMPING = 3.0  # widths: a prior this wide about the present position keeps a column that has faded from straying
 _OUTSIDER_SD = 0.4  # widths, about where the lattice puts a column that is hardly in the frame
+_STIFF = 1e5  # a ratio of variances: below it, single precision moves a step by a few thousandths of an sd
 
 
 def column_sds(fit: FrameFit) -> Floats:
@@ -52,8 +53,8 @@ def prior_pulls(fit: FrameFit, draws: int) -> tuple[Floats, Floats]:
     return pulled, cases[:, 1:]
 
 
-def _prior_matrix(fit: FrameFit, spans: Floats, cut: int) -> Front:
-    """With room for what the data will add. A field of the rows that is not in use gets a precision of 1."""
+def _prior_entries(fit: FrameFit, spans: Floats) -> tuple[Ints, Ints, Floats]:
+    """Their rows, columns and values. A field of the rows that is not in use gets a precision of 1."""
     first_knot = fit.layout.first_knot
     alone = np.flatnonzero(np.isinf(spans[:, 0]) | (np.arange(len(spans)) < first_knot))
     entries = [(alone, alone, np.append(column_sds(fit) ** -2, np.ones(len(alone) - first_knot)))]
@@ -62,19 +63,27 @@ def _prior_matrix(fit: FrameFit, spans: Floats, cut: int) -> Front:
         for first, prior in _field_priors(fit).items()
     ]
     first, second, values = map(np.concatenate, zip(*entries, strict=True))
-    matrix = empty_front(spans, (first, second), cut, fit.scratch)
-    add_entries(matrix, first, second, values)
-    return matrix
+    return first, second, values
 
 
-def normal_equations(fit: FrameFit, shaken: VibrationStep) -> Sums:
+def is_too_stiff_for_singles(fit: FrameFit) -> bool:
+    """Whether rounding the precision of a field's best-known wave would swamp that of its least known."""
+    if not fit.parts.background:  # the trend is then all of the background, and has no prior
+        return True
+    knots, rows = fit.background_prior.variances, [prior.variances for prior in fit.row_priors.values()]
+    by_pixels = float(fit.noise.sds[::4, ::4].mean() * fit.frame.grid.pitch / fit.model.knot_spacing) ** 2
+    return bool(max(knots.max() / min(knots.min(), by_pixels), *(own.max() / own.min() for own in rows), 1) > _STIFF)
+
+
+def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> Sums:
     """Of the data, with the priors' precision in the matrix too. There are as many draws as the vibration has."""
     layout, model, grid, pixels = fit.layout, fit.model, fit.frame.grid, fit.pixels(fit.residuals())
     lights, slopes = lights_of(model, grid, fit.tables), fit.slopes(fit.tables.slope_reach)
     down, across = grid.splines(model.knot_spacing, model.knots.shape)
     spans = layout.spans(lights.boxes, slopes.boxes, down, fit.fields) + np.array([0, pixels.radius])
     cut = round(layout.row_count / (2 * TILE)) * TILE
-    matrix = _prior_matrix(fit, spans, cut)
+    priors = _prior_entries(fit, spans)
+    matrix = empty_front(spans, priors[:2], cut, fit.scratch)
     row_places = np.where(fit.fields, layout.rows(matrix.place_of).T, -1)[: layout.row_count * fit.fields.any()]
     jacobian = Jacobian(
         lights,
@@ -105,4 +114,6 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep) -> Sums:
         whole += lower
     corner = corners.sum(axis=0)
     corner[:, sides:] += np.tril(corner[:, sides:], -1).T
+    matrix = fit.scratch.doubled(matrix) if in_doubles else matrix
+    add_entries(matrix, *priors)
     return Sums(matrix, border[:, : sides + size], corner)

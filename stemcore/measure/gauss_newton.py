@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.measure import mean_cell, shapes
-from stemcore.measure.equations import normal_equations, prior_pulls
+from stemcore.measure.equations import is_too_stiff_for_singles, normal_equations, prior_pulls
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, UNFITTED
 from stemcore.measure.kernels.cholesky import factor, substitute
@@ -27,6 +27,7 @@ from stemcore.runtime.errors import InputError
 _SMALL = 0.2  # the share of an error that is drawn, since only the linear part of its effect is wanted
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
 _LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
+_SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
 
 
 class Errors(NamedTuple):
@@ -53,9 +54,8 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     if fit.vibration_priors:
         shaken = step_vibration(fit.vibration_data(fit.irregular_residuals()), fit.vibration_priors, draws)
         fit.shake(as_shifts(shaken.waves, shaken.estimates))
-    sums = normal_equations(fit, shaken)
+    sums, own_variances = _factored(fit, shaken)
     matrix = sums.matrix
-    own_variances = 1 / layout.columns(matrix.values[matrix.place_of, matrix.slots[matrix.place_of]])
     goals, reduced, truths = _without_the_local(fit, sums, draws)
     del sums  # each such array is 25 MB in a large frame, on top of the matrix
 
@@ -67,7 +67,7 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     changes[:, 0] /= max(1, excess)
     padded = np.eye(size)[:, own] @ changes
     trend = trend[:, :sides] - trend[:, sides:] @ padded
-    local = goals[:, sides:] @ -np.vstack([padded, trend])
+    local = goals[:, sides:] @ -np.vstack([padded, trend]).astype(goals.dtype)
     local += goals[:, :sides]
     del goals
     substitute(matrix, local, True, fit.frame.threads)
@@ -91,16 +91,26 @@ def effect_of(fit: FrameFit, errors: Errors, draw: int) -> Floats:
     return np.asarray((moved + background(model, grid) - light[VALUE] - under) / _SMALL)
 
 
+def _factored(fit: FrameFit, shaken: VibrationStep) -> tuple[Sums, Floats]:
+    """With the columns' own variances. Single precision is twice as fast, and is used where it will do."""
+    for in_doubles in (True,) if is_too_stiff_for_singles(fit) else (False, True):
+        sums = normal_equations(fit, shaken, in_doubles)
+        places = fit.layout.columns(sums.matrix.place_of)
+        own_variances = 1 / sums.matrix.values[places, sums.matrix.slots[places]].astype(float)
+        if factor(sums.matrix, fit.frame.threads):
+            return sums, own_variances
+    raise InputError(UNFITTED)
+
+
 def _without_the_local(fit: FrameFit, sums: Sums, draws: int) -> tuple[Floats, Floats, Floats]:
     """The local parameters' right-hand sides, halfway solved; the Schur complement; and the simulated truths.
 
     Lanes are the residual and the draws; the shapes; and the trend, which only the knots' prior sees.
     """
     (matrix, border, corner), terms, knots = sums, fit.trend_terms, slice(fit.layout.first_knot, fit.layout.first_row)
-    if not factor(matrix, fit.frame.threads):
-        raise InputError(UNFITTED)
     (pulled, truths), (size, first_term), sides = prior_pulls(fit, draws), corner.shape, 1 + draws
-    by_trend, goals = fit.background_prior.precision @ terms, np.zeros((len(border), first_term + terms.shape[1]))
+    by_trend = fit.background_prior.precision @ terms
+    goals = np.zeros((len(border), first_term + terms.shape[1]), matrix.values.dtype)
     goals[:, :first_term] = border
     goals[:, :sides] -= pulled[np.argsort(matrix.place_of)]
     goals[matrix.place_of[knots], first_term:] = -by_trend
@@ -109,7 +119,9 @@ def _without_the_local(fit: FrameFit, sums: Sums, draws: int) -> tuple[Floats, F
     reduced[size:, first_term:] = terms.T @ by_trend + 1e-6 * np.eye(terms.shape[1])
     reduced[size:, :sides] = terms.T @ pulled[knots]
     substitute(matrix, goals, False, fit.frame.threads)
-    return goals, reduced - goals[:, sides:].T @ goals, truths
+    for top in range(0, len(goals), _SUMMED):
+        reduced -= goals[top : top + _SUMMED, sides:].T @ goals[top : top + _SUMMED]
+    return goals, reduced, truths
 
 
 def _solve_shapes(fit: FrameFit, reduced: Floats, choose_groups: bool) -> Floats:

@@ -56,11 +56,22 @@ class Scratch:
         self._held = np.empty(0)
 
     def zeros(self, rows: int, columns: int) -> Floats:
+        """In single precision, with room to be `doubled`."""
         if len(self._held) < rows * columns:
             del self._held
             self._held = np.empty(_ROOM_TO_GROW * rows * columns)  # what is never touched costs nothing
-        self._held[: rows * columns] = 0
-        return self._held[: rows * columns].reshape(rows, columns)
+        singles = self._held.view(np.float32)[: rows * columns]
+        singles[:] = 0
+        return singles.reshape(rows, columns)
+
+    def doubled(self, matrix: Front) -> Front:
+        """In the same memory, so from the last row back."""
+        singles = matrix.values
+        doubles, stop = self._held[: singles.size].reshape(singles.shape), len(singles)
+        while stop:
+            start = (stop + 1) // 2 * (stop > 1)
+            doubles[start:stop], stop = singles[start:stop], start
+        return matrix._replace(values=doubles, squares=matrix.squares.astype(float))
 
 
 def empty_front(spans: Floats, links: tuple[Ints, Ints], cut: int, scratch: Scratch) -> Front:
@@ -88,7 +99,7 @@ def empty_front(spans: Floats, links: tuple[Ints, Ints], cut: int, scratch: Scra
     ends = np.cumsum([0, *map(len, wings), len(middle)])
     firsts = np.concatenate([*(np.arange(*part, PANEL) for part in itertools.pairwise(ends)), ends[-1:]])
     upper, lower, every = len(widths[0]), len(widths[1]), np.concatenate(widths)
-    values, squares = scratch.zeros(len(spans), int(every.max())), np.zeros((len(spans), PANEL))
+    values, squares = scratch.zeros(len(spans), int(every.max())), np.zeros((len(spans), PANEL), np.float32)
     return Front(np.argsort(order), slot_of[order], firsts, (upper, upper + lower), every, values, squares)
 
 
@@ -111,4 +122,5 @@ def _give_slots(wing: Ints, middle: Ints, arrivals: Ints, slot_of: Ints) -> Ints
 def add_entries(matrix: Front, first: Ints, second: Ints, values: Floats) -> None:
     """Of a symmetric matrix, with both its triangles given."""
     p, q = matrix.place_of[first], matrix.place_of[second]
-    np.add.at(matrix.values.reshape(-1), (p * matrix.values.shape[1] + matrix.slots[q])[p <= q], values[p <= q])
+    places = (p * matrix.values.shape[1] + matrix.slots[q])[p <= q]
+    np.add.at(matrix.values.reshape(-1), places, values[p <= q].astype(matrix.values.dtype))

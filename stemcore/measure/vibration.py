@@ -82,7 +82,7 @@ def _summed(data: VibrationData, waves: list[Wave], draws: int, ring: int) -> Vi
     matrix = np.zeros((rows * (ring > 0), count, max(ring, 1), by_axis.shape[2]), np.float32)
     sums = VibrationSums(goals, matrix)
     add_vibration_equations(data.lights, data.slopes, data.pixels, Waves(axes, by_axis), draws, sums)
-    return VibrationSums(goals[..., : 1 + draws].astype(float), matrix[..., :count].astype(float))
+    return VibrationSums(goals[..., : 1 + draws].copy(), matrix[..., :count].copy())
 
 
 def step_vibration(data: VibrationData, priors: Priors, draws: int) -> VibrationStep:
@@ -112,7 +112,7 @@ def _as_a_front(products: Floats) -> Front:
     places, lines = np.arange(rows * count), np.arange(rows)
     products[lines, :, lines % ring] *= np.tri(count).T
     firsts, values = np.append(places[::PANEL], len(places)), products.reshape(len(places), -1)
-    widths, squares = np.full(len(firsts) - 1, ring * count), np.zeros((len(places), PANEL))
+    widths, squares = np.full(len(firsts) - 1, ring * count), np.zeros((len(places), PANEL), np.float32)
     return Front(places, places % (ring * count), firsts, (0, 0), widths, values, squares)
 
 
@@ -125,7 +125,7 @@ def vibrating_waves(data: VibrationData, most: int, trusted: Flags, width: float
     quick = np.flatnonzero(trusted & (np.pi * np.arange(len(trusted)) / len(trusted) > _SHEARING / width))
     if len(quick) < _BANDS:
         return {}
-    powers = fields.to_waves(_summed(data, waves, _SCORE_DRAWS, 0).goals, 1) ** 2
+    powers = fields.to_waves(_summed(data, waves, _SCORE_DRAWS, 0).goals.astype(float), 1) ** 2
     by_axis = powers[..., 1:].reshape(len(trusted), 2, -1).mean(axis=2)
     information = np.repeat(ndimage.uniform_filter1d(by_axis, 5, axis=0), most, axis=1) + 1e-30
     ratios, gains = powers[..., 0] / information, np.zeros(len(waves))

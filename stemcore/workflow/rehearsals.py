@@ -31,7 +31,7 @@ def _equations() -> None:
     from stemcore.measure.vibration import no_vibration
 
     fit = _tiny_fit()
-    normal_equations(fit, no_vibration(fit.layout.row_count, 8))
+    normal_equations(fit, no_vibration(fit.layout.row_count, 8), in_doubles=False)
 
 
 def _solvers() -> None:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -6,15 +8,18 @@ from stemcore.measure.kernels.records import PANEL
 from stemcore.measure.layout import Scratch, add_entries, empty_front
 
 
-def front_of(dense, spans, links, cut=0):
-    matrix, (first, second) = empty_front(spans, links, cut, Scratch()), np.nonzero(dense)
+def front_of(dense, spans, links, cut=0, precision=np.float32):
+    scratch = Scratch()
+    matrix, (first, second) = empty_front(spans, links, cut, scratch), np.nonzero(dense)
+    matrix = matrix if precision == np.float32 else scratch.doubled(matrix)
     add_entries(matrix, first, second, dense[first, second])
     return matrix
 
 
 @pytest.mark.parametrize("count", [5, PANEL, 6 * PANEL + 7])
 @pytest.mark.parametrize("cut", [0, 50, 120])
-def test_solves_agree_with_numpy(count, cut):
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_solves_agree_with_numpy(count, cut, precision):
     rng = np.random.default_rng(count)
     tops = rng.integers(0, 100, count)
     spans = np.column_stack([tops, tops + rng.choice([1, 3, 20], count)])
@@ -22,15 +27,25 @@ def test_solves_agree_with_numpy(count, cut):
     jacobian *= np.arange(120)[:, None] < spans[:, 1]
     dense, far = jacobian.T @ jacobian + 4 * np.eye(count), rng.permutation(count)[:4]
     dense[far, far[::-1]] += 0.5
-    matrix, goals = front_of(dense, spans, (far, far[::-1]), cut), rng.standard_normal((count, 6))
+    matrix, goals = front_of(dense, spans, (far, far[::-1]), cut, precision), rng.standard_normal((count, 6))
     order = np.argsort(matrix.place_of)
-    solved = goals[order]
+    solved = goals[order].astype(precision)
+    close = partial(pytest.approx, rel=0, abs=np.finfo(precision).eps * np.linalg.cond(dense) * np.abs(goals).max())
     assert factor(matrix, threads=2)
     substitute(matrix, solved, False, threads=2)
-    assert solved == pytest.approx(np.linalg.solve(np.linalg.cholesky(dense[order][:, order]), goals[order]))
+    assert solved == close(np.linalg.solve(np.linalg.cholesky(dense[order][:, order]), goals[order]))
     substitute(matrix, solved, True, threads=2)
-    assert solved[matrix.place_of] == pytest.approx(np.linalg.solve(dense, goals))
+    assert solved[matrix.place_of] == close(np.linalg.solve(dense, goals))
     assert matrix.widths.max() <= min(count, 2 * PANEL)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 7, 100])
+def test_a_matrix_is_doubled_in_its_own_memory(rows):
+    scratch, none = Scratch(), np.zeros(0, int)
+    matrix = empty_front(np.tile([0.0, 1.0], (rows, 1)), (none, none), 0, scratch)
+    matrix.values[:] = values = np.random.default_rng(rows).random(matrix.values.shape, np.float32)
+    doubled = scratch.doubled(matrix).values
+    assert doubled.dtype == float and np.array_equal(doubled, values) and np.shares_memory(doubled, matrix.values)
 
 
 def test_an_indefinite_matrix_is_reported():

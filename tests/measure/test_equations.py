@@ -90,7 +90,8 @@ def test_the_jacobian_is_that_of_finite_differences(fit):
     by_shape = slopes_by(fit, "shapes", 1e-3)
     local = np.hstack([slopes_by(fit, "columns", 0.06), slopes_by(fit, "knots", 1.0), slopes_by(fit, "rows", 0.06)])
     errors = np.random.default_rng(1).normal(0, 1, (SHAPE[0], len(WAVES), DRAWS))
-    matrix, border, corner = normal_equations(fit, vibration.VibrationStep(WAVES, errors[..., 0], errors, errors))
+    shaking = vibration.VibrationStep(WAVES, errors[..., 0], errors, errors)
+    matrix, border, corner = normal_equations(fit, shaking, in_doubles=fit.noise.radius > 0)
 
     found = dense_matrix(matrix)
     found[np.diag_indices(fit.layout.first_knot)] -= column_sds(fit) ** -2

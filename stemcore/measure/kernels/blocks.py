@@ -13,22 +13,30 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-SINGLE_ROWS, DOUBLE_ROWS = 5, 4  # of the result, at each call
+FIELD_ROWS, PANEL_ROWS = 5, 4  # of the result, at each call: for a scan row's fields, and for a part of a panel
 _intrinsic: Callable[[Any], Any] = intrinsic  # its own annotations count the typing context as an argument
 _FUSED = ("contract",)
 
 
-def _vectors(dtype: Any) -> tuple[Any, int, int]:
-    """Their type; and the rows, and the most vectors along them, whose sums the registers can hold."""
+def _vectors(dtype: Any, rows: int) -> tuple[Any, int]:
+    """Their type; and the most along so many rows whose sums the registers can hold."""
     is_wide = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
     lanes = (512 if is_wide else 256) // dtype.bitwidth
-    if dtype == types.float32:
-        return ir.VectorType(ir.FloatType(), lanes), SINGLE_ROWS, 4 if is_wide else 2
-    return ir.VectorType(ir.DoubleType(), lanes), DOUBLE_ROWS, 4 if is_wide else 3
+    number = ir.FloatType() if dtype == types.float32 else ir.DoubleType()
+    return ir.VectorType(number, lanes), 4 if is_wide else 12 // rows
 
 
 @_intrinsic
-def add_product(_: Any, out: Any, left: Any, right: Any, sizes: Any, factor: Any) -> Any:
+def add_field_product(_: Any, out: Any, left: Any, right: Any, sizes: Any, factor: Any) -> Any:
+    return _product(FIELD_ROWS, out, left, right)
+
+
+@_intrinsic
+def add_panel_product(_: Any, out: Any, left: Any, right: Any, sizes: Any, factor: Any) -> Any:
+    return _product(PANEL_ROWS, out, left, right)
+
+
+def _product(rows: int, out: Any, left: Any, right: Any) -> Any:
     """out[r, lane] += factor · Σₖ left[r, k] · right[k, lane], for a few rows r.
 
     Each matrix is a flat array, the place of its first entry, and the steps along its axes; lanes are adjacent.
@@ -42,14 +50,15 @@ def add_product(_: Any, out: Any, left: Any, right: Any, sizes: Any, factor: Any
         for kind, matrix in zip(kinds, arguments, strict=False):
             array, first, *steps = cgutils.unpack_tuple(builder, matrix)
             matrices.append((builder.gep(context.make_array(kind[0])(context, builder, array).data, [first]), steps))
-        _Product(builder, matrices, *_vectors(dtype)).emit(arguments[4], *cgutils.unpack_tuple(builder, arguments[3]))
+        product = _Product(builder, matrices, rows, *_vectors(dtype, rows))
+        product.emit(arguments[4], *cgutils.unpack_tuple(builder, arguments[3]))
         return context.get_dummy_value()
 
     return types.none(*kinds, types.UniTuple(types.intp, 2), dtype), generate
 
 
 class _Product:
-    def __init__(self, builder: Any, matrices: list[tuple[Any, list[Any]]], vector: Any, rows: int, most: int) -> None:
+    def __init__(self, builder: Any, matrices: list[tuple[Any, list[Any]]], rows: int, vector: Any, most: int) -> None:
         self._builder, self._vector, self._rows, self._most = builder, vector, rows, most
         self._out, self._left, self._right = matrices
 

@@ -1,26 +1,28 @@
 """Cholesky's factor of a sparse matrix by Irons's frontal method, and solves with it for many right-hand sides.
 
 Only the parameters that straddle the line of elimination are held in a dense front. Each panel of the factor is worked
-on in a copy, whose rows are whole cache lines.
+on in a copy, whose rows are whole cache lines. The matrix and the goals are in single precision, or both in double.
 """
 
 import numpy as np
 
-from stemcore.measure.kernels.blocks import DOUBLE_ROWS, add_product
+from stemcore.measure.kernels.blocks import PANEL_ROWS, add_panel_product
 from stemcore.measure.kernels.records import PANEL, Front
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import bare_kernel, helper_kernel
-from stemcore.runtime.lanes import add_to, aligned_empty, item, move, put, wipe
+from stemcore.runtime.lanes import LINE, add_to, aligned_empty, item, move, put, wipe
 from stemcore.runtime.parallel import run_all
 
-_LINE = 8  # doubles
-_BLOCK = 96  # lanes of a panel that are multiplied at once, and so stay in the fastest cache
+_BLOCK = 768  # bytes along a panel that are multiplied at once, and so stay in the fastest cache
+_STRIPE = 8  # rows of the front that are updated at once
+_NEGLIGIBLE = 1e-15  # the factor fades with distance, and would leave the range in which singles are fast
 
 
-def _rows_of(count: int, lanes: int) -> Floats:
+def _rows_of(matrix: Front, count: int, lanes: int) -> Floats:
     """An odd number of cache lines long, so that the rows do not compete for the same few places in the cache."""
-    step = (lanes + -lanes % _LINE) | _LINE
-    rows = aligned_empty((count + _LINE) * step, np.float64).reshape(-1, step)
+    line = 64 // matrix.values.itemsize
+    step = (lanes + -lanes % line) | line
+    rows = aligned_empty((count + LINE) * step, matrix.values.dtype.type).reshape(-1, step)
     rows.fill(0)
     return rows
 
@@ -34,7 +36,7 @@ def _stages(matrix: Front) -> tuple[list[tuple[int, int]], tuple[int, int]]:
 def factor(matrix: Front, threads: int = 1) -> bool:
     """In place. False if the matrix is not positive definite."""
     side, (wings, middle) = matrix.values.shape[1], _stages(matrix)
-    tasks = [(matrix, wing, _rows_of(side, side), _rows_of(PANEL, 2 * PANEL + side)) for wing in wings]
+    tasks = [(matrix, wing, _rows_of(matrix, side, side), _rows_of(matrix, PANEL, 2 * PANEL + side)) for wing in wings]
     if not all(run_all(_factor, tasks, threads)):
         return False
     return _factor(matrix, middle, np.add(tasks[0][2], tasks[1][2], out=tasks[0][2]), tasks[0][3])
@@ -43,10 +45,10 @@ def factor(matrix: Front, threads: int = 1) -> bool:
 def substitute(matrix: Front, goals: Floats, back: bool, threads: int = 1) -> None:
     """goals = L⁻¹ goals, or L⁻ᵀ goals if `back`. Its rows are in the order of elimination."""
     side, (wings, middle) = matrix.values.shape[1], _stages(matrix)
-    fronts = [_rows_of(side + 2 * PANEL, goals.shape[1]) for _ in wings]
+    fronts = [_rows_of(matrix, side + 2 * PANEL, goals.shape[1]) for _ in wings]
 
     def solve(panels: tuple[int, int], front: Floats) -> None:
-        _substitute(matrix, panels, goals, back, front, _rows_of(PANEL, PANEL + side))
+        _substitute(matrix, panels, goals, back, front, _rows_of(matrix, PANEL, PANEL + side))
 
     if back:
         solve(middle, fronts[0])
@@ -64,10 +66,10 @@ def _add_products(
     sizes: tuple[int, int, int],
     factor: float,
 ) -> None:
-    """As `add_product`, for the number of rows that comes first in `sizes`."""
-    for row in range(0, sizes[0], DOUBLE_ROWS):
+    """As `add_panel_product`, for the number of rows that comes first in `sizes`."""
+    for row in range(0, sizes[0], PANEL_ROWS):
         here, source = (out[0], out[1] + row * out[2], out[2]), (left[0], left[1] + row * left[2], left[2], left[3])
-        add_product(here, source, right, (sizes[1], sizes[2]), factor)
+        add_panel_product(here, source, right, (sizes[1], sizes[2]), factor)
 
 
 @bare_kernel
@@ -75,7 +77,7 @@ def _factor(matrix: Front, panels: tuple[int, int], front: Floats, work: Floats)
     """A row of `work` is a parameter's entries with its panel, a row of the identity, and those with the front."""
     (count, side), slots, step, stride = matrix.values.shape, matrix.slots, work.shape[1], front.shape[1]
     zero = count - count  # a literal would have the products compiled again
-    under, one = zero + 2 * PANEL, zero + 1
+    under, one, run = zero + 2 * PANEL, zero + 1, _BLOCK // work.itemsize
     for panel in range(panels[0], panels[1]):
         first, used = item(matrix.firsts, panel), item(matrix.widths, panel)
         size = item(matrix.firsts, panel + 1) - first
@@ -100,23 +102,27 @@ def _factor(matrix: Front, panels: tuple[int, int], front: Floats, work: Floats)
                 put(work, at, 0.0)
             put(work, p * step + PANEL + p, 1.0)
         for p in range(size):
-            block, row = p - p % DOUBLE_ROWS, p * step
+            block, row = p - p % PANEL_ROWS, p * step
             if p == block:
                 _add_products((work, row, step), (work, p, one, step), (work, zero, step), (one, p, under + used), -1.0)
             if not item(work, row + p) > 0:
                 return False
-            scale = 1 / np.sqrt(item(work, row + p))
+            scale, least = work.dtype.type(1 / np.sqrt(item(work, row + p))), work.dtype.type(_NEGLIGIBLE)
             for lane in range(row, row + under + used):
-                put(work, lane, item(work, lane) * scale)
-            for q in range(p + 1, block + DOUBLE_ROWS):
+                entry = item(work, lane) * scale
+                put(work, lane, entry if abs(entry) > least else least - least)
+            for q in range(p + 1, block + PANEL_ROWS):
                 share = -item(work, row + q)
                 for lane in range(under + used):
                     add_to(work, q * step + lane, share * item(work, row + lane))
             move(work, row + PANEL, matrix.squares, (first + p) * PANEL, PANEL)
             move(work, row + under, matrix.values, (first + p) * side, used)
-        for lane in range(0, used, _BLOCK):
-            for row in range(lane, used, _LINE):
-                out, sizes = (front, row * stride + lane, stride), (zero + _LINE, size, min(_BLOCK, row + _LINE - lane))
+        for lane in range(0, used, run):
+            for row in range(lane, used, _STRIPE):
+                out, sizes = (
+                    (front, row * stride + lane, stride),
+                    (zero + _STRIPE, size, min(run, row + _STRIPE - lane)),
+                )
                 _add_products(out, (work, under + row, one, step), (work, under + lane, step), sizes, -1.0)
     return True
 
@@ -136,7 +142,7 @@ def _substitute(matrix: Front, panels: tuple[int, int], goals: Floats, back: boo
         for p in range(size):
             move(matrix.squares, (first + p) * PANEL, work, p * step, PANEL)
             move(matrix.values, (first + p) * side, work, p * step + under, used)
-            wipe(work, p * step + under + used, -used % _LINE)
+            wipe(work, p * step + under + used, -used % PANEL_ROWS)
             move(goals, (first + p) * lanes, front, p * stride, lanes)
             if not back:
                 slot = held[1] + item(matrix.slots, first + p) * stride

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure.kernels.blocks import SINGLE_ROWS
+from stemcore.measure.kernels.blocks import FIELD_ROWS
 from stemcore.measure.kernels.products import (
     ROW_LANES,
     add_products,
@@ -67,11 +67,11 @@ def _multiply(tile: Tile, lanes: tuple[int, int], radius: int, has_rows: bool, w
     step, rows = white_lanes(tile), ROW_FIELDS * (TILE + radius) * has_rows
     stride = tile.lanes + whole_lines(rows) + ROW_LANES
     zero = radius - radius  # a literal would have the products compiled again
-    wipe(work.gram, lanes[0] * stride, (tile.lanes + rows + SINGLE_ROWS - lanes[0]) * stride)
-    for own in range(lanes[0], lanes[1], SINGLE_ROWS):
-        last = min(own + SINGLE_ROWS, lanes[1])
+    wipe(work.gram, lanes[0] * stride, (tile.lanes + rows + FIELD_ROWS - lanes[0]) * stride)
+    for own in range(lanes[0], lanes[1], FIELD_ROWS):
+        last = min(own + FIELD_ROWS, lanes[1])
         add_products(work.white, (zero, TILE * TILE * step, step), (own, zero, last), work.gram, own * stride, stride)
-    wipe(work.gram, tile.lanes * stride, SINGLE_ROWS * stride)
+    wipe(work.gram, tile.lanes * stride, FIELD_ROWS * stride)
     for y in range(TILE * has_rows):
         line = y * TILE * step, (y + 1) * TILE * step, step
         for row in range(radius + 1):

@@ -6,7 +6,7 @@ changes nothing; so every work array has room to spare at its end.
 
 import numpy as np
 
-from stemcore.measure.kernels.blocks import add_product
+from stemcore.measure.kernels.blocks import add_field_product
 from stemcore.measure.kernels.records import Pixels
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import helper_kernel, leaf_kernel
@@ -54,4 +54,4 @@ def add_products(
     """
     (start, stop, step), (own, first, last) = pixels, lanes
     sizes = np.uint32(stop - start) // np.uint32(step), last - first
-    add_product((out, at, stride), (white, start + own, 1, step), (white, start + first, step), sizes, 1)
+    add_field_product((out, at, stride), (white, start + own, 1, step), (white, start + first, step), sizes, 1)

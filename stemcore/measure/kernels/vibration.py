@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure.kernels.blocks import SINGLE_ROWS
+from stemcore.measure.kernels.blocks import FIELD_ROWS
 from stemcore.measure.kernels.light import interpolate, line_of
 from stemcore.measure.kernels.products import (
     ROW_LANES,
@@ -146,7 +146,7 @@ def _add_columns(
         size, width = _OWN * (bottom - top + radius), right - left + 2 * radius
         stride = sides + size + LINE
         _stamp(lights, slopes, pixels, j, work.stamp)
-        wipe(gram, 0, (size + SINGLE_ROWS) * stride)
+        wipe(gram, 0, (size + FIELD_ROWS) * stride)
         for y in range(bottom - top):
             stop = zero = radius - radius  # a literal would have the products compiled again
             for x in range(right - left):
@@ -156,7 +156,7 @@ def _add_columns(
                     add_right_sides(pixels, pixel, draws, white, stop)
                     whiten_by_row(pixels, (work.stamp, y * width + x, width), _OWN, white, stop + sides)
                     stop += step
-            for own in range(0, span, SINGLE_ROWS):
+            for own in range(0, span, FIELD_ROWS):
                 at = (_OWN * y + own) * stride
                 add_products(white, (zero, stop, step), (sides + own, zero, sides), gram, at, stride)
                 add_products(
