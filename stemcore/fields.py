@@ -36,6 +36,7 @@ class FieldPrior:
     precision: sparse.coo_array  # between the field's own values
     is_supported: bool = True
     hum_wave: int = 0  # the strongest single wave, if one stands out
+    matern: tuple[float, float, int] = (0.0, 0.0, 0)  # a background's level, length and power
 
     def draw(self, rng: np.random.Generator, draws: int) -> Floats:
         """Along a last axis."""
@@ -75,7 +76,7 @@ def background_prior(shape: tuple[int, ...], level: float, length: float, power:
     for _ in range(power):
         weights = weights - length**2 * ndimage.laplace(weights, mode="constant")
     variances = level / (1 + length**2 * _curvatures(shape)) ** power
-    return FieldPrior(variances, _reflected(weights, shape))
+    return FieldPrior(variances, _reflected(weights, shape), matern=(level, length, power))
 
 
 def row_prior(variances: Floats, order: int = _ROW_ORDER) -> FieldPrior:

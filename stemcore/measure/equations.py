@@ -68,8 +68,6 @@ def _prior_entries(fit: FrameFit, spans: Floats) -> tuple[Ints, Ints, Floats]:
 
 def is_too_stiff_for_singles(fit: FrameFit) -> bool:
     """Whether rounding the precision of a field's best-known wave would swamp that of its least known."""
-    if not fit.parts.background:  # the trend is then all of the background, and has no prior
-        return True
     knots, rows = fit.background_prior.variances, [prior.variances for prior in fit.row_priors.values()]
     by_pixels = float(fit.noise.sds[::4, ::4].mean() * fit.frame.grid.pitch / fit.model.knot_spacing) ** 2
     return bool(max(knots.max() / min(knots.min(), by_pixels), *(own.max() / own.min() for own in rows), 1) > _STIFF)

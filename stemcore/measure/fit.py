@@ -37,6 +37,8 @@ class FrameFit:
         self.trend_terms = trend_terms(start, ~frame.outsiders, parts)
         self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
         self.scratch = Scratch()
+        self.needs_doubles = False  # single precision has failed it
+        self.is_taught = False  # it began with what a neighbouring strip had learned
         self._drawn: tuple[FrameModel, Floats, Floats] | None = None
         self.move_to(start, start.columns[:, [2, 2]])
 

@@ -17,8 +17,7 @@ from stemcore.measure.equations import is_too_stiff_for_singles, normal_equation
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, UNFITTED
 from stemcore.measure.kernels.cholesky import factor, substitute
-from stemcore.measure.kernels.normal import Sums
-from stemcore.measure.kernels.records import SHAPE_SIZE, SLOPES, VALUE
+from stemcore.measure.kernels.records import SHAPE_SIZE, SLOPES, VALUE, Front
 from stemcore.measure.model import FrameModel, background, bare_light, disturbance
 from stemcore.measure.vibration import VibrationStep, as_shifts, no_vibration, step_vibration
 from stemcore.runtime.arrays import Floats
@@ -27,6 +26,7 @@ from stemcore.runtime.errors import InputError
 _SMALL = 0.2  # the share of an error that is drawn, since only the linear part of its effect is wanted
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
 _LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
+_LEAST_LEFT = 1e-3  # of the trend's precision, when the knots are set free: ten times what singles may be out by
 _SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
 
 
@@ -47,6 +47,14 @@ class Step(NamedTuple):
     is_cut_short: bool  # the shapes needed more change than one step may make
 
 
+class _Reduced(NamedTuple):
+    matrix: Front  # factored
+    goals: Floats  # the local parameters' right-hand sides, halfway solved
+    reduced: Floats  # the Schur complement
+    truths: Floats
+    own_variances: Floats
+
+
 def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     """`draws` is a multiple of eight. The shapes' groups are those that the data support, if it is to choose."""
     layout, size, sides = fit.layout, SLOPES * len(fit.model.shapes), 1 + draws
@@ -54,10 +62,7 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     if fit.vibration_priors:
         shaken = step_vibration(fit.vibration_data(fit.irregular_residuals()), fit.vibration_priors, draws)
         fit.shake(as_shifts(shaken.waves, shaken.estimates))
-    sums, own_variances = _factored(fit, shaken)
-    matrix = sums.matrix
-    goals, reduced, truths = _without_the_local(fit, sums, draws)
-    del sums  # each such array is 25 MB in a large frame, on top of the matrix
+    matrix, goals, reduced, truths, own_variances = _in_enough_precision(fit, shaken)
 
     trend = np.linalg.solve(reduced[size:, sides + size :], reduced[size:, : sides + size])
     reduced = np.roll(reduced[:size, : sides + size] - reduced[:size, sides + size :] @ trend, -sides, axis=1)
@@ -91,37 +96,46 @@ def effect_of(fit: FrameFit, errors: Errors, draw: int) -> Floats:
     return np.asarray((moved + background(model, grid) - light[VALUE] - under) / _SMALL)
 
 
-def _factored(fit: FrameFit, shaken: VibrationStep) -> tuple[Sums, Floats]:
-    """With the columns' own variances. Single precision is twice as fast, and is used where it will do."""
-    for in_doubles in (True,) if is_too_stiff_for_singles(fit) else (False, True):
-        sums = normal_equations(fit, shaken, in_doubles)
-        places = fit.layout.columns(sums.matrix.place_of)
-        own_variances = 1 / sums.matrix.values[places, sums.matrix.slots[places]].astype(float)
-        if factor(sums.matrix, fit.frame.threads):
-            return sums, own_variances
-    raise InputError(UNFITTED)
-
-
-def _without_the_local(fit: FrameFit, sums: Sums, draws: int) -> tuple[Floats, Floats, Floats]:
-    """The local parameters' right-hand sides, halfway solved; the Schur complement; and the simulated truths.
+def _without_the_local(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> _Reduced | None:
+    """None if the precision does not suffice.
 
     Lanes are the residual and the draws; the shapes; and the trend, which only the knots' prior sees.
     """
-    (matrix, border, corner), terms, knots = sums, fit.trend_terms, slice(fit.layout.first_knot, fit.layout.first_row)
+    (matrix, border, corner), draws = normal_equations(fit, shaken, in_doubles), shaken.errors.shape[2]
+    places = fit.layout.columns(matrix.place_of)
+    own_variances = 1 / matrix.values[places, matrix.slots[places]].astype(float)
+    if not factor(matrix, fit.frame.threads):
+        return None
+    terms, knots = fit.trend_terms, slice(fit.layout.first_knot, fit.layout.first_row)
     (pulled, truths), (size, first_term), sides = prior_pulls(fit, draws), corner.shape, 1 + draws
     by_trend = fit.background_prior.precision @ terms
     goals = np.zeros((len(border), first_term + terms.shape[1]), matrix.values.dtype)
     goals[:, :first_term] = border
-    goals[:, :sides] -= pulled[np.argsort(matrix.place_of)]
+    del border  # each such array is 25 MB in a large frame, on top of the matrix
+    goals[matrix.place_of, :sides] -= pulled
     goals[matrix.place_of[knots], first_term:] = -by_trend
     reduced = np.zeros((size + terms.shape[1], goals.shape[1]))
     reduced[:size, :first_term] = corner
-    reduced[size:, first_term:] = terms.T @ by_trend + 1e-6 * np.eye(terms.shape[1])
+    reduced[size:, first_term:] = with_knots_held = terms.T @ by_trend + 1e-6 * np.eye(terms.shape[1])
     reduced[size:, :sides] = terms.T @ pulled[knots]
     substitute(matrix, goals, False, fit.frame.threads)
     for top in range(0, len(goals), _SUMMED):
         reduced -= goals[top : top + _SUMMED, sides:].T @ goals[top : top + _SUMMED]
-    return goals, reduced, truths
+    # Where the pixels hardly bound the trend, as beside a vacuum, its equations are a difference of near equals.
+    if not in_doubles and np.linalg.eigvalsh(reduced[size:, first_term:] - _LEAST_LEFT * with_knots_held)[0] < 0:
+        return None
+    return _Reduced(matrix, goals, reduced, truths, own_variances)
+
+
+def _in_enough_precision(fit: FrameFit, shaken: VibrationStep) -> _Reduced:
+    """Single precision is twice as fast."""
+    if not (fit.needs_doubles or is_too_stiff_for_singles(fit)):
+        if found := _without_the_local(fit, shaken, in_doubles=False):
+            return found
+        fit.needs_doubles = True
+    if found := _without_the_local(fit, shaken, in_doubles=True):
+        return found
+    raise InputError(UNFITTED)
 
 
 def _solve_shapes(fit: FrameFit, reduced: Floats, choose_groups: bool) -> Floats:

@@ -23,7 +23,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 7
 _SETTLED = 0.7  # standard errors; the last step is then several times smaller still
 _PATIENT_ROUNDS = 4  # after these, twice that will do: what is learned then only swings to and fro
 _UNSETTLED = 4.0  # the same, for the step before: what was learned just after such a step is not yet to be trusted
-_SMALLEST_SD = 3e-4  # of the heights: the shapes' tables are no more exact than this
+SMALLEST_SD = 3e-4  # of the heights: the shapes' tables are no more exact than this
 _HIGHEST_PEDESTAL = 1.5  # times the columns' mean light: beyond that, the noise is more likely the detector's own
 _LONGEST_WANDER, _LONGEST_FLICKER = 90.0, 8.0  # memories, in fitted rows
 # Nats that a field of the rows must gain. Chance gives about one, and the misfit of a registered image up to ten;
@@ -52,12 +52,18 @@ def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
 
 def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
-    if fit.parts.rows:
+    first, moved = 0, np.inf
+    if fit.is_taught:
+        # This step only brings the columns near, so nothing is learned from it but whether the beam vibrates.
+        errors = take_step(fit, _FIRST_DRAWS, choose_groups=False).errors
+        _refine_rows(fit, single)
+        _learn_vibration(fit, errors, seek=True)
+        first, moved = 0 if fit.vibration_priors else _FEWEST_ROUNDS - 1, 0.0
+    elif fit.parts.rows:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
             variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
             fit.row_priors[field] = fields.row_prior(variances)
-    moved = np.inf
-    for done in range(_MOST_ROUNDS):
+    for done in range(first, _MOST_ROUNDS):
         earlier = moved
         errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
         _learn(fit, errors, single, done)
@@ -74,15 +80,20 @@ def _learn(fit: FrameFit, errors: Errors, single: SingleRows, done: int) -> None
     """After so many earlier rounds."""
     if _has_run_away(fit):
         fit.scales.pop("skirt", None)
-    if done < _FEWEST_ROUNDS and fit.frame.grid.pitch > 1 and fit.fields.any():
-        correction = (single.refine(fit.model, fit.fields) - fit.residuals()) * fit.frame.usable
-        fit.frame = replace(fit.frame, pixels=fit.frame.pixels + correction)
+    if done < _FEWEST_ROUNDS:
+        _refine_rows(fit, single)
     _learn_noise(fit, errors)
     # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
     _learn_rows(fit, errors, shifts_only=done == 0)
     _learn_vibration(fit, errors, seek=done < 2)
     if done and fit.parts.background:
         _learn_background(fit, errors)
+
+
+def _refine_rows(fit: FrameFit, single: SingleRows) -> None:
+    if fit.frame.grid.pitch > 1 and fit.fields.any():
+        correction = (single.refine(fit.model, fit.fields) - fit.residuals()) * fit.frame.usable
+        fit.frame = replace(fit.frame, pixels=fit.frame.pixels + correction)
 
 
 def _has_run_away(fit: FrameFit) -> bool:
@@ -154,14 +165,16 @@ def _off_the_lattice(fit: FrameFit) -> Flags:
 
 def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False) -> None:
     frame, old, width = fit.frame, fit.noise, fit.width / fit.frame.grid.pitch
-    light, under = fit.drawn()
-    parts, kept = (light[VALUE], under), old.kept
+    (light, under), kept = fit.drawn(), old.kept
     residuals = fit.residuals() if size_only else fit.irregular_residuals()
     whitened = old.whiten(residuals)
-    sds, pedestal = noise.learn_sds(old, whitened, parts)
+    terms = noise.variance_terms(light[VALUE], under)
+    law, pedestal = noise.learn_law(old, whitened, terms)
+    sds = noise.sds_under(law, terms)
+    del terms
     distrust = noise.distrust(whitened * old.sds / sds, residuals / sds, kept, width)
     # Shot noise would vanish with the beam off, so its growth with brightness shows how far down that is.
-    highest = _HIGHEST_PEDESTAL * abs(float(parts[0][kept].mean()))
+    highest = _HIGHEST_PEDESTAL * abs(float(light[VALUE][kept].mean()))
     fit.model = replace(fit.model, pedestal=highest / 3 if size_only else float(np.clip(pedestal, 0, highest)))
     if not fit.parts.noise:
         sds, distrust = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2))), np.ones_like(sds)
@@ -181,4 +194,4 @@ def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False) -> None
         )
     scale = 1 / float(np.linalg.norm(taps))
     kept = kept if radius == old.radius else noise.whole_stencils(frame.usable, radius)
-    fit.noise = noise.Noise(np.maximum(sds * scale, _SMALLEST_SD), radius, taps * scale, kept, distrust)
+    fit.noise = noise.Noise(np.maximum(sds * scale, SMALLEST_SD), radius, taps * scale, kept, distrust, law * scale**2)

@@ -43,6 +43,7 @@ class Noise:
     taps: Floats  # for `stencil(radius)`
     kept: Flags  # the pixels that are left once they are whitened
     distrust: Floats | float = 1.0  # the factor in `sds` that is there because the model fits poorly
+    law: Floats | None = None  # that the rest of `sds` follows, once it is learned; see `sds_under`
 
     @property
     def tap_rows(self) -> Floats:
@@ -92,20 +93,25 @@ def variance_law(squares: Floats, terms: Floats) -> Floats:
     return np.append(law[0] - law[1:] @ (means / sds)[:, 0], law[1:] / sds[:, 0])
 
 
-def learn_sds(noise: Noise, whitened: Floats, parts: tuple[Floats, Floats]) -> tuple[Floats, float]:
-    """Variance is linear in the columns' light, the background, and the light's squared slopes, which take up what is
-    left of the scan's faults.
+def variance_terms(light: Floats, background: Floats) -> list[Floats]:
+    """What the variance is linear in. The light's squared slopes take up what is left of the scan's faults."""
+    return [light, background, *map(np.square, np.gradient(light))]
 
-    Also returns the light whose shot noise is as much as the background's.
-    """
+
+def sds_under(law: Floats, terms: list[Floats]) -> Floats:
+    """The `law` is the least variance, a level, and each term's coefficient."""
+    least, level, *coefficients = law.tolist()
+    return np.asarray(np.sqrt(np.maximum(sum(map(np.multiply, coefficients, terms), level), least)), np.float32)
+
+
+def learn_law(noise: Noise, whitened: Floats, terms: list[Floats]) -> tuple[Floats, float]:
+    """Also returns the light whose shot noise is as much as the background's."""
     at = np.flatnonzero(noise.kept)
     at = at[:: 1 + len(at) // _MOST_LAW_PIXELS]
     squares = (whitened.ravel()[at] * noise.sds.ravel()[at]) ** 2
-    terms, mean = [*parts, *map(np.square, np.gradient(parts[0]))], _robust_mean(squares)
-    sample = np.array([term.ravel()[at] for term in terms])
-    level, *law = (mean * variance_law(squares / mean, sample)).tolist()
-    sds = np.sqrt(np.maximum(sum(map(np.multiply, law, terms), level), _QUIETEST * mean))
-    return sds.astype(np.float32, copy=False), float((level + law[1] * sample[1].mean()) / max(law[0], 1e-30))
+    mean, sample = _robust_mean(squares), np.array([term.ravel()[at] for term in terms])
+    law = mean * variance_law(squares / mean, sample)
+    return np.append(_QUIETEST * mean, law), float((law[0] + law[2] * sample[1].mean()) / max(law[1], 1e-30))
 
 
 def distrust(whitened: Floats, standard: Floats, kept: Flags, width: float) -> Floats:

@@ -31,6 +31,8 @@ _SHORTEST_WAVE = 1.8  # for half a period: a row must cross a column in each
 _SLOW = 1.5  # the sd of a smoothing that leaves only such shifts as move whole cells
 _NARROWEST = 1.5  # fitted pixels a width: binning down to this costs about 1% in precision, and to 1.35 up to 10%
 
+Cut = tuple[tuple[int, int], tuple[int, int]]
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -103,7 +105,7 @@ class Scan:
         return np.asarray(ndimage.distance_transform_edt(marks) * grid.pitch <= COVER * self.spacing + slack)
 
 
-def cuts(whole: Scan) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+def cuts(whole: Scan) -> list[Cut]:
     """Each strip's span, and the part of it that is shown. Strips hold equally many columns."""
     length, spacing, x = whole.pixels.shape[1], whole.spacing, whole.starts[: whole.count, 0]
     count = 1 if length <= _WIDEST * spacing else int(np.ceil(length / (_STRIP * spacing)))
@@ -191,15 +193,15 @@ def _slow_shifts(model: FrameModel, grid: Grid, part: Scan) -> Floats:
     return np.asarray(shifts)
 
 
-def finish(
-    part: Scan, fit: FrameFit, cut: tuple[tuple[int, int], tuple[int, int]], units: tuple[float, float]
-) -> Fitted:
-    """`units` are the image's values for the scaled 0, and for a step of 1."""
-    grid, (zero, unit) = fit.frame.grid, units
+def single_rows(part: Scan, grid: Grid, departures: Floats | None) -> SingleRows:
     beyond = [(0, side % grid.pitch) for side in part.pixels.shape]
     covered = part.covered(grid, 2.0 * grid.pitch).repeat(grid.pitch, 0).repeat(grid.pitch, 1)
-    covered = np.pad(covered, beyond, "edge")
-    single = SingleRows(part.pixels, part.usable & covered, grid)
+    return SingleRows(part.pixels, part.usable & np.pad(covered, beyond, "edge"), grid, departures)
+
+
+def finish(part: Scan, fit: FrameFit, single: SingleRows, cut: Cut, units: tuple[float, float]) -> Fitted:
+    """`units` are the image's values for the scaled 0, and for a step of 1."""
+    grid, (zero, unit) = fit.frame.grid, units
     errors, settled = learning.settle(fit, single)
     residuals = fit.irregular_residuals()
     noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)

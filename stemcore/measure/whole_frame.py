@@ -18,13 +18,14 @@ from stemcore.measure.fit import FrameFit
 from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
 from stemcore.measure.learning import DRAWS, first_fit, scan_runs_along_y
+from stemcore.measure.lessons import Lessons, lessons_of, taught_fit
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.own_shapes import CHANGES, in_image_axes, with_judged_errors
 from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
 from stemcore.measure.seams import levelled
 from stemcore.measure.shapes import half_maximum_widths
-from stemcore.measure.strips import Fitted, Scan
+from stemcore.measure.strips import Cut, Fitted, Scan
 from stemcore.measure.two_detectors import joined
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.memory import remembered
@@ -34,7 +35,6 @@ from stemcore.runtime.threads import single_threaded_blas
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
 _SAMPLE = 28.0  # spacings a side, of the part of a large frame that shows which way its rows run
 _HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
-_MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
 
 
 def measured_once(
@@ -174,17 +174,29 @@ def measure_sites(
 def _fit_strips(
     whole: Scan, parts: Parts, jobs: int, units: tuple[float, float], begun: FrameFit | None
 ) -> list[tuple[Fitted, Ints]]:
-    """With each one's rows in the whole."""
+    """With each one's rows in the whole. Two runs go outwards from the middle, in which each strip teaches the next."""
 
-    def fit_strip(span: tuple[int, int], shown: tuple[int, int], threads: int) -> tuple[Fitted, Ints]:
-        part, rows = whole.part(*span)
-        fit = begun or first_fit(*strips.frame_of(part, threads, span[0]), parts)
-        return strips.finish(part, fit, (span, shown), units), rows
+    def fit_strip(cut: Cut, threads: int, lessons: Lessons | None) -> tuple[tuple[Fitted, Ints], Lessons | None]:
+        part, rows = whole.part(*cut[0])
+        if lessons:
+            fit = taught_fit(*strips.frame_of(part, threads, cut[0][0]), parts, lessons)
+        else:
+            fit = begun or first_fit(*strips.frame_of(part, threads, cut[0][0]), parts)
+        single = strips.single_rows(part, fit.frame.grid, lessons.departures if lessons else None)
+        return (strips.finish(part, fit, single, cut, units), rows), lessons_of(fit, single)
 
-    cuts, at_once = strips.cuts(whole), min(jobs, _MOST_AT_ONCE)
-    paired = len(cuts) - len(cuts) % at_once
-    fitted = run_all(fit_strip, [(*cut, jobs // at_once) for cut in cuts[:paired]], at_once)
-    return fitted + [fit_strip(*cut, jobs) for cut in cuts[paired:]]
+    def fit_run(cuts: list[Cut], threads: int) -> tuple[list[tuple[Fitted, Ints]], Lessons | None]:
+        fitted, lessons = [], None
+        for cut in cuts:
+            found, lessons = fit_strip(cut, threads, lessons)
+            fitted.append(found)
+        return fitted, lessons
+
+    cuts = strips.cuts(whole)
+    half, at_once = len(cuts) // 2, min(jobs, 2)
+    runs = cuts[:half][::-1], cuts[half : 2 * half]
+    (left, _), (right, lessons) = run_all(fit_run, [(run, jobs // at_once) for run in runs], at_once)
+    return left[::-1] + right + [fit_strip(cut, jobs, lessons)[0] for cut in cuts[2 * half :]]
 
 
 def _joined(fitted: list[tuple[Fitted, Ints]], whole: Scan, parts: Callable[[Fitted], Iterable[Any]]) -> list[Any]:
