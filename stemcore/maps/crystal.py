@@ -91,7 +91,7 @@ class CrystalMaps:
             return None
         field = self.field(name, site).unflagged
         with single_threaded_blas():
-            excess = excess_of(field, self._parts(site), cell_size(own.vectors))
+            excess = excess_of(field, remembered(self, site, lambda: self._parts(site)), cell_size(own.vectors))
         is_doubtful = found.shapes_vary or self.distortion.is_plain
         return excess if excess and (is_doubtful or excess.variance < np.mean(field.sds[field.defined] ** 2)) else None
 

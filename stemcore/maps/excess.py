@@ -5,7 +5,6 @@ Any excess is drawn again as further errors, which a mean over a region or a pla
 has its own level, and a few strong waves are a modulation, so neither counts as scatter.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,8 @@ _STANDS_OUT = 10.0  # a wave's power over its band's, which one in 600 passes by
 _EVIDENCE = 5.0  # nats over all the bands; chance gives that to about one map in fifty
 _WHITE_DRAWS = 16
 _FEWEST_COLUMNS = 25
-_AT_ONCE = 512
+_STEPS_A_WAVE = 5  # of the grid, in the finest wave's half period: that one then loses 3% of its size
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 class Excess(NamedTuple):
@@ -29,41 +29,42 @@ class Excess(NamedTuple):
 
 
 class _Waves:
-    """Cosines over the columns' bounding box, orthonormal if the crystal fills it."""
+    """Cosines over the columns' bounding box, orthonormal if the crystal fills it.
+
+    They are interpolated from a grid, on which the two axes can be summed one after the other.
+    """
 
     def __init__(self, points: Floats, cell: float) -> None:
         sides = np.ptp(points, axis=0) + cell
-        along, counts = (
-            (points - points.min(axis=0) + cell / 2) / sides,
-            np.clip(np.rint(sides / cell).astype(int), 1, _MOST_WAVES),
-        )
+        counts = np.clip(np.rint(sides / cell).astype(int), 1, _MOST_WAVES)
+        steps = _STEPS_A_WAVE * counts
         self._across, self._down = (
             (
                 np.sqrt(np.minimum(1 + np.arange(count), 2) * cell / side)
-                * np.cos(np.pi * np.outer(x, np.arange(count)))
+                * np.cos(np.pi * np.outer(np.linspace(0, 1, step + 1), np.arange(count)))
             ).astype(np.float32)
-            for x, count, side in zip(along.T, counts, sides, strict=True)
+            for step, count, side in zip(steps, counts, sides, strict=True)
         )
+        first, beyond = np.divmod((points - points.min(axis=0) + cell / 2) / sides * steps, 1)
+        weights = np.where(_CORNERS, beyond[:, None], 1 - beyond[:, None]).prod(axis=2).astype(np.float32)
+        nodes = (first.astype(int)[:, None] + _CORNERS) @ (steps[1] + 1, 1)
+        starts, shape = np.arange(0, nodes.size + 1, len(_CORNERS)), (len(points), np.prod(steps + 1))
+        self._from_grid = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), shape)
         frequencies = np.hypot(*(np.indices(counts).reshape(2, -1) / sides[:, None]))
         order = np.argsort(frequencies, kind="stable")[1:]
         self.bands = np.split(order, [end for end in _BAND_ENDS if 2 * end <= len(order)])
 
-    def _in_runs(self) -> Iterator[tuple[slice, Floats]]:
-        """(columns, waves), for as many columns at a time as the processor's cache holds."""
-        for first in range(0, len(self._across), _AT_ONCE):
-            run = slice(first, first + _AT_ONCE)
-            waves = self._across[run, :, None] * self._down[run, None]
-            yield run, waves.reshape(len(waves), -1)
-
     def powers(self, cases: Floats) -> Floats:
-        """(cases, waves) from (cases, n)."""
-        singles = cases.astype(np.float32)
-        return np.asarray(sum(singles[:, run] @ waves for run, waves in self._in_runs()), float) ** 2
+        """(cases, waves) from (n, cases)."""
+        lines = self._across.T @ (self._from_grid.T @ cases).reshape(len(self._across), -1)
+        waves = self._down.T @ lines.reshape(len(lines), len(self._down), -1)
+        return np.asarray(waves.reshape(-1, cases.shape[1]).T, float) ** 2
 
     def summed(self, amplitudes: Floats) -> Floats:
         """(cases, n) from (cases, waves)."""
-        singles = amplitudes.astype(np.float32)
-        return np.hstack([singles @ waves.T for _, waves in self._in_runs()])
+        lines = self._down @ amplitudes.T.astype(np.float32, order="C").reshape(self._across.shape[1], -1, len(amplitudes))
+        grid = self._across @ lines.reshape(len(lines), -1)
+        return np.asarray(self._from_grid @ grid.reshape(-1, len(amplitudes))).T
 
 
 def excess_of(field: Field, parts: Ints, cell: float) -> Excess | None:
@@ -73,8 +74,11 @@ def excess_of(field: Field, parts: Ints, cell: float) -> Excess | None:
         return None
     waves, part = _Waves(field.points[at], cell), np.unique(parts[at], return_inverse=True)[1]
     means = sparse.csr_array((1 / np.bincount(part)[part], (part, np.arange(len(part)))))
-    cases = np.vstack([field.values[at], field.errors[:, at], rng.standard_normal((_WHITE_DRAWS, at.sum()))])
-    powers = waves.powers(cases - (means @ cases.T).T[:, part])
+    values, white = field.values[at] - field.values[at].mean(), rng.standard_normal((_WHITE_DRAWS, at.sum()))
+    cases = np.empty((len(values), 1 + len(field.errors) + _WHITE_DRAWS), np.float32)
+    np.concatenate([values[:, None], field.errors.T[at], white.T], axis=1, out=cases)
+    cases -= (means.astype(np.float32) @ cases)[part]
+    powers = waves.powers(cases)
     seen, stated, passed = powers[0], *(each.mean(axis=0) + 1e-300 for each in np.split(powers[1:], [-_WHITE_DRAWS]))
     stated *= 1 + 4 / max(len(field.errors) - 4, 1)  # or waves that few draws make too quiet would pass for an excess
     levels, gain = np.zeros(len(seen)), 0.0
@@ -85,8 +89,8 @@ def excess_of(field: Field, parts: Ints, cell: float) -> Excess | None:
         return None
     levels[0] = levels[waves.bands[0][0]]
     draws = np.zeros_like(field.errors)
-    draws[:, at] = waves.summed(np.sqrt(levels) * rng.standard_normal((len(draws), len(levels))))
-    return Excess(draws, float(np.mean(draws[:, at] ** 2)))
+    draws[:, at] = drawn = waves.summed(np.sqrt(levels) * rng.standard_normal((len(draws), len(levels))))
+    return Excess(draws, float(np.mean(drawn**2)))
 
 
 def _level(seen: Floats, stated: Floats, passed: Floats) -> tuple[float, float]:

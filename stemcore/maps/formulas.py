@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from stemcore.maps.bonds import Bonds, bond_values
 from stemcore.maps.sublattice import Sublattice
@@ -49,9 +50,15 @@ def reference_vectors(values: Floats, baseline: Baseline) -> Floats:
     return np.asarray(weights @ values[:, places, :2])
 
 
-def _mean_around(values: Floats, own: Sublattice, signs: Floats | None = None) -> Floats:
-    factors = np.where(own.around < 0, np.nan, 1.0 if signs is None else signs) / own.around.shape[1]
-    return np.asarray(sum(values[:, at] * factor[:, None] for at, factor in zip(own.around.T, factors.T, strict=True)))
+def _weighted_sums(values: Floats, places: Ints, weights: Floats) -> Floats:
+    """(cases, n, axes) over each row of `places` (n, k). NaN where one of them is missing."""
+    factors, starts = np.where(places < 0, np.nan, weights).ravel(), np.arange(0, places.size + 1, places.shape[1])
+    matrix = sparse.csr_array((factors, np.maximum(places, 0).ravel(), starts), (len(places), values.shape[1]))
+    return np.array([matrix @ axis for axis in values.T]).T
+
+
+def _mean_around(values: Floats, own: Sublattice, signs: Floats | float = 1.0) -> Floats:
+    return _weighted_sums(values, own.around, np.asarray(signs) / own.around.shape[1])
 
 
 def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
@@ -61,8 +68,9 @@ def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[s
     if baseline.at_rest is not None:
         moves -= moves[:, baseline.at_rest].mean(axis=1, keepdims=True)
     edges = own.vectors @ own.turns
-    along = np.einsum("cnp,nvp->vcn", moves, (edges / np.linalg.norm(edges, axis=-1, keepdims=True))[own.grain])
-    return dict(zip((f"displacement_{axis}" for axis in "xy12"), (moves[..., 0], moves[..., 1], *along), strict=True))
+    x, y, units = moves[..., 0], moves[..., 1], (edges / np.linalg.norm(edges, axis=-1, keepdims=True))[own.grain]
+    along = [x * unit[:, 0] + y * unit[:, 1] for unit in units.swapaxes(0, 1)]
+    return dict(zip((f"displacement_{axis}" for axis in "xy12"), (x, y, *along), strict=True))
 
 
 def _neighbours(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
@@ -79,22 +87,22 @@ def _neighbours(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Float
     }
 
 
+def _lengths(x: Floats, y: Floats) -> Floats:
+    """Several times as fast as `np.hypot`."""
+    return np.asarray(np.sqrt(x * x + y * y))
+
+
 def _spacing(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
-    points = values[:, own.places, :2]
-    first, second = (
-        np.where(at < 0, np.nan, np.hypot(*np.moveaxis(points[:, at] - points, -1, 0))) for at in own.nearest.T[:2]
-    )
+    pairs = [np.column_stack([own.places, np.append(own.places, -1)[at]]) for at in own.nearest.T[:2]]
+    first, second = (_lengths(*_weighted_sums(values[..., :2], ends, np.array([-1.0, 1])).T).T for ends in pairs)
     return {"spacing_1": first, "spacing_2": second, "ratio": second / first}
 
 
 def _local_vectors(values: Floats, stencil: Stencil) -> Floats:
     """[lattice vector, x or y, case, column]"""
     # With a neighbour missing, a pattern within the lattice would pass for a large strain along the edges.
-    points, missing = np.moveaxis(values[..., :2], -1, 0), np.where(stencil.is_whole, 0, np.nan)
-    weights = stencil.weights.T[..., None, None, None]
-    return np.asarray(
-        missing + sum(weight * points[..., at] for weight, at in zip(weights, stencil.places.T, strict=True))
-    )
+    sums = [_weighted_sums(values[..., :2], stencil.places, weights).T for weights in stencil.weights]
+    return np.array(sums).swapaxes(2, 3)
 
 
 def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
@@ -106,13 +114,13 @@ def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floa
     assert baseline.stencil is not None
     local = _local_vectors(values, baseline.stencil)
     strains = _deformation(local, reference_vectors(values, baseline), own, baseline)
-    edges = np.hypot(local[:, 0], local[:, 1])
+    edges = _lengths(local[:, 0], local[:, 1])
     ratio = edges[baseline.c_vector] / edges[1 - baseline.c_vector] * (1 if own.is_pseudocubic else np.nan)
     return {"cell_ratio": ratio} | {f"cell_{name}": strains[name] for name in ("strain_xx", "strain_yy", "strain_xy")}
 
 
 def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
-    moves = np.dstack(list(_displacement(values, own, baseline).values())[:2])
+    moves = np.array([along.T for along in _displacement(values, own, baseline).values()][:2]).T
     changes = _local_vectors(moves, Stencil(own.nearest, own.nearest_steps))
     (xx, xy), (yx, yy) = np.einsum("nqv,vpcn->pqcn", np.linalg.inv(own.vectors @ own.turns)[own.grain], changes)
     return {"curl": yx - xy, "divergence": xx + yy}

@@ -67,19 +67,28 @@ def _squares(points: Floats, centres: Floats) -> Floats:
 
 def _clusters(points: Floats, count: int) -> Ints:
     """k-means, from the best of a few fixed starts."""
-    rng, some, tried = np.random.default_rng(0), points[:: 1 + len(points) // _MOST_CLUSTERED], []
-    for _ in range(_STARTS):
-        centres = some[rng.integers(len(some), size=1)]
-        while len(centres) < count:
-            far = _squares(some, centres).min(axis=1) + 1e-300
-            centres = np.vstack([centres, rng.choice(some, p=far / far.sum())])
-        for _ in range(_ROUNDS):
-            members = _squares(centres, some).argmin(axis=0) == np.arange(count)[:, None]
-            centres, before = members @ some / np.maximum(members.sum(axis=1, keepdims=True), 1), centres
-            if np.array_equal(centres, before):
-                break
-        tried.append((_squares(some, centres).min(axis=1).sum(), centres))
-    return np.asarray(_squares(points, min(tried, key=lambda found: found[0])[1]).argmin(axis=1))
+    rng, some = np.random.default_rng(0), points[:: 1 + len(points) // _MOST_CLUSTERED]
+    centres = np.array([_spread_out(some, count, rng) for _ in range(_STARTS)])
+    terms = np.column_stack([some - some.mean(axis=0), np.ones(len(some))])
+    centres, numbers = centres - some.mean(axis=0), np.arange(count)[:, None]
+    for _ in range(_ROUNDS):
+        nearness = np.dstack([2 * centres, -np.sum(centres**2, axis=2)]) @ terms.T
+        sums = (nearness.argmax(axis=1)[:, None] == numbers) @ terms
+        centres, before = sums[..., :2] / np.maximum(sums[..., 2:], 1), centres
+        if np.array_equal(centres, before):
+            break
+    best = min(centres + some.mean(axis=0), key=lambda own: _squares(own, some).min(axis=0).sum())
+    return np.asarray(_squares(best, points).argmin(axis=0))
+
+
+def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Each further one is drawn in proportion to its squared distance from the others."""
+    rows, far = [int(rng.integers(len(points), size=1)[0])], np.full(len(points), np.inf)
+    while len(rows) < count:
+        far = np.minimum(far, _squares(points[rows[-1:]], points)[0] + 1e-300)
+        shares = np.cumsum(far)
+        rows.append(min(int(np.searchsorted(shares, shares[-1] * rng.random(), "right")), len(points) - 1))
+    return points[rows]
 
 
 def _all_distinct(labels: Ints, local: Floats, errors: Floats) -> bool:

@@ -29,7 +29,7 @@ from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.runtime.threads import single_threaded_blas
 
-_AT_ONCE = 1_000_000  # columns times cases
+_AT_ONCE = 600_000  # columns times cases
 _SHIFTING = 2.0  # B's spacings vary this many times as much as A's, beyond their noise, where B is the one that shifts
 _CELL_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 _SMALLEST_SD = 1e-12
@@ -294,22 +294,33 @@ class Survey:
             return self.shapes(site).fields()
         own, draws, baseline = self.sites[site], len(self.measurement.errors), self._baseline(group, site, settings)
         found = self.calibrated(settings if GROUPS[group].is_geometric else MapSettings())
-        parts = [FORMULAS[group](values, own, baseline) for values in self._cases(found, group)]
+        estimates: dict[str, Floats] = {}
+        errors: dict[str, Floats] = {}
+        variances: dict[str, Floats] = {}
+        for first, values in self._cases(found, group):
+            drawn = slice(max(1 - first, 0), max(1 + draws - first, 0))
+            for name, cases in FORMULAS[group](values, own, baseline).items():
+                if first == 0:
+                    estimates[name], variances[name] = cases[0].copy(), np.zeros(cases.shape[1])
+                    errors[name] = np.empty((draws, cases.shape[1]), np.float32, "F")
+                rows = errors[name][max(first - 1, 0) :][: len(cases[drawn])]
+                np.subtract(cases[drawn], estimates[name], out=rows)
+                changes = cases[drawn.stop :] - estimates[name]
+                variances[name] += np.einsum("cn,cn->n", changes, changes)
         # A value that a flagged column enters is one that is lost without that column.
         unflagged = self._with_intensity(np.where(found.is_sound[:, None], found.columns, np.nan)[None], 1.0)
         plain = self._baseline(group, site, MapSettings())._replace(has_ideal_place=True)
         without = FORMULAS[group](unflagged, own, plain)
         fields = {}
-        for name in parts[0]:
-            cases = np.vstack([part[name] for part in parts])
-            changes = (cases[1:] - cases[0]).astype(np.float32)
-            scales = np.maximum(np.linalg.norm(changes[draws:], axis=0), _SMALLEST_SD)
+        for name, values in estimates.items():
+            scales = np.maximum(np.sqrt(variances[name]), _SMALLEST_SD).astype(np.float32)
             sound = np.isfinite(without[name][0]) & found.is_sound[own.places]
-            fields[name] = Field(cases[0].copy(), changes[:draws].copy(), scales, own.points, sound)
+            fields[name] = Field(values, errors[name], scales, own.points, sound)
         return fields
 
-    def _cases(self, found: Measurement, group: str) -> Iterator[Floats]:
+    def _cases(self, found: Measurement, group: str) -> Iterator[tuple[int, Floats]]:
         """The estimates; those with each draw of the errors; and those with some columns moved by their own sd.
+        They come in runs, each with the number of its first.
 
         The columns that move together are three cells apart, so no quantity feels two of them, and the squares of its
         changes add up to its variance under independent errors.
@@ -330,7 +341,7 @@ class Survey:
                 values[axis, moved, case[moved]] += np.sqrt(found.own_variances[moved, axis])
             if group == "light":
                 values[3] = values[2] * self._integrals[some * is_drawn].T
-            yield values.T
+            yield int(some[0]), values.T
 
     @cached_property
     def _integrals(self) -> Floats:

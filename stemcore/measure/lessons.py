@@ -1,6 +1,6 @@
 """What one strip has learned of the microscope, as the start of its neighbour's fit.
 
-The two share their rows, and mostly their shapes and noise. The neighbour still learns all of it again, in fewer rounds.
+The two share their rows, and mostly their shapes and noise. The neighbour learns it all again, in fewer rounds.
 """
 
 from dataclasses import replace

@@ -150,7 +150,7 @@ def pooled_covariances(errors: Floats, scales: Floats, points: Floats) -> Floats
     return np.asarray(pooled.reshape(own.shape) * scales[:, :, None] * scales[:, None])
 
 
-@functools.lru_cache(8)
+@functools.lru_cache(16)
 def _pooling(packed: bytes) -> sparse.csr_array:
     """The mean over each point's nearest. Most quantities are defined at the same points."""
     points = np.frombuffer(packed).reshape(-1, 2)

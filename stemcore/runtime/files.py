@@ -1,8 +1,10 @@
 """Reading and writing files so that a failure has a plain message and leaves nothing half-written."""
 
 import csv
+import functools
 import glob
 import io
+import itertools
 import os
 import re
 import uuid
@@ -95,26 +97,39 @@ def mark_outdated(paths: Iterable[Path]) -> bool:
 
 def csv_bytes(table: "pd.DataFrame", digits: int = 10) -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    import numpy as np
 
-    def as_text(value: object) -> object:
-        if not isinstance(value, str):
-            return value
-        return "'" * value.startswith(("=", "+", "-", "@", "\t", "\r")) + readable(value)
+    @functools.cache
+    def field(text: str) -> str:
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\n").writerow([text, ""])
+        return line.getvalue()[:-2]
 
-    def cells(column: "pd.Series") -> list[object]:
-        if str(column.dtype).startswith("float"):
-            # One call for a whole column is ten times as fast as pandas's own formatting.
-            return [*(f"%.{digits}g\n" * len(column) % tuple(column.tolist())).replace("nan", "").splitlines()]
-        return list(map(as_text, column.astype(object).where(column.notna(), "").tolist()))
+    @functools.cache
+    def as_text(text: str) -> str:
+        return field("'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + readable(text))
 
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(table.columns)
+    def cells(column: "pd.Series") -> list[str]:
+        values = column.astype(object).where(column.notna(), "").tolist()
+        return [as_text(value) if isinstance(value, str) else field(str(value)) for value in values]
+
+    def numbers(columns: list["pd.Series"]) -> list[str]:
+        """Of adjacent columns together. One call for them all is many times as fast as pandas's own formatting."""
+        values = np.column_stack(columns)
+        is_empty = np.isnan(values).all(axis=0)
+        line = ",".join("" if empty else f"%.{digits}g" for empty in is_empty) + "\n"
+        return (line * len(values) % tuple(values[:, ~is_empty].ravel().tolist())).replace("nan", "").splitlines()
+
+    def lines(rows: Iterable[Iterable[str]]) -> bytes:
+        return "".join((",".join(row) or '""') + "\n" for row in rows).encode()
+
+    content = [lines([map(field, map(str, table.columns))])]
     for first in range(0, len(table), _ROWS_AT_ONCE):
-        writer.writerows(
-            zip(*(cells(column) for _, column in table.iloc[first : first + _ROWS_AT_ONCE].items()), strict=True)
-        )
-    return text.getvalue().encode()
+        parts, columns = [], (column for _, column in table.iloc[first : first + _ROWS_AT_ONCE].items())
+        for are_floats, run in itertools.groupby(columns, lambda column: str(column.dtype).startswith("float")):
+            parts += [numbers(list(run))] if are_floats else map(cells, run)
+        content.append(lines(zip(*parts, strict=True)))
+    return b"".join(content)
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:

@@ -36,6 +36,10 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _is_single() -> bool:
+    return all(library.num_threads == 1 for library in _controller().select(user_api="blas").lib_controllers)
+
+
 def _on_a_passing_thread(change: Callable[[], Any]) -> Any:
     """Once a thread has set OpenBLAS's limit, threadpoolctl 3.8 ignores every other for as long as that one lives."""
     with ThreadPoolExecutor(1) as pool:
@@ -52,13 +56,13 @@ def single_threaded_blas() -> Iterator[None]:
     hold = functools.partial(_controller().limit, limits=1, user_api="blas")
     with _lock:
         if _holders == 0:
-            _limit = _on_a_passing_thread(hold)
+            _limit = None if _is_single() else _on_a_passing_thread(hold)
         _holders += 1
     try:
-        with hold():  # for the builds of BLAS whose limit belongs to a thread
+        with contextlib.nullcontext() if _is_single() else hold():  # for the builds of BLAS whose limit belongs to a thread
             yield
     finally:
         with _lock:
             _holders -= 1
-            if _holders == 0:
+            if _holders == 0 and _limit:
                 _on_a_passing_thread(_limit.restore_original_limits)

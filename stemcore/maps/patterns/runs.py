@@ -1,5 +1,6 @@
 """The run of parallel planes whose level differs most from a smooth trend, along any direction."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ PLAINLY_CLEAR = 4.5  # the same for a thick layer and a large jump, of which the
 _COARSE = 6.0  # degrees between the directions that are tried first
 _FINER = (1.5, 0.4)
 _MOST_SLICES = 48
+_PAIRS_AT_ONCE = 40_000  # of slices, which the processor's cache holds
 _AS_GOOD = 0.85  # of the best direction's gain, at which lattice planes are preferred
 _SHORTEST, _THINNEST_SIDE = 0.5, 1.3  # in planes across the crystal: a run, and a part that reaches the crystal's end
 
@@ -66,33 +68,51 @@ def clearest_run(sample: Sample, trend: Floats, smallest: float) -> Run | None:
 
 def best_runs(sample: Sample, basis: Floats, directions: list[Direction], fine: bool = False) -> list[Run]:
     """Along each direction, the run of slices whose level explains most of what the basis leaves."""
-    count, runs = len(basis), []
-    columns = np.column_stack([np.ones(count), left_by(basis, sample.values) / sample.noise, basis])
-    for direction in directions:
-        depths = direction.depths(sample.own)
-        step = max(0.25 if fine else 0.5, float(np.ptp(depths)) / _MOST_SLICES / (1 + 3 * fine))
-        keys = np.floor(depths / step) if direction.family is None else sample.own.cells @ direction.family
-        slices = (keys - keys.min()).astype(int)
-        sums = sparse.csc_array((np.ones(count), slices, np.arange(count + 1))) @ np.column_stack([depths, columns])
-        sums = sums[sums[:, 1] > 0]
-        middles = sums[:, 0] / sums[:, 1]
-        ends = np.concatenate([[-np.inf], (middles[1:] + middles[:-1]) / 2, [np.inf]])
-        before = np.vstack([0 * sums[0, 1:], np.cumsum(sums[:, 1:], axis=0)])
-        below, inside = before[:, 0], before[:, 0] - before[:, :1]
-        explained, absorbed = (_squared_distances(part) for part in np.split(before[:, 1:], [sample.width], axis=1))
-        plane = np.sqrt(count)
-        is_inner = np.minimum(below, count - below) >= _SHORTEST * plane
-        allowed = (inside >= _SHORTEST * plane) & is_inner & is_inner[:, None]
-        allowed[0] = np.minimum(below, count - below) >= _THINNEST_SIDE * plane
-        gains = allowed * explained / np.maximum(inside - absorbed, 1e-3)
-        first, stop = np.unravel_index(gains.argmax(), gains.shape)
-        runs.append(Run(float(gains[first, stop]), direction, (float(ends[first]), float(ends[stop]))))
-    return runs
+    columns = np.column_stack([np.ones(len(basis)), left_by(basis, sample.values) / sample.noise, basis])
+    depths = np.array([direction.depths(sample.own) for direction in directions])
+    steps = np.maximum(0.25 if fine else 0.5, np.ptp(depths, axis=1) / _MOST_SLICES / (1 + 3 * fine))
+    slices = np.floor(depths / steps[:, None]).astype(int)
+    for keys, direction in zip(slices, directions, strict=True):
+        if direction.family is not None:
+            keys[:] = sample.own.cells @ direction.family
+    slices -= slices.min(axis=1, keepdims=True)
+    sizes, runs = slices.max(axis=1) + 1, {}
+    waiting = np.argsort(-sizes, kind="stable")
+    while len(waiting):
+        some, waiting = np.split(waiting, [1 + _PAIRS_AT_ONCE // sizes[waiting[0]] ** 2])
+        for place, (gain, ends) in zip(some, _best_of(slices[some], depths[some], columns, sample.width), strict=True):
+            runs[place] = Run(gain, directions[place], ends)
+    return [runs[place] for place in range(len(directions))]
+
+
+def _best_of(slices: Ints, depths: Floats, columns: Floats, width: int) -> Iterator[tuple[float, tuple[float, float]]]:
+    """The gain and the ends, for each row of `slices`. `columns` are ones, what the basis leaves, and the basis."""
+    (cases, count), size = slices.shape, slices.max() + 1
+    keys = (slices + size * np.arange(cases)[:, None]).T.ravel()
+    members = sparse.csc_array((np.ones(len(keys)), keys, np.arange(0, len(keys) + 1, cases)), (cases * size, count))
+    before = np.zeros((cases, size + 1, columns.shape[1]))
+    np.cumsum((members @ columns).reshape(cases, size, -1), axis=1, out=before[:, 1:])
+    below, plane = before[..., 0], np.sqrt(count)
+    inside, beside = below[:, None] - below[..., None], np.minimum(below, count - below)
+    explained, absorbed = map(_squared_distances, np.split(before[..., 1:], [width], axis=2))
+    is_inner = beside >= _SHORTEST * plane
+    allowed = (inside >= _SHORTEST * plane) & is_inner[:, None] & is_inner[..., None]
+    allowed[:, 0] = beside >= _THINNEST_SIDE * plane
+    inside -= absorbed
+    gains = np.divide(explained * allowed, np.maximum(inside, 1e-3, out=inside), out=inside).reshape(cases, -1)
+    totals = np.bincount(keys, depths.T.ravel(), cases * size).reshape(cases, size)
+    for own, counts, total in zip(gains, np.diff(below), totals, strict=True):
+        filled, best = np.flatnonzero(counts), int(own.argmax())
+        middles = [-np.inf, *(total[filled] / counts[filled]).tolist(), np.inf]
+        first, stop = ((middles[at] + middles[at + 1]) / 2 for at in filled.searchsorted(divmod(best, size + 1)))
+        yield float(own[best]), (first, stop)
 
 
 def _squared_distances(points: Floats) -> Floats:
-    squares = np.sum(points**2, axis=1)
-    return np.asarray(squares + squares[:, None] - 2 * points @ points.T)
+    """Between all of each case's points, as one product."""
+    squares = np.sum(points**2, axis=2, keepdims=True)
+    ones = np.ones_like(squares)
+    return np.asarray(np.dstack([-2 * points, squares, ones]) @ np.dstack([points, ones, squares]).swapaxes(1, 2))
 
 
 def are_clear(sample: Sample, basis: Floats, runs: list[Run], smallest: float) -> Flags:
