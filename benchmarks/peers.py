@@ -109,7 +109,7 @@ def atomap_with_faults() -> Iterator[str]:
 
     def measured(pixels: Floats) -> list[Floats]:
         image = stemcore.Image(pixels)
-        maps = stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1)
+        maps = stemcore.map_crystal(image, stemcore.locate_columns(image, jobs=1), jobs=1)
         found, _ = maps.survey.measurement, maps.table()
         return [found.columns[found.site == site, :2] for site in (0, 1)]
 

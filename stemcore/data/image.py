@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stemcore.data.calibration import pixel_size
 from stemcore.data.overlay import burnt_in
 from stemcore.data.stack import Stack
-from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
+from stemcore.runtime.arrays import Flags, Floats, Ints, frozen, places_of
 from stemcore.runtime.errors import InputError, require_number
 from stemcore.runtime.filters import over_squares
 
@@ -106,7 +106,7 @@ class Image:
     @cached_property
     def filled(self) -> Floats:
         """The pixels, with each masked one that is not in a gap replaced by the mean of its neighbours."""
-        specks = np.argwhere(self.masked & ~self.gaps)
+        specks = places_of(self.masked & ~self.gaps)
         if len(specks) == 0:
             return self.pixels
         y, x = np.clip(specks[:, None] + _AROUND, 0, np.array(self.shape) - 1).transpose(2, 0, 1)

@@ -30,8 +30,10 @@ from stemcore.locate.sites import PLAIN_SITE
 from stemcore.locate.spectrum import candidate_lattices
 from stemcore.locate.spikes import find_spikes
 from stemcore.locate.structure import Structure, find_structure
-from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.arrays import Flags, Floats, places_of
 from stemcore.runtime.errors import InputError, require_number
+from stemcore.runtime.parallel import allowing, in_parts
+from stemcore.runtime.threads import single_threaded_blas, thread_count
 
 _SMALLEST_SIDE = 24  # px: four of the smallest cells, which is the least that holds 16 columns
 DARK_COLUMNS = (
@@ -49,12 +51,13 @@ _CLEAN = 0.3  # of the cells' variance that is in their mean: in a noisier image
 _MANY_BETWEEN = 0.4  # stray spots a cell
 _STRONG_STRAY = 0.5  # of a main column's response: weaker spots are light sites or noise, and not worth showing
 _CLIPPING_MARGIN = 0.3  # of the range between the extreme thousandths: room for real peaks, but not for hot pixels
+_MOST_SAMPLED = 400_000  # pixels, for those thousandths
 _DARK_SKEWNESS = -0.2  # bright columns skew the detail upwards; noise alone stays nearer zero than this
 _FLAT_TOP = 3  # of the nine central pixels at the image's maximum: one or two can tie there by chance
 
 
 def locate_columns(
-    image: Image, *, roi: tuple[int, int, int, int] | None = None, spacing: float | None = None
+    image: Image, *, roi: tuple[int, int, int, int] | None = None, spacing: float | None = None, jobs: int | None = None
 ) -> Columns:
     """Find, fit and index the columns of the dominant crystal, in every grain and of every site.
 
@@ -68,6 +71,8 @@ def locate_columns(
         (x0, y0, x1, y1): use only the pixels with x0 <= x < x1 and y0 <= y < y1.
     spacing
         The rough distance in pixels from one A column to the next, in case the wrong cell is chosen.
+    jobs
+        The number of threads, by default one a core. The columns do not depend on it.
 
     Returns
     -------
@@ -83,10 +88,11 @@ def locate_columns(
     region = Region.within(image, roi)
     if spacing is not None:
         require_number("The spacing in pixels", spacing, *SPACING_RANGE)
-    pixels = nan_at_gaps(image, region)
-    _mend_spikes(pixels)
-    structure = _dominant_structure(_standardised(pixels, np.isnan(pixels)), spacing)
-    (site, fits, status, grain, clearness), notes = _fit_clear_sites(pixels, structure)
+    with allowing(thread_count(jobs)), single_threaded_blas():
+        pixels = nan_at_gaps(image, region)
+        _mend_spikes(pixels)
+        structure = _dominant_structure(_standardised(pixels, np.isnan(pixels)), spacing)
+        (site, fits, status, grain, clearness), notes = _fit_clear_sites(pixels, structure)
     # Of the two strongest sites, the one with the higher peaks is A.
     used = [fits[(site == kind) & (status == Status.USED)] for kind in range(len(clearness))]
     peaks = [np.mean(rows[:, AMPLITUDE] + rows[:, BACKGROUND]) if len(rows) else -np.inf for rows in used]
@@ -107,7 +113,9 @@ def locate_columns(
 def _mend_spikes(pixels: Floats) -> None:
     """In place. One bright pixel would spoil its column's fit, and the column would pass for a vacancy."""
     usable = np.isfinite(pixels)
-    spikes = np.argwhere(find_spikes(np.where(usable, pixels, 0).astype(np.float32), usable))
+    singles = pixels.astype(np.float32)
+    singles[~usable] = 0
+    spikes = places_of(find_spikes(singles, usable))
     y, x = np.clip(spikes[:, None] + THREE_BY_THREE, 0, np.array(pixels.shape) - 1).transpose(2, 0, 1)
     pixels[tuple(spikes.T)] = np.median(pixels[y, x], axis=1)
 
@@ -181,18 +189,21 @@ def _standardised(pixels: Floats, masked: Flags) -> Floats:
             f"The image or region is only {pixels.shape[1]} by {pixels.shape[0]} pixels, too few unit cells; "
             "use one that is at least six cells across."
         )
-    sample = pixels[~masked]
-    sample = sample[:: 1 + 2 * (len(sample) // 2_000_000)]
-    low, high = np.quantile(sample, [0.001, 0.999]) if len(sample) else (0, 0)
+    sample = pixels[~masked] if masked.any() else pixels.ravel()
+    sample = np.sort(sample[:: 1 + 2 * (len(sample) // _MOST_SAMPLED)])
+    low, high = sample[[len(sample) // 1000, -1 - len(sample) // 1000]] if len(sample) else (0, 0)
     if low == high:
         raise InputError("The image is blank; choose an atomic-resolution image of a crystal.")
     low, high = low - _CLIPPING_MARGIN * (high - low), high + _CLIPPING_MARGIN * (high - low)
     sample = np.clip(sample, low, high)
-    standard = np.clip(pixels, low, high)
-    standard -= sample.mean()
-    standard /= sample.std()
+    standard, mean, sd = np.empty(pixels.shape, np.float32), sample.mean(), sample.std()
+
+    def scale(rows: slice) -> None:
+        standard[rows] = (np.clip(pixels[rows], low, high) - mean) / sd
+
+    in_parts(scale, len(pixels), 1 + _MOST_SAMPLED // 4 // pixels.shape[1])
     standard[masked] = 0
-    return standard.astype(np.float32)
+    return standard
 
 
 def _dominant_structure(pixels: Floats, spacing: float | None) -> Structure:

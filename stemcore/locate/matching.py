@@ -1,5 +1,6 @@
 """The mean cell, and where the image matches it. A whole cell's pattern tells sites apart, as a spot cannot."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,11 +11,13 @@ from stemcore.locate.correlation import maxima
 from stemcore.locate.geometry import cell_size, shortest_edge
 from stemcore.runtime.arrays import Floats, binned_by
 from stemcore.runtime.filters import local_means, sampled
+from stemcore.runtime.parallel import in_parts
 
 _WORKING_CELL = 20  # px; finer sampling is binned away
 _WINDOW = 0.55  # sd, in cells: it weighs about two cells, and so follows a boundary to within one
 _BACKGROUND = 0.6  # sd, in cells, of the blur that is taken off: it holds a thousandth of the lattice's own waves
 _MOST_CELLS = 400  # noise falls twentyfold; more would only cost time
+_TILE = 400  # px a side, that are correlated at once within the processor's cache
 _SAMPLES = (24, 48)  # along an edge of the mean cell
 
 
@@ -40,6 +43,7 @@ class Detail:
     def __init__(self, pixels: Floats, vectors: Floats) -> None:
         self.binning = max(1, int(min(cell_size(vectors), 1.3 * shortest_edge(vectors)) // _WORKING_CELL))
         self._cell = max(cell_size(vectors), 0.8 * np.linalg.norm(vectors, axis=1).max()) / self.binning
+        self._reach = int(2.5 * _WINDOW * self._cell)  # of a pattern
         small = binned_by(pixels, self.binning)
         self.values = small - _blurred(small, _BACKGROUND * self._cell)
 
@@ -67,7 +71,7 @@ class Detail:
 
     def pattern(self, cell: MeanCell, vectors: Floats) -> Floats:
         """The mean cell as a grain with these vectors would show it, in a window about its origin."""
-        reach = int(2.5 * _WINDOW * self._cell)
+        reach = self._reach
         steps = np.moveaxis(np.mgrid[-reach : reach + 1, -reach : reach + 1][::-1], 0, -1)
         window = np.exp(-0.5 * (steps**2).sum(axis=-1) / (_WINDOW * self._cell) ** 2)
         shown, window = cell.at(self.binning * steps @ np.linalg.inv(vectors)), window / window.sum()
@@ -76,19 +80,38 @@ class Detail:
 
     def matches(self, cell: MeanCell, vectors: Floats) -> tuple[Floats, Floats]:
         """The peaks of the normalised correlation with the pattern, and their heights."""
-        pattern, (padded, waves, spread) = self.pattern(cell, vectors), self._transformed
-        scores = fft.irfft2(waves * fft.rfft2(pattern[::-1, ::-1], padded), padded)
-        half = len(pattern) // 2
-        scores = scores[half : half + len(spread), half : half + spread.shape[1]] / spread
+        (shape, corners, waves, spread), lost = self._transformed, 2 * self._reach
+        pattern, scores = fft.rfft2(self.pattern(cell, vectors)[::-1, ::-1], shape), np.empty_like(spread)
+
+        def correlate(tiles: slice) -> None:
+            for (top, left), own in zip(corners[tiles], waves[tiles], strict=True):
+                at = np.s_[top : top + shape[0] - lost, left : left + shape[1] - lost]
+                found = fft.irfft2(own * pattern, shape, overwrite_x=True)[lost:, lost:]
+                np.divide(found[: len(scores[at]), : scores[at].shape[1]], spread[at], out=scores[at])
+
+        in_parts(correlate, len(corners), 1)
         peaks = self.large(maxima(scores, max(1, round(0.25 * shortest_edge(vectors) / self.binning))))
         return peaks, self.sample(scores, peaks)
 
     @cached_property
-    def _transformed(self) -> tuple[list[int], np.ndarray, Floats]:
-        padded = [fft.next_fast_len(side + int(3 * _WINDOW * self._cell), real=True) for side in self.values.shape]
+    def _transformed(self) -> tuple[list[int], list[tuple[int, ...]], list[np.ndarray], Floats]:
+        """The tiles' shape, their corners and their spectra; and the local sd. Tiles overlap by a pattern."""
+        lost, shape, starts = 2 * self._reach, [], []
+        for side in self.values.shape:
+            count = -(-side // max(_TILE, 8 * lost))
+            shape.append(fft.next_fast_len(-(-side // count) + lost, real=True))
+            starts.append(range(0, side, shape[-1] - lost))
+        corners, padded = list(itertools.product(*starts)), np.pad(self.values, (self._reach, 0))
+
+        def transform(tile: slice) -> np.ndarray:
+            top, left = corners[tile.start]
+            return np.asarray(fft.rfft2(padded[top : top + shape[0], left : left + shape[1]], shape))
+
+        waves = in_parts(transform, len(corners), 1)
         variance = _blurred(self.values**2, _WINDOW * self._cell)
         # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
-        return padded, fft.rfft2(self.values, padded), np.sqrt(np.maximum(variance, 0) + 0.03 * variance.mean() + 1e-30)
+        variance += 0.03 * variance.mean() + 1e-30
+        return shape, corners, waves, np.sqrt(variance, out=variance)
 
 
 def _blurred(values: Floats, sd: float) -> Floats:

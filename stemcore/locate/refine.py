@@ -1,18 +1,21 @@
 """Least-squares positions for columns whose rough positions are known."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, widths_of
 from stemcore.locate.kernels import gaussian
 from stemcore.runtime.arrays import Floats
+from stemcore.runtime.parallel import in_parts
 
 FIT_REACH = 0.45  # of the distance to the nearest column: just short of half-way, so that no pixel serves two fits
 SHORTEST_REACH = 2.5  # px: a disc of about 20 pixels, for seven parameters
 OWN_PLACE = 0.6  # of the distance between neighbours: a column that is nearer to another is that one
 _LONGEST_REACH = 40  # px: a sparse list must not make each fit take in half the image
 _WIDTH_SAMPLE = 200  # columns: their median is then ten times as steady as one fit
-_AT_ONCE = 400  # windows
+_AT_ONCE = 100  # windows
 _FARTHEST_MOVE = 0.6  # of the window's reach; a fit that goes further has slid onto a neighbour
 
 
@@ -23,8 +26,13 @@ def _as_kernel_input(pixels: Floats) -> Floats:
     return view
 
 
+def _in_runs(function: Callable[[Floats], Floats], points: Floats) -> Floats:
+    return np.concatenate(in_parts(lambda run: function(points[run]), len(points), _AT_ONCE))
+
+
 def weighted_centres(pixels: Floats, starts: Floats, reach: float, *, disc: bool) -> Floats:
-    return gaussian.weighted_centres(_as_kernel_input(pixels), np.array(starts, float, order="C"), float(reach), disc)
+    pixels, starts = _as_kernel_input(pixels), np.array(starts, float, order="C")
+    return _in_runs(lambda some: gaussian.weighted_centres(pixels, some, float(reach), disc), starts)
 
 
 def typical_width(pixels: Floats, starts: Floats, reach: float, *, disc: bool) -> float:
@@ -53,8 +61,10 @@ def fit_columns(
 
 
 def _fit(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float, free_shape: bool) -> Floats:
-    starts = np.array(starts, float, order="C")
-    raw = gaussian.fit_gaussians(_as_kernel_input(pixels), starts, float(reach), disc, float(width), free_shape)
+    pixels, starts = _as_kernel_input(pixels), np.array(starts, float, order="C")
+    raw = _in_runs(
+        lambda some: gaussian.fit_gaussians(pixels, some, float(reach), disc, float(width), free_shape), starts
+    )
     dx, dy, peak, height, kx, ky, skew = raw.T
     xx, yy, xy = kx**2, ky**2, skew * kx * ky
     mean, half_gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
@@ -68,20 +78,8 @@ def _fit(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float,
 
 def heights_at(pixels: Floats, points: Floats, width: float, reach: float) -> Floats:
     """Of round columns exactly at these points, each over a level of its own. Noise can make one negative."""
-    if len(points) > _AT_ONCE:
-        parts = np.array_split(points, len(points) // _AT_ONCE + 1)
-        return np.concatenate([heights_at(pixels, part, width, reach) for part in parts])
-    steps = np.arange(-int(reach) - 1, int(reach) + 2)
-    x, y = np.rint(points).astype(int).T[:, :, None] + steps
-    squares = (x - points[:, :1])[:, None] ** 2 + (y - points[:, 1:])[:, :, None] ** 2
-    rows, columns = np.clip(y, 0, len(pixels) - 1), np.clip(x, 0, pixels.shape[1] - 1)
-    values = pixels[rows[:, :, None], columns[:, None]]
-    used = (squares <= reach**2) & np.isfinite(values) & (rows == y)[:, :, None] & (columns == x)[:, None]
-    shapes = np.exp(-squares / (2 * width**2)) * used
-    shapes -= used * (shapes.sum(axis=(1, 2)) / np.maximum(used.sum(axis=(1, 2)), 1))[:, None, None]
-    return np.asarray(
-        np.sum(shapes * np.where(used, values, 0), axis=(1, 2)) / np.maximum((shapes**2).sum(axis=(1, 2)), 1e-9)
-    )
+    pixels, starts = _as_kernel_input(pixels), np.array(points, float, order="C")
+    return _in_runs(lambda some: gaussian.round_heights(pixels, some, float(reach), float(width)), starts)
 
 
 def highest_near(pixels: Floats, places: Floats, claimed: Floats, reach: float, width: float, nearest: float) -> Floats:

@@ -6,22 +6,27 @@ from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.filters import over_squares
 
 _LEVELS = 8
-_MOST_JUDGED = 200_000  # pixels
+_MOST_JUDGED = 100_000  # pixels
 _FAR = 3.0  # times the 99th percentile: nearly 8 sd of normal noise, and beyond the tail of a few counted electrons
 
 
 def find_spikes(pixels: Floats, usable: Flags) -> Flags:
     """Each pixel is judged against the noise at its neighbours' brightness."""
-    around = (over_squares(np.add, pixels, 3) - pixels) / 8
-    gaps = np.abs(pixels - around) * over_squares(np.logical_and, usable, 3)
+    around = over_squares(np.add, pixels, 3)
+    around -= pixels
+    around /= 8
+    gaps = pixels - around
+    np.abs(gaps, out=gaps)
+    if not usable.all():
+        gaps *= over_squares(np.logical_and, usable, 3)
     step = 1 + 2 * (gaps.size // _MOST_JUDGED)  # odd, so that it does not keep to a few of the image's columns
     sample = step * np.flatnonzero(gaps.ravel()[::step])
     if len(sample) < 100 * _LEVELS:
         return np.zeros_like(usable)
-    groups = np.array_split(sample[np.argsort(around.ravel()[sample])], _LEVELS)
-    levels, usual = np.transpose(
-        [(np.median(around.ravel()[at]), np.quantile(gaps.ravel()[at], 0.99)) for at in groups]
-    )
+    sample = sample[len(sample) % _LEVELS :]
+    groups = sample[np.argsort(around.ravel()[sample])].reshape(_LEVELS, -1)
+    levels = around.ravel()[groups[:, groups.shape[1] // 2]]
+    usual = np.sort(gaps.ravel()[groups])[:, int(0.99 * groups.shape[1])]
     spikes = gaps > _FAR * usual.min()
     spikes[spikes] = gaps[spikes] > _FAR * np.interp(around[spikes], levels, np.maximum.accumulate(usual))
     return spikes

@@ -37,14 +37,14 @@ class Slip(NamedTuple):
 
 def axes_of(vectors: Floats) -> Floats:
     """Vectors (..., n, 2) less their mean, with their angles doubled, so that opposite ones become equal."""
-    centred = (vectors - vectors.mean(axis=-2, keepdims=True)) @ (1, 1j)
-    doubled = np.abs(centred) * np.exp(2j * np.angle(centred))
-    return np.stack([doubled.real, doubled.imag], axis=-1)
+    x, y = (along - along.mean(axis=-1, keepdims=True) for along in np.moveaxis(vectors, -1, 0))
+    sizes = np.sqrt(x * x + y * y) + 1e-300
+    return np.stack([(x * x - y * y) / sizes, 2 * x * y / sizes], axis=-1)
 
 
 def alternation_of(cells: Ints, lattice: Floats, values: Floats, errors: Floats) -> Alternation | None:
     """`values` are (n, 2), and `errors` (draws, n, 2)."""
-    cases = np.concatenate([values[None], values + errors]) @ (1, 1j)
+    cases = np.ascontiguousarray(np.concatenate([values[None], values + errors]), float).view(complex)[..., 0]
     cases -= cases.mean(axis=1, keepdims=True)
     doubled = np.sum(cases**2, axis=1)
     angles = (np.angle(doubled[0]) + np.angle(doubled * doubled[0].conjugate())) / 2

@@ -62,7 +62,9 @@ class _Waves:
 
     def summed(self, amplitudes: Floats) -> Floats:
         """(cases, n) from (cases, waves)."""
-        lines = self._down @ amplitudes.T.astype(np.float32, order="C").reshape(self._across.shape[1], -1, len(amplitudes))
+        lines = self._down @ amplitudes.T.astype(np.float32, order="C").reshape(
+            self._across.shape[1], -1, len(amplitudes)
+        )
         grid = self._across @ lines.reshape(len(lines), -1)
         return np.asarray(self._from_grid @ grid.reshape(-1, len(amplitudes))).T
 

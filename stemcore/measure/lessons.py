@@ -47,7 +47,7 @@ def lessons_of(fit: FrameFit, single: SingleRows) -> Lessons | None:
 def taught_fit(frame: Frame, start: FrameModel, parts: Parts, lessons: Lessons) -> FrameFit:
     """In place of `first_fit`."""
     fit, taught, (law, radius, taps) = starting_fit(frame, start, parts), lessons.model, lessons.noise
-    heights, level = lessons.heights[start.site], np.full(start.knots.shape, np.median(taught.knots))
+    heights, level = lessons.heights[start.site], np.full(start.knots.shape, float(np.median(taught.knots)))
     columns = np.column_stack([start.columns[:, :2], heights])
     model = replace(start, columns=columns, shapes=taught.shapes, rows=taught.rows, knots=level)
     fit.move_to(replace(model, pedestal=taught.pedestal), columns[:, [2, 2]])

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from stemcore.measure.flags import Flag
 from stemcore.measure.frame import Cells
-from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
+from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd, sampled_quantile
 
 _ORDERS = ((2, 0), (0, 2), (1, 1), (3, 0), (2, 1), (1, 2), (0, 3))  # of the Gaussian's derivatives by x and y
 _CORE = 2.0  # widths, within which a saturated pixel counts
@@ -42,15 +42,16 @@ def saturated_pixels(pixels: Floats, usable: Flags) -> Flags:
 
     A lone one is left to be judged as a spike, which spoils no column.
     """
-    values = np.where(usable, pixels, -np.inf)
-    at_top = values == values.max()
-    below = np.where(at_top, -np.inf, values)
-    found = at_top & (at_top.sum() >= max(_FEWEST_CLIPPED, 2 * np.sum(below == below.max())))
-    if found.any():
+    values = pixels if usable.all() else np.where(usable, pixels, -np.inf)
+    found = values == values.max()
+    count = np.count_nonzero(found)
+    if count < _FEWEST_CLIPPED or count < 2 * np.count_nonzero(values == values.max(where=~found, initial=-np.inf)):
+        found[:] = False
+    else:
         found &= ndimage.correlate(found.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant") > 1
-    bright = values > np.quantile(pixels[usable][:: 1 + usable.size // 10**5], _BRIGHTEST)
+    bright = values > sampled_quantile(pixels, usable, _BRIGHTEST)
     level = bright[:-1, :-1] & (values[:-1, :-1] == values[1:, :-1]) & (values[:-1, :-1] == values[:-1, 1:])
-    if level.sum() >= (_PLATEAU - 1) ** 2:
+    if np.count_nonzero(level) >= (_PLATEAU - 1) ** 2:
         cores = ndimage.minimum_filter(np.pad(level, (0, 1)), _PLATEAU - 1)
         found |= ndimage.maximum_filter(cores, _PLATEAU + 1) & bright
     return np.asarray(found)

@@ -27,9 +27,9 @@ from stemcore.measure.seams import levelled
 from stemcore.measure.shapes import half_maximum_widths
 from stemcore.measure.strips import Cut, Fitted, Scan
 from stemcore.measure.two_detectors import joined
-from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.memory import remembered
-from stemcore.runtime.parallel import run_all
+from stemcore.runtime.arrays import Floats, Ints, places_of, sampled_quantile
+from stemcore.runtime.memory import give_back, remembered
+from stemcore.runtime.parallel import allowing, run_all
 from stemcore.runtime.threads import single_threaded_blas
 
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
@@ -98,10 +98,12 @@ def measure_sites(
     pixels, usable = image.filled[region.slices], ~image.gaps[region.slices]
     saturated = saturated_pixels(pixels, usable) if parts.noise else np.zeros_like(usable)
     usable &= ~saturated
-    zero = float(np.quantile(pixels[usable][:: 1 + usable.size // 10**6], 0.05))
+    zero = sampled_quantile(pixels, usable, 0.05)
     unit = float(starts[:, 2].max()) or 1.0
-    pixels = np.where(usable, (pixels - zero) / unit, 0).astype(np.float32)
-    spikes = np.argwhere(find_spikes(pixels, usable)) if parts.noise else np.zeros((0, 2), int)
+    pixels = np.subtract(pixels, zero, out=np.zeros(pixels.shape, np.float32), where=usable)
+    pixels /= unit
+    with allowing(jobs):
+        spikes = places_of(find_spikes(pixels, usable)) if parts.noise else np.zeros((0, 2), int)
     usable[tuple(spikes.T)] = False
     # The noise's filter has a direction, and the bins and knots an origin. So that the result cannot depend on which
     # way up the file was stored, the brighter side always comes last.
@@ -112,7 +114,7 @@ def measure_sites(
     whole = Scan(
         pixels[turned],
         usable[turned],
-        np.argwhere(saturated[turned])[:, ::-1] * 1.0,
+        places_of(saturated[turned])[:, ::-1] * 1.0,
         site,
         signs * (starts - origin) / (1, 1, unit),
         count,
@@ -125,6 +127,7 @@ def measure_sites(
         whole = whole.transposed() if transposed else whole
         fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
         del begun
+    give_back()
 
     values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
     quality = Quality._make(_joined(fitted, whole, lambda found: found.quality))
@@ -190,6 +193,7 @@ def _fit_strips(
         for cut in cuts:
             found, lessons = fit_strip(cut, threads, lessons)
             fitted.append(found)
+            give_back()
         return fitted, lessons
 
     cuts = strips.cuts(whole)

@@ -1,5 +1,6 @@
 """Short names for array types, and arrays that cannot be changed."""
 
+import math
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Array = TypeVar("Array", bound=NDArray[Any])
+_MOST_SAMPLED = 30_000
 
 
 def frozen(values: Array) -> Array:
@@ -37,8 +39,15 @@ def freeze_arrays(record: Any) -> None:
 def binned_by(pixels: np.ndarray, binning: int) -> Floats:
     """The means of whole squares. Adding slices is several times as fast as a mean over a reshaped array."""
     bottom, right = (side - side % binning for side in pixels.shape)
-    parts = (pixels[i:bottom:binning, k:right:binning] for i in range(binning) for k in range(binning))
-    return np.asarray(sum(parts) / binning**2) if binning > 1 else pixels
+    if binning == 1:
+        return pixels
+    rows = sum(pixels[i:bottom:binning] for i in range(binning))
+    return np.asarray(sum(np.asarray(rows)[:, k:right:binning] for k in range(binning)) / binning**2)
+
+
+def places_of(flags: Flags) -> Ints:
+    """As `np.argwhere`, which is many times as slow on a large image."""
+    return np.column_stack(np.unravel_index(np.flatnonzero(flags), flags.shape))
 
 
 def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
@@ -48,9 +57,30 @@ def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
+def sampled_quantile(values: Floats, usable: Flags, share: float) -> float:
+    """Of the usable values. A large image is sampled at a step that keeps to none of its columns."""
+    step = 1 + values.size // _MOST_SAMPLED
+    while math.gcd(step, values.shape[-1]) > 1:
+        step += 1
+    at = np.unravel_index(np.arange(0, values.size, step), values.shape) if step > 1 else ...
+    sample = values[at][usable[at]]
+    ordered = np.sort(sample if len(sample) > _MOST_SAMPLED // 20 else values[usable])
+    return float(ordered[round(share * (len(ordered) - 1))])
+
+
 def robust_sd(values: Floats, axis: int | None = None) -> Any:
     """From the median absolute deviation, scaled so that it is the sd of a normal spread."""
-    return 1.4826 * np.median(np.abs(values - np.median(values, axis, keepdims=True)), axis)
+    values = np.ravel(values) if axis is None else np.moveaxis(values, axis, -1)
+    return 1.4826 * _medians(np.abs(values - _medians(values)[..., None]))[()]
+
+
+def _medians(values: Floats) -> Floats:
+    """Along the last axis. Sorting uses the processor's vectors, and so is faster than `np.median`."""
+    if not (count := values.shape[-1]):
+        return np.full(values.shape[:-1], np.nan)
+    ordered = np.array(values, order="C")
+    ordered.sort()
+    return np.where(np.isnan(ordered[..., -1]), np.nan, (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2)
 
 
 def vertex(before: Floats, peak: Floats, after: Floats) -> Floats:

@@ -127,7 +127,8 @@ def csv_bytes(table: "pd.DataFrame", digits: int = 10) -> bytes:
     for first in range(0, len(table), _ROWS_AT_ONCE):
         parts, columns = [], (column for _, column in table.iloc[first : first + _ROWS_AT_ONCE].items())
         for are_floats, run in itertools.groupby(columns, lambda column: str(column.dtype).startswith("float")):
-            parts += [numbers(list(run))] if are_floats else map(cells, run)
+            adjacent = list(run)
+            parts += [numbers(adjacent)] if are_floats else list(map(cells, adjacent))
         content.append(lines(zip(*parts, strict=True)))
     return b"".join(content)
 

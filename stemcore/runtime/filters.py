@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.parallel import in_parts
 
-_BLOCK = 250_000  # pixels that are filtered at once, so that every pass finds them in the processor's cache
+_BLOCK = 130_000  # pixels that are filtered at once, so that every pass finds them in the processor's cache
 _POINTS = 16_000  # the same, for points that are sampled
 
 LineFilter = Callable[[np.ndarray, int], np.ndarray]  # of flat values and a lag; the result is shorter
@@ -15,14 +16,28 @@ LineFilter = Callable[[np.ndarray, int], np.ndarray]  # of flat values and a lag
 
 def _along_both_axes(values: np.ndarray, side: int, along: LineFilter) -> np.ndarray:
     """The image is mirrored at its edges, and `side` is odd."""
-    padded, found = np.pad(values, side // 2, "symmetric"), np.empty(values.shape, values.dtype)
-    width = padded.shape[1]
-    rows = max(_BLOCK // width, 4 * side)
-    for top in range(0, len(values), rows):
-        block = along(along(padded[top : top + rows + side - 1].ravel(), width), 1)
-        shape, size = found[top : top + rows].shape, block.itemsize
-        found[top : top + rows] = np.ndarray(shape, block.dtype, block, strides=(width * size, size))
+    (height, width), reach, found = values.shape, side // 2, np.empty(values.shape, values.dtype)
+    down, across = _mirrored(height, reach), _mirrored(width, reach)
+
+    def block(rows: slice) -> None:
+        padded = np.empty((rows.stop - rows.start + 2 * reach, len(across)), values.dtype)
+        lines = down[rows.start : rows.stop + 2 * reach]
+        is_inside = rows.start >= reach and rows.stop + reach <= height
+        inner = padded[:, reach : reach + width]
+        inner[:] = values[lines[0] : lines[-1] + 1] if is_inside else values[lines]
+        padded[:, :reach], padded[:, reach + width :] = inner[:, across[:reach]], inner[:, across[reach + width :]]
+        flat = along(along(padded.ravel(), len(across)), 1)
+        found[rows] = np.ndarray(
+            found[rows].shape, flat.dtype, flat, strides=(len(across) * flat.itemsize, flat.itemsize)
+        )
+
+    in_parts(block, height, max(_BLOCK // len(across), 4 * side))
     return found
+
+
+def _mirrored(count: int, reach: int) -> Ints:
+    places = np.arange(-reach, count + reach) % (2 * count)
+    return np.minimum(places, 2 * count - 1 - places)
 
 
 def over_squares(join: np.ufunc, values: np.ndarray, side: int) -> np.ndarray:

@@ -1,5 +1,7 @@
-"""Results that are kept for as long as the frozen object that they were made from."""
+"""Results that are kept for as long as the frozen object that they were made from, and memory that is not."""
 
+import ctypes
+import sys
 import threading
 import weakref
 from collections import OrderedDict
@@ -10,6 +12,12 @@ Value = TypeVar("Value")
 _MOST_REMEMBERED = 64  # for one owner
 _remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, tuple[Any, list[Any]]]] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc keeps each thread's for that thread, which adds up in a large frame."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Value:

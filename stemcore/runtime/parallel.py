@@ -2,10 +2,13 @@
 
 import contextlib
 import logging
+import operator
 import sys
 import time
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed, wait
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from stemcore.runtime.errors import InputError
@@ -15,12 +18,55 @@ Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.05
 _PATIENCE = 3.0  # seconds without a worker, before that is said
+_helpers = ThreadPoolExecutor(1024, "stemcore-helper")  # it starts a thread only when none is idle
+_allowed = ContextVar("threads", default=1)
 
 
 def run_all(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], threads: int) -> list[Result]:
-    """The results, in the tasks' order."""
-    found = dict(run_tasks(function, tasks, threads, None))
-    return [found[number] for number in range(len(tasks))]
+    """The results, in the tasks' order. The caller works too, so short tasks never wait for a thread to start."""
+    waiting, found = deque(enumerate(tasks)), {}
+
+    def work() -> None:
+        while True:
+            try:
+                place, task = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                found[place] = function(*task)
+            except BaseException:
+                waiting.clear()
+                raise
+
+    helpers = [_helpers.submit(work) for _ in range(min(threads, len(tasks)) - 1)]
+    try:
+        work()
+    finally:
+        begun = [helper for helper in helpers if not helper.cancel()]
+        wait(() if isinstance(sys.exception(), KeyboardInterrupt) else begun)
+    for helper in begun:
+        helper.result()
+    return [found.pop(place) for place in range(len(tasks))]
+
+
+def side_by_side(threads: int, *work: Callable[[], Any]) -> list[Any]:
+    return run_all(operator.call, [(each,) for each in work], threads)
+
+
+@contextlib.contextmanager
+def allowing(threads: int) -> Iterator[None]:
+    """For `in_parts`, which lies too far below its callers to be told."""
+    before = _allowed.set(threads)
+    try:
+        yield
+    finally:
+        _allowed.reset(before)
+
+
+def in_parts(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
+    """For each run of `size` out of `count`, on as many threads as the caller is `allowing`."""
+    parts = [(slice(first, min(first + size, count)),) for first in range(0, max(count, 1), size)]
+    return run_all(function, parts, _allowed.get())
 
 
 def run_tasks(

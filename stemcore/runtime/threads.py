@@ -59,7 +59,8 @@ def single_threaded_blas() -> Iterator[None]:
             _limit = None if _is_single() else _on_a_passing_thread(hold)
         _holders += 1
     try:
-        with contextlib.nullcontext() if _is_single() else hold():  # for the builds of BLAS whose limit belongs to a thread
+        # In some builds of BLAS, the limit belongs to a thread.
+        with contextlib.nullcontext() if _is_single() else hold():
             yield
     finally:
         with _lock:

@@ -56,7 +56,7 @@ def locate_in_boxes(image: Image, scene: Scene, truth: Truth) -> Columns:
 
 def simulate_windows(setting: Setting, rng: np.random.Generator, automatic: bool = False) -> tuple[Windows, Truth]:
     image, truth = draw_image(setting.scene, rng, setting.name)
-    columns = locate_columns(image) if automatic else locate_in_boxes(image, setting.scene, truth)
+    columns = locate_columns(image, jobs=1) if automatic else locate_in_boxes(image, setting.scene, truth)
     return place_windows(image, columns, setting.half_widths, drop_clashing=True), truth
 
 

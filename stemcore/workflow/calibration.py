@@ -40,7 +40,7 @@ def require_same_scan(image: Image, frame: Image) -> None:
 
 def _survey_of(frame: Image, jobs: int, limits: Limits) -> Survey:
     try:
-        columns = locate_columns(frame)
+        columns = locate_columns(frame, jobs=jobs)
         limits.require("columns", int(columns.measured.sum()), "It has", "use a frame with fewer cells")
         return Survey(columns, measure(frame, columns, jobs=jobs))
     except InputError as error:

@@ -1,6 +1,5 @@
 """From a recipe to the files of a finished analysis, for one image or for many."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,7 +21,7 @@ from stemcore.read.images import opened_from
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import current_limits
-from stemcore.runtime.parallel import run_all
+from stemcore.runtime.parallel import side_by_side
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 from stemcore.store.exports import REPORT, THUMBNAIL, exports
 from stemcore.store.interchange import FORMATS
@@ -51,11 +50,11 @@ MEANS = (
 Done = Analysis | Maps | Relation
 
 
-def columns_from(recipe: Recipe, image: Image) -> Columns:
+def columns_from(recipe: Recipe, image: Image, jobs: int | None = None) -> Columns:
     if recipe.columns_file:
         columns = read_columns(recipe.columns_file, image, roi=recipe.roi)
     else:
-        columns = locate_columns(image, roi=recipe.roi, spacing=recipe.spacing)
+        columns = locate_columns(image, roi=recipe.roi, spacing=recipe.spacing, jobs=jobs)
     return edit_columns(image, choose_sites(columns, *recipe.sites or ()), recipe.edits, roi=recipe.roi)
 
 
@@ -74,7 +73,9 @@ def analyse(
     """`show` is told the share that is done, what is being done, and perhaps the seconds that are left."""
     image = opened_from(recipe, current_limits(), show).image
     calibration = calibration_frame(recipe, image)
-    windows = place_windows(image, columns_from(recipe, image), recipe.half_widths, drop_clashing=recipe.drop_clashing)
+    windows = place_windows(
+        image, columns_from(recipe, image, jobs), recipe.half_widths, drop_clashing=recipe.drop_clashing
+    )
     require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
     if not samples_windows(windows, settings):
         fill_cache(only_measuring=True)
@@ -96,7 +97,7 @@ def analyse(
 def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch = unwatched) -> Maps:
     image = opened_from(recipe, current_limits(), show).image
     show(0, "Measuring the whole frame")
-    calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image)
+    calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image, jobs)
     require_few_enough(current_limits(), columns)
     fill_cache(only_measuring=True)
     maps = replace(map_crystal(image, columns, settings, jobs=jobs, calibration=calibration), recipe=recipe)
@@ -138,7 +139,7 @@ def result_files(analysis: Done, outputs: Outputs, jobs: int | None = 1) -> dict
         builders |= {FORMATS[kind][0]: partial(FORMATS[kind][1], maps) for kind in outputs.formats}
         builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
     with single_threaded_blas():
-        contents = run_all(operator.call, [(build,) for build in builders.values()], thread_count(jobs))
+        contents = side_by_side(thread_count(jobs), *builders.values())
     return dict(zip(builders, contents, strict=True))
 
 

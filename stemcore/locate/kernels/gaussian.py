@@ -125,6 +125,23 @@ def _first_guess(samples: Floats, count: int, width: float, guess: Floats) -> No
     guess[KX] = guess[KY] = 1 / width
 
 
+def round_heights(pixels: Floats, points: Floats, reach: float, width: float) -> Floats:
+    """The first guess alone, over a disc. Zero where that holds too few pixels."""
+    heights, samples = np.empty(len(points)), np.empty((3, (2 * int(reach) + 3) ** 2))
+    _guess_each(pixels, points, (reach, True, width), samples, np.empty(7), heights)
+    return np.where(np.isfinite(heights), heights, 0)
+
+
+@bare_kernel
+def _guess_each(
+    pixels: Floats, points: Floats, window: tuple[float, bool, float], samples: Floats, guess: Floats, heights: Floats
+) -> None:
+    for j in range(len(points)):
+        count = _gather(pixels, points[j, 0], points[j, 1], window[0], window[1], samples)
+        _first_guess(samples, count, window[2], guess)
+        heights[j] = guess[HEIGHT] if count > 1 else 0.0
+
+
 def fit_gaussians(pixels: Floats, starts: Floats, reach: float, disc: bool, width: float, free_shape: bool) -> Floats:
     """(n, 7) parameters, with X and Y measured from the starts. NaN where there is no peak inside the window."""
     freedom, skew = (_WIDTH_RANGE, _LARGEST_SKEW) if free_shape else (1.0, 0.0)
