@@ -12,6 +12,6 @@ if __name__ == "__main__":
         fill_cache()
     else:
         end_with_parent()
-    for name in sys.argv[1:] or ("default", "paper"):
+    for name in sys.argv[1:] or ("default", "doubles", "paper"):
         REHEARSALS[name]()
     gc.freeze()

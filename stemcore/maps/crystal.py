@@ -82,7 +82,7 @@ class CrystalMaps:
         """What means are made of: without flagged columns, and with any excess scatter among its errors."""
         field = self.field(name, site)
         excess = remembered(field, "excess", lambda: self._excess(name, site))
-        return replace(field.unflagged, errors=field.errors + excess.draws) if excess else field.unflagged
+        return replace(field.unflagged, errors=field.errors + excess.draws()) if excess else field.unflagged
 
     def _excess(self, name: str, site: int) -> Excess | None:
         """Where the scan is steady and the columns are alike in shape, scatter beyond the noise is the specimen's."""
@@ -276,27 +276,29 @@ class CrystalMaps:
         import pandas as pd
 
         tables, pm_a_pixel = [], 1000 * (self.pixel_size_nm or 0)
+        domains, defects = self.segmentation(), self.point_defects()
         for site, own in enumerate(self.survey.sites):
             labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
             numbers: dict[str, Floats] = {}
             in_pm: dict[str, Floats] = {}
             later: dict[str, Floats] = {}  # at the end, so that the other columns keep their places
-            for name, quantity in QUANTITIES.items():
-                found = self.estimates(name, site)
+            with self.survey.fields_in_passing(site, self.settings):
+                estimates = {name: self.estimates(name, site) for name in QUANTITIES}
+            for name, found in estimates.items():
                 (numbers if name in RELEASED else later).update({name: found.values, f"{name}_sd": found.sds})
-                if pm_a_pixel and quantity.unit == "length":
+                if pm_a_pixel and QUANTITIES[name].unit == "length":
                     scaled = {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
                     (in_pm if name in RELEASED else later).update(scaled)
-            found_domains = self.segmentation() if site == A else None
-            numbered = found_domains.labels + 1 if found_domains else np.zeros(len(own.cells), int)
+            numbered = domains.labels + 1 if domains and site == A else np.zeros(len(own.cells), int)
             domain = pd.arrays.IntegerArray(numbered, numbered == 0)
+            kinds = {defect.row: defect.kind for defect in defects if defect.site == site}
             tables.append(
                 pd.DataFrame(
                     {"site": SITE_NAMES[site], **labels, "grain": own.grain, **numbers, "domain": domain, **in_pm}
                     | self._own_values(site)
                     | later
                     | {"count_probability": self._count_probabilities(site)}
-                    | {"defect": self._defect_kinds(site)}
+                    | {"defect": [kinds.get(row, "") for row in range(len(own.cells))]}
                     | ({"element": self.settings.name_of(site)} if self.settings.elements else {})
                 )
             )
@@ -305,10 +307,6 @@ class CrystalMaps:
     def _count_probabilities(self, site: int) -> Floats | float:
         counts = self.survey.counts(site, self.settings)
         return counts.probabilities.max(axis=1) if isinstance(counts, Counts) else np.nan
-
-    def _defect_kinds(self, site: int) -> list[str]:
-        kinds = {defect.row: defect.kind for defect in self.point_defects() if defect.site == site}
-        return [kinds.get(row, "") for row in range(len(self.survey.sites[site].cells))]
 
     def _own_values(self, site: int) -> dict[str, Any]:
         """Each column's flags, its place in the specimen, and its displacement by the locator's plain Gaussians."""

@@ -5,13 +5,13 @@ Any excess is drawn again as further errors, which a mean over a region or a pla
 has its own level, and a few strong waves are a modulation, so neither counts as scatter.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from stemcore.maps.field import Field
-from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
 _MOST_WAVES = 32  # along each axis; finer ones average out in any mean
 _BAND_ENDS = (5, 15, 45, 135, 405)  # waves, from the longest
@@ -21,11 +21,6 @@ _WHITE_DRAWS = 16
 _FEWEST_COLUMNS = 25
 _STEPS_A_WAVE = 5  # of the grid, in the finest wave's half period: that one then loses 3% of its size
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
-
-
-class Excess(NamedTuple):
-    draws: Floats  # (draws, n)
-    variance: float  # at one column
 
 
 class _Waves:
@@ -69,6 +64,26 @@ class _Waves:
         return np.asarray(self._from_grid @ grid.reshape(-1, len(amplitudes))).T
 
 
+@dataclass(frozen=True, eq=False)
+class Excess:
+    """Kept as waves, which in a large frame take a fifth of the memory."""
+
+    waves: _Waves
+    amplitudes: Floats  # (draws, waves)
+    defined: Flags
+
+    def draws(self) -> Floats:
+        """(draws, n)"""
+        draws = np.zeros((len(self.amplitudes), len(self.defined)), np.float32, "F")
+        draws[:, self.defined] = self.waves.summed(self.amplitudes)
+        return draws
+
+    @property
+    def variance(self) -> float:
+        """At one column."""
+        return float(np.mean(self.waves.summed(self.amplitudes) ** 2))
+
+
 def excess_of(field: Field, parts: Ints, cell: float) -> Excess | None:
     """None if there is no sign of any. `parts` number each column's domain or layer."""
     at, rng = field.defined, np.random.default_rng(0)
@@ -90,9 +105,7 @@ def excess_of(field: Field, parts: Ints, cell: float) -> Excess | None:
     if gain < _EVIDENCE:
         return None
     levels[0] = levels[waves.bands[0][0]]
-    draws = np.zeros_like(field.errors)
-    draws[:, at] = drawn = waves.summed(np.sqrt(levels) * rng.standard_normal((len(draws), len(levels))))
-    return Excess(draws, float(np.mean(drawn**2)))
+    return Excess(waves, np.sqrt(levels) * rng.standard_normal((len(field.errors), len(levels))), at)
 
 
 def _level(seen: Floats, stated: Floats, passed: Floats) -> tuple[float, float]:

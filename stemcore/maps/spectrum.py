@@ -20,7 +20,7 @@ class Gridded:
     kept: Flags  # of the site's columns
     cells: Ints  # from 0
     values: Floats
-    errors: Floats  # (draws, n)
+    every_error: Floats  # (draws, n) of the site's columns
     vectors: Floats
 
     @classmethod
@@ -29,7 +29,11 @@ class Gridded:
         if kept.sum() < FEWEST_COLUMNS or np.ptp(own.cells[kept], axis=0).min() < 2:
             return None
         cells = own.cells[kept] - own.cells[kept].min(axis=0)
-        return cls(kept, cells, field.values[kept], field.errors[:, kept], own.vectors)
+        return cls(kept, cells, field.values[kept], field.errors, own.vectors)
+
+    @property
+    def errors(self) -> Floats:
+        return self.every_error[:, self.kept]
 
     @cached_property
     def sides(self) -> Ints:

@@ -1,6 +1,7 @@
 """A measurement laid out on its lattice. Each quantity is worked out when it is first asked for."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,9 +25,9 @@ from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.distortion.correction import Distortion, Witnesses, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
 from stemcore.measure.measurement import Measurement
-from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
+from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.memory import remembered
+from stemcore.runtime.memory import in_passing, remembered
 from stemcore.runtime.threads import single_threaded_blas
 
 _AT_ONCE = 600_000  # columns times cases
@@ -155,8 +156,11 @@ class Survey:
                 np.float32(np.nan), (1 + len(self.measurement.errors), len(self.sites[site].points))
             )
             return Field(nothing[0].astype(float), nothing[1:], nothing[0], self.sites[site].points)
-        key = group, site, self._depends_on(group, settings)
-        return remembered(self, key, lambda: self._fields(group, site, settings))[name]
+        return remembered(self, self._key(group, site, settings), lambda: self._fields(group, site, settings))[name]
+
+    def fields_in_passing(self, site: int, settings: MapSettings) -> AbstractContextManager[None]:
+        """Those that are first asked for meanwhile are not kept. In a large frame, each takes 6 MB."""
+        return in_passing(self, [self._key(group, site, settings) for group in GROUPS])
 
     def exact(self, columns: Floats, name: str, site: int, settings: MapSettings) -> Floats:
         """The quantity for other values of the same columns, such as the true ones."""
@@ -242,11 +246,11 @@ class Survey:
         return Stencil(np.where(is_torn[:, None], -1, np.append(frame.places, -1)[rows]), _CELL_CORNERS)
 
     @staticmethod
-    def _depends_on(group: str, settings: MapSettings) -> tuple[object, ...]:
-        """The settings that change this group's quantities."""
+    def _key(group: str, site: int, settings: MapSettings) -> tuple[object, ...]:
+        """With the settings that change this group's quantities."""
         own = GROUPS[group]
         chosen = own.setting and getattr(settings, own.setting)
-        return (settings.reference, settings.lattice_constant, chosen) if own.is_geometric else ()
+        return group, site, (settings.reference, settings.lattice_constant, chosen) if own.is_geometric else ()
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
         if group in ("strain", "cell"):
@@ -329,6 +333,7 @@ class Survey:
         cells = self.columns.cells[self.columns.measured_rows[:count]]
         classes = np.unique(9 * found.site.astype(int) + cells % 3 @ (3, 1), return_inverse=True)[1]
         total = 1 + draws + len(felt) * (classes.max() + 1)
+        integrals = self._integrals() if group == "light" else None
         for some in np.array_split(np.arange(total), -(-total * count // _AT_ONCE)):
             # Cases lie next to each other in memory, so that picking columns moves long runs.
             values, is_drawn = np.empty((4, count, len(some))), (some > 0) & (some <= draws)
@@ -339,17 +344,16 @@ class Survey:
                 case = 1 + draws + len(felt) * classes + place - some[0]
                 moved = np.flatnonzero((case >= 0) & (case < len(some)))
                 values[axis, moved, case[moved]] += np.sqrt(found.own_variances[moved, axis])
-            if group == "light":
-                values[3] = values[2] * self._integrals[some * is_drawn].T
+            if integrals is not None:
+                values[3] = values[2] * integrals[some * is_drawn].T
             yield int(some[0]), values.T
 
-    @cached_property
     def _integrals(self) -> Floats:
         """(1 + draws, n) each column's light over its height."""
         found = self.measurement.integrals()[:, self.measurement.site]
         for site, own in enumerate(self.sites):
             found[:, own.places] *= self.shapes(site).light()
-        return frozen(found)
+        return found
 
     @staticmethod
     def _with_intensity(columns: Floats, integral: float) -> Floats:

@@ -45,12 +45,12 @@ def prior_pulls(fit: FrameFit, draws: int) -> tuple[Floats, Floats]:
     for field, prior in fit.row_priors.items():
         # Strips of one image share its rows, and so their simulated rows too.
         layout.rows(cases)[field, :, 1:] = prior.draw(np.random.default_rng([SEED, field]), draws)
-    pulled = cases.copy()
-    pulled[: layout.first_knot] /= sds**2
+    truths = cases[:, 1:].astype(np.float32)
+    cases[: layout.first_knot] /= sds**2
     for first, prior in _field_priors(fit).items():
         own = slice(first, first + prior.variances.size)
-        pulled[own] = prior.precision @ cases[own]
-    return pulled, cases[:, 1:]
+        cases[own] = prior.precision @ cases[own]
+    return cases, truths
 
 
 def _prior_entries(fit: FrameFit, spans: Floats) -> tuple[Ints, Ints, Floats]:

@@ -27,6 +27,7 @@ _SMALL = 0.2  # the share of an error that is drawn, since only the linear part 
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
 _LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
 _LEAST_LEFT = 1e-3  # of the trend's precision, when the knots are set free: ten times what singles may be out by
+_PULLED = 4096  # rows at a time, which stay in the cache
 _SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
 
 
@@ -107,12 +108,13 @@ def _without_the_local(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -
     if not factor(matrix, fit.frame.threads):
         return None
     terms, knots = fit.trend_terms, slice(fit.layout.first_knot, fit.layout.first_row)
-    (pulled, truths), (size, first_term), sides = prior_pulls(fit, draws), corner.shape, 1 + draws
-    by_trend = fit.background_prior.precision @ terms
+    (size, first_term), sides, by_trend = corner.shape, 1 + draws, fit.background_prior.precision @ terms
     goals = np.zeros((len(border), first_term + terms.shape[1]), matrix.values.dtype)
     goals[:, :first_term] = border
     del border  # each such array is 25 MB in a large frame, on top of the matrix
-    goals[matrix.place_of, :sides] -= pulled
+    pulled, truths = prior_pulls(fit, draws)
+    for top in range(0, len(goals), _PULLED):
+        goals[matrix.place_of[top : top + _PULLED], :sides] -= pulled[top : top + _PULLED]
     goals[matrix.place_of[knots], first_term:] = -by_trend
     reduced = np.zeros((size + terms.shape[1], goals.shape[1]))
     reduced[:size, :first_term] = corner

@@ -155,5 +155,6 @@ def _pooling(packed: bytes) -> sparse.csr_array:
     """The mean over each point's nearest. Most quantities are defined at the same points."""
     points = np.frombuffer(packed).reshape(-1, 2)
     count = min(_POOLED, len(points))
-    nearest = KDTree(points).query(points, k=count)[1].ravel()
-    return sparse.csr_array((np.full(len(nearest), 1 / count), nearest, np.arange(0, len(nearest) + 1, count)))
+    nearest = KDTree(points).query(points, k=count)[1].ravel().astype(np.int32)
+    starts = np.arange(0, len(nearest) + 1, count, np.int32)
+    return sparse.csr_array((np.full(len(nearest), 1 / count, np.float32), nearest, starts))

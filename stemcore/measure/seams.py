@@ -19,21 +19,21 @@ _LARGEST_RATIO = 2.0  # of heights: a larger one is not of the shapes, but of co
 def levelled(fitted: list[tuple[Fitted, Ints]], whole: Scan) -> Iterator[Floats]:
     """Each strip's estimates and errors. The strips' mean level is kept, and so is what all sites' positions share."""
     if len(fitted) == 1:
-        yield fitted[0][0].values
+        yield np.concatenate([fitted[0][0].columns[None], fitted[0][0].errors])
         return
     steps = [_step(before, after, whole) for before, after in itertools.pairwise(fitted)]
     levels = np.cumsum([0 * steps[0], *steps], axis=0)
     for (found, rows), level in zip(fitted, levels - levels.mean(axis=0), strict=True):
-        cases, own = _cases(found.values), level[:, whole.site[rows]]
+        cases, own = _cases(found), level[:, whole.site[rows]]
         cases[..., :2] -= own[..., :2]
         cases[..., 2] /= np.exp(own[..., 2])
         cases[1:] -= cases[0]
         yield cases
 
 
-def _cases(values: Floats) -> Floats:
+def _cases(found: Fitted, at: Ints | slice = np.s_[:]) -> Floats:
     """The estimates, and then those with each draw of the errors."""
-    return np.concatenate([values[:1], values[:1] + values[1:]])
+    return np.concatenate([found.columns[None, at], found.columns[at] + found.errors[:, at]])
 
 
 def _step(before: tuple[Fitted, Ints], after: tuple[Fitted, Ints], whole: Scan) -> Floats:
@@ -44,13 +44,11 @@ def _step(before: tuple[Fitted, Ints], after: tuple[Fitted, Ints], whole: Scan) 
         # A strip's own edge counts for nothing, and nor does a column that it hardly measured.
         weights = weights * blend_weights(whole.starts[shared, 0], found.strip.shown, whole)
         weights = weights / np.sqrt(found.own_variances[at, 0])
-    step = np.zeros((len(before[0].values), len(weights), 3))
+    step = np.zeros((1 + len(before[0].errors), len(weights), 3))
     if np.count_nonzero(weights, axis=1).min() < _FEWEST_SHARED:
         return step
     weights /= weights.sum(axis=1, keepdims=True)
-    first, second = (
-        weights @ _cases(found.values[:, at]) for (found, _), at in zip((before, after), places, strict=True)
-    )
+    first, second = (weights @ _cases(found, at) for (found, _), at in zip((before, after), places, strict=True))
     moves = (second - first)[..., :2]
     step[..., :2] = moves - moves.mean(axis=1, keepdims=True)
     ratios = second[..., 2] / np.where(first[..., 2] > 0, first[..., 2], np.nan)

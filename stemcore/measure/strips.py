@@ -152,7 +152,8 @@ class Fitted(NamedTuple):
     """Of one strip's measured columns. Draws are along the first axis."""
 
     strip: Strip
-    values: Floats  # (1 + draws, n, 3) the estimates, then their errors
+    columns: Floats  # (n, 3)
+    errors: Floats
     own_variances: Floats
     level: Floats
     quality: Quality
@@ -216,11 +217,11 @@ def finish(part: Scan, fit: FrameFit, single: SingleRows, cut: Cut, units: tuple
     )
     places = np.rint(model.columns[: part.count, 1::-1] / model.knot_spacing + 0.5).astype(int)
     under = tuple(np.clip(places, 0, np.array(model.knots.shape) - 1).T)
-    estimates = model.columns[None, : part.count] + (cut[0][0], 0, 0)
     wave = max((fit.row_priors[field].hum_wave for field in (SHIFT_X, SHIFT_Y) if fit.fields[field]), default=0)
     return Fitted(
         Strip(*cut, model, errors.shapes.T.reshape(-1, *model.shapes.shape)),
-        np.concatenate([estimates, layout.columns(errors.local)[: part.count].transpose(2, 0, 1) * scale]),
+        model.columns[: part.count] + (cut[0][0], 0, 0),
+        (layout.columns(errors.local)[: part.count].transpose(2, 0, 1) * scale).astype(np.float32, order="C"),
         errors.own_variances[: part.count] * scale**2,
         np.append(model.knots[under].mean(), unit * layout.knots(errors.local)[under].mean(axis=0)),
         quality,

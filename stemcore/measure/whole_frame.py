@@ -125,6 +125,8 @@ def measure_sites(
     with single_threaded_blas():
         transposed, begun = _find_fast_axis(whole, parts, jobs)
         whole = whole.transposed() if transposed else whole
+        del saturated
+        give_back()
         fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
         del begun
     give_back()

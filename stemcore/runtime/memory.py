@@ -1,11 +1,12 @@
 """Results that are kept for as long as the frozen object that they were made from, and memory that is not."""
 
+import contextlib
 import ctypes
 import sys
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
@@ -32,3 +33,17 @@ def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Valu
         if not built:
             built.append(build())
     return built[0]
+
+
+@contextlib.contextmanager
+def in_passing(owner: object, keys: Iterable[Hashable]) -> Iterator[None]:
+    """Those of these keys that the owner does not have yet are forgotten afterwards."""
+    with _lock:
+        entries = _remembered.setdefault(owner, OrderedDict())
+        new = [key for key in keys if key not in entries]
+    try:
+        yield
+    finally:
+        with _lock:
+            for key in new:
+                entries.pop(key, None)

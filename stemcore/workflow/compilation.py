@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import threading
+from itertools import chain
 from pathlib import Path
 
 from stemcore.runtime.jit import cache_folder
@@ -16,10 +17,10 @@ from stemcore.runtime.threads import available_cores
 from stemcore.workflow.rehearsals import REHEARSALS
 
 _PACKAGE = Path(__file__).parents[1]
-# Each stage's rehearsals run at once, and it is done when these kernels of this package are in the cache.
+# Each stage's groups of rehearsals run at once, and it is done when these kernels of this package are in the cache.
 _STAGES = (
-    (("equations", "solvers"), "measure", ("_add_tiles", "_add_columns", "_substitute")),
-    (("paper", "moves"), "paper", ("run_hierarchical",)),
+    ((["equations"], ["solvers"]), "measure", ("_add_tiles", "_add_columns", "_substitute")),
+    ((["paper"], ["doubles", "moves"]), "paper", ("run_hierarchical",)),
 )
 _starting, _filling = threading.Lock(), threading.Lock()
 
@@ -27,10 +28,9 @@ _starting, _filling = threading.Lock(), threading.Lock()
 def fill_cache(only_measuring: bool = False) -> None:
     """Compile what the cache lacks."""
     with _filling:
-        for rehearsals, package, kernels in _STAGES[: 1 if only_measuring else None]:
+        for groups, package, kernels in _STAGES[: 1 if only_measuring else None]:
             if _lacks(package, kernels):
-                groups = [[name] for name in rehearsals] if available_cores() > 1 else [list(rehearsals)]
-                for child in list(map(_child, groups)):
+                for child in list(map(_child, groups if available_cores() > 1 else [[*chain(*groups)]])):
                     child.wait()
                     child.communicate()  # closes its pipe
 

@@ -21,9 +21,10 @@ from stemcore.read.images import opened_from
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import current_limits
+from stemcore.runtime.memory import give_back
 from stemcore.runtime.parallel import side_by_side
 from stemcore.runtime.threads import single_threaded_blas, thread_count
-from stemcore.store.exports import REPORT, THUMBNAIL, exports
+from stemcore.store.exports import REPORT, SAVED, THUMBNAIL, exports
 from stemcore.store.interchange import FORMATS
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
@@ -138,9 +139,12 @@ def result_files(analysis: Done, outputs: Outputs, jobs: int | None = 1) -> dict
     if maps := analysis if isinstance(analysis, Maps) else analysis.maps:
         builders |= {FORMATS[kind][0]: partial(FORMATS[kind][1], maps) for kind in outputs.formats}
         builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
+    # The saved analysis is large and quickly made, so it waits until the others' working memory is free.
+    saved = builders.pop(SAVED)
     with single_threaded_blas():
-        contents = side_by_side(thread_count(jobs), *builders.values())
-    return dict(zip(builders, contents, strict=True))
+        contents = dict(zip(builders, side_by_side(thread_count(jobs), *builders.values()), strict=True))
+    give_back()
+    return contents | {SAVED: saved()}
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,14 @@ def _solvers() -> None:
     step_vibration(fit.vibration_data(fit.frame.pixels), {Wave(0, 1): row_prior(np.ones(fit.layout.row_count))}, 8)
 
 
+def _doubles() -> None:
+    from stemcore.measure.gauss_newton import take_step
+
+    fit = _tiny_fit()
+    fit.needs_doubles = True
+    take_step(fit, 8, choose_groups=False)
+
+
 def _fit_a_small_image(preset: str) -> None:
     from stemcore.infer.settings import FitSettings
     from stemcore.locate.automatic import locate_columns
@@ -90,6 +98,7 @@ def _moves() -> None:
 REHEARSALS: dict[str, Callable[[], None]] = {
     "equations": _equations,
     "solvers": _solvers,
+    "doubles": _doubles,
     "default": partial(_fit_a_small_image, "default"),
     "moves": _moves,
     "paper": partial(_fit_a_small_image, "paper"),

@@ -11,6 +11,7 @@ import stemcore
 from stemcore import Image, InputError, locate_columns
 from stemcore.data.columns import Status
 from stemcore.data.render import render_columns
+from stemcore.locate import matching
 from stemcore.locate.edits import add_site, double_cell, remove_columns, remove_site, swap_sites
 from stemcore.locate.given import columns_at
 from stemcore.runtime.files import csv_bytes
@@ -221,3 +222,12 @@ def test_other_units_and_origins_are_converted_or_named():
     assert not said(columns_at(sized, site, points), "listed")
     with pytest.raises(InputError, match=r"multiplied by about 6\.2.*0\.016"):
         columns_at(drawn.image, site, 0.16 * points)
+
+
+def test_columns_depend_neither_on_the_jobs_nor_on_the_tiles_of_the_matching(monkeypatch):
+    image = made().image
+    whole = locate_columns(image, jobs=1)
+    monkeypatch.setattr(matching, "_TILE", 130)
+    one, two = (locate_columns(image, jobs=jobs) for jobs in (1, 2))
+    assert np.array_equal(one.fits, two.fits, equal_nan=True)
+    assert one.positions[one.measured] == pytest.approx(whole.positions[whole.measured], abs=1e-3)

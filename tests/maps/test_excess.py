@@ -24,7 +24,7 @@ def test_a_difference_between_regions_holds_under_an_unstated_smooth_error():
     weights = ((ACROSS < 6) * 1.0 - (ACROSS >= 12)) * (DOWN < 6) / 36
     for _ in range(100):
         field = noisy(0.15 * SMOOTH @ rng.standard_normal(len(CELLS)), rng)
-        widened = field.errors + excess_of(field, ONE_PART, 24.0).draws
+        widened = field.errors + excess_of(field, ONE_PART, 24.0).draws()
         scores.append([field.values @ weights / np.std(errors @ weights) for errors in (field.errors, widened)])
     stated, widened = np.mean(np.abs(scores) < 1.96, axis=0)
     assert stated < 0.5 and widened > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 100)

@@ -7,8 +7,9 @@ import stemcore
 from stemcore.checks.microscope import microscope_of
 from stemcore.data.image import Region
 from stemcore.data.render import render_columns
-from stemcore.measure import strips
+from stemcore.measure import equations, strips, whole_frame
 from stemcore.measure.kernels import cholesky, light, normal, vibration
+from stemcore.measure.lessons import taught_fit
 from stemcore.measure.parts import Parts
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.measure.whole_frame import measure, measure_sites
@@ -119,6 +120,26 @@ def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
     )
 
 
+@pytest.mark.parametrize(("faults", "taught"), [({"wander": 0.5}, 3), ({"jitter": 0.3, "vibration": 0.3}, 0)])
+def test_strips_teach_their_neighbours_unless_the_beam_vibrates(monkeypatch, faults, taught):
+    image, truth = stemcore.simulate_image(replace(SMALL, side=36, **faults), seed=0)
+    columns, fits = stemcore.locate_columns(image, roi=(0, 0, image.shape[1], 260)), []
+    monkeypatch.setattr(strips, "_STRIP", 11.0)
+    monkeypatch.setattr(whole_frame, "taught_fit", lambda *given: fits.append(given) or taught_fit(*given))
+    measurement = measure(image, columns, jobs=2)
+    assert (len(measurement.strips), len(fits), measurement.settled) == (5, taught, True)
+    assert_calibrated(measurement, columns, truth.columns, 0.1)
+    if taught:
+        assert np.array_equal(measure(image, columns).columns, measurement.columns)
+
+
+def test_single_precision_gives_the_columns_of_double(monkeypatch):
+    image, _, singles, columns = frame(**EVERY_FAULT)
+    monkeypatch.setattr(equations, "_STIFF", 0.0)
+    doubles = measure(image, columns)
+    assert 0 < rms((singles.columns - doubles.columns) / doubles.errors.std(axis=0)) < 0.05
+
+
 def test_two_threads_on_one_piece_give_the_same_result():
     image, _, whole, columns = frame(wander=0.5)
     assert np.array_equal(measure(image, columns, jobs=2).errors, whole.errors)
@@ -157,11 +178,11 @@ def test_the_background_does_not_pass_for_a_skirt(changes):
 
 
 def test_no_frame_needs_kernels_that_were_not_compiled_beforehand():
-    for name in ("equations", "solvers"):
+    for name in ("equations", "solvers", "doubles"):
         REHEARSALS[name]()
     measured(stemcore.Image(frame(jitter=0.3, vibration=0.3)[0].pixels.T[::-1]))
     kernels = normal._add_tiles, vibration._add_columns, light.draw_light, cholesky._factor, cholesky._substitute
-    assert [len(kernel.signatures) for kernel in kernels] == [1] * len(kernels)
+    assert [len(kernel.signatures) for kernel in kernels] == [1, 1, 1, 2, 2]
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.rot90, lambda pixels: pixels[::-1, ::-1]])

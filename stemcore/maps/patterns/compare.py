@@ -18,6 +18,7 @@ from stemcore.maps.sublattice import BINOMIAL, Sublattice, averaging, stencil_ma
 from stemcore.measure.distortion.slanted import Interfaces
 from stemcore.measure.measurement import are_far_worse
 from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.memory import in_passing
 
 Kind = Literal["uniform", "gradient", "plane", "layer", "domains", "texture", "modulation", "none"]
 SUBJECTS = {"displacement": COMPONENTS, "spacing": ("spacing_1", "spacing_2"), "height": ("height",)}
@@ -68,7 +69,13 @@ def describe(
     sample = Sample.of(own, fields, units, usable, subject == "displacement")
     if sample is None:
         return None
-    uniform = Pattern(subject, site, "uniform", sample, units, np.zeros(len(fields), bool))
+    with in_passing(sample, range(FLEXIBLE + 1)):  # its surfaces
+        uniform = Pattern(subject, site, "uniform", sample, units, np.zeros(len(fields), bool))
+        return _best(uniform, own, fields, interfaces)
+
+
+def _best(uniform: Pattern, own: Sublattice, fields: list[Field], interfaces: tuple[Interfaces, ...]) -> Pattern:
+    subject, sample = uniform.subject, uniform.sample
     if subject == "displacement" and (labels := _domains(own, fields, sample)) is not None:
         return replace(uniform, kind="domains", changing=~uniform.changing, labels=labels)
     abrupt = _abrupt(uniform, interfaces if subject == "spacing" else ())

@@ -54,7 +54,8 @@ def make_backdrop(
 ) -> Backdrop:
     """`contrast` is the pair of percentiles that become black and white. A lower `white` dims the picture."""
     region = region or Region.within(image, None)
-    pixels = np.where(image.masked[region.slices], np.nan, image.pixels[region.slices])
+    pixels, masked = image.pixels[region.slices], image.masked[region.slices]
+    pixels = np.where(masked, np.nan, pixels) if masked.any() else pixels
     binning = min(-(-max(pixels.shape) // _MOST_SHOWN), min(pixels.shape))
     shown = binned_by(pixels, binning)
     sample = shown.ravel()[:: 1 + 2 * (shown.size // 400_000)]
