@@ -17,7 +17,7 @@ from stemcore.measure.kernels.records import (
     VALUE,
 )
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.lanes import LINE
+from stemcore.runtime.lanes import LINE, aligned_empty
 
 _STEPS_A_WIDTH = 5  # bilinear interpolation is then right to a few thousandths
 # Widths, between which the slopes by position fade out, so that columns far apart are not linked by them. A cut at four
@@ -41,7 +41,10 @@ class Tables:
 
     @cached_property
     def interleaved(self) -> Floats:
-        return np.ascontiguousarray(np.moveaxis(self.values, 1, -1))
+        by_step = np.moveaxis(self.values, 1, -1)
+        aligned = aligned_empty(by_step.size).reshape(by_step.shape)
+        aligned[:] = by_step
+        return aligned
 
     def changed(self, change: Floats) -> "Tables":
         """The values alone, to first order in a change of the shapes."""

@@ -56,7 +56,7 @@ def add_normal_equations(
     columns = int(np.sum((boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side), axis=1).max(initial=0))
     lanes = sums.corner.shape[1] + (side + 2) ** 2 + 3 * columns + ROW_FIELDS * side + _SPARE
     singles = map(aligned_empty, (side**2 * lanes, side**2 * SINGLES, side**2 * lanes, lanes**2))
-    wholes = (np.empty(size, np.int64) for size in (lanes, lanes, lanes, columns, 3 * columns))
+    wholes = (np.empty(size, np.int64) for size in (lanes, lanes, lanes, pixels.taps.size, columns, 3 * columns))
     shifts = np.empty(2 * jacobian.wave_errors.shape[2], np.float32)
     _add_tiles(jacobian, pixels, rows, sums, middle, Work._make((*singles, shifts, *wholes)))
 

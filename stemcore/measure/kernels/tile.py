@@ -42,6 +42,7 @@ from stemcore.runtime.lanes import (
     item,
     load,
     load_line,
+    put,
     store,
     wipe,
     zero_line,
@@ -84,6 +85,7 @@ class Work(NamedTuple):
     places: Ints  # of each lane's parameter, and then of each row's
     order: Ints  # the lanes in use, by place
     slots: Ints  # in that order
+    tap_places: Ints  # in `raw`, from the first
     near: Ints  # the columns that reach a row of tiles
     members: Ints  # (n, 3) those that reach a tile, with the first of their lanes and whether x and y have any
 
@@ -193,18 +195,19 @@ def whiten(pixels: Pixels, tile: Tile, draws: int, work: Work) -> None:
     (height, width), radius, raw, white = pixels.kept.shape, pixels.radius, work.raw, work.white
     lanes, side, padded = tile.lanes, 2 * radius + 1, tile.right - tile.left
     step = white_lanes(tile)
+    # Read from a table, so that the compiler does not hold one tap's pixels for the next, in registers that it lacks.
+    for row in range(radius + 1):
+        for tap in range(side):
+            put(work.tap_places, row * side + tap, (row * padded + tap) * lanes)
     for y in range(TILE):
         for x in range(0, TILE, _WHITENED):
             for lane in range(0, lanes, LINE):
                 a = b = c = d = e = f = zero_line()
-                for row in range(radius + 1):
-                    at = ((y + row) * padded + x) * lanes + lane
-                    for tap in range(row * side, row * side + (side if row < radius else radius + 1)):
-                        weight = item(pixels.taps, tap)
-                        a, b = a + load_line(raw, at) * weight, b + load_line(raw, at + lanes) * weight
-                        c, d = c + load_line(raw, at + 2 * lanes) * weight, d + load_line(raw, at + 3 * lanes) * weight
-                        e, f = e + load_line(raw, at + 4 * lanes) * weight, f + load_line(raw, at + 5 * lanes) * weight
-                        at += lanes
+                for tap in range(radius * side + radius + 1):
+                    weight, at = item(pixels.taps, tap), (y * padded + x) * lanes + lane + item(work.tap_places, tap)
+                    a, b = a + load_line(raw, at) * weight, b + load_line(raw, at + lanes) * weight
+                    c, d = c + load_line(raw, at + 2 * lanes) * weight, d + load_line(raw, at + 3 * lanes) * weight
+                    e, f = e + load_line(raw, at + 4 * lanes) * weight, f + load_line(raw, at + 5 * lanes) * weight
                 out = (y * TILE + x) * step + lane
                 store(white, out, a)
                 store(white, out + step, b)
