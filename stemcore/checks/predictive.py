@@ -18,7 +18,6 @@ from stemcore.paper.cleaning import CleanWindows, clean_windows, window_pitch
 from stemcore.paper.pixels import WindowPixels
 from stemcore.runtime.arrays import Flags, Floats, robust_sd
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.threads import single_threaded_blas
 
 OUTLIER_SCORE = 4.5  # robust standard deviations; a sound model gives about one such column in 100,000
 
@@ -85,9 +84,8 @@ def predictive_checks(result: Result) -> PredictiveChecks | None:
 
 def _check_predictions(result: Result) -> PredictiveChecks:
     (windows, measurement), settings = result.fitted, result.settings
-    with single_threaded_blas():
-        clean = windows_as_measured(windows, settings, measurement) if measurement else clean_windows(windows, settings)
-        a, b = (_check_site(result.posteriors["hierarchical"], site, clean.pixels[site]) for site in (A, B))
+    clean = windows_as_measured(windows, settings, measurement) if measurement else clean_windows(windows, settings)
+    a, b = (_check_site(result.posteriors["hierarchical"], site, clean.pixels[site]) for site in (A, B))
     return PredictiveChecks((a, b), scatter_of(result).reliability.share)
 
 

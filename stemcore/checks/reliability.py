@@ -13,7 +13,6 @@ from stemcore.paper.kernels.records import SIGMA
 from stemcore.paper.problem import make_problem
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.threads import single_threaded_blas
 
 # Noise at the columns' own scale is mostly fitted away, so its size is inferred, and can be out by a quarter.
 LEAST_RELIABILITY = 0.25
@@ -41,10 +40,9 @@ def scatter_of(result: Result) -> Scatter:
     """From the data, with no prior."""
 
     def build() -> Scatter:
-        with single_threaded_blas():
-            if (found := result.variables) is None:
-                return _in_windows(result)
-            return Scatter(found.rows, found.cells, found.pairs, reliability_of(found))
+        if (found := result.variables) is None:
+            return _in_windows(result)
+        return Scatter(found.rows, found.cells, found.pairs, reliability_of(found))
 
     return remembered(result, "scatter", build)
 

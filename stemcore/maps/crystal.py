@@ -33,7 +33,6 @@ from stemcore.measure.measurement import pooled_covariances
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.threads import single_threaded_blas
 from stemcore.version import __version__
 
 if TYPE_CHECKING:
@@ -90,8 +89,7 @@ class CrystalMaps:
         if not GROUPS[group].is_geometric or found.is_from_an_earlier_version:
             return None
         field = self.field(name, site).unflagged
-        with single_threaded_blas():
-            excess = excess_of(field, remembered(self, site, lambda: self._parts(site)), cell_size(own.vectors))
+        excess = excess_of(field, remembered(self, site, lambda: self._parts(site)), cell_size(own.vectors))
         is_doubtful = found.shapes_vary or self.distortion.is_plain
         return excess if excess and (is_doubtful or excess.variance < np.mean(field.sds[field.defined] ** 2)) else None
 
@@ -229,8 +227,7 @@ class CrystalMaps:
         smallest = scale * _FAINTEST_MODE["length" if unit == "length" else "counts"]
 
         def find() -> tuple[Mode, ...]:
-            with single_threaded_blas():
-                found = modes_of(self.survey.sites[site], grid, self._parts(site, self.pattern("height", A)), smallest)
+            found = modes_of(self.survey.sites[site], grid, self._parts(site, self.pattern("height", A)), smallest)
             if name not in COMPONENTS:
                 return found
             own = self.survey.sites[self.survey.cell_site]

@@ -28,7 +28,6 @@ from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import in_passing, remembered
-from stemcore.runtime.threads import single_threaded_blas
 
 _AT_ONCE = 600_000  # columns times cases
 _SHIFTING = 2.0  # B's spacings vary this many times as much as A's, beyond their noise, where B is the one that shifts
@@ -100,8 +99,7 @@ class Survey:
                 return Distortion()
             own, lattice = self.lattice()
             witnesses = Witnesses(own.inside(reference) if reference else None, self.calibration, self.stack)
-            with single_threaded_blas():
-                return find_distortion(lattice, self.measurement.columns[:, :2], witnesses)
+            return find_distortion(lattice, self.measurement.columns[:, :2], witnesses)
 
         return remembered(self, ("distortion", reference), find)
 
@@ -222,8 +220,7 @@ class Survey:
 
         def chosen() -> Pattern | None:
             sound, interfaces = [field.unflagged for field in fields], self.distortion(None).interfaces
-            with single_threaded_blas():
-                return describe(subject, site, self.sites[site], sound, interfaces)
+            return describe(subject, site, self.sites[site], sound, interfaces)
 
         return remembered(fields[0], "description", chosen)
 

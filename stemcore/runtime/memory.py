@@ -9,6 +9,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, TypeVar
 
+from stemcore.runtime.threads import single_threaded_blas
+
 Value = TypeVar("Value")
 _MOST_REMEMBERED = 64  # for one owner
 _remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, tuple[Any, list[Any]]]] = weakref.WeakKeyDictionary()
@@ -31,7 +33,8 @@ def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Valu
             entries.popitem(last=False)
     with building:
         if not built:
-            built.append(build())
+            with single_threaded_blas():  # or BLAS's own threads would spin on, long after each small product
+                built.append(build())
     return built[0]
 
 
