@@ -9,9 +9,8 @@ from stemcore import fields
 from stemcore.measure import noise, vibration
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import Frame
-from stemcore.measure.gauss_newton import Errors, effect_of, take_step
+from stemcore.measure.gauss_newton import Errors, take_step
 from stemcore.measure.kernels.records import BLUR, GAIN, VALUE
-from stemcore.measure.layout import Scratch
 from stemcore.measure.model import FrameModel
 from stemcore.measure.parts import Parts
 from stemcore.measure.rows import SingleRows, rows_run_along_y
@@ -54,10 +53,17 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
     first, moved = 0, np.inf
     if fit.is_taught:
-        # This step only brings the columns near, so nothing is learned from it but whether the beam vibrates.
-        errors = take_step(fit, _FIRST_DRAWS, choose_groups=False).errors
-        _refine_rows(fit, single)
-        _learn_vibration(fit, errors, seek=True)
+        if fit.row_priors:
+            # Rows that are learned from this step cost 2 to 4% in precision, so it only brings the columns near.
+            errors = take_step(fit, _FIRST_DRAWS, choose_groups=False).errors
+            _refine_rows(fit, single)
+            _learn_vibration(fit, errors, seek=True)
+        else:
+            _round(fit, single, 1, choose_groups=False)
+            # If the next step hardly moves the columns, they were near enough for what was learned.
+            errors, moved, is_cut_short = take_step(fit, DRAWS, choose_groups=True)
+            if moved < _SETTLED and not is_cut_short:
+                return errors, True
         first, moved = 0 if fit.vibration_priors else _FEWEST_ROUNDS - 1, 0.0
     elif fit.parts.rows:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
@@ -65,19 +71,18 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
             fit.row_priors[field] = fields.row_prior(variances)
     for done in range(first, _MOST_ROUNDS):
         earlier = moved
-        errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
-        _learn(fit, errors, single, done)
+        moved, is_cut_short = _round(fit, single, done, choose_groups=0 < done < _FEWEST_ROUNDS)
         is_still = moved < _SETTLED * (1 + (done >= _PATIENT_ROUNDS)) and earlier < _UNSETTLED and not is_cut_short
         if has_settled := is_still and done + 1 >= _FEWEST_ROUNDS:
             break
     errors, moved, _ = take_step(fit, DRAWS, choose_groups=False)
-    fit.scratch = Scratch()
     # Priors that were just learned again can move settled columns once more, and that step is as good as linear.
     return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
 
-def _learn(fit: FrameFit, errors: Errors, single: SingleRows, done: int) -> None:
-    """After so many earlier rounds."""
+def _round(fit: FrameFit, single: SingleRows, done: int, choose_groups: bool) -> tuple[float, bool]:
+    """After so many earlier ones. Returns how far its step moved the columns, and whether that was cut short."""
+    errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups, _RESIDUAL_DRAWS)
     if _has_run_away(fit):
         fit.scales.pop("skirt", None)
     if done < _FEWEST_ROUNDS:
@@ -88,6 +93,7 @@ def _learn(fit: FrameFit, errors: Errors, single: SingleRows, done: int) -> None
     _learn_vibration(fit, errors, seek=done < 2)
     if done and fit.parts.background:
         _learn_background(fit, errors)
+    return moved, is_cut_short
 
 
 def _refine_rows(fit: FrameFit, single: SingleRows) -> None:
@@ -183,9 +189,9 @@ def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False) -> None
     radius = 0
     if not size_only:
         taken_power: Floats = np.zeros(1)
-        for draw in range(_RESIDUAL_DRAWS):
+        for draw, effect in enumerate(errors.effects):
             signs = (2 * (frame.signs[..., 0] >> draw & 1).astype(np.float32) - 1) * kept
-            taken_power = taken_power + noise.patch_power(signs - old.whiten(effect_of(fit, errors, draw)), kept)
+            taken_power = taken_power + noise.patch_power(signs - old.whiten(effect), kept)
         seen = noise.patch_power(replace(old, sds=sds).whiten(residuals), kept)
         slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing
         powers = old.spectrum(), seen, taken_power / _RESIDUAL_DRAWS

@@ -11,6 +11,7 @@ from stemcore.measure import learning
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, Frame
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
+from stemcore.measure.layout import Scratch
 from stemcore.measure.measurement import Strip
 from stemcore.measure.model import FrameModel, Grid, knot_counts, row_waves
 from stemcore.measure.noise import Noise
@@ -204,6 +205,7 @@ def finish(part: Scan, fit: FrameFit, single: SingleRows, cut: Cut, units: tuple
     """`units` are the image's values for the scaled 0, and for a step of 1."""
     grid, (zero, unit) = fit.frame.grid, units
     errors, settled = learning.settle(fit, single)
+    fit.scratch = Scratch()
     residuals = fit.irregular_residuals()
     noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)
     quality = _quality(fit, part, residuals, noise)
