@@ -78,7 +78,7 @@ def find_cells(known: Ints, wanted: Ints) -> Ints:
         return np.full(wanted.shape[:-1], -1)
     keys, asked = (cells[..., 0].astype(np.int64) * 2**32 + cells[..., 1] for cells in (known, wanted))
     order = np.argsort(keys)
-    rows = order[np.minimum(np.searchsorted(keys, asked, sorter=order), len(keys) - 1)]
+    rows = order[np.minimum(np.searchsorted(keys[order], asked), len(keys) - 1)]
     return np.where(keys[rows] == asked, rows, -1)
 
 

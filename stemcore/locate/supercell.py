@@ -49,9 +49,11 @@ def larger_cell(detail: Detail, grain: Grain, sites: Sites) -> tuple[Floats, Flo
         )
         cells = detail.cells(part.points, grain.vectors)
         blur = np.median(sites.widths) / 2 / np.linalg.norm(grain.vectors, axis=1) * cells.shape[1]
-        cells = ndimage.gaussian_filter(cells, (0, *blur), mode="nearest")
-        phases = (np.exp(2j * np.pi * (frequencies @ part.cells.T)) / len(cells)).astype(np.complex64)
-        powers.append(np.abs(np.tensordot(phases, cells - cells.mean(axis=0), 1)) ** 2)
+        unit = np.eye(cells.shape[1], dtype=np.float32)
+        down, across = (ndimage.gaussian_filter1d(unit, sd, mode="nearest") for sd in blur)
+        cells, phases = down.T @ cells @ across, (2 * np.pi * (frequencies @ part.cells.T % 1)).astype(np.float32)
+        sums = np.tensordot([np.cos(phases), np.sin(phases)], (cells - cells.mean(axis=0)) / len(cells), 1)
+        powers.append(sums[0] ** 2 + sums[1] ** 2)
     if not powers:
         return None
     power, mean = np.mean(powers, axis=0), cells.mean(axis=0)

@@ -33,6 +33,7 @@ from stemcore.measure.measurement import pooled_covariances
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
+from stemcore.runtime.threads import single_threaded_blas
 from stemcore.version import __version__
 
 if TYPE_CHECKING:
@@ -108,11 +109,11 @@ class CrystalMaps:
     def estimates(self, name: str, site: int) -> Estimates:
         if name == "displacement":
             return self.vectors(site).sizes
+        if quantity_named(name).group == "shape" and not self.settings.smooth and self.survey.could_have(name, site):
+            return self.survey.shapes(site).pooled[name]
         field = self.field(name, site)
         if not field.defined.any():
             return Estimates(field.values, field.values)
-        if QUANTITIES[name].group == "shape" and not self.settings.smooth:
-            return self.survey.shapes(site).pooled[name]
         if self.settings.smooth and name != "count":
             return remembered(field, "smoothed", lambda: smoothed(field, self.survey.sites[site].cells))
         return Estimates(field.values, field.sds)
@@ -268,12 +269,13 @@ class CrystalMaps:
             raise InputError(f"There is no lattice vector {along}; give 1, 2, or a line as (x0, y0, x1, y1).")
         return along_line(own, checked_corners(along))
 
+    @single_threaded_blas()
     def table(self) -> "pd.DataFrame":
         """A row for each column, with each quantity and its sd in pixels; then the lengths in pm, if that is known."""
         import pandas as pd
 
         tables, pm_a_pixel = [], 1000 * (self.pixel_size_nm or 0)
-        domains, defects = self.segmentation(), self.point_defects()
+        defects, domains = self.point_defects(), self.segmentation()
         for site, own in enumerate(self.survey.sites):
             labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
             numbers: dict[str, Floats] = {}

@@ -14,6 +14,7 @@ from stemcore.measure.model import FrameModel, Grid, background, frame_light
 from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
+from stemcore.runtime.memory import remembered
 
 PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes")  # along their first axis
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
@@ -102,10 +103,11 @@ class Measurement:
 
     def integrals(self) -> Floats:
         """(1 + draws, sites) the light of a column of height 1; then the same with each draw of the errors."""
-        found = [
-            [integrals(own, strip.model.reach) for own in strip.drawn_shapes.swapaxes(0, 1)] for strip in self.strips
-        ]
-        return np.asarray(np.mean(found, axis=0).T)
+
+        def of(strip: Strip) -> list[Floats]:
+            return [integrals(own, strip.model.reach) for own in strip.drawn_shapes.swapaxes(0, 1)]
+
+        return remembered(self, "integrals", lambda: frozen(np.mean(list(map(of, self.strips)), axis=0).T))
 
     def predicted(self, within: Region | None = None) -> tuple[Floats, Floats]:
         """The columns' light and the background, over the region or a part of it."""
@@ -144,10 +146,11 @@ def pooled_covariances(errors: Floats, scales: Floats, points: Floats) -> Floats
 
     Errors divided by `scales` (n, k) are about alike at neighbouring `points`, so their draws are pooled.
     """
-    standard = errors / scales
-    own = np.einsum("dnp,dnq->npq", standard, standard) / len(errors)
-    pooled = _pooling(np.ascontiguousarray(points, float).tobytes()) @ own.reshape(len(own), -1)
-    return np.asarray(pooled.reshape(own.shape) * scales[:, :, None] * scales[:, None])
+    parts = [errors[..., part] / own for part, own in enumerate(scales.T.astype(errors.dtype))]
+    products = np.array([[np.einsum("dn,dn->n", first, second) for second in parts] for first in parts]).T
+    sizes = scales[:, :, None] * scales[:, None].astype(float)
+    own = (products / len(errors)).reshape(len(sizes), -1)
+    return np.asarray((_pooling(np.ascontiguousarray(points, float).tobytes()) @ own).reshape(sizes.shape) * sizes)
 
 
 @functools.lru_cache(16)
@@ -155,6 +158,6 @@ def _pooling(packed: bytes) -> sparse.csr_array:
     """The mean over each point's nearest. Most quantities are defined at the same points."""
     points = np.frombuffer(packed).reshape(-1, 2)
     count = min(_POOLED, len(points))
-    nearest = KDTree(points).query(points, k=count)[1].ravel().astype(np.int32)
+    nearest = KDTree(points, balanced_tree=False).query(points, k=count)[1].ravel().astype(np.int32)
     starts = np.arange(0, len(nearest) + 1, count, np.int32)
     return sparse.csr_array((np.full(len(nearest), 1 / count, np.float32), nearest, starts))

@@ -29,6 +29,9 @@ from stemcore.measure.kernels.records import (
 from stemcore.measure.tables import Tables, make_tables
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
 from stemcore.runtime.lanes import LINE
+from stemcore.runtime.parallel import in_parts
+
+_AT_ONCE = 32_000  # pixels that are drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +108,13 @@ def lights_of(model: FrameModel, grid: Grid, tables: Tables) -> Lights:
 def bare_light(model: FrameModel, grid: Grid, tables: Tables) -> Floats:
     """(lanes, rows, pixels): the columns' light as the shifted rows see it, with any slopes that the tables have."""
     light = np.zeros((len(tables.planes), grid.shape[0], grid.shape[1] + LINE), np.float32)
-    draw_light(lights_of(model, grid, tables), tables.planes, light)
-    light *= 1 + model.rows[GAIN, :, None].astype(np.float32)
+    lights, gains = lights_of(model, grid, tables), 1 + model.rows[GAIN, :, None].astype(np.float32)
+
+    def draw(rows: slice) -> None:
+        draw_light(lights, (rows.start, rows.stop), tables.planes, light)
+        light[:, rows] *= gains[rows]
+
+    in_parts(draw, grid.shape[0], 1 + _AT_ONCE // grid.shape[1])
     return light[..., :-LINE]
 
 

@@ -145,7 +145,8 @@ def integrals(shapes: Floats, reach: float) -> Floats:
     # The odd terms add up to nothing, and the rest are alike on opposite sides.
     half = slice(len(weights) // 2, None)
     weights = np.append(1, np.full(len(weights) // 2, 2)) * weights[half]
-    sums = _terms_in_widths(*(np.array(list(map(metric, shapes))) @ points[:, half]).swapaxes(0, 1)) @ weights
+    in_widths = (np.array(list(map(metric, shapes))) @ points[:, half]).astype(np.float32)
+    sums = np.asarray(_terms_in_widths(*in_widths.swapaxes(0, 1)) @ weights.astype(np.float32), float)
     factors = shapes.copy()
     factors[:, ASYMMETRY] = 0
     return np.asarray(sums[0] + np.einsum("tn,nt->n", sums[1:], factors[:, SKIRT.start :]))

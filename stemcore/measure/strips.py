@@ -222,7 +222,7 @@ def finish(part: Scan, fit: FrameFit, single: SingleRows, cut: Cut, units: tuple
     wave = max((fit.row_priors[field].hum_wave for field in (SHIFT_X, SHIFT_Y) if fit.fields[field]), default=0)
     return Fitted(
         Strip(*cut, model, errors.shapes.T.reshape(-1, *model.shapes.shape)),
-        model.columns[: part.count] + (cut[0][0], 0, 0),
+        np.add(model.columns[: part.count], (cut[0][0], 0, 0)),
         (layout.columns(errors.local)[: part.count].transpose(2, 0, 1) * scale).astype(np.float32, order="C"),
         errors.own_variances[: part.count] * scale**2,
         np.append(model.knots[under].mean(), unit * layout.knots(errors.local)[under].mean(axis=0)),

@@ -126,10 +126,8 @@ def measure_sites(
         transposed, begun = _find_fast_axis(whole, parts, jobs)
         whole = whole.transposed() if transposed else whole
         del saturated
-        give_back()
         fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
         del begun
-    give_back()
 
     values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
     quality = Quality._make(_joined(fitted, whole, lambda found: found.quality))
@@ -188,7 +186,8 @@ def _fit_strips(
         else:
             fit = begun or first_fit(*strips.frame_of(part, threads, cut[0][0]), parts)
         single = strips.single_rows(part, fit.frame.grid, lessons.departures if lessons else None)
-        return (strips.finish(part, fit, single, cut, units), rows), lessons_of(fit, single)
+        with allowing(threads):
+            return (strips.finish(part, fit, single, cut, units), rows), lessons_of(fit, single)
 
     def fit_run(cuts: list[Cut], threads: int) -> tuple[list[tuple[Fitted, Ints]], Lessons | None]:
         fitted, lessons = [], None
@@ -200,6 +199,8 @@ def _fit_strips(
 
     cuts = strips.cuts(whole)
     half, at_once = len(cuts) // 2, min(jobs, 2)
+    if half:
+        give_back()
     runs = cuts[:half][::-1], cuts[half : 2 * half]
     (left, _), (right, lessons) = run_all(fit_run, [(run, jobs // at_once) for run in runs], at_once)
     return left[::-1] + right + [fit_strip(cut, jobs, lessons)[0] for cut in cuts[2 * half :]]

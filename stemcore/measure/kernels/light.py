@@ -47,8 +47,8 @@ def interpolate(table: Floats, line: Line, at: int, right: int, below: int) -> L
 
 
 @bare_kernel
-def draw_light(lights: Lights, planes: Floats, out: Floats) -> None:
-    """Add every column to `out`, which is (lanes, rows, pixels and room for a line more).
+def draw_light(lights: Lights, within: tuple[int, int], planes: Floats, out: Floats) -> None:
+    """Add every column to these rows of `out`, which is (lanes, rows, pixels and room for a line more).
 
     `planes` are those lanes as (lanes, table rows of all sites, stride + 1, pixels), so that a line's are adjacent.
     """
@@ -56,7 +56,8 @@ def draw_light(lights: Lights, planes: Floats, out: Floats) -> None:
     (lanes, rows, width), below = out.shape, phases * length
     for j in range(len(lights.columns)):
         height = np.float32(item(lights.columns, 3 * j + 2))
-        for i in range(item(lights.boxes, 4 * j + TOP), item(lights.boxes, 4 * j + BOTTOM)):
+        top, bottom = item(lights.boxes, 4 * j + TOP), item(lights.boxes, 4 * j + BOTTOM)
+        for i in range(max(top, within[0]), min(bottom, within[1])):
             line = line_of(lights, j, i, item(lights.boxes, 4 * j + LEFT), item(lights.boxes, 4 * j + RIGHT))
             start, phase = divmod(np.uint32(line.column), np.uint32(lights.stride))
             a, b, c, d = line.weights
