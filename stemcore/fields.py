@@ -38,10 +38,14 @@ class FieldPrior:
     hum_wave: int = 0  # the strongest single wave, if one stands out
     matern: tuple[float, float, int] = (0.0, 0.0, 0)  # a background's level, length and power
 
-    def draw(self, rng: np.random.Generator, draws: int) -> Floats:
+    def draw_waves(self, rng: np.random.Generator, draws: int) -> Floats:
         """Along a last axis."""
         kicks = np.moveaxis(rng.standard_normal((draws, *self.variances.shape)), 0, -1)
-        return from_waves(np.sqrt(self.variances)[..., None] * kicks, self.variances.ndim)
+        return np.multiply(kicks, np.sqrt(self.variances)[..., None], dtype=np.float32, order="C")
+
+    def pull_on(self, waves: Floats) -> Floats:
+        """The precision times the fields that have these waves."""
+        return from_waves(waves / self.variances[..., None].astype(np.float32), self.variances.ndim)
 
 
 def to_waves(values: Floats, axes: int) -> Floats:
@@ -110,9 +114,9 @@ class Evidence:
 
     @classmethod
     def from_fit(cls, prior: FieldPrior, estimates: Floats, truths: Floats, errors: Floats) -> "Evidence":
-        """`truths` were drawn from the prior and fitted with these `errors`; draws are along the last axis."""
-        variances, axes = prior.variances, estimates.ndim
-        passed, lost = (np.mean(to_waves(part, axes) ** 2, axis=-1) + 1e-300 for part in (truths + errors, errors))
+        """Fields whose waves are `truths` were fitted with these `errors`; draws are along the last axis."""
+        variances, axes, missed = prior.variances, estimates.ndim, to_waves(errors, estimates.ndim)
+        passed, lost = (np.mean(np.square(part, dtype=float), axis=-1) + 1e-300 for part in (truths + missed, missed))
         noise = np.exp(ndimage.uniform_filter(np.log(variances * lost / passed), 5 if axes == 1 else 3))
         return cls((to_waves(estimates, axes) * (1 + noise / variances)) ** 2, noise)
 

@@ -1,5 +1,6 @@
 """An image, and a rectangular region of one."""
 
+import copy
 import io
 import zlib
 from dataclasses import dataclass, replace
@@ -179,7 +180,7 @@ def _dropped(lines: Floats) -> Flags:
     dropped, unknown = np.zeros(lines.shape, bool), np.isnan(lines)
     middles = np.s_[:, :: _SHORTEST_DROP // 2]  # a run holds two of these in a row
     for value in {0.0, np.fmin.reduce(lines, None), np.fmax.reduce(lines, None)}:
-        if (is_value := lines == value).sum() < _SHORTEST_DROP:
+        if np.count_nonzero(is_value := lines == value) < _SHORTEST_DROP:
             continue
         sampled = is_value[middles] | unknown[middles]
         rows = np.flatnonzero((sampled[:, 1:] & sampled[:, :-1]).any(axis=1))
@@ -260,6 +261,13 @@ class Region(NamedTuple):
         x, y = points.T
         low, high = margin - 0.5, margin + 0.5
         return (x >= self.x0 + low) & (x < self.x1 - high) & (y >= self.y0 + low) & (y < self.y1 - high)
+
+
+def with_notes(image: Image, notes: tuple[str, ...]) -> Image:
+    """Unlike `replace`, it keeps the masks that have been found."""
+    noted = copy.copy(image)
+    object.__setattr__(noted, "notes", notes)
+    return noted
 
 
 def nan_at_gaps(image: Image, region: Region | None = None) -> Floats:

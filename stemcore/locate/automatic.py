@@ -32,7 +32,7 @@ from stemcore.locate.spikes import find_spikes
 from stemcore.locate.structure import Structure, find_structure
 from stemcore.runtime.arrays import Flags, Floats, places_of
 from stemcore.runtime.errors import InputError, require_number
-from stemcore.runtime.parallel import allowing, in_parts
+from stemcore.runtime.parallel import allowing, in_bands
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 
 _SMALLEST_SIDE = 24  # px: four of the smallest cells, which is the least that holds 16 columns
@@ -201,7 +201,7 @@ def _standardised(pixels: Floats, masked: Flags) -> Floats:
     def scale(rows: slice) -> None:
         standard[rows] = (np.clip(pixels[rows], low, high) - mean) / sd
 
-    in_parts(scale, len(pixels), 1 + _MOST_SAMPLED // 4 // pixels.shape[1])
+    in_bands(scale, pixels.shape)
     standard[masked] = 0
     return standard
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from stemcore.runtime.arrays import Floats, binned_by, vertex
 from stemcore.runtime.filters import correlated, local_means, over_squares, sampled
+from stemcore.runtime.parallel import in_bands
 
 _WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
 _SPOT_WIDTH = 0.11  # of the cell: on the narrow side of real columns, so that neighbours stay apart
@@ -37,12 +38,19 @@ def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * cell)) ** 2)
     spot, side = np.outer(profile, profile), 2 * reach + 1
 
-    local_mean = local_means(binned, side)
-    response = correlated(binned, profile / side)
-    response -= float(spot.mean()) * local_mean
-    variance = np.maximum(local_means(binned**2, side) - local_mean**2, 0)
+    local_mean, response = local_means(binned, side), correlated(binned, profile / side)
+    correlation = local_means(binned**2, side)  # it is worked out in place, from the mean squares
+
+    def centre(rows: slice) -> float:
+        response[rows] -= float(spot.mean()) * local_mean[rows]
+        return float(np.maximum(correlation[rows] - local_mean[rows] ** 2, 0, out=correlation[rows]).sum())
+
+    def normalise(rows: slice) -> None:
+        correlation[rows] = response[rows] / np.sqrt(float(spot.var()) * (correlation[rows] + extra))
+
     # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
-    correlation = response / np.sqrt(float(spot.var()) * (variance + 0.02 * variance.mean()))
+    extra = 0.02 * sum(in_bands(centre, binned.shape)) / binned.size
+    in_bands(normalise, binned.shape)
     return SpotMap(response, local_mean, binning, maxima(correlation, reach) * binning + (binning - 1) / 2)
 
 

@@ -12,7 +12,8 @@ from stemcore.locate.geometry import THREE_BY_THREE, cell_size, equivalent_bases
 from stemcore.locate.indexing import STEP_TOLERANCE, first_in_each_cell, fractional_indices, lattice_patches
 from stemcore.locate.matching import Detail, MeanCell
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
-from stemcore.runtime.filters import over_squares
+from stemcore.runtime.filters import local_means, over_squares
+from stemcore.runtime.parallel import in_parts
 
 FEWEST_CELLS = 16
 _SEEDS, _SEED_CELLS = 9, 20  # a mean cell is begun from a few cells, so that it is of one grain
@@ -268,14 +269,14 @@ def _other_orientations(detail: Detail, cell: MeanCell, grains: list[Grain], goo
     free = over_squares(np.logical_and, np.pad(free, 1), 2 * round(size) + 1)[1:-1, 1:-1]
     if free.sum() < FEWEST_CELLS * size**2 / 3:
         return []
-    left = detail.values * ndimage.uniform_filter(free.astype(np.float32), round(size))
+    left = detail.values * local_means(free.astype(np.float32), round(size) | 1)
     side = min(max(left.shape), _LARGEST_SPECTRUM)
     tiles = [
         left[top : top + side, start : start + side]
         for top in range(0, len(left), side)
         for start in range(0, left.shape[1], side)
     ]
-    power = sum(np.abs(fft.fft2(tile, (side, side))) ** 2 for tile in tiles)
+    power = sum(in_parts(lambda at: np.abs(fft.fft2(tiles[at.start], (side, side))) ** 2, len(tiles), 1))
     # Grains differ in strain, so their peaks may be a little off the circle.
     amplitudes = np.sqrt(ndimage.gaussian_filter(power, max(1.0, 0.02 * side / size), mode="wrap"))
 

@@ -105,6 +105,14 @@ def _local_vectors(values: Floats, stencil: Stencil) -> Floats:
     return np.array(sums).swapaxes(2, 3)
 
 
+def _gradients(local: Floats, inverse: Floats) -> list[list[Floats]]:
+    """[of x or y][by x or y], from `_local_vectors` and the inverse of the lattice's."""
+    return [
+        [first * inverse[..., q, 0] + second * inverse[..., q, 1] for q in (0, 1)]
+        for first, second in local.swapaxes(0, 1)
+    ]
+
+
 def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     assert baseline.stencil is not None
     return _deformation(_local_vectors(values, baseline.stencil), reference_vectors(values, baseline), own, baseline)
@@ -122,17 +130,15 @@ def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floa
 def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     moves = np.array([along.T for along in _displacement(values, own, baseline).values()][:2]).T
     changes = _local_vectors(moves, Stencil(own.nearest, own.nearest_steps))
-    (xx, xy), (yx, yy) = np.einsum("nqv,vpcn->pqcn", np.linalg.inv(own.vectors @ own.turns)[own.grain], changes)
+    inverse = np.linalg.inv(own.vectors @ own.turns)[None, own.grain]
+    (xx, xy), (yx, yy) = _gradients(changes, inverse)
     return {"curl": yx - xy, "divergence": xx + yy}
 
 
 def _deformation(local: Floats, reference: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     reference = reference[:, None] @ own.turns[baseline.grain].T @ own.turns
     inverse = np.linalg.inv(reference)[:, own.grain if len(own.turns) > 1 else [0]]
-    (xx, xy), (yx, yy) = (
-        [first * inverse[..., q, 0] + second * inverse[..., q, 1] for q in (0, 1)]
-        for first, second in local.swapaxes(0, 1)
-    )
+    (xx, xy), (yx, yy) = _gradients(local, inverse)
     mean, half, shear = (xx + yy) / 2 - 1, (xx - yy) / 2, (xy + yx) / 2
     if baseline.crystal_axes:
         twice = 2 * np.arctan2(reference[..., 0, 1], reference[..., 0, 0])[:, own.grain]

@@ -34,23 +34,23 @@ def _field_priors(fit: FrameFit) -> dict[int, FieldPrior]:
     return {layout.first_knot: fit.background_prior} | rows
 
 
-def prior_pulls(fit: FrameFit, draws: int) -> tuple[Floats, Floats]:
-    """The priors' pull on the local parameters, and then on draws of them; and those draws."""
-    layout, model, sds = fit.layout, fit.model, column_sds(fit)[:, None]
+def prior_pulls(fit: FrameFit, draws: int) -> tuple[Floats, Floats, Floats]:
+    """The priors' pull on the local parameters; the same on draws of them; and the waves of the fields' draws."""
+    layout, model, sds = fit.layout, fit.model, column_sds(fit)
     strayed = (model.columns - fit.start.columns) * fit.frame.outsiders[:, None]
-    cases, rng = np.zeros((layout.count, 1 + draws)), np.random.default_rng([SEED, *fit.frame.signs[0, 0]])
-    cases[:, 0] = np.concatenate([strayed, model.knots - fit.trend, model.rows], axis=None)
-    cases[: layout.first_knot, 1:] = sds * rng.standard_normal((len(sds), draws))
-    layout.knots(cases)[..., 1:] = fit.background_prior.draw(rng, draws)
+    pulls = np.concatenate([strayed.ravel() / sds**2, model.knots - fit.trend, model.rows], axis=None)
+    on_draws, truths = (np.zeros((layout.count, draws), np.float32) for _ in range(2))
+    rng = np.random.default_rng([SEED, *fit.frame.signs[0, 0]])
+    np.divide(rng.standard_normal((len(sds), draws)), sds[:, None], out=on_draws[: layout.first_knot])
+    layout.knots(truths)[:] = fit.background_prior.draw_waves(rng, draws)
     for field, prior in fit.row_priors.items():
         # Strips of one image share its rows, and so their simulated rows too.
-        layout.rows(cases)[field, :, 1:] = prior.draw(np.random.default_rng([SEED, field]), draws)
-    truths = cases[:, 1:].astype(np.float32)
-    cases[: layout.first_knot] /= sds**2
+        layout.rows(truths)[field] = prior.draw_waves(np.random.default_rng([SEED, field]), draws)
     for first, prior in _field_priors(fit).items():
         own = slice(first, first + prior.variances.size)
-        cases[own] = prior.precision @ cases[own]
-    return cases, truths
+        pulls[own] = prior.precision @ pulls[own]
+        on_draws[own] = prior.pull_on(truths[own].reshape(*prior.variances.shape, draws)).reshape(-1, draws)
+    return pulls, on_draws, truths
 
 
 def _prior_entries(fit: FrameFit, spans: Floats) -> tuple[Ints, Ints, Floats]:

@@ -27,7 +27,6 @@ _SMALL = 0.2  # the share of an error that is drawn, since only the linear part 
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
 _LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
 _LEAST_LEFT = 1e-3  # of the trend's precision, when the knots are set free: ten times what singles may be out by
-_PULLED = 4096  # rows at a time, which stay in the cache
 _SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
 
 
@@ -37,7 +36,7 @@ class Errors(NamedTuple):
     local: Floats  # in the layout's order
     shapes: Floats
     trend: Floats  # the trend's part of the knots' errors
-    truths: Floats  # the simulated background and rows that they are errors of
+    truths: Floats  # the waves of the simulated background and rows that they are errors of
     own_variances: Floats  # (n, 3) of each column's values, if everything else were known
     vibration: VibrationStep
     effects: tuple[Floats, ...] = ()  # of the first few draws, on the image
@@ -115,14 +114,15 @@ def _without_the_local(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -
     goals = np.zeros((len(border), first_term + terms.shape[1]), matrix.values.dtype)
     goals[:, :first_term] = border
     del border  # each such array is 25 MB in a large frame, on top of the matrix
-    pulled, truths = prior_pulls(fit, draws)
-    for top in range(0, len(goals), _PULLED):
-        goals[matrix.place_of[top : top + _PULLED], :sides] -= pulled[top : top + _PULLED]
+    pulls, on_draws, truths = prior_pulls(fit, draws)
+    goals[matrix.place_of, 0] -= pulls
+    goals[:, 1:sides] -= on_draws[np.argsort(matrix.place_of)]
     goals[matrix.place_of[knots], first_term:] = -by_trend
     reduced = np.zeros((size + terms.shape[1], goals.shape[1]))
     reduced[:size, :first_term] = corner
     reduced[size:, first_term:] = with_knots_held = terms.T @ by_trend + 1e-6 * np.eye(terms.shape[1])
-    reduced[size:, :sides] = terms.T @ pulled[knots]
+    reduced[size:, 0], reduced[size:, 1:sides] = terms.T @ pulls[knots], terms.T @ on_draws[knots]
+    del on_draws
     substitute(matrix, goals, False, fit.frame.threads)
     for top in range(0, len(goals), _SUMMED):
         reduced -= goals[top : top + _SUMMED, sides:].T @ goals[top : top + _SUMMED]

@@ -29,9 +29,7 @@ from stemcore.measure.kernels.records import (
 from stemcore.measure.tables import Tables, make_tables
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
 from stemcore.runtime.lanes import LINE
-from stemcore.runtime.parallel import in_parts
-
-_AT_ONCE = 32_000  # pixels that are drawn
+from stemcore.runtime.parallel import in_bands
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +112,7 @@ def bare_light(model: FrameModel, grid: Grid, tables: Tables) -> Floats:
         draw_light(lights, (rows.start, rows.stop), tables.planes, light)
         light[:, rows] *= gains[rows]
 
-    in_parts(draw, grid.shape[0], 1 + _AT_ONCE // grid.shape[1])
+    in_bands(draw, grid.shape)
     return light[..., :-LINE]
 
 

@@ -50,7 +50,7 @@ class VibrationStep(NamedTuple):
     waves: list[Wave]
     estimates: Floats
     errors: Floats
-    truths: Floats  # the simulated vibrations that they are errors of
+    truths: Floats  # the simulated vibrations that they are errors of, as cosines down the frame
 
 
 def no_vibration(rows: int, draws: int) -> VibrationStep:
@@ -97,8 +97,9 @@ def step_vibration(data: VibrationData, priors: Priors, draws: int) -> Vibration
         add_entries(matrix, precision.row * len(waves) + place, precision.col * len(waves) + place, precision.data)
         if wave.half_periods <= shifts.shape[1]:
             present[:, place] = shifts[wave.axis, wave.half_periods - 1]
-        truths[:, place] = priors[wave].draw(np.random.default_rng([SEED, *wave, *data.pixels.signs[0, 0]]), draws)
-        goals[:, place] -= precision @ np.column_stack([present[:, place], truths[:, place]])
+        rng = np.random.default_rng([SEED, *wave, *data.pixels.signs[0, 0]])
+        truths[:, place] = priors[wave].draw_waves(rng, draws)
+        goals[:, place] -= np.column_stack([precision @ present[:, place], priors[wave].pull_on(truths[:, place])])
     if not factor(matrix):
         raise InputError(UNFITTED)
     for back in (False, True):

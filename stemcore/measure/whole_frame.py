@@ -129,7 +129,9 @@ def measure_sites(
         fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
         del begun
 
-    values, variances, weights = np.zeros((1 + DRAWS, count, 3)), np.zeros((count, 3)), np.zeros((count, 1))
+    # A column's cases lie together, since each strip picks its columns.
+    values = np.zeros((count, 1 + DRAWS, 3)).swapaxes(0, 1)
+    variances, weights = np.zeros((count, 3)), np.zeros((count, 1))
     quality = Quality._make(_joined(fitted, whole, lambda found: found.quality))
     own_shapes, threefold = _joined(fitted, whole, lambda found: (found.own_shapes, found.threefold))
     own_shapes[:, CHANGES] = in_image_axes(own_shapes[:, CHANGES], transposed, (signs[0], signs[1]))
@@ -157,7 +159,7 @@ def measure_sites(
     return Measurement(
         site=site[:count],
         columns=values[0] + origin,
-        errors=values[1:].astype(np.float32),
+        errors=values[1:].astype(np.float32, order="C"),
         own_variances=variances + spoiled,
         flags=flags,
         chi_square=quality.chi_square,

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from stemcore.data.calibration import pixel_size
-from stemcore.data.image import Image
+from stemcore.data.image import Image, with_notes
 from stemcore.data.recipe import Recipe
 from stemcore.data.stack import Stack
 from stemcore.read.files import ImageFile, open_image_file
@@ -109,13 +109,13 @@ def open_files(
     size, size_notes = pixel_size(first.signal.axes)
     image = Image(pixels, size, readable(paths[0].name), stack=stack)
     notes += _missing_notes(image)
-    image = replace(image, notes=tuple(map(readable, (*first.notes, *notes, *size_notes))))
+    image = with_notes(image, tuple(map(readable, (*first.notes, *notes, *size_notes))))
     return OpenedFile(image, tuple(readable(found.label) for found in first.signals), first.place, frames.count)
 
 
 def _missing_notes(image: Image) -> list[str]:
-    covered = int(image.overlay.sum())
-    masked, gaps = int(image.masked.sum()) - covered, int((image.gaps & ~image.overlay).sum())
+    parts = image.overlay, image.masked & ~image.overlay, image.gaps & ~image.overlay
+    covered, masked, gaps = (int(np.count_nonzero(part)) for part in parts)
     notes = []
     if covered:
         y, x = np.argwhere(image.overlay).mean(axis=0)

@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.05
 _PATIENCE = 3.0  # seconds without a worker, before that is said
+_BAND = 60_000  # pixels
 _helpers = ThreadPoolExecutor(1024, "stemcore-helper")  # it starts a thread only when none is idle
 _allowed = ContextVar("threads", default=1)
 
@@ -67,6 +68,11 @@ def in_parts(function: Callable[[slice], Result], count: int, size: int) -> list
     """For each run of `size` out of `count`, on as many threads as the caller is `allowing`."""
     parts = [(slice(first, min(first + size, count)),) for first in range(0, max(count, 1), size)]
     return run_all(function, parts, _allowed.get())
+
+
+def in_bands(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
+    """For runs of an image's rows that stay in the processor's cache."""
+    return in_parts(function, shape[0], 1 + _BAND // shape[1])
 
 
 def run_tasks(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from stemcore.fields import Evidence, FieldPrior, jitter_and_wander, learn_rows, row_prior
+from stemcore.fields import Evidence, FieldPrior, from_waves, jitter_and_wander, learn_rows, row_prior
 from stemcore.read.stack.template import FIELDS, SHIFT_X, SHIFT_Y
 from stemcore.runtime.arrays import Floats
 
@@ -77,14 +77,15 @@ class RowModel:
         """From fits of a few frames, and of rows drawn from the present priors under those frames' noise."""
         rng, found = np.random.default_rng(0), []
         for information, goals in frames[:: -(-len(frames) // _MOST_TEACHERS)]:
-            truths = np.array([prior.draw(rng, _DRAWS) for prior in self.priors])
+            waves = [prior.draw_waves(rng, _DRAWS) for prior in self.priors]
+            truths = np.array([from_waves(own, 1) for own in waves])
             values, axes = np.linalg.eigh(information)
             noise = axes @ (np.sqrt(np.maximum(values, 0))[..., None] * rng.standard_normal((*goals.shape, _DRAWS)))
             fits = self._solve(information, np.dstack([goals, information @ truths.transpose(1, 0, 2) + noise]))[0]
             found.append(
                 [
-                    Evidence.from_fit(prior, fit[:, 0], truth, fit[:, 1:] - truth)
-                    for prior, fit, truth in zip(self.priors, fits, truths, strict=True)
+                    Evidence.from_fit(prior, fit[:, 0], own, fit[:, 1:] - truth)
+                    for prior, fit, own, truth in zip(self.priors, fits, waves, truths, strict=True)
                 ]
             )
         pooled = [
