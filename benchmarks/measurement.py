@@ -38,12 +38,12 @@ def _misjudged(priors: float = 1.0, noise: float = 1.0) -> AbstractContextManage
     def scaled(prior: FieldPrior) -> FieldPrior:
         return replace(prior, variances=priors * prior.variances, precision=prior.precision / priors)
 
-    def misjudging(fit: FrameFit, draws: int, choose_groups: bool, effects: int = 0) -> Any:
+    def misjudging(fit: FrameFit, draws: int, choose_groups: bool) -> Any:
         if draws == learning.DRAWS:
             fit.background_prior = scaled(fit.background_prior)
             fit.row_priors = {field: scaled(prior) for field, prior in fit.row_priors.items()}
             fit.noise = replace(fit.noise, sds=np.sqrt(noise) * fit.noise.sds)
-        return take_step(fit, draws, choose_groups, effects)
+        return take_step(fit, draws, choose_groups)
 
     return mock.patch.object(learning, "take_step", misjudging)
 

@@ -45,7 +45,7 @@ class FieldPrior:
 
     def pull_on(self, waves: Floats) -> Floats:
         """The precision times the fields that have these waves."""
-        return from_waves(waves / self.variances[..., None].astype(np.float32), self.variances.ndim)
+        return from_waves(np.divide(waves, self.variances[..., None], dtype=np.float32), self.variances.ndim)
 
 
 def to_waves(values: Floats, axes: int) -> Floats:

@@ -39,7 +39,6 @@ class Errors(NamedTuple):
     truths: Floats  # the waves of the simulated background and rows that they are errors of
     own_variances: Floats  # (n, 3) of each column's values, if everything else were known
     vibration: VibrationStep
-    effects: tuple[Floats, ...] = ()  # of the first few draws, on the image
 
 
 class Step(NamedTuple):
@@ -56,7 +55,7 @@ class _Reduced(NamedTuple):
     own_variances: Floats
 
 
-def take_step(fit: FrameFit, draws: int, choose_groups: bool, effects: int = 0) -> Step:
+def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     """`draws` is a multiple of eight. The shapes' groups are those that the data support, if it is to choose."""
     layout, size, sides = fit.layout, SLOPES * len(fit.model.shapes), 1 + draws
     shaken = no_vibration(layout.row_count, draws)
@@ -81,16 +80,14 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool, effects: int = 0) 
 
     steps = layout.columns(local)[~fit.frame.outsiders, :2]
     moved = float(np.sqrt(np.mean(steps[..., 0] ** 2 / np.mean(steps[..., 1:] ** 2, axis=-1))))
-    errors = Errors(local[:, 1:], changes[:, 1:], trend[..., 1:], truths, own_variances, shaken)
-    # Before the fit moves: with other slopes than the step's own, the draws would seem to take up less of the noise.
-    errors = errors._replace(effects=tuple(_effect_of(fit, errors, draw) for draw in range(effects)))
     model = _within_limits(fit, _moved(fit, local[:, 0], changes[:, 0]))
     fit.move_to(model, mean_cell.slope_heights(model, layout.columns(local)[:, 2, 1:], fit.frame.outsiders))
     fit.trend = fit.trend + trend[..., 0]
-    return Step(errors, moved, excess > 1)
+    return Step(Errors(local[:, 1:], changes[:, 1:], trend[..., 1:], truths, own_variances, shaken), moved, excess > 1)
 
 
-def _effect_of(fit: FrameFit, errors: Errors, draw: int) -> Floats:
+def effect_of(fit: FrameFit, errors: Errors, draw: int) -> Floats:
+    """What one draw of the errors does to the image."""
     (light, under), shaken, grid = fit.drawn(), errors.vibration, fit.frame.grid
     shifts = as_shifts(shaken.waves, shaken.estimates + _SMALL * shaken.errors[..., draw])
     change = _SMALL * errors.shapes[:, draw]

@@ -1,5 +1,6 @@
 """The rounds of a frame's fit. Between steps, the noise and the priors are learned again from what the step left."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from stemcore import fields
 from stemcore.measure import noise, vibration
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import Frame
-from stemcore.measure.gauss_newton import Errors, take_step
+from stemcore.measure.gauss_newton import Errors, effect_of, take_step
 from stemcore.measure.kernels.records import BLUR, GAIN, VALUE
 from stemcore.measure.model import FrameModel
 from stemcore.measure.parts import Parts
@@ -54,16 +55,9 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     first, moved = 0, np.inf
     if fit.is_taught:
         if fit.row_priors:
-            # Rows that are learned from this step cost 2 to 4% in precision, so it only brings the columns near.
-            errors = take_step(fit, _FIRST_DRAWS, choose_groups=False).errors
-            _refine_rows(fit, single)
-            _learn_vibration(fit, errors, seek=True)
-        else:
-            _round(fit, single, 1, choose_groups=False)
-            # If the next step hardly moves the columns, they were near enough for what was learned.
-            errors, moved, is_cut_short = take_step(fit, DRAWS, choose_groups=True)
-            if moved < _SETTLED and not is_cut_short:
-                return errors, True
+            _bring_near(fit, single)
+        elif errors := _after_one_round(fit):
+            return errors, True
         first, moved = 0 if fit.vibration_priors else _FEWEST_ROUNDS - 1, 0.0
     elif fit.parts.rows:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
@@ -71,7 +65,8 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
             fit.row_priors[field] = fields.row_prior(variances)
     for done in range(first, _MOST_ROUNDS):
         earlier = moved
-        moved, is_cut_short = _round(fit, single, done, choose_groups=0 < done < _FEWEST_ROUNDS)
+        errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
+        _learn(fit, errors, single, done)
         is_still = moved < _SETTLED * (1 + (done >= _PATIENT_ROUNDS)) and earlier < _UNSETTLED and not is_cut_short
         if has_settled := is_still and done + 1 >= _FEWEST_ROUNDS:
             break
@@ -80,9 +75,28 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
 
-def _round(fit: FrameFit, single: SingleRows, done: int, choose_groups: bool) -> tuple[float, bool]:
-    """After so many earlier ones. Returns how far its step moved the columns, and whether that was cut short."""
-    errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups, _RESIDUAL_DRAWS)
+def _bring_near(fit: FrameFit, single: SingleRows) -> None:
+    """Rows that were learned from so long a step would cost 2 to 4% in precision."""
+    errors = take_step(fit, _FIRST_DRAWS, choose_groups=False).errors
+    _refine_rows(fit, single)
+    _learn_vibration(fit, errors, seek=True)
+
+
+def _after_one_round(fit: FrameFit) -> Errors | None:
+    """For a taught strip without rows. None if the columns were still too far off for what that round learned."""
+    before = copy.copy(fit)
+    errors = take_step(fit, _LEARNING_DRAWS, choose_groups=False).errors
+    # With the slopes from after so long a step, the noise would come out 1% too small.
+    _learn_noise(fit, errors, slopes_of=before)
+    del before
+    if fit.parts.background:
+        _learn_background(fit, errors)
+    errors, moved, is_cut_short = take_step(fit, DRAWS, choose_groups=True)
+    return errors if moved < _SETTLED and not is_cut_short else None
+
+
+def _learn(fit: FrameFit, errors: Errors, single: SingleRows, done: int) -> None:
+    """After so many earlier rounds."""
     if _has_run_away(fit):
         fit.scales.pop("skirt", None)
     if done < _FEWEST_ROUNDS:
@@ -93,7 +107,6 @@ def _round(fit: FrameFit, single: SingleRows, done: int, choose_groups: bool) ->
     _learn_vibration(fit, errors, seek=done < 2)
     if done and fit.parts.background:
         _learn_background(fit, errors)
-    return moved, is_cut_short
 
 
 def _refine_rows(fit: FrameFit, single: SingleRows) -> None:
@@ -169,7 +182,7 @@ def _off_the_lattice(fit: FrameFit) -> Flags:
     return ~lattice
 
 
-def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False) -> None:
+def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False, slopes_of: FrameFit | None = None) -> None:
     frame, old, width = fit.frame, fit.noise, fit.width / fit.frame.grid.pitch
     (light, under), kept = fit.drawn(), old.kept
     residuals = fit.residuals() if size_only else fit.irregular_residuals()
@@ -189,8 +202,9 @@ def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False) -> None
     radius = 0
     if not size_only:
         taken_power: Floats = np.zeros(1)
-        for draw, effect in enumerate(errors.effects):
+        for draw in range(_RESIDUAL_DRAWS):
             signs = (2 * (frame.signs[..., 0] >> draw & 1).astype(np.float32) - 1) * kept
+            effect = effect_of(slopes_of or fit, errors, draw)
             taken_power = taken_power + noise.patch_power(signs - old.whiten(effect), kept)
         seen = noise.patch_power(replace(old, sds=sds).whiten(residuals), kept)
         slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing

@@ -159,5 +159,5 @@ def _pooling(packed: bytes) -> sparse.csr_array:
     points = np.frombuffer(packed).reshape(-1, 2)
     count = min(_POOLED, len(points))
     nearest = KDTree(points, balanced_tree=False).query(points, k=count)[1].ravel().astype(np.int32)
-    starts = np.arange(0, len(nearest) + 1, count, np.int32)
+    starts = np.arange(0, len(nearest) + 1, count, dtype=np.int32)
     return sparse.csr_array((np.full(len(nearest), 1 / count, np.float32), nearest, starts))

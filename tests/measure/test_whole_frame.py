@@ -120,7 +120,9 @@ def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
     )
 
 
-@pytest.mark.parametrize(("faults", "taught"), [({"wander": 0.5}, 3), ({"jitter": 0.3, "vibration": 0.3}, 0)])
+@pytest.mark.parametrize(
+    ("faults", "taught"), [({}, 3), ({"flicker": 0.02}, 3), ({"jitter": 0.3, "vibration": 0.3}, 0)]
+)
 def test_strips_teach_their_neighbours_unless_the_beam_vibrates(monkeypatch, faults, taught):
     image, truth = stemcore.simulate_image(replace(SMALL, side=36, **faults), seed=0)
     columns, fits = stemcore.locate_columns(image, roi=(0, 0, image.shape[1], 260)), []
