@@ -99,7 +99,7 @@ class CrystalMaps:
         own = self.survey.sites[site]
         sides = [own.grain]
         sides += [np.sum(interfaces.beyond(own.points) > 0, axis=1) for interfaces in self.distortion.interfaces]
-        if (labels := self._labels()) is not None:
+        if (labels := self._labels()) is not None and labels.max() > 0:
             known = labels >= 0
             sides.append(labels[known][KDTree(self.survey.sites[A].points[known]).query(own.points)[1]])
         patterns = filter(None, [self.pattern("spacing", self.survey.cell_site), also])

@@ -33,6 +33,7 @@ _AT_ONCE = 600_000  # columns times cases
 _SHIFTING = 2.0  # B's spacings vary this many times as much as A's, beyond their noise, where B is the one that shifts
 _CELL_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 _SMALLEST_SD = 1e-12
+_SELDOM_USED = ("flow", "strain", "neighbours")  # groups, of which a report shows one site at most
 
 
 def sublattices(columns: Columns, count: int | None = None) -> tuple[Sublattice, ...]:
@@ -157,8 +158,8 @@ class Survey:
         return remembered(self, self._key(group, site, settings), lambda: self._fields(group, site, settings))[name]
 
     def fields_in_passing(self, site: int, settings: MapSettings) -> AbstractContextManager[None]:
-        """Those that are first asked for meanwhile are not kept. In a large frame, each takes 6 MB."""
-        return in_passing(self, [self._key(group, site, settings) for group in GROUPS])
+        """Those that are seldom used, and first asked for meanwhile, are not kept. In a large frame each takes 6 MB."""
+        return in_passing(self, [self._key(group, site, settings) for group in _SELDOM_USED])
 
     def exact(self, columns: Floats, name: str, site: int, settings: MapSettings) -> Floats:
         """The quantity for other values of the same columns, such as the true ones."""

@@ -1,5 +1,6 @@
 """Why a column's measurement is not to be trusted."""
 
+import functools
 from enum import IntFlag
 
 import numpy as np
@@ -38,5 +39,6 @@ def left_out(flags: Ints, site: Ints) -> Flags:
     return np.asarray(flags & ~widespread(flags, site)[site] > 0)
 
 
+@functools.cache
 def flag_names(flags: int) -> str:
     return " ".join(str(flag.name).lower() for flag in Flag(flags))

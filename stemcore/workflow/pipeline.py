@@ -139,10 +139,10 @@ def result_files(analysis: Done, outputs: Outputs, jobs: int | None = 1) -> dict
     if maps := analysis if isinstance(analysis, Maps) else analysis.maps:
         builders |= {FORMATS[kind][0]: partial(FORMATS[kind][1], maps) for kind in outputs.formats}
         builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
-    # The saved analysis is large and quickly made, so it waits until the others' working memory is free.
-    saved = builders.pop(SAVED)
+    # The report takes longest, so it comes first. The saved analysis is large, and waits until memory is free.
+    saved, names = builders.pop(SAVED), sorted(builders, key=lambda name: name != REPORT)
     with single_threaded_blas():
-        contents = dict(zip(builders, side_by_side(thread_count(jobs), *builders.values()), strict=True))
+        contents = dict(zip(names, side_by_side(thread_count(jobs), *map(builders.__getitem__, names)), strict=True))
     give_back()
     return contents | {SAVED: saved()}
 
