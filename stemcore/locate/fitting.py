@@ -305,7 +305,7 @@ def _claimed_by_another(found: Found, is_seen: Flags, heights: tuple[Floats, Flo
 
 def _has_company(points: Floats, is_seen: Flags, size: float) -> Flags:
     """A spot or two beyond the crystal's end are noise."""
-    return np.asarray(KDTree(points[is_seen]).query_ball_point(points, 1.5 * size, return_length=True) > 2)
+    return np.isfinite(KDTree(points[is_seen]).query(points, k=[3], distance_upper_bound=1.5 * size)[0][:, 0])
 
 
 def _widest_gaps(points: Floats, columns: Floats, size: float) -> Floats:

@@ -20,6 +20,7 @@ _MOST_LISTED = 4
 _REPEATING, _LARGE_CONTRAST, _LARGE_SWING = 0.5, 0.12, 0.06  # of the variance; rms of the height; rms of a cell
 _UNLIKE, _MANY_UNLIKE = 3.5, 0.005  # robust sds, which chance passes in one column of 2,000; and a share of them
 _FEWEST_IN_A_ROW, _IN_A_ROW = 3, 1.6  # such columns, within so many cells of one
+_MOST_COMPARED = 4000  # places
 _MANY_EXCHANGED = 0.04
 # The beginnings of the notes that follow from the columns alone, and so are made again after every edit.
 _OWN = ("Grain", "Vacancies", "Empty sites", "Sites", "A is not surrounded", "Part of the image is not", "Left out")
@@ -99,7 +100,7 @@ def _exchanged(columns: Columns) -> Iterator[str]:
     heights = _heights(columns)[:2]
     if len(heights) < 2 or not abs(heights[A] - heights[B]) > 2 * _ALIKE * heights.max():
         return
-    places, local = columns.positions[columns.rows[A]], []
+    places, local = columns.positions[columns.rows[A][:: 1 + len(columns.rows[A]) // _MOST_COMPARED]], []
     for rows in columns.rows:
         local.append(np.median(_peaks(columns)[rows][KDTree(columns.positions[rows]).query(places, k=9)[1]], axis=1))
     share = np.mean((local[B] - local[A]) / (heights[A] - heights[B]) > 0.5)
