@@ -12,6 +12,7 @@ from scipy.special import log_ndtr, softmax
 
 from stemcore.infer.proposal import Mixture, fitted_mixture
 from stemcore.runtime.arrays import Floats
+from stemcore.runtime.parallel import in_parts
 
 LogDensity = Callable[[Floats], Floats]
 _POINTS_A_PARAMETER = 60  # in a round of warm-up: enough for a covariance
@@ -26,12 +27,17 @@ _MOST_COMPONENTS = 12
 _AT_ONCE = 256  # points, whose arrays then stay in the processor's cache
 
 
+def _logs_at(points: Floats, log_density: LogDensity, proposal: Mixture) -> Floats:
+    """(2, points) of the density and of the proposal."""
+    return np.hstack(in_parts(lambda run: [log_density(points[run]), proposal.log(points[run])], len(points), _AT_ONCE))
+
+
 def _warmed_up(log_density: LogDensity, start: Floats, rng: np.random.Generator) -> Mixture:
     proposal = Mixture.of(np.ones(1), start[None], 0.09 * np.eye(len(start))[None])
     good_rounds = 0
     for _ in range(_MOST_ROUNDS):
         points = proposal.draw(proposal.normals(rng, (_POINTS_A_PARAMETER * len(start),)))
-        logs = log_density(points) - proposal.log(points)
+        logs = np.subtract(*_logs_at(points, log_density, proposal))
         points, logs = points[np.isfinite(logs)], logs[np.isfinite(logs)]
         for power in 0.8 ** np.arange(120):
             weights = np.exp(power * (logs - logs.max()))
@@ -102,8 +108,7 @@ class Chains:
     def _weighed(self, points: Floats) -> tuple[Floats, Floats]:
         """The logarithms of the density and of the importance weight, at points along a last axis."""
         flat = points.reshape(-1, points.shape[-1])
-        runs = [flat[first : first + _AT_ONCE] for first in range(0, len(flat), _AT_ONCE)]
-        logs, offered = (np.concatenate(list(map(log, runs))) for log in (self._log_density, self._proposal.log))
+        logs, offered = _logs_at(flat, self._log_density, self._proposal)
         return logs.reshape(points.shape[:-1]), (logs - offered).reshape(points.shape[:-1])
 
     def _run(self, steps: int) -> tuple[Floats, Floats]:

@@ -36,11 +36,13 @@ def pooled_errors(errors: Floats, layout: Layout) -> list[Floats]:
 
     Each is a sum of squares, and so a covariance even in the directions that have hardly any noise.
     """
-    errors = errors - errors.mean(axis=1, keepdims=True)
+    by_cell = np.ascontiguousarray(np.moveaxis(errors - errors.mean(axis=1, keepdims=True), 0, -1))
 
     def covariance(rows: Ints) -> Floats:
-        drawn = errors[:, rows[:: 1 + len(rows) // _MOST_POOLED]].reshape(-1, rows.shape[1] * errors.shape[2])
-        return np.asarray(drawn.T @ drawn / len(drawn))
+        drawn = by_cell[rows[:: 1 + len(rows) // _MOST_POOLED]].reshape(
+            -1, rows.shape[1] * errors.shape[2], len(errors)
+        )
+        return np.asarray(np.mean(drawn @ drawn.swapaxes(1, 2), axis=0) / len(errors))
 
     # Cells at the crystal's edge are measured less well; but a rare pattern must borrow from the rest.
     return [
@@ -52,7 +54,8 @@ def pooled_errors(errors: Floats, layout: Layout) -> list[Floats]:
 def _smooth_covariance(distances: Floats, shape: FieldShape) -> Floats:
     """With the points along a last axis."""
     sill = shape.smooth_size**2 / -np.expm1(-(shape.range**-shape.power))
-    return np.asarray(sill * np.exp(-((distances[..., None] / shape.range) ** shape.power)))
+    logs = np.log(np.maximum(distances, 1e-300))[..., None] - np.log(shape.range)  # a power is several times as slow
+    return np.asarray(sill * np.exp(-np.exp(shape.power * logs)))
 
 
 class TrueField:

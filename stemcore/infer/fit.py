@@ -46,7 +46,7 @@ class QuestionChains:
         return Variable(values, 0 * variable.errors[:1], UNCORRELATED)
 
     def advance_to(self, steps: int, mapper: Mapper = map) -> None:
-        """All chains move in one batch, so `mapper` has nothing to share out.
+        """All chains move in one batch, which shares out its own points, so `mapper` is not used.
 
         BLAS rounds differently in batches of different sizes. So a batch is always whole, wherever the caller stops,
         and the steps beyond are kept for later.

@@ -10,6 +10,7 @@ from stemcore.infer.posterior import Mapper, Posterior, is_enough
 from stemcore.infer.settings import CHECKPOINTS, FEWEST_DRAWS, MODEL_TITLES
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
+from stemcore.runtime.parallel import allowing
 from stemcore.runtime.threads import single_threaded_blas
 
 _ROUND_SECONDS = 0.2
@@ -73,7 +74,7 @@ class Rounds(Generic[Chains]):
             # The quick models go first, so that their results can be shown while the slow one runs.
             for model in reversed(self._models):
                 if model not in self.chains:
-                    with single_threaded_blas():
+                    with allowing(self._threads), single_threaded_blas():
                         self.chains[model] = self._begin(model)
                 for goal in CHECKPOINTS if draws is None else (draws,):
                     yield from self._advance(model, goal, pool.map if self._threads > 1 else map)
@@ -86,7 +87,7 @@ class Rounds(Generic[Chains]):
         last, stride, quickest = chains.warmup + goal, max(4, batch), float("inf")
         while chains.steps < last:
             began, before = time.perf_counter(), chains.steps
-            with single_threaded_blas():
+            with allowing(self._threads), single_threaded_blas():
                 chains.advance_to(min(last, before + stride), mapper)
             seconds_a_step = max(time.perf_counter() - began, 1e-6) / (chains.steps - before)
             # A round that waited for the GIL looks slow, and shorter rounds would only wait more often.
@@ -103,7 +104,7 @@ class Rounds(Generic[Chains]):
     def _posterior(self, model: str) -> Posterior:
         chains = self.chains[model]
         if model not in self._posteriors or self._posteriors[model].draw_count != _draw_count(chains):
-            with single_threaded_blas():
+            with allowing(self._threads), single_threaded_blas():
                 self._posteriors[model] = chains.posterior()
         return self._posteriors[model]
 
