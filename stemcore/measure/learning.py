@@ -54,11 +54,9 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
     first, moved = 0, np.inf
     if fit.is_taught:
-        if fit.row_priors:
-            _bring_near(fit, single)
-        elif errors := _after_one_round(fit):
+        if errors := _after_one_round(fit):
             return errors, True
-        first, moved = 0 if fit.vibration_priors else _FEWEST_ROUNDS - 1, 0.0
+        first, moved = _FEWEST_ROUNDS - 1, 0.0
     elif fit.parts.rows:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
             variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
@@ -75,15 +73,8 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
 
-def _bring_near(fit: FrameFit, single: SingleRows) -> None:
-    """Rows that were learned from so long a step would cost 2 to 4% in precision."""
-    errors = take_step(fit, _FIRST_DRAWS, choose_groups=False).errors
-    _refine_rows(fit, single)
-    _learn_vibration(fit, errors, seek=True)
-
-
 def _after_one_round(fit: FrameFit) -> Errors | None:
-    """For a taught strip without rows. None if the columns were still too far off for what that round learned."""
+    """For a taught strip. None if the columns were still too far off for what that round learned."""
     before = copy.copy(fit)
     errors = take_step(fit, _LEARNING_DRAWS, choose_groups=False).errors
     # With the slopes from after so long a step, the noise would come out 1% too small.

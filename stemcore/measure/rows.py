@@ -33,14 +33,14 @@ class SingleRows:
     The mean of two rows that stray opposite ways is not a shifted row, so the fitted pixels are corrected for that.
     """
 
-    def __init__(self, pixels: Floats, usable: Flags, grid: Grid, departures: Floats | None = None) -> None:
+    def __init__(self, pixels: Floats, usable: Flags, grid: Grid) -> None:
         self._pixels, self._usable, self._grid = pixels, usable, grid
         self._bins = np.minimum(np.arange(len(pixels)) // grid.pitch, grid.shape[0] - 1)
-        self.departures = np.zeros((ROW_FIELDS, len(pixels))) if departures is None else departures.copy()
+        self._departures = np.zeros((ROW_FIELDS, len(pixels)))
 
     def unbinned(self, model: FrameModel, fields: Flags) -> FrameModel:
         """With a row for each of the image's."""
-        rows = model.rows[:, self._bins] + self.departures * fields[:, None]
+        rows = model.rows[:, self._bins] + self._departures * fields[:, None]
         return replace(model, rows=rows, vibration=model.vibration[..., self._bins])
 
     def refine(self, model: FrameModel, fields: Flags) -> Floats:
@@ -56,7 +56,7 @@ class SingleRows:
             np.multiply(effects[field], self._usable, out=effect)
             np.multiply(effect, residuals, out=products)
             weights = np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
-            seen = self.departures[field] + np.einsum("yx->y", products) / weights
+            seen = self._departures[field] + np.einsum("yx->y", products) / weights
             noise = np.einsum("yx,yx->y", products, products) / weights**2 + 1e-30 / weights**2
             pitch = self._grid.pitch
             spread = max(np.average(seen**2 - noise * (1 - 1 / pitch), weights=weights**2), 1e-30) * pitch / (pitch - 1)
@@ -64,7 +64,7 @@ class SingleRows:
             variances = 1 / (1 / noise + 1 / spread)
             new = seen * variances / noise
             new -= variances * (np.bincount(self._bins, new) / np.bincount(self._bins, variances))[self._bins]
-            effect *= (new - self.departures[field]).astype(np.float32)[:, None]
+            effect *= (new - self._departures[field]).astype(np.float32)[:, None]
             residuals -= effect
-            self.departures[field] = new
+            self._departures[field] = new
         return binned_by(residuals, self._grid.pitch).astype(np.float32)

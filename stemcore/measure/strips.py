@@ -195,15 +195,16 @@ def _slow_shifts(model: FrameModel, grid: Grid, part: Scan) -> Floats:
     return np.asarray(shifts)
 
 
-def single_rows(part: Scan, grid: Grid, departures: Floats | None) -> SingleRows:
+def _single_rows(part: Scan, grid: Grid) -> SingleRows:
     beyond = [(0, side % grid.pitch) for side in part.pixels.shape]
     covered = part.covered(grid, 2.0 * grid.pitch).repeat(grid.pitch, 0).repeat(grid.pitch, 1)
-    return SingleRows(part.pixels, part.usable & np.pad(covered, beyond, "edge"), grid, departures)
+    return SingleRows(part.pixels, part.usable & np.pad(covered, beyond, "edge"), grid)
 
 
-def finish(part: Scan, fit: FrameFit, single: SingleRows, cut: Cut, units: tuple[float, float]) -> Fitted:
+def finish(part: Scan, fit: FrameFit, cut: Cut, units: tuple[float, float]) -> Fitted:
     """`units` are the image's values for the scaled 0, and for a step of 1."""
     grid, (zero, unit) = fit.frame.grid, units
+    single = _single_rows(part, grid)
     errors, settled = learning.settle(fit, single)
     fit.scratch = Scratch()
     residuals = fit.irregular_residuals()

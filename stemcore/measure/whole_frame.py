@@ -25,7 +25,7 @@ from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
 from stemcore.measure.seams import levelled
 from stemcore.measure.shapes import half_maximum_widths
-from stemcore.measure.strips import Cut, Fitted, Scan
+from stemcore.measure.strips import Fitted, Scan
 from stemcore.measure.two_detectors import joined
 from stemcore.runtime.arrays import Floats, Ints, places_of, sampled_quantile
 from stemcore.runtime.memory import give_back, remembered
@@ -34,6 +34,7 @@ from stemcore.runtime.threads import single_threaded_blas
 
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
 _SAMPLE = 28.0  # spacings a side, of the part of a large frame that shows which way its rows run
+_MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
 _HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
 
 
@@ -179,33 +180,32 @@ def measure_sites(
 def _fit_strips(
     whole: Scan, parts: Parts, jobs: int, units: tuple[float, float], begun: FrameFit | None
 ) -> list[tuple[Fitted, Ints]]:
-    """With each one's rows in the whole. Two runs go outwards from the middle, in which each strip teaches the next."""
+    """With each one's rows in the whole. The two in the middle come first, and teach the rest if they both can."""
+    cuts, at_once = strips.cuts(whole), min(jobs, _MOST_AT_ONCE)
+    fitted: dict[int, tuple[Fitted, Ints]] = {}
 
-    def fit_strip(cut: Cut, threads: int, lessons: Lessons | None) -> tuple[tuple[Fitted, Ints], Lessons | None]:
-        part, rows = whole.part(*cut[0])
-        if lessons:
-            fit = taught_fit(*strips.frame_of(part, threads, cut[0][0]), parts, lessons)
-        else:
-            fit = begun or first_fit(*strips.frame_of(part, threads, cut[0][0]), parts)
-        single = strips.single_rows(part, fit.frame.grid, lessons.departures if lessons else None)
-        with allowing(threads):
-            return (strips.finish(part, fit, single, cut, units), rows), lessons_of(fit, single)
-
-    def fit_run(cuts: list[Cut], threads: int) -> tuple[list[tuple[Fitted, Ints]], Lessons | None]:
-        fitted, lessons = [], None
-        for cut in cuts:
-            found, lessons = fit_strip(cut, threads, lessons)
-            fitted.append(found)
+    def fit_strip(place: int, lessons: Lessons | None, threads: int) -> Lessons | None:
+        if len(cuts) > 1:
             give_back()
-        return fitted, lessons
+        part, rows = whole.part(*cuts[place][0])
+        if lessons:
+            fit = taught_fit(*strips.frame_of(part, threads, cuts[place][0][0]), parts, lessons)
+        else:
+            fit = begun or first_fit(*strips.frame_of(part, threads, cuts[place][0][0]), parts)
+        with allowing(threads):
+            fitted[place] = strips.finish(part, fit, cuts[place], units), rows
+        return lessons_of(fit) if fitted[place][0].settled else None
 
-    cuts = strips.cuts(whole)
-    half, at_once = len(cuts) // 2, min(jobs, 2)
-    if half:
-        give_back()
-    runs = cuts[:half][::-1], cuts[half : 2 * half]
-    (left, _), (right, lessons) = run_all(fit_run, [(run, jobs // at_once) for run in runs], at_once)
-    return left[::-1] + right + [fit_strip(cut, jobs, lessons)[0] for cut in cuts[2 * half :]]
+    def fit_all(tasks: list[tuple[int, Lessons | None]]) -> list[Lessons | None]:
+        paired = len(tasks) - len(tasks) % at_once
+        taught = run_all(fit_strip, [(*task, jobs // at_once) for task in tasks[:paired]], at_once)
+        return taught + [fit_strip(*task, jobs) for task in tasks[paired:]]
+
+    half = len(cuts) // 2
+    teachers = fit_all([(place, None) for place in range(max(half - 1, 0), half + 1)])
+    rest = [place for place in range(len(cuts)) if place not in fitted]
+    fit_all([(place, teachers[place > half] if all(teachers) else None) for place in rest])
+    return [fitted[place] for place in range(len(cuts))]
 
 
 def _joined(fitted: list[tuple[Fitted, Ints]], whole: Scan, parts: Callable[[Fitted], Iterable[Any]]) -> list[Any]:

@@ -141,6 +141,7 @@ def result_files(analysis: Done, outputs: Outputs, jobs: int | None = 1) -> dict
         builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
     # The report takes longest, so it comes first. The saved analysis is large, and waits until memory is free.
     saved, names = builders.pop(SAVED), sorted(builders, key=lambda name: name != REPORT)
+    give_back()
     with single_threaded_blas():
         contents = dict(zip(names, side_by_side(thread_count(jobs), *map(builders.__getitem__, names)), strict=True))
     give_back()

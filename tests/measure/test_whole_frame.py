@@ -120,10 +120,8 @@ def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
     )
 
 
-@pytest.mark.parametrize(
-    ("faults", "taught"), [({}, 3), ({"flicker": 0.02}, 3), ({"jitter": 0.3, "vibration": 0.3}, 0)]
-)
-def test_strips_teach_their_neighbours_unless_the_beam_vibrates(monkeypatch, faults, taught):
+@pytest.mark.parametrize(("faults", "taught"), [({}, 3), ({"jitter": 0.3}, 0)])
+def test_the_middle_strips_teach_the_others_unless_the_rows_stray(monkeypatch, faults, taught):
     image, truth = stemcore.simulate_image(replace(SMALL, side=36, **faults), seed=0)
     columns, fits = stemcore.locate_columns(image, roi=(0, 0, image.shape[1], 260)), []
     monkeypatch.setattr(strips, "_STRIP", 11.0)
