@@ -38,7 +38,6 @@ class FrameFit:
         self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
         self.scratch = Scratch()
         self.needs_doubles = False  # single precision has failed it
-        self.is_taught = False  # it began with what another strip had learned
         self._drawn: tuple[FrameModel, Floats, Floats] | None = None
         self.move_to(start, start.columns[:, [2, 2]])
 

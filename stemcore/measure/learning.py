@@ -23,6 +23,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 7
 _SETTLED = 0.7  # standard errors; the last step is then several times smaller still
 _PATIENT_ROUNDS = 4  # after these, twice that will do: what is learned then only swings to and fro
 _UNSETTLED = 4.0  # the same, for the step before: what was learned just after such a step is not yet to be trusted
+_AS_TAUGHT = 0.1  # of the noise: like strips leave 3% less, and one with columns a tenth wider leaves 30% more
 SMALLEST_SD = 3e-4  # of the heights: the shapes' tables are no more exact than this
 _HIGHEST_PEDESTAL = 1.5  # times the columns' mean light: beyond that, the noise is more likely the detector's own
 _LONGEST_WANDER, _LONGEST_FLICKER = 90.0, 8.0  # memories, in fitted rows
@@ -52,16 +53,12 @@ def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
 
 def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
-    first, moved = 0, np.inf
-    if fit.is_taught:
-        if errors := _after_one_round(fit):
-            return errors, True
-        first, moved = _FEWEST_ROUNDS - 1, 0.0
-    elif fit.parts.rows:
+    if fit.parts.rows:
         for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
             variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
             fit.row_priors[field] = fields.row_prior(variances)
-    for done in range(first, _MOST_ROUNDS):
+    moved = np.inf
+    for done in range(_MOST_ROUNDS):
         earlier = moved
         errors, moved, is_cut_short = take_step(fit, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
         _learn(fit, errors, single, done)
@@ -73,16 +70,20 @@ def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     return errors, moved < (_UNSETTLED if has_settled else 2 * _SETTLED)
 
 
-def _after_one_round(fit: FrameFit) -> Errors | None:
-    """For a taught strip. None if the columns were still too far off for what that round learned."""
+def after_one_round(fit: FrameFit) -> Errors | None:
+    """In place of `settle`, for a fit that another strip has taught. None if this strip proves unlike that one."""
     before = copy.copy(fit)
     errors = take_step(fit, _LEARNING_DRAWS, choose_groups=False).errors
+    if abs(fit.noise.size_of(fit.irregular_residuals()) - 1) > _AS_TAUGHT:
+        return None
     # With the slopes from after so long a step, the noise would come out 1% too small.
     _learn_noise(fit, errors, slopes_of=before)
     del before
     if fit.parts.background:
         _learn_background(fit, errors)
     errors, moved, is_cut_short = take_step(fit, DRAWS, choose_groups=True)
+    if is_cut_short and moved < _SETTLED:
+        errors, moved, is_cut_short = take_step(fit, DRAWS, choose_groups=False)
     return errors if moved < _SETTLED and not is_cut_short else None
 
 

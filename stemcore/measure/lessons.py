@@ -13,8 +13,9 @@ from stemcore.fields import FieldPrior
 from stemcore.measure import noise
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import Frame
+from stemcore.measure.gauss_newton import Errors
 from stemcore.measure.kernels.records import VALUE
-from stemcore.measure.learning import SMALLEST_SD, starting_fit
+from stemcore.measure.learning import SMALLEST_SD, after_one_round, starting_fit
 from stemcore.measure.model import FrameModel
 from stemcore.measure.parts import Parts
 from stemcore.runtime.arrays import Floats
@@ -39,16 +40,18 @@ def lessons_of(fit: FrameFit) -> Lessons | None:
     return Lessons(model, heights, fit.scales, fit.background_prior, (learned.law, learned.radius, learned.taps))
 
 
-def taught_fit(frame: Frame, start: FrameModel, parts: Parts, lessons: Lessons) -> FrameFit:
-    """In place of `first_fit`."""
+def taught_fit(frame: Frame, start: FrameModel, parts: Parts, lessons: Lessons) -> tuple[FrameFit, Errors] | None:
+    """Settled, with its errors. None if the lessons do not hold in this frame."""
     fit, taught, (law, radius, taps) = starting_fit(frame, start, parts), lessons.model, lessons.noise
     heights, level = lessons.heights[start.site], np.full(start.knots.shape, float(np.median(taught.knots)))
     columns = np.column_stack([start.columns[:, :2], heights])
     model = replace(start, columns=columns, shapes=taught.shapes, knots=level)
     fit.move_to(replace(model, pedestal=taught.pedestal), columns[:, [2, 2]])
-    fit.trend, fit.scales, fit.is_taught = level, dict(lessons.scales), True
+    fit.trend, fit.scales = level, dict(lessons.scales)
     fit.background_prior = fields.background_prior(level.shape, *lessons.background.matern)
     light, under = fit.drawn()
     sds = np.maximum(noise.sds_under(law, noise.variance_terms(light[VALUE], under)), SMALLEST_SD)
     fit.noise = noise.Noise(sds, radius, taps, noise.whole_stencils(frame.usable, radius))
-    return fit
+    del light, under, sds
+    errors = after_one_round(fit)
+    return (fit, errors) if errors else None

@@ -60,6 +60,10 @@ class Noise:
             found[up * width :] += np.correlate(flat, self.tap_rows[-1 - up], "same")[: -up * width]
         return np.asarray(found.reshape(residuals.shape) * self.kept)
 
+    def size_of(self, residuals: Floats) -> float:
+        """Their rms once they are white, which is 1 if this is their noise."""
+        return float(np.sqrt(np.mean(np.minimum(self.whiten(residuals)[self.kept] ** 2, _OUTLYING**2))))
+
     def spectrum(self) -> Floats:
         return _spectrum(self.radius, self.taps).reshape(_PATCH, _PATCH)
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 from stemcore.measure import learning
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, Frame
+from stemcore.measure.gauss_newton import Errors
 from stemcore.measure.kernels.records import OFFSET, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.layout import Scratch
 from stemcore.measure.measurement import Strip
@@ -201,11 +202,11 @@ def _single_rows(part: Scan, grid: Grid) -> SingleRows:
     return SingleRows(part.pixels, part.usable & np.pad(covered, beyond, "edge"), grid)
 
 
-def finish(part: Scan, fit: FrameFit, cut: Cut, units: tuple[float, float]) -> Fitted:
-    """`units` are the image's values for the scaled 0, and for a step of 1."""
+def finish(part: Scan, fit: FrameFit, errors: Errors | None, cut: Cut, units: tuple[float, float]) -> Fitted:
+    """A settled fit has its `errors`. `units` are the image's values for the scaled 0 and a step of 1."""
     grid, (zero, unit) = fit.frame.grid, units
     single = _single_rows(part, grid)
-    errors, settled = learning.settle(fit, single)
+    errors, settled = (errors, True) if errors else learning.settle(fit, single)
     fit.scratch = Scratch()
     residuals = fit.irregular_residuals()
     noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -188,12 +189,11 @@ def _fit_strips(
         if len(cuts) > 1:
             give_back()
         part, rows = whole.part(*cuts[place][0])
-        if lessons:
-            fit = taught_fit(*strips.frame_of(part, threads, cuts[place][0][0]), parts, lessons)
-        else:
-            fit = begun or first_fit(*strips.frame_of(part, threads, cuts[place][0][0]), parts)
         with allowing(threads):
-            fitted[place] = strips.finish(part, fit, cuts[place], units), rows
+            frame = partial(strips.frame_of, part, threads, cuts[place][0][0])
+            taught = taught_fit(*frame(), parts, lessons) if lessons else None
+            fit, errors = taught or (begun or first_fit(*frame(), parts), None)
+            fitted[place] = strips.finish(part, fit, errors, cuts[place], units), rows
         return lessons_of(fit) if fitted[place][0].settled else None
 
     def fit_all(tasks: list[tuple[int, Lessons | None]]) -> list[Lessons | None]:

@@ -120,16 +120,24 @@ def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
     )
 
 
-@pytest.mark.parametrize(("faults", "taught"), [({}, 3), ({"jitter": 0.3}, 0)])
-def test_the_middle_strips_teach_the_others_unless_the_rows_stray(monkeypatch, faults, taught):
-    image, truth = stemcore.simulate_image(replace(SMALL, side=36, **faults), seed=0)
-    columns, fits = stemcore.locate_columns(image, roi=(0, 0, image.shape[1], 260)), []
+@pytest.mark.parametrize(
+    ("faults", "at_one_end", "taught"),
+    [({}, {}, [True] * 3), ({}, {"gain": 60.0}, [False, True, True]), ({"jitter": 0.3}, {}, [])],
+    ids=["alike", "noisier", "rows"],
+)
+def test_the_middle_strips_teach_those_that_are_like_them_unless_the_rows_stray(
+    monkeypatch, faults, at_one_end, taught
+):
+    scene = replace(SMALL, side=36, **faults)
+    (image, truth), (other, _) = (stemcore.simulate_image(own, seed=0) for own in (scene, replace(scene, **at_one_end)))
+    image = stemcore.Image(np.hstack([other.pixels[:260, :110], image.pixels[:260, 110:]]))
+    columns, fits = stemcore.locate_columns(image), []
     monkeypatch.setattr(strips, "_STRIP", 11.0)
-    monkeypatch.setattr(whole_frame, "taught_fit", lambda *given: fits.append(given) or taught_fit(*given))
+    monkeypatch.setattr(whole_frame, "taught_fit", lambda *given: fits.append(taught_fit(*given)) or fits[-1])
     measurement = measure(image, columns, jobs=2)
-    assert (len(measurement.strips), len(fits), measurement.settled) == (5, taught, True)
+    assert (len(measurement.strips), sorted(map(bool, fits)), measurement.settled) == (5, taught, True)
     assert_calibrated(measurement, columns, truth.columns, 0.1)
-    if taught:
+    if all(taught) and taught:
         assert np.array_equal(measure(image, columns).columns, measurement.columns)
 
 
