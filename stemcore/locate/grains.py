@@ -13,7 +13,7 @@ from stemcore.locate.indexing import STEP_TOLERANCE, first_in_each_cell, fractio
 from stemcore.locate.matching import Detail, MeanCell
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.filters import local_means, over_squares
-from stemcore.runtime.parallel import in_parts
+from stemcore.runtime.parallel import for_each
 
 FEWEST_CELLS = 16
 _SEEDS, _SEED_CELLS = 9, 20  # a mean cell is begun from a few cells, so that it is of one grain
@@ -276,7 +276,7 @@ def _other_orientations(detail: Detail, cell: MeanCell, grains: list[Grain], goo
         for top in range(0, len(left), side)
         for start in range(0, left.shape[1], side)
     ]
-    power = sum(in_parts(lambda at: np.abs(fft.fft2(tiles[at.start], (side, side))) ** 2, len(tiles), 1))
+    power = sum(for_each(lambda tile: np.abs(fft.fft2(tile, (side, side))) ** 2, tiles))
     # Grains differ in strain, so their peaks may be a little off the circle.
     amplitudes = np.sqrt(ndimage.gaussian_filter(power, max(1.0, 0.02 * side / size), mode="wrap"))
 

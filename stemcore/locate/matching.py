@@ -11,7 +11,7 @@ from stemcore.locate.correlation import maxima
 from stemcore.locate.geometry import cell_size, shortest_edge
 from stemcore.runtime.arrays import Floats, binned_by
 from stemcore.runtime.filters import local_means, sampled
-from stemcore.runtime.parallel import in_parts
+from stemcore.runtime.parallel import for_each
 
 _WORKING_CELL = 20  # px; finer sampling is binned away
 _WINDOW = 0.55  # sd, in cells: it weighs about two cells, and so follows a boundary to within one
@@ -83,13 +83,13 @@ class Detail:
         (shape, corners, waves, spread), lost = self._transformed, 2 * self._reach
         pattern, scores = fft.rfft2(self.pattern(cell, vectors)[::-1, ::-1], shape), np.empty_like(spread)
 
-        def correlate(tiles: slice) -> None:
-            for (top, left), own in zip(corners[tiles], waves[tiles], strict=True):
-                at = np.s_[top : top + shape[0] - lost, left : left + shape[1] - lost]
-                found = fft.irfft2(own * pattern, shape, overwrite_x=True)[lost:, lost:]
-                np.divide(found[: len(scores[at]), : scores[at].shape[1]], spread[at], out=scores[at])
+        def correlate(tile: int) -> None:
+            top, left = corners[tile]
+            at = np.s_[top : top + shape[0] - lost, left : left + shape[1] - lost]
+            found = fft.irfft2(waves[tile] * pattern, shape, overwrite_x=True)[lost:, lost:]
+            np.divide(found[: len(scores[at]), : scores[at].shape[1]], spread[at], out=scores[at])
 
-        in_parts(correlate, len(corners), 1)
+        for_each(correlate, range(len(corners)))
         peaks = self.large(maxima(scores, max(1, round(0.25 * shortest_edge(vectors) / self.binning))))
         return peaks, self.sample(scores, peaks)
 
@@ -103,11 +103,11 @@ class Detail:
             starts.append(range(0, side, shape[-1] - lost))
         corners, padded = list(itertools.product(*starts)), np.pad(self.values, (self._reach, 0))
 
-        def transform(tile: slice) -> np.ndarray:
-            top, left = corners[tile.start]
+        def transform(corner: tuple[int, ...]) -> np.ndarray:
+            top, left = corner
             return np.asarray(fft.rfft2(padded[top : top + shape[0], left : left + shape[1]], shape))
 
-        waves = in_parts(transform, len(corners), 1)
+        waves = for_each(transform, corners)
         variance = _blurred(self.values**2, _WINDOW * self._cell)
         # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
         variance += 0.03 * variance.mean() + 1e-30

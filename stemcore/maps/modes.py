@@ -93,12 +93,13 @@ def _clearest_peak(grid: Gridded, values: Floats, smallest: float) -> tuple[Floa
         where = place[:, None] + _PADDING * np.array([steps.real.ravel(), steps.imag.ravel()])
         return np.asarray(ndimage.map_coordinates(power, where, order=1, mode="grid-wrap"))
 
+    drawn = grid.errors
     for place in places:
         frequency, peak = frequencies[tuple(place)], power[tuple(place)]
         shifts = [vertex(*np.sqrt(at(place, np.array([-step, 0, step]) / _PADDING))) for step in (1, 1j)]
         frequency = frequency + np.array(shifts) / _PADDING / grid.sides
         waves = np.exp(2j * np.pi * grid.cells @ frequency)
-        errors = np.mean((grid.errors @ waves.real) ** 2 + (grid.errors @ waves.imag) ** 2) / count
+        errors = np.mean((drawn @ waves.real) ** 2 + (drawn @ waves.imag) ** 2) / count
         level = max(_level(at(place, radii * turns)), float(errors))
         # Among the longest waves the spectrum is steep, and only those of the same length show its level.
         outwards = complex(*(frequency * grid.sides))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.arrays import Floats
 from stemcore.runtime.parallel import in_parts
 
 _BLOCK = 130_000  # pixels that are filtered at once, so that every pass finds them in the processor's cache
@@ -17,7 +17,7 @@ LineFilter = Callable[[np.ndarray, int], np.ndarray]  # of flat values and a lag
 def _along_both_axes(values: np.ndarray, side: int, along: LineFilter) -> np.ndarray:
     """The image is mirrored at its edges, and `side` is odd."""
     (height, width), reach, found = values.shape, side // 2, np.empty(values.shape, values.dtype)
-    down, across = _mirrored(height, reach), _mirrored(width, reach)
+    down, across = (np.pad(np.arange(count), reach, "symmetric") for count in values.shape)
 
     def block(rows: slice) -> None:
         padded = np.empty((rows.stop - rows.start + 2 * reach, len(across)), values.dtype)
@@ -33,11 +33,6 @@ def _along_both_axes(values: np.ndarray, side: int, along: LineFilter) -> np.nda
 
     in_parts(block, height, max(_BLOCK // len(across), 4 * side))
     return found
-
-
-def _mirrored(count: int, reach: int) -> Ints:
-    places = np.arange(-reach, count + reach) % (2 * count)
-    return np.minimum(places, 2 * count - 1 - places)
 
 
 def over_squares(join: np.ufunc, values: np.ndarray, side: int) -> np.ndarray:

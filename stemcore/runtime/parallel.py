@@ -6,7 +6,7 @@ import operator
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed, wait
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -56,7 +56,7 @@ def side_by_side(threads: int, *work: Callable[[], Any]) -> list[Any]:
 
 @contextlib.contextmanager
 def allowing(threads: int) -> Iterator[None]:
-    """For `in_parts`, which lies too far below its callers to be told."""
+    """For `for_each`, which lies too far below its callers to be told."""
     before = _allowed.set(threads)
     try:
         yield
@@ -64,10 +64,14 @@ def allowing(threads: int) -> Iterator[None]:
         _allowed.reset(before)
 
 
+def for_each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    """On as many threads as the caller is `allowing`."""
+    return run_all(function, [(item,) for item in items], _allowed.get())
+
+
 def in_parts(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
-    """For each run of `size` out of `count`, on as many threads as the caller is `allowing`."""
-    parts = [(slice(first, min(first + size, count)),) for first in range(0, max(count, 1), size)]
-    return run_all(function, parts, _allowed.get())
+    """For each run of `size` out of `count`."""
+    return for_each(function, (slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)))
 
 
 def in_bands(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:

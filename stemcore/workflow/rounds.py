@@ -104,7 +104,7 @@ class Rounds(Generic[Chains]):
     def _posterior(self, model: str) -> Posterior:
         chains = self.chains[model]
         if model not in self._posteriors or self._posteriors[model].draw_count != _draw_count(chains):
-            with allowing(self._threads), single_threaded_blas():
+            with single_threaded_blas():
                 self._posteriors[model] = chains.posterior()
         return self._posteriors[model]
 

@@ -24,6 +24,6 @@ def map_lines(maps: CrystalMaps) -> list[str]:
 def _site_line(maps: CrystalMaps, site: int) -> str:
     heights, found = maps.averaged("height", site), maps.survey.measurement
     mean = with_interval(mean_of(heights, heights.defined), unit_of(maps, "height"))
-    error = found.errors.std(axis=0)[maps.survey.sites[site].places, :2]
+    error = found.errors.take(maps.survey.sites[site].places, axis=1).std(axis=0)[:, :2]
     precision = two_digits(Z_95 * float(np.median(error)), unit_of(maps, "displacement"))
     return f"  {maps.settings.name_of(site)}: a mean height of {mean}; one column's place is known to ± {precision}."
