@@ -14,6 +14,8 @@ import llvmlite.binding
 import numba
 from numba.extending import get_cython_function_address
 
+from stemcore.runtime.lean import LeanCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not the whole of fastmath: the samplers rely on NaN comparing false to reject a wild proposal.
@@ -33,7 +35,7 @@ def kernel(function: Function) -> Function:
 
 def bare_kernel(function: Function) -> Function:
     """A kernel that is given its work space. Without reference counting, it compiles in a fraction of the time."""
-    return _compile(function, cache=True, _nrt=False)
+    return _compile(function, cache=True, _nrt=False, pipeline_class=LeanCompiler)
 
 
 def inner_kernel(function: Function) -> Function:
@@ -51,12 +53,12 @@ def leaf_kernel(function: Function) -> Function:
 
     So it must not return an array, which its caller would free.
     """
-    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, pipeline_class=LeanCompiler)
 
 
 def helper_kernel(function: Function) -> Function:
     """A leaf that is too long to be copied into each place that calls it."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, pipeline_class=LeanCompiler)
 
 
 def scipy_routine(library: str, name: str, arguments: int) -> Any:
@@ -66,7 +68,7 @@ def scipy_routine(library: str, name: str, arguments: int) -> Any:
     return numba.types.ExternalFunction(symbol, numba.types.void(*[numba.types.voidptr] * arguments))
 
 
-def _compile(function: Function, cache: bool = False, **options: bool) -> Function:
+def _compile(function: Function, cache: bool = False, **options: Any) -> Function:
     folder = cache_folder(Path(inspect.getfile(function)).parent)
     config: Any = numba.config
     # numba reads this setting while it decorates; other numba users in the process keep their own.
@@ -89,7 +91,7 @@ def cache_folder(source_folder: Path) -> Path | None:
     """
     compiler = sys.implementation.cache_tag, numba.__version__, llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(ascii((*compiler, str(source_folder.resolve()))).encode())
-    for source in (Path(__file__), Path(__file__).with_name("lanes.py"), *sorted(source_folder.glob("*.py"))):
+    for source in (*map(Path(__file__).with_name, ("jit.py", "lean.py", "lanes.py")), *sorted(source_folder.glob("*.py"))):
         digest.update(source.read_bytes())
     try:
         folder = _cache_root() / digest.hexdigest()[:16]

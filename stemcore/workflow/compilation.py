@@ -18,26 +18,39 @@ from stemcore.workflow.rehearsals import REHEARSALS
 
 _PACKAGE = Path(__file__).parents[1]
 # Each stage's groups of rehearsals run at once, and it is done when these kernels of this package are in the cache.
-_STAGES = (
-    ((["equations"], ["solvers"]), "measure", ("_add_tiles", "_add_columns", "_substitute")),
-    ((["paper"], ["doubles", "moves"]), "paper", ("run_hierarchical",)),
-)
+_MEASURING = (["equations"], ["solvers"]), "measure", ("_add_tiles", "_add_columns", "_substitute")
+_SAMPLING = (["paper"], ["doubles", "moves"]), "paper", ("run_hierarchical",)
 _starting, _filling = threading.Lock(), threading.Lock()
 
 
-def fill_cache(only_measuring: bool = False) -> None:
+def fill_cache() -> None:
     """Compile what the cache lacks."""
-    with _filling:
-        for groups, package, kernels in _STAGES[: 1 if only_measuring else None]:
-            if _lacks(package, kernels):
-                for child in list(map(_child, groups if available_cores() > 1 else [[*chain(*groups)]])):
-                    child.wait()
-                    child.communicate()  # closes its pipe
+    for stage in (_MEASURING, _SAMPLING):
+        _fill(*stage)
 
 
 def start_on_measuring() -> None:
     """So that a command loads its libraries and locates the columns meanwhile."""
-    threading.Thread(target=fill_cache, args=(True,), name="stemcore-compile", daemon=True).start()
+    threading.Thread(target=_fill_with_equations, name="stemcore-compile", daemon=True).start()
+
+
+def finish_measuring() -> None:
+    """The rest is compiled here, since a second child would take as long to start as to do that."""
+    if _lacks("measure", ("_substitute",)):
+        REHEARSALS["solvers"]()
+    _fill_with_equations()
+
+
+def _fill_with_equations() -> None:
+    _fill((["equations"],), "measure", ("_add_tiles", "_add_columns"))
+
+
+def _fill(groups: tuple[list[str], ...], package: str, kernels: tuple[str, ...]) -> None:
+    with _filling:
+        if _lacks(package, kernels):
+            for child in list(map(_child, groups if available_cores() > 1 else [[*chain(*groups)]])):
+                child.wait()
+                child.communicate()  # closes its pipe
 
 
 def start_compiling() -> threading.Event:
@@ -62,7 +75,7 @@ def _start() -> threading.Event:
 
 
 def can_measure() -> bool:
-    return start_compiling().is_set() or not _lacks(*_STAGES[0][1:])
+    return start_compiling().is_set() or not _lacks(*_MEASURING[1:])
 
 
 def _lacks(package: str, kernels: tuple[str, ...]) -> bool:

@@ -28,7 +28,7 @@ from stemcore.store.exports import REPORT, SAVED, THUMBNAIL, exports
 from stemcore.store.interchange import FORMATS
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
-from stemcore.workflow.compilation import fill_cache
+from stemcore.workflow.compilation import fill_cache, finish_measuring
 from stemcore.workflow.maps import Maps, map_crystal, require_few_enough
 from stemcore.workflow.relation import Asking, Relation, answer
 from stemcore.workflow.sampler import Sampler
@@ -79,7 +79,7 @@ def analyse(
     )
     require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
     if not samples_windows(windows, settings):
-        fill_cache(only_measuring=True)
+        finish_measuring()
     elif calibration:
         raise InputError(
             "--calibration corrects maps, which this fit does not make; leave it out, or use stemcore map."
@@ -100,7 +100,7 @@ def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch 
     show(0, "Measuring the whole frame")
     calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image, jobs)
     require_few_enough(current_limits(), columns)
-    fill_cache(only_measuring=True)
+    finish_measuring()
     maps = replace(map_crystal(image, columns, settings, jobs=jobs, calibration=calibration), recipe=recipe)
     # From here on the settings hold the cell, and repeat the maps without the file.
     return (

@@ -28,18 +28,26 @@ def _tiny_fit() -> "FrameFit":
 
 def _equations() -> None:
     from stemcore.measure.equations import normal_equations
-    from stemcore.measure.vibration import no_vibration
+    from stemcore.measure.vibration import no_vibration, vibrating_waves
 
     fit = _tiny_fit()
-    normal_equations(fit, no_vibration(fit.layout.row_count, 8), in_doubles=False)
+    rows = fit.layout.row_count
+    # Nothing is drawn, since that kernel is among the solvers'.
+    fit.drawn = lambda: (np.zeros((4, *fit.frame.grid.shape), np.float32), fit.frame.pixels)  # type: ignore[method-assign]
+    normal_equations(fit, no_vibration(rows, 8), in_doubles=False)
+    vibrating_waves(fit.vibration_data(fit.frame.pixels), 1, np.ones(rows, bool), fit.width)
 
 
 def _solvers() -> None:
-    from stemcore.fields import row_prior
-    from stemcore.measure.vibration import Wave, step_vibration
+    from stemcore.measure.kernels.cholesky import factor, substitute
+    from stemcore.measure.layout import Scratch, empty_front
 
-    fit = _tiny_fit()
-    step_vibration(fit.vibration_data(fit.frame.pixels), {Wave(0, 1): row_prior(np.ones(fit.layout.row_count))}, 8)
+    _tiny_fit().drawn()
+    alone = np.zeros(1, np.int64)
+    matrix = empty_front(np.array([[0.0, 2.0]]), (alone, alone), 1, Scratch())
+    matrix.values[:] = 1
+    factor(matrix)
+    substitute(matrix, np.ones((1, 1), np.float32), False)
 
 
 def _doubles() -> None:
