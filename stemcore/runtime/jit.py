@@ -1,11 +1,6 @@
-"""How kernels are compiled, and where the machine code is cached."""
+"""How kernels are compiled."""
 
-import functools
-import hashlib
 import inspect
-import os
-import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -14,6 +9,7 @@ import llvmlite.binding
 import numba
 from numba.extending import get_cython_function_address
 
+from stemcore.runtime.cache import cache_folder
 from stemcore.runtime.lean import LeanCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,6 +22,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_BARE: dict[str, Any] = {"_nrt": False, "pipeline_class": LeanCompiler}
 
 
 def kernel(function: Function) -> Function:
@@ -35,7 +32,7 @@ def kernel(function: Function) -> Function:
 
 def bare_kernel(function: Function) -> Function:
     """A kernel that is given its work space. Without reference counting, it compiles in a fraction of the time."""
-    return _compile(function, cache=True, _nrt=False, pipeline_class=LeanCompiler)
+    return _compile(function, cache=True, **_BARE)
 
 
 def inner_kernel(function: Function) -> Function:
@@ -53,12 +50,12 @@ def leaf_kernel(function: Function) -> Function:
 
     So it must not return an array, which its caller would free.
     """
-    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, pipeline_class=LeanCompiler)
+    return _compile(function, forceinline=True, no_cpython_wrapper=True, **_BARE)
 
 
 def helper_kernel(function: Function) -> Function:
     """A leaf that is too long to be copied into each place that calls it."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, pipeline_class=LeanCompiler)
+    return _compile(function, no_cpython_wrapper=True, **_BARE)
 
 
 def scipy_routine(library: str, name: str, arguments: int) -> Any:
@@ -81,29 +78,3 @@ def _compile(function: Function, cache: bool = False, **options: Any) -> Functio
         )
     finally:
         config.CACHE_DIR = users_folder
-
-
-@functools.cache
-def cache_folder(source_folder: Path) -> Path | None:
-    """A writable folder named after the sources, because numba keeps a stale caller when only its callee changes.
-
-    It is also named after all else that numba tells apart, so that whatever is in it is of use to this process.
-    """
-    compiler = sys.implementation.cache_tag, numba.__version__, llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(ascii((*compiler, str(source_folder.resolve()))).encode())
-    for source in (*map(Path(__file__).with_name, ("jit.py", "lean.py", "lanes.py")), *sorted(source_folder.glob("*.py"))):
-        digest.update(source.read_bytes())
-    try:
-        folder = _cache_root() / digest.hexdigest()[:16]
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        return None
-    return folder
-
-
-def _cache_root() -> Path:
-    if chosen := os.environ.get("STEMCORE_CACHE_DIR"):
-        return Path(chosen)
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-    return Path(base) / "stemcore"

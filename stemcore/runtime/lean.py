@@ -4,9 +4,11 @@ numba optimises each function and makes its machine code, and then does both aga
 once, in the kernel that Python calls. This builds on numba's internals, so `requirements.txt` bounds its version.
 """
 
+import functools
 from types import SimpleNamespace
 from typing import Any
 
+from llvmlite.ir import Branch
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -28,6 +30,18 @@ _NEEDLESS_PASSES = {
 
 
 class _Library(JITCodeLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        """The loops are short, so unrolling them would only make more code."""
+        hints = module.add_metadata([module.add_metadata(["llvm.loop.unroll.runtime.disable"])])
+        hints.operands = hints, *hints.operands  # LLVM wants a loop's hints to begin with themselves
+        for function in module.functions:
+            earlier = set()
+            for block in function.blocks:
+                earlier.add(block)
+                if isinstance(block.terminator, Branch) and block.terminator.operands[0] in earlier:
+                    block.terminator.set_metadata("llvm.loop", hints)
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -48,12 +62,30 @@ class _LinkedOnly(_Library):
         return 0
 
 
+@functools.cache
+class _Typing:
+    """numba's typing context, which would try every rule for `+` on two integers each time that it met that."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+        self._resolve = functools.cache(
+            lambda call, /, *kinds, **named: context.resolve_function_type(call, kinds, named)
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, kinds: Any, named: Any) -> Any:
+        return self._resolve(function, *kinds, **dict(named))
+
+
 class LeanCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         state, (pipeline,) = self.state, super().define_pipelines()
         library = _LinkedOnly if state.flags.no_cpython_wrapper else _Library
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
+        state.typingctx = _Typing(state.typingctx)
         pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
         pipeline.finalize()
         return [pipeline]

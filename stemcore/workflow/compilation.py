@@ -12,7 +12,7 @@ import threading
 from itertools import chain
 from pathlib import Path
 
-from stemcore.runtime.jit import cache_folder
+from stemcore.runtime.cache import cache_folder
 from stemcore.runtime.threads import available_cores
 from stemcore.workflow.rehearsals import REHEARSALS
 

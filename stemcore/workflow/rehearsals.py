@@ -28,12 +28,12 @@ def _tiny_fit() -> "FrameFit":
 
 def _equations() -> None:
     from stemcore.measure.equations import normal_equations
+    from stemcore.measure.kernels.records import BY_SHAPE
     from stemcore.measure.vibration import no_vibration, vibrating_waves
 
     fit = _tiny_fit()
-    rows = fit.layout.row_count
-    # Nothing is drawn, since that kernel is among the solvers'.
-    fit.drawn = lambda: (np.zeros((4, *fit.frame.grid.shape), np.float32), fit.frame.pixels)  # type: ignore[method-assign]
+    rows, light = fit.layout.row_count, np.zeros((BY_SHAPE, *fit.frame.grid.shape), np.float32)
+    fit.drawn = lambda: (light, light[0])  # type: ignore[method-assign]  # the other process compiles the drawing
     normal_equations(fit, no_vibration(rows, 8), in_doubles=False)
     vibrating_waves(fit.vibration_data(fit.frame.pixels), 1, np.ones(rows, bool), fit.width)
 

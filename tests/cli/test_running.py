@@ -14,7 +14,7 @@ from distributed import LocalCluster
 
 import stemcore
 from stemcore.cli import main
-from stemcore.runtime.jit import cache_folder
+from stemcore.runtime.cache import cache_folder
 
 
 @pytest.fixture
