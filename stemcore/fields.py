@@ -5,13 +5,14 @@ leaves each wave as a value with known noise, whose likelihood is that of restri
 Every prior's precision is a short sum of cosines in frequency, and so links only near neighbours.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.arrays import Flags, Floats, frozen
 
 _EVIDENCE = 6.0  # nats that a background must gain over none; chance gives about one
 _MEMORIES = (np.arange(8) + 0.5) / 8  # that are equally likely, as powers of the longest
@@ -57,9 +58,10 @@ def from_waves(waves: Floats, axes: int) -> Floats:
     return np.asarray(fft.idctn(waves, axes=range(axes), norm="ortho"))
 
 
+@functools.lru_cache(8)
 def _curvatures(shape: tuple[int, ...]) -> Floats:
     """What the Laplacian multiplies each wave by."""
-    return np.asarray(sum(np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape), indexing="ij")))
+    return frozen(functools.reduce(np.add.outer, [2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape]))
 
 
 def _reflected(weights: Floats, shape: tuple[int, ...]) -> sparse.coo_array:
@@ -83,18 +85,22 @@ def background_prior(shape: tuple[int, ...], level: float, length: float, power:
     return FieldPrior(variances, _reflected(weights, shape), matern=(level, length, power))
 
 
+@functools.lru_cache(8)
+def _cosines(lags: int, count: int) -> Floats:
+    return frozen(np.cos(np.outer(np.arange(lags), np.pi * np.arange(count) / count)))
+
+
 def row_prior(variances: Floats, order: int = _ROW_ORDER) -> FieldPrior:
     """The shortest autoregression that comes as close to these variances as one of this order."""
-    count, frequencies = len(variances), np.pi * np.arange(len(variances)) / len(variances)
-    cosines = np.cos(np.outer(np.arange(min(order, count // 4) + 1), frequencies))
+    count, lags = len(variances), np.arange(min(order, len(variances) // 4) + 1)
+    cosines = _cosines(len(lags), count)
     covariances = (cosines @ variances - variances[0] / 2 + variances[-1] * cosines[:, -1] / 2) / count
-    taps, innovation, found = np.ones(1), covariances[0], []
-    for lag in range(1, len(covariances) + 1):  # Levinson's recursion
-        found.append((innovation, taps))
-        reflection = taps @ covariances[lag:0:-1] / innovation if lag < len(covariances) else 0
-        taps, innovation = np.append(taps, 0) - reflection * np.append(0, taps[::-1]), innovation * (1 - reflection**2)
-    innovation, taps = next(pair for pair in found if pair[0] <= innovation + _AS_CLOSE * abs(innovation))
-    weights = np.correlate(taps, taps, "full") / innovation
+    # Each row of the inverse of Cholesky's factor is the filter of that order, over the sd of its innovations.
+    filters = np.linalg.inv(np.linalg.cholesky(covariances[np.abs(lags[:, None] - lags)]))
+    innovations = np.diag(filters) ** -2
+    enough = int(np.argmax(innovations <= (1 + _AS_CLOSE) * innovations[-1]))
+    taps = filters[enough, : enough + 1]
+    weights = np.correlate(taps, taps, "full")
     half = weights[len(taps) - 1 :]
     return FieldPrior(1 / (2 * half @ cosines[: len(half)] - half[0]), _reflected(weights, (count,)))
 

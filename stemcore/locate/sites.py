@@ -66,15 +66,33 @@ class _Fit:
         lengths = np.linalg.norm(self.waves, axis=-1)
         self.used = (lengths > 0) & (lengths < 1.3 * lengths[clear].max()) & (self.indices @ (1, 1e-3) > 0)
 
-    def model(self, values: Floats, at: Flags | EllipsisType = ...) -> np.ndarray:
-        (log_width, stretch, shear, skirt), sites = values[:_SHARED], values[_SHARED:].reshape(-1, 4)
-        x, y = np.moveaxis(self.waves[at], -1, 0)
+    def _terms(self, values: Floats, at: Flags | EllipsisType) -> tuple[Floats, Floats, Floats, np.ndarray]:
+        """With the sites along a last axis: the core's exponent, the core, the skirt, and their common factor."""
+        (log_width, stretch, shear), sites = values[:3], values[_SHARED:].reshape(-1, 4)
+        x, y = self.waves[at][..., 0], self.waves[at][..., 1]
         squares = (1 + stretch) * x**2 + (1 - stretch) * y**2 + 2 * shear * x * y
         variances = np.exp(2 * (log_width + sites[:, 3]))
         exponents = np.maximum(squares, 0)[..., None] * variances / 2
-        shapes = (1 - skirt) * np.exp(-exponents) + skirt * _SKIRT_WIDTH**2 * np.exp(-(_SKIRT_WIDTH**2) * exponents)
-        phases = np.exp(-2j * np.pi * self.indices[at] @ sites[:, 1:3].T)
-        return np.asarray((shapes * phases) @ (sites[:, 0] * variances) * 2 * np.pi / self.size**2)
+        phases = np.exp(-2j * np.pi * (self.indices[at] @ sites[:, 1:3].T))
+        skirts = _SKIRT_WIDTH**2 * np.exp(-(_SKIRT_WIDTH**2) * exponents)
+        return exponents, np.exp(-exponents), skirts, phases * (variances * 2 * np.pi / self.size**2)
+
+    def model(self, values: Floats, at: Flags | EllipsisType = ...) -> np.ndarray:
+        _, cores, skirts, factors = self._terms(values, at)
+        return np.asarray(((cores + values[3] * (skirts - cores)) * factors) @ values[_SHARED::4])
+
+    def slopes(self, values: Floats) -> np.ndarray:
+        """(used waves, parameters) of the model."""
+        (exponents, cores, skirts, factors), (x, y) = self._terms(values, self.used), self.waves[self.used].T
+        (log_width, _, _, skirt), (heights, _, _, log_widths) = values[:_SHARED], values[_SHARED:].reshape(-1, 4).T
+        by_height = (cores + skirt * (skirts - cores)) * factors
+        by_exponent = -((1 - skirt) * cores + skirt * _SKIRT_WIDTH**2 * skirts) * factors * heights
+        by_width = 2 * (by_height * heights + by_exponent * exponents)
+        by_square = by_exponent @ np.exp(2 * (log_width + log_widths)) / 2
+        by_place = -2j * np.pi * (by_height * heights)[..., None] * self.indices[self.used][:, None]
+        by_skirt = ((skirts - cores) * factors) @ heights
+        shared = by_width.sum(axis=1), by_square * (x**2 - y**2), by_square * 2 * x * y, by_skirt
+        return np.column_stack([*shared, np.dstack([by_height, by_place, by_width]).reshape(len(x), -1)])
 
     def misfit(self, values: Floats) -> float:
         return float(np.sum(np.abs(self.model(values, self.used) - self.observed[self.used]) ** 2))
@@ -89,11 +107,13 @@ class _Fit:
             misses = self.model(values, self.used) - observed
             return np.concatenate([misses.real, misses.imag, loose * values]) / self.scale
 
-        low = np.where(np.isinf(limits), 0, middle - limits)
-        start = np.clip(start, low + 1e-6, middle + limits - 1e-6)
-        return np.asarray(
-            optimize.least_squares(residuals, start, bounds=(low, middle + limits), max_nfev=25, ftol=1e-3).x
-        )
+        def jacobian(values: Floats) -> Floats:
+            slopes = self.slopes(values)
+            return np.vstack([slopes.real, slopes.imag, np.diag(loose)]) / self.scale
+
+        low, high = np.where(np.isinf(limits), 0, middle - limits), middle + limits
+        start = np.clip(start, low + 1e-6, high - 1e-6)
+        return np.asarray(optimize.least_squares(residuals, start, jacobian, (low, high), max_nfev=25, ftol=1e-3).x)
 
     def response(self, coefficients: np.ndarray, width: float) -> Floats:
         """The height of a narrow spot at each place, over the level round it."""

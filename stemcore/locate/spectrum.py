@@ -31,9 +31,9 @@ def candidate_lattices(pixels: Floats, spacing: float | None = None) -> Iterator
     """
     frequencies, powers = _bragg_peaks(pixels)
     for _ in range(_MOST_CRYSTALS):
-        vectors, larger = (_best_cell(frequencies, powers, spacing, cost) for cost in _COSTS_OF_DOUBLING)
-        if vectors is None or larger is None:
+        if not len(cells := _cells_of(frequencies, spacing)):
             return
+        vectors, larger = (_best_cell(cells, frequencies, powers, cost) for cost in _COSTS_OF_DOUBLING)
         yield vectors
         if not np.allclose(vectors, larger, rtol=0.01, atol=0.1):
             yield larger
@@ -89,27 +89,27 @@ def _bragg_peaks(pixels: Floats) -> tuple[Floats, Floats]:
 
 
 def _explained(vectors: Floats, frequencies: Floats) -> Flags:
-    indices = frequencies @ vectors.T
+    """For one cell's vectors, or for many cells'."""
+    indices = vectors @ frequencies.T
     whole = np.rint(indices)
-    return (np.abs(indices - whole).max(axis=1) < _INDEX_TOLERANCE) & whole.any(axis=1)
+    return np.asarray((np.abs(indices - whole).max(axis=-2) < _INDEX_TOLERANCE) & whole.any(axis=-2))
 
 
-def _best_cell(frequencies: Floats, powers: Floats, spacing: float | None, cost: float) -> Floats | None:
-    cells = []
-    for first, second in itertools.combinations(frequencies[:10], 2):
-        pair = np.array([first, second])
-        if abs(np.linalg.det(pair)) > _NOT_COLLINEAR * np.prod(np.linalg.norm(pair, axis=1)):
-            cells.append(reduce_basis(np.linalg.inv(pair).T))
+def _cells_of(frequencies: Floats, spacing: float | None) -> Floats:
+    """Those that two of the strongest peaks span."""
+    pairs = np.reshape(list(itertools.combinations(frequencies[:10], 2)), (-1, 2, 2))
+    pairs = pairs[np.abs(np.linalg.det(pairs)) > _NOT_COLLINEAR * np.linalg.norm(pairs, axis=2).prod(axis=1)]
+    cells = [reduce_basis(inverse.T) for inverse in np.linalg.inv(pairs)]
     if spacing is not None:
         cells += [larger for cell in cells for larger in doubled_cells(cell)]
         cells = [cell for cell in cells if abs(np.log(shortest_edge(cell) / spacing)) < _NEAR_SPACING]
-    if not cells:
-        return None
+    return np.array(cells)
+
+
+def _best_cell(cells: Floats, frequencies: Floats, powers: Floats, cost: float) -> Floats:
     # A larger cell also explains superstructure. One that is too small is doubled later, in real space.
-    scores = [
-        powers[_explained(cell, frequencies)].sum() * abs(np.linalg.det(cell)) ** -np.log2(cost) for cell in cells
-    ]
-    return _polished(cells[int(np.argmax(scores))], frequencies, powers)
+    scores = _explained(cells, frequencies) @ powers * np.abs(np.linalg.det(cells)) ** -np.log2(cost)
+    return _polished(cells[np.argmax(scores)], frequencies, powers)
 
 
 def _polished(vectors: Floats, frequencies: Floats, powers: Floats) -> Floats:

@@ -70,10 +70,12 @@ def _clusters(points: Floats, count: int) -> Ints:
     rng, some = np.random.default_rng(0), points[:: 1 + len(points) // _MOST_CLUSTERED]
     centres = np.array([_spread_out(some, count, rng) for _ in range(_STARTS)])
     terms = np.column_stack([some - some.mean(axis=0), np.ones(len(some))])
-    centres, numbers = centres - some.mean(axis=0), np.arange(count)[:, None]
+    centres, factors = centres - some.mean(axis=0), np.empty((_STARTS, count, 3))
     for _ in range(_ROUNDS):
-        nearness = np.dstack([2 * centres, -np.sum(centres**2, axis=2)]) @ terms.T
-        sums = (nearness.argmax(axis=1)[:, None] == numbers) @ terms
+        factors[..., :2], factors[..., 2] = 2 * centres, -np.sum(centres**2, axis=2)
+        nearness = (factors.reshape(-1, 3) @ terms.T).reshape(_STARTS, count, -1)
+        is_nearest = nearness == nearness.max(axis=1, keepdims=True)
+        sums = (is_nearest.reshape(-1, len(terms)).astype(float) @ terms).reshape(factors.shape)
         centres, before = sums[..., :2] / np.maximum(sums[..., 2:], 1), centres
         if np.array_equal(centres, before):
             break

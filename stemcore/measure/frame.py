@@ -33,8 +33,7 @@ class Frame:
 class Cells:
     """Each usable pixel's nearest column, and its step from there."""
 
-    y: Ints
-    x: Ints
+    pixels: Ints  # in the flat frame
     owner: Ints
     steps: Floats  # (2, pixels) along x and y, in fitted pixels
     site: Ints  # of each column
@@ -49,10 +48,10 @@ class Cells:
         marks = np.clip(np.rint(centres[:, ::-1]).astype(int) + margin, 0, np.array(owners.shape) - 1)
         owners[tuple(marks.T)] = np.arange(len(marks))
         nearest = ndimage.distance_transform_edt(owners < 0, return_distances=False, return_indices=True)
-        y, x = np.nonzero(frame.usable)
-        owner = owners[tuple(nearest[:, y + margin, x + margin])]
-        steps = np.array([x - centres[owner, 0], y - centres[owner, 1]], np.float32)
-        return cls(y, x, owner, steps, model.site, np.exp(model.shapes[model.site, LOG_WIDTH]) / grid.pitch)
+        pixels, inner = np.flatnonzero(frame.usable), nearest[:, margin:-margin, margin:-margin]
+        owner = owners.take((inner[0] * owners.shape[1] + inner[1]).take(pixels))
+        steps = np.array(np.divmod(pixels, grid.shape[1])[::-1] - centres.T.take(owner, axis=1), np.float32)
+        return cls(pixels, owner, steps, model.site, np.exp(model.shapes[model.site, LOG_WIDTH]) / grid.pitch)
 
     @cached_property
     def _places(self) -> Ints:
@@ -61,15 +60,19 @@ class Cells:
         side = max(across.max(), down.max()) + 1
         return np.asarray((self.site[self.owner].astype(np.int64) * side + down) * side + across)
 
+    @cached_property
+    def _counts(self) -> Ints:
+        return np.maximum(np.bincount(self._places), 1)
+
     def without_repeats(self, residuals: Floats) -> Floats:
         """Less the part that is alike round every column of a site: a misfit of the shapes, not noise or the scan."""
-        values, places = residuals[self.y, self.x], self._places
-        counts = np.maximum(np.bincount(places), 1)
+        values, places, counts = residuals.take(self.pixels).astype(float), self._places, self._counts
         means, chance = np.bincount(places, values) / counts, np.bincount(places, values**2) / counts**2
         weights = counts * (counts >= _FEWEST_ALIKE) + 1e-30
         ratio = float(np.average(means**2, weights=weights) / (np.average(chance, weights=weights) + 1e-300))
-        left = np.zeros_like(residuals)
-        left[self.y, self.x] = (
-            values - (max(1 - _BY_CHANCE / (ratio + 1e-30), 0) * means * (counts >= _FEWEST_ALIKE))[places]
-        )
-        return left
+        if ratio <= _BY_CHANCE:
+            return residuals
+        values -= ((1 - _BY_CHANCE / ratio) * means * (counts >= _FEWEST_ALIKE)).take(places)
+        left = np.zeros(residuals.size, residuals.dtype)
+        left[self.pixels] = values
+        return left.reshape(residuals.shape)

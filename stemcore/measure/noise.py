@@ -90,9 +90,14 @@ def variance_law(squares: Floats, terms: Floats) -> Floats:
     means = terms.mean(axis=1, keepdims=True)
     sds = terms.std(axis=1, keepdims=True) + _ALIKE_ALL_OVER * np.abs(means) + 1e-20
     standard, expected = np.vstack([np.ones_like(squares), (terms - means) / sds]), np.ones_like(squares)
+    first, second = np.tril_indices(len(standard))
+    products, normal = np.empty((len(first), len(squares)), standard.dtype), np.zeros((len(standard),) * 2, sds.dtype)
+    for product, i, k in zip(products, first, second, strict=True):
+        np.multiply(standard[i], standard[k], out=product)
     for _ in range(4):
-        weighted = standard * (1 / expected**2)
-        law = np.linalg.lstsq(weighted @ standard.T, weighted @ np.minimum(squares, 25 * expected), rcond=1e-5)[0]
+        weights = 1 / expected**2
+        normal[first, second] = normal[second, first] = products @ weights
+        law = np.linalg.lstsq(normal, standard @ (weights * np.minimum(squares, 25 * expected)), rcond=1e-5)[0]
         expected = np.maximum(law @ standard, _QUIETEST)
     return np.append(law[0] - law[1:] @ (means / sds)[:, 0], law[1:] / sds[:, 0])
 
@@ -179,22 +184,23 @@ def learn_filter(
     floor = _DEEPEST * np.sum(band * present * seen) / np.sum(band * expected)
     start = present * np.sum(band * seen) / np.sum(band * expected) + floor
     squares, hidden, band = (part.ravel() for part in (np.maximum(squares, floor), hidden, band))
-    is_seen = ~slow.ravel()
-    fits = []
-    for radius in range(most + 1):
-        lags, spectrum = stencil(radius), start.ravel()
-        # A covariance is the same at opposite lags, so those of a stencil twice as large are all that there are.
-        steps = np.abs((lags[:, None] - lags) @ (4 * radius + 1, 1))
-        for _ in range(12):  # expectation and maximisation, by Yule and Walker's equations
-            gain = spectrum / (spectrum + hidden)
-            power = gain * (hidden + gain * squares)
-            # Where nothing is seen, the filter's own guess is fed back, and must not run away.
-            covariances = _waves(2 * radius)[0] @ np.minimum(power, _STEEPEST * power[is_seen].max()) / _PATCH**2
-            taps = np.linalg.solve(covariances[steps], np.eye(len(lags))[0])
-            taps /= np.sqrt(taps[0])
-            spectrum = _spectrum(radius, taps)
-        ratios = squares / (spectrum + hidden)
-        deviance = pixels * np.mean(np.log(spectrum + hidden) + ratios) + len(lags) * np.log(pixels)
-        # No short filter fits every spectrum, so its level is set where that matters.
-        fits.append((deviance, radius, taps / np.sqrt(np.average(ratios, weights=band))))
-    return min(fits, key=lambda found: found[0])[1:]
+    is_seen, lags = ~slow.ravel(), stencil(most)
+    # All radii are fitted at once, on the largest stencil. A tap that is beyond a radius stays zero there.
+    is_within = np.abs(lags).max(axis=1) <= np.arange(most + 1)[:, None]
+    is_used, units = is_within[:, None] & is_within[..., None], np.eye(len(lags))
+    # A covariance is the same at opposite lags, so those of a stencil twice as large are all that there are.
+    steps, spectra = np.abs((lags[:, None] - lags) @ (4 * most + 1, 1)), np.tile(start.ravel(), (most + 1, 1))
+    for _ in range(12):  # expectation and maximisation, by Yule and Walker's equations
+        gain = spectra / (spectra + hidden)
+        power = gain * (hidden + gain * squares)
+        # Where nothing is seen, the filter's own guess is fed back, and must not run away.
+        power = np.minimum(power, _STEEPEST * (power * is_seen).max(axis=1, keepdims=True))
+        covariances = power @ _waves(2 * most)[0].T / _PATCH**2
+        taps = np.linalg.solve(np.where(is_used, covariances[:, steps], units), units[None, :, :1])[..., 0]
+        taps /= np.sqrt(taps[:, :1])
+        spectra = _spectrum(most, taps)
+    ratios = squares / (spectra + hidden)
+    deviances = pixels * np.mean(np.log(spectra + hidden) + ratios, axis=1) + is_within.sum(axis=1) * np.log(pixels)
+    radius = int(deviances.argmin())
+    # No short filter fits every spectrum, so its level is set where that matters.
+    return radius, taps[radius, is_within[radius]] / np.sqrt(np.average(ratios[radius], weights=band))

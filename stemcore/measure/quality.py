@@ -62,17 +62,17 @@ def judge(cells: Cells, standard: Floats, whitened: Floats, kept: Flags, saturat
 
     `saturated` are the places of such pixels and those of the columns, in fitted pixels.
     """
-    at, count = (cells.y, cells.x), len(cells.site)
+    at, count = cells.pixels, len(cells.site)
     x, y = cells.steps / cells.widths[cells.owner].astype(np.float32)
-    bell, near = np.exp(-(x**2 + y**2) / 2), (x**2 + y**2 < _JUDGED**2) & kept[at]
+    bell, near = np.exp(-(x**2 + y**2) / 2), (x**2 + y**2 < _JUDGED**2) & kept.take(at)
 
     def summed(values: Floats | Flags) -> Floats:
         return np.bincount(cells.owner, values, count).astype(float)
 
     across, down = hermite_e.hermevander(x, 3).T * bell, hermite_e.hermevander(y, 3).T
-    patterns = (across[i] * down[k] for i, k in _ORDERS)
-    scores = np.column_stack([summed(each * standard[at]) / np.sqrt(summed(each**2) + 1e-6) for each in patterns])
-    chi_square = summed(whitened[at] ** 2 * near) / np.maximum(summed(near), 1)
+    patterns, standard = (across[i] * down[k] for i, k in _ORDERS), standard.take(at)
+    scores = np.column_stack([summed(each * standard) / np.sqrt(summed(each**2) + 1e-6) for each in patterns])
+    chi_square = summed(whitened.take(at) ** 2 * near) / np.maximum(summed(near), 1)
     points, centres = saturated
     distances = KDTree(points).query(centres)[0] if len(points) else np.full(count, np.inf)
     return Quality(chi_square, scores, summed(bell) / (2 * np.pi * cells.widths**2), distances < _CORE * cells.widths)

@@ -129,12 +129,19 @@ def gaussian_widths(shapes: Floats) -> Floats:
 
     Unlike the width at half the maximum, it does not depend on how much of the background is taken for a skirt.
     """
+    trials, likeness = _likeness_to_gaussians()
+    best = (likeness[0] + shapes[..., SKIRT] @ likeness[1:]).argmax(axis=-1)
+    return np.asarray(np.exp(shapes[..., LOG_WIDTH]) * trials[best])
+
+
+@functools.cache
+def _likeness_to_gaussians() -> tuple[Floats, Floats]:
+    """Their widths, and (round terms, widths)."""
     radii, trials = np.linspace(0, _FITTED_TO, 40), np.linspace(0.4, 2, 641)
     radial = terms(np.zeros(SHAPE_SIZE), radii, 0 * radii)[: 1 + len(_SKIRT_WIDTHS)]
     bells = _bell((radii / trials[:, None]) ** 2)
     bells -= np.average(bells, axis=1, weights=radii)[:, None]
-    likeness = (radial[0] + shapes[..., SKIRT] @ radial[1:]) @ (bells * radii).T / np.sqrt(bells**2 @ radii)
-    return np.asarray(np.exp(shapes[..., LOG_WIDTH]) * trials[likeness.argmax(axis=-1)])
+    return trials, radial @ (bells * radii).T / np.sqrt(bells**2 @ radii)
 
 
 def integrals(shapes: Floats, reach: float) -> Floats:
