@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stemcore.locate.kernels.bilinear import sampled
 from stemcore.runtime.arrays import Floats, binned_by, vertex
-from stemcore.runtime.filters import correlated, local_means, over_squares, sampled
+from stemcore.runtime.filters import correlated, local_means, over_squares
 from stemcore.runtime.parallel import in_bands
 
 _WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
@@ -27,7 +28,7 @@ class SpotMap:
         return self.sample(self.response, points)
 
     def sample(self, values: Floats, points: Floats) -> Floats:
-        return sampled(values, *((points[..., axis] - (self.binning - 1) / 2) / self.binning for axis in (0, 1)))
+        return sampled(values, (points - (self.binning - 1) / 2) / self.binning)
 
 
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:

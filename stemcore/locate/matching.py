@@ -9,8 +9,9 @@ from scipy import fft, ndimage
 
 from stemcore.locate.correlation import maxima
 from stemcore.locate.geometry import cell_size, shortest_edge
+from stemcore.locate.kernels.bilinear import sampled
 from stemcore.runtime.arrays import Floats, binned_by
-from stemcore.runtime.filters import local_means, sampled
+from stemcore.runtime.filters import local_means
 from stemcore.runtime.parallel import for_each
 
 _WORKING_CELL = 20  # px; finer sampling is binned away
@@ -54,13 +55,13 @@ class Detail:
         return points * self.binning + (self.binning - 1) / 2
 
     def sample(self, values: Floats, points: Floats) -> Floats:
-        return sampled(values, *self.small(points).T)
+        return sampled(values, self.small(points))
 
     def cells(self, points: Floats, vectors: Floats) -> Floats:
         """(points, n, n), from −½ of each vector up to ½."""
         count = int(np.clip(np.linalg.norm(vectors, axis=1).max() / self.binning, *_SAMPLES)) // 2 * 2
-        steps = np.tensordot(vectors / self.binning, np.indices((count, count)) / count - 0.5, (0, 0))
-        return sampled(self.values, *(self.small(points).T[..., None, None] + steps[:, None]))
+        steps = np.moveaxis(np.indices((count, count)) / count - 0.5, 0, -1) @ (vectors / self.binning)
+        return sampled(self.values, self.small(points), steps)
 
     def mean_cell(self, points: Floats, vectors: Floats) -> MeanCell:
         reach = np.abs(vectors).sum(axis=0) / (2 * self.binning)

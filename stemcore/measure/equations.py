@@ -102,7 +102,7 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> 
         (matrix.values[first:], border[first:]),
         tuple(map(np.zeros_like, (matrix.values[first:], border[first:]))),
     ]
-    corners = np.zeros((2, size, sides + size))
+    corners = np.zeros((2, size, 1 + size))
     tasks = [
         (jacobian, pixels, rows, Sums(matrix, border, corner), middle)
         for rows, corner, middle in zip(halves, corners, middles, strict=True)
@@ -111,7 +111,7 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> 
     for whole, lower in zip(*middles, strict=True):
         whole += lower
     corner = corners.sum(axis=0)
-    corner[:, sides:] += np.tril(corner[:, sides:], -1).T
+    corner[:, 1:] += np.tril(corner[:, 1:], -1).T
     matrix = fit.scratch.doubled(matrix) if in_doubles else matrix
     add_entries(matrix, *priors)
     return Sums(matrix, border[:, : sides + size], corner)

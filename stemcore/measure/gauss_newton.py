@@ -65,9 +65,11 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     matrix, goals, reduced, truths, own_variances = _in_enough_precision(fit, shaken)
 
     trend = np.linalg.solve(reduced[size:, sides + size :], reduced[size:, : sides + size])
-    reduced = np.roll(reduced[:size, : sides + size] - reduced[:size, sides + size :] @ trend, -sides, axis=1)
+    lanes = [*range(sides, sides + size), 0]  # the shapes' errors are drawn afresh
+    reduced = reduced[:size, lanes] - reduced[:size, sides + size :] @ trend[:, lanes]
     own = np.arange(size) % SLOPES < SHAPE_SIZE
-    changes = _solve_shapes(fit, mean_cell.discounted(reduced, own, int(np.sum(~fit.frame.outsiders))), choose_groups)
+    reduced = mean_cell.discounted(reduced, own, int(np.sum(~fit.frame.outsiders)))
+    changes = _solve_shapes(fit, reduced, draws, choose_groups)
     excess = float(np.abs(changes[:, 0]).max() / _LARGEST_CHANGE)
     changes[:, 0] /= max(1, excess)
     padded = np.eye(size)[:, own] @ changes
@@ -107,16 +109,16 @@ def _without_the_local(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -
     if not factor(matrix, fit.frame.threads):
         return None
     terms, knots = fit.trend_terms, slice(fit.layout.first_knot, fit.layout.first_row)
-    (size, first_term), sides, by_trend = corner.shape, 1 + draws, fit.background_prior.precision @ terms
+    size, sides, first_term, by_trend = len(corner), 1 + draws, border.shape[1], fit.background_prior.precision @ terms
     goals = np.zeros((len(border), first_term + terms.shape[1]), matrix.values.dtype)
-    goals[:, :first_term] = border
+    goals[:, 0], goals[:, 1:sides], goals[:, sides:first_term] = border[:, draws], border[:, :draws], border[:, sides:]
     del border  # each such array is 25 MB in a large frame, on top of the matrix
     pulls, on_draws, truths = prior_pulls(fit, draws)
     goals[matrix.place_of, 0] -= pulls
     goals[:, 1:sides] -= on_draws[np.argsort(matrix.place_of)]
     goals[matrix.place_of[knots], first_term:] = -by_trend
     reduced = np.zeros((size + terms.shape[1], goals.shape[1]))
-    reduced[:size, :first_term] = corner
+    reduced[:size, 0], reduced[:size, sides:first_term] = corner[:, 0], corner[:, 1:]
     reduced[size:, first_term:] = with_knots_held = terms.T @ by_trend + 1e-6 * np.eye(terms.shape[1])
     reduced[size:, 0], reduced[size:, 1:sides] = terms.T @ pulls[knots], terms.T @ on_draws[knots]
     del on_draws
@@ -140,7 +142,7 @@ def _in_enough_precision(fit: FrameFit, shaken: VibrationStep) -> _Reduced:
     raise InputError(UNFITTED)
 
 
-def _solve_shapes(fit: FrameFit, reduced: Floats, choose_groups: bool) -> Floats:
+def _solve_shapes(fit: FrameFit, reduced: Floats, draws: int, choose_groups: bool) -> Floats:
     """The shapes' change, and then their errors."""
     size, present = len(reduced), (fit.model.shapes - fit.start.shapes).ravel()
     information = _matrix_power(reduced[:, :size], 1)
@@ -149,7 +151,7 @@ def _solve_shapes(fit: FrameFit, reduced: Floats, choose_groups: bool) -> Floats
         fit.scales = shapes.supported_scales(information, linear, list(fit.scales))
     covariance = shapes.posterior_covariance(information, shapes.prior_covariance(len(fit.model.shapes), fit.scales))
     rng = np.random.default_rng([SEED, *fit.frame.signs[-1, -1]])
-    normals = rng.standard_normal((reduced.shape[1] - size - 1, size)).T
+    normals = rng.standard_normal((draws, size)).T
     return np.column_stack([covariance @ linear - present, _matrix_power(covariance, 0.5) @ normals])
 
 

@@ -73,7 +73,7 @@ def waves_at(waves: list[Wave], x: Floats, row_length: float) -> Waves:
 
 
 def _summed(data: VibrationData, waves: list[Wave], draws: int, ring: int) -> VibrationSums:
-    """With no matrix if the `ring` of rows is 0."""
+    """The residual comes before the draws. With no matrix if the `ring` of rows is 0."""
     rows, count = len(data.pixels.kept), len(waves)
     axes, values = waves_at(waves, data.model.columns[:, 0], data.model.row_length)
     by_axis = np.zeros((len(values), 2, count + -count % SINGLES), np.float32)
@@ -82,7 +82,7 @@ def _summed(data: VibrationData, waves: list[Wave], draws: int, ring: int) -> Vi
     matrix = np.zeros((rows * (ring > 0), count, max(ring, 1), by_axis.shape[2]), np.float32)
     sums = VibrationSums(goals, matrix)
     add_vibration_equations(data.lights, data.slopes, data.pixels, Waves(axes, by_axis), draws, sums)
-    return VibrationSums(goals[..., : 1 + draws].copy(), matrix[..., :count].copy())
+    return VibrationSums(np.roll(goals[..., : 1 + draws], 1, axis=2), matrix[..., :count].copy())
 
 
 def step_vibration(data: VibrationData, priors: Priors, draws: int) -> VibrationStep:

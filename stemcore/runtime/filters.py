@@ -9,7 +9,6 @@ from stemcore.runtime.arrays import Floats
 from stemcore.runtime.parallel import in_parts
 
 _BLOCK = 130_000  # pixels that are filtered at once, so that every pass finds them in the processor's cache
-_POINTS = 16_000  # the same, for points that are sampled
 
 LineFilter = Callable[[np.ndarray, int], np.ndarray]  # of flat values and a lag; the result is shorter
 
@@ -69,18 +68,3 @@ def correlated(values: Floats, profile: Floats) -> Floats:
         return np.asarray(total)
 
     return _along_both_axes(values, len(profile), along)
-
-
-def sampled(values: Floats, x: Floats, y: Floats) -> Floats:
-    """Bilinear, with the edge's values beyond it."""
-    (height, width), flat, found = values.shape, values.ravel(), np.empty(x.size, values.dtype)
-    every_x, every_y = x.ravel(), y.ravel()
-    for first in range(0, x.size, _POINTS):
-        some = slice(first, first + _POINTS)
-        across, down = np.clip(every_x[some], 0, width - 1), np.clip(every_y[some], 0, height - 1)
-        left, top = np.minimum(across.astype(np.intp), width - 2), np.minimum(down.astype(np.intp), height - 2)
-        across, down, at = (across - left).astype(values.dtype), (down - top).astype(values.dtype), top * width + left
-        a, b, c, d = (flat[step:].take(at) for step in (0, 1, width, width + 1))
-        upper = a + across * (b - a)
-        found[some] = upper + down * (c + across * (d - c) - upper)
-    return found.reshape(x.shape)

@@ -104,11 +104,11 @@ def test_the_jacobian_is_that_of_finite_differences(fit):
         for draw in range(DRAWS)
     ]
     draws = signs(fit) + np.transpose([whitened(fit, image) for image in shaken])
-    others = np.column_stack([whitened(fit, fit.residuals()), draws, by_shape])
+    others = np.column_stack([draws, whitened(fit, fit.residuals()), by_shape])
     own = np.flatnonzero(np.arange(2 * SLOPES) % SLOPES < SHAPE_SIZE)
     lanes = np.append(np.arange(1 + DRAWS), 1 + DRAWS + own)
     assert_products_agree(border[matrix.place_of][:, lanes], local, others)
-    assert_products_agree(corner[own][:, lanes], by_shape, others)
+    assert_products_agree(corner[own][:, lanes[DRAWS:] - DRAWS], by_shape, others[:, DRAWS:])
 
 
 def test_the_vibration_of_one_column_is_that_of_finite_differences(fit):

@@ -18,10 +18,3 @@ def test_squares_agree_with_scipy(monkeypatch, values, side):
     profile = np.hanning(side + 2)[1:-1] / side
     expected = ndimage.correlate(values, np.outer(profile, profile))
     assert filters.correlated(values, profile) == pytest.approx(expected, abs=1e-6)
-
-
-def test_samples_agree_with_scipy_within_the_image_and_beyond_it(monkeypatch):
-    monkeypatch.setattr(filters, "_POINTS", 70)
-    x, y = np.random.default_rng(1).uniform(-5, 65, (2, 20, 30))
-    expected = ndimage.map_coordinates(VALUES, [y, x], order=1, mode="nearest")
-    assert filters.sampled(VALUES, x, y) == pytest.approx(expected, abs=1e-5)

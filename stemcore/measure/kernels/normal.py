@@ -43,8 +43,8 @@ _SPARE = 8 * LINE
 
 class Sums(NamedTuple):
     matrix: Front  # the local parameters with each other
-    border: Floats  # those, by place, with the residual, the draws and the shapes; in whole lanes of singles
-    corner: Floats  # the shapes with the same; only the lower triangle of their own part
+    border: Floats  # those, by place, with the draws, the residual and the shapes; in whole lanes of singles
+    corner: Floats  # the shapes with the residual, and the lower triangle of their own products
 
 
 def add_normal_equations(
@@ -54,7 +54,7 @@ def add_normal_equations(
     boxes, side = jacobian.lights.boxes, TILE + 2 * pixels.radius
     tops = np.arange(*rows, TILE)[:, None]
     columns = int(np.sum((boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side), axis=1).max(initial=0))
-    lanes = sums.corner.shape[1] + (side + 2) ** 2 + 3 * columns + ROW_FIELDS * side + _SPARE
+    lanes = sums.border.shape[1] + (side + 2) ** 2 + 3 * columns + ROW_FIELDS * side + _SPARE
     singles = map(aligned_empty, (side**2 * lanes, side**2 * SINGLES, side**2 * lanes, lanes**2))
     wholes = (np.empty(size, np.int64) for size in (lanes, lanes, lanes, pixels.taps.size, columns, 3 * columns))
     shifts = np.empty(2 * jacobian.wave_errors.shape[2], np.float32)
@@ -62,35 +62,42 @@ def add_normal_equations(
 
 
 @leaf_kernel
-def _multiply(tile: Tile, lanes: tuple[int, int], radius: int, has_rows: bool, work: Work) -> int:
-    """The lower triangle of JᵀJ for this range of lanes, and then for the rows'. Returns the width of that matrix."""
+def _multiply(tile: Tile, lanes: tuple[int, int, int], radius: int, has_rows: bool, work: Work) -> int:
+    """The lower triangle of JᵀJ for the lanes after the residual's, and then for the rows'. Returns its width.
+
+    `lanes` are the residual's, the first after the shapes, and their number. No use is made of shapes times draws.
+    """
     step, rows = white_lanes(tile), ROW_FIELDS * (TILE + radius) * has_rows
     stride = tile.lanes + whole_lines(rows) + ROW_LANES
     zero = radius - radius  # a literal would have the products compiled again
     wipe(work.gram, lanes[0] * stride, (tile.lanes + rows + FIELD_ROWS - lanes[0]) * stride)
-    for own in range(lanes[0], lanes[1], FIELD_ROWS):
-        last = min(own + FIELD_ROWS, lanes[1])
-        add_products(work.white, (zero, TILE * TILE * step, step), (own, zero, last), work.gram, own * stride, stride)
+    for own in range(lanes[0] + 1, lanes[2], FIELD_ROWS):
+        first = lanes[0] * (own + FIELD_ROWS <= lanes[1])
+        run, at = (own, first, min(own + FIELD_ROWS, lanes[2])), own * stride + first
+        add_products(work.white, (zero, TILE * TILE * step, step), run, work.gram, at, stride)
     wipe(work.gram, tile.lanes * stride, FIELD_ROWS * stride)
     for y in range(TILE * has_rows):
         line = y * TILE * step, (y + 1) * TILE * step, step
         for row in range(radius + 1):
             own, at = tile.lanes + ROW_FIELDS * row, (tile.lanes + ROW_FIELDS * (y + row)) * stride
-            add_products(work.white, line, (own, zero, lanes[1]), work.gram, at, stride)
+            add_products(work.white, line, (own, zero, lanes[2]), work.gram, at, stride)
             at += tile.lanes + ROW_FIELDS * y
             add_products(work.white, line, (own, tile.lanes, own + ROW_FIELDS), work.gram, at, stride)
     return stride
 
 
 @leaf_kernel
-def _scatter(work: Work, stride: int, stop: int, sums: Sums, middle: tuple[Floats, ...]) -> None:
-    """Where two parameters share the tile but no pixel, their product is zero, and may go anywhere."""
-    (shapes, dense), gram, used = sums.corner.shape, work.gram, 0
+def _scatter(work: Work, stride: int, lanes: tuple[int, int], sums: Sums, middle: tuple[Floats, ...]) -> None:
+    """Where two parameters share the tile but no pixel, their product is zero, and may go anywhere.
+
+    `lanes` are the start and the stop of the local parameters'.
+    """
+    (dense, stop), shapes, gram, used = lanes, len(sums.corner), work.gram, 0
     side, first = sums.matrix.values.shape[1], len(sums.border) - len(middle[1])
     for shape in range(shapes):
-        own = dense - shapes + shape
-        for lane in range(own + 1):
-            add_to(sums.corner, shape * dense + lane, item(gram, own * stride + lane))
+        at = (dense - shapes + shape) * stride + dense - shapes - 1
+        for lane in range(shape + 2):
+            add_to(sums.corner, shape * (shapes + 1) + lane, item(gram, at + lane))
     for own in range(dense, stop):
         p, rank = item(work.places, own), 0
         if p >= 0:
@@ -135,7 +142,8 @@ def _add_tiles(
         work.places,
         sums.matrix.place_of,
     )
-    (height, width), radius, (shapes, dense) = pixels.kept.shape, pixels.radius, sums.corner.shape
+    (height, width), radius, draws = pixels.kept.shape, pixels.radius, jacobian.wave_errors.shape[2]
+    dense, blank = draws + 1 + len(sums.corner), (draws & -LINE) * (len(jacobian.waves.axes) == 0)
     first_knot, has_rows = 3 * len(lights.columns), len(jacobian.row_places) > 0
     for top in range(rows[0], rows[1], TILE):
         candidates = 0
@@ -147,7 +155,7 @@ def _add_tiles(
         for left in range(0, width, TILE):
             if not _is_any_kept(pixels.kept, left, top):
                 continue
-            tile, count = Tile(left - radius, top - radius, left + TILE + radius, top + TILE, 0), dense
+            tile, count = Tile(left - radius, top - radius, left + TILE + radius, top + TILE, 0, 0), dense
             first, last = item(across.first, max(tile.left, 0)), item(across.first, min(tile.right, width) - 1)
             for m in range(first_row, last_row + 3):
                 for n in range(first, last + 3):
@@ -162,20 +170,20 @@ def _add_tiles(
                     places[count], places[count + 1] = item(place_of, 3 * j + 2), item(place_of, 3 * j)
                     places[count + 2] = item(place_of, 3 * j + 1)
                     members, count = members + 3, count + 1 + 2 * is_near
-            tile = Tile(tile.left, tile.top, tile.right, tile.bottom, whole_lines(count))
+            tile = Tile(tile.left, tile.top, tile.right, tile.bottom, whole_lines(count), blank)
             area = (tile.right - tile.left) * (tile.bottom - tile.top)
             wipe(work.raw, 0, area * tile.lanes)
             wipe(work.raw_effects, 0, area * SINGLES)
             for at in range(0, members, 3):
                 member = item(work.members, at), item(work.members, at + 1), item(work.members, at + 2)
-                add_column(lights, jacobian.slopes, member, tile, dense - shapes, work.raw)
+                add_column(lights, jacobian.slopes, member, tile, draws + 1, work.raw)
             knots = last + 3 - first
             finish_pixels(jacobian, pixels.weights, tile, (dense - first_row * knots - first, knots), work)
-            whiten(pixels, tile, dense - shapes - 1, work)
-            stride = _multiply(tile, (dense - shapes, count), radius, has_rows, work)
+            whiten(pixels, tile, draws, work)
+            stride = _multiply(tile, (draws, dense, count), radius, has_rows, work)
             stop = tile.lanes + ROW_FIELDS * (TILE + radius) * has_rows
             for lane in range(count, stop):
                 at = lane - tile.lanes + ROW_FIELDS * tile.top
                 is_row = lane >= tile.lanes and 0 <= at < ROW_FIELDS * height
                 places[lane] = item(jacobian.row_places, at) if is_row else -1
-            _scatter(work, stride, stop, sums, middle)
+            _scatter(work, stride, (dense, stop), sums, middle)

@@ -23,11 +23,11 @@ def whole_lines(lanes: int) -> int:
 
 @leaf_kernel
 def add_right_sides(pixels: Pixels, pixel: int, draws: int, out: Floats, at: int) -> None:
-    """The whitened residual, and then the draws of white noise."""
-    add_to(out, at, item(pixels.whitened, pixel))
+    """The draws of white noise, and then the whitened residual."""
     for lane in range(0, draws, SINGLES):
         signs = load(_SIGNS, SINGLES * item(pixels.signs, SINGLES * pixel + (lane >> 3)))
-        store(out, at + 1 + lane, load(out, at + 1 + lane) + signs)
+        store(out, at + lane, load(out, at + lane) + signs)
+    add_to(out, at + draws, item(pixels.whitened, pixel))
 
 
 @leaf_kernel

@@ -1,6 +1,6 @@
 """The Jacobian of one tile of pixels, weighed and whitened.
 
-Its lanes are the residual and the simulated draws of noise, every site's shape, the knots and columns that reach the
+Its lanes are the simulated draws of noise and the residual, every site's shape, the knots and columns that reach the
 tile, and the fields of the few rows that the noise's filter spans.
 """
 
@@ -74,6 +74,7 @@ class Tile(NamedTuple):
     right: int
     bottom: int
     lanes: int
+    blank: int  # lanes at the start that hold nothing until the noise is added, in whole lines
 
 
 class Work(NamedTuple):
@@ -170,8 +171,8 @@ def finish_pixels(jacobian: Jacobian, weights: Floats, tile: Tile, knots: tuple[
                 by_x = -item(effects, (SHIFT_X * height + i) * width + k)
                 by_y = -item(effects, (SHIFT_Y * height + i) * width + k)
                 for lane in range(0, draws, SINGLES):
-                    store(raw, at + 1 + lane, load(work.shifts, lane) * by_x + load(work.shifts, draws + lane) * by_y)
-            for lane in range(at, at + tile.lanes, LINE):
+                    store(raw, at + lane, load(work.shifts, lane) * by_x + load(work.shifts, draws + lane) * by_y)
+            for lane in range(at + tile.blank, at + tile.lanes, LINE):
                 store(raw, lane, load_line(raw, lane) * weight)
             at += knots[0] + item(down.first, i) * knots[1] + item(across.first, k)
             for m in range(3):
@@ -201,7 +202,7 @@ def whiten(pixels: Pixels, tile: Tile, draws: int, work: Work) -> None:
             put(work.tap_places, row * side + tap, (row * padded + tap) * lanes)
     for y in range(TILE):
         for x in range(0, TILE, _WHITENED):
-            for lane in range(0, lanes, LINE):
+            for lane in range(tile.blank, lanes, LINE):
                 a = b = c = d = e = f = zero_line()
                 for tap in range(radius * side + radius + 1):
                     weight, at = item(pixels.taps, tap), (y * padded + x) * lanes + lane + item(work.tap_places, tap)
@@ -217,6 +218,8 @@ def whiten(pixels: Pixels, tile: Tile, draws: int, work: Work) -> None:
                 store(white, out + 5 * step, f)
         for x in range(TILE):
             i, k, out = tile.top + radius + y, tile.left + radius + x, (y * TILE + x) * step
+            for lane in range(0, tile.blank, LINE):
+                store(white, out + lane, zero_line())
             store(white, out + lanes, zero_line())
             store(white, out + lanes + LINE, zero_line())
             if i < height and k < width and item(pixels.kept, i * width + k):

@@ -49,7 +49,7 @@ _RIDGE = 1e-5  # of a pivot, for a column with too few pixels to be placed; and 
 class VibrationSums(NamedTuple):
     """Every last axis has room for whole lanes."""
 
-    goals: Floats  # (rows, waves, the residual and then the draws)
+    goals: Floats  # (rows, waves, the draws and then the residual)
     matrix: Floats  # (rows, waves, a ring of later rows, waves); it may have no rows
 
 
