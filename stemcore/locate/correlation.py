@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemcore.locate.kernels.bilinear import sampled
+from stemcore.locate.kernels.bilinear import NO_STEP, sampled
 from stemcore.runtime.arrays import Floats, binned_by, vertex
 from stemcore.runtime.filters import correlated, local_means, over_squares
 from stemcore.runtime.parallel import in_bands
@@ -24,11 +24,11 @@ class SpotMap:
     binning: int
     peaks: Floats  # (n, 2) maxima of the normalised correlation, in the image's pixels
 
-    def response_at(self, points: Floats) -> Floats:
-        return self.sample(self.response, points)
+    def response_at(self, points: Floats, steps: Floats = NO_STEP) -> Floats:
+        return self.sample(self.response, points, steps)
 
-    def sample(self, values: Floats, points: Floats) -> Floats:
-        return sampled(values, (points - (self.binning - 1) / 2) / self.binning)
+    def sample(self, values: Floats, points: Floats, steps: Floats = NO_STEP) -> Floats:
+        return sampled(values, (points - (self.binning - 1) / 2) / self.binning, steps / self.binning)
 
 
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:

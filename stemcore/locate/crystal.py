@@ -77,8 +77,7 @@ def _second_site(spots: SpotMap, points: Floats, vectors: Floats) -> tuple[Float
     fractions = np.stack(np.meshgrid(*[np.arange(_CELL_SAMPLES) / _CELL_SAMPLES] * 2, indexing="ij"), axis=-1)
     sample = points[:: -(-len(points) // _MOST_CELLS_AVERAGED)]
     steps = ((fractions + 0.5) % 1 - 0.5) @ vectors
-    # Adding flat rows is far quicker than broadcasting over pairs of x and y.
-    responses = spots.response_at((np.tile(sample, _CELL_SAMPLES**2) + steps.ravel()).reshape(-1, *steps.shape))
+    responses = spots.response_at(sample, steps)
     mean, error = responses.mean(axis=0), responses.std(axis=0) / np.sqrt(len(sample))
     clear = (mean == ndimage.maximum_filter(mean, 5, mode="wrap")) & (mean > _SIGNIFICANT * error)
     for i, j in sorted(np.argwhere(clear), key=lambda place: -mean[tuple(place)]):

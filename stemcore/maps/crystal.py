@@ -275,14 +275,14 @@ class CrystalMaps:
         import pandas as pd
 
         tables, pm_a_pixel = [], 1000 * (self.pixel_size_nm or 0)
+        # These come first, since a report on another thread begins with the defects and the domains.
+        every = [self._all_estimates(site) for site in range(len(self.survey.sites))]
         defects, domains = self.point_defects(), self.segmentation()
-        for site, own in enumerate(self.survey.sites):
+        for site, (own, estimates) in enumerate(zip(self.survey.sites, every, strict=True)):
             labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
             numbers: dict[str, Floats] = {}
             in_pm: dict[str, Floats] = {}
             later: dict[str, Floats] = {}  # at the end, so that the other columns keep their places
-            with self.survey.fields_in_passing(site, self.settings):
-                estimates = {name: self.estimates(name, site) for name in QUANTITIES}
             for name, found in estimates.items():
                 (numbers if name in RELEASED else later).update({name: found.values, f"{name}_sd": found.sds})
                 if pm_a_pixel and QUANTITIES[name].unit == "length":
@@ -302,6 +302,10 @@ class CrystalMaps:
                 )
             )
         return pd.concat(tables, ignore_index=True)
+
+    def _all_estimates(self, site: int) -> dict[str, Estimates]:
+        with self.survey.fields_in_passing(site, self.settings):
+            return {name: self.estimates(name, site) for name in QUANTITIES}
 
     def _count_probabilities(self, site: int) -> Floats | float:
         counts = self.survey.counts(site, self.settings)

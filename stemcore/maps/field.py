@@ -44,7 +44,7 @@ def covariances_of(*fields: Field) -> Floats:
     if at.any():
         errors = np.stack([field.errors[:, at] for field in fields], axis=-1)
         scales = np.column_stack([field.scales[at] for field in fields])
-        found[at] = pooled_covariances(errors, scales, fields[0].points[at])
+        found[at] = pooled_covariances(errors, scales, fields[0].points, at)
     return found
 
 

@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
@@ -141,23 +140,27 @@ def are_far_worse(variances: Floats, times: float) -> Flags:
     return np.asarray(variances > times**2 * np.quantile(variances, _USUAL))
 
 
-def pooled_covariances(errors: Floats, scales: Floats, points: Floats) -> Floats:
+def pooled_covariances(errors: Floats, scales: Floats, points: Floats, at: Flags | None = None) -> Floats:
     """(n, k, k) from draws (draws, n, k), which alone would leave each sd uncertain by a tenth.
 
-    Errors divided by `scales` (n, k) are about alike at neighbouring `points`, so their draws are pooled.
+    Errors divided by `scales` (n, k) are about alike at neighbouring `points`, so their draws are pooled. They may be
+    only `at` some of the points.
     """
     parts = [errors[..., part] / own for part, own in enumerate(scales.T.astype(errors.dtype))]
     products = np.array([[np.einsum("dn,dn->n", first, second) for second in parts] for first in parts]).T
     sizes = scales[:, :, None] * scales[:, None].astype(float)
-    own = (products / len(errors)).reshape(len(sizes), -1)
-    return np.asarray((_pooling(np.ascontiguousarray(points, float).tobytes()) @ own).reshape(sizes.shape) * sizes)
+    own, nearest = (products / len(errors)).reshape(len(sizes), -1), _nearest(np.asarray(points, float).tobytes())
+    if at is not None and not at.all():
+        nearest, kept = np.where(at, np.cumsum(at) - 1, -1)[nearest[at, : at.sum()]], points[at]
+        lacking = (nearest < 0).any(axis=1)
+        tree = KDTree(kept, balanced_tree=False, compact_nodes=False)
+        nearest[lacking] = tree.query(kept[lacking], k=range(1, nearest.shape[1] + 1))[1]
+    return np.asarray(sum(own[rows] for rows in nearest.T) / nearest.shape[1]).reshape(sizes.shape) * sizes
 
 
 @functools.lru_cache(16)
-def _pooling(packed: bytes) -> sparse.csr_array:
-    """The mean over each point's nearest. Most quantities are defined at the same points."""
+def _nearest(packed: bytes) -> Ints:
+    """Each point's. Most quantities are defined at nearly the same points."""
     points = np.frombuffer(packed).reshape(-1, 2)
-    count = min(_POOLED, len(points))
-    nearest = KDTree(points, balanced_tree=False).query(points, k=count)[1].ravel().astype(np.int32)
-    starts = np.arange(0, len(nearest) + 1, count, dtype=np.int32)
-    return sparse.csr_array((np.full(len(nearest), 1 / count, np.float32), nearest, starts))
+    found = KDTree(points, balanced_tree=False).query(points, k=range(1, min(_POOLED, len(points)) + 1))[1]
+    return frozen(found.astype(np.int32))

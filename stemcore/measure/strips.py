@@ -101,10 +101,16 @@ class Scan:
 
     def covered(self, grid: Grid, slack: float = 0.0) -> Flags:
         """The pixels of the crystal."""
-        marks = np.ones(grid.shape, bool)
-        places = np.rint((self.starts[: self.count, 1::-1] - grid.first) / grid.pitch).astype(int)
-        marks[tuple(np.clip(places, 0, np.array(grid.shape) - 1).T)] = False
-        return np.asarray(ndimage.distance_transform_edt(marks) * grid.pitch <= COVER * self.spacing + slack)
+        reach = (COVER * self.spacing + slack) / grid.pitch
+        steps = np.arange(-int(reach), int(reach) + 1)
+        halves = np.sqrt(reach**2 - steps**2).astype(int)
+        places = np.rint((self.starts[: self.count, :2] - grid.first) / grid.pitch).astype(int)
+        (height, width), (x, y) = grid.shape, np.clip(places, 0, np.array(grid.shape[::-1]) - 1).T[..., None]
+        # Each column's disc is a run of pixels in each of its rows. Those off the frame fall on its edge, within it.
+        rows = np.clip(y + steps, 0, height - 1) * width
+        starts, stops = rows + np.maximum(x - halves, 0), rows + np.minimum(x + halves + 1, width)
+        opened, closed = (np.bincount(ends.ravel(), minlength=height * width + 1) for ends in (starts, stops))
+        return np.asarray(np.cumsum(opened - closed)[:-1].reshape(grid.shape) > 0)
 
 
 def cuts(whole: Scan) -> list[Cut]:

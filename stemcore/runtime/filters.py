@@ -9,6 +9,7 @@ from stemcore.runtime.arrays import Floats
 from stemcore.runtime.parallel import in_parts
 
 _BLOCK = 130_000  # pixels that are filtered at once, so that every pass finds them in the processor's cache
+_RUN = 64  # rows
 
 LineFilter = Callable[[np.ndarray, int], np.ndarray]  # of flat values and a lag; the result is shorter
 
@@ -68,3 +69,16 @@ def correlated(values: Floats, profile: Floats) -> Floats:
         return np.asarray(total)
 
     return _along_both_axes(values, len(profile), along)
+
+
+def blurred(values: Floats, sd: float) -> Floats:
+    """By a wide Gaussian, with the edge's values beyond it. Runs of rows are products with a band of a matrix."""
+    reach = int(4 * sd + 0.5)
+    steps = np.arange(_RUN + 2 * reach) - np.arange(_RUN)[:, None] - reach
+    band = np.exp(-0.5 * (steps / sd) ** 2, out=np.zeros(steps.shape), where=np.abs(steps) <= reach)
+    band = (band / band[0].sum()).astype(values.dtype)
+    for _ in "yx":
+        count = len(values)
+        padded = values[np.clip(np.arange(-reach, count + _RUN + reach), 0, count - 1)]
+        values = np.vstack([band @ padded[top : top + band.shape[1]] for top in range(0, count, _RUN)])[:count].T
+    return values

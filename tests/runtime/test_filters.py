@@ -18,3 +18,9 @@ def test_squares_agree_with_scipy(monkeypatch, values, side):
     profile = np.hanning(side + 2)[1:-1] / side
     expected = ndimage.correlate(values, np.outer(profile, profile))
     assert filters.correlated(values, profile) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("sd", [0.7, 9.0, 30.0])
+def test_a_blur_agrees_with_scipy(monkeypatch, sd):
+    monkeypatch.setattr(filters, "_RUN", 16)
+    assert filters.blurred(VALUES, sd) == pytest.approx(ndimage.gaussian_filter(VALUES, sd, mode="nearest"), abs=1e-6)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, frozen
 from stemcore.runtime.jit import bare_kernel
 from stemcore.runtime.lanes import item, put
 
+NO_STEP = frozen(np.zeros(2))
 
-def sampled(values: Floats, points: Floats, steps: Floats | None = None) -> Floats:
+
+def sampled(values: Floats, points: Floats, steps: Floats = NO_STEP) -> Floats:
     """At each of the `points` (..., 2), or at all these `steps` (..., 2) from each. Beyond the edge is its value."""
-    steps = np.zeros(2) if steps is None else steps
     found = np.empty(points.shape[:-1] + steps.shape[:-1], np.float32)
     flat = (np.array(places, float, order="C").ravel() for places in (points, steps))
     _sample(np.ascontiguousarray(values, np.float32), *flat, found.reshape(-1))
