@@ -6,7 +6,7 @@ from stemcore.fields import FieldPrior
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED
 from stemcore.measure.kernels.normal import Sums, add_normal_equations
-from stemcore.measure.kernels.records import SLOPES, TILE
+from stemcore.measure.kernels.records import TILE
 from stemcore.measure.kernels.tile import Jacobian
 from stemcore.measure.layout import add_entries, empty_front
 from stemcore.measure.model import lights_of
@@ -93,7 +93,7 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> 
         waves_at(shaken.waves, grid.centres, model.row_length),
         np.ascontiguousarray(shaken.errors, np.float32),
     )
-    size, sides = SLOPES * len(model.shapes), 1 + shaken.errors.shape[2]
+    size, sides = len(fit.own_slopes), 1 + shaken.errors.shape[2]
     border = np.zeros((layout.count, sides + size + -(sides + size) % SINGLES), np.float32)
 
     # Both halves of the frame add to the middle's parameters, so each has its own sums of those.

@@ -8,7 +8,17 @@ import numpy as np
 from stemcore.fields import FieldPrior
 from stemcore.measure import shapes
 from stemcore.measure.frame import Cells, Frame
-from stemcore.measure.kernels.records import BY_SHAPE, BY_X, BY_Y, ROW_FIELDS, SHAPE_SIZE, SLOPES, VALUE, Pixels, Slopes
+from stemcore.measure.kernels.records import (
+    BY_SHAPE,
+    BY_X,
+    BY_Y,
+    ROUND_PARTS,
+    ROW_FIELDS,
+    SHAPE_SIZE,
+    VALUE,
+    Pixels,
+    Slopes,
+)
 from stemcore.measure.layout import Layout, Scratch
 from stemcore.measure.model import FrameModel, background, disturbance, frame_light, lights_of, row_effects
 from stemcore.measure.noise import Noise
@@ -32,6 +42,7 @@ class FrameFit:
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
         self.scales = dict.fromkeys(shapes.GROUPS if parts.shape else (), 1.0)
+        self.free: Flags = np.ones(SHAPE_SIZE, bool)  # the parameters of a shape that a step may change
         self.layout = Layout(len(start.columns), start.knots.shape, start.rows.shape[1])
         self.width = float(np.exp(start.shapes[:, shapes.LOG_WIDTH]).mean())
         self.trend_terms = trend_terms(start, ~frame.outsiders, parts)
@@ -57,6 +68,11 @@ class FrameFit:
     def fields(self) -> Flags:
         """Which of the rows' fields are in use."""
         return np.array([field in self.row_priors for field in range(ROW_FIELDS)])
+
+    @property
+    def own_slopes(self) -> Flags:
+        """For each of all the sites' slopes, whether it is by a free parameter, and not the mean cell's."""
+        return np.tile(np.arange(self.free.sum() + len(ROUND_PARTS)) < self.free.sum(), len(self.model.shapes))
 
     def drawn(self) -> tuple[Floats, Floats]:
         """The columns' light with its slopes, and the background."""
@@ -93,9 +109,10 @@ class FrameFit:
         model, factors = self.model, np.zeros((len(self.model.site), 5 * SINGLES), np.float32)
         factors[:, [VALUE, SINGLES + VALUE]] = 1
         factors[:, [SINGLES + BY_X, SINGLES + BY_Y]] = model.columns[:, 2:]
-        factors[:, 2 * SINGLES + BY_SHAPE :] = np.repeat(self._slope_heights, (SHAPE_SIZE, SLOPES - SHAPE_SIZE), axis=1)
+        heights = np.repeat(self._slope_heights, (self.free.sum(), len(ROUND_PARTS)), axis=1)
+        factors[:, 2 * SINGLES + BY_SHAPE :][:, : heights.shape[1]] = heights
         boxes = self.frame.grid.boxes(model.columns, reach[model.site, None])
-        return Slopes(self.tables.interleaved, boxes, factors.reshape(len(factors), -1, SINGLES))
+        return Slopes(self.tables.interleaved(self.free), boxes, factors.reshape(len(factors), -1, SINGLES))
 
     def vibration_data(self, residuals: Floats) -> VibrationData:
         model = self.model

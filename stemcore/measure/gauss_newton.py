@@ -17,7 +17,7 @@ from stemcore.measure.equations import is_too_stiff_for_singles, normal_equation
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, UNFITTED
 from stemcore.measure.kernels.cholesky import factor, substitute
-from stemcore.measure.kernels.records import SHAPE_SIZE, SLOPES, VALUE, Front
+from stemcore.measure.kernels.records import VALUE, Front
 from stemcore.measure.model import FrameModel, background, bare_light, disturbance
 from stemcore.measure.vibration import VibrationStep, as_shifts, no_vibration, step_vibration
 from stemcore.runtime.arrays import Floats
@@ -57,7 +57,9 @@ class _Reduced(NamedTuple):
 
 def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     """`draws` is a multiple of eight. The shapes' groups are those that the data support, if it is to choose."""
-    layout, size, sides = fit.layout, SLOPES * len(fit.model.shapes), 1 + draws
+    fit.free = shapes.in_use(fit.model.shapes, fit.scales) | choose_groups
+    layout, own, size, sides = fit.layout, fit.own_slopes, len(fit.own_slopes), 1 + draws
+    free = np.tile(fit.free, len(fit.model.shapes))
     shaken = no_vibration(layout.row_count, draws)
     if fit.vibration_priors:
         shaken = step_vibration(fit.vibration_data(fit.irregular_residuals()), fit.vibration_priors, draws)
@@ -67,12 +69,12 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     trend = np.linalg.solve(reduced[size:, sides + size :], reduced[size:, : sides + size])
     lanes = [*range(sides, sides + size), 0]  # the shapes' errors are drawn afresh
     reduced = reduced[:size, lanes] - reduced[:size, sides + size :] @ trend[:, lanes]
-    own = np.arange(size) % SLOPES < SHAPE_SIZE
-    reduced = mean_cell.discounted(reduced, own, int(np.sum(~fit.frame.outsiders)))
-    changes = _solve_shapes(fit, reduced, draws, choose_groups)
+    of_all = np.zeros((len(free), len(free) + 1))
+    of_all[np.ix_(free, [*free, True])] = mean_cell.discounted(reduced, own, int(np.sum(~fit.frame.outsiders)))
+    changes = _solve_shapes(fit, of_all, draws, choose_groups)
     excess = float(np.abs(changes[:, 0]).max() / _LARGEST_CHANGE)
     changes[:, 0] /= max(1, excess)
-    padded = np.eye(size)[:, own] @ changes
+    padded = np.eye(size)[:, own] @ changes[free]
     trend = trend[:, :sides] - trend[:, sides:] @ padded
     local = goals[:, sides:] @ -np.vstack([padded, trend]).astype(goals.dtype)
     local += goals[:, :sides]

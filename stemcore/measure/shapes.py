@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 
 from stemcore.measure.kernels.records import SHAPE_SIZE
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Flags, Floats
 
 LOG_WIDTH, ELLIPSE, SKIRT, ASYMMETRY, OUTLINE = 0, slice(1, 3), slice(3, 7), slice(7, 11), slice(11, 15)
 # Each group of parameters, with the largest prior sd that it may take. A group that the image does not support is zero.
@@ -23,6 +23,7 @@ _LOG_WIDTH_SD = 0.5
 _OWN_SHARE = 0.35  # of a group's sd: one probe makes every site's shape, so they differ less than they are unknown
 _SCALES = (0.0, 0.1, 0.3, 1.0)
 _EVIDENCE = 3.0  # nats that a group must gain, which chance gives less than once in a hundred
+_ROUNDING = 1e-9
 _FITTED_TO = 2.0  # widths
 _FINEST = 0.5  # widths: a sum in such steps is exact for every term of a shape
 
@@ -79,6 +80,11 @@ def within_range(shapes: Floats, starts: Floats) -> Floats:
     limits = np.full(SHAPE_SIZE, np.inf)
     limits[LOG_WIDTH], limits[ELLIPSE] = np.log(2), 0.5
     return np.asarray(np.clip(shapes, starts - limits, starts + limits))
+
+
+def in_use(shapes: Floats, scales: dict[str, float]) -> Flags:
+    """The parameters that these shapes have, or that their prior allows."""
+    return np.asarray((np.diag(prior_covariance(1, scales)) > 0) | (np.abs(shapes) > _ROUNDING).any(axis=0))
 
 
 def prior_covariance(sites: int, scales: dict[str, float]) -> Floats:

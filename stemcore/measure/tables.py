@@ -13,11 +13,11 @@ from stemcore.measure.kernels.records import (
     CURVATURE,
     ROUND_PARTS,
     SHAPE_SIZE,
-    TABLE_LANES,
     VALUE,
 )
-from stemcore.runtime.arrays import Floats
-from stemcore.runtime.lanes import LINE, aligned_empty
+from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.lanes import LINE, SINGLES, aligned_empty
+from stemcore.runtime.memory import remembered
 
 _STEPS_A_WIDTH = 5  # bilinear interpolation is then right to a few thousandths
 # Widths, between which the slopes by position fade out, so that columns far apart are not linked by them. A cut at four
@@ -39,17 +39,23 @@ class Tables:
         by_lane = self.values[:, :lanes].swapaxes(0, 1).reshape(lanes, -1, side)
         return np.take(by_lane, np.minimum(steps, side - 1), axis=2)
 
-    @cached_property
-    def interleaved(self) -> Floats:
-        by_step = np.moveaxis(self.values, 1, -1)
-        aligned = aligned_empty(by_step.size).reshape(by_step.shape)
-        aligned[:] = by_step
-        return aligned
+    def interleaved(self, free: Flags) -> Floats:
+        """For the normal equations, with the slopes by these parameters."""
+
+        def build() -> Floats:
+            lanes = [*range(BY_SHAPE), *BY_SHAPE + np.append(np.flatnonzero(free), ROUND_PARTS)]
+            lanes += [VALUE] * (-len(lanes) % SINGLES)
+            by_step = np.moveaxis(self.values[:, lanes], 1, -1)
+            aligned = aligned_empty(by_step.size).reshape(by_step.shape)
+            aligned[:] = by_step
+            return aligned
+
+        return remembered(self, free.tobytes(), build)
 
     def changed(self, change: Floats) -> "Tables":
         """The values alone, to first order in a change of the shapes."""
         sites, _, side, _ = self.values.shape
-        slopes = self.values[:, BY_SHAPE : BY_SHAPE + SHAPE_SIZE].reshape(sites, SHAPE_SIZE, -1)
+        slopes = self.values[:, BY_SHAPE:].reshape(sites, SHAPE_SIZE, -1)
         more = change.reshape(sites, 1, -1).astype(np.float32) @ slopes
         return replace(self, values=self.values[:, :1] + more.reshape(sites, 1, side, side))
 
@@ -67,7 +73,7 @@ def make_tables(parameters: Floats, reach: float, pitch: int, by_shape: bool) ->
     longest = np.maximum(widths, shapes.half_maximum_widths(parameters))
     longest *= 1 + np.linalg.norm(parameters[:, shapes.ELLIPSE], axis=1)
     slope_reach, taper = np.minimum(_SLOPES_END * longest, reach), shapes.taper(radii, reach)
-    values = np.empty((len(parameters), TABLE_LANES if by_shape else BY_SHAPE, *radii.shape), np.float32)
+    values = np.empty((len(parameters), BY_SHAPE + SHAPE_SIZE * by_shape, *radii.shape), np.float32)
     for table, shape, end in zip(values, parameters, slope_reach.tolist(), strict=True):
         terms = shapes.terms(shape, x, x.T)
         whole = np.tensordot(np.append(1, shape[shapes.SKIRT.start :]).astype(np.float32), terms, 1)
@@ -79,7 +85,6 @@ def make_tables(parameters: Floats, reach: float, pitch: int, by_shape: bool) ->
         if by_shape:
             for lane, slope in enumerate([*_by_metric(shape, whole, x, step), *terms[1:]], BY_SHAPE):
                 table[lane] = _blurred(slope * taper, blur)
-            table[BY_SHAPE + SHAPE_SIZE :] = table[BY_SHAPE + np.array(ROUND_PARTS)]
     return Tables(values, stride, slope_reach)
 
 

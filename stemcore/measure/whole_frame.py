@@ -130,6 +130,7 @@ def measure_sites(
         del saturated
         fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
         del begun
+    give_back()
 
     # A column's cases lie together, since each strip picks its columns.
     values = np.zeros((count, 1 + DRAWS, 3)).swapaxes(0, 1)
@@ -157,7 +158,8 @@ def measure_sites(
     spoiled = _spoiled_variances(
         variances, misfit * left_out(flags & SPOILED, site[:count]), values[0, :, 2], widths[site[:count]]
     )
-    values[1:] += np.sqrt(spoiled) * np.random.default_rng(SEED).standard_normal(values[1:].shape)
+    at = np.flatnonzero(spoiled.any(axis=1))
+    values[1:, at] += np.sqrt(spoiled[at]) * np.random.default_rng(SEED).standard_normal((DRAWS, len(at), 3))
     return Measurement(
         site=site[:count],
         columns=values[0] + origin,

@@ -10,7 +10,7 @@ from stemcore import fields
 from stemcore.measure import noise, shapes, strips, tables, vibration
 from stemcore.measure.equations import column_sds, normal_equations
 from stemcore.measure.fit import FrameFit
-from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y, SLOPES, VALUE
+from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import background, frame_light, row_waves
 from stemcore.measure.parts import Parts
 
@@ -86,8 +86,10 @@ def dense_matrix(matrix):
     return (upper + np.triu(upper, 1).T)[matrix.place_of][:, matrix.place_of]
 
 
-def test_the_jacobian_is_that_of_finite_differences(fit):
-    by_shape = slopes_by(fit, "shapes", 1e-3)
+@pytest.mark.parametrize("free", [SHAPE_SIZE, 7, 1])
+def test_the_jacobian_is_that_of_finite_differences(fit, free):
+    fit.free = np.arange(SHAPE_SIZE) < free
+    by_shape = slopes_by(fit, "shapes", 1e-3)[:, np.tile(fit.free, 2)]
     local = np.hstack([slopes_by(fit, "columns", 0.06), slopes_by(fit, "knots", 1.0), slopes_by(fit, "rows", 0.06)])
     errors = np.random.default_rng(1).normal(0, 1, (SHAPE[0], len(WAVES), DRAWS))
     shaking = vibration.VibrationStep(WAVES, errors[..., 0], errors, errors)
@@ -105,7 +107,7 @@ def test_the_jacobian_is_that_of_finite_differences(fit):
     ]
     draws = signs(fit) + np.transpose([whitened(fit, image) for image in shaken])
     others = np.column_stack([draws, whitened(fit, fit.residuals()), by_shape])
-    own = np.flatnonzero(np.arange(2 * SLOPES) % SLOPES < SHAPE_SIZE)
+    own = np.flatnonzero(fit.own_slopes)
     lanes = np.append(np.arange(1 + DRAWS), 1 + DRAWS + own)
     assert_products_agree(border[matrix.place_of][:, lanes], local, others)
     assert_products_agree(corner[own][:, lanes[DRAWS:] - DRAWS], by_shape, others[:, DRAWS:])

@@ -144,6 +144,7 @@ def _add_tiles(
     )
     (height, width), radius, draws = pixels.kept.shape, pixels.radius, jacobian.wave_errors.shape[2]
     dense, blank = draws + 1 + len(sums.corner), (draws & -LINE) * (len(jacobian.waves.axes) == 0)
+    slopes = np.int64(np.uint32(len(sums.corner)) // np.uint32(len(jacobian.slopes.tables)))  # of each site
     first_knot, has_rows = 3 * len(lights.columns), len(jacobian.row_places) > 0
     for top in range(rows[0], rows[1], TILE):
         candidates = 0
@@ -176,7 +177,8 @@ def _add_tiles(
             wipe(work.raw_effects, 0, area * SINGLES)
             for at in range(0, members, 3):
                 member = item(work.members, at), item(work.members, at + 1), item(work.members, at + 2)
-                add_column(lights, jacobian.slopes, member, tile, draws + 1, work.raw)
+                shapes = draws + 1 + slopes * item(lights.site, member[0])
+                add_column(lights, jacobian.slopes, member, tile, shapes, work.raw)
             knots = last + 3 - first
             finish_pixels(jacobian, pixels.weights, tile, (dense - first_row * knots - first, knots), work)
             whiten(pixels, tile, draws, work)

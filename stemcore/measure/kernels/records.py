@@ -7,10 +7,9 @@ from stemcore.runtime.arrays import Floats, Ints
 # The lanes of a shape's table: its value, its slopes by x and y, its curvature in y, and its slopes by its parameters.
 VALUE, BY_X, BY_Y, CURVATURE, BY_SHAPE = range(5)
 SHAPE_SIZE = 15
-# Then come the slopes by the width and the skirt again, for columns of their site's mean height (see `mean_cell`).
+# The kernels take those of the parameters that are free. Then come the slopes by the width and the skirt again, for
+# columns of their site's mean height (see `mean_cell`).
 ROUND_PARTS = (0, 3, 4, 5, 6)
-SLOPES = SHAPE_SIZE + len(ROUND_PARTS)
-TABLE_LANES = BY_SHAPE + SLOPES
 # What each scan row has. Where a row runs through the columns' centres, its shift in y can hardly be told, and yet
 # dims them: BLUR, which multiplies the curvature, stands for that.
 SHIFT_X, SHIFT_Y, GAIN, OFFSET, BLUR = range(5)
@@ -35,7 +34,7 @@ class Lights(NamedTuple):
 class Slopes(NamedTuple):
     """Of each column's light."""
 
-    tables: Floats  # (sites, side, side, TABLE_LANES)
+    tables: Floats  # (sites, side, side, 16 or 24 lanes)
     boxes: Ints  # (n, 4) beyond which those by x and y are zero
     # (n, 5, 8) what the lanes are multiplied by: the first eight, for its own values outside that box and within it;
     # and then all of them, for its site's shape.

@@ -23,8 +23,6 @@ from stemcore.measure.kernels.records import (
     ROW_FIELDS,
     SHIFT_X,
     SHIFT_Y,
-    SLOPES,
-    TABLE_LANES,
     TILE,
     TOP,
     Lights,
@@ -110,25 +108,27 @@ def add_column(
     """Its own lanes, and its part of its site's, which start at `shapes`."""
     (j, own, is_near), table, boxes = member, slopes.tables, lights.boxes
     left, right = max(tile.left, item(boxes, 4 * j + LEFT)), min(tile.right, item(boxes, 4 * j + RIGHT))
-    below, first = lights.side * TABLE_LANES, shapes + item(lights.site, j) * SLOPES - BY_SHAPE
+    lanes = table.shape[3]
+    below, first = lights.side * lanes, shapes - BY_SHAPE
     for i in range(max(tile.top, item(boxes, 4 * j + TOP)), min(tile.bottom, item(boxes, 4 * j + BOTTOM))):
         line = line_of(lights, j, i, left, right)
         gain = np.float32(1 + item(lights.rows, GAIN * lights.rows.shape[1] + i))
         is_sloped = is_near & (i >= item(slopes.boxes, 4 * j + TOP)) & (i < item(slopes.boxes, 4 * j + BOTTOM))
         owns, lows = load(slopes.factors, (j, is_sloped)) * gain, load(slopes.factors, (j, 2)) * gain
         middles, highs = load(slopes.factors, (j, 3)) * gain, load(slopes.factors, (j, 4)) * gain
-        at = line.row * below + line.column * TABLE_LANES
+        at = line.row * below + line.column * lanes
         pixel = ((i - tile.top) * (tile.right - tile.left) + line.first - tile.left) * tile.lanes
         for _ in range(line.first, line.stop):
-            low = interpolate(table, line, at, TABLE_LANES, below)
-            middle = interpolate(table, line, at + SINGLES, TABLE_LANES, below)
-            high = interpolate(table, line, at + 2 * SINGLES, TABLE_LANES, below)
+            low = interpolate(table, line, at, lanes, below)
+            middle = interpolate(table, line, at + SINGLES, lanes, below)
             place = pixel + first
             store(raw, place, load(raw, place) + low * lows)
             store(raw, place + SINGLES, load(raw, place + SINGLES) + middle * middles)
-            store(raw, place + 2 * SINGLES, load(raw, place + 2 * SINGLES) + high * highs)
+            if lanes > LINE:
+                high = interpolate(table, line, at + LINE, lanes, below)
+                store(raw, place + LINE, load(raw, place + LINE) + high * highs)
             store(raw, pixel + own, low * owns)
-            at, pixel = at + lights.stride * TABLE_LANES, pixel + tile.lanes
+            at, pixel = at + lights.stride * lanes, pixel + tile.lanes
 
 
 @leaf_kernel

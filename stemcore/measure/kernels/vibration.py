@@ -23,7 +23,6 @@ from stemcore.measure.kernels.records import (
     BY_Y,
     LEFT,
     RIGHT,
-    TABLE_LANES,
     TOP,
     Lights,
     Pixels,
@@ -75,16 +74,16 @@ def _stamp(lights: Lights, slopes: Slopes, pixels: Pixels, j: int, out: Floats) 
     """The column's weighed slopes, with the margins that the noise's filter needs."""
     left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
     top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
-    radius, below, factors = pixels.radius, lights.side * TABLE_LANES, load(slopes.factors, (j, 1))
-    width = right - left + 2 * radius
+    radius, lanes, factors = pixels.radius, slopes.tables.shape[3], load(slopes.factors, (j, 1))
+    width, below = right - left + 2 * radius, lights.side * lanes
     wipe(out, 0, width * (bottom - top + radius) * SINGLES)
     for i in range(top, bottom):
         line = line_of(lights, j, i, left, right)
         for k in range(line.first, line.stop):
-            at = line.row * below + (line.column + (k - line.first) * lights.stride) * TABLE_LANES
+            at = line.row * below + (line.column + (k - line.first) * lights.stride) * lanes
             weights = factors * item(pixels.weights, i * pixels.kept.shape[1] + k)
             pixel = (i - top + radius) * width + k - left + radius
-            store(out, pixel * SINGLES, interpolate(slopes.tables, line, at, TABLE_LANES, below) * weights)
+            store(out, pixel * SINGLES, interpolate(slopes.tables, line, at, lanes, below) * weights)
 
 
 @leaf_kernel
