@@ -60,14 +60,13 @@ def _binned(distances: Floats, squares: Floats, counts: Floats, width: float) ->
 def pixel_semivariances(residuals: Floats, pitch: int) -> tuple[Floats, Floats, Floats]:
     """Distances, semivariances and numbers of pairs, within (n, W, W) windows."""
     residuals, side = residuals[:: -(-residuals.size // _MOST_PIXELS)], residuals.shape[1]
-    rows = []
+    rows, by_pixel = [], np.ascontiguousarray(np.moveaxis(residuals, 0, -1))
     for dx, dy in _half_plane(side - 1):
         if np.hypot(dx, dy) <= side - 1:
             change = (
-                residuals[:, dy:, max(dx, 0) : side + min(dx, 0)]
-                - residuals[:, : side - dy, max(-dx, 0) : side - max(dx, 0)]
+                by_pixel[dy:, max(dx, 0) : side + min(dx, 0)] - by_pixel[: side - dy, max(-dx, 0) : side - max(dx, 0)]
             )
-            rows.append((pitch * np.hypot(dx, dy), np.sum(change**2), change.size))
+            rows.append((pitch * np.hypot(dx, dy), np.vdot(change, change), change.size))
     distances, squares, counts = np.transpose(rows)
     return _binned(distances, squares, counts, 0.45 * pitch)
 

@@ -24,7 +24,7 @@ _STAGES = (40, 40, 40, 60, 80, 120, 160, 160, 160, 160)  # draws between the pro
 _FREE = 0.62  # the share of draws that jump, which is about 0.7 with a proposal that is close to the density
 _POINTS_A_COMPONENT = 6  # distinct draws, for each parameter
 _MOST_COMPONENTS = 12
-_AT_ONCE = 256  # points, whose arrays then stay in the processor's cache
+_AT_ONCE = 512  # points, whose arrays then stay in the processor's cache
 
 
 def _logs_at(points: Floats, log_density: LogDensity, proposal: Mixture) -> Floats:

@@ -12,6 +12,7 @@ A variable that is exact is not modelled, but is a term in the others' means. Th
 as exact and have no errors, and the simple one has no smooth part. Variables are scaled to an sd of 1.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ class _Pattern(NamedTuple):
     places: Ints  # of its square in the flat covariances
     errors: Floats
     cells: int
-    products: Floats  # (terms², its square's entries) of the means' terms and the data, summed over its cells
+    products: Floats  # (terms², its lower triangle's entries) of the means' terms and the data, summed over its cells
 
 
 class _Part(NamedTuple):
@@ -105,8 +106,8 @@ class Density:
             self._shortest[1] = np.log(SHORTEST_BROAD_RANGE)
         self._lag_of = layout.lags()[1]
         self._coupled = np.triu_indices(count, 1)
-        self._ends = np.cumsum([count, *[count * spatial] * 3, len(self._coupled[0])])
-        self.size = int(self._ends[-1]) + self.is_confounded
+        self._ends = np.cumsum([count, *[count * spatial] * 3, len(self._coupled[0])]).tolist()
+        self.size = self._ends[-1] + self.is_confounded
         # Each part has its own intercepts, and all share the exact variables' coefficients.
         shared = np.arange(count * len(self.exact)).reshape(count, -1)
         self._coefficients = shared.size + count * len(parts)
@@ -128,6 +129,7 @@ class Density:
             side, terms = count * len(steps), design.shape[2]
             stacked = design[rows].reshape(len(rows), -1)
             products = (stacked.T @ stacked).reshape(side, terms, side, terms).transpose(1, 3, 0, 2)
+            products = (products + np.tril(products.swapaxes(2, 3), -1))[..., *np.tril_indices(side)]
             lags = self._lag_of[steps[:, None], steps][:, None, :, None]
             places = count**2 * lags + np.arange(count**2).reshape(count, 1, count)
             noise = np.ascontiguousarray(noise + FLOOR * np.eye(side))
@@ -139,7 +141,7 @@ class Density:
         return np.pad(np.repeat(per_field, self._count), (0, self.size - self._ends[2]))
 
     def _split(self, points: Floats) -> _Coordinates:
-        return _Coordinates._make(np.hsplit(points, self._ends))
+        return _Coordinates._make(points[:, first:stop] for first, stop in itertools.pairwise((0, *self._ends, None)))
 
     def parameters(self, points: Floats) -> Parameters:
         at, ones = self._split(points), np.ones((len(points), self._count))
@@ -173,19 +175,26 @@ class Density:
         """The whitened products among the means' terms and the data, and the covariance's log determinant."""
         padded = points[np.minimum(np.arange(len(points) + -len(points) % WIDTH), len(points) - 1)]
         at = self.parameters(padded)
-        loadings = np.array([at.loadings.T] * 2)  # [nugget or smooth, field, variable, point]
+        loadings = np.array([at.loadings.T] * 2, order="C")  # [nugget or smooth, field, variable, point]
         if self.is_confounded:
             loadings[1, 1, 0] += at.confounding
         squares = loadings[:, :, :, None] * loadings[:, :, None]
         products, log_det = np.zeros((self._coefficients + 1,) * 2 + (len(padded),)), np.zeros(len(padded))
         for part in self.parts:
-            fields = np.array(list(map(TrueField.at_stencil_lags, part.fields, at.shapes)))
-            covariances = np.einsum("fslb,sfjkb->ljkb", fields, squares, order="C").reshape(-1, len(padded))
-            summed = np.zeros((len(part.terms) ** 2, len(padded)))
+            fields = np.array(list(map(TrueField.at_stencil_lags, part.fields, at.shapes)))  # [field, kind, lag, point]
+            covariances = np.zeros((fields.shape[2], self._count**2, len(padded)))
+            for field, kind in np.ndindex(self._count, 2):
+                covariances += fields[field, kind, :, None] * squares[kind, field].reshape(-1, len(padded))
+            flat, summed, variances = (
+                covariances.reshape(-1, len(padded)),
+                np.zeros((len(part.terms) ** 2, len(padded))),
+                [],
+            )
             for pattern in part.patterns:
-                weights, own_log_det = conditional_weights(covariances, pattern.places, pattern.errors, self._count)
+                weights, own = conditional_weights(flat, pattern.places, pattern.errors, self._count)
                 summed += pattern.products @ weights
-                log_det += pattern.cells * own_log_det
+                variances.append(own)
+            log_det += [pattern.cells for pattern in part.patterns] @ np.log(variances).sum(axis=1)
             products[part.terms[:, None], part.terms] += summed.reshape(len(part.terms), len(part.terms), -1)
         return products.T[: len(points)], log_det[: len(points)]
 

@@ -38,9 +38,10 @@ class Mixture(NamedTuple):
 
     def densities(self, points: Floats) -> Floats:
         """(components, points), times the shares and up to a constant."""
-        squares = np.sum(((points - self.centres[:, None]) @ self.inverse_roots.swapaxes(1, 2)) ** 2, axis=2)
+        steps = self.inverse_roots @ (np.ascontiguousarray(points.T) - self.centres[..., None])
+        falls = np.log(1 + np.einsum("kpn,kpn->kn", steps, steps) / _FREEDOM) * (-(_FREEDOM + points.shape[1]) / 2)
         peaks = self.shares * np.einsum("kii->ki", self.inverse_roots).prod(axis=1)
-        return np.asarray(peaks[:, None] * (1 + squares / _FREEDOM) ** (-(_FREEDOM + points.shape[1]) / 2))
+        return np.asarray(peaks[:, None] * np.exp(falls))
 
     def log(self, points: Floats) -> Floats:
         return np.asarray(np.log(self.densities(points).sum(axis=0)))

@@ -277,7 +277,7 @@ class CrystalMaps:
         tables, pm_a_pixel = [], 1000 * (self.pixel_size_nm or 0)
         # These come first, since a report on another thread begins with the defects and the domains.
         every = [self._all_estimates(site) for site in range(len(self.survey.sites))]
-        defects, domains = self.point_defects(), self.segmentation()
+        defects, parts = self.point_defects(), self._labels()
         for site, (own, estimates) in enumerate(zip(self.survey.sites, every, strict=True)):
             labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
             numbers: dict[str, Floats] = {}
@@ -288,7 +288,7 @@ class CrystalMaps:
                 if pm_a_pixel and QUANTITIES[name].unit == "length":
                     scaled = {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
                     (in_pm if name in RELEASED else later).update(scaled)
-            numbered = domains.labels + 1 if domains and site == A else np.zeros(len(own.cells), int)
+            numbered = parts + 1 if parts is not None and site == A else np.zeros(len(own.cells), int)
             domain = pd.arrays.IntegerArray(numbered, numbered == 0)
             kinds = {defect.row: defect.kind for defect in defects if defect.site == site}
             tables.append(

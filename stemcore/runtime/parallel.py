@@ -75,8 +75,9 @@ def in_parts(function: Callable[[slice], Result], count: int, size: int) -> list
 
 
 def in_bands(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
-    """For runs of an image's rows that stay in the processor's cache."""
-    return in_parts(function, shape[0], 1 + _BAND // shape[1])
+    """For runs of an image's rows that stay in the processor's cache. Two threads can share them evenly."""
+    pairs = 1 + shape[0] * shape[1] // (2 * _BAND)
+    return in_parts(function, shape[0], 1 + shape[0] // (2 * pairs))
 
 
 def run_tasks(

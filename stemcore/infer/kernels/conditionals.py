@@ -8,15 +8,15 @@ from stemcore.runtime.lanes import WIDTH, item, lanes, load, store
 
 
 def conditional_weights(covariances: Floats, places: Ints, errors: Floats, own: int) -> tuple[Floats, Floats]:
-    """The matrix of the conditional's quadratic form, as (entries, points); and its covariance's log determinant.
+    """The lower triangle of the conditional's quadratic form, as (entries, points); and its variances, (own, points).
 
     `covariances` are (entries, points), of the true values over the whole stencil, for a multiple of four points.
     `places` picks one pattern's square from them, and `errors` is added to that. Its last `own` rows are the cell's.
     """
     size, count = len(places), covariances.shape[1]
-    weights, pivots = np.empty((size * size, count)), np.empty((own, count))
+    weights, pivots = np.empty((size * (size + 1) // 2, count)), np.empty((own, count))
     _condition(covariances, places, errors, np.empty((2 * size + own, size, WIDTH)), weights, pivots)
-    return weights, np.log(pivots).sum(axis=0)
+    return weights, pivots
 
 
 @bare_kernel
@@ -44,8 +44,10 @@ def _condition(
                 for later in range(k + 1, cell + 1):
                     entry -= load(work, (2 * size + row, later)) * load(work, (later, k))
                 store(work, (2 * size + row, k), entry)
+            at = first
             for i in range(size):
                 scaled = load(work, (2 * size + row, i)) / load(pivots, row * count + first)
-                for k in range(size):
-                    at, product = (i * size + k) * count + first, scaled * load(work, (2 * size + row, k))
+                for k in range(i + 1):
+                    product = scaled * load(work, (2 * size + row, k))
                     store(weights, at, load(weights, at) + product if row else product)
+                    at += count

@@ -29,7 +29,7 @@ from stemcore.measure.kernels.records import (
     Slopes,
     Waves,
 )
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.jit import bare_kernel, leaf_kernel
 from stemcore.runtime.lanes import (
     LINE,
@@ -40,6 +40,7 @@ from stemcore.runtime.lanes import (
     store,
     wipe,
 )
+from stemcore.runtime.parallel import for_each
 
 _OWN = 3  # a column's height, x and y, as in its table; each of its rows has the same three
 _RIDGE = 1e-5  # of a pivot, for a column with too few pixels to be placed; and more than single precision loses
@@ -65,8 +66,15 @@ def add_vibration_equations(
     """The waves' values are (columns, 2, waves), and zero but along each one's own axis."""
     side = int(np.max(slopes.boxes[:, 2:] - slopes.boxes[:, :2])) + 2 * pixels.radius + 2
     lanes = draws + _OWN * side + 2 * ROW_LANES
-    work = map(aligned_empty, (side**2 * SINGLES, side * lanes, lanes**2, lanes))
-    _add_columns(lights, slopes, pixels, waves, draws, out, _Work._make(work))
+
+    def add(chosen: Flags) -> None:
+        work = _Work._make(map(aligned_empty, (side**2 * SINGLES, side * lanes, lanes**2, lanes)))
+        _add_columns(lights, slopes, pixels, waves, draws, np.flatnonzero(chosen), out, work)
+
+    # The two halves of the frame add to different rows.
+    is_upper, is_lower = slopes.boxes[:, BOTTOM] <= len(pixels.kept) // 2, slopes.boxes[:, TOP] >= len(pixels.kept) // 2
+    for_each(add, (is_upper, is_lower))
+    add(~is_upper & ~is_lower)
 
 
 @leaf_kernel
@@ -135,11 +143,19 @@ def _spread(
 
 @bare_kernel
 def _add_columns(
-    lights: Lights, slopes: Slopes, pixels: Pixels, waves: Waves, draws: int, out: VibrationSums, work: _Work
+    lights: Lights,
+    slopes: Slopes,
+    pixels: Pixels,
+    waves: Waves,
+    draws: int,
+    chosen: Ints,
+    out: VibrationSums,
+    work: _Work,
 ) -> None:
     radius, sides, white, gram = pixels.radius, whole_lines(1 + draws), work.white, work.gram
     step, span = sides + ROW_LANES, _OWN * (radius + 1)
-    for j in range(len(lights.columns)):
+    for turn in range(len(chosen)):
+        j = item(chosen, turn)
         left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
         top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
         size, width = _OWN * (bottom - top + radius), right - left + 2 * radius
