@@ -67,7 +67,7 @@ def pixel_semivariances(residuals: Floats, pitch: int) -> tuple[Floats, Floats, 
                 by_pixel[dy:, max(dx, 0) : side + min(dx, 0)] - by_pixel[: side - dy, max(-dx, 0) : side - max(dx, 0)]
             )
             rows.append((pitch * np.hypot(dx, dy), np.vdot(change, change), change.size))
-    distances, squares, counts = np.transpose(rows)
+    distances, squares, counts = np.array(rows).T
     return _binned(distances, squares, counts, 0.45 * pitch)
 
 
@@ -111,7 +111,7 @@ def lattice_semivariances(columns: Columns, values: Floats) -> tuple[Floats, Flo
         distance, others = np.linalg.norm(step @ vectors), find_cells(cells, cells[starts] + step)
         if distance <= (reach + 0.2) * spacing:
             rows.append((distance, np.sum((values[others] - values[starts])[others >= 0] ** 2), np.sum(others >= 0)))
-    distances, squares, counts = np.transpose(rows)
+    distances, squares, counts = np.array(rows).T
     return _binned(distances, squares, counts, 0.45 * spacing)
 
 

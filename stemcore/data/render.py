@@ -2,30 +2,34 @@
 
 import numpy as np
 
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.parallel import in_parts
+from stemcore.runtime.threads import single_threaded_blas
 
 _TAIL_REACH = 5.0  # widths
-_BATCH = 2000  # columns whose profiles are held at once
+_TILE = 128  # pixels a side, each of which is one product of matrices
 
 
 def render_columns(shape: tuple[int, int], columns: Floats, widths: Floats) -> Floats:
     """The sum of round Gaussians at `columns` (x, y, amplitude)."""
-    total = np.zeros(shape)
-    for first in range(0, len(columns), _BATCH):
-        (x, y, amplitudes), psi = columns[first : first + _BATCH].T, widths[first : first + _BATCH]
-        rows, across = _profiles(y, psi, shape[0]), _profiles(x, psi, shape[1])
-        for amplitude, (down, along_y), (right, along_x) in zip(amplitudes, rows, across, strict=True):
-            total[down, right] += (amplitude * along_y)[:, None] * along_x
+    total, (x, y, amplitudes) = np.empty(shape), columns.T
+
+    def draw(rows: slice) -> None:
+        band, down = _profiles(y, widths, rows.start, rows.stop)
+        down *= amplitudes[band, None]
+        for left in range(0, shape[1], _TILE):
+            near, across = _profiles(x[band], widths[band], left, min(left + _TILE, shape[1]))
+            np.matmul(down[near].T, across, out=total[rows, left : left + _TILE])
+
+    with single_threaded_blas():
+        in_parts(draw, shape[0], _TILE)
     return total
 
 
-def _profiles(centres: Floats, widths: Floats, length: int) -> list[tuple[slice, Floats]]:
-    """For each column, the pixels that it reaches along one axis, and its Gaussian there."""
-    starts = np.clip((centres - _TAIL_REACH * widths).astype(int), 0, length)
-    stops = np.clip((centres + _TAIL_REACH * widths).astype(int) + 2, starts, length)
-    places = starts[:, None] + np.arange((stops - starts).max())
-    values = np.exp(-0.5 * ((places - centres[:, None]) / widths[:, None]) ** 2)
-    return [
-        (slice(start, stop), row[: stop - start])
-        for start, stop, row in zip(starts.tolist(), stops.tolist(), values, strict=True)
-    ]
+def _profiles(centres: Floats, widths: Floats, first: int, stop: int) -> tuple[Ints, Floats]:
+    """The columns that reach these pixels along one axis, and their Gaussians there."""
+    starts, stops = np.trunc(centres - _TAIL_REACH * widths), np.trunc(centres + _TAIL_REACH * widths) + 2
+    near, places = np.flatnonzero((starts < stop) & (stops > first)), np.arange(first, stop, dtype=float)
+    is_reached = (places >= starts[near, None]) & (places < stops[near, None])
+    exponents = np.square(places - centres[near, None]) * (-0.5 / widths[near, None] ** 2)
+    return near, np.exp(exponents, out=np.zeros(exponents.shape), where=is_reached)

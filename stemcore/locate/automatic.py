@@ -32,6 +32,7 @@ from stemcore.locate.spikes import find_spikes
 from stemcore.locate.structure import Structure, find_structure
 from stemcore.runtime.arrays import Flags, Floats, places_of
 from stemcore.runtime.errors import InputError, require_number
+from stemcore.runtime.memory import keep_freed_memory
 from stemcore.runtime.parallel import allowing, in_bands
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 
@@ -88,6 +89,7 @@ def locate_columns(
     region = Region.within(image, roi)
     if spacing is not None:
         require_number("The spacing in pixels", spacing, *SPACING_RANGE)
+    keep_freed_memory()
     with allowing(thread_count(jobs)), single_threaded_blas():
         pixels = nan_at_gaps(image, region)
         _mend_spikes(pixels)
@@ -112,9 +114,8 @@ def locate_columns(
 
 def _mend_spikes(pixels: Floats) -> None:
     """In place. One bright pixel would spoil its column's fit, and the column would pass for a vacancy."""
-    usable = np.isfinite(pixels)
-    singles = pixels.astype(np.float32)
-    singles[~usable] = 0
+    usable, singles = np.empty(pixels.shape, bool), np.zeros(pixels.shape, np.float32)
+    in_bands(lambda at: np.copyto(singles[at], pixels[at], where=np.isfinite(pixels[at], out=usable[at])), pixels.shape)
     spikes = places_of(find_spikes(singles, usable))
     y, x = np.clip(spikes[:, None] + THREE_BY_THREE, 0, np.array(pixels.shape) - 1).transpose(2, 0, 1)
     pixels[tuple(spikes.T)] = np.median(pixels[y, x], axis=1)

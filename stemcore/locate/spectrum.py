@@ -9,6 +9,7 @@ from scipy import fft
 from stemcore.locate.geometry import THREE_BY_THREE, doubled_cells, reduce_basis, shortest_edge
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.filters import over_squares
+from stemcore.runtime.parallel import for_each
 
 _TILE = 640  # spectra of tiles are averaged: peaks split by domains merge, and the noise floor steadies
 _MOST_TILES = 6  # along an edge: 36 spectra are steady enough, so larger images cost no more
@@ -50,11 +51,13 @@ def _power_spectrum(pixels: Floats) -> tuple[Floats, tuple[int, int]]:
         np.linspace(0, whole - side, min(_MOST_TILES, -(-2 * (whole - side) // side) + 1)).astype(int)
         for whole, side in zip(pixels.shape, tile, strict=True)
     ]
-    half = np.zeros((padded[0], padded[1] // 2 + 1))
-    for top, left in itertools.product(*corners):
-        patch = pixels[top : top + height, left : left + width]
+
+    def power(corner: tuple[int, int]) -> Floats:
+        patch = pixels[corner[0] : corner[0] + height, corner[1] : corner[1] + width]
         waves = fft.rfft2((patch - np.average(patch, weights=taper)).astype(np.float32) * taper, padded)
-        half += waves.real**2 + waves.imag**2
+        return np.asarray(waves.real**2 + waves.imag**2)
+
+    half = sum(for_each(power, itertools.product(*corners)), np.zeros((padded[0], padded[1] // 2 + 1)))
     return fft.fftshift(np.hstack([half, half[-np.arange(padded[0]), (padded[1] - 1) // 2 : 0 : -1]])), tile
 
 

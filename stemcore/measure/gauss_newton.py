@@ -70,7 +70,7 @@ def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
     lanes = [*range(sides, sides + size), 0]  # the shapes' errors are drawn afresh
     reduced = reduced[:size, lanes] - reduced[:size, sides + size :] @ trend[:, lanes]
     of_all = np.zeros((len(free), len(free) + 1))
-    of_all[np.ix_(free, [*free, True])] = mean_cell.discounted(reduced, own, int(np.sum(~fit.frame.outsiders)))
+    of_all[np.ix_(free, np.append(free, True))] = mean_cell.discounted(reduced, own, int(np.sum(~fit.frame.outsiders)))
     changes = _solve_shapes(fit, of_all, draws, choose_groups)
     excess = float(np.abs(changes[:, 0]).max() / _LARGEST_CHANGE)
     changes[:, 0] /= max(1, excess)

@@ -205,7 +205,7 @@ def _fit_strips(
 
     half = len(cuts) // 2
     teachers = fit_all([(place, None) for place in range(max(half - 1, 0), half + 1)])
-    rest = [place for place in range(len(cuts)) if place not in fitted]
+    rest = sorted(set(range(len(cuts))) - set(fitted), key=lambda place: abs(place - half))  # the ends are the quickest
     fit_all([(place, teachers[place > half] if all(teachers) else None) for place in rest])
     return [fitted[place] for place in range(len(cuts))]
 

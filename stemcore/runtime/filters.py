@@ -14,7 +14,7 @@ _RUN = 64  # rows
 LineFilter = Callable[[np.ndarray, int], np.ndarray]  # of flat values and a lag; the result is shorter
 
 
-def _along_both_axes(values: np.ndarray, side: int, along: LineFilter) -> np.ndarray:
+def _along_both_axes(values: np.ndarray, side: int, along: LineFilter, divisor: int = 1) -> np.ndarray:
     """The image is mirrored at its edges, and `side` is odd."""
     (height, width), reach, found = values.shape, side // 2, np.empty(values.shape, values.dtype)
     down, across = (np.pad(np.arange(count), reach, "symmetric") for count in values.shape)
@@ -27,6 +27,8 @@ def _along_both_axes(values: np.ndarray, side: int, along: LineFilter) -> np.nda
         inner[:] = values[lines[0] : lines[-1] + 1] if is_inside else values[lines]
         padded[:, :reach], padded[:, reach + width :] = inner[:, across[:reach]], inner[:, across[reach + width :]]
         flat = along(along(padded.ravel(), len(across)), 1)
+        if divisor > 1:
+            flat /= divisor
         found[rows] = np.ndarray(
             found[rows].shape, flat.dtype, flat, strides=(len(across) * flat.itemsize, flat.itemsize)
         )
@@ -35,7 +37,7 @@ def _along_both_axes(values: np.ndarray, side: int, along: LineFilter) -> np.nda
     return found
 
 
-def over_squares(join: np.ufunc, values: np.ndarray, side: int) -> np.ndarray:
+def over_squares(join: np.ufunc, values: np.ndarray, side: int, divisor: int = 1) -> np.ndarray:
     """The sum, the greatest or the least of the square round each pixel."""
 
     def along(runs: np.ndarray, lag: int) -> np.ndarray:
@@ -48,13 +50,11 @@ def over_squares(join: np.ufunc, values: np.ndarray, side: int) -> np.ndarray:
                 done += length
         return functools.reduce(join, parts)
 
-    return _along_both_axes(values, side, along)
+    return _along_both_axes(values, side, along, divisor)
 
 
 def local_means(values: Floats, side: int) -> Floats:
-    sums = over_squares(np.add, values, side)
-    sums /= side**2
-    return sums
+    return over_squares(np.add, values, side, side**2)
 
 
 def correlated(values: Floats, profile: Floats) -> Floats:

@@ -5,12 +5,17 @@ once, in the kernel that Python calls. This builds on numba's internals, so `req
 """
 
 import functools
+import operator
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 from llvmlite.ir import Branch
+from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.extending import intrinsic
 
 # For closures, `with`, `raise`, literal arguments and expressions of whole arrays, which these kernels may not use.
 _NEEDLESS_PASSES = {
@@ -35,6 +40,9 @@ class _Library(JITCodeLibrary):
         hints = module.add_metadata([module.add_metadata(["llvm.loop.unroll.runtime.disable"])])
         hints.operands = hints, *hints.operands  # LLVM wants a loop's hints to begin with themselves
         for function in module.functions:
+            if module.name == "wrapper" and function.blocks:  # it only unpacks the arguments
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
             earlier = set()
             for block in function.blocks:
                 earlier.add(block)
@@ -62,21 +70,39 @@ class _LinkedOnly(_Library):
         return 0
 
 
+def _choice(beats: Callable[[Any, Any], bool]) -> Any:
+    def choose(typing: Any, first: Any, second: Any) -> Any:
+        kind = typing.unify_types(first, second)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            compare = context.get_function(beats, types.boolean(kind, kind))
+            return builder.select(compare(builder, values[::-1]), *values[::-1])
+
+        return kind(kind, kind), generate
+
+    return intrinsic(choose)
+
+
+# numba would compile a function for each of these, for every type. Here `min` and `max` take exactly two numbers.
+_STAND_INS = {id(min): _choice(operator.lt), id(max): _choice(operator.gt), id(int): np.int64}
+
+
 @functools.cache
 class _Typing:
     """numba's typing context, which would try every rule for `+` on two integers each time that it met that."""
 
     def __init__(self, context: Any) -> None:
         self._context = context
-        self._resolve = functools.cache(
-            lambda call, /, *kinds, **named: context.resolve_function_type(call, kinds, named)
-        )
+        self._resolve = functools.cache(lambda call, kinds: context.resolve_function_type(call, kinds, {}))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)
 
-    def resolve_function_type(self, function: Any, kinds: Any, named: Any) -> Any:
-        return self._resolve(function, *kinds, **dict(named))
+    def resolve_value_type(self, value: Any) -> Any:
+        return self._context.resolve_value_type(_STAND_INS.get(id(value), value))
+
+    def resolve_function_type(self, call: Any, kinds: Any, named: Any) -> Any:
+        return self._context.resolve_function_type(call, kinds, named) if named else self._resolve(call, tuple(kinds))
 
 
 class LeanCompiler(Compiler):

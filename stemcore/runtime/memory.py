@@ -9,9 +9,12 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
 from stemcore.runtime.threads import single_threaded_blas
 
 Value = TypeVar("Value")
+_LARGEST_KEPT = 33_000_000  # bytes
 _MOST_REMEMBERED = 64  # for one owner
 _remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, tuple[Any, list[Any]]]] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
@@ -21,6 +24,11 @@ def give_back() -> None:
     """Return freed memory to the system. glibc keeps each thread's for that thread, which adds up in a large frame."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def keep_freed_memory() -> None:
+    """Or each step's arrays would be paged in anew. glibc keeps twice the largest block, up to 32 MiB, yet freed."""
+    np.empty(_LARGEST_KEPT, np.uint8)
 
 
 def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Value:

@@ -28,12 +28,10 @@ def _tiny_fit() -> "FrameFit":
 
 def _equations() -> None:
     from stemcore.measure.equations import normal_equations
-    from stemcore.measure.kernels.records import BY_SHAPE
     from stemcore.measure.vibration import no_vibration, vibrating_waves
 
     fit = _tiny_fit()
-    rows, light = fit.layout.row_count, np.zeros((BY_SHAPE, *fit.frame.grid.shape), np.float32)
-    fit.drawn = lambda: (light, light[0])  # type: ignore[method-assign]  # the other process compiles the drawing
+    rows = fit.layout.row_count
     normal_equations(fit, no_vibration(rows, 8), in_doubles=False)
     vibrating_waves(fit.vibration_data(fit.frame.pixels), 1, np.ones(rows, bool), fit.width)
 
@@ -42,7 +40,6 @@ def _solvers() -> None:
     from stemcore.measure.kernels.cholesky import factor, substitute
     from stemcore.measure.layout import Scratch, empty_front
 
-    _tiny_fit().drawn()
     alone = np.zeros(1, np.int64)
     matrix = empty_front(np.array([[0.0, 2.0]]), (alone, alone), 1, Scratch())
     matrix.values[:] = 1

@@ -12,8 +12,8 @@ NO_STEP = frozen(np.zeros(2))
 def sampled(values: Floats, points: Floats, steps: Floats = NO_STEP) -> Floats:
     """At each of the `points` (..., 2), or at all these `steps` (..., 2) from each. Beyond the edge is its value."""
     found = np.empty(points.shape[:-1] + steps.shape[:-1], np.float32)
-    flat = (np.array(places, float, order="C").ravel() for places in (points, steps))
-    _sample(np.ascontiguousarray(values, np.float32), *flat, found.reshape(-1))
+    points, steps = (np.array(places, float, order="C").ravel() for places in (points, steps))
+    _sample(np.ascontiguousarray(values, np.float32), points, steps, found.reshape(-1))
     return found
 
 

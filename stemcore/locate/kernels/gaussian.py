@@ -8,6 +8,7 @@ import numpy as np
 
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.jit import bare_kernel, helper_kernel, leaf_kernel
+from stemcore.runtime.lanes import item, put
 
 X, Y, PEAK, HEIGHT, KX, KY, SKEW = range(7)
 _MOST_STEPS = 80  # a clear column settles in under ten; this ends fits to noise
@@ -79,13 +80,15 @@ def _damped_step(normal: Floats, damping: float, guess: Floats, bounds: Floats, 
 @leaf_kernel
 def _gather(pixels: Floats, x: float, y: float, reach: float, disc: bool, samples: Floats) -> int:
     """Collect the finite pixels of a disc, or of a square about the nearest pixel, with positions from (x, y)."""
-    count, half = 0, int(reach + (1 if disc else 0))
-    row, column = int(np.floor(y + 0.5)), int(np.floor(x + 0.5))
-    for r in range(max(row - half, 0), min(row + half + 1, pixels.shape[0])):
-        for c in range(max(column - half, 0), min(column + half + 1, pixels.shape[1])):
-            if np.isfinite(pixels[r, c]) and not (disc and (c - x) ** 2 + (r - y) ** 2 > reach**2):
-                samples[0, count], samples[1, count], samples[2, count] = c - x, r - y, pixels[r, c]
-                count += 1
+    (height, width), room, count, half = pixels.shape, samples.shape[1], 0, int(reach) + disc
+    row, column, farthest = int(np.floor(y + 0.5)), int(np.floor(x + 0.5)), reach * reach if disc else np.inf
+    for r in range(max(row - half, 0), min(row + half + 1, height)):
+        for c in range(max(column - half, 0), min(column + half + 1, width)):
+            value, across, down = item(pixels, r * width + c), c - x, r - y
+            put(samples, count, across)
+            put(samples, room + count, down)
+            put(samples, 2 * room + count, value)
+            count += (abs(value) < np.inf) & (across * across + down * down <= farthest)
     return count
 
 

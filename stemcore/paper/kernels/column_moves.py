@@ -169,7 +169,7 @@ def _gather(links: Links, j: int, own: Lanes, sums: Floats, layer: tuple[Factor,
     (factor, whitened, pair_precision), found, pairs = layer, links.a_of_b[j], links.pairs_of_b[j]
     p, q, r, s = max(found[0], 0), max(found[1], 0), max(found[2], 0), max(found[3], 0)
     tension_p = tension_q = tension_r = tension_s = lanes(0, 0, 0, 0)
-    for k in range(first_term(factor, min(p, q, r, s)), factor.weights.shape[1]):
+    for k in range(first_term(factor, min(min(p, q), min(r, s))), factor.weights.shape[1]):
         tension_p, tension_q = (
             tension_p + column_term(factor, p, k, whitened),
             tension_q + column_term(factor, q, k, whitened),
