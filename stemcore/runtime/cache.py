@@ -20,7 +20,7 @@ def cache_folder(source_folder: Path) -> Path | None:
     compiler = sys.implementation.cache_tag, importlib.metadata.version("numba"), llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(ascii((*compiler, str(source_folder.resolve()))).encode())
     for source in (
-        *map(Path(__file__).with_name, ("jit.py", "lean.py", "lanes.py")),
+        *map(Path(__file__).with_name, ("jit.py", "compiler.py", "lanes.py")),
         *sorted(source_folder.glob("*.py")),
     ):
         digest.update(source.read_bytes())

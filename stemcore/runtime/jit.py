@@ -10,7 +10,7 @@ import numba
 from numba.extending import get_cython_function_address
 
 from stemcore.runtime.cache import cache_folder
-from stemcore.runtime.lean import LeanCompiler
+from stemcore.runtime.compiler import KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,8 +21,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": _FLOAT_FREEDOMS,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
 }
-_BARE: dict[str, Any] = {"_nrt": False, "pipeline_class": LeanCompiler}
 
 
 def kernel(function: Function) -> Function:
@@ -32,7 +32,7 @@ def kernel(function: Function) -> Function:
 
 def bare_kernel(function: Function) -> Function:
     """A kernel that is given its work space. Without reference counting, it compiles in a fraction of the time."""
-    return _compile(function, cache=True, **_BARE)
+    return _compile(function, cache=True, _nrt=False)
 
 
 def inner_kernel(function: Function) -> Function:
@@ -50,12 +50,12 @@ def leaf_kernel(function: Function) -> Function:
 
     So it must not return an array, which its caller would free.
     """
-    return _compile(function, forceinline=True, no_cpython_wrapper=True, **_BARE)
+    return _compile(function, forceinline=True, no_cpython_wrapper=True, _nrt=False)
 
 
 def helper_kernel(function: Function) -> Function:
     """A leaf that is too long to be copied into each place that calls it."""
-    return _compile(function, no_cpython_wrapper=True, **_BARE)
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def scipy_routine(library: str, name: str, arguments: int) -> Any:
@@ -65,7 +65,7 @@ def scipy_routine(library: str, name: str, arguments: int) -> Any:
     return numba.types.ExternalFunction(symbol, numba.types.void(*[numba.types.voidptr] * arguments))
 
 
-def _compile(function: Function, cache: bool = False, **options: Any) -> Function:
+def _compile(function: Function, cache: bool = False, **options: bool) -> Function:
     folder = cache_folder(Path(inspect.getfile(function)).parent)
     config: Any = numba.config
     # numba reads this setting while it decorates; other numba users in the process keep their own.

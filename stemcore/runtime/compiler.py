@@ -1,7 +1,7 @@
-"""numba's compiler for kernels without reference counting, less the work that those do not need.
+"""numba's compiler, adapted. This builds on its internals, so `requirements.txt` bounds its version.
 
-numba optimises each function and makes its machine code, and then does both again in each caller. Here that happens
-once, in the kernel that Python calls. This builds on numba's internals, so `requirements.txt` bounds its version.
+numba optimises each function and makes its machine code, and then does both again in each caller. For kernels without
+reference counting that happens once, in the kernel that Python calls.
 """
 
 import functools
@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from llvmlite.binding import Linkage
 from llvmlite.ir import Branch
 from numba import types
 from numba.core.codegen import JITCodeLibrary
@@ -34,7 +35,16 @@ _NEEDLESS_PASSES = {
 }
 
 
-class _Library(JITCodeLibrary):
+class _SelfContained(JITCodeLibrary):
+    def _finalize_final_module(self) -> None:
+        """Kernels' copies of one callee may round differently, and all would use whichever was loaded first."""
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN8stemcore"):
+                function.linkage = Linkage.internal
+        super()._finalize_final_module()
+
+
+class _Lean(_SelfContained):
     def add_ir_module(self, module: Any) -> None:
         """The loops are short, so unrolling them would only make more code."""
         hints = module.add_metadata([module.add_metadata(["llvm.loop.unroll.runtime.disable"])])
@@ -54,7 +64,7 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
 
-class _LinkedOnly(_Library):
+class _LinkedOnly(_Lean):
     """It has no machine code of its own."""
 
     codegen: Any = SimpleNamespace(set_env=lambda name, environment: None)
@@ -105,13 +115,17 @@ class _Typing:
         return self._context.resolve_function_type(call, kinds, named) if named else self._resolve(call, tuple(kinds))
 
 
-class LeanCompiler(Compiler):
+class KernelCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         state, (pipeline,) = self.state, super().define_pipelines()
-        library = _LinkedOnly if state.flags.no_cpython_wrapper else _Library
+        is_lean, is_inner = not state.flags.nrt, state.flags.no_cpython_wrapper
+        if is_lean:
+            state.typingctx = _Typing(state.typingctx)
+            pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
+            pipeline.finalize()
+            library = _LinkedOnly if is_inner else _Lean
+        else:
+            library = JITCodeLibrary if is_inner else _SelfContained
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        state.typingctx = _Typing(state.typingctx)
-        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
-        pipeline.finalize()
         return [pipeline]

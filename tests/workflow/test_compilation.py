@@ -1,0 +1,37 @@
+import subprocess
+import sys
+
+REHEARSED = """
+import dataclasses, stemcore
+from stemcore.measure.kernels import cholesky, light, normal, vibration
+from stemcore.simulate.scene import ALL_FAULTS
+from stemcore.workflow.rehearsals import REHEARSALS
+
+kernels = normal._add_tiles, light.draw_light, vibration._add_columns, cholesky._factor, cholesky._substitute
+for name in ("equations", "solvers", "doubles"):
+    REHEARSALS[name]()
+print([len(kernel.signatures) for kernel in kernels])
+image = stemcore.simulate_image(dataclasses.replace(ALL_FAULTS, side=9))[0]
+stemcore.map_crystal(image, stemcore.locate_columns(image))
+print([len(kernel.signatures) for kernel in kernels])
+"""
+DRAWN = """
+import sys, zlib, stemcore
+
+for generator in sys.argv[1:]:
+    image = stemcore.simulate_image(stemcore.Scene(generator=generator, side=7, sigma=100.0))[0]
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    print(generator, zlib.crc32(stemcore.fit(windows, stemcore.FitSettings(draws=40, warmup=30)).draws().copy()))
+"""
+
+
+def printed(script, *arguments):
+    return subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).splitlines()
+
+
+def test_the_rehearsals_compile_what_a_map_needs():
+    assert printed(REHEARSED) == ["[1, 1, 1, 2, 2]"] * 2
+
+
+def test_draws_do_not_depend_on_which_kernel_was_loaded_first():
+    assert printed(DRAWN, "paper", "realistic") == printed(DRAWN, "realistic", "paper")[::-1]
