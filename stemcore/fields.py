@@ -6,6 +6,7 @@ Every prior's precision is a short sum of cosines in frequency, and so links onl
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,7 @@ _FAINTEST = 1e-2  # of the least noise: the variance that an unsupported field k
 _SLOWEST_HUM = 8  # half periods in the frame: a slower wave is drift
 _ROW_ORDER = 16  # earlier rows that a row's prior depends on
 _AS_CLOSE = 1e-3  # of the innovations' variance: a spectrum is then within about 5%, rms
+_LONGEST_BY_MATRIX = 300  # up to here a product is quicker than a fast transform, whose length is seldom a handy one
 _MOST_WAVES = 3000  # that a smooth spectrum is fitted to
 _STIFFEST = 1e9  # the background's largest variance over its smallest, within what the solver's digits can hold
 
@@ -51,11 +53,26 @@ class FieldPrior:
 
 def to_waves(values: Floats, axes: int) -> Floats:
     """Over the first axes. The transform is orthogonal."""
-    return np.asarray(fft.dctn(values, axes=range(axes), norm="ortho"))
+    return _along_axes(fft.dct, values, axes)
 
 
 def from_waves(waves: Floats, axes: int) -> Floats:
-    return np.asarray(fft.idctn(waves, axes=range(axes), norm="ortho"))
+    return _along_axes(fft.idct, waves, axes)
+
+
+def _along_axes(transform: Callable[..., Floats], values: Floats, axes: int) -> Floats:
+    for axis, count in enumerate(values.shape[:axes]):
+        if count > _LONGEST_BY_MATRIX:
+            values = transform(values, axis=axis, norm="ortho")
+        else:
+            lines = values.reshape(math.prod(values.shape[:axis]), count, math.prod(values.shape[axis + 1 :]))
+            values = (_as_matrix(transform, count, values.dtype) @ lines).reshape(values.shape)
+    return values
+
+
+@functools.lru_cache(16)
+def _as_matrix(transform: Callable[..., Floats], count: int, dtype: np.dtype) -> Floats:
+    return frozen(transform(np.eye(count, dtype=dtype), axis=0, norm="ortho"))
 
 
 @functools.lru_cache(8)
@@ -137,10 +154,15 @@ class _Gains:
         self._without = self._misfits(np.zeros(1, np.float32))
 
     def _misfits(self, variances: Floats) -> Floats:
-        totals = variances * self._weights + 1
+        totals = variances * self._weights
+        totals += 1
         ratios = self._squares / totals
-        capped = np.minimum(ratios, _HEAVIEST)
-        return np.asarray(np.log(totals * np.square(np.maximum(ratios / _HEAVIEST, 1))) + capped)
+        capped = np.clip(ratios, 0, _HEAVIEST)
+        excess = np.clip(ratios, _HEAVIEST, np.inf, out=ratios)
+        excess *= 1 / _HEAVIEST
+        totals *= excess
+        totals *= excess
+        return np.asarray(np.add(np.log(totals, out=totals), capped, out=totals))
 
     def __call__(self, variances: Floats) -> Floats:
         """For each row of the trusted waves' variances."""

@@ -1,6 +1,7 @@
 """Whether the true cell is a multiple of the one that was found. The strongest waves often describe a part of it."""
 
 import itertools
+import math
 
 import numpy as np
 from scipy import ndimage
@@ -30,7 +31,7 @@ def larger_cell(detail: Detail, grain: Grain, sites: Sites) -> tuple[Floats, Flo
         (np.array(steps), period)
         for period in range(2, _LONGEST_PERIOD + 1)
         for steps in itertools.product(range(period), repeat=2)
-        if np.gcd.reduce([*steps, period]) == 1
+        if math.gcd(*steps, period) == 1 and steps <= tuple(-step % period for step in steps)  # one of two opposites
     ]
     # A layer that is seen once or twice is no period.
     reciprocal = np.linalg.inv(grain.vectors).T

@@ -92,7 +92,8 @@ def row_waves(x: Floats, length: float, count: int) -> Floats:
 def vibration_at(vibration: Floats, x: Floats, row_length: float) -> Floats:
     """(2, rows, points) shifts."""
     waves = row_waves(x, row_length, vibration.shape[1]).astype(np.float32)
-    return np.asarray(vibration.swapaxes(1, 2).astype(np.float32) @ waves.T)
+    by_row = vibration.swapaxes(1, 2).astype(np.float32, order="C").reshape(-1, vibration.shape[1])
+    return np.asarray(np.dot(by_row, waves.T).reshape(2, -1, len(x)))
 
 
 def lights_of(model: FrameModel, grid: Grid, tables: Tables) -> Lights:

@@ -37,7 +37,7 @@ def metric(shape: Floats) -> Floats:
 
 def _bell(squares: Floats) -> Floats:
     # Smaller numbers than this leave single precision's range, where arithmetic is very slow.
-    return np.asarray(np.exp(-np.minimum(squares, 50) / 2))
+    return np.asarray(np.exp(np.clip(squares, 0, 50) * -0.5))
 
 
 def terms(shape: Floats, x: Floats, y: Floats) -> Floats:

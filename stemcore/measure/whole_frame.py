@@ -130,7 +130,8 @@ def measure_sites(
         del saturated
         fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
         del begun
-    give_back()
+    if len(fitted) > 1:
+        give_back()
 
     # A column's cases lie together, since each strip picks its columns.
     values = np.zeros((count, 1 + DRAWS, 3)).swapaxes(0, 1)

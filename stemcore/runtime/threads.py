@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -15,6 +16,7 @@ from stemcore.runtime.errors import require_whole
 _lock = threading.Lock()
 _holders = 0
 _limit: Any = None
+_is_held = ContextVar("by this thread", default=False)
 
 
 def available_cores() -> int:
@@ -53,6 +55,9 @@ def single_threaded_blas() -> Iterator[None]:
     The limit belongs to the process, so it is lifted only when the last of several overlapping fits lets go.
     """
     global _holders, _limit
+    if _is_held.get():
+        yield
+        return
     hold = functools.partial(_controller().limit, limits=1, user_api="blas")
     with _lock:
         if _holders == 0:
@@ -61,8 +66,10 @@ def single_threaded_blas() -> Iterator[None]:
     try:
         # In some builds of BLAS, the limit belongs to a thread.
         with contextlib.nullcontext() if _is_single() else hold():
+            _is_held.set(True)
             yield
     finally:
+        _is_held.set(False)
         with _lock:
             _holders -= 1
             if _holders == 0 and _limit:
