@@ -59,7 +59,7 @@ def enclosed(points: Floats, outline: Floats) -> Flags:
 
 
 def cell_size(vectors: Floats) -> float:
-    return float(np.sqrt(abs(np.linalg.det(vectors))))
+    return float(abs(vectors[0, 0] * vectors[1, 1] - vectors[0, 1] * vectors[1, 0]) ** 0.5)
 
 
 def shortest_edge(vectors: Floats) -> float:

@@ -82,7 +82,8 @@ class Detail:
     def matches(self, cell: MeanCell, vectors: Floats) -> tuple[Floats, Floats]:
         """The peaks of the normalised correlation with the pattern, and their heights."""
         (shape, corners, waves, spread), lost = self._transformed, 2 * self._reach
-        pattern, scores = fft.rfft2(self.pattern(cell, vectors)[::-1, ::-1], shape), np.empty_like(spread)
+        along_rows = fft.rfft(self.pattern(cell, vectors)[::-1, ::-1], shape[1])  # before the empty rows are added
+        pattern, scores = fft.fft(along_rows, shape[0], axis=0), np.empty_like(spread)
 
         def correlate(tile: int) -> None:
             top, left = corners[tile]

@@ -50,15 +50,15 @@ def reference_vectors(values: Floats, baseline: Baseline) -> Floats:
     return np.asarray(weights @ values[:, places, :2])
 
 
-def _weighted_sums(values: Floats, places: Ints, weights: Floats) -> Floats:
-    """(cases, n, axes) over each row of `places` (n, k). NaN where one of them is missing."""
+def _summing(places: Ints, weights: Floats, columns: int) -> sparse.csr_array:
+    """Weighted sums over each row of `places` (n, k). NaN where one of them is missing."""
     factors, starts = np.where(places < 0, np.nan, weights).ravel(), np.arange(0, places.size + 1, places.shape[1])
-    matrix = sparse.csr_array((factors, np.maximum(places, 0).ravel(), starts), (len(places), values.shape[1]))
-    return np.array([matrix @ axis for axis in values.T]).T
+    return sparse.csr_array((factors, np.maximum(places, 0).ravel(), starts), (len(places), columns))
 
 
 def _mean_around(values: Floats, own: Sublattice, signs: Floats | float = 1.0) -> Floats:
-    return _weighted_sums(values, own.around, np.asarray(signs) / own.around.shape[1])
+    matrix = _summing(own.around, np.asarray(signs) / own.around.shape[1], values.shape[1])
+    return np.array([matrix @ axis for axis in values.T]).T
 
 
 def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
@@ -94,37 +94,40 @@ def _lengths(x: Floats, y: Floats) -> Floats:
 
 def _spacing(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
     pairs = [np.column_stack([own.places, np.append(own.places, -1)[at]]) for at in own.nearest.T[:2]]
-    first, second = (_lengths(*_weighted_sums(values[..., :2], ends, np.array([-1.0, 1])).T).T for ends in pairs)
+    steps = (_summing(ends, np.array([-1.0, 1]), values.shape[1]) for ends in pairs)
+    first, second = (_lengths(step @ values.T[0], step @ values.T[1]).T for step in steps)
     return {"spacing_1": first, "spacing_2": second, "ratio": second / first}
 
 
-def _local_vectors(values: Floats, stencil: Stencil) -> Floats:
-    """[lattice vector, x or y, case, column]"""
+def _local_vectors(values: Floats, stencil: Stencil) -> list[list[Floats]]:
+    """[lattice vector][x or y], each as (cases, n)."""
     # With a neighbour missing, a pattern within the lattice would pass for a large strain along the edges.
-    sums = [_weighted_sums(values[..., :2], stencil.places, weights).T for weights in stencil.weights]
-    return np.array(sums).swapaxes(2, 3)
+    matrices = [_summing(stencil.places, weights, values.shape[1]) for weights in stencil.weights]
+    return [[(matrix @ axis).T for axis in values.T[:2]] for matrix in matrices]
 
 
-def _gradients(local: Floats, inverse: Floats) -> list[list[Floats]]:
+def _gradients(local: list[list[Floats]], inverse: Floats) -> list[list[Floats]]:
     """[of x or y][by x or y], from `_local_vectors` and the inverse of the lattice's."""
     return [
         [first * inverse[..., q, 0] + second * inverse[..., q, 1] for q in (0, 1)]
-        for first, second in local.swapaxes(0, 1)
+        for first, second in zip(*local, strict=True)
     ]
 
 
 def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     assert baseline.stencil is not None
-    return _deformation(_local_vectors(values, baseline.stencil), reference_vectors(values, baseline), own, baseline)
+    local = _local_vectors(values, baseline.stencil)
+    strains, ((xx, xy), (yx, yy)) = _deformation(local, reference_vectors(values, baseline), own, baseline)
+    return strains | {"rotation_deg": np.arctan2(yx - xy, xx + yy) * (180 / np.pi)}
 
 
 def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     assert baseline.stencil is not None
     local = _local_vectors(values, baseline.stencil)
-    strains = _deformation(local, reference_vectors(values, baseline), own, baseline)
-    edges = _lengths(local[:, 0], local[:, 1])
+    strains = _deformation(local, reference_vectors(values, baseline), own, baseline)[0]
+    edges = [_lengths(*vector) for vector in local]
     ratio = edges[baseline.c_vector] / edges[1 - baseline.c_vector] * (1 if own.is_pseudocubic else np.nan)
-    return {"cell_ratio": ratio} | {f"cell_{name}": strains[name] for name in ("strain_xx", "strain_yy", "strain_xy")}
+    return {"cell_ratio": ratio} | {f"cell_{name}": strain for name, strain in strains.items()}
 
 
 def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
@@ -135,16 +138,18 @@ def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floa
     return {"curl": yx - xy, "divergence": xx + yy}
 
 
-def _deformation(local: Floats, reference: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+def _deformation(
+    local: list[list[Floats]], reference: Floats, own: Sublattice, baseline: Baseline
+) -> tuple[dict[str, Floats], list[list[Floats]]]:
+    """The strains, and the gradients that they are of."""
     reference = reference[:, None] @ own.turns[baseline.grain].T @ own.turns
     inverse = np.linalg.inv(reference)[:, own.grain if len(own.turns) > 1 else [0]]
-    (xx, xy), (yx, yy) = _gradients(local, inverse)
+    (xx, xy), (yx, yy) = gradients = _gradients(local, inverse)
     mean, half, shear = (xx + yy) / 2 - 1, (xx - yy) / 2, (xy + yx) / 2
     if baseline.crystal_axes:
         twice = 2 * np.arctan2(reference[..., 0, 1], reference[..., 0, 0])[:, own.grain]
         half, shear = half * np.cos(twice) + shear * np.sin(twice), shear * np.cos(twice) - half * np.sin(twice)
-    rotation = np.degrees(np.arctan2(yx - xy, xx + yy))
-    return {"strain_xx": mean + half, "strain_yy": mean - half, "strain_xy": shear, "rotation_deg": rotation}
+    return {"strain_xx": mean + half, "strain_yy": mean - half, "strain_xy": shear}, gradients
 
 
 def _light(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
@@ -149,18 +150,21 @@ def pooled_covariances(errors: Floats, scales: Floats, points: Floats, at: Flags
     parts = [errors[..., part] / own for part, own in enumerate(scales.T.astype(errors.dtype))]
     products = np.array([[np.einsum("dn,dn->n", first, second) for second in parts] for first in parts]).T
     sizes = scales[:, :, None] * scales[:, None].astype(float)
-    own, nearest = (products / len(errors)).reshape(len(sizes), -1), _nearest(np.asarray(points, float).tobytes())
-    if at is not None and not at.all():
-        nearest, kept = np.where(at, np.cumsum(at) - 1, -1)[nearest[at, : at.sum()]], points[at]
-        lacking = (nearest < 0).any(axis=1)
-        tree = KDTree(kept, balanced_tree=False, compact_nodes=False)
-        nearest[lacking] = tree.query(kept[lacking], k=range(1, nearest.shape[1] + 1))[1]
-    return np.asarray(sum(own[rows] for rows in nearest.T) / nearest.shape[1]).reshape(sizes.shape) * sizes
+    own, at = (products / len(errors)).reshape(len(sizes), -1), np.ones(len(points), bool) if at is None else at
+    pooled = _pooling(np.asarray(points, float).tobytes(), at.tobytes()) @ own
+    return np.asarray(pooled.reshape(sizes.shape) * sizes)
 
 
 @functools.lru_cache(16)
-def _nearest(packed: bytes) -> Ints:
-    """Each point's. Most quantities are defined at nearly the same points."""
-    points = np.frombuffer(packed).reshape(-1, 2)
-    found = KDTree(points, balanced_tree=False).query(points, k=range(1, min(_POOLED, len(points)) + 1))[1]
-    return frozen(found.astype(np.int32))
+def _pooling(packed_points: bytes, packed_flags: bytes) -> sparse.csr_array:
+    """The mean over each flagged point's nearest. Most quantities are defined at nearly all the points."""
+    at = np.frombuffer(packed_flags, bool)
+    points, count = np.frombuffer(packed_points).reshape(-1, 2)[at], min(_POOLED, np.count_nonzero(at))
+    nearest = np.full((len(points), count), -1, np.int32)
+    if not at.all():
+        among_all = _pooling(packed_points, np.ones_like(at).tobytes()).indices.reshape(len(at), -1)
+        nearest[:] = np.where(at, np.cumsum(at) - 1, -1)[among_all[at, :count]]
+    lacking = (nearest < 0).any(axis=1)
+    nearest[lacking] = KDTree(points, balanced_tree=False).query(points[lacking], k=range(1, count + 1))[1]
+    starts = np.arange(0, nearest.size + 1, count, dtype=np.int32)
+    return sparse.csr_array((np.full(nearest.size, 1 / count, np.float32), nearest.ravel(), starts))

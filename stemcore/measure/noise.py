@@ -98,7 +98,7 @@ def variance_law(squares: Floats, terms: Floats) -> Floats:
         weights = 1 / expected**2
         normal[first, second] = normal[second, first] = products @ weights
         law = np.linalg.lstsq(normal, standard @ (weights * np.minimum(squares, 25 * expected)), rcond=1e-5)[0]
-        expected = np.maximum(law @ standard, _QUIETEST)
+        expected = np.clip(law @ standard, _QUIETEST, np.inf)
     return np.append(law[0] - law[1:] @ (means / sds)[:, 0], law[1:] / sds[:, 0])
 
 
@@ -110,7 +110,7 @@ def variance_terms(light: Floats, background: Floats) -> list[Floats]:
 def sds_under(law: Floats, terms: list[Floats]) -> Floats:
     """The `law` is the least variance, a level, and each term's coefficient."""
     least, level, *coefficients = law.tolist()
-    return np.asarray(np.sqrt(np.maximum(sum(map(np.multiply, coefficients, terms), level), least)), np.float32)
+    return np.asarray(np.sqrt(np.clip(sum(map(np.multiply, coefficients, terms), level), least, np.inf)), np.float32)
 
 
 def learn_law(noise: Noise, whitened: Floats, terms: list[Floats]) -> tuple[Floats, float]:

@@ -106,13 +106,15 @@ def posterior_covariance(information: Floats, prior: Floats) -> Floats:
 def supported_scales(information: Floats, linear: Floats, groups: list[str]) -> dict[str, float]:
     """The groups' prior scales with the most evidence, for a log-likelihood of linearᵀθ − θᵀ information θ / 2."""
     sites = len(linear) // SHAPE_SIZE
+    widths = prior_covariance(sites, {})
+    parts = np.reshape([prior_covariance(sites, {group: 1}) - widths for group in groups], (len(groups), widths.size))
 
     @functools.cache
     def evidence(scales: tuple[float, ...]) -> float:
-        prior = prior_covariance(sites, dict(zip(groups, scales, strict=True)))
-        log_det = np.linalg.slogdet(np.eye(len(prior)) + prior @ information)[1]
-        fitted = linear @ posterior_covariance(information, prior) @ linear
-        return float((fitted - log_det) / 2 - _EVIDENCE * np.count_nonzero(scales))
+        prior = widths + (np.square(scales) @ parts).reshape(widths.shape)
+        whole = np.eye(len(prior)) + prior @ information
+        fitted = linear @ np.linalg.solve(whole, prior @ linear)
+        return float((fitted - np.linalg.slogdet(whole)[1]) / 2 - _EVIDENCE * np.count_nonzero(scales))
 
     best = (1.0,) * len(groups)
     for _, place in itertools.product(range(2), reversed(range(len(groups)))):
