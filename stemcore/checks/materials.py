@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from stemcore.data.columns import A, B
 from stemcore.infer.result import Result
@@ -11,6 +10,7 @@ from stemcore.infer.trends import fit_surface
 from stemcore.measure.measurement import Measurement
 from stemcore.paper.cleaning import clean_windows
 from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.neighbours import KDTree
 
 _AVERAGED = 9  # nearest columns
 _TWO_LEVELS = 0.8  # the share of variance between two halves: 0.64 for a normal spread and 0.75 for an even slope

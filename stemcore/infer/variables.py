@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES, A, B, find_cells
 from stemcore.data.values import ColumnValues
@@ -20,6 +19,7 @@ from stemcore.measure.measurement import are_far_worse
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
+from stemcore.runtime.neighbours import KDTree
 
 FEWEST_VALUES = 20  # of the response; the paper's question has two for each column
 REACH = 2  # cells: no quantity feels a column that is further away

@@ -3,16 +3,14 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.spatial import KDTree
 
 from stemcore.locate.geometry import reduce_basis, shortest_edge
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
-from stemcore.runtime.parallel import in_parts
+from stemcore.runtime.neighbours import KDTree
 
 # Of the shorter lattice vector: how far a neighbour may be from where it is expected. That allows for strain and
 # bent rows, while a chance spot lands in such a disc in only one cell in eight.
 STEP_TOLERANCE = 0.2
-_AT_ONCE = 2000  # points
 _VOTING_POINTS = 60  # enough for a lattice step to outvote chance ones; the cost is quadratic
 _NOT_PARALLEL = 0.8  # a cosine: reduced lattice vectors are at least 60° apart, and this leaves room for noise
 
@@ -49,11 +47,11 @@ def lattice_patches(points: Floats, vectors: Floats, most: int) -> list[tuple[In
     count = len(points)
     if count < 4:
         return []
-    tree, tolerance = KDTree(points, balanced_tree=False), STEP_TOLERANCE * shortest_edge(vectors)
-    places = points[:, None] + vectors
-    found = in_parts(lambda run: tree.query(places[run], distance_upper_bound=tolerance)[1], count, _AT_ONCE)
+    found = KDTree(points).query(
+        points[:, None] + vectors, distance_upper_bound=STEP_TOLERANCE * shortest_edge(vectors)
+    )[1]
     # A missing neighbour is `count`, whose own neighbours are missing too.
-    right, down = np.vstack([*found, (count, count)]).T
+    right, down = np.vstack([found, (count, count)]).T
     corner = np.flatnonzero((down[right] == right[down]) & (down[right] < count))
     starts = np.concatenate([corner, down[corner], corner, right[corner]])
     ends = np.concatenate([right[corner], right[down[corner]], down[corner], down[right[corner]]])

@@ -5,7 +5,6 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES, A
 from stemcore.data.image import Image
@@ -33,6 +32,7 @@ from stemcore.measure.measurement import pooled_covariances
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
+from stemcore.runtime.neighbours import KDTree
 from stemcore.runtime.threads import single_threaded_blas
 from stemcore.version import __version__
 

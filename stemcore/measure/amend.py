@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from stemcore.data.columns import Columns, Status
 from stemcore.data.image import Image
 from stemcore.locate.geometry import cell_size
 from stemcore.measure.measurement import PER_COLUMN, Measurement
 from stemcore.runtime.arrays import Floats, Ints
+from stemcore.runtime.neighbours import KDTree
 
 _MOST_GONE = 0.02  # of the columns: more, as a whole region of dirt, may change what is learned of the microscope
 _FEW = 3  # that are new, or gone from a small crystal

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
@@ -15,6 +14,7 @@ from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 from stemcore.runtime.memory import remembered
+from stemcore.runtime.neighbours import KDTree
 
 PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes")  # along their first axis
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
@@ -159,12 +159,12 @@ def pooled_covariances(errors: Floats, scales: Floats, points: Floats, at: Flags
 def _pooling(packed_points: bytes, packed_flags: bytes) -> sparse.csr_array:
     """The mean over each flagged point's nearest. Most quantities are defined at nearly all the points."""
     at = np.frombuffer(packed_flags, bool)
-    points, count = np.frombuffer(packed_points).reshape(-1, 2)[at], min(_POOLED, np.count_nonzero(at))
+    points, count = np.frombuffer(packed_points).reshape(-1, 2)[at], min(_POOLED, int(at.sum()))
     nearest = np.full((len(points), count), -1, np.int32)
     if not at.all():
         among_all = _pooling(packed_points, np.ones_like(at).tobytes()).indices.reshape(len(at), -1)
         nearest[:] = np.where(at, np.cumsum(at) - 1, -1)[among_all[at, :count]]
     lacking = (nearest < 0).any(axis=1)
-    nearest[lacking] = KDTree(points, balanced_tree=False).query(points[lacking], k=range(1, count + 1))[1]
+    nearest[lacking] = KDTree(points).query(points[lacking], k=range(1, count + 1))[1]
     starts = np.arange(0, nearest.size + 1, count, dtype=np.int32)
     return sparse.csr_array((np.full(nearest.size, 1 / count, np.float32), nearest.ravel(), starts))

@@ -5,7 +5,6 @@ third apart in two strips, and its centres a fraction of a pixel. The seam would
 """
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,19 +15,28 @@ _FEWEST_SHARED = 8  # columns of every site
 _LARGEST_RATIO = 2.0  # of heights: a larger one is not of the shapes, but of columns that are hardly there
 
 
-def levelled(fitted: list[tuple[Fitted, Ints]], whole: Scan) -> Iterator[Floats]:
-    """Each strip's estimates and errors. The strips' mean level is kept, and so is what all sites' positions share."""
-    if len(fitted) == 1:
-        yield np.concatenate([fitted[0][0].columns[None], fitted[0][0].errors])
-        return
+def blended(fitted: list[tuple[Fitted, Ints]], whole: Scan, with_slow_shifts: bool) -> tuple[Floats, Floats]:
+    """All columns' estimates and then their errors, (1 + draws, n, 3); and their own variances.
+
+    The strips' mean level is kept, and so is what all sites' positions share. A slow shift of the rows shows only in
+    the columns' shapes. If those vary by themselves, it is given back, and left to `distortion`.
+    """
     steps = [_step(before, after, whole) for before, after in itertools.pairwise(fitted)]
-    levels = np.cumsum([0 * steps[0], *steps], axis=0)
-    for (found, rows), level in zip(fitted, levels - levels.mean(axis=0), strict=True):
-        cases, own = _cases(found), level[:, whole.site[rows]]
-        cases[..., :2] -= own[..., :2]
-        cases[..., 2] /= np.exp(own[..., 2])
+    levels = np.cumsum([np.zeros((1 + len(fitted[0][0].errors), len(whole.widths), 3)), *steps], axis=0)
+    weights = [blend_weights(whole.starts[rows, 0], found.strip.shown, whole) for found, rows in fitted]
+    totals = np.bincount(np.concatenate([rows for _, rows in fitted]), np.concatenate(weights))
+    values, variances = np.zeros((levels.shape[1], whole.count, 3)), np.zeros((whole.count, 3))
+    for (found, rows), level, weight in zip(fitted, levels - levels.mean(axis=0), weights, strict=True):
+        share, moves, scales = (weight / totals[rows])[:, None], level * (1, 1, 0), np.exp(level * (0, 0, -1))
+        site, cases = whole.site[rows], _cases(found)
+        cases -= moves.take(site, axis=1)
+        cases *= scales.take(site, axis=1)
         cases[1:] -= cases[0]
-        yield cases
+        cases[0, :, :2] += with_slow_shifts * found.slow_shifts
+        cases *= share
+        values[:, rows] += cases
+        variances[rows] += share * found.own_variances
+    return values, variances
 
 
 def _cases(found: Fitted, at: Ints | slice = np.s_[:]) -> Floats:

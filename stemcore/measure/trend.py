@@ -2,11 +2,11 @@
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from stemcore.measure.model import FrameModel
 from stemcore.measure.parts import Parts
 from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.neighbours import KDTree
 
 _TREND_DEGREE = 3
 _HALO_WIDTHS = (1.2, 3.0)  # knots

@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from stemcore.data.columns import Columns
 from stemcore.measure.measurement import PER_COLUMN, Measurement, Strip
 from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ASYMMETRY, ELLIPSE
+from stemcore.runtime.neighbours import KDTree
 
 _ANCHORS = 8  # heavy columns
 

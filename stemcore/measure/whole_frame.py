@@ -24,7 +24,7 @@ from stemcore.measure.measurement import Measurement
 from stemcore.measure.own_shapes import CHANGES, in_image_axes, with_judged_errors
 from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
-from stemcore.measure.seams import levelled
+from stemcore.measure.seams import blended
 from stemcore.measure.shapes import half_maximum_widths
 from stemcore.measure.strips import Fitted, Scan
 from stemcore.measure.two_detectors import joined
@@ -133,29 +133,19 @@ def measure_sites(
     if len(fitted) > 1:
         give_back()
 
-    # A column's cases lie together, since each strip picks its columns.
-    values = np.zeros((count, 1 + DRAWS, 3)).swapaxes(0, 1)
-    variances, weights = np.zeros((count, 3)), np.zeros((count, 1))
     quality = Quality._make(_joined(fitted, whole, lambda found: found.quality))
     own_shapes, threefold = _joined(fitted, whole, lambda found: (found.own_shapes, found.threefold))
     own_shapes[:, CHANGES] = in_image_axes(own_shapes[:, CHANGES], transposed, (signs[0], signs[1]))
-    vary = shapes_vary(quality, site[:count], whole.starts[:count, :2])
-    for (found, rows), own in zip(fitted, levelled(fitted, whole), strict=True):
-        weight = strips.blend_weights(whole.starts[rows, 0], found.strip.shown, whole)[:, None]
-        values[:, rows] += weight * own
-        if vary:
-            # A slow shift shows only in the columns' shapes. If those vary by themselves, it is left to `distortion`.
-            values[0, rows, :2] += weight * found.slow_shifts
-        variances[rows] += weight * found.own_variances
-        weights[rows] += weight
+    with allowing(jobs):
+        vary = shapes_vary(quality, site[:count], whole.starts[:count, :2])
+        values, variances = blended(fitted, whole, with_slow_shifts=vary)
     order = [1, 0, 2] if transposed else [0, 1, 2]
-    values, periods = (
-        (values / weights)[..., order] * signs,
-        [found.hum_period for found, _ in fitted if found.hum_period],
-    )
+    values, variances = values[..., order], variances[:, order]
+    values *= signs
+    periods = [found.hum_period for found, _ in fitted if found.hum_period]
     widths = np.mean([half_maximum_widths(found.strip.model.shapes) for found, _ in fitted], axis=0)
-    flags, misfit = flag_columns(quality, site[:count], values[0, :, :2], widths)
-    variances = (variances / weights)[:, order]
+    with allowing(jobs):
+        flags, misfit = flag_columns(quality, site[:count], values[0, :, :2], widths)
     spoiled = _spoiled_variances(
         variances, misfit * left_out(flags & SPOILED, site[:count]), values[0, :, 2], widths[site[:count]]
     )

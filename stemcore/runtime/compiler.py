@@ -118,14 +118,12 @@ class _Typing:
 class KernelCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         state, (pipeline,) = self.state, super().define_pipelines()
-        is_lean, is_inner = not state.flags.nrt, state.flags.no_cpython_wrapper
-        if is_lean:
-            state.typingctx = _Typing(state.typingctx)
+        is_inner = state.flags.no_cpython_wrapper
+        library = JITCodeLibrary if is_inner else _SelfContained
+        if not state.flags.nrt:
+            library, state.typingctx = _LinkedOnly if is_inner else _Lean, _Typing(state.typingctx)
             pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
             pipeline.finalize()
-            library = _LinkedOnly if is_inner else _Lean
-        else:
-            library = JITCodeLibrary if is_inner else _SelfContained
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         return [pipeline]

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import operator
 import sys
 import time
 from collections import deque
@@ -50,10 +49,6 @@ def run_all(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], t
     return [found.pop(place) for place in range(len(tasks))]
 
 
-def side_by_side(threads: int, *work: Callable[[], Any]) -> list[Any]:
-    return run_all(operator.call, [(each,) for each in work], threads)
-
-
 @contextlib.contextmanager
 def allowing(threads: int) -> Iterator[None]:
     """For `for_each`, which lies too far below its callers to be told."""
@@ -64,14 +59,21 @@ def allowing(threads: int) -> Iterator[None]:
         _allowed.reset(before)
 
 
+def allowed_threads() -> int:
+    return _allowed.get()
+
+
 def for_each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
     """On as many threads as the caller is `allowing`."""
-    return run_all(function, [(item,) for item in items], _allowed.get())
+    return run_all(function, [(item,) for item in items], allowed_threads())
 
 
 def in_parts(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
-    """For each run of `size` out of `count`."""
-    return for_each(function, (slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)))
+    """For each run of `size` out of `count`. Threads start far apart, or they would wait on the same new pages."""
+    runs = [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
+    order = sorted(range(len(runs)), key=lambda place: place % -(-len(runs) // allowed_threads()))
+    found = dict(zip(order, for_each(function, map(runs.__getitem__, order)), strict=True))
+    return [found[place] for place in range(len(runs))]
 
 
 def in_bands(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:

@@ -1,5 +1,6 @@
 """From a recipe to the files of a finished analysis, for one image or for many."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,7 +23,7 @@ from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import current_limits
 from stemcore.runtime.memory import give_back
-from stemcore.runtime.parallel import side_by_side
+from stemcore.runtime.parallel import run_all
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 from stemcore.store.exports import REPORT, SAVED, THUMBNAIL, exports
 from stemcore.store.interchange import FORMATS
@@ -141,9 +142,10 @@ def result_files(analysis: Done, outputs: Outputs, jobs: int | None = 1) -> dict
         builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
     # The report takes longest, so it comes first. The saved analysis is large, and waits until memory is free.
     saved, names = builders.pop(SAVED), sorted(builders, key=lambda name: name != REPORT)
+    tasks = [(builders[name],) for name in names]
     give_back()
     with single_threaded_blas():
-        contents = dict(zip(names, side_by_side(thread_count(jobs), *map(builders.__getitem__, names)), strict=True))
+        contents = dict(zip(names, run_all(operator.call, tasks, thread_count(jobs)), strict=True))
     give_back()
     return contents | {SAVED: saved()}
 

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from stemcore.runtime.parallel import allowing, in_parts, run_all, side_by_side
+from stemcore.runtime.parallel import allowing, in_parts, run_all
 
 
 def test_results_keep_the_order_of_their_tasks_when_tasks_start_more():
@@ -14,7 +14,7 @@ def test_results_keep_the_order_of_their_tasks_when_tasks_start_more():
 
 def test_the_caller_is_one_of_the_threads():
     both = threading.Barrier(2, timeout=30)
-    threads = side_by_side(2, *[lambda: (both.wait(), threading.current_thread())[1]] * 2)
+    threads = run_all(lambda: (both.wait(), threading.current_thread())[1], [(), ()], 2)
     assert len(set(threads)) == 2 and threading.current_thread() in threads
 
 
@@ -28,7 +28,7 @@ def test_a_failure_on_either_thread_is_raised(is_the_callers):
             raise KeyError("failed")
 
     with pytest.raises(KeyError, match="failed"):
-        side_by_side(2, task, task)
+        run_all(task, [(), ()], 2)
 
 
 def test_parts_cover_the_count_and_use_one_thread_unless_more_are_allowed():
