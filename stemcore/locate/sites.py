@@ -69,7 +69,7 @@ class _Fit:
     def _terms(self, values: Floats, at: Flags | EllipsisType) -> tuple[Floats, Floats, Floats, np.ndarray]:
         """With the sites along a last axis: the core's exponent, the core, the skirt, and their common factor."""
         (log_width, stretch, shear), sites = values[:3], values[_SHARED:].reshape(-1, 4)
-        x, y = self.waves[at][..., 0], self.waves[at][..., 1]
+        x, y = np.moveaxis(self.waves[at], -1, 0)
         squares = (1 + stretch) * x**2 + (1 - stretch) * y**2 + 2 * shear * x * y
         variances = np.exp(2 * (log_width + sites[:, 3]))
         exponents = np.maximum(squares, 0)[..., None] * variances / 2

@@ -17,8 +17,9 @@ from stemcore.runtime.threads import available_cores
 from stemcore.workflow.rehearsals import REHEARSALS
 
 _PACKAGE = Path(__file__).parents[1]
+_EQUATIONS, _SOLVERS = ("_add_tiles", "_add_columns"), ("_substitute",)  # what those two rehearsals compile last
 # Each stage's groups of rehearsals run at once, and it is done when these kernels of this package are in the cache.
-_MEASURING = (["equations"], ["solvers"]), "measure", ("_add_tiles", "_add_columns", "_substitute")
+_MEASURING = (["equations"], ["solvers"]), "measure", _EQUATIONS + _SOLVERS
 _SAMPLING = (["paper"], ["doubles", "moves"]), "paper", ("run_hierarchical",)
 _starting, _filling = threading.Lock(), threading.Lock()
 
@@ -36,13 +37,13 @@ def start_on_measuring() -> None:
 
 def finish_measuring() -> None:
     """The rest is compiled here, since a second child would take as long to start as to do that."""
-    if _lacks("measure", ("_substitute",)):
+    if _lacks("measure", _SOLVERS):
         REHEARSALS["solvers"]()
     _fill_with_equations()
 
 
 def _fill_with_equations() -> None:
-    _fill((["equations"],), "measure", ("_add_tiles", "_add_columns"))
+    _fill((["equations"],), "measure", _EQUATIONS)
 
 
 def _fill(groups: tuple[list[str], ...], package: str, kernels: tuple[str, ...]) -> None:
