@@ -39,7 +39,7 @@ BENCHMARKS = {
     "real": "scans.real_frames",
     "uniform": "scans.no_film",
     "films": "scans.films",
-    "witnesses": "scans.witnesses",
+    "corrections": "scans.corrections",
     "blemishes": "scans.blemishes",
     "edges": "scans.edges",
     "descriptions": "maps.descriptions",

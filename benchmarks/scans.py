@@ -73,7 +73,7 @@ def no_film() -> Iterator[str]:
 
 def _film_line(label: str, frames: Iterator[tuple[Scene, Maps]]) -> str:
     """The film's strain against the substrate as the reference."""
-    rows, witnesses = [], Counter[str]()
+    rows, sources = [], Counter[str]()
     for scene, maps in frames:
         substrate, film, name, true = film_regions(scene)
         referred = replace(maps, settings=MapSettings(reference=substrate))
@@ -86,11 +86,11 @@ def _film_line(label: str, frames: Iterator[tuple[Scene, Maps]]) -> str:
                 has_layers(maps),
             )
         )
-        witnesses[referred.distortion.witness] += 1
+        sources[referred.distortion.source] += 1
     covered, reach, square, named = np.mean(rows, axis=0)
     return (
         f"{label}: {covered:.0%} of {len(rows)} covered, half-width {100 * reach:.2f} points, rms error "
-        f"{100 * np.sqrt(square):.2f}; a layer is named in {named:.0%}; {dict(witnesses)}"
+        f"{100 * np.sqrt(square):.2f}; a layer is named in {named:.0%}; {dict(sources)}"
     )
 
 
@@ -101,7 +101,7 @@ def films() -> Iterator[str]:
         yield _film_line(label, ((scene, scans.mapped(scene, seed)[0]) for seed, scene in scenes.items()))
 
 
-def witnesses() -> Iterator[str]:
+def corrections() -> Iterator[str]:
     """The same films, with a calibration frame or a second frame at 90°."""
 
     def calibrated(seed: int) -> tuple[Scene, Maps]:

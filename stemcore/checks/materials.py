@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import A, B
 from stemcore.infer.result import Result
@@ -10,7 +11,6 @@ from stemcore.infer.trends import fit_surface
 from stemcore.measure.measurement import Measurement
 from stemcore.paper.cleaning import clean_windows
 from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.neighbours import KDTree
 
 _AVERAGED = 9  # nearest columns
 _TWO_LEVELS = 0.8  # the share of variance between two halves: 0.64 for a normal spread and 0.75 for an even slope
@@ -45,7 +45,7 @@ def material_step(result: Result) -> Step | None:
 
 def thickness_ratio(measurement: Measurement) -> float:
     """Of the B heights' smooth trend, between the brightest and the dimmest twentieth of the crystal."""
-    b = measurement.columns[(measurement.site == B) & measurement.is_sound]
+    b = measurement.columns[(measurement.site == B) & measurement.is_unflagged]
     low, high = b[:, 2].mean() + np.quantile(fit_surface(b[:, :2], b[:, 2])(b[:, :2]), (0.05, 0.95))
     return float(high / max(low, 0.01 * abs(high), 1e-300))
 

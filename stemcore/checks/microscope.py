@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
 from stemcore.data.render import render_columns
@@ -11,7 +12,6 @@ from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.neighbours import KDTree
 
 _MOST_SHOWN = 400  # pixels a side of the residual images
 _LEVELS, _LAGS = 12, 8

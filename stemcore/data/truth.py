@@ -23,7 +23,7 @@ class Truth:
 
     def nearest(self, positions: Floats) -> Floats:
         """The true column at each of these estimated positions."""
-        from stemcore.runtime.neighbours import KDTree
+        from scipy.spatial import KDTree
 
         return self.columns[KDTree(self.columns[:, :2]).query(positions)[1]]
 

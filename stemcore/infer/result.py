@@ -14,14 +14,13 @@ from stemcore.data.values import ColumnValues
 from stemcore.data.windows import Windows
 from stemcore.infer.posterior import Posterior, summary_table
 from stemcore.infer.question import PAPERS_QUESTION, SIMULATED_SLOPES, Question, Sampling
-from stemcore.infer.selection import FitInput, papers_variables, parts_for, survey_once
+from stemcore.infer.selection import FitInput, papers_variables, survey_once
 from stemcore.infer.settings import FitSettings
 from stemcore.infer.variables import Variables, variables_once
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
 from stemcore.measure.measurement import Measurement
-from stemcore.measure.parts import Parts
 from stemcore.runtime.arrays import Flags
 from stemcore.runtime.errors import InputError
 from stemcore.version import __version__
@@ -93,7 +92,7 @@ class Result:
         windows, measurement = self.given
         if measurement is None:
             return None
-        if self.survey and windows.located and parts_for(self.settings) == Parts():
+        if self.survey and windows.located:
             return self.survey
         return survey_once(windows, windows.columns, measurement)
 
@@ -130,7 +129,7 @@ class Result:
         if self.asked_of:
             return self.asked_of
         survey = self.survey
-        if survey is None and self.measurement and parts_for(self.settings) == Parts():
+        if survey is None and self.measurement:
             survey = self.measured
         if survey is None:
             return None

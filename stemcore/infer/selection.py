@@ -9,21 +9,27 @@ from stemcore.data.columns import FEWEST_A_COLUMNS, A, B, Columns, Status
 from stemcore.data.image import Image
 from stemcore.data.windows import Windows
 from stemcore.infer.question import PAPERS_QUESTION
-from stemcore.infer.settings import WHOLE_FRAME_MENDS, FitSettings
+from stemcore.infer.settings import FitSettings
 from stemcore.infer.variables import Variables, variables_once
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
+from stemcore.measure.amend import amended, differ_little
 from stemcore.measure.measurement import PER_COLUMN, Measurement
-from stemcore.measure.parts import Parts
 from stemcore.measure.support import has_quiet_gaps
-from stemcore.measure.whole_frame import measured_once
+from stemcore.measure.whole_frame import measure
 from stemcore.runtime.arrays import Flags
 from stemcore.runtime.memory import remembered
 
 
-def parts_for(settings: FitSettings) -> Parts:
-    return Parts(*(mend in settings.mends for mend in (*WHOLE_FRAME_MENDS, "smooth_trends")))
+def measured_once(image: Image, columns: Columns, jobs: int = 1, known: Measurement | None = None) -> Measurement:
+    def find() -> Measurement:
+        found, before = None, columns.unedited
+        if before and differ_little(before, columns):
+            found = amended(image, before, measured_once(image, before, jobs), columns, measure)
+        return found or measure(image, columns, jobs)
+
+    return remembered(columns, ("measurement", image), lambda: known or find())
 
 
 def samples_windows(windows: Windows, settings: FitSettings) -> bool:
@@ -38,7 +44,7 @@ def survey_for(windows: Windows, settings: FitSettings, jobs: int = 1) -> Survey
     if samples_windows(windows, settings):
         return None
     image, columns = windows.image, windows.located or windows.columns
-    return survey_once(windows, columns, measured_once(image, columns, parts_for(settings), jobs))
+    return survey_once(windows, columns, measured_once(image, columns, jobs))
 
 
 def survey_once(windows: Windows, columns: Columns, measurement: Measurement) -> Survey:
@@ -77,7 +83,7 @@ class FitInput(NamedTuple):
         columns = self.windows.columns
         is_poor = np.zeros(len(columns.site), bool)
         is_poor[columns.rows[A]] = ~np.isin(columns.rows[A], variables.rows)
-        is_poor[columns.rows[B]] = columns.of_used(~self.measurement.is_sound)[B]
+        is_poor[columns.rows[B]] = columns.of_used(~self.measurement.is_unflagged)[B]
         return self.without(is_poor) if np.sum(~is_poor[columns.rows[A]]) >= FEWEST_A_COLUMNS else self
 
     def without(self, poor: Flags) -> "FitInput":

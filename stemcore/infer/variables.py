@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES, A, B, find_cells
 from stemcore.data.values import ColumnValues
@@ -19,7 +20,6 @@ from stemcore.measure.measurement import are_far_worse
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.neighbours import KDTree
 
 FEWEST_VALUES = 20  # of the response; the paper's question has two for each column
 REACH = 2  # cells: no quantity feels a column that is further away
@@ -81,8 +81,8 @@ class _Cases:
         self.mix_up = mix_up(table.points, self._points, maps.image.shape) if table else None
         around = self.own.beside(_PATCH.reshape(-1, 2))
         # Each quantity's response to a nudge is read where no value is missing.
-        is_sound = np.append(found.is_sound, False)
-        wholeness = np.append(1 + is_sound[self.own.places] + 1 * is_sound[self.own.around].all(axis=1), 0)
+        is_unflagged = np.append(found.is_unflagged, False)
+        wholeness = np.append(1 + is_unflagged[self.own.places] + 1 * is_unflagged[self.own.around].all(axis=1), 0)
         middle = int(np.argmax(wholeness[around].sum(axis=1)))
         self.patch = around[middle]
         nudged = [place for place in (self.own.places[middle], self.own.around[middle, 0]) if place >= 0]

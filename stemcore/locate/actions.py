@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES, Columns, Status
 from stemcore.data.image import Image
@@ -14,7 +15,6 @@ from stemcore.locate.given import columns_at
 from stemcore.locate.refine import fit_reach
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.neighbours import KDTree
 
 Kind = Literal["remove", "add", "swap", "rename", "add_site", "remove_site", "double", "list"]
 _NAMES: dict[Kind, str] = {

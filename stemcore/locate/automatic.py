@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import (
     AMPLITUDE,
@@ -32,7 +33,6 @@ from stemcore.locate.structure import Structure, find_structure
 from stemcore.runtime.arrays import Flags, Floats, places_of
 from stemcore.runtime.errors import InputError, require_number
 from stemcore.runtime.memory import keep_freed_memory
-from stemcore.runtime.neighbours import KDTree
 from stemcore.runtime.parallel import allowing, in_bands
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 

@@ -4,12 +4,11 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import Voronoi
+from scipy.spatial import KDTree, Voronoi
 
 from stemcore.data.columns import A, Columns
 from stemcore.locate.geometry import cell_size, equivalent_bases
 from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.neighbours import KDTree
 
 _TOUCHING = 1.8  # cells between two grains' nearest columns
 _SAME_ANGLE = 5.0  # degrees

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, SITE_NAMES, A, Columns, Status, widths_of
 from stemcore.data.image import Image, Region, nan_at_gaps
@@ -14,7 +15,6 @@ from stemcore.locate.grains import Grain
 from stemcore.locate.refine import fit_columns, fit_reach, weighted_centres
 from stemcore.locate.sites import Sites
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.neighbours import KDTree
 
 _SIGNIFICANT = 5.0  # standard errors of the new site's usual height
 _CLOSEST_SITE = 1.7  # widths

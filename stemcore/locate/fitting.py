@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, BACKGROUND, WIDTH_LONG, WIDTH_SHORT, Status, widths_of
 from stemcore.data.image import Region
@@ -23,7 +24,6 @@ from stemcore.locate.refine import (
 from stemcore.locate.sites import Sites
 from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
 from stemcore.runtime.filters import over_squares
-from stemcore.runtime.neighbours import KDTree
 
 _FAINTER_REACH = 0.34  # the fainter sites keep further from their neighbours
 # A Gaussian has 14% of its height at the second; further out are only noise and neighbours.

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, Columns, Status, widths_of
 from stemcore.data.image import Image, Region, nan_at_gaps
@@ -17,7 +18,6 @@ from stemcore.read.columns_csv import parse_columns
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.files import require_file
 from stemcore.runtime.limits import current_limits
-from stemcore.runtime.neighbours import KDTree
 
 _ROUGH = 0.3  # px, in the median: another program's fits are within half of this, and whole pixels beyond it
 _USUAL_HEIGHT = 0.5  # in the logarithm: a fit that is further from its site's has probably missed its column

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import affine_lattice, find_cells
 from stemcore.locate.geometry import THREE_BY_THREE, cell_size, equivalent_bases
@@ -12,7 +13,6 @@ from stemcore.locate.indexing import STEP_TOLERANCE, first_in_each_cell, fractio
 from stemcore.locate.matching import Detail, MeanCell
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.filters import local_means, over_squares
-from stemcore.runtime.neighbours import KDTree
 from stemcore.runtime.parallel import for_each
 
 FEWEST_CELLS = 16

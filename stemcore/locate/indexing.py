@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from stemcore.locate.geometry import reduce_basis, shortest_edge
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
-from stemcore.runtime.neighbours import KDTree
 
 # Of the shorter lattice vector: how far a neighbour may be from where it is expected. That allows for strain and
 # bent rows, while a chance spot lands in such a disc in only one cell in eight.

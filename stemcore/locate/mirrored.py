@@ -6,10 +6,10 @@ A lattice may lie on itself when it is mirrored, but each column's own small dis
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.neighbours import KDTree
 
 _FEWEST = 16  # positions
 _SAME_COLUMN = 0.3  # of the distance between neighbours

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, BACKGROUND, MEASURED, REASONS, SITE_NAMES, A, B, Columns, Status
 from stemcore.locate.boundaries import boundaries_of
 from stemcore.locate.geometry import cell_size
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.neighbours import KDTree
 
 _ALIKE = 0.06  # in height
 _MANY_LEFT_OUT = 0.2

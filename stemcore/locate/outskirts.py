@@ -1,11 +1,11 @@
 """The lattice sites round the analysed columns. They are not analysed, but their light reaches those that are."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, Columns, find_cells
 from stemcore.locate.geometry import THREE_BY_THREE, shortest_edge
 from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.neighbours import KDTree
 
 _SAME_SITE = 0.15  # of the shorter edge: under half the distance to any other site
 _TAKEN = 0.8  # of the usual distance between columns: nearer to another grain's column, there is no room

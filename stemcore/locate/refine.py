@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, widths_of
 from stemcore.locate.kernels import gaussian
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.neighbours import KDTree
 from stemcore.runtime.parallel import in_parts
 
 FIT_REACH = 0.45  # of the distance to the nearest column: just short of half-way, so that no pixel serves two fits

@@ -1,13 +1,13 @@
 """Check listed positions against their image, which shows their unit, their origin and the order of x and y."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE
 from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.locate.refine import fit_columns, fit_reach, typical_width
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.neighbours import KDTree
 
 _CLEARLY_BRIGHTER = 0.5  # sd of the image: on a square lattice, exchanged positions land on columns too
 _SAMPLE = 300  # positions

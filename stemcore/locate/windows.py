@@ -1,6 +1,7 @@
 """Place a window round each column, so that no pixel is in two."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, A, B, Columns, Status, widths_of
 from stemcore.data.image import Image, Region
@@ -16,7 +17,6 @@ from stemcore.locate.ownership import require_on_peaks
 from stemcore.locate.refine import fit_columns, typical_width
 from stemcore.runtime.arrays import Flags, Ints
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.neighbours import KDTree
 
 _USEFUL_WIDTHS = 1.4  # beyond this many column widths, pixels add little but the neighbours' tails
 

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES, A
 from stemcore.data.image import Image
@@ -32,7 +33,6 @@ from stemcore.measure.measurement import pooled_covariances
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.neighbours import KDTree
 from stemcore.runtime.threads import single_threaded_blas
 from stemcore.version import __version__
 
@@ -87,7 +87,7 @@ class CrystalMaps:
     def _excess(self, name: str, site: int) -> Excess | None:
         """Where the scan is steady and the columns are alike in shape, scatter beyond the noise is the specimen's."""
         found, own, group = self.survey.measurement, self.survey.sites[site], QUANTITIES[name].group
-        if not GROUPS[group].is_geometric or found.is_from_an_earlier_version:
+        if not GROUPS[group].is_geometric:
             return None
         field = self.field(name, site).unflagged
         excess = excess_of(field, remembered(self, site, lambda: self._parts(site)), cell_size(own.vectors))

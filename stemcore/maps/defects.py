@@ -5,13 +5,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import Columns, Status
 from stemcore.locate.geometry import EIGHT_AROUND
 from stemcore.maps.field import Field
 from stemcore.maps.sublattice import Sublattice
 from stemcore.runtime.arrays import Flags, robust_sd
-from stemcore.runtime.neighbours import KDTree
 
 _CLEAR = 5.0  # sds of the site's own scatter, which chance passes in one column of a million
 _LEAST_CONTRAST = 0.2  # of the neighbours' height: less is a shade of alloying or of dirt

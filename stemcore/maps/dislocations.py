@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster import hierarchy
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
 
 from stemcore.data.columns import AMPLITUDE, A, Columns, Status
 from stemcore.locate.geometry import cell_size
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.neighbours import KDTree
 
 _LONGEST_SIDE = 2.3  # of the longer lattice vector: a core may lack a column, but a longer side spans a hole
 _ONE_CORE = 3.0  # cells: where rounding is a near thing, noise makes pairs of opposite circuits

@@ -12,7 +12,7 @@ from stemcore.locate.geometry import cell_size
 from stemcore.maps.field import Estimates, Field
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.measurement import Measurement
-from stemcore.measure.own_shapes import CHANGES, LIGHT, SDS, SURE_WIDTH
+from stemcore.measure.own_shapes import CHANGES, INTENSITY, SDS, SURE_WIDTH
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
 # Variance beyond the errors', over theirs, that counts as real. Correlated noise gives columns that are all alike up to
@@ -61,7 +61,7 @@ def _with_hidden_widths(rows: Floats, heights: Floats, plain_widths: Floats, sou
     if slope < max(_HIDDEN, _SURELY * np.sqrt(covariance[0, 0])):
         return rows
     whole, slope = rows.copy(), np.polyfit(relative[sound], missed[sound], 1)[0]
-    whole[:, [0, LIGHT, SURE_WIDTH]] += slope * relative[:, None]
+    whole[:, [0, INTENSITY, SURE_WIDTH]] += slope * relative[:, None]
     return whole
 
 
@@ -96,7 +96,7 @@ class SiteShapes:
         lines = np.unique(lines, return_inverse=True)[1]
         in_a_line = len(lines) / (lines.max() + 1) / len(found.strips)
         taken_up = min(_SHIFTS / in_a_line, 1) * bool(found.rows[:2].any())
-        sound = found.is_sound[own.places]
+        sound = found.is_unflagged[own.places]
         # In a perfect lattice a shape can be traded for the neighbours' skirts, so the site's errors must reach to
         # the plain fits, which know no skirts.
         shared, (long, short, angle) = found.site_shapes()[:, site], plain[:, WIDTH_LONG:].T
@@ -161,4 +161,4 @@ class SiteShapes:
         if not self.spreads[0].is_real:
             return np.ones((len(self.shared), len(self.points)))
         errors = self._errors[..., 0]  # at a given height, the light grows about as the width
-        return np.asarray(np.exp(np.clip(self.own[:, LIGHT], -1, 1) + np.pad(errors, ((1, 0), (0, 0)))))
+        return np.asarray(np.exp(np.clip(self.own[:, INTENSITY], -1, 1) + np.pad(errors, ((1, 0), (0, 0)))))

@@ -22,7 +22,7 @@ from stemcore.maps.settings import DEFECTS, Corners, MapSettings
 from stemcore.maps.shapes import SiteShapes
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.distortion.calibration import Calibration
-from stemcore.measure.distortion.correction import Distortion, Witnesses, find_distortion
+from stemcore.measure.distortion.correction import Distortion, ScanEvidence, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
 from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Flags, Floats, Ints
@@ -90,17 +90,17 @@ class Survey:
     def lattice(self) -> tuple[Sublattice, Lattice]:
         """The sound columns of the site that the lattice is drawn through."""
         found, own = self.measurement, self.sites[self.columns.anchor]
-        own = own.only(found.is_sound[own.places])
+        own = own.only(found.is_unflagged[own.places])
         cases = np.concatenate([found.columns[None, own.places, :2], found.errors[:, own.places, :2]])
         return own, Lattice(own.cells, own.grain, cases.transpose(1, 2, 0), cell_size(own.vectors))
 
     def distortion(self, reference: Corners | None) -> Distortion:
         def find() -> Distortion:
-            if self.as_scanned or self.measurement.is_from_an_earlier_version:
+            if self.as_scanned:
                 return Distortion()
             own, lattice = self.lattice()
-            witnesses = Witnesses(own.inside(reference) if reference else None, self.calibration, self.stack)
-            return find_distortion(lattice, self.measurement.columns[:, :2], witnesses)
+            evidence = ScanEvidence(own.inside(reference) if reference else None, self.calibration, self.stack)
+            return find_distortion(lattice, self.measurement.columns[:, :2], evidence)
 
         return remembered(self, ("distortion", reference), find)
 
@@ -204,7 +204,7 @@ class Survey:
             return A
         real, noise = np.zeros(2), np.zeros(2)
         found = self.measurement
-        cases = np.where(found.is_sound[:, None], found.columns, np.nan) + np.pad(
+        cases = np.where(found.is_unflagged[:, None], found.columns, np.nan) + np.pad(
             found.errors[:8], ((1, 0), (0, 0), (0, 0))
         )
         for site in (A, B):
@@ -254,7 +254,7 @@ class Survey:
         if group in ("strain", "cell"):
             baseline = self._unstrained(self._stencil(group, site), site, settings)
             return baseline._replace(c_vector=self.c_vector) if group == "cell" else baseline
-        own, is_sound = self.sites[site], self.measurement.is_sound
+        own, is_unflagged = self.sites[site], self.measurement.is_unflagged
         if group == "bonds":
             return Baseline(bonds=self._bonds(site))
         baseline = Baseline(has_ideal_place=own.is_centred if site > B else self.has_ideal_places)
@@ -263,21 +263,21 @@ class Survey:
         inside = own.is_surrounded & (
             own.inside(settings.reference) if settings.less == "reference" and settings.reference else True
         )
-        sound = inside & is_sound[own.places] & is_sound[own.around].all(axis=1)
+        sound = inside & is_unflagged[own.places] & is_unflagged[own.around].all(axis=1)
         return baseline._replace(at_rest=sound if sound.any() else inside)
 
     @property
     def has_ideal_places(self) -> bool:
         """Symmetry fixes A's place only in a cage. Elsewhere its mean place is the crystal's geometry."""
-        return self.columns.anchor == A or self.columns.has_cage or self.measurement.is_from_an_earlier_version
+        return self.columns.anchor == A or self.columns.has_cage
 
     def _unstrained(self, stencil: Stencil, site: int, settings: MapSettings) -> Baseline:
         """A reference's lattice is the mean of its columns' own, so their mean strain is zero however planes bow."""
-        own, is_sound = self.sites[site], self.measurement.is_sound
+        own, is_unflagged = self.sites[site], self.measurement.is_unflagged
         baseline = Baseline(crystal_axes=settings.axes == "crystal", stencil=stencil)
-        if settings.reference and not self.measurement.is_from_an_earlier_version:
+        if settings.reference:
             whole = own.inside(settings.reference) & stencil.is_whole
-            sound = whole & is_sound[own.places] & is_sound[stencil.places].all(axis=1)
+            sound = whole & is_unflagged[own.places] & is_unflagged[stencil.places].all(axis=1)
             if (inside := _in_one_grain(own, sound if sound.any() else whole)).any():
                 weights = np.tile(stencil.weights, inside.sum()) / inside.sum()
                 return baseline._replace(
@@ -287,7 +287,7 @@ class Survey:
         inside = _in_one_grain(
             own, own.inside(settings.reference) if settings.reference else np.ones(len(own.cells), bool)
         )
-        inside = sound if _span_a_lattice(own.cells[sound := inside & is_sound[own.places]]) else inside
+        inside = sound if _span_a_lattice(own.cells[sound := inside & is_unflagged[own.places]]) else inside
         cells = own.cells[inside] - own.cells[inside].mean(axis=0)
         return baseline._replace(lattice=(own.places[inside], np.linalg.pinv(cells)), grain=int(own.grain[inside][0]))
 
@@ -310,13 +310,13 @@ class Survey:
                 changes = cases[drawn.stop :] - estimates[name]
                 variances[name] += np.einsum("cn,cn->n", changes, changes)
         # A value that a flagged column enters is one that is lost without that column.
-        unflagged = self._with_intensity(np.where(found.is_sound[:, None], found.columns, np.nan)[None], 1.0)
+        unflagged = self._with_intensity(np.where(found.is_unflagged[:, None], found.columns, np.nan)[None], 1.0)
         plain = self._baseline(group, site, MapSettings())._replace(has_ideal_place=True)
         without = FORMULAS[group](unflagged, own, plain)
         fields = {}
         for name, values in estimates.items():
             scales = np.maximum(np.sqrt(variances[name]), _SMALLEST_SD).astype(np.float32)
-            sound = np.isfinite(without[name][0]) & found.is_sound[own.places]
+            sound = np.isfinite(without[name][0]) & found.is_unflagged[own.places]
             fields[name] = Field(values, errors[name], scales, own.points, sound)
         return fields
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import Columns, Status
 from stemcore.data.image import Image
 from stemcore.locate.geometry import cell_size
 from stemcore.measure.measurement import PER_COLUMN, Measurement
 from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.neighbours import KDTree
 
 _MOST_GONE = 0.02  # of the columns: more, as a whole region of dirt, may change what is learned of the microscope
 _FEW = 3  # that are new, or gone from a small crystal
@@ -35,7 +35,7 @@ def amended(
     image: Image, before: Columns, found: Measurement, after: Columns, measure: Callable[[Image, Columns], Measurement]
 ) -> Measurement | None:
     """None if they differ too much, and the frame must be measured afresh."""
-    if found.is_from_an_earlier_version or not differ_little(before, after):
+    if not differ_little(before, after):
         return None
     rows = after.measured_rows
     places = _places(before, after.positions[rows])
@@ -47,7 +47,7 @@ def amended(
         local, at = measure(image, patch), int(np.argmax(patch.measured_rows == rows[place]))
         points = patch.positions[patch.measured_rows]
         known = _places(before, points)
-        anchors = np.flatnonzero((known >= 0) & (local.site == local.site[at]) & local.is_sound)
+        anchors = np.flatnonzero((known >= 0) & (local.site == local.site[at]) & local.is_unflagged)
         anchors = anchors[np.argsort(np.linalg.norm(points[anchors] - points[at], axis=1))[:_ANCHORS]]
         if len(anchors) < _ANCHORS // 2:
             return None

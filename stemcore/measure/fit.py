@@ -22,7 +22,6 @@ from stemcore.measure.kernels.records import (
 from stemcore.measure.layout import Layout, Scratch
 from stemcore.measure.model import FrameModel, background, disturbance, frame_light, lights_of, row_effects
 from stemcore.measure.noise import Noise
-from stemcore.measure.parts import Parts
 from stemcore.measure.tables import make_tables
 from stemcore.measure.trend import trend_terms
 from stemcore.measure.vibration import VibrationData, Wave
@@ -36,16 +35,16 @@ _SHAKEN_REACH = 3.0  # widths: further out, a column's slope says next to nothin
 class FrameFit:
     """The estimates so far, and the priors and the noise that the next step will assume."""
 
-    def __init__(self, frame: Frame, start: FrameModel, parts: Parts, noise: Noise, background: FieldPrior) -> None:
-        self.frame, self.start, self.parts = frame, start, parts
+    def __init__(self, frame: Frame, start: FrameModel, noise: Noise, background: FieldPrior) -> None:
+        self.frame, self.start = frame, start
         self.noise, self.background_prior = noise, background
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
-        self.scales = dict.fromkeys(shapes.GROUPS if parts.shape else (), 1.0)
+        self.scales = dict.fromkeys(shapes.GROUPS, 1.0)
         self.free: Flags = np.ones(SHAPE_SIZE, bool)  # the parameters of a shape that a step may change
         self.layout = Layout(len(start.columns), start.knots.shape, start.rows.shape[1])
         self.width = float(np.exp(start.shapes[:, shapes.LOG_WIDTH]).mean())
-        self.trend_terms = trend_terms(start, ~frame.outsiders, parts)
+        self.trend_terms = trend_terms(start, ~frame.outsiders)
         self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
         self.scratch = Scratch()
         self.needs_doubles = False  # single precision has failed it

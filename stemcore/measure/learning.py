@@ -13,7 +13,6 @@ from stemcore.measure.frame import Frame
 from stemcore.measure.gauss_newton import Errors, effect_of, take_step
 from stemcore.measure.kernels.records import BLUR, GAIN, VALUE
 from stemcore.measure.model import FrameModel
-from stemcore.measure.parts import Parts
 from stemcore.measure.rows import SingleRows, rows_run_along_y
 from stemcore.runtime.arrays import Flags, Floats
 
@@ -35,28 +34,27 @@ _RUNAWAY = 2.0  # times the located heights, which a real skirt raises by at mos
 _PLANES = 0.15  # of the columns' number: a structure factor above this marks planes that lie along the rows
 
 
-def starting_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
+def starting_fit(frame: Frame, start: FrameModel) -> FrameFit:
     """With an exact scan, white noise and generous priors."""
     steps = np.diff(frame.pixels, 3, axis=1)[frame.usable[:, 3:] & frame.usable[:, :-3]]
     sds = np.full(frame.grid.shape, max(np.std(steps) / np.sqrt(20), 0.01), np.float32)
     white = noise.Noise(sds, 0, np.ones(1), frame.usable)
-    level, length = (0.1, 4.0) if parts.background else (1e-10, 0.0)
-    return FrameFit(frame, start, parts, white, fields.background_prior(start.knots.shape, level, length, 2))
+    level, length = 0.1, 4.0
+    return FrameFit(frame, start, white, fields.background_prior(start.knots.shape, level, length, 2))
 
 
-def first_fit(frame: Frame, start: FrameModel, parts: Parts) -> FrameFit:
+def first_fit(frame: Frame, start: FrameModel) -> FrameFit:
     """After one step, with the noise that it leaves."""
-    fit = starting_fit(frame, start, parts)
+    fit = starting_fit(frame, start)
     _learn_noise(fit, take_step(fit, _FIRST_DRAWS, choose_groups=False).errors, size_only=True)
     return fit
 
 
 def settle(fit: FrameFit, single: SingleRows) -> tuple[Errors, bool]:
     """The final errors, and whether the columns had stopped moving."""
-    if fit.parts.rows:
-        for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
-            variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
-            fit.row_priors[field] = fields.row_prior(variances)
+    for field, sd in enumerate((0.06 * fit.width, 0.06 * fit.width, 0.005, 0.0003, 0.002 * fit.width**2)):
+        variances = fields.jitter_and_wander(fit.layout.row_count, sd, sd, 6)
+        fit.row_priors[field] = fields.row_prior(variances)
     moved = np.inf
     for done in range(_MOST_ROUNDS):
         earlier = moved
@@ -79,8 +77,7 @@ def after_one_round(fit: FrameFit) -> Errors | None:
     # With the slopes from after so long a step, the noise would come out 1% too small.
     _learn_noise(fit, errors, slopes_of=before)
     del before
-    if fit.parts.background:
-        _learn_background(fit, errors)
+    _learn_background(fit, errors)
     errors, moved, is_cut_short = take_step(fit, DRAWS, choose_groups=True)
     if is_cut_short and moved < _SETTLED:
         errors, moved, is_cut_short = take_step(fit, DRAWS, choose_groups=False)
@@ -97,7 +94,7 @@ def _learn(fit: FrameFit, errors: Errors, single: SingleRows, done: int) -> None
     # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
     _learn_rows(fit, errors, shifts_only=done == 0)
     _learn_vibration(fit, errors, seek=done < 2)
-    if done and fit.parts.background:
+    if done:
         _learn_background(fit, errors)
 
 
@@ -187,8 +184,6 @@ def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False, slopes_
     # Shot noise would vanish with the beam off, so its growth with brightness shows how far down that is.
     highest = _HIGHEST_PEDESTAL * abs(float(light[VALUE][kept].mean()))
     fit.model = replace(fit.model, pedestal=highest / 3 if size_only else float(np.clip(pedestal, 0, highest)))
-    if not fit.parts.noise:
-        sds, distrust = np.full_like(sds, np.sqrt(np.mean(sds[kept] ** 2))), np.ones_like(sds)
     sds *= distrust
     taps: Floats = np.ones(1)
     radius = 0
@@ -201,9 +196,7 @@ def _learn_noise(fit: FrameFit, errors: Errors, size_only: bool = False, slopes_
         seen = noise.patch_power(replace(old, sds=sds).whiten(residuals), kept)
         slowest = np.pi * frame.grid.pitch / fit.model.knot_spacing
         powers = old.spectrum(), seen, taken_power / _RESIDUAL_DRAWS
-        radius, taps = noise.learn_filter(
-            *powers, int(kept.sum()), width, slowest, noise.LARGEST_RADIUS * fit.parts.noise
-        )
+        radius, taps = noise.learn_filter(*powers, int(kept.sum()), width, slowest, noise.LARGEST_RADIUS)
     scale = 1 / float(np.linalg.norm(taps))
     kept = kept if radius == old.radius else noise.whole_stencils(frame.usable, radius)
     fit.noise = noise.Noise(np.maximum(sds * scale, SMALLEST_SD), radius, taps * scale, kept, distrust, law * scale**2)

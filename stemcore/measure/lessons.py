@@ -17,7 +17,6 @@ from stemcore.measure.gauss_newton import Errors
 from stemcore.measure.kernels.records import VALUE
 from stemcore.measure.learning import SMALLEST_SD, after_one_round, starting_fit
 from stemcore.measure.model import FrameModel
-from stemcore.measure.parts import Parts
 from stemcore.runtime.arrays import Floats
 
 
@@ -40,9 +39,9 @@ def lessons_of(fit: FrameFit) -> Lessons | None:
     return Lessons(model, heights, fit.scales, fit.background_prior, (learned.law, learned.radius, learned.taps))
 
 
-def taught_fit(frame: Frame, start: FrameModel, parts: Parts, lessons: Lessons) -> tuple[FrameFit, Errors] | None:
+def taught_fit(frame: Frame, start: FrameModel, lessons: Lessons) -> tuple[FrameFit, Errors] | None:
     """Settled, with its errors. None if the lessons do not hold in this frame."""
-    fit, taught, (law, radius, taps) = starting_fit(frame, start, parts), lessons.model, lessons.noise
+    fit, taught, (law, radius, taps) = starting_fit(frame, start), lessons.model, lessons.noise
     heights, level = lessons.heights[start.site], np.full(start.knots.shape, float(np.median(taught.knots)))
     columns = np.column_stack([start.columns[:, :2], heights])
     model = replace(start, columns=columns, shapes=taught.shapes, knots=level)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
@@ -14,7 +15,6 @@ from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 from stemcore.runtime.memory import remembered
-from stemcore.runtime.neighbours import KDTree
 
 PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes")  # along their first axis
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
@@ -68,13 +68,8 @@ class Measurement:
     def __post_init__(self) -> None:
         freeze_arrays(self)
 
-    @property
-    def is_from_an_earlier_version(self) -> bool:
-        """It was saved before columns were judged. Its maps stay as they were, without the scan's distortion."""
-        return bool(np.isnan(self.chi_square[0]))
-
     @functools.cached_property
-    def is_sound(self) -> Flags:
+    def is_unflagged(self) -> Flags:
         """The columns that means and slopes are made of."""
         return frozen(~left_out(self.flags, self.site))
 

@@ -16,7 +16,7 @@ from stemcore.runtime.filters import blurred
 
 # A column has a row of these: the changes to its log width and its ellipse; that to the log of its light; the part of
 # the first that no dirt can have given; and the first three's sds.
-CHANGES, LIGHT, SURE_WIDTH, SDS, OWN_SHAPE_SIZE = slice(0, 3), 3, 4, slice(5, 8), 8
+CHANGES, INTENSITY, SURE_WIDTH, SDS, OWN_SHAPE_SIZE = slice(0, 3), 3, 4, slice(5, 8), 8
 _HEIGHT, _WIDTH, _WANTED, _THREEFOLD = 0, 3, slice(3, 6), slice(6, 8)  # among the terms that are fitted
 _REACH = 3.2  # widths
 _FINE = 1.5  # of the background's knots: what is smoother than this is no part of a column

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from stemcore.measure.flags import Flag
 from stemcore.measure.frame import Cells
 from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd, sampled_quantile
-from stemcore.runtime.neighbours import KDTree
 
 _ORDERS = ((2, 0), (0, 2), (1, 1), (3, 0), (2, 1), (1, 2), (0, 3))  # of the Gaussian's derivatives by x and y
 _CORE = 2.0  # widths, within which a saturated pixel counts

@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import Columns
 from stemcore.measure.measurement import PER_COLUMN, Measurement, Strip
 from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ASYMMETRY, ELLIPSE
-from stemcore.runtime.neighbours import KDTree
 
 _ANCHORS = 8  # heavy columns
 
@@ -27,7 +27,7 @@ def joined(first: Measurement, heavy: Columns, second: Measurement, every: Colum
     parts: dict[str, Any] = {name: np.array(getattr(second, name)) for name in PER_COLUMN}
     # Every image is given the same simulated noise, and these two have noise of their own.
     errors = np.roll(second.errors, 1, axis=0)
-    anchors = np.flatnonzero(is_heavy & second.is_sound & first.is_sound[places])
+    anchors = np.flatnonzero(is_heavy & second.is_unflagged & first.is_unflagged[places])
     anchors = anchors if len(anchors) >= _ANCHORS else np.flatnonzero(is_heavy)
     near = anchors[KDTree(second.columns[anchors, :2]).query(second.columns[~is_heavy, :2], _ANCHORS)[1]]
     parts["columns"][~is_heavy, :2] += (first.columns[places[near], :2] - second.columns[near, :2]).mean(axis=1)

@@ -14,7 +14,6 @@ from stemcore.locate.light_sites import heavy_site_count
 from stemcore.locate.outskirts import unused_sites
 from stemcore.locate.spikes import find_spikes
 from stemcore.measure import strips
-from stemcore.measure.amend import amended, differ_little
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
@@ -22,14 +21,13 @@ from stemcore.measure.learning import DRAWS, first_fit, scan_runs_along_y
 from stemcore.measure.lessons import Lessons, lessons_of, taught_fit
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.own_shapes import CHANGES, in_image_axes, with_judged_errors
-from stemcore.measure.parts import Parts
 from stemcore.measure.quality import Quality, flag_columns, saturated_pixels, shapes_vary
 from stemcore.measure.seams import blended
 from stemcore.measure.shapes import half_maximum_widths
 from stemcore.measure.strips import Fitted, Scan
 from stemcore.measure.two_detectors import joined
 from stemcore.runtime.arrays import Floats, Ints, places_of, sampled_quantile
-from stemcore.runtime.memory import give_back, remembered
+from stemcore.runtime.memory import give_back
 from stemcore.runtime.parallel import allowing, run_all
 from stemcore.runtime.threads import single_threaded_blas
 
@@ -39,37 +37,16 @@ _MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
 _HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
 
 
-def measured_once(
-    image: Image,
-    columns: Columns,
-    parts: Parts,
-    jobs: int = 1,
-    known: Measurement | None = None,
-) -> Measurement:
-    """The maps and the models share it. It keeps the pixels, so that no others can take their `id`.
-
-    `known` is that of a reopened analysis.
-    """
-
-    def find() -> Measurement:
-        found, before = None, columns.unedited
-        if before and parts == Parts() and differ_little(before, columns):
-            found = amended(image, before, measured_once(image, before, parts, jobs), columns, measure)
-        return found or measure(image, columns, parts, jobs)
-
-    return remembered(columns, ("measurement", id(image.pixels), parts), lambda: (known or find(), image.pixels))[0]
-
-
-def measure(image: Image, columns: Columns, parts: Parts | None = None, jobs: int = 1) -> Measurement:
+def measure(image: Image, columns: Columns, jobs: int = 1) -> Measurement:
     """Fit every pixel of the crystal. The result does not depend on the number of `jobs`."""
     if image.second and 0 < (count := heavy_site_count(image, columns)) < columns.site_count:
         heavy = replace(columns, status=np.where(columns.site < count, columns.status, Status.REMOVED))
-        first, second = _measure_one(image, heavy, parts, jobs), _measure_one(image.second, columns, parts, jobs)
+        first, second = _measure_one(image, heavy, jobs), _measure_one(image.second, columns, jobs)
         return joined(first, heavy, second, columns)
-    return _measure_one(image, columns, parts, jobs)
+    return _measure_one(image, columns, jobs)
 
 
-def _measure_one(image: Image, columns: Columns, parts: Parts | None, jobs: int) -> Measurement:
+def _measure_one(image: Image, columns: Columns, jobs: int) -> Measurement:
     used, kinds = columns.measured_rows, range(columns.site_count)
     outsiders = [unused_sites(columns, used, kind) for kind in kinds]
     site = np.concatenate([columns.site[used], np.repeat(kinds, list(map(len, outsiders)))])
@@ -81,11 +58,11 @@ def _measure_one(image: Image, columns: Columns, parts: Parts | None, jobs: int)
         if len(fits):
             widths[kind], heights[kind] = min(np.median(widths_of(fits)), spacing / 3), np.median(fits[:, AMPLITUDE])
     starts = np.column_stack([np.vstack([columns.positions[used], *outsiders]), heights[site]])
-    return measure_sites(image, (site, starts, len(used)), (widths, float(spacing)), parts or Parts(), jobs)
+    return measure_sites(image, (site, starts, len(used)), (widths, float(spacing)), jobs)
 
 
 def measure_sites(
-    image: Image, columns: tuple[Ints, Floats, int], sizes: tuple[Floats, float], parts: Parts, jobs: int = 1
+    image: Image, columns: tuple[Ints, Floats, int], sizes: tuple[Floats, float], jobs: int = 1
 ) -> Measurement:
     """For any number of sites.
 
@@ -98,14 +75,14 @@ def measure_sites(
         *np.clip(corners, _FRAME_MARGIN, np.array(image.shape[::-1]) - _FRAME_MARGIN).astype(int).ravel().tolist()
     )
     pixels, usable = image.filled[region.slices], ~image.gaps[region.slices]
-    saturated = saturated_pixels(pixels, usable) if parts.noise else np.zeros_like(usable)
+    saturated = saturated_pixels(pixels, usable)
     usable &= ~saturated
     zero = sampled_quantile(pixels, usable, 0.05)
     unit = float(starts[:, 2].max()) or 1.0
     pixels = np.subtract(pixels, zero, out=np.zeros(pixels.shape, np.float32), where=usable)
     pixels /= unit
     with allowing(jobs):
-        spikes = places_of(find_spikes(pixels, usable)) if parts.noise else np.zeros((0, 2), int)
+        spikes = places_of(find_spikes(pixels, usable))
     usable[tuple(spikes.T)] = False
     # The noise's filter has a direction, and the bins and knots an origin. So that the result cannot depend on which
     # way up the file was stored, the brighter side always comes last.
@@ -125,10 +102,10 @@ def measure_sites(
     )
 
     with single_threaded_blas():
-        transposed, begun = _find_fast_axis(whole, parts, jobs)
+        transposed, begun = _find_fast_axis(whole, jobs)
         whole = whole.transposed() if transposed else whole
         del saturated
-        fitted = _fit_strips(whole, parts, jobs, (zero, unit), begun)
+        fitted = _fit_strips(whole, jobs, (zero, unit), begun)
         del begun
     if len(fitted) > 1:
         give_back()
@@ -172,7 +149,7 @@ def measure_sites(
 
 
 def _fit_strips(
-    whole: Scan, parts: Parts, jobs: int, units: tuple[float, float], begun: FrameFit | None
+    whole: Scan, jobs: int, units: tuple[float, float], begun: FrameFit | None
 ) -> list[tuple[Fitted, Ints]]:
     """With each one's rows in the whole. The two in the middle come first, and teach the rest if they both can."""
     cuts, at_once = strips.cuts(whole), min(jobs, _MOST_AT_ONCE)
@@ -184,8 +161,8 @@ def _fit_strips(
         part, rows = whole.part(*cuts[place][0])
         with allowing(threads):
             frame = partial(strips.frame_of, part, threads, cuts[place][0][0])
-            taught = taught_fit(*frame(), parts, lessons) if lessons else None
-            fit, errors = taught or (begun or first_fit(*frame(), parts), None)
+            taught = taught_fit(*frame(), lessons) if lessons else None
+            fit, errors = taught or (begun or first_fit(*frame()), None)
             fitted[place] = strips.finish(part, fit, errors, cuts[place], units), rows
         return lessons_of(fit) if fitted[place][0].settled else None
 
@@ -218,15 +195,13 @@ def _spoiled_variances(variances: Floats, misfit: Floats, heights: Floats, width
     )
 
 
-def _find_fast_axis(whole: Scan, parts: Parts, jobs: int) -> tuple[bool, FrameFit | None]:
+def _find_fast_axis(whole: Scan, jobs: int) -> tuple[bool, FrameFit | None]:
     """Whether the rows run along y, judged in the middle; and that fit, if it is the beginning of the only strip's."""
-    if not parts.rows:
-        return False, None
     middle, is_whole = whole, len(strips.cuts(whole)) == len(strips.cuts(whole.transposed())) == 1
     for _ in () if is_whole else "xy":
         length, side = middle.pixels.shape[1], int(_SAMPLE * whole.spacing)
         left = int(np.clip(np.median(middle.starts[: middle.count, 0]) - side / 2, 0, max(length - side, 0)))
         middle = middle.part(left, min(left + side, length))[0].transposed()
-    fit = first_fit(*strips.frame_of(middle, jobs), parts)
+    fit = first_fit(*strips.frame_of(middle, jobs))
     transposed = scan_runs_along_y(fit)
     return transposed, fit if is_whole and not transposed else None

@@ -1,6 +1,7 @@
 """The light that other columns shed into each window (the paper's equation 1), at their estimated values."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import A, B
 from stemcore.data.windows import Windows
@@ -8,7 +9,6 @@ from stemcore.infer.trends import Surface
 from stemcore.locate.outskirts import unused_sites
 from stemcore.paper.pixels import WindowPixels
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.neighbours import KDTree
 
 _NEIGHBOURS = 12  # two shells of every supported structure
 

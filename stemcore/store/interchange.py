@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES
 from stemcore.locate.geometry import cell_size
@@ -12,7 +13,6 @@ from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.plots.style import SITE_COLOURS
 from stemcore.present.units import quantity_unit
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.neighbours import KDTree
 
 _ATOMAP_TYPE = "Atom_Lattice"
 _LONGEST_LAYER = 1024  # pixels a side; a map has only one value a cell

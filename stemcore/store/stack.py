@@ -22,7 +22,7 @@ def unpack_stack(read: Arrays, shape: tuple[int, ...]) -> Stack:
         read("is_doubtful", count, kind="b"),
         read("difference", None, None),
     )
-    is_sound = np.isin(faults, range(len(FAULTS))).all() and stack.used.any()
-    if not (is_sound and np.isfinite(stack.difference).all() and stack.difference.shape in (shape, (0, 0))):
+    is_valid = np.isin(faults, range(len(FAULTS))).all() and stack.used.any()
+    if not (is_valid and np.isfinite(stack.difference).all() and stack.difference.shape in (shape, (0, 0))):
         raise ValueError("stack")
     return stack

@@ -9,7 +9,7 @@ from stemcore.present.maps.screen import on_screen
 from stemcore.runtime.errors import InputError
 from stemcore.store.exports import COMPARISON, FRAMES, REPORT
 from stemcore.ui.mapping import downloads
-from stemcore.ui.parts.courier import download
+from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.groups import COMPARED, SITES, measuring_frames
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, show_job, table

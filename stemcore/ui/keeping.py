@@ -7,7 +7,7 @@ from typing import Any
 import streamlit as st
 
 from stemcore.store.exports import SAVED
-from stemcore.ui.parts.courier import download
+from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.archive import work_of
 from stemcore.ui.session.keeper import Keeper
 from stemcore.ui.session.shelf import Kept

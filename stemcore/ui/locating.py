@@ -18,7 +18,7 @@ from stemcore.runtime.memory import remembered
 from stemcore.ui import uploading
 from stemcore.ui.page import COMPARE, MAPS, WINDOWS
 from stemcore.ui.parts.canvas import Mark, Picture, Tool, show_canvas
-from stemcore.ui.parts.courier import download
+from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.tools import edit_columns
 from stemcore.ui.session.workspace import Workspace

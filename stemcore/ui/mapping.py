@@ -28,7 +28,7 @@ from stemcore.runtime.memory import remembered
 from stemcore.ui import locating, map_controls
 from stemcore.ui.checklist import show_checks
 from stemcore.ui.parts.canvas import Mark, Picture, Tool, show_canvas
-from stemcore.ui.parts.courier import download
+from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.tools import mark_maps, set_region
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, show_job

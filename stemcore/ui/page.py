@@ -13,7 +13,7 @@ from stemcore.data.windows import Windows
 from stemcore.runtime.limits import LOCAL_MARK, current_limits
 from stemcore.ui import keeping
 from stemcore.ui.launcher import allow_transfers
-from stemcore.ui.parts import courier
+from stemcore.ui.parts import downloads
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.keeper import Keeper
 from stemcore.ui.session.shelf import Shelf, default_folder
@@ -82,7 +82,7 @@ def set_up(page: Page) -> Workspace:
     keeper: Keeper = st.session_state.keeper
     if st.session_state.get("page") != page.title:
         st.session_state.page = page.title
-        courier.forget_parcels()
+        downloads.forget_pending()
     workspace.collect()
     keeper.keep()
     with st.sidebar:
@@ -97,7 +97,7 @@ def set_up(page: Page) -> Workspace:
         with st.container():
             keeping.show_safety(workspace, keeper)
         st.caption(f"Version {__version__}")
-        courier.watch_server()
+        downloads.watch_server()
     with st.container():  # always there, so that a message does not shift and rebuild what follows
         if page != HOME:
             with st.container(horizontal=True, horizontal_alignment="distribute", vertical_alignment="center"):

@@ -15,7 +15,7 @@ from stemcore.present.text import POSITIONS, map_reproduction, reproduction
 from stemcore.store.exports import MAPS, REPORT, RESULT, SAVED, exports
 from stemcore.store.interchange import FORMATS
 from stemcore.ui.keeping import save_button
-from stemcore.ui.parts.courier import download
+from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.workspace import Workspace
 from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.maps import Maps

@@ -15,7 +15,7 @@ from stemcore.study.results import StudyResult, tabulate
 from stemcore.study.settings import GROUPS, study_label
 from stemcore.study.tables import describe_study, readable_table, runs_table
 from stemcore.ui.page import is_local
-from stemcore.ui.parts.courier import download
+from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.study_form import choose_study
 from stemcore.ui.widgets import acting, cached_chart, chart, progress_row, table

@@ -11,6 +11,7 @@ from stemcore.checks.maps import map_checks
 from stemcore.checks.records import Check, warning_texts
 from stemcore.data.columns import SITE_NAMES, Columns
 from stemcore.data.image import Image
+from stemcore.infer.selection import measured_once
 from stemcore.locate.ownership import require_on_peaks
 from stemcore.maps.averages import Mean, difference_of, mean_of
 from stemcore.maps.correlation import Correlation
@@ -19,8 +20,6 @@ from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import Area, MapSettings
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.maps.zones import projection_like
-from stemcore.measure.parts import Parts
-from stemcore.measure.whole_frame import measured_once
 from stemcore.present.maps.finding import map_finding, statements
 from stemcore.present.maps.graphs import profile_sheet, styled
 from stemcore.present.maps.order import mode_records
@@ -239,5 +238,5 @@ def map_crystal(
     require_on_crystal(columns, settings)
     if calibration:
         require_same_scan(image, calibration)
-    survey = Survey(columns, measured_once(image, columns, Parts(), threads), image.stack)
+    survey = Survey(columns, measured_once(image, columns, threads), image.stack)
     return Maps(image, calibrated(survey, calibration, threads) if calibration else survey, settings)

@@ -16,14 +16,13 @@ def _tiny_fit() -> "FrameFit":
     from stemcore.data.render import render_columns
     from stemcore.measure import strips
     from stemcore.measure.learning import starting_fit
-    from stemcore.measure.parts import Parts
 
     columns, shape = np.column_stack([5.0 + 10 * np.argwhere(np.ones((4, 4))), np.ones(16)]), (40, 40)
     pixels = render_columns(shape, columns, np.full(16, 2.0)).astype(np.float32)
     scan = strips.Scan(
         pixels, np.ones(shape, bool), np.zeros((0, 2)), np.zeros(16, int), columns, 16, np.full(1, 2.0), 10.0, shape
     )
-    return starting_fit(*strips.frame_of(scan, 1), Parts())
+    return starting_fit(*strips.frame_of(scan, 1))
 
 
 def _equations() -> None:

@@ -8,10 +8,9 @@ from stemcore.data.windows import Windows
 from stemcore.infer.fit import QuestionChains
 from stemcore.infer.posterior import Posterior
 from stemcore.infer.question import QUESTION_MODELS
-from stemcore.infer.selection import FitInput, papers_variables, parts_for, survey_for
+from stemcore.infer.selection import FitInput, papers_variables, survey_for
 from stemcore.infer.settings import MODELS, FitSettings
 from stemcore.maps.survey import Survey
-from stemcore.measure.parts import Parts
 from stemcore.paper.chain_set import ChainSet
 from stemcore.paper.problem import Problem, make_problem
 from stemcore.runtime.arrays import Floats
@@ -92,7 +91,7 @@ class Sampler:
         with single_threaded_blas():
             posteriors = {model: self._named(model, found) for model, found in self._rounds.posteriors().items()}
         uncut = None if self._fitted is self._given else self._given
-        survey = self._survey if self.windows.located and parts_for(self.settings) == Parts() else None
+        survey = self._survey if self.windows.located else None
         windows, measurement = self._fitted
         return Analysis(windows, self.settings, posteriors, measurement=measurement, survey=survey, uncut=uncut)
 

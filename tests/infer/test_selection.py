@@ -39,7 +39,7 @@ def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, an
     assert abs(analysis.draws().mean() - SCENE.alpha1) < 3 * analysis.draws().std()
 
     monkeypatch.setattr(variables, "_POORLY_MEASURED", np.inf)
-    monkeypatch.setattr(Measurement, "is_sound", property(lambda self: np.ones(len(self.site), bool)))
+    monkeypatch.setattr(Measurement, "is_unflagged", property(lambda self: np.ones(len(self.site), bool)))
     with_them = stemcore.fit(windows := replace(windows), SETTINGS)
     assert with_them.windows is windows
     assert analysis.finding().startswith("Found") and with_them.finding().startswith("Not measurable")

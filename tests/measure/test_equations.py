@@ -12,7 +12,6 @@ from stemcore.measure.equations import column_sds, normal_equations
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import background, frame_light, row_waves
-from stemcore.measure.parts import Parts
 
 SHAPE, DRAWS = (44, 52), 8
 WAVES = [vibration.Wave(SHIFT_X, 1), vibration.Wave(SHIFT_X, 2), vibration.Wave(SHIFT_Y, 2)]
@@ -40,7 +39,7 @@ def fit(request, monkeypatch):
     taps = np.append(1, rng.normal(0, 0.1, len(noise.stencil(radius)) - 1))
     sds = rng.uniform(0.5, 1, SHAPE).astype(np.float32)
     whitening = noise.Noise(sds, radius, taps, noise.whole_stencils(frame.usable, radius))
-    found = FrameFit(frame, start, Parts(), whitening, fields.background_prior(start.knots.shape, 1e12, 1.0, 4))
+    found = FrameFit(frame, start, whitening, fields.background_prior(start.knots.shape, 1e12, 1.0, 4))
     found.row_priors = dict.fromkeys(range(ROW_FIELDS), fields.row_prior(np.full(SHAPE[0], 1e12)))
     return found
 

@@ -12,7 +12,7 @@ import stemcore
 from stemcore import InputError, MapSettings
 from stemcore.checks.microscope import microscope_of
 from stemcore.cli import main
-from stemcore.measure.distortion.correction import Witnesses, find_distortion
+from stemcore.measure.distortion.correction import ScanEvidence, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
 from stemcore.measure.distortion.slanted import find_slanted
 from stemcore.measure.shapes import ELLIPSE
@@ -58,24 +58,24 @@ def test_a_steady_scan_widens_nothing():
     assert maps.distortion.changes is None and "no distortion by the scan" in distortion_sentence(maps)
 
 
-@pytest.mark.parametrize(("boundary", "witness"), [(0.0, "reference"), (90.0, "reference"), (45.0, "slanted")])
-def test_a_film_is_covered_whichever_way_it_lies(boundary, witness):
+@pytest.mark.parametrize(("boundary", "source"), [(0.0, "reference"), (90.0, "reference"), (45.0, "slanted")])
+def test_a_film_is_covered_whichever_way_it_lies(boundary, source):
     maps, found, true = film_strain(mapped(film=0.03, boundary=boundary), film=0.03, boundary=boundary)
-    assert maps.distortion.witness == witness
+    assert maps.distortion.source == source
     assert abs(found.value - true) < 3 * found.sd
-    assert found.sd < (0.001 if witness == "slanted" else 0.01)
-    assert witness in distortion_sentence(maps)
+    assert found.sd < (0.001 if source == "slanted" else 0.01)
+    assert source in distortion_sentence(maps)
 
 
 @pytest.mark.parametrize(("layer", "is_slanted"), [(0.0, True), (0.03, False)])
-def test_a_slanted_interface_is_no_witness_beside_one_along_an_axis(layer, is_slanted):
+def test_a_slanted_interface_does_not_show_the_scan_beside_one_along_an_axis(layer, is_slanted):
     rng, cells = np.random.default_rng(0), np.argwhere(np.ones((20, 20)))
     points = 25.0 * cells + 0.015 * np.maximum(25 * cells.sum(axis=1, keepdims=True) - 475, 0)
     points[:, 1] += layer * np.maximum(25 * cells[:, 1] - 300, 0)
     cases = rng.normal(0, 0.04, (*points.shape, 65))
     cases[..., 0] += points
-    found = find_distortion(Lattice(cells, np.zeros(len(cells), int), cases, 25.0), points, Witnesses())
-    assert (found.witness == "slanted") == is_slanted
+    found = find_distortion(Lattice(cells, np.zeros(len(cells), int), cases, 25.0), points, ScanEvidence())
+    assert (found.source == "slanted") == is_slanted
 
 
 def slanted_in(moves, seed):
@@ -146,7 +146,7 @@ def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
     np.save(tmp_path / "pair.npy", scans.right_angled_pair(replace(SCENE, **changes), seed=0)[0])
     image = stemcore.read_image(tmp_path / "pair.npy")
     maps, found, true = film_strain(stemcore.map_crystal(image, stemcore.locate_columns(image)), **changes)
-    assert maps.distortion.witness == "pair"
+    assert maps.distortion.source == "pair"
     assert abs(found.value - true) < 3 * found.sd < 0.01
 
 

@@ -10,7 +10,6 @@ from stemcore.data.render import render_columns
 from stemcore.measure import equations, strips, whole_frame
 from stemcore.measure.kernels import cholesky, light, normal, vibration
 from stemcore.measure.lessons import taught_fit
-from stemcore.measure.parts import Parts
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.measure.whole_frame import measure, measure_sites
 from stemcore.simulate.scene import ALL_FAULTS
@@ -89,13 +88,6 @@ def test_dropped_scan_lines_hardly_move_the_columns(value):
     assert_calibrated(measurement, columns, truth.columns[:, :2], 0.06)
 
 
-def test_a_part_that_is_left_out_is_not_learned():
-    image, _, _, columns = frame(**EVERY_FAULT)
-    microscope = microscope_of(measure(image, columns, Parts(shape=False, rows=False)), image)
-    assert not microscope.has_rows
-    assert [(shape.ellipticity, shape.skirt) for shape in microscope.shapes] == [(1, 0), (1, 0)]
-
-
 def test_spikes_and_scattered_gaps_are_masked():
     image, truth, _, whole = frame()
     pixels, rng = image.pixels.astype(float), np.random.default_rng(0)
@@ -161,7 +153,7 @@ def test_any_number_of_sites_is_measured():
     true = np.column_stack([points, np.array([3000.0, 1500.0, 700.0])[site] * rng.normal(1, 0.05, len(site))])
     image = stemcore.Image(rng.normal(100 + render_columns((256, 256), true, widths[site]), 40))
     starts = np.column_stack([np.rint(points), np.array([2500.0, 1500.0, 800.0])[site]])
-    measurement = measure_sites(image, (site, starts, len(site)), (np.full(3, 3.0), 30 / np.sqrt(3)), Parts())
+    measurement = measure_sites(image, (site, starts, len(site)), (np.full(3, 3.0), 30 / np.sqrt(3)))
     assert measurement.widths()[0] == pytest.approx(widths, rel=0.02)
     standard = (measurement.columns - true) / measurement.errors.std(axis=0)
     assert rms(standard) == pytest.approx(1, abs=4 / np.sqrt(2 * standard.size) + 2 / len(measurement.errors))

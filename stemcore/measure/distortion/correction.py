@@ -15,7 +15,7 @@ from stemcore.measure.frame import SEED
 from stemcore.runtime.arrays import Flags, Floats
 
 # What told the distortion from the specimen, or showed its size.
-Witness = Literal["unknown", "steady", "frame", "reference", "slanted", "calibration", "pair"]
+DistortionSource = Literal["unknown", "steady", "frame", "reference", "slanted", "calibration", "pair"]
 
 _SEEN = 1.5  # nats for a distortion along one axis; chance gives that to one steady frame in thirty
 _PLAIN = 6.0  # the same, for the scan to be known as one that distorts: it then does so along both axes
@@ -24,7 +24,7 @@ _OVERRULED = 0.1  # the overlap of two posteriors, over the most that it could b
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    witness: Witness = "unknown"
+    source: DistortionSource = "unknown"
     changes: Floats | None = None  # (n, 2, 1 + draws) to each column's position, and then to its errors
     strains: tuple[float, float] = (0.0, 0.0)  # the rms along x and y of what is left in the positions
     interfaces: tuple[Interfaces, ...] = ()  # of the specimen, which were kept out of it
@@ -33,7 +33,7 @@ class Distortion:
 
 
 @dataclass(frozen=True, eq=False)
-class Witnesses:
+class ScanEvidence:
     """Beside the frame itself."""
 
     reference: Flags | None = None  # of the lattice's columns
@@ -41,12 +41,12 @@ class Witnesses:
     stack: Stack | None = None
 
 
-def find_distortion(lattice: Lattice, points: Floats, witnesses: Witnesses) -> Distortion:
+def find_distortion(lattice: Lattice, points: Floats, evidence: ScanEvidence) -> Distortion:
     """`points` are those of every column, of any site."""
-    return _distortion(lattice, points, witnesses, find_slanted(lattice))
+    return _distortion(lattice, points, evidence, find_slanted(lattice))
 
 
-def _distortion(lattice: Lattice, points: Floats, witnesses: Witnesses, slanted: Interfaces | None) -> Distortion:
+def _distortion(lattice: Lattice, points: Floats, evidence: ScanEvidence, slanted: Interfaces | None) -> Distortion:
     draws = lattice.cases.shape[2] - 1
     specimen = slanted.terms(lattice.points, lattice.cell_size) if slanted else None
     profiles, spans = profiles_of(lattice, specimen), np.ptp(lattice.points, axis=0)
@@ -56,38 +56,38 @@ def _distortion(lattice: Lattice, points: Floats, witnesses: Witnesses, slanted:
     interfaces = [Interfaces(axis * np.pi / 2, size.interfaces) for axis, size in sizes.items() if len(size.interfaces)]
     if slanted and interfaces:
         # The specimen changes along an axis too, so not all that does is the scan's. Bowed layers look like this.
-        return _distortion(lattice, points, witnesses, None)
+        return _distortion(lattice, points, evidence, None)
     is_plain = any(size.evidence > _PLAIN for size in sizes.values())
     seen = {axis: size for axis, size in sizes.items() if is_plain or size.evidence > _SEEN}
     found = Distortion("steady", None, interfaces=(*interfaces, *filter(None, [slanted])), is_plain=is_plain)
     if slanted and specimen is not None:
-        return replace(found, witness="slanted", changes=_fitted_out(lattice, points, profiles, seen, specimen))
+        return replace(found, source="slanted", changes=_fitted_out(lattice, points, profiles, seen, specimen))
 
     changes, known = np.zeros((len(points), 2, 1 + draws)), []
-    witness: Witness = "frame"
-    if given := witnesses.calibration:
+    source: DistortionSource = "frame"
+    if given := evidence.calibration:
         if given.axis in profiles and given.left_in(profiles[given.axis], sizes[given.axis], spans[given.axis]):
-            known, witness, seen = [given], "calibration", {axis: seen[axis] for axis in seen.keys() - {given.axis}}
+            known, source, seen = [given], "calibration", {axis: seen[axis] for axis in seen.keys() - {given.axis}}
         else:
             found = replace(found, refused_calibration=True)
     if (
         not known
-        and witnesses.stack
+        and evidence.stack
         and len(seen) == 2
-        and (pair := _shared_by_a_pair(profiles, sizes, witnesses.stack, spans, draws))
+        and (pair := _shared_by_a_pair(profiles, sizes, evidence.stack, spans, draws))
     ):
-        (known, seen), witness = pair, "pair"
+        (known, seen), source = pair, "pair"
     for calibration in known:
         changes -= calibration.at(points[:, calibration.axis])
-    if witnesses.reference is not None and seen and witness != "pair":
-        shown = _as_the_reference_shows(lattice.only(witnesses.reference), profiles, seen, spans)
-        seen, witness = seen | shown, "reference" if shown and not known else witness
+    if evidence.reference is not None and seen and source != "pair":
+        shown = _as_the_reference_shows(lattice.only(evidence.reference), profiles, seen, spans)
+        seen, source = seen | shown, "reference" if shown and not known else source
     for axis, size in seen.items():
         changes[..., 1:] += _drawn_at(profiles[axis], size, points[:, axis], draws, axis)
     if not (seen or known):
         return found
     x, y = (seen[axis].strain if axis in seen else 0.0 for axis in (0, 1))
-    return replace(found, witness=witness, changes=changes, strains=(x, y))
+    return replace(found, source=source, changes=changes, strains=(x, y))
 
 
 def _drawn_at(profile: Profile, size: Size, x: Floats, draws: int, key: int) -> Floats:

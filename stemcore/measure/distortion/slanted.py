@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
+from scipy.spatial import KDTree
 
 from stemcore.measure.distortion.profiles import FEWEST_LINES, Lattice, Lines, interpolation
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.neighbours import KDTree
 
 _LEAST_SLANT = 8.0  # degrees from either axis: nearer to one, little of the interface is left to tell it by
 _ANGLE_STEP = 6.0  # degrees

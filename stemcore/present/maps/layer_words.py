@@ -75,7 +75,7 @@ def layers_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
 
 def _may_be_drift(maps: CrystalMaps, pattern: Pattern, layers: Layers) -> bool:
     """Drift stretches whole rows, and leaves their brightness alone. Only a second scan direction rules it out."""
-    if pattern.subject != "spacing" or _axis(layers) != "y" or maps.distortion.witness == "pair":
+    if pattern.subject != "spacing" or _axis(layers) != "y" or maps.distortion.source == "pair":
         return False
     return not any(other.layers and _axis(other.layers) == "y" for other in maps.patterns() if other is not pattern)
 

@@ -230,8 +230,8 @@ def _add_domains(maps: CrystalMaps, pane: Pane) -> None:
 
 def _add_flags(maps: CrystalMaps, pane: Pane, cell: float) -> None:
     """Those of every site, since a flagged column enters its neighbours' values."""
-    is_sound = maps.survey.measurement.is_sound
-    points = np.vstack([own.points[~is_sound[own.places]] for own in maps.survey.sites])
+    is_unflagged = maps.survey.measurement.is_unflagged
+    points = np.vstack([own.points[~is_unflagged[own.places]] for own in maps.survey.sites])
     if len(points):
         strokes = (points[:, None, None] + _CROSS * cell).reshape(-1, 2, 2)
         pane.lines += [Lines(strokes, "#FFFFFF", 2.6), Lines(strokes, "#000000", 1.1)]

@@ -14,7 +14,7 @@ def distortion_sentence(maps: CrystalMaps, advice: bool = True) -> str:
     found, calibration = maps.distortion, maps.survey.calibration
     sizes = (float(f"{100 * strain:.1g}") for strain in found.strains)
     left = " and ".join(f"{size:g}% along {axis}" for axis, size in zip("xy", sizes, strict=True) if size)
-    if found.witness == "calibration" and calibration:
+    if found.source == "calibration" and calibration:
         rest = f"; drift of about {left} is in the intervals" + advice * ", and a frame at 90° would take that out"
         return f"The scan's distortion along its rows was taken out as {calibration.name} shows it{rest * bool(left)}."
     widened = f"about {left}, which one frame cannot tell from strain, so the intervals include it"
@@ -25,11 +25,11 @@ def distortion_sentence(maps: CrystalMaps, advice: bool = True) -> str:
         "reference": f"The reference region puts the scan's distortion at {widened}.",
         "slanted": f"The interface is slanted to the scan, {_TAKEN_OUT}",
         "pair": f"The frames were scanned at right angles, {_TAKEN_OUT}",
-    }.get(found.witness, "")
+    }.get(found.source, "")
 
 
 def flags_sentence(measurement: Measurement) -> str:
-    flags = measurement.flags[~measurement.is_sound]
+    flags = measurement.flags[~measurement.is_unflagged]
     if len(flags) == 0:
         return ""
     counts = {meaning: np.count_nonzero(flags & flag) for flag, meaning in MEANINGS.items()}

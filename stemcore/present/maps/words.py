@@ -204,7 +204,7 @@ def map_methods(maps: CrystalMaps) -> str:
             f"{maps.version}, by one weighted least-squares fit of the whole frame that also learned the columns' "
             "shapes, the shifts of the scan's rows, the background and the noise.",
             *filter(None, [distortion_sentence(maps, advice=False), known_cell_sentence(maps)]),
-            *["Flagged columns were left out of means."] * (not maps.survey.measurement.is_sound.all()),
+            *["Flagged columns were left out of means."] * (not maps.survey.measurement.is_unflagged.all()),
             *[
                 f"A displacement is a column's position less the centre of its {len(columns.neighbour_steps)} nearest "
                 f"columns of the other main site{less and ', measured' + less}."

@@ -9,12 +9,10 @@ from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.data.windows import Windows
 from stemcore.infer.posterior import Summary
-from stemcore.infer.selection import samples_windows, survey_for
+from stemcore.infer.selection import measured_once, samples_windows, survey_for
 from stemcore.infer.settings import FitSettings
 from stemcore.maps.survey import Survey
 from stemcore.measure.measurement import Measurement
-from stemcore.measure.parts import Parts
-from stemcore.measure.whole_frame import measured_once
 from stemcore.runtime.threads import available_cores
 from stemcore.study.folder import describe
 from stemcore.study.results import StudyResult, tabulate
@@ -55,7 +53,7 @@ def mapping(image: Image, columns: Columns, earlier: Survey | None) -> Generator
     yield from _wait_for_kernels(only_measuring=True)
     yield _MEASURING
     if earlier:
-        measured_once(image, earlier.columns, Parts(), known=earlier.measurement)
+        measured_once(image, earlier.columns, known=earlier.measurement)
     maps = map_crystal(image, columns)
     yield Update("Describing the maps", 0.9)
     maps.finding()

@@ -16,7 +16,7 @@ from stemcore.ui.parts.mounting import mount
 
 
 @dataclass
-class Parcel:
+class Download:
     """It is asked for first, and packed by the run that follows."""
 
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -34,31 +34,31 @@ def download(
     on_arrival: Callable[[], None] | None = None,
     **look: Any,
 ) -> None:
-    key, parcels = f"download_{key or name}", st.session_state.setdefault("parcels", {})
+    key, pending = f"download_{key or name}", st.session_state.setdefault("pending", {})
 
     def ask() -> None:
-        parcels[key] = Parcel()
+        pending[key] = Download()
 
     def arrive() -> None:
-        if (sent := parcels.get(key)) and st.session_state[f"{key}_courier"].get("received") == sent.id:
-            del parcels[key]
+        if (sent := pending.get(key)) and st.session_state[f"{key}_transfer"].get("received") == sent.id:
+            del pending[key]
             if sent.on_arrival:
                 sent.on_arrival()
 
     look.setdefault("icon", ":material/download:")
     st.button(label, key, on_click=ask, **look)
-    if parcel := parcels.get(key):
-        if parcel.content is None:
-            parcel.content = json.dumps({"id": parcel.id, "name": name, "mime": mime}).encode() + b"\n" + build()
-            parcel.on_arrival = on_arrival
-        mount("courier", data=parcel.content, key=f"{key}_courier", on_received_change=arrive, width="content")
+    if requested := pending.get(key):
+        if requested.content is None:
+            requested.content = json.dumps({"id": requested.id, "name": name, "mime": mime}).encode() + b"\n" + build()
+            requested.on_arrival = on_arrival
+        mount("downloads", data=requested.content, key=f"{key}_transfer", on_received_change=arrive, width="content")
 
 
-def forget_parcels() -> None:
+def forget_pending() -> None:
     """When the page changes, so that going back to it sends no file that was asked for long ago."""
-    st.session_state.pop("parcels", None)
+    st.session_state.pop("pending", None)
 
 
 def watch_server() -> None:
     """After a restart the session is gone, and a tab that is left as it was would only look alive."""
-    mount("courier", data={}, key="server_watcher", on_received_change=lambda: None)
+    mount("downloads", data={}, key="server_watcher", on_received_change=lambda: None)
