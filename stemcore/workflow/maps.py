@@ -67,6 +67,10 @@ class Maps(CrystalMaps):
     or "defects". Lengths are in pixels.
     """
 
+    @property
+    def crystal(self) -> CrystalMaps:
+        return self
+
     def finding(self) -> str:
         """What the maps show, in at most three sentences."""
         return map_finding(self)
