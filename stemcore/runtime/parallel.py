@@ -1,39 +1,40 @@
-"""Run independent tasks on this machine's cores, or on a Dask cluster."""
+"""Run independent tasks on several threads. Threads suffice, since the kernels release the GIL."""
 
 import contextlib
-import logging
+import math
 import sys
-import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from stemcore.runtime.errors import InputError
+from stemcore.runtime.cluster import run_on_cluster
 from stemcore.runtime.threads import thread_count
+from stemcore.runtime.waiting import as_finished, wait_for_all
 
 Result = TypeVar("Result")
-_CONNECT_SECONDS = 10
-_POLL_SECONDS = 0.05
-_PATIENCE = 3.0  # seconds without a worker, before that is said
-_BAND = 60_000  # pixels
+_BAND_PIXELS = 60_000
 _helpers = ThreadPoolExecutor(1024, "stemcore-helper")  # it starts a thread only when none is idle
 _allowed = ContextVar("threads", default=1)
 
 
 def run_all(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], threads: int) -> list[Result]:
-    """The results, in the tasks' order. The caller works too, so short tasks never wait for a thread to start."""
-    waiting, found = deque(enumerate(tasks)), {}
+    """Call a function with each task's arguments, and return the results in the tasks' order.
+
+    The caller is one of the threads, so short tasks never wait for a thread to start.
+    """
+    waiting = deque(enumerate(tasks))
+    results: dict[int, Result] = {}
 
     def work() -> None:
         while True:
             try:
-                place, task = waiting.popleft()
+                index, task = waiting.popleft()
             except IndexError:
                 return
             try:
-                found[place] = function(*task)
+                results[index] = function(*task)
             except BaseException:
                 waiting.clear()
                 raise
@@ -42,16 +43,23 @@ def run_all(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], t
     try:
         work()
     finally:
-        begun = [helper for helper in helpers if not helper.cancel()]
-        wait(() if isinstance(sys.exception(), KeyboardInterrupt) else begun)
+        begun = _wind_up(helpers)
     for helper in begun:
         helper.result()
-    return [found.pop(place) for place in range(len(tasks))]
+    return [results.pop(index) for index in range(len(tasks))]
+
+
+def _wind_up(submitted: Iterable[Future[Result]]) -> list[Future[Result]]:
+    """Cancel the tasks that have not begun, and return the others once they end, or at once after Ctrl-C."""
+    begun = [future for future in submitted if not future.cancel()]
+    if begun and not isinstance(sys.exception(), KeyboardInterrupt):
+        wait_for_all(begun)
+    return begun
 
 
 @contextlib.contextmanager
 def allowing(threads: int) -> Iterator[None]:
-    """For `for_each`, which lies too far below its callers to be told."""
+    """Set how many threads `for_each` may use, since it lies too far below its callers to take an argument."""
     before = _allowed.set(threads)
     try:
         yield
@@ -64,88 +72,54 @@ def allowed_threads() -> int:
 
 
 def for_each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
-    """On as many threads as the caller is `allowing`."""
+    """Map a function over items, on as many threads as the caller is `allowing`."""
     return run_all(function, [(item,) for item in items], allowed_threads())
 
 
 def in_parts(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
-    """For each run of `size` out of `count`. Threads start far apart, or they would wait on the same new pages."""
-    runs = [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
-    order = sorted(range(len(runs)), key=lambda place: place % -(-len(runs) // allowed_threads()))
-    found = dict(zip(order, for_each(function, map(runs.__getitem__, order)), strict=True))
-    return [found[place] for place in range(len(runs))]
+    """Map a function over the slices that cut `range(count)` into parts of this size."""
+    parts = [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
+    # The threads start far apart, or they would wait on the same new pages of memory.
+    parts_per_thread = math.ceil(len(parts) / allowed_threads())
+    order = sorted(range(len(parts)), key=lambda index: index % parts_per_thread)
+    results = for_each(function, [parts[index] for index in order])
+    by_index = dict(zip(order, results, strict=True))
+    return [by_index[index] for index in range(len(parts))]
 
 
 def in_bands(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
-    """For runs of an image's rows that stay in the processor's cache. Two threads can share them evenly."""
-    pairs = 1 + shape[0] * shape[1] // (2 * _BAND)
-    return in_parts(function, shape[0], 1 + shape[0] // (2 * pairs))
+    """Map a function over bands of an image's rows that each stay in the processor's cache."""
+    rows, columns = shape[:2]
+    pairs = 1 + rows * columns // (2 * _BAND_PIXELS)  # an even count, which two threads can share
+    return in_parts(function, rows, 1 + rows // (2 * pairs))
 
 
 def run_tasks(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None, scheduler: str | None
 ) -> Generator[tuple[int, Result], None, None]:
-    """Yield (place in `tasks`, result) as each finishes. Closing the generator drops the tasks not yet begun."""
+    """Yield (index in `tasks`, result) as each finishes, here or on a Dask cluster.
+
+    Closing the generator drops the tasks that have not begun.
+    """
     threads = thread_count(jobs)
     if scheduler is not None:
-        yield from _run_on_cluster(function, tasks, scheduler)
-        return
-    if threads == 1:
+        yield from run_on_cluster(function, tasks, scheduler)
+    elif threads == 1:
         yield from enumerate(function(*task) for task in tasks)
-        return
-    # Threads suffice: the kernels release the GIL.
-    pool = ThreadPoolExecutor(threads, "stemcore-task")
-    try:
-        places = {pool.submit(function, *task): place for place, task in enumerate(tasks)}
-        for future in as_completed(places):
-            yield places.pop(future), future.result()
-    finally:
-        pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt), cancel_futures=True)
+    else:
+        yield from _run_on_threads(function, tasks, threads)
 
 
-def _run_on_cluster(
-    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], scheduler: str
+def _run_on_threads(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], threads: int
 ) -> Generator[tuple[int, Result], None, None]:
+    pool = ThreadPoolExecutor(threads, "stemcore-task")
+    indices: dict[Future[Result], int] = {}
     try:
-        import distributed
-    except ImportError:
-        raise InputError("A scheduler needs Dask, which is not installed; run pip install distributed.") from None
-    try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError):
-        raise InputError(f"No Dask scheduler answers at {scheduler}; check the address and that it runs.") from None
-    # Its tracebacks would only repeat the errors below.
-    for name in ("distributed.client", "distributed.batched", "distributed.comm.tcp"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    with client:
-        try:
-            places = {client.submit(function, *task, pure=False): place for place, task in enumerate(tasks)}
-            for future in _finished(client, list(places), scheduler):
-                yield places.pop(future), future.result()
-        except distributed.KilledWorker:
-            raise InputError("Every worker that took one of the tasks died; give the workers more memory.") from None
-        except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError):
-            raise InputError(
-                f"The Dask scheduler at {scheduler} has stopped; start it and run this again. Finished work is kept."
-            ) from None
-
-
-def _finished(client: Any, waiting: list[Any], scheduler: str) -> Generator[Any, None, None]:
-    """A cluster may start its workers later, so their absence is said, and waited out."""
-    next_look, is_said = time.monotonic() + _PATIENCE, False
-    while waiting:
-        for future in [future for future in waiting if future.done()]:
-            waiting.remove(future)
-            yield future
-        if client.status != "running":
-            raise CancelledError
-        if time.monotonic() > next_look:
-            with contextlib.suppress(OSError):
-                is_idle = not client.nthreads()
-                if is_idle and not is_said:
-                    logging.getLogger(__name__).warning(
-                        "The Dask scheduler at %s has no workers; waiting for one. Start one with: dask worker %s",
-                        *[scheduler] * 2,
-                    )
-                next_look, is_said = time.monotonic() + _PATIENCE, is_idle
-        time.sleep(_POLL_SECONDS)
+        for index, task in enumerate(tasks):
+            indices[pool.submit(function, *task)] = index
+        for future in as_finished(indices):
+            yield indices.pop(future), future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        _wind_up(indices)
