@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
 
 from stemcore.runtime.arrays import Flags, Floats, Ints
-from stemcore.runtime.filters import over_squares
 
 _PATCH = 32  # pixels a side, of the spectra
 _MOST_PATCHES = 1500
@@ -131,7 +130,8 @@ def distrust(whitened: Floats, standard: Floats, kept: Flags, width: float) -> F
     ratios = np.minimum(whitened**2, _OUTLYING**2)
     # Each pixel is left out of its own neighbourhood's mean, or large errors would excuse themselves.
     side = 2 * round(2 * width) + 1
-    total, count = (over_squares(np.add, part, side) - part for part in (ratios, kept.astype(np.float32)))
+    total = _sum_of_neighbours(ratios, side)
+    count = _sum_of_neighbours(kept.astype(np.float32), side)
     local = total / np.maximum(count, side**2 / 2)
     poor = np.clip(1 + 2 * (local - _POOR_FIT), 1, np.maximum(local, 1))
     usual = np.quantile(np.abs(standard[kept][::7]), 0.95) / 1.96 + 1e-30
@@ -204,3 +204,8 @@ def learn_filter(
     radius = int(deviances.argmin())
     # No short filter fits every spectrum, so its level is set where that matters.
     return radius, taps[radius, is_within[radius]] / np.sqrt(np.average(ratios[radius], weights=band))
+
+
+def _sum_of_neighbours(values: Floats, side: int) -> Floats:
+    """Sum the square of `side` pixels round each pixel, without that pixel itself."""
+    return np.asarray(side**2 * ndimage.uniform_filter(values, side) - values)

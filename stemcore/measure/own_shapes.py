@@ -7,12 +7,12 @@ residuals, which is as fine and as noisy, and which no ellipse has.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from stemcore.measure import shapes
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.kernels.records import SHIFT_X, SHIFT_Y
 from stemcore.runtime.arrays import Floats, Ints, robust_sd
-from stemcore.runtime.filters import blurred
 
 # A column has a row of these: the changes to its log width and its ellipse; that to the log of its light; the part of
 # the first that no dirt can have given; and the first three's sds.
@@ -75,7 +75,7 @@ def fit_own_shapes(fit: FrameFit, residuals: Floats, sds: Floats) -> tuple[Float
     """In the scan's axes, with nominal sds; and each column's two threefold terms, in such sds."""
     weights, under = (fit.frame.usable / sds).astype(np.float32), fit.drawn()[1]
     sites = [_patches(fit, site, weights) for site in np.unique(fit.model.site)]
-    fine = under - blurred(under, _FINE * fit.model.knot_spacing / fit.frame.grid.pitch)
+    fine = under - ndimage.gaussian_filter(under, _FINE * fit.model.knot_spacing / fit.frame.grid.pitch, mode="nearest")
     found, taken = (_solved(sites, (part * weights).astype(np.float32)) for part in (residuals, fine))
     rows, threefold = np.zeros((len(found), OWN_SHAPE_SIZE)), np.zeros((len(found), 2))
     for own in sites:

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import llvmlite.binding
+import platformdirs
 
 
 @functools.cache
@@ -34,7 +35,4 @@ def cache_folder(source_folder: Path) -> Path | None:
 
 
 def _cache_root() -> Path:
-    if chosen := os.environ.get("STEMCORE_CACHE_DIR"):
-        return Path(chosen)
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-    return Path(base) / "stemcore"
+    return Path(os.environ.get("STEMCORE_CACHE_DIR") or platformdirs.user_cache_dir("stemcore", appauthor=False))

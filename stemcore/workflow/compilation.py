@@ -1,7 +1,6 @@
-"""Compile the kernels before they are needed.
+"""Compile the kernels in child processes, so that the dashboard stays responsive and keeps its memory meanwhile.
 
-numba compiles on one core, so the work is shared between child processes. This one stays responsive, and keeps its
-memory. The measurement comes first, so that maps need not wait for the samplers.
+Commands and the library need none of this: numba compiles each kernel when they first call it.
 """
 
 import functools
@@ -9,53 +8,38 @@ import os
 import subprocess
 import sys
 import threading
-from itertools import chain
+import time
 from pathlib import Path
 
-from stemcore.runtime.cache import cache_folder
-from stemcore.runtime.threads import available_cores
-from stemcore.workflow.rehearsals import REHEARSALS
+from stemcore.workflow.warm_up import PRESETS, is_cold, warm_up
 
-_PACKAGE = Path(__file__).parents[1]
-_EQUATIONS, _SOLVERS = ("_add_tiles", "_add_columns"), ("_substitute",)  # what those two rehearsals compile last
-# Each stage's groups of rehearsals run at once, and it is done when these kernels of this package are in the cache.
-_MEASURING = (["equations"], ["solvers"]), "measure", _EQUATIONS + _SOLVERS
-_SAMPLING = (["paper"], ["doubles", "moves"]), "paper", ("run_hierarchical",)
-_starting, _filling = threading.Lock(), threading.Lock()
+_POLL_SECONDS = 0.1
+_starting = threading.Lock()
 
 
-def fill_cache() -> None:
-    """Compile what the cache lacks."""
-    for stage in (_MEASURING, _SAMPLING):
-        _fill(*stage)
+def compile_in_children() -> bool:
+    """Compile each preset that the cache lacks in a process of its own, and return whether all succeeded."""
+    children = [_start_child(preset) for preset in PRESETS if is_cold(preset)]
+    # On Windows before Python 3.14, Ctrl-C ends a sleep but not `Popen.wait`.
+    while any(child.poll() is None for child in children):
+        time.sleep(_POLL_SECONDS)
+    for child in children:
+        child.communicate()  # closes its pipe
+    return all(child.returncode == 0 for child in children)
 
 
-def start_on_measuring() -> None:
-    """So that a command loads its libraries and locates the columns meanwhile."""
-    threading.Thread(target=_fill_with_equations, name="stemcore-compile", daemon=True).start()
-
-
-def finish_measuring() -> None:
-    """The rest is compiled here, since a second child would take as long to start as to do that."""
-    if _lacks("measure", _SOLVERS):
-        REHEARSALS["solvers"]()
-    _fill_with_equations()
-
-
-def _fill_with_equations() -> None:
-    _fill((["equations"],), "measure", _EQUATIONS)
-
-
-def _fill(groups: tuple[list[str], ...], package: str, kernels: tuple[str, ...]) -> None:
-    with _filling:
-        if _lacks(package, kernels):
-            for child in list(map(_child, groups if available_cores() > 1 else [[*chain(*groups)]])):
-                child.wait()
-                child.communicate()  # closes its pipe
+def _start_child(preset: str) -> subprocess.Popen[bytes]:
+    """Start `stemcore.warmup` on one preset. It ends when the pipe from it breaks, as it does when we end."""
+    paths = [str(Path(__file__).parents[2])]
+    if users_paths := os.environ.get("PYTHONPATH"):
+        paths.append(users_paths)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-P", "-m", "stemcore.warmup", preset]
+    return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
 
 
 def start_compiling() -> threading.Event:
-    """The event is set once the kernels are loaded in this process. Later calls return the same one."""
+    """Start to compile in the background, once, and return an event that is set when the kernels are ready."""
     with _starting:
         return _start()
 
@@ -64,40 +48,24 @@ def start_compiling() -> threading.Event:
 def _start() -> threading.Event:
     ready = threading.Event()
 
-    def load() -> None:
+    def compile_and_load() -> None:
         try:
-            fill_cache()
-            REHEARSALS["default"]()
+            compile_in_children()
+            warm_up("default")
         finally:
             ready.set()
 
-    threading.Thread(target=load, name="stemcore-compile", daemon=True).start()
+    threading.Thread(target=compile_and_load, name="stemcore-compile", daemon=True).start()
     return ready
 
 
 def can_measure() -> bool:
-    return start_compiling().is_set() or not _lacks(*_MEASURING[1:])
+    """Return whether the measurement's kernels are compiled, which they are well before the paper's sampler."""
+    return start_compiling().is_set() or not is_cold("default")
 
 
-def _lacks(package: str, kernels: tuple[str, ...]) -> bool:
-    """False too where no cache can be written, since another process could then hand nothing over."""
-    folder = cache_folder(_PACKAGE / package / "kernels")
-    return folder is not None and not all(any(folder.rglob(f"*{kernel}*.nbc")) for kernel in kernels)
+def start_on_measuring() -> None:
+    """Do nothing, since a command compiles its kernels as it calls them. This goes with its last caller."""
 
 
-def _child(rehearsals: list[str]) -> subprocess.Popen[bytes]:
-    paths = os.pathsep.join(filter(None, [str(_PACKAGE.parent), os.environ.get("PYTHONPATH")]))
-    command = [sys.executable, "-P", "-m", "stemcore.warmup", *rehearsals]
-    settings = {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
-    # Ctrl-C reaches the child too, and its traceback would be noise. A real fault recurs when the kernels are used.
-    return subprocess.Popen(command, env=os.environ | settings, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL)
-
-
-def end_with_parent() -> None:
-    """For a child. However its parent ends, the pipe between them closes."""
-
-    def wait() -> None:
-        os.read(sys.stdin.fileno(), 1)
-        os._exit(1)
-
-    threading.Thread(target=wait, daemon=True).start()
+finish_measuring = fill_cache = start_on_measuring

@@ -8,12 +8,10 @@ from stemcore.checks.microscope import microscope_of
 from stemcore.data.image import Region
 from stemcore.data.render import render_columns
 from stemcore.measure import equations, strips, whole_frame
-from stemcore.measure.kernels import cholesky, light, normal, vibration
 from stemcore.measure.lessons import taught_fit
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.measure.whole_frame import measure, measure_sites
 from stemcore.simulate.scene import ALL_FAULTS
-from stemcore.workflow.rehearsals import REHEARSALS
 from tests.measure.frames import SMALL, assert_calibrated, filled_frame, frame, measured, rms
 
 EVERY_FAULT = {name: getattr(ALL_FAULTS, name) for name in (*ALL_FAULTS.faults, "gain")}
@@ -175,14 +173,6 @@ def test_the_background_does_not_pass_for_a_skirt(changes):
     is_b = measurement.site == 1
     miss = measurement.columns[is_b, 2].mean() - truth.columns[truth.site == 1, 2].mean()
     assert abs(miss) < 3 * measurement.errors[:, is_b, 2].mean(axis=1).std()
-
-
-def test_no_frame_needs_kernels_that_were_not_compiled_beforehand():
-    for name in ("equations", "solvers", "doubles"):
-        REHEARSALS[name]()
-    measured(stemcore.Image(frame(jitter=0.3, vibration=0.3)[0].pixels.T[::-1]))
-    kernels = normal._add_tiles, vibration._add_columns, light.draw_light, cholesky._factor, cholesky._substitute
-    assert [len(kernel.signatures) for kernel in kernels] == [1, 1, 1, 2, 2]
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.rot90, lambda pixels: pixels[::-1, ::-1]])

@@ -1,18 +1,19 @@
 import subprocess
 import sys
 
-REHEARSED = """
+WARMED_UP = """
 import dataclasses, stemcore
 from stemcore.measure.kernels import cholesky, light, normal, vibration
 from stemcore.simulate.scene import ALL_FAULTS
-from stemcore.workflow.rehearsals import REHEARSALS
+from stemcore.workflow.warm_up import is_cold, warm_up
 
 kernels = normal._add_tiles, light.draw_light, vibration._add_columns, cholesky._factor, cholesky._substitute
-for name in ("equations", "solvers", "doubles"):
-    REHEARSALS[name]()
+warm_up("default")
+assert not is_cold("default")
 print([len(kernel.signatures) for kernel in kernels])
-image = stemcore.simulate_image(dataclasses.replace(ALL_FAULTS, side=9))[0]
-stemcore.map_crystal(image, stemcore.locate_columns(image))
+pixels = stemcore.simulate_image(dataclasses.replace(ALL_FAULTS, side=9))[0].pixels
+for image in (stemcore.Image(pixels), stemcore.Image(pixels.T[::-1])):
+    stemcore.map_crystal(image, stemcore.locate_columns(image))
 print([len(kernel.signatures) for kernel in kernels])
 """
 DRAWN = """
@@ -29,8 +30,8 @@ def printed(script, *arguments):
     return subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).splitlines()
 
 
-def test_the_rehearsals_compile_what_a_map_needs():
-    assert printed(REHEARSED) == ["[1, 1, 1, 2, 2]"] * 2
+def test_the_warm_up_compiles_what_a_map_needs():
+    assert printed(WARMED_UP) == ["[1, 1, 1, 2, 2]"] * 2
 
 
 def test_draws_do_not_depend_on_which_kernel_was_loaded_first():
