@@ -126,7 +126,7 @@ def references() -> Iterator[str]:
             and min(np.subtract(region[2:], region[:2])) > 2 * scene.spacing
         ):
             referred = replace(maps, settings=MapSettings(reference=region))
-            names = (*_GROUPS["strain"], *(f"cell_{name}" for name in _GROUPS["strain"]))
+            names = _GROUPS["strain"]
             worst.append(max(abs(referred.mean(name, region, site=site).value) for name in names for site in "AB"))
     yield f"of {len(worst)} references, the largest mean strain is {100 * max(worst):.1g}%"
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stemcore.infer.settings import FitSettings
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES
+from stemcore.maps.settings import SITE_LETTERS
 from stemcore.runtime.errors import InputError
 
 QUESTION_MODELS = ("corrected", "spatial", "simple")
@@ -22,9 +23,8 @@ MEANINGS = {
     "rho": "range of that spatial part",
     "covariate_sd": "sd of the covariate without its errors",
 }
-_SITES = "ABCDEFGHIJKL"
-_LENGTHS = ("spacing_1", "spacing_2", "ratio", "cell_ratio")
-_STRAINS = ("strain_xx", "strain_yy", "cell_strain_xx", "cell_strain_yy")
+_LENGTHS = ("spacing_1", "spacing_2", "ratio")
+_STRAINS = ("strain_xx", "strain_yy")
 _BY_CONSTRUCTION = {
     "the intensity is the height times the column's area": [("height", "intensity"), ("width", "intensity")],
     "the atoms are counted from the intensity": [("count", "height"), ("count", "intensity")],
@@ -72,7 +72,7 @@ class Question:
             raise InputError(f"There is no response {str(self.response)[:40]!r}; choose from {', '.join(QUANTITIES)}.")
         if not all(isinstance(name, str) and name for name in self.names):
             raise InputError("A covariate has no name; give one of a quantity, or a heading of your own table.")
-        if self.site not in tuple(_SITES):
+        if self.site not in SITE_LETTERS:
             raise InputError(f"There is no site {str(self.site)[:40]!r}; give A, B and so on.")
         if self.hold == OFFSET or (self.covariate == OFFSET and self.response != "displacement"):
             raise InputError(

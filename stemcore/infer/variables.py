@@ -86,6 +86,10 @@ class _Cases:
         middle = int(np.argmax(wholeness[around].sum(axis=1)))
         self.patch = around[middle]
         nudged = [place for place in (self.own.places[middle], self.own.around[middle, 0]) if place >= 0]
+        corner_site = maps.survey.corner_site(maps.settings)
+        if corner_site not in found.site[nudged]:
+            corners = maps.survey.sites[corner_site]
+            nudged.append(corners.places[KDTree(corners.points).query(self.own.points[middle])[1]])
         nudges = np.zeros((len(nudged), 4, len(found.columns), 4))  # the fourth value is the user's own
         for nudge, place in zip(nudges, nudged, strict=True):
             nudge[:, place] = np.diag([*np.sqrt(found.own_variances[place]), 1])
@@ -103,8 +107,12 @@ class _Cases:
             self.notes[_ORDER_NOTE] = None
             return np.abs(self._mapped(name, self.site))
         if QUANTITIES[name].group == "spacing" and names & {"displacement", *COMPONENTS}:
-            first, second = (self._spacing_about(vector) for vector in (0, 1))
-            return {"spacing_1": first, "spacing_2": second, "ratio": second / first}[name]
+            return self._spacing_about(("spacing_1", "spacing_2").index(name))
+        if name == "ratio":
+            if not self.own.is_pseudocubic:
+                raise InputError("Only a nearly square cell has a c/a, and this is not one; use a spacing or a strain.")
+            c_axis = self._survey.c_axis(self._maps.settings)
+            self.notes[c_axis.describe(self._survey.columns.lattice_vectors_px)] = None
         return self._mapped(name, self.site)
 
     def _mapped(self, name: str, site: int) -> Floats:

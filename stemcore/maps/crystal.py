@@ -22,7 +22,7 @@ from stemcore.maps.excess import Excess, excess_of
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
 from stemcore.maps.modes import Mode, is_the_scans, modes_of
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern, as_domains
-from stemcore.maps.quantities import COMPONENTS, GROUPS, QUANTITIES, RELEASED, quantity_named
+from stemcore.maps.quantities import COMPONENTS, GROUPS, QUANTITIES, quantity_named
 from stemcore.maps.settings import DEFECTS, Area, Corners, MapSettings, checked_area, checked_corners
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.spectrum import Gridded
@@ -129,7 +129,7 @@ class CrystalMaps:
 
     def unstrained(self, name: str, site: int = A) -> float:
         """The quantity's value where nothing is strained: for a length or a ratio, its mean in the reference."""
-        if quantity_named(name).group != "spacing" and name != "cell_ratio":
+        if quantity_named(name).group != "spacing" and name != "ratio":
             return 0.0
         field, reference = self.field(name, site).unflagged, self.settings.reference
         inside = field.defined & (self.inside(reference, site) if reference else True)
@@ -255,7 +255,7 @@ class CrystalMaps:
         """The quantities that this crystal has, by topic."""
         sites, groups = range(len(self.survey.sites)), list(GROUPS)
         names = [name for name in QUANTITIES if any(self.survey.could_have(name, site) for site in sites)]
-        names = [name for name in names if QUANTITIES[name].is_offered and (name != "count" or self.has_counts)]
+        names = [name for name in names if name != "count" or self.has_counts]
         return sorted(names, key=lambda name: (name != "displacement", groups.index(QUANTITIES[name].group)))
 
     def has(self, name: str, site: int) -> bool:
@@ -274,34 +274,57 @@ class CrystalMaps:
         """A row for each column, with each quantity and its sd in pixels; then the lengths in pm, if that is known."""
         import pandas as pd
 
-        tables, pm_a_pixel = [], 1000 * (self.pixel_size_nm or 0)
+        sites = range(len(self.survey.sites))
         # These come first, since a report on another thread begins with the defects and the domains.
-        every = [self._all_estimates(site) for site in range(len(self.survey.sites))]
-        defects, parts = self.point_defects(), self._labels()
-        for site, (own, estimates) in enumerate(zip(self.survey.sites, every, strict=True)):
-            labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*own.points.T, *own.cells.T), strict=True))
-            numbers: dict[str, Floats] = {}
-            in_pm: dict[str, Floats] = {}
-            later: dict[str, Floats] = {}  # at the end, so that the other columns keep their places
-            for name, found in estimates.items():
-                (numbers if name in RELEASED else later).update({name: found.values, f"{name}_sd": found.sds})
-                if pm_a_pixel and QUANTITIES[name].unit == "length":
-                    scaled = {f"{name}_pm": pm_a_pixel * found.values, f"{name}_pm_sd": pm_a_pixel * found.sds}
-                    (in_pm if name in RELEASED else later).update(scaled)
-            numbered = parts + 1 if parts is not None and site == A else np.zeros(len(own.cells), int)
-            domain = pd.arrays.IntegerArray(numbered, numbered == 0)
-            kinds = {defect.row: defect.kind for defect in defects if defect.site == site}
-            tables.append(
-                pd.DataFrame(
-                    {"site": SITE_NAMES[site], **labels, "grain": own.grain, **numbers, "domain": domain, **in_pm}
-                    | self._own_values(site)
-                    | later
-                    | {"count_probability": self._count_probabilities(site)}
-                    | {"defect": [kinds.get(row, "") for row in range(len(own.cells))]}
-                    | ({"element": self.settings.name_of(site)} if self.settings.elements else {})
-                )
-            )
-        return pd.concat(tables, ignore_index=True)
+        estimates = [self._all_estimates(site) for site in sites]
+        return pd.concat([self._site_table(site, estimates[site]) for site in sites], ignore_index=True)
+
+    def _site_table(self, site: int, estimates: dict[str, Estimates]) -> "pd.DataFrame":
+        import pandas as pd
+
+        own = self.survey.sites[site]
+        table: dict[str, Any] = {
+            "site": SITE_NAMES[site],
+            "x": own.points[:, 0],
+            "y": own.points[:, 1],
+            "cell_i": own.cells[:, 0],
+            "cell_j": own.cells[:, 1],
+            "grain": own.grain,
+        }
+        for name, found in estimates.items():
+            table[name] = found.values
+            table[f"{name}_sd"] = found.sds
+        table["count_probability"] = self._count_probabilities(site)
+        domains = self._domain_numbers(site)
+        table["domain"] = pd.arrays.IntegerArray(domains, mask=domains == 0)
+        table["defect"] = self._defect_kinds(site)
+        table |= self._own_values(site)
+        table |= self._lengths_in_pm(estimates)
+        if self.settings.elements:
+            table["element"] = self.settings.name_of(site)
+        return pd.DataFrame(table)
+
+    def _domain_numbers(self, site: int) -> Ints:
+        """Return each column's domain, from 1; 0 for a column in none."""
+        labels = self._labels()
+        if labels is None or site != A:
+            return np.zeros(len(self.survey.sites[site].cells), int)
+        return labels + 1
+
+    def _defect_kinds(self, site: int) -> list[str]:
+        kinds = {defect.row: defect.kind for defect in self.point_defects() if defect.site == site}
+        return [kinds.get(row, "") for row in range(len(self.survey.sites[site].cells))]
+
+    def _lengths_in_pm(self, estimates: dict[str, Estimates]) -> dict[str, Floats]:
+        if not self.pixel_size_nm:
+            return {}
+        pm_per_pixel = 1000 * self.pixel_size_nm
+        lengths = {}
+        for name, found in estimates.items():
+            if QUANTITIES[name].unit == "length":
+                lengths[f"{name}_pm"] = pm_per_pixel * found.values
+                lengths[f"{name}_pm_sd"] = pm_per_pixel * found.sds
+        return lengths
 
     def _all_estimates(self, site: int) -> dict[str, Estimates]:
         with self.survey.fields_in_passing(site, self.settings):

@@ -96,7 +96,7 @@ def _spacing(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
     pairs = [np.column_stack([own.places, np.append(own.places, -1)[at]]) for at in own.nearest.T[:2]]
     steps = (_summing(ends, np.array([-1.0, 1]), values.shape[1]) for ends in pairs)
     first, second = (_lengths(step @ values.T[0], step @ values.T[1]).T for step in steps)
-    return {"spacing_1": first, "spacing_2": second, "ratio": second / first}
+    return {"spacing_1": first, "spacing_2": second}
 
 
 def _local_vectors(values: Floats, stencil: Stencil) -> list[list[Floats]]:
@@ -114,20 +114,13 @@ def _gradients(local: list[list[Floats]], inverse: Floats) -> list[list[Floats]]
     ]
 
 
-def _strain(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
-    assert baseline.stencil is not None
-    local = _local_vectors(values, baseline.stencil)
-    strains, ((xx, xy), (yx, yy)) = _deformation(local, reference_vectors(values, baseline), own, baseline)
-    return strains | {"rotation_deg": np.arctan2(yx - xy, xx + yy) * (180 / np.pi)}
-
-
 def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
     assert baseline.stencil is not None
     local = _local_vectors(values, baseline.stencil)
-    strains = _deformation(local, reference_vectors(values, baseline), own, baseline)[0]
+    strains, ((xx, xy), (yx, yy)) = _deformation(local, reference_vectors(values, baseline), own, baseline)
     edges = [_lengths(*vector) for vector in local]
     ratio = edges[baseline.c_vector] / edges[1 - baseline.c_vector] * (1 if own.is_pseudocubic else np.nan)
-    return {"cell_ratio": ratio} | {f"cell_{name}": strain for name, strain in strains.items()}
+    return strains | {"ratio": ratio, "rotation_deg": np.arctan2(yx - xy, xx + yy) * (180 / np.pi)}
 
 
 def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
@@ -160,7 +153,6 @@ FORMULAS: dict[str, Callable[[Floats, Sublattice, Baseline], dict[str, Floats]]]
     "displacement": _displacement,
     "neighbours": _neighbours,
     "spacing": _spacing,
-    "strain": _strain,
     "light": _light,
     "cell": _cell,
     "flow": _flow,

@@ -16,7 +16,7 @@ class Group(NamedTuple):
 
     topic: str  # the user's question that they answer
     feels: tuple[int, ...] = (X, Y)  # which of a column's values they depend on
-    setting: str | None = None  # that changes them, besides the reference
+    settings: tuple[str, ...] = ()  # that change them, besides the reference and the known cell
     is_lattice: bool = False  # the reference and the scan's distortion bear on them
 
     @property
@@ -30,16 +30,14 @@ class Quantity(NamedTuple):
     group: str
     definition: str
     is_signed: bool = True  # it is drawn about zero, or about its value in the reference lattice
-    is_offered: bool = True  # on the Maps page, where the cell's strain and c/a stand for each sublattice's own
 
 
 GROUPS = {
-    "displacement": Group("Shifts", setting="less"),
+    "displacement": Group("Shifts", settings=("less",)),
     "flow": Group("Shifts"),
     "bonds": Group("Bonds"),
     "spacing": Group("Lattice", is_lattice=True),
-    "cell": Group("Lattice", setting="axes", is_lattice=True),
-    "strain": Group("Lattice", setting="axes", is_lattice=True),
+    "cell": Group("Lattice", settings=("axes", "corners"), is_lattice=True),
     "light": Group("Columns", (HEIGHT,)),
     "shape": Group("Columns", ()),
     "count": Group("Columns", ()),
@@ -48,7 +46,6 @@ GROUPS = {
 _SHIFT = "A column less the centre of its nearest B columns; for B, of its nearest A columns."
 _OFFSET = "The neighbours' height-weighted centre less their plain centre."
 _SPACING = "The distance to the next column of the same site along that lattice vector."
-_STRAIN = "Of the lattice through the nearest columns of the same site, against the reference's."
 _CELL = "Of the cell round each column, which a polar or antipolar shift leaves alone."
 _FLOW = "From the displacements of the nearest columns of the same site."
 _TILT = (
@@ -66,11 +63,11 @@ QUANTITIES = {
     "offset_y": Quantity("Weighted centre's offset in y", "length", "neighbours", _OFFSET),
     "spacing_1": Quantity("Spacing 1", "length", "spacing", _SPACING),
     "spacing_2": Quantity("Spacing 2", "length", "spacing", _SPACING),
-    "ratio": Quantity("Spacing 2 over spacing 1", "", "spacing", _SPACING, is_offered=False),
-    "strain_xx": Quantity("Sublattice's strain xx", "fraction", "strain", _STRAIN, is_offered=False),
-    "strain_yy": Quantity("Sublattice's strain yy", "fraction", "strain", _STRAIN, is_offered=False),
-    "strain_xy": Quantity("Sublattice's strain xy", "fraction", "strain", _STRAIN, is_offered=False),
-    "rotation_deg": Quantity("Rotation", "degrees", "strain", _STRAIN),
+    "ratio": Quantity("Cell's c/a", "", "cell", _CELL),
+    "strain_xx": Quantity("Strain xx", "fraction", "cell", _CELL),
+    "strain_yy": Quantity("Strain yy", "fraction", "cell", _CELL),
+    "strain_xy": Quantity("Strain xy", "fraction", "cell", _CELL),
+    "rotation_deg": Quantity("Rotation", "degrees", "cell", _CELL),
     "height": Quantity("Height", "counts", "light", "The peak above the background.", False),
     "intensity": Quantity("Integrated intensity", "counts × px²", "light", "All of the column's own light.", False),
     "neighbour_height": Quantity(
@@ -82,10 +79,6 @@ QUANTITIES = {
         "neighbours",
         "The checkerboard in the neighbours' heights, over their sum.",
     ),
-    "cell_ratio": Quantity("Cell's c/a", "", "cell", _CELL),
-    "cell_strain_xx": Quantity("Strain xx", "fraction", "cell", _CELL),
-    "cell_strain_yy": Quantity("Strain yy", "fraction", "cell", _CELL),
-    "cell_strain_xy": Quantity("Strain xy", "fraction", "cell", _CELL),
     "curl": Quantity("Curl of the displacement", "fraction", "flow", _FLOW),
     "divergence": Quantity("Divergence of the displacement", "fraction", "flow", _FLOW),
     "displacement_1": Quantity("Displacement along vector 1", "length", "displacement", _SHIFT),
@@ -102,7 +95,7 @@ QUANTITIES = {
     "pair_angle_deg": Quantity("Dumbbell's angle", "degrees", "bonds", _PAIR, False),
     "count": Quantity("Atoms", "", "count", "The likeliest number, from steps in the integrated intensities.", False),
 }
-RELEASED = tuple(QUANTITIES)[: list(QUANTITIES).index("cell_ratio")]  # by version 0.2.0, with their places in maps.csv
+RELEASED = tuple(QUANTITIES)[: list(QUANTITIES).index("curl")]  # by version 0.2.0
 LATTICE_GROUPS = tuple(name for name, group in GROUPS.items() if group.is_lattice)
 COMPONENTS = ("displacement_x", "displacement_y")
 

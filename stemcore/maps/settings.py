@@ -12,6 +12,7 @@ Area = tuple[float, ...] | Literal["defects"]  # a rectangle, or the x and y of 
 MOST_CORNERS = 200
 AXES = ("image", "crystal")
 LESS = ("nothing", "mean", "reference")
+SITE_LETTERS = tuple("ABCDEFGHIJKL")
 _FURTHEST = 1e6  # px
 
 
@@ -29,6 +30,9 @@ class MapSettings:
         What to take from every displacement: "nothing", the "mean", or the mean in the "reference".
     axes
         Of the strains: the "image"'s, or the "crystal"'s, whose x is along the first lattice vector.
+    corners
+        The site, such as "A", whose columns are the cell's corners in strain, rotation and c/a. By default it is B,
+        unless B is the site that shifts within the cell.
     line, regions
         A line from (x0, y0) to (x1, y1), and up to two rectangles, whose profile and means the report gives.
         A region may also be a polygon (x, y, x, y, x, y, ...), or "defects": the point defects, or the columns
@@ -45,6 +49,7 @@ class MapSettings:
     smooth: bool = False
     less: str = "nothing"
     axes: str = "image"
+    corners: str | None = None
     line: Corners | None = None
     regions: tuple[Area, ...] = ()
     count: bool = False
@@ -57,6 +62,8 @@ class MapSettings:
         for name, known in (("less", LESS), ("axes", AXES), ("smooth", (False, True)), ("count", (False, True))):
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(map(str, known))}.")
+        if self.corners is not None and self.corners not in SITE_LETTERS:
+            raise InputError(f"There is no site {str(self.corners)[:40]!r} for the cell's corners; give A, B or so on.")
         if self.less == "reference" and self.reference is None:
             raise InputError("There is no reference region to take from the displacements; give one, or use the mean.")
         if len(self.regions) > 2:
@@ -77,17 +84,17 @@ class MapSettings:
             object.__setattr__(self, name, value)
 
     def name_of(self, site: int) -> str:
-        return self.elements[site] if site < len(self.elements) else "ABCDEFGHIJKL"[site]
+        return self.elements[site] if site < len(self.elements) else SITE_LETTERS[site]
 
     def for_relations(self) -> "MapSettings":
         """Without what is only for show."""
         return replace(self, smooth=False, regions=())
 
     def unmarked(self) -> "MapSettings":
-        """Without the reference, the line and the regions."""
+        """Return these settings without those that need a certain frame: the marks on it, and the corners' site."""
         less = "nothing" if self.less == "reference" else self.less
         known = None if self.reference else self.lattice_constant  # it was the reference's
-        return replace(self, reference=None, line=None, regions=(), less=less, lattice_constant=known)
+        return replace(self, reference=None, line=None, regions=(), corners=None, less=less, lattice_constant=known)
 
 
 def _checked_constants(given: Any) -> tuple[float, ...] | None:

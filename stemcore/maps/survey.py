@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from stemcore.data.columns import A, B, Columns, find_cells
+from stemcore.data.columns import SITE_NAMES, A, B, Columns, find_cells
 from stemcore.data.stack import Stack
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import along_line
 from stemcore.maps.bonds import Bonds, bonds_of
+from stemcore.maps.c_axis import CAxis, c_axis_of_bulk, c_axis_of_film
 from stemcore.maps.counting import Counts, count_atoms
 from stemcore.maps.field import Field
 from stemcore.maps.formulas import FORMULAS, Baseline, Stencil
@@ -33,7 +34,7 @@ _AT_ONCE = 600_000  # columns times cases
 _SHIFTING = 2.0  # B's spacings vary this many times as much as A's, beyond their noise, where B is the one that shifts
 _CELL_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 _SMALLEST_SD = 1e-12
-_SELDOM_USED = ("flow", "strain", "neighbours")  # groups, of which a report shows one site at most
+_SELDOM_USED = ("flow", "neighbours")  # groups, of which a report shows one site at most
 
 
 def sublattices(columns: Columns, count: int | None = None) -> tuple[Sublattice, ...]:
@@ -55,7 +56,10 @@ def _span_a_lattice(cells: Ints) -> bool:
 
 
 def require_on_crystal(columns: Columns, settings: MapSettings) -> None:
-    """Every region and line must hold enough columns of every site."""
+    """Every region and line must hold enough columns of every site, and the corners' site must exist."""
+    names = SITE_NAMES[: len(sublattices(columns))]
+    if settings.corners and settings.corners not in names:
+        raise InputError(f"There is no site {settings.corners} for the cell's corners; choose from {', '.join(names)}.")
     for site, own in enumerate(sublattices(columns)):
         if settings.reference:
             is_whole = own.is_surrounded | ~own.is_surrounded.any() | (site > B)
@@ -123,7 +127,7 @@ class Survey:
 
     def _reference_lattice(self, reference: Corners | None) -> tuple[Ints, Floats]:
         site = self.cell_site
-        found = self._unstrained(self._stencil("cell", site), site, MapSettings(reference=reference)).lattice
+        found = self._unstrained(self._stencil(site, site), site, MapSettings(reference=reference)).lattice
         assert found is not None
         return found
 
@@ -178,7 +182,7 @@ class Survey:
             return bool(np.isfinite(self.measurement.own_shapes).any())
         if group in ("displacement", "flow", "neighbours"):
             return len(self.sites) > 1
-        return name != "cell_ratio" or self.sites[site].is_pseudocubic
+        return name != "ratio" or self.sites[site].is_pseudocubic
 
     def _bonds(self, site: int) -> Bonds:
         return remembered(
@@ -225,20 +229,31 @@ class Survey:
 
         return remembered(fields[0], "description", chosen)
 
-    @cached_property
-    def c_vector(self) -> int:
-        """The lattice vector, 0 or 1, along which a film grows; the second if there is none."""
-        found = self.pattern("spacing", self.cell_site, MapSettings())
-        if found is None or found.layers is None:
-            return 1
-        return int(np.argmax(np.abs(self.columns.lattice_vectors_px @ found.layers.direction.normal)))
+    def corner_site(self, settings: MapSettings) -> int:
+        """Return the site whose columns are the cell's corners in strain, rotation and c/a."""
+        return self.cell_site if settings.corners is None else SITE_NAMES.index(settings.corners)
 
-    def _stencil(self, group: str, site: int) -> Stencil:
-        """A column's nearest of its own site; or for the cell of another site, the four corners round it."""
-        own, frame = self.sites[site], self.sites[self.cell_site if group == "cell" else site]
+    def c_axis(self, settings: MapSettings) -> CAxis:
+        """Return the direction of c. Of the settings only a known cell bears on it, by taking a drift out."""
+        calibration = MapSettings()
+        if settings.lattice_constant:
+            calibration = MapSettings(reference=settings.reference, lattice_constant=settings.lattice_constant)
+        return remembered(self, ("c axis", calibration), lambda: self._find_c_axis(calibration))
+
+    def _find_c_axis(self, settings: MapSettings) -> CAxis:
+        pattern = self.pattern("spacing", self.cell_site, MapSettings())
+        if pattern and pattern.layers and pattern.kind == "layer":
+            return c_axis_of_film(self.columns.lattice_vectors_px, pattern.layers.direction.normal)
+        spacings = [self.field(f"spacing_{vector}", self.cell_site, settings).unflagged for vector in (1, 2)]
+        displacements = [self.field(f"displacement_{vector}", A, settings).unflagged for vector in (1, 2)]
+        return c_axis_of_bulk(spacings, displacements)
+
+    def _stencil(self, site: int, corner_site: int) -> Stencil:
+        """Return the four corners round each column; or for the corners' own site, its nearest columns."""
+        own, frame = self.sites[site], self.sites[corner_site]
         if frame is own:
             return Stencil(np.append(own.places, -1)[own.nearest], own.nearest_steps)
-        corner = np.floor(self.columns.fractions[site] - self.columns.fractions[self.cell_site]).astype(int)
+        corner = np.floor(self.columns.fractions[site] - self.columns.fractions[corner_site]).astype(int)
         rows = find_cells(frame.cells, own.cells[:, None] + corner + _CELL_CORNERS)
         is_torn = (site <= B) & ~own.is_surrounded & (len(self.columns.neighbour_steps) == len(_CELL_CORNERS))
         return Stencil(np.where(is_torn[:, None], -1, np.append(frame.places, -1)[rows]), _CELL_CORNERS)
@@ -247,13 +262,13 @@ class Survey:
     def _key(group: str, site: int, settings: MapSettings) -> tuple[object, ...]:
         """With the settings that change this group's quantities."""
         own = GROUPS[group]
-        chosen = own.setting and getattr(settings, own.setting)
+        chosen = tuple(getattr(settings, name) for name in own.settings)
         return group, site, (settings.reference, settings.lattice_constant, chosen) if own.is_geometric else ()
 
     def _baseline(self, group: str, site: int, settings: MapSettings) -> Baseline:
-        if group in ("strain", "cell"):
-            baseline = self._unstrained(self._stencil(group, site), site, settings)
-            return baseline._replace(c_vector=self.c_vector) if group == "cell" else baseline
+        if group == "cell":
+            baseline = self._unstrained(self._stencil(site, self.corner_site(settings)), site, settings)
+            return baseline._replace(c_vector=self.c_axis(settings).vector)
         own, is_unflagged = self.sites[site], self.measurement.is_unflagged
         if group == "bonds":
             return Baseline(bonds=self._bonds(site))
@@ -311,7 +326,7 @@ class Survey:
                 variances[name] += np.einsum("cn,cn->n", changes, changes)
         # A value that a flagged column enters is one that is lost without that column.
         unflagged = self._with_intensity(np.where(found.is_unflagged[:, None], found.columns, np.nan)[None], 1.0)
-        plain = self._baseline(group, site, MapSettings())._replace(has_ideal_place=True)
+        plain = self._baseline(group, site, MapSettings(corners=settings.corners))._replace(has_ideal_place=True)
         without = FORMULAS[group](unflagged, own, plain)
         fields = {}
         for name, values in estimates.items():

@@ -23,6 +23,8 @@ _CONSTANT_HELP = (
 )
 _SCAN_LABEL = "For the scan's distortion: a perfect crystal, with the same size, magnification and dwell time"
 _AXES_HELP = "The crystal's x is along lattice vector 1, the one nearer to the image's x."
+_CORNERS_HELP = "The site that strain, rotation and c/a are measured on. Automatic is B, unless B shifts in the cell."
+_AUTOMATIC = "Automatic"
 
 
 def _label(name: str) -> str:
@@ -86,9 +88,31 @@ def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
             "Axes", AXES, AXES.index(settings.axes), str.capitalize, f"axes_{suffix}", _AXES_HELP, horizontal=True
         )
         workspace.change_maps(axes=axes)
+    if group == "cell":
+        _choose_corners(workspace)
     if view.quantity in ("height", "intensity", "count"):
         _choose_counting(workspace)
     return view
+
+
+def _choose_corners(workspace: Workspace) -> None:
+    """Offer the sites that can be the cell's corners, if the crystal has more than one."""
+    assert workspace.maps is not None
+    settings = workspace.map_settings
+    sites = SITE_NAMES[: len(workspace.maps.survey.sites)]
+    if len(sites) == 1:
+        return
+    labels = {_AUTOMATIC: _AUTOMATIC} | {name: settings.name_of(site) for site, name in enumerate(sites)}
+    chosen = st.radio(
+        "Cell's corners",
+        list(labels),
+        index=list(labels).index(settings.corners or _AUTOMATIC),
+        format_func=labels.__getitem__,
+        key=f"corners_{len(sites)}_{workspace.generation}",
+        help=_CORNERS_HELP,
+        horizontal=True,
+    )
+    workspace.change_maps(corners=None if chosen == _AUTOMATIC else chosen)
 
 
 def _choose_counting(workspace: Workspace) -> None:

@@ -82,7 +82,7 @@ def test_geometry_is_no_displacement(name, monkeypatch):
     assert maps.table()["displacement"].median() < 2 * 0.01 * 30  # the crystal's own disorder
     assert "A's displacement is uniform" in maps.finding()
     assert any("the crystal's geometry" in note for note in map_notes(maps))
-    assert not maps.has("cell_ratio", 0)
+    assert not maps.has("ratio", 0)
 
 
 @pytest.fixture(scope="module")
@@ -97,10 +97,9 @@ def test_a_reference_is_unstrained_however_planes_bow(bowed):
         corner, sides = rng.uniform(10, 90, 2), rng.permutation([rng.uniform(4, 7), 10.5]) * CELL
         reference = (*corner, *corner + sides)
         maps = replace(bowed, settings=MapSettings(reference=reference))
-        for name in ("strain_xx", "strain_yy", "strain_xy", "cell_strain_yy"):
+        for name in ("strain_xx", "strain_yy", "strain_xy"):
             assert max(abs(maps.mean(name, reference, site=site).value) for site in "AB") < 1e-9
-        for name in ("ratio", "cell_ratio"):
-            assert maps.unstrained(name, 0) == pytest.approx(maps.mean(name, reference).value)
+        assert maps.unstrained("ratio", 0) == pytest.approx(maps.mean("ratio", reference).value)
 
 
 def test_the_finding_agrees_with_its_sites_profile(bowed):
@@ -122,8 +121,8 @@ def test_the_finding_agrees_with_its_sites_profile(bowed):
 def test_an_antipolar_shift_leaves_the_cell_alone(shifted):
     sense = np.sign(np.sin(np.pi * (np.floor(PLACES.real / CELL) + np.floor(PLACES.imag / CELL) + 0.5) / 2))
     table = mapped(recorded(SCENE, PLACES + shifted * sense * (0.7 - 0.7j), IS_A)).table()
-    assert table.groupby("site")["ratio"].std().max() > 0.08
-    for name, level in (("cell_ratio", 1), ("cell_strain_xx", 0)):
+    assert table.groupby("site")["spacing_1"].std().max() > 0.04 * CELL
+    for name, level in (("ratio", 1), ("strain_xx", 0)):
         assert np.sqrt(np.nanmean(((table[name] - level) / table[f"{name}_sd"]) ** 2)) < 1.3
 
 

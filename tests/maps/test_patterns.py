@@ -165,4 +165,4 @@ def test_a_film_along_a_raw_scan_s_axis_is_a_layer_and_c_is_its_growth_direction
     assert abs(size - 4) < 1.5 * reach and abs(place - scene.size / 2) < 1.5 * scene.spacing
     assert ("unless the drift" in sentence) == (axis == "y")
     substrate, film, _, _ = scans.film_regions(scene)
-    assert maps.difference("cell_ratio", substrate, film).low > 0
+    assert maps.difference("ratio", substrate, film).low > 0

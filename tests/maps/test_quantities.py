@@ -54,7 +54,7 @@ def test_stretching_is_positive_and_rotation_is_from_x_towards_y():
         "strain_xy": 0.005,
         "rotation_deg": np.degrees(np.arctan(0.01 / 2.02)),
     }
-    expected |= {"spacing_1": 24 * np.hypot(1.02, 0.01), "spacing_2": 24, "ratio": 1 / np.hypot(1.02, 0.01)}
+    expected |= {"spacing_1": 24 * np.hypot(1.02, 0.01), "spacing_2": 24, "ratio": np.hypot(1.02, 0.01)}
     for name, value in expected.items():
         assert_mean(maps, name, value, RIGHT)
     assert maps.difference("strain_xx", LEFT, RIGHT).value == pytest.approx(0.02, abs=2e-4)

@@ -25,6 +25,7 @@ def true_table(maps, truth):
     is_b, missing, rows = (table["site"] == "B").to_numpy(), np.full(3, np.nan), []
     design = np.column_stack([table[["cell_i", "cell_j"]], np.ones(len(table))])
     lattice = np.linalg.lstsq(design[is_b], true[is_b, :2], rcond=None)[0][:2]
+    c_vector = maps.crystal.survey.c_axis(maps.crystal.settings).vector
     others = {"A": true[is_b], "B": true[~is_b]}
     trees = {site: KDTree(columns[:, :2]) for site, columns in others.items()}
     for (site, i, j), own in known.items():
@@ -34,12 +35,17 @@ def true_table(maps, truth):
             np.array([known.get((site, i + step, j), missing), known.get((site, i, j + step), missing)])[:, :2]
             for step in (1, -1)
         )
-        (xx, xy), (yx, yy) = ((ahead - behind) / 2).T @ np.linalg.inv(lattice.T)
+        edges = (ahead - behind) / 2
+        if site == "A":  # its cell is its cage
+            cage = around[:, :2] - around[:, :2].mean(axis=0)
+            edges = np.sign(cage @ np.linalg.inv(lattice)).T @ cage / 2
+        lengths = np.linalg.norm(edges, axis=1)
+        (xx, xy), (yx, yy) = edges.T @ np.linalg.inv(lattice.T)
         (first, second), centre = np.linalg.norm(ahead - own[:2], axis=1), around[:, :2].mean(axis=0)
         pairs = {"displacement": own[:2] - centre, "offset": around[:, 2] @ around[:, :2] / around[:, 2].sum() - centre}
         rows.append(
             {f"{name}_{axis}": pair[k] for name, pair in pairs.items() for k, axis in enumerate("xy")}
-            | {"spacing_1": first, "spacing_2": second, "ratio": second / first}
+            | {"spacing_1": first, "spacing_2": second, "ratio": lengths[c_vector] / lengths[1 - c_vector]}
             | {"strain_xx": xx - 1, "strain_yy": yy - 1, "strain_xy": (xy + yx) / 2}
             | {"rotation_deg": np.degrees(np.arctan2(yx - xy, xx + yy))}
             | {"height": own[2], "neighbour_height": around[:, 2].mean()}

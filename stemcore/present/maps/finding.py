@@ -137,7 +137,7 @@ def _flaws(maps: CrystalMaps, patterns: list[Pattern]) -> Iterator[Statement]:
     for pattern in patterns if len(places) else ():
         if pattern.subject == "spacing" and (layers := pattern.layers):
             is_misfit = bool(np.all(layers.distances(pattern.sample.own, places) < _AT_THE_INTERFACE))
-    yield Statement(Weight.DISLOCATIONS, defect_words.dislocations_sentence(maps, is_misfit), "cell_strain_yy")
+    yield Statement(Weight.DISLOCATIONS, defect_words.dislocations_sentence(maps, is_misfit), "strain_yy")
     yield Statement(Weight.GRAINS, defect_words.grains_sentence(maps), "height")
     for group in defect_words.defect_groups(maps)[:1]:
         weight = Weight.DEFECTS if len(group) > 1 or group[0].kind == "vacancy" else Weight.ONE_ODD_COLUMN

@@ -122,8 +122,8 @@ def title_of(maps: CrystalMaps, name: str, site: int) -> str:
         return f"{title}, less the {settings.less}"
     if name.endswith(("_1", "_2")):
         return f"{title}, {heading_of(maps, int(name[-1]))}"
-    if name == "cell_ratio":
-        return f"{title}, with c {heading_of(maps, 1 + maps.survey.c_vector)}"
+    if name == "ratio":
+        return f"{title}, with c {heading_of(maps, 1 + maps.survey.c_axis(settings).vector)}"
     return f"{title}, in the crystal's axes" if "strain" in name and settings.axes == "crystal" else title
 
 

@@ -20,10 +20,10 @@ from stemcore.runtime.errors import InputError
 _LATTICE = (
     "spacing_1",
     "spacing_2",
-    "cell_ratio",
-    "cell_strain_xx",
-    "cell_strain_yy",
-    "cell_strain_xy",
+    "ratio",
+    "strain_xx",
+    "strain_yy",
+    "strain_xy",
     "rotation_deg",
 )
 _READ_FROM_COLUMNS = ("count", "staggered_tilt_deg", "separation")
@@ -84,6 +84,6 @@ def maps_details(maps: CrystalMaps) -> dict[str, list[str]]:
     shown += [("spacing_1", cell, 1), ("spacing_2", cell, 2)]
     shown += [(name, site, vector) for name, site in read if name == "staggered_tilt_deg" for vector in (1, 2)]
     if line := maps.settings.line:
-        shown += [(name, A, line) for name in ("displacement", "cell_strain_xx", "cell_strain_yy", "height")]
+        shown += [(name, A, line) for name in ("displacement", "strain_xx", "strain_yy", "height")]
     means = [table_html(regions_table(maps, SUMMARISED if site in (A, cell) else ("height",), site)) for site in sites]
     return details | {"Means and profiles": [*means, grid(profiles(*shown))]}

@@ -23,10 +23,10 @@ SUMMARISED = (
     *COMPONENTS,
     "spacing_1",
     "spacing_2",
-    "cell_ratio",
-    "cell_strain_xx",
-    "cell_strain_yy",
-    "cell_strain_xy",
+    "ratio",
+    "strain_xx",
+    "strain_yy",
+    "strain_xy",
     "height",
 )
 _REGION_KEYS = {

@@ -133,6 +133,13 @@ def known_cell_sentence(maps: CrystalMaps) -> str:
     )
 
 
+def c_axis_sentence(maps: CrystalMaps) -> str:
+    """Say which direction c is, if the cell has a c/a."""
+    if not maps.survey.could_have("ratio", A):
+        return ""
+    return maps.survey.c_axis(maps.settings).describe(maps.survey.columns.lattice_vectors_px)
+
+
 def _geometry_sentence(maps: CrystalMaps) -> str:
     columns, unit = maps.survey.columns, length_unit(maps.pixel_size_nm)
     if maps.survey.has_ideal_places:
@@ -211,8 +218,10 @@ def map_methods(maps: CrystalMaps) -> str:
             ]
             * bool(columns.n_b),
             *filter(None, [_geometry_sentence(maps)]),
-            f"The cell's strain was fitted to the nearest {SITE_NAMES[maps.survey.cell_site]} columns, against the "
-            f"lattice of {where}, and is along the {settings.axes}'s axes.",
+            f"The cell's strain was fitted to the nearest {SITE_NAMES[maps.survey.corner_site(settings)]} columns"
+            f"{', which were chosen as its corners' if settings.corners else ''}, against the lattice of {where}, and "
+            f"is along the {settings.axes}'s axes.",
+            *filter(None, [c_axis_sentence(maps)]),
             f"Intervals come from {len(maps.survey.measurement.errors)} draws of the fit's joint errors.",
             *["Maps were smoothed by an edge-preserving estimator whose strength was learned from the data."]
             * settings.smooth,
