@@ -140,7 +140,7 @@ def c_axis_sentence(maps: CrystalMaps) -> str:
     return maps.survey.c_axis(maps.settings).describe(maps.survey.columns.lattice_vectors_px)
 
 
-def _geometry_sentence(maps: CrystalMaps) -> str:
+def geometry_sentence(maps: CrystalMaps) -> str:
     columns, unit = maps.survey.columns, length_unit(maps.pixel_size_nm)
     if maps.survey.has_ideal_places:
         return ""
@@ -155,7 +155,7 @@ def _geometry_sentence(maps: CrystalMaps) -> str:
     return f"{shape}. That is the crystal's geometry, so displacements are from A's mean place among them."
 
 
-def _probe_sentence(maps: CrystalMaps) -> str:
+def probe_sentence(maps: CrystalMaps) -> str:
     if not maps.survey.could_have("width", A):
         return ""
     sites = [maps.survey.shapes(site) for site in range(len(maps.survey.sites))]
@@ -177,8 +177,8 @@ def map_notes(maps: CrystalMaps) -> list[str]:
     located = [note for note in plain_notes(maps.survey.columns) if not note.startswith(("Grain", "Vacancies"))]
     own = (
         known_cell_sentence(maps),
-        _geometry_sentence(maps),
-        _probe_sentence(maps),
+        geometry_sentence(maps),
+        probe_sentence(maps),
         distortion_sentence(maps),
         flags_sentence(maps.survey.measurement),
     )
@@ -217,7 +217,7 @@ def map_methods(maps: CrystalMaps) -> str:
                 f"columns of the other main site{less and ', measured' + less}."
             ]
             * bool(columns.n_b),
-            *filter(None, [_geometry_sentence(maps)]),
+            *filter(None, [geometry_sentence(maps)]),
             f"The cell's strain was fitted to the nearest {SITE_NAMES[maps.survey.corner_site(settings)]} columns"
             f"{', which were chosen as its corners' if settings.corners else ''}, against the lattice of {where}, and "
             f"is along the {settings.axes}'s axes.",
