@@ -8,7 +8,8 @@ import numpy as np
 
 from stemcore.data.columns import MEASURED, SITE_NAMES, Status
 from stemcore.data.values import ColumnValues
-from stemcore.read.table import MOST_TITLE_ROWS, Table, find_table
+from stemcore.read.headings import MOST_TITLE_ROWS, find_table
+from stemcore.read.table import Table
 from stemcore.read.text import decode
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import InputError
@@ -30,7 +31,7 @@ class Listed(NamedTuple):
 
 
 def _require_few_enough(text: str, name: str, limits: Limits) -> None:
-    """Splitting a table takes seventy times its size, so its rows are counted first."""
+    """Refuse a table with too many rows before it is split, which takes seventy times its size in memory."""
     most_rows = _ROWS_A_COLUMN * (limits.columns + MOST_TITLE_ROWS)
     rows = max(text.count("\n"), text.count("\r"), len(text) // _LONGEST_ROW)
     if limits.columns < rows <= most_rows:
@@ -47,7 +48,7 @@ def _table(content: bytes, name: str, needed: tuple[str, ...], limits: Limits) -
 
 
 def parse_columns(content: bytes, name: str, limits: Limits) -> Listed:
-    """Rows that `locate --all` gave no measured column are passed over."""
+    """Read a table of sites and positions, passing over the rows that `locate --all` gave no measured column."""
     table = _table(content, name, _HEADINGS, limits)
     if "status" in table.headings:
         rows = zip(table.rows, table.texts(table.headings.index("status")), strict=True)
@@ -70,6 +71,7 @@ def parse_columns(content: bytes, name: str, limits: Limits) -> Listed:
 
 
 def values_table(content: bytes, name: str, limits: Limits) -> Table:
+    """Split a table of positions and the user's own values, of which none are chosen yet."""
     table = _table(content, name, ("x", "y"), limits)
     if not table.rows:
         raise InputError(f"{name} lists no columns; add a row of x, y and the values for each.")
@@ -78,41 +80,49 @@ def values_table(content: bytes, name: str, limits: Limits) -> Table:
 
 
 def value_names(table: Table) -> tuple[str, ...]:
-    """The headings that could be covariates."""
+    """Return the headings that could be covariates."""
     pairs = zip(table.written, table.headings, strict=True)
     others = (cell for cell, heading in pairs if heading not in (*_HEADINGS, ""))
     return tuple(dict.fromkeys(cell for cell in others if not _plain(cell).endswith("_sd")))
 
 
 def _plain(heading: str) -> str:
-    """`Ti sd`, `Ti-SD` and `Ti (sd)` are all `ti_sd`."""
+    """Spell a heading in one way, so that `Ti sd`, `Ti-SD` and `Ti (sd)` are all `ti_sd`."""
     return re.sub(r"[\s_.(-]+sd\)?$", "_sd", heading.casefold())
 
 
 def parse_values(table: Table, wanted: tuple[str, ...]) -> ColumnValues:
-    """These headings' values, each with the sd under its name and `_sd` if there is one. Empty cells have none."""
-    folded, found, places = list(map(_plain, table.written)), [], [table.headings.index(axis) for axis in "xy"]
+    """Read the values under these headings, each with the sds under its name and `_sd` if the table has them."""
     points = table.positions()
-
-    def under(heading: str) -> Floats:
-        if folded.count(_plain(heading)) != 1:
-            listed = ", ".join(cell[:30] for cell in value_names(table)[:20]) or "none"
-            raise InputError(
-                f"{table.name} needs exactly one heading {heading[:40]!r}; those that it has are: {listed}."
-            )
-        places.append(folded.index(_plain(heading)))
-        return table.numbers(places[-1])
-
-    for heading in wanted:
-        values = under(heading)
-        sds = under(f"{heading}_sd") if _plain(f"{heading}_sd") in folded else np.zeros(len(values))
-        for place in np.flatnonzero(np.isinf(values) | (np.isfinite(values) & ~(np.isfinite(sds) & (sds >= 0)))):
-            raise InputError(
-                f"Line {table.rows[place][0]} of {table.name} has an infinite {heading[:40]}, or an sd that is missing "
-                "or negative; correct it, or leave the value empty."
-            )
-        found.append((values, np.nan_to_num(sds, posinf=0)))
+    columns_read = list(table.position_columns)
+    values = np.empty((len(points), len(wanted)))
+    sds = np.zeros_like(values)
+    for index, heading in enumerate(wanted):
+        columns_read.append(_column_under(heading, table))
+        values[:, index] = table.numbers(columns_read[-1])
+        if _plain(f"{heading}_sd") in map(_plain, table.written):
+            columns_read.append(_column_under(f"{heading}_sd", table))
+            sds[:, index] = table.numbers(columns_read[-1])
+        _require_usable(values[:, index], sds[:, index], heading, table)
     if len(np.unique(points, axis=0)) < len(points):
         raise InputError(f"{table.name} lists the same position twice; give one row for each column.")
-    values, sds = np.transpose(found, (1, 2, 0))
-    return ColumnValues(table.name, wanted, points, values, sds, table.reading(places))
+    return ColumnValues(table.name, wanted, points, values, np.nan_to_num(sds, posinf=0), table.reading(columns_read))
+
+
+def _column_under(heading: str, table: Table) -> int:
+    headings = [_plain(written) for written in table.written]
+    if headings.count(_plain(heading)) != 1:
+        listed = ", ".join(name[:30] for name in value_names(table)[:20]) or "none"
+        raise InputError(f"{table.name} needs exactly one heading {heading[:40]!r}; those that it has are: {listed}.")
+    return headings.index(_plain(heading))
+
+
+def _require_usable(values: Floats, sds: Floats, heading: str, table: Table) -> None:
+    has_sd = np.isfinite(sds) & (sds >= 0)
+    is_usable = np.isnan(values) | (np.isfinite(values) & has_sd)
+    if not is_usable.all():
+        line = table.rows[np.argmin(is_usable)].line
+        raise InputError(
+            f"Line {line} of {table.name} has an infinite {heading[:40]}, or an sd that is missing or negative; "
+            "correct it, or leave the value empty."
+        )

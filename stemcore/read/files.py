@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stemcore.read.formats import arrays, microscope, mrc, pictures, tiff
+from stemcore.read.formats import arrays, microscope, mrc, pictures, text_matrix, tiff
 from stemcore.read.formats.signal import SMALLEST_REAL_SIDE, Signal
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import require_file
@@ -29,7 +29,7 @@ READERS: dict[str, Reader] = {
     ".npy": arrays.read_npy,
     ".mat": arrays.read_mat,
     **dict.fromkeys((".rdata", ".rda", ".rds"), arrays.read_rdata),
-    **dict.fromkeys((".txt", ".csv", ".tsv", ".dat"), arrays.read_text_matrix),
+    **dict.fromkeys((".txt", ".csv", ".tsv", ".dat"), text_matrix.read_text_matrix),
 }
 _SIGNATURES = {b"II*\0": ".tif", b"MM\0*": ".tif", b"\x89PNG": ".png", b"\xff\xd8\xff": ".jpg", b"\x93NUMPY": ".npy"}
 _MOST_SIGNALS_TRIED = 32

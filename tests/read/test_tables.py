@@ -101,3 +101,9 @@ def test_other_numbers_show_what_a_mark_means(text, value):
 def test_what_could_be_misread_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+def test_headings_keep_their_letters(encoding):
+    content = "x;y;Größe (Å) – µ\r\n30,4;18;3\r\n".encode(encoding)
+    assert value_names(values_table(content, "a.csv", Limits())) == ("Größe (Å) – µ",)

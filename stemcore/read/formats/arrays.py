@@ -1,4 +1,4 @@
-"""NumPy, MATLAB, R and text matrices. Nothing is unpickled or evaluated."""
+"""The arrays of NumPy, MATLAB and R. Nothing is unpickled or evaluated."""
 
 import bz2
 import contextlib
@@ -16,15 +16,10 @@ import numpy as np
 
 from stemcore.read.formats.hdf5 import datasets, is_hdf5, open_hdf5
 from stemcore.read.formats.signal import OnDisk, Reordered, Signal, from_array, from_bare_array, with_frames_last
-from stemcore.read.text import Row, decode, lines_of, parse_numbers, split_rows
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 
 _MAT_COMPRESSED = 15
-_SMALLEST_TEXT_IMAGE = 8
-_TEXT_SAMPLE = 2**20
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's error value is none
-_NUMBER_LIKE = re.compile(rb"\d[\d.eE+\-\0]*")  # a decimal comma makes two of these, hence the halving
 
 
 def read_npy(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
@@ -119,59 +114,3 @@ def read_rdata(path: Path, limits: Limits, closing: contextlib.ExitStack) -> lis
     note = "The R matrix is read as [x, y], as R's image() draws it."
     arrays = _numeric_arrays(objects if isinstance(objects, Mapping) else {"matrix": objects})
     return [from_array(name, values.T, notes=(note,)) for name, values, _ in arrays]
-
-
-def read_text_matrix(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
-    # Splitting takes far more memory than the file, so first judge the count from the file's start.
-    with path.open("rb") as file:
-        sample = file.read(_TEXT_SAMPLE)
-    estimate = len(_NUMBER_LIKE.findall(sample)) * path.stat().st_size / len(sample)
-    limits.require("pixels", estimate / 2, f"{path.name} has at least", "crop or bin it")
-    rows, separator = _matrix_rows(decode(path.read_bytes(), path.name), path.name)
-    limits.require("pixels", sum(len(cells) for _, cells in rows), f"{path.name} has", "crop or bin it")
-    width = len(rows[len(rows) // 2][1]) if rows else 0
-    # Titles and headings hold no more than the odd number. Any other odd row is an error, not something to skip.
-    first = next(
-        (place for place, (_, cells) in enumerate(rows) if sum(map(_starts_as_number, cells)) > width / 2), None
-    )
-    if first is None or min(width, len(rows)) < _SMALLEST_TEXT_IMAGE:
-        raise InputError(
-            f"{path.name} is text, but not a matrix of pixel values; give one row of numbers for each image row."
-        )
-    rows, notes = rows[first:], []
-    if _counts_up(rows[0][1][1:]) and (not rows[0][1][0] or _counts_up(rows[0][1])):
-        rows = rows[1:]
-        notes.append("The first row numbers the columns, so it is not part of the image.")
-    if _counts_up([cells[0] for _, cells in rows]):
-        rows, width = [(line, cells[1:]) for line, cells in rows], width - 1
-        notes.append("The first column numbers the rows, so it is not part of the image.")
-    for line, cells in rows:
-        if len(cells) != width:
-            raise InputError(
-                f"Line {line} of {path.name} has {len(cells)} values where others have {width}; "
-                "export the matrix again."
-            )
-    return [from_array("matrix", parse_numbers(rows, separator, path.name), notes=tuple(notes))]
-
-
-def _matrix_rows(text: str, name: str) -> tuple[list[Row], str]:
-    """Without comments, or columns at either side that are empty throughout; and their separator."""
-    lines = ["" if _COMMENT.match(line) else line for line in lines_of(text)]
-    filled = [line.strip() for line in lines if line.strip()]
-    sample = filled[len(filled) // 2 :][:9]
-    separator = next((mark for mark in ";\t|" if sum(mark in line for line in sample) > len(sample) / 2), " ")
-    # With spaces between the values, a comma between two digits is a decimal mark.
-    if separator == " " and not any(re.search(r"\d +[-+\d]", line) for line in sample):
-        separator = ","
-    rows = list(split_rows(lines, separator, name))
-    used = [np.flatnonzero(list(map(bool, cells)))[[0, -1]] for _, cells in rows] or [np.zeros(2, int)]
-    first, last = np.min(used), np.max(used)
-    return [(number, cells[first : last + 1]) for number, cells in rows], separator
-
-
-def _starts_as_number(cell: str) -> bool:
-    return cell.lstrip("+-−.,")[:1].isdigit() or cell.lower() in ("nan", "inf", "-inf")
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(number) for number in range(start, start + len(cells))] for start in (0, 1))
