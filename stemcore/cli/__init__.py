@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from stemcore.cli.parser import make_parser
 from stemcore.runtime.errors import InputError
@@ -17,12 +18,21 @@ _FORMAT_LIBRARIES = r"rsciio|tifffile|PIL|rdata|scipy\.io"  # what matters of th
 
 
 def _collect_garbage_rarely() -> None:
-    """The libraries make many lasting objects as they load. Searching those, also at exit, would only cost time."""
+    """Spare the garbage collector the many lasting objects that the libraries make as they load, also at exit."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
 
+def _exit_at_once() -> NoReturn:
+    """End the process after Ctrl-C. Python itself would wait for the threads' images, and then discard them."""
+    sys.stdout.flush()
+    print("stemcore: stopped. A batch or a study goes on from here if you run it again.", file=sys.stderr, flush=True)
+    os._exit(_INTERRUPTED)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Without `arguments`, this process is the command's own."""
+    is_own_process = arguments is None
     # The kernels keep BLAS to one thread; a pool that is never started also saves time at import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
@@ -34,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from stemcore.ui.launcher import open_dashboard
 
             return open_dashboard(options.port, not options.no_browser)
-        if arguments is None:
+        if is_own_process:
             _collect_garbage_rarely()
             warnings.filterwarnings("ignore", module=_FORMAT_LIBRARIES)
         from stemcore.cli.commands import COMMANDS
@@ -44,14 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"stemcore: {' '.join(str(error).split())}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        if arguments is None:
-            sys.stdout.flush()
-            print(
-                "stemcore: stopped. A batch or a study goes on from here if you run it again.",
-                file=sys.stderr,
-                flush=True,
-            )
-            os._exit(_INTERRUPTED)  # or Python would wait for the threads' images, and then discard them
+        if is_own_process:
+            _exit_at_once()
         return _INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits

@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -14,7 +14,15 @@ from stemcore.infer.posterior import Summary
 from stemcore.maps.settings import MapSettings
 from stemcore.present.contact_sheet import MARK, contact_sheet
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import OUTDATED, csv_bytes, mark_outdated, readable, write_files
+from stemcore.runtime.files import (
+    OUTDATED,
+    csv_bytes,
+    mark_outdated,
+    outdated_name,
+    readable,
+    require_not_in_use,
+    write_files,
+)
 from stemcore.runtime.locks import sole_use
 from stemcore.runtime.parallel import run_tasks
 from stemcore.runtime.progress import progress_bar
@@ -25,90 +33,134 @@ from stemcore.workflow.pipeline import MEANS, Outcome, Outputs, Settings, analys
 
 _SHEET = "contact_sheet.png"
 _FIT_COLUMNS = ("image", "folder", "model", *Summary._fields, "warnings", "error", "verdict")
-_MAP_COLUMNS = ("image", "folder", "domains", "finding", "warnings", "error", "columns", "pixel_size_nm")
-_MAP_COLUMNS_ALL = (*_MAP_COLUMNS, *(name + end for name in MEANS for end in ("", "_sd")))
+_MAP_COLUMNS = (
+    *("image", "folder", "domains", "finding", "warnings", "error", "columns", "pixel_size_nm"),
+    *(name + end for name in MEANS for end in ("", "_sd")),
+)
 
 
-def _with_absolute_paths(recipe: Recipe) -> Recipe:
-    columns_file = recipe.columns_file and str(Path(recipe.columns_file).absolute())
-    file, *others = (str(Path(name).absolute()) for name in recipe.files)
-    if recipe.second and recipe.second.signal is None:
-        recipe = replace(recipe, with_file=str(Path(recipe.second.file).absolute()))
-    cif, calibration = (name and str(Path(name).absolute()) for name in (recipe.cif, recipe.calibration))
-    return replace(
-        recipe, file=file, more_files=tuple(others), columns_file=columns_file, cif=cif, calibration=calibration
-    )
+class _Entry(NamedTuple):
+    """One image of a batch."""
 
-
-def _stored(outcome: Outcome, folder: Path, command: str, source: Source | None) -> Outcome:
-    """Write one image's results; or, if it failed, mark what an earlier run left. Only a batch gives a `source`."""
-    try:
-        if not outcome.error:
-            summary = {"rows": outcome.rows, "finding": outcome.finding, "warnings": outcome.warnings}
-            with sole_use(folder) if source else contextlib.nullcontext():
-                write_results(folder, command, outcome.files, source._asdict() | {"summary": summary} if source else {})
-            return outcome
-    except InputError as error:
-        outcome = Outcome(str(error))
-    try:
-        if source and outdate_results(folder):
-            return Outcome(f"{outcome.error} The names of its earlier results now end in {OUTDATED}.")
-    except InputError as error:
-        return Outcome(f"{outcome.error} {error}")
-    return outcome
-
-
-def _require_ours(out: Path, headings: tuple[str, ...]) -> None:
-    """Later versions have added headings at the end."""
-    start = ",".join(headings[:4]).encode()
-    for path, mark in ((out / INDEX, start), (out / (INDEX + OUTDATED), start), (out / _SHEET, MARK)):
-        if path.is_file():
-            with path.open("rb") as file:
-                if mark not in file.read(200):
-                    raise InputError(
-                        f"{path} would be replaced, and is not this command's; move it, or choose another folder."
-                    )
+    recipe: Recipe
+    folder: Path
+    source: Source | None  # a lone image that runs on a cluster has none, and is never skipped
 
 
 def run_batch(
     recipes: list[Recipe], settings: Settings, options: Namespace, is_quiet: bool = False
 ) -> list[tuple[Path, str]]:
-    """Each image's folder, and its error if it failed."""
-    is_batch, is_rerun, out = len(recipes) > 1 or is_quiet, False, options.out
+    """Analyse each image that is not done yet. Return each image's folder, and its error if it failed."""
+    out = options.out
+    is_batch = len(recipes) > 1 or is_quiet
     outputs = Outputs(not options.no_report, getattr(options, "export", None) or (), is_batch)
-    names = folder_names([recipe.file for recipe in recipes], out) if is_batch else [""]
-    headings = _MAP_COLUMNS_ALL if isinstance(settings, MapSettings) else _FIT_COLUMNS
+    headings = _MAP_COLUMNS if isinstance(settings, MapSettings) else _FIT_COLUMNS
     if is_batch:
-        _require_ours(out, headings)
-    sources = [source_of(recipe, out, (settings, outputs)) if is_batch else None for recipe in recipes]
-    outcomes = {
-        place: Outcome(**summary)
-        for place, source in enumerate(sources)
-        if source and (summary := earlier_summary(out / names[place], source))
-    }
+        _require_overview_is_ours(out, headings)
+        entries = _entries(recipes, out, (settings, outputs))
+    else:
+        entries = [_Entry(recipes[0], out, None)]
+    had_index = (out / INDEX).is_file()
+    outcomes = _analyse(entries, settings, outputs, options)
+    if not is_quiet:
+        for entry, outcome in zip(entries, outcomes, strict=True):
+            _print(readable(entry.recipe.file), outcome)
+    has_results = any(not outcome.error for outcome in outcomes)
+    if is_batch and (had_index or has_results):
+        _write_overview(out, entries, outcomes, headings)
+    return [(entry.folder, outcome.error) for entry, outcome in zip(entries, outcomes, strict=True)]
+
+
+def _require_overview_is_ours(out: Path, headings: tuple[str, ...]) -> None:
+    first_headings = ",".join(headings[:4]).encode()  # later versions have added headings at the end
+    for name, mark in ((INDEX, first_headings), (_SHEET, MARK)):
+        for path in (out / name, outdated_name(out / name)):
+            if path.is_file() and mark not in _start_of(path):
+                raise InputError(
+                    f"{path} would be replaced, and is not this command's; move it, or choose another folder."
+                )
+
+
+def _start_of(path: Path) -> bytes:
+    require_not_in_use([path])
+    with path.open("rb") as file:
+        return file.read(200)
+
+
+def _entries(recipes: list[Recipe], out: Path, settings: object) -> list[_Entry]:
+    names = folder_names([recipe.file for recipe in recipes], out)
+    return [
+        _Entry(recipe, out / name, source_of(recipe, out, settings))
+        for recipe, name in zip(recipes, names, strict=True)
+    ]
+
+
+def _analyse(entries: list[_Entry], settings: Settings, outputs: Outputs, options: Namespace) -> list[Outcome]:
+    """Return each entry's outcome: an earlier run's, or else a new one, whose files are written as it arrives."""
+    outcomes = {}
+    for index, entry in enumerate(entries):
+        if entry.source and (summary := earlier_summary(entry.folder, entry.source)):
+            outcomes[index] = Outcome(**summary)
     if outcomes:
-        print(f"Note: {len(outcomes)} of the {len(recipes)} images were done before, and are not measured again.")
-    left = [place for place in range(len(recipes)) if place not in outcomes]
-    # A cluster's workers run in other folders.
-    tasks = [(_with_absolute_paths(recipes[k]) if options.scheduler else recipes[k], settings, outputs) for k in left]
-    with (
-        progress_bar() as show,
-        contextlib.closing(run_tasks(analyse_in_batch, tasks, options.jobs, options.scheduler)) as results,
-    ):
-        for number, outcome in results:
-            # From the first outcome on, an earlier run's index is wrong, also if this run is interrupted.
-            is_rerun |= is_batch and mark_outdated([out / INDEX])
-            place = left[number]
-            outcomes[place] = replace(
-                _stored(outcome, out / names[place], command_of(settings), sources[place]), files={}
-            )
-            show(len(outcomes) / len(recipes), f"{len(outcomes)} of {len(recipes)} images")
-    done = [(readable(recipe.file), names[place], outcomes[place]) for place, recipe in enumerate(recipes)]
-    for image, _, outcome in () if is_quiet else done:
-        _print(image, outcome)
-    if is_batch and (is_rerun or not all(outcome.error for outcome in outcomes.values())):
-        _write_overview(out, done, headings)
-    return [(out / name, outcome.error) for _, name, outcome in done]
+        print(f"Note: {len(outcomes)} of the {len(entries)} images were done before, and are not measured again.")
+    left = [index for index in range(len(entries)) if index not in outcomes]
+    recipes = [entries[index].recipe for index in left]
+    if options.scheduler:  # its workers run in other folders
+        recipes = [_with_absolute_paths(recipe) for recipe in recipes]
+    tasks = [(recipe, settings, outputs) for recipe in recipes]
+    results = run_tasks(analyse_in_batch, tasks, options.jobs, options.scheduler)
+    with progress_bar() as show, contextlib.closing(results):
+        for task_index, outcome in results:
+            index = left[task_index]
+            if entries[index].source:
+                # From the first outcome on, an earlier run's overview is wrong, also if this run is interrupted.
+                mark_outdated([options.out / INDEX, options.out / _SHEET])
+            outcomes[index] = _store(outcome, entries[index], command_of(settings))
+            show(len(outcomes) / len(entries), f"{len(outcomes)} of {len(entries)} images")
+    return [outcomes[index] for index in range(len(entries))]
+
+
+def _with_absolute_paths(recipe: Recipe) -> Recipe:
+    def absolute(name: str) -> str:
+        return str(Path(name).absolute())
+
+    if recipe.second and recipe.second.signal is None:
+        recipe = replace(recipe, with_file=absolute(recipe.second.file))
+    return replace(
+        recipe,
+        file=absolute(recipe.file),
+        more_files=tuple(map(absolute, recipe.more_files)),
+        columns_file=recipe.columns_file and absolute(recipe.columns_file),
+        cif=recipe.cif and absolute(recipe.cif),
+        calibration=recipe.calibration and absolute(recipe.calibration),
+    )
+
+
+def _store(outcome: Outcome, entry: _Entry, command: str) -> Outcome:
+    """Write one image's results and return its outcome without them; or, if it failed, mark an earlier run's."""
+    error = outcome.error
+    if not error:
+        try:
+            _write(outcome, entry, command)
+            return replace(outcome, files={})
+        except InputError as refusal:
+            error = str(refusal)
+    try:
+        if entry.source and outdate_results(entry.folder):
+            error += f" The names of its earlier results now end in {OUTDATED}."
+    except InputError as refusal:
+        if str(refusal) != error:  # a file that is open can be neither replaced nor renamed
+            error += f" {refusal}"
+    return Outcome(error)
+
+
+def _write(outcome: Outcome, entry: _Entry, command: str) -> None:
+    if entry.source is None:
+        write_results(entry.folder, command, outcome.files)
+        return
+    summary = {"rows": outcome.rows, "finding": outcome.finding, "warnings": outcome.warnings}
+    with sole_use(entry.folder):
+        write_results(entry.folder, command, outcome.files, entry.source._asdict() | {"summary": summary})
 
 
 def _print(image: str, outcome: Outcome) -> None:
@@ -120,15 +172,30 @@ def _print(image: str, outcome: Outcome) -> None:
         print(f"Warning: {image}: {warning}", file=sys.stderr)
 
 
-def _write_overview(out: Path, done: list[tuple[str, str, Outcome]], headings: tuple[str, ...]) -> None:
-    rows, pictures = list[dict[str, Any]](), list[tuple[str, bytes | str]]()
-    for image, name, outcome in done:
-        labels = {"image": image, "folder": name, "warnings": " ".join(outcome.warnings)}
-        rows += [{"image": image, "error": outcome.error}] if outcome.error else [labels | row for row in outcome.rows]
-        has_map = not outcome.error and (out / name / THUMBNAIL).is_file()
-        pictures.append(
-            (name, (out / name / THUMBNAIL).read_bytes() if has_map else "failed" if outcome.error else "no maps")
-        )
-    write_files({out / INDEX: csv_bytes(pd.DataFrame(rows, columns=headings)), out / _SHEET: contact_sheet(pictures)})
-    if not any(outcome.error for *_, outcome in done):
-        (out / (INDEX + OUTDATED)).unlink(missing_ok=True)
+def _write_overview(out: Path, entries: list[_Entry], outcomes: list[Outcome], headings: tuple[str, ...]) -> None:
+    rows = []
+    pictures = []
+    for entry, outcome in zip(entries, outcomes, strict=True):
+        rows += _index_rows(entry, outcome)
+        pictures.append((entry.folder.name, _thumbnail(entry, outcome)))
+    contents = {out / INDEX: csv_bytes(pd.DataFrame(rows, columns=headings)), out / _SHEET: contact_sheet(pictures)}
+    outdated = [outdated_name(out / _SHEET)]
+    if not any(outcome.error for outcome in outcomes):  # otherwise it still says whose the failed images' folders are
+        outdated.append(outdated_name(out / INDEX))
+    write_files(contents, remove=outdated)
+
+
+def _index_rows(entry: _Entry, outcome: Outcome) -> list[dict[str, Any]]:
+    image = readable(entry.recipe.file)
+    if outcome.error:
+        return [{"image": image, "error": outcome.error}]
+    labels = {"image": image, "folder": entry.folder.name, "warnings": " ".join(outcome.warnings)}
+    return [labels | row for row in outcome.rows]
+
+
+def _thumbnail(entry: _Entry, outcome: Outcome) -> bytes | str:
+    """Return an image's leading map as PNG, or else the words to show in its place."""
+    if outcome.error:
+        return "failed"
+    path = entry.folder / THUMBNAIL
+    return path.read_bytes() if path.is_file() else "no maps"

@@ -5,7 +5,7 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """Input that stemcore cannot use. The message is one sentence with the cause and the remedy."""
+    """The error for input that stemcore cannot use. Its message is one sentence with the cause and the remedy."""
 
 
 def require_whole(name: str, value: object, low: int, high: int) -> None:

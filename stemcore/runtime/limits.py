@@ -27,12 +27,13 @@ class Limits:
         return self.file_mb * 1_000_000
 
     def require(self, name: str, value: float, what: str, remedy: str) -> None:
+        """Refuse a value over the limit of this name. `what` opens the message, as in "The stack has"."""
         if value > getattr(self, name):
             limit = f"the limit is {getattr(self, name):,}"
             raise InputError(f"{what} {value:,.0f} {name} and {limit}; {remedy}, or {self.way_round(name)}.")
 
     def way_round(self, name: str) -> str:
-        """A visitor to a host cannot change its limits."""
+        """Say how to get past a limit. A visitor to a host cannot change it."""
         return "run stemcore on your own computer" if self.is_hosted else f"raise STEMCORE_MAX_{name.upper()}"
 
 
@@ -50,11 +51,12 @@ _HOSTED = Limits(
 
 
 def current_limits(hosted: bool = False) -> Limits:
+    """Return the usual limits, as changed by any environment variables."""
     chosen: dict[str, Any] = {}
-    for known in (known for known in fields(Limits) if known.type is int):
-        variable = f"STEMCORE_MAX_{known.name.upper()}"
+    for name in [limit.name for limit in fields(Limits) if limit.type is int]:
+        variable = f"STEMCORE_MAX_{name.upper()}"
         if text := os.environ.get(variable):
             if not text.isdecimal() or int(text) < 1:
                 raise InputError(f"{variable} is {text!r}; set it to a whole number above zero.")
-            chosen[known.name] = int(text)
+            chosen[name] = int(text)
     return replace(_HOSTED if hosted else Limits(), **chosen)

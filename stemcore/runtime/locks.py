@@ -1,52 +1,36 @@
 """One run at a time in a folder. The operating system lets go of the lock however the run ends."""
 
 import contextlib
-import itertools
-import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import cause_of, require_writable
 
-
-def _lock(folder: Path) -> int | None:
-    """A descriptor to close afterwards; None if another run holds it."""
-    if sys.platform == "win32":
-        try:
-            return os.open(folder / ".stemcore.lock", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
-        except (FileExistsError, PermissionError):
-            return None
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        return None
-    except OSError:
-        pass  # some network file systems cannot lock a folder, and a lone run must still work there
-    return descriptor
+LOCK_NAME = ".stemcore.lock"
 
 
 @contextlib.contextmanager
 def sole_use(folder: Path) -> Iterator[None]:
-    """Folders that this makes are removed again if nothing was written in them."""
+    """Lock a folder against other runs. Folders that this makes are removed again if nothing was written in them."""
+    import filelock
+
     require_writable(folder)
-    made = list(itertools.takewhile(lambda place: not place.exists(), (folder.absolute(), *folder.absolute().parents)))
+    new_folders = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
+    lock = filelock.FileLock(folder / LOCK_NAME, blocking=False, thread_local=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        descriptor = _lock(folder)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another run is writing in {folder}; wait for it to end, or choose another folder.") from None
     except OSError as error:
         raise InputError(f"{folder} cannot be written ({cause_of(error)}); choose another place.") from None
-    if descriptor is None:
-        raise InputError(f"Another run is writing in {folder}; wait for it to end, or choose another folder.")
     try:
         yield
     finally:
-        os.close(descriptor)
+        with contextlib.suppress(OSError):  # Windows refuses, and there `release` removes the file
+            (folder / LOCK_NAME).unlink()
+        lock.release()
         with contextlib.suppress(OSError):
-            for place in made:
-                place.rmdir()
+            for path in new_folders:
+                path.rmdir()

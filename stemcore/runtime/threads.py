@@ -12,6 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from stemcore.runtime.errors import require_whole
+from stemcore.runtime.waiting import result_of
 
 _lock = threading.Lock()
 _holders = 0
@@ -24,7 +25,7 @@ def available_cores() -> int:
 
 
 def thread_count(jobs: int | None) -> int:
-    """The number that a user asked for, or one a core."""
+    """Return the number of threads that a user asked for, or else one for each core."""
     if jobs is None:
         return available_cores()
     require_whole("The number of jobs", jobs, 1, 1024)
@@ -43,9 +44,12 @@ def _is_single() -> bool:
 
 
 def _on_a_passing_thread(change: Callable[[], Any]) -> Any:
-    """Once a thread has set OpenBLAS's limit, threadpoolctl 3.8 ignores every other for as long as that one lives."""
+    """Change BLAS's limit on a thread that then ends.
+
+    Once a thread has set OpenBLAS's limit, threadpoolctl 3.8 ignores every other for as long as that one lives.
+    """
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(change).result()
+        return result_of(pool.submit(change))
 
 
 @contextlib.contextmanager

@@ -11,16 +11,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from stemcore.runtime.errors import InputError
-from stemcore.runtime.files import OUTDATED, mark_outdated, write_files
+from stemcore.runtime.files import OUTDATED, in_use_error, mark_outdated, outdated_name, require_not_in_use, write_files
 from stemcore.store.exports import FILE_NAMES, LATER_NAMES, MAPS, RESULT, SAVED, SUMMARY
 from stemcore.store.saved import HEADER
 
 _HOLDS = {"fit": "a fit", "map": "maps", "relate": "a relation", "compare": "a comparison"}
-_TOGETHER = 60.0  # seconds, within which one run's files were written
-_LONGEST_LIST = 10_000_000  # bytes
+_SAME_RUN_SECONDS = 60.0
+_LAST_UNLISTED_FORMAT = 4
+_LONGEST_RECORD = 10_000_000  # bytes
 
 
-class _Ours(NamedTuple):
+class _Run(NamedTuple):
+    """The command that wrote in a folder, and those of its files that are still as it wrote them."""
+
     command: str | None
     paths: set[Path]
 
@@ -31,79 +34,104 @@ def checksum(path: Path) -> str:
 
 
 def written_record(folder: Path, suffix: str = "") -> dict[str, Any]:
-    """Empty if there is none."""
+    """Read what `result.json` says was written. The record is empty if there is none."""
     try:
         with (folder / (RESULT + suffix)).open("rb") as file:
-            return dict(json.loads(file.read(_LONGEST_LIST))["written"])
+            return dict(json.loads(file.read(_LONGEST_RECORD))["written"])
     except (OSError, ValueError, KeyError, TypeError):
         return {}
 
 
 def is_whole(folder: Path) -> bool:
-    """Every file that was written is there, unchanged."""
-    return len(_ours(folder).paths) == 1 + len(written_record(folder).get("files", ()))
+    """Say whether every file that was written is there, unchanged."""
+    names = {RESULT, *written_record(folder).get("files", ())}
+    return {path.name for path in _earlier_run(folder).paths} == names
 
 
-def _listed(folder: Path, suffix: str) -> _Ours:
+def _is_unchanged(path: Path, written_checksum: str) -> bool:
+    try:
+        return path.is_file() and checksum(path) == written_checksum
+    except PermissionError as error:  # some programs let no other even read what they have open
+        raise in_use_error(path, error) from None
+
+
+def _listed_run(folder: Path, suffix: str) -> _Run:
     written = written_record(folder, suffix)
-    names = [name for name in (*FILE_NAMES, *LATER_NAMES) if name in written["files"]]
-    paths = {folder / (name + suffix): written["files"][name] for name in names}
-    unchanged = {path for path, own in paths.items() if path.is_file() and checksum(path) == own}
-    return _Ours(str(written["command"]), {folder / (RESULT + suffix), *unchanged})
+    paths = {folder / (RESULT + suffix)}
+    for name in (*FILE_NAMES, *LATER_NAMES):
+        path = folder / (name + suffix)
+        if name in written["files"] and _is_unchanged(path, written["files"][name]):
+            paths.add(path)
+    return _Run(str(written["command"]), paths)
 
 
-def _unlisted(folder: Path, suffix: str) -> _Ours:
-    """Versions up to 0.2.0 kept no list. Their files are those that were written together with a saved analysis."""
+def _unlisted_run(folder: Path, suffix: str) -> _Run:
+    """Find a run of version 0.2.0 or before, which kept no list: the files written together with a saved analysis."""
     saved = folder / (SAVED + suffix)
     with zipfile.ZipFile(saved) as archive, archive.open(HEADER) as file:
-        header = json.loads(file.read(_LONGEST_LIST))
-    command = "relate" if "relation" in header else "fit" if "settings" in header else "map"
+        header = json.loads(file.read(_LONGEST_RECORD))
+    if "relation" in header:
+        command = "relate"
+    elif "settings" in header:
+        command = "fit"
+    else:
+        command = "map"
     names = (MAPS, RESULT, SAVED, "report.html") if command == "map" else FILE_NAMES
-    present = [path for name in names if (path := folder / (name + suffix)).is_file()]
-    together = {path for path in present if abs(path.stat().st_mtime - saved.stat().st_mtime) < _TOGETHER}
-    is_a_run = header["format"] <= 4 and folder / ((MAPS if command == "map" else SUMMARY) + suffix) in together
-    return _Ours(command, together) if is_a_run else _Ours(None, set())
+    main_table = MAPS if command == "map" else SUMMARY
+    candidates = [folder / (name + suffix) for name in names]
+    saved_at = saved.stat().st_mtime
+    paths = {path for path in candidates if path.is_file() and abs(path.stat().st_mtime - saved_at) < _SAME_RUN_SECONDS}
+    if header["format"] <= _LAST_UNLISTED_FORMAT and folder / (main_table + suffix) in paths:
+        return _Run(command, paths)
+    return _Run(None, set())
 
 
-def _ours(folder: Path, suffix: str = "") -> _Ours:
-    for find in (_listed, _unlisted):
+def _earlier_run(folder: Path, suffix: str = "") -> _Run:
+    for find in (_listed_run, _unlisted_run):
         try:
             return find(folder, suffix)
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
             continue
-    return _Ours(None, set())
+    return _Run(None, set())
 
 
 def require_replaceable(folder: Path, command: str, names: Iterable[str]) -> set[Path]:
-    """Returns the files of the command's earlier run."""
-    ours = _ours(folder)
-    if ours.command in _HOLDS and ours.command != command:
-        raise InputError(f"{folder} holds {_HOLDS[ours.command]}, which this would replace; choose another folder.")
-    for name in names:
-        if (folder / name).is_file() and folder / name not in ours.paths:
+    """Refuse a folder where files of these names may not or cannot be written. Return those of the earlier run."""
+    earlier = _earlier_run(folder)
+    if earlier.command in _HOLDS and earlier.command != command:
+        raise InputError(f"{folder} holds {_HOLDS[earlier.command]}, which this would replace; choose another folder.")
+    in_the_way = [folder / name for name in names if (folder / name).is_file()]
+    require_not_in_use(sorted({*in_the_way, *earlier.paths}))
+    for path in in_the_way:
+        if path not in earlier.paths:
             raise InputError(
-                f"{folder / name} would be replaced, and is not as stemcore {command} wrote it; move it, or choose "
+                f"{path} would be replaced, and is not as stemcore {command} wrote it; move it, or choose "
                 "another folder."
             )
-    return ours.paths
+    return earlier.paths
 
 
 def write_results(folder: Path, command: str, files: dict[str, bytes], more: dict[str, Any] | None = None) -> None:
-    """An earlier run's report or chains are removed if this one has none, so that the folder tells one story."""
-    earlier = require_replaceable(folder, command, files) | _ours(folder, OUTDATED).paths
-    checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items() if name != RESULT}
-    result = json.loads(files[RESULT]) | {"written": {"command": command, "files": checksums, **(more or {})}}
-    # The list takes its name first, so that a run which is killed leaves no file that is not known as ours.
-    files = {RESULT: b""} | files | {RESULT: json.dumps(result, indent=1).encode() + b"\n"}
-    write_files({folder / name: content for name, content in files.items()})
-    for path in earlier - {folder / name for name in files}:
-        path.unlink(missing_ok=True)
+    """Replace an earlier run's files, also those that this run does not write. `more` joins the written record."""
+    earlier = require_replaceable(folder, command, files) | _earlier_run(folder, OUTDATED).paths
+    listed = {name: content for name, content in files.items() if name != RESULT}
+    checksums = {name: hashlib.sha256(content).hexdigest() for name, content in listed.items()}
+    result = json.loads(files[RESULT])
+    result["written"] = {"command": command, "files": checksums, **(more or {})}
+    # The list comes first, so that a run which is killed leaves no file that is not known as ours.
+    contents = {folder / RESULT: json.dumps(result, indent=1).encode() + b"\n"}
+    contents |= {folder / name: content for name, content in listed.items()}
+    write_files(contents, remove=sorted(earlier))
 
 
 def outdate_results(folder: Path) -> bool:
-    """Rename an earlier run's files, so that they cannot pass for current. Returns whether there were any."""
-    current, outdated = _ours(folder).paths, _ours(folder, OUTDATED).paths
+    """Rename an earlier run's files, so that they cannot pass for current. Say whether there were any."""
+    current = _earlier_run(folder).paths
+    outdated = _earlier_run(folder, OUTDATED).paths
     for path in current:
-        if (taken := path.with_name(path.name + OUTDATED)).exists() and taken not in outdated:
-            raise InputError(f"{path} is out of date, and {taken.name} is in the way; remove one of them.")
+        new_name = outdated_name(path)
+        if new_name.exists() and new_name not in outdated:
+            raise InputError(f"{path} is out of date, and {new_name.name} is in the way; remove one of them.")
     return mark_outdated(sorted(current))

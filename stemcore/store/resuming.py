@@ -17,65 +17,86 @@ INDEX = "batch.csv"
 
 
 class Source(NamedTuple):
+    """What an image's results were made from."""
+
     image: str  # from the batch's folder, so that both can be moved together
     key: str  # of every file that was read, the settings and the version
 
 
-def _from(out: Path, file: str) -> str:
+def _path_from(out: Path, file: str) -> str:
+    """Give a file's path relative to the batch's folder, or whole if it is on another drive."""
+    path = Path(file).resolve()
     try:
-        return Path(os.path.relpath(Path(file).resolve(), out.resolve())).as_posix()
-    except ValueError:  # on another drive
-        return Path(file).resolve().as_posix()
+        return Path(os.path.relpath(path, out.resolve())).as_posix()
+    except ValueError:
+        return path.as_posix()
+
+
+def _files_read(recipe: Recipe) -> list[Path]:
+    names = (*recipe.files, recipe.columns_file, recipe.calibration, recipe.with_file, recipe.cif)
+    paths = [Path(name) for name in names if name]
+    series_files = []
+    for path in paths:
+        if path.suffix.lower() == ".emi":
+            series_files += sorted(path.parent.glob(f"{path.stem}_*"))
+    return paths + series_files
 
 
 def source_of(recipe: Recipe, out: Path, settings: object) -> Source:
-    digest = hashlib.sha256(ascii((__version__, replace(recipe, file="", more_files=()), settings)).encode())
-    paths = [
-        Path(name)
-        for name in (*recipe.files, recipe.columns_file, recipe.calibration, recipe.with_file, recipe.cif)
-        if name
-    ]
-    paths += [
-        part for path in paths if path.suffix.lower() == ".emi" for part in sorted(path.parent.glob(f"{path.stem}_*"))
-    ]
-    for path in paths:
+    """Identify what an image's results would be made from."""
+    without_names = replace(recipe, file="", more_files=())
+    digest = hashlib.sha256(ascii((__version__, without_names, settings)).encode())
+    for path in _files_read(recipe):
         with contextlib.suppress(OSError):  # its reader will say why
             digest.update(checksum(path).encode())
-    return Source(_from(out, recipe.file), digest.hexdigest())
+    return Source(_path_from(out, recipe.file), digest.hexdigest())
 
 
 def earlier_summary(folder: Path, source: Source) -> dict[str, Any] | None:
-    """If the folder holds the whole result for just this source."""
+    """Return the summary of a folder's results, if they are whole and were made from just this source."""
     record = written_record(folder)
     is_current = (record.get("image"), record.get("key")) == source and is_whole(folder)
     return dict(record["summary"]) if is_current else None
 
 
 def _owners(out: Path) -> dict[str, str]:
-    """The image of each folder. Up to version 0.2.0, only the index said so."""
+    """Find the image that each folder belongs to. Up to version 0.2.0, only the index said so."""
     owners: dict[str, str] = {}
+    if not out.is_dir():
+        return owners
     for index in (out / (INDEX + OUTDATED), out / INDEX):
         with contextlib.suppress(OSError, ValueError, KeyError, csv.Error), index.open(encoding="utf-8") as file:
-            owners |= {row["folder"]: _from(out, row["image"]) for row in csv.DictReader(file) if row["folder"]}
-    for folder in sorted(out.iterdir()) if out.is_dir() else ():
-        if image := (written_record(folder) or written_record(folder, OUTDATED)).get("image"):
+            owners |= {row["folder"]: _path_from(out, row["image"]) for row in csv.DictReader(file) if row["folder"]}
+    for folder in sorted(out.iterdir()):
+        record = written_record(folder) or written_record(folder, OUTDATED)
+        if image := record.get("image"):
             owners[folder.name] = str(image)
     return owners
 
 
 def folder_names(files: list[str], out: Path) -> list[str]:
-    """Each file's earlier folder; or else its stem, numbered if that is another's in any case of its letters."""
-    unclaimed, names = _owners(out), []
+    """Name each file's folder: the one that it had before, or else a new one."""
+    unclaimed = _owners(out)
     taken = {INDEX, *map(str.casefold, unclaimed)}
+    names = []
     for file in files:
-        place = _from(out, file)
-        name = next((name for name, image in unclaimed.items() if image == place), "")
-        if unclaimed.pop(name, None) is None:
-            name = stem = readable(Path(file).stem).strip(". ") or "image"
-            copy = 1
-            while name.casefold() in taken:
-                copy += 1
-                name = f"{stem}-{copy}"
+        image = _path_from(out, file)
+        name = next((name for name, owner in unclaimed.items() if owner == image), None)
+        if name is None:
+            name = _free_name(file, taken)
             taken.add(name.casefold())
+        else:
+            del unclaimed[name]
         names.append(name)
     return names
+
+
+def _free_name(file: str, taken: set[str]) -> str:
+    """Return the file's stem, numbered if that is taken in any case of its letters."""
+    stem = readable(Path(file).stem).strip(". ") or "image"
+    name = stem
+    copy = 1
+    while name.casefold() in taken:
+        copy += 1
+        name = f"{stem}-{copy}"
+    return name

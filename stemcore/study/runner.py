@@ -17,7 +17,7 @@ from stemcore.study.settings import Study
 def study_records(
     study: Study, folder: StudyFolder | None, jobs: int | None, scheduler: str | None
 ) -> Generator[dict[str, Any], None, None]:
-    """Each data set's record: first those already in the folder, then the rest as they finish."""
+    """Yield each data set's record: first those already in the folder, then the rest as they finish."""
     finished = folder.finished() if folder else []
     yield from finished
     done = {(record["setting"], record["index"]) for record in finished}
@@ -59,8 +59,8 @@ def run_study(
 
     Returns
     -------
-    result
-        Has the data frames `table`, `alpha1` and `failures`.
+    StudyResult
+        It has the data frames `table`, `alpha1` and `failures`.
 
     Examples
     --------
@@ -70,21 +70,23 @@ def run_study(
     2
     """
     if folder is None:
-        return _run(study, None, (jobs, scheduler), progress)
+        return _run(study, None, jobs, scheduler, progress)
     with sole_use(Path(folder)):
-        return _run(study, StudyFolder(Path(folder), study), (jobs, scheduler), progress)
+        return _run(study, StudyFolder(Path(folder), study), jobs, scheduler, progress)
 
 
 def _run(
     study: Study,
     store: StudyFolder | None,
-    where: tuple[int | None, str | None],
+    jobs: int | None,
+    scheduler: str | None,
     progress: Callable[[int, int], None] | None,
 ) -> StudyResult:
     records = []
-    study = store.study if store else study
+    if store:
+        study = store.study
     total = study.datasets * len(study.settings)
-    with progress_bar() as show, contextlib.closing(study_records(study, store, *where)) as arriving:
+    with progress_bar() as show, contextlib.closing(study_records(study, store, jobs, scheduler)) as arriving:
         for record in arriving:
             records.append(record)
             show(len(records) / total, f"{len(records):,} of {total:,} data sets")
