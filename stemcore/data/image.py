@@ -15,7 +15,6 @@ from stemcore.data.overlay import burnt_in
 from stemcore.data.stack import Stack
 from stemcore.runtime.arrays import Flags, Floats, Ints, frozen, places_of
 from stemcore.runtime.errors import InputError, require_number
-from stemcore.runtime.filters import over_squares
 
 _BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
 _FADED = 0.2  # of the image's mean
@@ -213,7 +212,7 @@ def _zero_border(pixels: Floats) -> Flags:
     for rays, out in ((zero, border), (zero.T, border.T)):
         empty = rays.all(axis=1)
         out[np.logical_and.accumulate(empty) | np.logical_and.accumulate(empty[::-1])[::-1]] = True
-    solid = over_squares(np.logical_or, over_squares(np.logical_and, zero, _BORDER_BLOCK), _BORDER_BLOCK)
+    solid = ndimage.maximum_filter(ndimage.minimum_filter(zero, _BORDER_BLOCK), _BORDER_BLOCK)
     if not (solid[[0, -1]].any() or solid[:, [0, -1]].any()):
         return border
     labels, _ = ndimage.label(solid)
@@ -225,7 +224,7 @@ def _zero_border(pixels: Floats) -> Flags:
         border |= wedges
     # A border cuts through the crystal. Round a particle in vacuum, the light has faded before the zeros begin.
     inside = ~border & np.isfinite(pixels)
-    rim = over_squares(np.logical_or, border, _BORDER_BLOCK) & inside
+    rim = ndimage.maximum_filter(border, _BORDER_BLOCK) & inside
     is_vacuum = rim.any() and np.abs(pixels[rim]).mean() < _FADED * np.abs(pixels[inside]).mean()
     return border & (not is_vacuum)
 

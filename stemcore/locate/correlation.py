@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from stemcore.locate.kernels.bilinear import NO_STEP, sampled
 from stemcore.runtime.arrays import Floats, binned_by, vertex
-from stemcore.runtime.filters import correlated, local_means, over_squares
 from stemcore.runtime.parallel import in_bands
 
 _WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
@@ -39,8 +39,9 @@ def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * cell)) ** 2)
     spot, side = np.outer(profile, profile), 2 * reach + 1
 
-    local_mean, response = local_means(binned, side), correlated(binned, profile / side)
-    correlation = local_means(binned**2, side)  # it is worked out in place, from the mean squares
+    local_mean = ndimage.uniform_filter(binned, side)
+    response = ndimage.correlate1d(ndimage.correlate1d(binned, profile / side, axis=0), profile / side, axis=1)
+    correlation = ndimage.uniform_filter(binned**2, side)  # it is worked out in place, from the mean squares
 
     def centre(rows: slice) -> float:
         response[rows] -= float(spot.mean()) * local_mean[rows]
@@ -57,7 +58,7 @@ def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
 
 def maxima(values: Floats, reach: int) -> Floats:
     """(x, y) of the clear local maxima, to a fraction of a pixel."""
-    highest = (values == over_squares(np.maximum, values, 2 * max(1, round(0.7 * reach)) + 1)) & (values > 0)
+    highest = (values == ndimage.maximum_filter(values, 2 * max(1, round(0.7 * reach)) + 1)) & (values > 0)
     highest[[0, -1]] = highest[:, [0, -1]] = False
     # Of equal neighbours, as on a saturated or noise-free column, keep one.
     highest[1:-1, 1:-1] &= ~(highest[:-2, :-2] | highest[:-2, 1:-1] | highest[:-2, 2:] | highest[1:-1, :-2])

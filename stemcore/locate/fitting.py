@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from stemcore.data.columns import AMPLITUDE, BACKGROUND, WIDTH_LONG, WIDTH_SHORT, Status, widths_of
@@ -23,7 +24,6 @@ from stemcore.locate.refine import (
 )
 from stemcore.locate.sites import Sites
 from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
-from stemcore.runtime.filters import over_squares
 
 _FAINTER_REACH = 0.34  # the fainter sites keep further from their neighbours
 # A Gaussian has 14% of its height at the second; further out are only noise and neighbours.
@@ -127,7 +127,7 @@ def fit_sites(pixels: Floats, grains: list[Grain], sites: Sites, spots: Floats) 
     status[~frame.holds(fits[:, :2], np.minimum(_widest(distances), _EDGE_MARGIN * widths)[found.site])] = Status.EDGE
     if (missing := np.isnan(pixels)).any():
         x, y = np.clip(np.rint(fits[:, :2]), 0, (frame.x1 - 1, frame.y1 - 1)).astype(int).T
-        is_masked = over_squares(np.logical_or, missing, 2 * int(reaches[0]) + 1)[y, x]
+        is_masked = ndimage.maximum_filter(missing, 2 * int(reaches[0]) + 1)[y, x]
         status[is_masked], is_within = Status.MASKED, is_within | is_masked
     kept = is_seen | is_within
     return Fitted(found.site[kept], fits[kept], status[kept], found.grain[kept], usual / scatter)

@@ -12,7 +12,6 @@ from stemcore.locate.geometry import THREE_BY_THREE, cell_size, equivalent_bases
 from stemcore.locate.indexing import STEP_TOLERANCE, first_in_each_cell, fractional_indices, lattice_patches
 from stemcore.locate.matching import Detail, MeanCell
 from stemcore.runtime.arrays import Flags, Floats, Ints, distinct_rows
-from stemcore.runtime.filters import local_means, over_squares
 from stemcore.runtime.parallel import for_each
 
 FEWEST_CELLS = 16
@@ -266,10 +265,10 @@ def _other_orientations(detail: Detail, cell: MeanCell, grains: list[Grain], goo
     matched = np.vstack([grain.points[grain.steady_scores() > 0.93 * good] for grain in grains])
     x, y = np.clip(np.rint(detail.small(matched)).astype(int), 0, np.array(free.shape[::-1]) - 1).T
     free[y, x] = False
-    free = over_squares(np.logical_and, np.pad(free, 1), 2 * round(size) + 1)[1:-1, 1:-1]
+    free = ndimage.minimum_filter(free, 2 * round(size) + 1, mode="constant", cval=False)
     if free.sum() < FEWEST_CELLS * size**2 / 3:
         return []
-    left = detail.values * local_means(free.astype(np.float32), round(size) | 1)
+    left = detail.values * ndimage.uniform_filter(free.astype(np.float32), round(size) | 1)
     side = min(max(left.shape), _LARGEST_SPECTRUM)
     tiles = [
         left[top : top + side, start : start + side]

@@ -11,7 +11,6 @@ from stemcore.locate.correlation import maxima
 from stemcore.locate.geometry import cell_size, shortest_edge
 from stemcore.locate.kernels.bilinear import sampled
 from stemcore.runtime.arrays import Floats, binned_by
-from stemcore.runtime.filters import local_means
 from stemcore.runtime.parallel import for_each
 
 _WORKING_CELL = 20  # px; finer sampling is binned away
@@ -118,6 +117,8 @@ class Detail:
 
 def _blurred(values: Floats, sd: float) -> Floats:
     """Three boxes make a near Gaussian, at a cost that hardly grows with its width."""
-    for _ in range(3):
-        values = local_means(values, 2 * round(sd - 0.5) + 1)
+    for _ in "yx":
+        values = values.T  # SciPy filters along rows several times as fast as down columns
+        for _ in range(3):
+            values = ndimage.uniform_filter1d(values, 2 * round(sd - 0.5) + 1)
     return values

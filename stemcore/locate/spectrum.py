@@ -4,11 +4,10 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from stemcore.locate.geometry import THREE_BY_THREE, doubled_cells, reduce_basis, shortest_edge
 from stemcore.runtime.arrays import Flags, Floats, Ints
-from stemcore.runtime.filters import over_squares
 from stemcore.runtime.parallel import for_each
 
 _TILE = 640  # spectra of tiles are averaged: peaks split by domains merge, and the noise floor steadies
@@ -65,7 +64,7 @@ def _bragg_peaks(pixels: Floats) -> tuple[Floats, Floats]:
     """Frequencies (fx, fy), one of each opposite pair, and their powers, strongest first."""
     power, tile = _power_spectrum(pixels)
     size = np.array(power.shape)
-    places = np.argwhere((power == over_squares(np.maximum, power, 5)) & (power > power.max() * 1e-7))
+    places = np.argwhere((power == ndimage.maximum_filter(power, 5)) & (power > power.max() * 1e-7))
     frequencies = (places - size // 2) / size
     keep = (np.hypot(*(frequencies * tile).T) >= _FEWEST_CYCLES) & (np.hypot(*frequencies.T) < 1 / _SHORTEST_PERIOD)
     keep &= (frequencies[:, 1] > 0) | ((frequencies[:, 1] == 0) & (frequencies[:, 0] > 0))

@@ -1,11 +1,12 @@
 """Single pixels that are far from their neighbours: X-rays on the detector, and dead or dropped samples."""
 
 import numpy as np
+from scipy import ndimage
 
 from stemcore.runtime.arrays import Flags, Floats
-from stemcore.runtime.filters import over_squares
 from stemcore.runtime.parallel import in_bands
 
+_RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]]) / 8
 _LEVELS = 8
 _MOST_JUDGED = 100_000  # pixels
 _FAR = 3.0  # times the 99th percentile: nearly 8 sd of normal noise, and beyond the tail of a few counted electrons
@@ -13,16 +14,15 @@ _FAR = 3.0  # times the 99th percentile: nearly 8 sd of normal noise, and beyond
 
 def find_spikes(pixels: Floats, usable: Flags) -> Flags:
     """Each pixel is judged against the noise at its neighbours' brightness."""
-    around = over_squares(np.add, pixels, 3)
+    around = ndimage.correlate(pixels, _RING)
     gaps = np.empty_like(around)
 
     def compare(rows: slice) -> None:
-        around[rows] = (around[rows] - pixels[rows]) / 8
         np.abs(pixels[rows] - around[rows], out=gaps[rows])
 
     in_bands(compare, pixels.shape)
     if not usable.all():
-        gaps *= over_squares(np.logical_and, usable, 3)
+        gaps *= ndimage.minimum_filter(usable, 3)
     step = 1 + 2 * (gaps.size // _MOST_JUDGED)  # odd, so that it does not keep to a few of the image's columns
     sample = step * np.flatnonzero(gaps.ravel()[::step])
     if len(sample) < 100 * _LEVELS:

@@ -47,14 +47,12 @@ def binned_by(pixels: np.ndarray, binning: int) -> Floats:
 
 def places_of(flags: Flags) -> Ints:
     """As `np.argwhere`, which is many times as slow on a large image."""
-    return np.column_stack(np.unravel_index(np.flatnonzero(flags), flags.shape))
+    return np.argwhere(flags)
 
 
 def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
     """Where each first occurs, in sorted order; and each row's number among those. `np.unique` is slow on rows."""
-    low, high = rows.min(axis=0, initial=0), rows.max(axis=0, initial=0)
-    keys = np.ravel_multi_index(tuple((rows - low).T), tuple(high.astype(np.int64) - low + 1))
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+    return np.unique(rows, axis=0, return_index=True, return_inverse=True)[1:]
 
 
 def sampled_quantile(values: Floats, usable: Flags, share: float) -> float:
@@ -70,17 +68,8 @@ def sampled_quantile(values: Floats, usable: Flags, share: float) -> float:
 
 def robust_sd(values: Floats, axis: int | None = None) -> Any:
     """From the median absolute deviation, scaled so that it is the sd of a normal spread."""
-    values = np.ravel(values) if axis is None else np.moveaxis(values, axis, -1)
-    return 1.4826 * _medians(np.abs(values - _medians(values)[..., None]))[()]
-
-
-def _medians(values: Floats) -> Floats:
-    """Along the last axis. Sorting uses the processor's vectors, and so is faster than `np.median`."""
-    if not (count := values.shape[-1]):
-        return np.full(values.shape[:-1], np.nan)
-    ordered = np.array(values, order="C")
-    ordered.sort()
-    return np.where(np.isnan(ordered[..., -1]), np.nan, (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2)
+    deviations = np.abs(values - np.median(values, axis, keepdims=True))
+    return 1.4826 * np.median(deviations, axis)
 
 
 def vertex(before: Floats, peak: Floats, after: Floats) -> Floats:
