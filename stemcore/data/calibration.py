@@ -14,23 +14,26 @@ _NANOMETRES = {
 
 
 def plain_unit(unit: str) -> str:
+    """Return a unit's name in lower case, without brackets, spaces or a plural s."""
     plain = unit.casefold().strip("[] \0").replace("_", "").replace(" ", "")
     return plain.removesuffix("s") if len(plain) > 4 else plain
 
 
 def sizes_nm(axes: tuple[Axis, ...]) -> list[float]:
-    """Of the last two, which are y and x; NaN where the unit is no length."""
+    """Return the steps of the last two axes, y and x, in nm; NaN where the unit is not a length."""
     return [abs(step) * _NANOMETRES.get(plain_unit(unit), math.nan) for step, unit in axes[-2:]]
 
 
 def pixel_size(axes: tuple[Axis, ...]) -> tuple[float | None, tuple[str, ...]]:
-    """In nm, with notes."""
+    """Return the pixel size in nm, or None if the axes do not give it, and notes for the user."""
     known = [size for size in sizes_nm(axes) if 1e-6 <= size <= 1e6]
     if not known:
-        steps = [step for step, _ in axes[-1:] if step != 1]
-        return None, tuple(
-            f"The pixel size of {step:g} is in no known unit of length; it is not used." for step in steps
-        )
-    if not math.isclose(known[0], known[-1], rel_tol=1e-3):
-        return known[-1], (f"Pixels are {known[-1]:.4g} nm in x but {known[0]:.4g} nm in y; the size in x is used.",)
-    return known[-1], ()
+        step = axes[-1][0] if axes else 1
+        if step == 1:
+            return None, ()
+        return None, (f"The pixel size of {step:g} is in no known unit of length; it is not used.",)
+    in_y = known[0]
+    in_x = known[-1]
+    if not math.isclose(in_y, in_x, rel_tol=1e-3):
+        return in_x, (f"Pixels are {in_x:.4g} nm in x but {in_y:.4g} nm in y; the size in x is used.",)
+    return in_x, ()

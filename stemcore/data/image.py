@@ -11,15 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stemcore.data.calibration import pixel_size
+from stemcore.data.masks import dropped_rows, zero_border
 from stemcore.data.overlay import burnt_in
 from stemcore.data.stack import Stack
-from stemcore.runtime.arrays import Flags, Floats, Ints, frozen, places_of
+from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
 from stemcore.runtime.errors import InputError, require_number
 
-_BORDER_BLOCK = 5  # zeros must fill a square this wide to be a border, and not a dark pixel in a counting image
-_FADED = 0.2  # of the image's mean
-_RARE_VALUE = 0.1  # of the pixels beside a dropped line; with more, its value may be the image's own background
-_SHORTEST_DROP, _THIN = 11, 6  # pixels along a line; and times its thickness, which the top of a column never is
 _LARGEST_SPECK = 3  # masked pixels among the nine round one; the corner of a larger area has four
 _SAME_SCAN = 0.3  # the least correlation of two detectors that see the same heavy columns
 _SHOWN = 600  # pixels a side, in a notebook
@@ -28,17 +25,30 @@ _AROUND = np.argwhere(np.ones((3, 3))) - 1
 
 @dataclass(frozen=True, eq=False, init=False)
 class Image:
-    """`pixels[y, x]`, with pixel centres at whole numbers. Values are kept exactly as the file had them.
+    """Holds one image, with its values exactly as the file had them.
 
-    `pixels` may be a HyperSpy signal, which also gives the pixel size and the name.
+    Parameters
+    ----------
+    pixels : array_like or HyperSpy signal
+        `pixels[y, x]`, with pixel centres at whole numbers. A signal also gives the pixel size and the name.
+    pixel_size_nm : float, optional
+        The side of a pixel. Without it, lengths are given in pixels.
+    name : str
+        What messages and reports call the image.
+    notes : tuple of str
+        What a user should know of how it was read.
+    stack : Stack, optional
+        How it was made, if by aligning a stack's frames.
+    second : Image, optional
+        Another detector's image of the same scan, with bright columns. `with_second` checks and sets it.
     """
 
     pixels: Floats
     pixel_size_nm: float | None
     name: str
     notes: tuple[str, ...]
-    stack: Stack | None  # if it was made by aligning frames
-    second: "Image | None"  # another detector's image of the same scan, with bright columns
+    stack: Stack | None
+    second: "Image | None"
 
     def __init__(
         self,
@@ -51,9 +61,13 @@ class Image:
         second: "Image | None" = None,
     ) -> None:
         if hasattr(pixels, "axes_manager"):
-            pixels, (own_size, remarks), title = _from_hyperspy(pixels)
-            notes, name = (*notes, *remarks * (pixel_size_nm is None)), (name == "image" and title) or name
-            pixel_size_nm = own_size if pixel_size_nm is None else pixel_size_nm
+            signal: Any = pixels
+            pixels = _pixels_of_signal(signal)
+            if pixel_size_nm is None:
+                pixel_size_nm, size_notes = _pixel_size_of_signal(signal)
+                notes = (*notes, *size_notes)
+            if name == "image":
+                name = str(signal.metadata.General.title) or name
         values = np.asarray(pixels)
         if values.dtype.kind not in "buif":
             raise InputError(f"{name} holds {values.dtype} values; give an image of real numbers.")
@@ -65,21 +79,27 @@ class Image:
         if values.dtype != exact or values.flags.writeable or not values.flags.c_contiguous:
             values = np.array(values, dtype=exact, order="C")
             values.flags.writeable = False
-        given = {"pixels": values, "pixel_size_nm": pixel_size_nm, "name": name, "notes": notes, "stack": stack}
-        for field, value in (given | {"second": second}).items():
-            object.__setattr__(self, field, value)
+        object.__setattr__(self, "pixels", values)
+        object.__setattr__(self, "pixel_size_nm", pixel_size_nm)
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "notes", notes)
+        object.__setattr__(self, "stack", stack)
+        object.__setattr__(self, "second", second)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.pixels.shape[0], self.pixels.shape[1]
+        """The numbers of rows and of columns of pixels."""
+        height, width = self.pixels.shape
+        return height, width
 
     @cached_property
     def checksum(self) -> int:
+        """The CRC-32 of the pixels, by which columns know their image."""
         return zlib.crc32(self.pixels.data)
 
     @cached_property
     def overlay(self) -> Flags:
-        """The pixels under a burnt-in scale bar and its lettering."""
+        """The mask of the pixels under a burnt-in scale bar and its lettering."""
         covered = np.zeros(self.shape, bool)
         for box in burnt_in(self.pixels):
             covered[box] = True
@@ -88,10 +108,9 @@ class Image:
 
     @cached_property
     def masked(self) -> Flags:
-        """Pixels that hold no measurement: NaN, infinite, a dropped line, a registration's border, or an overlay."""
-        pixels = self.pixels
-        dropped = _dropped(pixels) | _dropped(pixels.T).T
-        return frozen(~np.isfinite(pixels) | _zero_border(pixels) | dropped | self.overlay)
+        """The mask of the pixels with no measurement: NaN, infinite, a dropped line, a border, or an overlay."""
+        dropped = dropped_rows(self.pixels) | dropped_rows(self.pixels.T).T
+        return frozen(~np.isfinite(self.pixels) | zero_border(self.pixels) | dropped | self.overlay)
 
     @cached_property
     def gaps(self) -> Flags:
@@ -100,137 +119,114 @@ class Image:
             return self.masked
         from scipy import ndimage
 
-        around = ndimage.correlate(self.masked.astype(np.uint8), np.ones((3, 3), np.uint8), mode="mirror")
-        return frozen(self.masked & (around > _LARGEST_SPECK))
+        masked_around = ndimage.correlate(self.masked.astype(np.uint8), np.ones((3, 3), np.uint8), mode="mirror")
+        return frozen(self.masked & (masked_around > _LARGEST_SPECK))
 
     @cached_property
     def filled(self) -> Floats:
         """The pixels, with each masked one that is not in a gap replaced by the mean of its neighbours."""
-        specks = places_of(self.masked & ~self.gaps)
+        specks = np.argwhere(self.masked & ~self.gaps)
         if len(specks) == 0:
             return self.pixels
-        y, x = np.clip(specks[:, None] + _AROUND, 0, np.array(self.shape) - 1).transpose(2, 0, 1)
+        around = np.clip(specks[:, None] + _AROUND, 0, np.array(self.shape) - 1)
+        y, x = np.moveaxis(around, -1, 0)
         # The nearest four count most, since further ones would flatten a column's peak.
-        weights = ~self.masked[y, x] * np.where(np.abs(_AROUND).sum(axis=1) == 1, 1, 1e-3)
+        is_nearest = np.abs(_AROUND).sum(axis=1) == 1
+        weights = ~self.masked[y, x] * np.where(is_nearest, 1, 1e-3)
+        values = np.where(self.masked[y, x], 0, self.pixels[y, x])
         filled = self.pixels.copy()
-        filled[tuple(specks.T)] = np.average(np.where(self.masked[y, x], 0, self.pixels[y, x]), 1, weights)
+        filled[tuple(specks.T)] = np.average(values, axis=1, weights=weights)
         return frozen(filled)
 
     def inverted(self) -> "Image":
-        """Dark columns made bright, as an annular bright-field image needs. The range of values is kept."""
+        """Make dark columns bright, as an annular bright-field image needs.
+
+        Returns
+        -------
+        Image
+            A new image with the same range of values, and NaN at the masked pixels.
+        """
         usable = self.pixels[~self.masked]
-        ends = float(usable.min()) + float(usable.max()) if usable.size else 0.0
-        flipped = np.where(self.masked, np.nan, ends - self.pixels.astype(float))
+        sum_of_extremes = float(usable.min()) + float(usable.max()) if usable.size else 0.0
+        flipped = np.where(self.masked, np.nan, sum_of_extremes - self.pixels.astype(float))
         return replace(self, pixels=flipped, notes=(*self.notes, "The contrast was inverted."))
 
     def with_second(self, other: "Image") -> "Image":
-        """With another detector's image of the same scan, such as ABF or iDPC, which adds the light columns."""
+        """Attach another detector's image of the same scan, which adds the columns of light elements.
+
+        Parameters
+        ----------
+        other : Image
+            Such as ABF or iDPC, of the same shape. It is inverted if its columns are dark.
+
+        Returns
+        -------
+        Image
+            A new image with these pixels, and the other as its `second`.
+        """
         if other.shape != self.shape:
-            sizes = " and ".join("{} × {}".format(*own.shape) for own in (self, other))
+            sizes = " and ".join("{} × {}".format(*image.shape) for image in (self, other))
             raise InputError(f"{self.name} and {other.name} have {sizes} pixels; give two images of one scan.")
-        likeness = float(np.sum(_detail(self) * _detail(other)))
-        if not abs(likeness) > _SAME_SCAN:
+        correlation = float(np.sum(_band_passed(self) * _band_passed(other)))
+        if not abs(correlation) > _SAME_SCAN:
             raise InputError(
                 f"The columns of {other.name} do not lie on those of {self.name}; give two images of one scan."
             )
-        note = f"{other.name} is a second detector's image, with {'dark' if likeness < 0 else 'bright'} columns."
-        other = replace(other.inverted() if likeness < 0 else other, second=None)
-        return replace(self, second=other, notes=(*self.notes, note))
+        is_dark = correlation < 0
+        note = f"{other.name} is a second detector's image, with {'dark' if is_dark else 'bright'} columns."
+        if is_dark:
+            other = other.inverted()
+        return replace(self, second=replace(other, second=None), notes=(*self.notes, note))
 
     def __repr__(self) -> str:
+        height, width = self.shape
         size = f", {self.pixel_size_nm:.4g} nm a pixel" if self.pixel_size_nm else ""
-        return f"<Image {self.name}: {self.shape[0]} rows by {self.shape[1]} columns{size}>"
+        return f"<Image {self.name}: {height} rows by {width} columns{size}>"
 
     def _repr_png_(self) -> bytes:
         from PIL import Image as Picture
 
-        low, high = np.quantile(self.pixels[~self.masked], (0.005, 0.998)) if not self.masked.all() else (0, 1)
-        greys = np.clip(np.where(self.masked, 0, self.pixels - low) * 255 / (high - low or 1), 0, 255)
-        picture, buffer = Picture.fromarray(greys.astype(np.uint8)), io.BytesIO()
+        usable = self.pixels[~self.masked]
+        low, high = np.quantile(usable, (0.005, 0.998)) if usable.size else (0, 1)
+        above_low = np.where(self.masked, 0, self.pixels - low)
+        greys = np.clip(above_low * 255 / (high - low or 1), 0, 255)
+        picture = Picture.fromarray(greys.astype(np.uint8))
         picture.thumbnail((_SHOWN, _SHOWN))
+        buffer = io.BytesIO()
         picture.save(buffer, "PNG")
         return buffer.getvalue()
 
 
-def _detail(image: Image) -> Floats:
-    """Of unit length, without the finest noise and the slow background."""
+def _band_passed(image: Image) -> Floats:
+    """Return the pixels without the finest noise and the slow background, scaled to a norm of 1."""
     from scipy import ndimage
 
     pixels = np.where(image.masked, np.nanmedian(image.pixels[::4, ::4]), image.pixels)
-    detail = ndimage.uniform_filter(pixels, 3) - ndimage.uniform_filter(pixels, max(min(image.shape) // 8, 9))
+    background = ndimage.uniform_filter(pixels, max(min(image.shape) // 8, 9))
+    detail = ndimage.uniform_filter(pixels, 3) - background
     return np.asarray(detail / (np.linalg.norm(detail) + 1e-30))
 
 
-def _from_hyperspy(signal: Any) -> tuple[ArrayLike, tuple[float | None, tuple[str, ...]], str]:
+def _pixels_of_signal(signal: Any) -> ArrayLike:
+    """Return the pixels of a HyperSpy signal, which must be a single image."""
     manager = signal.axes_manager
     if manager.navigation_dimension and manager.signal_dimension:
         raise InputError(
             "The signal is a stack or a spectrum image; choose one image with inav, "
             "or save a stack as .hspy and let read_image align it."
         )
-    # HyperSpy lists x first.
-    axes = (*manager.signal_axes, *manager.navigation_axes)[::-1]
-    size = pixel_size(tuple((float(getattr(axis, "scale", 1)), str(axis.units)) for axis in axes))
-    return signal.data, size, str(signal.metadata.General.title)
+    return signal.data
 
 
-def _dropped(lines: Floats) -> Flags:
-    """Stretches of a line that are black or white throughout, between lines that hardly ever are."""
-    dropped, unknown = np.zeros(lines.shape, bool), np.isnan(lines)
-    middles = np.s_[:, :: _SHORTEST_DROP // 2]  # a run holds two of these in a row
-    for value in {0.0, np.fmin.reduce(lines, None), np.fmax.reduce(lines, None)}:
-        if np.count_nonzero(is_value := lines == value) < _SHORTEST_DROP:
-            continue
-        sampled = is_value[middles] | unknown[middles]
-        rows = np.flatnonzero((sampled[:, 1:] & sampled[:, :-1]).any(axis=1))
-        from scipy import ndimage
-
-        runs = ndimage.minimum_filter1d(is_value[rows] | unknown[rows], _SHORTEST_DROP, axis=1, mode="constant")
-        if not runs.any():
-            continue
-        stretches = np.zeros(lines.shape, bool)
-        stretches[rows] = ndimage.maximum_filter1d(runs, _SHORTEST_DROP, axis=1)
-        labels = ndimage.label(stretches)[0]
-        for label, (down, along) in enumerate(ndimage.find_objects(labels), 1):
-            length, beside = along.stop - along.start, [down.start - 1, down.stop]
-            is_whole = (labels[down] == label).all()
-            is_line = is_whole or length > _THIN * (down.stop - down.start)
-            is_inside = down.start > 0 and down.stop < len(lines)
-            if is_line and is_inside and is_value[beside, along].mean() < _RARE_VALUE:
-                dropped[down, along] |= labels[down, along] == label
-    return dropped
-
-
-def _zero_border(pixels: Floats) -> Flags:
-    """Areas of exact zeros that reach the frame, unless zero is simply this image's background."""
-    border = np.zeros(pixels.shape, bool)
-    if pixels[[0, -1]].all() and pixels[:, [0, -1]].all():
-        return border
-    from scipy import ndimage
-
-    zero = pixels == 0
-    for rays, out in ((zero, border), (zero.T, border.T)):
-        empty = rays.all(axis=1)
-        out[np.logical_and.accumulate(empty) | np.logical_and.accumulate(empty[::-1])[::-1]] = True
-    solid = ndimage.maximum_filter(ndimage.minimum_filter(zero, _BORDER_BLOCK), _BORDER_BLOCK)
-    if not (solid[[0, -1]].any() or solid[:, [0, -1]].any()):
-        return border
-    labels, _ = ndimage.label(solid)
-    reaching = np.setdiff1d(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]), [0])
-    wedges = np.isin(labels, reaching)
-    _, islands = ndimage.label(~wedges)
-    # Zeros that run between the columns cut the rest into many islands, or leave many such patches inside it.
-    if islands <= 4 and labels.max() - len(reaching) <= 4:
-        border |= wedges
-    # A border cuts through the crystal. Round a particle in vacuum, the light has faded before the zeros begin.
-    inside = ~border & np.isfinite(pixels)
-    rim = ndimage.maximum_filter(border, _BORDER_BLOCK) & inside
-    is_vacuum = rim.any() and np.abs(pixels[rim]).mean() < _FADED * np.abs(pixels[inside]).mean()
-    return border & (not is_vacuum)
+def _pixel_size_of_signal(signal: Any) -> tuple[float | None, tuple[str, ...]]:
+    """Return a HyperSpy signal's pixel size in nm, with notes."""
+    manager = signal.axes_manager
+    axes = (*manager.signal_axes, *manager.navigation_axes)[::-1]  # HyperSpy lists x first
+    return pixel_size(tuple((float(getattr(axis, "scale", 1)), str(axis.units)) for axis in axes))
 
 
 class Region(NamedTuple):
-    """The pixels with x0 <= x < x1 and y0 <= y < y1."""
+    """A region is the pixels with x0 <= x < x1 and y0 <= y < y1."""
 
     x0: int
     y0: int
@@ -239,6 +235,7 @@ class Region(NamedTuple):
 
     @classmethod
     def within(cls, image: Image, roi: tuple[int, int, int, int] | None) -> "Region":
+        """Check a user's region against the image. None stands for the whole image."""
         rows, columns = image.shape
         if roi is None:
             return cls(0, 0, columns, rows)
@@ -257,20 +254,22 @@ class Region(NamedTuple):
         return slice(self.y0, self.y1), slice(self.x0, self.x1)
 
     def holds(self, points: Floats | Ints, margin: Floats | float = 0.0) -> Flags:
+        """Say which points are inside, by at least this margin in pixels."""
         x, y = points.T
-        low, high = margin - 0.5, margin + 0.5
+        low = margin - 0.5
+        high = margin + 0.5
         return (x >= self.x0 + low) & (x < self.x1 - high) & (y >= self.y0 + low) & (y < self.y1 - high)
 
 
 def with_notes(image: Image, notes: tuple[str, ...]) -> Image:
-    """Unlike `replace`, it keeps the masks that have been found."""
+    """Return the image with other notes. Unlike `replace`, this keeps the masks that have been found."""
     noted = copy.copy(image)
     object.__setattr__(noted, "notes", notes)
     return noted
 
 
 def nan_at_gaps(image: Image, region: Region | None = None) -> Floats:
-    """A copy of the pixels in double precision, with NaN at the gaps."""
+    """Return a copy of the pixels in double precision, with NaN at the gaps."""
     part = region.slices if region else np.s_[:, :]
     pixels = image.filled[part].astype(float, order="C")
     pixels[image.gaps[part]] = np.nan

@@ -11,6 +11,8 @@ from stemcore.version import __version__
 
 @dataclass(frozen=True, eq=False)
 class Located:
+    """Holds an image, its columns, and the recipe that led to them."""
+
     image: Image
     columns: Columns
     truth: Truth | None = None

@@ -24,10 +24,15 @@ _KINDS: dict[str, Any] = {
     "with_file": str | None,
     "edits": list | tuple,
 }
+_READ = ("signal", "frame", "invert", "pixel_size_nm")
+_FIND = ("roi", "spacing")
+_PLACE = ("half_widths", "drop_clashing")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
+    """Holds the choices that lead from a file to its columns and windows."""
+
     file: str
     more_files: tuple[str, ...] = ()  # the further frames of a stack
     example: str | None = None  # the simulated example that the file holds
@@ -50,14 +55,15 @@ class Recipe:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any], image: Image) -> "Recipe":
-        """From a file, which anyone may have edited: every value must be one that could have made this image."""
+        """Read a saved recipe. Anyone may have edited it, so each value must be one that could have made this image."""
         recipe = cls(**plain)
         for name, kind in _KINDS.items():
             if not isinstance(getattr(recipe, name), kind):
                 raise InputError(f"The recipe's {name} is not of the right kind; save the analysis again.")
         if recipe.frame is not None:
             require_whole("The frame", recipe.frame, 0, 2**31)
-        spacing, size = None if recipe.columns_file else recipe.spacing, recipe.pixel_size_nm
+        spacing = None if recipe.columns_file else recipe.spacing
+        size = recipe.pixel_size_nm
         if spacing is not None:
             require_number("The spacing in pixels", spacing, *SPACING_RANGE)
         if size is not None and size != image.pixel_size_nm:
@@ -69,8 +75,8 @@ class Recipe:
             more_files=tuple(map(str, recipe.more_files)),
             edits=tuple(map(str, recipe.edits)),
             sites=tuple(recipe.sites) if recipe.sites else None,
-            spacing=spacing and float(spacing),
-            pixel_size_nm=size and float(size),
+            spacing=None if spacing is None else float(spacing),
+            pixel_size_nm=None if size is None else float(size),
             roi=None if recipe.roi is None else Region.within(image, recipe.roi)[:],
             half_widths=None if recipe.half_widths is None else checked_half_widths(recipe.half_widths),
         )
@@ -81,6 +87,7 @@ class Recipe:
 
     @property
     def second(self) -> "Recipe | None":
+        """The recipe of the second detector's image, if there is one."""
         if self.with_file is None:
             return None
         shared: dict[str, Any] = {"frame": self.frame, "no_align": self.no_align}
@@ -88,32 +95,73 @@ class Recipe:
             return Recipe(file=self.with_file, **shared)
         return Recipe(file=self.file, more_files=self.more_files, signal=self.with_file, **shared)
 
-    def _reading(self) -> str:
-        files = list(self.files) if self.more_files else self.file
-        call = _call("read_image", repr(files), **self.options(*_READ), **({"align": False} if self.no_align else {}))
-        return f"{call}.with_second({self.second._reading()})" if self.second else call
-
     def options(self, *names: str) -> dict[str, Any]:
-        return _changed(self, names)
+        """Return those of the named fields that are not at their defaults."""
+        return {name: value for name, value in _changed(self).items() if name in names}
 
     def command(self, settings: Any, verb: str = "fit", **more: Any) -> str:
-        """`settings` are the verb's own, and `more` are further flags."""
+        """Write the shell command that repeats the work. `settings` are the verb's own; `more` are further flags."""
         # A name that starts with a dash would be read as a flag.
         file, *others = (f"./{name}" if name.startswith("-") else name for name in self.files)
-        words = ["stemcore", verb, file, *others, *["--stack"] * bool(others)]
-        flags = self.options(
-            *_READ, "no_align", "with_file", *_FIND, "columns_file", "sites", "calibration", *_PLACE * (verb == "fit")
-        )
-        flags |= _changed(settings) | more
-        regions = [("region", region) for region in flags.pop("regions", ())]
-        for name, value in [*flags.items(), *regions, *(("edit", edit) for edit in self.edits)]:
-            flag = "--" + name.removesuffix("_file").replace("_", "-")
-            text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
-            words += [flag] if value is True else [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-        first = [["stemcore", "simulate", "--example", self.example, "--out", file]] if self.example else []
-        return "\n".join(map(shlex.join, [*first, [*words, "--out", "results"]]))
+        words = ["stemcore", verb, file, *others]
+        if others:
+            words.append("--stack")
+        names = [*_READ, "no_align", "with_file", *_FIND, "columns_file", "sites", "calibration"]
+        if verb == "fit":
+            names += _PLACE
+        flags = self.options(*names) | _changed(settings) | more
+        regions = flags.pop("regions", ())
+        for name, value in flags.items():
+            words += _flag(name, value)
+        for region in regions:
+            words += _flag("region", region)
+        for edit in self.edits:
+            words += _flag("edit", edit)
+        lines = [shlex.join([*words, "--out", "results"])]
+        if self.example:
+            lines.insert(0, shlex.join(["stemcore", "simulate", "--example", self.example, "--out", file]))
+        return "\n".join(lines)
 
     def python(self, settings: Any, verb: str = "fit") -> str:
+        """Write the Python that repeats a `fit` or a `map` with these settings."""
+        lines = self._locating_lines()
+        if verb == "map":
+            lines += [
+                self._mapping_line(settings),
+                "print(maps.finding())",
+                'maps.table().to_csv("maps.csv", index=False, float_format="%.7g")',
+            ]
+        else:
+            lines += [
+                f"windows = {_call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
+                f"analysis = {_call('fit', 'windows', _call('FitSettings', **_changed(settings)))}",
+                "print(analysis.summary())",
+            ]
+        return "\n".join(lines)
+
+    def for_relation(self, settings: Any, question: Any, sampling: Any, table: dict[str, str]) -> tuple[str, str]:
+        """Write the command and the Python that repeat a relation. `settings` are those of its maps."""
+        asked = _changed(question)
+        more = table | _changed(sampling)
+        lines = [
+            *self._locating_lines(),
+            self._mapping_line(settings),
+            f"relation = {_call('relate', 'maps', _call('Question', **asked), **more)}",
+            "print(relation.finding())",
+        ]
+        return self.command(settings, "relate", **asked, **more), "\n".join(lines)
+
+    def _reading_call(self) -> str:
+        files = list(self.files) if self.more_files else self.file
+        options = self.options(*_READ)
+        if self.no_align:
+            options["align"] = False
+        call = _call("read_image", repr(files), **options)
+        if self.second:
+            call += f".with_second({self.second._reading_call()})"
+        return call
+
+    def _locating_lines(self) -> list[str]:
         if self.columns_file:
             columns = _call("read_columns", repr(self.columns_file), "image", **self.options("roi"))
         else:
@@ -122,50 +170,37 @@ class Recipe:
             columns = _call("choose_sites", columns, *map(repr, self.sites))
         if self.edits:
             columns = _call("edit_columns", "image", columns, repr(list(self.edits)), **self.options("roi"))
-        lines = [
-            "import stemcore\n",
-            f"image = {self._reading()}",
-            f"columns = {columns}",
-        ]
-        if verb == "map":
-            chosen = _call("MapSettings", **_changed(settings))
-            given = ["image", "columns", chosen]
-            if self.calibration:
-                given.append(f"calibration={_call('read_image', repr(self.calibration), **self.options('invert'))}")
-            return "\n".join([*lines, f"maps = {_call('map_crystal', *given)}", _LAST])
-        lines += [
-            f"windows = {_call('place_windows', 'image', 'columns', **self.options(*_PLACE))}",
-            f"analysis = {_call('fit', 'windows', _call('FitSettings', **_changed(settings)))}",
-            "print(analysis.summary())",
-        ]
-        return "\n".join(lines)
+        return ["import stemcore", "", f"image = {self._reading_call()}", f"columns = {columns}"]
 
-    def for_relation(self, settings: Any, question: Any, sampling: Any, table: dict[str, str]) -> tuple[str, str]:
-        """The command and the Python. `settings` are the maps'."""
-        asked, more = _changed(question), table | _changed(sampling)
-        lines = self.python(settings, "map").removesuffix(_LAST).splitlines()
-        lines += [
-            f"relation = {_call('relate', 'maps', _call('Question', **asked), **more)}",
-            "print(relation.finding())",
-        ]
-        return self.command(settings, "relate", **asked, **more), "\n".join(lines)
+    def _mapping_line(self, settings: Any) -> str:
+        arguments = ["image", "columns", _call("MapSettings", **_changed(settings))]
+        if self.calibration:
+            reading = _call("read_image", repr(self.calibration), **self.options("invert"))
+            arguments.append(f"calibration={reading}")
+        return f"maps = {_call('map_crystal', *arguments)}"
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    """Return the words that give an option this value on the command line."""
+    flag = "--" + name.removesuffix("_file").replace("_", "-")
+    if value is True:
+        return [flag]
+    text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    if text.startswith("-"):
+        return [f"{flag}={text}"]
+    return [flag, text]
 
 
 def _call(function: str, *arguments: str, **keywords: Any) -> str:
+    """Write a call of a public function. `arguments` are source code already, and `keywords` are values."""
     named = [f"{key}={value!r}" for key, value in keywords.items()]
     return f"stemcore.{function}({', '.join([*arguments, *named])})"
 
 
-_LAST = 'print(maps.finding())\nmaps.table().to_csv("maps.csv", index=False, float_format="%.7g")'
-_READ = ("signal", "frame", "invert", "pixel_size_nm")
-_FIND = ("roi", "spacing")
-_PLACE = ("half_widths", "drop_clashing")
-
-
-def _changed(record: Any, names: tuple[str, ...] | None = None) -> dict[str, Any]:
-    values = {
+def _changed(record: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass that are not at their defaults."""
+    return {
         known.name: getattr(record, known.name)
         for known in fields(record)
         if getattr(record, known.name) != known.default
     }
-    return {name: value for name, value in values.items() if names is None or name in names}

@@ -21,7 +21,7 @@ _MANY_LEFT_OUT = 1 / 3
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Each array but the last has a row for every frame."""
+    """Records how frames were aligned and averaged. Each array but the last has a row for every frame."""
 
     faults: Ints  # places in FAULTS
     shifts: Floats  # (n, 2) how far the specimen has moved in x and y since the first frame that is used
@@ -36,34 +36,43 @@ class Stack:
 
     @property
     def used(self) -> Flags:
+        """The mask of the frames that are in the average."""
         return np.asarray(self.faults == USED)
 
     def notes(self) -> list[str]:
-        count, used = len(self.faults), np.flatnonzero(self.used)
-        notes = [
+        """Say what was done with the frames."""
+        count = len(self.faults)
+        used = np.flatnonzero(self.used)
+        left_out = [
             f"{_listed(self.faults == fault)} {FAULTS[fault]}, and left out."
             for fault in np.unique(self.faults[~self.used])
         ]
         if len(used) == 1:
-            return [f"This is a stack of {count} frames; frame {used[0]} alone is used.", *notes]
-        drift, strays = np.hypot(*self.shifts[used].T).max(), np.sqrt(np.mean(self.strays[used] ** 2))
-        notes.insert(
-            0,
+            return [f"This is a stack of {count} frames; frame {used[0]} alone is used.", *left_out]
+        drift = np.hypot(*self.shifts[used].T).max()
+        strays = np.sqrt(np.mean(self.strays[used] ** 2))
+        notes = [
             f"This is a stack of {count} frames; {'they' if len(used) == count else len(used)} were aligned to frame "
             f"{used[0]} and averaged. They drift by {drift:.1f} px, and their rows stray by {strays:.2f} px.",
-        )
+            *left_out,
+        ]
         for angle, turned in ((90, self.turns % 2 == 1), (180, self.turns == 2)):
-            notes += [f"{_listed(turned)} scanned at {angle}°, and turned back."] if turned.any() else []
-        if (loose := self.used & ~self.is_tied & ~self.is_doubtful).any():
+            if turned.any():
+                notes.append(f"{_listed(turned)} scanned at {angle}°, and turned back.")
+        loose = self.used & ~self.is_tied & ~self.is_doubtful
+        if loose.any():
             notes.append(f"{_listed(loose)} too regular to tell one cell from another; the smallest drift is taken.")
         return notes
 
     def doubts(self) -> list[str]:
+        """List the reasons to distrust the average."""
         return list(self.doubts_by_code().values())
 
     def doubts_by_code(self) -> dict[str, str]:
+        """List the reasons to distrust the average, each under the code of its check."""
         found = {}
-        if (doubtful := self.is_doubtful & self.used).any():
+        doubtful = self.is_doubtful & self.used
+        if doubtful.any():
             found["frames_misplaced"] = (
                 f"{_listed(doubtful)} placed by the lattice alone, and may be out by whole cells. The image would "
                 "then mix different cells, which hides differences between columns; compare with one frame alone, "
@@ -78,7 +87,11 @@ class Stack:
 
 
 def _listed(which: Flags) -> str:
+    """Begin a sentence about these frames, as in "Frames 1 and 4 are"."""
     numbers = list(map(str, np.flatnonzero(which)))
     if len(numbers) > 8:
         return f"{len(numbers)} frames ({', '.join(numbers[:4])}, ...) are"
-    return f"Frame {numbers[0]} is" if len(numbers) == 1 else f"Frames {', '.join(numbers[:-1])} and {numbers[-1]} are"
+    *others, last = numbers
+    if others:
+        return f"Frames {', '.join(others)} and {last} are"
+    return f"Frame {last} is"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stemcore.data.columns import SITE_NAMES
+from stemcore.data.columns import SITE_NAMES, XY
 from stemcore.runtime.arrays import Floats, Ints, freeze_arrays
 
 if TYPE_CHECKING:
@@ -14,20 +14,51 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    parameters: dict[str, float]  # under the names of both presets
+    """Holds the values that a simulated image was made from.
+
+    Parameters
+    ----------
+    parameters : dict of str to float
+        The true value of each parameter that has one, under the names of both presets.
+    site : ndarray of int, shape (n,)
+        Each column's site: 0 for A, or 1 for B.
+    columns : ndarray, shape (n, 3)
+        Each column's x and y in pixels, and its amplitude.
+    """
+
+    parameters: dict[str, float]
     site: Ints
-    columns: Floats  # x, y, amplitude
+    columns: Floats
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
 
     def nearest(self, positions: Floats) -> Floats:
-        """The true column at each of these estimated positions."""
+        """Find the true column at each estimated position.
+
+        Parameters
+        ----------
+        positions : ndarray, shape (n, 2)
+            x and y in pixels.
+
+        Returns
+        -------
+        ndarray, shape (n, 3)
+            The nearest true column's x, y and amplitude.
+        """
         from scipy.spatial import KDTree
 
-        return self.columns[KDTree(self.columns[:, :2]).query(positions)[1]]
+        _, rows = KDTree(self.columns[:, XY]).query(positions)
+        return self.columns[rows]
 
     def table(self) -> "pd.DataFrame":
+        """List the true columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each column, with its `site`, `x`, `y` and `amplitude`.
+        """
         import pandas as pd
 
         x, y, amplitude = self.columns.T

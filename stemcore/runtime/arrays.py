@@ -1,4 +1,4 @@
-"""Short names for array types, and arrays that cannot be changed."""
+"""Short names for array types, read-only arrays, and a few statistics of arrays."""
 
 import math
 from dataclasses import fields
@@ -15,7 +15,7 @@ _MOST_SAMPLED = 30_000
 
 
 def frozen(values: Array) -> Array:
-    """A copy that cannot be written to, so that what a record hands out cannot change the record."""
+    """Return a read-only copy, so that what a record hands out cannot change the record."""
     if values.flags.writeable:
         values = values.copy()
         values.flags.writeable = False
@@ -23,7 +23,7 @@ def frozen(values: Array) -> Array:
 
 
 def freeze_arrays(record: Any) -> None:
-    """For a frozen dataclass's `__post_init__`: its arrays, also those in tuples and dictionaries."""
+    """Make a frozen dataclass's arrays read-only, also those in tuples and dictionaries. Call it in `__post_init__`."""
 
     def freeze(value: Any) -> Any:
         if type(value) is tuple:
@@ -37,41 +37,43 @@ def freeze_arrays(record: Any) -> None:
 
 
 def binned_by(pixels: np.ndarray, binning: int) -> Floats:
-    """The means of whole squares. Adding slices is several times as fast as a mean over a reshaped array."""
-    bottom, right = (side - side % binning for side in pixels.shape)
+    """Return the means of whole squares of pixels. Adding slices is ten times as fast as the mean of a reshape."""
     if binning == 1:
         return pixels
-    rows = sum(pixels[i:bottom:binning] for i in range(binning))
-    return np.asarray(sum(np.asarray(rows)[:, k:right:binning] for k in range(binning)) / binning**2)
+    bottom, right = (side - side % binning for side in pixels.shape)
+    row_sums = np.asarray(sum(pixels[first:bottom:binning] for first in range(binning)))
+    square_sums = sum(row_sums[:, first:right:binning] for first in range(binning))
+    return np.asarray(square_sums / binning**2)
 
 
 def places_of(flags: Flags) -> Ints:
-    """As `np.argwhere`, which is many times as slow on a large image."""
+    """Return the indices of the true elements, a row for each."""
     return np.argwhere(flags)
 
 
 def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
-    """Where each first occurs, in sorted order; and each row's number among those. `np.unique` is slow on rows."""
-    return np.unique(rows, axis=0, return_index=True, return_inverse=True)[1:]
+    """Return where each distinct row first occurs, in sorted order, and each row's number among those."""
+    _, firsts, numbers = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return firsts, numbers.ravel()  # NumPy 2.0.0 returns a column
 
 
 def sampled_quantile(values: Floats, usable: Flags, share: float) -> float:
-    """Of the usable values. A large image is sampled at a step that keeps to none of its columns."""
+    """Return a quantile of an image's usable pixels, from a sample of them if the image is large."""
     step = 1 + values.size // _MOST_SAMPLED
-    while math.gcd(step, values.shape[-1]) > 1:
+    while math.gcd(step, values.shape[-1]) > 1:  # such a step would visit only some of the image's columns
         step += 1
-    at = np.unravel_index(np.arange(0, values.size, step), values.shape) if step > 1 else ...
-    sample = values[at][usable[at]]
-    ordered = np.sort(sample if len(sample) > _MOST_SAMPLED // 20 else values[usable])
-    return float(ordered[round(share * (len(ordered) - 1))])
+    sample = values.flat[::step][usable.flat[::step]]
+    if len(sample) <= _MOST_SAMPLED // 20:
+        sample = values[usable]
+    return float(np.quantile(sample, share, method="nearest"))
 
 
 def robust_sd(values: Floats, axis: int | None = None) -> Any:
-    """From the median absolute deviation, scaled so that it is the sd of a normal spread."""
+    """Return the median absolute deviation, scaled so that it is the sd of a normal distribution."""
     deviations = np.abs(values - np.median(values, axis, keepdims=True))
     return 1.4826 * np.median(deviations, axis)
 
 
 def vertex(before: Floats, peak: Floats, after: Floats) -> Floats:
-    """How far from the middle one of three samples their parabola is highest."""
+    """Return how far from the middle one of three samples their parabola is highest."""
     return np.asarray((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12))

@@ -1,4 +1,4 @@
-"""The true values of a simulated image. Light to import, so that the command line can show its help at once."""
+"""The true values of a simulated image. It needs no NumPy, so the command line can show its help at once."""
 
 import math
 from dataclasses import dataclass, field, fields, replace
@@ -18,7 +18,7 @@ def _value(default: float, low: float, high: float, meaning: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Scene:
-    """The defaults are those of the paper's section 5.1.
+    """Holds the true values of a simulated image. The defaults are those of the paper's section 5.1.
 
     The `paper` generator draws each column, with correlated noise, only in a box around it. The `realistic` one
     sums every column over the whole frame, with shot noise if `gain` is set and correlated noise otherwise. It can
@@ -26,6 +26,58 @@ class Scene:
 
     A straight boundary through the middle of the crystal can be a domain `wall`, or the foot of a strained `film`.
     The three further slopes give other questions than the paper's a true answer.
+
+    Parameters
+    ----------
+    generator : {"paper", "realistic"}
+        How the image is drawn.
+    side : int
+        The number of B columns along an edge.
+    spacing, rotation : float
+        The lattice's spacing in pixels, and its rotation in degrees from +x towards +y.
+    alpha0, alpha1 : float
+        The A columns' mean displacement in pixels, and its slope on their neighbours' weighted centre.
+    sigma_A, r, rho : float
+        The sd in pixels of A's unexplained displacement, its spatial share, and its range in pixels.
+    sigma_B : float
+        The sd of the B columns about the lattice, in pixels.
+    beta0, background_slope, offset : float
+        The background, its rise from left to right, and the detector's offset, which is added after the noise.
+    psi_A, psi_B : float
+        The columns' widths in pixels.
+    mu_beta_A, mu_beta_B, sigma_beta_A, sigma_beta_B : float
+        The means and sds of the columns' heights.
+    sigma, r_pix, rho_pix : float
+        The sd of correlated pixel noise, its spatial share, and its range in pixels.
+    gain : float
+        If not 0, shot noise takes the place of `sigma`: a pixel is gain × Poisson(mean / gain).
+    skirt, ellipticity : float
+        The share of a column's height that is in a slowly falling tail, and its long width over its short one.
+    jitter, wander, creep : float
+        The sds in pixels of the rows' shifts: independent, with a memory of 15 rows, and smooth.
+    hum, vibration : float
+        The amplitude of a periodic shift, and the rms of one that changes along a row, in pixels.
+    wave, wave_cycles, wave_phase : float
+        A wave that is the same along every row: its amplitude in pixels, its cycles, and its phase in degrees.
+    settling : float
+        How far the probe lags at the start of every row, in pixels.
+    flicker, contamination : float
+        The relative sd of the beam current between rows, and the sd of an amorphous layer over B's height.
+    lag, blur : float
+        The detector's time constant, and the sd of a Gaussian filter applied after the noise, in pixels.
+    polar, polar_angle : float
+        A further displacement of every A column in pixels, and its direction in degrees before the boundary.
+    boundary, wall, film : float
+        The direction in which one crosses the boundary, and the turn of the polar direction there, in degrees;
+        and the strain beyond it, as a fraction.
+    height_slope, spacing_slope : float
+        The rise of an A column's height, and of its first spacing in pixels, with its neighbours' mean height.
+    polar_slope : float
+        The rise with c/a of an A column's displacement along the second vector, in pixels.
+    patchy_A, patchy_B : float
+        The share of each site's variance of heights that is in smooth patches.
+    patchy_spacing, patchy_ratio : float
+        The sd of smooth patches of strain along the first and the second lattice vector.
     """
 
     generator: str = "paper"
@@ -75,14 +127,16 @@ class Scene:
     spacing_slope: float = _value(0.0, -1, 1, "rise of its first spacing with that, px a count")
     polar_slope: float = _value(0.0, -1e3, 1e3, "rise of its displacement along the second vector with c/a, px")
     patchy_A: float = _value(0.0, 0, 1, "share of the A heights' variance that is in smooth patches")
-    patchy_B: float = _value(0.0, 0, 1, "the same for B")
+    patchy_B: float = _value(0.0, 0, 1, "share of the B heights' variance that is in smooth patches")
     patchy_spacing: float = _value(0.0, 0, 0.03, "sd of smooth patches of strain along the first lattice vector")
-    patchy_ratio: float = _value(0.0, 0, 0.03, "the same along the second")
+    patchy_ratio: float = _value(0.0, 0, 0.03, "sd of smooth patches of strain along the second lattice vector")
 
     def __post_init__(self) -> None:
         if self.generator not in GENERATORS:
             raise InputError(f"There is no generator {self.generator!r}; choose from {', '.join(GENERATORS)}.")
-        for known in fields(self)[1:]:
+        for known in fields(self):
+            if known.name == "generator":
+                continue
             check = require_whole if known.name == "side" else require_number
             check(known.name, getattr(self, known.name), *known.metadata["range"])
         if self.generator == "paper" and (self.gain or self.background_slope):
@@ -104,16 +158,17 @@ class Scene:
 
     @property
     def has_exact_scan(self) -> bool:
+        """Whether the probe is always where it is meant to be."""
         return not any(getattr(self, name) for name in _SCAN_FAULTS)
 
     @property
     def box_half_widths(self) -> tuple[int, int]:
-        """Two more than the paper's windows of 6 and 5, which are 1.4 column widths."""
+        """The half-widths of the boxes of A and B: two more than the paper's windows, which are 1.4 column widths."""
         return round(1.4 * self.psi_A) + 2, round(1.4 * self.psi_B) + 2
 
     @property
     def size(self) -> int:
-        """Of the square image, in pixels."""
+        """The side of the square image, in pixels."""
         turn = math.radians(self.rotation)
         span = (self.side - 1) * self.spacing * (abs(math.cos(turn)) + abs(math.sin(turn)))
         span *= 1 + 1.25 * max(self.film, 0)  # a slanting film moves a corner by up to 1.21 times as much
@@ -121,31 +176,40 @@ class Scene:
         return round(span + 2 * margin) + 1
 
     def true_parameters(self) -> dict[str, float]:
-        shared = ("alpha0", "alpha1", "sigma_A", "r", "rho", "sigma_B", "psi_A", "psi_B")
+        """List the true values that a fit of this scene's images should recover.
+
+        Returns
+        -------
+        dict of str to float
+            By the parameters' names in both presets. One that the scene leaves without a true value is absent.
+        """
         heights = ("mu_beta_A", "mu_beta_B", "sigma_beta_A", "sigma_beta_B")
-        values = {name: float(getattr(self, name)) for name in shared + heights}
-        values["alpha0_x"] = values["alpha0_y"] = self.alpha0
-        if self.polar:
-            values = {name: value for name, value in values.items() if not name.startswith("alpha0")}
-        values["height_slope"] = float(self.height_slope)
+        scatter = ("sigma_A", "r", "rho", "sigma_B")
+        values = {name: getattr(self, name) for name in ("alpha0", "alpha1", *scatter, "psi_A", "psi_B", *heights)}
+        values["alpha0_x"] = self.alpha0
+        values["alpha0_y"] = self.alpha0
+        values["height_slope"] = self.height_slope
         if abs(self.rotation) < 40:  # or the lattice vectors are numbered otherwise
-            values["spacing_slope"] = float(self.spacing_slope)
+            values["spacing_slope"] = self.spacing_slope
             if self.polar and not self.wall and self.polar_angle == self.rotation + 90:
-                values["polar_slope"] = float(self.polar_slope)
-        if self.height_slope:
-            del values["sigma_beta_A"]
-        if self.spacing_slope or self.patchy_spacing or self.patchy_ratio or self.polar_slope:
-            values = {name: value for name, value in values.items() if name not in ("sigma_A", "r", "rho", "sigma_B")}
+                values["polar_slope"] = self.polar_slope
         values["beta0"] = self.beta0 + self.offset + self.background_slope / 2
-        if self.skirt or self.lag or self.blur:
-            # Columns are then not the Gaussians that these describe.
-            values = {name: value for name, value in values.items() if not name.startswith(("psi", "beta0"))}
-        if self.lag or self.blur:
-            return {name: value for name, value in values.items() if name not in heights}
-        if not self.gain:
+        if not (self.gain or self.lag or self.blur):
             for name, stem in (("sigma", "sigma_pix"), ("r_pix", "r_pix"), ("rho_pix", "rho_pix")):
-                values[name] = values[f"{stem}_A"] = values[f"{stem}_B"] = float(getattr(self, name))
-        return values
+                values |= dict.fromkeys((name, f"{stem}_A", f"{stem}_B"), getattr(self, name))
+
+        undefined: list[str] = []
+        if self.polar:
+            undefined += ["alpha0", "alpha0_x", "alpha0_y"]
+        if self.height_slope:
+            undefined.append("sigma_beta_A")
+        if self.spacing_slope or self.patchy_spacing or self.patchy_ratio or self.polar_slope:
+            undefined += scatter
+        if self.skirt or self.lag or self.blur:
+            undefined += ["psi_A", "psi_B", "beta0"]  # columns are then not the Gaussians that these describe
+        if self.lag or self.blur:
+            undefined += heights
+        return {name: float(value) for name, value in values.items() if name not in undefined}
 
 
 CROWDED = Scene(generator="realistic", spacing=24.6, gain=9.0)
