@@ -52,9 +52,11 @@ def thickness_ratio(measurement: Measurement) -> float:
 
 def _columns(result: Result) -> tuple[list[Floats], Ints]:
     """The used A and B columns' x, y and height, from the best source that there is; and the rows of the former."""
-    if survey := result.measured:
+    if survey := result.survey:
         return survey.columns.of_used(survey.measurement.columns), survey.columns.rows[A]
-    posterior, windows = result.posteriors.get("hierarchical"), result.fitted.windows
+    windows = result.windows
+    assert windows is not None
+    posterior = result.posteriors.get("hierarchical")
     if posterior and posterior.columns:
         return [site.mean for site in posterior.columns], windows.columns.rows[A]
     heights = clean_windows(windows, result.settings).amplitudes

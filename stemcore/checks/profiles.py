@@ -31,7 +31,7 @@ class Traces:
 
 
 def column_traces(windows: Windows) -> list[Traces]:
-    found, clean = [], clean_windows(windows, FitSettings(preset="paper", add=("neighbour_tails", "smooth_trends")))
+    found, clean = [], clean_windows(windows, FitSettings())
     floor = float(np.quantile(windows.image.pixels[~windows.image.masked], 0.05))
     for site in (A, B):
         pixels, half = windows.pixels(site), windows.half_widths[site]

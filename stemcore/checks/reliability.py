@@ -81,7 +81,9 @@ def reliability_of(variables: Variables, place: int = 1) -> Reliability:
 
 def _in_windows(result: Result) -> Scatter:
     settings = replace(result.settings, models=("hierarchical",), covariance="sparse")
-    problem, columns = make_problem(result.fitted.windows, settings), result.columns
+    assert result.windows is not None
+    problem = make_problem(result.windows, settings)
+    columns = result.columns
     site, around = problem.sites[B], problem.links.b_of_a
     steps = problem.links.b_grid[around] - problem.links.b_grid[around].mean(axis=1, keepdims=True)
     steps /= around.shape[1] * site.columns[:, 2].mean()

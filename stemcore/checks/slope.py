@@ -80,7 +80,7 @@ def _too_noisy(result: Result) -> Iterator[Check]:
 
 def _unjudged_noise(result: Result) -> Iterator[Check]:
     """Faults that only widen the maps' intervals leave a correction for noise without a footing."""
-    if (survey := result.measured) is None:
+    if (survey := result.survey) is None:
         return
     measurement = survey.measurement
     if microscope_of(measurement, result.image).is_heavily_filtered:
@@ -101,9 +101,9 @@ def _unjudged_noise(result: Result) -> Iterator[Check]:
 
 def _spilled_light(result: Result) -> Iterator[Check]:
     names, slope = set(result.question.names[:2]), result.best.slope
-    if "neighbour_height" not in names or not names & {"height", "intensity"} or result.measured is None:
+    if "neighbour_height" not in names or not names & {"height", "intensity"} or result.survey is None:
         return
-    pairs, survey = scatter_of(result).pairs, result.measured
+    pairs, survey = scatter_of(result).pairs, result.survey
     own, neighbours = pairs.T[:: 1 if result.question.response == "neighbour_height" else -1]
     site = SITE_NAMES.index(result.question.site)
     heights = survey.measurement.columns[survey.sites[site].places, 2]
@@ -183,9 +183,9 @@ def _patches(result: Result) -> Iterator[Check]:
 
 
 def _skirts(result: Result) -> Iterator[Check]:
-    if result.measured is None or result.question != PAPERS_QUESTION:
+    if result.survey is None or result.question != PAPERS_QUESTION:
         return
-    slope, microscope = result.best.slope, microscope_of(result.measured.measurement, result.image)
+    slope, microscope = result.best.slope, microscope_of(result.survey.measurement, result.image)
     if microscope.has_filtered_skirts and slope.excludes_zero:
         yield warning(
             "skirts",
@@ -201,7 +201,7 @@ def _skirts(result: Result) -> Iterator[Check]:
 
 
 def _wedge(result: Result) -> Iterator[Check]:
-    survey = result.measured
+    survey = result.survey
     if survey and result.question.covariate == OFFSET and (ratio := thickness_ratio(survey.measurement)) > _WEDGE:
         yield warning(
             "wedge",

@@ -71,7 +71,7 @@ def pixel_semivariances(residuals: Floats, pitch: int) -> tuple[Floats, Floats, 
     return _binned(distances, squares, counts, 0.45 * pitch)
 
 
-def _with_fit(label: str, distances: Floats, semivariances: Floats, pairs: Floats) -> Variogram:
+def fitted_variogram(label: str, distances: Floats, semivariances: Floats, pairs: Floats) -> Variogram:
     """Weighted least squares over a grid of ranges, with a nugget and sill that are not negative."""
     weights, fits = np.sqrt(pairs / distances), []
     for length in np.geomspace(distances[0] / 3, 5 * distances[-1], 60):
@@ -91,7 +91,7 @@ def pixel_variograms(windows: Windows) -> list[Variogram]:
         pixels, positions = WindowPixels.cut(windows, site, 1), windows.fits[site][:, :2]
         slopes, _ = pixels.regress(positions, windows.width(site))
         residuals = pixels.values - pixels.columns_drawn(np.column_stack([positions, slopes]), windows.width(site))
-        variograms.append(_with_fit(f"{SITE_NAMES[site]} windows", *pixel_semivariances(residuals, 1)))
+        variograms.append(fitted_variogram(f"{SITE_NAMES[site]} windows", *pixel_semivariances(residuals, 1)))
     return variograms
 
 
@@ -119,7 +119,7 @@ def displacement_variograms(windows: Windows) -> list[Variogram]:
     b_columns = np.column_stack([windows.fits[B][:, :2], windows.peaks(B)])
     regressors = make_design(windows.fits[A].copy(), b_columns, windows.columns.neighbours.copy())[VALUES]
     return [
-        _with_fit(f"{axis} displacement", *lattice_semivariances(windows.columns, values))
+        fitted_variogram(f"{axis} displacement", *lattice_semivariances(windows.columns, values))
         for axis, values in zip("xy", line_residuals(regressors).T, strict=True)
     ]
 

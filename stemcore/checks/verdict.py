@@ -5,15 +5,17 @@ from typing import Literal, NamedTuple
 from stemcore.checks.frame import frame_checks
 from stemcore.checks.locating import locating_checks
 from stemcore.checks.maps import map_checks
-from stemcore.checks.records import Check, worst_first
+from stemcore.checks.records import Check, error, warning, worst_first
 from stemcore.checks.sampling import sampling_checks
 from stemcore.checks.slope import slope_checks
 from stemcore.checks.windows import window_checks
 from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.infer.result import Result
+from stemcore.infer.settings import describe_preset
 from stemcore.runtime.memory import remembered
 
 Outcome = Literal["found", "not_found", "not_measurable"]
+OUTDATED = "outdated"
 
 
 class Verdict(NamedTuple):
@@ -21,20 +23,27 @@ class Verdict(NamedTuple):
     blocked_by: Check | None = None
 
 
-def checklist(result: Result) -> tuple[Check, ...]:
+def result_checks(result: Result) -> tuple[Check, ...]:
     return remembered(result, "checklist", lambda: _all_checks(result))
 
 
 def _all_checks(result: Result) -> tuple[Check, ...]:
     """Where the image blocks a verdict, nothing is said of the chains, since more draws would not mend it."""
-    if result.asked_of and result.question != PAPERS_QUESTION:
-        of_image = list(map_checks(result.asked_of))
-    elif survey := result.measured:
+    if result.why_outdated:
+        return (error(OUTDATED, "it must be fitted again", f"{result.why_outdated} Its draws are as they were saved."),)
+    if result.maps and result.question != PAPERS_QUESTION:
+        of_image = list(map_checks(result.maps))
+    elif survey := result.survey:
         # Where the noise stops between the columns, this question is answered from the windows.
         of_image = [check for check in frame_checks(survey, result.image) if check.code != "quiet_gaps"]
     else:
         of_image = list(locating_checks(result.image, result.columns))
-    of_image += window_checks(result) if result.windows else ()
+    if result.settings.variant:
+        model = describe_preset(result.settings)
+        text = f"This fit is of the {model}, which is no longer offered or checked; fit it again."
+        of_image.append(warning(OUTDATED, text))
+    elif result.windows:
+        of_image += window_checks(result, result.windows)
     blocking = [check for check in of_image if check.blocks_verdict]
     found = worst_first([*blocking, *slope_checks(result, is_blocked=bool(blocking)), *of_image])
     if any(check.blocks_verdict for check in found):
@@ -43,7 +52,7 @@ def _all_checks(result: Result) -> tuple[Check, ...]:
 
 
 def verdict_of(result: Result) -> Verdict:
-    for check in checklist(result):
+    for check in result_checks(result):
         if check.blocks_verdict:
             return Verdict("not_measurable", check)
     return Verdict("found" if result.best.slope.excludes_zero else "not_found")

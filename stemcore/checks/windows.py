@@ -7,6 +7,7 @@ import numpy as np
 from stemcore.checks.predictive import PredictiveChecks, predictive_checks
 from stemcore.checks.records import Check, note, warning
 from stemcore.data.columns import SITE_NAMES
+from stemcore.data.windows import Windows
 from stemcore.infer.result import Result
 
 _TOO_SMOOTH = 1.15  # the residual variogram's rise from one pixel to two, over the model's
@@ -14,15 +15,14 @@ _STREAKY = 1.2  # one axis's semivariance between adjacent pixels over the other
 _NO_WHITE_NOISE = 0.93  # r_pix; counted electrons always leave some noise that is independent from pixel to pixel
 _WRONG_SHAPE = 0.03  # of the height
 _MANY_OUTLIERS = 0.02  # of a site's columns
-_WINDOW_PRIORS = ("free_amplitude_spread", "peak_above_background", "unit_free_priors")
 
 
-def window_checks(result: Result) -> Iterator[Check]:
+def window_checks(result: Result, windows: Windows) -> Iterator[Check]:
     found = predictive_checks(result)
     if result.measurement:
         yield from _without_effect(result)
     else:
-        if min(result.fitted.windows.half_widths) < 2:
+        if min(windows.half_widths) < 2:
             yield warning(
                 "small_windows",
                 "Some windows are only 3 pixels wide, too few to tell a column's height from the background; "
@@ -30,17 +30,15 @@ def window_checks(result: Result) -> Iterator[Check]:
             )
         yield from _noise(found) if found else ()
     if found:
-        yield from _shapes(found, is_learned=bool(result.measurement) and "learned_shape" in result.settings.mends)
+        yield from _shapes(found, is_learned=result.measurement is not None)
         yield from _outliers(found, result)
 
 
 def _without_effect(result: Result) -> Iterator[Check]:
-    asked = [f"omitting {mend}" for mend in _WINDOW_PRIORS if mend not in result.settings.mends]
-    asked += ["the dense covariance"] * (result.settings.covariance == "dense" != result.best.covariance)
-    if asked:
+    if result.settings.covariance == "dense" and result.best.covariance != "dense":
         yield note(
             "unused_settings",
-            f"Once the whole frame is measured, {' and '.join(asked)} has no effect; use the paper preset to try it.",
+            "Once the whole frame is measured, the dense covariance has no effect; use the paper preset to try it.",
         )
 
 

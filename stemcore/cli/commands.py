@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stemcore.cli import BAD_INPUT
+from stemcore.cli.printing import print_checks
 from stemcore.data.recipe import Recipe
 from stemcore.infer.question import COMMON_QUESTIONS, Question, Sampling
-from stemcore.infer.settings import FitSettings, require_within
+from stemcore.infer.settings import FitSettings, describe_preset, require_within
 from stemcore.maps.settings import MapSettings
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes, expand_patterns, in_natural_order, write_files
@@ -23,7 +24,8 @@ from stemcore.study.settings import STUDY_FIT, Setting, Study, named_settings
 
 if TYPE_CHECKING:
     from stemcore.data.image import Image
-    from stemcore.workflow.pipeline import Done, Settings
+    from stemcore.store.saved import Saved
+    from stemcore.workflow.pipeline import Settings
 
 _FIT_TABLES = ("columns.csv", "summary.csv", "maps.csv")
 
@@ -136,7 +138,7 @@ def _sure_to_be_written(settings: "Settings", report: bool) -> list[str]:
     names = ["result.json", "analysis.stemcore", *["report.html"] * report]
     if not isinstance(settings, MapSettings):
         names += ["summary.csv", "columns.csv"]
-    return names + ["maps.csv"] * (not isinstance(settings, FitSettings) or settings.mends == FitSettings().mends)
+    return names + ["maps.csv"] * (not isinstance(settings, FitSettings) or not settings.is_published)
 
 
 def _run(recipes: list[Recipe], settings: "Settings", options: Namespace) -> int:
@@ -228,17 +230,20 @@ def compare(options: Namespace) -> None:
 
 
 def reopen(options: Namespace) -> None:
-    from stemcore.workflow.analysis import load_analysis
-    from stemcore.workflow.maps import Maps
+    from stemcore.infer.result import Result
+    from stemcore.workflow.analysis import reopened
 
-    saved = load_analysis(options.saved)
+    saved = reopened(Path(options.saved))
+    command = "map"
+    if isinstance(saved, Result):
+        command = "fit" if saved.given else "relate"
     if options.out:
         with sole_use(options.out):
-            _write(saved, "map" if isinstance(saved, Maps) else "fit" if saved.windows else "relate", options)
+            _write(saved, command, options)
     _print(saved, options)
 
 
-def _write(done: "Done", command: str, options: Namespace) -> None:
+def _write(done: "Saved", command: str, options: Namespace) -> None:
     from stemcore.store.folder import write_results
     from stemcore.workflow.pipeline import Outputs, result_files
 
@@ -246,16 +251,15 @@ def _write(done: "Done", command: str, options: Namespace) -> None:
     write_results(options.out, command, result_files(done, outputs, getattr(options, "jobs", None)))
 
 
-def _print(done: "Done", options: Namespace) -> None:
+def _print(done: "Saved", options: Namespace) -> None:
+    from stemcore.infer.result import Result
+    from stemcore.present.checklist import checklist
     from stemcore.present.maps.lines import map_lines
     from stemcore.present.text import result_lines
-    from stemcore.workflow.maps import Maps
 
-    finding, *rest = map_lines(done) if isinstance(done, Maps) else result_lines(done)
+    finding, *rest = result_lines(done) if isinstance(done, Result) else map_lines(done)
     print(finding, flush=True)
-    for check in done.checklist():
-        is_note = check.severity == "note"
-        print(f"{'Note' if is_note else 'Warning'}: {check.text}", file=sys.stdout if is_note else sys.stderr)
+    print_checks(checklist(done))
     print("\n".join([*rest, *([f"Results are in {options.out}"] if options.out else [])]))
 
 
@@ -301,7 +305,6 @@ def _study_settings(options: Namespace) -> tuple[Setting, ...]:
 
 
 def study(options: Namespace) -> None:
-    from stemcore.present.text import describe_preset
     from stemcore.study.runner import run_study
 
     plan = Study(
@@ -313,7 +316,7 @@ def study(options: Namespace) -> None:
     )
     result = run_study(plan, options.out, jobs=options.jobs, scheduler=options.scheduler)
     if result.fit != plan.fit:
-        print(f"Note: the folder goes on under the model that it began with, the {describe_preset(result.fit)}.")
+        print(f"Note: this study was run under the {describe_preset(result.fit)}, which is no longer offered.")
     shown = ["setting", "model", "truth", "bias", "bias_se", "mean_sd", "coverage", "datasets", "failed", "unconverged"]
     table = result.slopes[shown].to_string(index=False, float_format="{:.4g}".format)
     print(f"{result.slope_label}:\n{table}\nResults are in {options.out}")

@@ -5,12 +5,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from stemcore.cli.batch import run_batch
+from stemcore.cli.printing import print_checks
 from stemcore.data.frames import FrameValue
 from stemcore.data.recipe import Recipe
 from stemcore.runtime.locks import sole_use
 from stemcore.store.exports import REPORT, SAVED
 from stemcore.store.folder import require_replaceable, write_results
-from stemcore.workflow.analysis import load_analysis
+from stemcore.workflow.analysis import reopened
 from stemcore.workflow.comparison import comparison_files, comparison_of, frame_value
 from stemcore.workflow.pipeline import Settings
 
@@ -29,7 +30,7 @@ def compare_groups(groups: dict[str, list[Recipe]], settings: Settings, quantity
         name = Path(recipe.file).name
         if error:
             return FrameValue(name, left_out=error)
-        return frame_value(load_analysis(folder / SAVED), quantity, options.site or "A", region)._replace(name=name)
+        return frame_value(reopened(folder / SAVED), quantity, options.site or "A", region)._replace(name=name)
 
     found = comparison_of({name: list(map(value, own)) for name, own in groups.items()}, quantity, options.site or "A")
     files = {
@@ -39,7 +40,5 @@ def compare_groups(groups: dict[str, list[Recipe]], settings: Settings, quantity
     print(found.finding(), flush=True)
     for name, why in found.frames().query("left_out != ''")[["image", "left_out"]].itertuples(index=False):
         print(f"Warning: {name} is left out. {why}", file=sys.stderr)
-    for check in found.checklist():
-        is_note = check.severity == "note"
-        print(f"{'Note' if is_note else 'Warning'}: {check.text}", file=sys.stdout if is_note else sys.stderr)
+    print_checks(found.checklist())
     print(f"{found.table().to_string(index=False, float_format='{:.4g}'.format)}\nResults are in {options.out}")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from stemcore.infer.question import BUILT_IN, COMMON_QUESTIONS, Sampling
-from stemcore.infer.settings import COVARIANCES, MENDS, MODELS, PRESETS, FitSettings
+from stemcore.infer.settings import COVARIANCES, MODELS, PRESETS, FitSettings
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import AXES, DEFECTS, LESS
 from stemcore.runtime.errors import InputError
@@ -212,8 +212,8 @@ def _add_question(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
     """Unless the maps are `shown`, only what changes their quantities."""
     group, corners = parser.add_argument_group("maps"), "x0,y0,x1,y1"
-    add_corners = partial(group.add_argument, type=_whole_numbers(corners), metavar=corners)
-    add_corners("--reference", help="the region that counts as unstrained (default: the whole frame)")
+    add_rectangle = partial(group.add_argument, type=_whole_numbers(corners), metavar=corners)
+    add_rectangle("--reference", help="the region that counts as unstrained (default: the whole frame)")
     known = group.add_mutually_exclusive_group()
     known.add_argument(
         "--lattice-constant",
@@ -227,12 +227,13 @@ def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
     group.add_argument("--directions", type=_names, metavar="[100],[010]", help="names for the lattice vectors")
     group.add_argument("--less", choices=LESS, help="take this from every displacement (default: nothing)")
     group.add_argument("--axes", choices=AXES, help="of the strains (default: image)")
-    add_corners("--line", help="report profiles along this line" if shown else "that line_distance is measured from")
+    group.add_argument("--corners", metavar="SITE", help="whose columns are the cell's corners, for strain and c/a")
+    add_rectangle("--line", help="report profiles along this line" if shown else "that line_distance is measured from")
     if shown:
         group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
         group.add_argument("--count", action="store_true", help="the atoms in each column, if the steps are resolved")
         group.add_argument("--thinnest", type=int, metavar="N", help="atoms in the thinnest column, if that is known")
-        add_corners(
+        add_rectangle(
             "--region",
             type=_area,
             dest="regions",
@@ -249,12 +250,8 @@ def _add_workers(group: argparse._ArgumentGroup) -> None:
 
 def _add_sampling(parser: argparse.ArgumentParser, defaults: FitSettings) -> None:
     model = parser.add_argument_group("model")
-    model.add_argument("--preset", choices=PRESETS, help="default: the paper's model with its improvements")
+    model.add_argument("--preset", choices=PRESETS, help="default: on a fit of the whole frame; paper: as published")
     model.add_argument("--models", type=_names, metavar="NAMES", help=f"any of {','.join(MODELS)} (default: all)")
-    model.add_argument(
-        "--add", type=_names, metavar="NAMES", help=f"improvements beyond the preset's: {', '.join(MENDS)}"
-    )
-    model.add_argument("--omit", type=_names, metavar="NAMES", help="do without these improvements")
     model.add_argument("--ssvs", action="store_true", default=None, help="test whether alpha1 is zero")
     model.add_argument(
         "--alpha1-sd", type=float, metavar="SD", help="of alpha1's prior; with --ssvs, given that it is not zero"

@@ -55,10 +55,18 @@ class ColumnPosterior:
 
     mean: Floats  # (n, 3)
     covariance: Floats  # (n, 3, 3)
-    draws: Floats  # (a bounded number, n, 3), thinned
+    draws: Floats | None = None  # (a bounded number, n, 3), thinned; only where the windows were sampled
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
+
+
+class ColumnEstimates(NamedTuple):
+    """What is known of each used column."""
+
+    sites: tuple[ColumnPosterior, ColumnPosterior]
+    regressors: Floats  # (n_A, 4) the offset in x and y, then the displacement
+    regressor_covariance: Floats  # (n_A, 4, 4)
 
 
 class Evidence(NamedTuple):

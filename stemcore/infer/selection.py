@@ -1,12 +1,14 @@
-"""What a fit of the paper's question is given: the measurement, if any, and the columns that are measured well."""
+"""What a fit of the paper's question is given: the windows, the measurement if any, and which columns it rests on."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from stemcore.data.columns import FEWEST_A_COLUMNS, A, B, Columns, Status
 from stemcore.data.image import Image
+from stemcore.data.recipe import Recipe
+from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
 from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.infer.settings import FitSettings
@@ -14,85 +16,69 @@ from stemcore.infer.variables import Variables, variables_once
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
-from stemcore.measure.amend import amended, differ_little
 from stemcore.measure.measurement import PER_COLUMN, Measurement
 from stemcore.measure.support import has_quiet_gaps
-from stemcore.measure.whole_frame import measure
-from stemcore.runtime.arrays import Flags
 from stemcore.runtime.memory import remembered
-
-
-def measured_once(image: Image, columns: Columns, jobs: int = 1, known: Measurement | None = None) -> Measurement:
-    def find() -> Measurement:
-        found, before = None, columns.unedited
-        if before and differ_little(before, columns):
-            found = amended(image, before, measured_once(image, before, jobs), columns, measure)
-        return found or measure(image, columns, jobs)
-
-    return remembered(columns, ("measurement", image), lambda: known or find())
+from stemcore.version import __version__
 
 
 def samples_windows(windows: Windows, settings: FitSettings) -> bool:
-    """Whether the paper's sampler is used: the settings ask for no measurement, or the image does not support one."""
-    if not settings.measures_whole_frame:
+    """Say whether the fit samples the windows' pixels, as the paper preset and the paper's boxed frames need."""
+    if settings.is_published:
         return True
     return remembered(windows, "quiet gaps", lambda: has_quiet_gaps(windows.image, windows.columns))
 
 
-def survey_for(windows: Windows, settings: FitSettings, jobs: int = 1) -> Survey | None:
-    """Of every column that was located, as the maps are, so the windows have no part in it."""
-    if samples_windows(windows, settings):
-        return None
-    image, columns = windows.image, windows.located or windows.columns
-    return survey_once(windows, columns, measured_once(image, columns, jobs))
-
-
-def survey_once(windows: Windows, columns: Columns, measurement: Measurement) -> Survey:
-    return remembered(windows, measurement, lambda: Survey(columns, measurement, windows.image.stack))
-
-
 def papers_variables(image: Image, survey: Survey) -> Variables:
+    """Give each A column's displacement and offset, with their errors."""
     return variables_once(CrystalMaps(image, survey, MapSettings()), PAPERS_QUESTION, None)
 
 
-def _in_order(measurement: Measurement, before: Columns, after: Columns) -> Measurement:
-    """For the same columns under other statuses, none of which is newly measured."""
-    if after is before:
+def measurement_for(survey: Survey, columns: Columns) -> Measurement:
+    """Reorder a survey's measurement for the same columns under other statuses, none of which is newly measured."""
+    measurement = survey.measurement
+    if columns is survey.columns:
         return measurement
-    places = np.zeros(len(before.site), int)
-    places[before.measured_rows] = np.arange(len(before.measured_rows))
-    order = places[after.measured_rows]
-    return replace(
-        measurement,
-        errors=measurement.errors[:, order],
-        **{name: getattr(measurement, name)[order] for name in PER_COLUMN},
-    )
+    places = np.zeros(len(columns.site), int)
+    places[survey.columns.measured_rows] = np.arange(len(survey.columns.measured_rows))
+    order = places[columns.measured_rows]
+    reordered = {name: getattr(measurement, name)[order] for name in PER_COLUMN}
+    return replace(measurement, errors=measurement.errors[:, order], **reordered)
 
 
-class FitInput(NamedTuple):
-    windows: Windows
-    measurement: Measurement | None  # of the windows' columns
+def poorly_measured_rows(windows: Windows, survey: Survey) -> tuple[int, ...]:
+    """Find the columns that the slope does not rest on; or none, if too few would be left to show."""
+    columns = windows.columns
+    is_poor = np.zeros(len(columns.site), bool)
+    is_poor[columns.rows[A]] = ~np.isin(columns.rows[A], papers_variables(windows.image, survey).rows)
+    is_poor[columns.rows[B]] = columns.of_used(~measurement_for(survey, columns).is_unflagged)[B]
+    if np.sum(~is_poor[columns.rows[A]]) < FEWEST_A_COLUMNS:
+        return ()
+    return tuple(np.flatnonzero(is_poor).tolist())
 
-    @classmethod
-    def of(cls, windows: Windows, survey: Survey | None) -> "FitInput":
-        return cls(windows, _in_order(survey.measurement, survey.columns, windows.columns) if survey else None)
 
-    def resting_on(self, variables: Variables) -> "FitInput":
-        """Without the columns that the slope does not rest on, unless too few would be left to show."""
-        assert self.measurement is not None
-        columns = self.windows.columns
-        is_poor = np.zeros(len(columns.site), bool)
-        is_poor[columns.rows[A]] = ~np.isin(columns.rows[A], variables.rows)
-        is_poor[columns.rows[B]] = columns.of_used(~self.measurement.is_unflagged)[B]
-        return self.without(is_poor) if np.sum(~is_poor[columns.rows[A]]) >= FEWEST_A_COLUMNS else self
+@dataclass(frozen=True, eq=False)
+class FitInput:
+    """The data of one fit of the paper's question, and where they came from."""
 
-    def without(self, poor: Flags) -> "FitInput":
-        """`poor` marks any of the columns. They stay in the measurement, which follows the new order."""
-        windows, before = self.windows, self.windows.columns
-        if self.measurement is None or not (poor & before.used).any():
-            return self
-        after = before.leave_out(poor, Status.POORLY_MEASURED)
-        a_fits, b_fits = (fits[after.used[rows]] for fits, rows in zip(windows.fits, before.rows, strict=True))
-        return FitInput(
-            replace(windows, columns=after, fits=(a_fits, b_fits)), _in_order(self.measurement, before, after)
-        )
+    placed: Windows
+    survey: Survey | None = None  # that the slope is taken from; None where the windows' pixels are sampled
+    poorly_measured: tuple[int, ...] = ()  # rows of the columns
+    truth: Truth | None = None  # of a simulated image
+    recipe: Recipe | None = None  # where the command line or the dashboard made it
+    version: str = __version__  # of the stemcore that sampled it
+
+    @cached_property
+    def windows(self) -> Windows:
+        """The placed windows, less those of poorly measured columns."""
+        if not self.poorly_measured:
+            return self.placed
+        before = self.placed.columns
+        after = before.leave_out(np.isin(np.arange(len(before.site)), self.poorly_measured), Status.POORLY_MEASURED)
+        a_fits, b_fits = (fits[after.used[rows]] for fits, rows in zip(self.placed.fits, before.rows, strict=True))
+        return replace(self.placed, columns=after, fits=(a_fits, b_fits))
+
+    @cached_property
+    def measurement(self) -> Measurement | None:
+        """The survey's measurement, in the order of the columns of `windows`."""
+        return measurement_for(self.survey, self.windows.columns) if self.survey else None

@@ -52,7 +52,7 @@ class ChainSet:
 
     def posterior(self) -> Posterior:
         theta = np.array([chain.draws for chain in self.chains])
-        names = parameter_names(self.model, self._settings.mends)
+        names = parameter_names(self.model, self._settings.is_published)
         draws = {name: theta[:, :, PARAMETERS[name].place].copy() for name in names}
         odds = theta[:, :, SLOPE_LOG_ODDS].copy() if self._settings.ssvs else None
         form = "none" if self.model == "simple" else "dense" if self._problem.process.factor.dense else "sparse"

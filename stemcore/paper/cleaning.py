@@ -26,7 +26,7 @@ _CLEANING_ROUNDS = 3  # tails, background and widths each depend a little on the
 
 @dataclass(frozen=True, eq=False)
 class CleanWindows:
-    """The windows less the neighbours' tails and the background's trend, as far as the settings ask."""
+    """The windows less the neighbours' tails and the background's trend, unless the model is the published one."""
 
     pixels: list[WindowPixels]
     amplitudes: list[Floats]
@@ -36,7 +36,7 @@ class CleanWindows:
 
 
 def window_pitch(windows: Windows, settings: FitSettings) -> int:
-    return pitch_for(windows.half_widths) if "bin_large_windows" in settings.mends else 1
+    return 1 if settings.is_published else pitch_for(windows.half_widths)
 
 
 def clean_windows(windows: Windows, settings: FitSettings) -> CleanWindows:
@@ -47,20 +47,19 @@ def clean_windows(windows: Windows, settings: FitSettings) -> CleanWindows:
         list, zip(*(raw[site].regress(positions[site], psi[site]) for site in (A, B)), strict=True)
     )
     clean = CleanWindows(raw, amplitudes, float(np.median(np.concatenate(levels))), psi, FLAT)
-    if not {"neighbour_tails", "smooth_trends", "peak_above_background"} & set(settings.mends):
+    if settings.is_published:
         return clean
 
-    tails = Tails(windows) if "neighbour_tails" in settings.mends else None
+    tails = Tails(windows)
     for done in range(_CLEANING_ROUNDS + 1):
-        pixels, background = raw, FLAT
-        if tails and done:
+        pixels = raw
+        if done:
             rendered = tails.render(raw, clean.amplitudes, clean.psi, clean.beta0, clean.background)
             pixels = [raw[site].minus(rendered[site]) for site in (A, B)]
-        if "smooth_trends" in settings.mends:
-            levels = [pixels[site].regress(positions[site], clean.psi[site])[1] for site in (A, B)]
-            groups = np.repeat([A, B], [len(part) for part in levels])
-            background = fit_surface(np.vstack(positions), np.concatenate(levels), groups)
-            pixels = [part.minus(_local_planes(background, part)) for part in pixels]
+        levels = [pixels[site].regress(positions[site], clean.psi[site])[1] for site in (A, B)]
+        groups = np.repeat([A, B], [len(part) for part in levels])
+        background = fit_surface(np.vstack(positions), np.concatenate(levels), groups)
+        pixels = [part.minus(_local_planes(background, part)) for part in pixels]
         theta, sites = white_noise_fit(pixels, positions, clean)
         if (theta[PSI : PSI + 2] > _RUNAWAY_WIDTH * psi).any():
             break

@@ -40,8 +40,11 @@ PARAMETERS = {
 _LAST_PLACE = {"simple": records.SIGMA_A, "spatial": records.RHO, "hierarchical": records.SIGMA_BETA + 1}
 
 
-def parameter_names(model: str, mends: tuple[str, ...]) -> list[str]:
-    absent = ["alpha0"] if "intercept_per_axis" in mends else ["alpha0_x", "alpha0_y"]
-    per_site = [name for name in PARAMETERS if "_pix_" in name]
-    absent += ["sigma", "r_pix", "rho_pix"] if "noise_per_site" in mends else per_site
+_ONLY_PUBLISHED = ("alpha0", "sigma", "r_pix", "rho_pix")
+_ONLY_DEFAULT = ("alpha0_x", "alpha0_y", *(name for name in PARAMETERS if "_pix_" in name))
+
+
+def parameter_names(model: str, is_published: bool) -> list[str]:
+    """List a model's parameters on the windows. The default preset splits the intercept by axis, the noise by site."""
+    absent = _ONLY_DEFAULT if is_published else _ONLY_PUBLISHED
     return [name for name, known in PARAMETERS.items() if known.place <= _LAST_PLACE[model] and name not in absent]

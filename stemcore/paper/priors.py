@@ -15,8 +15,8 @@ def make_priors(amplitudes: list[Floats], background: float, spacing: float, set
     means = [float(values.mean()) for values in amplitudes]
     spreads = [_pinned_spread(values, settings.amplitude_prior_scale) for values in amplitudes]
     priors = Priors(
-        shared_intercept="intercept_per_axis" not in settings.mends,
-        shared_noise="noise_per_site" not in settings.mends,
+        shared_intercept=True,
+        shared_noise=True,
         alpha0_sd=1000.0,
         alpha1_sd=settings.slope_prior_sd,
         alpha1_inclusion=0.5 if settings.ssvs else 1.0,
@@ -29,19 +29,20 @@ def make_priors(amplitudes: list[Floats], background: float, spacing: float, set
         mu_beta=((means[A], 1000.0), (means[B], 1000.0)),
         beta_variance=(spreads[A], spreads[B]),
     )
-    if "free_amplitude_spread" in settings.mends:
-        priors = priors._replace(beta_variance=(_FLAT_ON_SD, _FLAT_ON_SD))
-    if "unit_free_priors" in settings.mends:
-        height = max(abs(means[A]), abs(means[B]))
-        priors = priors._replace(
-            beta0=(background, height),
-            mu_beta=((means[A], height), (means[B], height)),
-            pixel_variance=(0.01, 1e-9 * height**2),
-            # A range far below the spacing is white noise in disguise, and leaves its r without meaning.
-            rho=(float(np.log(4 * spacing)), 1.0),
-            rho_pix=(float(np.log(3)), 0.7),
-        )
-    return priors
+    if settings.is_published:
+        return priors
+    height = max(abs(means[A]), abs(means[B]))
+    return priors._replace(
+        shared_intercept=False,
+        shared_noise=False,
+        beta_variance=(_FLAT_ON_SD, _FLAT_ON_SD),
+        beta0=(background, height),
+        mu_beta=((means[A], height), (means[B], height)),
+        pixel_variance=(0.01, 1e-9 * height**2),
+        # A range far below the spacing is white noise in disguise, and leaves its r without meaning.
+        rho=(float(np.log(4 * spacing)), 1.0),
+        rho_pix=(float(np.log(3)), 0.7),
+    )
 
 
 def _pinned_spread(amplitudes: Floats, scale: float) -> tuple[float, float]:

@@ -48,14 +48,14 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
     theta, sites = white_noise_fit(clean.pixels, positions, clean)
 
     weights = windows.peaks(B)
-    if "peak_above_background" in settings.mends:
+    if not settings.is_published:
         weights = weights - clean.beta0 - clean.background(positions[B])
     design = make_design(sites[A].columns, np.column_stack([positions[B], weights]), links.b_of_a)
     guesses = {records.PROCESS: _start_process_layer(theta, design, links, process.spacing)}
     if "hierarchical" in settings.models:
         guesses |= _start_data_layer(theta, sites, priors)
         for kind, site in enumerate(sites):
-            if "smooth_trends" in settings.mends:
+            if not settings.is_published:
                 site.trend[:] = fit_surface(positions[kind], site.columns[:, 2])(positions[kind])
             amplitudes = site.columns[:, 2] - site.trend
             theta[MU_BETA + kind] = amplitudes.mean()

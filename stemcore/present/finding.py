@@ -3,7 +3,7 @@
 import numpy as np
 
 from stemcore.checks.sampling import UNCONVERGED
-from stemcore.checks.verdict import verdict_of
+from stemcore.checks.verdict import OUTDATED, verdict_of
 from stemcore.infer.convergence import hpd
 from stemcore.infer.posterior import Evidence, Summary
 from stemcore.infer.question import PAPERS_QUESTION
@@ -49,7 +49,7 @@ def finding(result: Result) -> str:
     """One sentence, which starts with the verdict."""
     verdict, best, question = verdict_of(result), result.best, result.question
     if check := verdict.blocked_by:
-        start = "No verdict yet" if check.code == UNCONVERGED else "Not measurable in this image"
+        start = "No verdict yet" if check.code in (UNCONVERGED, OUTDATED) else "Not measurable in this image"
         return f"{start}: {best.slope_label} should not be quoted, because {check.cause}."
     unit = unit_of(result, best.slope_name)
     slope = scaled(best.slope, unit)

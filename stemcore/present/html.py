@@ -40,7 +40,15 @@ def tag(name: str, content: str, kind: str = "") -> str:
 
 
 def checks_html(checks: Iterable[Check]) -> list[str]:
-    return [tag("p", check.text, "" if check.severity == "note" else "warning") for check in checks]
+    """Show the errors and warnings, and fold the notes under them."""
+    warnings = []
+    notes = []
+    for check in checks:
+        if check.severity == "note":
+            notes.append(tag("p", check.text))
+        else:
+            warnings.append(tag("p", check.text, "warning"))
+    return [*warnings, *folded("Notes", notes)]
 
 
 def folded(title: str, parts: list[str]) -> list[str]:

@@ -3,8 +3,7 @@
 from stemcore.data.columns import STEPS, Columns
 from stemcore.data.image import Image
 from stemcore.infer.result import Result
-from stemcore.infer.settings import MENDS, WHOLE_FRAME_MENDS
-from stemcore.paper.pixels import pitch_for
+from stemcore.infer.settings import describe_preset
 from stemcore.present.questions import variable_phrase
 from stemcore.present.text import covariance_name
 
@@ -14,6 +13,17 @@ CITATION = (
 )
 
 _LOCAL = "Smooth variation in brightness, as from thickness, was given a slope of its own."
+_ON_A_MEASUREMENT = (
+    "Unlike in the published model, that fit learned each site's column shape, the shifts of the scan's rows, the "
+    "background and the noise; B columns were weighted by their height above the background; and x and y each had "
+    "their own intercept."
+)
+_ON_THE_WINDOWS = (
+    "Unlike in the published model, the neighbours' tails and slow trends in brightness were taken out of the windows; "
+    "B columns were weighted by their height above the background; A and B windows each had their own noise, and x and "
+    "y their own intercept; the priors did not depend on the units, and that on the amplitudes' spread was flat; and "
+    "any windows more than 17 pixels wide were binned."
+)
 _FIRST_STEPS = ("located", "listed", "boxes")
 
 
@@ -27,22 +37,19 @@ def how_columns_were_made(image: Image, columns: Columns) -> list[str]:
     return aligned * (frames > 1) + unknown + [STEPS[step] for step in steps]
 
 
-def _mends_in_effect(result: Result) -> list[str]:
-    measured = result.measurement is not None
-    regressions = result.posteriors.keys() - {"hierarchical"}
-    is_windowed = "hierarchical" in result.posteriors and not measured
-    applies = dict.fromkeys(WHOLE_FRAME_MENDS, measured) | {
-        "bin_large_windows": pitch_for(result.fitted.windows.half_widths) > 1 and not measured,
-        "peak_above_background": bool(regressions),
-        "noise_per_site": is_windowed,
-        "free_amplitude_spread": is_windowed,
-    }
-    return [mend for mend in result.settings.mends if applies.get(mend, True)]
+def _model_sentence(result: Result) -> str:
+    """Say how the model differs from the published one."""
+    if result.settings.variant:
+        return f"The model was that of stemcore's {describe_preset(result.settings)}."
+    if result.settings.is_published:
+        return "The model and its priors were as published."
+    return _ON_A_MEASUREMENT if result.measurement else _ON_THE_WINDOWS
 
 
 def _question_methods(result: Result) -> str:
     question, settings, variables = result.question, result.settings, result.variables
-    assert variables is not None
+    if variables is None:
+        return f"This answer is outdated. {result.why_outdated}"
     held = f", adjusting for {variable_phrase(question.hold)}," if question.hold else ""
     sentences = [
         f"For {len(variables.cells):,} {question.site} columns, {variable_phrase(question.response)} was related to "
@@ -80,14 +87,13 @@ def methods_paragraph(result: Result) -> str:
         *how_columns_were_made(windows.image, columns),
         f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
         *["Columns that were flagged, or had far larger errors than the rest, were left out."]
-        * (result.uncut is not None),
+        * bool(result.given and result.given.poorly_measured),
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
         "was related to the offset of their intensity-weighted centre by "
         f"{'; '.join(fitted[model] for model in result.posteriors)}, "
         f"following {CITATION}.",
     ]
-    if mends := _mends_in_effect(result):
-        sentences.append(f"The published model was changed as follows: {'; '.join(MENDS[mend] for mend in mends)}.")
+    sentences.append(_model_sentence(result))
     if form := covariance_name(result):
         sentences.append(f"The displacements' spatial covariance was used in its {form} form.")
     if settings.ssvs:

@@ -6,11 +6,8 @@ from platform import python_version
 
 import pandas as pd
 
-from stemcore.checks.locating import plain_notes
-from stemcore.checks.maps import map_checks
 from stemcore.checks.predictive import predictive_checks
 from stemcore.checks.sampling import convergence_sentence
-from stemcore.checks.verdict import checklist
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.data.truth import Truth
@@ -19,6 +16,7 @@ from stemcore.infer.settings import MODEL_TITLES
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.measure.measurement import Measurement
 from stemcore.present import tables, text
+from stemcore.present.checklist import checklist
 from stemcore.present.confounding import check_confounding, compares_correction
 from stemcore.present.finding import finding, is_quotable
 from stemcore.present.html import checks_html, figure_html, folded, page_html, table_html, tag
@@ -40,14 +38,13 @@ def report_html(result: Result, more: Sections | None = None) -> str:
     body.append(tag("p", finding(result), "finding"))
     body += [figure_html(posterior.slopes_figure(result))] if is_quotable(result) else []
     body += checks_html(found)
-    notes = [tag("p", sentence) for sentence in (*text.model_notes(result), *text.cautions(result))]
-    sections = _side_by_side(result, notes) if is_quotable(result) else {"Notes": notes}
+    sections = _side_by_side(result) if is_quotable(result) else {}
     sections |= more or {}
     sections |= _located(image, result.columns, result.truth, result.windows is None) | _each_column(result)
     if maps:
-        further = [check for check in map_checks(maps) if check.code not in {said.code for said in found}]
+        further = [check for check in checklist(maps) if check.code not in {said.code for said in found}]
         sections |= {"Maps": maps_opening(maps, further)} | maps_details(maps)
-    sections |= _microscope(result.measured.measurement, image) if result.measured else {}
+    sections |= _microscope(result.survey.measurement, image) if result.survey else {}
     sections |= _chains(result) if is_quotable(result) else {}
     title = "Column displacements" if result.windows else "A relation"
     return _page(f"{title} in {image.name}", body, sections | _provenance(result), text.reproduction(result))
@@ -56,13 +53,12 @@ def report_html(result: Result, more: Sections | None = None) -> str:
 def maps_report_html(maps: CrystalMaps) -> str:
     sections = maps_details(maps) | _located(maps.image, maps.survey.columns, maps.truth, True)
     sections |= _microscope(maps.survey.measurement, maps.image) | {"Methods": [tag("p", map_methods(maps))]}
-    opening = maps_opening(maps, map_checks(maps))
+    opening = maps_opening(maps, checklist(maps))
     return _page(f"Maps of {maps.image.name}", opening, sections, text.map_reproduction(maps))
 
 
-def _side_by_side(result: Result, notes: list[str]) -> Sections:
+def _side_by_side(result: Result) -> Sections:
     parts = [
-        *notes,
         tag("p", "Posterior means with 95% highest posterior density intervals."),
         table_html(tables.comparison_table(result)),
         figure_html(posterior.densities_figure(result)),
@@ -74,24 +70,23 @@ def _side_by_side(result: Result, notes: list[str]) -> Sections:
 
 
 def _located(image: Image, located: Columns, truth: Truth | None, for_maps: bool) -> Sections:
-    """The maps have their own list of the notes."""
     parts = [tag("p", f"{located.describe(for_maps)}. {text.POSITIONS}")]
-    parts += [tag("p", note) for note in (() if for_maps else (*image.notes, *plain_notes(located)))]
     parts.append(figure_html(picture.columns_figure(picture.make_backdrop(image), located, truth)))
     parts += [tag("h3", "Drift"), figure_html(drift_figure(image.stack))] if image.stack else []
     return {"Image and columns": parts}
 
 
 def _each_column(result: Result) -> Sections:
-    if not (found := predictive_checks(result)):
+    if result.column_estimates is None:
         return {}
     own = [columns.positions_figure(result), columns.displacements_figure(result), columns.brightness_figure(result)]
-    variograms = [site.variogram for site in found.sites]
-    fit = [checks.mean_residual_figure(found), checks.variograms_figure(variograms, "counts", "The model")]
+    sections = {"Each column": list(map(figure_html, own))}
+    if not (found := predictive_checks(result)):
+        return sections
+    fit = [checks.mean_residual_figure(found), checks.residual_variograms_figure(found, result.measurement is not None)]
     if any(site.outliers.any() for site in found.sites):
         fit.append(checks.outliers_figure(picture.make_backdrop(result.image), found))
-    return {
-        "Each column": list(map(figure_html, own)),
+    return sections | {
         "Does the model fit?": [tag("p", text.describe_checks(found)), *map(figure_html, fit)],
     }
 
@@ -120,10 +115,9 @@ def _provenance(result: Result) -> Sections:
 
 
 def _settings(result: Result) -> pd.DataFrame:
-    settings = asdict(result.settings) | {
-        "improvements": result.settings.mends,
-        "half_widths": result.fitted.windows.half_widths,
-    }
+    assert result.windows is not None
+    settings = asdict(result.settings) | {"half_widths": result.windows.half_widths}
+    settings["preset"] = f"{settings['preset']} {settings.pop('variant')}".strip()
     settings |= {"draws": result.settings.draws or "until converged", "alpha1_sd": result.settings.slope_prior_sd}
     settings |= {"pixel_size_nm": result.image.pixel_size_nm or "unknown"}
     rows = [

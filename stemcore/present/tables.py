@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from stemcore.data.columns import A, B
 from stemcore.infer.question import MEANINGS
 from stemcore.infer.result import Result
 from stemcore.infer.settings import MODEL_TITLES
-from stemcore.paper.parameters import PARAMETERS, parameter_names
+from stemcore.paper.parameters import PARAMETERS
 from stemcore.present.finding import evidence_text
 from stemcore.present.units import rounded, unit_of
+
+_PROCESS_LAYER = ("alpha0", "alpha0_x", "alpha0_y", "alpha1", "sigma_A", "r", "rho")
 
 
 def common_parameters(result: Result) -> list[str]:
@@ -17,7 +18,7 @@ def common_parameters(result: Result) -> list[str]:
     fitted = result.best.draws
     if result.windows is None:
         return list(fitted)
-    names = [name for name in parameter_names("spatial", result.settings.mends) if name in fitted]
+    names = [name for name in fitted if name in _PROCESS_LAYER]
     return sorted(names, key=lambda name: name != "alpha1")
 
 
@@ -67,23 +68,30 @@ def column_table(result: Result) -> pd.DataFrame:
 
 
 def _located_and_inferred(result: Result) -> pd.DataFrame:
-    table, posterior = result.columns.table(), result.posteriors.get("hierarchical")
-    if posterior is None or posterior.columns is None or posterior.regressor_covariance is None:
+    table = result.columns.table()
+    estimates = result.column_estimates
+    if estimates is None:
         return table
-    means = np.vstack([posterior.columns[site].mean for site in (A, B)])
-    covariances = np.vstack([posterior.columns[site].covariance for site in (A, B)])
+    means = np.vstack([site.mean for site in estimates.sites])
+    covariances = np.vstack([site.covariance for site in estimates.sites])
     for place, name in enumerate(("x", "y", "amplitude")):
         table[f"{name}_mean"], table[f"{name}_sd"] = means[:, place], np.sqrt(covariances[:, place, place])
     no_b = np.full(result.columns.n_b, np.nan)
     for place, name in enumerate(("offset_x", "offset_y", "displacement_x", "displacement_y")):
-        table[f"{name}_mean"] = np.append(posterior.regressors[:, place], no_b)
-        table[f"{name}_sd"] = np.append(np.sqrt(posterior.regressor_covariance[:, place, place]), no_b)
+        table[f"{name}_mean"] = np.append(estimates.regressors[:, place], no_b)
+        table[f"{name}_sd"] = np.append(np.sqrt(estimates.regressor_covariance[:, place, place]), no_b)
     return table
+
+
+def _pair_headings(count: int) -> list[str]:
+    axes = ("",) if count == 2 else ("_x", "_y")
+    return [role + axis for role in ("covariate", "response") for axis in axes]
 
 
 def _as_measured(result: Result) -> pd.DataFrame:
     found = result.variables
-    assert found is not None
+    if found is None:  # an outdated answer has only what was saved with it
+        return pd.DataFrame(result.best.regressors, columns=_pair_headings(result.best.regressors.shape[1]))
     labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*found.points.T, *found.cells.T), strict=True))
     for axis, part in zip(("_x", "_y") if len(found.parts) > 1 else ("",), found.parts, strict=True):
         for role, variable in zip((f"response{axis}", f"covariate{axis}", "held"), part, strict=False):

@@ -4,19 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from stemcore.checks.locating import plain_notes
 from stemcore.checks.predictive import PredictiveChecks
-from stemcore.checks.reliability import scatter_of
-from stemcore.checks.verdict import verdict_of
 from stemcore.data.columns import Columns
 from stemcore.infer.question import Sampling
 from stemcore.infer.result import Result
-from stemcore.infer.settings import MODEL_TITLES, PRESETS, FitSettings
+from stemcore.infer.settings import MODEL_TITLES, describe_preset
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.present.finding import evidence_text, finding, is_quotable, scaled, slope_text
-from stemcore.present.microscope_text import WINDOWS_ONLY
-from stemcore.present.questions import ASSOCIATION
-from stemcore.present.units import quantity_unit, rounded, unit_of
+from stemcore.present.units import unit_of
 
 POSITIONS = "Positions are zero-based (x, y) in pixels of the whole image, with pixel centres at whole numbers."
 COVARIANCE_NAMES = {"dense": "exact (dense)", "sparse": "sparse"}
@@ -54,59 +49,13 @@ def describe_checks(checks: PredictiveChecks) -> str:
     )
 
 
-def describe_preset(settings: FitSettings) -> str:
-    own = PRESETS[settings.preset]
-    added, omitted = [m for m in settings.mends if m not in own], [m for m in own if m not in settings.mends]
-    changes = [f"{word} {', '.join(mends)}" for word, mends in (("with", added), ("without", omitted)) if mends]
-    return f"{settings.preset} preset {' and '.join(changes)}".strip()
-
-
 def covariance_name(result: Result) -> str | None:
     return COVARIANCE_NAMES.get(result.best.covariance)
 
 
-def _question_notes(result: Result) -> list[str]:
-    """What was used; and how much the slope amounts to."""
-    found, question, best = result.variables, result.question, result.best
-    assert found is not None
-    notes = [f"{len(found.cells):,} {question.site} columns were used."]
-    if "covariate_sd" in best.draws and is_quotable(result):
-        notes[0] += (
-            f" Of the covariate's variation, {scatter_of(result).reliability.share:.0%} is real; the rest is noise."
-        )
-    if verdict_of(result).outcome == "found":
-        spread = best.summaries["covariate_sd"].mean if "covariate_sd" in best.draws else float(found.pairs[:, 0].std())
-        steps = []
-        for value, name in ((spread, question.covariate), (abs(best.slope.mean) * spread, question.response)):
-            unit = quantity_unit(name, result.pixel_size_nm)
-            steps.append(f"{rounded((unit.scale * value,), unit.scale * value)[0]} {unit.name}".strip())
-        notes.append("A typical difference in the covariate, {}, goes with one of {} in the response.".format(*steps))
-    return [*notes, *found.notes]
-
-
-def model_notes(result: Result) -> list[str]:
-    if result.windows is None:
-        return _question_notes(result)
-    if result.settings.measures_whole_frame and result.measurement is None:
-        return [WINDOWS_ONLY]
-    if count := int(result.poorly_measured.sum()):
-        return [
-            "Columns that are flagged, or have far larger errors than the rest, are left out of the fit "
-            f"({count:,}). The maps keep them."
-        ]
-    return []
-
-
-def cautions(result: Result) -> list[str]:
-    """Those that hold for any slope of this kind."""
-    if not is_quotable(result):
-        return []
-    return [ASSOCIATION] * (result.windows is None) + [prior_caveat(result)] * result.settings.ssvs
-
-
 def result_lines(result: Result) -> list[str]:
-    notes = (*result.image.notes, *plain_notes(result.columns), *model_notes(result))
-    lines = [finding(result), *(f"Note: {note}" for note in notes)]
+    """Give what a command prints of a result besides its checks, with the finding first."""
+    lines = [finding(result)]
     if result.windows:
         how = ["Half-widths {},{}".format(*result.windows.half_widths), describe_preset(result.settings)]
         how += [f"{form} covariance"] if (form := covariance_name(result)) else []
@@ -116,17 +65,18 @@ def result_lines(result: Result) -> list[str]:
         lines.append(f"  {MODEL_TITLES[model]:<19} {name} = {slope_text(scaled(posterior.slope, unit), unit.name)}")
         if posterior.evidence:
             lines[-1] += "; P(not zero) {}, Bayes factor {}".format(*evidence_text(posterior.evidence))
-    return [*lines, *cautions(result)]
+    return lines
 
 
 def reproduction(result: Result) -> tuple[str, str] | None:
     """The command line and the Python that repeat this analysis."""
     recipe = result.recipe
-    if recipe is None:
+    if recipe is None or result.settings.variant:
         return None
     if result.windows is None:
         table = {"values": result.values.file} if result.values else {}
-        settings = result.map_settings.for_relations()
+        assert result.maps is not None
+        settings = result.maps.settings.for_relations()
         return recipe.for_relation(settings, result.question, Sampling.of(result.settings), table)
     # A CSV of edited columns does not carry the widths that the windows were chosen by.
     if recipe.columns_file:

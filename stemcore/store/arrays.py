@@ -2,29 +2,37 @@
 
 import io
 import zipfile
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 
+@dataclass(frozen=True)
 class Arrays:
-    def __init__(self, archive: zipfile.ZipFile, folder: str = "") -> None:
-        self._archive, self._folder = archive, folder
+    """The arrays in one folder of an archive. Calling it reads one."""
+
+    archive: zipfile.ZipFile
+    folder: str = ""
+    supplied: dict[str, np.ndarray] = field(default_factory=dict)  # by migrations; all folders share it
 
     def under(self, folder: str) -> "Arrays":
-        return Arrays(self._archive, f"{self._folder}{folder}/")
+        return replace(self, folder=f"{self.folder}{folder}/")
 
     def has(self, name: str) -> bool:
-        return f"{self._folder}{name}.npy" in self._archive.namelist()
+        return f"{self.folder}{name}.npy" in self.archive.namelist()
+
+    def supply(self, name: str, values: np.ndarray) -> None:
+        """Add an array that the file's format did not have."""
+        self.supplied[self.folder + name] = values
 
     def __call__(self, name: str, *shape: int | None, kind: str = "f") -> Any:
-        """None in `shape` allows any length."""
-        # Reading the member whole checks its CRC.
-        values = np.lib.format.read_array(
-            io.BytesIO(self._archive.read(f"{self._folder}{name}.npy")), allow_pickle=False
-        )
-        if values.dtype.kind != kind or any(
-            want not in (None, got) for want, got in zip(shape, values.shape, strict=True)
-        ):
+        """Read an array, which must be of this shape and kind. None in `shape` allows any length."""
+        values = self.supplied.get(self.folder + name)
+        if values is None:
+            content = self.archive.read(f"{self.folder}{name}.npy")  # reading the member whole checks its CRC
+            values = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+        has_shape = all(wanted in (None, length) for wanted, length in zip(shape, values.shape, strict=True))
+        if values.dtype.kind != kind or not has_shape:
             raise ValueError(name)
         return values

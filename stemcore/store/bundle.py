@@ -10,6 +10,9 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from stemcore.store.migrations import upgrade_work
+from stemcore.store.saved import HEADER
+
 _INDEX = "work.json"
 _MOST_BUNDLED = 200
 
@@ -36,7 +39,11 @@ def bundled(first: bytes, others: Iterable[bytes], about: dict[str, Any]) -> byt
 def about_bundle(content: bytes) -> dict[str, Any]:
     """Empty for a plain saved analysis. Its size must have been checked, as opening the first does."""
     with zipfile.ZipFile(io.BytesIO(content)) as bundle:
-        return dict(json.loads(bundle.read(_INDEX))) if _INDEX in bundle.namelist() else {}
+        if _INDEX not in bundle.namelist():
+            return {}
+        about = dict(json.loads(bundle.read(_INDEX)))
+        upgrade_work(about, json.loads(bundle.read(HEADER))["format"])
+    return about
 
 
 def others_in(content: bytes, about: dict[str, Any]) -> Iterator[bytes]:

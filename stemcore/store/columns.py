@@ -6,7 +6,6 @@ import numpy as np
 
 from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, SITE_NAMES, STEPS, Columns, Status
 from stemcore.data.image import Image, Region
-from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.runtime.lanes import WIDTH
 from stemcore.store.arrays import Arrays
 
@@ -14,18 +13,11 @@ _ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps", "grain")
 
 
 def pack_columns(columns: Columns) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    header = {"column_notes": columns.notes, "column_history": columns.history, "has_grains": True}
+    header = {"column_notes": columns.notes, "column_history": columns.history}
     return header, {f"columns/{name}": getattr(columns, name) for name in _ARRAYS}
 
 
-def _history_from(recipe: Recipe | None) -> tuple[str, ...]:
-    """For a file that does not record it. Columns that were edited, or made by the library, may have any origin."""
-    if recipe is None or recipe.columns_file == EDITED_COLUMNS:
-        return ()
-    return ("listed",) if recipe.columns_file else ("located",)
-
-
-def unpack_columns(header: dict[str, Any], read: Arrays, image: Image, recipe: Recipe | None) -> Columns:
+def unpack_columns(header: dict[str, Any], read: Arrays, image: Image) -> Columns:
     site = read("columns/site", None, kind="i")
     columns = Columns(
         site,
@@ -34,8 +26,8 @@ def unpack_columns(header: dict[str, Any], read: Arrays, image: Image, recipe: R
         read("columns/cells", len(site), 2, kind="i"),
         read("columns/neighbour_steps", None, 2, kind="i"),
         tuple(map(str, header["column_notes"])),
-        tuple(header.get("column_history", _history_from(recipe))),
-        read("columns/grain", len(site), kind="i") if header.get("has_grains") else np.zeros(len(site), np.int16),
+        tuple(header["column_history"]),
+        read("columns/grain", len(site), kind="i"),
     )
     known = (
         set(site) <= set(range(len(SITE_NAMES)))

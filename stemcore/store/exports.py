@@ -11,23 +11,21 @@ import numpy as np
 import pandas as pd
 
 from stemcore.checks.halves import compare_halves
-from stemcore.checks.maps import map_checks
-from stemcore.checks.records import Check, warning_texts
-from stemcore.checks.verdict import checklist, verdict_of
-from stemcore.infer.posterior import Posterior
+from stemcore.checks.records import Check
+from stemcore.checks.verdict import verdict_of
+from stemcore.infer.posterior import Posterior, summary_table
 from stemcore.infer.question import MEANINGS
 from stemcore.infer.result import Result
 from stemcore.infer.settings import MODEL_TITLES
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.paper.parameters import PARAMETERS
+from stemcore.present.checklist import checklist
 from stemcore.present.finding import finding
 from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.order import mode_records, searched_modes
 from stemcore.present.maps.tables import core_records, defects_table, domain_records, mean_records, pattern_records
-from stemcore.present.maps.words import CALIBRATION, MISTILT, map_methods, map_notes
-from stemcore.present.questions import ASSOCIATION
+from stemcore.present.maps.words import map_methods
 from stemcore.present.tables import column_table
-from stemcore.present.text import model_notes
 from stemcore.present.units import file_unit
 from stemcore.runtime.files import csv_bytes
 from stemcore.store.interchange import FORMATS
@@ -53,7 +51,7 @@ def exports(saved: Saved) -> dict[str, Callable[[], bytes]]:
     if isinstance(saved, CrystalMaps):
         return {MAPS: lambda: csv_bytes(saved.table(), 7), **builders}
     return {
-        SUMMARY: lambda: csv_bytes(saved.summary()),
+        SUMMARY: lambda: csv_bytes(summary_table(saved.posteriors)),
         "columns.csv": lambda: csv_bytes(column_table(saved)),
         **({MAPS: exports(saved.maps)[MAPS]} if saved.maps else {}),
         **builders,
@@ -61,32 +59,46 @@ def exports(saved: Saved) -> dict[str, Callable[[], bytes]]:
     }
 
 
-def check_records(checks: tuple[Check, ...]) -> dict[str, Any]:
-    listed = [{"code": check.code, "severity": check.severity, "text": check.text} for check in checks]
-    return {"warnings": warning_texts(checks), "checks": listed}
+def check_records(checks: tuple[Check, ...]) -> list[dict[str, str]]:
+    return [{"code": check.code, "severity": check.severity, "text": check.text} for check in checks]
 
 
 def _result_bytes(saved: Saved) -> bytes:
-    plain: dict[str, Any]
-    if isinstance(saved, Result):
-        plain = {"verdict": verdict_of(saved).outcome, "finding": finding(saved)} | check_records(checklist(saved))
-        if saved.windows is None:
-            plain |= {"cautions": [ASSOCIATION], "notes": model_notes(saved)}
-            plain |= {"question": asdict(saved.question), "slope_unit": file_unit(saved.question)}
-    else:
-        plain = (
-            {"finding": map_finding(saved)} | check_records(map_checks(saved)) | {"cautions": [MISTILT, CALIBRATION]}
-        )
-        plain |= {"domains": domain_records(saved), "pixel_size_nm": saved.pixel_size_nm}
-        plain |= {"settings": asdict(saved.settings), "further": further_sentences(saved), "notes": map_notes(saved)}
-        plain |= {"pattern": pattern_records(saved), "means": mean_records(saved), "cores": core_records(saved)}
-        plain["methods"] = map_methods(saved)
-        plain["modes"] = mode_records(searched_modes(saved))
-        plain["defects"] = defects_table(saved).astype(object).where(pd.notna, None).to_dict("records")
-        plain["dislocations"] = [core._asdict() for core in saved.dislocation_cores()]
-        if halves := compare_halves(saved.image, saved.survey.columns):
-            plain["odd_and_even_frames"] = {group: found._asdict() for group, found in halves.items()}
-    return json.dumps(plain, indent=1).encode() + b"\n"
+    record = _slope_record(saved) if isinstance(saved, Result) else _maps_record(saved)
+    return json.dumps(record, indent=1).encode() + b"\n"
+
+
+def _slope_record(result: Result) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "verdict": verdict_of(result).outcome,
+        "finding": finding(result),
+        "checks": check_records(checklist(result)),
+    }
+    if result.windows is None:
+        record["question"] = asdict(result.question)
+        record["slope_unit"] = file_unit(result.question)
+    return record
+
+
+def _maps_record(maps: CrystalMaps) -> dict[str, Any]:
+    record = {
+        "finding": map_finding(maps),
+        "checks": check_records(checklist(maps)),
+        "domains": domain_records(maps),
+        "pixel_size_nm": maps.pixel_size_nm,
+        "settings": asdict(maps.settings),
+        "further": further_sentences(maps),
+        "pattern": pattern_records(maps),
+        "means": mean_records(maps),
+        "cores": core_records(maps),
+        "methods": map_methods(maps),
+        "modes": mode_records(searched_modes(maps)),
+        "defects": defects_table(maps).astype(object).where(pd.notna, None).to_dict("records"),
+        "dislocations": [core._asdict() for core in maps.dislocation_cores()],
+    }
+    if halves := compare_halves(maps.image, maps.survey.columns):
+        record["odd_and_even_frames"] = {group: found._asdict() for group, found in halves.items()}
+    return record
 
 
 def _report_bytes(saved: Saved) -> bytes:

@@ -1,12 +1,14 @@
 """A measurement in a saved analysis: a part of the header, and arrays under `measurement/`."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image, Region
+from stemcore.maps.survey import Survey
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.flags import Flag
 from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE
@@ -15,6 +17,9 @@ from stemcore.measure.model import FrameModel, knot_counts
 from stemcore.measure.own_shapes import OWN_SHAPE_SIZE
 from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
 from stemcore.store.arrays import Arrays
+from stemcore.store.columns import pack_columns
+
+Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arrays
 
 _PLAIN = ("region", "transposed", "signs", "hum_period", "settled", "shapes_vary")
 _ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "own_shapes", "level", "spikes")
@@ -25,7 +30,27 @@ _MODEL_PLAIN, _MODEL_ARRAYS = (
 _LONGEST_REACH = 100  # times the narrowest width: the tables that draw a shape grow with the square of this
 
 
-def pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def pack_survey(columns: Columns, measurement: Measurement | None) -> Packed:
+    header, arrays = pack_columns(columns)
+    if measurement:
+        header["measurement"], measured = _pack_measurement(measurement)
+        arrays |= measured
+    return header, arrays
+
+
+def unpack_survey(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Survey:
+    return Survey(columns, _unpack_measurement(header["measurement"], read, image, columns), image.stack)
+
+
+def with_calibration(survey: Survey, header: dict[str, Any], read: Arrays) -> Survey:
+    """Give the survey with the file's calibration of the scan, if it holds one."""
+    if "calibration" not in header:
+        return survey
+    calibration = _unpack_calibration(header["calibration"], read, len(survey.measurement.errors))
+    return replace(survey, calibration=calibration)
+
+
+def _pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header: dict[str, Any] = {name: getattr(measurement, name) for name in _PLAIN} | {"strips": []}
     arrays = {name: getattr(measurement, name) for name in _ARRAYS}
     for number, strip in enumerate(measurement.strips):
@@ -36,7 +61,7 @@ def pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[str
     return header, {f"measurement/{name}": values for name, values in arrays.items()}
 
 
-def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Measurement:
+def _unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Measurement:
     """The kernels do not check their bounds, so everything that they index by is checked here."""
     count, region = len(read("measurement/columns", None, 3)), Region.within(image, header["region"])
     if count not in (len(columns.measured_rows), columns.n_a + columns.n_b):
@@ -53,27 +78,21 @@ def unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colum
     )
     rows, length = sides[::-1] if transposed else sides
     strips = tuple(
-        _unpack_strip(
-            plain, read, f"measurement/strip{number}", (rows, len(errors), int(site.max()) + 1), "shapes_vary" in header
-        )
+        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), int(site.max()) + 1))
         for number, plain in enumerate(header["strips"])
     )
     edges = [0, *(edge for strip in strips for edge in strip.shown), length]
     joined = edges[::2] == edges[1::2] and all(strip.span[1] <= length for strip in strips)
     if not (joined and len(errors) > 1 and {x_sign, y_sign} <= {1, -1} and ((spikes >= 0) & (spikes < sides)).all()):
         raise ValueError("measurement")
-    is_judged = "shapes_vary" in header  # since format 5
-    flags = read("measurement/flags", len(site), kind="i") if is_judged else np.zeros(len(site), np.int8)
+    flags = read("measurement/flags", len(site), kind="i")
     if np.any(flags & ~sum(map(int, Flag))):
         raise ValueError("flags")
-    own_shapes = np.full((len(site), OWN_SHAPE_SIZE), np.nan, np.float32)
-    if read.has("measurement/own_shapes"):
-        own_shapes = read("measurement/own_shapes", *own_shapes.shape)
     return Measurement(
         flags=flags,
-        chi_square=read("measurement/chi_square", len(site)) if is_judged else np.full(len(site), np.nan),
-        shapes_vary=header.get("shapes_vary") is True,
-        own_shapes=own_shapes,
+        chi_square=read("measurement/chi_square", len(site)),
+        shapes_vary=header["shapes_vary"] is True,
+        own_shapes=read("measurement/own_shapes", len(site), OWN_SHAPE_SIZE),
         site=site,
         columns=_finite(read("measurement/columns", len(site), 3)),
         errors=errors,
@@ -94,7 +113,7 @@ def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str
     return {"name": calibration.name, "axis": calibration.axis}, arrays
 
 
-def unpack_calibration(header: dict[str, Any], read: Arrays, draws: int) -> Calibration:
+def _unpack_calibration(header: dict[str, Any], read: Arrays, draws: int) -> Calibration:
     places = _finite(read("calibration/places", None))
     if header["axis"] not in (0, 1) or not 2 < len(places) < 1000 or np.any(np.diff(places) <= 0):
         raise ValueError("calibration")
@@ -109,7 +128,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[int, int, int], vibrates: bool) -> Strip:
+def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[int, int, int]) -> Strip:
     (rows, draws, sites), (start, stop), (first, last) = sizes, map(int, plain["span"]), map(int, plain["shown"])
     reach, spacing, pedestal = _finite(np.array([plain[key] for key in _MODEL_PLAIN], float)).tolist()
     site, shapes = read(f"{name}/site", None, kind="i"), _finite(read(f"{name}/shapes", sites, SHAPE_SIZE))
@@ -121,7 +140,7 @@ def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[i
     if not (in_order and drawable and spacing > 0 and set(site) <= set(range(sites))):
         raise ValueError("strip")
     columns, fields = _finite(read(f"{name}/columns", len(site), 3)), _finite(read(f"{name}/rows", ROW_FIELDS, rows))
-    vibration = _finite(read(f"{name}/vibration", 2, None, rows)) if vibrates else np.zeros((2, 0, rows))
+    vibration = _finite(read(f"{name}/vibration", 2, None, rows))
     if max(np.abs(columns[:, :2]).max(), np.abs(fields[:2]).max(), np.abs(vibration).sum(axis=1).max()) > 1e6:
         raise ValueError("strip")
     knots = _finite(read(f"{name}/knots", *knot_counts((rows, stop - start), spacing)))

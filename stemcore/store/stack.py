@@ -1,5 +1,7 @@
 """What a saved analysis holds of a stack: how its frames lay, and not the frames themselves."""
 
+from dataclasses import fields
+
 import numpy as np
 
 from stemcore.data.stack import FAULTS, Stack
@@ -7,7 +9,7 @@ from stemcore.store.arrays import Arrays
 
 
 def pack_stack(stack: Stack) -> dict[str, np.ndarray]:
-    return {f"stack/{name}": values for name, values in vars(stack).items()}
+    return {f"stack/{known.name}": getattr(stack, known.name) for known in fields(stack)}
 
 
 def unpack_stack(read: Arrays, shape: tuple[int, ...]) -> Stack:

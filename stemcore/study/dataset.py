@@ -20,12 +20,13 @@ from stemcore.locate.arrange import arrange
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.refine import fit_columns, typical_width, weighted_centres
 from stemcore.locate.windows import place_windows
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.survey import Survey
 from stemcore.runtime.errors import InputError
 from stemcore.simulate.generator import draw_image
 from stemcore.simulate.scene import Scene
 from stemcore.study.settings import Setting
-from stemcore.workflow.maps import Maps, map_crystal
+from stemcore.workflow.maps import map_crystal
 from stemcore.workflow.relation import Asking, answer
 from stemcore.workflow.sampler import fit
 
@@ -63,12 +64,13 @@ def simulate_windows(setting: Setting, rng: np.random.Generator, automatic: bool
 def _whole_image_scores(result: Result, truth: Truth) -> dict[str, Any]:
     """The verdict; and how near the hierarchical model's displacements are to the true ones, on each axis."""
     scores: dict[str, Any] = {"verdict": verdict_of(result).outcome}
-    posterior, columns = result.posteriors.get("hierarchical"), result.columns
-    if posterior is None or posterior.regressor_covariance is None:
+    estimates = result.column_estimates
+    columns = result.columns
+    if estimates is None:
         return scores
     a, b = (truth.nearest(columns.positions[rows])[:, :2] for rows in columns.rows)
-    errors = posterior.regressors[:, 2:] - (a - b[columns.neighbours].mean(axis=1))
-    inside = errors**2 <= 1.96**2 * np.einsum("npp->np", posterior.regressor_covariance)[:, 2:]
+    errors = estimates.regressors[:, 2:] - (a - b[columns.neighbours].mean(axis=1))
+    inside = errors**2 <= 1.96**2 * np.einsum("npp->np", estimates.regressor_covariance)[:, 2:]
     return scores | {
         "displacement_rms": float(np.sqrt(np.mean(errors**2))),
         "displacement_coverage": 100 * float(inside.mean()),
@@ -79,7 +81,7 @@ def _plain(values: dict[str, float]) -> dict[str, float | None]:
     return {key: None if np.isnan(value) else float(value) for key, value in values.items()}
 
 
-def relation_estimates(maps: Maps, asking: Asking) -> list[dict[str, Any]]:
+def relation_estimates(maps: CrystalMaps, asking: Asking) -> list[dict[str, Any]]:
     """The truth is the slope that was simulated; if none was, that of plain regression on the true columns."""
     assert maps.truth is not None
     relation, found = answer(maps, asking), maps.survey.measurement
@@ -107,15 +109,15 @@ def run_dataset(
     try:
         windows, truth = simulate_windows(setting, rng, automatic)
         if question:
-            maps = replace(map_crystal(windows.image, windows.columns, jobs=1), truth=truth)
+            maps = replace(map_crystal(windows.image, windows.columns, jobs=1).crystal, truth=truth)
             sampling = Sampling(chains=shared.chains, draws=shared.draws, seed=int(rng.integers(2**62)))
             return record | {"estimates": relation_estimates(maps, Asking(question, sampling))}
-        analysis = fit(windows, replace(setting.fit_settings(shared), seed=int(rng.integers(2**62))), jobs=1)
+        analysis = fit(windows, replace(setting.fit_settings(shared), seed=int(rng.integers(2**62))), jobs=1).result
     except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
         return record | {"error": str(error)}
 
     # Automatic locating numbers the columns in its own way.
-    a_positions = analysis.windows.columns.positions[analysis.windows.columns.rows[A]]
+    a_positions = analysis.columns.positions[analysis.columns.rows[A]]
     watched = np.flatnonzero(
         np.linalg.norm(a_positions - truth.columns[_WATCHED_COLUMN % len(truth.site), :2], axis=1) < setting.scene.psi_A
     )

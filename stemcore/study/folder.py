@@ -9,56 +9,67 @@ from typing import Any
 import pandas as pd
 
 from stemcore.infer.question import Question
-from stemcore.infer.settings import FitSettings, saved_settings
+from stemcore.infer.settings import describe_preset
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes, require_file, write_files
 from stemcore.simulate.scene import Scene
+from stemcore.store.fit import unpack_settings
+from stemcore.store.migrations import STUDY_FORMAT, upgrade_study
 from stemcore.study.results import INTERVAL_COLUMNS, SCORE_COLUMNS, TABLE_COLUMNS, StudyResult
 from stemcore.study.settings import Setting, Study
 
-FORMAT_VERSION = 4  # 2 added the faults, automatic locating and the scores; 3 other questions; 4 a real scan's faults
 RESULT_FILES = ("study.json", "study.csv", "alpha1.csv")
 _MOST_BYTES = 200_000_000
 
 
 def describe(study: Study) -> dict[str, Any]:
-    """All that the records depend on. The number of data sets is not part of it, so a study can be extended."""
-    settings = list(map(asdict, study.settings))
-    plain = {"format": FORMAT_VERSION, "fit": asdict(study.fit), "mends": study.fit.mends, "settings": settings}
-    return dict(
-        json.loads(
-            json.dumps(plain | {"automatic": study.automatic, "question": study.question and asdict(study.question)})
-        )
-    )
+    """Give all that the records depend on. The number of data sets is not part of it, so a study can be extended."""
+    description = {
+        "format": STUDY_FORMAT,
+        "fit": asdict(study.fit),
+        "settings": [asdict(setting) for setting in study.settings],
+        "automatic": study.automatic,
+        "question": study.question and asdict(study.question),
+    }
+    return dict(json.loads(json.dumps(description)))  # with lists for tuples, as when it is read
 
 
 def _study_of(description: dict[str, Any]) -> Study:
-    """True values and mends that were added after the folder was written stay off."""
-    settings = [
-        Setting(**plain | {"scene": Scene(**plain["scene"]), "half_widths": tuple(plain["half_widths"] or ()) or None})
-        for plain in description["settings"]
-    ]
-    fit = saved_settings(description["fit"], description.get("mends"))
-    question = Question(**description["question"]) if description.get("question") else None
-    return Study(tuple(settings), fit=fit, automatic=description.get("automatic") is True, question=question)
+    settings = []
+    for plain in description["settings"]:
+        half_widths = tuple(plain["half_widths"]) if plain["half_widths"] else None
+        settings.append(Setting(**plain | {"scene": Scene(**plain["scene"]), "half_widths": half_widths}))
+    return Study(
+        tuple(settings),
+        fit=unpack_settings(description["fit"]),
+        automatic=description["automatic"] is True,
+        question=Question(**description["question"]) if description["question"] else None,
+    )
 
 
 class StudyFolder:
-    """`study` is the one to run here: the one asked for, under the model that the folder began with."""
+    """The folder of one study. `study` is the one that was asked for, under the model that the folder began with."""
 
     def __init__(self, path: Path, study: Study) -> None:
-        self._path, self.study = path, study
+        self._path = path
         self._places = {setting.name: place for place, setting in enumerate(study.settings)}
-        marker = path / "study.json"
-        if marker.exists():
-            begun, asked_for = _parse_description(marker.read_bytes())
-            if describe(replace(study, fit=begun.fit)) != describe(begun) or study.fit not in (begun.fit, asked_for):
-                raise InputError(
-                    f"{path} holds a study with other settings; repeat its settings, or choose another folder."
-                )
-            self.study = replace(study, fit=begun.fit)
+        self.study = study
+        if (path / "study.json").exists():
+            self._continue(_parse_description((path / "study.json").read_bytes()))
         elif any((path / name).exists() for name in (*RESULT_FILES, "datasets")):
             raise InputError(f"{path} holds results without their study.json; choose another folder.")
+
+    def _continue(self, begun: Study) -> None:
+        self.study = replace(self.study, fit=replace(self.study.fit, variant=begun.fit.variant))
+        if describe(self.study) != describe(begun):
+            raise InputError(
+                f"{self._path} holds a study with other settings; repeat its settings, or choose another folder."
+            )
+        if begun.fit.variant and len(self.finished()) < self.study.datasets * len(self.study.settings):
+            raise InputError(
+                f"{self._path} holds a study under the {describe_preset(begun.fit)}, which is no longer offered, so "
+                "no data sets can be added to it; choose another folder."
+            )
 
     def _record_path(self, setting: str, index: int) -> Path:
         return self._path / "datasets" / f"{self._places[setting]}-{index}.json"
@@ -89,12 +100,12 @@ def _json_bytes(description: dict[str, Any]) -> bytes:
     return json.dumps(description, indent=1).encode() + b"\n"
 
 
-def _parse_description(content: bytes) -> tuple[Study, FitSettings]:
-    """The study as it was run, and its fit's settings as they were asked for."""
+def _parse_description(content: bytes) -> Study:
     try:
         description = dict(json.loads(content))
-        if not description["format"] > FORMAT_VERSION:
-            return _study_of(description), FitSettings(**description["fit"])
+        if description["format"] <= STUDY_FORMAT:
+            upgrade_study(description)
+            return _study_of(description)
     except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError("study.json is damaged; run the study again in another folder.") from None
     raise InputError("This study was made by a newer stemcore; upgrade to open it.")
@@ -103,7 +114,7 @@ def _parse_description(content: bytes) -> tuple[Study, FitSettings]:
 def parse_results(contents: dict[str, bytes]) -> StudyResult:
     if missing := [name for name in RESULT_FILES if name not in contents]:
         raise InputError(f"The study's {' and '.join(missing)} must be there too; add {', '.join(RESULT_FILES)}.")
-    study, texts = _parse_description(contents["study.json"])[0], ("setting", "model", "parameter", "error", "verdict")
+    study, texts = _parse_description(contents["study.json"]), ("setting", "model", "parameter", "error", "verdict")
     try:
         table, alpha1 = (
             pd.read_csv(

@@ -1,5 +1,6 @@
 """The figures that Miller et al. report, to set beside ours. Each is (bias, mean posterior sd, coverage, MSE)."""
 
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
@@ -54,7 +55,7 @@ def _same(described: dict[str, Any], setting: Setting) -> bool:
     windows = tuple(described["half_widths"] or ()) == setting.half_widths
     return (
         windows
-        and described["scene"] == vars(setting.scene)
+        and described["scene"] == asdict(setting.scene)
         and described["amplitude_prior_scale"] == setting.amplitude_prior_scale
     )
 

@@ -37,7 +37,7 @@ class StudyResult:
 
     @property
     def question(self) -> Question | None:
-        return Question(**asked) if (asked := self.description.get("question")) else None
+        return Question(**asked) if (asked := self.description["question"]) else None
 
     @property
     def slopes(self) -> pd.DataFrame:

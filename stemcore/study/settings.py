@@ -27,11 +27,10 @@ class Setting:
         )
 
     def fit_settings(self, shared: FitSettings) -> FitSettings:
+        """Give the study's settings of the fit, with this setting's amplitude prior."""
         if self.amplitude_prior_scale == 1:
             return shared
-        return replace(
-            shared, omit=(*shared.omit, "free_amplitude_spread"), amplitude_prior_scale=self.amplitude_prior_scale
-        )
+        return replace(shared, amplitude_prior_scale=self.amplitude_prior_scale)
 
 
 _PAPER = Setting(name="sigma140", scene=Scene(), half_widths=(6, 5))
@@ -93,6 +92,9 @@ class Study:
                     "A study of another question needs the realistic generator, and has no line; "
                     "use a setting such as related, and another covariate."
                 )
+        scaled = [setting.name for setting in self.settings if setting.amplitude_prior_scale != 1]
+        if scaled and not self.fit.is_published and not self.fit.variant:
+            raise InputError(f"The setting {scaled[0]} changes a prior of the paper preset; choose that preset.")
         names = [setting.name for setting in self.settings]
         if not names or len(set(names)) < len(names):
             raise InputError("A study needs one or more settings with different names; rename or add some.")

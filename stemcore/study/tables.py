@@ -3,9 +3,8 @@
 import pandas as pd
 
 from stemcore.infer.convergence import ROUGH_ESS, ROUGH_RHAT
-from stemcore.infer.settings import MODEL_TITLES
+from stemcore.infer.settings import MODEL_TITLES, describe_preset
 from stemcore.present.questions import describe_question
-from stemcore.present.text import describe_preset
 from stemcore.present.units import rounded
 from stemcore.study.published import with_published
 from stemcore.study.results import StudyResult

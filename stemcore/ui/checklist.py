@@ -6,13 +6,15 @@ import streamlit as st
 
 from stemcore.checks.records import Check
 from stemcore.checks.sampling import convergence_sentence
+from stemcore.checks.verdict import result_checks
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
+from stemcore.infer.result import Result
+from stemcore.present.checklist import notes_on_result
 from stemcore.present.finding import is_quotable
 from stemcore.present.plots.picture import concerned_figure
 from stemcore.ui.widgets import chart
 from stemcore.ui.wording import plain
-from stemcore.workflow.answer import Answer
 
 _BOXES = {
     "error": (st.error, ":material/block:"),
@@ -29,10 +31,12 @@ def show_checks(checks: Iterable[Check], image: Image, columns: Columns) -> None
             chart(concerned_figure(image, columns, check.columns), "The columns concerned", key=f"on_{check.code}")
 
 
-def show_result_checks(result: Answer) -> bool:
+def show_result_checks(result: Result) -> bool:
     """Returns whether the page is to go on to the models' numbers."""
     with st.container():
-        show_checks(result.checklist(), result.image, result.columns)
+        show_checks(result_checks(result), result.image, result.columns)
+        for note in notes_on_result(result):
+            st.caption(plain(note.text))
         if not is_quotable(result):
             return st.toggle("Show what the models gave, though it is not a result", key="show_unquotable")
         if sentence := convergence_sentence(result):

@@ -2,13 +2,12 @@
 
 import streamlit as st
 
+from stemcore.infer.result import Result
 from stemcore.infer.settings import MODEL_TITLES
 from stemcore.present.confounding import check_confounding, compares_correction
-from stemcore.present.finding import attenuation, is_quotable, scaled
+from stemcore.present.finding import attenuation, finding, is_quotable, scaled
 from stemcore.present.plots import posterior
-from stemcore.present.questions import ASSOCIATION
 from stemcore.present.tables import common_parameters, comparison_table, evidence_table
-from stemcore.present.text import model_notes, prior_caveat
 from stemcore.present.units import rounded, unit_of
 from stemcore.runtime.memory import remembered
 from stemcore.ui.checklist import show_result_checks
@@ -16,14 +15,12 @@ from stemcore.ui.page import MAPS
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, cached_chart, chart, show_job, table
 from stemcore.ui.wording import plain
-from stemcore.workflow.analysis import Analysis
-from stemcore.workflow.answer import Answer
 from stemcore.workflow.sensitivity import describe_sensitivity
 
 
-def headline(analysis: Answer) -> bool:
+def headline(analysis: Result) -> bool:
     """Returns whether the page is to go on to the models' numbers."""
-    st.subheader(plain(analysis.finding()), anchor=False)
+    st.subheader(plain(finding(analysis)), anchor=False)
     goes_on = show_result_checks(analysis)
     if not is_quotable(analysis):
         MAPS.link("This image still has maps of displacement, spacing and strain: go to Maps")
@@ -32,7 +29,7 @@ def headline(analysis: Answer) -> bool:
     return goes_on
 
 
-def _slopes(analysis: Answer) -> None:
+def _slopes(analysis: Result) -> None:
     unit = unit_of(analysis, name := common_parameters(analysis)[0])
     for column, (model, found) in zip(st.columns(3), analysis.posteriors.items(), strict=False):
         slope, is_corrected = scaled(found.slope, unit), found.is_corrected
@@ -52,12 +49,9 @@ def _slopes(analysis: Answer) -> None:
             border=True,
         )
     cached_chart(analysis, "The slope and its 95% interval under each model", posterior.slopes_figure)
-    if analysis.windows is None:
-        st.markdown(plain(" ".join(model_notes(analysis))))
-        st.caption(ASSOCIATION)
 
 
-def side_by_side(analysis: Answer) -> None:
+def side_by_side(analysis: Result) -> None:
     st.header("The models side by side" if len(analysis.posteriors) > 1 else "The parameters", anchor=False)
     cached_chart(analysis, "Posterior densities of the parameters that the models share", posterior.densities_figure)
     st.caption("Posterior means, with 95% highest posterior density intervals.")
@@ -72,7 +66,7 @@ def side_by_side(analysis: Answer) -> None:
     )
 
 
-def confounding(analysis: Analysis) -> None:
+def confounding(analysis: Result) -> None:
     if not compares_correction(analysis):
         return
     found = remembered(analysis, "confounding", lambda: check_confounding(analysis))
@@ -81,14 +75,13 @@ def confounding(analysis: Analysis) -> None:
     st.caption(found.figures())
 
 
-def is_it_zero(analysis: Analysis) -> None:
+def is_it_zero(analysis: Result) -> None:
     if analysis.settings.ssvs:
         st.header("Is alpha1 zero?", anchor=False)
         table(evidence_table(analysis))
-        st.caption(prior_caveat(analysis))
 
 
-def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
+def sensitivity(workspace: Workspace, analysis: Result) -> None:
     if "hierarchical" not in analysis.posteriors:
         return
     st.header("Does it depend on the choices made?", anchor=False)
@@ -99,7 +92,7 @@ def sensitivity(workspace: Workspace, analysis: Analysis) -> None:
             chart(posterior.sensitivity_figure(analysis, slopes), "alpha1 from other pixels and under other priors")
         elif not show_job(workspace, "sensitivity", entry):
             st.markdown(
-                "Refit the hierarchical model with fewer of the pixels, "
+                "Refit the paper's hierarchical model with fewer of the pixels, "
                 "and with the amplitude prior's variance 50% lower and higher."
             )
             if st.button("Check sensitivity", icon=":material/tune:"):

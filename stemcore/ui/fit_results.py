@@ -4,37 +4,35 @@ from collections.abc import Callable
 
 import streamlit as st
 
-from stemcore.data.columns import SITE_NAMES, A
+from stemcore.checks.predictive import predictive_checks
+from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.infer.result import Result
 from stemcore.infer.settings import MODEL_TITLES
+from stemcore.present.finding import finding
 from stemcore.present.plots import checks, columns, posterior
 from stemcore.present.plots.picture import make_backdrop
 from stemcore.present.tables import acceptance_table, common_parameters, parameter_table
-from stemcore.present.text import cautions, describe_checks, model_notes
+from stemcore.present.text import describe_checks
 from stemcore.runtime.memory import remembered
 from stemcore.ui.checklist import show_result_checks
 from stemcore.ui.page import MAPS
 from stemcore.ui.widgets import cached_chart, chart, table
 from stemcore.ui.wording import plain
-from stemcore.workflow.analysis import Analysis
-from stemcore.workflow.answer import Answer
 
 
-def show_finding(result: Answer) -> bool:
+def show_finding(result: Result) -> bool:
     """Returns whether the page is to go on to the models' numbers."""
-    st.markdown(f"**{plain(result.finding())}**")
-    goes_on = show_result_checks(result)
-    with st.container():
-        for sentence in (*model_notes(result), *cautions(result)):
-            st.caption(plain(sentence))
-    return goes_on
+    st.markdown(f"**{plain(finding(result))}**")
+    return show_result_checks(result)
 
 
-def show(analysis: Analysis) -> None:
+def show(analysis: Result) -> None:
     if not show_finding(analysis):
         return
-    views: dict[str, Callable[[Analysis], None]] = {"Chains": show_chains}
-    if analysis.checks:
+    views: dict[str, Callable[[Result], None]] = {"Chains": show_chains}
+    if analysis.column_estimates:
         views |= {"Positions": _positions, "Displacements": _displacements, "B intensity": _brightness}
+    if predictive_checks(analysis):
         views |= {"One window": _one_window, "Model checks": _checks}
     for tab, view in zip(
         st.tabs(list(views), key=f"results_{len(views)}", on_change="rerun"), views.values(), strict=True
@@ -44,7 +42,7 @@ def show(analysis: Analysis) -> None:
                 view(analysis)
 
 
-def show_chains(analysis: Answer) -> None:
+def show_chains(analysis: Result) -> None:
     models = list(analysis.posteriors)
     left, right = st.columns([1, 2])
     model = left.selectbox("Model", models, format_func=MODEL_TITLES.__getitem__)
@@ -67,55 +65,54 @@ def show_chains(analysis: Answer) -> None:
             st.caption("A move that is almost never accepted leaves its parameters stuck. Above about 20% is healthy.")
 
 
-def _positions(analysis: Analysis) -> None:
+def _positions(analysis: Result) -> None:
     st.markdown(
         "Where each column is, with 95% probability, beside its least-squares position. Drag or zoom out to see more."
     )
     index = st.number_input(
-        "Centre on A column", 0, analysis.windows.columns.n_a - 1, None, placeholder="The middle one", width=220
+        "Centre on A column", 0, analysis.columns.n_a - 1, None, placeholder="The middle one", width=220
     )
     cached_chart(analysis, "Posterior ellipses on the image", columns.positions_figure, index)
 
 
-def _displacements(analysis: Analysis) -> None:
+def _displacements(analysis: Result) -> None:
     st.markdown("How far each A column sits from the plain centre of its B neighbours, magnified.")
     cached_chart(analysis, "Displacement arrows with their uncertainty", columns.displacements_figure)
-    if analysis.windows.columns.n_a > columns.MOST_DETAILED:
+    if analysis.columns.n_a > columns.MOST_DETAILED:
         st.caption(f"The middle {columns.MOST_DETAILED} A columns are drawn; columns.csv holds them all.")
     MAPS.link("For a figure, with domains and profiles, go to Maps")
 
 
-def _brightness(analysis: Analysis) -> None:
+def _brightness(analysis: Result) -> None:
     st.markdown(
         "The height of each B column above the background, which stands for its chemistry, and how well it is known."
     )
     cached_chart(analysis, "Maps of B height and of its uncertainty", columns.brightness_figure)
 
 
-def _one_window(analysis: Analysis) -> None:
-    assert analysis.checks is not None
+def _one_window(analysis: Result) -> None:
+    found = predictive_checks(analysis)
+    assert found is not None
     with st.container(horizontal=True):
-        site = SITE_NAMES.index(st.segmented_control("Site", SITE_NAMES, default=SITE_NAMES[A], required=True))
-        index = st.number_input("Column", 0, len(analysis.windows.fits[site]) - 1, 0, width=220)
-    chart(checks.window_figure(analysis.checks, site, index), "Data, fit and residual of one window")
+        site = SITE_NAMES.index(st.segmented_control("Site", SITE_NAMES[: B + 1], default=SITE_NAMES[A], required=True))
+        index = st.number_input("Column", 0, len(found.sites[site].columns) - 1, 0, width=220)
+    chart(checks.window_figure(found, site, index), "Data, fit and residual of one window")
     if analysis.measurement:
         st.caption("The data are shown as a round column, with the learned shape, rows and background taken out.")
-    elif {"neighbour_tails", "smooth_trends"} & set(analysis.settings.mends):
+    elif not analysis.settings.is_published:
         st.caption("The neighbours' tails and any trend in the background have been taken out of the data.")
 
 
-def _checks(analysis: Analysis) -> None:
-    found = analysis.checks
+def _checks(analysis: Result) -> None:
+    found = predictive_checks(analysis)
     assert found is not None
     st.markdown(describe_checks(found))
     cached_chart(found, "The mean residual of the A and the B windows", checks.mean_residual_figure)
     shape = "their learned shape" if analysis.measurement else "a round Gaussian"
     st.caption(f"A pattern in the mean residual shows how the columns differ from {shape}.")
-    variograms = [site.variogram for site in found.sites]
-    chart(checks.variograms_figure(variograms, "counts", "The model"), "Residual variograms beside the model's")
-    st.caption("Points far from the curve mean that the noise is not as the model assumes.")
+    chart(checks.residual_variograms_figure(found, analysis.measurement is not None), "Residual variograms")
+    if analysis.measurement is None:
+        st.caption("Points far from the curve mean that the noise is not as the model assumes.")
     if any(site.outliers.any() for site in found.sites):
-        figure = remembered(
-            found, "outliers", lambda: checks.outliers_figure(make_backdrop(analysis.windows.image), found)
-        )
+        figure = remembered(found, "outliers", lambda: checks.outliers_figure(make_backdrop(analysis.image), found))
         chart(figure, "Outlying columns on the image")

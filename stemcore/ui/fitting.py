@@ -5,7 +5,7 @@ from typing import Any
 
 import streamlit as st
 
-from stemcore.infer.settings import COVARIANCES, MENDS, MODEL_TITLES, MODELS, PRESETS, WHOLE_FRAME_MENDS, FitSettings
+from stemcore.infer.settings import COVARIANCES, MODEL_TITLES, MODELS, PRESETS, FitSettings
 from stemcore.present.plots.posterior import live_figure
 from stemcore.ui.page import COMPARE
 from stemcore.ui.session.workspace import Workspace
@@ -29,10 +29,11 @@ def choose_settings(workspace: Workspace) -> None:
             format_func=_short_title,
             key=f"models_{suffix}",
         )
+        presets = _presets(workspace)
         preset = st.segmented_control(
             "Preset",
-            list(PRESETS),
-            default=now.preset,
+            list(presets),
+            default=_preset_label(now),
             required=True,
             format_func=str.capitalize,
             key=f"preset_{suffix}",
@@ -54,9 +55,10 @@ def choose_settings(workspace: Workspace) -> None:
         f"ssvs_{suffix}",
         "Gives alpha1 an even prior chance of being exactly zero, and reports a Bayes factor.",
     )
-    if preset != now.preset:
-        now = workspace.settings = replace(now, preset=preset, add=(), omit=(), amplitude_prior_scale=1.0)
-    # Its many widgets are built only while it is open.
+    if preset != _preset_label(now):
+        with acting(workspace):
+            workspace.settings = presets[preset]
+            workspace.generation += 1
     advanced = st.expander("Advanced", key="advanced", on_change="rerun")
     with advanced:
         wanted |= _advanced(now, suffix) if advanced.open else {}
@@ -65,31 +67,34 @@ def choose_settings(workspace: Workspace) -> None:
             workspace.settings = replace(now, **wanted)
 
 
+def _preset_label(settings: FitSettings) -> str:
+    return f"{settings.preset} {settings.variant}".strip()
+
+
+def _presets(workspace: Workspace) -> dict[str, FitSettings]:
+    """Give the settings that each preset leads to. Those of reopened fits whose models are outdated come last."""
+    now = workspace.settings
+    offered = [replace(now, preset=preset, variant="", amplitude_prior_scale=1.0) for preset in PRESETS]
+    held = [now, *(entry.analysis.settings for entry in workspace.own_fits)]
+    outdated = [settings for settings in held if settings.variant]
+    return {_preset_label(settings): settings for settings in (*offered, *outdated)}
+
+
 def _short_title(model: str) -> str:
     return MODEL_TITLES[model].removesuffix(" regression")
 
 
 def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
-    sampling, priors, model = st.columns([1, 1.3, 1.5], gap="medium")
-    with model:
-        st.markdown(":small[Changes to the published model]")
-        mends: list[str] = []
-        for mend, about in MENDS.items():
-            is_open = mend not in WHOLE_FRAME_MENDS or "neighbour_tails" in mends
-            label, key = mend.replace("_", " ").capitalize(), f"{mend}_{now.preset}_{is_open}_{suffix}"
-            is_asked = mend in {*PRESETS[now.preset], *now.add} - set(now.omit)
-            about = f"{about[0].upper()}{about[1:]}." + " It needs Neighbour tails." * (not is_open)
-            mends += [mend] * st.checkbox(label, is_asked and is_open, key, about, disabled=not is_open)
-    flat = "free_amplitude_spread" in mends
+    sampling, priors = st.columns(2, gap="medium")
     scale = priors.number_input(
         "Amplitude prior's variance (×)",
         0.001,
         1000.0,
         float(now.amplitude_prior_scale),
         0.5,
-        key=f"scale_{now.preset}_{flat}_{suffix}",
-        disabled=flat,
-        help="Applies when the amplitudes' spread is not left free.",
+        key=f"scale_{suffix}",
+        disabled=not now.is_published,
+        help="Only the paper preset has this prior.",
     )
     # A browser cannot hold a larger seed exactly.
     seed = sampling.number_input("Seed", 0, 2**53 - 1, now.seed, key=f"seed_{suffix}") if now.seed < 2**53 else now.seed
@@ -98,12 +103,6 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
         slope_sd = optional_number(
             "Prior sd of alpha1", sd, 0.001, 1e6, step=1.0, key=f"slab_{suffix}", placeholder=usual
         )
-    add, omit = now.add, now.omit
-    if tuple(mends) != now.mends:
-        add = tuple(mend for mend in mends if mend not in PRESETS[now.preset])
-        # Those that are off only for want of the tails come back with them.
-        waiting = () if "neighbour_tails" in mends else set(WHOLE_FRAME_MENDS) - set(now.omit)
-        omit = tuple(mend for mend in PRESETS[now.preset] if mend not in (*mends, *waiting))
     return {
         "seed": seed,
         "chains": sampling.number_input("Chains", 1, 64, now.chains, key=f"chains_{suffix}"),
@@ -111,9 +110,7 @@ def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
             "Spatial covariance", COVARIANCES, COVARIANCES.index(now.covariance), key=f"form_{suffix}"
         ),
         "alpha1_sd": slope_sd,
-        "amplitude_prior_scale": 1.0 if flat else scale,
-        "add": add,
-        "omit": omit,
+        "amplitude_prior_scale": scale,
     }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import streamlit as st
 
 from stemcore.maps.quantities import QUANTITIES
+from stemcore.present.groups import Compared
 from stemcore.present.maps.screen import on_screen
 from stemcore.runtime.errors import InputError
 from stemcore.store.exports import COMPARISON, FRAMES, REPORT
@@ -14,7 +15,7 @@ from stemcore.ui.session.groups import COMPARED, SITES, measuring_frames
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, show_job, table
 from stemcore.ui.wording import plain
-from stemcore.workflow.comparison import Comparison, comparison_files
+from stemcore.workflow.comparison import comparison_files
 
 _MOST_GROUPS = 4
 _ABOUT = (
@@ -79,7 +80,7 @@ def _choose_frames(workspace: Workspace) -> None:
             groups.add_group()
 
 
-def _show_result(found: Comparison) -> None:
+def _show_result(found: Compared) -> None:
     st.subheader(plain(found.finding()), anchor=False)
     for check in found.checklist():
         _SAY[check.severity](plain(check.text))

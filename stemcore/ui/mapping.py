@@ -8,12 +8,14 @@ from typing import Any
 import pandas as pd
 import streamlit as st
 
+from stemcore.checks.maps import map_checks
 from stemcore.data.columns import SITE_NAMES, A
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import LINE_HALF_WIDTH
-from stemcore.maps.crystal import Course
+from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import DEFECTS
+from stemcore.present.checklist import notes_on_maps
 from stemcore.present.maps import tables, words
 from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
@@ -33,7 +35,6 @@ from stemcore.ui.session.tools import mark_maps, set_region
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, show_job
 from stemcore.ui.wording import plain
-from stemcore.workflow.maps import Maps
 
 _TOOLS = (
     Tool("Reference", "rectangle", "Drag round crystal that you know; strain is measured against it."),
@@ -54,7 +55,7 @@ _DOMAINS_NOTE = (
 _MEANS_NOTE = (
     "Each ± is the 95% interval of the mean of these very columns, and allows for the errors that they share and for "
     "scatter that may be the microscope's. Means and profiles are of the unsmoothed values. Plain Gaussian fits take "
-    "one column at a time, and ignore its neighbours' light and the scan."
+    "one column at a time, and ignore its neighbours' tails and the scan."
 )
 
 
@@ -77,11 +78,11 @@ def need_maps(workspace: Workspace) -> None:
     st.stop()
 
 
-def _kept(maps: Maps, key: Hashable, build: Callable[[], Any]) -> Any:
+def _kept(maps: CrystalMaps, key: Hashable, build: Callable[[], Any]) -> Any:
     return remembered(maps.survey.measurement, (key, maps.survey.calibration, maps.settings, maps.pixel_size_nm), build)
 
 
-def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
+def show_map(workspace: Workspace) -> tuple[CrystalMaps, MapView]:
     """The picture is beside its finding, or under it if it needs the whole width."""
     assert workspace.maps is not None
     if is_a_strip(workspace.maps):
@@ -100,7 +101,7 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
         _show_picture(workspace, maps, view)
     finding.markdown(f"###### {map_finding(maps)}", anchors=False)
     with remarks if is_a_strip(maps) else finding:
-        show_checks(maps.checklist(), maps.image, maps.survey.columns)
+        show_checks(map_checks(maps), maps.image, maps.survey.columns)
     with remarks:
         for note in filter(
             None,
@@ -113,12 +114,12 @@ def show_map(workspace: Workspace) -> tuple[Maps, MapView]:
         with st.expander("What else the maps show"):
             for sentence in further_sentences(maps):
                 st.markdown(sentence)
-            for note in (*words.map_notes(maps), words.INTERVALS, words.CONVENTIONS):
+            for note in (*(check.text for check in notes_on_maps(maps)), words.INTERVALS, words.CONVENTIONS):
                 st.caption(plain(note))
     return maps, view
 
 
-def _show_picture(workspace: Workspace, maps: Maps, view: MapView) -> None:
+def _show_picture(workspace: Workspace, maps: CrystalMaps, view: MapView) -> None:
     name, settings = _file_name(view) + "_uncertainty" * view.uncertainty, maps.settings
     unmarked, cell = (
         replace(maps, settings=replace(settings, line=None, regions=())),
@@ -146,7 +147,7 @@ def _file_name(view: MapView) -> str:
 
 
 def figure(
-    maps: Maps, name: str, draw: Callable[[], Sheet], choices: Hashable = None, wide: int = 900, **options: Any
+    maps: CrystalMaps, name: str, draw: Callable[[], Sheet], choices: Hashable = None, wide: int = 900, **options: Any
 ) -> bool:
     """Returns whether there is one."""
     try:
@@ -166,7 +167,7 @@ def downloads(name: str, draw: Callable[[], Sheet] | None, numbers: Callable[[],
             download("CSV", lambda: csv_bytes(numbers(), 7), f"{name}.csv", "text/csv", type="tertiary")
 
 
-def domains(maps: Maps, view: MapView) -> None:
+def domains(maps: CrystalMaps, view: MapView) -> None:
     """They are A's, so another site has only its directions."""
     if QUANTITIES[view.quantity].group != "displacement" or not maps.has(view.quantity, view.site):
         return
@@ -181,7 +182,7 @@ def domains(maps: Maps, view: MapView) -> None:
             downloads(name, draw, partial(tables.map_table, maps, "displacement", view.site))
 
 
-def defects(workspace: Workspace, maps: Maps) -> None:
+def defects(workspace: Workspace, maps: CrystalMaps) -> None:
     if not maps.point_defects():
         return
     st.header("Point defects", anchor=False)
@@ -195,14 +196,12 @@ def defects(workspace: Workspace, maps: Maps) -> None:
         st.caption("They are ringed on the map. For another site, the region is the columns nearest to them.")
 
 
-def profile(maps: Maps, view: MapView) -> None:
+def profile(maps: CrystalMaps, view: MapView) -> None:
     st.header("Profile", anchor=False)
     courses: dict[str, Course] = {"Along the line": maps.settings.line} if maps.settings.line else {}
     courses |= {f"Plane by plane, {words.heading_of(maps, vector)}": vector for vector in (1, 2)}
     # Across a spacing's own planes is where a film shows.
-    first = list(courses)[
-        -1 if view.quantity in ("spacing_2", "cell_strain_yy", "cell_ratio") and len(courses) == 2 else 0
-    ]
+    first = list(courses)[-1 if view.quantity in ("spacing_2", "strain_yy", "ratio") and len(courses) == 2 else 0]
     key = f"course_{maps.settings.line}_{first}_{list(courses)}"
     chosen = st.segmented_control(
         "Course", list(courses), default=first, required=True, key=key, label_visibility="collapsed"
@@ -213,7 +212,7 @@ def profile(maps: Maps, view: MapView) -> None:
         downloads(name, draw, numbers)
 
 
-def means(maps: Maps, view: MapView) -> None:
+def means(maps: CrystalMaps, view: MapView) -> None:
     st.header("Means", anchor=False)
     st.table(
         tables.regions_table(maps, tables.averaged(view.quantity), view.site), hide_index=True, border="horizontal"

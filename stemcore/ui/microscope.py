@@ -3,48 +3,39 @@
 import streamlit as st
 
 from stemcore.data.windows import Windows
+from stemcore.infer.selection import samples_windows
 from stemcore.measure.measurement import Measurement
 from stemcore.present.microscope_text import WINDOWS_ONLY
 from stemcore.present.plots.microscope import microscope_views
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart, watch
+from stemcore.ui.widgets import acting, chart, show_job
 from stemcore.ui.wording import plain
 
 
 def show(workspace: Workspace, windows: Windows) -> None:
-    if not workspace.settings.measures_whole_frame:
+    if workspace.settings.is_published:
         return
     st.header("What the image says of the microscope", anchor=False)
     with st.container():
-        analysis = workspace.analysis
-        own = analysis.given.measurement if analysis else None
-        found = ([own] if own else []) if analysis else _measured(workspace)
-        if found:
-            _views(found[0], windows)
-        elif found is not None:
+        if samples_windows(windows, workspace.settings):
             st.info(plain(WINDOWS_ONLY), icon=":material/info:")
+        elif maps := workspace.maps:
+            _views(maps.survey.measurement, windows)
+        else:
+            _measure(workspace)
 
 
-def _measured(workspace: Workspace) -> list[Measurement] | None:
-    """None until there is an answer."""
+def _measure(workspace: Workspace) -> None:
     try:
-        workspace.start_measuring()
+        workspace.start_mapping()
     except InputError as error:
         st.error(plain(str(error)), icon=":material/error:")
-        return None
-    job = workspace.runner.job("measure")
-    assert job is not None
-    if job.active:
-        watch(workspace, "measure")
-        return None
-    if job.error:
-        st.error(plain(job.error), icon=":material/error:")
-    elif job.result is None and st.button("Measure the whole frame"):
+        return
+    if not show_job(workspace, "map", workspace.runner.key("map")) and st.button("Measure the whole frame"):
         with acting(workspace):
-            workspace.start_measuring(again=True)
-    return job.result
+            workspace.start_mapping(again=True)
 
 
 def _views(measurement: Measurement, windows: Windows) -> None:

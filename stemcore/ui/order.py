@@ -4,16 +4,16 @@ from functools import partial
 
 import streamlit as st
 
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.present.maps import order
 from stemcore.present.maps.pictures import MapView
 from stemcore.present.maps.tables import averaged
 from stemcore.ui.mapping import downloads, figure
-from stemcore.workflow.maps import Maps
 
 _HALF_WIDTH = 450  # px
 
 
-def show_order(maps: Maps, view: MapView) -> None:
+def show_order(maps: CrystalMaps, view: MapView) -> None:
     names = [name for name in averaged(view.quantity) if maps.gridded(name, view.site)]
     if not names or not st.toggle(
         "Order in space: periodic modes and correlation", key="map_order", persist_state="session"

@@ -20,7 +20,7 @@ from stemcore.ui.wording import plain
 PAPERS = "Are A columns displaced by the brightness of their B neighbours? (alpha1)"
 _OTHER = "Another pair, or values of my own"
 _LENGTHS = {"Standard": None, "Thorough": 4000}
-_FIRST_PAIR = Question("cell_strain_xx", "height")
+_FIRST_PAIR = Question("strain_xx", "height")
 
 
 def choose_question(workspace: Workspace) -> bool:
@@ -107,9 +107,9 @@ def fit_and_show(workspace: Workspace) -> None:
         if length := st.segmented_control("Length", list(_LENGTHS), default=now, key=f"relating_{key}", help=about):
             questions.sampling = replace(questions.sampling, draws=_LENGTHS[length])
         job, relation = workspace.runner.job("relate", questions.key_for(maps)), workspace.relation
-        start = st.button(
-            "Fit", type="primary", icon=":material/play_arrow:", disabled=bool(relation or (job and job.active))
-        )
+        is_answered = relation is not None and not relation.why_outdated
+        is_running = job is not None and job.active
+        start = st.button("Fit", type="primary", icon=":material/play_arrow:", disabled=is_answered or is_running)
         if relation and not relation.best.slope.converged and st.button("Sample more"):
             questions.sampling = replace(questions.sampling, draws=2 * relation.best.draw_count)
             workspace.generation += 1

@@ -6,6 +6,8 @@ from functools import partial
 import streamlit as st
 
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
+from stemcore.infer.result import Result
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.present.html import figure_html, tag
 from stemcore.present.maps.words import map_methods
 from stemcore.present.methods import methods_paragraph
@@ -17,9 +19,6 @@ from stemcore.store.interchange import FORMATS
 from stemcore.ui.keeping import save_button
 from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.workspace import Workspace
-from stemcore.workflow.analysis import Analysis
-from stemcore.workflow.maps import Maps
-from stemcore.workflow.relation import Relation
 from stemcore.workflow.sensitivity import describe_sensitivity
 
 _LABELS = {
@@ -38,14 +37,14 @@ _ABOUT = {
     "summary.csv": "Every parameter of every model, with lengths in pixels.",
     "columns.csv": POSITIONS,
     MAPS: "Every quantity of every column with its sd, in pixels, and in pm if the pixel size is known.",
-    RESULT: "The finding and the warnings, as JSON.",
+    RESULT: "The finding and the checks, as JSON.",
     "atomap.hdf5": "The columns and the image, for load_atom_lattice_from_hdf5.",
     "columns.xyz": "The columns in ångströms, if the pixel size is known.",
     "layers.tif": "The image and each map as a calibrated layer; DigitalMicrograph opens it too.",
 }
 
 
-def show(workspace: Workspace, analysis: Analysis) -> None:
+def show(workspace: Workspace, analysis: Result) -> None:
     analysis = workspace.with_maps(analysis)
     _show(
         workspace,
@@ -56,7 +55,7 @@ def show(workspace: Workspace, analysis: Analysis) -> None:
     )
 
 
-def _with_sensitivity(workspace: Workspace, analysis: Analysis) -> dict[str, Callable[[], bytes]]:
+def _with_sensitivity(workspace: Workspace, analysis: Result) -> dict[str, Callable[[], bytes]]:
     if not (workspace.entry and (slopes := workspace.entry.sensitivity)):
         return exports(analysis)
 
@@ -67,12 +66,13 @@ def _with_sensitivity(workspace: Workspace, analysis: Analysis) -> dict[str, Cal
     return exports(analysis) | {REPORT: report}
 
 
-def show_relation(workspace: Workspace, relation: Relation) -> None:
+def show_relation(workspace: Workspace, relation: Result) -> None:
+    assert relation.maps is not None
     paragraph = f"{map_methods(relation.maps)} {methods_paragraph(relation)}"
-    _show(workspace, exports(relation), paragraph, relation.maps.recipe, reproduction(relation))
+    _show(workspace, exports(relation), paragraph, relation.recipe, reproduction(relation))
 
 
-def show_maps(workspace: Workspace, maps: Maps) -> None:
+def show_maps(workspace: Workspace, maps: CrystalMaps) -> None:
     """If there is a fit, the report and the saved file hold it too."""
     builders = exports(maps)
     if relation := workspace.relation:

@@ -50,15 +50,17 @@ def choose_study(workspace: Workspace) -> None:
                 key="study_related" if question else "study_setting",
                 persist_state="session",
             )
+            # These settings change a prior that only the paper preset has.
+            needs_paper = any(setting.amplitude_prior_scale != 1 for setting in named_settings(name))
             preset = right.segmented_control(
                 "Preset",
                 list(PRESETS),
-                default="default",
+                default="paper" if needs_paper else "default",
                 required=True,
                 format_func=str.capitalize,
-                key="study_preset",
+                key="study_paper_preset" if needs_paper else "study_preset",
                 help=PRESET_HELP,
-                disabled=bool(question),
+                disabled=bool(question) or needs_paper,
                 persist_state="session",
             )
             settings = named_settings(name) if name in GROUPS else (_adjusted(SETTINGS[name], question),)

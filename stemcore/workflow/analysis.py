@@ -1,18 +1,17 @@
 """A fit of the paper's question as users hold it, and reopening whatever was saved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
-from stemcore.checks.predictive import PredictiveChecks, predictive_checks
 from stemcore.data.located import Located
 from stemcore.data.windows import Windows
-from stemcore.infer.question import Sampling
 from stemcore.infer.result import Result
+from stemcore.infer.settings import FitSettings
 from stemcore.present.tables import column_table
 from stemcore.runtime.files import require_file
-from stemcore.runtime.limits import Limits, current_limits
-from stemcore.store.saved import most_bytes, read_result
+from stemcore.runtime.limits import current_limits
+from stemcore.store.saved import Saved, most_bytes, read_saved
 from stemcore.workflow.answer import Answer
 from stemcore.workflow.maps import Maps, map_crystal
 from stemcore.workflow.relation import Relation
@@ -21,20 +20,30 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Answer):
-    """A finished fit: its `windows`, its `settings` and each model's posterior. `fit` and `load_analysis` give one."""
-
-    windows: Windows
+    """A finished fit of alpha1. `fit` and `load_analysis` give one."""
 
     @property
-    def checks(self) -> PredictiveChecks | None:
-        """How well the hierarchical model fits the windows; None if it was not fitted."""
-        return predictive_checks(self)
+    def windows(self) -> Windows:
+        """The windows that were fitted, less those of any columns that proved to be poorly measured."""
+        assert self.result.windows is not None
+        return self.result.windows
+
+    @property
+    def settings(self) -> FitSettings:
+        """The settings that it was fitted under."""
+        return self.result.settings
 
     def column_table(self) -> "pd.DataFrame":
-        """The analysed columns as they were located, then their posterior if the hierarchical model was fitted."""
-        return column_table(self)
+        """Tabulate the analysed columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each column as it was located; and, if the hierarchical model was fitted, the mean and sd of its
+            position, amplitude, displacement and offset.
+        """
+        return column_table(self.result)
 
 
 def load_analysis(path: str | Path) -> Analysis | Maps | Relation:
@@ -58,22 +67,18 @@ def load_analysis(path: str | Path) -> Analysis | Maps | Relation:
     >>> stemcore.load_analysis("work.stemcore").settings.seed
     7
     """
-    path, limits = Path(path), current_limits()
+    saved = reopened(Path(path))
+    if not isinstance(saved, Result):
+        return Maps(saved)
+    return Analysis(saved) if saved.given else Relation(saved)
+
+
+def reopened(path: Path) -> Saved:
+    """Read a saved analysis, and measure its columns if the dashboard saved them before that."""
+    limits = current_limits()
     require_file(path, most_bytes(limits))
     with path.open("rb") as file:
-        saved = read_analysis(file, path.name, limits)
-    if isinstance(saved, Located):  # the dashboard saved it before anything was measured
-        return replace(map_crystal(saved.image, saved.columns), truth=saved.truth, recipe=saved.recipe)
-    return saved
-
-
-def read_analysis(file: BinaryIO, name: str, limits: Limits) -> Analysis | Maps | Relation | Located:
-    saved = read_result(file, name, limits)
+        saved = read_saved(file, path.name, limits)
     if isinstance(saved, Located):
-        return saved
-    if not isinstance(saved, Result):
-        return Maps(**vars(saved))
-    if maps := saved.asked_of:
-        sampling = Sampling.of(saved.settings)
-        return Relation(Maps(**vars(maps)), saved.question, sampling, saved.posteriors, saved.values, saved.asked)
-    return Analysis(**vars(saved))
+        return replace(map_crystal(saved.image, saved.columns).crystal, truth=saved.truth, recipe=saved.recipe)
+    return saved

@@ -1,48 +1,119 @@
-"""What users can ask of any result: its finding, its verdict, its checks and its file."""
+"""What users can ask of any fitted slope: its finding, its verdict, its checks, its draws and its file."""
 
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from stemcore.checks.records import Check, warning_texts
-from stemcore.checks.verdict import checklist, verdict_of
+import numpy as np
+
+from stemcore.checks.records import Check
+from stemcore.checks.verdict import verdict_of
+from stemcore.data.image import Image
+from stemcore.infer.posterior import Posterior, summary_table
 from stemcore.infer.result import Result
+from stemcore.present.checklist import checklist
 from stemcore.present.finding import finding
 from stemcore.runtime.files import write_files
 from stemcore.store.saved import analysis_bytes
 from stemcore.workflow.maps import Maps
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class Answer(Result):
-    @cached_property
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer:
+    """The part that an `Analysis` and a `Relation` share."""
+
+    result: Result
+
+    @property
+    def image(self) -> Image:
+        """The image that was analysed."""
+        return self.result.image
+
+    @property
+    def posteriors(self) -> dict[str, Posterior]:
+        """Each fitted model's posterior, the best model's first."""
+        return self.result.posteriors
+
+    @property
     def maps(self) -> Maps | None:
-        """None unless the whole frame was measured, as the default preset does."""
-        found = super().maps
-        return found if found is None or isinstance(found, Maps) else Maps(**vars(found))
+        """The maps of the same measurement, or None where only the windows were sampled."""
+        return Maps(self.result.maps) if self.result.maps else None
 
     def finding(self) -> str:
-        """The result in one sentence, which starts with the verdict."""
-        return finding(self)
+        """State the result in one sentence.
+
+        Returns
+        -------
+        str
+            It starts with the verdict.
+        """
+        return finding(self.result)
 
     def verdict(self) -> str:
-        """`found`, `not_found` or `not_measurable`."""
-        return verdict_of(self).outcome
+        """Say whether the image shows a slope.
+
+        Returns
+        -------
+        str
+            "found", "not_found" or "not_measurable".
+        """
+        return verdict_of(self.result).outcome
 
     def checklist(self) -> tuple[Check, ...]:
-        """The checks that have something to say, worst first: `code`, `severity`, `text` and `columns`."""
-        return checklist(self)
+        """List the checks that have something to say, worst first.
 
-    def warnings(self) -> list[str]:
-        """The sentences of the checks that are errors or warnings."""
-        return warning_texts(self.checklist())
+        Returns
+        -------
+        tuple of Check
+            Each has a `code`, a `severity` ("error", "warning" or "note"), a `text` and the `columns` concerned.
+        """
+        return checklist(self.result)
+
+    def summary(self) -> "pd.DataFrame":
+        """Summarise each model's parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each model and parameter, with its mean, sd, 95% HPD interval, effective draws and R-hat.
+            Lengths are in pixels.
+        """
+        return summary_table(self.result.posteriors)
+
+    def draws(self, parameter: str | None = None, model: str | None = None) -> np.ndarray:
+        """Copy one parameter's posterior draws.
+
+        Parameters
+        ----------
+        parameter
+            A name from `summary()`; by default the slope.
+        model
+            One of the fitted models; by default the best.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (chains, draws).
+        """
+        return self.result.draws(parameter, model)
 
     def save(self, path: str | Path) -> None:
-        """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen."""
-        write_files({Path(path): analysis_bytes(self)})
+        """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen.
+
+        Parameters
+        ----------
+        path
+            Its name should end in ".stemcore".
+        """
+        write_files({Path(path): analysis_bytes(self.result)})
 
     def _repr_html_(self) -> str:
         from stemcore.present.notebook import fit_html
 
-        return fit_html(self, self.finding(), self.warnings())
+        return fit_html(self.result)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {'of' if self.windows else 'in'} {self.image.name}: {self.finding()}>"
+        return f"<{type(self).__name__} of {self.image.name}: {self.finding()}>"

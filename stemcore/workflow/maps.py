@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stemcore.checks.maps import map_checks
-from stemcore.checks.records import Check, warning_texts
+from stemcore.checks.records import Check
 from stemcore.data.columns import SITE_NAMES, Columns
 from stemcore.data.image import Image
-from stemcore.infer.selection import measured_once
 from stemcore.locate.ownership import require_on_peaks
 from stemcore.maps.averages import Mean, difference_of, mean_of
 from stemcore.maps.correlation import Correlation
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import Area, MapSettings
-from stemcore.maps.survey import Survey, require_on_crystal
+from stemcore.maps.survey import require_on_crystal
 from stemcore.maps.zones import projection_like
+from stemcore.present.checklist import checklist
 from stemcore.present.maps.finding import map_finding, statements
 from stemcore.present.maps.graphs import profile_sheet, styled
 from stemcore.present.maps.order import mode_records
@@ -33,19 +32,21 @@ from stemcore.read.cif import MOST_CIF_BYTES, parse_cell
 from stemcore.runtime.arrays import Flags
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import require_file, write_files
-from stemcore.runtime.limits import Limits
 from stemcore.runtime.threads import thread_count
 from stemcore.store.interchange import FORMATS
 from stemcore.store.saved import analysis_bytes
 from stemcore.workflow.calibration import calibrated, require_same_scan
+from stemcore.workflow.measuring import survey_of
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
     from matplotlib.axes import Axes
 
+_LOOKS = [name for name in MapView._fields if name not in ("quantity", "site", "uncertainty", "arrows")]
+
 
 class MeanWithUnit(Mean):
-    """It unpacks to the five numbers of a `Mean`."""
+    """A `Mean` that also names its unit, and still unpacks to five numbers."""
 
     unit = ""
 
@@ -60,69 +61,203 @@ def settings_from_cif(maps: CrystalMaps, content: bytes, name: str, zone: tuple[
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Maps(CrystalMaps):
+class Maps:
     """Every column's quantities with their errors. `map_crystal` and `load_analysis` give one.
 
-    A `quantity` is a column of `table()`, a `site` is "A", "B" and so on, and a region is (x0, y0, x1, y1)
-    or "defects". Lengths are in pixels.
+    Lengths are in pixels, unless a name or an argument says otherwise.
     """
 
+    crystal: CrystalMaps
+
     @property
-    def crystal(self) -> CrystalMaps:
-        return self
+    def image(self) -> Image:
+        """The image that was measured."""
+        return self.crystal.image
+
+    @property
+    def settings(self) -> MapSettings:
+        """What the maps are measured against, and what is marked on them."""
+        return self.crystal.settings
+
+    @property
+    def pixel_size_nm(self) -> float | None:
+        """The pixel size: that of the calibration on a known crystal, if there is one, and else the image's."""
+        return self.crystal.pixel_size_nm
+
+    def with_settings(self, settings: MapSettings) -> "Maps":
+        """Map the same measurement under other settings. This is quick, since nothing is measured again.
+
+        Parameters
+        ----------
+        settings
+            They replace all of the present ones.
+
+        Returns
+        -------
+        Maps
+        """
+        return Maps(replace(self.crystal, settings=settings))
+
+    def calibrated_on(self, cif: str | Path, zone: tuple[int, int, int] | None = None) -> "Maps":
+        """Calibrate the maps on the crystal that the reference region shows, or the whole frame if there is none.
+
+        Parameters
+        ----------
+        cif
+            That crystal's CIF file.
+        zone
+            Its zone axis, if several projections fit the image.
+
+        Returns
+        -------
+        Maps
+            With that crystal's lattice constants and directions.
+        """
+        path = Path(cif)
+        require_file(path, MOST_CIF_BYTES)
+        return self.with_settings(settings_from_cif(self.crystal, path.read_bytes(), path.name, zone))
 
     def finding(self) -> str:
-        """What the maps show, in at most three sentences."""
-        return map_finding(self)
+        """Say what the maps show.
+
+        Returns
+        -------
+        str
+            At most three sentences, the weightiest first.
+        """
+        return map_finding(self.crystal)
 
     def checklist(self) -> tuple[Check, ...]:
-        """The checks that have something to say, worst first: `code`, `severity`, `text` and `columns`."""
-        return map_checks(self)
+        """List the checks that have something to say, worst first.
 
-    def warnings(self) -> list[str]:
-        """The sentences of the checks that are errors or warnings."""
-        return warning_texts(self.checklist())
+        Returns
+        -------
+        tuple of Check
+            Each has a `code`, a `severity` ("error", "warning" or "note"), a `text` and the `columns` concerned.
+        """
+        return checklist(self.crystal)
+
+    def table(self) -> pd.DataFrame:
+        """Tabulate every measured column, as maps.csv does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each column, with each quantity and its `_sd`; lengths also in pm, if the pixel size is known.
+        """
+        return self.crystal.table()
 
     def domains(self) -> pd.DataFrame:
-        """A row for each domain of A's displacement, with its share of the area and its means."""
-        return pd.DataFrame(domain_records(self) or {"domain": []}, dtype=float).astype({"domain": int})
+        """Tabulate the domains of A's displacement.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each domain, with its share of the area and its means.
+        """
+        return pd.DataFrame(domain_records(self.crystal) or {"domain": []}, dtype=float).astype({"domain": int})
 
     def defects(self) -> pd.DataFrame:
-        """A row for each vacancy, and for each lone column that is far dimmer or brighter than its neighbours."""
-        return defects_table(self)
+        """Tabulate the point defects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each vacancy, and for each lone column that is far dimmer or brighter than its neighbours.
+        """
+        return defects_table(self.crystal)
 
     def mean(self, quantity: str, region: Area | None = None, *, site: str = "A", pm: bool = False) -> MeanWithUnit:
-        """Over a region or the whole frame: its `value`, `sd`, 95% `low` and `high`, `columns`, and `unit`."""
-        return self._in(mean_of(self.averaged(quantity, self._site(site)), self._inside(region, site)), quantity, pm)
+        """Average a quantity, allowing for the errors that its columns share.
+
+        Parameters
+        ----------
+        quantity
+            A quantity of `table()`, such as "displacement_x".
+        region
+            A rectangle (x0, y0, x1, y1), a polygon (x, y, x, y, ...) or "defects"; by default the whole frame.
+        site
+            "A", "B" and so on, or an element's name from the settings.
+        pm
+            Give a length in picometres.
+
+        Returns
+        -------
+        Mean
+            Its `value`, `sd`, 95% `low` and `high`, and number of `columns`. It also has a `unit`.
+        """
+        field = self.crystal.averaged(quantity, self._site(site))
+        return self._with_unit(mean_of(field, self._inside(region, site)), quantity, pm)
 
     def difference(
         self, quantity: str, first: Area, second: Area, *, site: str = "A", pm: bool = False
     ) -> MeanWithUnit:
-        """The mean in the second region less that in the first."""
-        field = self.averaged(quantity, self._site(site))
-        return self._in(difference_of(field, self._inside(first, site), self._inside(second, site)), quantity, pm)
+        """Subtract a quantity's mean in the first region from that in the second.
 
-    def _in(self, mean: Mean, quantity: str, pm: bool) -> MeanWithUnit:
-        if pm and (QUANTITIES[quantity].unit != "length" or not self.pixel_size_nm):
-            raise InputError(
-                f"{quantity} cannot be in pm; that takes a length, and a pixel size or a lattice constant."
-            )
-        found = MeanWithUnit(*mean.scaled(1000 * (self.pixel_size_nm or 0) if pm else 1))
-        found.unit = "pm" if pm else file_unit_of(quantity)
-        return found
+        Parameters
+        ----------
+        quantity, site, pm
+            As for `mean`.
+        first, second
+            Regions, as for `mean`.
+
+        Returns
+        -------
+        Mean
+            Errors that both regions share cancel from its interval.
+        """
+        field = self.crystal.averaged(quantity, self._site(site))
+        difference = difference_of(field, self._inside(first, site), self._inside(second, site))
+        return self._with_unit(difference, quantity, pm)
 
     def profile(self, quantity: str, along: Course, *, site: str = "A") -> pd.DataFrame:
-        """The mean of each plane that lattice vector 1 or 2 crosses, or of each step along a line (x0, y0, x1, y1)."""
-        return profile_table(self, quantity, self._site(site), along)
+        """Average a quantity plane by plane, or step by step along a line.
+
+        Parameters
+        ----------
+        quantity, site
+            As for `mean`.
+        along
+            1 or 2, for the planes that this lattice vector crosses; or a line (x0, y0, x1, y1).
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each plane or step, with its mean and interval.
+        """
+        return profile_table(self.crystal, quantity, self._site(site), along)
 
     def modes(self, quantity: str, *, site: str = "A") -> pd.DataFrame:
-        """A row for each periodic mode: its period, wave vector, amplitude and phase, with their sds."""
-        at = self._site(site)
-        return pd.DataFrame(mode_records([(quantity, at, mode) for mode in self.periodic_modes(quantity, at)]))
+        """Find the periodic modes of a quantity.
+
+        Parameters
+        ----------
+        quantity, site
+            As for `mean`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each mode: its period, wave vector, amplitude and phase, with their sds.
+        """
+        number = self._site(site)
+        modes = self.crystal.periodic_modes(quantity, number)
+        return pd.DataFrame(mode_records([(quantity, number, mode) for mode in modes]))
 
     def correlation(self, quantity: str, *, site: str = "A") -> Correlation:
-        """Its `length` with `low` and `high`; and at each of `distances`, the `measured` and `corrected` values."""
-        return self.correlation_in_space(quantity, self._site(site))
+        """Measure how far a quantity stays alike from column to column.
+
+        Parameters
+        ----------
+        quantity, site
+            As for `mean`.
+
+        Returns
+        -------
+        Correlation
+            Its `length` with `low` and `high`; and at each of `distances`, the `measured` and `corrected` values.
+        """
+        return self.crystal.correlation_in_space(quantity, self._site(site))
 
     def figure(
         self,
@@ -133,10 +268,23 @@ class Maps(CrystalMaps):
         arrows: bool | None = None,
         **look: Any,
     ) -> "go.Figure":
-        """One map, for Plotly to show. With `arrows` false, displacements fill their cells.
+        """Draw one map or profile for the screen.
 
-        `look` may give the colours' `limits` in the key's units, an `arrow_scale`, a `title`, `over_image`, and
-        `reverse` to turn the arrows round. With `along`, it is that `profile`, and `limits` are its axis's.
+        Parameters
+        ----------
+        quantity, site
+            As for `mean`; the quantity may also be "displacement".
+        uncertainty
+            Map the quantity's uncertainty, and not its value.
+        arrows
+            If False, displacements fill their cells.
+        **look
+            The colours' `limits` in the key's units, an `arrow_scale`, a `title`, `over_image`, or `reverse` to turn
+            the arrows round. With `along`, the figure is that `profile`, and `limits` are its axis's.
+
+        Returns
+        -------
+        plotly.graph_objects.Figure
         """
         return on_screen(self._sheet(MapView(quantity, self._site(site), uncertainty, arrows), **look)).figure()
 
@@ -150,57 +298,84 @@ class Maps(CrystalMaps):
         arrows: bool | None = None,
         **look: Any,
     ) -> None:
-        """The same for print, as an SVG, PDF or PNG file; or into Matplotlib's axes."""
+        """Draw one map or profile for print.
+
+        Parameters
+        ----------
+        path
+            An SVG, PDF or PNG file; or Matplotlib's axes, to draw in.
+        quantity, site, uncertainty, arrows, **look
+            As for `figure`.
+        """
         save_sheet(self._sheet(MapView(quantity, self._site(site), uncertainty, arrows), **look), path)
 
-    def _sheet(self, view: MapView, along: Course | None = None, **look: Any) -> Sheet:
-        if unknown := look.keys() - set(MapView._fields):
-            raise InputError(f"A figure has no {min(unknown)}; choose from {', '.join(MapView._fields[4:])} and along.")
-        view = view._replace(**look)
-        return (
-            map_sheet(self, view)
-            if along is None
-            else styled(profile_sheet(self, view.quantity, view.site, along), view)
-        )
-
     def export(self, path: str | Path) -> None:
-        """The columns for Atomap (.hdf5) or ASE (.xyz), or the maps as a calibrated stack of layers (.tif)."""
-        writers = {Path(name).suffix: write for name, write in FORMATS.values()}
-        if (suffix := Path(path).suffix.lower()) not in writers:
-            raise InputError(f"{Path(path).name} is not a kind that is exported; end it with {', '.join(writers)}.")
-        write_files({Path(path): writers[suffix](self)})
+        """Write the columns or the maps for another program.
 
-    def calibrated_on(self, cif: str | Path, zone: tuple[int, int, int] | None = None) -> "Maps":
-        """With the lattice constants and directions of the crystal in this CIF, which the reference must show."""
-        require_file(Path(cif), MOST_CIF_BYTES)
-        return replace(self, settings=settings_from_cif(self, Path(cif).read_bytes(), Path(cif).name, zone))
+        Parameters
+        ----------
+        path
+            It ends in ".hdf5" for Atomap, ".xyz" for ASE, or ".tif" for a calibrated stack of the maps.
+        """
+        path = Path(path)
+        writers = {Path(name).suffix: write for name, write in FORMATS.values()}
+        if path.suffix.lower() not in writers:
+            raise InputError(f"{path.name} is not a kind that is exported; end it with {', '.join(writers)}.")
+        write_files({path: writers[path.suffix.lower()](self.crystal)})
 
     def save(self, path: str | Path) -> None:
-        """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen."""
-        write_files({Path(path): analysis_bytes(self)})
+        """Write one file that `load_analysis`, `stemcore open` and the dashboard reopen.
+
+        Parameters
+        ----------
+        path
+            Its name should end in ".stemcore".
+        """
+        write_files({Path(path): analysis_bytes(self.crystal)})
+
+    def _with_unit(self, mean: Mean, quantity: str, pm: bool) -> MeanWithUnit:
+        if not pm:
+            found = MeanWithUnit(*mean)
+            found.unit = file_unit_of(quantity)
+            return found
+        if QUANTITIES[quantity].unit != "length" or not self.pixel_size_nm:
+            raise InputError(
+                f"{quantity} cannot be in pm; that takes a length, and a pixel size or a lattice constant."
+            )
+        found = MeanWithUnit(*mean.scaled(1000 * self.pixel_size_nm))
+        found.unit = "pm"
+        return found
+
+    def _sheet(self, view: MapView, along: Course | None = None, **look: Any) -> Sheet:
+        if unknown := look.keys() - set(_LOOKS):
+            raise InputError(f"A figure has no {min(unknown)}; choose from {', '.join(_LOOKS)} and along.")
+        view = view._replace(**look)
+        if along is None:
+            return map_sheet(self.crystal, view)
+        return styled(profile_sheet(self.crystal, view.quantity, view.site, along), view)
 
     def _site(self, name: str) -> int:
-        if name in (elements := self.settings.elements[: len(self.survey.sites)]) and name not in SITE_NAMES:
+        count = len(self.crystal.survey.sites)
+        elements = self.settings.elements[:count]
+        if name in elements and name not in SITE_NAMES:
             return elements.index(name)
-        if name not in (known := SITE_NAMES[: len(self.survey.sites)]):
-            raise InputError(f"There is no site {name!r}; choose from {', '.join(known)}.")
+        if name not in SITE_NAMES[:count]:
+            raise InputError(f"There is no site {name!r}; choose from {', '.join(SITE_NAMES[:count])}.")
         return SITE_NAMES.index(name)
 
     def _inside(self, region: Area | None, site: str) -> Flags:
-        count = len(self.survey.sites[self._site(site)].points)
-        return np.ones(count, bool) if region is None else self.inside(region, self._site(site))
+        number = self._site(site)
+        if region is None:
+            return np.ones(len(self.crystal.survey.sites[number].points), bool)
+        return self.crystal.inside(region, number)
 
     def _repr_html_(self) -> str:
         from stemcore.present.notebook import maps_html
 
-        return maps_html(self, self.finding(), self.warnings())
+        return maps_html(self.crystal)
 
     def __repr__(self) -> str:
-        return f"<Maps of {self.image.name}: {statements(self)[0].text}>"
-
-
-def require_few_enough(limits: Limits, columns: Columns) -> None:
-    limits.require("columns", int(columns.measured.sum()), "The image has", "choose a smaller region")
+        return f"<Maps of {self.image.name}: {statements(self.crystal)[0].text}>"
 
 
 def map_crystal(
@@ -216,7 +391,7 @@ def map_crystal(
     Parameters
     ----------
     image, columns
-        The columns must be this image's. They are measured once, so a second call with other settings is quick.
+        The columns must be this image's. Each call measures them; `Maps.with_settings` does not.
     settings
         The reference region, smoothing and axes.
     jobs
@@ -242,5 +417,7 @@ def map_crystal(
     require_on_crystal(columns, settings)
     if calibration:
         require_same_scan(image, calibration)
-    survey = Survey(columns, measured_once(image, columns, threads), image.stack)
-    return Maps(image, calibrated(survey, calibration, threads) if calibration else survey, settings)
+    survey = survey_of(image, columns, threads)
+    if calibration:
+        survey = calibrated(survey, calibration, threads)
+    return Maps(CrystalMaps(image, survey, settings))

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from stemcore.checks.records import warning_texts
+from stemcore.checks.verdict import verdict_of
 from stemcore.data.columns import A, Columns
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
+from stemcore.infer.result import Result
 from stemcore.infer.selection import samples_windows
 from stemcore.infer.settings import FitSettings, require_within
 from stemcore.locate.actions import edit_columns
@@ -16,8 +19,13 @@ from stemcore.locate.automatic import locate_columns
 from stemcore.locate.edits import choose_sites
 from stemcore.locate.given import read_columns
 from stemcore.locate.windows import place_windows
+from stemcore.maps.averages import mean_of
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
+from stemcore.present.checklist import checklist
 from stemcore.present.contact_sheet import thumbnail
+from stemcore.present.finding import finding
+from stemcore.present.maps.finding import map_finding
 from stemcore.read.images import opened_from
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
@@ -27,11 +35,12 @@ from stemcore.runtime.parallel import run_all
 from stemcore.runtime.threads import single_threaded_blas, thread_count
 from stemcore.store.exports import REPORT, SAVED, THUMBNAIL, exports
 from stemcore.store.interchange import FORMATS
-from stemcore.workflow.analysis import Analysis
+from stemcore.store.saved import Saved
 from stemcore.workflow.calibration import calibrated, require_same_scan
 from stemcore.workflow.compilation import fill_cache, finish_measuring
-from stemcore.workflow.maps import Maps, map_crystal, require_few_enough
-from stemcore.workflow.relation import Asking, Relation, answer
+from stemcore.workflow.maps import map_crystal
+from stemcore.workflow.measuring import require_few_enough
+from stemcore.workflow.relation import Asking, answer
 from stemcore.workflow.sampler import Sampler
 
 
@@ -46,10 +55,9 @@ MEANS = (
     "displacement_y",
     "spacing_1",
     "spacing_2",
-    "cell_ratio",
+    "ratio",
     "height",
 )  # of A, in a batch's table
-Done = Analysis | Maps | Relation
 
 
 def columns_from(recipe: Recipe, image: Image, jobs: int | None = None) -> Columns:
@@ -71,7 +79,7 @@ def calibration_frame(recipe: Recipe, image: Image) -> Image | None:
 
 def analyse(
     recipe: Recipe, settings: FitSettings, jobs: int | None, show: Callable[..., None] = lambda *_: None
-) -> Analysis:
+) -> Result:
     """`show` is told the share that is done, what is being done, and perhaps the seconds that are left."""
     image = opened_from(recipe, current_limits(), show).image
     calibration = calibration_frame(recipe, image)
@@ -90,32 +98,31 @@ def analyse(
     sampler = Sampler(windows, settings, jobs=jobs)
     for now in sampler.run():
         show(now.fraction, now.text, now.seconds_left)
-    analysis = replace(sampler.analysis(), recipe=recipe)
-    if calibration and analysis.maps:
-        return replace(analysis, survey=calibrated(analysis.maps.survey, calibration, thread_count(jobs)))
-    return analysis
+    result = sampler.analysis().result.labelled(recipe=recipe)
+    if calibration and result.maps:
+        survey = calibrated(result.maps.survey, calibration, thread_count(jobs))
+        return replace(result, maps=replace(result.maps, survey=survey))
+    return result
 
 
-def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch = unwatched) -> Maps:
+def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch = unwatched) -> CrystalMaps:
     image = opened_from(recipe, current_limits(), show).image
     show(0, "Measuring the whole frame")
     calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image, jobs)
     require_few_enough(current_limits(), columns)
     finish_measuring()
-    maps = replace(map_crystal(image, columns, settings, jobs=jobs, calibration=calibration), recipe=recipe)
-    # From here on the settings hold the cell, and repeat the maps without the file.
-    return (
-        replace(maps.calibrated_on(recipe.cif, recipe.zone), recipe=replace(recipe, cif=None, zone=None))
-        if recipe.cif
-        else maps
-    )
+    maps = map_crystal(image, columns, settings, jobs=jobs, calibration=calibration)
+    if recipe.cif:
+        maps = maps.calibrated_on(recipe.cif, recipe.zone)
+        recipe = replace(recipe, cif=None, zone=None)  # the settings now hold the cell, and need no file
+    return replace(maps.crystal, recipe=recipe)
 
 
-def related(recipe: Recipe, settings: Relating, jobs: int | None, show: Watch = unwatched) -> Relation:
+def related(recipe: Recipe, settings: Relating, jobs: int | None, show: Watch = unwatched) -> Result:
     return answer(mapped(recipe, settings.maps, jobs, show), settings.asking, show)
 
 
-def worked(recipe: Recipe, settings: Settings, jobs: int | None, show: Callable[..., None] = lambda *_: None) -> Done:
+def worked(recipe: Recipe, settings: Settings, jobs: int | None, show: Callable[..., None] = lambda *_: None) -> Saved:
     if isinstance(settings, Relating):
         return related(recipe, settings, jobs, show)
     return (
@@ -135,9 +142,9 @@ class Outputs(NamedTuple):
     thumbnail: bool = False
 
 
-def result_files(analysis: Done, outputs: Outputs, jobs: int | None = 1) -> dict[str, bytes]:
+def result_files(analysis: Saved, outputs: Outputs, jobs: int | None = 1) -> dict[str, bytes]:
     builders = {name: build for name, build in exports(analysis).items() if outputs.report or name != REPORT}
-    if maps := analysis if isinstance(analysis, Maps) else analysis.maps:
+    if maps := analysis if isinstance(analysis, CrystalMaps) else analysis.maps:
         builders |= {FORMATS[kind][0]: partial(FORMATS[kind][1], maps) for kind in outputs.formats}
         builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
     # The report takes longest, so it comes first. The saved analysis is large, and waits until memory is free.
@@ -164,20 +171,24 @@ class Outcome:
 def analyse_in_batch(recipe: Recipe, settings: Settings, outputs: Outputs) -> Outcome:
     try:
         done = worked(recipe, settings, jobs=1)
-        return Outcome("", result_files(done, outputs), _batch_rows(done), done.finding(), tuple(done.warnings()))
+        stated = finding(done) if isinstance(done, Result) else map_finding(done)
+        warnings = tuple(warning_texts(checklist(done)))
+        return Outcome("", result_files(done, outputs), _batch_rows(done), stated, warnings)
     except InputError as error:
         return Outcome(str(error))
     except Exception as error:  # whatever one image does, the others must finish
         return Outcome(f"It failed unexpectedly ({type(error).__name__}: {error}); run this image alone to see where.")
 
 
-def _batch_rows(done: Done) -> tuple[dict[str, Any], ...]:
-    if isinstance(done, Maps):
-        row = {"domains": done.domain_count, "finding": done.finding(), "pixel_size_nm": done.pixel_size_nm}
+def _batch_rows(done: Saved) -> tuple[dict[str, Any], ...]:
+    if isinstance(done, CrystalMaps):
+        row = {"domains": done.domain_count, "finding": map_finding(done), "pixel_size_nm": done.pixel_size_nm}
         for name in filter(lambda name: done.has(name, A), MEANS):
-            row[name], row[f"{name}_sd"], *_ = done.mean(name)
+            field = done.averaged(name, A)
+            mean = mean_of(field, field.defined)
+            row |= {name: mean.value, f"{name}_sd": mean.sd}
         return (row | {"columns": len(done.survey.measurement.site)},)
     return tuple(
-        {"model": model, "verdict": done.verdict()} | posterior.slope._asdict()
+        {"model": model, "verdict": verdict_of(done).outcome} | posterior.slope._asdict()
         for model, posterior in done.posteriors.items()
     )

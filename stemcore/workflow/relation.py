@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -25,6 +25,7 @@ from stemcore.infer.settings import MODELS, require_within
 from stemcore.infer.variables import variables_once
 from stemcore.locate.mirrored import refuse_if_certain
 from stemcore.locate.windows import place_windows
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.paper.chain_set import ChainSet
 from stemcore.paper.problem import Problem, make_problem
@@ -45,27 +46,23 @@ if TYPE_CHECKING:
 _asked: weakref.WeakKeyDictionary[object, set[Question]] = weakref.WeakKeyDictionary()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _FromMaps:
-    """The arguments that a `Relation` is made with, and that `dataclasses.replace` may change."""
-
-    maps: Maps
-    question: Question
-    sampling: Sampling
-    posteriors: dict[str, Posterior]
-    values: ColumnValues | None = None
-    asked: int = 1
-
-    def __post_init__(self) -> None:
-        vars(self).update(vars(Result.of_maps(**vars(self))))
-
-
-class Relation(_FromMaps, Answer):
+class Relation(Answer):
     """The answer to a `Question`, under each of three models. `relate` and `load_analysis` give one."""
 
+    @property
+    def question(self) -> Question:
+        """The question that was asked."""
+        return self.result.question
+
     def table(self) -> "pd.DataFrame":
-        """A row for each column that was used: where it is, and each variable as it was measured, with its sd."""
-        return column_table(self)
+        """Tabulate the columns that were used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each column: where it is, and each variable as it was measured, with its sd.
+        """
+        return column_table(self.result)
 
 
 class Asking(NamedTuple):
@@ -105,7 +102,7 @@ def read_values(path: str | Path | None, question: Question, limits: Limits) -> 
 class Answering:
     """`relate`, with progress. Where the fit of the paper's question takes the windows, so does this."""
 
-    def __init__(self, maps: Maps, asking: Asking) -> None:
+    def __init__(self, maps: CrystalMaps, asking: Asking) -> None:
         self._maps = maps
         self._asking = asking
         self._rounds = Rounds(QUESTION_MODELS, self._begin)
@@ -128,20 +125,20 @@ class Answering:
     def run(self) -> Iterator[Progress]:
         return self._rounds.run(self._asking.sampling.draws)
 
-    def relation(self, asked: int = 1) -> Relation:
+    def result(self, asked: int = 1) -> Result:
         question, sampling, values = self._asking
         posteriors = self._rounds.posteriors()
         for model, found in posteriors.items() if self._windows_problem else ():
             draws = {name: found.draws[papers] for name, papers in PAPERS_NAMES.items() if papers in found.draws}
             posteriors[model] = Posterior(model, draws, found.covariance, found.regressors, acceptance=found.acceptance)
-        return Relation(self._maps, question, sampling, posteriors, values, asked)
+        return Result(sampling.as_fit(), posteriors, self._maps, question=question, values=values, asked=asked)
 
 
-def answer(maps: Maps, asking: Asking, show: Watch = unwatched, asked: int = 1) -> Relation:
+def answer(maps: CrystalMaps, asking: Asking, show: Watch = unwatched, asked: int = 1) -> Result:
     answering = Answering(maps, asking)
     for progress in answering.run():
         show(progress.fraction, progress.text)
-    return answering.relation(asked)
+    return answering.result(asked)
 
 
 def relate(
@@ -188,6 +185,6 @@ def relate(
     )
     asking = Asking(question, sampling, read_values(values, question, limits))
     earlier = _asked.setdefault(maps.image, set())
-    relation = answer(maps, asking, asked=len(earlier | {question}))
+    result = answer(maps.crystal, asking, asked=len(earlier | {question}))
     earlier.add(question)
-    return relation
+    return Relation(result)

@@ -2,37 +2,33 @@
 
 from dataclasses import replace
 
-from stemcore.data.windows import SMALLEST_HALF_WIDTH
+from stemcore.data.windows import SMALLEST_HALF_WIDTH, Windows
 from stemcore.infer.posterior import Summary
-from stemcore.infer.settings import WHOLE_FRAME_MENDS
+from stemcore.infer.settings import FitSettings
 from stemcore.locate.windows import place_windows
-from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.sampler import Sampler
 
 BASELINE = "As fitted"
+_MOST_DRAWS = 500  # a chain
 
 
-def sensitivity_samplers(analysis: Analysis) -> dict[str, Sampler]:
-    windows = analysis.given.windows
-    settings = replace(analysis.settings, models=("hierarchical",), draws=min(analysis.settings.draws or 500, 500))
-    samplers = {}
+def sensitivity_samplers(windows: Windows, fitted: FitSettings) -> dict[str, Sampler]:
+    """Give a sampler for each change. They are of the paper's model, whose windows and amplitude prior can matter."""
+    draws = min(fitted.draws or _MOST_DRAWS, _MOST_DRAWS)
+    settings = replace(fitted, preset="paper", models=("hierarchical",), draws=draws)
+    changes = {}
     a, b = (max(half - 1, SMALLEST_HALF_WIDTH) for half in windows.half_widths)
-    if analysis.measurement:
-        # Neither the windows' size nor that prior has a part in alpha1 once the whole frame is measured.
-        settings = replace(settings, omit=(*settings.omit, *WHOLE_FRAME_MENDS))
-        samplers["Windows alone, with round columns and an exact scan"] = Sampler(windows, settings)
-    elif (a, b) != windows.half_widths:
-        samplers[f"Smaller windows ({a}, {b})"] = Sampler(
+    if (a, b) != windows.half_widths:
+        changes[f"smaller windows ({a}, {b})"] = Sampler(
             place_windows(windows.image, windows.columns, (a, b)), settings
         )
-    # A flat prior has no variance to change, so the default preset is compared with the paper's prior.
-    prior = "Paper's amplitude prior" if "free_amplitude_spread" in settings.mends else "Amplitude prior"
-    prior = f"Windows alone; {prior.lower()}" if analysis.measurement else prior
-    for label, scale in (("−50%", 0.5), ("+50%", 1.5)):
-        scale *= settings.amplitude_prior_scale
-        changed = replace(settings, omit=(*settings.omit, "free_amplitude_spread"), amplitude_prior_scale=scale)
-        samplers[f"{prior}, variance {label}"] = Sampler(windows, changed)
-    return samplers
+    for label, factor in (("−50%", 0.5), ("+50%", 1.5)):
+        scaled = replace(settings, amplitude_prior_scale=factor * settings.amplitude_prior_scale)
+        changes[f"amplitude prior's variance {label}"] = Sampler(windows, scaled)
+    if fitted.is_published:
+        return {change.capitalize(): sampler for change, sampler in changes.items()}
+    samplers = {"Paper preset": Sampler(windows, settings)}
+    return samplers | {f"Paper preset, {change}": sampler for change, sampler in changes.items()}
 
 
 def describe_sensitivity(slopes: dict[str, Summary]) -> str:

@@ -36,6 +36,14 @@ def traces_figure(traces: list[Traces]) -> go.Figure:
     return panels.figure()
 
 
+def residual_variograms_figure(checks: PredictiveChecks, is_measured: bool) -> go.Figure:
+    """Draw the windows' residual variograms. Only a model of the windows has a curve of its own."""
+    variograms = [site.variogram for site in checks.sites]
+    if is_measured:
+        return variograms_figure(variograms, "counts")
+    return variograms_figure(variograms, "counts", "The model")
+
+
 def variograms_figure(variograms: list[Variogram], unit: str, curve_name: str = "Exponential fit") -> go.Figure:
     panels = Panels(1, len(variograms))
     for panel, variogram in enumerate(variograms):

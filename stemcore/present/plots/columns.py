@@ -1,10 +1,10 @@
-"""The hierarchical model's result for each column, drawn on the image."""
+"""Each column's estimates, drawn on the image."""
 
 import numpy as np
 import plotly.graph_objects as go
 
 from stemcore.data.columns import SITE_NAMES, A, B
-from stemcore.infer.posterior import ColumnPosterior
+from stemcore.infer.posterior import ColumnEstimates
 from stemcore.infer.result import Result
 from stemcore.locate.geometry import shortest_edge
 from stemcore.present.plots.picture import (
@@ -27,10 +27,9 @@ _DIMMED = 95  # of 255, so that what is drawn on the image stands out
 _MOST_COLOURED = 30_000
 
 
-def _columns(result: Result) -> tuple[ColumnPosterior, ColumnPosterior]:
-    columns = result.posteriors["hierarchical"].columns
-    assert columns is not None
-    return columns
+def _estimates(result: Result) -> ColumnEstimates:
+    assert result.column_estimates is not None
+    return result.column_estimates
 
 
 def _spacing(result: Result) -> float:
@@ -47,7 +46,10 @@ def ellipses(centres: Floats, covariances: Floats) -> Floats:
 
 def positions_figure(result: Result, index: int | None = None) -> go.Figure:
     """The paper's figure 4 round one A column, which can be zoomed out, and a close-up of that column."""
-    columns, windows, spacing = _columns(result), result.fitted.windows, _spacing(result)
+    windows = result.windows
+    assert windows is not None
+    columns = _estimates(result).sites
+    spacing = _spacing(result)
     index = int(nearest_to_middle(columns[A].mean[:, :2], 1)[0]) if index is None else index
     x, y = middle = columns[A].mean[index, :2]
     near = max(
@@ -71,7 +73,7 @@ def positions_figure(result: Result, index: int | None = None) -> go.Figure:
             means, line = columns[site].mean[rows, :2], {"color": SITE_COLOURS[site], "width": 1.5 + panel}
             outlines = polylines(ellipses(means, columns[site].covariance[rows, :2, :2]))
             panels.add(panel, **outlines, name=f"{SITE_NAMES[site]}: 95% region", line=line, hoverinfo="skip")
-            add_points(panels, means, "Posterior mean", {"color": MODEL_COLOURS["hierarchical"], "size": size}, panel)
+            add_points(panels, means, "Estimate", {"color": MODEL_COLOURS["hierarchical"], "size": size}, panel)
             cross = {"symbol": "x-thin", "size": size, "line": {"color": MODEL_COLOURS["simple"], "width": 1.5 + panel}}
             add_points(panels, windows.fits[site][rows], "Least squares", cross, panel)
         add_true_positions(panels, result.truth, region, size + 3, panel)
@@ -80,17 +82,18 @@ def positions_figure(result: Result, index: int | None = None) -> go.Figure:
 
 
 def displacements_figure(result: Result) -> go.Figure:
-    posterior, spacing, image = result.posteriors["hierarchical"], _spacing(result), result.image
-    assert posterior.regressor_covariance is not None
-    rows = nearest_to_middle(_columns(result)[A].mean[:, :2], MOST_DETAILED)
-    moves, positions = posterior.regressors[rows, 2:], _columns(result)[A].mean[rows, :2]
+    estimates = _estimates(result)
+    spacing = _spacing(result)
+    image = result.image
+    rows = nearest_to_middle(_estimates(result).sites[A].mean[:, :2], MOST_DETAILED)
+    moves, positions = estimates.regressors[rows, 2:], _estimates(result).sites[A].mean[rows, :2]
     lengths, starts = np.linalg.norm(moves, axis=1), positions - moves
     gain = max(1, round(0.6 * spacing / np.quantile(lengths, 0.95)))
     tips, panels = (
         starts + gain * moves,
         picture_panels(make_backdrop(image, region_around(image, positions, spacing), white=_DIMMED), 640),
     )
-    outlines = polylines(ellipses(tips, gain**2 * posterior.regressor_covariance[rows, 2:, 2:]))
+    outlines = polylines(ellipses(tips, gain**2 * estimates.regressor_covariance[rows, 2:, 2:]))
     panels.add(
         0,
         **outlines,
@@ -113,7 +116,7 @@ def displacements_figure(result: Result) -> go.Figure:
         hovertemplate=hover,
     )
     if truth := result.truth:
-        around = _columns(result)[B].mean[result.columns.neighbours[rows], :2]
+        around = _estimates(result).sites[B].mean[result.columns.neighbours[rows], :2]
         true_moves = truth.nearest(positions)[:, :2] - truth.nearest(around)[..., :2].mean(axis=1)
         add_points(
             panels,
@@ -127,13 +130,13 @@ def displacements_figure(result: Result) -> go.Figure:
 
 
 def brightness_figure(result: Result) -> go.Figure:
-    columns = _columns(result)[B]
+    columns = _estimates(result).sites[B]
     rows = nearest_to_middle(columns.mean[:, :2], _MOST_COLOURED)
     panels, points = Panels(2 if result.truth else 1, 2, 400), columns.mean[rows, :2]
     size = float(np.clip(270 * _spacing(result) / np.ptp(points, axis=0).max(), 2, 22))
     parts = [
         ("Height of each B column", columns.mean[rows, 2], "Viridis"),
-        ("Its posterior sd", np.sqrt(columns.covariance[rows, 2, 2]), "Cividis"),
+        ("Its sd", np.sqrt(columns.covariance[rows, 2, 2]), "Cividis"),
     ]
     for panel, (title, values, scale) in enumerate(parts):
         panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title)
@@ -154,7 +157,7 @@ def brightness_figure(result: Result) -> go.Figure:
         )
     if result.truth:
         true, (_, heights, _), (_, sds, _) = result.truth.nearest(points)[:, 2], *parts
-        panels.axes(2, "True height (counts)", "Posterior mean ± sd (counts)", "Against the truth")
+        panels.axes(2, "True height (counts)", "Estimate ± sd (counts)", "Against the truth")
         bars = {"array": sds, "width": 0, "thickness": 0.6, "color": faded(SITE_COLOURS[B], 0.5)}
         panels.add(2, x=true, y=heights, mode="markers", error_y=bars, marker={"color": SITE_COLOURS[B], "size": 4})
         panels.add(2, x=[true.min(), true.max()], y=[true.min(), true.max()], name="Truth", line=TRUTH_LINE)

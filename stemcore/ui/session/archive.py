@@ -2,24 +2,25 @@
 
 import zipfile
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from stemcore.data.located import Located
 from stemcore.data.recipe import Recipe
 from stemcore.infer.posterior import Summary
-from stemcore.infer.settings import FitSettings, saved_settings
+from stemcore.infer.question import Question
+from stemcore.infer.result import Result
+from stemcore.infer.settings import FitSettings
 from stemcore.locate.actions import Edit
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.errors import InputError
 from stemcore.store.bundle import about_bundle, bundled, others_in
+from stemcore.store.fit import unpack_settings
 from stemcore.store.saved import SUFFIX, Saved, analysis_bytes
 from stemcore.ui.session.history import History, Step
 from stemcore.ui.session.snapshot import CHOICES, Snapshot, snapshot_from_saved, snapshot_from_upload
 from stemcore.ui.session.workspace import Workspace
-from stemcore.workflow.analysis import Analysis
-from stemcore.workflow.maps import Maps
-from stemcore.workflow.relation import Relation
 
 
 class Work(NamedTuple):
@@ -29,6 +30,10 @@ class Work(NamedTuple):
     others: tuple[Saved, ...]
     about: dict[str, Any]
     mark: object  # equal for equal work
+
+    @property
+    def shown_question(self) -> Question | None:
+        return self.shown.question if isinstance(self.shown, Result) else None
 
     def content(self) -> bytes:
         return bundled(analysis_bytes(self.shown), map(analysis_bytes, self.others), self.about)
@@ -52,7 +57,6 @@ def work_of(workspace: Workspace) -> Work | None:
         "steps": [(step.choices, step.edits) for step in workspace.history.steps],
         "file_pixel_size_nm": snapshot.source.image.pixel_size_nm,
         "settings": asdict(workspace.settings),
-        "mends": workspace.settings.mends,
         "map_settings": asdict(workspace.map_settings),
         "sensitivity": [own and own.sensitivity for own in (entry if shown is fit else None, *fits)],
     }
@@ -71,40 +75,54 @@ def open_saved(workspace: Workspace, content: bytes, name: str) -> None:
             own and {str(label): Summary(*map(float, slope)) for label, slope in own.items()}
             for own in about.get("sensitivity", ())
         ]
-        chosen = saved_settings(about["settings"], about["mends"]) if about else None
+        chosen = unpack_settings(about["settings"]) if about else None
         marks = MapSettings(**about["map_settings"]) if about else None
     except (AttributeError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} is damaged, or was edited; save or copy it again.") from error
     workspace.open(snapshot)
     workspace.history = history
-    maps = shown if isinstance(shown, Maps) else None if isinstance(shown, Located) else shown.maps
-    workspace.take_maps(maps, marks)
+    workspace.take_maps(_maps_in(shown), marks)
     for place, (own, result) in enumerate([(snapshot, shown), *others]):
-        if isinstance(result, Analysis):
+        if _is_fit(result):
             workspace.take_fit(own, result, name, sensitivities[place] if place < len(sensitivities) else None)
-    _take_answers(workspace, shown, [result for _, result in others if isinstance(result, Relation)])
+    _take_answers(workspace, shown, [result for _, result in others if _is_answer(result)])
     _choose(workspace, shown, chosen)
     workspace.mark_saved(workspace.mark)
+
+
+def _is_fit(saved: object) -> TypeGuard[Result]:
+    return isinstance(saved, Result) and saved.given is not None
+
+
+def _is_answer(saved: object) -> TypeGuard[Result]:
+    return isinstance(saved, Result) and saved.given is None
+
+
+def _maps_in(saved: Saved | Located) -> CrystalMaps | None:
+    if isinstance(saved, Located):
+        return None
+    return saved.maps if isinstance(saved, Result) else saved
 
 
 def add_fit(workspace: Workspace, content: bytes, name: str) -> None:
     """It shows if it is of the present windows."""
     snapshot, analysis = snapshot_from_saved(content, name, workspace.limits)
-    if isinstance(analysis, Analysis):
+    if _is_fit(analysis):
         workspace.take_fit(snapshot, analysis, name)
         workspace.settings = analysis.settings
 
 
 def _choose(workspace: Workspace, shown: object, chosen: FitSettings | None) -> None:
-    if settings := shown.settings if isinstance(shown, Analysis) else chosen:
+    if settings := shown.settings if _is_fit(shown) else chosen:
         workspace.settings = settings
 
 
-def _take_answers(workspace: Workspace, shown: object, others: list[Relation]) -> None:
+def _take_answers(workspace: Workspace, shown: object, others: list[Result]) -> None:
     if maps := workspace.maps:
-        for answer in [*others, *([shown] if isinstance(shown, Relation) else [])]:
+        for answer in [*others, *([shown] if _is_answer(shown) else [])]:
+            assert answer.maps is not None
             workspace.questions.hold(replace(answer, maps=replace(maps, settings=answer.maps.settings)))
-    if not isinstance(shown, Relation):
+    if not _is_answer(shown):
         workspace.questions.question = None
 
 

@@ -7,30 +7,33 @@ from typing import Any
 import numpy as np
 
 from stemcore.infer.posterior import Summary
+from stemcore.infer.result import Result
 from stemcore.infer.settings import FitSettings
 from stemcore.ui.session.snapshot import Snapshot
-from stemcore.workflow.analysis import Analysis
 
 Key = tuple[str | None, FitSettings]  # a snapshot's fingerprint, and the settings
 
 
 @dataclass(eq=False)
 class Entry:
-    analysis: Analysis
+    analysis: Result
     sensitivity: dict[str, Summary] | None = None
     openings: set[str] = field(default_factory=set)  # of the work in which it was fitted or shown
 
-    def for_snapshot(self, snapshot: Snapshot) -> Analysis:
+    def for_snapshot(self, snapshot: Snapshot) -> Result:
         """Only the draws are the fit's own. Names, notes, pixel size, truth and recipe are always the snapshot's."""
         assert snapshot.windows is not None
-        shown = self.analysis
-        truth, recipe = snapshot.source.truth, snapshot.recipe
-        if (shown.given.windows, shown.truth, shown.recipe) != (snapshot.windows, truth, recipe):
-            self.analysis = replace(shown.on(snapshot.windows), truth=truth, recipe=recipe)
+        given = self.analysis.given
+        assert given is not None
+        truth = snapshot.source.truth
+        if (given.placed, given.truth, given.recipe) != (snapshot.windows, truth, snapshot.recipe):
+            maps = self.analysis.maps and replace(self.analysis.maps, image=snapshot.image)
+            relabelled = replace(self.analysis, maps=maps, given=replace(given, placed=snapshot.windows))
+            self.analysis = relabelled.labelled(truth=truth, recipe=snapshot.recipe)
         return self.analysis
 
 
-def draws_of(analysis: Analysis) -> int:
+def draws_of(analysis: Result) -> int:
     return max(posterior.draw_count for posterior in analysis.posteriors.values())
 
 
@@ -49,7 +52,7 @@ class FitCache:
             self._entries.move_to_end(key)
         return self._entries.get(key)
 
-    def keep(self, key: Key, analysis: Analysis, most_bytes: float, opening: str) -> bool:
+    def keep(self, key: Key, analysis: Result, most_bytes: float, opening: str) -> bool:
         """False, and nothing changes, if a longer run of the same fit is held. The least recently used make room."""
         if held := self.find(key):
             held.openings.add(opening)

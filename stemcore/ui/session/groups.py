@@ -11,20 +11,20 @@ from stemcore.data.located import Located
 from stemcore.locate.automatic import locate_columns
 from stemcore.locate.windows import place_windows
 from stemcore.maps.quantities import QUANTITIES
+from stemcore.present.groups import Compared
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import in_natural_order
 from stemcore.runtime.limits import Limits
-from stemcore.store.saved import SUFFIX
+from stemcore.store.saved import SUFFIX, Saved, read_saved
 from stemcore.ui.session.runner import Update
 from stemcore.ui.session.snapshot import read_uploaded
-from stemcore.workflow.analysis import read_analysis
-from stemcore.workflow.comparison import SLOPES, Comparison, comparison_of, frame_value, require_comparable
+from stemcore.workflow.comparison import SLOPES, comparison_of, frame_value, require_comparable
 from stemcore.workflow.compilation import start_compiling
-from stemcore.workflow.maps import map_crystal, require_few_enough
-from stemcore.workflow.pipeline import Done
+from stemcore.workflow.maps import map_crystal
+from stemcore.workflow.measuring import require_few_enough
 from stemcore.workflow.sampler import fit
 
-COMPARED = (*(name for name, own in QUANTITIES.items() if own.is_offered and name != "displacement"), SLOPES[0])
+COMPARED = (*(name for name in QUANTITIES if name != "displacement"), SLOPES[0])
 SITES = ("A", "B", "C")
 
 
@@ -40,16 +40,16 @@ class Frame:
     def digest(self) -> bytes:
         return hashlib.sha256(self.content).digest()
 
-    def _worked(self, is_slope: bool, limits: Limits) -> Done:
+    def _worked(self, is_slope: bool, limits: Limits) -> Saved:
         if self.name.lower().endswith(SUFFIX):
-            saved = read_analysis(io.BytesIO(self.content), self.name, limits)
+            saved = read_saved(io.BytesIO(self.content), self.name, limits)
             if not isinstance(saved, Located):
                 return saved
             image, columns = saved.image, saved.columns
         else:
             columns = locate_columns(image := read_uploaded({self.name: self.content}, limits)[1].image)
         require_few_enough(limits, columns)
-        return fit(place_windows(image, columns)) if is_slope else map_crystal(image, columns)
+        return fit(place_windows(image, columns)).result if is_slope else map_crystal(image, columns).crystal
 
     def measure(self, quantity: str, limits: Limits) -> None:
         is_slope = quantity in SLOPES
@@ -85,7 +85,7 @@ class Groups:
     def unmeasured(self, quantity: str) -> list[Frame]:
         return [own for frames in self.frames for own in frames if (quantity, SITES[0]) not in own.values]
 
-    def comparison(self, quantity: str, site: str) -> Comparison:
+    def comparison(self, quantity: str, site: str) -> Compared:
         groups = [(name, frames) for name, frames in zip(self.names, self.frames, strict=True) if frames]
         require_comparable([name for name, _ in groups], quantity)
         return comparison_of(

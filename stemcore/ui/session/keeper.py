@@ -38,7 +38,14 @@ class Keeper:
         place, maps = self._places.setdefault(workspace.opening, _Place()), workspace.maps
         if snapshot.recipe.example and not (workspace.has_own_work or place.replaces or place.written):
             return
-        mark = work.mark, snapshot, maps and maps.survey, workspace.map_settings, type(work.shown), workspace.settings
+        mark = (
+            work.mark,
+            snapshot,
+            maps and maps.survey,
+            workspace.map_settings,
+            work.shown_question,
+            workspace.settings,
+        )
         is_idle = self._writing is None or (self._writing.done() and not self.problem)
         # Another tab may have taken this work over, or made room.
         is_gone = is_idle and not self.shelf.holds(place.key, _STATE)

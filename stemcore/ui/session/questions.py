@@ -4,14 +4,15 @@ from dataclasses import replace
 
 from stemcore.data.values import ColumnValues
 from stemcore.infer.question import Question, Sampling, covariate_name
+from stemcore.infer.result import Result
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
 from stemcore.read.columns_csv import value_names, values_table
 from stemcore.read.table import Table
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
-from stemcore.workflow.maps import Maps
-from stemcore.workflow.relation import Asking, Relation, parse_own_values
+from stemcore.workflow.relation import Asking, parse_own_values
 
 _MOST_KEPT = 12
 Key = tuple[Survey, MapSettings, Asking]
@@ -30,7 +31,7 @@ class Questions:
 
     def forget(self) -> None:
         """For a new image."""
-        self._answers: dict[Key, Relation] = {}
+        self._answers: dict[Key, Result] = {}
         self._values: dict[tuple[str, ...], ColumnValues] = {}
         self._asked: set[Question] = set()
         self._earlier = 0  # further questions, asked before the analysis was saved
@@ -57,9 +58,10 @@ class Questions:
                 self._values[names] = next(iter(self._values.values()))  # a reopened one holds all that is offered
         self.question, self.refusal = question, ""
 
-    def hold(self, relation: Relation) -> None:
+    def hold(self, relation: Result) -> None:
         """One that was reopened."""
-        self.question, self.sampling, self._earlier = relation.question, relation.sampling, 0
+        self.question, self.sampling, self._earlier = relation.question, Sampling.of(relation.settings), 0
+        assert relation.maps is not None
         if values := relation.values:
             self.table_name, self.table_headings, self._values = values.file, values.names, {values.names: values}
         self.keep((relation.maps.survey, relation.maps.settings.for_relations(), self._asking), relation)
@@ -70,13 +72,13 @@ class Questions:
         assert self.question is not None
         return Asking(self.question, self.sampling, self._values.get(self.question.own_names))
 
-    def key_for(self, maps: Maps) -> Key:
+    def key_for(self, maps: CrystalMaps) -> Key:
         return maps.survey, maps.settings.for_relations(), self._asking
 
-    def answers_for(self, maps: Maps | None) -> list[Relation]:
+    def answers_for(self, maps: CrystalMaps | None) -> list[Result]:
         return [found for key, found in self._answers.items() if maps and key[0] is maps.survey]
 
-    def answer_for(self, maps: Maps | None) -> Relation | None:
+    def answer_for(self, maps: CrystalMaps | None) -> Result | None:
         """Of exactly these maps and the chosen question. Names, units and the count of questions are today's."""
         if (
             maps is None
@@ -86,11 +88,12 @@ class Questions:
         ):
             return None
         asked, shown = self._earlier + len(self._asked), found.maps
+        assert shown is not None
         if (found.asked, shown.image, shown.settings, shown.recipe) != (asked, maps.image, maps.settings, maps.recipe):
             self._answers[key] = replace(found, maps=maps, asked=asked)
         return self._answers[key]
 
-    def keep(self, key: Key, relation: Relation) -> None:
+    def keep(self, key: Key, relation: Result) -> None:
         self._asked.add(relation.question)
         # An answer holds its measurement, so those of other columns go.
         kept = [(other, found) for other, found in self._answers.items() if other[0] is key[0]]

@@ -17,9 +17,11 @@ from stemcore.data.located import Located
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
+from stemcore.infer.result import Result
 from stemcore.locate.actions import Edit, applied, replayed
 from stemcore.locate.automatic import DARK_COLUMNS, locate_columns
 from stemcore.locate.windows import automatic_half_widths, clashing_pairs, largest_fitting, place_windows
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.read.images import adjusted, open_files
 from stemcore.read.stack.frames import Watch, unwatched
 from stemcore.runtime.arrays import Ints
@@ -28,9 +30,7 @@ from stemcore.runtime.files import in_natural_order
 from stemcore.runtime.limits import Limits
 from stemcore.simulate.generator import simulate_image
 from stemcore.simulate.scene import EXAMPLES
-from stemcore.workflow.analysis import Analysis, read_analysis
-from stemcore.workflow.maps import Maps
-from stemcore.workflow.relation import Relation
+from stemcore.store.saved import Saved, read_saved
 
 _READING = {"signal", "frame", "no_align"}
 _LOCATING = {*_READING, "invert", "roi", "spacing"}
@@ -272,18 +272,11 @@ def snapshot_from_example(name: str) -> Snapshot:
     return Snapshot(Source(image, truth), Recipe(file=image.name, example=name), image).located()
 
 
-def snapshot_from_saved(
-    content: bytes, name: str, limits: Limits
-) -> tuple[Snapshot, Analysis | Maps | Relation | Located]:
-    whole = read_analysis(io.BytesIO(content), name, limits)
-    saved = whole.maps if isinstance(whole, Relation) else whole
-    if isinstance(saved, Located):
-        image, columns, windows = saved.image, saved.columns, None
-    elif not isinstance(saved, Analysis):
-        image, columns, windows = saved.image, saved.survey.columns, None
-    else:
-        windows = saved.given.windows
-        image, columns = windows.image, (saved.survey or windows).columns
+def snapshot_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Snapshot, Saved | Located]:
+    saved = read_saved(io.BytesIO(content), name, limits)
+    image = saved.image
+    windows = saved.given.placed if isinstance(saved, Result) and saved.given else None
+    columns = _saved_columns(saved)
     limits.require("pixels", image.pixels.size, f"The image in {name} has", "open it on your own computer")
     recipe = saved.recipe or Recipe(
         file=image.name, columns_file=EDITED_COLUMNS, half_widths=windows.half_widths if windows else None
@@ -301,4 +294,15 @@ def snapshot_from_saved(
         edits = (Edit.listing(columns.site[at], columns.positions[at], columns.grain[at], EDITED_COLUMNS),)
     else:
         edits = tuple(map(Edit.from_text, recipe.edits))
-    return Snapshot(Source(original, saved.truth), recipe, image, columns, "", windows, recipe.spacing, edits), whole
+    return Snapshot(Source(original, saved.truth), recipe, image, columns, "", windows, recipe.spacing, edits), saved
+
+
+def _saved_columns(saved: Saved | Located) -> Columns:
+    if isinstance(saved, Located):
+        return saved.columns
+    if isinstance(saved, CrystalMaps):
+        return saved.survey.columns
+    if saved.maps:
+        return saved.maps.survey.columns
+    assert saved.given is not None
+    return saved.given.placed.columns

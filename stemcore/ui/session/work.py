@@ -1,18 +1,20 @@
 """What each kind of job does. Results are checked here too, so that the page need not wait for that."""
 
 from collections.abc import Generator
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from stemcore.checks.microscope import microscope_of
+from stemcore.checks.maps import map_checks
+from stemcore.checks.verdict import result_checks
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
-from stemcore.data.windows import Windows
 from stemcore.infer.posterior import Summary
-from stemcore.infer.selection import measured_once, samples_windows, survey_for
-from stemcore.infer.settings import FitSettings
+from stemcore.infer.result import Result
+from stemcore.infer.selection import samples_windows
+from stemcore.locate.ownership import require_on_peaks
+from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
-from stemcore.measure.measurement import Measurement
+from stemcore.present.maps.finding import map_finding
 from stemcore.runtime.threads import available_cores
 from stemcore.study.folder import describe
 from stemcore.study.results import StudyResult, tabulate
@@ -21,10 +23,9 @@ from stemcore.study.settings import Study
 from stemcore.ui.session.jobs import Job
 from stemcore.ui.session.runner import Update
 from stemcore.ui.session.snapshot import Snapshot
-from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.compilation import can_measure, start_compiling
-from stemcore.workflow.maps import Maps, map_crystal
-from stemcore.workflow.relation import Answering, Asking, Relation
+from stemcore.workflow.measuring import columns_to_fit, survey_of
+from stemcore.workflow.relation import Answering, Asking
 from stemcore.workflow.sampler import Sampler
 from stemcore.workflow.sensitivity import BASELINE, sensitivity_samplers
 
@@ -37,33 +38,28 @@ def _wait_for_kernels(only_measuring: bool = False) -> Generator[Update, None, N
         yield Update(f"Preparing the engine. The first start on a machine compiles it, which takes {wait}.")
 
 
-def measuring(windows: Windows, settings: FitSettings) -> Generator[Update, None, list[Measurement]]:
-    """Gives nothing where the image does not support a measurement. A fit of the same windows then finds it done."""
-    yield from _wait_for_kernels(only_measuring=True)
-    yield _MEASURING
-    survey = survey_for(windows, settings, available_cores())
-    if survey is None:
-        return []
-    microscope_of(survey.measurement, windows.image)
-    return [survey.measurement]
+class Measured(NamedTuple):
+    survey: Survey
+    unedited: Survey  # that it was made from; the same one, unless a few columns were edited
 
 
-def mapping(image: Image, columns: Columns, earlier: Survey | None) -> Generator[Update, None, Survey]:
-    """`earlier` is of the same pixels, before some edits; it may have been reopened, and so not be known yet."""
+def mapping(image: Image, columns: Columns, fitted: Survey | None) -> Generator[Update, None, Measured]:
+    """Measure the columns. `fitted` is the survey of their `columns_to_fit`, if the session already has it."""
     yield from _wait_for_kernels(only_measuring=True)
     yield _MEASURING
-    if earlier:
-        measured_once(image, earlier.columns, known=earlier.measurement)
-    maps = map_crystal(image, columns)
+    require_on_peaks(image, columns)
+    fitted = fitted or survey_of(image, columns_to_fit(columns), available_cores())
+    survey = survey_of(image, columns, available_cores(), fitted)
     yield Update("Describing the maps", 0.9)
-    maps.finding()
-    maps.checklist()
-    return maps.survey
+    maps = CrystalMaps(image, survey, MapSettings())
+    map_finding(maps)
+    map_checks(maps)
+    return Measured(survey, survey if fitted.columns is columns else fitted)
 
 
 def fitting(
     sampler: Sampler, draws: int | None, snapshot: Snapshot, earlier: Job[Update, Any] | None
-) -> Generator[Update, None, Analysis]:
+) -> Generator[Update, None, Result]:
     if earlier:
         earlier.finished.wait()  # it may be in the middle of a round with these same chains
     is_windowed = samples_windows(sampler.windows, sampler.settings)
@@ -72,28 +68,29 @@ def fitting(
     for progress in sampler.run(draws):
         traces = {model: trace for model, trace in sampler.alpha1_traces().items() if trace.size}
         yield Update(progress.text, progress.fraction, progress.seconds_left, traces)
-    analysis = replace(sampler.analysis(), truth=snapshot.source.truth, recipe=snapshot.recipe)
-    analysis.checklist()
+    analysis = sampler.analysis().result.labelled(truth=snapshot.source.truth, recipe=snapshot.recipe)
+    result_checks(analysis)
     return analysis
 
 
-def relating(maps: Maps, asking: Asking) -> Generator[Update, None, Relation]:
+def relating(maps: CrystalMaps, asking: Asking) -> Generator[Update, None, Result]:
     answering = Answering(maps, asking)
     for progress in answering.run():
         yield Update(progress.text, progress.fraction)
-    return answering.relation()
+    return answering.result()
 
 
-def refitting(analysis: Analysis) -> Generator[Update, None, dict[str, Summary]]:
+def refitting(analysis: Result) -> Generator[Update, None, dict[str, Summary]]:
     yield from _wait_for_kernels()
     slopes = {BASELINE: analysis.best.slope}
-    samplers = sensitivity_samplers(analysis)
+    assert analysis.given is not None
+    samplers = sensitivity_samplers(analysis.given.placed, analysis.settings)
     count = len(samplers)
     for done, label in enumerate(list(samplers)):
         sampler = samplers.pop(label)
         for progress in sampler.run():
             yield Update(label, (done + progress.fraction) / count)
-        slopes[label] = sampler.analysis().best.slope
+        slopes[label] = sampler.analysis().result.best.slope
     return slopes
 
 

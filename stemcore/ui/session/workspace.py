@@ -8,8 +8,10 @@ from typing import Any
 
 from stemcore.data.columns import Columns
 from stemcore.infer.posterior import Summary
-from stemcore.infer.settings import FitSettings, require_within
+from stemcore.infer.result import Result
+from stemcore.infer.settings import FitSettings, require_offered, require_within
 from stemcore.locate.actions import Edit
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey, require_on_crystal
 from stemcore.read.images import adjusted
@@ -27,11 +29,10 @@ from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.questions import Questions
 from stemcore.ui.session.runner import Runner
 from stemcore.ui.session.snapshot import Snapshot, read_upload, read_uploaded
-from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.calibration import calibrated, require_same_scan
-from stemcore.workflow.maps import Maps, require_few_enough
-from stemcore.workflow.relation import Relation
-from stemcore.workflow.sampler import Sampler
+from stemcore.workflow.maps import Maps
+from stemcore.workflow.measuring import columns_to_fit, require_few_enough
+from stemcore.workflow.sampler import Sampler, are_of_one_frame
 
 _OF_ONE_IMAGE = ("snapshot", "history", "map_settings", "settings", "questions", "opening", "_saved", "_survey")
 _MOST_STUDIES = 6
@@ -52,7 +53,7 @@ class Workspace:
         self.runner = Runner(queue, watched)
         self.questions = Questions()
         self._survey: Survey | None = None
-        self._measured: tuple[int, Survey] | None = None  # the checksum of some pixels, and their latest survey
+        self._unedited: Survey | None = None  # from which the survey of slightly edited columns is made
         self._sampler: Sampler | None = None  # of the latest fit, so that its chains can be continued
         self._fitted_in: dict[Key, str] = {}  # the opening that each running fit belongs to
         self.groups = Groups()
@@ -64,6 +65,7 @@ class Workspace:
             self.replaced = self._copy()
         self.snapshot, self.history, self.map_settings = snapshot, History(), MapSettings()
         self._hold(None)
+        self._unedited = None
         self.questions = copy.copy(self.questions)
         self.questions.forget()
         self.runner.forget("relate")
@@ -85,14 +87,14 @@ class Workspace:
             setattr(self, name, getattr(earlier, name))
         self.generation += 1
 
-    def take_maps(self, maps: Maps | None, marks: MapSettings | None) -> None:
+    def take_maps(self, maps: CrystalMaps | None, marks: MapSettings | None) -> None:
         """Of a reopened analysis."""
         self._hold(maps.survey if maps else None)
         self.map_settings = marks or (maps.settings if maps else MapSettings())
         self._keep_marks_on_crystal()
 
     def take_fit(
-        self, snapshot: Snapshot, analysis: Analysis, name: str, sensitivity: dict[str, Summary] | None = None
+        self, snapshot: Snapshot, analysis: Result, name: str, sensitivity: dict[str, Summary] | None = None
     ) -> None:
         key = snapshot.fingerprint, analysis.settings
         if not self._keep(key, analysis, self.opening):
@@ -109,7 +111,7 @@ class Workspace:
         """What opening the image again would not bring back. Choosing what to look at does not change it."""
         snapshot, maps = self.snapshot, self.maps
         fits = frozenset((entry, bool(entry.sensitivity)) for entry in self.own_fits)
-        answers = frozenset(id(answer.posteriors) for answer in self.questions.answers_for(maps))
+        answers = frozenset(answer.best for answer in self.questions.answers_for(maps))
         chosen = self.map_settings
         marked = chosen != chosen.unmarked() or chosen.lattice_constant or chosen.elements
         return (
@@ -169,21 +171,22 @@ class Workspace:
         self.map_settings = settings
 
     @property
-    def maps(self) -> Maps | None:
+    def maps(self) -> CrystalMaps | None:
         """Of exactly the present columns, once they are measured."""
         snapshot = self.snapshot
-        survey = self._survey = self.runner.take("map") or self._survey
+        if measured := self.runner.take("map"):
+            self._survey, self._unedited = measured
+        survey = self._survey
         # Other pixels always come with other columns, so the columns say whether it is current.
         if not (snapshot and survey and survey.columns is snapshot.columns):
             return None
-        self._measured = snapshot.image.checksum, survey
         recipe = replace(snapshot.recipe, calibration=survey.calibration.name if survey.calibration else None)
         try:
             survey.known_cell(self.map_settings)
         except InputError:
             self.map_settings, self.generation = replace(self.map_settings, lattice_constant=None), self.generation + 1
             self.notice = "The lattice constants no longer fit the cell, and were cleared."
-        return Maps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
+        return CrystalMaps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
 
     def _hold(self, survey: Survey | None) -> None:
         self.runner.forget("map")
@@ -211,7 +214,7 @@ class Workspace:
         self.generation += 1
 
     @property
-    def relation(self) -> Relation | None:
+    def relation(self) -> Result | None:
         """The answer to the chosen question, unless that is the paper's."""
         return self.questions.answer_for(self.maps)
 
@@ -221,22 +224,17 @@ class Workspace:
         key = self.questions.key_for(self.maps)
         self.runner.start("relate", key, work.relating(self.maps, key[2]))
 
-    def with_maps(self, analysis: Analysis) -> Analysis:
-        """For the report and the saved file."""
+    def with_maps(self, analysis: Result) -> Result:
+        """Give a fit with the present maps, or else with the present choices for its own, to be reported or saved."""
+        assert analysis.given is not None
         if maps := self.maps:
-            return replace(
-                analysis,
-                survey=maps.survey,
-                map_settings=maps.settings,
-                recipe=analysis.recipe
-                and replace(analysis.recipe, calibration=maps.recipe.calibration if maps.recipe else None),
-            )
-        is_current = analysis.survey and self.snapshot and analysis.survey.columns is self.snapshot.columns
-        return replace(
-            analysis,
-            survey=analysis.survey if is_current else None,
-            map_settings=_usable_on(analysis.given.windows.columns, self.map_settings),
-        )
+            calibration = maps.recipe.calibration if maps.recipe else None
+            recipe = analysis.recipe and replace(analysis.recipe, calibration=calibration)
+            return replace(analysis, maps=maps, given=replace(analysis.given, recipe=recipe))
+        if analysis.maps is None:
+            return analysis
+        settings = _usable_on(analysis.maps.survey.columns, self.map_settings)
+        return replace(analysis, maps=replace(analysis.maps, settings=settings))
 
     @property
     def key(self) -> Key:
@@ -249,7 +247,7 @@ class Workspace:
         return entry
 
     @property
-    def analysis(self) -> Analysis | None:
+    def analysis(self) -> Result | None:
         """The fit of exactly the present windows and settings, if there is one."""
         return self.entry.for_snapshot(self.snapshot) if self.entry and self.snapshot else None
 
@@ -265,12 +263,17 @@ class Workspace:
     def start_fit(self, draws: int | None = None) -> None:
         """`draws` asks for more than the settings do. Stopped chains carry on from where they were."""
         assert self.snapshot is not None and self.snapshot.windows is not None
+        require_offered(self.settings)
         self._require_within(replace(self.settings, draws=draws or self.settings.draws))
         if (running := self.runner.job("fit")) and (running.active or running.result) and not self.chains_are_current:
             self.runner.set_fit_aside()
         earlier, self._fitted_in[self.key] = self.runner.job("fit"), self.opening
         if self._sampler is None or not self.chains_are_current or (earlier and earlier.error):
-            self._sampler = Sampler(self.snapshot.windows, self.settings)
+            maps = self.maps
+            is_measured = maps and are_of_one_frame(maps, self.snapshot.windows) and not self.settings.is_published
+            self._sampler = Sampler(
+                self.snapshot.windows, self.settings, maps=Maps(maps) if maps and is_measured else None
+            )
         # The chains may be longer than the result on show, if that was reopened after theirs left the cache.
         draws = draws and max(draws, self._sampler.settings.draws or 0)
         self.runner.start("fit", self.key, work.fitting(self._sampler, draws, self.snapshot, earlier))
@@ -279,24 +282,18 @@ class Workspace:
         assert self.analysis is not None
         self.start_fit(2 * draws_of(self.analysis))
 
-    def start_measuring(self, again: bool = False) -> None:
-        """Once for the present windows and mends, unless it is asked for `again` after it was stopped."""
-        assert self.snapshot is not None and self.snapshot.windows is not None
-        require_few_enough(self.limits, self.snapshot.windows.columns)
-        key = self.snapshot.windows, self.settings.mends
-        if again or self.runner.key("measure") != key:
-            self.runner.start("measure", key, work.measuring(self.snapshot.windows, self.settings))
-
     def start_mapping(self, again: bool = False) -> None:
         assert self.snapshot is not None and self.snapshot.columns is not None
         if self.maps is None and (again or self.runner.job("map", self.snapshot.columns) is None):
             require_few_enough(self.limits, self.snapshot.columns)
             image, columns = self.snapshot.image, self.snapshot.columns
-            earlier = self._measured[1] if self._measured and self._measured[0] == image.checksum else None
-            self.runner.start("map", columns, work.mapping(image, columns, earlier))
+            wanted = columns_to_fit(columns)
+            fitted = next((held for held in (self._survey, self._unedited) if held and held.columns is wanted), None)
+            self.runner.start("map", columns, work.mapping(image, columns, fitted))
 
     def start_sensitivity(self) -> None:
         assert self.analysis is not None and self.entry is not None
+        require_offered(self.analysis.settings)
         self._require_within(self.analysis.settings)
         self.runner.start("sensitivity", self.entry, work.refitting(self.entry.analysis))
 
@@ -316,6 +313,7 @@ class Workspace:
         for key, analysis in (*self.runner.take_aside(), (self.runner.key("fit"), self.runner.take("fit"))):
             if analysis:
                 self._keep(key, analysis, self._fitted_in[key])
+                self._adopt(analysis.survey)
         if studied := self.runner.take("study"):
             label = study_label(self.runner.key("study"))
             earlier = [pair for pair in self.studies.items() if pair[0] != label]
@@ -326,11 +324,16 @@ class Workspace:
         if relation := self.runner.take("relate"):
             self.questions.keep(self.runner.key("relate"), relation)
 
+    def _adopt(self, survey: Survey | None) -> None:
+        """Use a fit's survey for the maps too, if it is of the present columns and they have none."""
+        if survey and self.snapshot and survey.columns is self.snapshot.columns and self.maps is None:
+            self._hold(survey)
+
     def _require_within(self, settings: FitSettings) -> None:
         assert self.snapshot is not None and self.snapshot.windows is not None
         require_within(self.limits, int(self.snapshot.windows.columns.used.sum()), settings)
 
-    def _keep(self, key: Key, analysis: Analysis, opening: str) -> bool:
+    def _keep(self, key: Key, analysis: Result, opening: str) -> bool:
         return self.fits.keep(key, analysis, self.limits.cache_mb * 1e6, opening)
 
 

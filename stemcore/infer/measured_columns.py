@@ -1,10 +1,11 @@
-"""Each used A column's offset and displacement as they were measured, with their errors."""
+"""The used columns as they were measured, and each A column's offset and displacement, with their errors."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from stemcore.data.columns import Columns
+from stemcore.data.columns import A, B, Columns
+from stemcore.infer.posterior import ColumnEstimates, ColumnPosterior
 from stemcore.measure.measurement import Measurement, pooled_covariances
 from stemcore.runtime.arrays import Floats
 
@@ -16,6 +17,23 @@ class Regressors:
     values: Floats  # (n_A, 4) the offset in x and y, then the displacement
     errors: Floats  # (draws, n_A, 4)
     covariances: Floats  # (n_A, 4, 4)
+
+    @property
+    def shared_displacement_sds(self) -> Floats:
+        """The sds of the errors of the mean displacement, in x and in y."""
+        return np.asarray(np.sqrt(np.mean(self.errors[..., 2:].mean(axis=1) ** 2, axis=0)))
+
+
+def measured_columns(measurement: Measurement, columns: Columns) -> ColumnEstimates:
+    """Give each used column's estimates and their covariance. No lattice pulls on them."""
+    means = columns.of_used(measurement.columns)
+    errors = columns.of_used(measurement.errors, axis=1)
+    sds = columns.of_used(np.sqrt(measurement.own_variances))
+    a, b = (
+        ColumnPosterior(means[site], pooled_covariances(errors[site], sds[site], means[site][:, :2])) for site in (A, B)
+    )
+    regressors = measured_regressors(measurement, columns)
+    return ColumnEstimates((a, b), regressors.values, regressors.covariances)
 
 
 def measured_regressors(measurement: Measurement, columns: Columns) -> Regressors:
