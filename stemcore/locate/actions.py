@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, cast, get_args
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.data.columns import SITE_NAMES, Columns, Status
+from stemcore.data.columns import SITE_NAMES, B, Columns, Status
 from stemcore.data.image import Image
 from stemcore.locate import edits
 from stemcore.locate.geometry import PARITIES
@@ -25,37 +25,45 @@ _NAMES: dict[Kind, str] = {
     "double": "Doubling the cell",
     "list": "Taking the columns from a list",
 }
-_WIDTHS: dict[Kind, int] = {"remove": 2, "add": 2, "add_site": 2, "list": 4}  # numbers to a point
+_NUMBERS_A_POINT: dict[Kind, int] = {"remove": 2, "add": 2, "add_site": 2, "list": 4}
+_NO_GRAIN = -1
 Roi = tuple[int, int, int, int] | None
 
 
 class Edit(NamedTuple):
-    """Its numbers are x and y in the image's pixels; for a list, site, x, y and grain; or else numbers of sites."""
+    """An edit is one action by hand.
+
+    Its numbers are pairs of x and y in the image's pixels; for a list, rows of site, x, y and grain; and for the
+    other kinds, the numbers of sites.
+    """
 
     kind: Kind
     numbers: tuple[float, ...] = ()
-    file: str = ""  # of a list
+    file: str = ""  # that a list came from
 
     @classmethod
     def of(cls, kind: Kind, numbers: Any = (), file: str = "") -> "Edit":
-        """Checked, since it may come from a file that anyone has changed."""
+        """Make an edit, and check it, since it may come from a file that anyone has changed."""
         values = np.ravel(np.asarray(numbers, float))
-        if kind not in get_args(Kind) or len(values) % _WIDTHS.get(kind, 1) or not np.isfinite(values).all():
-            raise ValueError("edit")
-        if kind != "swap" and (len(values) == 0 or (kind not in _WIDTHS and not set(values) <= set(range(12)))):
+        if not _is_well_formed(kind, values):
             raise ValueError("edit")
         return cls(kind, tuple(values.tolist()), str(file))
 
     @classmethod
     def listing(cls, site: Ints, positions: Floats, grain: Ints | None, file: str) -> "Edit":
-        return cls.of("list", np.column_stack([site, positions, 0 * site - 1 if grain is None else grain]), file)
+        """Make the edit that replaces all the columns by those of a list."""
+        if grain is None:
+            grain = np.full(len(site), _NO_GRAIN)
+        return cls.of("list", np.column_stack([site, positions, grain]), file)
 
     @property
     def text(self) -> str:
+        """The edit as the command line takes it, such as "add:96.0,30.0"."""
         return f"{self.kind}:{','.join(map(repr, self.numbers))}".rstrip(":")
 
     @classmethod
     def from_text(cls, text: str) -> "Edit":
+        """Read what `text` wrote."""
         kind, _, numbers = str(text).partition(":")
         try:
             return cls.of(cast(Kind, kind), [float(number) for number in numbers.split(",") if number])
@@ -64,67 +72,94 @@ class Edit(NamedTuple):
 
     @property
     def points(self) -> Floats:
-        return np.reshape(self.numbers, (-1, _WIDTHS[self.kind]))
+        """The numbers, with a row for each point."""
+        return np.reshape(self.numbers, (-1, _NUMBERS_A_POINT[self.kind]))
 
     def describe(self) -> str:
+        """Say what the edit does, in a few words."""
         if self.kind in _NAMES:
             return _NAMES[self.kind]
-        (x, y), count = self.points[0], len(self.points)
+        x, y = self.points[0]
+        count = len(self.points)
+        verb = "Adding" if self.kind == "add" else "Removing"
         what = "the column at" if count == 1 else f"{count:,} columns, from"
-        return f"{'Adding' if self.kind == 'add' else 'Removing'} {what} ({x:.0f}, {y:.0f})"
+        return f"{verb} {what} ({x:.0f}, {y:.0f})"
+
+
+def _is_well_formed(kind: Kind, numbers: Floats) -> bool:
+    if kind not in get_args(Kind) or not np.isfinite(numbers).all():
+        return False
+    if kind == "swap":
+        return True
+    if len(numbers) == 0:
+        return False
+    if kind in _NUMBERS_A_POINT:
+        return len(numbers) % _NUMBERS_A_POINT[kind] == 0
+    return set(numbers) <= set(range(len(SITE_NAMES)))
 
 
 def applied(edit: Edit, image: Image, columns: Columns | None, roi: Roi) -> Columns:
-    """Refused, with the reason, if it does not apply to these columns."""
+    """Return the columns after one edit, or refuse it with the reason why it does not apply."""
     if edit.kind == "list":
-        site, grain = edit.points[:, [0, 3]].astype(int).T
-        return columns_at(image, site, edit.points[:, 1:3], None if grain.min() < 0 else grain, roi=roi)
+        site, x, y, grain = edit.points.T
+        grains = None if grain.min() <= _NO_GRAIN else grain.astype(int)
+        return columns_at(image, site.astype(int), np.column_stack([x, y]), grains, roi=roi)
     if columns is None:
         raise InputError("There are no columns.")
     if edit.kind == "remove":
-        return replace(
-            edits.remove_columns(columns, _rows_at(columns, edit.points)), unedited=columns.unedited or columns
-        )
+        fewer = edits.remove_columns(columns, _rows_at(columns, edit.points))
+        return replace(fewer, unedited=columns.unedited or columns)
     if edit.kind == "add":
         x, y = edit.points[0].tolist()
-        if roi and not (roi[0] <= x < roi[2] and roi[1] <= y < roi[3]):
-            raise InputError("That column is outside the region; enlarge the region first.")
-        return replace(edits.add_column(image, columns, x, y), unedited=columns.unedited or columns)
+        if roi:
+            x0, y0, x1, y1 = roi
+            if not (x0 <= x < x1 and y0 <= y < y1):
+                raise InputError("That column is outside the region; enlarge the region first.")
+        more = edits.add_column(image, columns, x, y)
+        return replace(more, unedited=columns.unedited or columns)
     if edit.kind == "add_site":
-        return edits.add_site(image, columns, (edit.numbers[0], edit.numbers[1]))
+        dx, dy = edit.points[0].tolist()
+        return edits.add_site(image, columns, (dx, dy))
     sites = [int(number) for number in edit.numbers]
     if edit.kind == "double":
         return edits.double_cell(columns, sites[0] % len(PARITIES))
-    if max(sites, default=1) >= columns.site_count:
-        raise InputError(f"There is no site {SITE_NAMES[max(sites, default=1)]}.")
+    last_needed = max(sites, default=B)
+    if last_needed >= columns.site_count:
+        raise InputError(f"There is no site {SITE_NAMES[last_needed]}.")
     if edit.kind == "remove_site":
         return edits.remove_site(columns, sites[0])
-    return (
-        edits.swap_sites(columns) if edit.kind == "swap" else edits.choose_sites(columns, *np.take(SITE_NAMES, sites))
-    )
+    if edit.kind == "swap":
+        return edits.swap_sites(columns)
+    return edits.choose_sites(columns, *(SITE_NAMES[site] for site in sites))
 
 
 def _rows_at(columns: Columns, points: Floats) -> Ints:
-    reach = fit_reach(columns.positions[columns.measured])
+    """Return the rows of the columns that lie at these points."""
     distances, rows = KDTree(columns.positions).query(points)
-    if not (distances < reach).any():
+    is_hit = distances < fit_reach(columns.positions[columns.measured])
+    if not is_hit.any():
         raise InputError("No column is there.")
-    return np.asarray(rows[distances < reach])
+    return np.asarray(rows[is_hit])
 
 
 class Replayed(NamedTuple):
+    """Holds the columns after a list of edits, and those of the edits that did not apply."""
+
     columns: Columns | None
-    skipped: dict[int, str]  # for each edit that does not apply, by its place in the list, a sentence that says why
+    skipped: dict[int, str]  # by its place in the list, a sentence that says why
 
 
 def replayed(actions: tuple[Edit, ...], image: Image, found: Columns | None, roi: Roi) -> Replayed:
-    columns, skipped = found, {}
+    """Apply edits in order to the columns that were found, and skip those that do not apply."""
+    columns = found
+    skipped = {}
     for place, edit in enumerate(actions):
         try:
             if not (columns and _is_in_force(edit, columns)):
                 columns = applied(edit, image, columns, roi)
         except InputError as error:
-            skipped[place] = f"{edit.describe()}: {str(error).partition(';')[0].rstrip('.')}."
+            cause, _, _ = str(error).partition(";")
+            skipped[place] = f"{edit.describe()}: {cause.rstrip('.')}."
     return Replayed(columns, skipped)
 
 
@@ -133,16 +168,19 @@ def edit_columns(image: Image, columns: Columns, edits: Sequence[str], *, roi: R
 
     Parameters
     ----------
-    image, columns
-        As they were before the edits.
-    edits
-        In order, such as "remove:x,y,x,y", "add:x,y" or "swap".
-    roi
+    image : Image
+        The image that the columns were located in.
+    columns : Columns
+        The columns as they were before the edits.
+    edits : sequence of str
+        The edits in order, such as "remove:x,y,x,y", "add:x,y" or "swap".
+    roi : tuple of int, optional
         The region that the columns were located in.
 
     Returns
     -------
     Columns
+        The edited columns.
 
     Examples
     --------
@@ -153,13 +191,14 @@ def edit_columns(image: Image, columns: Columns, edits: Sequence[str], *, roi: R
     35
     """
     edited, skipped = replayed(tuple(map(Edit.from_text, edits)), image, columns, roi)
-    for why in skipped.values():
+    if skipped:
+        why = skipped[min(skipped)]
         raise InputError(f"An edit does not apply to these columns; leave it out. {why}")
     return edited or columns
 
 
 def _is_in_force(edit: Edit, columns: Columns) -> bool:
-    """A column that was added by hand may since have been found."""
+    """Say whether an edit adds a column that has since been found without it."""
     if edit.kind != "add":
         return False
     used = columns.positions[columns.status == Status.USED]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree, Voronoi
 
-from stemcore.data.columns import A, Columns
-from stemcore.locate.geometry import cell_size, equivalent_bases
+from stemcore.data.columns import A, B, Columns
+from stemcore.locate.geometry import cell_size, distances_to, equivalent_bases, wrapped
 from stemcore.runtime.arrays import Floats, Ints
 
 _TOUCHING = 1.8  # cells between two grains' nearest columns
@@ -17,57 +17,79 @@ _MIRRORED = 0.15  # of a cell
 
 
 class Boundary(NamedTuple):
-    between: tuple[int, int]
+    """A boundary is the line along which two grains meet."""
+
+    between: tuple[int, int]  # the grains' numbers
     name: str
     segments: Floats  # (n, 2 ends, 2), half-way between the two grains' columns
 
 
 def boundaries_of(columns: Columns) -> list[Boundary]:
-    found, size = [], cell_size(columns.lattice_vectors_px)
-    rows = [np.flatnonzero(columns.measured & (columns.grain == grain)) for grain in range(columns.grain_count)]
-    for pair in itertools.combinations(range(len(rows)), 2):
-        one, other = (
-            own[KDTree(columns.positions[beyond]).query(columns.positions[own])[0] < _TOUCHING * size]
-            for own, beyond in itertools.permutations(rows[grain] for grain in pair)
-        )
-        segments = _between(columns.positions[one], columns.positions[other], size)
-        if len(segments) > 2:
-            found.append(Boundary(pair, _name(columns, pair, (one, other), segments.mean(axis=1)), segments))
+    """Find and name the boundary of each pair of grains that touch."""
+    size = cell_size(columns.lattice_vectors_px)
+    rows_of = [np.flatnonzero(columns.measured & (columns.grain == grain)) for grain in range(columns.grain_count)]
+
+    def touching(grain: int, other: int) -> Ints:
+        distances = distances_to(columns.positions[rows_of[grain]], columns.positions[rows_of[other]])
+        return rows_of[grain][distances < _TOUCHING * size]
+
+    found = []
+    for first, second in itertools.combinations(range(columns.grain_count), 2):
+        first_rows = touching(first, second)
+        second_rows = touching(second, first)
+        segments = _dividing_segments(columns.positions[first_rows], columns.positions[second_rows], size)
+        if len(segments) <= 2:
+            continue
+        vectors = columns.grain_vectors[first]
+        other_vectors = columns.grain_vectors[second]
+        if np.abs(vectors - other_vectors).max() < np.radians(_SAME_ANGLE) * cell_size(vectors):
+            name = _fault_name(columns, vectors, first_rows, second_rows)
+        else:
+            name = _misorientation_name(vectors, other_vectors, segments)
+        found.append(Boundary((first, second), name, segments))
     return found
 
 
-def _between(one: Floats, other: Floats, size: float) -> Floats:
+def _dividing_segments(one: Floats, other: Floats, size: float) -> Floats:
+    """Return the edges of the Voronoi diagram that part one set of columns from the other."""
     if min(len(one), len(other)) < 3:
         return np.empty((0, 2, 2))
-    cells = Voronoi(np.vstack([one, other]), qhull_options="QJ")
-    ends, sides = np.array(cells.ridge_vertices), cells.ridge_points
-    is_between = ((sides < len(one)).sum(axis=1) == 1) & (ends >= 0).all(axis=1)
-    segments = cells.vertices[ends[is_between]]
-    reach = np.linalg.norm(segments - cells.points[sides[is_between, 0], None], axis=-1).max(axis=1)
-    return np.asarray(segments[reach < 0.75 * _TOUCHING * size])
+    diagram = Voronoi(np.vstack([one, other]), qhull_options="QJ")
+    ends = np.array(diagram.ridge_vertices)
+    left, right = diagram.ridge_points.T
+    is_finite = (ends >= 0).all(axis=1)
+    is_dividing = is_finite & ((left < len(one)) != (right < len(one)))
+    segments = diagram.vertices[ends[is_dividing]]
+    from_column = np.linalg.norm(segments - diagram.points[left[is_dividing], None], axis=-1).max(axis=1)
+    return np.asarray(segments[from_column < 0.75 * _TOUCHING * size])
 
 
-def _name(columns: Columns, pair: tuple[int, int], near: tuple[Ints, Ints], middles: Floats) -> str:
-    first, second = columns.lattices[list(pair), 1:]
-    size, along = cell_size(first), np.linalg.svd(middles - middles.mean(axis=0), full_matrices=False)[2][0]
-    if np.abs(first - second).max() < np.radians(_SAME_ANGLE) * size:
-        return _fault_name(columns, first, near)
-    bases = np.array(equivalent_bases(second, first) or [np.eye(2)]) @ second
+def _misorientation_name(first: Floats, second: Floats, segments: Floats) -> str:
+    """Name the boundary between grains whose lattice vectors differ."""
+    middles = segments.mean(axis=1)
+    along, _ = np.linalg.svd(middles - middles.mean(axis=0), full_matrices=False).Vh
     mirrored = first @ (2 * np.outer(along, along) - np.eye(2))
-    turns = np.degrees(np.abs(np.angle((bases @ (1, 1j)) / (first @ (1, 1j)))).mean(axis=1))
-    if turns.min() < _SAME_ANGLE or np.abs(bases - mirrored).max(axis=(1, 2)).min() < _MIRRORED * size:
+    bases = np.array(equivalent_bases(second, first) or [np.eye(2)]) @ second
+    angles = np.angle((bases @ (1, 1j)) / (first @ (1, 1j)))
+    least_turn = np.degrees(np.abs(angles).mean(axis=1)).min()
+    from_mirrored = np.abs(bases - mirrored).max(axis=(1, 2)).min()
+    if least_turn < _SAME_ANGLE or from_mirrored < _MIRRORED * cell_size(first):
         return "a mirror twin boundary"
-    return f"a grain boundary of {turns.min():.0f}°"
+    return f"a grain boundary of {least_turn:.0f}°"
 
 
-def _fault_name(columns: Columns, vectors: Floats, near: tuple[Ints, Ints]) -> str:
-    one, other = (columns.positions[rows[columns.site[rows] == A]] for rows in near)
+def _fault_name(columns: Columns, vectors: Floats, first_rows: Ints, second_rows: Ints) -> str:
+    """Name the boundary between grains that differ only by a shift, given the columns on either side."""
+    one, other = (columns.positions[rows[columns.site[rows] == A]] for rows in (first_rows, second_rows))
     if min(len(one), len(other)) == 0:
         return "a planar fault"
-    steps = (other[KDTree(other).query(one)[1]] - one) @ np.linalg.inv(vectors)
-    shift = np.angle(np.exp(2j * np.pi * steps).sum(axis=0)) / (2 * np.pi)
-    misses = (columns.fractions[1:2] - columns.fractions[A] - shift + 0.5) % 1 - 0.5
+    _, nearest = KDTree(other).query(one)
+    steps = (other[nearest] - one) @ np.linalg.inv(vectors)
+    shift = np.angle(np.exp(2j * np.pi * steps).sum(axis=0)) / (2 * np.pi)  # a circular mean
     kind = "a planar fault"
-    if len(misses) and np.abs(misses).max() < _HALF_A_CELL:
-        kind = "an antiphase boundary or rock-salt fault"
-    return "{}, with a shift of ({:.2f}, {:.2f}) cells".format(kind, *(np.round(shift, 2) % 1))
+    if columns.site_count > 1:
+        from_a_to_b = columns.fractions[B] - columns.fractions[A]
+        if np.abs(wrapped(from_a_to_b - shift)).max() < _HALF_A_CELL:
+            kind = "an antiphase boundary or rock-salt fault"
+    along_first, along_second = np.round(shift, 2) % 1
+    return f"{kind}, with a shift of ({along_first:.2f}, {along_second:.2f}) cells"

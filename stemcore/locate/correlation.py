@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from stemcore.locate.kernels.bilinear import NO_STEP, sampled
 from stemcore.runtime.arrays import Floats, binned_by, vertex
-from stemcore.runtime.parallel import in_bands
 
 _WORKING_CELL = 14  # px; finer sampling than this is binned away, since least squares refines the result
 _SPOT_WIDTH = 0.11  # of the cell: on the narrow side of real columns, so that neighbours stay apart
@@ -17,7 +16,7 @@ _WEAKEST_PEAK = 0.25  # of the correlation that the good peaks reach: low, since
 
 @dataclass(frozen=True)
 class SpotMap:
-    """How much the image looks like a column at each place."""
+    """A spot map says how much the image looks like a column at each place."""
 
     response: Floats  # covariance with the spot: it grows with the column's height and ignores the background
     local_mean: Floats  # over the spot's square: it grows with the column's width too
@@ -25,48 +24,51 @@ class SpotMap:
     peaks: Floats  # (n, 2) maxima of the normalised correlation, in the image's pixels
 
     def response_at(self, points: Floats, steps: Floats = NO_STEP) -> Floats:
+        """Interpolate the response at points of the image, or at these steps from each."""
         return self.sample(self.response, points, steps)
 
     def sample(self, values: Floats, points: Floats, steps: Floats = NO_STEP) -> Floats:
+        """Interpolate one of the binned maps at points of the image, or at these steps from each."""
         return sampled(values, (points - (self.binning - 1) / 2) / self.binning, steps / self.binning)
 
 
 def correlate_with_spot(pixels: Floats, cell: float) -> SpotMap:
+    """Correlate an image with a spot that suits a cell of this size in px, and find the peaks."""
     binning = max(1, int(cell // _WORKING_CELL))
     binned = binned_by(pixels, binning)
-    cell /= binning
-    reach = max(2, round(_SPOT_REACH * cell))
-    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * cell)) ** 2)
-    spot, side = np.outer(profile, profile), 2 * reach + 1
+    binned_cell = cell / binning
+    reach = max(2, round(_SPOT_REACH * binned_cell))
+    side = 2 * reach + 1
+    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SPOT_WIDTH * binned_cell)) ** 2)
+    spot = np.outer(profile, profile)
 
     local_mean = ndimage.uniform_filter(binned, side)
-    response = ndimage.correlate1d(ndimage.correlate1d(binned, profile / side, axis=0), profile / side, axis=1)
-    correlation = ndimage.uniform_filter(binned**2, side)  # it is worked out in place, from the mean squares
-
-    def centre(rows: slice) -> float:
-        response[rows] -= float(spot.mean()) * local_mean[rows]
-        return float(np.maximum(correlation[rows] - local_mean[rows] ** 2, 0, out=correlation[rows]).sum())
-
-    def normalise(rows: slice) -> None:
-        correlation[rows] = response[rows] / np.sqrt(float(spot.var()) * (correlation[rows] + extra))
-
+    local_variance = np.maximum(ndimage.uniform_filter(binned**2, side) - local_mean**2, 0)
     # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
-    extra = 0.02 * sum(in_bands(centre, binned.shape)) / binned.size
-    in_bands(normalise, binned.shape)
-    return SpotMap(response, local_mean, binning, maxima(correlation, reach) * binning + (binning - 1) / 2)
+    local_variance += 0.02 * local_variance.mean()
+    response = ndimage.correlate1d(binned, profile / side, axis=0)
+    response = ndimage.correlate1d(response, profile / side, axis=1)
+    response -= float(spot.mean()) * local_mean
+    correlation = response / np.sqrt(float(spot.var()) * local_variance)
+    peaks = maxima(correlation, reach) * binning + (binning - 1) / 2
+    return SpotMap(response, local_mean, binning, peaks)
 
 
 def maxima(values: Floats, reach: int) -> Floats:
-    """(x, y) of the clear local maxima, to a fraction of a pixel."""
-    highest = (values == ndimage.maximum_filter(values, 2 * max(1, round(0.7 * reach)) + 1)) & (values > 0)
-    highest[[0, -1]] = highest[:, [0, -1]] = False
-    # Of equal neighbours, as on a saturated or noise-free column, keep one.
-    highest[1:-1, 1:-1] &= ~(highest[:-2, :-2] | highest[:-2, 1:-1] | highest[:-2, 2:] | highest[1:-1, :-2])
-    y, x = np.divmod(np.flatnonzero(highest), highest.shape[1])
+    """Return the (x, y) of the clear local maxima, to a fraction of a pixel."""
+    side = 2 * max(1, round(0.7 * reach)) + 1
+    is_highest = (values == ndimage.maximum_filter(values, side)) & (values > 0)
+    is_highest[[0, -1]] = False
+    is_highest[:, [0, -1]] = False
+    # Of equal neighbours, as on a saturated or noise-free column, keep the first.
+    follows_another = is_highest[:-2, :-2] | is_highest[:-2, 1:-1] | is_highest[:-2, 2:] | is_highest[1:-1, :-2]
+    is_highest[1:-1, 1:-1] &= ~follows_another
+    y, x = np.nonzero(is_highest)
     if len(x) == 0:
         return np.empty((0, 2))
-    clear = values[y, x] > _WEAKEST_PEAK * np.quantile(values[y, x], 0.95)
-    y, x = y[clear], x[clear]
-
-    across, down = vertex(*(values[y, x + k] for k in (-1, 0, 1))), vertex(*(values[y + k, x] for k in (-1, 0, 1)))
-    return np.column_stack([x + across, y + down])
+    is_clear = values[y, x] > _WEAKEST_PEAK * np.quantile(values[y, x], 0.95)
+    y = y[is_clear]
+    x = x[is_clear]
+    dx = vertex(values[y, x - 1], values[y, x], values[y, x + 1])
+    dy = vertex(values[y - 1, x], values[y, x], values[y + 1, x])
+    return np.column_stack([x + dx, y + dy])

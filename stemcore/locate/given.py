@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, Columns, Status, widths_of
+from stemcore.data.columns import AMPLITUDE, FIT_FIELDS, XY, Columns, Status, widths_of
 from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.locate.arrange import Grains, arrange
-from stemcore.locate.fitting import fit_places
+from stemcore.locate.fitting import Places, fit_places
+from stemcore.locate.geometry import neighbour_distances
 from stemcore.locate.mirrored import mix_up, refuse_if_certain
 from stemcore.locate.refine import fit_columns, fit_reach, highest_near, typical_width
 from stemcore.locate.sites import Sites
@@ -25,21 +26,22 @@ _WORST_GUESS = 0.45  # of the distance between neighbours
 
 
 def read_columns(path: str | Path, image: Image, *, roi: tuple[int, int, int, int] | None = None) -> Columns:
-    """The columns that a CSV file lists, and no others.
+    """Read the columns that a CSV file lists, and take no others.
 
     Parameters
     ----------
-    path
+    path : str or Path
         A table with the headings `site` (A, B, ...), `x` and `y`, in zero-based pixels of the whole image, and
         `grain` if there are several.
-    image
+    image : Image
         The image that they are in. Heights and widths are fitted to it, and so are positions that are only rough.
-    roi
+    roi : tuple of int, optional
         (x0, y0, x1, y1): keep only the columns inside.
 
     Returns
     -------
     Columns
+        The listed columns, indexed on their lattice.
 
     Examples
     --------
@@ -48,7 +50,8 @@ def read_columns(path: str | Path, image: Image, *, roi: tuple[int, int, int, in
     >>> stemcore.read_columns("columns.csv", image).n_a
     36
     """
-    path, limits = Path(path), current_limits()
+    path = Path(path)
+    limits = current_limits()
     require_file(path, limits.file_bytes)
     listed = parse_columns(path.read_bytes(), path.name, limits)
     columns = columns_at(image, listed.site, listed.positions, listed.grain, roi=roi)
@@ -63,29 +66,42 @@ def columns_at(
     *,
     roi: tuple[int, int, int, int] | None = None,
 ) -> Columns:
-    """These columns and no others. They stay where they are given, unless those are only rough guesses."""
+    """Fit and index these columns and no others. They stay where they are given, unless those are rough guesses."""
     positions, notes = in_pixels(image, positions)
     inside = Region.within(image, roi).holds(positions)
-    site, positions = site[inside], positions[inside]
+    site = site[inside]
+    positions = positions[inside]
     fits: Floats = np.zeros((len(site), len(FIT_FIELDS)))
-    fits[:, :2] = positions
+    fits[:, XY] = positions
     if len(site) > 1:
-        pixels = nan_at_gaps(image)
-        fits = _each_fitted(pixels, site, positions)
-        refuse_if_certain(mix_up(positions, fits[np.isfinite(fits[:, AMPLITUDE]), :2], image.shape), "the list")
-        refined = _refined(pixels, site, fits) if _median_move(fits, positions) > _ROUGH else fits
-        if (moved := _median_move(refined, positions)) > _ROUGH:
-            fits = refined
-            notes += (f"The listed positions were about {moved:.1f} px from their columns, and were moved onto them.",)
-        else:
-            fits[:, :2] = positions
+        fits, move = _fit_listed(image, site, positions)
+        if move:
+            notes += (f"The listed positions were about {move:.1f} px from their columns, and were moved onto them.",)
     grains = None if grain is None else Grains(grain[inside])
     columns = arrange(site, fits, np.full(len(site), Status.USED), ("listed",), notes, grains)
     return replace(columns, located_in=image.checksum)
 
 
-def _each_fitted(pixels: Floats, site: Ints, positions: Floats) -> Floats:
-    fits, reach = np.zeros((len(site), len(FIT_FIELDS))), fit_reach(positions)
+def _fit_listed(image: Image, site: Ints, positions: Floats) -> tuple[Floats, float]:
+    """Return the columns' fits, and the median distance that they were moved: 0, unless the list is rough."""
+    pixels = nan_at_gaps(image)
+    fits = _fit_singly(pixels, site, positions)
+    is_fitted = np.isfinite(fits[:, AMPLITUDE])
+    refuse_if_certain(mix_up(positions, fits[is_fitted, XY], image.shape), "the list")
+    # A column fitted alone leans towards its neighbours, so a move counts only if it survives subtracting them.
+    if _median_move(fits, positions) > _ROUGH:
+        refined = _fit_together(pixels, site, fits)
+        move = _median_move(refined, positions)
+        if move > _ROUGH:
+            return refined, move
+    fits[:, XY] = positions
+    return fits, 0.0
+
+
+def _fit_singly(pixels: Floats, site: Ints, positions: Floats) -> Floats:
+    """Fit each column by itself, starting from its listed position."""
+    fits = np.zeros((len(site), len(FIT_FIELDS)))
+    reach = fit_reach(positions)
     for kind in np.unique(site):
         starts = positions[site == kind]
         width = typical_width(pixels, starts, reach, disc=True)
@@ -94,27 +110,36 @@ def _each_fitted(pixels: Floats, site: Ints, positions: Floats) -> Floats:
 
 
 def _median_move(fits: Floats, positions: Floats) -> float:
-    moves = np.linalg.norm(fits[:, :2] - positions, axis=1)[np.isfinite(fits[:, AMPLITUDE])]
+    """Return the median distance from a listed position to its fit."""
+    moves = np.linalg.norm(fits[:, XY] - positions, axis=1)[np.isfinite(fits[:, AMPLITUDE])]
     return float(np.median(moves)) if len(moves) else 0.0
 
 
-def _refined(pixels: Floats, site: Ints, fits: Floats) -> Floats:
-    """As automatic locating fits them: with their neighbours' light taken away."""
-    kinds = [site == kind for kind in np.unique(site)]
-    if not all(np.isfinite(fits[own, AMPLITUDE]).any() for own in kinds):
+def _fit_together(pixels: Floats, site: Ints, fits: Floats) -> Floats:
+    """Fit the columns again as automatic locating does, with their neighbours' intensity subtracted."""
+    masks = [site == kind for kind in np.unique(site)]
+    if not all(np.isfinite(fits[own, AMPLITUDE]).any() for own in masks):
         return fits
-    kinds.sort(key=lambda own: -float(np.nanmedian(fits[own, AMPLITUDE])))
-    nearest = KDTree(fits[:, :2]).query(fits[:, :2], k=2)[0][:, 1]
-    heights, widths, distances = (
-        np.array([np.nanmedian(values[own]) for own in kinds])
-        for values in (fits[:, AMPLITUDE], widths_of(fits), nearest)
-    )
+    masks.sort(key=lambda own: -float(np.nanmedian(fits[own, AMPLITUDE])))  # the strongest site first
+
+    def site_medians(values: Floats) -> Floats:
+        return np.array([np.nanmedian(values[own]) for own in masks])
+
+    heights = site_medians(fits[:, AMPLITUDE])
+    widths = site_medians(widths_of(fits))
+    distances = site_medians(neighbour_distances(fits[:, XY]))
     fits = fits.copy()
-    for own, height, width, apart in zip(kinds, heights, widths, distances, strict=True):
-        if (lost := own & ~(np.abs(np.log(np.abs(fits[:, AMPLITUDE] / height) + 1e-9)) < _USUAL_HEIGHT)).any():
-            fits[lost] = highest_near(pixels, fits[lost, :2], fits[~lost, :2], _WORST_GUESS * apart, width, apart)
-    places = [[fits[own, :2], np.ones(own.sum())] for own in kinds]
-    sites, refined = Sites(np.zeros((len(kinds), 2)), heights, widths), fits.copy()
-    for own, found in zip(kinds, fit_places(pixels, places, sites, distances, KDTree(fits[:, :2])), strict=True):
-        refined[own] = np.where(np.isfinite(found.fits[:, [AMPLITUDE]]), found.fits, fits[own])
-    return refined
+    for own, height, width, distance in zip(masks, heights, widths, distances, strict=True):
+        log_ratios = np.log(np.abs(fits[:, AMPLITUDE] / height) + 1e-9)
+        has_usual_height = np.abs(log_ratios) < _USUAL_HEIGHT
+        lost = own & ~has_usual_height
+        if lost.any():
+            fits[lost] = highest_near(pixels, fits[lost, XY], fits[~lost, XY], _WORST_GUESS * distance, width, distance)
+
+    places = [Places(fits[own, XY], np.ones(own.sum())) for own in masks]
+    sites = Sites(np.zeros((len(masks), 2)), heights, widths)
+    found = fit_places(pixels, places, sites, distances, KDTree(fits[:, XY]))
+    for own, refitted in zip(masks, found, strict=True):
+        has_succeeded = np.isfinite(refitted.fits[:, AMPLITUDE])
+        fits[own] = np.where(has_succeeded[:, None], refitted.fits, fits[own])
+    return fits

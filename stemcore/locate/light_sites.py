@@ -1,49 +1,62 @@
-"""The sites that only a second detector shows, such as oxygen in ABF or iDPC."""
+"""The sites of light elements that only a second detector shows, such as oxygen in ABF or iDPC."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from stemcore.data.columns import SITE_NAMES, Columns, Status, widths_of
+from stemcore.data.columns import SITE_NAMES, XY, Columns, Status, widths_of
 from stemcore.data.image import Image, nan_at_gaps
 from stemcore.locate.arrange import Grains, arrange
 from stemcore.locate.edits import grains_of
-from stemcore.locate.fitting import fit_sites
 from stemcore.locate.geometry import nearest_distance
 from stemcore.locate.matching import Detail
+from stemcore.locate.occupancy import fit_sites
 from stemcore.locate.refine import fit_reach, heights_at
-from stemcore.locate.sites import find_sites
+from stemcore.locate.sites import CLOSEST_SITES, find_sites
 
-_OWN_PLACE = 1.7  # widths from every heavy site
 _UNSEEN = 0.05  # of the brightest site's height
 
 
 def with_light_sites(heavy: Columns, second: Image) -> Columns:
-    """They are sought in the second image's mean cell, on the heavy columns' lattice."""
-    pixels, grains, vectors = nan_at_gaps(second), grains_of(heavy), heavy.lattice_vectors_px
+    """Add the further sites that the second image's mean cell shows on the heavy columns' lattice."""
+    pixels = nan_at_gaps(second)
+    grains = grains_of(heavy)
+    vectors = heavy.lattice_vectors_px
     detail = Detail(np.nan_to_num(pixels - np.nanmean(pixels)).astype(np.float32), vectors)
     sites = find_sites(detail.mean_cell(grains[0].points, vectors))
-    apart = [min(nearest_distance(vectors, own - other) for other in heavy.fractions) for own in sites.fractions]
-    light = np.flatnonzero(np.array(apart) > _OWN_PLACE * sites.widths)[: len(SITE_NAMES) - heavy.site_count]
-    if len(light) == 0:
+    to_heavy_site = np.array(
+        [min(nearest_distance(vectors, own - other) for other in heavy.fractions) for own in sites.fractions]
+    )
+    names_left = SITE_NAMES[heavy.site_count :]
+    new_sites = np.flatnonzero(to_heavy_site > CLOSEST_SITES * sites.widths)[: len(names_left)]
+    if len(new_sites) == 0:
         return replace(heavy, notes=(*heavy.notes, f"{second.name} shows no further site, so it is not used."))
-    site, fits, status, grain, _ = fit_sites(pixels, grains, sites, np.empty((0, 2)))
-    old, new = heavy.status != Status.OFF_LATTICE, np.isin(site, light)
-    names = " and ".join(SITE_NAMES[heavy.site_count : heavy.site_count + len(light)])
+
+    fitted = fit_sites(pixels, grains, sites, np.empty((0, 2)))
+    old = heavy.status != Status.OFF_LATTICE
+    new = np.isin(fitted.site, new_sites)
+    new_labels = heavy.site_count + np.searchsorted(new_sites, fitted.site[new])
+    names = " and ".join(names_left[: len(new_sites)])
     return arrange(
-        np.append(heavy.site[old], heavy.site_count + np.searchsorted(light, site[new])),
-        np.vstack([heavy.fits[old], fits[new]]),
-        np.append(heavy.status[old], status[new]),
+        np.append(heavy.site[old], new_labels),
+        np.vstack([heavy.fits[old], fitted.fits[new]]),
+        np.append(heavy.status[old], fitted.status[new]),
         (*heavy.history, "second"),
         (*heavy.notes, f"The {names} columns, and their heights, are those of {second.name}."),
-        Grains(np.append(heavy.grain[old], grain[new]), heavy.lattices[:, 1:]),
+        Grains(np.append(heavy.grain[old], fitted.grain[new]), heavy.grain_vectors),
     )
 
 
 def heavy_site_count(image: Image, columns: Columns) -> int:
-    """The sites before the first one that the image itself does not show."""
-    pixels, reach, heights = nan_at_gaps(image), fit_reach(columns.positions[columns.measured]), []
+    """Count the sites before the first one that the image itself does not show."""
+    pixels = nan_at_gaps(image)
+    reach = fit_reach(columns.positions[columns.measured])
+    heights = []
     for site in range(columns.site_count):
         fits = columns.fits[columns.measured & (columns.site == site)]
-        heights.append(np.median(heights_at(pixels, fits[:, :2], float(np.nanmedian(widths_of(fits))), reach)))
-    return int(np.argmin([*(np.array(heights) > _UNSEEN * max(heights)), False]))
+        width = float(np.nanmedian(widths_of(fits)))
+        heights.append(np.median(heights_at(pixels, fits[:, XY], width, reach)))
+    for site, height in enumerate(heights):
+        if not height > _UNSEEN * max(heights):
+            return site
+    return columns.site_count

@@ -1,8 +1,10 @@
 """The mean cell, and where the image matches it. A whole cell's pattern tells sites apart, as a spot cannot."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -15,19 +17,22 @@ from stemcore.runtime.parallel import for_each
 
 _WORKING_CELL = 20  # px; finer sampling is binned away
 _WINDOW = 0.55  # sd, in cells: it weighs about two cells, and so follows a boundary to within one
-_BACKGROUND = 0.6  # sd, in cells, of the blur that is taken off: it holds a thousandth of the lattice's own waves
+_BACKGROUND = 0.6  # sd, in cells, of the blur that is taken off: it keeps a thousandth of the lattice's own contrast
 _MOST_CELLS = 400  # noise falls twentyfold; more would only cost time
 _TILE = 400  # px a side, that are correlated at once within the processor's cache
-_SAMPLES = (24, 48)  # along an edge of the mean cell
+_SAMPLES = (24, 48)  # the fewest and the most along an edge of the mean cell
 
 
 @dataclass(frozen=True, eq=False)
 class MeanCell:
+    """Holds the average of many unit cells, sampled on a grid along the lattice vectors."""
+
     vectors: Floats
     values: Floats  # [i, j] at fractions (i, j) / n of the vectors
     scatter: Floats  # (cells, n, n): how single cells differ from that
 
     def at(self, fractions: Floats) -> Floats:
+        """Interpolate the values at lattice coordinates (..., 2)."""
         places = np.moveaxis(fractions * len(self.values), -1, 0)
         return np.asarray(ndimage.map_coordinates(self.values, places, order=1, mode="grid-wrap"))
 
@@ -37,86 +42,122 @@ class MeanCell:
         return float(self.values.var() / (self.values.var() + self.scatter.var() + 1e-30))
 
 
+class _Tiles(NamedTuple):
+    """Holds the spectra of tiles that cover an image and overlap by one pattern, for correlating by overlap-save."""
+
+    shape: tuple[int, int]
+    corners: list[tuple[int, int]]  # top and left
+    spectra: list[np.ndarray]
+
+
 class Detail:
-    """The image without its background, at a working size. Points are in the image's own pixels."""
+    """Holds an image without its background, binned to a working size. Points are in the image's own pixels."""
 
     def __init__(self, pixels: Floats, vectors: Floats) -> None:
-        self.binning = max(1, int(min(cell_size(vectors), 1.3 * shortest_edge(vectors)) // _WORKING_CELL))
-        self._cell = max(cell_size(vectors), 0.8 * np.linalg.norm(vectors, axis=1).max()) / self.binning
-        self._reach = int(2.5 * _WINDOW * self._cell)  # of a pattern
-        small = binned_by(pixels, self.binning)
-        self.values = small - _blurred(small, _BACKGROUND * self._cell)
+        size = cell_size(vectors)
+        longest_edge = np.linalg.norm(vectors, axis=1).max()
+        self.binning = max(1, int(min(size, 1.3 * shortest_edge(vectors)) // _WORKING_CELL))
+        self._binned_cell = max(size, 0.8 * longest_edge) / self.binning
+        self._reach = int(2.5 * _WINDOW * self._binned_cell)  # the half-width of a pattern
+        binned = binned_by(pixels, self.binning)
+        self.values = binned - _blurred(binned, _BACKGROUND * self._binned_cell)
 
-    def small(self, points: Floats) -> Floats:
+    def to_binned(self, points: Floats) -> Floats:
+        """Convert the image's coordinates to those of `values`."""
         return (points - (self.binning - 1) / 2) / self.binning
 
-    def large(self, points: Floats) -> Floats:
+    def to_image(self, points: Floats) -> Floats:
+        """Convert the coordinates of `values` to the image's."""
         return points * self.binning + (self.binning - 1) / 2
 
-    def sample(self, values: Floats, points: Floats) -> Floats:
-        return sampled(values, self.small(points))
-
     def cells(self, points: Floats, vectors: Floats) -> Floats:
-        """(points, n, n), from −½ of each vector up to ½."""
-        count = int(np.clip(np.linalg.norm(vectors, axis=1).max() / self.binning, *_SAMPLES)) // 2 * 2
-        steps = np.moveaxis(np.indices((count, count)) / count - 0.5, 0, -1) @ (vectors / self.binning)
-        return sampled(self.values, self.small(points), steps)
+        """Sample the cell about each point, from −½ of each vector up to ½, and return (points, n, n) values."""
+        longest_edge = np.linalg.norm(vectors, axis=1).max() / self.binning
+        count = int(np.clip(longest_edge, *_SAMPLES)) // 2 * 2
+        fractions = np.moveaxis(np.indices((count, count)) / count - 0.5, 0, -1)
+        return sampled(self.values, self.to_binned(points), fractions @ (vectors / self.binning))
 
     def mean_cell(self, points: Floats, vectors: Floats) -> MeanCell:
-        reach = np.abs(vectors).sum(axis=0) / (2 * self.binning)
-        whole = ((self.small(points) >= reach) & (self.small(points) < self.values.shape[::-1] - reach)).all(axis=1)
-        points = points[whole] if whole.sum() > len(points) / 3 else points
-        cells = fft.ifftshift(self.cells(points[:: -(-len(points) // _MOST_CELLS)], vectors), axes=(1, 2))
-        return MeanCell(vectors, cells.mean(axis=0), cells - cells.mean(axis=0))
+        """Average the cells whose origins are at these points. Those that the frame cuts count only if most do."""
+        half_extent = np.abs(vectors).sum(axis=0) / (2 * self.binning)
+        binned = self.to_binned(points)
+        height, width = self.values.shape
+        is_whole = ((binned >= half_extent) & (binned < (width, height) - half_extent)).all(axis=1)
+        if is_whole.sum() > len(points) / 3:
+            points = points[is_whole]
+        sample = points[:: math.ceil(len(points) / _MOST_CELLS)]
+        cells = fft.ifftshift(self.cells(sample, vectors), axes=(1, 2))
+        mean = cells.mean(axis=0)
+        return MeanCell(vectors, mean, cells - mean)
 
-    def pattern(self, cell: MeanCell, vectors: Floats) -> Floats:
-        """The mean cell as a grain with these vectors would show it, in a window about its origin."""
-        reach = self._reach
-        steps = np.moveaxis(np.mgrid[-reach : reach + 1, -reach : reach + 1][::-1], 0, -1)
-        window = np.exp(-0.5 * (steps**2).sum(axis=-1) / (_WINDOW * self._cell) ** 2)
-        shown, window = cell.at(self.binning * steps @ np.linalg.inv(vectors)), window / window.sum()
+    def matches(self, cell: MeanCell, vectors: Floats) -> tuple[Floats, Floats]:
+        """Return the peaks of the normalised correlation with the mean cell on these vectors, and their heights."""
+        tiles = self._tiles
+        local_sd = self._local_sd
+        tile_height, tile_width = tiles.shape
+        overlap = 2 * self._reach
+        flipped = self._pattern(cell, vectors)[::-1, ::-1]
+        along_rows = fft.rfft(flipped, tile_width)  # before the empty rows are added
+        pattern_spectrum = fft.fft(along_rows, tile_height, axis=0)
+        scores = np.empty_like(local_sd)
+
+        def correlate(tile: int) -> None:
+            top, left = tiles.corners[tile]
+            part = np.s_[top : top + tile_height - overlap, left : left + tile_width - overlap]
+            height, width = scores[part].shape
+            circular = fft.irfft2(tiles.spectra[tile] * pattern_spectrum, tiles.shape, overwrite_x=True)
+            scores[part] = circular[overlap : overlap + height, overlap : overlap + width] / local_sd[part]
+
+        for_each(correlate, range(len(tiles.corners)))
+        reach = max(1, round(0.25 * shortest_edge(vectors) / self.binning))
+        peaks = self.to_image(maxima(scores, reach))
+        return peaks, sampled(scores, self.to_binned(peaks))
+
+    def _pattern(self, cell: MeanCell, vectors: Floats) -> Floats:
+        """Draw the mean cell as a grain with these vectors would show it, standardised in a window about its origin."""
+        offsets = np.arange(-self._reach, self._reach + 1)
+        steps = np.stack(np.meshgrid(offsets, offsets), axis=-1)
+        window = np.exp(-0.5 * (steps**2).sum(axis=-1) / (_WINDOW * self._binned_cell) ** 2)
+        window /= window.sum()
+        shown = cell.at(self.binning * steps @ np.linalg.inv(vectors))
         shown -= np.sum(window * shown)
         return np.asarray(window * shown / np.sqrt(np.sum(window * shown**2) + 1e-30), np.float32)
 
-    def matches(self, cell: MeanCell, vectors: Floats) -> tuple[Floats, Floats]:
-        """The peaks of the normalised correlation with the pattern, and their heights."""
-        (shape, corners, waves, spread), lost = self._transformed, 2 * self._reach
-        along_rows = fft.rfft(self.pattern(cell, vectors)[::-1, ::-1], shape[1])  # before the empty rows are added
-        pattern, scores = fft.fft(along_rows, shape[0], axis=0), np.empty_like(spread)
+    @cached_property
+    def _tiles(self) -> _Tiles:
+        overlap = 2 * self._reach
+        height, width = self.values.shape
+        tile_height = _tile_side(height, overlap)
+        tile_width = _tile_side(width, overlap)
+        shape = (tile_height, tile_width)
+        corners = list(
+            itertools.product(range(0, height, tile_height - overlap), range(0, width, tile_width - overlap))
+        )
+        padded = np.pad(self.values, (self._reach, 0))
 
-        def correlate(tile: int) -> None:
-            top, left = corners[tile]
-            at = np.s_[top : top + shape[0] - lost, left : left + shape[1] - lost]
-            found = fft.irfft2(waves[tile] * pattern, shape, overwrite_x=True)[lost:, lost:]
-            np.divide(found[: len(scores[at]), : scores[at].shape[1]], spread[at], out=scores[at])
+        def transform(corner: tuple[int, int]) -> np.ndarray:
+            top, left = corner
+            return np.asarray(fft.rfft2(padded[top : top + tile_height, left : left + tile_width], shape))
 
-        for_each(correlate, range(len(corners)))
-        peaks = self.large(maxima(scores, max(1, round(0.25 * shortest_edge(vectors) / self.binning))))
-        return peaks, self.sample(scores, peaks)
+        return _Tiles(shape, corners, for_each(transform, corners))
 
     @cached_property
-    def _transformed(self) -> tuple[list[int], list[tuple[int, ...]], list[np.ndarray], Floats]:
-        """The tiles' shape, their corners and their spectra; and the local sd. Tiles overlap by a pattern."""
-        lost, shape, starts = 2 * self._reach, [], []
-        for side in self.values.shape:
-            count = -(-side // max(_TILE, 8 * lost))
-            shape.append(fft.next_fast_len(-(-side // count) + lost, real=True))
-            starts.append(range(0, side, shape[-1] - lost))
-        corners, padded = list(itertools.product(*starts)), np.pad(self.values, (self._reach, 0))
-
-        def transform(corner: tuple[int, ...]) -> np.ndarray:
-            top, left = corner
-            return np.asarray(fft.rfft2(padded[top : top + shape[0], left : left + shape[1]], shape))
-
-        waves = for_each(transform, corners)
-        variance = _blurred(self.values**2, _WINDOW * self._cell)
+    def _local_sd(self) -> Floats:
+        """The sd of the values within a pattern's window about each pixel."""
+        variance = _blurred(self.values**2, _WINDOW * self._binned_cell)
         # The small extra variance keeps flat areas, such as vacuum, from correlating by chance.
         variance += 0.03 * variance.mean() + 1e-30
-        return shape, corners, waves, np.sqrt(variance, out=variance)
+        return np.sqrt(variance, out=variance)
+
+
+def _tile_side(image_side: int, overlap: int) -> int:
+    """Choose a side that is fast to transform, for equal tiles that overlap by this much."""
+    count = math.ceil(image_side / max(_TILE, 8 * overlap))
+    return int(fft.next_fast_len(math.ceil(image_side / count) + overlap, real=True))
 
 
 def _blurred(values: Floats, sd: float) -> Floats:
-    """Three boxes make a near Gaussian, at a cost that hardly grows with its width."""
+    """Blur by three box filters, which make a near Gaussian at a cost that does not grow with its width."""
     for _ in "yx":
         values = values.T  # SciPy filters along rows several times as fast as down columns
         for _ in range(3):

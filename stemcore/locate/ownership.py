@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stemcore.data.columns import AMPLITUDE, A, Columns, widths_of
+from stemcore.data.columns import AMPLITUDE, XY, A, Columns, widths_of
 from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.locate.refine import fit_reach, heights_at
 from stemcore.runtime.errors import InputError
@@ -12,11 +12,12 @@ _ON_PEAKS = 0.6  # the mean of their heights over the rms: near 1 on peaks, and 
 
 
 def are_from_another(image: Image, columns: Columns) -> bool:
+    """Say whether the columns are known to have been located in another image."""
     return columns.located_in not in (None, image.checksum)
 
 
 def require_on_peaks(image: Image, columns: Columns) -> None:
-    """Columns from a filtered copy, or from another frame of the same place, still lie on this image's."""
+    """Refuse columns that do not lie on the image's. Those of a filtered copy, or of a later frame, still do."""
     if columns.located_in == image.checksum:
         return
     own = columns.measured & (columns.site == A) & np.isfinite(columns.fits[:, AMPLITUDE])
@@ -25,7 +26,7 @@ def require_on_peaks(image: Image, columns: Columns) -> None:
         return
     if Region.within(image, None).holds(columns.positions[columns.measured]).all():
         reach = fit_reach(columns.positions[columns.measured])
-        heights = heights_at(nan_at_gaps(image), fits[:, :2], float(np.median(widths_of(fits))), reach)
+        heights = heights_at(nan_at_gaps(image), fits[:, XY], float(np.median(widths_of(fits))), reach)
         if heights.mean() > _ON_PEAKS * np.sqrt(np.mean(heights**2)):
             return
     raise InputError(

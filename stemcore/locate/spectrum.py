@@ -1,6 +1,7 @@
 """Candidate lattices from the peaks of an image's power spectrum."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,80 +26,115 @@ _NEAR_SPACING = 0.15  # in the logarithm: under half the step of √2 to the nex
 
 
 def candidate_lattices(pixels: Floats, spacing: float | None = None) -> Iterator[Floats]:
-    """Lattice vectors (two rows) for each crystal in the frame, the strongest first.
+    """Yield lattice vectors (two rows) for each crystal in the frame, the strongest first.
 
     With `spacing`, only cells whose shorter edge is near it are offered.
     """
     frequencies, powers = _bragg_peaks(pixels)
     for _ in range(_MOST_CRYSTALS):
-        if not len(cells := _cells_of(frequencies, spacing)):
+        cells = _cells_of(frequencies, spacing)
+        if len(cells) == 0:
             return
         vectors, larger = (_best_cell(cells, frequencies, powers, cost) for cost in _COSTS_OF_DOUBLING)
         yield vectors
         if not np.allclose(vectors, larger, rtol=0.01, atol=0.1):
             yield larger
         unexplained = ~_explained(larger, frequencies)
-        frequencies, powers = frequencies[unexplained], powers[unexplained]
+        frequencies = frequencies[unexplained]
+        powers = powers[unexplained]
 
 
 def _power_spectrum(pixels: Floats) -> tuple[Floats, tuple[int, int]]:
-    """Centred on zero frequency and sampled at least twice as finely as a tile resolves, with the tile's shape."""
-    height, width = tile = min(pixels.shape[0], _TILE), min(pixels.shape[1], _TILE)
+    """Return the summed power spectrum of tapered tiles, centred on zero frequency, and a tile's shape.
+
+    A small tile is padded, so that its peaks are sampled twice as finely as it resolves them.
+    """
+    image_height, image_width = pixels.shape
+    height = min(image_height, _TILE)
+    width = min(image_width, _TILE)
     taper = np.outer(np.hanning(height + 2)[1:-1], np.hanning(width + 2)[1:-1]).astype(np.float32)
-    padded = [fft.next_fast_len(2 * side if side < _TILE // 2 else side) for side in tile]
-    corners = [
-        np.linspace(0, whole - side, min(_MOST_TILES, -(-2 * (whole - side) // side) + 1)).astype(int)
-        for whole, side in zip(pixels.shape, tile, strict=True)
-    ]
+    rows, columns = (fft.next_fast_len(2 * side if side < _TILE // 2 else side) for side in (height, width))
 
     def power(corner: tuple[int, int]) -> Floats:
-        patch = pixels[corner[0] : corner[0] + height, corner[1] : corner[1] + width]
-        waves = fft.rfft2((patch - np.average(patch, weights=taper)).astype(np.float32) * taper, padded)
-        return np.asarray(waves.real**2 + waves.imag**2)
+        top, left = corner
+        tile = pixels[top : top + height, left : left + width]
+        centred = (tile - np.average(tile, weights=taper)).astype(np.float32)
+        spectrum = fft.rfft2(centred * taper, (rows, columns))
+        return np.asarray(spectrum.real**2 + spectrum.imag**2)
 
-    half = sum(for_each(power, itertools.product(*corners)), np.zeros((padded[0], padded[1] // 2 + 1)))
-    return fft.fftshift(np.hstack([half, half[-np.arange(padded[0]), (padded[1] - 1) // 2 : 0 : -1]])), tile
+    corners = itertools.product(_tile_starts(image_height, height), _tile_starts(image_width, width))
+    half = sum(for_each(power, corners), np.zeros((rows, columns // 2 + 1)))
+    # A real image has the same power at opposite frequencies.
+    other_half = half[-np.arange(rows), (columns - 1) // 2 : 0 : -1]
+    return fft.fftshift(np.hstack([half, other_half])), (height, width)
+
+
+def _tile_starts(image_side: int, tile_side: int) -> Ints:
+    """Spread tiles along one axis so that they overlap by half, unless that would take too many."""
+    count = math.ceil(2 * (image_side - tile_side) / tile_side) + 1
+    return np.linspace(0, image_side - tile_side, min(_MOST_TILES, count)).astype(int)
 
 
 def _bragg_peaks(pixels: Floats) -> tuple[Floats, Floats]:
-    """Frequencies (fx, fy), one of each opposite pair, and their powers, strongest first."""
+    """Return the peaks' frequencies (fx, fy), one of each opposite pair, and their powers, the strongest first."""
     power, tile = _power_spectrum(pixels)
-    size = np.array(power.shape)
-    places = np.argwhere((power == ndimage.maximum_filter(power, 5)) & (power > power.max() * 1e-7))
-    frequencies = (places - size // 2) / size
-    keep = (np.hypot(*(frequencies * tile).T) >= _FEWEST_CYCLES) & (np.hypot(*frequencies.T) < 1 / _SHORTEST_PERIOD)
-    keep &= (frequencies[:, 1] > 0) | ((frequencies[:, 1] == 0) & (frequencies[:, 0] > 0))
-    places = places[keep]
-    places = places[np.argsort(-power[tuple(places.T)])[:400]]
-
-    def around(steps: Floats | Ints) -> Floats:
-        return power[tuple(np.moveaxis((places[:, None] + np.rint(steps).astype(int)) % size, -1, 0))]
-
-    # Scan streaks and the frame's edges draw ridges along the axes, so a peak must clear those lines too.
-    reach = np.concatenate([np.arange(3, 13), -np.arange(3, 13)])[:, None] * size / tile
-    lines = [reach * direction for direction in ([1, 0], [0, 1], [0.7, 0.7], [0.7, -0.7])]
-    floor = np.max([np.median(around(steps), axis=1) for steps in (lines[0], lines[1], np.vstack(lines))], axis=0)
-    places = places[power[tuple(places.T)] > _ABOVE_FLOOR * floor]
+    shape = np.array(power.shape)
+    places = _highest_maxima(power, tile)
+    places = places[power[tuple(places.T)] > _ABOVE_FLOOR * _noise_floor(power, places, tile)]
     if len(places) == 0:
         return np.empty((0, 2)), np.empty(0)
 
-    weights = around(THREE_BY_THREE)
-    powers = weights.sum(axis=1)
-    frequencies = ((places + weights @ THREE_BY_THREE / powers[:, None] - size // 2) / size)[:, ::-1]
+    around = _power_around(power, places, THREE_BY_THREE)
+    powers = around.sum(axis=1)
+    centroids = places + around @ THREE_BY_THREE / powers[:, None]
+    fy, fx = ((centroids - shape // 2) / shape).T
     order = np.argsort(-powers)
     order = order[powers[order] > _WEAKEST * powers.max()][:60]
-    return frequencies[order], powers[order]
+    return np.column_stack([fx, fy])[order], powers[order]
+
+
+def _highest_maxima(power: Floats, tile: tuple[int, int]) -> Ints:
+    """Return the (row, column) of the highest local maxima in one half plane, at frequencies that a cell could have."""
+    shape = np.array(power.shape)
+    places = np.argwhere((power == ndimage.maximum_filter(power, 5)) & (power > power.max() * 1e-7))
+    fy, fx = ((places - shape // 2) / shape).T
+    height, width = tile
+    is_in_range = (np.hypot(fy * height, fx * width) >= _FEWEST_CYCLES) & (np.hypot(fy, fx) < 1 / _SHORTEST_PERIOD)
+    is_in_half_plane = (fx > 0) | ((fx == 0) & (fy > 0))
+    places = places[is_in_range & is_in_half_plane]
+    return places[np.argsort(-power[tuple(places.T)])[:400]]
+
+
+def _noise_floor(power: Floats, places: Ints, tile: tuple[int, int]) -> Floats:
+    """Return the median power about each place.
+
+    Scan streaks and the frame's edges draw ridges along the axes, so the median along either axis counts if higher.
+    """
+    distances = np.concatenate([np.arange(3, 13), -np.arange(3, 13)])
+    steps = distances[:, None] * np.array(power.shape) / tile
+    vertical = steps * (1, 0)
+    horizontal = steps * (0, 1)
+    star = np.vstack([vertical, horizontal, steps * (0.7, 0.7), steps * (0.7, -0.7)])
+    medians = [np.median(_power_around(power, places, line), axis=1) for line in (vertical, horizontal, star)]
+    return np.asarray(np.max(medians, axis=0))
+
+
+def _power_around(power: Floats, places: Ints, steps: Floats | Ints) -> Floats:
+    """Return the (places, steps) powers at these steps from each place."""
+    around = (places[:, None] + np.rint(steps).astype(int)) % power.shape
+    rows, columns = np.moveaxis(around, -1, 0)
+    return power[rows, columns]
 
 
 def _explained(vectors: Floats, frequencies: Floats) -> Flags:
-    """For one cell's vectors, or for many cells'."""
+    """Mark the frequencies that are reflections of a cell, for one cell's vectors or for an array of them."""
     indices = vectors @ frequencies.T
     whole = np.rint(indices)
     return np.asarray((np.abs(indices - whole).max(axis=-2) < _INDEX_TOLERANCE) & whole.any(axis=-2))
 
 
 def _cells_of(frequencies: Floats, spacing: float | None) -> Floats:
-    """Those that two of the strongest peaks span."""
+    """Return the cells that any two of the strongest peaks span; with a spacing, those near it, doubled or not."""
     pairs = np.reshape(list(itertools.combinations(frequencies[:10], 2)), (-1, 2, 2))
     pairs = pairs[np.abs(np.linalg.det(pairs)) > _NOT_COLLINEAR * np.linalg.norm(pairs, axis=2).prod(axis=1)]
     cells = [reduce_basis(inverse.T) for inverse in np.linalg.inv(pairs)]
@@ -109,12 +145,16 @@ def _cells_of(frequencies: Floats, spacing: float | None) -> Floats:
 
 
 def _best_cell(cells: Floats, frequencies: Floats, powers: Floats, cost: float) -> Floats:
+    """Choose the cell that explains most power, after dividing by `cost` for each doubling of its area."""
     # A larger cell also explains superstructure. One that is too small is doubled later, in real space.
-    scores = _explained(cells, frequencies) @ powers * np.abs(np.linalg.det(cells)) ** -np.log2(cost)
+    explained_powers = _explained(cells, frequencies) @ powers
+    areas = np.abs(np.linalg.det(cells))
+    scores = explained_powers * areas ** -np.log2(cost)
     return _polished(cells[np.argmax(scores)], frequencies, powers)
 
 
 def _polished(vectors: Floats, frequencies: Floats, powers: Floats) -> Floats:
+    """Refit a cell to all the peaks that it explains, by weighted least squares."""
     explained = _explained(vectors, frequencies)
     weights = np.sqrt(powers[explained])[:, None]
     indices = np.rint(frequencies[explained] @ vectors.T)

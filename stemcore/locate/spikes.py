@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 
 from stemcore.runtime.arrays import Flags, Floats
-from stemcore.runtime.parallel import in_bands
 
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]]) / 8
 _LEVELS = 8
@@ -13,24 +12,23 @@ _FAR = 3.0  # times the 99th percentile: nearly 8 sd of normal noise, and beyond
 
 
 def find_spikes(pixels: Floats, usable: Flags) -> Flags:
-    """Each pixel is judged against the noise at its neighbours' brightness."""
-    around = ndimage.correlate(pixels, _RING)
-    gaps = np.empty_like(around)
-
-    def compare(rows: slice) -> None:
-        np.abs(pixels[rows] - around[rows], out=gaps[rows])
-
-    in_bands(compare, pixels.shape)
+    """Mark the pixels that differ from their neighbours' mean by far more than the noise at that brightness."""
+    neighbour_means = ndimage.correlate(pixels, _RING)
+    deviations = np.abs(pixels - neighbour_means)
     if not usable.all():
-        gaps *= ndimage.minimum_filter(usable, 3)
-    step = 1 + 2 * (gaps.size // _MOST_JUDGED)  # odd, so that it does not keep to a few of the image's columns
-    sample = step * np.flatnonzero(gaps.ravel()[::step])
+        deviations *= ndimage.minimum_filter(usable, 3)
+    step = 1 + 2 * (deviations.size // _MOST_JUDGED)  # odd, so that it does not keep to a few of the image's columns
+    sample = step * np.flatnonzero(deviations.ravel()[::step])
     if len(sample) < 100 * _LEVELS:
         return np.zeros_like(usable)
-    sample = sample[len(sample) % _LEVELS :]
-    groups = sample[np.argsort(around.ravel()[sample])].reshape(_LEVELS, -1)
-    levels = around.ravel()[groups[:, groups.shape[1] // 2]]
-    usual = np.sort(gaps.ravel()[groups])[:, int(0.99 * groups.shape[1])]
-    spikes = gaps > _FAR * usual.min()
-    spikes[spikes] = gaps[spikes] > _FAR * np.interp(around[spikes], levels, np.maximum.accumulate(usual))
+
+    # The sample is split into equal groups by brightness, and each has its own 99th percentile.
+    group_size, surplus = divmod(len(sample), _LEVELS)
+    sample = sample[surplus:]
+    groups = sample[np.argsort(neighbour_means.ravel()[sample])].reshape(_LEVELS, group_size)
+    levels = neighbour_means.ravel()[groups[:, group_size // 2]]
+    percentiles = np.sort(deviations.ravel()[groups])[:, int(0.99 * group_size)]
+    spikes = deviations > _FAR * percentiles.min()  # only these need a limit of their own
+    limits = _FAR * np.interp(neighbour_means[spikes], levels, np.maximum.accumulate(percentiles))
+    spikes[spikes] = deviations[spikes] > limits
     return spikes

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.locate.correlation import SpotMap
-from stemcore.locate.geometry import cell_size
-from stemcore.locate.grains import FEWEST_CELLS, Grain, find_grains, learn_cell
+from stemcore.locate.geometry import cell_size, shortest_edge
+from stemcore.locate.grain_search import find_grains, learn_cell
+from stemcore.locate.grains import FEWEST_CELLS, Grain
 from stemcore.locate.matching import Detail, MeanCell
 from stemcore.locate.sites import Sites, find_sites
 from stemcore.locate.supercell import larger_cell
@@ -16,36 +17,57 @@ _BEYOND_CHANCE = 6.0  # over the number of cells: a mean cell of noise that was 
 
 
 class Structure(NamedTuple):
+    """Holds what one candidate lattice explains of an image."""
+
     cell: MeanCell
     sites: Sites
     grains: list[Grain]
     spots: SpotMap
-    cover: float  # of the frame
+    cover: float  # the share of the frame that its grains fill
     merit: float  # the share of the whole frame's detail that it explains
+
+    @property
+    def origins(self) -> Floats:
+        """The origin of every cell in every grain."""
+        return np.vstack([grain.points for grain in self.grains])
 
 
 def find_structure(
     pixels: Floats, points: Floats | None, vectors: Floats, spots: SpotMap, may_grow: bool
 ) -> Structure | None:
-    """`points` are on the lattice; without them, it is taken to be straight over a few cells."""
+    """Find the mean cell, sites and grains of a lattice, or of a multiple of it if `may_grow` and that explains more.
+
+    `points` are on the lattice; without them, it is taken to be straight over a few cells.
+    """
     detail = Detail(pixels, vectors)
-    learned = learn_cell(detail, _grid(pixels.shape, vectors) if points is None else points, vectors)
-    if learned is None or len(learned[1].cells) < FEWEST_CELLS:
+    learned = learn_cell(detail, _perfect_lattice(pixels.shape, vectors) if points is None else points, vectors)
+    if learned is None:
         return None
-    cell, first = learned
-    if points is None and cell.explained < _BEYOND_CHANCE / len(first.cells):
+    cell, first_grain = learned
+    if len(first_grain.cells) < FEWEST_CELLS:
         return None
-    grains = find_grains(detail, cell, first)
-    share = cell_size(cell.vectors) ** 2 / pixels.size
+    if points is None and cell.explained < _BEYOND_CHANCE / len(first_grain.cells):
+        return None
+    grains = find_grains(detail, cell, first_grain)
+    share_of_a_cell = cell_size(cell.vectors) ** 2 / pixels.size
     scores = np.concatenate([grain.scores for grain in grains])
-    found = Structure(cell, find_sites(cell), grains, spots, share * len(scores), float(share * np.sum(scores**2)))
-    if may_grow and (larger := larger_cell(detail, grains[0], found.sites)) and len(larger[0]) >= FEWEST_CELLS:
-        grown = find_structure(pixels, *larger, spots, may_grow)
-        return grown if grown and grown.merit > found.merit else found
+    cover = share_of_a_cell * len(scores)
+    merit = float(share_of_a_cell * np.sum(scores**2))
+    found = Structure(cell, find_sites(cell), grains, spots, cover, merit)
+
+    supercell = larger_cell(detail, grains[0], found.sites) if may_grow else None
+    if supercell and len(supercell.origins) >= FEWEST_CELLS:
+        grown = find_structure(pixels, supercell.origins, supercell.vectors, spots, may_grow)
+        if grown and grown.merit > found.merit:
+            return grown
     return found
 
 
-def _grid(shape: tuple[int, ...], vectors: Floats) -> Floats:
-    reach, size = int(np.linalg.norm(shape) / np.linalg.norm(vectors, axis=1).min()) + 1, np.array(shape[::-1])
-    points = size / 2 + (np.indices((2 * reach, 2 * reach)).reshape(2, -1).T - reach) @ vectors
-    return np.asarray(points[((points > 0) & (points < size)).all(axis=1)])
+def _perfect_lattice(shape: tuple[int, ...], vectors: Floats) -> Floats:
+    """Return the points within the frame of a lattice that has one at the centre."""
+    height, width = shape
+    corner = np.array([width, height])
+    reach = int(np.linalg.norm(shape) / shortest_edge(vectors)) + 1
+    cells = np.indices((2 * reach, 2 * reach)).reshape(2, -1).T - reach
+    points = corner / 2 + cells @ vectors
+    return np.asarray(points[((points > 0) & (points < corner)).all(axis=1)])

@@ -15,7 +15,7 @@ from stemcore.data.windows import (
 )
 from stemcore.locate.ownership import require_on_peaks
 from stemcore.locate.refine import fit_columns, typical_width
-from stemcore.runtime.arrays import Flags, Ints
+from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError
 
 _USEFUL_WIDTHS = 1.4  # beyond this many column widths, pixels add little but the neighbours' tails
@@ -24,21 +24,23 @@ _USEFUL_WIDTHS = 1.4  # beyond this many column widths, pixels add little but th
 def place_windows(
     image: Image, columns: Columns, half_widths: tuple[int, int] | None = None, *, drop_clashing: bool = False
 ) -> Windows:
-    """A square of 2h + 1 pixels a side about each column.
+    """Place a square window of 2h + 1 pixels a side about each A and B column, and fit the column within it.
 
     Parameters
     ----------
-    image, columns
-        The columns must be this image's.
-    half_widths
+    image : Image
+        The image to cut the windows from.
+    columns : Columns
+        This image's columns.
+    half_widths : tuple of int, optional
         h for A and for B. The default is the largest useful pair that overlaps nowhere.
-    drop_clashing
+    drop_clashing : bool
         Leave out columns until no windows overlap, in place of refusing such half-widths.
 
     Returns
     -------
     Windows
-        Its `columns` lack any whose window could not be used.
+        The windows, whose `columns` lack any whose window could not be used.
 
     Examples
     --------
@@ -64,26 +66,34 @@ def place_windows(
         )
     columns = columns.leave_out(_one_of_each_pair(columns, clashes), Status.OVERLAP)
 
-    pixels, fits = image.filled.astype(float, copy=False), np.zeros_like(columns.fits)
+    fits = _fit_in_windows(image, columns, half_widths)
+    columns = columns.leave_out(columns.used & np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT)
+    used_fits = (fits[columns.rows[A]], fits[columns.rows[B]])
+    return Windows(image, columns, half_widths, used_fits, None if columns is located else located)
+
+
+def _fit_in_windows(image: Image, columns: Columns, half_widths: tuple[int, int]) -> Floats:
+    """Return every column's fit, with those of the used ones done again on the pixels of their windows."""
+    pixels = image.filled.astype(float, copy=False)
+    fits = columns.fits.copy()
     for rows, half in zip(columns.rows, half_widths, strict=True):
         starts = columns.positions[rows]
         known = widths_of(columns.fits[rows])
         width = np.nanmedian(known) if np.isfinite(known).any() else typical_width(pixels, starts, half, disc=False)
-        fits[rows] = fit_columns(pixels, starts, half, float(width), disc=False)
-    # A window may be too small or noisy to fit alone. Dropping such columns would drop the dim ones, so they
-    # keep the fit that located them.
-    fits = np.where(np.isnan(fits[:, [AMPLITUDE]]), columns.fits, fits)
-    columns = columns.leave_out(columns.used & np.isnan(fits[:, AMPLITUDE]), Status.FAILED_FIT)
-    used_fits = fits[columns.rows[A]], fits[columns.rows[B]]
-    return Windows(image, columns, half_widths, used_fits, None if columns is located else located)
+        refitted = fit_columns(pixels, starts, half, float(width), disc=False)
+        # A window may be too small or noisy to fit alone. Dropping such columns would drop the dim ones, so they
+        # keep the fit that located them.
+        has_succeeded = ~np.isnan(refitted[:, AMPLITUDE])
+        fits[rows[has_succeeded]] = refitted[has_succeeded]
+    return fits
 
 
 def _without_unusable(image: Image, columns: Columns, half_widths: tuple[int, int]) -> Columns:
+    """Leave out the columns whose windows would cross the frame or hold a gap."""
     centres = window_centres(columns)
-    columns = columns.leave_out(
-        columns.used & ~Region.within(image, None).holds(centres, np.take(half_widths, columns.site, mode="clip")),
-        Status.EDGE,
-    )
+    margins = np.where(columns.site == A, half_widths[A], half_widths[B])
+    is_inside = Region.within(image, None).holds(centres, margins)
+    columns = columns.leave_out(columns.used & ~is_inside, Status.EDGE)
     masked = np.zeros(len(centres), bool)
     for rows, half in zip(columns.rows, half_widths, strict=True):
         masked[rows] = cut_squares(image.gaps, centres[rows], half).any(axis=(1, 2))
@@ -91,17 +101,19 @@ def _without_unusable(image: Image, columns: Columns, half_widths: tuple[int, in
 
 
 def clashing_pairs(columns: Columns, half_widths: tuple[int, int]) -> Ints:
-    """(n, 2) rows of the used columns whose windows share a pixel."""
+    """Return the (n, 2) rows of the pairs of used columns whose windows share a pixel."""
     rows = np.flatnonzero(columns.used)
-    centres, halves = window_centres(columns)[rows], np.array(half_widths)[columns.site[rows]]
+    centres = window_centres(columns)[rows]
+    halves = np.array(half_widths)[columns.site[rows]]
     pairs = KDTree(centres).query_pairs(2 * max(half_widths), p=np.inf, output_type="ndarray")
-    gaps = np.abs(centres[pairs[:, 0]] - centres[pairs[:, 1]]).max(axis=1)
-    pairs = pairs[gaps <= halves[pairs].sum(axis=1)]
+    first, second = pairs.T
+    gaps = np.abs(centres[first] - centres[second]).max(axis=1)
+    pairs = pairs[gaps <= halves[first] + halves[second]]
     return rows[pairs[np.lexsort(pairs.T)]]
 
 
 def _one_of_each_pair(columns: Columns, clashes: Ints) -> Flags:
-    """Prefer to drop an A column: a B column would take its A neighbours with it."""
+    """Mark one column of each clashing pair: an A if possible, since a B would take its A neighbours with it."""
     dropped = np.zeros(len(columns.site), bool)
     for first, second in clashes:
         if not (dropped[first] or dropped[second]):
@@ -110,6 +122,7 @@ def _one_of_each_pair(columns: Columns, clashes: Ints) -> Flags:
 
 
 def automatic_half_widths(columns: Columns) -> tuple[int, int]:
+    """Choose half-widths that suit the columns' widths, reduced until no two windows overlap."""
     useful = []
     for rows in columns.rows:
         widths = widths_of(columns.fits[rows])
@@ -119,11 +132,15 @@ def automatic_half_widths(columns: Columns) -> tuple[int, int]:
 
 
 def largest_fitting(columns: Columns, wanted: tuple[int, int]) -> tuple[int, int]:
-    """The pair, no larger than `wanted`, that overlaps nowhere and keeps the most of both windows."""
+    """Return the pair, no larger than `wanted`, that overlaps nowhere and keeps the most of both windows."""
     a, b = (window_centres(columns)[rows] for rows in columns.rows)
-    a_tree, b_tree = KDTree(a), KDTree(b)
-    a_gap, b_gap = a_tree.query(a, k=2, p=np.inf)[0][:, 1].min(), b_tree.query(b, k=2, p=np.inf)[0][:, 1].min()
-    between = b_tree.query(a, p=np.inf)[0].min()
+    # Square windows overlap according to the Chebyshev distance between their centres.
+    a_to_a, _ = KDTree(a).query(a, k=[2], p=np.inf)
+    b_to_b, _ = KDTree(b).query(b, k=[2], p=np.inf)
+    a_to_b, _ = KDTree(b).query(a, p=np.inf)
+    a_gap = a_to_a.min()
+    b_gap = b_to_b.min()
+    between = a_to_b.min()
     fitting = [
         (half_a, half_b)
         for half_a in range(SMALLEST_HALF_WIDTH, wanted[A] + 1)
