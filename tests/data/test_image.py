@@ -3,10 +3,13 @@ import pytest
 
 import stemcore
 from stemcore import Image
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 
 def noise(mean=50.0):
-    return np.random.default_rng(0).poisson(mean, (60, 80)).astype(float)
+    return np.random.default_rng(seeded(0)).poisson(mean, (60, 80)).astype(float)
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
@@ -21,7 +24,8 @@ def test_one_dropped_line_is_filled_and_several_together_are_a_gap(turn):
 
 def test_an_empty_line_among_few_counts_is_a_measurement():
     pixels = noise(0.03)
-    pixels[[0, -1]], pixels[:, [0, -1]] = 1, 1
+    pixels[[0, -1]] = 1
+    pixels[:, [0, -1]] = 1
     pixels[20] = 0
     assert not Image(pixels).masked.any()
 

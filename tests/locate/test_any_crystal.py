@@ -16,7 +16,11 @@ from stemcore.locate.edits import add_site, double_cell, remove_columns, remove_
 from stemcore.locate.given import columns_at
 from stemcore.runtime.files import csv_bytes
 from tests.conftest import QUICK
-from tests.locate.random_crystals import Drawn, faults_in, outcome, turning
+from tests.crystals import turning
+from tests.locate.random_crystals import Drawn, faults_in, outcome
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 SIDE = 360
 PEROVSKITE = [(0, 0, 1.0), (0.5, 0.5, 0.45)]
@@ -24,21 +28,26 @@ WITH_OXYGEN = [*PEROVSKITE, (0.5, 0, 0.3)]
 
 
 def made(motif=PEROVSKITE, beyond=None, cell=26.0, width=2.8, noise=0.02, absent=(), radius=np.inf):
-    """`motif` is rows of (fractions, height). `beyond` moves the points for the right half, from the middle."""
-    cells, motif = np.indices((30, 30)).reshape(2, -1).T - 14.7, np.array(motif)
+    """Draw a `motif` of rows (fractions, height). `beyond` moves the points for the right half, from the middle."""
+    cells = np.indices((30, 30)).reshape(2, -1).T - 14.7
+    motif = np.array(motif)
     points = (cells[:, None] + motif[:, :2]).reshape(-1, 2) @ (cell * turning(0.2))
     site = np.tile(np.arange(len(motif)), len(cells))
     if beyond:
-        other, here = beyond(points), points[:, 0] < 0
+        other = beyond(points)
+        here = points[:, 0] < 0
         there = (other[:, 0] >= 0) & (KDTree(points[here]).query(other)[0] > 0.55 * cell)
-        points, site = np.vstack([points[here], other[there]]), np.append(site[here], site[there])
+        points = np.vstack([points[here], other[there]])
+        site = np.append(site[here], site[there])
     kept = (np.abs(points).max(axis=1) < SIDE / 2 + cell) & (np.linalg.norm(points, axis=1) < radius)
     kept[KDTree(points).query(np.reshape(absent, (-1, 2)) - SIDE / 2)[1]] = False
-    points, site, rng = points[kept] + SIDE / 2, site[kept], np.random.default_rng(0)
+    points = points[kept] + SIDE / 2
+    site = site[kept]
+    rng = np.random.default_rng(seeded(0))
     columns = np.column_stack([points, motif[site, 2] * rng.normal(1, 0.04, len(site))])
-    light = render_columns((SIDE, SIDE), columns, np.full(len(site), width))
+    intensity = render_columns((SIDE, SIDE), columns, np.full(len(site), width))
     interior = np.abs(points - SIDE / 2).max(axis=1) < SIDE / 2 - cell
-    return Drawn(Image(light + rng.normal(0.1, noise, light.shape)), site, points, interior, 0.5 * cell, "")
+    return Drawn(Image(intensity + rng.normal(0.1, noise, intensity.shape)), site, points, interior, 0.5 * cell, "")
 
 
 def located(drawn):
@@ -56,7 +65,7 @@ def twin(points):
 
 
 def test_random_crystals_are_never_silently_wrong():
-    counts = Counter(outcome(seed)[0] for seed in range(1000, 1030))
+    counts = Counter(outcome(seed)[0] for seed in range(seeded(1000), seeded(1030)))
     assert counts["silently wrong"] == 0
     assert counts["right"] >= 27
 
@@ -119,7 +128,7 @@ def test_a_third_site_is_measured_and_can_be_chosen():
     columns = located(drawn)
     maps = stemcore.map_crystal(drawn.image, columns)
     assert maps.mean("height", site="C").value == pytest.approx(0.3, rel=0.03)
-    # Were C's light not in the model, it would pull on its neighbours.
+    # Were C's intensity not in the model, it would pull on its neighbours.
     assert abs(maps.mean("displacement_x").value) + abs(maps.mean("displacement_y").value) < 0.03
     assert set(stemcore.fit(stemcore.place_windows(drawn.image, columns), QUICK).column_table()["site"]) == {"A", "B"}
     chosen = stemcore.choose_sites(columns, "A", "C")
@@ -147,14 +156,15 @@ def test_drift_in_a_stack_makes_no_sites():
 
 def test_a_spike_makes_no_vacancy():
     drawn = made()
-    pixels, (x, y) = drawn.image.pixels.copy(), np.rint(drawn.points[drawn.interior][::9].T + 3).astype(int)
+    pixels = drawn.image.pixels.copy()
+    x, y = np.rint(drawn.points[drawn.interior][::9].T + 3).astype(int)
     pixels[y, x] = 50
     assert not said(located(drawn._replace(image=Image(pixels))), "Vacancies")
 
 
 def test_an_elliptical_column_is_no_dumbbell():
     image, _ = stemcore.simulate_image(
-        stemcore.Scene(generator="realistic", side=10, gain=9.0, ellipticity=1.5, lag=1.5, skirt=0.3)
+        stemcore.Scene(generator="realistic", side=10, gain=9.0, ellipticity=1.5, lag=1.5, skirt=0.3), seed=seeded(0)
     )
     assert locate_columns(image).site_count == 2
 
@@ -209,7 +219,8 @@ def test_the_table_of_all_columns_reads_back(tmp_path):
 
 def test_other_units_and_origins_are_converted_or_named():
     drawn = made()
-    site, points = drawn.site[drawn.interior], drawn.points[drawn.interior]
+    site = drawn.site[drawn.interior]
+    points = drawn.points[drawn.interior]
     sized = replace(drawn.image, pixel_size_nm=0.016)
     for listed, words in (
         (points + 1, "count from one"),

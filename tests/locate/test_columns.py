@@ -6,34 +6,38 @@ from scipy import ndimage, optimize
 from scipy.spatial import KDTree
 
 from stemcore import Image, InputError, Scene, locate_columns, place_windows, simulate_image
-from stemcore.data.columns import Status
+from stemcore.data.columns import XY, Status
 from stemcore.locate.edits import add_column, remove_columns, swap_sites
 from stemcore.locate.given import columns_at
 from stemcore.locate.refine import fit_columns
 from tests.crystals import STRUCTURES, crystal
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 
 def fit_from_truth(frame, row):
-    """SciPy's least squares of the appendix's ellipse, in a disc that reaches nearly half-way to the next column."""
-    (x0, y0), width = frame.positions[row], frame.widths[frame.site[row]]
+    """Fit the appendix's ellipse with SciPy, in a disc that reaches nearly half-way to the next column."""
+    x0, y0 = frame.positions[row]
+    width = frame.widths[frame.site[row]]
     y, x = np.ogrid[: frame.pixels.shape[0], : frame.pixels.shape[1]]
     nearest = np.sort(np.linalg.norm(frame.positions - (x0, y0), axis=1))[1]
     y, x = np.nonzero((x - x0) ** 2 + (y - y0) ** 2 <= max(2.5, min(0.45 * nearest, 2 * width)) ** 2)
     values = frame.pixels[y, x]
 
-    def residuals(p):
-        u = (x - p[0]) * np.cos(p[6]) + (y - p[1]) * np.sin(p[6])
-        v = (x - p[0]) * np.sin(p[6]) - (y - p[1]) * np.cos(p[6])
-        return p[2] * np.exp(-((u / p[4]) ** 2 + (v / p[5]) ** 2) / 2) + p[3] - values
+    def residuals(parameters):
+        centre_x, centre_y, height, background, long, short, angle = parameters
+        along = (x - centre_x) * np.cos(angle) + (y - centre_y) * np.sin(angle)
+        across = (x - centre_x) * np.sin(angle) - (y - centre_y) * np.cos(angle)
+        return height * np.exp(-((along / long) ** 2 + (across / short) ** 2) / 2) + background - values
 
-    return optimize.least_squares(
-        residuals, [x0, y0, np.ptp(values), values.min(), width * 1.05, width, 0.1], max_nfev=60
-    ).x[:2]
+    start = [x0, y0, np.ptp(values), values.min(), width * 1.05, width, 0.1]
+    return optimize.least_squares(residuals, start, max_nfev=60).x[XY]
 
 
 @settings(max_examples=30)
 @given(
-    seed=st.integers(0, 10_000),
+    seed=st.integers(0, 10_000).map(seeded),
     structure=st.sampled_from(list(STRUCTURES)),
     spacing=st.floats(10, 60),
     cells=st.tuples(st.integers(10, 16), st.integers(10, 16)),
@@ -80,14 +84,16 @@ def test_hard_crystals(options):
 
 
 def test_scan_streaks_slope_and_hot_pixels():
-    frame, rng = crystal(rotation=8), np.random.default_rng(0)
+    frame = crystal(rotation=8)
+    rng = np.random.default_rng(seeded(0))
     pixels = frame.pixels + rng.normal(0, 0.12, (len(frame.pixels), 1)) + np.linspace(0, 2, frame.pixels.shape[1])
     pixels[3, 7] = 1e4
     assert frame.share_found(locate_columns(Image(pixels))) >= 0.99
 
 
 def test_vacuum_glass_and_a_scale_bar_are_left_out():
-    frame, rng = crystal(cells=(22, 14), rotation=12), np.random.default_rng(0)
+    frame = crystal(cells=(22, 14), rotation=12)
+    rng = np.random.default_rng(seeded(0))
     pixels = frame.pixels.copy()
     pixels[:, :80] = rng.normal(0.05, 0.04, (len(pixels), 80))
     pixels[:, -110:] = 0.3 + 3 * ndimage.gaussian_filter(rng.normal(size=(len(pixels), 110)), 3)
@@ -104,7 +110,8 @@ def test_vacuum_glass_and_a_scale_bar_are_left_out():
 
 
 def test_the_larger_crystal_is_chosen_and_a_region_chooses_the_other():
-    large, other = crystal(cells=(16, 12)), crystal(spacing=18, cells=(9, 16), rotation=25)
+    large = crystal(cells=(16, 12))
+    other = crystal(spacing=18, cells=(9, 16), rotation=25)
     image = Image(np.hstack([large.pixels, other.pixels]))
     whole = locate_columns(image)
     assert np.linalg.norm(whole.lattice_vectors_px, axis=1) == pytest.approx([24, 24], rel=0.01)
@@ -141,7 +148,7 @@ def test_masked_pixels_cost_only_the_columns_that_touch_them():
 
 def test_a_background_of_zeros_is_not_a_border():
     frame = crystal(width=0.08, noise=0)
-    image = Image(np.random.default_rng(0).poisson(30 * np.maximum(frame.pixels - 0.05, 0)))
+    image = Image(np.random.default_rng(seeded(0)).poisson(30 * np.maximum(frame.pixels - 0.05, 0)))
     assert image.masked.mean() < 0.02
     assert frame.share_found(locate_columns(image)) >= 0.99
 
@@ -176,8 +183,8 @@ def test_the_spacing_separates_sublattices_that_look_alike():
     [
         (np.zeros((200, 200)), "blank"),
         (np.full((200, 200), np.nan), "blank"),
-        (np.random.default_rng(0).normal(size=(400, 400)), "No crystal lattice"),
-        (ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(400, 400)), 4), "No crystal lattice"),
+        (np.random.default_rng(seeded(0)).normal(size=(400, 400)), "No crystal lattice"),
+        (ndimage.gaussian_filter(np.random.default_rng(seeded(0)).normal(size=(400, 400)), 4), "No crystal lattice"),
         (np.sin(np.arange(300) / 3) * np.ones((300, 1)), "No crystal lattice"),
         (crystal(cells=(4, 4)).pixels, "unit cells"),
         (crystal(cells=(2, 2)).pixels, "unit cells"),
@@ -192,13 +199,14 @@ def test_refusals(pixels, message):
 
 @pytest.mark.parametrize("scene", [Scene(side=10), Scene(side=10, sigma=300.0, rotation=20.0)])
 def test_the_papers_images_give_every_column(scene):
-    columns = locate_columns(simulate_image(scene)[0])
+    columns = locate_columns(simulate_image(scene, seed=seeded(0))[0])
     assert (columns.n_a, columns.n_b) == (81, 100)
 
 
 def test_a_fit_recovers_an_ellipse():
     y, x = np.indices((31, 31))
-    u, v = (x - 15.3) * np.cos(0.5) + (y - 14.6) * np.sin(0.5), (x - 15.3) * np.sin(0.5) - (y - 14.6) * np.cos(0.5)
+    u = (x - 15.3) * np.cos(0.5) + (y - 14.6) * np.sin(0.5)
+    v = (x - 15.3) * np.sin(0.5) - (y - 14.6) * np.cos(0.5)
     pixels = 20 + 100 * np.exp(-((u / 4) ** 2 + (v / 3) ** 2) / 2)
     fit = fit_columns(pixels, np.array([[14.0, 15.0]]), 8, 3.0, disc=False)[0]
     assert fit == pytest.approx([15.3, 14.6, 100, 20, 4, 3, np.degrees(0.5)], abs=1e-3)
@@ -212,7 +220,8 @@ def test_neighbours_surround_each_a_column(small_windows):
 
 
 def test_edits(small, small_windows):
-    image, columns = small[0], small_windows.columns
+    image = small[0]
+    columns = small_windows.columns
     row = columns.rows[1][40]
     fewer = remove_columns(columns, [row])
     assert (fewer.n_a, fewer.n_b) == (columns.n_a - 4, columns.n_b - 1)
@@ -229,7 +238,9 @@ def test_edits(small, small_windows):
 def test_given_positions_are_checked():
     frame = crystal(rotation=10)
     inside = frame.interior(0.5)
-    image, site, positions = Image(frame.pixels), frame.site[inside], frame.positions[inside]
+    image = Image(frame.pixels)
+    site = frame.site[inside]
+    positions = frame.positions[inside]
     assert np.array_equal(columns_at(image, site, positions).positions, positions)
     for bad_site, bad_positions, message in [
         (site, positions[:, ::-1], "exchanged"),

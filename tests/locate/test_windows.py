@@ -10,6 +10,8 @@ from stemcore.data.windows import window_centres
 from stemcore.locate.windows import clashing_pairs, largest_fitting
 from tests.crystals import crystal
 
+pytestmark = pytest.mark.statistical
+
 
 def times_counted(image, columns, half_widths):
     counts = np.zeros(np.add(image.shape, 60), int)
@@ -43,7 +45,8 @@ def test_no_pixel_is_counted_twice(rotation, spacing, half_widths):
 
 
 def test_overlap_is_refused_with_the_count_and_a_pair_that_fits(small, small_windows):
-    image, columns = small[0], small_windows.columns
+    image = small[0]
+    columns = small_windows.columns
     count = len(clashing_pairs(columns, (7, 6)))
     a, b = largest_fitting(columns, (7, 6))
     with pytest.raises(InputError, match=f"make {count} pairs of windows overlap; use {a},{b},"):

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stemcore.runtime.arrays import binned_by, places_of, robust_sd, sampled_quantile
+from stemcore.runtime.arrays import binned_by, robust_sd, sampled_quantile
+from tests.seeds import seeded
 
-VALUES = np.random.default_rng(0).standard_normal((31, 20))
+VALUES = np.random.default_rng(seeded(0)).standard_normal((31, 20))
 
 
 @pytest.mark.parametrize("axis", [None, 0, 1])
@@ -15,10 +16,6 @@ def test_the_robust_sd_is_scipys(axis):
 
 def test_bins_are_the_means_of_whole_squares():
     assert binned_by(VALUES, 3) == pytest.approx(VALUES[:30, :18].reshape(10, 3, 6, 3).mean(axis=(1, 3)))
-
-
-def test_places_are_numpys():
-    assert np.array_equal(places_of(VALUES.T > 1), np.argwhere(VALUES.T > 1))
 
 
 def test_a_sampled_quantile_sees_every_column_of_a_large_image_and_any_small_usable_part():

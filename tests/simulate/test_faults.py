@@ -6,14 +6,16 @@ import pytest
 import stemcore
 from stemcore.simulate import faults
 from stemcore.simulate.scene import CROWDED
+from tests.seeds import seeded
 
 SCENE = replace(CROWDED, side=16)
 
 
 def rng():
-    return np.random.default_rng(0)
+    return np.random.default_rng(seeded(0))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("fault", "sd", "memory"), [("jitter", 0.5, 0.0), ("wander", 0.5, 0.93), ("hum", 0.35, 0.85)])
 def test_rows_are_shifted_by_the_stated_amount(fault, sd, memory):
     ramp = np.tile(np.arange(SCENE.size, dtype=float), (SCENE.size, 1))
@@ -22,7 +24,7 @@ def test_rows_are_shifted_by_the_stated_amount(fault, sd, memory):
     assert np.corrcoef(shifts[1:], shifts[:-1])[0, 1] == pytest.approx(memory, abs=0.15)
 
 
-def test_a_slow_detector_smears_along_the_rows_and_keeps_the_light():
+def test_a_slow_detector_smears_along_the_rows_and_keeps_the_intensity():
     point = np.zeros((SCENE.size, SCENE.size))
     point[5, 5] = 1
     smeared = faults.processed(replace(SCENE, lag=1.0), point)
