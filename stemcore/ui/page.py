@@ -1,24 +1,23 @@
 """What every page does first. A cold link to a page never runs app.py, so all of it is here."""
 
 import os
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 import streamlit as st
-from streamlit import runtime
-from streamlit.runtime.scriptrunner import get_script_run_ctx
 
 from stemcore.data.windows import Windows
-from stemcore.runtime.limits import LOCAL_MARK, current_limits
+from stemcore.runtime.limits import LOCAL_MARK, Limits, current_limits
 from stemcore.ui import keeping
-from stemcore.ui.launcher import allow_transfers
 from stemcore.ui.parts import downloads
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.keeper import Keeper
-from stemcore.ui.session.shelf import Shelf, default_folder
+from stemcore.ui.session.shelf import Shelf
 from stemcore.ui.session.snapshot import Snapshot
+from stemcore.ui.session.work_folder import work_folder
 from stemcore.ui.session.workspace import Workspace
+from stemcore.ui.tab import rerun_on_reconnecting, watch_tab
 from stemcore.ui.wording import plain
 from stemcore.version import __version__
 from stemcore.workflow.analysis import Analysis
@@ -59,59 +58,72 @@ def _shelf(folder: Path, megabytes: int) -> Shelf:
     return Shelf(folder, 1e6 * megabytes)
 
 
-def _watcher() -> Callable[[], bool]:
-    """Tells, from any thread, whether this session's browser tab is still open."""
-    context = get_script_run_ctx()
-    if context is None or not runtime.exists():
-        return lambda: True
-    server, session = runtime.get_instance(), context.session_id
-    return lambda: bool(server.is_active_session(session))
+def _limits() -> Limits:
+    """Return this dashboard's limits. A host's server has its own on uploads, which a page cannot raise."""
+    if is_local():
+        return current_limits()
+    limits = current_limits(hosted=True)
+    return replace(limits, file_mb=min(limits.file_mb, st.get_option("server.maxUploadSize")))
 
 
 def set_up(page: Page) -> Workspace:
+    """Draw what all pages share, and return the session's workspace."""
     st.set_page_config(f"{page.title} · stemcore", "⚛️", layout="wide", initial_sidebar_state=230)
     start_compiling()
-    if "workspace" not in st.session_state:
-        limits = current_limits(hosted=not is_local())
-        allow_transfers(limits)
-        st.session_state.workspace = Workspace(limits, _shared_queue(limits.jobs), _watcher())
-    workspace: Workspace = st.session_state.workspace
-    if "keeper" not in st.session_state:
-        shelf = _shelf(default_folder(), workspace.limits.kept_mb) if is_local() else None
-        st.session_state.keeper = Keeper(workspace, shelf)
-    keeper: Keeper = st.session_state.keeper
+    workspace, keeper = _session()
     if st.session_state.get("page") != page.title:
         st.session_state.page = page.title
         downloads.forget_pending()
     workspace.collect()
     keeper.keep()
     with st.sidebar:
-        st.markdown("## stemcore")
-        for other in (HOME, LOCATE, MAPS, WINDOWS, FIT, COMPARE, FRAMES, STUDY):
-            other.link()
-        st.divider()
-        if workspace.snapshot:
-            st.text(workspace.snapshot.image.name)
-        if workspace.runner.is_active("fit") and page not in (FIT, COMPARE):
-            _sidebar_progress(workspace, keeper)
-        with st.container():
-            keeping.show_safety(workspace, keeper)
-        st.caption(f"Version {__version__}")
-        downloads.watch_server()
+        _show_sidebar(page, workspace, keeper)
     with st.container():  # always there, so that a message does not shift and rebuild what follows
-        if page != HOME:
-            with st.container(horizontal=True, horizontal_alignment="distribute", vertical_alignment="center"):
-                st.title(page.title, anchor=False, width="content")
-                keeping.offer_way_back(workspace)
-        if workspace.error:
-            st.error(plain(workspace.error), icon=":material/error:")
-            st.toast(plain(workspace.error), icon=":material/error:", duration="long")  # the top may be out of view
-        elif workspace.notice:
-            st.toast(plain(workspace.notice), icon=":material/info:", duration="long")
-        workspace.error = workspace.notice = ""
-        if page not in (STUDY, FRAMES):
-            keeping.offer_kept(workspace, keeper)
+        _show_header(page, workspace, keeper)
     return workspace
+
+
+def _session() -> tuple[Workspace, Keeper]:
+    is_tab_open = watch_tab()
+    if "workspace" not in st.session_state:
+        limits = _limits()
+        st.session_state.workspace = Workspace(limits, _shared_queue(limits.jobs), is_tab_open)
+    workspace: Workspace = st.session_state.workspace
+    if "keeper" not in st.session_state:
+        shelf = _shelf(work_folder(), workspace.limits.kept_mb) if is_local() else None
+        st.session_state.keeper = Keeper(workspace, shelf)
+    return workspace, st.session_state.keeper
+
+
+def _show_sidebar(page: Page, workspace: Workspace, keeper: Keeper) -> None:
+    st.markdown("## stemcore")
+    for other in (HOME, LOCATE, MAPS, WINDOWS, FIT, COMPARE, FRAMES, STUDY):
+        other.link()
+    st.divider()
+    if workspace.snapshot:
+        st.text(workspace.snapshot.image.name)
+    if workspace.runner.is_active("fit") and page not in (FIT, COMPARE):
+        _sidebar_progress(workspace, keeper)
+    with st.container():
+        keeping.show_safety(workspace, keeper)
+    st.caption(f"Version {__version__}")
+    rerun_on_reconnecting()
+
+
+def _show_header(page: Page, workspace: Workspace, keeper: Keeper) -> None:
+    if page != HOME:
+        with st.container(horizontal=True, horizontal_alignment="distribute", vertical_alignment="center"):
+            st.title(page.title, anchor=False, width="content")
+            keeping.offer_way_back(workspace)
+    if workspace.error:
+        st.error(plain(workspace.error), icon=":material/error:")
+        st.toast(plain(workspace.error), icon=":material/error:", duration="long")  # the top may be out of view
+    elif workspace.notice:
+        st.toast(plain(workspace.notice), icon=":material/info:", duration="long")
+    workspace.error = ""
+    workspace.notice = ""
+    if page not in (STUDY, FRAMES):
+        keeping.offer_kept(workspace, keeper)
 
 
 @st.fragment(run_every=1)
@@ -158,10 +170,9 @@ def need_analysis(workspace: Workspace) -> Analysis:
         return analysis
     if workspace.runner.is_active("fit", workspace.key):
         st.stop()
-    changed = (
-        "The image, columns, windows or settings have changed since the last fit. " if workspace.has_other_fits else ""
-    )
-    _send_to(FIT, f"{changed}First fit the models.")
+    if workspace.has_other_fits:
+        _send_to(FIT, "The image, columns, windows or settings have changed since the last fit. First fit the models.")
+    _send_to(FIT, "First fit the models.")
 
 
 def need_relation(workspace: Workspace) -> Relation:

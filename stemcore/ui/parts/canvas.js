@@ -1,6 +1,12 @@
 // A picture to work on: pan, zoom, clicks, and marks that are drawn, moved, resized or typed.
 
-const TITLE = 24, GRIP = 8, CLICK = 4, SHORTEST = 240; // px of the screen
+// In pixels of the screen.
+const TITLE = 24;
+const LEGEND = 42;
+const GRIP = 8;
+const CLICK = 4;
+const SHORTEST = 240;
+
 const MOST_CORNERS = 12;
 // Outside the component, so that they outlive a redraw or a visit to another page.
 const memories = (window.stemcoreCanvases ??= new Map());
@@ -34,6 +40,13 @@ function simplified(points, tolerance) {
 
 function element(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
+}
+
+// How far all that holds an element has been scrolled down.
+function scrolledAbove(node) {
+  let total = 0;
+  for (; node; node = node.parentNode ?? node.host) total += node.scrollTop ?? 0;
+  return total;
 }
 
 class Canvas {
@@ -73,7 +86,8 @@ class Canvas {
 
   update(data, setStateValue) {
     if (!memories.has(data.id)) memories.set(data.id, { zoom: null, tool: data.tools[0].name, events: [] });
-    const isNew = data.revision !== this.data?.revision, names = data.tools.map((tool) => tool.name).join();
+    const isNew = data.revision !== this.data?.revision;
+    const names = data.tools.map((tool) => tool.name).join();
     Object.assign(this, { data, setStateValue, memory: memories.get(data.id) });
     this.memory.events = this.memory.events.filter((event) => event.id > data.done);
     if (isNew) {
@@ -107,6 +121,10 @@ class Canvas {
     return this.data.tools.find((tool) => tool.name === this.memory.tool) ?? this.data.tools[0];
   }
 
+  get cursor() {
+    return this.tool.shape === "pan" ? "grab" : "crosshair";
+  }
+
   // The mark that the box of numbers is about: the one last touched, or else the tool's latest.
   get chosen() {
     const own = (this.marks ?? []).filter((mark) => this.tool.shape === "pan" || mark.tool === this.tool.name);
@@ -121,7 +139,8 @@ class Canvas {
   }
 
   describe() {
-    const { tool, chosen } = this, isBusy = this.memory.events.length > 0;
+    const { tool, chosen } = this;
+    const isBusy = this.memory.events.length > 0;
     this.buttons.forEach((button) => { button.ariaPressed = String(button.textContent === tool.name); });
     this.hint.textContent = tool.hint;
     this.typed.hidden = !chosen && ["pan", "click", "loop"].includes(tool.shape);
@@ -131,7 +150,7 @@ class Canvas {
     this.message.textContent = isBusy ? "Working…" : this.refusal;
     this.message.hidden = !this.message.textContent;
     this.message.classList.toggle("refused", !isBusy);
-    this.surface.style.cursor = tool.shape === "pan" ? "grab" : "crosshair";
+    this.surface.style.cursor = this.cursor;
     this.surface.ariaBusy = String(isBusy);
   }
 
@@ -166,7 +185,8 @@ class Canvas {
   // A zoom is the point in the middle and the width in view, so it holds when the window changes.
   zoom(factor, about = this.middle) {
     if (factor) {
-      const scale = Math.max(this.whole.scale, Math.min(80, this.view.scale * factor)), [x, y] = this.toImage(about);
+      const scale = Math.max(this.whole.scale, Math.min(80, this.view.scale * factor));
+      const [x, y] = this.toImage(about);
       const centre = [x + (this.middle[0] - about[0]) / scale, y + (this.middle[1] - about[1]) / scale];
       this.memory.zoom = scale > this.whole.scale ? { centre, span: this.width / scale } : null;
     } else {
@@ -184,7 +204,8 @@ class Canvas {
 
   grip(at) {
     for (const mark of this.marks.slice().reverse()) {
-      const outline = corners(mark).map((point) => this.toScreen(point)), isPanning = this.tool.shape === "pan";
+      const outline = corners(mark).map((point) => this.toScreen(point));
+      const isPanning = this.tool.shape === "pan";
       const corner = outline.findIndex((point) => distance(point, at) < GRIP);
       if (corner >= 0 && (isPanning || mark.tool === this.tool.name)) return { mark, corner };
       if (isPanning && outline.some((point, k) => distanceToSide(at, point, outline.at(k - 1)) < GRIP / 2)) return { mark };
@@ -193,7 +214,9 @@ class Canvas {
   }
 
   press(event) {
-    const at = this.place(event), start = this.toImage(at), isPanning = event.button > 0 || event.shiftKey;
+    const at = this.place(event);
+    const start = this.toImage(at);
+    const isPanning = event.button > 0 || event.shiftKey;
     if (at[1] < TITLE || at[1] > TITLE + this.height) return;
     this.surface.setPointerCapture(event.pointerId);
     const held = isPanning ? null : this.grip(at);
@@ -212,7 +235,9 @@ class Canvas {
   }
 
   move(event) {
-    const at = this.place(event), now = this.toImage(at), { drag } = this;
+    const at = this.place(event);
+    const now = this.toImage(at);
+    const { drag } = this;
     if (!drag) return this.hover(at, now);
     drag.moved ||= distance(at, drag.at) > CLICK;
     if (!drag.moved) return;
@@ -241,7 +266,10 @@ class Canvas {
       this.send({ tool: this.tool.name }, [drag.start]);
     } else if (mark && drag.moved) {
       if (drag.isNew && mark.shape === "polygon") mark.points = simplified(mark.points, CLICK / this.view.scale);
-      if (drag.isNew) [this.memory.touched, this.marks] = [null, [...this.marks, mark]];
+      if (drag.isNew) {
+        this.memory.touched = null;
+        this.marks = [...this.marks, mark];
+      }
       this.send(mark, mark.points);
     }
     this.describe();
@@ -254,7 +282,7 @@ class Canvas {
     const left = at[0] > this.width / 2 ? at[0] - 14 - this.tip.offsetWidth : at[0] + 14;
     Object.assign(this.tip.style, { left: `${left}px`, top: `${at[1] + 14}px` });
     const held = this.grip(at);
-    this.surface.style.cursor = held ? "move" : this.tool.shape === "pan" ? "grab" : "crosshair";
+    this.surface.style.cursor = held ? "move" : this.cursor;
   }
 
   redraw() {
@@ -263,15 +291,19 @@ class Canvas {
 
   // The picture and its key fit into the window as it is on arrival.
   layOut() {
-    const [x0, y0, x1, y1] = this.pane.view, scrolled = this.root.getRootNode().host?.closest("section")?.scrollTop ?? 0;
+    const [x0, y0, x1, y1] = this.pane.view;
+    const scrolled = scrolledAbove(this.root);
     this.width = this.root.clientWidth;
-    this.foot = this.key ? this.key.view[3] : this.pane.dots.length ? 42 : 0;
+    const legend = this.pane.dots.length ? LEGEND : 0;
+    const [, , , keyHeight] = this.key?.view ?? [];
+    this.foot = keyHeight ?? legend;
     const room = window.innerHeight - (this.surface.getBoundingClientRect().y + scrolled) - TITLE - this.foot - 6;
     this.height = Math.round(Math.max(SHORTEST, Math.min((this.width * (y1 - y0)) / (x1 - x0), room)));
     this.middle = [this.width / 2, TITLE + this.height / 2];
     this.view = this.whole = fitted(this.pane.view, this.width, this.height, TITLE);
     if (this.memory.zoom) {
-      const { centre, span } = this.memory.zoom, scale = this.width / span;
+      const { centre, span } = this.memory.zoom;
+      const scale = this.width / span;
       this.view = { scale, x: this.middle[0] - scale * centre[0], y: this.middle[1] - scale * centre[1] };
     }
   }
@@ -286,7 +318,8 @@ class Canvas {
   }
 
   render(surface, ratio, ink, isLive) {
-    const { width, height, view } = this, pen = surface.getContext("2d");
+    const { width, height, view } = this;
+    const pen = surface.getContext("2d");
     Object.assign(surface, { width: ratio * width, height: ratio * (TITLE + height + this.foot) });
     pen.scale(ratio, ratio);
     if (!isLive) Object.assign(pen, { fillStyle: "#fff" }).fillRect(0, 0, surface.width, surface.height);
@@ -299,13 +332,15 @@ class Canvas {
     pen.clip();
     paint(pen, this.pane, view, ink);
     for (const mark of [...this.marks, ...(this.drag?.isNew ? [this.drag.mark] : [])]) this.paintMark(pen, mark, isLive);
-    const [left] = this.toScreen(this.pane.view), [right, bottom] = this.toScreen(this.pane.view.slice(2));
+    const [left] = this.toScreen(this.pane.view);
+    const [right, bottom] = this.toScreen(this.pane.view.slice(2));
     paintScales(pen, this.data, view, Math.max(left, 0), Math.min(right, width), Math.min(bottom, TITLE + height) - 12);
   }
 
   paintMark(pen, mark, isLive) {
     if (mark.points.length < 2) return;
-    const outline = corners(mark).map((point) => this.toScreen(point)), path = new Path2D();
+    const outline = corners(mark).map((point) => this.toScreen(point));
+    const path = new Path2D();
     outline.forEach((point) => path.lineTo(...point));
     path.closePath();
     if (mark.reach) {

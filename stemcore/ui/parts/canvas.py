@@ -39,7 +39,7 @@ class Mark(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """`identity` is the same for all pictures that share a zoom."""
+    """What a canvas shows. All pictures of one `identity` share a zoom."""
 
     identity: str
     name: str  # of its file
@@ -56,31 +56,42 @@ def show_canvas(
     *,
     key: str,
 ) -> None:
-    """`act` is called before the page is drawn again. If it refuses, the picture says why."""
+    """Show a picture. `act` gets each gesture before the page is redrawn; if it refuses, the picture says why."""
     progress = st.session_state.setdefault(f"{key}_progress", {"done": 0, "refusal": ""})
 
     def catch_up() -> None:
         for event in st.session_state[key].get("events") or ():
             if act and event["id"] > progress["done"]:
-                progress["done"], progress["refusal"] = event["id"], ""
+                progress["done"] = event["id"]
+                progress["refusal"] = ""
                 try:
                     act(Gesture.of(event))
                 except InputError as error:
                     progress["refusal"] = for_page(str(error))
 
-    sheet, pane = picture.sheet, picture.sheet.pane
-    data = remembered(pane, "canvas", lambda: _packed_sheet(sheet)) | progress
-    data |= {"id": picture.identity, "name": picture.name, "reach": picture.reach}
-    data |= {"scale": {"size": picture.unit.scale, "unit": picture.unit.name}}
-    data |= {"tools": [tool._asdict() for tool in (MOVE, *tools)], "marks": list(map(_packed_mark, marks))}
+    data = {
+        **remembered(picture.sheet.pane, "canvas", lambda: _packed_sheet(picture.sheet)),
+        **progress,
+        "id": picture.identity,
+        "name": picture.name,
+        "reach": picture.reach,
+        "scale": _packed_unit(picture.unit),
+        "tools": [tool._asdict() for tool in (MOVE, *tools)],
+        "marks": [_packed_mark(mark) for mark in marks],
+    }
     mount("canvas", "drawing", data=data, key=key, on_events_change=catch_up)
     progress["refusal"] = ""
 
 
 def _packed_mark(mark: Mark) -> dict[str, Any]:
-    # A rectangle's numbers are pixels, whose edges lie half a pixel before their centres.
-    points = np.reshape(mark.numbers, (-1, 2)) - 0.5 * (mark.shape == "rectangle")
+    points = np.reshape(mark.numbers, (-1, 2))
+    if mark.shape == "rectangle":  # its numbers are pixels, whose edges lie half a pixel before their centres
+        points = points - 0.5
     return mark._asdict() | {"points": points.tolist(), "text": ",".join(f"{number:g}" for number in mark.numbers)}
+
+
+def _packed_unit(unit: Unit) -> dict[str, Any]:
+    return {"size": unit.scale, "unit": unit.name}
 
 
 def _packed(values: Floats, kind: str = "<f4") -> str:
@@ -93,7 +104,7 @@ def _packed_sheet(sheet: Sheet) -> dict[str, Any]:
         "title": sheet.title,
         "pane": _packed_pane(sheet.pane),
         "key": sheet.key and _packed_pane(sheet.key),
-        "arrow": sheet.pane.arrow_unit and {"size": sheet.pane.arrow_unit.scale, "unit": sheet.pane.arrow_unit.name},
+        "arrow": sheet.pane.arrow_unit and _packed_unit(sheet.pane.arrow_unit),
     }
 
 

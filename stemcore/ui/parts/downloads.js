@@ -1,8 +1,8 @@
-// Hands a file to the browser and says so; and has the page drawn again when the server comes back.
+// Hands a file to the browser and says so. The bytes are a line of JSON, and then the file.
 
 const delivered = (window.stemcoreDelivered ??= new Set());
 
-function deliver(bytes, setStateValue) {
+export default function ({ data: bytes, setStateValue }) {
   const end = bytes.indexOf(10);
   const { id, name, mime } = JSON.parse(new TextDecoder().decode(bytes.subarray(0, end)));
   if (!delivered.has(id)) {
@@ -14,19 +14,4 @@ function deliver(bytes, setStateValue) {
     setTimeout(() => URL.revokeObjectURL(link.href), 60000);
   }
   setStateValue("received", id);
-}
-
-function watchServer(setStateValue) {
-  const app = document.querySelector("[data-test-connection-state]");
-  window.stemcoreWatcher?.disconnect();
-  if (!app) return;
-  window.stemcoreWatcher = new MutationObserver(() => {
-    if (app.dataset.testConnectionState === "CONNECTED") setStateValue("received", String(Date.now()));
-  });
-  window.stemcoreWatcher.observe(app, { attributeFilter: ["data-test-connection-state"] });
-}
-
-export default function ({ data, setStateValue }) {
-  if (data instanceof Uint8Array) deliver(data, setStateValue);
-  else watchServer(setStateValue);
 }

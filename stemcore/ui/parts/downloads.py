@@ -17,7 +17,7 @@ from stemcore.ui.parts.mounting import mount
 
 @dataclass
 class Download:
-    """It is asked for first, and packed by the run that follows."""
+    """A file that was asked for, which the run that follows packs and sends."""
 
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     content: bytes | None = None
@@ -34,7 +34,9 @@ def download(
     on_arrival: Callable[[], None] | None = None,
     **look: Any,
 ) -> None:
-    key, pending = f"download_{key or name}", st.session_state.setdefault("pending", {})
+    """Show a button that builds a file and sends it. `look` is passed on to `st.button`."""
+    key = f"download_{key or name}"
+    pending = st.session_state.setdefault("pending", {})
 
     def ask() -> None:
         pending[key] = Download()
@@ -49,16 +51,12 @@ def download(
     st.button(label, key, on_click=ask, **look)
     if requested := pending.get(key):
         if requested.content is None:
-            requested.content = json.dumps({"id": requested.id, "name": name, "mime": mime}).encode() + b"\n" + build()
+            header = json.dumps({"id": requested.id, "name": name, "mime": mime})
+            requested.content = header.encode() + b"\n" + build()
             requested.on_arrival = on_arrival
         mount("downloads", data=requested.content, key=f"{key}_transfer", on_received_change=arrive, width="content")
 
 
 def forget_pending() -> None:
-    """When the page changes, so that going back to it sends no file that was asked for long ago."""
+    """Drop the downloads of a page that is left, so that going back to it sends no file asked for long ago."""
     st.session_state.pop("pending", None)
-
-
-def watch_server() -> None:
-    """After a restart the session is gone, and a tab that is left as it was would only look alive."""
-    mount("downloads", data={}, key="server_watcher", on_received_change=lambda: None)

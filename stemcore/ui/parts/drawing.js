@@ -17,7 +17,9 @@ function trace(path, points, first, count) {
 function prepare(pane, pictures, redraw) {
   const fills = [];
   for (const { points, corners, colours, opacity, tiled } of pane.patches) {
-    const xy = unpack(points), rgb = unpack(colours, Uint8Array), paths = new Map();
+    const xy = unpack(points);
+    const rgb = unpack(colours, Uint8Array);
+    const paths = new Map();
     for (let k = 0; k < rgb.length / 3; k++) {
       const colour = `rgba(${rgb[3 * k]},${rgb[3 * k + 1]},${rgb[3 * k + 2]},${opacity})`;
       if (!paths.has(colour)) paths.set(colour, new Path2D());
@@ -26,7 +28,8 @@ function prepare(pane, pictures, redraw) {
     for (const [colour, path] of paths) fills.push({ colour, path, tiled });
   }
   const lines = pane.lines.map((line) => {
-    const xy = unpack(line.points), path = new Path2D();
+    const xy = unpack(line.points);
+    const path = new Path2D();
     for (let k = 0; k < xy.length / 2; k += line.length) trace(path, xy, k, line.length);
     return { ...line, path };
   });
@@ -98,7 +101,8 @@ function paint(pen, pane, view, ink) {
     const radius = Math.max(0.8, Math.min(6, group.radius * scale));
     pen.beginPath();
     for (let k = 0; k < group.xy.length; k += 2) {
-      const u = x + scale * group.xy[k], v = y + scale * group.xy[k + 1];
+      const u = x + scale * group.xy[k];
+      const v = y + scale * group.xy[k + 1];
       if (u > 0 && v > 0 && u < pen.canvas.width && v < pen.canvas.height) symbol(pen, group.symbol, u, v, radius);
     }
     paintSymbols(pen, group);
@@ -110,7 +114,8 @@ function paint(pen, pane, view, ink) {
 }
 
 function paintLegend(pen, groups, width, y, ink) {
-  const rows = [[]], room = (group) => pen.measureText(group.name).width + 28;
+  const rows = [[]];
+  const room = (group) => pen.measureText(group.name).width + 28;
   const sum = (row) => row.reduce((total, group) => total + room(group), 0);
   for (const group of groups) {
     if (sum(rows.at(-1)) + room(group) > width) rows.push([]);
@@ -137,7 +142,8 @@ function roundLength(most) {
 function paintScales(pen, { scale, arrow }, view, left, right, y) {
   const bars = [[scale, (right - left) / 5, "left"], ...(arrow ? [[arrow, 60, "right"]] : [])];
   for (const [{ size, unit }, most, side] of bars) {
-    const shown = roundLength((most / view.scale) * size), length = (shown / size) * view.scale;
+    const shown = roundLength((most / view.scale) * size);
+    const length = (shown / size) * view.scale;
     const x = side === "left" ? left + 10 : right - 10 - length;
     pen.beginPath();
     pen.moveTo(x, y); pen.lineTo(x + length, y);
@@ -155,7 +161,10 @@ function hoverText(pane, [x, y], reach) {
   for (const own of pane.hovers) {
     for (let k = 0; k < own.xy.length / 2; k++) {
       const distance = Math.hypot(own.xy[2 * k] - x, own.xy[2 * k + 1] - y);
-      if (distance < reach) [reach, best] = [distance, { own, k }];
+      if (distance < reach) {
+        reach = distance;
+        best = { own, k };
+      }
     }
   }
   if (!best) return "";

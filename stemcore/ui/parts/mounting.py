@@ -14,6 +14,9 @@ def _source(name: str) -> str | None:
 
 
 def mount(name: str, *scripts: str, **options: Any) -> Any:
-    """`scripts` go before the component's own. It is registered each time, since each server has its own registry."""
+    """Show a component, with these other scripts before its own.
+
+    It is registered each time, since each server has its own registry.
+    """
     script = "\n".join(str(_source(f"{own}.js")) for own in (*scripts, name))
     return st.components.v2.component(f"stemcore_{name}", js=script, css=_source(f"{name}.css"))(**options)

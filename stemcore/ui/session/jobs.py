@@ -15,6 +15,8 @@ _POLL_SECONDS = 0.1
 
 
 class Queue:
+    """The jobs of all sessions, in order of arrival. The first `places` of them run."""
+
     def __init__(self, places: int, patience_seconds: float = 30.0) -> None:
         self.places = places
         self.patience_seconds = patience_seconds  # with nobody watching, before a job is ended
@@ -30,13 +32,13 @@ class Queue:
             self._line.remove(job)
 
     def waiting_place(self, job: object) -> int:
-        """1 is next to start; 0 is running or gone."""
+        """Return a job's place among those that wait, from 1; or 0 if it is running or gone."""
         with self._lock:
             return max(0, self._line.index(job) + 1 - self.places) if job in self._line else 0
 
 
 class Job(Generic[Update, Result]):
-    """Runs a generator, which yields updates and returns the result. It can be stopped at any yield."""
+    """A thread that runs a generator, which yields updates and returns the result. It can stop at any yield."""
 
     def __init__(self, work: Generator[Update, None, Result], queue: Queue, watched: Callable[[], bool]) -> None:
         self.update: Update | None = None
@@ -44,7 +46,9 @@ class Job(Generic[Update, Result]):
         self.error: str | None = None
         self.finished = threading.Event()
         self._cancelled = threading.Event()
-        self._queue, self._watched, self._last_watched = queue, watched, time.monotonic()
+        self._queue = queue
+        self._watched = watched
+        self._last_watched = time.monotonic()
         queue.join(self)
         threading.Thread(target=self._run, args=(work,), name="stemcore-job", daemon=True).start()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
@@ -22,44 +22,54 @@ class Update:
     records: tuple[dict[str, Any], ...] = ()
 
 
+class _Aside(NamedTuple):
+    """A fit that carries on beside the present one."""
+
+    key: Any
+    job: Job[Update, Any]
+
+
 class Runner:
     def __init__(self, queue: Queue, watched: Callable[[], bool]) -> None:
         self._queue = queue
         self._watched = watched
         self._jobs: dict[Kind, Job[Update, Any]] = {}
         self._keys: dict[Kind, Any] = {}
-        self._aside: list[tuple[Any, Job[Update, Any]]] = []
+        self._aside: list[_Aside] = []
 
     def start(self, kind: Kind, key: object, work: Generator[Update, None, Any]) -> None:
-        """An earlier job of this kind is cancelled."""
+        """Start a job, and cancel any earlier one of its kind."""
         self.forget(kind)
         self._jobs[kind] = Job(work, self._queue, self._watched)
         self._keys[kind] = key
 
     def set_fit_aside(self) -> None:
-        """So that it carries on beside the next."""
+        """Let the present fit carry on beside the next."""
         if len(self._aside) >= _MOST_ASIDE:
             raise InputError("Several fits are already running; wait for one, or go back to it and cancel it.")
-        self._aside.append((self._keys.pop("fit"), self._jobs.pop("fit")))
+        self._aside.append(_Aside(self._keys.pop("fit"), self._jobs.pop("fit")))
 
     @property
     def has_fits_aside(self) -> bool:
         return bool(self._aside)
 
     def resume_fit(self, key: object) -> bool:
-        """If the fit with this key was set aside, it changes places with the present one."""
-        found = next((pair for pair in self._aside if pair[0] == key), None)
-        if found:
-            self._aside.remove(found)
-            self.set_fit_aside() if self.job("fit") else None
-            self._keys["fit"], self._jobs["fit"] = found
-        return bool(found)
+        """Exchange the present fit for the one with this key, and say whether that had been set aside."""
+        resumed = next((aside for aside in self._aside if aside.key == key), None)
+        if resumed is None:
+            return False
+        self._aside.remove(resumed)
+        if self.job("fit"):
+            self.set_fit_aside()
+        self._keys["fit"] = resumed.key
+        self._jobs["fit"] = resumed.job
+        return True
 
     def take_aside(self) -> list[tuple[Any, Any]]:
-        """The keys and results of those that have finished."""
-        over = [pair for pair in self._aside if pair[1].finished.is_set()]
-        self._aside = [pair for pair in self._aside if pair not in over]
-        return [(key, job.result) for key, job in over if job.result is not None]
+        """Hand over the keys and results of the fits that were set aside and have finished."""
+        finished = [aside for aside in self._aside if aside.job.finished.is_set()]
+        self._aside = [aside for aside in self._aside if aside not in finished]
+        return [(key, job.result) for key, job in finished if job.result is not None]
 
     def forget(self, kind: Kind) -> None:
         self._keys.pop(kind, None)
@@ -67,11 +77,11 @@ class Runner:
             job.cancel()
 
     def key(self, kind: Kind) -> Any:
-        """Of the latest job, also once its result has been taken."""
+        """Return the key of the latest job of a kind, also once its result has been taken."""
         return self._keys.get(kind)
 
     def job(self, kind: Kind, key: object = _ANY) -> Job[Update, Any] | None:
-        """Running, stopped or failed; or finished, until its result is taken."""
+        """Return the job of a kind, whether it is running, stopped, failed or finished, until its result is taken."""
         return self._jobs.get(kind) if key is _ANY or key == self.key(kind) else None
 
     def is_active(self, kind: Kind, key: object = _ANY) -> bool:
@@ -79,6 +89,6 @@ class Runner:
         return bool(job and job.active)
 
     def take(self, kind: Kind) -> Any:
-        """The result, once; or None."""
+        """Hand over a job's result, once; or None if there is none."""
         job = self.job(kind)
         return self._jobs.pop(kind).result if job and job.result is not None else None

@@ -19,7 +19,7 @@ Parts = Mapping[str, Callable[[], bytes]]
 _LABEL = "label.json"
 _MOST_KEPT = 10  # pieces that are not the user's own work
 _DELETED = "deleted-"
-_REGRET = 86_400.0  # seconds for which a deletion can be undone
+_UNDO_SECONDS = 86_400.0  # for which a deletion can be undone
 _PREFIX = "work-"  # nothing else in the folder is ever removed, but for what was deleted
 
 
@@ -35,25 +35,32 @@ class Kept(NamedTuple):
     time: float
 
 
-def default_folder() -> Path:
-    if chosen := os.environ.get("STEMCORE_WORK_DIR"):
-        return Path(chosen)
-    base = os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".local" / "state"
-    return Path(base) / "stemcore" / "work"
-
-
 def new_key() -> str:
     return _PREFIX + uuid.uuid4().hex
 
 
+class _Disposable(NamedTuple):
+    """A folder that may be removed to make room."""
+
+    changed: float
+    name: str
+    size: int
+
+
+def _is_work(name: str) -> bool:
+    return name.removeprefix(_DELETED).startswith(_PREFIX)
+
+
 class Shelf:
-    """Each piece of work is a folder of saved analyses. One thread does all the writing, in order."""
+    """The kept work: a folder of saved analyses for each piece. One thread does all the writing, in order."""
 
     def __init__(self, folder: Path, most_bytes: float) -> None:
-        self.folder, self.most_bytes, self._writer = folder, most_bytes, ThreadPoolExecutor(1, "stemcore-shelf")
+        self.folder = folder
+        self.most_bytes = most_bytes
+        self._writer = ThreadPoolExecutor(1, "stemcore-shelf")
 
     def listing(self) -> list[Kept]:
-        """The newest first."""
+        """List the pieces of work, the newest first."""
         found = []
         for path in self.folder.glob(f"{_PREFIX}*/{_LABEL}"):
             with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
@@ -83,13 +90,14 @@ class Shelf:
 
     def _move(self, name: str, new_name: str) -> bool:
         with contextlib.suppress(OSError):
-            if name.removeprefix(_DELETED).startswith(_PREFIX):
-                os.utime((self.folder / name).rename(self.folder / new_name))
+            if _is_work(name):
+                moved = (self.folder / name).rename(self.folder / new_name)
+                os.utime(moved)
                 return True
         return False
 
     def _remove(self, name: str) -> None:
-        if name.removeprefix(_DELETED).startswith(_PREFIX):
+        if _is_work(name):
             shutil.rmtree(self.folder / name, ignore_errors=True)
 
     def _write(self, key: str, label: Label, parts: Parts, replaces: str) -> None:
@@ -99,24 +107,39 @@ class Shelf:
         self._make_room(size, {key, replaces}, label.is_own)
         with contextlib.suppress(OSError):  # write_files then names the cause
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_files(files | {self.folder / key / _LABEL: json.dumps(label._asdict() | {"time": time.time()}).encode()})
+        files[self.folder / key / _LABEL] = json.dumps(label._asdict() | {"time": time.time()}).encode()
+        write_files(files)
         self._remove(replaces)
 
-    def _make_room(self, size: int, leaving: set[str], is_own: bool) -> None:
-        """Half-written folders count too, so this goes by the folders and not by their labels."""
-        own, spare = {kept.key for kept in self.listing() if kept.label.is_own}, []
-        for folder in self.folder.glob(f"*{_PREFIX}*"):
-            with contextlib.suppress(OSError):  # another dashboard may be doing the same
-                used = sum(path.stat().st_size for path in folder.iterdir()) * (folder.name not in leaving)
-                if folder.name in own:
-                    size += used
-                elif folder.name not in leaving and folder.name.removeprefix(_DELETED).startswith(_PREFIX):
-                    spare.append((folder.stat().st_mtime, folder.name, used))
+    def _make_room(self, size: int, replaced: set[str], is_own: bool) -> None:
+        """Remove the oldest disposable folders, until a piece of this size fits in place of the `replaced` ones."""
+        own_size, disposable = self._usage(replaced)
+        size += own_size
         if size > self.most_bytes:
             raise InputError("With your other work it passes the limit; delete some, or raise STEMCORE_MAX_KEPT_MB.")
-        count = int(not is_own)
-        for changed, name, used in sorted(spare, reverse=True):
-            size, count = size + used, count + name.startswith(_PREFIX)
-            is_stale = count > _MOST_KEPT if name.startswith(_PREFIX) else time.time() - changed > _REGRET
+        count = 0 if is_own else 1
+        for folder in sorted(disposable, reverse=True):
+            size += folder.size
+            if folder.name.startswith(_DELETED):
+                is_stale = time.time() - folder.changed > _UNDO_SECONDS
+            else:
+                count += 1
+                is_stale = count > _MOST_KEPT
             if size > self.most_bytes or is_stale:
-                self._remove(name)
+                self._remove(folder.name)
+
+    def _usage(self, replaced: set[str]) -> tuple[int, list[_Disposable]]:
+        """Return the bytes of the user's own work, and the other folders, also half-written ones that have no label."""
+        own_keys = {kept.key for kept in self.listing() if kept.label.is_own}
+        own_size = 0
+        disposable = []
+        for folder in self.folder.glob(f"*{_PREFIX}*"):
+            if folder.name in replaced or not _is_work(folder.name):
+                continue
+            with contextlib.suppress(OSError):  # another dashboard may be removing it
+                size = sum(path.stat().st_size for path in folder.iterdir())
+                if folder.name in own_keys:
+                    own_size += size
+                else:
+                    disposable.append(_Disposable(folder.stat().st_mtime, folder.name, size))
+        return own_size, disposable
