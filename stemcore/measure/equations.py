@@ -5,7 +5,7 @@ import numpy as np
 from stemcore.fields import FieldPrior
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED
-from stemcore.measure.kernels.normal import Sums, add_normal_equations
+from stemcore.measure.kernels.normal import LocalRows, NormalEquations, add_normal_equations
 from stemcore.measure.kernels.records import TILE
 from stemcore.measure.kernels.tile import Jacobian
 from stemcore.measure.layout import add_entries, empty_front
@@ -73,7 +73,7 @@ def is_too_stiff_for_singles(fit: FrameFit) -> bool:
     return bool(max(knots.max() / min(knots.min(), by_pixels), *(own.max() / own.min() for own in rows), 1) > _STIFF)
 
 
-def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> Sums:
+def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> NormalEquations:
     """Of the data, with the priors' precision in the matrix too. There are as many draws as the vibration has."""
     layout, model, grid, pixels = fit.layout, fit.model, fit.frame.grid, fit.pixels(fit.residuals())
     lights, slopes = lights_of(model, grid, fit.tables), fit.slopes(fit.tables.slope_reach)
@@ -104,7 +104,7 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> 
     ]
     corners = np.zeros((2, size, 1 + size))
     tasks = [
-        (jacobian, pixels, rows, Sums(matrix, border, corner), middle)
+        (jacobian, pixels, range(*rows), NormalEquations(matrix, border, corner), LocalRows(first, *middle))
         for rows, corner, middle in zip(halves, corners, middles, strict=True)
     ]
     run_all(add_normal_equations, tasks, fit.frame.threads)
@@ -114,4 +114,4 @@ def normal_equations(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> 
     corner[:, 1:] += np.tril(corner[:, 1:], -1).T
     matrix = fit.scratch.doubled(matrix) if in_doubles else matrix
     add_entries(matrix, *priors)
-    return Sums(matrix, border[:, : sides + size], corner)
+    return NormalEquations(matrix, border[:, : sides + size], corner)

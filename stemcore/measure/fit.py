@@ -16,8 +16,8 @@ from stemcore.measure.kernels.records import (
     ROW_FIELDS,
     SHAPE_SIZE,
     VALUE,
-    Pixels,
-    Slopes,
+    ColumnDerivatives,
+    Whitened,
 )
 from stemcore.measure.layout import Layout, Scratch
 from stemcore.measure.model import FrameModel, background, disturbance, frame_light, lights_of, row_effects
@@ -98,12 +98,12 @@ class FrameFit:
     def effects(self) -> list[Floats]:
         return row_effects(self.drawn()[0], self.model)
 
-    def pixels(self, residuals: Floats) -> Pixels:
+    def pixels(self, residuals: Floats) -> Whitened:
         noise = self.noise
         weights, kept = np.ascontiguousarray(1 / noise.sds, np.float32), np.ascontiguousarray(noise.kept).view(np.uint8)
-        return Pixels(noise.whiten(residuals), weights, noise.radius, noise.tap_rows, kept, self.frame.signs)
+        return Whitened(noise.whiten(residuals), weights, noise.radius, noise.tap_rows, kept, self.frame.signs)
 
-    def slopes(self, reach: Floats) -> Slopes:
+    def slopes(self, reach: Floats) -> ColumnDerivatives:
         """`reach` is each site's."""
         model, factors = self.model, np.zeros((len(self.model.site), 5 * SINGLES), np.float32)
         factors[:, [VALUE, SINGLES + VALUE]] = 1
@@ -111,7 +111,11 @@ class FrameFit:
         heights = np.repeat(self._slope_heights, (self.free.sum(), len(ROUND_PARTS)), axis=1)
         factors[:, 2 * SINGLES + BY_SHAPE :][:, : heights.shape[1]] = heights
         boxes = self.frame.grid.boxes(model.columns, reach[model.site, None])
-        return Slopes(self.tables.interleaved(self.free), boxes, factors.reshape(len(factors), -1, SINGLES))
+        return ColumnDerivatives(
+            self.tables.interleaved(self.free),
+            boxes,
+            *(part.reshape(len(factors), -1, SINGLES).copy() for part in (factors[:, :16], factors[:, 16:])),
+        )
 
     def vibration_data(self, residuals: Floats) -> VibrationData:
         model = self.model

@@ -71,7 +71,7 @@ class Scratch:
         while stop:
             start = (stop + 1) // 2 * (stop > 1)
             doubles[start:stop], stop = singles[start:stop], start
-        return matrix._replace(values=doubles, squares=matrix.squares.astype(float))
+        return matrix._replace(values=doubles, inverses=matrix.inverses.astype(float))
 
 
 def empty_front(spans: Floats, links: tuple[Ints, Ints], cut: int, scratch: Scratch) -> Front:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemcore.measure.kernels.light import draw_light
+from stemcore.measure.kernels.intensity import draw_columns
 from stemcore.measure.kernels.records import (
     BLUR,
     BY_X,
@@ -23,7 +23,7 @@ from stemcore.measure.kernels.records import (
     SHIFT_X,
     SHIFT_Y,
     VALUE,
-    Lights,
+    PlacedColumns,
     Splines,
 )
 from stemcore.measure.tables import Tables, make_tables
@@ -96,12 +96,12 @@ def vibration_at(vibration: Floats, x: Floats, row_length: float) -> Floats:
     return np.asarray(np.dot(by_row, waves.T).reshape(2, -1, len(x)))
 
 
-def lights_of(model: FrameModel, grid: Grid, tables: Tables) -> Lights:
+def lights_of(model: FrameModel, grid: Grid, tables: Tables) -> PlacedColumns:
     steps, rows = tables.stride / grid.pitch, model.rows.copy()
     rows[[SHIFT_X, SHIFT_Y]] *= steps
     columns = np.ascontiguousarray((model.columns - (grid.first, grid.first, 0)) * (steps, steps, 1))
     boxes = grid.boxes(model.columns, model.reach)
-    return Lights(tables.stride, tables.values.shape[2], model.site.astype(np.int64), columns, boxes, rows)
+    return PlacedColumns(tables.stride, tables.values.shape[2], model.site.astype(np.int64), columns, boxes, rows)
 
 
 def bare_light(model: FrameModel, grid: Grid, tables: Tables) -> Floats:
@@ -110,7 +110,7 @@ def bare_light(model: FrameModel, grid: Grid, tables: Tables) -> Floats:
     lights, gains = lights_of(model, grid, tables), 1 + model.rows[GAIN, :, None].astype(np.float32)
 
     def draw(rows: slice) -> None:
-        draw_light(lights, (rows.start, rows.stop), tables.planes, light)
+        draw_columns(lights, rows.start, rows.stop, tables.planes, light)
         light[:, rows] *= gains[rows]
 
     in_bands(draw, grid.shape)

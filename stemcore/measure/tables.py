@@ -33,7 +33,7 @@ class Tables:
 
     @cached_property
     def planes(self) -> Floats:
-        """For `draw_light`."""
+        """For `draw_columns`."""
         side, lanes = self.values.shape[2], min(self.values.shape[1], BY_SHAPE)
         steps = np.arange(self.stride + 1)[:, None] + np.arange(0, side + LINE * self.stride, self.stride)
         by_lane = self.values[:, :lanes].swapaxes(0, 1).reshape(lanes, -1, side)

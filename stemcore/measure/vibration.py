@@ -13,8 +13,19 @@ from stemcore import fields
 from stemcore.fields import Evidence, FieldPrior
 from stemcore.measure.frame import SEED, UNFITTED
 from stemcore.measure.kernels.cholesky import factor, substitute
-from stemcore.measure.kernels.records import BOTTOM, PANEL, SHIFT_X, SHIFT_Y, TOP, Front, Lights, Pixels, Slopes, Waves
-from stemcore.measure.kernels.vibration import VibrationSums, add_vibration_equations
+from stemcore.measure.kernels.records import (
+    BOTTOM,
+    PANEL,
+    SHIFT_X,
+    SHIFT_Y,
+    TOP,
+    ColumnDerivatives,
+    Front,
+    PlacedColumns,
+    Waves,
+    Whitened,
+)
+from stemcore.measure.kernels.vibration import VibrationEquations, add_vibration_equations
 from stemcore.measure.layout import add_entries
 from stemcore.measure.model import FrameModel, row_waves
 from stemcore.runtime.arrays import Flags, Floats
@@ -39,9 +50,9 @@ Priors = dict[Wave, FieldPrior]
 
 class VibrationData(NamedTuple):
     model: FrameModel
-    lights: Lights
-    slopes: Slopes  # whose boxes are the pixels that count for each column
-    pixels: Pixels
+    lights: PlacedColumns
+    slopes: ColumnDerivatives  # whose boxes are the pixels that count for each column
+    pixels: Whitened
 
 
 class VibrationStep(NamedTuple):
@@ -72,7 +83,7 @@ def waves_at(waves: list[Wave], x: Floats, row_length: float) -> Waves:
     return Waves(axes.copy(), np.ascontiguousarray(values, np.float32))
 
 
-def _summed(data: VibrationData, waves: list[Wave], draws: int, ring: int) -> VibrationSums:
+def _summed(data: VibrationData, waves: list[Wave], draws: int, ring: int) -> VibrationEquations:
     """The residual comes before the draws. With no matrix if the `ring` of rows is 0."""
     rows, count = len(data.pixels.kept), len(waves)
     axes, values = waves_at(waves, data.model.columns[:, 0], data.model.row_length)
@@ -80,9 +91,9 @@ def _summed(data: VibrationData, waves: list[Wave], draws: int, ring: int) -> Vi
     by_axis[:, axes, np.arange(count)] = values
     goals = np.zeros((rows, count, draws + SINGLES), np.float32)
     matrix = np.zeros((rows * (ring > 0), count, max(ring, 1), by_axis.shape[2]), np.float32)
-    sums = VibrationSums(goals, matrix)
+    sums = VibrationEquations(goals, matrix)
     add_vibration_equations(data.lights, data.slopes, data.pixels, Waves(axes, by_axis), draws, sums)
-    return VibrationSums(np.roll(goals[..., : 1 + draws], 1, axis=2), matrix[..., :count].copy())
+    return VibrationEquations(np.roll(goals[..., : 1 + draws], 1, axis=2), matrix[..., :count].copy())
 
 
 def step_vibration(data: VibrationData, priors: Priors, draws: int) -> VibrationStep:
@@ -97,7 +108,7 @@ def step_vibration(data: VibrationData, priors: Priors, draws: int) -> Vibration
         add_entries(matrix, precision.row * len(waves) + place, precision.col * len(waves) + place, precision.data)
         if wave.half_periods <= shifts.shape[1]:
             present[:, place] = shifts[wave.axis, wave.half_periods - 1]
-        rng = np.random.default_rng([SEED, *wave, *data.pixels.signs[0, 0]])
+        rng = np.random.default_rng([SEED, *wave, *data.pixels.noise_bits[0, 0]])
         truths[:, place] = priors[wave].draw_waves(rng, draws)
         goals[:, place] -= np.column_stack([precision @ present[:, place], priors[wave].pull_on(truths[:, place])])
     if not factor(matrix):
@@ -126,7 +137,7 @@ def vibrating_waves(data: VibrationData, most: int, trusted: Flags, width: float
     quick = np.flatnonzero(trusted & (np.pi * np.arange(len(trusted)) / len(trusted) > _SHEARING / width))
     if len(quick) < _BANDS:
         return {}
-    powers = fields.to_waves(_summed(data, waves, _SCORE_DRAWS, 0).goals.astype(float), 1) ** 2
+    powers = fields.to_waves(_summed(data, waves, _SCORE_DRAWS, 0).right_sides.astype(float), 1) ** 2
     by_axis = powers[..., 1:].reshape(len(trusted), 2, -1).mean(axis=2)
     information = np.repeat(ndimage.uniform_filter1d(by_axis, 5, axis=0), most, axis=1) + 1e-30
     ratios, gains = powers[..., 0] / information, np.zeros(len(waves))

@@ -3,11 +3,11 @@ import sys
 
 WARMED_UP = """
 import dataclasses, stemcore
-from stemcore.measure.kernels import cholesky, light, normal, vibration
+from stemcore.measure.kernels import cholesky, intensity, normal, vibration
 from stemcore.simulate.scene import ALL_FAULTS
 from stemcore.workflow.warm_up import is_cold, warm_up
 
-kernels = normal._add_tiles, light.draw_light, vibration._add_columns, cholesky._factor, cholesky._substitute
+kernels = normal._add_tiles, intensity.draw_columns, vibration._add_columns, cholesky._factor, cholesky._substitute
 warm_up("default")
 assert not is_cold("default")
 print([len(kernel.signatures) for kernel in kernels])

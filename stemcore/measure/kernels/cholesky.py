@@ -1,161 +1,262 @@
 """Cholesky's factor of a sparse matrix by Irons's frontal method, and solves with it for many right-hand sides.
 
 Only the parameters that straddle the line of elimination are held in a dense front. Each panel of the factor is worked
-on in a copy, whose rows are whole cache lines. The matrix and the goals are in single precision, or both in double.
+on in a copy, whose rows are whole cache lines. The matrix and the right-hand sides are both singles, or both doubles.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure.kernels.blocks import PANEL_ROWS, add_panel_product
+from stemcore.measure.kernels.blocks import PANEL_ROWS, Block, StridedBlock, add_panel_product
 from stemcore.measure.kernels.records import PANEL, Front
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.jit import bare_kernel, helper_kernel
-from stemcore.runtime.lanes import LINE, add_to, aligned_empty, item, move, put, wipe
+from stemcore.runtime.jit import inner_kernel, kernel
+from stemcore.runtime.lanes import LINE, LINE_BYTES, aligned_empty
 from stemcore.runtime.parallel import run_all
 
-_BLOCK = 768  # bytes along a panel that are multiplied at once, and so stay in the fastest cache
+_RUN_BYTES = 768  # along a panel, that are multiplied at once and so stay in the fastest cache
 _STRIPE = 8  # rows of the front that are updated at once
 _NEGLIGIBLE = 1e-15  # the factor fades with distance, and would leave the range in which singles are fast
 
+# While factoring, a row of the work array holds a parameter's entries with its own panel, then a row of the identity,
+# which becomes the inverse, and then its entries with the front.
+_INVERSE = PANEL
+_WITH_FRONT = 2 * PANEL
+# While substituting, the front's rows are a panel's right-hand sides, then their solution, then one for each slot.
+_SOLVED = PANEL
+_HELD = 2 * PANEL
 
-def _rows_of(matrix: Front, count: int, lanes: int) -> Floats:
-    """An odd number of cache lines long, so that the rows do not compete for the same few places in the cache."""
-    line = 64 // matrix.values.itemsize
-    step = (lanes + -lanes % line) | line
-    rows = aligned_empty((count + LINE) * step, matrix.values.dtype.type).reshape(-1, step)
+
+class _Panels(NamedTuple):
+    """A range of panels."""
+
+    start: int
+    stop: int
+
+
+class _Panel(NamedTuple):
+    first: int  # place
+    size: int  # parameters
+    width: int  # slots in use
+
+
+def factor(matrix: Front, threads: int = 1) -> bool:
+    """Factor the matrix in place, and return whether it is positive definite."""
+    slots = matrix.values.shape[1]
+    wings, middle = _wings_and_middle(matrix)
+    fronts = [_zero_rows(matrix, slots, slots) for _ in wings]
+
+    def factor_panels(panels: _Panels, front: Floats) -> bool:
+        return _factor(matrix, panels, front, _zero_rows(matrix, PANEL, _WITH_FRONT + slots))
+
+    if not all(run_all(factor_panels, list(zip(wings, fronts, strict=True)), threads)):
+        return False
+    upper_front, lower_front = fronts
+    upper_front += lower_front
+    return factor_panels(middle, upper_front)
+
+
+def substitute(matrix: Front, right_sides: Floats, back: bool, threads: int = 1) -> None:
+    """Multiply the right-hand sides in place by L⁻¹, or by L⁻ᵀ if `back`. Their rows are in order of elimination."""
+    slots = matrix.values.shape[1]
+    wings, middle = _wings_and_middle(matrix)
+    fronts = [_zero_rows(matrix, _HELD + slots, right_sides.shape[1]) for _ in wings]
+    upper_front, lower_front = fronts
+
+    def solve(panels: _Panels, front: Floats) -> None:
+        _substitute(matrix, panels, right_sides, back, front, _zero_rows(matrix, PANEL, PANEL + slots))
+
+    if back:
+        solve(middle, upper_front)
+        lower_front[:] = upper_front
+    run_all(solve, list(zip(wings, fronts, strict=True)), threads)
+    if not back:
+        upper_front += lower_front
+        solve(middle, upper_front)
+
+
+def _wings_and_middle(matrix: Front) -> tuple[list[_Panels], _Panels]:
+    upper_end, lower_end = matrix.wings
+    return [_Panels(0, upper_end), _Panels(upper_end, lower_end)], _Panels(lower_end, len(matrix.widths))
+
+
+def _zero_rows(matrix: Front, count: int, length: int) -> Floats:
+    """Return a work array in the matrix's precision, with room to spare for the products' rounding up.
+
+    Its rows are an odd number of cache lines long, so that they do not compete for the same few places in the cache.
+    """
+    line = LINE_BYTES // matrix.values.itemsize
+    padded = (length + -length % line) | line
+    rows = aligned_empty((count + LINE) * padded, matrix.values.dtype.type).reshape(-1, padded)
     rows.fill(0)
     return rows
 
 
-def _stages(matrix: Front) -> tuple[list[tuple[int, int]], tuple[int, int]]:
-    """The wings' ranges of panels, and the middle's."""
-    upper, lower = matrix.wings
-    return [(0, upper), (upper, lower)], (lower, len(matrix.widths))
+@inner_kernel
+def _panel(matrix: Front, number: int) -> _Panel:
+    first = matrix.firsts[number]
+    return _Panel(first, matrix.firsts[number + 1] - first, matrix.widths[number])
 
 
-def factor(matrix: Front, threads: int = 1) -> bool:
-    """In place. False if the matrix is not positive definite."""
-    side, (wings, middle) = matrix.values.shape[1], _stages(matrix)
-    tasks = [(matrix, wing, _rows_of(matrix, side, side), _rows_of(matrix, PANEL, 2 * PANEL + side)) for wing in wings]
-    if not all(run_all(_factor, tasks, threads)):
-        return False
-    return _factor(matrix, middle, np.add(tasks[0][2], tasks[1][2], out=tasks[0][2]), tasks[0][3])
+@inner_kernel
+def _block(array: Floats, row: int, column: int) -> Block:
+    return Block(array, row * array.shape[1] + column, array.shape[1])
 
 
-def substitute(matrix: Front, goals: Floats, back: bool, threads: int = 1) -> None:
-    """goals = L⁻¹ goals, or L⁻ᵀ goals if `back`. Its rows are in the order of elimination."""
-    side, (wings, middle) = matrix.values.shape[1], _stages(matrix)
-    fronts = [_rows_of(matrix, side + 2 * PANEL, goals.shape[1]) for _ in wings]
-
-    def solve(panels: tuple[int, int], front: Floats) -> None:
-        _substitute(matrix, panels, goals, back, front, _rows_of(matrix, PANEL, PANEL + side))
-
-    if back:
-        solve(middle, fronts[0])
-        fronts[1][:] = fronts[0]
-    run_all(solve, list(zip(wings, fronts, strict=True)), threads)
-    if not back:
-        solve(middle, np.add(fronts[0], fronts[1], out=fronts[0]))
+@inner_kernel
+def _columns_from(array: Floats, column: int) -> StridedBlock:
+    return StridedBlock(array, column, array.shape[1], 1)
 
 
-@helper_kernel
-def _add_products(
-    out: tuple[Floats, int, int],
-    left: tuple[Floats, int, int, int],
-    right: tuple[Floats, int, int],
-    sizes: tuple[int, int, int],
-    factor: float,
-) -> None:
-    """As `add_panel_product`, for the number of rows that comes first in `sizes`."""
-    for row in range(0, sizes[0], PANEL_ROWS):
-        here, source = (out[0], out[1] + row * out[2], out[2]), (left[0], left[1] + row * left[2], left[2], left[3])
-        add_panel_product(here, source, right, (sizes[1], sizes[2]), factor)
+@inner_kernel
+def _transposed_columns_from(array: Floats, column: int) -> StridedBlock:
+    return StridedBlock(array, column, 1, array.shape[1])
 
 
-@bare_kernel
-def _factor(matrix: Front, panels: tuple[int, int], front: Floats, work: Floats) -> bool:
-    """A row of `work` is a parameter's entries with its panel, a row of the identity, and those with the front."""
-    (count, side), slots, step, stride = matrix.values.shape, matrix.slots, work.shape[1], front.shape[1]
-    zero = count - count  # a literal would have the products compiled again
-    under, one, run = zero + 2 * PANEL, zero + 1, _BLOCK // work.itemsize
-    for panel in range(panels[0], panels[1]):
-        first, used = item(matrix.firsts, panel), item(matrix.widths, panel)
-        size = item(matrix.firsts, panel + 1) - first
-        wipe(work, 0, work.size)
-        for p in range(size):
-            slot, row = item(slots, first + p), p * step + under
-            move(matrix.values, (first + p) * side, work, row, used)
-            # Of the front, the lower triangle counts.
-            for other in range(slot):
-                add_to(work, row + other, item(front, slot * stride + other))
-            wipe(front, slot * stride, slot)
-        for other in range(used):
-            for p in range(size):
-                slot = item(slots, first + p)
-                if slot <= other:
-                    add_to(work, p * step + under + other, item(front, other * stride + slot))
-                    put(front, other * stride + slot, 0.0)
-        for p in range(size):
-            for q in range(size):
-                at = p * step + under + item(slots, first + q)
-                add_to(work, min(p, q) * step + max(p, q), item(work, at))
-                put(work, at, 0.0)
-            put(work, p * step + PANEL + p, 1.0)
-        for p in range(size):
-            block, row = p - p % PANEL_ROWS, p * step
-            if p == block:
-                _add_products((work, row, step), (work, p, one, step), (work, zero, step), (one, p, under + used), -1.0)
-            if not item(work, row + p) > 0:
+@inner_kernel
+def _add_product(out: Block, left: StridedBlock, right: Block, sizes: tuple[int, int, int], sign: float) -> None:
+    """Add `sign · left @ right` to `out`. `sizes` are the rows of `left`, its columns, and the columns of `right`."""
+    rows, depth, lanes = sizes
+    for row in range(0, rows, PANEL_ROWS):
+        out_rows = Block(out.array, out.start + row * out.row_step, out.row_step)
+        left_rows = StridedBlock(left.array, left.start + row * left.row_step, left.row_step, left.column_step)
+        add_panel_product(out_rows, left_rows, right, depth, lanes, sign)
+
+
+@inner_kernel
+def _clear_rows(array: Floats, count: int) -> None:
+    for row in range(count):
+        for column in range(array.shape[1]):
+            array[row, column] = 0
+
+
+@inner_kernel
+def _assemble_panel(matrix: Front, panel: _Panel, front: Floats, work: Floats) -> None:
+    """Fill `work` with a panel's rows of the matrix, and move into it what the front holds for them."""
+    _clear_rows(work, len(work))
+    # Only the front's lower triangle counts, so a slot's entries are a part of its row and a part of its column.
+    for p in range(panel.size):
+        slot = matrix.slots[panel.first + p]
+        for other in range(panel.width):
+            work[p, _WITH_FRONT + other] = matrix.values[panel.first + p, other]
+        for other in range(slot):
+            work[p, _WITH_FRONT + other] += front[slot, other]
+            front[slot, other] = 0
+    for other in range(panel.width):
+        for p in range(panel.size):
+            slot = matrix.slots[panel.first + p]
+            if slot <= other:
+                work[p, _WITH_FRONT + other] += front[other, slot]
+                front[other, slot] = 0
+    # The entries among the panel's own parameters move from their slots to the upper triangle of the first block.
+    for p in range(panel.size):
+        for q in range(panel.size):
+            column = _WITH_FRONT + matrix.slots[panel.first + q]
+            work[min(p, q), max(p, q)] += work[p, column]
+            work[p, column] = 0
+        work[p, _INVERSE + p] = 1
+
+
+@inner_kernel
+def _eliminate_panel(panel: _Panel, work: Floats) -> bool:
+    """Turn the rows of `work` into those of Lᵀ, and return whether every pivot is positive."""
+    length = _WITH_FRONT + panel.width
+    negligible = work.dtype.type(_NEGLIGIBLE)
+    zero = work.dtype.type(0)
+    for group in range(0, panel.size, PANEL_ROWS):
+        # All earlier rows are taken from a group of rows at once, and then those within the group one by one.
+        multiples = _transposed_columns_from(work, group)
+        add_panel_product(_block(work, group, 0), multiples, _block(work, 0, 0), group, length, -1.0)
+        for p in range(group, min(group + PANEL_ROWS, panel.size)):
+            if not work[p, p] > 0:
                 return False
-            scale, least = work.dtype.type(1 / np.sqrt(item(work, row + p))), work.dtype.type(_NEGLIGIBLE)
-            for lane in range(row, row + under + used):
-                entry = item(work, lane) * scale
-                put(work, lane, entry if abs(entry) > least else least - least)
-            for q in range(p + 1, block + PANEL_ROWS):
-                share = -item(work, row + q)
-                for lane in range(under + used):
-                    add_to(work, q * step + lane, share * item(work, row + lane))
-            move(work, row + PANEL, matrix.squares, (first + p) * PANEL, PANEL)
-            move(work, row + under, matrix.values, (first + p) * side, used)
-        for lane in range(0, used, run):
-            for row in range(lane, used, _STRIPE):
-                out, sizes = (
-                    (front, row * stride + lane, stride),
-                    (zero + _STRIPE, size, min(run, row + _STRIPE - lane)),
-                )
-                _add_products(out, (work, under + row, one, step), (work, under + lane, step), sizes, -1.0)
+            scale = work.dtype.type(1 / np.sqrt(work[p, p]))
+            for column in range(length):
+                entry = work[p, column] * scale
+                work[p, column] = entry if abs(entry) > negligible else zero
+            for q in range(p + 1, group + PANEL_ROWS):
+                multiple = work[p, q]
+                for column in range(length):
+                    work[q, column] -= multiple * work[p, column]
     return True
 
 
-@bare_kernel
-def _substitute(matrix: Front, panels: tuple[int, int], goals: Floats, back: bool, front: Floats, work: Floats) -> None:
-    """The rows of `front` are a panel's goals, their solution, and what is held for each slot."""
-    (count, side), lanes = matrix.values.shape, goals.shape[1]
-    step, stride, zero = work.shape[1], front.shape[1], count - count
-    given, solved, held = (front, zero, stride), (front, PANEL * stride, stride), (front, 2 * PANEL * stride, stride)
-    under, one = zero + PANEL, zero + 1
-    for done in range(panels[1] - panels[0]):
-        panel = panels[1] - 1 - done if back else panels[0] + done
-        first, used = item(matrix.firsts, panel), item(matrix.widths, panel)
-        size = item(matrix.firsts, panel + 1) - first
-        wipe(front, 0, held[1])
-        for p in range(size):
-            move(matrix.squares, (first + p) * PANEL, work, p * step, PANEL)
-            move(matrix.values, (first + p) * side, work, p * step + under, used)
-            wipe(work, p * step + under + used, -used % PANEL_ROWS)
-            move(goals, (first + p) * lanes, front, p * stride, lanes)
-            if not back:
-                slot = held[1] + item(matrix.slots, first + p) * stride
-                for lane in range(lanes):
-                    add_to(front, p * stride + lane, item(front, slot + lane))
-                wipe(front, slot, lanes)
+@inner_kernel
+def _store_panel(matrix: Front, panel: _Panel, work: Floats) -> None:
+    for p in range(panel.size):
+        for q in range(PANEL):
+            matrix.inverses[panel.first + p, q] = work[p, _INVERSE + q]
+        for slot in range(panel.width):
+            matrix.values[panel.first + p, slot] = work[p, _WITH_FRONT + slot]
+
+
+@inner_kernel
+def _update_front(panel: _Panel, work: Floats, front: Floats) -> None:
+    """Subtract the outer product of an eliminated panel from the front's lower triangle."""
+    run = _RUN_BYTES // work.itemsize
+    for column in range(0, panel.width, run):
+        right = _block(work, 0, _WITH_FRONT + column)
+        for row in range(column, panel.width, _STRIPE):
+            left = _transposed_columns_from(work, _WITH_FRONT + row)
+            lanes = min(run, row + _STRIPE - column)
+            _add_product(_block(front, row, column), left, right, (_STRIPE, panel.size, lanes), -1.0)
+
+
+@kernel
+def _factor(matrix: Front, panels: _Panels, front: Floats, work: Floats) -> bool:
+    for number in range(panels.start, panels.stop):
+        panel = _panel(matrix, number)
+        _assemble_panel(matrix, panel, front, work)
+        if not _eliminate_panel(panel, work):
+            return False
+        _store_panel(matrix, panel, work)
+        _update_front(panel, work, front)
+    return True
+
+
+@inner_kernel
+def _load_panel(matrix: Front, panel: _Panel, work: Floats) -> None:
+    """Fill the rows of `work` with the inverse of a panel's own block, and then its entries with the front."""
+    for p in range(panel.size):
+        for q in range(PANEL):
+            work[p, q] = matrix.inverses[panel.first + p, q]
+        for slot in range(panel.width):
+            work[p, PANEL + slot] = matrix.values[panel.first + p, slot]
+        for beyond in range(-panel.width % PANEL_ROWS):  # the product rounds its rows up
+            work[p, PANEL + panel.width + beyond] = 0
+
+
+@inner_kernel
+def _copy_row(source: Floats, source_row: int, target: Floats, target_row: int, length: int) -> None:
+    for column in range(length):
+        target[target_row, column] = source[source_row, column]
+
+
+@kernel
+def _substitute(matrix: Front, panels: _Panels, right_sides: Floats, back: bool, front: Floats, work: Floats) -> None:
+    lanes = right_sides.shape[1]
+    given = _block(front, 0, 0)
+    solved = _block(front, _SOLVED, 0)
+    held = _block(front, _HELD, 0)
+    for done in range(panels.stop - panels.start):
+        panel = _panel(matrix, panels.stop - 1 - done if back else panels.start + done)
+        _load_panel(matrix, panel, work)
+        _clear_rows(front, _HELD)
+        for p in range(panel.size):
+            _copy_row(right_sides, panel.first + p, front, p, lanes)
         if back:
-            _add_products(given, (work, under, step, one), held, (size, used, lanes), -1.0)
-            _add_products(solved, (work, zero, one, step), given, (size, size, lanes), 1.0)
+            _add_product(given, _columns_from(work, PANEL), held, (panel.size, panel.width, lanes), -1.0)
+            _add_product(solved, _transposed_columns_from(work, 0), given, (panel.size, panel.size, lanes), 1.0)
+            for p in range(panel.size):
+                _copy_row(front, _SOLVED + p, front, _HELD + matrix.slots[panel.first + p], lanes)
         else:
-            _add_products(solved, (work, zero, step, one), given, (size, size, lanes), 1.0)
-            _add_products(held, (work, under, one, step), solved, (used, size, lanes), -1.0)
-        for p in range(size):
-            move(front, solved[1] + p * stride, goals, (first + p) * lanes, lanes)
-            if back:
-                move(goals, (first + p) * lanes, front, held[1] + item(matrix.slots, first + p) * stride, lanes)
+            for p in range(panel.size):
+                held_row = _HELD + matrix.slots[panel.first + p]
+                for lane in range(lanes):
+                    front[p, lane] += front[held_row, lane]
+                    front[held_row, lane] = 0
+            _add_product(solved, _columns_from(work, 0), given, (panel.size, panel.size, lanes), 1.0)
+            _add_product(held, _transposed_columns_from(work, PANEL), solved, (panel.width, panel.size, lanes), -1.0)
+        for p in range(panel.size):
+            _copy_row(front, _SOLVED + p, right_sides, panel.first + p, lanes)

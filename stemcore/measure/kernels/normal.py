@@ -8,184 +8,275 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure.kernels.blocks import FIELD_ROWS
-from stemcore.measure.kernels.products import (
-    ROW_LANES,
-    add_products,
-    whole_lines,
+from stemcore.measure.kernels.blocks import FIELD_ROWS, Block
+from stemcore.measure.kernels.intensity import Box, box_of
+from stemcore.measure.kernels.products import ROW_LANES, PixelRun, add_products, clear, whole_lines
+from stemcore.measure.kernels.records import BOTTOM, COLUMN_SIZE, HEIGHT, ROW_FIELDS, TILE, TOP, Front, Whitened, X, Y
+from stemcore.measure.kernels.tile import (
+    SPLINE_KNOTS,
+    Jacobian,
+    KnotLanes,
+    Tile,
+    Work,
+    add_column,
+    finish_pixels,
+    reaches,
+    white_lanes,
+    whiten,
 )
-from stemcore.measure.kernels.records import (
-    BOTTOM,
-    ROW_FIELDS,
-    TILE,
-    TOP,
-    Front,
-    Pixels,
-)
-from stemcore.measure.kernels.tile import Jacobian, Tile, Work, add_column, finish_pixels, reaches, white_lanes, whiten
 from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.jit import bare_kernel, leaf_kernel
-from stemcore.runtime.lanes import (
-    LINE,
-    SINGLES,
-    add_to,
-    aligned_empty,
-    item,
-    load,
-    prefetch,
-    put,
-    store,
-    wipe,
-)
+from stemcore.runtime.jit import inner_kernel, kernel
+from stemcore.runtime.lanes import LINE, SINGLES, add_to, aligned_empty, item, load, prefetch, store
 
-_SPARE = 8 * LINE
+_SPARE_LANES = 8 * LINE
 
 
-class Sums(NamedTuple):
+class NormalEquations(NamedTuple):
+    """JᵀJ and Jᵀr as a bordered matrix: sparse for the local parameters, and dense for the shapes."""
+
     matrix: Front  # the local parameters with each other
-    border: Floats  # those, by place, with the draws, the residual and the shapes; in whole lanes of singles
+    border: Floats  # those, by place, with the draws, the residual and the shapes; in whole vectors of singles
     corner: Floats  # the shapes with the residual, and the lower triangle of their own products
 
 
+class LocalRows(NamedTuple):
+    """The rows of the matrix's values and of the border, from one place on."""
+
+    first: int
+    values: Floats
+    border: Floats
+
+
+class _Lanes(NamedTuple):
+    """Where the parts of a tile's Jacobian start. The draws come first, and the shapes follow the residual."""
+
+    residual: int
+    knots: int  # the columns follow these
+    unused: int  # the rest of the last cache line; the rows follow that
+
+
 def add_normal_equations(
-    jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: Sums, middle: tuple[Floats, ...]
+    jacobian: Jacobian, whitened: Whitened, rows: range, sums: NormalEquations, middle: LocalRows
 ) -> None:
-    """Of the tiles that start in these rows. `middle` stands in for the last rows of the matrix and the border."""
-    boxes, side = jacobian.lights.boxes, TILE + 2 * pixels.radius
-    tops = np.arange(*rows, TILE)[:, None]
-    columns = int(np.sum((boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side), axis=1).max(initial=0))
-    lanes = sums.border.shape[1] + (side + 2) ** 2 + 3 * columns + ROW_FIELDS * side + _SPARE
-    singles = map(aligned_empty, (side**2 * lanes, side**2 * SINGLES, side**2 * lanes, lanes**2))
-    wholes = (np.empty(size, np.int64) for size in (lanes, lanes, lanes, pixels.taps.size, columns, 3 * columns))
-    shifts = np.empty(2 * jacobian.wave_errors.shape[2], np.float32)
-    _add_tiles(jacobian, pixels, rows, sums, middle, Work._make((*singles, shifts, *wholes)))
+    """Add the tiles that start in these rows of pixels. What belongs to the matrix's middle goes into `middle`."""
+    boxes = jacobian.columns.boxes
+    side = TILE + 2 * whitened.radius
+    tops = np.array(rows[::TILE], int)[:, None]
+    reach_a_row = (boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side)
+    most_columns = int(reach_a_row.sum(axis=1).max(initial=0))
+    most_knots = (side + SPLINE_KNOTS - 1) ** 2
+    lanes = sums.border.shape[1] + most_knots + COLUMN_SIZE * most_columns + ROW_FIELDS * side + _SPARE_LANES
+    work = Work(
+        raw=aligned_empty(side**2 * lanes),
+        raw_rows=aligned_empty(side**2 * SINGLES),
+        white=aligned_empty(side**2 * lanes),
+        gram=aligned_empty(lanes**2),
+        shifts=np.empty(2 * jacobian.wave_errors.shape[2], np.float32),
+        places=np.empty(lanes, np.int64),
+        order=np.empty(lanes, np.int64),
+        slots=np.empty(lanes, np.int64),
+        tap_offsets=np.empty(whitened.taps.size, np.int64),
+        candidates=np.empty(most_columns, np.int64),
+        members=np.empty(most_columns, np.int64),
+        member_lanes=np.empty(most_columns, np.int64),
+        member_moves=np.empty(most_columns, bool),
+    )
+    _add_tiles(jacobian, whitened, rows.start, rows.stop, sums, middle, work)
 
 
-@leaf_kernel
-def _multiply(tile: Tile, lanes: tuple[int, int, int], radius: int, has_rows: bool, work: Work) -> int:
-    """The lower triangle of JᵀJ for the lanes after the residual's, and then for the rows'. Returns its width.
-
-    `lanes` are the residual's, the first after the shapes, and their number. No use is made of shapes times draws.
-    """
-    step, rows = white_lanes(tile), ROW_FIELDS * (TILE + radius) * has_rows
-    stride = tile.lanes + whole_lines(rows) + ROW_LANES
-    zero = radius - radius  # a literal would have the products compiled again
-    wipe(work.gram, lanes[0] * stride, (tile.lanes + rows + FIELD_ROWS - lanes[0]) * stride)
-    for own in range(lanes[0] + 1, lanes[2], FIELD_ROWS):
-        first = lanes[0] * (own + FIELD_ROWS <= lanes[1])
-        run, at = (own, first, min(own + FIELD_ROWS, lanes[2])), own * stride + first
-        add_products(work.white, (zero, TILE * TILE * step, step), run, work.gram, at, stride)
-    wipe(work.gram, tile.lanes * stride, FIELD_ROWS * stride)
-    for y in range(TILE * has_rows):
-        line = y * TILE * step, (y + 1) * TILE * step, step
-        for row in range(radius + 1):
-            own, at = tile.lanes + ROW_FIELDS * row, (tile.lanes + ROW_FIELDS * (y + row)) * stride
-            add_products(work.white, line, (own, zero, lanes[2]), work.gram, at, stride)
-            at += tile.lanes + ROW_FIELDS * y
-            add_products(work.white, line, (own, tile.lanes, own + ROW_FIELDS), work.gram, at, stride)
-    return stride
+@inner_kernel
+def _list_candidates(boxes: Ints, top: int, bottom: int, work: Work) -> int:
+    """List the columns that reach these rows of pixels, and return their number."""
+    count = 0
+    for column in range(len(boxes)):
+        if boxes[column, TOP] < bottom and boxes[column, BOTTOM] > top:
+            work.candidates[count] = column
+            count += 1
+    return count
 
 
-@leaf_kernel
-def _scatter(work: Work, stride: int, lanes: tuple[int, int], sums: Sums, middle: tuple[Floats, ...]) -> None:
-    """Where two parameters share the tile but no pixel, their product is zero, and may go anywhere.
-
-    `lanes` are the start and the stop of the local parameters'.
-    """
-    (dense, stop), shapes, gram, used = lanes, len(sums.corner), work.gram, 0
-    side, first = sums.matrix.values.shape[1], len(sums.border) - len(middle[1])
-    for shape in range(shapes):
-        at = (dense - shapes + shape) * stride + dense - shapes - 1
-        for lane in range(shape + 2):
-            add_to(sums.corner, shape * (shapes + 1) + lane, item(gram, at + lane))
-    for own in range(dense, stop):
-        p, rank = item(work.places, own), 0
-        if p >= 0:
-            for lane in range(dense, stop):
-                rank += int(np.uint64(item(work.places, lane)) < np.uint64(p))
-            put(work.order, rank, own)
-            put(work.slots, rank, item(sums.matrix.slots, p))
-            used += 1
-    for rank in range(used):
-        own = item(work.order, rank)
-        p, coming = item(work.places, own), item(work.places, item(work.order, min(rank + 2, used - 1)))
-        values, border, skipped = (sums.matrix.values, sums.border, 0) if p < first else (middle[0], middle[1], first)
-        for lane in range(0, dense, SINGLES):
-            at = (p - skipped) * border.shape[1] + lane
-            store(border, at, load(border, at) + load(gram, own * stride + lane))
-        # The matrix is larger than the caches, and its entries are met in no order that the processor could foresee.
-        row, ahead = (p - skipped) * side, (coming - skipped) * side
-        for later in range(rank, used):
-            prefetch(values, ahead + item(work.slots, later))
-            lane = item(work.order, later)
-            add_to(values, row + item(work.slots, later), item(gram, max(own, lane) * stride + min(own, lane)))
-
-
-@leaf_kernel
+@inner_kernel
 def _is_any_kept(kept: Ints, left: int, top: int) -> bool:
     height, width = kept.shape
-    for i in range(top, min(top + TILE, height)):
-        for k in range(left, min(left + TILE, width)):
-            if item(kept, i * width + k):
+    for y in range(top, min(top + TILE, height)):
+        for x in range(left, min(left + TILE, width)):
+            if kept[y, x]:
                 return True
     return False
 
 
-@bare_kernel
+@inner_kernel
+def _place_knots(jacobian: Jacobian, box: Box, place_of: Ints, first_lane: int, work: Work) -> tuple[KnotLanes, int]:
+    """Give lanes to the knots that reach a tile. Return those lanes, and the next free lane."""
+    down = jacobian.down
+    across = jacobian.across
+    top = down.first[max(box.top, 0)]
+    bottom = down.first[min(box.bottom, len(down.first)) - 1] + SPLINE_KNOTS
+    left = across.first[max(box.left, 0)]
+    right = across.first[min(box.right, len(across.first)) - 1] + SPLINE_KNOTS
+    first_parameter = COLUMN_SIZE * len(jacobian.columns.values)
+    lane = first_lane
+    for m in range(top, bottom):
+        for n in range(left, right):
+            work.places[lane] = place_of[first_parameter + m * across.knots + n]
+            lane += 1
+    return KnotLanes(first_lane - top * (right - left) - left, right - left), lane
+
+
+@inner_kernel
+def _place_columns(
+    jacobian: Jacobian, box: Box, place_of: Ints, candidates: int, first_lane: int, work: Work
+) -> tuple[int, int]:
+    """Give lanes to the candidates that reach a tile. Return their number, and the next free lane."""
+    columns = jacobian.columns
+    members = 0
+    lane = first_lane
+    for candidate in range(candidates):
+        column = work.candidates[candidate]
+        if not reaches(columns, column, box_of(columns.boxes, column), box):
+            continue
+        moves = reaches(columns, column, box_of(jacobian.derivatives.boxes, column), box)
+        work.members[members] = column
+        work.member_lanes[members] = lane
+        work.member_moves[members] = moves
+        members += 1
+        work.places[lane] = place_of[COLUMN_SIZE * column + HEIGHT]
+        lane += 1
+        if moves:
+            work.places[lane] = place_of[COLUMN_SIZE * column + X]
+            work.places[lane + 1] = place_of[COLUMN_SIZE * column + Y]
+            lane += 2
+    return members, lane
+
+
+@inner_kernel
+def _place_rows(row_places: Ints, tile: Tile, lanes: _Lanes, rows: int, work: Work) -> None:
+    """Give the lanes after the tile's own to the fields of its rows."""
+    for lane in range(lanes.unused, tile.lanes):
+        work.places[lane] = -1
+    for row in range(rows):
+        y = tile.box.top + row
+        is_in_frame = 0 <= y < len(row_places)
+        for field in range(ROW_FIELDS):
+            work.places[tile.lanes + ROW_FIELDS * row + field] = row_places[y, field] if is_in_frame else -1
+
+
+@inner_kernel
+def _multiply(tile: Tile, lanes: _Lanes, radius: int, rows: int, work: Work) -> int:
+    """Put the lower triangle of JᵀJ in `work.gram`, for the lanes after the residual's, and return its row length."""
+    gram = work.gram
+    length = tile.lanes + whole_lines(ROW_FIELDS * rows) + ROW_LANES
+    clear(gram, lanes.residual * length, (tile.lanes + ROW_FIELDS * rows + FIELD_ROWS - lanes.residual) * length)
+    pixels = PixelRun(work.white, 0, TILE * TILE, white_lanes(tile))
+    for own in range(lanes.residual + 1, lanes.unused, FIELD_ROWS):
+        # No use is made of the shapes times the draws.
+        first = lanes.residual if own + FIELD_ROWS <= lanes.knots else 0
+        stop = min(own + FIELD_ROWS, lanes.unused)
+        add_products(pixels, own, first, stop, Block(gram, own * length + first, length))
+    if rows == 0:
+        return length
+    clear(gram, tile.lanes * length, FIELD_ROWS * length)  # the last product may have run into these
+    for y in range(TILE):
+        pixels = PixelRun(work.white, y * TILE, TILE, white_lanes(tile))
+        for stencil_row in range(radius + 1):
+            own = tile.lanes + ROW_FIELDS * stencil_row
+            with_others = (tile.lanes + ROW_FIELDS * (y + stencil_row)) * length
+            with_rows = with_others + tile.lanes + ROW_FIELDS * y
+            add_products(pixels, own, 0, lanes.unused, Block(gram, with_others, length))
+            add_products(pixels, own, tile.lanes, own + ROW_FIELDS, Block(gram, with_rows, length))
+    return length
+
+
+@inner_kernel
+def _add_to_corner(gram: Floats, length: int, lanes: _Lanes, corner: Floats) -> None:
+    for shape in range(len(corner)):
+        start = (lanes.residual + 1 + shape) * length + lanes.residual
+        for lane in range(shape + 2):  # the residual, and the shapes up to this one
+            corner[shape, lane] += gram[start + lane]
+
+
+@inner_kernel
+def _sort_by_place(first: int, stop: int, slots: Ints, work: Work) -> int:
+    """Fill `work.order` and `work.slots` for the lanes in use among these, and return their number."""
+    used = 0
+    for own in range(first, stop):
+        place = work.places[own]
+        if place < 0:
+            continue
+        rank = 0
+        for lane in range(first, stop):
+            rank += int(np.uint64(item(work.places, lane)) < np.uint64(place))  # unsigned, so that -1 comes last
+        work.order[rank] = own
+        work.slots[rank] = slots[place]
+        used += 1
+    return used
+
+
+@inner_kernel
+def _add_row(rank: int, used: int, length: int, lanes: _Lanes, out: LocalRows, work: Work) -> None:
+    """Add one local parameter's products to the border, and those with later parameters to the matrix.
+
+    Where two parameters share the tile but no pixel, their product is zero, and may go anywhere.
+    """
+    own = work.order[rank]
+    row = work.places[own] - out.first
+    for lane in range(0, lanes.knots, SINGLES):
+        at = row * out.border.shape[1] + lane
+        store(out.border, at, load(out.border, at) + load(work.gram, own * length + lane))
+    # The matrix is larger than the caches, and its entries are met in no order that the processor could foresee.
+    coming_row = work.places[work.order[min(rank + 2, used - 1)]] - out.first
+    slots = out.values.shape[1]
+    for later in range(rank, used):
+        slot = item(work.slots, later)
+        lane = item(work.order, later)
+        prefetch(out.values, coming_row * slots + slot)
+        add_to(out.values, row * slots + slot, item(work.gram, max(own, lane) * length + min(own, lane)))
+
+
+@kernel
 def _add_tiles(
-    jacobian: Jacobian, pixels: Pixels, rows: tuple[int, int], sums: Sums, middle: tuple[Floats, ...], work: Work
+    jacobian: Jacobian,
+    whitened: Whitened,
+    first_row: int,
+    stop_row: int,
+    sums: NormalEquations,
+    middle: LocalRows,
+    work: Work,
 ) -> None:
-    lights, down, across, places, place_of = (
-        jacobian.lights,
-        jacobian.down,
-        jacobian.across,
-        work.places,
-        sums.matrix.place_of,
-    )
-    (height, width), radius, draws = pixels.kept.shape, pixels.radius, jacobian.wave_errors.shape[2]
-    dense, blank = draws + 1 + len(sums.corner), (draws & -LINE) * (len(jacobian.waves.axes) == 0)
-    slopes = np.int64(np.uint32(len(sums.corner)) // np.uint32(len(jacobian.slopes.tables)))  # of each site
-    first_knot, has_rows = 3 * len(lights.columns), len(jacobian.row_places) > 0
-    for top in range(rows[0], rows[1], TILE):
-        candidates = 0
-        for j in range(len(lights.columns)):
-            if item(lights.boxes, 4 * j + TOP) < top + TILE and item(lights.boxes, 4 * j + BOTTOM) > top - radius:
-                work.near[candidates] = j
-                candidates += 1
-        first_row, last_row = item(down.first, max(top - radius, 0)), item(down.first, min(top + TILE, height) - 1)
-        for left in range(0, width, TILE):
-            if not _is_any_kept(pixels.kept, left, top):
+    radius = whitened.radius
+    place_of = sums.matrix.place_of
+    wings = LocalRows(0, sums.matrix.values, sums.border)
+    draws = jacobian.wave_errors.shape[2]
+    knot_lane = draws + 1 + len(sums.corner)
+    lanes_a_site = len(sums.corner) // len(jacobian.derivatives.tables)
+    blank = 0 if len(jacobian.waves.axes) else draws // LINE * LINE
+    rows = TILE + radius if len(jacobian.row_places) else 0  # whose fields reach a tile
+    for top in range(first_row, stop_row, TILE):
+        candidates = _list_candidates(jacobian.columns.boxes, top - radius, top + TILE, work)
+        for left in range(0, whitened.kept.shape[1], TILE):
+            if not _is_any_kept(whitened.kept, left, top):
                 continue
-            tile, count = Tile(left - radius, top - radius, left + TILE + radius, top + TILE, 0, 0), dense
-            first, last = item(across.first, max(tile.left, 0)), item(across.first, min(tile.right, width) - 1)
-            for m in range(first_row, last_row + 3):
-                for n in range(first, last + 3):
-                    places[count] = item(place_of, first_knot + m * across.knots + n)
-                    count += 1
-            members = 0
-            for candidate in range(candidates):
-                j = item(work.near, candidate)
-                if reaches(lights.boxes, j, lights, tile):
-                    is_near = int(reaches(jacobian.slopes.boxes, j, lights, tile))
-                    work.members[members], work.members[members + 1], work.members[members + 2] = j, count, is_near
-                    places[count], places[count + 1] = item(place_of, 3 * j + 2), item(place_of, 3 * j)
-                    places[count + 2] = item(place_of, 3 * j + 1)
-                    members, count = members + 3, count + 1 + 2 * is_near
-            tile = Tile(tile.left, tile.top, tile.right, tile.bottom, whole_lines(count), blank)
-            area = (tile.right - tile.left) * (tile.bottom - tile.top)
-            wipe(work.raw, 0, area * tile.lanes)
-            wipe(work.raw_effects, 0, area * SINGLES)
-            for at in range(0, members, 3):
-                member = item(work.members, at), item(work.members, at + 1), item(work.members, at + 2)
-                shapes = draws + 1 + slopes * item(lights.site, member[0])
-                add_column(lights, jacobian.slopes, member, tile, shapes, work.raw)
-            knots = last + 3 - first
-            finish_pixels(jacobian, pixels.weights, tile, (dense - first_row * knots - first, knots), work)
-            whiten(pixels, tile, draws, work)
-            stride = _multiply(tile, (draws, dense, count), radius, has_rows, work)
-            stop = tile.lanes + ROW_FIELDS * (TILE + radius) * has_rows
-            for lane in range(count, stop):
-                at = lane - tile.lanes + ROW_FIELDS * tile.top
-                is_row = lane >= tile.lanes and 0 <= at < ROW_FIELDS * height
-                places[lane] = item(jacobian.row_places, at) if is_row else -1
-            _scatter(work, stride, (dense, stop), sums, middle)
+            box = Box(left - radius, top - radius, left + TILE + radius, top + TILE)
+            knots, column_lane = _place_knots(jacobian, box, place_of, knot_lane, work)
+            members, unused_lane = _place_columns(jacobian, box, place_of, candidates, column_lane, work)
+            lanes = _Lanes(draws, knot_lane, unused_lane)
+            tile = Tile(box, whole_lines(unused_lane), blank)
+            _place_rows(jacobian.row_places, tile, lanes, rows, work)
+
+            area = (box.right - box.left) * (box.bottom - box.top)
+            clear(work.raw, 0, area * tile.lanes)
+            clear(work.raw_rows, 0, area * SINGLES)
+            for member in range(members):
+                site = jacobian.columns.site[work.members[member]]
+                add_column(jacobian, tile, member, lanes.residual + 1 + lanes_a_site * site, work)
+            finish_pixels(jacobian, whitened.weights, tile, knots, work)
+            whiten(whitened, tile, draws, work)
+
+            length = _multiply(tile, lanes, radius, rows, work)
+            _add_to_corner(work.gram, length, lanes, sums.corner)
+            used = _sort_by_place(knot_lane, tile.lanes + ROW_FIELDS * rows, sums.matrix.slots, work)
+            for rank in range(used):
+                if work.places[work.order[rank]] < middle.first:
+                    _add_row(rank, used, length, lanes, wings, work)
+                else:
+                    _add_row(rank, used, length, lanes, middle, work)

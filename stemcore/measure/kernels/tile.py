@@ -1,6 +1,6 @@
-"""The Jacobian of one tile of pixels, weighed and whitened.
+"""The Jacobian of one tile of pixels, weighted and whitened.
 
-Its lanes are the simulated draws of noise and the residual, every site's shape, the knots and columns that reach the
+Its lanes are the simulated draws of noise, the residual, every site's shape, the knots and the columns that reach the
 tile, and the fields of the few rows that the noise's filter spans.
 """
 
@@ -8,222 +8,246 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure.kernels.light import interpolate, line_of
-from stemcore.measure.kernels.products import (
-    ROW_LANES,
-    add_right_sides,
-    whiten_by_row,
-)
+from stemcore.measure.kernels.intensity import Box, box_of, chord_of, interpolate
+from stemcore.measure.kernels.products import ROW_LANES, add_right_sides, clear, whiten_by_row
 from stemcore.measure.kernels.records import (
-    BOTTOM,
     BY_SHAPE,
     GAIN,
-    LEFT,
-    RIGHT,
     ROW_FIELDS,
     SHIFT_X,
     SHIFT_Y,
     TILE,
-    TOP,
-    Lights,
-    Pixels,
-    Slopes,
+    ColumnDerivatives,
+    PlacedColumns,
     Splines,
     Waves,
+    Whitened,
+    X,
+    Y,
 )
-from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.jit import leaf_kernel
-from stemcore.runtime.lanes import (
-    LINE,
-    SINGLES,
-    add_to,
-    item,
-    load,
-    load_line,
-    put,
-    store,
-    wipe,
-    zero_line,
-    zero_singles,
-)
+from stemcore.runtime.arrays import Flags, Floats, Ints
+from stemcore.runtime.jit import inner_kernel
+from stemcore.runtime.lanes import LINE, SINGLES, add_to, item, load, load_line, store, zero_line, zero_singles
 
-_WHITENED = 6  # pixels at once, which keeps the multipliers busy
+SPLINE_KNOTS = 3  # that reach a pixel, along each axis
+_WHITENED_AT_ONCE = 6  # pixels, which keeps the multipliers busy
 _WAVE_STEP = 3  # pixels along a row that share the errors of the vibration
 
 
 class Jacobian(NamedTuple):
-    """All that it is made from. Parameters are numbered as in `Layout`."""
+    """All that the frame's Jacobian is made from. Parameters are numbered as in `Layout`."""
 
-    lights: Lights
-    slopes: Slopes
+    columns: PlacedColumns
+    derivatives: ColumnDerivatives
     down: Splines
     across: Splines
-    effects: Floats  # (ROW_FIELDS, rows, pixels)
+    row_effects: Floats  # (ROW_FIELDS, rows, pixels) the derivatives by each row's fields
     row_places: Ints  # (rows, ROW_FIELDS) in the order of elimination; -1 for a field that is not in use
     waves: Waves
     wave_errors: Floats  # (rows, waves, draws), and the draws are a multiple of eight
 
 
 class Tile(NamedTuple):
-    """With the margins that the filter needs, which may lie beyond the frame."""
+    """A tile's pixels, and the lanes that each of them has."""
 
-    left: int
-    top: int
-    right: int
-    bottom: int
-    lanes: int
-    blank: int  # lanes at the start that hold nothing until the noise is added, in whole lines
+    box: Box  # with the margins that the filter needs, which may lie beyond the frame
+    lanes: int  # before the rows', in whole cache lines
+    blank: int  # lanes at the start that hold nothing until the noise is added, in whole cache lines
+
+
+class KnotLanes(NamedTuple):
+    """The lanes of a tile's knots: that of the frame's knot (m, n) is `origin + m * row_step + n`."""
+
+    origin: int
+    row_step: int
 
 
 class Work(NamedTuple):
-    raw: Floats
-    raw_effects: Floats
-    white: Floats
-    gram: Floats
-    shifts: Floats  # (2, draws)
-    places: Ints  # of each lane's parameter, and then of each row's
+    """The work arrays of one thread."""
+
+    raw: Floats  # the weighted Jacobian, without the rows' fields
+    raw_rows: Floats  # eight lanes a pixel, for its own row's fields
+    white: Floats  # the whitened Jacobian
+    gram: Floats  # JᵀJ
+    shifts: Floats  # (2, draws) one pixel's errors of the vibration
+    places: Ints  # in the order of elimination, of each lane's parameter; -1 for none
     order: Ints  # the lanes in use, by place
     slots: Ints  # in that order
-    tap_places: Ints  # in `raw`, from the first
-    near: Ints  # the columns that reach a row of tiles
-    members: Ints  # (n, 3) those that reach a tile, with the first of their lanes and whether x and y have any
+    tap_offsets: Ints  # in `raw`, from the first tap
+    candidates: Ints  # the columns that reach a row of tiles
+    members: Ints  # those that reach a tile
+    member_lanes: Ints  # the lane of each member's height; its x and y follow, if it has them
+    member_moves: Flags  # whether it has them
 
 
-@leaf_kernel
-def reaches(boxes: Ints, j: int, lights: Lights, tile: Tile) -> bool:
-    """Whether the disc in this box does."""
-    left, top = item(boxes, 4 * j + LEFT), item(boxes, 4 * j + TOP)
-    right, bottom = item(boxes, 4 * j + RIGHT), item(boxes, 4 * j + BOTTOM)
-    x, y = item(lights.columns, 3 * j) / lights.stride, item(lights.columns, 3 * j + 1) / lights.stride
-    radius = max(max(x - left, right - 1 - x), max(y - top, bottom - 1 - y)) + 1
-    across, down = max(max(tile.left - x, x + 1 - tile.right), 0), max(max(tile.top - y, y + 1 - tile.bottom), 0)
-    overlaps = (left < tile.right) & (right > tile.left) & (top < tile.bottom) & (bottom > tile.top)
+@inner_kernel
+def reaches(columns: PlacedColumns, column: int, own: Box, tile: Box) -> bool:
+    """Return whether the disc in a column's own box reaches the tile."""
+    x = columns.values[column, X] / columns.stride
+    y = columns.values[column, Y] / columns.stride
+    radius = max(max(x - own.left, own.right - 1 - x), max(y - own.top, own.bottom - 1 - y)) + 1
+    across = max(max(tile.left - x, x + 1 - tile.right), 0.0)
+    down = max(max(tile.top - y, y + 1 - tile.bottom), 0.0)
+    overlaps = (own.left < tile.right) & (own.right > tile.left) & (own.top < tile.bottom) & (own.bottom > tile.top)
     return overlaps & (across * across + down * down < radius * radius)
 
 
-@leaf_kernel
-def add_column(
-    lights: Lights, slopes: Slopes, member: tuple[int, int, int], tile: Tile, shapes: int, raw: Floats
-) -> None:
-    """Its own lanes, and its part of its site's, which start at `shapes`."""
-    (j, own, is_near), table, boxes = member, slopes.tables, lights.boxes
-    left, right = max(tile.left, item(boxes, 4 * j + LEFT)), min(tile.right, item(boxes, 4 * j + RIGHT))
-    lanes = table.shape[3]
-    below, first = lights.side * lanes, shapes - BY_SHAPE
-    for i in range(max(tile.top, item(boxes, 4 * j + TOP)), min(tile.bottom, item(boxes, 4 * j + BOTTOM))):
-        line = line_of(lights, j, i, left, right)
-        gain = np.float32(1 + item(lights.rows, GAIN * lights.rows.shape[1] + i))
-        is_sloped = is_near & (i >= item(slopes.boxes, 4 * j + TOP)) & (i < item(slopes.boxes, 4 * j + BOTTOM))
-        owns, lows = load(slopes.factors, (j, is_sloped)) * gain, load(slopes.factors, (j, 2)) * gain
-        middles, highs = load(slopes.factors, (j, 3)) * gain, load(slopes.factors, (j, 4)) * gain
-        at = line.row * below + line.column * lanes
-        pixel = ((i - tile.top) * (tile.right - tile.left) + line.first - tile.left) * tile.lanes
-        for _ in range(line.first, line.stop):
-            low = interpolate(table, line, at, lanes, below)
-            middle = interpolate(table, line, at + SINGLES, lanes, below)
-            place = pixel + first
-            store(raw, place, load(raw, place) + low * lows)
-            store(raw, place + SINGLES, load(raw, place + SINGLES) + middle * middles)
-            if lanes > LINE:
-                high = interpolate(table, line, at + LINE, lanes, below)
-                store(raw, place + LINE, load(raw, place + LINE) + high * highs)
-            store(raw, pixel + own, low * owns)
-            at, pixel = at + lights.stride * lanes, pixel + tile.lanes
+@inner_kernel
+def _pixel_in(box: Box, x: int, y: int) -> int:
+    return (y - box.top) * (box.right - box.left) + x - box.left
 
 
-@leaf_kernel
-def _shake(waves: Waves, errors: Floats, i: int, k: int, shifts: Floats) -> None:
-    """The shifts in x and y at one pixel, for each draw of the waves' errors."""
-    _, count, draws = errors.shape
+@inner_kernel
+def add_column(jacobian: Jacobian, tile: Tile, member: int, shape_lane: int, work: Work) -> None:
+    """Write one member's own derivatives, and add its part of those by its site's shape, from `shape_lane` on."""
+    columns = jacobian.columns
+    derivatives = jacobian.derivatives
+    raw = work.raw
+    column = work.members[member]
+    own_lane = work.member_lanes[member]
+    box = box_of(columns.boxes, column)
+    moving_box = box_of(derivatives.boxes, column)
+    left = max(tile.box.left, box.left)
+    right = min(tile.box.right, box.right)
+    tables = derivatives.tables
+    table_lanes = tables.shape[3]
+    to_below = columns.side * table_lanes
+    for row in range(max(tile.box.top, box.top), min(tile.box.bottom, box.bottom)):
+        chord = chord_of(columns, column, row, left, right)
+        gain = np.float32(1 + columns.rows[GAIN, row])
+        moves = work.member_moves[member] & (row >= moving_box.top) & (row < moving_box.bottom)
+        own_factors = load(derivatives.own_factors, (column, int(moves))) * gain
+        # A table has two or three vectors of lanes.
+        first_factors = load(derivatives.shape_factors, (column, 0)) * gain
+        second_factors = load(derivatives.shape_factors, (column, 1)) * gain
+        third_factors = load(derivatives.shape_factors, (column, 2)) * gain
+        source = chord.table_row * to_below + chord.table_column * table_lanes
+        pixel = _pixel_in(tile.box, chord.start, row) * tile.lanes
+        for _ in range(chord.start, chord.stop):
+            first = interpolate(tables, chord, source, table_lanes, to_below)
+            second = interpolate(tables, chord, source + SINGLES, table_lanes, to_below)
+            target = pixel + shape_lane - BY_SHAPE
+            store(raw, target, load(raw, target) + first * first_factors)
+            store(raw, target + SINGLES, load(raw, target + SINGLES) + second * second_factors)
+            if table_lanes > LINE:
+                third = interpolate(tables, chord, source + LINE, table_lanes, to_below)
+                store(raw, target + LINE, load(raw, target + LINE) + third * third_factors)
+            store(raw, pixel + own_lane, first * own_factors)
+            source += columns.stride * table_lanes
+            pixel += tile.lanes
+
+
+@inner_kernel
+def _fill_vibration_errors(jacobian: Jacobian, x: int, y: int, shifts: Floats) -> None:
+    """Sum each draw of the waves' errors into shifts in x and y at one pixel."""
+    waves = jacobian.waves
+    _, count, draws = jacobian.wave_errors.shape
     for lane in range(0, draws, SINGLES):
-        x = y = zero_singles()
+        in_x = zero_singles()
+        in_y = zero_singles()
         for wave in range(count):
-            shift = load(errors, (i * count + wave) * draws + lane) * item(waves.values, k * count + wave)
-            if item(waves.axes, wave) == SHIFT_X:
-                x += shift
+            shift = load(jacobian.wave_errors, (y * count + wave) * draws + lane) * waves.values[x, wave]
+            if waves.axes[wave] == SHIFT_X:
+                in_x += shift
             else:
-                y += shift
-        store(shifts, lane, x)
-        store(shifts, draws + lane, y)
+                in_y += shift
+        store(shifts, lane, in_x)
+        store(shifts, draws + lane, in_y)
 
 
-@leaf_kernel
-def finish_pixels(jacobian: Jacobian, weights: Floats, tile: Tile, knots: tuple[int, int], work: Work) -> None:
-    """Add the knots, the rows, and what the vibration's errors leave in the residuals; then weigh every lane.
-
-    `knots` are the lane that knot (0, 0) would have, and the lanes to a row of them.
-    """
-    (height, width), raw, draws = weights.shape, work.raw, jacobian.wave_errors.shape[2]
-    down, across, effects, left = jacobian.down, jacobian.across, jacobian.effects, max(tile.left, 0)
-    for i in range(max(tile.top, 0), min(tile.bottom, height)):
-        for k in range(left, min(tile.right, width)):
-            pixel, weight = (i - tile.top) * (tile.right - tile.left) + k - tile.left, item(weights, i * width + k)
-            at = pixel * tile.lanes
+@inner_kernel
+def finish_pixels(jacobian: Jacobian, weights: Floats, tile: Tile, knots: KnotLanes, work: Work) -> None:
+    """Add the rows, what the vibration's errors leave in the residuals, and the knots; and weight every lane."""
+    height, width = weights.shape
+    draws = jacobian.wave_errors.shape[2]
+    raw = work.raw
+    effects = jacobian.row_effects
+    down = jacobian.down
+    across = jacobian.across
+    left = max(tile.box.left, 0)
+    for y in range(max(tile.box.top, 0), min(tile.box.bottom, height)):
+        for x in range(left, min(tile.box.right, width)):
+            pixel = _pixel_in(tile.box, x, y)
+            start = pixel * tile.lanes
+            weight = weights[y, x]
             for field in range(ROW_FIELDS):
-                add_to(
-                    work.raw_effects, pixel * SINGLES + field, weight * item(effects, (field * height + i) * width + k)
-                )
+                add_to(work.raw_rows, pixel * SINGLES + field, weight * effects[field, y, x])
             if len(jacobian.waves.axes):
-                phase = k % _WAVE_STEP
-                if k == left or phase == 0:
-                    middle = min(k - phase + _WAVE_STEP // 2, width - 1)
-                    _shake(jacobian.waves, jacobian.wave_errors, i, middle, work.shifts)
-                by_x = -item(effects, (SHIFT_X * height + i) * width + k)
-                by_y = -item(effects, (SHIFT_Y * height + i) * width + k)
+                phase = x % _WAVE_STEP
+                if x == left or phase == 0:
+                    _fill_vibration_errors(jacobian, min(x - phase + _WAVE_STEP // 2, width - 1), y, work.shifts)
+                by_x = -effects[SHIFT_X, y, x]
+                by_y = -effects[SHIFT_Y, y, x]
                 for lane in range(0, draws, SINGLES):
-                    store(raw, at + lane, load(work.shifts, lane) * by_x + load(work.shifts, draws + lane) * by_y)
-            for lane in range(at + tile.blank, at + tile.lanes, LINE):
+                    store(raw, start + lane, load(work.shifts, lane) * by_x + load(work.shifts, draws + lane) * by_y)
+            for lane in range(start + tile.blank, start + tile.lanes, LINE):
                 store(raw, lane, load_line(raw, lane) * weight)
-            at += knots[0] + item(down.first, i) * knots[1] + item(across.first, k)
-            for m in range(3):
-                for n in range(3):
-                    add_to(
-                        raw,
-                        at + m * knots[1] + n,
-                        weight * item(down.values, 3 * i + m) * item(across.values, 3 * k + n),
-                    )
+            first_knot = start + knots.origin + down.first[y] * knots.row_step + across.first[x]
+            for m in range(SPLINE_KNOTS):
+                for n in range(SPLINE_KNOTS):
+                    add_to(raw, first_knot + m * knots.row_step + n, weight * down.values[y, m] * across.values[x, n])
 
 
-@leaf_kernel
+@inner_kernel
 def white_lanes(tile: Tile) -> int:
-    """An odd number of cache lines, so that a lane's pixels do not compete for the same few places in the cache."""
+    """Return the lanes of a whitened pixel: an odd number of cache lines, so that pixels spread over the cache."""
     return (tile.lanes + ROW_LANES) | LINE
 
 
-@leaf_kernel
-def whiten(pixels: Pixels, tile: Tile, draws: int, work: Work) -> None:
-    """Into `white`, where each pixel has the rows' lanes after the others. Those that are not kept are zero."""
-    (height, width), radius, raw, white = pixels.kept.shape, pixels.radius, work.raw, work.white
-    lanes, side, padded = tile.lanes, 2 * radius + 1, tile.right - tile.left
+@inner_kernel
+def _filter_six_pixels(whitened: Whitened, tile: Tile, source: int, target: int, work: Work) -> None:
+    """Filter one cache line of lanes in six adjacent pixels, from `source` in `raw` to `target` in `white`."""
+    raw = work.raw
+    radius = whitened.radius
+    first = second = third = fourth = fifth = sixth = zero_line()
+    for tap in range(radius * (2 * radius + 1) + radius + 1):
+        weight = item(whitened.taps, tap)
+        at = source + work.tap_offsets[tap]
+        first += load_line(raw, at) * weight
+        second += load_line(raw, at + tile.lanes) * weight
+        third += load_line(raw, at + 2 * tile.lanes) * weight
+        fourth += load_line(raw, at + 3 * tile.lanes) * weight
+        fifth += load_line(raw, at + 4 * tile.lanes) * weight
+        sixth += load_line(raw, at + 5 * tile.lanes) * weight
+    step = white_lanes(tile)
+    store(work.white, target, first)
+    store(work.white, target + step, second)
+    store(work.white, target + 2 * step, third)
+    store(work.white, target + 3 * step, fourth)
+    store(work.white, target + 4 * step, fifth)
+    store(work.white, target + 5 * step, sixth)
+
+
+@inner_kernel
+def whiten(whitened: Whitened, tile: Tile, draws: int, work: Work) -> None:
+    """Filter the tile into `work.white`, with the rows' lanes after the others. Pixels that are not kept are zero."""
+    height, width = whitened.kept.shape
+    radius = whitened.radius
+    side = 2 * radius + 1
+    raw_width = tile.box.right - tile.box.left
+    white = work.white
     step = white_lanes(tile)
     # Read from a table, so that the compiler does not hold one tap's pixels for the next, in registers that it lacks.
     for row in range(radius + 1):
         for tap in range(side):
-            put(work.tap_places, row * side + tap, (row * padded + tap) * lanes)
+            work.tap_offsets[row * side + tap] = (row * raw_width + tap) * tile.lanes
     for y in range(TILE):
-        for x in range(0, TILE, _WHITENED):
-            for lane in range(tile.blank, lanes, LINE):
-                a = b = c = d = e = f = zero_line()
-                for tap in range(radius * side + radius + 1):
-                    weight, at = item(pixels.taps, tap), (y * padded + x) * lanes + lane + item(work.tap_places, tap)
-                    a, b = a + load_line(raw, at) * weight, b + load_line(raw, at + lanes) * weight
-                    c, d = c + load_line(raw, at + 2 * lanes) * weight, d + load_line(raw, at + 3 * lanes) * weight
-                    e, f = e + load_line(raw, at + 4 * lanes) * weight, f + load_line(raw, at + 5 * lanes) * weight
-                out = (y * TILE + x) * step + lane
-                store(white, out, a)
-                store(white, out + step, b)
-                store(white, out + 2 * step, c)
-                store(white, out + 3 * step, d)
-                store(white, out + 4 * step, e)
-                store(white, out + 5 * step, f)
+        for x in range(0, TILE, _WHITENED_AT_ONCE):
+            source = (y * raw_width + x) * tile.lanes
+            target = (y * TILE + x) * step
+            for lane in range(tile.blank, tile.lanes, LINE):
+                _filter_six_pixels(whitened, tile, source + lane, target + lane, work)
+        frame_y = tile.box.top + radius + y
         for x in range(TILE):
-            i, k, out = tile.top + radius + y, tile.left + radius + x, (y * TILE + x) * step
+            frame_x = tile.box.left + radius + x
+            target = (y * TILE + x) * step
             for lane in range(0, tile.blank, LINE):
-                store(white, out + lane, zero_line())
-            store(white, out + lanes, zero_line())
-            store(white, out + lanes + LINE, zero_line())
-            if i < height and k < width and item(pixels.kept, i * width + k):
-                add_right_sides(pixels, i * width + k, draws, white, out)
-                whiten_by_row(pixels, (work.raw_effects, y * padded + x, padded), ROW_FIELDS, white, out + lanes)
+                store(white, target + lane, zero_line())
+            for lane in range(0, ROW_LANES, LINE):
+                store(white, target + tile.lanes + lane, zero_line())
+            if frame_y < height and frame_x < width and whitened.kept[frame_y, frame_x]:
+                add_right_sides(whitened, frame_y * width + frame_x, draws, white, target)
+                corner = y * raw_width + x
+                whiten_by_row(whitened, work.raw_rows, corner, raw_width, ROW_FIELDS, white, target + tile.lanes)
             else:
-                wipe(white, out, lanes)
+                clear(white, target, tile.lanes)

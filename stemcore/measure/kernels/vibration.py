@@ -1,19 +1,21 @@
 """The normal equations of the vibration, summed column by column, with what each could explain itself taken out.
 
 A shift that all of a column's rows share may be the column's own. So only how the rows differ, which shears and
-stretches it, tells of the vibration. The slopes are exact; the matrix leaves out the light that neighbours share.
+stretches it, tells of the vibration. The gradient is exact; the matrix leaves out the pixels that neighbours share.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure.kernels.blocks import FIELD_ROWS
-from stemcore.measure.kernels.light import interpolate, line_of
+from stemcore.measure.kernels.blocks import FIELD_ROWS, Block
+from stemcore.measure.kernels.intensity import Box, box_of, chord_of, interpolate
 from stemcore.measure.kernels.products import (
     ROW_LANES,
+    PixelRun,
     add_products,
     add_right_sides,
+    clear,
     whiten_by_row,
     whole_lines,
 )
@@ -21,161 +23,202 @@ from stemcore.measure.kernels.records import (
     BOTTOM,
     BY_X,
     BY_Y,
+    COLUMN_SIZE,
     LEFT,
     RIGHT,
+    SHIFT_X,
+    SHIFT_Y,
     TOP,
-    Lights,
-    Pixels,
-    Slopes,
+    ColumnDerivatives,
+    PlacedColumns,
     Waves,
+    Whitened,
 )
 from stemcore.runtime.arrays import Flags, Floats, Ints
-from stemcore.runtime.jit import bare_kernel, leaf_kernel
-from stemcore.runtime.lanes import (
-    LINE,
-    SINGLES,
-    aligned_empty,
-    item,
-    load,
-    store,
-    wipe,
-)
+from stemcore.runtime.jit import inner_kernel, kernel
+from stemcore.runtime.lanes import LINE, SINGLES, aligned_empty, item, load, store
 from stemcore.runtime.parallel import for_each
 
-_OWN = 3  # a column's height, x and y, as in its table; each of its rows has the same three
 _RIDGE = 1e-5  # of a pivot, for a column with too few pixels to be placed; and more than single precision loses
 
 
-class VibrationSums(NamedTuple):
-    """Every last axis has room for whole lanes."""
+class VibrationEquations(NamedTuple):
+    """The vibration's normal equations. For the kernel, every last axis has room for whole vectors."""
 
-    goals: Floats  # (rows, waves, the draws and then the residual)
+    right_sides: Floats  # (rows, waves, the draws and the residual)
     matrix: Floats  # (rows, waves, a ring of later rows, waves); it may have no rows
 
 
 class _Work(NamedTuple):
-    stamp: Floats
-    white: Floats
-    gram: Floats  # (a column's rows and their three, the right-hand sides and then the same)
+    stamp: Floats  # one column's weighted derivatives, with eight lanes a pixel
+    white: Floats  # one row of those, whitened, after the right-hand sides
+    gram: Floats
     pivot: Floats
 
 
+class _Gram(NamedTuple):
+    """One column's normal equations, as if each of its rows had its own height, x and y.
+
+    A row of `values` holds the products with the right-hand sides, and then those with the parameters.
+    """
+
+    values: Floats
+    size: int  # parameters
+    sides: int  # lanes for the right-hand sides
+    length: int  # of a row
+
+
 def add_vibration_equations(
-    lights: Lights, slopes: Slopes, pixels: Pixels, waves: Waves, draws: int, out: VibrationSums
+    columns: PlacedColumns,
+    derivatives: ColumnDerivatives,
+    whitened: Whitened,
+    waves: Waves,
+    draws: int,
+    out: VibrationEquations,
 ) -> None:
-    """The waves' values are (columns, 2, waves), and zero but along each one's own axis."""
-    side = int(np.max(slopes.boxes[:, 2:] - slopes.boxes[:, :2])) + 2 * pixels.radius + 2
-    lanes = draws + _OWN * side + 2 * ROW_LANES
+    """Add every column's equations. The waves' values are (columns, 2, waves), and zero but along each one's axis."""
+    boxes = derivatives.boxes
+    side = int(np.max(boxes[:, [RIGHT, BOTTOM]] - boxes[:, [LEFT, TOP]])) + 2 * whitened.radius + 2
+    lanes = draws + COLUMN_SIZE * side + 2 * ROW_LANES
 
     def add(chosen: Flags) -> None:
-        work = _Work._make(map(aligned_empty, (side**2 * SINGLES, side * lanes, lanes**2, lanes)))
-        _add_columns(lights, slopes, pixels, waves, draws, np.flatnonzero(chosen), out, work)
+        work = _Work(
+            stamp=aligned_empty(side**2 * SINGLES),
+            white=aligned_empty(side * lanes),
+            gram=aligned_empty(lanes**2),
+            pivot=aligned_empty(lanes),
+        )
+        _add_columns(columns, derivatives, whitened, waves, draws, np.flatnonzero(chosen), out, work)
 
-    # The two halves of the frame add to different rows.
-    is_upper, is_lower = slopes.boxes[:, BOTTOM] <= len(pixels.kept) // 2, slopes.boxes[:, TOP] >= len(pixels.kept) // 2
+    # The two halves of the frame add to different rows, and so can be summed at once.
+    middle = len(whitened.kept) // 2
+    is_upper = boxes[:, BOTTOM] <= middle
+    is_lower = boxes[:, TOP] >= middle
     for_each(add, (is_upper, is_lower))
     add(~is_upper & ~is_lower)
 
 
-@leaf_kernel
-def _stamp(lights: Lights, slopes: Slopes, pixels: Pixels, j: int, out: Floats) -> None:
-    """The column's weighed slopes, with the margins that the noise's filter needs."""
-    left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
-    top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
-    radius, lanes, factors = pixels.radius, slopes.tables.shape[3], load(slopes.factors, (j, 1))
-    width, below = right - left + 2 * radius, lights.side * lanes
-    wipe(out, 0, width * (bottom - top + radius) * SINGLES)
-    for i in range(top, bottom):
-        line = line_of(lights, j, i, left, right)
-        for k in range(line.first, line.stop):
-            at = line.row * below + (line.column + (k - line.first) * lights.stride) * lanes
-            weights = factors * item(pixels.weights, i * pixels.kept.shape[1] + k)
-            pixel = (i - top + radius) * width + k - left + radius
-            store(out, pixel * SINGLES, interpolate(slopes.tables, line, at, lanes, below) * weights)
-
-
-@leaf_kernel
-def _free_the_column(gram: Floats, size: int, sides: int, stride: int, pivot: Floats) -> None:
-    """Gaussian elimination of the column's own values, each of which is alike in all its rows."""
-    for own in range(_OWN):
-        diagonal, whole = np.float32(0), np.float32(1e-25)
-        wipe(pivot, 0, stride)
-        for slot in range(own, size, _OWN):
-            whole += abs(item(gram, slot * stride + sides + slot))
-            for lane in range(0, sides + size, SINGLES):
-                store(pivot, lane, load(pivot, lane) + load(gram, slot * stride + lane))
-        for slot in range(own, size, _OWN):
-            diagonal += item(pivot, sides + slot)
-        scale = np.float32(1 / (abs(diagonal) + _RIDGE * whole))
-        for slot in range(size):
-            share = item(pivot, sides + slot) * scale
-            for lane in range(0, sides + size, SINGLES):
-                store(gram, slot * stride + lane, load(gram, slot * stride + lane) - load(pivot, lane) * share)
-
-
-@leaf_kernel
-def _spread(
-    gram: Floats, sizes: tuple[int, int, int], waves: Waves, j: int, rows: tuple[int, int], out: VibrationSums
+@inner_kernel
+def _fill_stamp(
+    columns: PlacedColumns, derivatives: ColumnDerivatives, whitened: Whitened, column: int, stamp: Floats
 ) -> None:
-    """From the column's `rows` to each wave's. `sizes` are the first of those in `gram`, its sides and stride."""
-    (first, sides, stride), (top, bottom), count = sizes, rows, len(waves.axes)
-    (has_matrix, _, ring, room), lanes = out.matrix.shape, out.goals.shape[2]
-    for i in range(top, bottom):
+    """Write a column's weighted derivatives by its height, x and y, with the margins that the noise's filter needs."""
+    box = box_of(derivatives.boxes, column)
+    radius = whitened.radius
+    width = box.right - box.left + 2 * radius
+    table_lanes = derivatives.tables.shape[3]
+    to_below = columns.side * table_lanes
+    factors = load(derivatives.own_factors, (column, 1))
+    clear(stamp, 0, width * (box.bottom - box.top + radius) * SINGLES)
+    for y in range(box.top, box.bottom):
+        chord = chord_of(columns, column, y, box.left, box.right)
+        source = chord.table_row * to_below + chord.table_column * table_lanes
+        for x in range(chord.start, chord.stop):
+            values = interpolate(derivatives.tables, chord, source, table_lanes, to_below)
+            pixel = (y - box.top + radius) * width + x - box.left + radius
+            store(stamp, pixel * SINGLES, values * (factors * whitened.weights[y, x]))
+            source += columns.stride * table_lanes
+
+
+@inner_kernel
+def _multiply_stamp(whitened: Whitened, box: Box, draws: int, work: _Work) -> _Gram:
+    """Whiten the stamp row by row, and sum its products."""
+    radius = whitened.radius
+    size = COLUMN_SIZE * (box.bottom - box.top + radius)
+    sides = whole_lines(1 + draws)
+    length = sides + size + LINE
+    stamp_width = box.right - box.left + 2 * radius
+    lanes = sides + ROW_LANES
+    parameters = COLUMN_SIZE * (radius + 1)  # that reach one whitened pixel
+    clear(work.gram, 0, (size + FIELD_ROWS) * length)
+    for y in range(box.bottom - box.top):
+        count = 0
+        for x in range(box.right - box.left):
+            pixel = (box.top + y) * whitened.kept.shape[1] + box.left + x
+            if item(whitened.kept, pixel):
+                start = count * lanes
+                clear(work.white, start, lanes)
+                add_right_sides(whitened, pixel, draws, work.white, start)
+                corner = y * stamp_width + x
+                whiten_by_row(whitened, work.stamp, corner, stamp_width, COLUMN_SIZE, work.white, start + sides)
+                count += 1
+        pixels = PixelRun(work.white, 0, count, lanes)
+        for own in range(0, parameters, FIELD_ROWS):
+            with_sides = (COLUMN_SIZE * y + own) * length
+            with_parameters = with_sides + sides + COLUMN_SIZE * y
+            add_products(pixels, sides + own, 0, sides, Block(work.gram, with_sides, length))
+            add_products(pixels, sides + own, sides, sides + parameters, Block(work.gram, with_parameters, length))
+    return _Gram(work.gram, size, sides, length)
+
+
+@inner_kernel
+def _eliminate_own_values(gram: _Gram, pivot: Floats) -> None:
+    """Take out the column's own height, x and y by Gaussian elimination. Each is alike in all its rows."""
+    values = gram.values
+    for own in range(COLUMN_SIZE):
+        clear(pivot, 0, gram.length)
+        trace = np.float32(1e-25)
+        for row in range(own, gram.size, COLUMN_SIZE):
+            trace += abs(values[row * gram.length + gram.sides + row])
+            for lane in range(0, gram.sides + gram.size, SINGLES):
+                store(pivot, lane, load(pivot, lane) + load(values, row * gram.length + lane))
+        diagonal = np.float32(0)
+        for row in range(own, gram.size, COLUMN_SIZE):
+            diagonal += pivot[gram.sides + row]
+        scale = np.float32(1 / (abs(diagonal) + _RIDGE * trace))
+        for row in range(gram.size):
+            multiple = pivot[gram.sides + row] * scale
+            for lane in range(0, gram.sides + gram.size, SINGLES):
+                at = row * gram.length + lane
+                store(values, at, load(values, at) - load(pivot, lane) * multiple)
+
+
+@inner_kernel
+def _add_to_waves(gram: _Gram, box: Box, radius: int, waves: Waves, column: int, out: VibrationEquations) -> None:
+    """Add the equations of the shifts of a column's rows to those of each wave in those rows."""
+    count = len(waves.axes)
+    matrix_rows, _, ring, wave_lanes = out.matrix.shape
+    side_lanes = out.right_sides.shape[2]
+    x_waves = (2 * column + SHIFT_X) * wave_lanes
+    y_waves = (2 * column + SHIFT_Y) * wave_lanes
+    for y in range(box.top, box.bottom):
         for wave in range(count):
-            axis = item(waves.axes, wave)
-            source = (first + _OWN * (i - top) + BY_X + axis) * stride
-            value, own = item(waves.values, (2 * j + axis) * room + wave), i * count + wave
-            for lane in range(0, lanes, SINGLES):
-                store(
-                    out.goals,
-                    own * lanes + lane,
-                    load(out.goals, own * lanes + lane) + load(gram, source + lane) * value,
-                )
-            place = i % ring
-            for later in range(i, bottom if has_matrix else i):
-                at, target = source + sides + first + _OWN * (later - top), (own * ring + place) * room
-                with_x, with_y = value * item(gram, at + BY_X), value * item(gram, at + BY_Y)
-                for lane in range(0, room, SINGLES):
-                    x, y = load(waves.values, 2 * j * room + lane), load(waves.values, (2 * j + 1) * room + lane)
-                    store(out.matrix, target + lane, load(out.matrix, target + lane) + x * with_x + y * with_y)
-                place = place + 1 if place + 1 < ring else 0
+            axis = waves.axes[wave]
+            value = waves.values[column, axis, wave]
+            source = (COLUMN_SIZE * (radius + y - box.top) + BY_X + axis) * gram.length
+            parameter = y * count + wave
+            for lane in range(0, side_lanes, SINGLES):
+                at = parameter * side_lanes + lane
+                store(out.right_sides, at, load(out.right_sides, at) + load(gram.values, source + lane) * value)
+            if matrix_rows == 0:
+                continue
+            in_ring = y % ring
+            for later in range(y, box.bottom):
+                with_later = source + gram.sides + COLUMN_SIZE * (radius + later - box.top)
+                with_x = value * item(gram.values, with_later + BY_X)
+                with_y = value * item(gram.values, with_later + BY_Y)
+                for lane in range(0, wave_lanes, SINGLES):
+                    at = (parameter * ring + in_ring) * wave_lanes + lane
+                    by_x = load(waves.values, x_waves + lane) * with_x
+                    by_y = load(waves.values, y_waves + lane) * with_y
+                    store(out.matrix, at, load(out.matrix, at) + by_x + by_y)
+                in_ring = in_ring + 1 if in_ring + 1 < ring else 0
 
 
-@bare_kernel
+@kernel
 def _add_columns(
-    lights: Lights,
-    slopes: Slopes,
-    pixels: Pixels,
+    columns: PlacedColumns,
+    derivatives: ColumnDerivatives,
+    whitened: Whitened,
     waves: Waves,
     draws: int,
     chosen: Ints,
-    out: VibrationSums,
+    out: VibrationEquations,
     work: _Work,
 ) -> None:
-    radius, sides, white, gram = pixels.radius, whole_lines(1 + draws), work.white, work.gram
-    step, span = sides + ROW_LANES, _OWN * (radius + 1)
-    for turn in range(len(chosen)):
-        j = item(chosen, turn)
-        left, right = item(slopes.boxes, 4 * j + LEFT), item(slopes.boxes, 4 * j + RIGHT)
-        top, bottom = item(slopes.boxes, 4 * j + TOP), item(slopes.boxes, 4 * j + BOTTOM)
-        size, width = _OWN * (bottom - top + radius), right - left + 2 * radius
-        stride = sides + size + LINE
-        _stamp(lights, slopes, pixels, j, work.stamp)
-        wipe(gram, 0, (size + FIELD_ROWS) * stride)
-        for y in range(bottom - top):
-            stop = zero = radius - radius  # a literal would have the products compiled again
-            for x in range(right - left):
-                pixel = (top + y) * pixels.kept.shape[1] + left + x
-                if item(pixels.kept, pixel):
-                    wipe(white, stop, step)
-                    add_right_sides(pixels, pixel, draws, white, stop)
-                    whiten_by_row(pixels, (work.stamp, y * width + x, width), _OWN, white, stop + sides)
-                    stop += step
-            for own in range(0, span, FIELD_ROWS):
-                at = (_OWN * y + own) * stride
-                add_products(white, (zero, stop, step), (sides + own, zero, sides), gram, at, stride)
-                add_products(
-                    white, (zero, stop, step), (sides + own, sides, sides + span), gram, at + sides + _OWN * y, stride
-                )
-        _free_the_column(gram, size, sides, stride, work.pivot)
-        _spread(gram, (_OWN * radius, sides, stride), waves, j, (top, bottom), out)
+    for column in chosen:
+        box = box_of(derivatives.boxes, column)
+        _fill_stamp(columns, derivatives, whitened, column, work.stamp)
+        gram = _multiply_stamp(whitened, box, draws, work)
+        _eliminate_own_values(gram, work.pivot)
+        _add_to_waves(gram, box, whitened.radius, waves, column, out)

@@ -1,24 +1,33 @@
-"""Linear algebra on four matrices at once, one in each lane."""
+"""Small array operations for the samplers, most of them on four matrices at once, one in each lane."""
 
 import numpy as np
 
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.jit import leaf_kernel
+from stemcore.runtime.jit import inner_kernel
 from stemcore.runtime.lanes import Lanes, lanes, load, store, unpack
 
 Row = tuple[Lanes, Lanes, Lanes]
 
 
-@leaf_kernel
+@inner_kernel
+def copy(source: Floats, target: Floats) -> None:
+    """Copy a C-ordered array into another of its size. Slice assignment takes seconds to compile."""
+    for k in range(source.size):
+        target.flat[k] = source.flat[k]
+
+
+@inner_kernel
 def total(values: Lanes) -> float:
+    """Add up the four lanes."""
     first, second, third, fourth = unpack(values)
     return (first + third) + (second + fourth)
 
 
-@leaf_kernel
+@inner_kernel
 def invert(matrix: Floats) -> float:
     """Invert in place by the sweep operator, reading the lower triangle. Returns the sum of the log determinants."""
-    size, log_det = len(matrix), 0.0
+    size = len(matrix)
+    log_det = 0.0
     for k in range(size):
         for p in range(k + 1, size):
             store(matrix, (k, p), load(matrix, (p, k)))
@@ -32,7 +41,8 @@ def invert(matrix: Floats) -> float:
                 for q in range(p + 1):
                     store(matrix, (p, q), load(matrix, (p, q)) - multiple * load(matrix, (k, q)))
         for p in range(size):
-            store(matrix, (max(p, k), min(p, k)), (load(matrix, (k, p)) if p != k else lanes(-1, -1, -1, -1)) * share)
+            entry = load(matrix, (k, p)) if p != k else lanes(-1, -1, -1, -1)
+            store(matrix, (max(p, k), min(p, k)), entry * share)
     for p in range(size):
         for q in range(p + 1):
             value = -1.0 * load(matrix, (p, q))
@@ -41,14 +51,14 @@ def invert(matrix: Floats) -> float:
     return log_det
 
 
-@leaf_kernel
+@inner_kernel
 def _add_multiple(sums: Row, multiple: Lanes, row: Row) -> Row:
     return sums[0] + multiple * row[0], sums[1] + multiple * row[1], sums[2] + multiple * row[2]
 
 
-@leaf_kernel
+@inner_kernel
 def multiply(left: Floats, right: Floats, out: Floats) -> None:
-    """out = left @ rightᵀ, in tiles of 3 by 3, which stay in registers. Tiles at an edge repeat its last row."""
+    """Set out = left @ rightᵀ, in tiles of 3 by 3, which stay in registers. Tiles at an edge repeat its last row."""
     zero = lanes(0, 0, 0, 0)
     for i in range(0, len(left), 3):
         rows = i, min(i + 1, len(left) - 1), min(i + 2, len(left) - 1)

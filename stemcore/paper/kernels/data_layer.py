@@ -13,13 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.paper.kernels.blocks import total
-from stemcore.paper.kernels.records import ONES_ONES, PIXELS_ONES, PIXELS_PIXELS, Site
+from stemcore.paper.kernels.records import (
+    AMPLITUDE,
+    ONES_ONES,
+    PIXELS_ONES,
+    PIXELS_PIXELS,
+    WITH_ITSELF,
+    WITH_ONES,
+    WITH_PIXELS,
+    Site,
+    X,
+    Y,
+)
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
+from stemcore.runtime.jit import inner_kernel, kernel
 from stemcore.runtime.lanes import WIDTH, lanes, load, store, unpack
 
-_Y, _X = 0, 1
-_FOLDED, _COSH = 0, 1  # which of a pair of waves, or of the tables that go between them
+_DOWN, _ACROSS = range(2)  # the axes of `Profile.waves`
+_FOLDED, _COSH = range(2)  # which of a pair of waves, or of the tables that go between them
 
 
 class Profile(NamedTuple):
@@ -35,7 +46,8 @@ class Profile(NamedTuple):
 @inner_kernel
 def make_profile(precision: Floats, pitch: float, psi: float) -> Profile:
     size = int(np.sqrt(len(precision)))
-    envelope, tables = np.empty(size), np.zeros((size, size, 2, WIDTH))
+    envelope = np.empty(size)
+    tables = np.zeros((size, size, 2, WIDTH))
     for a in range(size):
         envelope[a] = np.exp(-0.5 * (a * pitch / psi) ** 2)
     for a in range(size):
@@ -53,67 +65,82 @@ def make_profile(precision: Floats, pitch: float, psi: float) -> Profile:
     return Profile(1 / psi**2, pitch, envelope, tables, np.empty((2, size, 2, WIDTH)))
 
 
-@leaf_kernel
+@inner_kernel
 def _fill_waves(profile: Profile, axis: int, offset: float) -> None:
-    odd = lanes(0, 0, 1, 1) if axis == _Y else lanes(0, 1, 0, 1)
+    odd = lanes(0, 0, 1, 1) if axis == _DOWN else lanes(0, 1, 0, 1)
     growth = np.exp(offset * profile.pitch * profile.rate)
-    decay, rising, falling = 1 / growth, lanes(1, 1, 1, 1), lanes(1, 1, 1, 1)
-    first_rising, first_falling = 0.5 + 0.5 * (growth - 1) * odd, 0.5 + 0.5 * (decay - 1) * odd
+    decay = 1 / growth
+    rising = lanes(1, 1, 1, 1)
+    falling = lanes(1, 1, 1, 1)
+    first_rising = 0.5 + 0.5 * (growth - 1) * odd
+    first_falling = 0.5 + 0.5 * (decay - 1) * odd
     for a in range(np.uint64(len(profile.envelope))):
         store(profile.waves, (axis, a, _FOLDED), profile.envelope[a] * (0.5 * rising + (0.5 - odd) * falling))
         store(profile.waves, (axis, a, _COSH), first_rising * rising * rising + first_falling * falling * falling)
-        rising, falling = rising * growth, falling * decay
+        rising *= growth
+        falling *= decay
 
 
-@leaf_kernel
+@inner_kernel
 def window_overlaps(profile: Profile, weighted: Floats, j: int, dx: float, dy: float) -> tuple[float, float, float]:
-    """XᵀQY, XᵀQ1 and XᵀQX for a Gaussian at (dx, dy) from the centre of window j."""
-    for axis, offset in ((_Y, dy), (_X, dx)):
+    """Return XᵀQY, XᵀQ1 and XᵀQX for a Gaussian at (dx, dy) from the centre of window j."""
+    for axis, offset in ((_DOWN, dy), (_ACROSS, dx)):
         _fill_waves(profile, axis, offset)
-    height, size = np.exp(-0.5 * (dx * dx + dy * dy) * profile.rate), len(profile.envelope)
-    waves, tables = profile.waves, profile.tables
+    height = np.exp(-0.5 * (dx * dx + dy * dy) * profile.rate)
+    size = len(profile.envelope)
+    waves = profile.waves
+    tables = profile.tables
     with_pixels = with_ones = with_itself = zero = lanes(0, 0, 0, 0)
     for a in range(size):
         pixels = ones = itself = zero
         for b in range(size):
-            pixels += load(weighted, (j, a * size + b)) * load(waves, (_X, b, _FOLDED))
-            ones += load(tables, (a, b, _FOLDED)) * load(waves, (_X, b, _FOLDED))
-            itself += load(tables, (a, b, _COSH)) * load(waves, (_X, b, _COSH))
-        with_pixels += pixels * load(waves, (_Y, a, _FOLDED))
-        with_ones += ones * load(waves, (_Y, a, _FOLDED))
-        with_itself += itself * load(waves, (_Y, a, _COSH))
+            pixels += load(weighted, (j, a * size + b)) * load(waves, (_ACROSS, b, _FOLDED))
+            ones += load(tables, (a, b, _FOLDED)) * load(waves, (_ACROSS, b, _FOLDED))
+            itself += load(tables, (a, b, _COSH)) * load(waves, (_ACROSS, b, _COSH))
+        with_pixels += pixels * load(waves, (_DOWN, a, _FOLDED))
+        with_ones += ones * load(waves, (_DOWN, a, _FOLDED))
+        with_itself += itself * load(waves, (_DOWN, a, _COSH))
     return height * total(with_pixels), height * total(with_ones), height * height * total(with_itself)
 
 
 @kernel
 def fill_overlaps(site: Site, psi: float) -> None:
-    profile, columns, out = make_profile(site.precision, site.pitch, psi), site.columns, site.overlaps
+    """Bring a site's `overlaps` up to date with its columns."""
+    profile = make_profile(site.precision, site.pitch, psi)
+    columns = site.columns
     for j in range(len(columns)):
-        dx, dy = columns[j, 0] - site.centres[j, 0], columns[j, 1] - site.centres[j, 1]
-        out[j, 0], out[j, 1], out[j, 2] = window_overlaps(profile, site.weighted, j, dx, dy)
+        dx = columns[j, X] - site.centres[j, X]
+        dy = columns[j, Y] - site.centres[j, Y]
+        for place, overlap in enumerate(window_overlaps(profile, site.weighted, j, dx, dy)):
+            site.overlaps[j, place] = overlap
 
 
-@leaf_kernel
+@inner_kernel
 def mean_amplitude(columns: Floats) -> float:
     amplitudes = 0.0
     for j in range(len(columns)):
-        amplitudes += columns[j, 2]
+        amplitudes += columns[j, AMPLITUDE]
     return amplitudes / len(columns)
 
 
-@leaf_kernel
+@inner_kernel
+def stored_overlaps(site: Site, j: int) -> tuple[float, float, float]:
+    return site.overlaps[j, WITH_PIXELS], site.overlaps[j, WITH_ONES], site.overlaps[j, WITH_ITSELF]
+
+
+@inner_kernel
 def window_gain(amplitude: float, beta0: float, overlaps: tuple[float, float, float]) -> float:
-    """sigma² times the log-likelihood that a window gains from its column, over the background alone."""
+    """Return sigma² times the log-likelihood that a window gains from its column, over the background alone."""
     with_pixels, with_ones, with_itself = overlaps
     return amplitude * (with_pixels - beta0 * with_ones - 0.5 * amplitude * with_itself)
 
 
-@leaf_kernel
+@inner_kernel
 def site_squares(site: Site, beta0: float) -> float:
-    """The sum over windows of residualᵀ Q residual."""
-    totals, columns, overlaps = site.totals, site.columns, site.overlaps
+    """Sum residualᵀ Q residual over a site's windows."""
+    totals = site.totals
     gain = beta0 * (totals[PIXELS_ONES] - 0.5 * beta0 * totals[ONES_ONES])
-    for j in range(len(columns)):
-        gain += window_gain(columns[j, 2], beta0, (overlaps[j, 0], overlaps[j, 1], overlaps[j, 2]))
+    for j in range(len(site.columns)):
+        gain += window_gain(site.columns[j, AMPLITUDE], beta0, stored_overlaps(site, j))
     # Rounding can leave a noise-free image with less than nothing.
     return max(totals[PIXELS_PIXELS] - 2 * gain, 1e-15 * totals[PIXELS_PIXELS])

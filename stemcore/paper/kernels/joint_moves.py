@@ -6,7 +6,7 @@ Each `_move_` function proposes its block, makes `new` the state that follows (s
 
 import numpy as np
 
-from stemcore.paper.kernels.blocks import total
+from stemcore.paper.kernels.blocks import copy, total
 from stemcore.paper.kernels.data_layer import fill_overlaps, mean_amplitude
 from stemcore.paper.kernels.density import log_density
 from stemcore.paper.kernels.noise import noise_coordinates
@@ -32,7 +32,10 @@ from stemcore.paper.kernels.records import (
     B_SCATTER,
     B_SPREAD,
     BETA0,
+    CURVATURE,
+    GRADIENT,
     MU_BETA,
+    POINT,
     PSI,
     R_PIX,
     RHO,
@@ -58,62 +61,71 @@ from stemcore.paper.kernels.transports import (
     prior_mean,
     window_estimate,
 )
-from stemcore.runtime.jit import cached_kernel, inner_kernel, leaf_kernel
-from stemcore.runtime.lanes import copy, lanes, load, store
+from stemcore.runtime.jit import inner_kernel
+from stemcore.runtime.lanes import lanes, load, store
 
 Ratios = tuple[float, float]  # the logs of the proposal's ratio, and of the map's Jacobian
 
 
-@leaf_kernel
+@inner_kernel
 def _position_misfit(site: Site) -> float:
-    """The log mean squared distance of the columns from where their own windows would put them."""
+    """Return the log mean squared distance of the columns from where their own windows would put them."""
     squares = weight = lanes(0, 0, 0, 0)
     for j in range(len(site.columns)):
         step, precision = window_estimate(site, j)
-        squares, weight = squares + precision * step * step, weight + precision * lanes(1, 1, 0, 0)
+        squares += precision * step * step
+        weight += precision * lanes(1, 1, 0, 0)
     return np.log(total(squares) / total(weight))
 
 
 @inner_kernel
 def _predict_spread(spread: Spread, chain: Chain, proposal: Record, unit: float) -> None:
-    """From the sd that the windows would choose for the standardised values that a scaling move keeps."""
-    theta, site, linear, stiffness = chain.theta, chain.sites[spread.kind], 0.0, 0.0
+    """Set the predictors from the sd that the windows would choose for the standardised values, which are kept."""
+    theta = chain.theta
+    site = chain.sites[spread.kind]
+    linear = 0.0
+    stiffness = 0.0
     for j in range(len(site.columns)):
         for place in range(spread.first, spread.stop):
             mean = prior_mean(site, chain.links.b_grid, theta[MU_BETA + spread.kind], j, place)
-            standard, curvature = (site.columns[j, place] - mean) / theta[spread.place], site.anchors[j, 2, place]
-            linear += standard * (site.anchors[j, 1, place] + curvature * (site.anchors[j, 0, place] - mean))
+            standard = (site.columns[j, place] - mean) / theta[spread.place]
+            curvature = site.anchors[j, CURVATURE, place]
+            linear += standard * (site.anchors[j, GRADIENT, place] + curvature * (site.anchors[j, POINT, place] - mean))
             stiffness += curvature * standard**2
     preferred = linear / stiffness
-    proposal.predictors[0], proposal.predictors[1] = preferred, np.arcsinh(4 * preferred / unit)
+    proposal.predictors[0] = preferred
+    proposal.predictors[1] = np.arcsinh(4 * preferred / unit)
 
 
 @inner_kernel
 def _move_noise(rng: np.random.Generator, chain: Chain, new: Position, proposal: Record, kinds: range) -> Ratios:
-    """r_pix and rho_pix; sigma keeps the noise's determinant, and each amplitude its rank in its conditional."""
-    r_pix, rho_pix = chain.theta[R_PIX + kinds.start], chain.theta[RHO_PIX + kinds.start]
+    """Move r_pix and rho_pix; sigma keeps the noise's determinant, and each amplitude its conditional rank."""
+    r_pix = chain.theta[R_PIX + kinds.start]
+    rho_pix = chain.theta[RHO_PIX + kinds.start]
     proposal.current[0], proposal.current[1] = noise_coordinates(r_pix, rho_pix, chain.sites[0].pitch)
     for kind in range(2):
         proposal.predictors[kind] = _position_misfit(chain.sites[kind])
-    return propose(rng, proposal), change_noise(_position(chain), new, kinds, proposal)
+    log_ratio = propose(rng, proposal)
+    return log_ratio, change_noise(_position(chain), new, kinds, proposal)
 
 
 @inner_kernel
 def _move_shape(rng: np.random.Generator, chain: Chain, new: Position, proposal: Record) -> Ratios:
-    """beta0, both psi and both mean amplitudes; each amplitude and mu_beta shift with their mean."""
+    """Move beta0, both psi and both mean amplitudes; each amplitude and mu_beta shift with their mean."""
     proposal.current[0] = chain.theta[BETA0]
     for kind in range(2):
         proposal.current[1 + kind] = np.log(chain.theta[PSI + kind])
         proposal.current[3 + kind] = mean_amplitude(chain.sites[kind].columns)
-    ratios = propose(rng, proposal), change_shape(new.theta, (new.sites[0].columns, new.sites[1].columns), proposal)
+    log_ratio = propose(rng, proposal)
+    log_jacobian = change_shape(new.theta, (new.sites[0].columns, new.sites[1].columns), proposal)
     for kind in range(2):
         fill_overlaps(new.sites[kind], new.theta[PSI + kind])
-    return ratios
+    return log_ratio, log_jacobian
 
 
 @inner_kernel
 def _move_spread(rng: np.random.Generator, chain: Chain, new: Position, proposal: Record, spread: Spread) -> Ratios:
-    """One sigma_beta; its amplitudes' distances from their prior means scale with it.
+    """Move one sigma_beta; its amplitudes' distances from their prior means scale with it.
 
     The sd itself is proposed: in log sd, chains stick where a flat prior nears zero.
     """
@@ -122,20 +134,22 @@ def _move_spread(rng: np.random.Generator, chain: Chain, new: Position, proposal
     log_ratio = propose(rng, proposal)
     log_growth = np.log(proposal.candidate[0] / proposal.current[0])
     # The density is of log sd and the proposal is of sd, which takes one from the count.
-    return log_ratio, (change_spread(spread, new, chain.links.b_grid, np.exp(log_growth)) - 1) * log_growth
+    stretched = change_spread(spread, new, chain.links.b_grid, np.exp(log_growth)) - 1
+    return log_ratio, stretched * log_growth
 
 
 @inner_kernel
 def _propose_log_sd(rng: np.random.Generator, chain: Chain, proposal: Record, spread: Spread) -> tuple[float, float]:
-    """The proposal's log ratio, and the log of the sd's growth."""
+    """Propose an sd on the log scale. Return the proposal's log ratio, and the log of the sd's growth."""
     proposal.current[0] = np.log(chain.theta[spread.place])
     _predict_spread(spread, chain, proposal, np.exp(proposal.origin[0]))
-    return propose(rng, proposal), proposal.candidate[0] - proposal.current[0]
+    log_ratio = propose(rng, proposal)
+    return log_ratio, proposal.candidate[0] - proposal.current[0]
 
 
 @inner_kernel
 def _move_slope(rng: np.random.Generator, chain: Chain, new: Position, proposal: Record) -> Ratios:
-    """sigma_beta_B with the B amplitudes; alpha1 scales inversely, so that the displacements it predicts stay."""
+    """Move sigma_beta_B with the B amplitudes; alpha1 scales inversely, so that its predicted displacements stay."""
     log_ratio, log_growth = _propose_log_sd(rng, chain, proposal, B_AMPLITUDES)
     growth = np.exp(log_growth)
     stretched = change_spread(B_AMPLITUDES, new, chain.links.b_grid, growth)
@@ -148,7 +162,7 @@ def _move_slope(rng: np.random.Generator, chain: Chain, new: Position, proposal:
 
 @inner_kernel
 def _move_b_scatter(rng: np.random.Generator, chain: Chain, new: Position, proposal: Record) -> Ratios:
-    """sigma_B; the B columns' distances from their grid points scale with it."""
+    """Move sigma_B; the B columns' distances from their grid points scale with it."""
     log_ratio, log_growth = _propose_log_sd(rng, chain, proposal, B_POSITIONS)
     stretched = change_spread(B_POSITIONS, new, chain.links.b_grid, np.exp(log_growth))
     fill_overlaps(new.sites[1], new.theta[PSI + 1])
@@ -157,17 +171,21 @@ def _move_b_scatter(rng: np.random.Generator, chain: Chain, new: Position, propo
 
 @inner_kernel
 def _move_a_scatter(rng: np.random.Generator, chain: Chain, new: Position, proposal: Record) -> tuple[Ratios, float]:
-    """r and sigma_A; each A position keeps its rank, given its window and the A columns before it.
+    """Move r and sigma_A; each A position keeps its rank, given its window and the A columns before it.
 
     The process's trial is left at the new r. Its log determinant is returned second.
     """
-    theta, (a, b), process, spacing = new.theta, chain.sites, chain.process, chain.process.spacing
+    theta = new.theta
+    a, b = chain.sites
+    process = chain.process
+    spacing = chain.process.spacing
     proposal.current[0] = nugget_coordinate(theta[R], theta[RHO], spacing)
     proposal.current[1] = np.log(theta[SIGMA_A] * neighbours_differ(theta[R], theta[RHO], spacing))
     present = residuals(make_design(a.columns, b.columns, chain.links.b_of_a), theta)
     in_windows = np.empty(present.shape)
     for i in range(len(present)):
-        store(in_windows, (i,), load(present, (i,)) + window_estimate(a, i)[0])
+        step, _ = window_estimate(a, i)
+        store(in_windows, (i,), load(present, (i,)) + step)
     proposal.predictors[0], _, proposal.predictors[1] = roughness(in_windows, chain.links)
     log_ratio = propose(rng, proposal)
 
@@ -184,7 +202,7 @@ def _position(chain: Chain) -> Position:
     return Position(chain.theta, chain.sites, chain.whitened)
 
 
-@leaf_kernel
+@inner_kernel
 def _sites_with_new_noise(block: int, shared_noise: bool) -> range:
     if block == A_NOISE:
         return range(2 if shared_noise else 1)
@@ -193,14 +211,16 @@ def _sites_with_new_noise(block: int, shared_noise: bool) -> range:
 
 @inner_kernel
 def _trial_site(site: Site, new_noise: bool) -> Site:
-    precision, weighted = site.precision, site.weighted
+    precision = site.precision
+    weighted = site.weighted
     if new_noise:
-        precision, weighted = np.empty(precision.shape), np.empty(weighted.shape)
+        precision = np.empty(precision.shape)
+        weighted = np.empty(weighted.shape)
     own = site.totals.copy(), site.columns.copy(), site.overlaps.copy()
     return Site(site.pitch, site.centres, site.pixels, site.trend, precision, weighted, *own, site.anchors)
 
 
-@leaf_kernel
+@inner_kernel
 def _adopt_site(trial: Site, site: Site, new_noise: bool) -> None:
     copy(trial.columns, site.columns)
     copy(trial.overlaps, site.overlaps)
@@ -210,13 +230,18 @@ def _adopt_site(trial: Site, site: Site, new_noise: bool) -> None:
         copy(trial.weighted, site.weighted)
 
 
-@cached_kernel
+@inner_kernel
 def update_jointly(rng: np.random.Generator, chain: Chain, block: int) -> None:
     """Make the block's move on a copy of the chain's state, and keep the copy if Metropolis-Hastings accepts it."""
-    links, process, proposal = chain.links, chain.process, chain.proposals[block]
-    noisy, root, log_det = _sites_with_new_noise(block, chain.priors.shared_noise), process.root, process.log_det[0]
-    a, b = sites = _trial_site(chain.sites[0], 0 in noisy), _trial_site(chain.sites[1], 1 in noisy)
-    new = Position(chain.theta.copy(), sites, chain.whitened.copy())
+    links = chain.links
+    process = chain.process
+    proposal = chain.proposals[block]
+    noisy = _sites_with_new_noise(block, chain.priors.shared_noise)
+    root = process.root
+    log_det = process.log_det[0]
+    a = _trial_site(chain.sites[0], 0 in noisy)
+    b = _trial_site(chain.sites[1], 1 in noisy)
+    new = Position(chain.theta.copy(), (a, b), chain.whitened.copy())
     if block == SHAPE:
         ratios = _move_shape(rng, chain, new, proposal)
     elif block in (A_SPREAD, B_SPREAD):
@@ -226,10 +251,12 @@ def update_jointly(rng: np.random.Generator, chain: Chain, block: int) -> None:
     elif block == B_SCATTER:
         ratios = _move_b_scatter(rng, chain, new, proposal)
     elif block == A_SCATTER:
-        (ratios, log_det), root = _move_a_scatter(rng, chain, new, proposal), process.trial
+        ratios, log_det = _move_a_scatter(rng, chain, new, proposal)
+        root = process.trial
     else:
         ratios = _move_noise(rng, chain, new, proposal, noisy)
-    log_ratio = ratios[0] + ratios[1]
+    log_proposal_ratio, log_jacobian = ratios
+    log_ratio = log_proposal_ratio + log_jacobian
     if block != A_SPREAD:  # the process layer does not see the A amplitudes
         whiten(process, root, residuals(make_design(a.columns, b.columns, links.b_of_a), new.theta), new.whitened)
 
@@ -240,7 +267,7 @@ def update_jointly(rng: np.random.Generator, chain: Chain, block: int) -> None:
     copy(new.theta, chain.theta)
     copy(new.whitened, chain.whitened)
     for kind in range(2):
-        _adopt_site(sites[kind], chain.sites[kind], kind in noisy)
+        _adopt_site(new.sites[kind], chain.sites[kind], kind in noisy)
     if block == A_SCATTER:
         adopt_trial(process, log_det)
         refresh_factor(process, links.pairs, chain.pair_precision)

@@ -27,7 +27,8 @@ def _integer(value: int) -> Any:
 @inner_kernel
 def cholesky(matrix: Floats) -> float:
     """Factor in place. Returns the log determinant, or NaN if the matrix is not positive definite."""
-    size, info = _integer(len(matrix)), _integer(0)
+    size = _integer(len(matrix))
+    info = _integer(0)
     _dpotrf(_LOWER.ctypes, size.ctypes, matrix.ctypes, size.ctypes, info.ctypes)
     if info[0] != 0:
         return np.nan
@@ -39,5 +40,6 @@ def cholesky(matrix: Floats) -> float:
 
 @inner_kernel
 def invert_factor(factor: Floats) -> None:
-    size, info = _integer(len(factor)), _integer(0)
+    size = _integer(len(factor))
+    info = _integer(0)
     _dtrtri(_LOWER.ctypes, _PLAIN.ctypes, size.ctypes, factor.ctypes, size.ctypes, info.ctypes)

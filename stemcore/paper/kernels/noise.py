@@ -3,9 +3,16 @@
 import numpy as np
 
 from stemcore.paper.kernels import blocks
-from stemcore.paper.kernels.records import LOG_DET, ONES_ONES, PIXEL_COUNT, PIXELS_ONES, PIXELS_PIXELS, Site
+from stemcore.paper.kernels.records import (
+    LOG_DET,
+    ONES_ONES,
+    PIXEL_COUNT,
+    PIXELS_ONES,
+    PIXELS_PIXELS,
+    Site,
+)
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.jit import kernel, leaf_kernel
+from stemcore.runtime.jit import inner_kernel, kernel
 from stemcore.runtime.lanes import lanes, load, store, unpack
 
 
@@ -21,7 +28,8 @@ def fill_precision(r_pix: float, rho_pix: float, out: Floats) -> float:
         for n in range(m + 1):
             at_lag[m, n] = at_lag[n, m] = 0.25 * r_pix * np.exp(-np.sqrt(m * m + n * n) / rho_pix)
     at_lag[0, 0] = 0.25
-    y_sign, x_sign = lanes(1, 1, -1, -1), lanes(1, -1, 1, -1)
+    y_sign = lanes(1, 1, -1, -1)
+    x_sign = lanes(1, -1, 1, -1)
     for a in range(size):
         for b in range(size):
             row = a * size + b
@@ -38,7 +46,10 @@ def fill_precision(r_pix: float, rho_pix: float, out: Floats) -> float:
 @kernel
 def weigh_pixels(site: Site, r_pix: float, rho_pix: float) -> None:
     """Fill the site's `precision`, `weighted` and `totals`."""
-    pixels, precision, weighted, totals = site.pixels, site.precision, site.weighted, site.totals
+    pixels = site.pixels
+    precision = site.precision
+    weighted = site.weighted
+    totals = site.totals
     count, places = pixels.shape[:2]
     totals[LOG_DET] = count * fill_precision(r_pix, rho_pix / site.pitch, precision)
     totals[PIXEL_COUNT] = count * (2 * np.sqrt(places) - 1) ** 2
@@ -57,14 +68,14 @@ def weigh_pixels(site: Site, r_pix: float, rho_pix: float) -> None:
             totals[ONES_ONES] += count * precision[p, q, 0]
 
 
-@leaf_kernel
+@inner_kernel
 def _shear(rho_pix: float, pitch: float) -> float:
     return min(pitch / rho_pix, 7.0)
 
 
 @kernel
 def noise_at(first: float, second: float, pitch: float) -> tuple[float, float]:
-    """(r_pix, rho_pix) at the proposal's coordinates: a sheared logit, and a logarithm.
+    """Return (r_pix, rho_pix) at the proposal's coordinates: a sheared logit, and a logarithm.
 
     In nearly white noise the data fix only the correlation of adjacent pixels. The shear follows that ridge.
     """
@@ -72,6 +83,7 @@ def noise_at(first: float, second: float, pitch: float) -> tuple[float, float]:
     return 1 / (1 + np.exp(-first - _shear(rho_pix, pitch))), rho_pix
 
 
-@leaf_kernel
+@inner_kernel
 def noise_coordinates(r_pix: float, rho_pix: float, pitch: float) -> tuple[float, float]:
+    """Invert `noise_at`."""
     return np.log(r_pix / (1 - r_pix)) - _shear(rho_pix, pitch), np.log(rho_pix)

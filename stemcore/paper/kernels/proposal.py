@@ -8,8 +8,11 @@ Where it is poor the step shrinks to a random walk.
 
 import numpy as np
 
-from stemcore.paper.kernels.records import PREDICTORS, Record
-from stemcore.runtime.jit import inner_kernel, leaf_kernel
+from stemcore.paper.kernels.records import (
+    PREDICTORS,
+    Record,
+)
+from stemcore.runtime.jit import inner_kernel
 
 DEGREES_OF_FREEDOM = 7.0
 _TARGET_ACCEPTANCE = 0.45
@@ -23,9 +26,9 @@ def inverse_gamma(rng: np.random.Generator, shape: float, rate: float) -> float:
     return rate / rng.standard_gamma(shape)
 
 
-@leaf_kernel
+@inner_kernel
 def log_normal(value: float, prior: tuple[float, float]) -> float:
-    """A normal log density, up to a constant."""
+    """Return a normal log density, up to a constant."""
     return -0.5 * ((value - prior[0]) / prior[1]) ** 2
 
 
@@ -46,8 +49,12 @@ def _distance_squared(proposal: Record, point: np.ndarray) -> float:
 def propose(rng: np.random.Generator, proposal: Record) -> float:
     """Fill `candidate` from `current`. Returns log q(current | candidate) - log q(candidate | current)."""
     chance = rng.random()
-    angle = min(proposal.angle, _WALK_ANGLE) if chance < _WALK_SHARE else proposal.angle
-    angle = np.pi / 2 if chance > 1 - _FRESH_SHARE else angle
+    if chance < _WALK_SHARE:
+        angle = min(proposal.angle, _WALK_ANGLE)
+    elif chance > 1 - _FRESH_SHARE:
+        angle = np.pi / 2
+    else:
+        angle = proposal.angle
     for i in range(proposal.dimension):
         centre = proposal.origin[i] + proposal.gain[0, i]
         for k in range(PREDICTORS):

@@ -25,9 +25,17 @@ PREDICTORS = 2
 # Places in a site's `totals`, which are sums over its windows: YᵀQY, YᵀQ1, 1ᵀQ1, log det Q⁻¹ and the number of pixels.
 PIXELS_PIXELS, PIXELS_ONES, ONES_ONES, LOG_DET, PIXEL_COUNT = range(5)
 
+# Places in a row of a site's `columns`, of its `overlaps`, and of its `anchors`.
+X, Y, AMPLITUDE = range(3)
+WITH_PIXELS, WITH_ONES, WITH_ITSELF = range(3)
+POINT, GRADIENT, CURVATURE = range(3)
+
 
 class Priors(NamedTuple):
-    """Normal priors are (mean, sd), log-normal ones the same for the logarithm, inverse gamma ones (shape, rate)."""
+    """The model's priors.
+
+    Normal ones are (mean, sd), log-normal ones the same for the logarithm, and inverse gamma ones (shape, rate).
+    """
 
     shared_intercept: bool
     shared_noise: bool
@@ -60,6 +68,8 @@ class Site(NamedTuple):
 
 
 class Links(NamedTuple):
+    """Which columns are neighbours."""
+
     b_of_a: Ints  # (n_A, k) each A column's neighbours, at most 4
     a_of_b: Ints  # (n_B, 4) the reverse, padded at the end with -1
     b_grid: Floats  # (n_B, 2) ideal positions
@@ -68,7 +78,7 @@ class Links(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """U, where UᵀU is the inverse of the process correlation. Row i of `weights` is column i of U."""
+    """The matrix U, where UᵀU is the inverse of the process correlation. Row i of `weights` is column i of U."""
 
     dense: bool
     weights: Floats  # dense: (n_A, n_A), used from the diagonal on; sparse: (n_A, m)
@@ -91,6 +101,8 @@ class Process(NamedTuple):
 
 
 class Chain(NamedTuple):
+    """The whole state of one Markov chain of the hierarchical model."""
+
     theta: Floats
     sites: tuple[Site, Site]
     links: Links

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stemcore.paper.kernels.blocks import copy
 from stemcore.paper.kernels.process_layer import (
     DISPLACEMENT,
     OFFSET,
@@ -15,46 +16,66 @@ from stemcore.paper.kernels.process_layer import (
     whitened_design,
 )
 from stemcore.paper.kernels.proposal import decide, inverse_gamma, propose
-from stemcore.paper.kernels.records import ALPHA0, ALPHA1, RHO, SIGMA_A, SLOPE_LOG_ODDS, Priors, Process, R, Record
+from stemcore.paper.kernels.records import (
+    ALPHA0,
+    ALPHA1,
+    RHO,
+    SIGMA_A,
+    SLOPE_LOG_ODDS,
+    Priors,
+    Process,
+    R,
+    Record,
+)
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.jit import inner_kernel, leaf_kernel
-from stemcore.runtime.lanes import copy, lanes, load, unpack
+from stemcore.runtime.jit import inner_kernel
+from stemcore.runtime.lanes import lanes, load, unpack
+
+_ONE, _OFFSET, _DISPLACEMENT = range(3)  # the rows and columns of a Gram matrix
 
 
 @inner_kernel
 def gram_matrices(whitened: Floats, priors: Priors) -> Floats:
-    """(3, 3) products among ones, offset and displacement, for each intercept: one for x and y together, or two."""
+    """Return the (3, 3) products among ones, offset and displacement, for x and y together or for each apart."""
     ones_ones = with_ones = squares = crossed = lanes(0, 0, 0, 0)
     for i in range(whitened.shape[1]):
-        ones, values = load(whitened, (ONES, i)), load(whitened, (VALUES, i))
+        ones = load(whitened, (ONES, i))
+        values = load(whitened, (VALUES, i))
         _, _, x, y = unpack(values)
-        ones_ones, with_ones = ones_ones + ones * ones, with_ones + ones * values
-        squares, crossed = squares + values * values, crossed + values * lanes(x, y, 0, 0)
+        ones_ones += ones * ones
+        with_ones += ones * values
+        squares += values * values
+        crossed += values * lanes(x, y, 0, 0)
     grams = np.zeros((1 if priors.shared_intercept else 2, 3, 3))
     for axis in range(2):
         k = axis % len(grams)
-        grams[k, 0, 0] += unpack(ones_ones)[axis]
-        for p, lane in ((1, OFFSET + axis), (2, DISPLACEMENT + axis)):
-            grams[k, 0, p] = grams[k, p, 0] = grams[k, 0, p] + unpack(with_ones)[lane]
+        grams[k, _ONE, _ONE] += unpack(ones_ones)[axis]
+        for p, lane in ((_OFFSET, OFFSET + axis), (_DISPLACEMENT, DISPLACEMENT + axis)):
+            grams[k, _ONE, p] += unpack(with_ones)[lane]
+            grams[k, p, _ONE] = grams[k, _ONE, p]
             grams[k, p, p] += unpack(squares)[lane]
-        grams[k, 1, 2] = grams[k, 2, 1] = grams[k, 1, 2] + unpack(crossed)[OFFSET + axis]
+        grams[k, _OFFSET, _DISPLACEMENT] += unpack(crossed)[OFFSET + axis]
+        grams[k, _DISPLACEMENT, _OFFSET] = grams[k, _OFFSET, _DISPLACEMENT]
     return grams
 
 
 @inner_kernel
 def _integrate_intercepts(grams: Floats, variance: float, priors: Priors) -> tuple[float, float, float, float]:
-    """alpha1's mean and precision, the sum of squares over the variance at alpha1 = 0, and the log normaliser."""
-    precision, linear, squares, log_norm = 1 / priors.alpha1_sd**2, 0.0, 0.0, 0.0
-    for k in range(len(grams)):
-        ones = grams[k, 0, 0] + variance / priors.alpha0_sd**2
-        precision += (grams[k, 1, 1] - grams[k, 0, 1] ** 2 / ones) / variance
-        linear += (grams[k, 1, 2] - grams[k, 0, 1] * grams[k, 0, 2] / ones) / variance
-        squares += (grams[k, 2, 2] - grams[k, 0, 2] ** 2 / ones) / variance
+    """Return alpha1's mean and precision, the sum of squares over the variance at alpha1 = 0, and a log normaliser."""
+    precision = 1 / priors.alpha1_sd**2
+    linear = 0.0
+    squares = 0.0
+    log_norm = 0.0
+    for gram in grams:
+        ones = gram[_ONE, _ONE] + variance / priors.alpha0_sd**2
+        precision += (gram[_OFFSET, _OFFSET] - gram[_ONE, _OFFSET] ** 2 / ones) / variance
+        linear += (gram[_OFFSET, _DISPLACEMENT] - gram[_ONE, _OFFSET] * gram[_ONE, _DISPLACEMENT] / ones) / variance
+        squares += (gram[_DISPLACEMENT, _DISPLACEMENT] - gram[_ONE, _DISPLACEMENT] ** 2 / ones) / variance
         log_norm -= 0.5 * np.log(ones / variance)
     return linear / precision, precision, squares, log_norm
 
 
-@leaf_kernel
+@inner_kernel
 def _log_bayes_factor(mean: float, precision: float, priors: Priors) -> float:
     return 0.5 * (precision * mean**2 - np.log(precision * priors.alpha1_sd**2))
 
@@ -74,8 +95,8 @@ def draw_coefficients(rng: np.random.Generator, grams: Floats, priors: Priors, t
     slope = mean + memory * (theta[ALPHA1] - mean) + rng.standard_normal() * np.sqrt((1 - memory**2) / precision)
     theta[ALPHA1] = slope if included else 0.0
     for k in range(len(grams)):
-        ones = grams[k, 0, 0] + variance / priors.alpha0_sd**2
-        mean = (grams[k, 0, 2] - theta[ALPHA1] * grams[k, 0, 1]) / ones
+        ones = grams[k, _ONE, _ONE] + variance / priors.alpha0_sd**2
+        mean = (grams[k, _ONE, _DISPLACEMENT] - theta[ALPHA1] * grams[k, _ONE, _OFFSET]) / ones
         theta[ALPHA0 + k] = theta[ALPHA0 + 1] = mean + rng.standard_normal() * np.sqrt(variance / ones)
 
 
@@ -92,24 +113,28 @@ def draw_sigma_a(rng: np.random.Generator, grams: Floats, count: int, priors: Pr
 
 @inner_kernel
 def _variance_proposal(grams: Floats, count: int, slope: float, priors: Priors) -> tuple[float, float]:
-    """The shape and rate that sigma_A² would have if alpha0 had a flat prior."""
+    """Return the shape and rate that sigma_A² would have if alpha0 had a flat prior."""
     shape, rate = priors.position_variance
-    for k in range(len(grams)):
-        rate += 0.5 * (grams[k, 2, 2] - 2 * slope * grams[k, 1, 2] + slope**2 * grams[k, 1, 1])
-        rate -= 0.5 * (grams[k, 0, 2] - slope * grams[k, 0, 1]) ** 2 / grams[k, 0, 0]
+    for gram in grams:
+        rate += 0.5 * (
+            gram[_DISPLACEMENT, _DISPLACEMENT]
+            - 2 * slope * gram[_OFFSET, _DISPLACEMENT]
+            + slope**2 * gram[_OFFSET, _OFFSET]
+        )
+        rate -= 0.5 * (gram[_ONE, _DISPLACEMENT] - slope * gram[_ONE, _OFFSET]) ** 2 / gram[_ONE, _ONE]
     return shape + count - len(grams) / 2, rate
 
 
 @inner_kernel
 def without_intercepts(grams: Floats, slope: float, variance: float, priors: Priors) -> tuple[float, float]:
-    """The sum of squares over the variance, and the log normaliser, once alpha0 is integrated out."""
+    """Return the sum of squares over the variance, and the log normaliser, once alpha0 is integrated out."""
     mean, precision, squares, log_norm = _integrate_intercepts(grams, variance, priors)
     return squares + (precision * slope * (slope - 2 * mean) - (slope / priors.alpha1_sd) ** 2), log_norm
 
 
 @inner_kernel
 def _log_weight(grams: Floats, count: int, slope: float, variance: float, priors: Priors) -> float:
-    """The density of sigma_A² with alpha0 integrated out, over that of its proposal; the determinant is left out."""
+    """Return the log of sigma_A²'s density over its proposal's, with alpha0 integrated out and no determinant."""
     squares, log_norm = without_intercepts(grams, slope, variance, priors)
     prior_shape, prior_rate = priors.position_variance
     shape, rate = _variance_proposal(grams, count, slope, priors)
@@ -131,7 +156,8 @@ def update_correlation(
     `designs` is the plain design and the whitened one, which an accepted move replaces.
     """
     design, whitened = designs
-    count, slope = design.shape[1], theta[ALPHA1]
+    count = design.shape[1]
+    slope = theta[ALPHA1]
     proposal.current[0] = nugget_coordinate(theta[R], theta[RHO], process.spacing)
     proposal.current[1] = np.log(theta[RHO])
     log_ratio = propose(rng, proposal)
@@ -150,7 +176,9 @@ def update_correlation(
     log_ratio -= correlation_log_prior(theta[R], theta[RHO], process.spacing, priors)
     if not decide(rng, proposal, log_ratio):
         return False
-    theta[R], theta[RHO], theta[SIGMA_A] = r, rho, np.sqrt(variance)
+    theta[R] = r
+    theta[RHO] = rho
+    theta[SIGMA_A] = np.sqrt(variance)
     adopt_trial(process, log_det)
     copy(new_whitened, whitened)
     return True

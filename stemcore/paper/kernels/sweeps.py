@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stemcore.paper.kernels.blocks import copy
 from stemcore.paper.kernels.column_moves import update_a_columns, update_b_columns
 from stemcore.paper.kernels.data_layer import mean_amplitude, site_squares
 from stemcore.paper.kernels.density import squared_deviations
@@ -30,8 +31,7 @@ from stemcore.paper.kernels.records import (
 )
 from stemcore.paper.kernels.regression import draw_coefficients, draw_sigma_a, gram_matrices, update_correlation
 from stemcore.runtime.arrays import Floats, Ints
-from stemcore.runtime.jit import inner_kernel, kernel, leaf_kernel
-from stemcore.runtime.lanes import copy
+from stemcore.runtime.jit import inner_kernel, kernel
 
 # The updates that a schedule can list. Each row of a schedule is an update and its two arguments.
 A_COLUMNS, B_COLUMNS, AMPLITUDE_MEANS, SPREADS, PROCESS_LAYER, JOINT = range(6)
@@ -41,10 +41,13 @@ _SLOPE_MEMORY = -0.6
 
 @inner_kernel
 def draw_amplitude_means(rng: np.random.Generator, chain: Chain) -> None:
-    """The trends have mean zero, so they drop out."""
-    theta, priors, columns = chain.theta, chain.priors, (chain.sites[0].columns, chain.sites[1].columns)
+    """Draw both mu_beta. The trends have mean zero, so they drop out."""
+    theta = chain.theta
+    priors = chain.priors
+    columns = (chain.sites[0].columns, chain.sites[1].columns)
     for site in range(2):
-        (prior_mean, prior_sd), weight = priors.mu_beta[site], len(columns[site]) / theta[SIGMA_BETA + site] ** 2
+        prior_mean, prior_sd = priors.mu_beta[site]
+        weight = len(columns[site]) / theta[SIGMA_BETA + site] ** 2
         precision = weight + 1 / prior_sd**2
         mean = (weight * mean_amplitude(columns[site]) + prior_mean / prior_sd**2) / precision
         theta[MU_BETA + site] = mean + rng.standard_normal() / np.sqrt(precision)
@@ -52,10 +55,12 @@ def draw_amplitude_means(rng: np.random.Generator, chain: Chain) -> None:
 
 @inner_kernel
 def draw_spreads(rng: np.random.Generator, chain: Chain) -> None:
-    """sigma_beta_A, sigma_beta_B, sigma_B and the pixel noise's sigma."""
-    (a, b), priors = chain.sites, chain.priors
+    """Draw sigma_beta_A, sigma_beta_B, sigma_B and the pixel noise's sigma."""
+    a, b = chain.sites
+    priors = chain.priors
     squares = squared_deviations(chain.theta, chain.sites, chain.links.b_grid)
-    places, counts = (SIGMA_BETA, SIGMA_BETA + 1, SIGMA_B), (len(a.columns), len(b.columns), 2 * len(b.columns))
+    places = (SIGMA_BETA, SIGMA_BETA + 1, SIGMA_B)
+    counts = (len(a.columns), len(b.columns), 2 * len(b.columns))
     for k, (shape, rate) in enumerate((priors.beta_variance[0], priors.beta_variance[1], priors.position_variance)):
         chain.theta[places[k]] = np.sqrt(inverse_gamma(rng, shape + counts[k] / 2, rate + squares[k] / 2))
     # Shared noise takes the second draw, from both sites' sums. Skipping the first would change every seeded result.
@@ -72,12 +77,18 @@ def draw_spreads(rng: np.random.Generator, chain: Chain) -> None:
 
 @inner_kernel
 def update_process_layer(rng: np.random.Generator, chain: Chain, correlation_steps: int) -> None:
-    theta, process, priors, proposal = chain.theta, chain.process, chain.priors, chain.proposals[PROCESS]
+    """Update the correlation, the coefficients and sigma_A, given the columns."""
+    theta = chain.theta
+    process = chain.process
+    priors = chain.priors
+    proposal = chain.proposals[PROCESS]
     design = make_design(chain.sites[0].columns, chain.sites[1].columns, chain.links.b_of_a)
-    whitened, moved = whitened_design(process, process.root, design), False
+    whitened = whitened_design(process, process.root, design)
+    moved = False
     # The filters remove alpha0, so the predictor depends on nothing that the move changes.
     once, twice, thrice = roughness(residuals(design, theta), chain.links)
-    proposal.predictors[0], proposal.predictors[1] = twice - once, thrice - twice
+    proposal.predictors[0] = twice - once
+    proposal.predictors[1] = thrice - twice
     for _ in range(correlation_steps):
         moved |= update_correlation(rng, process, (design, whitened), priors, proposal, theta)
     if moved:
@@ -88,7 +99,7 @@ def update_process_layer(rng: np.random.Generator, chain: Chain, correlation_ste
     copy(residuals(whitened, theta), chain.whitened)
 
 
-@leaf_kernel
+@inner_kernel
 def _accumulate(values: Floats, origin: Floats, moments: Floats) -> None:
     """Add each row's deviation from its origin to `moments[:, 0]`, and the deviations' products to the rest."""
     for j in range(len(values)):
@@ -112,10 +123,11 @@ def run_hierarchical(
 
     `moments` gathers the A columns, the B columns, and the offsets and displacements.
     """
-    theta, columns = chain.theta, (chain.sites[0].columns, chain.sites[1].columns)
+    theta = chain.theta
+    a, b = chain.sites
     for draw in range(len(draws)):
         for row in range(len(schedule)):
-            update, first, second = schedule[row, 0], schedule[row, 1], schedule[row, 2]
+            update, first, second = schedule[row]
             if update == A_COLUMNS:
                 update_a_columns(rng, chain, first, second)
             elif update == B_COLUMNS:
@@ -129,9 +141,9 @@ def run_hierarchical(
             else:
                 update_jointly(rng, chain, first)
         copy(theta, draws[draw])
-        _accumulate(columns[0], origins[0], moments[0])
-        _accumulate(columns[1], origins[1], moments[1])
-        _accumulate(make_design(columns[0], columns[1], chain.links.b_of_a)[VALUES], origins[2], moments[2])
+        design = make_design(a.columns, b.columns, chain.links.b_of_a)
+        for part, values in enumerate((a.columns, b.columns, design[VALUES])):
+            _accumulate(values, origins[part], moments[part])
 
 
 @kernel
@@ -144,11 +156,13 @@ def run_regression(
     theta: Floats,
     draws: Floats,
 ) -> None:
-    """Either regression on fixed positions. The simple one has no proposal, so its design is never whitened."""
+    """Sample either regression on fixed positions. The simple one has no proposal, so its design is never whitened."""
+    design, whitened = designs
     for draw in range(len(draws)):
-        for _ in range(_REGRESSION_STEPS * len(proposal)):
-            update_correlation(rng, process, designs, priors, proposal[0], theta)
-        grams = gram_matrices(designs[1], priors)
+        if len(proposal):
+            for _ in range(_REGRESSION_STEPS):
+                update_correlation(rng, process, designs, priors, proposal[0], theta)
+        grams = gram_matrices(whitened, priors)
         draw_coefficients(rng, grams, priors, theta, 0.0)
-        draw_sigma_a(rng, grams, designs[0].shape[1], priors, theta)
+        draw_sigma_a(rng, grams, design.shape[1], priors, theta)
         copy(theta, draws[draw])
