@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
 import stemcore
+from tests.seeds import seeded
 
 # Hypothesis mixes in numbers that it finds in the imported source, so any edit would change every test's examples.
 if hasattr(providers, "_local_constants"):
@@ -20,7 +21,7 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 SMALL_SCENE = stemcore.Scene(generator="realistic", side=9, spacing=28.0, sigma=80.0)
-QUICK = stemcore.FitSettings(chains=2, draws=150, warmup=40)
+QUICK = stemcore.FitSettings(chains=2, draws=150, warmup=40, seed=seeded(0))
 
 
 def pytest_collection_modifyitems(items):
@@ -43,7 +44,7 @@ def shared_data():
 
 @pytest.fixture(scope="session")
 def small():
-    return stemcore.simulate_image(SMALL_SCENE, seed=1)
+    return stemcore.simulate_image(SMALL_SCENE, seed=seeded(1))
 
 
 @pytest.fixture(scope="session")

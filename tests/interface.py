@@ -33,6 +33,19 @@ def library():
     return found
 
 
+def documented(names, manual):
+    """Only what the manual of the library shows is promised: the members in a name's row, and calls that it writes."""
+    promised = {}
+    for name, own in names.items():
+        owner, _, member = name.partition(".")
+        rows = " ".join(row for row in manual.splitlines() if re.match(rf"\| [^|]*`{owner}\b", row))
+        if not member:
+            promised[name] = own if f"`{owner}(" in rows else {}
+        elif re.search(rf"`{member}\b", rows) or f"{owner.lower()}.{member}(" in manual:
+            promised[name] = own
+    return promised
+
+
 def flags():
     """For each command and flag: whether it takes a value, whether it must be given, and its choices."""
     parser = make_parser()
@@ -51,4 +64,5 @@ def page_urls():
 
 
 if __name__ == "__main__":
-    print(json.dumps({"library": library(), "flags": flags(), "pages": page_urls()}))
+    manual = (Path(stemcore.__file__).parents[1] / "docs" / "library.md").read_text(encoding="utf-8")
+    print(json.dumps({"library": documented(library(), manual), "flags": flags(), "pages": page_urls()}))

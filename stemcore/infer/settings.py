@@ -1,4 +1,4 @@
-"""What to fit, and for how long. Light to import, so that the command line can show its help at once."""
+"""What to fit, and for how long. It imports little, so that the command line can show its help at once."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -18,7 +18,8 @@ _MOST_BUNDLED = 200
 
 
 def bundled(first: bytes, others: Iterable[bytes], about: dict[str, Any]) -> bytes:
-    buffer, index = io.BytesIO(first), []
+    buffer = io.BytesIO(first)
+    index = []
     with zipfile.ZipFile(buffer, "a") as bundle:
         stored = {hashlib.sha256(bundle.read(name)).digest(): name for name in bundle.namelist()}
         for other in others:
@@ -37,7 +38,7 @@ def bundled(first: bytes, others: Iterable[bytes], about: dict[str, Any]) -> byt
 
 
 def about_bundle(content: bytes) -> dict[str, Any]:
-    """Empty for a plain saved analysis. Its size must have been checked, as opening the first does."""
+    """Read `work.json`; a plain saved analysis gives nothing. Open the first analysis before, which checks the size."""
     with zipfile.ZipFile(io.BytesIO(content)) as bundle:
         if _INDEX not in bundle.namelist():
             return {}

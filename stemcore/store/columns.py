@@ -6,10 +6,10 @@ import numpy as np
 
 from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, SITE_NAMES, STEPS, Columns, Status
 from stemcore.data.image import Image, Region
-from stemcore.runtime.lanes import WIDTH
 from stemcore.store.arrays import Arrays
 
 _ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps", "grain")
+_MOST_NEIGHBOURS = 4  # the paper's kernels hold no more, and do not check their bounds
 
 
 def pack_columns(columns: Columns) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -29,25 +29,33 @@ def unpack_columns(header: dict[str, Any], read: Arrays, image: Image) -> Column
         tuple(header["column_history"]),
         read("columns/grain", len(site), kind="i"),
     )
-    known = (
-        set(site) <= set(range(len(SITE_NAMES)))
-        and set(columns.status) <= set(Status)
-        and set(columns.history) <= STEPS.keys()
-    )
-    distinct_steps = len(np.unique(columns.neighbour_steps, axis=0)) == len(columns.neighbour_steps) <= WIDTH
-    if not (known and distinct_steps and np.isfinite(columns.positions).all()):
-        raise ValueError("columns")
-    at, grains = columns.measured, np.unique(columns.grain[site == columns.anchor])
-    numbered = np.array_equal(grains, np.arange(len(grains))) and set(columns.grain) <= set(grains)
-    if not (
-        numbered
-        and len(set(site[at])) == columns.site_count
-        and Region.within(image, None).holds(columns.positions[at]).all()
-    ):
-        raise ValueError("columns")
-    # The maps lay the cells out on a grid, which no real lattice makes larger than its image.
-    if np.ptp(columns.cells[at].astype(float), axis=0).max() > len(grains) * sum(image.shape) / 2:
-        raise ValueError("columns")
-    if columns.n_a < FEWEST_A_COLUMNS or columns.neighbours.min(initial=0) < 0:
+    if not (_has_known_labels(columns) and _lies_in(columns, image) and _has_neighbours(columns)):
         raise ValueError("columns")
     return columns
+
+
+def _has_known_labels(columns: Columns) -> bool:
+    step_count = len(columns.neighbour_steps)
+    grains = np.unique(columns.grain[columns.site == columns.anchor])
+    return (
+        set(columns.site) <= set(range(len(SITE_NAMES)))
+        and set(columns.status) <= set(Status)
+        and set(columns.history) <= STEPS.keys()
+        and len(np.unique(columns.neighbour_steps, axis=0)) == step_count <= _MOST_NEIGHBOURS
+        and np.array_equal(grains, np.arange(len(grains)))
+        and set(columns.grain) <= set(grains)
+        and len(set(columns.site[columns.measured])) == columns.site_count
+    )
+
+
+def _lies_in(columns: Columns, image: Image) -> bool:
+    if not np.isfinite(columns.positions).all():
+        return False
+    is_inside = Region.within(image, None).holds(columns.positions[columns.measured])
+    # The maps lay the cells out on a grid, which no real lattice makes larger than its image.
+    cells_across = np.ptp(columns.cells[columns.measured].astype(float), axis=0).max()
+    return bool(is_inside.all() and cells_across <= (columns.grain.max() + 1.0) * sum(image.shape) / 2)
+
+
+def _has_neighbours(columns: Columns) -> bool:
+    return bool(columns.n_a >= FEWEST_A_COLUMNS and columns.neighbours.min(initial=0) >= 0)

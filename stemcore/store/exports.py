@@ -35,14 +35,17 @@ from stemcore.version import __version__
 REPORT = "report.html"
 RESULT = "result.json"
 SAVED = f"analysis{SUFFIX}"
-SUMMARY, MAPS = "summary.csv", "maps.csv"
-COMPARISON, FRAMES, THUMBNAIL = "comparison.csv", "frames.csv", "map.png"
+SUMMARY = "summary.csv"
+MAPS = "maps.csv"
+COMPARISON = "comparison.csv"
+FRAMES = "frames.csv"
+THUMBNAIL = "map.png"
 LATER_NAMES = (COMPARISON, FRAMES, THUMBNAIL, *(name for name, _ in FORMATS.values()))  # than version 0.2.0
 FILE_NAMES = (SUMMARY, "columns.csv", MAPS, RESULT, SAVED, REPORT, *(f"chains_{model}.nc" for model in MODEL_TITLES))
 
 
 def exports(saved: Saved) -> dict[str, Callable[[], bytes]]:
-    """File names, each with the function that builds its content."""
+    """Give the name of each file that is shared, with the function that builds its content."""
     builders = {
         RESULT: partial(_result_bytes, saved),
         SAVED: partial(analysis_bytes, saved),
@@ -108,7 +111,7 @@ def _report_bytes(saved: Saved) -> bytes:
 
 
 def netcdf_bytes(posterior: Posterior) -> bytes:
-    """The global parameters' draws, laid out as ArviZ expects."""
+    """Write the global parameters' draws, laid out as ArviZ expects."""
     import h5netcdf
 
     buffer = io.BytesIO()

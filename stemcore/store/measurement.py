@@ -1,6 +1,5 @@
 """A measurement in a saved analysis: a part of the header, and arrays under `measurement/`."""
 
-import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from stemcore.data.image import Image, Region
 from stemcore.maps.survey import Survey
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.flags import Flag
-from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE
+from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Measurement, Strip
 from stemcore.measure.model import FrameModel, knot_counts
 from stemcore.measure.own_shapes import OWN_SHAPE_SIZE
@@ -23,10 +22,9 @@ Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arra
 
 _PLAIN = ("region", "transposed", "signs", "hum_period", "settled", "shapes_vary")
 _ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "own_shapes", "level", "spikes")
-_MODEL_PLAIN, _MODEL_ARRAYS = (
-    ("reach", "knot_spacing", "pedestal"),
-    ("site", "columns", "shapes", "rows", "vibration", "knots"),
-)
+_MODEL_PLAIN = ("reach", "knot_spacing", "pedestal")
+_MODEL_ARRAYS = ("site", "columns", "shapes", "rows", "vibration", "knots")
+_FURTHEST = 1e6  # px
 _LONGEST_REACH = 100  # times the narrowest width: the tables that draw a shape grow with the square of this
 
 
@@ -62,42 +60,43 @@ def _pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[st
 
 
 def _unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Measurement:
-    """The kernels do not check their bounds, so everything that they index by is checked here."""
-    count, region = len(read("measurement/columns", None, 3)), Region.within(image, header["region"])
+    """Read a measurement. The kernels do not check their bounds, so everything that they index by is checked here."""
+    read = read.under("measurement")
+    count = len(read("columns", None, 3))
     if count not in (len(columns.measured_rows), columns.n_a + columns.n_b):
         raise ValueError("measurement")
     site = columns.site[columns.measured_rows[:count]]
-    errors, spikes = (
-        _finite(read("measurement/errors", None, len(site), 3)),
-        read("measurement/spikes", None, 2, kind="i"),
-    )
-    sides, transposed, (x_sign, y_sign) = (
-        (region.y1 - region.y0, region.x1 - region.x0),
-        header["transposed"] is True,
-        header["signs"],
-    )
-    rows, length = sides[::-1] if transposed else sides
+    errors = _finite(read("errors", None, count, 3))
+    x_sign, y_sign = header["signs"]
+    if len(errors) < 2 or not {x_sign, y_sign} <= {1, -1}:
+        raise ValueError("measurement")
+
+    region = Region.within(image, header["region"])
+    shape = (region.y1 - region.y0, region.x1 - region.x0)
+    transposed = header["transposed"] is True
+    row_count, row_length = shape[::-1] if transposed else shape
     strips = tuple(
-        _unpack_strip(plain, read, f"measurement/strip{number}", (rows, len(errors), int(site.max()) + 1))
+        _unpack_strip(plain, read.under(f"strip{number}"), row_count, len(errors), int(site.max()) + 1)
         for number, plain in enumerate(header["strips"])
     )
-    edges = [0, *(edge for strip in strips for edge in strip.shown), length]
-    joined = edges[::2] == edges[1::2] and all(strip.span[1] <= length for strip in strips)
-    if not (joined and len(errors) > 1 and {x_sign, y_sign} <= {1, -1} and ((spikes >= 0) & (spikes < sides)).all()):
+    edges = [0, *(edge for strip in strips for edge in strip.shown), row_length]
+    if edges[::2] != edges[1::2] or any(stop > row_length for _, stop in (strip.span for strip in strips)):
+        raise ValueError("strips")
+
+    spikes = read("spikes", None, 2, kind="i")
+    flags = read("flags", count, kind="i")
+    if np.any((spikes < 0) | (spikes >= shape)) or np.any(flags & ~sum(map(int, Flag))):
         raise ValueError("measurement")
-    flags = read("measurement/flags", len(site), kind="i")
-    if np.any(flags & ~sum(map(int, Flag))):
-        raise ValueError("flags")
     return Measurement(
-        flags=flags,
-        chi_square=read("measurement/chi_square", len(site)),
-        shapes_vary=header["shapes_vary"] is True,
-        own_shapes=read("measurement/own_shapes", len(site), OWN_SHAPE_SIZE),
         site=site,
-        columns=_finite(read("measurement/columns", len(site), 3)),
+        columns=_finite(read("columns", count, 3)),
         errors=errors,
-        own_variances=_finite(read("measurement/own_variances", len(site), 3)),
-        level=_finite(read("measurement/level", 1 + len(errors))),
+        own_variances=_finite(read("own_variances", count, 3)),
+        flags=flags,
+        chi_square=read("chi_square", count),
+        shapes_vary=header["shapes_vary"] is True,
+        own_shapes=read("own_shapes", count, OWN_SHAPE_SIZE),
+        level=_finite(read("level", 1 + len(errors))),
         region=region,
         transposed=transposed,
         signs=(int(x_sign), int(y_sign)),
@@ -128,32 +127,33 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _unpack_strip(plain: dict[str, Any], read: Arrays, name: str, sizes: tuple[int, int, int]) -> Strip:
-    (rows, draws, sites), (start, stop), (first, last) = sizes, map(int, plain["span"]), map(int, plain["shown"])
-    reach, spacing, pedestal = _finite(np.array([plain[key] for key in _MODEL_PLAIN], float)).tolist()
-    site, shapes = read(f"{name}/site", None, kind="i"), _finite(read(f"{name}/shapes", sites, SHAPE_SIZE))
-    in_order = all(low <= high for low, high in itertools.pairwise((0, start, first, last, stop)))
-    drawable = (
-        0 < reach < min(_LONGEST_REACH * np.exp(shapes[:, LOG_WIDTH].min()), 1000)
-        and np.abs(shapes[:, ELLIPSE]).max() <= 0.5
-    )
-    if not (in_order and drawable and spacing > 0 and set(site) <= set(range(sites))):
+def _unpack_strip(plain: dict[str, Any], read: Arrays, row_count: int, draws: int, site_count: int) -> Strip:
+    start, stop = map(int, plain["span"])
+    first, last = map(int, plain["shown"])
+    reach, knot_spacing, pedestal = _finite(np.array([plain[key] for key in _MODEL_PLAIN], float)).tolist()
+    site = read("site", None, kind="i")
+    shapes = _finite(read("shapes", site_count, SHAPE_SIZE))
+    longest_reach = min(_LONGEST_REACH * np.exp(shapes[:, LOG_WIDTH].min()), 1000)
+    is_drawable = 0 < reach < longest_reach and np.abs(shapes[:, ELLIPSE]).max() <= 0.5 and knot_spacing > 0
+    if not (0 <= start <= first <= last <= stop and is_drawable and set(site) <= set(range(site_count))):
         raise ValueError("strip")
-    columns, fields = _finite(read(f"{name}/columns", len(site), 3)), _finite(read(f"{name}/rows", ROW_FIELDS, rows))
-    vibration = _finite(read(f"{name}/vibration", 2, None, rows))
-    if max(np.abs(columns[:, :2]).max(), np.abs(fields[:2]).max(), np.abs(vibration).sum(axis=1).max()) > 1e6:
+
+    columns = _finite(read("columns", len(site), 3))
+    rows = _finite(read("rows", ROW_FIELDS, row_count))
+    vibration = _finite(read("vibration", 2, None, row_count))
+    lengths = (columns[:, :2], rows[[SHIFT_X, SHIFT_Y]], np.abs(vibration).sum(axis=1))
+    if any(np.abs(values).max() > _FURTHEST for values in lengths):
         raise ValueError("strip")
-    knots = _finite(read(f"{name}/knots", *knot_counts((rows, stop - start), spacing)))
     model = FrameModel(
         site,
         columns.astype(float),
         shapes.astype(float),
         reach,
-        fields.astype(float),
+        rows.astype(float),
         vibration.astype(float),
         float(stop - start),
-        knots,
-        spacing,
+        _finite(read("knots", *knot_counts((row_count, stop - start), knot_spacing))),
+        knot_spacing,
         pedestal,
     )
-    return Strip((start, stop), (first, last), model, _finite(read(f"{name}/shape_errors", draws, sites, SHAPE_SIZE)))
+    return Strip((start, stop), (first, last), model, _finite(read("shape_errors", draws, site_count, SHAPE_SIZE)))

@@ -14,7 +14,8 @@ def pack_stack(stack: Stack) -> dict[str, np.ndarray]:
 
 def unpack_stack(read: Arrays, shape: tuple[int, ...]) -> Stack:
     read = read.under("stack")
-    count = len(faults := read("faults", None, kind="i"))
+    faults = read("faults", None, kind="i")
+    count = len(faults)
     stack = Stack(
         faults,
         read("shifts", count, 2),

@@ -50,14 +50,7 @@ class Relating(NamedTuple):
 
 
 Settings = FitSettings | MapSettings | Relating
-MEANS = (
-    "displacement_x",
-    "displacement_y",
-    "spacing_1",
-    "spacing_2",
-    "ratio",
-    "height",
-)  # of A, in a batch's table
+MEANS = ("displacement_x", "displacement_y", "spacing_1", "spacing_2", "ratio", "height")  # of A, in batch.csv
 
 
 def columns_from(recipe: Recipe, image: Image, jobs: int | None = None) -> Columns:
@@ -72,7 +65,8 @@ def calibration_frame(recipe: Recipe, image: Image) -> Image | None:
     if recipe.calibration is None:
         return None
     frame = opened_from(Recipe(file=recipe.calibration, invert=recipe.invert), current_limits(), unwatched).image
-    frame = replace(frame, pixel_size_nm=None) if recipe.pixel_size_nm else frame  # the file's own is known to be wrong
+    if recipe.pixel_size_nm:
+        frame = replace(frame, pixel_size_nm=None)  # the file's own is known to be wrong
     require_same_scan(image, frame)
     return frame
 
@@ -80,12 +74,11 @@ def calibration_frame(recipe: Recipe, image: Image) -> Image | None:
 def analyse(
     recipe: Recipe, settings: FitSettings, jobs: int | None, show: Callable[..., None] = lambda *_: None
 ) -> Result:
-    """`show` is told the share that is done, what is being done, and perhaps the seconds that are left."""
+    """Fit one image. `show` is told the share that is done, what is being done, and perhaps the seconds left."""
     image = opened_from(recipe, current_limits(), show).image
     calibration = calibration_frame(recipe, image)
-    windows = place_windows(
-        image, columns_from(recipe, image, jobs), recipe.half_widths, drop_clashing=recipe.drop_clashing
-    )
+    columns = columns_from(recipe, image, jobs)
+    windows = place_windows(image, columns, recipe.half_widths, drop_clashing=recipe.drop_clashing)
     require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
     if not samples_windows(windows, settings):
         finish_measuring()
@@ -108,7 +101,8 @@ def analyse(
 def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch = unwatched) -> CrystalMaps:
     image = opened_from(recipe, current_limits(), show).image
     show(0, "Measuring the whole frame")
-    calibration, columns = calibration_frame(recipe, image), columns_from(recipe, image, jobs)
+    calibration = calibration_frame(recipe, image)
+    columns = columns_from(recipe, image, jobs)
     require_few_enough(current_limits(), columns)
     finish_measuring()
     maps = map_crystal(image, columns, settings, jobs=jobs, calibration=calibration)
@@ -125,15 +119,13 @@ def related(recipe: Recipe, settings: Relating, jobs: int | None, show: Watch = 
 def worked(recipe: Recipe, settings: Settings, jobs: int | None, show: Callable[..., None] = lambda *_: None) -> Saved:
     if isinstance(settings, Relating):
         return related(recipe, settings, jobs, show)
-    return (
-        mapped(recipe, settings, jobs, show)
-        if isinstance(settings, MapSettings)
-        else analyse(recipe, settings, jobs, show)
-    )
+    if isinstance(settings, MapSettings):
+        return mapped(recipe, settings, jobs, show)
+    return analyse(recipe, settings, jobs, show)
 
 
 def command_of(settings: Settings) -> str:
-    return "relate" if isinstance(settings, Relating) else "map" if isinstance(settings, MapSettings) else "fit"
+    return {Relating: "relate", MapSettings: "map", FitSettings: "fit"}[type(settings)]
 
 
 class Outputs(NamedTuple):
@@ -144,11 +136,16 @@ class Outputs(NamedTuple):
 
 def result_files(analysis: Saved, outputs: Outputs, jobs: int | None = 1) -> dict[str, bytes]:
     builders = {name: build for name, build in exports(analysis).items() if outputs.report or name != REPORT}
-    if maps := analysis if isinstance(analysis, CrystalMaps) else analysis.maps:
-        builders |= {FORMATS[kind][0]: partial(FORMATS[kind][1], maps) for kind in outputs.formats}
-        builders |= {THUMBNAIL: partial(thumbnail, maps)} if outputs.thumbnail else {}
+    maps = analysis if isinstance(analysis, CrystalMaps) else analysis.maps
+    if maps:
+        for kind in outputs.formats:
+            name, write = FORMATS[kind]
+            builders[name] = partial(write, maps)
+        if outputs.thumbnail:
+            builders[THUMBNAIL] = partial(thumbnail, maps)
     # The report takes longest, so it comes first. The saved analysis is large, and waits until memory is free.
-    saved, names = builders.pop(SAVED), sorted(builders, key=lambda name: name != REPORT)
+    saved = builders.pop(SAVED)
+    names = sorted(builders, key=lambda name: name != REPORT)
     tasks = [(builders[name],) for name in names]
     give_back()
     with single_threaded_blas():
@@ -159,7 +156,7 @@ def result_files(analysis: Saved, outputs: Outputs, jobs: int | None = 1) -> dic
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one image in a batch. It is plain data, so that it can come back from another machine."""
+    """What came of one image in a batch. It is plain data, so that it can come back from another machine."""
 
     error: str = ""
     files: dict[str, bytes] = field(default_factory=dict)

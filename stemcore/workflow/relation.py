@@ -74,7 +74,7 @@ class Asking(NamedTuple):
 
 
 def own_headings(path: str | Path | None, limits: Limits) -> dict[str, str]:
-    """What each heading of the user's table is called in a question."""
+    """Give the name that each heading of the user's table has in a question."""
     if path is None:
         return {}
     return {heading: covariate_name(heading) for heading in value_names(_table_at(Path(path), limits))}
@@ -100,7 +100,7 @@ def read_values(path: str | Path | None, question: Question, limits: Limits) -> 
 
 
 class Answering:
-    """`relate`, with progress. Where the fit of the paper's question takes the windows, so does this."""
+    """Answer a question as `relate` does, with progress. On the paper's boxed frames, alpha1 comes from the windows."""
 
     def __init__(self, maps: CrystalMaps, asking: Asking) -> None:
         self._maps = maps
@@ -109,7 +109,8 @@ class Answering:
 
     @cached_property
     def _windows_problem(self) -> Problem | None:
-        image, columns = self._maps.image, self._maps.survey.columns
+        image = self._maps.image
+        columns = self._maps.survey.columns
         if self._asking.question != PAPERS_QUESTION or not columns.n_b or not has_quiet_gaps(image, columns):
             return None
         return make_problem(place_windows(image, columns), self._asking.sampling.as_fit())
@@ -128,10 +129,14 @@ class Answering:
     def result(self, asked: int = 1) -> Result:
         question, sampling, values = self._asking
         posteriors = self._rounds.posteriors()
-        for model, found in posteriors.items() if self._windows_problem else ():
-            draws = {name: found.draws[papers] for name, papers in PAPERS_NAMES.items() if papers in found.draws}
-            posteriors[model] = Posterior(model, draws, found.covariance, found.regressors, acceptance=found.acceptance)
+        if self._windows_problem:
+            posteriors = {model: _under_question_names(model, found) for model, found in posteriors.items()}
         return Result(sampling.as_fit(), posteriors, self._maps, question=question, values=values, asked=asked)
+
+
+def _under_question_names(model: str, sampled: Posterior) -> Posterior:
+    draws = {name: sampled.draws[papers] for name, papers in PAPERS_NAMES.items() if papers in sampled.draws}
+    return Posterior(model, draws, sampled.covariance, sampled.regressors, acceptance=sampled.acceptance)
 
 
 def answer(maps: CrystalMaps, asking: Asking, show: Watch = unwatched, asked: int = 1) -> Result:
@@ -175,7 +180,8 @@ def relate(
     >>> stemcore.relate(maps, stemcore.Question("height", "neighbour_height")).verdict()
     'found'
     """
-    sampling, limits = Sampling(chains=chains, draws=draws, seed=seed), current_limits()
+    sampling = Sampling(chains=chains, draws=draws, seed=seed)
+    limits = current_limits()
     require_within(limits, 0, sampling.as_fit())
     own = own_headings(values, limits)
     question = replace(

@@ -3,7 +3,6 @@
 import io
 import json
 import re
-import zipfile
 from dataclasses import replace
 
 import arviz
@@ -11,102 +10,92 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stemcore import InputError, MapSettings, fit, load_analysis, locate_columns, map_crystal
+from stemcore import (
+    Analysis,
+    InputError,
+    MapSettings,
+    Question,
+    fit,
+    load_analysis,
+    locate_columns,
+    map_crystal,
+    place_windows,
+    relate,
+)
 from stemcore.data.recipe import Recipe
-from stemcore.present.maps.words import map_notes
 from stemcore.runtime.files import csv_bytes, write_files
 from stemcore.store.exports import exports
-from tests.conftest import FIXTURES, QUICK
+from tests.conftest import QUICK
+from tests.store.archives import rewritten
 
 HOSTILE = "=<script>alert(1)</script> $(x) 'y'.tif"
 
 
-def rewritten(path, name, change):
-    with zipfile.ZipFile(path) as archive:
-        members = {member: archive.read(member) for member in archive.namelist()}
-    members[name] = change(members[name])
-    with zipfile.ZipFile(path, "w") as archive:
-        for member, content in members.items():
-            archive.writestr(member, content)
+def assert_same_files(first, second, *names):
+    for name in (*names, "result.json", "analysis.stemcore"):
+        assert exports(first)[name]() == exports(second)[name](), name
 
 
-def test_a_saved_analysis_reopens_whole(tmp_path, small, small_windows):
+def reopened(tmp_path, saved):
+    saved.save(tmp_path / "a.stemcore")
+    return load_analysis(tmp_path / "a.stemcore")
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_saved_analysis_reopens_whole(tmp_path, small, small_windows, preset):
     recipe = Recipe(file="a.tif", roi=(0, 0, 200, 200), half_widths=(6, 5))
-    analysis = replace(
-        fit(small_windows, replace(QUICK, ssvs=True, omit="smooth_trends")), truth=small[1], recipe=recipe
-    )
-    analysis.save(tmp_path / "a.stemcore")
-    again = load_analysis(tmp_path / "a.stemcore")
-    assert (again.settings, again.recipe, again.warnings()) == (analysis.settings, recipe, analysis.warnings())
-    assert again.posteriors["simple"].evidence == analysis.posteriors["simple"].evidence
-    assert np.array_equal(again.windows.image.pixels, small[0].pixels)
-    assert np.array_equal(*(one.measurement.predicted() for one in (again, analysis)))
-    for name in ("summary.csv", "columns.csv", "result.json", "analysis.stemcore"):
-        assert exports(again)[name]() == exports(analysis)[name]()
+    result = fit(small_windows, replace(QUICK, ssvs=True, preset=preset)).result.labelled(truth=small[1], recipe=recipe)
+    again = reopened(tmp_path, Analysis(result)).result
+    assert (again.settings, again.recipe) == (result.settings, recipe)
+    assert again.posteriors["simple"].evidence == result.posteriors["simple"].evidence
+    assert np.array_equal(again.image.pixels, small[0].pixels)
+    assert_same_files(again, result, "summary.csv", "columns.csv")
+    if preset == "default":
+        assert np.array_equal(again.measurement.predicted(), result.measurement.predicted())
+        assert_same_files(again, result, "maps.csv")
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_every_format_still_opens(version):
-    analysis = load_analysis(FIXTURES / f"format{version}.stemcore")
-    expected = pd.read_csv(FIXTURES / f"format{version}_summary.csv")
-    assert (analysis.measurement is not None) == (analysis.maps is not None) == (version > 1)
-    pd.testing.assert_frame_equal(analysis.summary(), expected, rtol=1e-6)
-    assert all(build() for build in exports(analysis).values())
+def test_a_fit_whose_windows_lost_columns_reopens_with_the_maps_of_all(tmp_path, small):
+    columns = locate_columns(small[0])
+    windows = place_windows(small[0], columns, (7, 6), drop_clashing=True)
+    assert windows.columns.n_a < columns.n_a
+    analysis = fit(windows, QUICK)
+    assert_same_files(reopened(tmp_path, analysis).result, analysis.result, "columns.csv", "maps.csv")
 
 
 def test_maps_reopen_whole_without_a_fit(tmp_path, small):
-    settings = MapSettings(reference=(0, 0, 150, 150), smooth=True, line=(20, 30, 200, 180), regions=[(0, 0, 99, 99)])
+    settings = MapSettings(
+        reference=(0, 0, 150, 150), smooth=True, line=(20, 30, 200, 180), regions=[(0, 0, 99, 99)], corners="A"
+    )
     maps = map_crystal(small[0], locate_columns(small[0]), settings)
-    maps.save(tmp_path / "a.stemcore")
-    again = load_analysis(tmp_path / "a.stemcore")
+    again = reopened(tmp_path, maps)
     assert again.settings == settings
-    for name in ("maps.csv", "result.json", "analysis.stemcore"):
-        assert exports(again)[name]() == exports(maps)[name]()
+    assert_same_files(again.crystal, maps.crystal, "maps.csv")
 
 
 def test_a_fit_keeps_maps_that_were_made_apart_from_it(tmp_path, small, small_windows):
     analysis = fit(small_windows, replace(QUICK, preset="paper", models="simple"))
     assert analysis.maps is None
     maps = map_crystal(small[0], locate_columns(small[0], roi=(0, 0, 220, 220)), MapSettings(less="mean"))
-    replace(analysis, survey=maps.survey, map_settings=maps.settings).save(tmp_path / "a.stemcore")
-    again = load_analysis(tmp_path / "a.stemcore")
-    assert again.measurement is None
+    again = reopened(tmp_path, Analysis(replace(analysis.result, maps=maps.crystal)))
+    assert again.result.measurement is None
     pd.testing.assert_frame_equal(again.maps.table(), maps.table())
     pd.testing.assert_frame_equal(again.summary(), analysis.summary())
 
 
-def test_maps_of_format_3_still_open():
-    expected = pd.read_csv(FIXTURES / "format3_domains.csv")
-    pd.testing.assert_frame_equal(load_analysis(FIXTURES / "format3.stemcore").domains(), expected, rtol=1e-4)
-
-
-def test_format_4_opens_with_its_stack_its_values_and_its_answer():
-    relation = load_analysis(FIXTURES / "format4.stemcore")
-    pd.testing.assert_frame_equal(relation.summary(), pd.read_csv(FIXTURES / "format4_summary.csv"), rtol=1e-6)
-    assert relation.maps.image.stack.used.sum() == 3 and len(relation.table()) == len(
-        relation.posteriors["simple"].regressors
-    )
-
-
-def test_format_5_opens_with_its_flags_its_vibration_and_its_calibration():
-    maps = load_analysis(FIXTURES / "format5.stemcore")
-    pd.testing.assert_frame_equal(
-        maps.profile("strain_xx", 1).iloc[:, :6], pd.read_csv(FIXTURES / "format5_profile.csv"), rtol=1e-4
-    )
-    assert "saturated" in " ".join(maps.table()["flags"]) and "as perfect shows it" in " ".join(map_notes(maps))
-    assert maps.survey.measurement.strips[0].model.vibration.any()
-
-
-def test_a_stack_that_was_saved_as_a_plain_mean_is_reproduced_as_one(tmp_path):
-    def as_stack(text):
-        header = json.loads(text)
-        header["image"]["notes"] = ["The file is a stack of 3 frames; their mean, with no drift correction, is used."]
-        return json.dumps(header)
-
-    (path := tmp_path / "a.stemcore").write_bytes((FIXTURES / "c09c372" / "analysis.stemcore").read_bytes())
-    assert not load_analysis(path).recipe.no_align
-    rewritten(path, "analysis.json", as_stack)
-    assert load_analysis(path).recipe.no_align
+def test_result_json_has_one_list_of_checks(small_analysis):
+    relation = relate(small_analysis.maps, Question("height", "neighbour_height"), draws=20)
+    for public, record in (
+        (small_analysis, small_analysis.result),
+        (relation, relation.result),
+        (relation.maps, relation.maps.crystal),
+    ):
+        written = json.loads(exports(record)["result.json"]())
+        assert not written.keys() & {"warnings", "cautions", "notes"}
+        listed = [(check.code, check.severity, check.text) for check in public.checklist()]
+        assert [(check["code"], check["severity"], check["text"]) for check in written["checks"]] == listed
+        assert len(set(listed)) == len(listed)
+    assert "mistilt" in [code for code, *_ in listed]
 
 
 def pickled(_):
@@ -160,7 +149,7 @@ def test_a_failed_write_changes_nothing(tmp_path):
 
 def test_arviz_opens_the_chains(tmp_path, small_analysis):
     for model, posterior in small_analysis.posteriors.items():
-        (tmp_path / f"{model}.nc").write_bytes(exports(small_analysis)[f"chains_{model}.nc"]())
+        (tmp_path / f"{model}.nc").write_bytes(exports(small_analysis.result)[f"chains_{model}.nc"]())
         data = arviz.from_netcdf(tmp_path / f"{model}.nc")
         assert list(data.posterior.data_vars) == list(posterior.draws)
         assert data.posterior["alpha1"].dims == ("chain", "draw")
@@ -169,10 +158,11 @@ def test_arviz_opens_the_chains(tmp_path, small_analysis):
 
 def test_the_report_is_self_contained_and_keeps_text_as_text(small_analysis):
     image = replace(small_analysis.windows.image, name=HOSTILE, notes=("<img src=x>",))
-    analysis = replace(
-        small_analysis, windows=replace(small_analysis.windows, image=image), recipe=Recipe(file=HOSTILE)
-    )
-    report = exports(analysis)["report.html"]().decode()
+    result = small_analysis.result
+    given = replace(result.given, placed=replace(result.given.placed, image=image))
+    result = replace(result, given=given, maps=replace(result.maps, image=image)).labelled(recipe=Recipe(file=HOSTILE))
+    analysis = Analysis(result)
+    report = exports(result)["report.html"]().decode()
     assert "<script>alert" not in report
     markup = re.sub(r"<script.*?</script>", "", report, flags=re.DOTALL)
     assert not re.search(r"<[^>]*\b(src|href)=", markup)
@@ -180,7 +170,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(small_analysis):
     for expected in (
         analysis.finding(),
         "&lt;script&gt;",
-        "seed 0",
+        f"seed {QUICK.seed}",
         "Methods",
         "numba",
         "Does the model fit?",
@@ -212,6 +202,7 @@ def test_csv_text_is_not_a_formula():
         ("map_settings", {"reference": [0, 0, 2, 2]}),
         ("map_settings", {"line": [0, 0, "<b>", 2]}),
         ("settings", {"ssvs": "$(x)"}),
+        ("settings", {"variant": 3}),
         ("models", {"simple": {"covariance": "<b>"}}),
     ],
     ids=str,
@@ -221,7 +212,7 @@ def test_an_edited_header_is_refused_when_it_is_opened(tmp_path, small_analysis,
         header = json.loads(text)
         return json.dumps(header | {part: header[part] | changes})
 
-    replace(small_analysis, recipe=Recipe(file="a.tif")).save(tmp_path / "a.stemcore")
+    Analysis(small_analysis.result.labelled(recipe=Recipe(file="a.tif"))).save(tmp_path / "a.stemcore")
     rewritten(tmp_path / "a.stemcore", "analysis.json", edit)
     with pytest.raises(InputError, match=r"a\.stemcore is damaged"):
         load_analysis(tmp_path / "a.stemcore")
