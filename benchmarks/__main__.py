@@ -1,3 +1,5 @@
+"""`python -m benchmarks NAME...` runs the named benchmarks, or all of them."""
+
 import importlib
 import os
 import platform
@@ -32,7 +34,6 @@ BENCHMARKS = {
     "pmn": "accuracy.pmn",
     "tails": "accuracy.fixed_tails",
     "fixed": "measurement.fixed_variances",
-    "parts": "measurement.parts_on_pmn",
     "frames": "measurement.other_frames",
     "filled": "measurement.filled_frames",
     "coverage": "maps.coverage",
@@ -72,7 +73,8 @@ if unknown := set(names) - BENCHMARKS.keys():
     sys.exit(f"There is no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}.")
 if len(names) > 1:
     # A command's peak memory starts from its parent's, so one benchmark would inflate the next one's figures.
-    sys.exit(max(subprocess.run([sys.executable, "-m", "benchmarks", name]).returncode != 0 for name in names))
+    statuses = [subprocess.run([sys.executable, "-m", "benchmarks", name]).returncode for name in names]
+    sys.exit(1 if any(statuses) else 0)
 print(f"{names[0]} ({platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()})", flush=True)
 module, function = BENCHMARKS[names[0]].split(".")
 try:

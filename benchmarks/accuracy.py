@@ -13,10 +13,11 @@ import numpy as np
 import stemcore
 from benchmarks.common import pmn_windows, public_data, simulated_windows
 from stemcore import FitSettings, Image, Scene, Setting, Study, Windows, fit
+from stemcore.checks.records import warning_texts
 from stemcore.data.columns import Status
 from stemcore.data.render import render_columns
+from stemcore.data.truth import Truth
 from stemcore.infer.posterior import Summary
-from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.locate.given import columns_at
 from stemcore.paper.chain_set import ChainSet
 from stemcore.paper.chains import make_schedule
@@ -26,17 +27,28 @@ from stemcore.paper.pixels import WindowPixels
 from stemcore.paper.problem import make_problem
 from stemcore.paper.tails import Tails
 from stemcore.present.finding import slope_text
-from stemcore.runtime.arrays import Ints
+from stemcore.runtime.arrays import Floats, Ints
 from stemcore.simulate.scene import CROWDED
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import STUDY_FIT
 from tests.locate.random_crystals import outcome
 
 HIERARCHICAL = FitSettings(models=("hierarchical",))
+_SIDES_AND_DRAWS = ((21, 4000), (30, 2000), (44, 1500))
+_TAIL_SEEDS = range(8)
+_NULL_DATASETS = 20
+_CRYSTAL_SEEDS = range(7000, 7500)  # no test uses these, and the locator was not developed on them
 
 
 def _slope(windows: Windows, settings: FitSettings) -> Summary:
     return fit(windows, settings).posteriors[settings.models[0]].summaries["alpha1"]
+
+
+def _slope_on_windows(windows: Windows, settings: FitSettings) -> Summary:
+    """Sample the windows' pixels, also where `fit` would measure the whole frame."""
+    chains = ChainSet(settings.models[0], make_problem(windows, settings), settings)
+    chains.advance_to(settings.warmup + (settings.draws or 0))
+    return chains.posterior().summaries["alpha1"]
 
 
 def _difference(first: Summary, second: Summary) -> str:
@@ -48,7 +60,7 @@ def _difference(first: Summary, second: Summary) -> str:
 
 
 def _slope_with_few_factorisations(windows: Windows, settings: FitSettings) -> Summary:
-    """One factorisation a draw in place of five: the same posterior, at a cost that the dense form can bear."""
+    """Sample with one factorisation a draw in place of five: the same posterior, at a cost the dense form bears."""
 
     def thinned(*arguments: Any) -> Ints:
         schedule = make_schedule(*arguments)
@@ -56,39 +68,43 @@ def _slope_with_few_factorisations(windows: Windows, settings: FitSettings) -> S
         return schedule[(schedule[:, :2] != (JOINT, A_SCATTER)).any(axis=1)]
 
     with mock.patch("stemcore.paper.chains.make_schedule", thinned):
-        chains = ChainSet(settings.models[0], make_problem(windows, settings), settings)
-        chains.advance_to(settings.warmup + (settings.draws or 0))
-    return chains.posterior().summaries["alpha1"]
+        return _slope_on_windows(windows, settings)
+
+
+def _ragged_windows(side: int) -> Windows:
+    """Simulate a lattice with a ragged edge and a few holes."""
+    whole = simulated_windows(Scene(side=side))
+    rng = np.random.default_rng(0)
+    from_middle = np.abs(whole.columns.positions - whole.image.shape[0] / 2).max(axis=1)
+    is_beyond_edge = from_middle > 20 * side - 70 * rng.random(len(from_middle)) ** 3
+    is_hole = rng.random(len(from_middle)) < 0.025
+    columns = whole.columns.leave_out(is_beyond_edge | is_hole, Status.REMOVED)
+    return stemcore.place_windows(whole.image, columns, whole.half_widths)
 
 
 def sparse_against_dense() -> Iterator[str]:
-    for side, draws in ((21, 4000), (30, 2000), (44, 1500)):
-        whole = simulated_windows(Scene(side=side))
-        rng, offsets = np.random.default_rng(0), whole.columns.positions - whole.image.shape[0] / 2
-        ragged = np.abs(offsets).max(axis=1) > 20 * side - 70 * rng.random(len(offsets)) ** 3
-        columns = whole.columns.leave_out(ragged | (rng.random(len(offsets)) < 0.025), Status.REMOVED)
-        windows = stemcore.place_windows(whole.image, columns, whole.half_widths)
+    for side, draws in _SIDES_AND_DRAWS:
+        windows = _ragged_windows(side)
         for model in ("spatial", "hierarchical"):
             settings = FitSettings(models=(model,), chains=1, draws=draws, warmup=120)
-            dense, sparse = (
-                _slope_with_few_factorisations(windows, replace(settings, covariance=form))
-                for form in ("dense", "sparse")
-            )
-            yield f"{columns.n_a} A columns, {model}: {_difference(dense, sparse)}"
+            dense = _slope_with_few_factorisations(windows, replace(settings, covariance="dense"))
+            sparse = _slope_with_few_factorisations(windows, replace(settings, covariance="sparse"))
+            yield f"{windows.columns.n_a} A columns, {model}: {_difference(dense, sparse)}"
 
 
 def pmn() -> Iterator[str]:
-    for preset in ("paper", "default"):
-        for half_widths in ((4, 3), (5, 4), (5, 5)) if preset == "paper" else ((5, 4),):
-            analysis = fit(pmn_windows(half_widths), FitSettings(preset=preset, ssvs=half_widths == (5, 4)))
-            for model, found in analysis.posteriors.items():
-                yield f"{preset} {half_widths} {model}: {slope_text(found.summaries['alpha1'])} {found.evidence or ''}"
+    for preset, half_widths in (("paper", (4, 3)), ("paper", (5, 4)), ("paper", (5, 5)), ("default", (5, 4))):
+        analysis = fit(pmn_windows(half_widths), FitSettings(preset=preset, ssvs=half_widths == (5, 4)))
+        for model, found in analysis.posteriors.items():
+            yield f"{preset} {half_widths} {model}: {slope_text(found.summaries['alpha1'])} {found.evidence or ''}"
+    yield from _transformed_pmn()
+
+
+def _transformed_pmn() -> Iterator[str]:
     windows = pmn_windows()
-    pixels, points, settings = (
-        windows.image.pixels.astype(float),
-        windows.columns.positions,
-        replace(HIERARCHICAL, draws=500),
-    )
+    pixels = windows.image.pixels.astype(float)
+    points = windows.columns.positions
+    settings = replace(HIERARCHICAL, draws=500)
     changes = {
         "unchanged": (pixels, points),
         "scaled to 0-1": (pixels / pixels.max(), points),
@@ -106,23 +122,29 @@ def pmn() -> Iterator[str]:
         )
 
 
+def _true_tails(windows: Windows, truth: Truth) -> list[Floats]:
+    """Give what the other columns truly add to each window, for each site."""
+    widths = np.array([CROWDED.psi_A, CROWDED.psi_B])
+    everything = render_columns(windows.image.shape, truth.columns, widths[truth.site])
+    noiseless = replace(windows, image=Image(everything))
+    tails: list[Floats] = []
+    for site, width in enumerate(widths):
+        pixels = WindowPixels.cut(noiseless, site, 1)
+        tails.append(pixels.values - pixels.columns_drawn(truth.columns[windows.columns.rows[site]], width))
+    return tails
+
+
 def fixed_tails() -> Iterator[str]:
-    """On windows alone, the tails are held at estimates. Compare that with being told the true ones."""
-    shifts, ratios, settings = [], [], replace(HIERARCHICAL, omit=WHOLE_FRAME_MENDS, chains=2, draws=500)
-    for seed in range(8):
-        windows, truth = simulate_windows(
-            Setting(name="", scene=replace(CROWDED, gain=40.0)), np.random.default_rng(seed)
-        )
-        everything = render_columns(
-            windows.image.shape, truth.columns, np.array([CROWDED.psi_A, CROWDED.psi_B])[truth.site]
-        )
-        clean, true_tails = replace(windows, image=Image(everything)), []
-        for site, psi in enumerate((CROWDED.psi_A, CROWDED.psi_B)):
-            pixels = WindowPixels.cut(clean, site, 1)
-            true_tails.append(pixels.values - pixels.columns_drawn(truth.columns[windows.columns.rows[site]], psi))
-        estimated = _slope(windows, settings)
-        with mock.patch.object(Tails, "render", return_value=true_tails):
-            known = _slope(windows, settings)
+    """Compare the windows' model, which holds the neighbours' tails at estimates, with one that knows them."""
+    setting = Setting(name="", scene=replace(CROWDED, gain=40.0))
+    settings = replace(HIERARCHICAL, chains=2, draws=500)
+    shifts = []
+    ratios = []
+    for seed in _TAIL_SEEDS:
+        windows, truth = simulate_windows(setting, np.random.default_rng(seed))
+        estimated = _slope_on_windows(windows, settings)
+        with mock.patch.object(Tails, "render", return_value=_true_tails(windows, truth)):
+            known = _slope_on_windows(windows, settings)
         shifts.append(estimated.mean - known.mean)
         ratios.append(estimated.sd / known.sd)
     yield (
@@ -133,10 +155,8 @@ def fixed_tails() -> Iterator[str]:
 
 def null_slope() -> Iterator[str]:
     setting = Setting(name="null", scene=Scene(alpha1=0.0), half_widths=(6, 5))
-    result = stemcore.run_study(
-        Study(settings=(setting,), datasets=20, fit=replace(STUDY_FIT, preset="paper", ssvs=True))
-    )
-    for model, inclusion in result.alpha1.groupby("model")["inclusion"]:
+    study = Study(settings=(setting,), datasets=_NULL_DATASETS, fit=replace(STUDY_FIT, preset="paper", ssvs=True))
+    for model, inclusion in stemcore.run_study(study).alpha1.groupby("model")["inclusion"]:
         yield (
             f"{model}: inclusion probability below 0.5 in {(inclusion < 0.5).sum()} of {len(inclusion)}, "
             f"largest {inclusion.max():.3f}"
@@ -145,25 +165,23 @@ def null_slope() -> Iterator[str]:
 
 def public_images() -> Iterator[str]:
     for entry in json.loads((public_data() / "manifest.json").read_text()):
-        if entry["kind"].startswith(("perovskite", "hexagonal")):
-            began = time.perf_counter()
-            image = stemcore.read_image(public_data() / entry["file"], invert=entry["kind"].endswith("abf"))
-            columns = stemcore.locate_columns(image, roi=entry["roi"])
-            analysis = fit(stemcore.place_windows(image, columns))
-            found = analysis.posteriors["hierarchical"]
-            yield (
-                f"{image.name}: {entry['whole_cells_in_roi']} cells; {columns.describe()}; "
-                f"windows {analysis.windows.half_widths}"
-            )
-            yield (
-                f"  {slope_text(found.summaries['alpha1'])}; {found.draw_count} draws; "
-                f"{time.perf_counter() - began:.0f} s"
-            )
-            yield from (f"  {sentence}" for sentence in (analysis.finding(), *analysis.warnings()))
+        if not entry["kind"].startswith(("perovskite", "hexagonal")):
+            continue
+        began = time.perf_counter()
+        image = stemcore.read_image(public_data() / entry["file"], invert=entry["kind"].endswith("abf"))
+        columns = stemcore.locate_columns(image, roi=entry["roi"])
+        analysis = fit(stemcore.place_windows(image, columns))
+        found = analysis.posteriors["hierarchical"]
+        yield (
+            f"{image.name}: {entry['whole_cells_in_roi']} cells; {columns.describe()}; "
+            f"windows {analysis.windows.half_widths}"
+        )
+        yield f"  {slope_text(found.slope)}; {found.draw_count} draws; {time.perf_counter() - began:.0f} s"
+        yield from (f"  {sentence}" for sentence in (analysis.finding(), *warning_texts(analysis.checklist())))
 
 
 def random_crystals() -> Iterator[str]:
-    """Seeds that no test uses, and that the method was not made on."""
-    outcomes = {seed: outcome(seed) for seed in range(7000, 7500)}
-    yield ", ".join(f"{kind} {count}" for kind, count in Counter(kind for kind, _ in outcomes.values()).most_common())
+    outcomes = {seed: outcome(seed) for seed in _CRYSTAL_SEEDS}
+    counts = Counter(kind for kind, _ in outcomes.values())
+    yield ", ".join(f"{kind} {count}" for kind, count in counts.most_common())
     yield from (f"seed {seed}, {kind}: {why[:150]}" for seed, (kind, why) in outcomes.items() if kind != "right")

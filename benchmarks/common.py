@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 import stemcore
-from stemcore import FitSettings, Sampler, Scene, Setting, Windows
+from stemcore import FitSettings, Maps, Sampler, Scene, Setting, Windows
 from stemcore.infer.posterior import Posterior
 from stemcore.study.dataset import simulate_windows
 
 
 class Unavailable(Exception):
-    pass
+    """The benchmark needs something that this machine does not have."""
 
 
 def public_data() -> Path:
@@ -24,8 +24,8 @@ def public_data() -> Path:
     return folder
 
 
-def has_layers(maps: stemcore.Maps) -> bool:
-    return any(pattern.kind in ("layer", "plane") for pattern in maps.patterns())
+def has_layers(maps: Maps) -> bool:
+    return any(pattern.kind in ("layer", "plane") for pattern in maps.crystal.patterns())
 
 
 def pmn_windows(half_widths: tuple[int, int] = (5, 4)) -> Windows:
@@ -37,10 +37,17 @@ def simulated_windows(scene: Scene, seed: int = 0) -> Windows:
     return simulate_windows(Setting(name="simulated", scene=scene), np.random.default_rng(seed))[0]
 
 
-def timed_draws(windows: Windows, settings: FitSettings, draws: int) -> tuple[Posterior, dict[str, float]]:
-    """The hierarchical posterior, and each parameter's bulk effective draws per CPU second after warm-up."""
+def maps_for(windows: Windows) -> Maps:
+    """Measure the windows' frame once, for several fits."""
+    return stemcore.map_crystal(windows.image, windows.located or windows.columns)
+
+
+def timed_draws(
+    windows: Windows, settings: FitSettings, draws: int, maps: Maps | None = None
+) -> tuple[Posterior, dict[str, float]]:
+    """Give the hierarchical posterior, and each parameter's bulk effective draws per CPU second after warm-up."""
     head_start = 10
-    sampler = Sampler(windows, replace(settings, models=("hierarchical",), draws=head_start), jobs=1)
+    sampler = Sampler(windows, replace(settings, models=("hierarchical",), draws=head_start), jobs=1, maps=maps)
     list(sampler.run())
     began = time.process_time()
     list(sampler.run(draws))

@@ -89,7 +89,8 @@ def first_map() -> Iterator[str]:
         dashboard(Path(folder)) as (address, _),
         browser() as running,
     ):
-        began, page = time.perf_counter(), new_page(running, address)
+        began = time.perf_counter()
+        page = new_page(running, address)
         page.get_by_role("button", name="Map a simulated domain wall").click()
         expect(page.get_by_role("button", name="Whole analysis")).to_be_visible()
         is_compiling = not any(Path(folder).rglob("*run_hierarchical*.nbi"))
@@ -98,7 +99,9 @@ def first_map() -> Iterator[str]:
 
 def five_sessions() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder, dashboard(Path(folder)) as (address, server), browser() as running:
-        pages, process, peak = [new_page(running, address) for _ in range(5)], psutil.Process(server.pid), 0
+        pages = [new_page(running, address) for _ in range(5)]
+        process = psutil.Process(server.pid)
+        peak = 0
         began = time.perf_counter()
         for page in pages:
             page.get_by_role("button", name="Run a simulated example").click()

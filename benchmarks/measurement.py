@@ -9,31 +9,32 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 import stemcore
 from benchmarks.common import public_data
-from stemcore import FitSettings, Image
-from stemcore.checks.verdict import verdict_of
+from stemcore import FitSettings, Image, Scene
+from stemcore.checks.records import warning_texts
 from stemcore.fields import FieldPrior
-from stemcore.infer.regressors import measured_regressors
-from stemcore.infer.settings import WHOLE_FRAME_MENDS
+from stemcore.infer.measured_columns import Regressors, measured_regressors
+from stemcore.maps.field import Z_95
 from stemcore.measure import learning
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.gauss_newton import take_step
 from stemcore.measure.whole_frame import measure
+from stemcore.runtime.arrays import Floats
 from stemcore.simulate.scene import ALL_FAULTS, PURE
-from tests.measure.frames import coarse, filled_frame
+from tests.measure.frames import coarse, displacements, filled_frame, rms
 
 _SETTINGS = FitSettings(models=("hierarchical",), chains=2, draws=1000)
+_FILLED_SEEDS = range(3000, 3060)  # no test uses these
 
 
-def _slopes(image: Image) -> np.ndarray:
+def _alpha1_draws(image: Image) -> np.ndarray:
     return stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), _SETTINGS, jobs=1).draws()
 
 
 def _misjudged(priors: float = 1.0, noise: float = 1.0) -> AbstractContextManager[Any]:
-    """The last step of a measurement takes its learned variances times these factors."""
+    """Make the last step of a measurement take its learned variances times these factors."""
 
     def scaled(prior: FieldPrior) -> FieldPrior:
         return replace(prior, variances=priors * prior.variances, precision=prior.precision / priors)
@@ -49,7 +50,7 @@ def _misjudged(priors: float = 1.0, noise: float = 1.0) -> AbstractContextManage
 
 
 def fixed_variances() -> Iterator[str]:
-    """The noise and the priors of the rows and the background are held at estimates. Misjudge them on purpose."""
+    """Misjudge on purpose what is held at estimates: the noise, and the priors of the rows and the background."""
     changes = {
         "priors' variances halved": {"priors": 0.5},
         "priors' variances doubled": {"priors": 2.0},
@@ -60,50 +61,59 @@ def fixed_variances() -> Iterator[str]:
         "PMN": stemcore.read_image(public_data() / "pmn/pmn.npy"),
     }
     for name, image in images.items():
-        usual = _slopes(image)
+        usual = _alpha1_draws(image)
         for change, factors in changes.items():
             with _misjudged(**factors):
-                slopes = _slopes(image)
+                draws = _alpha1_draws(image)
             yield (
-                f"{name}, {change}: alpha1 moves by {slopes.mean() - usual.mean():+.4f}, "
-                f"its sd by {slopes.std() / usual.std() - 1:+.0%}"
+                f"{name}, {change}: alpha1 moves by {draws.mean() - usual.mean():+.4f}, "
+                f"its sd by {draws.std() / usual.std() - 1:+.0%}"
             )
-
-
-def parts_on_pmn() -> Iterator[str]:
-    """Which part of the measurement moves PMN's alpha1 from that of the windows alone."""
-    image = stemcore.read_image(public_data() / "pmn/pmn.npy")
-    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-
-    def slope(*omit: str) -> str:
-        draws = stemcore.fit(windows, replace(_SETTINGS, omit=omit), jobs=1).draws()
-        return f"{draws.mean():.3f} (sd {draws.std():.3f})"
-
-    yield f"default: {slope()}; windows alone: {slope(*WHOLE_FRAME_MENDS)}"
-    yield from (f"without {mend}: {slope(mend)}" for mend in WHOLE_FRAME_MENDS)
 
 
 def other_frames() -> Iterator[str]:
     for name in ("frames/skirt", "frames/wander", "frames/all_faults", "frames/layers", "cases/steep_background"):
         image = stemcore.read_image(public_data() / f"{name}.tif")
-        columns, points = stemcore.locate_columns(image), pd.read_csv(public_data() / f"{name}.csv")[["x", "y"]]
+        columns = stemcore.locate_columns(image)
         measurement = measure(image, columns)
-        true = points.to_numpy()[KDTree(points).query(measurement.columns[:, :2])[1]]
-        expected = true[: columns.n_a] - true[columns.n_a :][columns.neighbours].mean(axis=1)
-        found = measured_regressors(measurement, columns)
-        errors, sds = found.values[:, 2:] - expected, np.sqrt(np.einsum("npp->np", found.covariances)[:, 2:])
-        yield f"{name}: rms {np.sqrt(np.mean(errors**2)):.3f} px, coverage {np.mean(np.abs(errors) < 1.96 * sds):.1%}"
+        true_points = pd.read_csv(public_data() / f"{name}.csv")[["x", "y"]].to_numpy()
+        found, expected, sds = displacements(measurement, columns, true_points)
+        errors = found - expected
+        yield f"{name}: rms {rms(errors):.3f} px, coverage {np.mean(np.abs(errors) < Z_95 * sds):.1%}"
         if name.endswith("layers"):
-            stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
-            seen, size = (stripes * found.values[:, 2:]).mean(axis=0), (stripes * expected).mean(axis=0)
-            doubts = (stripes * found.errors[..., 2:]).mean(axis=1).std(axis=0) / np.abs(size)
-            yield "  the stripes keep {:.1%} of their size: {:.1%} in x and {:.1%} in y (sd {:.1%} and {:.1%})".format(
-                seen @ size / (size @ size), *(seen / size), *doubts
-            )
+            yield _stripes_kept(measured_regressors(measurement, columns), expected)
+
+
+def _stripes_kept(found: Regressors, expected: Floats) -> str:
+    """Say how much of the layers' alternating displacement is left, where it could be taken for the scan's."""
+    stripes = np.sign(expected[:, :1] - expected[:, 0].mean())
+    seen = (stripes * found.values[:, 2:]).mean(axis=0)
+    size = (stripes * expected).mean(axis=0)
+    in_x, in_y = seen / size
+    sd_x, sd_y = (stripes * found.errors[..., 2:]).mean(axis=1).std(axis=0) / np.abs(size)
+    return (
+        f"  the stripes keep {seen @ size / (size @ size):.1%} of their size: "
+        f"{in_x:.1%} in x and {in_y:.1%} in y (sd {sd_x:.1%} and {sd_y:.1%})"
+    )
+
+
+def _filled_frame_scores(scene: Scene, seed: int, thinnest: float) -> dict[str, float]:
+    image = filled_frame(scene, seed, thinnest)
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    analysis = stemcore.fit(windows, replace(_SETTINGS, draws=500, seed=seed), jobs=1)
+    slope = analysis.posteriors["hierarchical"].slope
+    warnings = " ".join(warning_texts(analysis.checklist()))
+    return {
+        "error": slope.mean - scene.alpha1,
+        "covered": slope.hpd_low <= scene.alpha1 <= slope.hpd_high,
+        "found": analysis.verdict() == "found",
+        "warned": "looks filtered" in warnings or "in a wedge" in warnings,
+        "left_out": 1 - analysis.windows.columns.n_a / windows.columns.n_a,
+    }
 
 
 def filled_frames() -> Iterator[str]:
-    """The study's crystals end inside their frames. These run past the edges, on seeds that no test uses."""
+    """Fit crystals that run past the frame's edges, where the study's end inside it."""
     cases = []
     for name, scene in {"relaxor": ALL_FAULTS, "pure": PURE}.items():
         cases += [
@@ -112,29 +122,25 @@ def filled_frames() -> Iterator[str]:
             (f"{name}, 10 px a cell, filtered", coarse(scene, side=24, blur=0.6), 1.0),
         ]
     for label, scene, thinnest in cases:
-        rows = []
-        for seed in range(3000, 3060):
-            image = filled_frame(scene, seed, thinnest)
-            windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-            analysis = stemcore.fit(windows, replace(_SETTINGS, draws=500, seed=seed), jobs=1)
-            slope, verdict = analysis.posteriors["hierarchical"].slope, verdict_of(analysis)
-            lost = 1 - analysis.windows.columns.n_a / windows.columns.n_a
-            holds = slope.hpd_low <= scene.alpha1 <= slope.hpd_high
-            is_warned = any(words in " ".join(analysis.warnings()) for words in ("looks filtered", "in a wedge"))
-            rows.append((slope.mean - scene.alpha1, holds, verdict.outcome == "found", is_warned, lost))
-        errors, holds, found, warned, lost = np.transpose(rows)
-        bias = f"bias {errors.mean():+.4f} ({errors.std() / np.sqrt(len(rows)):.4f}), " * bool(scene.alpha1)
+        scores = pd.DataFrame([_filled_frame_scores(scene, seed, thinnest) for seed in _FILLED_SEEDS])
+        means = scores.mean()
+        bias = f"bias {means['error']:+.4f} ({scores['error'].sem(ddof=0):.4f}), " if scene.alpha1 else ""
         yield (
-            f"{label}: {bias}covered {holds.mean():.0%}, found {found.mean():.0%}, warned of it "
-            f"{warned.mean():.0%}; {lost.mean():.1%} of A left out"
+            f"{label}: {bias}covered {means['covered']:.0%}, found {means['found']:.0%}, warned of it "
+            f"{means['warned']:.0%}; {means['left_out']:.1%} of A left out"
         )
 
 
+def _mapping_cost(side: int) -> tuple[int, float]:
+    """Give the number of columns, and the CPU seconds from the image to the maps' table."""
+    image, _ = stemcore.simulate_image(replace(ALL_FAULTS, side=side))
+    began = time.process_time()
+    table = stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1).table()
+    return len(table), time.process_time() - began
+
+
 def growth() -> Iterator[str]:
-    """From the image to the maps' table, on one core."""
-    seconds, counts = [], []
-    for side in (8, 21, 65):  # the first only loads the kernels
-        image, began = stemcore.simulate_image(replace(ALL_FAULTS, side=side))[0], time.process_time()
-        counts.append(len(stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1).table()))
-        seconds.append(time.process_time() - began)
-    yield f"{counts[1]:,} columns: {seconds[1]:.1f} s; {counts[2]:,}: {seconds[2] / seconds[1]:.1f} times that"
+    _mapping_cost(8)  # loads the kernels
+    few, short = _mapping_cost(21)
+    many, long = _mapping_cost(65)
+    yield f"{few:,} columns: {short:.1f} s; {many:,}: {long / short:.1f} times that"

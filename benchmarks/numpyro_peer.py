@@ -29,7 +29,7 @@ _CORRELATED = (  # each gets a dense mass matrix
 
 
 def _field_log_density(rows: Any, distances: Floats, sd: Any, share: Any, length: Any) -> Any:
-    """Independent rows with one exponential covariance, which is factored once."""
+    """Give the log density of independent rows with one exponential covariance, which is factored once."""
     factor = jnp.linalg.cholesky(share * jnp.exp(-distances / length) + (1 - share) * jnp.eye(len(distances)))
     squares = jnp.sum(solve_triangular(factor, rows.T, lower=True) ** 2)
     return -0.5 * squares / sd**2 - len(rows) * jnp.log(jnp.diag(factor)).sum() - rows.size * jnp.log(sd)
@@ -40,7 +40,8 @@ def _sd(name: str, prior: tuple[float, float]) -> Any:
 
 
 def _model(windows: Windows, problem: Problem) -> None:
-    priors, links = problem.priors, problem.links
+    priors = problem.priors
+    links = problem.links
     alpha0 = numpyro.sample("alpha0", dist.Normal(0, priors.alpha0_sd))
     alpha1 = numpyro.sample("alpha1", dist.Normal(0, priors.alpha1_sd))
     beta0 = numpyro.sample("beta0", dist.Normal(*priors.beta0))
@@ -49,9 +50,11 @@ def _model(windows: Windows, problem: Problem) -> None:
     sigma_a, sigma_b = (_sd(name, priors.position_variance) for name in ("sigma_A", "sigma_B"))
     sigma = _sd("sigma", priors.pixel_variance)
 
-    positions, amplitudes = {}, {}
+    positions = {}
+    amplitudes = {}
     for name, site in _SITES.items():
-        count, half = len(windows.centres[site]), windows.half_widths[site]
+        count = len(windows.centres[site])
+        half = windows.half_widths[site]
         psi = numpyro.sample(f"psi_{name}", dist.LogNormal(*priors.psi))
         mean = numpyro.sample(f"mu_beta_{name}", dist.Normal(*priors.mu_beta[site]))
         spread = _sd(f"sigma_beta_{name}", priors.beta_variance[site])
@@ -66,11 +69,11 @@ def _model(windows: Windows, problem: Problem) -> None:
         numpyro.factor(f"pixels_{name}", _field_log_density(residuals, cdist(grid, grid), sigma, r_pix, rho_pix))
 
     numpyro.factor("b_positions", dist.Normal(links.b_grid, sigma_b).log_prob(positions[B]).sum())
-    around, weights = positions[B][links.b_of_a], amplitudes[B][links.b_of_a][..., None]
+    around = positions[B][links.b_of_a]
+    weights = amplitudes[B][links.b_of_a][..., None]
     centre = around.mean(axis=1)
-    residuals = (
-        positions[A] - centre - alpha0 - alpha1 * ((weights * around).sum(axis=1) / weights.sum(axis=1) - centre)
-    )
+    offsets = (weights * around).sum(axis=1) / weights.sum(axis=1) - centre
+    residuals = positions[A] - centre - alpha0 - alpha1 * offsets
     ideal = windows.columns.ideal_positions(A)
     numpyro.factor("a_positions", _field_log_density(residuals.T, cdist(ideal, ideal), sigma_a, r, rho))
 
@@ -82,7 +85,8 @@ def _starting_values(problem: Problem) -> dict[str, Any]:
     for name, place in {"sigma": records.SIGMA, "sigma_A": records.SIGMA_A, "sigma_B": records.SIGMA_B}.items():
         start[f"{name}_squared"] = theta[place] ** 2
     for name, site in _SITES.items():
-        columns, mean = problem.sites[site].columns, theta[records.MU_BETA + site]
+        columns = problem.sites[site].columns
+        mean = theta[records.MU_BETA + site]
         start |= {f"s_{name}": columns[:, :2], f"beta_{name}": columns[:, 2] - mean, f"mu_beta_{name}": mean}
         start |= {
             f"psi_{name}": theta[records.PSI + site],
@@ -92,7 +96,7 @@ def _starting_values(problem: Problem) -> dict[str, Any]:
 
 
 def sample_with_nuts(windows: Windows, warmup: int, draws: int) -> tuple[dict[str, Floats], float]:
-    """One chain's draws of the global parameters, and the CPU seconds that they took after warm-up."""
+    """Give one chain's draws of the global parameters, and the CPU seconds that they took after warm-up."""
     problem = make_problem(windows, FitSettings(preset="paper"))
     start = _starting_values(problem)
     # Rough posterior sds as the first mass matrix, without which warm-up spends most of its time at full tree depth.
@@ -111,7 +115,8 @@ def sample_with_nuts(windows: Windows, warmup: int, draws: int) -> tuple[dict[st
     step = jax.jit(lambda state: nuts.sample(state, arguments, {}))
     for _ in range(warmup):
         state = jax.block_until_ready(step(state))
-    began, visited = time.process_time(), []
+    began = time.process_time()
+    visited = []
     for _ in range(draws):
         state = jax.block_until_ready(step(state))
         visited.append(state.z)

@@ -10,12 +10,16 @@ from scipy.spatial import KDTree
 
 import stemcore
 from benchmarks.common import pmn_windows, public_data, slowest, timed_draws
+from stemcore.data.columns import A, B
 from stemcore.infer.convergence import ess_bulk
 from stemcore.runtime.arrays import Floats
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
+from tests.measure.frames import rms
 
 Locator = Callable[[Floats], list[Floats]]
 _SPACING = 24.6  # of PMN and of the simulated images; Atomap must be told
+_CROP = 30  # px on each side, so that the crystal fills the frame
+_FAULTY_SEEDS = range(5)
 
 
 def nuts() -> Iterator[str]:
@@ -49,7 +53,7 @@ def _with_atomap(pixels: Floats) -> list[Floats]:
 
 
 def atomap_sublattices(pixels: Floats) -> list[Any]:
-    """The steps that Atomap's guide gives for an image with two sublattices."""
+    """Follow the steps that Atomap's guide gives for an image with two sublattices."""
     import atomap.api as am
     from atomap.tools import remove_atoms_from_image_using_2d_gaussian
     from hyperspy.signals import Signal2D
@@ -71,20 +75,28 @@ def atomap_sublattices(pixels: Floats) -> list[Any]:
     return [a, b]
 
 
+def _cropped(scene: stemcore.Scene, seed: int, margin: float) -> tuple[Floats, list[Floats], list[Floats]]:
+    """Give a filled frame's pixels, each site's true positions, and those that lie `margin` cells inside it."""
+    image, truth = stemcore.simulate_image(scene, seed=seed)
+    pixels = image.pixels[_CROP:-_CROP, _CROP:-_CROP]
+    points = truth.columns[:, :2] - _CROP
+    is_inner = ((points > margin * _SPACING) & (points < len(pixels) - margin * _SPACING)).all(axis=1)
+    every = [points[truth.site == site] for site in (A, B)]
+    inner = [points[is_inner & (truth.site == site)] for site in (A, B)]
+    return pixels, every, inner
+
+
 def atomap() -> Iterator[str]:
     locators: dict[str, Locator] = {"stemcore": _with_stemcore, "Atomap": _with_atomap}
     for label, scene in {"shot noise": CROWDED, "correlated noise": replace(CROWDED, gain=0.0)}.items():
-        image, truth = stemcore.simulate_image(replace(scene, side=17))
-        crop = 30  # so that the crystal fills the frame
-        points, side = truth.columns[:, :2] - crop, image.shape[0] - 2 * crop
-        interior = ((points > 1.2 * _SPACING) & (points < side - 1.2 * _SPACING)).all(axis=1)
+        pixels, _, inner = _cropped(replace(scene, side=17), 0, 1.2)
         for name, locate in locators.items():
-            found = locate(image.pixels[crop:-crop, crop:-crop])
-            misses = [KDTree(found[site]).query(points[interior & (truth.site == site)])[0] for site in (0, 1)]
-            yield "{}, {}: rms error {:.3f} px for A, {:.3f} px for B".format(
-                label, name, *(np.sqrt(np.mean(miss**2)) for miss in misses)
-            )
-    pixels, seconds = np.load(public_data() / "pmn/pmn.npy"), {}
+            found = locate(pixels)
+            a_misses, _ = KDTree(found[A]).query(inner[A])
+            b_misses, _ = KDTree(found[B]).query(inner[B])
+            yield f"{label}, {name}: rms error {rms(a_misses):.3f} px for A, {rms(b_misses):.3f} px for B"
+    pixels = np.load(public_data() / "pmn/pmn.npy")
+    seconds = {}
     for name, locate in locators.items():
         times: list[float] = []
         while sum(times) < 2:  # one short run would be at the mercy of a busy moment
@@ -97,38 +109,39 @@ def atomap() -> Iterator[str]:
 
 
 def _displacement_errors(a: Floats, b: Floats, true_a: Floats, true_b: Floats) -> Floats:
-    """For each true A column, with the found columns that are nearest to it and to its four B neighbours."""
+    """Give each true A column's error, from the found columns nearest to it and to its four B neighbours."""
     around = true_b[KDTree(true_b).query(true_a, k=4)[1]]
     found = a[KDTree(a).query(true_a)[1]] - b[KDTree(b).query(around)[1]].mean(axis=1)
     return np.asarray(found - (true_a - around.mean(axis=1)))
 
 
+def _measured_with_stemcore(pixels: Floats) -> list[Floats]:
+    image = stemcore.Image(pixels)
+    maps = stemcore.map_crystal(image, stemcore.locate_columns(image, jobs=1), jobs=1)
+    maps.table()  # the error bars count towards the time
+    found = maps.crystal.survey.measurement
+    return [found.columns[found.site == site, :2] for site in (A, B)]
+
+
 def atomap_with_faults() -> Iterator[str]:
-    errors: dict[str, list[Floats]] = {"stemcore": [], "Atomap": []}
-    seconds, crop = dict.fromkeys(errors, 0.0), 30
-
-    def measured(pixels: Floats) -> list[Floats]:
-        image = stemcore.Image(pixels)
-        maps = stemcore.map_crystal(image, stemcore.locate_columns(image, jobs=1), jobs=1)
-        found, _ = maps.survey.measurement, maps.table()
-        return [found.columns[found.site == site, :2] for site in (0, 1)]
-
-    locators = {"stemcore": measured, "Atomap": _with_atomap}
-    for locate in locators.values():  # loads the libraries and the kernels
-        locate(stemcore.simulate_image(replace(ALL_FAULTS, side=10))[0].pixels[crop:-crop, crop:-crop])
-    for seed in range(5):
-        image, truth = stemcore.simulate_image(replace(ALL_FAULTS, side=21), seed=seed)
-        points, side = truth.columns[:, :2] - crop, image.shape[0] - 2 * crop
-        interior = ((points > 1.7 * _SPACING) & (points < side - 1.7 * _SPACING)).all(axis=1)
+    locators: dict[str, Locator] = {"stemcore": _measured_with_stemcore, "Atomap": _with_atomap}
+    errors: dict[str, list[Floats]] = {name: [] for name in locators}
+    seconds = dict.fromkeys(locators, 0.0)
+    pixels, _, _ = _cropped(replace(ALL_FAULTS, side=10), 0, 0)
+    for locate in locators.values():
+        locate(pixels)  # loads the libraries and the kernels
+    for seed in _FAULTY_SEEDS:
+        pixels, every, inner = _cropped(replace(ALL_FAULTS, side=21), seed, 1.7)
         for name, locate in locators.items():
             began = time.process_time()
-            a, b = locate(image.pixels[crop:-crop, crop:-crop])
+            a, b = locate(pixels)
             seconds[name] += time.process_time() - began
-            errors[name].append(
-                _displacement_errors(a, b, points[interior & (truth.site == 0)], points[truth.site == 1])
-            )
-    rms = {name: np.sqrt(np.mean(np.vstack(found) ** 2)) for name, found in errors.items()}
-    for name, found in errors.items():
-        each = ", ".join(f"{np.sqrt(np.mean(frame**2)):.3f}" for frame in found)
-        yield f"{name}: displacement rms {rms[name]:.3f} px ({each}), {seconds[name] / len(found):.1f} CPU s a frame"
-    yield "ratio: {:.1f} in precision, {:.1f} in time".format(*(of["Atomap"] / of["stemcore"] for of in (rms, seconds)))
+            errors[name].append(_displacement_errors(a, b, inner[A], every[B]))
+    overall = {name: rms(np.vstack(frames)) for name, frames in errors.items()}
+    for name, frames in errors.items():
+        each = ", ".join(f"{rms(frame):.3f}" for frame in frames)
+        cost = seconds[name] / len(frames)
+        yield f"{name}: displacement rms {overall[name]:.3f} px ({each}), {cost:.1f} CPU s a frame"
+    in_precision = overall["Atomap"] / overall["stemcore"]
+    in_time = seconds["Atomap"] / seconds["stemcore"]
+    yield f"ratio: {in_precision:.1f} in precision, {in_time:.1f} in time"

@@ -1,4 +1,4 @@
-"""Times beside those of version 0.2.0. The two take turns, so that a change in the machine's pace falls on both."""
+"""Times beside the last release's. The two take turns, so that a change in the machine's pace falls on both."""
 
 import contextlib
 import os
@@ -14,12 +14,14 @@ import numpy as np
 from benchmarks.common import Unavailable, public_data
 from benchmarks.waiting import LARGE_FRAME, run
 
-_RELEASE, _PAIRS = "88b990f", 3
-# Reads files' names, and answers each with the seconds from the file to its finding and warnings.
+_RELEASE = "ee8c852"
+_PAIRS = 3
+# Reads files' names, and answers each with the seconds from the file to its finding and checks.
 _WORKER = """
 import sys, time, stemcore
 for line in sys.stdin:
-    path, began = line.strip(), time.perf_counter()
+    path = line.strip()
+    began = time.perf_counter()
     try:
         image = stemcore.read_image(path, invert="ABF" in path)
         columns = stemcore.locate_columns(image)
@@ -27,7 +29,8 @@ for line in sys.stdin:
             done = stemcore.fit(stemcore.place_windows(image, columns))
         else:
             done = stemcore.map_crystal(image, columns)
-        done.finding(), done.warnings()
+        done.finding()
+        done.checklist()
     except stemcore.InputError:
         pass
     print(time.perf_counter() - began, flush=True)
@@ -36,7 +39,7 @@ for line in sys.stdin:
 
 @contextlib.contextmanager
 def _folders() -> Iterator[tuple[str, str]]:
-    """From the first, Python finds this stemcore, and from the second the release's."""
+    """Make two working folders: in the first Python finds this stemcore, and in the second the release's."""
     with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
         root = Path(__file__).parents[1]
         archive = subprocess.run(["git", "archive", _RELEASE, "stemcore"], cwd=root, capture_output=True)
@@ -68,26 +71,29 @@ def _ratio(label: str, now: float, then: float) -> str:
 
 
 def public_images() -> Iterator[str]:
-    """Whole frames, from the file to the maps' finding; and PMN to its verdict."""
-    pmn, ratios = public_data() / "pmn/pmn.npy", []
+    """Time whole frames from the file to the maps' finding, and PMN to its verdict."""
+    pmn = public_data() / "pmn/pmn.npy"
+    ratios = []
     with _folders() as folders, _library(folders[0]) as ours, _library(folders[1]) as theirs:
         for path in sorted((public_data() / "images").iterdir()):
-            now, then = ours(path), theirs(path)
+            now = ours(path)
+            then = theirs(path)
             ratios.append(now / then)
             yield _ratio(path.name, now, then)
         yield f"the median ratio is {np.median(ratios):.2f}, and the largest {max(ratios):.2f}"
         yield _ratio("PMN to a verdict", *np.median([(ours(pmn), theirs(pmn)) for _ in range(_PAIRS)], axis=0))
         line = f"stemcore fit {shlex.quote(str(pmn))} --out out"
-        times = [[run(line, folder)[0] for folder in folders] for _ in range(_PAIRS)]
+        times = [[run(line, folder).seconds for folder in folders] for _ in range(_PAIRS)]
         yield _ratio("the same by the command, with its files", *np.median(times, axis=0))
 
 
 def large_frame() -> Iterator[str]:
-    """4096², with 25,000 columns of each site, by `stemcore map`."""
+    """Time `stemcore map` on 4096² pixels, with 25,000 columns of each site."""
     with _folders() as (ours, theirs):
         run(LARGE_FRAME, ours)
         line = f"stemcore map {shlex.quote(ours)}/frame.npy --out maps"
-        (now, memory), (then, old_memory) = run(line, ours), run(line, theirs)
+        now, memory = run(line, ours)
+        then, old_memory = run(line, theirs)
         yield _ratio("on two cores", now, then) + f"; {memory:.0f} MB against {old_memory:.0f}"
         if sys.platform == "linux":
             os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
@@ -96,11 +102,11 @@ def large_frame() -> Iterator[str]:
 
 
 def first_map() -> Iterator[str]:
-    """`stemcore map` with an empty cache of kernels."""
+    """Time `stemcore map` with an empty cache of kernels."""
 
     def afresh(folder: str) -> float:
         with tempfile.TemporaryDirectory() as cache:
-            return run("stemcore map frame.tif --no-report --out maps", folder, STEMCORE_CACHE_DIR=cache)[0]
+            return run("stemcore map frame.tif --no-report --out maps", folder, STEMCORE_CACHE_DIR=cache).seconds
 
     with _folders() as folders:
         for folder in folders:

@@ -18,27 +18,29 @@ import stemcore
 from stemcore import Image, InputError
 from stemcore.checks.halves import compare_halves
 from stemcore.data.truth import Truth
+from stemcore.maps.field import Z_95
 from stemcore.runtime.arrays import Floats
 from stemcore.simulate.stacks import draw_stack, drift_path
 from tests.maps.truths import true_table
 from tests.read.stacks import STRAYING, aligned, stack_of
 
-_STACKS, _FIRST_SEED = 50, 1000
+_SEEDS = range(1000, 1050)
 _NAMES = ["displacement_x", "displacement_y"]
 
 
 def _scores(image: Image, truth: Truth) -> tuple[float, float]:
-    """The displacements' rms error and coverage."""
+    """Give the displacements' rms error and coverage."""
     try:
         maps = stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1)
     except InputError:
         return np.nan, np.nan
-    if maps.survey.columns.site_count != 2:
+    if maps.crystal.survey.columns.site_count != 2:
         return np.nan, np.nan
     table = maps.table()
     errors = (table[_NAMES] - true_table(maps, truth)[_NAMES]).to_numpy()
-    known, sds = np.isfinite(errors), table[[f"{name}_sd" for name in _NAMES]].to_numpy()
-    return np.sqrt(np.mean(errors[known] ** 2)), np.mean(np.abs(errors[known]) < 1.96 * sds[known])
+    sds = table[[f"{name}_sd" for name in _NAMES]].to_numpy()
+    known = np.isfinite(errors)
+    return np.sqrt(np.mean(errors[known] ** 2)), np.mean(np.abs(errors[known]) < Z_95 * sds[known])
 
 
 def _rigid(frames: Floats, normalization: str | None) -> tuple[Image, Floats]:
@@ -52,28 +54,31 @@ def _rigid(frames: Floats, normalization: str | None) -> tuple[Image, Floats]:
 
 
 def accuracy() -> Iterator[str]:
-    found, ratios, doubted = defaultdict(list), [], 0
-    for seed in range(_FIRST_SEED, _FIRST_SEED + _STACKS):
+    found = defaultdict(list)
+    ratios = []
+    doubted = 0
+    for seed in _SEEDS:
         frames, path, truth = stack_of(frames=12, drift=25.0, size=480, seed=seed)
         ours = aligned(frames)
         ways = {
             "stemcore": (ours, ours.stack.shifts),
-            "plain mean": (Image(frames.mean(axis=0)), 0 * path),
+            "plain mean": (Image(frames.mean(axis=0)), np.zeros_like(path)),
             "scikit-image": _rigid(frames, "phase"),
             "scikit-image, not normalised": _rigid(frames, None),
         }
         for label, (image, shifts) in ways.items():
-            found[label].append((*_scores(image, truth), np.hypot(*(shifts - path).T).max() > STRAYING.spacing / 4))
+            has_slipped = np.linalg.norm(shifts - path, axis=1).max() > STRAYING.spacing / 4
+            found[label].append((*_scores(image, truth), has_slipped))
         halves = compare_halves(ours, stemcore.locate_columns(ours)).values()
         ratios.append([agreement.ratio for agreement in halves])
-        doubted += (
-            any(agreement.is_poor for agreement in halves) or bool(ours.stack.doubts()) or not ours.stack.used.all()
-        )
+        if any(agreement.is_poor for agreement in halves) or ours.stack.doubts() or not ours.stack.used.all():
+            doubted += 1
     for label, rows in found.items():
         rms, covered, slipped = np.transpose(rows)
         yield (
             f"{label}: rms {np.nanmean(rms):.3f} px (worst {np.nanmax(rms):.3f}), {np.nanmean(covered):.1%} covered; "
-            f"of {_STACKS} stacks, {slipped.sum():.0f} have a misplaced frame; {np.isnan(rms).sum()} give no two sites"
+            f"of {len(rows)} stacks, {slipped.sum():.0f} have a misplaced frame; "
+            f"{np.isnan(rms).sum()} give no two sites"
         )
     yield f"odd against even frames: ratios of {np.mean(ratios, axis=0).round(2)}; {doubted} stacks doubted"
 
@@ -83,7 +88,8 @@ def large() -> Iterator[str]:
     frames, _ = draw_stack(replace(STRAYING, side=83), drift_path(40, 40.0, rng), rng)
     with tempfile.TemporaryDirectory() as folder:
         pixels = (frame[:2048, :2048] for frame in frames)
-        tifffile.imwrite(path := Path(folder, "stack.tif"), pixels, shape=(40, 2048, 2048), dtype="f4")
+        path = Path(folder, "stack.tif")
+        tifffile.imwrite(path, pixels, shape=(40, 2048, 2048), dtype="f4")
         began = time.perf_counter()
         said = subprocess.run(
             [sys.executable, "-m", "stemcore", "info", path], capture_output=True, text=True, check=True

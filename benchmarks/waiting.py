@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,23 @@ from stemcore import Analysis, load_analysis
 LARGE_FRAME = "stemcore simulate --generator realistic --side 159 --spacing 25.68 --out frame.npy"
 
 
-def run(line: str, folder: str, **environment: str) -> tuple[float, float]:
-    """Seconds, and the peak resident memory in MB."""
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # of resident memory, at its peak
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
+
+
+def run(line: str, folder: str, **environment: str) -> Cost:
+    """Run `python -m` with this line in the folder, and measure what it costs."""
     began = time.perf_counter()
     command = [sys.executable, "-m", *shlex.split(line)]
     process = subprocess.Popen(command, cwd=folder, env=os.environ | environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, line
-    return time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    peak_bytes = usage.ru_maxrss if sys.platform == "darwin" else 1024 * usage.ru_maxrss
+    return Cost(time.perf_counter() - began, peak_bytes / 1e6)
 
 
 def saved_fit(folder: Path) -> Analysis:
@@ -35,7 +45,8 @@ def saved_fit(folder: Path) -> Analysis:
 
 
 def convergence(folder: Path) -> str:
-    summary, draws = pd.read_csv(folder / "summary.csv"), saved_fit(folder).draws().shape[1]
+    summary = pd.read_csv(folder / "summary.csv")
+    draws = saved_fit(folder).result.best.draw_count
     return (
         f"{draws} draws a chain, R-hat up to {summary['r_hat'].max():.4f}, "
         f"bulk ESS from {summary['ess_bulk'].min():.0f}"
@@ -47,19 +58,21 @@ def command_line() -> Iterator[str]:
     paper = f"stemcore fit {pmn}/pmn.npy --columns {pmn}/columns.csv --half-widths 5,4 --preset paper --out out"
     with tempfile.TemporaryDirectory() as folder:
         run("stemcore.warmup", folder)
-        yield f"--help: {np.median([run('stemcore --help', folder)[0] for _ in range(5)]):.2f} s"
+        yield f"--help: {np.median([run('stemcore --help', folder).seconds for _ in range(5)]):.2f} s"
         cases = {f"PMN, paper preset, seed {seed}": f"{paper} --seed {seed}" for seed in range(5)}
-        cases |= {"the same, seed 0, no report": f"{paper} --no-report"}
-        for name, line in (cases | {"PMN, no flags": f"stemcore fit {pmn}/pmn.npy --out out"}).items():
-            seconds, megabytes = run(line, folder)
-            yield f"{name}: {seconds:.1f} s, {megabytes:.0f} MB; {convergence(Path(folder, 'out'))}"
-        yield "PMN, maps: {:.1f} s, {:.0f} MB".format(*run(f"stemcore map {pmn}/pmn.npy --out maps", folder))
+        cases["the same, seed 0, no report"] = f"{paper} --no-report"
+        cases["PMN, no flags"] = f"stemcore fit {pmn}/pmn.npy --out out"
+        for name, line in cases.items():
+            cost = run(line, folder)
+            yield f"{name}: {cost}; {convergence(Path(folder, 'out'))}"
+        cost = run(f"stemcore map {pmn}/pmn.npy --out maps", folder)
+        yield f"PMN, maps: {cost}"
 
 
 def first_compilation() -> Iterator[str]:
     def compile_afresh() -> str:
         with tempfile.TemporaryDirectory() as folder:
-            return "{:.1f} s, {:.0f} MB a process".format(*run("stemcore.warmup", folder, STEMCORE_CACHE_DIR=folder))
+            return f"{run('stemcore.warmup', folder, STEMCORE_CACHE_DIR=folder)} a process"
 
     yield from (f"empty cache: {compile_afresh()}" for _ in range(3))
     if sys.platform == "linux":
@@ -75,8 +88,8 @@ def large_frame() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         run(LARGE_FRAME, folder)
         yield "{} by {} pixels".format(*np.load(Path(folder, "frame.npy")).shape)
-        yield "locate: {:.0f} s, {:.0f} MB".format(*run("stemcore locate frame.npy", folder))
-        yield "locate and fit: {:.0f} s, {:.0f} MB".format(*run("stemcore fit frame.npy --out out", folder))
+        yield f"locate: {run('stemcore locate frame.npy', folder)}"
+        yield f"locate and fit: {run('stemcore fit frame.npy --out out', folder)}"
         analysis = saved_fit(Path(folder, "out"))
         yield f"{analysis.windows!r}; {convergence(Path(folder, 'out'))}"
         yield analysis.finding()

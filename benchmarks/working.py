@@ -51,13 +51,15 @@ def _start_study(running: Any, address: str) -> Any:
 
 
 def saves() -> Iterator[str]:
-    """On a host. Two fits and another question's answer take turns on screen."""
+    """Save work on a busy host, while two fits and another question's answer take turns on screen."""
     with (
         tempfile.TemporaryDirectory() as name,
-        web.dashboard(folder := Path(name), [sys.executable, *_HOSTED, "--server.port"]) as (address, _),
+        web.dashboard(Path(name), [sys.executable, *_HOSTED, "--server.port"]) as (address, _),
         web.browser() as running,
     ):
-        (folder / "frame.tif").write_bytes(tiff_bytes(stemcore.simulate_image(EXAMPLES["clean"])[0].pixels))
+        folder = Path(name)
+        image, _ = stemcore.simulate_image(EXAMPLES["clean"])
+        (folder / "frame.tif").write_bytes(tiff_bytes(image.pixels))
         page = web.new_page(running, f"{address}/Upload_and_Locate")
         web.upload(page, folder / "frame.tif")
         web.go_to(page, "Fit")
@@ -74,7 +76,9 @@ def saves() -> Iterator[str]:
             show(result)
             page.get_by_role("button", name="Fit").click()
             expect(page.get_by_text("Next: Compare Models")).to_be_visible()
-        visitors, on_screen, while_busy = [_start_study(running, address) for _ in range(2)], [], 0
+        visitors = [_start_study(running, address) for _ in range(2)]
+        on_screen = []
+        while_busy = 0
         for number in range(_SAVES):
             show(results[number % len(results)])
             for visitor in visitors:
@@ -87,10 +91,12 @@ def saves() -> Iterator[str]:
         yield f"{len(on_screen)} of {_SAVES} saves arrived, {while_busy} while both visitors' studies ran"
         for visitor in visitors:
             visitor.get_by_role("button", name="Cancel").click()
-        alike = whole = 0
+        alike = 0
+        whole = 0
         for number, finding in enumerate(on_screen):
             page = web.new_page(running, f"{address}/Upload_and_Locate")
-            web.upload(page, path := folder / f"{number}.stemcore")
+            path = folder / f"{number}.stemcore"
+            web.upload(page, path)
             alike += _finding(page) == finding
             whole += len(about_bundle(path.read_bytes())["others"]) == len(results) - 1
             page.close()

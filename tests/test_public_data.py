@@ -13,6 +13,7 @@ from stemcore import InputError
 from stemcore.checks.profiles import column_traces, describe_traces
 from tests.measure.frames import assert_calibrated, displacements, measured, rms
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing
+from tests.seeds import seeded
 
 # Mean (median for the two long-tailed ones) and sd, from 30,000 draws of a plain dense sampler.
 REFERENCE = {
@@ -65,12 +66,14 @@ def test_the_authors_file_opens_as_it_is(shared_data):
     assert np.array_equal(image.pixels.astype(np.float32), expected.pixels)
 
 
+@pytest.mark.statistical
 def test_agrees_with_the_reference_posterior(shared_data):
     image = stemcore.read_image(shared_data / "pmn/pmn.npy")
     windows = stemcore.place_windows(image, stemcore.read_columns(shared_data / "pmn/columns.csv", image), (5, 4))
-    analysis = stemcore.fit(windows, stemcore.FitSettings(preset="paper"))
+    analysis = stemcore.fit(windows, stemcore.FitSettings(preset="paper", seed=seeded(0)))
     for name, (centre, sd) in REFERENCE.items():
-        draws, summary = analysis.draws(name), analysis.posteriors["hierarchical"].summaries[name]
+        draws = analysis.draws(name)
+        summary = analysis.posteriors["hierarchical"].summaries[name]
         assert abs((np.median(draws) if name in LONG_TAILED else draws.mean()) - centre) < 0.4 * sd, name
         assert name in LONG_TAILED or summary.sd == pytest.approx(sd, rel=0.15), name
         assert summary.r_hat <= 1.01, name
@@ -88,7 +91,8 @@ def test_every_format_is_read_or_refused(shared_data, manifest):
                 stemcore.read_image(path)
             continue
         for number, signal in enumerate(entry["signals"]):
-            image, (step, unit) = stemcore.read_image(path, signal=number, align=False), signal["axes"][-1]
+            image = stemcore.read_image(path, signal=number, align=False)
+            step, unit = signal["axes"][-1]
             assert list(image.shape) == signal["shape"][-2:], path.name
             assert image.pixels.sum(dtype=float) * np.prod(signal["shape"][:-2]) == pytest.approx(signal["pixel_sum"])
             assert image.pixel_size_nm == pytest.approx(step * in_nm[unit] if unit in in_nm else None), path.name
@@ -132,6 +136,7 @@ def test_a_steep_background_does_not_move_the_columns(shared_data):
     assert_calibrated(measurement, columns, true_points, 0.2)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("name", "verdict"),
     [("pmn/pmn.npy", "found"), ("images/PZO.dm3", "not_measurable"), ("frames/multislice_pmn.npy", "not_found")],
@@ -139,12 +144,13 @@ def test_a_steep_background_does_not_move_the_columns(shared_data):
 def test_the_verdict_on_a_real_image(shared_data, name, verdict):
     image = stemcore.read_image(shared_data / name)
     if "multislice" in name:  # it comes without noise, and an image that has none is not measurable
-        image = stemcore.Image(np.random.default_rng(0).poisson(200 * image.pixels))
-    settings = stemcore.FitSettings(models=("hierarchical",), draws=60 if verdict == "not_measurable" else None)
+        image = stemcore.Image(np.random.default_rng(seeded(0)).poisson(200 * image.pixels))
+    draws = 60 if verdict == "not_measurable" else None
+    settings = stemcore.FitSettings(models=("hierarchical",), draws=draws, seed=seeded(0))
     analysis = stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), settings)
     assert analysis.verdict() == verdict
     assert "more draws" not in analysis.finding()
-    assert verdict != "found" or not analysis.measurement.rows.any()
+    assert verdict != "found" or not analysis.result.measurement.rows.any()
 
 
 def maps_of(path):
@@ -159,7 +165,7 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
     assert np.ptp(domains["axis_deg"]) == pytest.approx(90, abs=5)
     # PbZrO3 repeats every four {110} planes, 1.18 nm.
     assert list(domains["period"] * maps.image.pixel_size_nm) == pytest.approx([1.18, 1.18], rel=0.08)
-    assert "heavily filtered" in maps.warnings()[0]
+    assert "heavily filtered" in maps.checklist()[0].text
 
 
 @pytest.mark.parametrize(
@@ -212,10 +218,11 @@ def test_other_real_crystals(shared_data, name, sites, grains, words):
     assert words in " ".join(columns.notes)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("name", "draws"), [("STO_raw.tif", None), ("Acquisition_18.emd", 60)])
 def test_a_raw_frame_of_a_uniform_crystal_shows_no_slope_and_no_strain(shared_data, name, draws):
     image = stemcore.read_image(shared_data / "images" / name)
     windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-    analysis = stemcore.fit(windows, stemcore.FitSettings(models=("hierarchical",), draws=draws))
+    analysis = stemcore.fit(windows, stemcore.FitSettings(models=("hierarchical",), draws=draws, seed=seeded(0)))
     assert analysis.verdict() != "found" and "more draws" not in analysis.finding()
     assert max(blocks_differing(analysis.maps, quantity)[0] for quantity in BLOCK_QUANTITIES) <= 0.15

@@ -12,8 +12,9 @@ from stemcore.cli import main
 from stemcore.paper.parameters import PARAMETERS
 from stemcore.present.text import result_lines
 from tests.crystals import crystal
+from tests.seeds import seeded
 
-SHORT = "--chains 2 --draws 40 --warmup 30"
+SHORT = f"--chains 2 --draws 40 --warmup 30 --seed {seeded(0)}"
 PAPER_PARAMETERS = (
     "alpha0 alpha1 sigma_A r rho sigma_B beta0 psi_A psi_B sigma r_pix rho_pix mu_beta_A mu_beta_B "
     "sigma_beta_A sigma_beta_B"
@@ -29,12 +30,14 @@ def shell(tmp_path, monkeypatch, capsys):
         assert main(shlex.split(line)) == status, capsys.readouterr()
         return capsys.readouterr()
 
-    run("simulate --side 8 --sigma 100 --r-pix 0.5 --alpha1 -0.3 --seed 3 --out image.tif --truth truth.csv")
+    scene = "--side 8 --sigma 100 --r-pix 0.5 --alpha1 -0.3"
+    run(f"simulate {scene} --seed {seeded(3)} --out image.tif --truth truth.csv")
     return run
 
 
+@pytest.mark.statistical
 def test_simulate_info_and_locate(shell):
-    image, truth = stemcore.simulate_image(stemcore.Scene(side=8, sigma=100, r_pix=0.5, alpha1=-0.3), seed=3)
+    image, truth = stemcore.simulate_image(stemcore.Scene(side=8, sigma=100, r_pix=0.5, alpha1=-0.3), seed=seeded(3))
     info = json.loads(shell("info image.tif --json").out)
     assert (info["shape"], info["pixel_size_nm"], info["notes"]) == (list(image.shape), None, [])
     assert info["pixel_sum"] == pytest.approx(image.pixels.sum(dtype=float))
@@ -47,9 +50,11 @@ def test_simulate_info_and_locate(shell):
     assert pd.read_csv("truth.csv")["amplitude"].to_numpy() == pytest.approx(truth.columns[:, 2])
 
 
+@pytest.mark.statistical
 def test_positions_in_a_region_are_those_of_the_whole_image(shell):
     shell("locate image.tif --roi 50,10,341,300 --out part.csv")
-    part, truth = pd.read_csv("part.csv"), pd.read_csv("truth.csv")
+    part = pd.read_csv("part.csv")
+    truth = pd.read_csv("truth.csv")
     assert part["x"].min() > 50
     assert all(np.hypot(truth["x"] - x, truth["y"] - y).min() < 1 for x, y in zip(part["x"], part["y"], strict=True))
 
@@ -77,18 +82,18 @@ def test_fit_writes_everything_and_reopens(shell, tmp_path):
 
 def test_the_shown_command_and_python_reproduce_a_result(shell, tmp_path):
     (tmp_path / "image.tif").rename(tmp_path / "it's $x.tif")
-    shell(f"""fit "it's $x.tif" --roi 0,0,300,341 --omit smooth_trends --ssvs --seed 5 --no-report --out out {SHORT}""")
+    shell(f"""fit "it's $x.tif" --roi 0,0,300,341 --ssvs --no-report --out out {SHORT} --seed {seeded(5)}""")
     analysis = stemcore.load_analysis("out/analysis.stemcore")
     assert set(analysis.posteriors["hierarchical"].draws) == set(PARAMETERS) - {"alpha0", "sigma", "r_pix", "rho_pix"}
-    shell(analysis.recipe.command(analysis.settings).removeprefix("stemcore") + " --no-report")
+    shell(analysis.result.recipe.command(analysis.settings).removeprefix("stemcore") + " --no-report")
     assert (tmp_path / "results/summary.csv").read_bytes() == (tmp_path / "out/summary.csv").read_bytes()
     names = {}
-    exec(analysis.recipe.python(analysis.settings), names)
+    exec(analysis.result.recipe.python(analysis.settings), names)
     assert names["analysis"].summary().equals(analysis.summary())
 
 
 def test_in_a_batch_one_bad_image_is_reported_and_the_rest_finish(shell, tmp_path):
-    shell("simulate --side 7 --out other/image.npy")
+    shell(f"simulate --side 7 --seed {seeded(0)} --out other/image.npy")
     np.save("=blank.npy", np.zeros((99, 99)))
     printed = shell(f"fit image.tif =blank.npy other/image.npy --no-report --out out {SHORT}", status=2)
     assert "stemcore: =blank.npy: The image is blank" in printed.err
@@ -115,6 +120,7 @@ def test_in_a_batch_one_bad_image_is_reported_and_the_rest_finish(shell, tmp_pat
         ("fit image.tif --half-widths 15,15 --out out", "pairs of windows overlap"),
         ("fit image.tif --half-widths 5 --out out", "A,B"),
         ("fit image.tif --roi 0,0,999,999 --out out", "leaves the image"),
+        ("fit image.tif --omit scan_rows --out out", "unrecognized arguments"),
         ("fit image.tif --models best --out out", "choose from hierarchical"),
         ("fit image.tif --chains 64 --draws 1000000 --out out", "the limit is"),
         ("fit image.tif --jobs 0 --out out", "number of jobs"),
@@ -132,13 +138,16 @@ def test_in_a_batch_one_bad_image_is_reported_and_the_rest_finish(shell, tmp_pat
         ("simulate --out out.tif --r-pix 2", "r_pix is 2"),
         ("simulate --out out.tif --side 400", "the limit is 8,192"),
         ("study --out out --settings table9", "choose from"),
+        ("study --out out --settings tighter-prior", "paper preset"),
+        ("compare --group a image.tif --out out", "--quantity or --question"),
+        ("compare --group a image.tif --quantity height --question height --out out", "give one of them"),
         ("open image.tif", "not a saved"),
         ("--port 0", "port"),
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(shell, tmp_path, line, words):
     np.save("blank.npy", np.ones((200, 200)))
-    np.save("noise.npy", np.random.default_rng(0).poisson(50, (300, 300)))
+    np.save("noise.npy", np.random.default_rng(seeded(0)).poisson(50, (300, 300)))
     np.save("few.npy", crystal(cells=(4, 4)).pixels)
     (tmp_path / "letter.tif").write_text("Dear reader")
     before = set(tmp_path.iterdir())
@@ -157,7 +166,8 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize("spoiled", [["b"], ["a", "b"]])
 def test_a_batch_rerun_leaves_nothing_old_looking_current(shell, tmp_path, spoiled):
-    pixels, line = stemcore.read_image("image.tif").pixels, "fit a.npy b.npy --models simple --no-report --out out"
+    pixels = stemcore.read_image("image.tif").pixels
+    line = f"fit a.npy b.npy --models simple --seed {seeded(0)} --no-report --out out"
     for name in "ab":
         np.save(name, pixels)
     shell(line)
@@ -175,33 +185,37 @@ def test_a_batch_rerun_leaves_nothing_old_looking_current(shell, tmp_path, spoil
     assert not list(tmp_path.rglob("*.outdated"))
 
 
+@pytest.mark.statistical
 def test_map_writes_its_files_and_they_can_be_made_again(shell, tmp_path):
-    shell("simulate --example wall --side 10 --out wall.tif")
+    shell(f"simulate --example wall --side 10 --seed {seeded(0)} --out wall.tif")
     shell("locate wall.tif --out out/columns.csv")
     flags = "--reference 0,0,120,120 --smooth --axes crystal --line 20,20,200,220"
     flags += " --region 0,0,99,99 --region 150,150,250,250"
     printed = shell(f"map wall.tif --pixel-size-nm 0.016 {flags} --out out")
     written = {"maps.csv", "result.json", "report.html", "analysis.stemcore"}
     assert {path.name for path in (tmp_path / "out").iterdir()} == written | {"columns.csv"}
-    result, table = json.loads((tmp_path / "out/result.json").read_text()), pd.read_csv("out/maps.csv")
+    result = json.loads((tmp_path / "out/result.json").read_text())
+    table = pd.read_csv("out/maps.csv")
     assert printed.out.splitlines()[0] == result["finding"]
-    assert (result["finding"].split(" meet")[0], len(result["domains"]), result["warnings"]) == ("Two domains", 2, [])
+    assert (result["finding"].split(" meet")[0], len(result["domains"])) == ("Two domains", 2)
+    assert {check["severity"] for check in result["checks"]} == {"note"}
     assert list(table)[:8] == ["site", "x", "y", "cell_i", "cell_j", "grain", "displacement_x", "displacement_x_sd"]
     assert np.allclose(table["spacing_1_pm"], 16 * table["spacing_1"], equal_nan=True)
     assert "2 less 1" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
-    maps, names = stemcore.load_analysis("out/analysis.stemcore"), {}
+    maps = stemcore.load_analysis("out/analysis.stemcore")
+    names = {}
     shell("open out/analysis.stemcore --no-report --out again")
-    shell(maps.recipe.command(maps.settings, "map").removeprefix("stemcore") + " --no-report")
+    shell(maps.crystal.recipe.command(maps.settings, "map").removeprefix("stemcore") + " --no-report")
     for folder in ("again", "results"):
         assert (tmp_path / folder / "maps.csv").read_bytes() == (tmp_path / "out/maps.csv").read_bytes()
-    exec(maps.recipe.python(maps.settings, "map"), names)
+    exec(maps.crystal.recipe.python(maps.settings, "map"), names)
     assert names["maps"].settings == maps.settings
     assert names["maps"].table().equals(maps.table())
 
 
 def test_maps_of_a_batch_and_beside_a_fit(shell, tmp_path):
-    shell("simulate --example clean --side 8 --out clean.tif")
+    shell(f"simulate --example clean --side 8 --seed {seeded(0)} --out clean.tif")
     np.save("blank.npy", np.zeros((99, 99)))
     assert "cannot be trusted" in shell("map clean.tif image.tif blank.npy --no-report --out out", status=2).err
     assert pd.read_csv("out/batch.csv")["domains"].fillna(0).tolist() == [1, 1, 0]
@@ -211,6 +225,7 @@ def test_maps_of_a_batch_and_beside_a_fit(shell, tmp_path):
     assert "holds a fit" in shell("open out/clean/analysis.stemcore --out fitted", status=2).err
 
 
+@pytest.mark.statistical
 def test_one_site_is_located_and_mapped_and_fit_points_to_map(shell, tmp_path):
     np.save("metal.npy", crystal(b_height=0, missing=0.02).pixels)
     assert json.loads(shell("locate metal.npy --all --out all.csv --json").out)["sites"] == 1
@@ -222,16 +237,18 @@ def test_one_site_is_located_and_mapped_and_fit_points_to_map(shell, tmp_path):
 
 def test_sites_are_chosen_by_name(shell):
     shell(f"fit image.tif --sites B,A --models simple --no-report --out out {SHORT}")
-    analysis, names = stemcore.load_analysis("out/analysis.stemcore"), {}
+    analysis = stemcore.load_analysis("out/analysis.stemcore")
+    names = {}
     assert analysis.windows.columns.n_b == 49
-    assert "--sites B,A" in analysis.recipe.command(analysis.settings)
-    exec(analysis.recipe.python(analysis.settings), names)
+    assert "--sites B,A" in analysis.result.recipe.command(analysis.settings)
+    exec(analysis.result.recipe.python(analysis.settings), names)
     assert names["analysis"].summary().equals(analysis.summary())
     assert "different ones of A, B" in shell("locate image.tif --sites A,C", status=2).err
 
 
 def test_what_is_printed_fits_a_western_windows_console(small_analysis):
     maps = small_analysis.maps
-    lines = [*result_lines(small_analysis), *small_analysis.warnings(), maps.finding(), *maps.warnings()]
+    checks = [check.text for check in (*small_analysis.checklist(), *maps.checklist())]
+    lines = [*result_lines(small_analysis.result), maps.finding(), *checks]
     text = "\n".join([*lines, repr(small_analysis), repr(maps), small_analysis.summary().to_string()])
     assert "alpha1 = -0." in text.encode("cp1252").decode("cp1252")

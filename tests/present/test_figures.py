@@ -7,11 +7,24 @@ import pytest
 from scipy import stats
 
 import stemcore
-from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.present.plots import posterior
 from stemcore.present.plots.columns import displacements_figure, ellipses, positions_figure
 from stemcore.present.tables import acceptance_table, comparison_table
 from tests.conftest import QUICK
+from tests.seeds import seeded
+
+
+@pytest.fixture(scope="module")
+def on_windows():
+    """A default fit of the paper's boxes, which samples the windows."""
+    image, _ = stemcore.simulate_image(stemcore.Scene(side=7), seed=seeded(0))
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    return stemcore.fit(windows, replace(QUICK, seed=seeded(0))).result
+
+
+@pytest.fixture(params=["measured", "sampled"])
+def result(request, small_analysis, on_windows):
+    return small_analysis.result if request.param == "measured" else on_windows
 
 
 def shapes_in(figure, name, points):
@@ -30,22 +43,25 @@ def assert_are_95_percent_regions(outlines, centres, covariances):
 
 
 def test_a_tilted_ellipse():
-    centres, covariances = np.array([[3.0, -2.0]]), np.array([[[4.0, -1.5], [-1.5, 1.0]]])
+    centres = np.array([[3.0, -2.0]])
+    covariances = np.array([[[4.0, -1.5], [-1.5, 1.0]]])
     assert_are_95_percent_regions(ellipses(centres, covariances), centres, covariances)
 
 
-def test_position_ellipses_are_the_posteriors(small_analysis):
-    figure = positions_figure(small_analysis)
-    for name, columns in zip("AB", small_analysis.posteriors["hierarchical"].columns, strict=True):
+def test_position_ellipses_are_the_estimates(result):
+    figure = positions_figure(result)
+    for name, columns in zip("AB", result.column_estimates.sites, strict=True):
         outlines, _ = shapes_in(figure, f"{name}: 95% region", 25)
         assert_are_95_percent_regions(outlines, columns.mean[:, :2], columns.covariance[:, :2, :2])
 
 
-def test_arrows_run_from_the_neighbours_centre_towards_the_column(small_analysis):
-    found, figure = small_analysis.posteriors["hierarchical"], displacements_figure(small_analysis)
+def test_arrows_run_from_the_neighbours_centre_towards_the_column(result):
+    found = result.column_estimates
+    figure = displacements_figure(result)
     arrows, name = shapes_in(figure, "Displacement ×", 5)
-    gain, (a, b) = int(name.split()[-1]), (columns.mean[:, :2] for columns in found.columns)
-    centres = b[small_analysis.windows.columns.neighbours].mean(axis=1)
+    gain = int(name.split()[-1])
+    a, b = (columns.mean[:, :2] for columns in found.sites)
+    centres = b[result.columns.neighbours].mean(axis=1)
     start, tip, left, _, right = arrows.transpose(1, 0, 2)
     assert start == pytest.approx(centres, abs=1e-3)
     assert tip == pytest.approx(centres + gain * (a - centres), abs=1e-3)
@@ -58,15 +74,16 @@ def test_arrows_run_from_the_neighbours_centre_towards_the_column(small_analysis
 
 
 def test_a_range_is_in_nm_and_ticks_have_no_prefixes(small_analysis):
-    image = replace(small_analysis.windows.image, pixel_size_nm=0.02)
-    analysis = replace(small_analysis, windows=replace(small_analysis.windows, image=image))
-    shown = comparison_table(analysis).set_index("Parameter")["Hierarchical"]["rho (nm)"]
-    assert float(shown.split()[0]) == pytest.approx(0.02 * analysis.draws("rho").mean(), abs=0.06)
-    layout = posterior.densities_figure(analysis).to_dict()["layout"]
+    given = small_analysis.result.given
+    placed = replace(given.placed, image=replace(given.placed.image, pixel_size_nm=0.02))
+    result = replace(small_analysis.result, given=replace(given, placed=placed))
+    shown = comparison_table(result).set_index("Parameter")["Hierarchical"]["rho (nm)"].split()[0]
+    last_digit = 10.0 ** -len(shown.partition(".")[2])
+    assert float(shown.replace(",", "")) == pytest.approx(0.02 * result.draws("rho").mean(), abs=last_digit / 2)
+    layout = posterior.densities_figure(result).to_dict()["layout"]
     assert {axis["exponentformat"] for name, axis in layout.items() if "axis" in name} == {"power"}
 
 
-def test_every_move_has_its_acceptance_rate(small_analysis):
-    assert [len(acceptance_table(small_analysis, model)) for model in small_analysis.posteriors] == [2, 2, 2]
-    on_windows = stemcore.fit(small_analysis.windows, replace(QUICK, omit=WHOLE_FRAME_MENDS))
+def test_every_move_has_its_acceptance_rate(small_analysis, on_windows):
+    assert [len(acceptance_table(small_analysis.result, model)) for model in small_analysis.posteriors] == [2, 2, 2]
     assert len(acceptance_table(on_windows, "hierarchical")) == 11

@@ -8,6 +8,7 @@ from stemcore import fit, load_analysis, place_windows, read_columns
 from stemcore.locate.edits import add_column, remove_columns, swap_sites
 from stemcore.present.methods import methods_paragraph
 from tests.conftest import FIXTURES, QUICK
+from tests.seeds import seeded
 
 PHRASES = ("cross-correlation", "list of positions", "exchanged", "removed by hand", "added by hand", "not recorded")
 
@@ -34,17 +35,19 @@ def put_back(image, columns, _):
 )
 def test_it_follows_the_columns_also_through_a_saved_file(tmp_path, small_windows, edit, expected):
     image = small_windows.image
-    analysis = fit(place_windows(image, edit(image, small_windows.columns, tmp_path)), replace(QUICK, models="simple"))
+    windows = place_windows(image, edit(image, small_windows.columns, tmp_path))
+    analysis = fit(windows, replace(QUICK, models="simple", seed=seeded(0)))
     analysis.save(tmp_path / "a.stemcore")
-    paragraph = methods_paragraph(analysis)
+    paragraph = methods_paragraph(analysis.result)
     assert [phrase for phrase in PHRASES if phrase in paragraph] == expected
-    assert methods_paragraph(load_analysis(tmp_path / "a.stemcore")) == paragraph
+    assert methods_paragraph(load_analysis(tmp_path / "a.stemcore").result) == paragraph
     assert "binned" not in paragraph
     assert "own noise" not in paragraph
 
 
 def test_an_older_file_claims_only_what_it_records():
-    assert "cross-correlation" in methods_paragraph(load_analysis(FIXTURES / "c09c372/analysis.stemcore"))
-    old = load_analysis(FIXTURES / "format1.stemcore")
-    unknown = replace(old, windows=replace(old.windows, columns=replace(old.windows.columns, history=())))
+    assert "cross-correlation" in methods_paragraph(load_analysis(FIXTURES / "c09c372/analysis.stemcore").result)
+    old = load_analysis(FIXTURES / "format1.stemcore").result
+    placed = replace(old.windows, columns=replace(old.columns, history=()))
+    unknown = replace(old, given=replace(old.given, placed=placed))
     assert [phrase for phrase in PHRASES if phrase in methods_paragraph(unknown)] == ["not recorded"]

@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 import sys
 import threading
@@ -20,10 +19,10 @@ from stemcore.study.published import with_published
 from stemcore.study.results import tabulate
 from stemcore.study.settings import GROUPS, STUDY_FIT
 from stemcore.study.tables import readable_table
-from tests.conftest import FIXTURES
+from tests.seeds import seeded
 
-FLAGS = ["study", "--side", "6", "--sigma", "100", "--draws", "40", "--warmup", "30", "--datasets", "12"]
-TINY = FitSettings(chains=2, draws=20, warmup=10)
+FLAGS = f"study --side 6 --sigma 100 --draws 40 --warmup 30 --datasets 12 --seed {seeded(0)}".split()
+TINY = FitSettings(chains=2, draws=20, warmup=10, seed=seeded(0))
 
 
 @pytest.fixture(scope="module")
@@ -41,14 +40,16 @@ def same_tables(first, second):
     return all((first / name).read_bytes() == (second / name).read_bytes() for name in ("study.csv", "alpha1.csv"))
 
 
+@pytest.mark.statistical
 def test_the_papers_generator():
     scene = Scene(side=30)
-    image, truth = simulate_image(scene)
+    image, truth = simulate_image(scene, seed=seeded(0))
     a, b = (truth.columns[truth.site == site] for site in (0, 1))
     grid = np.rint((b[:, :2] - b[0, :2]) / 40) * 40
     for values, mean, sd in ((a[:, 2], 3060, 150), (b[:, 2], 1425, 150), ((b[:, :2] - grid).ravel(), 30, 0.25)):
         assert stats.kstest(values, stats.norm(mean, sd).cdf).pvalue > 1e-3
-    steps, (x, y) = np.arange(-8, 9), np.floor(a[:, :2] + 0.5).astype(int).T[:, :, None, None]
+    steps = np.arange(-8, 9)
+    x, y = np.floor(a[:, :2] + 0.5).astype(int).T[:, :, None, None]
     squares = (x + steps - a[:, :1, None]) ** 2 + (y + steps[:, None] - a[:, 1:2, None]) ** 2
     noise = image.pixels[y + steps[:, None], x + steps] - 87 - a[:, 2:, None] * np.exp(-squares / (2 * 4.3**2))
     for lag, correlation in ((0, 1), (1, 0.57 * np.exp(-1 / 5.5)), (6, 0.57 * np.exp(-6 / 5.5))):
@@ -57,18 +58,20 @@ def test_the_papers_generator():
     assert stats.kstest(image.pixels[:15].ravel(), stats.norm(87, 5).cdf).pvalue > 1e-3
 
 
+@pytest.mark.statistical
 def test_the_realistic_generator():
     scene = Scene(
         generator="realistic", side=8, spacing=24.6, rotation=30.0, gain=9.0, offset=1e4, background_slope=700.0
     )
-    counts = (simulate_image(scene)[0].pixels - 1e4) / 9
+    counts = (simulate_image(scene, seed=seeded(0))[0].pixels - 1e4) / 9
     assert np.array_equal(counts, np.rint(counts))
     for edge, mean in ((counts[:40, 0], 87 / 9), (counts[:40, -1], 787 / 9)):
         assert abs(edge.mean() - mean) < 4 * np.sqrt(mean / 40)
 
 
+@pytest.mark.statistical
 def test_models_never_see_the_true_positions():
-    windows, truth = simulate_windows(Setting(name="", scene=Scene(side=8)), np.random.default_rng(0))
+    windows, truth = simulate_windows(Setting(name="", scene=Scene(side=8)), np.random.default_rng(seeded(0)))
     assert np.abs(windows.columns.positions - truth.columns[:, :2]).min() > 0
     assert 0.1 < np.std(windows.fits[1][:, :2] - truth.columns[truth.site == 1, :2]) < 0.6
 
@@ -116,7 +119,7 @@ def test_a_result_depends_only_on_seed_setting_and_index():
     among = run_study(Study(settings=(first, second), datasets=3, fit=TINY), jobs=3).alpha1
     assert among.query("setting == '150.0' and dataset < 2")["mean"].tolist() == alone["mean"].tolist()
     assert (
-        run_study(Study(settings=(second,), datasets=2, fit=replace(TINY, seed=1))).alpha1["mean"].tolist()
+        run_study(Study(settings=(second,), datasets=2, fit=replace(TINY, seed=seeded(1)))).alpha1["mean"].tolist()
         != alone["mean"].tolist()
     )
 
@@ -144,7 +147,7 @@ def test_a_killed_study_resumes_to_identical_tables(finished, tmp_path):
 
 
 def test_a_folder_with_other_settings_is_refused(finished, capsys):
-    assert main([*FLAGS, "--seed", "1", "--out", str(finished)]) == 2
+    assert main([*FLAGS, "--seed", str(seeded(1)), "--out", str(finished)]) == 2
     assert "other settings" in capsys.readouterr().err
 
 
@@ -163,18 +166,11 @@ def test_dask_gives_the_same_tables_though_a_worker_is_killed(finished, tmp_path
         assert done_at_kill[0] < 12
         assert same_tables(tmp_path, finished)
 
-        np.save(tmp_path / "good.npy", simulate_image(Scene(side=7))[0].pixels)
+        np.save(tmp_path / "good.npy", simulate_image(Scene(side=7), seed=seeded(0))[0].pixels)
         np.save(tmp_path / "bad.npy", np.zeros((99, 99)))
         images = [str(tmp_path / name) for name in ("bad.npy", "good.npy")]
-        flags = [
-            "--draws",
-            "20",
-            "--no-report",
-            "--out",
-            str(tmp_path / "fits"),
-            "--scheduler",
-            cluster.scheduler_address,
-        ]
+        flags = ["--draws", "20", "--seed", str(seeded(0)), "--no-report", "--out", str(tmp_path / "fits")]
+        flags += ["--scheduler", cluster.scheduler_address]
         assert main(["fit", *images, *flags]) == 2
         assert (tmp_path / "fits/good/summary.csv").exists()
 
@@ -199,7 +195,10 @@ def test_the_shipped_study_is_of_the_present_settings(preset, groups):
 
 
 def distance_from_shipped(preset, names, **changes):
-    """Refit the first data set of each setting: the largest change in any model's alpha1, in Monte Carlo errors."""
+    """Refit the first data set of each setting: the largest change in any model's alpha1, in Monte Carlo errors.
+
+    The seed is the shipped study's own, since it also draws the images.
+    """
     study = Study(
         named_settings(*names), 1, replace(STUDY_FIT, preset=preset, **changes), automatic=preset == "default"
     )
@@ -215,12 +214,16 @@ def test_the_shipped_study_is_of_the_present_model(preset):
 
 
 def test_a_changed_model_shows_the_shipped_study_to_be_stale():
-    assert distance_from_shipped("paper", ["crowded-gain40"], add="neighbour_tails") > 4
+    # This prior shrinks alpha1 by about 5%.
+    assert distance_from_shipped("paper", ["crowded-gain40"], alpha1_sd=0.05) > 4
 
 
-def test_a_study_folder_of_format_4_keeps_its_scan_and_resumes(tmp_path):
-    folder = shutil.copytree(FIXTURES / "study4", tmp_path / "study")
-    line = "study --generator realistic --vibration 0.2 --jitter 0.3 --side 7 --gain 9 --models simple --draws 30"
-    assert main([*line.split(), "--datasets", "2", "--out", str(folder)]) == 0
-    assert open_study(folder).alpha1[:1].equals(open_study(FIXTURES / "study4").alpha1)
-    assert main([*line.replace("0.2", "0.3").split(), "--out", str(folder)]) == 2
+@pytest.mark.parametrize("name", ["tighter-prior", "looser-prior"])
+def test_another_amplitude_prior_needs_the_paper_preset(name):
+    settings = named_settings("sigma140", name)
+    with pytest.raises(InputError, match=f"{name} changes a prior of the paper preset"):
+        Study(settings)
+    study = Study(settings, fit=replace(STUDY_FIT, preset="paper"))
+    usual, changed = (setting.fit_settings(study.fit).amplitude_prior_scale for setting in settings)
+    assert usual == 1
+    assert changed == {"tighter-prior": 0.5, "looser-prior": 1.5}[name]
