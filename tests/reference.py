@@ -257,10 +257,10 @@ def state_of(chain):
     return State(chain.theta, [site.columns for site in chain.sites]).copy()
 
 
-MENDED = PRIORS._replace(shared_intercept=False, shared_noise=False)
+UNSHARED = PRIORS._replace(shared_intercept=False, shared_noise=False)
 TOYS = {
     "paper": Toy(),
-    "mended, sparse, binned": Toy(MENDED, side=7, dense=False, pitch=2, trend=0.03),
+    "default, sparse, binned": Toy(UNSHARED, side=7, dense=False, pitch=2, trend=0.03),
     "slab and spike, honeycomb": Toy(PRIORS._replace(alpha1_inclusion=0.5), steps=SQUARE[:3], half_widths=(1, 2)),
-    "two neighbours": Toy(MENDED, steps=SQUARE[:2]),
+    "two neighbours": Toy(UNSHARED, steps=SQUARE[:2]),
 }

@@ -15,11 +15,15 @@ from stemcore.locate.automatic import _dose_notes
 from stemcore.present.text import result_lines
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 from stemcore.store.exports import exports
+from tests.checks.results import codes_of, warnings_of, with_draws, with_result
 from tests.conftest import ROOT
 from tests.measure.frames import filled_frame
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 SCENE = replace(CROWDED, side=12, alpha1=-0.4)
-LONG_ENOUGH = stemcore.FitSettings(models=("hierarchical", "simple"), draws=700)
+LONG_ENOUGH = stemcore.FitSettings(models=("hierarchical", "simple"), draws=700, seed=seeded(0))
 DIRECTIONS = ("away from", "towards", "alpha1 = ")
 
 
@@ -28,29 +32,30 @@ def analyse(image, settings=LONG_ENOUGH):
 
 
 def simulated(scene=SCENE, **changes):
-    return stemcore.simulate_image(replace(scene, **changes), seed=0)[0]
+    return stemcore.simulate_image(replace(scene, **changes), seed=seeded(0))[0]
 
 
 def assert_not_measurable(analysis, reason):
     assert analysis.verdict() == "not_measurable"
     assert analysis.finding().startswith("Not measurable in this image")
     assert reason in analysis.finding()
-    said = " ".join([*result_lines(analysis), *analysis.warnings()])
+    said = " ".join([*result_lines(analysis.result), *warnings_of(analysis)])
     assert not any(words in said for words in DIRECTIONS)
-    assert analysis.checklist()[0].blocks_verdict and "side by side" not in exports(analysis)["report.html"]().decode()
-
-
-def codes(result):
-    return [check.code for check in result.checklist()]
+    assert (
+        analysis.checklist()[0].blocks_verdict
+        and "side by side" not in exports(analysis.result)["report.html"]().decode()
+    )
 
 
 def test_a_slope_is_found_through_every_fault_and_no_fault_is_warned_of():
     analysis = analyse(simulated(ALL_FAULTS, side=12, alpha1=-0.4))
     assert analysis.finding().startswith("Found: A columns are displaced away from")
     assert abs(analysis.draws().mean() + 0.4) < 3 * analysis.draws().std()
-    assert analysis.warnings() == []
-    written = json.loads(exports(analysis)["result.json"]())
-    assert written == {"verdict": "found", "finding": analysis.finding(), "warnings": [], "checks": []}
+    assert warnings_of(analysis) == []
+    written = json.loads(exports(analysis.result)["result.json"]())
+    assert list(written) == ["verdict", "finding", "checks"]
+    assert (written["verdict"], written["finding"]) == ("found", analysis.finding())
+    assert all(check["severity"] == "note" for check in written["checks"])
 
 
 def test_no_slope_is_not_found_and_a_size_is_ruled_out():
@@ -64,57 +69,61 @@ def test_equal_b_columns_show_nothing():
 
 
 def test_a_wedge_of_thickness_is_no_difference_between_b_columns():
-    image = filled_frame(replace(CROWDED, side=20, alpha1=0.0, sigma_beta_B=0.0, gain=1.0), seed=0, thinnest=0.2)
-    reliability = scatter_of(analyse(image, replace(LONG_ENOUGH, models="simple", draws=60))).reliability
-    assert reliability.share < 0.5
+    image = filled_frame(
+        replace(CROWDED, side=20, alpha1=0.0, sigma_beta_B=0.0, gain=1.0), seed=seeded(0), thinnest=0.2
+    )
+    analysis = analyse(image, replace(LONG_ENOUGH, models="simple", draws=60))
+    assert scatter_of(analysis.result).reliability.share < 0.5
 
 
 def test_chains_that_have_not_converged_are_not_blamed_on_the_image():
-    windows = stemcore.place_windows(image := simulated(), stemcore.locate_columns(image))
+    image = simulated()
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
     short, rough = (stemcore.fit(windows, replace(LONG_ENOUGH, draws=draws)) for draws in (10, 120))
     assert short.finding() == "No verdict yet: alpha1 should not be quoted, because its chains need more draws."
     assert (short.verdict(), rough.verdict()) == ("not_measurable", "found")
-    assert codes(short) == codes(rough) == ["unconverged"] and "ask for 240 draws" in rough.warnings()[0]
+    assert codes_of(short) == codes_of(rough) == ["unconverged"] and "ask for 240 draws" in warnings_of(rough)[0]
 
 
 def test_two_materials_state_no_direction():
     film, substrate = (simulated(mu_beta_B=height, sigma_beta_B=80.0).pixels for height in (1100.0, 1900.0))
     image = stemcore.Image(np.where(np.arange(len(film))[:, None] < len(film) // 2, film, substrate))
     analysis = analyse(image, replace(LONG_ENOUGH, draws=60))
-    relation = stemcore.relate(analysis.maps, stemcore.Question("displacement", "offset"), draws=60)
-    for result in (analysis, relation):
-        assert_not_measurable(result, "two materials")
-        assert codes(result).count("two_materials") == 1
-        is_film = result.columns.positions[list(result.checklist()[0].columns), 1] < len(film) / 2
+    relation = stemcore.relate(analysis.maps, stemcore.Question("displacement", "offset"), draws=60, seed=seeded(0))
+    for answer in (analysis, relation):
+        assert_not_measurable(answer, "two materials")
+        assert codes_of(answer).count("two_materials") == 1
+        is_film = answer.result.columns.positions[list(answer.checklist()[0].columns), 1] < len(film) / 2
         assert len(is_film) > 30 and np.ptp(is_film * 1) == 0
 
 
 def test_saturation_reaches_the_maps_the_fit_and_any_question():
     pixels = simulated(sigma_beta_A=300.0).pixels
     analysis = analyse(stemcore.Image(np.minimum(pixels, np.quantile(pixels, 0.998))), replace(LONG_ENOUGH, draws=60))
-    relation = stemcore.relate(analysis.maps, stemcore.Question("height", "neighbour_height"), draws=20)
+    relation = stemcore.relate(analysis.maps, stemcore.Question("height", "neighbour_height"), draws=20, seed=seeded(0))
     for result in (analysis, analysis.maps, relation):
         (check,) = [check for check in result.checklist() if check.code == "saturated"]
-        x, y = np.rint(analysis.columns.positions[list(check.columns)]).astype(int).T
-        assert check.text in result.warnings() and np.median(pixels[y, x]) > np.quantile(pixels, 0.998)
+        x, y = np.rint(analysis.windows.columns.positions[list(check.columns)]).astype(int).T
+        assert check.text in warnings_of(result) and np.median(pixels[y, x]) > np.quantile(pixels, 0.998)
 
 
 def test_columns_that_cannot_be_seen_give_no_displacement(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    image, truth = stemcore.simulate_image(replace(CROWDED, side=12, gain=0.0, sigma=5000.0, r_pix=0.0))
+    image, truth = stemcore.simulate_image(replace(CROWDED, side=12, gain=0.0, sigma=5000.0, r_pix=0.0), seed=seeded(0))
     np.save("faint.npy", image.pixels)
     truth.table().to_csv("columns.csv", index=False)
     assert main(["map", "faint.npy", "--columns", "columns.csv", "--no-report", "--out", "out"]) == 0
-    written, printed = json.loads((tmp_path / "out/result.json").read_text()), capsys.readouterr()
-    assert written["finding"].startswith("Not measurable") and written["warnings"][0] in printed.err
+    written = json.loads((tmp_path / "out/result.json").read_text())
+    assert written["finding"].startswith("Not measurable") and written["checks"][0]["text"] in capsys.readouterr().err
     assert [written["checks"][0][key] for key in ("code", "severity")] == ["low_dose", "error"]
 
 
 def test_the_locators_doubts_are_checks(small_analysis):
-    columns, found = small_analysis.columns, _dose_notes(np.array([9.0, 1.0]))
-    doubted = replace(small_analysis.maps.survey, columns=replace(columns, notes=("Vacancies: none.", *found)))
-    warnings = replace(small_analysis.maps, survey=doubted).warnings()
-    assert set(warnings) - set(small_analysis.maps.warnings()) == set(found)
+    crystal = small_analysis.maps.crystal
+    found = _dose_notes(np.array([9.0, 1.0]))
+    doubted = replace(crystal.survey, columns=replace(crystal.survey.columns, notes=("Vacancies: none.", *found)))
+    warnings = warnings_of(stemcore.Maps(replace(crystal, survey=doubted)))
+    assert set(warnings) - set(warnings_of(small_analysis.maps)) == set(found)
 
 
 def test_every_doubt_that_the_checks_look_for_is_one_that_the_locator_can_raise():
@@ -125,7 +134,9 @@ def test_every_doubt_that_the_checks_look_for_is_one_that_the_locator_can_raise(
 
 @pytest.mark.parametrize(("fault", "cause"), [({"jitter": 0.8}, "jittering scan rows"), ({"blur": 1.5}, "filtered")])
 def test_the_paper_preset_names_the_fault_that_it_does_not_model(fault, cause):
-    settings = stemcore.FitSettings(preset="paper", models=("hierarchical",), chains=2, draws=60, warmup=60)
+    settings = stemcore.FitSettings(
+        preset="paper", models=("hierarchical",), chains=2, draws=60, warmup=60, seed=seeded(0)
+    )
     found = analyse(simulated(**fault), settings).checklist()
     assert [cause in check.text for check in found if check.code in ("streaked_noise", "filtered")] == [True]
 
@@ -133,7 +144,7 @@ def test_the_paper_preset_names_the_fault_that_it_does_not_model(fault, cause):
 @pytest.mark.parametrize(("skirt", "blur"), [(0.3, 1.4), (0.0, 1.4), (0.3, 0.0)])
 def test_a_filter_is_warned_of_only_where_the_columns_have_skirts(skirt, blur):
     analysis = analyse(simulated(skirt=skirt, blur=blur), replace(LONG_ENOUGH, models="simple", draws=60))
-    assert any("looks filtered" in warning for warning in analysis.warnings()) == bool(skirt and blur)
+    assert any("looks filtered" in warning for warning in warnings_of(analysis)) == bool(skirt and blur)
 
 
 def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
@@ -142,8 +153,7 @@ def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
 
     def is_doubted(spread):
         slopes = -0.4 + spread * (draws - draws.mean()) / draws.std()
-        posteriors = {"simple": replace(analysis.posteriors["simple"], draws={"alpha1": slopes})}
-        return any("skirts" in warning for warning in replace(analysis, posteriors=posteriors).warnings())
+        return "skirts" in codes_of(with_draws(analysis, "simple", alpha1=slopes))
 
     assert (is_doubted(0.005), is_doubted(0.04)) == (True, False)
 
@@ -152,9 +162,11 @@ def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
     ("settled", "share", "is_fault"), [(True, 0.3, False), (False, 0.8, False), (False, 0.3, True)]
 )
 def test_a_large_correction_needs_a_settled_measurement(small_analysis, monkeypatch, settled, share, is_fault):
-    scatter = scatter_of(small_analysis)._replace(reliability=Reliability(share, 0.25))
+    scatter = scatter_of(small_analysis.result)._replace(reliability=Reliability(share, 0.25))
     monkeypatch.setattr(slope_checks, "scatter_of", lambda _: scatter)
-    analysis = replace(small_analysis, measurement=replace(small_analysis.measurement, settled=settled))
+    given = small_analysis.result.given
+    survey = replace(given.survey, measurement=replace(given.survey.measurement, settled=settled))
+    analysis = with_result(small_analysis, given=replace(given, survey=survey))
     assert any(check.code == "unsettled" and check.blocks_verdict for check in analysis.checklist()) == is_fault
 
 
@@ -169,23 +181,25 @@ def test_a_large_correction_needs_a_settled_measurement(small_analysis, monkeypa
     ],
 )
 def test_a_slope_that_something_else_could_make_is_blocked(small_analysis, slopes, reliability, expected):
-    rng, cells = np.random.default_rng(0), np.argwhere(np.ones((18, 18)))
+    rng = np.random.default_rng(seeded(0))
+    cells = np.argwhere(np.ones((18, 18)))
     offsets = rng.standard_normal(cells.shape)
     pairs = np.hstack([offsets, offsets * slopes + rng.normal(0, 0.5, cells.shape)])
-    slope = small_analysis.best.slope._replace(mean=-0.17, hpd_low=-0.22, hpd_high=-0.12)
+    slope = small_analysis.result.best.slope._replace(mean=-0.17, hpd_low=-0.22, hpd_high=-0.12)
     found = list(artefact_checks(Scatter(np.arange(len(cells)), cells, pairs, reliability), slope))
     assert [check.code for check in found if check.blocks_verdict] == expected
 
 
 @pytest.mark.parametrize(("slope", "is_blocked"), [(0.15, True), (0.5, False), (-0.15, False)])
-def test_a_slope_that_the_neighbours_light_could_make_is_blocked(small_analysis, slope, is_blocked):
-    relation = stemcore.relate(small_analysis.maps, stemcore.Question("height", "neighbour_height"), draws=20)
-    draws = np.random.default_rng(0).normal(slope, 0.02, (4, 500))
-    posteriors = {"corrected": replace(relation.best, draws={"slope": draws})}
-    assert ("spilled_light" in codes(replace(relation, posteriors=posteriors))) == is_blocked
+def test_a_slope_that_the_neighbours_skirts_could_make_is_blocked(small_analysis, slope, is_blocked):
+    relation = stemcore.relate(
+        small_analysis.maps, stemcore.Question("height", "neighbour_height"), draws=20, seed=seeded(0)
+    )
+    draws = np.random.default_rng(seeded(0)).normal(slope, 0.02, (4, 500))
+    assert ("spilled_light" in codes_of(with_draws(relation, "corrected", slope=draws))) == is_blocked
 
 
 def test_a_wedge_is_warned_of():
-    image = filled_frame(replace(CROWDED, side=16), seed=0, thinnest=0.2)
-    warnings = analyse(image, replace(LONG_ENOUGH, models="simple", draws=60)).warnings()
+    image = filled_frame(replace(CROWDED, side=16), seed=seeded(0), thinnest=0.2)
+    warnings = warnings_of(analyse(image, replace(LONG_ENOUGH, models="simple", draws=60)))
     assert any("as in a wedge" in warning for warning in warnings)

@@ -6,10 +6,11 @@ import pytest
 from scipy import signal
 
 from stemcore.infer import convergence
+from tests.seeds import seeded
 
 
 def chains(memory, shape, shift=0.0, transform=np.asarray):
-    noise = np.random.default_rng(0).standard_normal(shape)
+    noise = np.random.default_rng(seeded(0)).standard_normal(shape)
     return transform(signal.lfilter([1], [1, -memory], noise, axis=1) + shift * np.arange(shape[0])[:, None])
 
 
@@ -25,6 +26,7 @@ def chains(memory, shape, shift=0.0, transform=np.asarray):
     ],
     ids=["independent", "sticky", "antithetic", "apart", "long-tailed", "ties"],
 )
+@pytest.mark.statistical
 def test_agrees_with_arviz(draws):
     assert convergence.rhat(draws) == pytest.approx(float(arviz.rhat(draws)))
     assert convergence.ess_bulk(draws) == pytest.approx(float(arviz.ess(draws, method="bulk")), rel=1e-3)

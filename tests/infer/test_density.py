@@ -14,6 +14,9 @@ from stemcore.infer.posterior import summarise
 from stemcore.infer.sandwich import sandwich_factors
 from stemcore.infer.slope_prior import under_prior
 from stemcore.infer.variables import Variable
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 VECTORS = np.array([[1.0, 0.0], [0.2, 1.1]])
 ALONE, AVERAGED = np.pad([[1.0]], 4), np.pad(np.outer([0.5, 1, 0.5], [0.5, 1, 0.5]), 3)
@@ -25,7 +28,7 @@ class Toy:
 
     def __init__(self, shape, noisy, is_brightness=False):
         self.is_brightness = is_brightness
-        rng, self.cells = np.random.default_rng(0), np.indices(shape[::-1]).reshape(2, -1).T[:, ::-1]
+        rng, self.cells = np.random.default_rng(seeded(0)), np.indices(shape[::-1]).reshape(2, -1).T[:, ::-1]
         self.modelled, count = [0, *(k + 1 for k in np.flatnonzero(noisy))], len(self.cells)
         self.correlations, self.errors = (ALONE, AVERAGED, ALONE), self.error_covariance(self.cells)
         lattice = rng.standard_normal((shape[1] + 1, shape[0] + 1))
@@ -108,7 +111,7 @@ class Toy:
 
     def slope_by_importance(self, guide, count):
         """Its mean, sd and the mean's error. `guide` are points that only say where to look."""
-        proposal = stats.multivariate_t(guide.mean(axis=0), 1.2 * np.cov(guide.T), 6, seed=1)
+        proposal = stats.multivariate_t(guide.mean(axis=0), 1.2 * np.cov(guide.T), 6, seed=seeded(1))
         points = proposal.rvs(count)
         logs, means, variances = np.transpose([self.dense(point) for point in points])
         weights = np.exp((logs := logs - proposal.logpdf(points)) - logs.max())
@@ -124,7 +127,7 @@ KINDS = [(True,), (False,), (True, True), (True, False), (False, True)]
     ("noisy", "is_brightness"), [*((noisy, False) for noisy in KINDS), ((True,), True), ((True, True), True)]
 )
 def test_the_density_is_the_dense_one(noisy, is_brightness):
-    toy, rng = Toy((4, 3), noisy, is_brightness), np.random.default_rng(1)
+    toy, rng = Toy((4, 3), noisy, is_brightness), np.random.default_rng(seeded(1))
     density = toy.density(toy.whole_layout())
     points = density.start() + 0.3 * rng.standard_normal((40, density.size))
     ours, theirs = density.log(points), np.array([toy.dense(point)[0] for point in points])
@@ -140,7 +143,7 @@ def test_the_density_is_the_dense_one(noisy, is_brightness):
 @pytest.mark.parametrize(("noisy", "is_brightness"), [((True,), False), ((True,), True), ((False, True), False)])
 def test_the_sampled_slope_is_the_dense_posteriors(noisy, is_brightness):
     """With the sparse form that users get, on a lattice too large for it to be exact."""
-    toy, rng = Toy((8, 8), noisy, is_brightness), np.random.default_rng(2)
+    toy, rng = Toy((8, 8), noisy, is_brightness), np.random.default_rng(seeded(2))
     density = toy.density(lay_out(toy.cells, VECTORS))
     chains = Chains(density.log, density.start(), 4, rng)
     chains.advance(700)
@@ -163,15 +166,15 @@ def skewed(points):
 
 
 def test_the_chains_keep_their_target_and_a_wrong_weight_would_show(monkeypatch):
-    assert max(misses(Chains(skewed, np.ones(2), 4, np.random.default_rng(0)))) < 4
-    wrong = Chains(skewed, np.ones(2), 4, np.random.default_rng(0))
+    assert max(misses(Chains(skewed, np.ones(2), 4, np.random.default_rng(seeded(0))))) < 4
+    wrong = Chains(skewed, np.ones(2), 4, np.random.default_rng(seeded(0)))
     monkeypatch.setattr(type(wrong._proposal), "log", lambda self, points: np.zeros(len(points)))
     assert max(misses(wrong)) > 8
 
 
 def test_pooled_errors_are_the_covariance_that_they_were_drawn_from():
     toy = Toy((14, 14), (True,))
-    drawn = np.random.default_rng(0).multivariate_normal(np.zeros(len(toy.errors)), toy.errors, 400)
+    drawn = np.random.default_rng(seeded(0)).multivariate_normal(np.zeros(len(toy.errors)), toy.errors, 400)
     layout = lay_out(toy.cells, VECTORS)
     for (steps, rows), found in zip(layout.patterns, pooled_errors(drawn.reshape(400, -1, 2), layout), strict=True):
         # Taking off each draw's mean lowers every entry by under 0.004.
@@ -181,7 +184,7 @@ def test_pooled_errors_are_the_covariance_that_they_were_drawn_from():
 
 
 def test_every_cell_of_a_ragged_crystal_counts_once():
-    cells = np.argwhere(np.random.default_rng(0).random((30, 30)) < 0.8)[:, ::-1]
+    cells = np.argwhere(np.random.default_rng(seeded(0)).random((30, 30)) < 0.8)[:, ::-1]
     layout = lay_out(cells, VECTORS)
     assert sorted(np.concatenate([rows[:, -1] for _, rows in layout.patterns])) == list(range(len(cells)))
     for steps, rows in layout.patterns:
@@ -193,7 +196,7 @@ def widening_and_scatter(shared):
 
     The residual is smooth and noisy. `shared` is the sd of an error that follows the covariate all over the frame.
     """
-    rng, cells = np.random.default_rng(0), np.indices((16, 16)).reshape(2, -1).T
+    rng, cells = np.random.default_rng(seeded(0)), np.indices((16, 16)).reshape(2, -1).T
     layout, alone = lay_out(cells, VECTORS), np.eye(len(cells))
     field = np.exp(-cdist(cells @ VECTORS, cells @ VECTORS, "sqeuclidean") / 16)
     covariate = rng.multivariate_normal(np.zeros(len(cells)), field, method="eigh")
@@ -224,7 +227,7 @@ def test_the_widening_is_what_the_sparse_form_leaves_out(shared):
 
 @pytest.mark.parametrize(("estimate", "prior_sd"), [(0.05, 10.0), (0.02, 0.03)])
 def test_the_slopes_prior_agrees_with_quadrature(estimate, prior_sd):
-    rng, slopes = np.random.default_rng(0), np.linspace(-0.3, 0.3, 6001)
+    rng, slopes = np.random.default_rng(seeded(0)), np.linspace(-0.3, 0.3, 6001)
     draws = estimate + 0.02 * rng.permutation(stats.norm.ppf((np.arange(8000) + 0.5) / 8000)).reshape(4, -1)
     weights = stats.norm.pdf(estimate, slopes, 0.02) * stats.norm.pdf(slopes, 0, prior_sd) * (slopes[1] - slopes[0])
     factor, mean = weights.sum() / stats.norm.pdf(estimate, 0, 0.02), np.average(slopes, weights=weights)
@@ -236,7 +239,7 @@ def test_the_slopes_prior_agrees_with_quadrature(estimate, prior_sd):
 
 
 def test_steps_that_are_taken_at_once_are_those_taken_in_turn():
-    together, in_turn = (Chains(skewed, np.ones(2), 4, np.random.default_rng(0)) for _ in range(2))
+    together, in_turn = (Chains(skewed, np.ones(2), 4, np.random.default_rng(seeded(0))) for _ in range(2))
     together.advance(200)
     for _ in range(200):
         in_turn.advance(1)

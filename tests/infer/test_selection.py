@@ -16,14 +16,17 @@ from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.measure.measurement import Measurement
 from stemcore.store.exports import REPORT, exports
 from tests.measure.frames import coarse, filled_frame
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 SCENE = coarse(side=20, blur=0.6)
-SETTINGS = stemcore.FitSettings(models=("hierarchical", "simple"), chains=2, draws=300)
+SETTINGS = stemcore.FitSettings(models=("hierarchical", "simple"), chains=2, draws=300, seed=seeded(0))
 
 
 @pytest.fixture(scope="module")
 def windows():
-    image = filled_frame(SCENE, seed=0)
+    image = filled_frame(SCENE, seed=seeded(0))
     return stemcore.place_windows(image, stemcore.locate_columns(image))
 
 
@@ -33,17 +36,17 @@ def analysis(windows):
 
 
 def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, analysis, monkeypatch):
-    points = windows.columns.positions[analysis.poorly_measured]
+    points = windows.columns.positions[list(analysis.result.given.poorly_measured)]
     from_the_edge = np.minimum(points, np.array(windows.image.shape[::-1]) - points).min(axis=1)
     assert len(points) and from_the_edge.max() < 1.5 * SCENE.spacing
     assert abs(analysis.draws().mean() - SCENE.alpha1) < 3 * analysis.draws().std()
 
     monkeypatch.setattr(variables, "_POORLY_MEASURED", np.inf)
     monkeypatch.setattr(Measurement, "is_unflagged", property(lambda self: np.ones(len(self.site), bool)))
-    with_them = stemcore.fit(windows := replace(windows), SETTINGS)
+    with_them = stemcore.fit(windows, SETTINGS)
     assert with_them.windows is windows
     assert analysis.finding().startswith("Found") and with_them.finding().startswith("Not measurable")
-    assert scatter_of(analysis).reliability.share > scatter_of(with_them).reliability.share
+    assert scatter_of(analysis.result).reliability.share > scatter_of(with_them.result).reliability.share
 
 
 def test_each_kept_column_keeps_its_own_values(analysis):
@@ -55,7 +58,10 @@ def test_each_kept_column_keeps_its_own_values(analysis):
 
 def test_the_maps_keep_them_and_the_report_says_so(windows, analysis):
     pd.testing.assert_frame_equal(analysis.maps.table(), stemcore.map_crystal(windows.image, windows.columns).table())
-    assert f"left out of the fit ({analysis.poorly_measured.sum()})" in exports(analysis)[REPORT]().decode()
+    assert (
+        f"left out of the fit ({len(analysis.result.given.poorly_measured)})"
+        in exports(analysis.result)[REPORT]().decode()
+    )
 
 
 def test_a_saved_fit_reopens_with_the_same_columns_left_out(analysis, tmp_path):
@@ -63,12 +69,12 @@ def test_a_saved_fit_reopens_with_the_same_columns_left_out(analysis, tmp_path):
     opened = stemcore.load_analysis(tmp_path / "cut.stemcore")
     pd.testing.assert_frame_equal(opened.column_table(), analysis.column_table())
     pd.testing.assert_frame_equal(opened.maps.table(), analysis.maps.table())
-    assert (opened.finding(), opened.warnings()) == (analysis.finding(), analysis.warnings())
+    assert (opened.finding(), opened.checklist()) == (analysis.finding(), analysis.checklist())
 
 
 @pytest.mark.parametrize("listed", [[], "some", list(range(10_000))])
 def test_a_saved_list_that_does_not_match_the_posterior_is_refused(analysis, tmp_path, listed):
-    saved = zipfile.ZipFile(io.BytesIO(exports(analysis)["analysis.stemcore"]()))
+    saved = zipfile.ZipFile(io.BytesIO(exports(analysis.result)["analysis.stemcore"]()))
     header = json.dumps(json.loads(saved.read("analysis.json")) | {"poorly_measured": listed})
     with zipfile.ZipFile(tmp_path / "edited.stemcore", "w") as edited:
         for name in saved.namelist():
@@ -78,23 +84,26 @@ def test_a_saved_list_that_does_not_match_the_posterior_is_refused(analysis, tmp
 
 
 def test_a_crystal_within_its_frame_loses_none(small_windows, small_analysis):
-    assert small_analysis.measurement and small_analysis.windows is small_windows
+    assert small_analysis.result.measurement and small_analysis.windows is small_windows
 
 
-def test_none_are_left_out_if_too_few_would_remain(small_analysis, monkeypatch):
+def test_none_are_left_out_if_too_few_would_remain(small_windows, monkeypatch):
     monkeypatch.setattr(variables, "_POORLY_MEASURED", 0.5)
-    windows = replace(small_analysis.windows)
-    assert stemcore.fit(windows, replace(SETTINGS, models="simple", draws=10)).windows is windows
+    assert stemcore.fit(small_windows, replace(SETTINGS, models="simple", draws=10)).windows is small_windows
 
 
 def test_columns_without_a_window_still_count_and_are_saved(small, tmp_path):
-    columns, pixels = stemcore.locate_columns(small[0]), small[0].pixels.copy()
+    columns = stemcore.locate_columns(small[0])
+    pixels = small[0].pixels.copy()
     x, y = columns.positions[columns.rows[0][20]].astype(int)
     pixels[y + 4 : y + 7, x + 4 : x + 7] = np.nan
-    windows = stemcore.place_windows(image := stemcore.Image(pixels), columns)
+    image = stemcore.Image(pixels)
+    windows = stemcore.place_windows(image, columns)
     analysis = stemcore.fit(windows, replace(SETTINGS, models="simple", draws=30))
-    relation = stemcore.relate(stemcore.map_crystal(image, columns), PAPERS_QUESTION, chains=2, draws=30)
+    relation = stemcore.relate(
+        stemcore.map_crystal(image, columns), PAPERS_QUESTION, chains=2, draws=30, seed=SETTINGS.seed
+    )
     assert windows.columns.n_a < columns.n_a and np.array_equal(analysis.draws(), relation.draws(model="simple"))
     analysis.save(tmp_path / "a.stemcore")
     opened = stemcore.load_analysis(tmp_path / "a.stemcore")
-    assert np.array_equal(stemcore.fit(opened.given.windows, opened.settings).draws(), analysis.draws())
+    assert np.array_equal(stemcore.fit(opened.result.given.placed, opened.settings).draws(), analysis.draws())

@@ -12,8 +12,13 @@ from stemcore.paper.chains import make_schedule
 from stemcore.paper.kernels import records, sweeps
 from stemcore.paper.kernels.records import ALPHA1, RHO, SIGMA_A, SLOPE_LOG_ODDS, R
 from tests.reference import TOYS, run, state_of
+from tests.seeds import seeded
 
-RUNS, ALTERNATIONS, DRAWS = 700, 3, 12
+pytestmark = pytest.mark.statistical
+
+RUNS = 700
+ALTERNATIONS = 3
+DRAWS = 12
 FALSE_ALARM = 1e-3  # for all the statistics of one test together
 
 
@@ -36,7 +41,9 @@ def statistics(toy, state):
 
 
 def smallest_p_value(toy, sweep):
-    rng, starts, ends = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(seeded(0))
+    starts = []
+    ends = []
     for _ in range(RUNS):
         state = toy.draw_prior(rng)
         starts.append(statistics(toy, state))
@@ -52,7 +59,7 @@ def smallest_p_value(toy, sweep):
     return stats.ttest_1samp(changes, 0).pvalue.min() * changes.shape[1]
 
 
-def sound_sweep(toy, state, data, rng):
+def correct_sweep(toy, state, data, rng):
     chain = toy.chain(state, data)
     run(chain, make_schedule(chain), rng, DRAWS)
     return state_of(chain)
@@ -62,7 +69,7 @@ def broken_by(update, falsehood):
     """A sweep that ends with one update run against a model that is false in one way."""
 
     def sweep(toy, state, data, rng):
-        state = sound_sweep(toy, state, data, rng)
+        state = correct_sweep(toy, state, data, rng)
         chain = toy.chain(state.with_theta(false=falsehood), data)
         run(chain, [(update, 0, len(state.columns[update]))], rng, 3)
         state.columns = state_of(chain).columns
@@ -73,7 +80,7 @@ def broken_by(update, falsehood):
 
 @pytest.mark.parametrize("name", list(TOYS)[:3])
 def test_sampler_keeps_the_joint_distribution(name):
-    assert smallest_p_value(TOYS[name], sound_sweep) > FALSE_ALARM
+    assert smallest_p_value(TOYS[name], correct_sweep) > FALSE_ALARM
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,9 @@ from stemcore.paper.kernels.records import (
     R,
 )
 from tests.reference import TOYS, run, state_of
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 EXACT = {"abs": 1e-6}
 FALSE_ALARM = 1e-4  # for each test of a distribution
@@ -41,7 +44,7 @@ class Case:
     """A draw from the prior with its data, and the package's chain at that draw."""
 
     def __init__(self, toy, seed):
-        self.toy, self.rng = toy, np.random.default_rng(seed)
+        self.toy, self.rng = toy, np.random.default_rng(seeded(seed))
         state = toy.draw_prior(self.rng)
         self.data = toy.draw_data(state, self.rng)
         self.chain = toy.chain(state, self.data)
@@ -383,7 +386,7 @@ def test_caches_match_a_fresh_chain_after_every_update(toy):
 
 
 def test_design_is_offset_and_displacement(toy):
-    state = toy.draw_prior(np.random.default_rng(8))
+    state = toy.draw_prior(np.random.default_rng(seeded(8)))
     design = make_design(*state.columns, toy.layout[0].b_of_a)
     plain, weighted = (
         toy.expected_a(state.with_theta(alpha=([0, 1, 2], [0, 0, x])).theta, state.columns[1]) for x in (0, 1)

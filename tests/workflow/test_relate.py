@@ -4,7 +4,7 @@ import json
 import shlex
 import shutil
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ import pytest
 import stemcore
 from stemcore import InputError, MapSettings, Question
 from stemcore.cli import main
-from stemcore.infer.settings import WHOLE_FRAME_MENDS
 from stemcore.infer.variables import variables_of
 from stemcore.present.text import reproduction
 from stemcore.simulate.scene import CROWDED, RELATED
@@ -21,21 +20,25 @@ from stemcore.store.exports import exports
 from stemcore.study.figures import bias_and_coverage_figure, intervals_figure
 from stemcore.study.folder import open_study
 from stemcore.study.tables import describe_study, readable_table
+from tests.checks.results import codes_of, warnings_of, with_draws
 from tests.conftest import FIXTURES, SMALL_SCENE
 from tests.maps.truths import mapped
 from tests.measure.frames import in_patches_of_thickness
+from tests.paper.fitting import fit_on_windows
+from tests.seeds import seeded
 
 HEIGHT = Question("height", "neighbour_height")
+relate = partial(stemcore.relate, seed=seeded(0))
 
 
 @cache
 def related(**changes):
-    image, truth = stemcore.simulate_image(replace(RELATED, **changes))
+    image, truth = stemcore.simulate_image(replace(RELATED, **changes), seed=seeded(0))
     return stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1), truth
 
 
 def slope(maps, question, model="corrected", **options):
-    return stemcore.relate(maps, question, chains=2, draws=150, **options).posteriors[model].slope
+    return relate(maps, question, chains=2, draws=150, **options).posteriors[model].slope
 
 
 def assert_near(found, true):
@@ -50,8 +53,9 @@ def assert_near(found, true):
         (Question("displacement", "ratio"), RELATED.polar_slope),
     ],
 )
+@pytest.mark.statistical
 def test_the_corrected_slope_is_true_where_regression_shrinks_it(question, true):
-    relation = stemcore.relate(related(side=30)[0], question, chains=2, draws=200)
+    relation = relate(related(side=30)[0], question, chains=2, draws=200)
     corrected, simple = (relation.posteriors[model].slope for model in ("corrected", "simple"))
     assert_near(corrected, true)
     assert simple.hpd_high < true
@@ -59,39 +63,45 @@ def test_the_corrected_slope_is_true_where_regression_shrinks_it(question, true)
 
 @pytest.mark.parametrize("scene", [SMALL_SCENE, stemcore.Scene(side=8)], ids=["whole frame", "the paper's boxes"])
 def test_the_fit_is_the_question_of_displacement_on_offset(scene):
-    columns = stemcore.locate_columns(image := stemcore.simulate_image(scene)[0])
-    analysis = stemcore.fit(stemcore.place_windows(image, columns), stemcore.FitSettings(seed=5))
-    relation = stemcore.relate(stemcore.map_crystal(image, columns), Question("displacement", "offset"), seed=5)
+    image, _ = stemcore.simulate_image(scene, seed=seeded(0))
+    columns = stemcore.locate_columns(image)
+    analysis = stemcore.fit(stemcore.place_windows(image, columns), stemcore.FitSettings(seed=seeded(5)))
+    relation = relate(stemcore.map_crystal(image, columns), Question("displacement", "offset"), seed=seeded(5))
     for ours, theirs in zip(analysis.posteriors, relation.posteriors, strict=True):
         assert np.array_equal(analysis.draws("alpha1", ours), relation.draws("slope", theirs))
         assert np.array_equal(analysis.draws("sigma_A", ours), relation.draws("sigma", theirs))
     assert analysis.finding() == relation.finding()
 
 
+@pytest.mark.statistical
 def test_the_papers_question_agrees_with_the_papers_sampler(small_windows):
-    alone = stemcore.FitSettings(models="hierarchical", draws=300, omit=WHOLE_FRAME_MENDS)
-    ours, theirs = (stemcore.fit(small_windows, settings).best for settings in (replace(alone, omit=()), alone))
-    for name in ("alpha1", "alpha0_x", "alpha0_y", "sigma_A", "sigma_B", "mu_beta_B", "sigma_beta_B"):
+    settings = stemcore.FitSettings(models="hierarchical", draws=300, seed=seeded(0))
+    ours = stemcore.fit(small_windows, settings).result.best
+    theirs = fit_on_windows(small_windows, settings).result.best
+    for name in ("alpha1", "alpha0_x", "alpha0_y", "sigma_A"):
         assert abs(ours.summaries[name].mean - theirs.summaries[name].mean) < theirs.summaries[name].sd, name
 
 
+@pytest.mark.statistical
 def test_thickness_that_both_quantities_follow_makes_no_slope():
-    image, _ = in_patches_of_thickness(replace(RELATED, side=30, gain=20.0, height_slope=0.0), seed=0)
-    relation = stemcore.relate(stemcore.map_crystal(image, stemcore.locate_columns(image)), HEIGHT, chains=2)
+    image, _ = in_patches_of_thickness(replace(RELATED, side=30, gain=20.0, height_slope=0.0), seed=seeded(0))
+    relation = relate(stemcore.map_crystal(image, stemcore.locate_columns(image)), HEIGHT, chains=2)
     assert relation.posteriors["spatial"].slope.hpd_low > 0
     assert relation.verdict() == "not_found" and "broad_patches" in [check.code for check in relation.checklist()]
 
 
+@pytest.mark.statistical
 def test_order_counts_alike_in_antiphase_regions():
     maps = mapped(sigma_beta_B=200.0)[0]
     signed = maps.table().query("site == 'A'").set_index(["cell_i", "cell_j"])["order"]
-    relation = stemcore.relate(maps, Question("height", "order"), chains=1, draws=20)
+    relation = relate(maps, Question("height", "order"), chains=1, draws=20)
     used = relation.table().set_index(["cell_i", "cell_j"])["covariate"]
     assert signed.min() < 0 < signed.max() and used.to_numpy() == pytest.approx(signed[used.index].abs())
-    assert "Rock-salt order cannot be seen along <100>" in exports(relation)["result.json"]().decode()
+    assert "Rock-salt order cannot be seen along <100>" in exports(relation.result)["result.json"]().decode()
 
 
 @pytest.mark.parametrize("heading", ["ratio", "intensity"])
+@pytest.mark.statistical
 def test_a_heading_comes_before_a_quantity_of_its_name(tmp_path, monkeypatch, heading):
     monkeypatch.chdir(tmp_path)
     maps, truth = related(side=11, gain=20.0)
@@ -100,34 +110,40 @@ def test_a_heading_comes_before_a_quantity_of_its_name(tmp_path, monkeypatch, he
     line = f"relate a.npy --response height --covariate {heading} --values own.csv --draws 20 --no-report --out out"
     assert main(line.split()) == 0
     saved = stemcore.load_analysis("out/analysis.stemcore")
-    asked = stemcore.relate(maps, Question("displacement_x", heading), values="own.csv", draws=20)
+    asked = relate(maps, Question("displacement_x", heading), values="own.csv", draws=20)
     for relation in (saved, asked):
         assert relation.table()["covariate"].mean() == pytest.approx(5000 + RELATED.mu_beta_B, rel=0.01)
 
 
+@pytest.mark.statistical
 def test_random_displacements_make_no_slope_against_the_cell():
     maps, _ = mapped(sigma_A=0.4, sigma_B=0.2)
-    plain = maps.table().query("site == 'A'")[["ratio", "displacement_y"]].corr().iloc[0, 1]
+    plain = maps.table().query("site == 'A'")[["spacing_2", "displacement_y"]].corr().iloc[0, 1]
     assert plain < -0.3  # a column that moves down is nearer to the next
-    assert_near(slope(maps, Question("displacement_y", "ratio")), 0)
+    for covariate in ("spacing_2", "ratio"):
+        assert_near(slope(maps, Question("displacement_y", covariate)), 0)
 
 
 def write_values(path, maps, truth, site, **make):
     own = maps.table().query("site == @site")[["x", "y"]]
     heights = truth.nearest(own.to_numpy())[:, 2]
-    own.assign(**{name: values(heights) for name, values in make.items()}).sample(frac=1, random_state=0).to_csv(path)
+    own.assign(**{name: values(heights) for name, values in make.items()}).sample(
+        frac=1, random_state=seeded(0)
+    ).to_csv(path)
     return path
 
 
+@pytest.mark.statistical
 def test_own_values_are_corrected_for_their_own_errors(tmp_path):
-    (maps, truth), rng = related(side=30), np.random.default_rng(0)
+    maps, truth = related(side=30)
+    rng = np.random.default_rng(seeded(0))
     made = {
         "Nb": lambda true: (true + rng.normal(0, 90, len(true))) / 100,
         "Nb_sd": lambda _: 0.9,
         "exact": lambda true: true,
     }
     path = write_values(tmp_path / "eds.csv", maps, truth, "B", **made)
-    relation = stemcore.relate(maps, Question("height", "Nb"), values=path, chains=2, draws=200)
+    relation = relate(maps, Question("height", "Nb"), values=path, chains=2, draws=200)
     assert_near(relation.posteriors["corrected"].slope, 200)
     assert relation.posteriors["simple"].slope.hpd_high < 160
     assert_near(slope(maps, Question("height", "exact"), values=path), 2)
@@ -135,46 +151,49 @@ def test_own_values_are_corrected_for_their_own_errors(tmp_path):
     path.unlink()
     again = stemcore.load_analysis(tmp_path / "a.stemcore")
     pd.testing.assert_frame_equal(again.table(), relation.table())
-    assert again.finding() == relation.finding() and "neighbours" in exports(again)["result.json"]().decode()
+    assert again.finding() == relation.finding() and "neighbours" in exports(again.result)["result.json"]().decode()
 
 
+@pytest.mark.statistical
 def test_own_positions_are_checked_against_the_columns(tmp_path):
     maps, truth = related(side=30)
-    table = pd.read_csv(write_values(path := tmp_path / "eds.csv", maps, truth, "B", Nb=lambda true: true))
+    path = write_values(tmp_path / "eds.csv", maps, truth, "B", Nb=lambda true: true)
+    table = pd.read_csv(path)
 
     def asked(changed):
         changed.to_csv(path)
-        return stemcore.relate(maps, Question("height", "Nb"), values=path, chains=1, draws=20)
+        return relate(maps, Question("height", "Nb"), values=path, chains=1, draws=20)
 
-    def codes(relation):
-        return [check.code for check in relation.checklist()]
-
-    assert "mixed_up_axes" not in codes(relation := asked(table))
-    assert "eds.csv is read as 900 rows" in exports(relation)["result.json"]().decode()
+    relation = asked(table)
+    assert "mixed_up_axes" not in codes_of(relation)
+    assert "eds.csv is read as 900 rows" in exports(relation.result)["result.json"]().decode()
     with pytest.raises(InputError, match="x and y exchanged"):
         asked(table.assign(x=table["y"], y=table["x"]))
     with pytest.raises(InputError, match="y counted from the bottom"):
         asked(table.assign(y=maps.image.shape[0] - 1 - table["y"]))
-    first, step = table["x"].min(), RELATED.spacing
+    first = table["x"].min()
+    step = RELATED.spacing
     on_a_grid = first + step * np.rint((table[["x", "y"]] - first) / step)
-    assert "mixed_up_axes" in codes(asked(table.assign(**on_a_grid)))
+    assert "mixed_up_axes" in codes_of(asked(table.assign(**on_a_grid)))
 
 
+@pytest.mark.statistical
 def test_holding_the_common_cause_fixed_removes_a_slope():
     """A's height and its spacing both follow the neighbours' height, and nothing else joins them."""
     maps, _ = related(side=30)
     assert slope(maps, Question("spacing_1", "height"), "spatial").hpd_low > 0
-    relation = stemcore.relate(maps, Question("spacing_1", "height", "neighbour_height"), chains=2, draws=200)
+    relation = relate(maps, Question("spacing_1", "height", "neighbour_height"), chains=2, draws=200)
     assert_near(relation.posteriors["corrected"].slope, 0)
     assert_near(relation.posteriors["corrected"].summaries["held_slope"], RELATED.spacing_slope)
 
 
+@pytest.mark.statistical
 def test_distances_from_a_wall_and_from_a_line():
     maps, _ = mapped(polar=1.0, wall=180.0, boundary=0.0)
     middle = (maps.image.shape[1] - 1) / 2
-    lined = replace(maps, settings=MapSettings(line=(middle, 0, middle, 50)))
+    lined = maps.with_settings(MapSettings(line=(middle, 0, middle, 50)))
     wall, line = (
-        stemcore.relate(lined, Question("height", name), chains=1, draws=20).table()
+        relate(lined, Question("height", name), chains=1, draws=20).table()
         for name in ("wall_distance", "line_distance")
     )
     assert line["covariate"].to_numpy() == pytest.approx(np.abs(line["x"] - middle)) and not line["covariate_sd"].any()
@@ -184,7 +203,7 @@ def test_distances_from_a_wall_and_from_a_line():
         (Question("height", "wall_distance"), "No domain"),
     ):
         with pytest.raises(InputError, match=remedy):
-            stemcore.relate(mapped()[0], question)
+            relate(mapped()[0], question)
 
 
 @pytest.mark.parametrize(
@@ -204,41 +223,48 @@ def test_a_pair_that_is_related_by_construction_is_refused(names):
 
 
 def test_so_is_one_that_only_this_lattice_ties_together():
+    maps, _ = mapped(rotation=40.0)
     with pytest.raises(InputError, match="moving one column changes both"):
-        stemcore.relate(mapped(rotation=40.0)[0], Question("spacing_1", "strain_xy"))
+        relate(maps, Question("spacing_1", "strain_xy", site="B"))
+    # An A column's strain is that of its cage of B columns, which its own spacing does not share.
+    assert len(variables_of(maps.crystal, Question("spacing_1", "strain_xy")).cells) > 80
 
 
+@pytest.mark.statistical
 def test_displacements_that_point_every_way_are_not_taken_for_that():
     maps = mapped(sigma_A=0.4, sigma_B=0.2)[0]
     for name in ("ratio", "spacing_1", "spacing_2", "rotation_deg", "strain_xy"):
-        assert len(variables_of(maps, Question("displacement", name)).cells) > 80
+        assert len(variables_of(maps.crystal, Question("displacement", name)).cells) > 80
 
 
+@pytest.mark.statistical
 def test_noise_gets_no_slope():
     maps, _ = mapped(sigma_beta_A=200.0, sigma_beta_B=0.0, sigma_A=0.0, sigma_B=0.0)
     for question, reason in (
         (Question("height", "order"), "from noise"),
         (Question("displacement", "height"), "too small"),
     ):
-        relation = stemcore.relate(maps, question, chains=2, draws=50)
+        relation = relate(maps, question, chains=2, draws=50)
         assert relation.verdict() == "not_measurable" and reason in relation.finding()
 
 
 @pytest.mark.parametrize(
     ("sds", "spatial_share", "warned"), [(2.5, 0.8, True), (2.5, 0.2, False), (4.0, 0.8, False), (1.0, 0.8, False)]
 )
+@pytest.mark.statistical
 def test_a_narrow_finding_among_patches_brings_a_caution(sds, spatial_share, warned):
-    relation = stemcore.relate(related(side=30)[0], Question("displacement", "ratio"), chains=1, draws=20)
-    rng = np.random.default_rng(0)
+    relation = relate(related(side=30)[0], Question("displacement", "ratio"), chains=1, draws=20)
+    rng = np.random.default_rng(seeded(0))
     draws = {"slope": rng.normal(4 * sds, 4, (4, 1000)), "r": rng.normal(spatial_share, 0.01, (4, 1000))}
-    posteriors = relation.posteriors | {"corrected": replace(relation.posteriors["corrected"], draws=draws)}
-    assert ("broad patches" in " ".join(replace(relation, posteriors=posteriors).warnings())) == warned
+    assert ("broad_patches" in codes_of(with_draws(relation, "corrected", **draws))) == warned
 
 
 def test_many_questions_bring_a_caution():
-    maps = replace(related(side=30)[0], image=stemcore.Image(related(side=30)[0].image.pixels))
+    crystal = related(side=30)[0].crystal
+    # Questions are counted for each image, so this is a new one.
+    maps = stemcore.Maps(replace(crystal, image=stemcore.Image(crystal.image.pixels)))
     said = [
-        " ".join(stemcore.relate(maps, Question("height", name), chains=1, draws=20).warnings())
+        " ".join(warnings_of(relate(maps, Question("height", name), chains=1, draws=20)))
         for name in ("neighbour_height", "order", "order", "offset_x")
     ]
     assert ["3 questions" in text for text in said] == [False, False, False, True]
@@ -260,20 +286,23 @@ def test_many_questions_bring_a_caution():
 def test_a_bad_table_names_its_fault(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        stemcore.relate(mapped()[0], Question("height", "Ti"), values=tmp_path / "a.csv")
+        relate(mapped()[0], Question("height", "Ti"), values=tmp_path / "a.csv")
 
 
+@pytest.mark.statistical
 def test_the_shell_the_library_and_a_batch_agree(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main(shlex.split("simulate --example related --side 11 --gain 20 --out a.tif")) == 0
-    flags = "--response spacing_1 --covariate neighbour_height --pixel-size-nm 0.016 --seed 3"
+    assert main(shlex.split(f"simulate --example related --side 11 --gain 20 --seed {seeded(0)} --out a.tif")) == 0
+    flags = f"--response spacing_1 --covariate neighbour_height --pixel-size-nm 0.016 --seed {seeded(3)}"
     assert main(shlex.split(f"relate a.tif {flags} --out out")) == 0
-    said, summary = json.loads((tmp_path / "out/result.json").read_text()), pd.read_csv("out/summary.csv")
+    said = json.loads((tmp_path / "out/result.json").read_text())
+    summary = pd.read_csv("out/summary.csv")
     assert said["verdict"] == "found" and "pm per count" in said["finding"] and said["slope_unit"] == "px per count"
     assert "association" in capsys.readouterr().out and "spacing 1" in (tmp_path / "out/report.html").read_text("utf-8")
     assert list(summary.query("parameter == 'slope'")["model"]) == ["corrected", "spatial", "simple"]
-    command, python = reproduction(stemcore.load_analysis("out/analysis.stemcore"))
-    exec(python, scope := {})
+    command, python = reproduction(stemcore.load_analysis("out/analysis.stemcore").result)
+    scope = {}
+    exec(python, scope)
     pd.testing.assert_frame_equal(scope["relation"].summary(), summary)
     assert main([*shlex.split(command)[1:], "--no-report"]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("results/summary.csv"), summary)
@@ -287,8 +316,10 @@ def test_the_shell_the_library_and_a_batch_agree(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("flags", "is_known"), [("--question spacing", True), ("--response spacing_1 --covariate height", False)]
 )
+@pytest.mark.statistical
 def test_a_study_of_another_question(tmp_path, flags, is_known):
-    assert main([*shlex.split(f"study {flags} --side 9 --gain 20 --datasets 2 --draws 40 --out"), str(tmp_path)]) == 0
+    line = f"study {flags} --side 9 --gain 20 --datasets 2 --draws 40 --seed {seeded(0)} --out"
+    assert main([*shlex.split(line), str(tmp_path)]) == 0
     result = open_study(tmp_path)
     assert list(result.slopes["model"]) == ["corrected", "spatial", "simple"]
     assert (result.alpha1["truth"] == RELATED.spacing_slope).all() == is_known and (result.alpha1["truth"] > 0).all()
@@ -297,11 +328,10 @@ def test_a_study_of_another_question(tmp_path, flags, is_known):
         assert "px per count" in figure.to_json() and "Corrected" in figure.to_json()
 
 
-def test_a_study_folder_of_format_3_opens_and_resumes(tmp_path):
+def test_a_study_folder_of_format_3_opens_but_takes_no_data_sets_of_todays_model(tmp_path, capsys):
     folder = shutil.copytree(FIXTURES / "study3", tmp_path / "study")
     assert open_study(folder).question == HEIGHT
-    assert (
-        main([*shlex.split("study --question height --side 8 --gain 20 --datasets 2 --draws 30 --out"), str(folder)])
-        == 0
-    )
-    assert open_study(folder).alpha1[:3].equals(open_study(FIXTURES / "study3").alpha1)
+    line = "study --question height --side 8 --gain 20 --datasets 2 --draws 30 --out"
+    assert main([*shlex.split(line), str(folder)]) == 2
+    assert "no longer offered" in capsys.readouterr().err
+    assert open_study(folder).alpha1.equals(open_study(FIXTURES / "study3").alpha1)

@@ -13,15 +13,20 @@ from stemcore.data.columns import Status
 from stemcore.infer.convergence import ess_bulk
 from stemcore.infer.density import Density
 from stemcore.infer.posterior import Posterior
-from stemcore.infer.settings import CHECKPOINTS, WHOLE_FRAME_MENDS
+from stemcore.infer.settings import CHECKPOINTS
 from stemcore.paper.chains import make_schedule
 from stemcore.paper.kernels import records, sweeps
 from stemcore.paper.markov import MOST_COLUMN_DRAWS
 from stemcore.runtime.threads import single_threaded_blas
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import Setting
+from tests.checks.results import warnings_of, with_draws
 from tests.conftest import QUICK, SMALL_SCENE
+from tests.paper.fitting import fit_on_windows
 from tests.reference import exponential
+from tests.seeds import seeded
+
+SEEDED = FitSettings(seed=seeded(0))
 
 
 def assert_same_draws(first, second):
@@ -44,7 +49,7 @@ def test_draws_do_not_depend_on_threads(small_windows, small_analysis, jobs):
 def test_draws_depend_on_the_seed_and_differ_between_chains(small_windows, small_analysis):
     draws = small_analysis.draws()
     assert not np.isin(draws[0], draws[1]).any()
-    assert not np.isin(draws, fit(small_windows, replace(QUICK, seed=1)).draws()).any()
+    assert not np.isin(draws, fit(small_windows, replace(QUICK, seed=QUICK.seed + 1)).draws()).any()
 
 
 def test_a_models_draws_do_not_depend_on_the_others(small_windows, small_analysis):
@@ -54,7 +59,8 @@ def test_a_models_draws_do_not_depend_on_the_others(small_windows, small_analysi
 
 
 def test_stopping_and_continuing_gives_the_same_draws(small_windows, small_analysis):
-    sampler, fractions = Sampler(small_windows, replace(QUICK, draws=125)), []
+    sampler = Sampler(small_windows, replace(QUICK, draws=125))
+    fractions = []
     while progress := next(sampler.run(), None):
         fractions.append(progress.fraction)
     assert len(fractions) > 3
@@ -79,7 +85,7 @@ def test_draws_do_not_depend_on_stops_where_rounding_depends_on_a_batchs_size(sm
 
 
 def test_proposals_are_frozen_after_warm_up(small_windows):
-    sampler = Sampler(small_windows, replace(QUICK, omit=WHOLE_FRAME_MENDS, models="hierarchical", draws=10))
+    sampler = Sampler(small_windows, replace(QUICK, preset="paper", models="hierarchical", draws=10))
     list(sampler.run())
     chain = sampler._rounds.chains["hierarchical"].chains[0]
 
@@ -92,15 +98,17 @@ def test_proposals_are_frozen_after_warm_up(small_windows):
     assert tuned() == before
 
 
+@pytest.mark.statistical
 def test_by_default_it_samples_until_converged(small_windows):
-    analysis = fit(small_windows)
+    analysis = fit(small_windows, SEEDED)
     summary = analysis.summary()
     assert summary["r_hat"].max() <= 1.01
     assert summary[["ess_bulk", "ess_tail"]].min().min() >= 400
-    assert summary.groupby("model", sort=False).size().to_dict() == {"hierarchical": 20, "spatial": 6, "simple": 4}
-    assert analysis.warnings() == []
+    assert summary.groupby("model", sort=False).size().to_dict() == {"hierarchical": 6, "spatial": 6, "simple": 4}
+    assert warnings_of(analysis) == []
 
 
+@pytest.mark.statistical
 def test_it_stops_early_where_convergence_is_out_of_reach(monkeypatch, small_windows):
     def without_noise_moves(*arguments):
         schedule = make_schedule(*arguments)
@@ -108,46 +116,49 @@ def test_it_stops_early_where_convergence_is_out_of_reach(monkeypatch, small_win
 
     # Each chain then keeps its own starting rho_pix.
     monkeypatch.setattr("stemcore.paper.chains.make_schedule", without_noise_moves)
-    posterior = fit(small_windows, FitSettings(models="hierarchical", preset="paper")).posteriors["hierarchical"]
+    posterior = fit(small_windows, replace(SEEDED, models="hierarchical", preset="paper")).posteriors["hierarchical"]
     assert posterior.draw_count < CHECKPOINTS[-1]
     assert "rho_pix" in posterior.unconverged
     assert "alpha1" not in posterior.unconverged
 
 
+@pytest.mark.statistical
 def test_spatial_regression_converges_where_neighbours_move_oppositely(small_windows):
     signs = 1 - 2 * (small_windows.columns.cells[small_windows.columns.rows[0], 0] % 2)
     a_fits = small_windows.fits[0].copy()
     a_fits[:, :2] += 2.0 * signs[:, None]
-    settings = FitSettings(models="spatial", omit=WHOLE_FRAME_MENDS)
-    analysis = fit(replace(small_windows, fits=(a_fits, small_windows.fits[1])), settings)
-    assert analysis.warnings() == []
+    antipolar = replace(small_windows, fits=(a_fits, small_windows.fits[1]))
+    analysis = fit_on_windows(antipolar, replace(SEEDED, models="spatial"))
+    assert warnings_of(analysis) == []
     assert np.median(analysis.draws("r", "spatial")) < 0.1
 
 
+@pytest.mark.statistical
 def test_short_chains_get_a_plain_warning(small_analysis):
-    assert "have not converged" in small_analysis.warnings()[0]
+    assert "have not converged" in warnings_of(small_analysis)[0]
 
 
+@pytest.mark.statistical
 def test_long_chains_that_stay_apart_are_not_told_to_draw_more(small_analysis):
-    simple, noise = small_analysis.posteriors["simple"], np.random.default_rng(0).normal(size=(2, 1000))
+    noise = np.random.default_rng(seeded(0)).normal(size=(2, 1000))
 
     def warning(draws):
-        return replace(small_analysis, posteriors={"simple": replace(simple, draws={"alpha1": draws})}).warnings()[0]
+        return warnings_of(with_draws(small_analysis, "simple", alpha1=draws))[0]
 
     assert "different answers" in warning(noise + np.array([[0], [9]]))
     assert "ask for 2000 draws" in warning(noise + np.array([[0], [0.5]]))
 
 
-@pytest.mark.parametrize(("gain", "omit"), [(9.0, ()), (0.0, WHOLE_FRAME_MENDS)], ids=["whole frame", "windows"])
-def test_column_results_are_bounded_and_calibrated(gain, omit):
-    (image, truth), scores = stemcore.simulate_image(replace(SMALL_SCENE, gain=gain), seed=1), []
+@pytest.mark.statistical
+def test_sampled_columns_are_bounded_and_calibrated():
+    image, truth = stemcore.simulate_image(SMALL_SCENE, seed=seeded(1))
     windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-    analysis = fit(windows, FitSettings(models="hierarchical", omit=omit, chains=2, draws=700))
+    analysis = fit_on_windows(windows, replace(SEEDED, models="hierarchical", chains=2, draws=700))
+    scores = []
     for site, columns in enumerate(analysis.posteriors["hierarchical"].columns):
         assert MOST_COLUMN_DRAWS <= len(columns.draws) < 2 * MOST_COLUMN_DRAWS
-        assert np.mean(
-            np.var(columns.draws, axis=0, ddof=1) / np.einsum("npp->np", columns.covariance)
-        ) == pytest.approx(1, abs=0.1)
+        variance_ratios = np.var(columns.draws, axis=0, ddof=1) / np.einsum("npp->np", columns.covariance)
+        assert variance_ratios.mean() == pytest.approx(1, abs=0.1)
         errors = columns.mean - truth.columns[truth.site == site]
         scores += list(np.einsum("np,npq,nq->n", errors, np.linalg.inv(columns.covariance), errors))
     assert stats.kstest(scores, stats.chi2(3).cdf).pvalue > 1e-3
@@ -160,8 +171,10 @@ def regression_data(analysis):
 
 def marginal(design, values, correlation, prior_sds):
     """Over a grid of sigma_A: the log density with the coefficients integrated out, and their means."""
-    factor, log_variances = np.linalg.cholesky(correlation), np.linspace(-6, 5, 300)
-    design, values = np.linalg.solve(factor, design), np.linalg.solve(factor, values)
+    factor = np.linalg.cholesky(correlation)
+    design = np.linalg.solve(factor, design)
+    values = np.linalg.solve(factor, values)
+    log_variances = np.linspace(-6, 5, 300)
     variances = np.exp(log_variances)
     precisions = design.T @ design / variances[:, None, None] + np.diag(np.power(prior_sds, -2.0))
     linear = design.T @ values / variances[:, None]
@@ -171,12 +184,14 @@ def marginal(design, values, correlation, prior_sds):
     return density - 0.01 * log_variances - 0.01 / variances, means
 
 
+@pytest.mark.statistical
 def test_simple_regressions_bayes_factor_matches_integration(small_windows):
-    analysis = fit(small_windows, FitSettings(models="simple", preset="paper", ssvs=True, draws=20_000))
+    analysis = fit(small_windows, replace(SEEDED, models="simple", preset="paper", ssvs=True, draws=20_000))
     design, values = regression_data(analysis)
     slab, means = marginal(design, values, np.eye(len(values)), [1000, 10])
     spike, _ = marginal(design[:, :1], values, np.eye(len(values)), [1000])
-    log_factor, posterior = logsumexp(slab) - logsumexp(spike), analysis.posteriors["simple"]
+    log_factor = logsumexp(slab) - logsumexp(spike)
+    posterior = analysis.posteriors["simple"]
     assert_mean_is(expit(posterior.slope_log_odds), expit(log_factor))
     assert_mean_is(posterior.draws["alpha1"], expit(log_factor) * np.exp(slab - logsumexp(slab)) @ means[:, 1])
     assert posterior.evidence.bound == ""
@@ -184,28 +199,30 @@ def test_simple_regressions_bayes_factor_matches_integration(small_windows):
     assert posterior.evidence.bayes_factor == pytest.approx(np.exp(log_factor), rel=0.02)
 
 
+@pytest.mark.statistical
 def test_a_bayes_factor_carried_by_few_draws_is_only_a_bound():
-    odds = np.random.default_rng(0).normal(40, 8, (4, 500))
+    odds = np.random.default_rng(seeded(0)).normal(40, 8, (4, 500))
     evidence = Posterior("simple", {}, "none", np.empty((0, 4)), slope_log_odds=odds).evidence
     assert evidence.bound == ">"
     assert evidence.probability == pytest.approx(1 - 3 / ess_bulk(odds))
 
 
+@pytest.mark.statistical
 @single_threaded_blas()
 def test_spatial_regression_matches_integration(small_windows):
-    analysis = fit(small_windows, FitSettings(models="spatial", preset="paper", add="unit_free_priors", draws=6000))
+    analysis = fit_on_windows(small_windows, replace(SEEDED, models="spatial", draws=6000))
     design, values = regression_data(analysis)
-    ideal, spacing = (
-        small_windows.columns.ideal_positions(0),
-        np.linalg.norm(small_windows.columns.lattice_vectors_px, axis=1).min(),
-    )
+    intercepts = np.kron(np.eye(2), np.ones((len(values) // 2, 1)))
+    design = np.column_stack([intercepts, design[:, 1]])
+    ideal = small_windows.columns.ideal_positions(0)
+    spacing = np.linalg.norm(small_windows.columns.lattice_vectors_px, axis=1).min()
     rows = []
     for r in (np.arange(40) + 0.5) / 40:
         for score in np.linspace(-5, 5, 31):
             correlation = np.kron(np.eye(2), exponential(ideal, r, 4 * spacing * np.exp(score)))
-            density, means = marginal(design, values, correlation, [1000, 10])
+            density, means = marginal(design, values, correlation, [1000, 1000, 10])
             rows.append(
-                (logsumexp(density) - score**2 / 2, np.exp(density - logsumexp(density)) @ means[:, 1], r, score)
+                (logsumexp(density) - score**2 / 2, np.exp(density - logsumexp(density)) @ means[:, -1], r, score)
             )
     log_weights, *quantities = np.transpose(rows)
     slope, r, score = (np.exp(log_weights - logsumexp(log_weights)) @ values for values in quantities)
@@ -214,22 +231,26 @@ def test_spatial_regression_matches_integration(small_windows):
     assert_mean_is(np.log(analysis.draws("rho", "spatial") / (4 * spacing)), score)
 
 
+@pytest.mark.statistical
 def test_the_hierarchical_model_recovers_a_slope_that_regression_shrinks():
-    windows, _ = simulate_windows(Setting(name="", scene=Scene(sigma=220.0, alpha1=-0.4)), np.random.default_rng(0))
-    analysis = fit(windows, FitSettings(chains=2, draws=250, warmup=120))
+    windows, _ = simulate_windows(
+        Setting(name="", scene=Scene(sigma=220.0, alpha1=-0.4)), np.random.default_rng(seeded(0))
+    )
+    analysis = fit(windows, replace(SEEDED, chains=2, draws=250, warmup=120))
     slopes = {model: posterior.summaries["alpha1"] for model, posterior in analysis.posteriors.items()}
     assert abs(slopes["hierarchical"].mean + 0.4) < 3 * slopes["hierarchical"].sd
     assert all(slopes[model].mean + 0.4 > 5 * slopes[model].sd for model in ("spatial", "simple"))
     assert analysis.posteriors["hierarchical"].covariance == "sparse"
 
 
+@pytest.mark.statistical
 def test_sparse_and_dense_forms_agree_with_holes():
-    image, _ = stemcore.simulate_image(replace(SMALL_SCENE, side=16))
+    image, _ = stemcore.simulate_image(replace(SMALL_SCENE, side=16), seed=seeded(0))
     columns = stemcore.locate_columns(image)
-    columns = columns.leave_out(np.random.default_rng(0).random(len(columns.site)) < 0.04, Status.REMOVED)
+    columns = columns.leave_out(np.random.default_rng(seeded(0)).random(len(columns.site)) < 0.04, Status.REMOVED)
     windows = stemcore.place_windows(image, columns)
     dense, sparse = (
-        fit(windows, FitSettings(models="spatial", covariance=form, draws=2500)).draws(model="spatial")
+        fit_on_windows(windows, replace(SEEDED, models="spatial", covariance=form, draws=2500)).draws(model="spatial")
         for form in ("dense", "sparse")
     )
     assert abs(sparse.mean() - dense.mean()) < 0.1 * dense.std()
@@ -245,7 +266,7 @@ def test_sparse_and_dense_forms_agree_with_holes():
         {"chains": 0},
         {"draws": 1.5},
         {"seed": -1},
-        {"omit": "x"},
+        {"covariance": "x"},
         {"alpha1_sd": float("nan")},
         {"amplitude_prior_scale": 2},
     ],
@@ -261,7 +282,20 @@ def test_acceptance_rates_count_the_moves_after_warm_up(monkeypatch, small_windo
         return np.array([(sweeps.JOINT, records.SHAPE, 0)])
 
     monkeypatch.setattr("stemcore.paper.chains.make_schedule", only_shape)
-    analysis = fit(small_windows, replace(QUICK, models="hierarchical", omit=WHOLE_FRAME_MENDS, draws=300))
+    analysis = fit_on_windows(small_windows, replace(QUICK, models="hierarchical", draws=300))
     (rate,) = analysis.posteriors["hierarchical"].acceptance.values()
     # Whether each chain's first step moved cannot be seen in its draws.
     assert rate == pytest.approx(np.mean(np.diff(analysis.draws("beta0")) != 0), abs=1 / 300)
+
+
+def test_maps_hand_their_measurement_to_a_fit(small_windows, small_analysis):
+    maps = stemcore.map_crystal(small_windows.image, small_windows.located or small_windows.columns)
+    analysis = fit(small_windows, QUICK, maps=maps)
+    assert analysis.result.survey is maps.crystal.survey
+    assert_same_draws(analysis, small_analysis)
+
+
+def test_maps_of_another_image_are_refused(small_windows, small_analysis):
+    other = replace(small_windows, image=stemcore.Image(2 * small_windows.image.pixels))
+    with pytest.raises(InputError, match="not of these windows"):
+        fit(other, QUICK, maps=small_analysis.maps)
