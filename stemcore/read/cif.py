@@ -12,7 +12,7 @@ MOST_CIF_BYTES = 5_000_000
 
 
 def parse_cell(content: bytes, name: str) -> tuple[Floats, Floats]:
-    """Its three edges in pm, and its centrings as fractions of those."""
+    """Read a cell's three edges in pm, and its centrings as fractions of those."""
     from ase.io.cif import parse_cif
 
     try:

@@ -12,6 +12,7 @@ import numpy as np
 
 from stemcore.read.formats import arrays, microscope, mrc, pictures, text_matrix, tiff
 from stemcore.read.formats.signal import SMALLEST_REAL_SIDE, Signal
+from stemcore.read.stack.frames import is_flat
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import require_file
 from stemcore.runtime.limits import Limits
@@ -35,7 +36,7 @@ _SIGNATURES = {b"II*\0": ".tif", b"MM\0*": ".tif", b"\x89PNG": ".png", b"\xff\xd
 _MOST_SIGNALS_TRIED = 32
 # Names, best first: dark field; integrated phase contrast; and a plain DF, which may be what recorded that.
 _PREFERRED = (r"^haadf$", r"haadf", r"(?<![a-z])[ml]?adf|^annular", r"^idpc$", r"^df ?\d?$")
-# Differences of a detector's segments show slopes, and a simulation's potential is no image.
+# Differences of a detector's segments show gradients, and a simulation's potential is no image.
 _LAST = re.compile(r"^[a-d]-[a-d]$|^d?dpc|potential")
 _EIGHT_BITS = "The image has only 8 bits, so brightness is coarse and may be clipped; use the original file if you can."
 _WRAPPED = "Unsigned counts were stored as signed, so that the brightest became negative; they are put right."
@@ -59,11 +60,13 @@ class ImageFile:
 
     @property
     def notes(self) -> list[str]:
-        listed = ", ".join(f"{number}: {found.label}" for number, found in enumerate(self.signals))
-        choice = f"The file holds {len(self.signals)} images ({listed}); {self.signal.label} is used."
-        if len(self.signals) == 1:
-            choice = self.signal.detector and f"The detector is {self.signal.detector}."
-        return [*filter(None, [choice]), *self.remarks, *self.signal.notes]
+        notes = [*self.remarks, *self.signal.notes]
+        if len(self.signals) > 1:
+            listed = ", ".join(f"{number}: {signal.label}" for number, signal in enumerate(self.signals))
+            return [f"The file holds {len(self.signals)} images ({listed}); {self.signal.label} is used.", *notes]
+        if self.signal.detector:
+            return [f"The detector is {self.signal.detector}.", *notes]
+        return notes
 
     def frame(self, number: int) -> np.ndarray:
         with _plain_failures(self.path):
@@ -76,24 +79,31 @@ class ImageFile:
         return self._grey(values)
 
     def _grey(self, values: np.ndarray) -> np.ndarray:
-        """(rows, columns, channels) to one value a pixel. Wholly transparent pixels are missing."""
+        """Reduce (rows, columns, channels) to one value a pixel. Wholly transparent pixels are missing."""
+        channels = values.shape[-1]
         grey = values[..., 0]
-        if values.shape[2] >= 3 and (values[..., :3] != values[..., :1]).any():
+        if channels >= 3 and (values[..., :3] != values[..., :1]).any():
             grey = values[..., :3].sum(axis=2, dtype=float)
             self.remarks[_COLOUR] = None
-        if values.shape[2] in (2, 4) and values[..., -1].any() and not values[..., -1].all():
-            return np.where(values[..., -1] == 0, np.nan, grey)
+        if channels in (2, 4):
+            alpha = values[..., -1]
+            if alpha.any() and not alpha.all():
+                return np.where(alpha == 0, np.nan, grey)
         return grey
 
 
 def _has_wrapped(values: np.ndarray) -> bool:
-    """Neighbours then leap from the top of the range to its bottom, where truly signed ones would cross zero."""
+    """Say whether unsigned counts were stored as signed.
+
+    Neighbours then leap from the top of the range to its bottom, where truly signed ones would cross zero.
+    """
     ends = np.iinfo(values.dtype)
     if ends.bits > 16 or values.min() > 0.75 * ends.min:
         return False
-    # The very lowest value is also used to mark dead pixels.
     pairs = np.stack([values[:, 1:].ravel(), values[:, :-1].ravel()])
-    low, high = pairs.min(axis=0), pairs.max(axis=0)
+    low = pairs.min(axis=0)
+    high = pairs.max(axis=0)
+    # The very lowest value is also used to mark dead pixels.
     leaps = np.count_nonzero((ends.min < low) & (low < 0.75 * ends.min) & (high > 0.75 * ends.max))
     crossings = np.count_nonzero((0.25 * ends.min < low) & (low < 0) & (high >= 0) & (high < 0.25 * ends.max))
     return bool(leaps > 10 * crossings)
@@ -114,7 +124,7 @@ def open_image_file(path: Path, wanted: str | int | None, limits: Limits, closin
     for place in places:
         _require_readable(signals[place], limits, path.name)
         trial = ImageFile(path, signals, place)
-        if len(places) == 1 or not all(_is_blank(trial.frame(number)) for number in range(trial.signal.frames)):
+        if len(places) == 1 or not all(is_flat(trial.frame(number)) for number in range(trial.signal.frames)):
             blank = [signals[other].label for other in places[: places.index(place)]]
             remarks = [f"Blank, and so passed over: {', '.join(blank)}."] if blank else []
             return ImageFile(path, signals, place, dict.fromkeys(remarks))
@@ -123,7 +133,7 @@ def open_image_file(path: Path, wanted: str | int | None, limits: Limits, closin
 
 @contextlib.contextmanager
 def _plain_failures(path: Path) -> Iterator[None]:
-    """The format libraries raise every kind of exception on a damaged file."""
+    """Turn into one plain error the many kinds of exception that the format libraries raise on a damaged file."""
     try:
         yield
     except InputError:
@@ -157,7 +167,8 @@ def _in_order_of_choice(signals: list[Signal], wanted: str | int | None, name: s
     if not named + numbered:
         listed = ", ".join(f"{place} ({signal.label})" for place, signal in enumerate(signals))
         raise InputError(f"{name} has no signal {wanted}; choose from {listed}.")
-    return (numbered + named if isinstance(wanted, int) else named + numbered)[:1]
+    matches = numbered + named if isinstance(wanted, int) else named + numbered
+    return matches[:1]
 
 
 def _names_of(signal: Signal) -> set[str]:
@@ -165,6 +176,7 @@ def _names_of(signal: Signal) -> set[str]:
 
 
 def _rank(signal: Signal) -> tuple[int, ...]:
+    """Give the key by which the signal that is most likely wanted sorts first."""
     name = (signal.detector or signal.name).lower()
     unlike = [not re.search(pattern, name) for pattern in _PREFERRED]
     return *unlike, bool(_LAST.search(name)), signal.colour, -math.prod(signal.shape[-2:])
@@ -174,15 +186,10 @@ def _require_readable(signal: Signal, limits: Limits, name: str) -> None:
     if signal.dtype.kind not in "buif":
         raise InputError(f"{name} holds {signal.dtype} values, as a Fourier transform does; choose a real-space image.")
     limits.require("pixels", math.prod(signal.shape[-2:]), f"{name} has", "crop or bin it")
-    if (
-        signal.frames > 1
-        and math.prod(signal.shape) * signal.dtype.itemsize * (1 + 2 * signal.colour) > limits.file_bytes
-    ):
+    channels = 3 if signal.colour else 1
+    unpacked_bytes = math.prod(signal.shape) * channels * signal.dtype.itemsize
+    if signal.frames > 1 and unpacked_bytes > limits.file_bytes:
         raise InputError(
             f"The {signal.frames:,} frames of {name} unpack to more than the limit of {limits.file_mb:,} MB; "
             f"save fewer frames, or {limits.way_round('file_mb')}."
         )
-
-
-def _is_blank(pixels: np.ndarray) -> bool:
-    return not np.fmin.reduce(pixels, axis=None) < np.fmax.reduce(pixels, axis=None)

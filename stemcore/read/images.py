@@ -1,12 +1,12 @@
 """One or more files to an Image: one frame, or all of them aligned."""
 
 import contextlib
-import itertools
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
@@ -75,6 +75,7 @@ def read_image(
 
 
 def opened_from(recipe: Recipe, limits: Limits, watch: Watch = unwatched) -> OpenedFile:
+    """Read the image that a recipe names, with its second signal if it has one."""
     opened = open_files(list(map(Path, recipe.files)), recipe.signal, recipe.frame, not recipe.no_align, limits, watch)
     image = adjusted(opened.image, recipe.invert, recipe.pixel_size_nm)
     if recipe.second:
@@ -104,7 +105,8 @@ def open_files(
     if len(paths) > 1:
         limits.require("frames", len(paths), "The stack has", "give fewer files")
     with _Files(paths, signal, limits) as files:
-        first, frames = files.first, files.frames()
+        first = files.first
+        frames = files.frames()
         pixels, stack, notes = _combine(frames, frame, align, limits, watch)
     size, size_notes = pixel_size(first.signal.axes)
     image = Image(pixels, size, readable(paths[0].name), stack=stack)
@@ -114,21 +116,25 @@ def open_files(
 
 
 def _missing_notes(image: Image) -> list[str]:
-    parts = image.overlay, image.masked & ~image.overlay, image.gaps & ~image.overlay
-    covered, masked, gaps = (int(np.count_nonzero(part)) for part in parts)
+    masked = np.count_nonzero(image.masked & ~image.overlay)
+    gaps = np.count_nonzero(image.gaps & ~image.overlay)
     notes = []
-    if covered:
+    if image.overlay.any():
         y, x = np.argwhere(image.overlay).mean(axis=0)
         notes.append(
             f"A scale bar is burnt in about x = {x:.0f} and y = {y:.0f}; it is masked, with the columns under it."
         )
     if image.stack and gaps:
         return [*notes, f"{masked:,} pixels are missing or in too few frames; columns that touch them are left out."]
-    scattered = f"{masked - gaps:,} pixels are missing, singly or in lines; its neighbours' mean stands in for each."
-    bordering = (
-        f"{gaps:,} pixels are missing, or in dropped lines or a zero border; columns that touch them are left out."
-    )
-    return notes + [scattered] * (masked > gaps) + [bordering] * (gaps > 0)
+    if masked > gaps:
+        notes.append(
+            f"{masked - gaps:,} pixels are missing, singly or in lines; its neighbours' mean stands in for each."
+        )
+    if gaps:
+        notes.append(
+            f"{gaps:,} pixels are missing, or in dropped lines or a zero border; columns that touch them are left out."
+        )
+    return notes
 
 
 class _Files(contextlib.ExitStack):
@@ -136,7 +142,9 @@ class _Files(contextlib.ExitStack):
 
     def __init__(self, paths: Sequence[Path], signal: str | int | None, limits: Limits) -> None:
         super().__init__()
-        self._paths, self._signal, self._limits = paths, signal, limits
+        self._paths = paths
+        self._signal = signal
+        self._limits = limits
         self._latest = self.enter_context(contextlib.ExitStack())
         self._open: dict[int, ImageFile] = {}
 
@@ -147,34 +155,47 @@ class _Files(contextlib.ExitStack):
     def _file(self, place: int) -> ImageFile:
         if place not in self._open:
             self._latest.close()
-            file = open_image_file(self._paths[place], self._signal, self._limits, self._latest if place else self)
+            closing = self if place == 0 else self._latest
+            file = open_image_file(self._paths[place], self._signal, self._limits, closing)
             self._open = {0: self._open.get(0, file), place: file}
         return self._open[place]
 
     def frames(self) -> Frames:
-        places: list[tuple[int, int]] = []
+        sources: list[tuple[int, int]] = []  # each frame's file, and its number there
         for place in range(len(self._paths)):
-            _require_alike(self.first, self._file(place))
-            places += zip(itertools.repeat(place), range(self._file(place).signal.frames))
+            file = self._file(place)
+            _require_alike(self.first, file)
+            sources += [(place, frame) for frame in range(file.signal.frames)]
+
+        def load(number: int) -> np.ndarray:
+            place, frame = sources[number]
+            return self._file(place).frame(frame)
+
         rows, columns = self.first.signal.shape[-2:]
-        return Frames(len(places), (rows, columns), lambda k: self._file(places[k][0]).frame(places[k][1]))
+        return Frames(len(sources), (rows, columns), load)
 
 
 def _require_alike(first: ImageFile, other: ImageFile) -> None:
-    shapes = [" × ".join(map(str, file.signal.shape[-2:])) + " pixels" for file in (first, other)]
-    sizes = [pixel_size(file.signal.axes)[0] or 0 for file in (first, other)]
-    if shapes[0] == shapes[1] and all(sizes) and not math.isclose(*sizes, rel_tol=0.005):
-        shapes = [f"{size:.4g} nm a pixel" for size in sizes]
-    if shapes[0] != shapes[1]:
+    def refuse(of_first: str, of_other: str) -> NoReturn:
         raise InputError(
-            f"{first.path.name} has {shapes[0]} and {other.path.name} has {shapes[1]}, so they are not frames of one "
+            f"{first.path.name} has {of_first} and {other.path.name} has {of_other}, so they are not frames of one "
             "stack; choose one image, or the frames of one scan."
         )
+
+    first_shape = first.signal.shape[-2:]
+    other_shape = other.signal.shape[-2:]
+    if first_shape != other_shape:
+        refuse(*(f"{rows} × {columns} pixels" for rows, columns in (first_shape, other_shape)))
+    first_size, _ = pixel_size(first.signal.axes)
+    other_size, _ = pixel_size(other.signal.axes)
+    if first_size and other_size and not math.isclose(first_size, other_size, rel_tol=0.005):
+        refuse(f"{first_size:.4g} nm a pixel", f"{other_size:.4g} nm a pixel")
 
 
 def _combine(
     frames: Frames, frame: int | None, align: bool, limits: Limits, watch: Watch
 ) -> tuple[np.ndarray, Stack | None, list[str]]:
+    """Choose, average or align the frames. Return the pixels, any record of the alignment, and the notes."""
     if frame is not None:
         require_whole("The frame", frame, 0, frames.count - 1)
     if frames.count == 1:
@@ -186,7 +207,9 @@ def _combine(
         total = np.zeros(frames.shape)
         for number in range(frames.count):
             total += frames.load(number)
-        return total / frames.count, None, [f"{opening}{', too small to align' * align}; {PLAIN_MEAN} is used."]
+        if align:
+            opening += ", too small to align"
+        return total / frames.count, None, [f"{opening}; {PLAIN_MEAN} is used."]
     limits.require("frames", frames.count, "The stack has", "choose one frame, or their plain mean (--no-align)")
     from stemcore.read.stack.align import align_frames
 

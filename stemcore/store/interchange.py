@@ -1,6 +1,7 @@
 """The columns and the maps, in other programs' formats. Positions are `specimen_x` and `specimen_y`."""
 
 import io
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.plots.style import SITE_COLOURS
 from stemcore.present.units import quantity_unit
+from stemcore.read.formats.tiff import DM_STEP_TAGS, DM_UNIT_TAGS
 from stemcore.runtime.arrays import Floats
 
 _ATOMAP_TYPE = "Atom_Lattice"
@@ -24,30 +26,34 @@ def _positions(maps: CrystalMaps, site: int) -> Floats:
 
 
 def atomap_bytes(maps: CrystalMaps) -> bytes:
-    """For `atomap.api.load_atom_lattice_from_hdf5`. The image is held once, and linked to from each sublattice."""
+    """Write the file that `atomap.api.load_atom_lattice_from_hdf5` reads. Each sublattice links to the one image."""
     import h5py
 
-    buffer, size = io.BytesIO(), maps.pixel_size_nm
+    buffer = io.BytesIO()
+    size = maps.pixel_size_nm
     with h5py.File(buffer, "w", track_order=True) as file:
         image = file.create_dataset("image_data", data=np.nan_to_num(maps.image.pixels))
         file.attrs.update(name=maps.image.name, type=_ATOMAP_TYPE)
         file.attrs["pixel_separation"] = cell_size(maps.survey.columns.lattice_vectors_px) / 2
         for site in range(len(maps.survey.sites)):
             group = file.create_group(f"{SITE_NAMES[site]}_sublattice")
-            group["modified_image_data"] = group["original_image_data"] = image
+            group["modified_image_data"] = image
+            group["original_image_data"] = image
             group["atom_positions"] = _positions(maps, site)
             width = np.full(len(group["atom_positions"]), maps.survey.measurement.widths()[0, site])
-            group["sigma_x"], group["sigma_y"] = width, width
+            group["sigma_x"] = width
+            group["sigma_y"] = width
             group.attrs.update(name=maps.settings.name_of(site), plot_color=SITE_COLOURS[site], sublattice_index=site)
             group.attrs.update(pixel_size=size or 1.0, units="nm" if size else "pixel")
     return buffer.getvalue()
 
 
 def xyz_bytes(maps: CrystalMaps) -> bytes:
-    """Extended XYZ, in ångströms or else pixels. A site that is not named as an element is the dummy X."""
+    """Write extended XYZ, in ångströms or else pixels. A site that is not named as an element is the dummy X."""
     from ase.data import chemical_symbols
 
-    scale, lines = 10 * maps.pixel_size_nm if maps.pixel_size_nm else 1.0, []
+    scale = 10 * maps.pixel_size_nm if maps.pixel_size_nm else 1.0
+    lines = []
     for site in range(len(maps.survey.sites)):
         name = maps.settings.elements[site] if site < len(maps.settings.elements) else ""
         symbol = next((name[:length] for length in (2, 1) if name[:length] in chemical_symbols), "X")
@@ -61,32 +67,43 @@ def xyz_bytes(maps: CrystalMaps) -> bytes:
 
 
 def layers_bytes(maps: CrystalMaps) -> bytes:
-    """An ImageJ stack with DigitalMicrograph's scale too: the image, then each map in the units that are shown."""
+    """Write an ImageJ stack, with DigitalMicrograph's scale too: the image, then each map in its shown units."""
     import tifffile
 
-    step, cell = -(-max(maps.image.shape) // _LONGEST_LAYER), cell_size(maps.survey.columns.lattice_vectors_px)
-    layers = {"image": maps.image.pixels[::step, ::step]}
-    pixels = step * np.indices(layers["image"].shape)[::-1].reshape(2, -1).T
-    for site, own in enumerate(maps.survey.sites):
-        nearest = KDTree(own.points).query(pixels, distance_upper_bound=_IN_A_CELL * cell)[1]
-        for name in maps.offered():
-            if maps.has(name, site) and (site == 0 or QUANTITIES[name].group in ("displacement", "light", "bonds")):
-                unit = quantity_unit(name, maps.pixel_size_nm)
-                values = np.append(unit.scale * maps.estimates(name, site).values, np.nan).astype(np.float32)
-                layers[unit.label(f"{maps.settings.name_of(site)} {name}")] = values[nearest].reshape(
-                    layers["image"].shape
-                )
-    size, unit_name = step * (maps.pixel_size_nm or 1.0), "nm" if maps.pixel_size_nm else "pixel"
-    private = [(tag, "s", 0, unit_name, True) for tag in (65003, 65004)]
+    step = math.ceil(max(maps.image.shape) / _LONGEST_LAYER)
+    layers = _layers(maps, step)
+    size = step * (maps.pixel_size_nm or 1.0)
+    unit_name = "nm" if maps.pixel_size_nm else "pixel"
+    unit_tags = [(tag, "s", 0, unit_name, True) for tag in DM_UNIT_TAGS]
+    step_tags = [(tag, "d", 1, size, True) for tag in DM_STEP_TAGS]
+    buffer = io.BytesIO()
     tifffile.imwrite(
-        buffer := io.BytesIO(),
+        buffer,
         np.array(list(layers.values()), np.float32),
         imagej=True,
         resolution=(1 / size, 1 / size),
         metadata={"unit": unit_name, "axes": "CYX", "mode": "grayscale", "Labels": list(layers)},
-        extratags=[*private, *((tag, "d", 1, size, True) for tag in (65009, 65010))],
+        extratags=[*unit_tags, *step_tags],
     )
     return buffer.getvalue()
+
+
+def _layers(maps: CrystalMaps, step: int) -> dict[str, Floats]:
+    """Sample the image and each map at every `step`-th pixel, which takes the value of its nearest column."""
+    image = maps.image.pixels[::step, ::step]
+    reach = _IN_A_CELL * cell_size(maps.survey.columns.lattice_vectors_px)
+    pixels = step * np.indices(image.shape)[::-1].reshape(2, -1).T
+    layers = {"image": image}
+    for site, sublattice in enumerate(maps.survey.sites):
+        _, nearest = KDTree(sublattice.points).query(pixels, distance_upper_bound=reach)
+        for name in maps.offered():
+            if maps.has(name, site) and (site == 0 or QUANTITIES[name].group in ("displacement", "light", "bonds")):
+                unit = quantity_unit(name, maps.pixel_size_nm)
+                # A pixel with no column within reach gets the index after the last.
+                values = np.append(unit.scale * maps.estimates(name, site).values, np.nan).astype(np.float32)
+                label = unit.label(f"{maps.settings.name_of(site)} {name}")
+                layers[label] = values[nearest].reshape(image.shape)
+    return layers
 
 
 FORMATS: dict[str, tuple[str, Callable[[CrystalMaps], bytes]]] = {

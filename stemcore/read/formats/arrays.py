@@ -24,26 +24,24 @@ _MAT_COMPRESSED = 15
 
 def read_npy(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
     with path.open("rb") as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        (shape, by_columns, dtype), offset = read_header(file), file.tell()
+        is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
+        shape, by_columns, dtype = read_header(file)
+        offset = file.tell()
     if dtype.kind not in "buif":
         raise InputError(f"{path.name} holds values of type {dtype}; save the image as an array of real numbers.")
     return [from_bare_array("array", OnDisk(path, offset, shape, dtype, "F" if by_columns else "C"))]
 
 
 def _numeric_arrays(tree: Any, name: str = "") -> Iterator[tuple[str, np.ndarray, Any]]:
-    """Each matrix or stack, with its dotted name and the structure that holds it."""
+    """Yield each matrix or stack, with its dotted name and the structure that holds it."""
     branches = tree.items() if isinstance(tree, Mapping) else enumerate(tree, 1)
     for key, value in branches:
         if isinstance(value, Mapping | list):
             yield from _numeric_arrays(value, f"{name}{key}.")
         elif getattr(value, "ndim", 0) >= 1 and np.asarray(value).dtype.kind in "buif":
-            yield (
-                f"{name}{key}",
-                np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value),
-                tree,
-            )
+            values = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value)
+            yield f"{name}{key}", values, tree
 
 
 def _too_large_unpacked(path: Path, limits: Limits) -> InputError:
@@ -69,13 +67,16 @@ def read_mat(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[
 
 
 def _reversed(stored: Any) -> Reordered:
-    """MATLAB's HDF5 files list an array's axes backwards."""
+    """Reverse an array's axes, which MATLAB's HDF5 files list backwards."""
     return Reordered(stored, range(stored.ndim)[::-1])
 
 
 def _matlab_signal(name: str, values: Any, parent: Any) -> Signal:
-    signal = (with_frames_last if len(values.shape) == 3 else from_array)(name, values)
-    step = np.asarray(parent.get("dx", ())) if re.split("[./]", name)[-1] == "obs" else np.empty(0)
+    signal = with_frames_last(name, values) if len(values.shape) == 3 else from_array(name, values)
+    is_statstems_image = re.split("[./]", name)[-1] == "obs"
+    if not is_statstems_image:
+        return signal
+    step = np.asarray(parent.get("dx", ()))
     if step.size != 1 or step.dtype.kind not in "uif":
         return signal
     note = "The pixel size is dx, read as ångströms as StatSTEM writes it."
@@ -83,7 +84,7 @@ def _matlab_signal(name: str, values: Any, parent: Any) -> Signal:
 
 
 def _unpacked_mat_size(path: Path) -> int:
-    """What the variables of a version 5 file claim to need; 0 for version 4, which is not compressed."""
+    """Return the bytes that a version 5 file's variables claim to need; 0 for version 4, which is not compressed."""
     total = 0
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
@@ -91,7 +92,8 @@ def _unpacked_mat_size(path: Path) -> int:
             kind, size = struct.unpack(f"{order}II", tag)
             end = file.tell() + size
             if kind == _MAT_COMPRESSED:
-                size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(min(size, 4096)), 8))[1]
+                inner_tag = zlib.decompressobj().decompress(file.read(min(size, 4096)), 8)
+                _, size = struct.unpack(f"{order}II", inner_tag)
             total += size
             file.seek(end)
     return total

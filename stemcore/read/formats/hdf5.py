@@ -10,7 +10,7 @@ import numpy as np
 
 from stemcore.data.calibration import plain_unit
 from stemcore.read.formats.axes import FileAxis, by_its_axes
-from stemcore.read.formats.signal import Signal, frames_last_note, from_bare_array, has_frames_last
+from stemcore.read.formats.signal import LAST_AXIS_FIRST, Signal, frames_last_note, from_bare_array, has_frames_last
 from stemcore.runtime.errors import InputError
 
 
@@ -21,10 +21,10 @@ def is_hdf5(path: Path) -> bool:
 
 
 def open_hdf5(path: Path, closing: contextlib.ExitStack) -> Any:
-    """An HDF5 file can name other files to read from, which an upload must not do on a server."""
+    """Open a file, refusing one that names other files to read from, which an upload must not do on a server."""
     import h5py
 
-    def points_outside(name: str, link: Any) -> bool | None:
+    def points_outside(name: str, link: Any) -> bool | None:  # None lets h5py go on
         if isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset):
             return bool(item.external or item.is_virtual) or None
         return isinstance(link, h5py.ExternalLink) or None
@@ -37,7 +37,7 @@ def open_hdf5(path: Path, closing: contextlib.ExitStack) -> Any:
 
 
 def _opened(path: Path) -> Any:
-    """A program that has the file open for writing locks it, or marks it as in use."""
+    """Open a file, also one that another program has locked or marked as in use."""
     import h5py
 
     for options in ({}, {"locking": False}, {"locking": False, "swmr": True}):
@@ -53,8 +53,8 @@ def _require_filters(file: Any, name: str) -> None:
     import h5py
 
     for _, item in datasets(file, "buifcV"):
-        made = item.id.get_create_plist()
-        for code, *_ in map(made.get_filter, range(made.get_nfilters())):
+        properties = item.id.get_create_plist()
+        for code, *_ in map(properties.get_filter, range(properties.get_nfilters())):
             if not h5py.h5z.filter_avail(code):
                 importlib.import_module("hdf5plugin")  # it registers Zstandard, Blosc, LZ4 and others
             if not h5py.h5z.filter_avail(code):
@@ -85,41 +85,47 @@ def _plain_signal(name: str, item: Any) -> Signal:
 
 
 def berkeley_signals(file: Any, stem: str) -> list[Signal]:
-    """Each array lies beside one `dim` for each of its axes, in the order that they are stored."""
+    """Find the arrays of a Berkeley EMD file. Each lies beside one `dim` for each axis, in their stored order."""
     signals = []
     for _, item in datasets(file, "buifc"):
-        *_, group, own = item.name.split("/")
-        dims = [item.parent.get(f"dim{k + ('dim0' not in item.parent)}") for k in range(item.ndim)]
-        if not own.startswith("dim") and None not in dims:
+        *_, group, item_name = item.name.split("/")
+        first_dim = 0 if "dim0" in item.parent else 1
+        dims = [item.parent.get(f"dim{first_dim + index}") for index in range(item.ndim)]
+        if not item_name.startswith("dim") and None not in dims:
             signals += _berkeley_array(stem if group in ("", "__unnamed__") else group, item, dims)
     return signals
 
 
 def _berkeley_array(name: str, item: Any, dims: list[Any]) -> list[Signal]:
-    axes, places = list(map(_axis, dims)), list(range(item.ndim))
-    units, notes = [plain_unit(axis.unit) for axis in axes], tuple[str, ...]()
+    axes = [_axis(dim) for dim in dims]
+    units = [plain_unit(axis.unit) for axis in axes]
+    order = list(range(item.ndim))
+    notes: tuple[str, ...] = ()
     if item.name.startswith("/signals/") and all(dim.shape == (2,) for dim in dims):
-        places.reverse()  # as RosettaSciIO writes them
+        order.reverse()  # as RosettaSciIO writes them
     elif item.ndim == 3 and units[0] == units[1] != units[2]:
-        places = [2, 0, 1]
-    elif has_frames_last(item.shape) and units[1] == units[2] == units[0] and not any(axis.letter for axis in axes):
-        places, notes = [2, 0, 1], (frames_last_note(item.shape),)
-    signal = by_its_axes(name, item, axes, places)
+        order = list(LAST_AXIS_FIRST)
+    elif has_frames_last(item.shape) and len(set(units)) == 1 and not any(axis.letter for axis in axes):
+        order = list(LAST_AXIS_FIRST)
+        notes = (frames_last_note(item.shape),)
+    signal = by_its_axes(name, item, axes, order)
     signal = replace(signal, notes=(*signal.notes, *notes))
+    # An axis with a label for each index holds detectors or components, which are no frames to average.
     labels = next((dim[()] for dim in dims if dim.dtype.kind in "SO" and dim.shape == signal.shape[:-2]), ())
-    # An axis with a label for each place holds detectors or components, which are no frames to average.
-    return [_one_frame(signal, place, _text(label)) for place, label in enumerate(labels)] or [signal]
+    return [_one_frame(signal, index, _text(label)) for index, label in enumerate(labels)] or [signal]
 
 
-def _one_frame(signal: Signal, place: int, detector: str) -> Signal:
-    return replace(signal, shape=signal.shape[-2:], load=lambda _: signal.load(place), detector=detector)
+def _one_frame(signal: Signal, frame: int, detector: str) -> Signal:
+    return replace(signal, shape=signal.shape[-2:], load=lambda _: signal.load(frame), detector=detector)
 
 
 def _axis(dim: Any) -> FileAxis:
-    """A `dim` lists every position along its axis, or only the first two."""
-    has_step = dim.ndim == 1 and dim.size > 1 and dim.dtype.kind in "uif"
-    step = (float(dim[-1]) - float(dim[0])) / (dim.size - 1) if has_step else 1.0
-    return FileAxis(_text(dim.attrs.get("name")), step, _text(dim.attrs.get("units")) if has_step else "")
+    """Read a `dim`, which lists every position along its axis, or only the first two."""
+    name = _text(dim.attrs.get("name"))
+    if dim.ndim != 1 or dim.size < 2 or dim.dtype.kind not in "uif":
+        return FileAxis(name, 1.0, "")
+    step = (float(dim[-1]) - float(dim[0])) / (dim.size - 1)
+    return FileAxis(name, step, _text(dim.attrs.get("units")))
 
 
 def _text(value: Any) -> str:

@@ -55,15 +55,17 @@ def _is_empty_ser(path: Path) -> bool:
 
 
 def read_emi(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
-    """An .emi file holds only metadata; each detector's pixels are in a numbered .ser file beside it."""
+    """Read the numbered .ser file of each detector beside an .emi file, which itself holds only metadata."""
     pattern = re.compile(re.escape(path.stem) + r"_(\d+)\.ser", re.IGNORECASE)
     parts = {other: found[1] for other in sorted(path.parent.iterdir()) if (found := pattern.fullmatch(other.name))}
     if not parts:
         raise InputError(f"{path.name} holds only metadata; open {path.stem}_1.ser, or supply it alongside.")
     empty = [part for part in parts if _is_empty_ser(part)]
-    notes, detectors = tuple(f"{part.name} is empty." for part in empty), _detectors(path.read_bytes())
+    recorded = [part for part in parts if part not in empty]
+    notes = tuple(f"{part.name} is empty." for part in empty)
+    detectors = _detectors(path.read_bytes())
     signals = []
-    for part in [part for part in parts if part not in empty] or empty:
+    for part in recorded or empty:  # if all are empty, `read_ser` says so
         require_file(part, limits.file_bytes)
         for signal in read_ser(part, limits, closing):
             signals.append(replace(signal, detector=detectors.get(parts[part], ""), notes=(*signal.notes, *notes)))
@@ -71,19 +73,22 @@ def read_emi(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[
 
 
 def _detectors(emi: bytes) -> dict[str, str]:
-    """By the number of their .ser files. Each display's title, such as "Acquire HAADF", comes before its file."""
-    found, title = {}, ""
+    """Name the detector of each .ser file's number. A display's title, such as "Acquire HAADF", precedes its file."""
+    detectors = {}
+    title = ""
     for mark in _EMI_TEXT.finditer(emi):
-        text = emi[mark.end() : mark.end() + int.from_bytes(mark[1], "little")].decode("latin-1")
+        length = int.from_bytes(mark[1], "little")
+        text = emi[mark.end() : mark.end() + length].decode("latin-1")
         if named := re.fullmatch(r"(?:Acquire|Preview|Search|Focus) (.+?)(?: Scanning Display\d*)?", text):
             title = named[1]
         elif numbered := re.search(r"_(\d+)\.ser$", text, re.IGNORECASE):
-            found[numbered[1]], title = title, ""
-    return found
+            detectors[numbered[1]] = title
+            title = ""
+    return detectors
 
 
 def tiff_axes(path: Path) -> list[list[FileAxis]]:
-    """Of each series in a TIFF file that has a maker's own tags; none if they are of an unknown form."""
+    """Read the axes of each series of a TIFF file from a maker's own tags; none if those are of an unknown form."""
     try:
         return [_axes_of(entry) for entry in importlib.import_module("rsciio.tiff").file_reader(str(path), lazy=True)]
     except (AttributeError, LookupError, TypeError, ValueError):
@@ -96,20 +101,23 @@ def _read(plugin: str, path: Path, source: Any, **options: Any) -> list[Signal]:
 
 
 def _axes_of(entry: dict[str, Any]) -> list[FileAxis]:
-    described = sorted(enumerate(entry["axes"]), key=lambda pair: pair[1].get("index_in_array", pair[0]))
-    return [
-        FileAxis(
-            str(own.get("name") or ""), float(own.get("scale", 1)), str(own.get("units") or ""), own.get("navigate")
-        )
-        for _, own in described
-    ]
+    axes = entry["axes"]
+    order = sorted(range(len(axes)), key=lambda index: axes[index].get("index_in_array", index))
+    return [_file_axis(axes[index]) for index in order]
+
+
+def _file_axis(axis: dict[str, Any]) -> FileAxis:
+    name = str(axis.get("name") or "")
+    unit = str(axis.get("units") or "")
+    return FileAxis(name, float(axis.get("scale", 1)), unit, axis.get("navigate"))
 
 
 def _as_signal(entry: dict[str, Any], path: Path) -> Signal:
     title = str(entry.get("metadata", {}).get("General", {}).get("title") or "")
     name = path.stem if title in ("", "None", "__unnamed__") else title
     signal = by_its_axes(name, entry["data"], _axes_of(entry))
-    if not (channels := signal.dtype.names):
+    channels = signal.dtype.names
+    if not channels:
         return signal
 
     def load(frame: int) -> np.ndarray:

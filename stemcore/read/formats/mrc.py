@@ -5,6 +5,7 @@ import math
 import struct
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,52 +14,89 @@ from stemcore.read.formats.signal import OnDisk, Signal, frame_index
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.limits import Limits
 
-_HEADER = 1024
-_MODES = {0: "i1", 1: "i2", 2: "f4", 4: "c8", 6: "u2", 12: "f2", 16: "u1"}
-_RGB = 16
+_HEADER_BYTES = 1024
+_FIELDS = {  # each one's offset, and its layout for `struct`
+    "sizes and mode": (0, "4I"),
+    "samples": (28, "3i"),
+    "cell lengths": (40, "3f"),
+    "axes of columns and rows": (64, "2i"),
+    "lowest and highest": (76, "2f"),
+    "space group and extended bytes": (88, "iI"),
+    "IMOD stamp and flags": (152, "2i"),
+    "FEI pixel size": (_HEADER_BYTES + 44, "f"),
+}
+_DTYPES = {0: "i1", 1: "i2", 2: "f4", 4: "c8", 6: "u2", 12: "f2", 16: "u1"}  # by mode
+_BYTES_MODE = 0
+_RGB_MODE = 16
+_UNREAD_MODES = (3, 101)
+_FIRST_VOLUME_STACK_GROUP = 401
 _IMOD_STAMP = 1146047817
-_OLD_FEI_HEADER, _OLD_FEI_PIXEL = 1024 * 128, 44  # its length, and where it gives the pixel size in metres
+_OLD_FEI_EXTENDED_BYTES = 1024 * 128
+
+
+class _Header:
+    def __init__(self, path: Path) -> None:
+        with path.open("rb") as file:
+            self._content = file.read(2 * _HEADER_BYTES)
+        # Many writers leave the machine stamp empty or wrong, but the sizes are small in only one byte order.
+        self.byte_order = min("<>", key=lambda order: sum(struct.unpack_from(f"{order}4I", self._content)))
+
+    def __getitem__(self, field: str) -> tuple[Any, ...]:
+        offset, layout = _FIELDS[field]
+        return struct.unpack_from(self.byte_order + layout, self._content, offset)
 
 
 def read_mrc(path: Path, limits: Limits, closing: contextlib.ExitStack) -> list[Signal]:
-    with path.open("rb") as file:
-        header = file.read(_HEADER + _OLD_FEI_PIXEL + 4)
-    # Many writers leave the machine stamp empty or wrong, but the sizes are small in only one byte order.
-    order = min("<>", key=lambda order: sum(struct.unpack_from(f"{order}4I", header)))
-    columns, rows, frames, mode = struct.unpack_from(f"{order}4I", header)
-    space_group, extra = struct.unpack_from(f"{order}iI", header, 88)
-    if mode in (3, 101):
+    header = _Header(path)
+    columns, rows, frames, mode = header["sizes and mode"]
+    space_group, extended_bytes = header["space group and extended bytes"]
+    if mode in _UNREAD_MODES:
         raise InputError(f"{path.name} holds complex or 4-bit values (mode {mode}); save it as 16-bit or floats.")
-    dtype = np.dtype(order + ("u1" if mode == 0 and _has_unsigned_bytes(header, order) else _MODES[mode]))
-    sections = struct.unpack_from(f"{order}i", header, 36)[0] if space_group > 400 else 0  # a stack of volumes
-    shape = (*((frames // sections, sections) if sections > 0 else (frames,)), rows, columns)
-    values = OnDisk(path, _HEADER + extra, shape + (3,) * (mode == _RGB), dtype)
-    if _HEADER + extra + math.prod(values.shape) * dtype.itemsize > path.stat().st_size:
+    is_unsigned = mode == _BYTES_MODE and _has_unsigned_bytes(header)
+    dtype = np.dtype(header.byte_order + ("u1" if is_unsigned else _DTYPES[mode]))
+
+    shape: tuple[int, ...] = (frames, rows, columns)
+    *_, sections = header["samples"]
+    if space_group >= _FIRST_VOLUME_STACK_GROUP and sections > 0:
+        shape = (frames // sections, sections, rows, columns)
+    is_colour = mode == _RGB_MODE
+    offset = _HEADER_BYTES + extended_bytes
+    values = OnDisk(path, offset, (*shape, 3) if is_colour else shape, dtype)
+    if offset + math.prod(values.shape) * dtype.itemsize > path.stat().st_size:
         raise EOFError
-    axes, notes = _calibration(header, order, extra)
-    signal = Signal(path.stem, shape, dtype, lambda frame: values[frame_index(frame, shape)], axes, mode == _RGB, notes)
+
+    axes, notes = _calibration(header, extended_bytes)
+    signal = Signal(path.stem, shape, dtype, lambda frame: values[frame_index(frame, shape)], axes, is_colour, notes)
     # Direct Electron's cameras give a negative size to pixels that are not in real space.
-    is_movie = frames > 1 and struct.unpack_from(f"{order}f", header, 40)[0] < 0
-    return [replace(signal, holds="a camera's frames with no real-space scale, as of 4-D STEM") if is_movie else signal]
+    cell_width, *_ = header["cell lengths"]
+    if frames > 1 and cell_width < 0:
+        signal = replace(signal, holds="a camera's frames with no real-space scale, as of 4-D STEM")
+    return [signal]
 
 
-def _has_unsigned_bytes(header: bytes, order: str) -> bool:
-    """The standard's bytes are signed. IMOD flags its own, and older writers show theirs by the largest value."""
-    stamp, flags = struct.unpack_from(f"{order}2i", header, 152)
-    lowest, highest = struct.unpack_from(f"{order}2f", header, 76)
-    return bool(not flags & 1 if stamp == _IMOD_STAMP else lowest >= 0 and 127 < highest <= 255)
+def _has_unsigned_bytes(header: _Header) -> bool:
+    """Say whether bytes are unsigned, against the standard. IMOD flags that; older writers show it by their range."""
+    stamp, flags = header["IMOD stamp and flags"]
+    if stamp == _IMOD_STAMP:
+        return not flags & 1
+    lowest, highest = header["lowest and highest"]
+    return bool(lowest >= 0 and 127 < highest <= 255)
 
 
-def _calibration(header: bytes, order: str, extra: int) -> tuple[tuple[Axis, ...], tuple[str, ...]]:
-    if (
-        extra == _OLD_FEI_HEADER
-        and (metres := struct.unpack_from(f"{order}f", header, _HEADER + _OLD_FEI_PIXEL)[0]) > 0
-    ):
-        return ((metres, "m"),) * 2, ()
-    samples, lengths = struct.unpack_from(f"{order}3i", header, 28), struct.unpack_from(f"{order}3f", header, 40)
-    across, down = struct.unpack_from(f"{order}2i", header, 64)
-    shown = (down - 1, across - 1) if {across, down} < {1, 2, 3} and across != down else (1, 0)
-    steps = [lengths[axis] / samples[axis] if samples[axis] > 0 else 0.0 for axis in shown]
+def _calibration(header: _Header, extended_bytes: int) -> tuple[tuple[Axis, ...], tuple[str, ...]]:
+    """Return the scales of y and x, if the file has them, and any note on them."""
+    if extended_bytes == _OLD_FEI_EXTENDED_BYTES:
+        (metres,) = header["FEI pixel size"]
+        if metres > 0:
+            return ((metres, "m"), (metres, "m")), ()
+    samples = header["samples"]
+    lengths = header["cell lengths"]
+    across, down = header["axes of columns and rows"]  # from 1
+    are_valid = {across, down} < {1, 2, 3} and across != down
+    cell_axes = (down - 1, across - 1) if are_valid else (1, 0)
+    steps = [lengths[axis] / samples[axis] if samples[axis] > 0 else 0.0 for axis in cell_axes]
     if steps == [1, 1]:
         return (), ("The pixel size of exactly 1 Å is what uncalibrated files are given; it is not used.",)
-    return tuple((step, "A") for step in steps if min(steps) > 0), ()
+    if min(steps) > 0:
+        return tuple((step, "A") for step in steps), ()
+    return (), ()

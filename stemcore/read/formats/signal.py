@@ -14,6 +14,7 @@ SMALLEST_REAL_SIDE = 16
 ORIENTATION_TAG = 274
 SPECTRUM = "a spectrum or a line of values"
 DIFFRACTION = "a diffraction pattern"
+LAST_AXIS_FIRST = (2, 0, 1)
 _METRE = 1e9  # nm
 _ORIENTATIONS: dict[object, tuple[str, bool, int, int]] = {  # whether it is transposed; then the steps down and across
     2: ("mirrored left to right", False, 1, -1),
@@ -44,7 +45,7 @@ class Signal:
 
     @property
     def refusal(self) -> str | None:
-        """What this is, if it is not a real-space image."""
+        """Say what this is, if it is not a real-space image."""
         if self.holds:
             return self.holds
         units = [plain_unit(unit) for _, unit in self.axes]
@@ -64,7 +65,7 @@ class Signal:
 
 
 def from_array(name: str, values: Any, axes: tuple[Axis, ...] = (), notes: tuple[str, ...] = ()) -> Signal:
-    """Of anything that can be indexed like an array, with its frames first."""
+    """Make a signal of anything that can be indexed like an array, with its frames first."""
     shape = tuple(map(int, values.shape))
     return Signal(name, shape, values.dtype, lambda frame: values[frame_index(frame, shape)], axes, notes=notes)
 
@@ -74,12 +75,15 @@ def frame_index(frame: int, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def with_frames_last(name: str, values: Any, axes: tuple[Axis, ...] = (), notes: tuple[str, ...] = ()) -> Signal:
-    return from_array(name, Reordered(values, (2, 0, 1)), axes[2:] + axes[:2], notes)
+    return from_array(name, Reordered(values, LAST_AXIS_FIRST), axes[2:] + axes[:2], notes)
 
 
 def has_frames_last(shape: tuple[int, ...]) -> bool:
-    """Where nothing but its shape can say so."""
-    return len(shape) == 3 and (shape[2] < SMALLEST_REAL_SIDE <= min(shape[:2]) or shape[0] == shape[1] > 2 * shape[2])
+    """Judge from an array's shape alone whether its last axis counts the frames."""
+    if len(shape) != 3:
+        return False
+    first, second, last = shape
+    return last < SMALLEST_REAL_SIDE <= min(first, second) or first == second > 2 * last
 
 
 def frames_last_note(shape: tuple[int, ...]) -> str:
@@ -87,7 +91,7 @@ def frames_last_note(shape: tuple[int, ...]) -> str:
 
 
 def oriented(signal: Signal, orientation: object) -> Signal:
-    """As the Orientation tag of TIFF and EXIF asks that it be shown."""
+    """Turn or mirror a signal as the Orientation tag of TIFF and EXIF asks."""
     if orientation not in _ORIENTATIONS:
         return signal
     words, is_transposed, down, across = _ORIENTATIONS[orientation]
@@ -98,13 +102,14 @@ def oriented(signal: Signal, orientation: object) -> Signal:
 
     step = -1 if is_transposed else 1
     note = f"The image is {words}, as its orientation tag asks; some programs, such as ImageJ, ignore that tag."
-    shape, axes = (*signal.shape[:-2], *signal.shape[-2:][::step]), signal.axes[-2:][::step]
+    shape = (*signal.shape[:-2], *signal.shape[-2:][::step])
+    axes = signal.axes[-2:][::step]
     return replace(signal, shape=shape, load=load, axes=axes, notes=(*signal.notes, note))
 
 
 def from_bare_array(name: str, values: Any) -> Signal:
-    """Where nothing but its shape says which axis holds the frames or the colours."""
-    if len(values.shape) == 3 and values.shape[2] in (1, 3, 4) and values.shape[0] > 4:
+    """Make a signal of an array of which only the shape says which axis holds the frames or the colours."""
+    if len(values.shape) == 3 and values.shape[-1] in (1, 3, 4) and values.shape[0] > 4:
         return Signal(name, values.shape[:2], values.dtype, lambda _: values[...], colour=True)
     if has_frames_last(values.shape):
         return with_frames_last(name, values, notes=(frames_last_note(values.shape),))
@@ -115,15 +120,18 @@ class Reordered:
     """An array with its axes in another order. Only the frame that is asked for is read."""
 
     def __init__(self, stored: Any, order: Sequence[int]) -> None:
-        self._stored, self._order = stored, list(order)
-        self.shape, self.dtype = tuple(stored.shape[place] for place in order), stored.dtype
+        self._stored = stored
+        self._order = list(order)
+        self.shape = tuple(stored.shape[axis] for axis in order)
+        self.dtype = stored.dtype
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
-        wanted = dict(zip(self._order, index, strict=False))
-        values = self._stored[tuple(wanted.get(place, slice(None)) for place in range(len(self._order)))]
-        values = values.compute(scheduler="synchronous") if hasattr(values, "compute") else np.asarray(values)
-        left = [place for place in self._order if not isinstance(wanted.get(place), int)]
-        return np.asarray(values.transpose(np.argsort(np.argsort(left))))
+        by_stored_axis = dict(zip(self._order, index, strict=False))
+        values = self._stored[tuple(by_stored_axis.get(axis, slice(None)) for axis in range(len(self._order)))]
+        if hasattr(values, "compute"):  # a Dask array
+            values = values.compute(scheduler="synchronous")
+        remaining = [axis for axis in self._order if not isinstance(by_stored_axis.get(axis), int)]
+        return np.asarray(values).transpose([sorted(remaining).index(axis) for axis in remaining])
 
 
 class OnDisk:
@@ -132,7 +140,11 @@ class OnDisk:
     def __init__(
         self, path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"] = "C"
     ) -> None:
-        self._path, self._offset, self._order, self.shape, self.dtype = path, offset, order, shape, dtype
+        self._path = path
+        self._offset = offset
+        self._order = order
+        self.shape = shape
+        self.dtype = dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return np.array(np.memmap(self._path, self.dtype, "r", self._offset, self.shape, self._order)[index])

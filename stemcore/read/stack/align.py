@@ -1,4 +1,4 @@
-"""The passes over a stack. Each holds one frame at a time, and two sums."""
+"""Align a stack's frames and average them. Each pass over the stack holds one frame at a time, and two sums."""
 
 from dataclasses import dataclass
 
@@ -13,179 +13,204 @@ from stemcore.read.stack.members import (
     centre_on_the_first,
     give_back_shared_rows,
     shared_rows,
-    take_out_shared_light,
+    take_out_mean_intensity,
 )
-from stemcore.read.stack.rows import Equations, RowModel, strays
-from stemcore.read.stack.template import SHIFT_X, SHIFT_Y, Template, moved_back, smoothed_pair
+from stemcore.read.stack.rows import Equations, RowModel, rms_about_trend
+from stemcore.read.stack.sums import BOTH, HalfSums
+from stemcore.read.stack.template import SHIFT_X, SHIFTS, Template, moved_back
 from stemcore.read.stack.tracking import Placed, track
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.threads import single_threaded_blas
 
 _ROUNDS = 2  # of fitting the rows
-_MOST_STEPS, _SETTLED = 12, 0.3  # for one frame in a round; px rms
+_MOST_STEPS = 12  # for one frame in a round
+_CONVERGED_STEP = 0.3  # px rms
 _LONGEST_STEP = 1.5  # px
 _SLACK = 64  # px that a row may lie from its frame's shift
 _COVERED = 0.66  # of the frames; a pixel that fewer reach would be noisier than its neighbours, and is masked
-_COSTS = {"Checking the frames": 0.3, "Following the drift": 1.5, "Straightening the rows": 2.0, "Adding up": 1.0}
+
+_CHECKING = "Checking the frames"
+_TRACKING = "Following the drift"
+_STRAIGHTENING = "Straightening the rows"
+_ADDING = "Adding up"
+_COSTS = {_CHECKING: 0.3, _TRACKING: 1.5, _STRAIGHTENING: 2.0, _ADDING: 1.0}  # of one pass
+_WHOLE_COST = sum(_COSTS.values()) + _ROUNDS * _COSTS[_STRAIGHTENING]
 
 
 @dataclass(eq=False)
 class _Reader:
-    """Loads frames on one scale, and reports the progress."""
+    """A loader that puts all frames on one intensity scale, and reports the progress."""
 
     frames: Frames
     watch: Watch
-    doing: str = "Checking the frames"
+    stage: str = _CHECKING
     zero: float = 0.0
     unit: float = 1.0
     done: float = 0.0
 
     def load(self, number: int) -> Floats:
-        self.done += _COSTS[self.doing] / self.frames.count
-        whole = sum(_COSTS.values()) + _ROUNDS * _COSTS["Straightening the rows"]
-        self.watch(min(self.done / whole, 0.99), self.doing)
+        self.done += _COSTS[self.stage] / self.frames.count
+        self.watch(min(self.done / _WHOLE_COST, 0.99), self.stage)
         return self.frames.scanned(number, self.zero, self.unit)
 
-    def held(self, member: Member) -> Floats:
-        return member.held(np.rot90(self.load(member.number), member.turn))
+    def load_member(self, member: Member) -> Floats:
+        """Load a frame turned back, with its scan lines as rows."""
+        return member.reoriented(np.rot90(self.load(member.number), member.turn))
 
     def take_scale_from(self, number: int) -> None:
         values = self.frames.load(number)
-        if (values := values[np.isfinite(values)].astype(float)).size:
-            self.zero, self.unit = float(values.mean()), float(values.std()) or 1.0
-
-
-class _Sums:
-    """Of two halves of the frames."""
-
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self.totals, self.counts = np.zeros((2, *shape), np.float32), np.zeros((2, *shape), np.float32)
-
-    def add(self, half: int, values: Floats) -> None:
-        known = np.isfinite(values)
-        np.add(self.totals[half], values, out=self.totals[half], where=known)
-        self.counts[half] += known
-
-    def clear(self, halves: list[int]) -> None:
-        self.totals[halves] = self.counts[halves] = 0
-
-    def means(self) -> tuple[Floats, Floats]:
-        """Where one half has no frame, it takes the other's."""
-        first, second = self.totals / np.maximum(self.counts, 1)
-        return np.where(self.counts[0] > 0, first, second), np.where(self.counts[1] > 0, second, first)
-
-    def smoothed(self, halves: list[int]) -> Floats:
-        pair, shares = smoothed_pair(*self.means()), self.counts.max(axis=(1, 2))
-        return np.asarray(sum(pair[half] * shares[half] for half in halves) / shares[halves].sum())
+        values = values[np.isfinite(values)].astype(float)
+        if values.size:
+            self.zero = float(values.mean())
+            self.unit = float(values.std()) or 1.0
 
 
 def align_frames(frames: Frames, watch: Watch) -> tuple[np.ndarray, Stack]:
-    """The mean of the frames that agree, in the coordinates of the first of them."""
+    """Return the mean of the frames that agree, in the coordinates of the first of them, and how it was made."""
     reader = _Reader(frames, watch)
-    faults = screening.faults_of_area(np.array([np.isnan(reader.load(k)).mean() for k in range(frames.count)]))
+    missing = np.array([np.isnan(reader.load(number)).mean() for number in range(frames.count)])
+    faults = screening.faults_of_area(missing)
+    placed: dict[int, Placed] = {}
     with single_threaded_blas():
-        placed: dict[int, Placed] = {}
-        while True:
+        while True:  # until no more frames are found faulty
             candidates = np.flatnonzero(faults == USED).tolist() or [0]
-            if candidates[0] != next(iter(placed), None):  # all were placed on the first
-                reader.doing = "Following the drift"
+            anchor = next(iter(placed), None)
+            if candidates[0] != anchor:
+                reader.stage = _TRACKING
                 reader.take_scale_from(candidates[0])
                 placed = track(reader.load, candidates)
                 faults[candidates] = [USED if number in placed else UNLIKE for number in candidates]
-            members = [Member.at(k, placed[k], frames.shape[0]) for k in placed if faults[k] == USED]
+            used = [number for number in placed if faults[number] == USED]
+            members = [Member.at(number, placed[number], frames.shape[0]) for number in used]
             if len(members) == 1:
                 pixels = np.rot90(frames.load(members[0].number), members[0].turn)
-                difference: Floats = np.zeros((0, 0), np.float32)
-                break
-            specimen, found = _fit_rows(reader, members)
-            if (found == USED).all():
+                return pixels, _record(members, placed, faults, np.zeros((0, 0), np.float32))
+            specimen, new_faults = _fit_rows(reader, members)
+            if (new_faults == USED).all():
                 pixels, difference = _add_up(reader, members, specimen)
-                break
-            faults[[member.number for member in members]] = found
+                return pixels, _record(members, placed, faults, difference)
+            faults[used] = new_faults
 
-    shifts, turns, rms = np.zeros((frames.count, 2)), np.zeros(frames.count, int), np.zeros(frames.count)
-    is_tied, is_doubtful = np.zeros((2, frames.count), bool)
+
+def _record(members: list[Member], placed: dict[int, Placed], faults: Ints, difference: Floats) -> Stack:
+    count = len(faults)
+    shifts = np.zeros((count, 2))
+    turns = np.zeros(count, int)
+    row_rms = np.zeros(count)
+    is_tied = np.zeros(count, bool)
+    is_doubtful = np.zeros(count, bool)
     for member in members:
-        at = member.number
-        shifts[at], turns[at], rms[at] = member.shift - members[0].shift, member.turn, strays(member.rows)
-        is_tied[at], is_doubtful[at] = placed[at].is_tied, placed[at].is_doubtful
-    return pixels, Stack(faults, shifts, turns, rms, is_tied, is_doubtful, difference)
+        number = member.number
+        shifts[number] = member.shift - members[0].shift
+        turns[number] = member.turn
+        row_rms[number] = rms_about_trend(member.rows)
+        is_tied[number] = placed[number].is_tied
+        is_doubtful[number] = placed[number].is_doubtful
+    return Stack(faults, shifts, turns, row_rms, is_tied, is_doubtful, difference)
 
 
 def _by_direction(members: list[Member]) -> list[list[Member]]:
-    groups = ([member for member in members if member.is_across == across] for across in (False, True))
-    return [group for group in groups if group]
+    """Group the frames by the direction of their scan lines, which makes one group or two."""
+    along = [member for member in members if not member.is_across]
+    across = [member for member in members if member.is_across]
+    return [group for group in (along, across) if group]
 
 
 def _template(specimen: Floats, group: list[Member]) -> Template:
     margin = int(max(np.abs(member.rows[SHIFT_X]).max() for member in group)) + _SLACK
-    return Template(group[0].held(specimen), margin)
+    return Template(group[0].reoriented(specimen), margin)
+
+
+def _corrected(member: Member, template: Template, residuals: Floats) -> Floats:
+    """Return a frame as it would be without its rows' shifts, gains and offsets, in the image's orientation."""
+    return member.reoriented(template.values + moved_back(residuals, member.rows))
 
 
 def _fit_rows(reader: _Reader, members: list[Member]) -> tuple[Floats, Ints]:
-    """Changes the members' rows. Returns the smoothed mean, and each frame's fault.
+    """Fit each member's rows in place, and return the smoothed mean and each frame's fault.
 
-    Where the scan ran both ways, each way is held to the other in turn, whose rows cannot share its faults.
+    Where the scan ran both ways, each way is fitted to the other in turn, whose rows cannot share its faults.
     """
-    reader.doing, groups, sums = "Straightening the rows", _by_direction(members), _Sums(reader.frames.shape)
-    is_crossed, model = len(groups) > 1, RowModel.generous(reader.frames.shape[0])
-    half_of = {member: int(member.is_across) if is_crossed else place % 2 for place, member in enumerate(members)}
+    reader.stage = _STRAIGHTENING
+    groups = _by_direction(members)
+    is_crossed = len(groups) > 1
+    half_of = {member: int(member.is_across) if is_crossed else index % 2 for index, member in enumerate(members)}
     centre_on_the_first(members)
+    sums = HalfSums(reader.frames.shape)
     for member in members:
-        sums.add(half_of[member], member.held(moved_back(reader.held(member), member.rows)))
+        sums.add(half_of[member], member.reoriented(moved_back(reader.load_member(member), member.rows)))
+
+    model = RowModel.generous(reader.frames.shape[0])
     equations: dict[Member, Equations] = {}
     bands = {}
     for _ in range(_ROUNDS):
-        model = model.learned(list(equations.values())) if equations else model
-        for way, group in enumerate(groups):
-            template = _template(sums.smoothed([1 - way] if is_crossed else [0, 1]), group)
-            sums.clear([way] if is_crossed else [0, 1])
+        if equations:
+            model = model.learned(list(equations.values()))
+        for direction, group in enumerate(groups):
+            template = _template(sums.smoothed([1 - direction] if is_crossed else BOTH), group)
+            sums.clear([direction] if is_crossed else BOTH)
             for member in group:
-                residuals, products = _settle(member, reader.held(member), template, model)
-                sums.add(half_of[member], member.held(template.values + moved_back(residuals, member.rows)))
+                residuals, products = _fit_frame(member, reader.load_member(member), template, model)
+                sums.add(half_of[member], _corrected(member, template, residuals))
                 equations[member] = Equations.from_sums(products, member.rows)
                 bands[member] = screening.band_fits(products, member.rows)
             if not is_crossed:
-                gain, offset = take_out_shared_light(group).tolist()
-                sums.totals += sums.counts * group[0].held(gain * template.values + offset)
+                gain, offset = take_out_mean_intensity(group).tolist()
+                sums.totals += sums.counts * group[0].reoriented(gain * template.values + offset)
     faults = screening.faults_of_fit(np.array([bands[member] for member in members]))
     if (faults != USED).all():
         faults[0] = USED
-    return sums.smoothed([0, 1]), faults
+    return sums.smoothed(BOTH), faults
 
 
-def _settle(member: Member, frame: Floats, template: Template, model: RowModel) -> tuple[Floats, Floats]:
-    """Gauss-Newton steps for one frame's rows; then how it compares with the template."""
+def _fit_frame(member: Member, frame: Floats, template: Template, model: RowModel) -> tuple[Floats, Floats]:
+    """Take Gauss-Newton steps for one frame's rows, and return its last comparison with the template."""
     residuals, products = template.compare(frame, member.rows)
     for _ in range(_MOST_STEPS):
         step = model.fit(Equations.from_sums(products, member.rows), member.rows) - member.rows
         # A damaged frame's rows would flee from the template, and out of sight of the screening.
-        step[[SHIFT_X, SHIFT_Y]] = np.clip(step[[SHIFT_X, SHIFT_Y]], -_LONGEST_STEP, _LONGEST_STEP)
+        step[SHIFTS] = np.clip(step[SHIFTS], -_LONGEST_STEP, _LONGEST_STEP)
         member.rows = member.rows + step
         residuals, products = template.compare(frame, member.rows)
-        if np.sqrt(np.mean(step[[SHIFT_X, SHIFT_Y]] ** 2)) < _SETTLED:
+        if np.sqrt(np.mean(step[SHIFTS] ** 2)) < _CONVERGED_STEP:
             break
     return residuals, products
 
 
 def _add_up(reader: _Reader, members: list[Member], specimen: Floats) -> tuple[Floats, Floats]:
-    """The mean, and the difference of the odd and the even frames."""
-    reader.doing, groups, sums = "Adding up", _by_direction(members), _Sums(reader.frames.shape)
-    if len(groups) == 1:
+    """Return the mean, and the difference of the odd and the even frames, scaled to have the mean's noise."""
+    reader.stage = _ADDING
+    groups = _by_direction(members)
+    is_crossed = len(groups) > 1
+    if not is_crossed:
         give_back_shared_rows(members)
     specimen = ndimage.shift(specimen, members[0].shift[::-1], order=1, mode="nearest")
     centre_on_the_first(members)
+    sums = HalfSums(reader.frames.shape)
     for group in groups:
         template = _template(specimen, group)
         for member in group:
-            residuals = template.compare(reader.held(member), member.rows)[0]
-            sums.add(members.index(member) % 2, member.held(template.values + moved_back(residuals, member.rows)))
-    counts, (even, odd) = np.maximum(sums.counts.sum(axis=0), 1e-6), sums.means()
+            residuals, _ = template.compare(reader.load_member(member), member.rows)
+            sums.add(members.index(member) % 2, _corrected(member, template, residuals))
+    counts = np.maximum(sums.counts.sum(axis=0), 1e-6)
     mean = np.where(counts >= _COVERED * len(members), sums.totals.sum(axis=0, dtype=float) / counts, np.nan)
-    if len(groups) == 1:
-        # Each half gets its own rows' faults back, or the two would agree better than two images can.
-        apart, nothing = (shared_rows(members[1::2]) - shared_rows(members[::2])) / 2, np.zeros_like(specimen)
-        odd += template.compare(nothing, -apart)[0] - template.compare(nothing, apart)[0]
+
+    even, odd = sums.means()
+    if not is_crossed:
+        odd += _difference_of_row_faults(members, template)
     difference = (odd - even) * np.sqrt(sums.counts.prod(axis=0)) / counts * np.float32(reader.unit)
-    is_fine = abs(reader.zero) < 1e3 * reader.unit  # or single precision would round the noise
-    return (reader.zero + reader.unit * mean).astype(np.float32 if is_fine else float), difference
+    fits_single_precision = abs(reader.zero) < 1e3 * reader.unit  # or the noise would be rounded
+    pixels = reader.zero + reader.unit * mean
+    return pixels.astype(np.float32 if fits_single_precision else float), difference
+
+
+def _difference_of_row_faults(members: list[Member], template: Template) -> Floats:
+    """Return how the odd and the even frames' own row faults would make them differ.
+
+    Without it, the two halves would agree better than two images can.
+    """
+    apart = (shared_rows(members[1::2]) - shared_rows(members[::2])) / 2
+    blank = np.zeros_like(template.values)
+    minus_even, _ = template.compare(blank, -apart)
+    minus_odd, _ = template.compare(blank, apart)
+    return np.asarray(minus_even - minus_odd)

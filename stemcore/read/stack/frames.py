@@ -21,12 +21,23 @@ class Frames:
     load: Callable[[int], np.ndarray]
 
     def scanned(self, number: int, zero: float = 0.0, unit: float = 1.0) -> Floats:
-        """Scaled, and NaN where nothing was recorded: in rows of one value, and in such columns at the sides."""
+        """Load a frame as (raw − zero) / unit, with NaN where nothing was recorded.
+
+        That is in rows of one value, and in columns of one value at the sides.
+        """
         raw = self.load(number)
-        values = np.asarray((raw - (zero if raw.dtype.itemsize > 4 else np.float32(zero))) / unit, np.float32)
+        offset = zero if raw.dtype.itemsize > 4 else np.float32(zero)
+        values = np.asarray((raw - offset) / unit, np.float32)
         if raw.dtype.kind == "f":
             values[np.isinf(values)] = np.nan
-        rows, columns = (~(np.fmin.reduce(raw, axis) < np.fmax.reduce(raw, axis)) for axis in (1, 0))
-        values[rows] = np.nan
-        values[:, np.logical_and.accumulate(columns) | np.logical_and.accumulate(columns[::-1])[::-1]] = np.nan
+        values[is_flat(raw, axis=1)] = np.nan
+        is_flat_column = is_flat(raw, axis=0)
+        at_the_left = np.logical_and.accumulate(is_flat_column)
+        at_the_right = np.logical_and.accumulate(is_flat_column[::-1])[::-1]
+        values[:, at_the_left | at_the_right] = np.nan
         return values
+
+
+def is_flat(pixels: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Say whether pixels have at most one value, NaN aside."""
+    return np.logical_not(np.fmin.reduce(pixels, axis) < np.fmax.reduce(pixels, axis))

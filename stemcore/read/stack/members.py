@@ -5,26 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemcore.read.stack.drift import SLOW_AXES
-from stemcore.read.stack.template import FIELDS, GAIN, OFFSET, SHIFT_X, SHIFT_Y
+from stemcore.read.stack.template import FIELDS, GAIN, OFFSET, SHIFT_Y, SHIFTS
 from stemcore.read.stack.tracking import Placed
 from stemcore.runtime.arrays import Floats, Ints
 
 
 @dataclass(eq=False)
 class Member:
-    """One that was scanned at a right angle is held transposed, so that its rows are still rows."""
+    """A frame in use. One that was scanned at a right angle is held transposed, so that its scan lines are rows."""
 
     number: int
-    turn: int
+    turn: int  # quarters
     rows: Floats  # (FIELDS, rows)
 
     @classmethod
     def at(cls, number: int, placed: Placed, height: int) -> "Member":
-        rows = np.zeros((FIELDS, height))
-        since_the_middle = SLOW_AXES[placed.turn].sum() * (np.arange(height) - (height - 1) / 2)
-        shifts = placed.shift[:, None] + np.outer(placed.drift, since_the_middle)
-        rows[[SHIFT_X, SHIFT_Y]] = shifts[:: -1 if placed.turn % 2 else 1]
-        return cls(number, placed.turn, rows)
+        """Make a member whose rows follow the shift and drift that tracking found."""
+        member = cls(number, placed.turn, np.zeros((FIELDS, height)))
+        rows_since_the_middle = SLOW_AXES[placed.turn].sum() * (np.arange(height) - (height - 1) / 2)
+        shifts = placed.shift[:, None] + np.outer(placed.drift, rows_since_the_middle)
+        member.rows[SHIFTS] = member.reoriented_shift(shifts)
+        return member
 
     @property
     def is_across(self) -> bool:
@@ -32,50 +33,57 @@ class Member:
 
     @property
     def shift(self) -> Floats:
-        return np.asarray(self.rows[[SHIFT_X, SHIFT_Y]].mean(axis=1)[:: -1 if self.is_across else 1])
+        """Return the mean shift, as the image's (x, y)."""
+        return self.reoriented_shift(self.rows[SHIFTS].mean(axis=1))
 
     @property
-    def seen_at(self) -> Ints:
-        """The image's row for each of its own."""
+    def image_rows(self) -> Ints:
+        """Return the row of the image that each of this frame's rows shows."""
         return np.arange(self.rows.shape[1]) - round(self.rows[SHIFT_Y].mean())
 
-    def held(self, values: Floats) -> Floats:
-        """From the image's orientation to the frame's, or back."""
+    def reoriented(self, values: Floats) -> Floats:
+        """Take pixels from the image's orientation to the frame's, or back."""
         return np.ascontiguousarray(values.T if self.is_across else values)
+
+    def reoriented_shift(self, shift: Floats) -> Floats:
+        """Take (x, y) from the image's orientation to the frame's, or back."""
+        return shift[::-1] if self.is_across else shift
 
 
 def centre_on_the_first(members: list[Member]) -> None:
-    """Its middle stays where it was recorded, and the brightness is the mean of all."""
+    """Keep the first frame's middle where it was recorded, and make the intensity scale the mean of all."""
     origin = members[0].shift
     for member in members:
-        member.rows[[SHIFT_X, SHIFT_Y]] -= origin[:: -1 if member.is_across else 1, None]
-    take_out_shared_light(members)
+        member.rows[SHIFTS] -= member.reoriented_shift(origin)[:, None]
+    take_out_mean_intensity(members)
 
 
-def take_out_shared_light(members: list[Member]) -> Floats:
-    """Returns the mean gain and offset, which belong to the template."""
-    light = np.mean([member.rows[[GAIN, OFFSET]].mean(axis=1) for member in members], axis=0)
+def take_out_mean_intensity(members: list[Member]) -> Floats:
+    """Take the mean gain and offset out of the members' rows and return them, since they belong to the template."""
+    means = np.mean([member.rows[[GAIN, OFFSET]].mean(axis=1) for member in members], axis=0)
     for member in members:
-        member.rows[[GAIN, OFFSET]] -= light[:, None]
-    return np.asarray(light)
+        member.rows[[GAIN, OFFSET]] -= means[:, None]
+    return np.asarray(means)
 
 
 def shared_rows(members: list[Member]) -> Floats:
-    """The mean of these parallel frames' fields about their levels, at each row of the image."""
+    """Return the mean of these parallel frames' fields about their levels, at each row of the image."""
     y = np.arange(members[0].rows.shape[1])
-    total, counts = np.zeros((FIELDS, len(y))), np.zeros(len(y))
+    total = np.zeros((FIELDS, len(y)))
+    counts = np.zeros(len(y))
     for member in members:
-        at = member.seen_at
-        total += [np.interp(y, at, values - values.mean(), 0, 0) for values in member.rows]
-        counts += (y >= at[0]) & (y <= at[-1])
+        image_rows = member.image_rows
+        total += [np.interp(y, image_rows, values - values.mean(), left=0, right=0) for values in member.rows]
+        counts += (y >= image_rows[0]) & (y <= image_rows[-1])
     return total / np.maximum(counts, 1)
 
 
 def give_back_shared_rows(members: list[Member]) -> None:
-    """What parallel frames' rows share cannot here be told from the specimen, such as a real layer along the rows.
+    """Leave in the image what the rows of parallel frames share.
 
-    So it is left in the image for the whole frame's measurement, which can tell them apart.
+    Here that cannot be told from the specimen, such as a real layer along the rows. The whole frame's measurement can
+    tell them apart.
     """
     shared = shared_rows(members)
     for member in members:
-        member.rows -= [np.interp(member.seen_at, np.arange(len(values)), values) for values in shared]
+        member.rows -= [np.interp(member.image_rows, np.arange(len(values)), values) for values in shared]
