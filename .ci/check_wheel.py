@@ -4,8 +4,10 @@ import os
 
 from streamlit.testing.v1 import AppTest
 
+import stemcore
 from stemcore.ui.launcher import app_script
 
+assert all(getattr(stemcore, name) for name in stemcore.__all__)  # lazy_loader needs the stub to be in the wheel
 script = app_script()
 assert script.is_relative_to(os.environ["PYTHONPATH"]), script
 assert (script.parent / ".streamlit/config.toml").is_file()

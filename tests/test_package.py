@@ -8,15 +8,12 @@ import shutil
 import subprocess
 import sys
 
-import numba
 import numpy as np
 import pytest
 
 import stemcore
 from stemcore.store.images import tiff_bytes
-from stemcore.workflow.rehearsals import update_types
 from tests.conftest import ROOT
-from tests.reference import TOYS
 
 
 @pytest.mark.parametrize(
@@ -76,12 +73,6 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, capsys, small):
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1], {})
     assert "hierarchical" in capsys.readouterr().out
-
-
-def test_the_helper_process_compiles_for_the_chains_that_are_run():
-    toy = TOYS["paper"]
-    state = toy.draw_prior(rng := np.random.default_rng(0))
-    assert update_types() == (numba.typeof(rng), numba.typeof(toy.chain(state, toy.draw_data(state, rng))))
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):

@@ -1,6 +1,5 @@
 """A batch that is stopped, and run again."""
 
-import signal
 import subprocess
 import sys
 import time
@@ -12,27 +11,43 @@ import pytest
 
 from stemcore.cli import main
 from tests.maps.specimens import tilted_frame
+from tests.seeds import seeded
 
 COMMAND = ["map", "*.npy", "--no-report", "--jobs", "1", "--out"]
 
 
 def frames(count):
     for seed in range(count):
-        np.save(f"f{seed:02}.npy", tilted_frame(0, seed).pixels)
+        np.save(f"f{seed:02}.npy", tilted_frame(0, seeded(seed)).pixels)
 
 
 def written(out):
     return {path.parent.name: path.stat().st_mtime_ns for path in Path(out).glob("*/maps.csv")}
 
 
-def stopped(count, how):
-    """Once so many frames are done."""
-    # A shell's background job ignores Ctrl-C, and so would its children.
-    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import stemcore.__main__"
-    run = subprocess.Popen([sys.executable, "-c", start, *COMMAND, "out"], stderr=subprocess.PIPE, text=True)
+# Windows cannot send Ctrl-C to just one process, so the command gives it to itself when a file appears.
+# A shell's background job ignores Ctrl-C, and so would its children.
+INTERRUPTIBLE = """
+import pathlib, signal, threading, time
+
+def interrupt_when_asked():
+    while not pathlib.Path("interrupt").exists():
+        time.sleep(0.02)
+    pathlib.Path("interrupt").unlink()
+    signal.raise_signal(signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Thread(target=interrupt_when_asked, daemon=True).start()
+import stemcore.__main__
+"""
+
+
+def stopped(count, stop):
+    """Run the batch, stop it once so many frames are done, and return what it said and its status."""
+    run = subprocess.Popen([sys.executable, "-c", INTERRUPTIBLE, *COMMAND, "out"], stderr=subprocess.PIPE, text=True)
     while len(written("out")) < count and run.poll() is None:
         time.sleep(0.02)
-    run.send_signal(how)
+    stop(run)
     return run.communicate()[1], run.returncode
 
 
@@ -41,13 +56,12 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it has no such signals")
 def test_a_batch_that_is_killed_goes_on_to_the_same_tables():
     frames(10)
     Path("f03.npy").write_bytes(b"broken")
-    said, status = stopped(2, signal.SIGINT)
+    said, status = stopped(2, lambda _: Path("interrupt").touch())
     assert status == 130 and "run it again" in said and "Traceback" not in said
-    stopped(5, signal.SIGKILL)
+    stopped(5, subprocess.Popen.kill)
     done = dict(sorted(written("out").items())[:-1])  # the last may have been cut short
     assert 4 <= len(done) < 8
     assert main([*COMMAND, "out"]) == main([*COMMAND, "whole"]) == 2
@@ -62,7 +76,7 @@ def test_a_changed_file_a_changed_setting_and_a_lost_result_are_noticed():
     frames(3)
     main([*COMMAND, "out"])
     before = written("out")
-    np.save("f00.npy", tilted_frame(1, 9).pixels)
+    np.save("f00.npy", tilted_frame(1, seeded(9)).pixels)
     Path("out/f01/analysis.stemcore").unlink()
     main([*COMMAND, "out"])
     after = written("out")
@@ -77,7 +91,7 @@ def test_no_later_batch_hands_a_folder_to_another_image_of_that_name():
     before = written("out")
     Path("later").mkdir()
     for seed in (0, 5):
-        np.save(f"later/f0{seed}.npy", tilted_frame(1, seed).pixels)
+        np.save(f"later/f0{seed}.npy", tilted_frame(1, seeded(seed)).pixels)
     main(["map", "later/*.npy", *COMMAND[2:], "out"])
     assert before.items() <= written("out").items()
     assert pd.read_csv("out/batch.csv")["folder"].tolist() == ["f00-2", "f05"]

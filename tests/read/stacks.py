@@ -12,13 +12,14 @@ from stemcore.read.stack.frames import Frames, unwatched
 from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import CROWDED
 from stemcore.simulate.stacks import draw_stack, drift_path
+from tests.seeds import seeded
 
 STRAYING = replace(CROWDED, jitter=0.4, wander=0.5)
 
 
 def stack_of(scene=STRAYING, frames=6, drift=12.0, size=256, seed=0, turns=(0,), path=None):
     """The frames, the true shifts, and the true columns."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(seeded(seed))
     path = drift_path(frames, drift, rng) if path is None else np.array(path, float)
     reach = size * (1.42 if scene.rotation else 1) + 2 * np.abs(path).max()
     scene = replace(scene, side=int(reach / scene.spacing) + 3)
@@ -30,10 +31,11 @@ def stack_of(scene=STRAYING, frames=6, drift=12.0, size=256, seed=0, turns=(0,),
 
 def drifting_scans(drift, turns=(0, 1), scene=STRAYING, size=360, seed=0, pause=0.0):
     """The specimen moves by `drift` px during each frame. Also the true columns, in the middle of the first."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(seeded(seed))
     scene = replace(scene, side=int(1.42 * (size + 3 * len(turns) * np.hypot(*drift)) / scene.spacing) + 3)
     specimen, truth = draw_specimen(scene, rng)
-    edge, frames = (scene.size - size) // 2, []
+    edge = (scene.size - size) // 2
+    frames = []
     places = np.indices(specimen.shape)
     time = (places[0] - (scene.size - 1) / 2) / size
     for number, turn in enumerate(turns):

@@ -6,6 +6,7 @@ import pytest
 from stemcore import InputError, read_columns, simulate_image
 from stemcore.runtime.files import csv_bytes
 from stemcore.simulate.scene import CROWDED
+from tests.seeds import seeded
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,8 @@ def clean(small_windows):
 )
 def test_other_spellings_give_the_same_columns(tmp_path, small, small_windows, clean, saved):
     (tmp_path / "columns.csv").write_bytes(saved(clean))
-    table, expected = read_columns(tmp_path / "columns.csv", small[0]).table(), small_windows.columns.table()
+    table = read_columns(tmp_path / "columns.csv", small[0]).table()
+    expected = small_windows.columns.table()
     assert list(table["site"]) == list(expected["site"])
     assert np.allclose(table[["x", "y"]], expected[["x", "y"]], rtol=1e-9)
 
@@ -71,8 +73,9 @@ def test_a_region_keeps_only_the_columns_inside(tmp_path, small, clean):
     assert (columns.n_a, columns.n_b) == (40, 54)
 
 
+@pytest.mark.statistical
 def test_exchanged_axes_are_refused_though_a_square_lattice_lies_on_itself(tmp_path):
-    image, truth = simulate_image(replace(CROWDED, side=9))
+    image, truth = simulate_image(replace(CROWDED, side=9), seed=seeded(0))
     truth.table().rename(columns={"x": "y", "y": "x"}).to_csv(tmp_path / "columns.csv")
     with pytest.raises(InputError, match="x and y exchanged"):
         read_columns(tmp_path / "columns.csv", image)

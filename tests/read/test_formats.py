@@ -30,7 +30,9 @@ from tests.read.writers import (
 
 FRAMES = np.array([WORDS, WORDS[::-1], WORDS // 2, WORDS[:, ::-1], WORDS // 3])
 LAST = np.moveaxis(FRAMES, 0, 2)
-TIME, DOWN, ACROSS = ("time", 1.0, "[s]"), ("y", 0.02, "[n_m]"), ("x", 0.02, "[n_m]")
+TIME = ("time", 1.0, "[s]")
+DOWN = ("y", 0.02, "[n_m]")
+ACROSS = ("x", 0.02, "[n_m]")
 
 
 def assert_holds(path, values, nm=None, **options):
@@ -169,7 +171,8 @@ def test_threads_disturb_neither_each_other_nor_the_caller(tmp_path):
     for name in names:
         STACKS[name][0](tmp_path / name)
         read_image(tmp_path / name)
-    ours, filters = [h5py.File(tmp_path / name) for name in names], list(warnings.filters)
+    ours = [h5py.File(tmp_path / name) for name in names]
+    filters = list(warnings.filters)
     with ThreadPoolExecutor(8) as pool:
         images = list(pool.map(lambda name: read_image(tmp_path / name, frame=1), names * 30))
     assert all(np.array_equal(image.pixels, FRAMES[1]) for image in images)

@@ -15,6 +15,7 @@ from scipy.io import savemat
 
 from stemcore import InputError, read_image
 from tests.read.writers import BYTES, WORDS, save_berkeley, save_hdf5, save_mrc, save_signal
+from tests.seeds import seeded
 
 SIGNED = WORDS.astype(np.int32) - 30_000
 FLOATS = WORDS / 65_535 + 1e6
@@ -26,7 +27,7 @@ def save_npy(path, values):
 
 
 def save_palette(path, values):
-    greys = np.random.default_rng(0).permutation(256).astype(np.uint8)
+    greys = np.random.default_rng(seeded(0)).permutation(256).astype(np.uint8)
     picture = Picture.fromarray(np.argsort(greys).astype(np.uint8)[values], "P")
     picture.putpalette(np.repeat(greys, 3).tobytes())
     picture.save(path)
@@ -149,7 +150,8 @@ def test_choice_of_signal(tmp_path):
 
 def test_frames_too_small_to_align_are_averaged(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.array([WORDS, WORDS[::-1]]), photometric="minisblack")
-    mean, second = read_image(tmp_path / "a.tif"), read_image(tmp_path / "a.tif", frame=1)
+    mean = read_image(tmp_path / "a.tif")
+    second = read_image(tmp_path / "a.tif", frame=1)
     assert np.array_equal(mean.pixels, WORDS / 2 + WORDS[::-1] / 2)
     assert np.array_equal(second.pixels, WORDS[::-1])
     assert "their mean" in mean.notes[0]

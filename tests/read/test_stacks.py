@@ -11,12 +11,15 @@ import stemcore
 from stemcore import InputError
 from stemcore.checks.halves import compare_halves, halves_sentence
 from stemcore.cli import main
-from stemcore.data.stack import BLANK, DAMAGED, NOISY, PARTIAL, UNLIKE
+from stemcore.data.stack import BLANK, DAMAGED, NOISY, PARTIAL, UNLIKE, USED
 from stemcore.read.stack.rows import Equations, RowModel
 from stemcore.read.stack.template import Template
 from stemcore.simulate.scene import CROWDED
 from tests.measure.frames import assert_calibrated, measured
 from tests.read.stacks import STRAYING, aligned, drifting_scans, stack_of
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 # A frame's mean shift includes that of its wandering rows, whose sd is 0.5 × √(30 / 256); two frames, four sds.
 WANDER = 4 * 0.5 * np.sqrt(2 * 30 / 256)
@@ -48,7 +51,8 @@ def test_columns_are_measured_in_the_first_frames_coordinates(turns):
 
 
 def test_straying_rows_are_sharpened_and_the_noise_stays_white():
-    scene, inside = replace(PERFECT, jitter=1.0, wander=1.0, psi_A=3.0, psi_B=3.0), np.s_[29:225, 29:225]
+    scene = replace(PERFECT, jitter=1.0, wander=1.0, psi_A=3.0, psi_B=3.0)
+    inside = np.s_[29:225, 29:225]
     frames = stack_of(scene, frames=12, drift=0)[0]
     perfect = stack_of(replace(scene, jitter=0.0, wander=0.0), frames=12, drift=0)[0].mean(axis=0)
     ideal, ours, plain = (image[inside].std() for image in (perfect, aligned(frames).pixels, frames.mean(axis=0)))
@@ -88,7 +92,7 @@ def test_a_perfect_lattice_takes_the_smallest_drift_and_says_so():
 
 
 def spoil(frame, fault):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
     if fault == "blank":
         frame[:] = 100
     elif fault == "unscanned":
@@ -119,11 +123,13 @@ def spoil(frame, fault):
     ],
 )
 def test_a_bad_frame_is_left_out_with_a_note(drifting, fault, named, place):
-    frames, path = drifting[0].copy(), drifting[1]
+    frames = drifting[0].copy()
+    path = drifting[1]
     spoil(frames[place], fault)
     stack = aligned(frames).stack
-    assert stack.faults.tolist() == [named * (number == place) for number in range(6)]
-    assert np.abs(stack.shifts - (path - path[int(place == 0)]))[stack.used].max() < WANDER
+    assert stack.faults.tolist() == [named if number == place else USED for number in range(6)]
+    first_used = 1 if place == 0 else 0
+    assert np.abs(stack.shifts - (path - path[first_used]))[stack.used].max() < WANDER
     assert f"Frame {place} is" in stack.notes()[1]
 
 
@@ -135,7 +141,7 @@ def test_frames_that_disagree_are_not_averaged(drifting):
 
 
 def test_noise_is_not_aligned():
-    assert aligned(np.random.default_rng(0).normal(size=(4, 64, 64))).stack.used.sum() == 1
+    assert aligned(np.random.default_rng(seeded(0)).normal(size=(4, 64, 64))).stack.used.sum() == 1
 
 
 def test_another_place_on_the_same_crystal_is_doubted(drifting):
@@ -145,7 +151,8 @@ def test_another_place_on_the_same_crystal_is_doubted(drifting):
 
 def test_edges_that_few_frames_reach_are_masked_and_lone_pixels_are_not():
     frames = stack_of(path=np.arange(6)[:, None] * (4, 0))[0][:, :200]
-    frames[2, 50, 60], frames[3, 70, 80] = np.nan, 1e5
+    frames[2, 50, 60] = np.nan
+    frames[3, 70, 80] = 1e5
     image = aligned(frames)
     reached = image.shape[1] - image.masked.sum(axis=1)
     assert (
@@ -155,7 +162,7 @@ def test_edges_that_few_frames_reach_are_masked_and_lone_pixels_are_not():
 
 
 def test_the_template_agrees_with_plain_interpolation():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
     values = ndimage.gaussian_filter(rng.standard_normal((60, 80)), 4).astype(np.float32)
     rows = rng.standard_normal((4, 60)) * [[2], [2], [0.1], [0.01]]
     y, x = np.indices(values.shape)
@@ -165,10 +172,14 @@ def test_the_template_agrees_with_plain_interpolation():
 
 
 def test_the_rows_fit_is_the_dense_posterior_mean():
-    rng, model, count = np.random.default_rng(0), RowModel.generous(40), 40
+    rng = np.random.default_rng(seeded(0))
+    model = RowModel.generous(40)
+    count = 40
     roots = rng.standard_normal((count, 4, 4))
-    information, goals = roots @ roots.transpose(0, 2, 1), rng.standard_normal((count, 4))
-    order, terms = np.arange(4 * count).reshape(count, 4).T.ravel(), np.c_[np.ones(count), np.linspace(-1, 1, count)]
+    information = roots @ roots.transpose(0, 2, 1)
+    goals = rng.standard_normal((count, 4))
+    order = np.arange(4 * count).reshape(count, 4).T.ravel()
+    terms = np.c_[np.ones(count), np.linspace(-1, 1, count)]
     covariance = sparse.block_diag(
         [
             np.linalg.inv(prior.precision.toarray()) + sd**2 * terms @ terms.T
@@ -190,13 +201,13 @@ def test_the_odd_and_even_frames_test_the_error_bars(drifting):
     frames = stack_of(drift=0)[0]
     frames[1::2] = stack_of(replace(STRAYING, sigma_A=0.8), drift=0)[0][1::2]
     image = aligned(frames)
-    assert any(
-        "do not account" in line for line in stemcore.map_crystal(image, stemcore.locate_columns(image)).warnings()
-    )
+    checks = stemcore.map_crystal(image, stemcore.locate_columns(image)).checklist()
+    assert [check.severity for check in checks if check.code == "odd_and_even_frames"] == ["warning"]
 
 
 def test_memory_does_not_grow_with_the_frames(tmp_path):
-    frames, peaks = stack_of(frames=24, size=400)[0], []
+    frames = stack_of(frames=24, size=400)[0]
+    peaks = []
     for count in (8, 24):
         tifffile.imwrite(tmp_path / "a.tif", frames[:count])
         tracemalloc.start()
@@ -220,10 +231,10 @@ def test_several_files_are_one_stack_in_the_shell_and_in_a_saved_file(drifting, 
     assert np.array_equal(maps.image.pixels, image.pixels, equal_nan=True)
     checked = json.loads((tmp_path / "out/result.json").read_text())["odd_and_even_frames"]
     assert checked["heights"]["ratio"] == pytest.approx(
-        compare_halves(maps.image, maps.survey.columns)["heights"].ratio
+        compare_halves(maps.image, maps.crystal.survey.columns)["heights"].ratio
     )
-    assert f"{' '.join(names)} --stack" in maps.recipe.command(maps.settings, "map")
-    assert f"read_image({names})" in maps.recipe.python(maps.settings, "map")
+    assert f"{' '.join(names)} --stack" in maps.crystal.recipe.command(maps.settings, "map")
+    assert f"read_image({names})" in maps.crystal.recipe.python(maps.settings, "map")
     assert main(["info", *sorted(names), "--stack", "--no-align", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["pixel_sum"] == pytest.approx(frames.sum(dtype=float) / 6)
     assert main(["info", *names]) == 2 and "--stack" in capsys.readouterr().err

@@ -7,7 +7,9 @@ import h5py
 import numpy as np
 from rsciio import hspy
 
-WORDS = np.random.default_rng(0).integers(1, 65_535, (20, 30), dtype=np.uint16)
+from tests.seeds import seeded
+
+WORDS = np.random.default_rng(seeded(0)).integers(1, 65_535, (20, 30), dtype=np.uint16)
 BYTES = (WORDS >> 8).astype(np.uint8) | 1
 _MRC_MODES = {"i1": 0, "u1": 0, "i2": 1, "f4": 2, "u2": 6, "f2": 12}
 
@@ -65,7 +67,8 @@ def save_berkeley(path, values, dims=(("y", 0.02, "[n_m]"), ("x", 0.02, "[n_m]")
     with h5py.File(path, "w") as file:
         file.attrs.update(version_major=0, version_minor=2)
         group = file.create_group("data/scan")
-        group.attrs["emd_group_type"], group["data"] = 1, values
+        group.attrs["emd_group_type"] = 1
+        group["data"] = values
         for number, (size, (name, step, unit)) in enumerate(zip(values.shape, dims, strict=True), 1):
             group[f"dim{number}"] = step * np.arange(size)
             group[f"dim{number}"].attrs.update(name=name, units=unit)
@@ -77,7 +80,8 @@ def save_velox(path, images, with_eds=False):
         file["Version"] = [json.dumps({"version": "9", "format": "Velox"}).encode()]
         file.create_group("Features")
         for number, (title, values) in enumerate(images.items()):
-            size, scan = {"width": "2e-11", "height": "2e-11"}, {"FrameTime": "1", "DwellTime": "1e-6"}
+            size = {"width": "2e-11", "height": "2e-11"}
+            scan = {"FrameTime": "1", "DwellTime": "1e-6"}
             described = {
                 "BinaryResult": {"Detector": title, "PixelSize": size, "PixelUnitX": "m", "DetectorIndex": "0"},
                 "Detectors": {"Detector-0": {"DetectorName": title}},

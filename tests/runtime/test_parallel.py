@@ -20,7 +20,8 @@ def test_the_caller_is_one_of_the_threads():
 
 @pytest.mark.parametrize("is_the_callers", [True, False])
 def test_a_failure_on_either_thread_is_raised(is_the_callers):
-    both, caller = threading.Barrier(2, timeout=30), threading.current_thread()
+    both = threading.Barrier(2, timeout=30)
+    caller = threading.current_thread()
 
     def task():
         both.wait()
