@@ -255,7 +255,7 @@ def variables_of(maps: CrystalMaps, question: Question, table: ColumnValues | No
             rows[1:] - rows[0],
             correlations / correlations.max(),
             is_gradient=group in (*LATTICE_GROUPS, "flow"),
-            is_brightness=group == "light" or name == "neighbour_height",
+            is_brightness=group == "intensity" or name == "neighbour_height",
             is_contrast=group == "neighbours" and name != "neighbour_height",
         )
 

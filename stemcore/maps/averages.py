@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from stemcore.locate.geometry import cell_size
 from stemcore.maps.field import Field
 from stemcore.maps.settings import Corners
 from stemcore.maps.sublattice import Sublattice, averaging
@@ -19,7 +20,19 @@ LINE_HALF_WIDTH = 1.5  # cells
 
 
 class Mean(NamedTuple):
-    """With its sd, its 95% interval, and the number of columns in it."""
+    """A mean over columns, or a difference of two such means, with its uncertainty.
+
+    Attributes
+    ----------
+    value : float
+        The estimate.
+    sd : float
+        Its standard deviation, which allows for the errors that the columns share.
+    low, high : float
+        The ends of its 95% interval.
+    columns : int
+        The number of columns that enter it.
+    """
 
     value: float
     sd: float
@@ -28,7 +41,18 @@ class Mean(NamedTuple):
     columns: int
 
     def scaled(self, factor: float) -> "Mean":
-        """By a positive factor."""
+        """Express the mean in another unit.
+
+        Parameters
+        ----------
+        factor : float
+            The number of new units in an old one, which must be positive.
+
+        Returns
+        -------
+        Mean
+            The same mean, with its value, sd and interval multiplied by the factor.
+        """
         return Mean(self.value * factor, self.sd * factor, self.low * factor, self.high * factor, self.columns)
 
 
@@ -41,13 +65,15 @@ class Slices(NamedTuple):
 
 
 def mean_from(value: float, errors: Floats, columns: int) -> Mean:
+    """Return a value with the sd and the interval that these draws of its error give."""
     sd = float(np.sqrt(np.mean(np.square(errors, dtype=float))))
     reach = sd * float(special.stdtrit(len(errors), 0.975))  # the sd itself comes from only so many draws
     return Mean(float(value), sd, float(value) - reach, float(value) + reach, columns)
 
 
 def _weights(field: Field, chosen: Flags) -> Floats:
-    if not (chosen := chosen & field.defined).any():
+    chosen = chosen & field.defined
+    if not chosen.any():
         raise InputError("That region holds no column with this quantity; choose a larger one, within the crystal.")
     return chosen / chosen.sum()
 
@@ -62,28 +88,33 @@ def mean_of(field: Field, chosen: Flags) -> Mean:
 
 
 def difference_of(field: Field, first: Flags, second: Flags) -> Mean:
-    """The second's mean less the first's."""
+    """Return the mean of the second set of columns less that of the first."""
     return _weighted(field, _weights(field, second) - _weights(field, first))
 
 
 def planes(own: Sublattice, across: int, first: Sublattice) -> Slices:
-    """The largest grain's planes that one crosses along vector 0 or 1, with distances at right angles to them.
+    """Group the largest grain's columns into the planes that one crosses along lattice vector 0 or 1.
 
-    Those are from the first plane of the `first` site, so that every site's profile has one axis.
+    Distances are at right angles to the planes, from the first plane of the `first` site, so that every site's profile
+    has the same axis.
     """
     normal = np.linalg.inv(own.vectors)[:, across]
-    normal, known = normal / np.linalg.norm(normal), np.where(first.grain == 0, first.cells[:, across], np.inf)
-    start, numbers = first.points[known == known.min()].mean(axis=0), own.cells[:, across]
-    lowest = int(numbers[own.grain == 0].min())
-    return Slices(np.where(own.grain == 0, numbers - lowest, -1), (own.points - start) @ normal, lowest)
+    normal = normal / np.linalg.norm(normal)
+    first_indices = np.where(first.grain == 0, first.cells[:, across], np.inf)
+    start = first.points[first_indices == first_indices.min()].mean(axis=0)
+    indices = own.cells[:, across]
+    lowest = int(indices[own.grain == 0].min())
+    return Slices(np.where(own.grain == 0, indices - lowest, -1), (own.points - start) @ normal, lowest)
 
 
 def along_line(own: Sublattice, line: Corners) -> Slices:
-    """Steps of one cell along the line, from its start, of the columns that lie near it."""
+    """Group the columns that lie near a line into steps of one cell along it, from its start."""
     start, end = np.reshape(line, (2, 2)).astype(float)
-    length, cell = float(np.linalg.norm(end - start)), np.sqrt(abs(np.linalg.det(own.vectors)))
+    length = float(np.linalg.norm(end - start))
+    cell = cell_size(own.vectors)
     direction = (end - start) / max(length, 1e-9)
-    distances, aside = (own.points - start) @ direction, (own.points - start) @ (direction[::-1] * (-1, 1))
+    distances = (own.points - start) @ direction
+    aside = (own.points - start) @ perpendicular(direction)
     near = (np.abs(aside) <= LINE_HALF_WIDTH * cell) & (distances >= 0) & (distances <= length)
     if length < cell or near.sum() < 2:
         raise InputError("That line passes too few columns; draw a longer one, across the crystal.")
@@ -94,24 +125,33 @@ def along_line(own: Sublattice, line: Corners) -> Slices:
     return Slices(np.where(near, numbers - numbers[near].min(), -1), distances)
 
 
+def perpendicular(vector: Floats) -> Floats:
+    """Turn a vector by a right angle, from +x towards +y."""
+    x, y = vector
+    return np.array([-y, x])
+
+
 def slice_weights(field: Field, slices: Slices) -> sparse.csr_array:
-    """(groups, n) that give the mean of each group in which the quantity is defined."""
-    at = np.flatnonzero((slices.groups >= 0) & field.defined)
-    kept, groups = np.unique(slices.groups[at], return_inverse=True)
-    return averaging(sparse.csr_array((np.ones(len(at)), (groups, at)), (len(kept), len(field.values))))
+    """Return the matrix (groups, n) that gives the mean of each group in which the quantity is defined."""
+    rows = np.flatnonzero((slices.groups >= 0) & field.defined)
+    kept, groups = np.unique(slices.groups[rows], return_inverse=True)
+    return averaging(sparse.csr_array((np.ones(len(rows)), (groups, rows)), (len(kept), len(field.values))))
 
 
 def slice_details(field: Field, slices: Slices) -> tuple[Ints, Floats]:
-    """Each group's index, and the sd of its columns about their mean."""
-    weights, values = slice_weights(field, slices), np.nan_to_num(field.values)
+    """Return each group's index, and the sd of its columns about their mean."""
+    weights = slice_weights(field, slices)
+    values = np.nan_to_num(field.values)
     counts = np.diff(weights.indptr)
-    squares = weights @ (values - (weights > 0).T @ (weights @ values)) ** 2 * counts
+    own_group_means = (weights > 0).T @ (weights @ values)
+    squares = weights @ (values - own_group_means) ** 2 * counts
     indices = slices.first + np.rint(weights @ slices.groups).astype(int)
     return indices, np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan))
 
 
 def profile_of(field: Field, slices: Slices) -> tuple[Floats, list[Mean]]:
-    """Each group's mean distance, and its mean."""
+    """Return each group's mean distance, and its mean."""
     weights = slice_weights(field, slices)
-    parts = weights @ field.values, weights @ field.errors.T, np.diff(weights.indptr).tolist()
-    return weights @ slices.distances, list(map(mean_from, *parts))
+    counts = np.diff(weights.indptr).tolist()
+    means = list(map(mean_from, weights @ field.values, weights @ field.errors.T, counts))
+    return weights @ slices.distances, means

@@ -6,13 +6,16 @@ The intensities are a mixture of normals whose means rise in nearly even steps (
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from stemcore.maps.field import Field
-from stemcore.maps.patterns.sample import left_by, orthonormal
+from stemcore.maps.patterns.sample import orthonormal, residuals
 from stemcore.runtime.arrays import Floats, Ints
 
-_FEWEST_COLUMNS, _MOST_SEARCHED = 30, 1500
-_STEPS = (1.8, 30.0)  # that the intensities' range may hold
+_FEWEST_COLUMNS = 30
+_MOST_SEARCHED = 1500  # columns
+_FEWEST_STEPS = 1.8  # that the intensities' range may hold
+_MOST_STEPS = 30.0
 _BENDS = np.linspace(-0.25, 0.25, 21)  # half the change of a step over that range, as a share of the mean step
 _CHANCE = 1e-5  # of so regular a histogram at one trial; some hundreds are independent
 _RESOLVED = 3.3  # sds between steps, at which nine counts in ten are right
@@ -22,6 +25,8 @@ _SMOOTH_DEGREE = 4
 
 
 class Counts(NamedTuple):
+    """The probability that each column holds each number of atoms."""
+
     probabilities: Floats  # (n, steps), NaN where there is no intensity
     numbers: Ints  # of atoms, for each step
     means: Floats  # of the intensity
@@ -32,68 +37,77 @@ class Counts(NamedTuple):
         return np.where(np.isnan(self.probabilities[:, 0]), np.nan, self.numbers[self.probabilities.argmax(axis=1)])
 
     def field(self, draws: int, points: Floats) -> Field:
-        chances, values = np.random.default_rng(0).random((draws, len(points), 1)), self.likeliest
-        drawn = self.numbers[np.sum(np.cumsum(self.probabilities, axis=1)[:, :-1] < chances, axis=-1)]
+        """Return the likeliest numbers, with errors that are drawn from the probabilities."""
+        values = self.likeliest
+        uniform = np.random.default_rng(0).random((draws, len(points)))
+        thresholds = np.cumsum(self.probabilities, axis=1)[:, :-1]
+        drawn = self.numbers[np.sum(thresholds < uniform[..., None], axis=-1)]
         # An interval of no width cannot be drawn, nor weighted by.
-        errors = (drawn - values + 1e-3 * (chances[..., 0] - 0.5)).astype(np.float32)
+        errors = (drawn - values + 1e-3 * (uniform - 0.5)).astype(np.float32)
         return Field(values, errors, np.sqrt(np.mean(errors**2, axis=0)), points)
 
 
 def count_atoms(intensities: Field, thinnest: int | None) -> Counts | str:
-    """Or why they cannot be counted. Without the `thinnest` column's count, the steps are carried on down to zero."""
-    at = intensities.unflagged.defined
-    if at.sum() < _FEWEST_COLUMNS:
-        return f"there are fewer than {_FEWEST_COLUMNS} sound columns"
-    values = intensities.values[at]
-    if (steps := _steps_of(values)) is None:
+    """Count the atoms in each column, or return a clause that says why they cannot be counted.
+
+    Without the count of the `thinnest` column, the steps are carried on down to zero.
+    """
+    used = intensities.unflagged.defined
+    if used.sum() < _FEWEST_COLUMNS:
+        return f"there are fewer than {_FEWEST_COLUMNS} unflagged columns"
+    values = intensities.values[used]
+    steps = _steps_of(values)
+    if steps is None:
         return "their intensities show no steps, as where the thickness is continuous or the dose too low"
-    means, shares, sd = _mixture(values, steps)
+    means, shares, sd = _fit_mixture(values, steps)
     apart = float(np.median(np.diff(means)))
     if apart < _RESOLVED * sd:
         return f"the steps in their intensities are only {apart / sd:.1f} sds apart, where {_RESOLVED} are needed"
-    if _smooth_misfit(intensities.points[at], values) < _STEPPED * sd:
+    if _smooth_misfit(intensities.points[used], values) < _STEPPED * sd:
         return "a smooth thickness fits their intensities as well as steps do"
+
     # A column may belong to a step that no other has.
     probabilities = _memberships(intensities.values, means, shares + 0.5 / len(values), sd)
-    lowest = int(np.nanmin(probabilities[at].argmax(axis=1)))
-    first = thinnest or max(round(means[lowest] / apart), 1)
-    numbers = first - lowest + np.arange(len(means))
-    probabilities = probabilities[:, numbers > 0] + 1e-300
-    return Counts(
-        probabilities / probabilities.sum(axis=1, keepdims=True), numbers[numbers > 0], means[numbers > 0], sd
-    )
+    lowest = int(probabilities[used].argmax(axis=1).min())
+    fewest_atoms = thinnest or max(round(means[lowest] / apart), 1)
+    numbers = fewest_atoms - lowest + np.arange(len(means))
+    is_possible = numbers > 0
+    probabilities = probabilities[:, is_possible] + 1e-300
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
+    return Counts(probabilities, numbers[is_possible], means[is_possible], sd)
 
 
 def _steps_of(values: Floats) -> Ints | None:
-    """Each one's step from the lowest, by Rayleigh's test for a period in their histogram."""
+    """Return each value's step from the lowest, or None if Rayleigh's test finds no period in their histogram."""
     low, high = np.quantile(values, [0.01, 0.99])
-    along = (values - low) / (high - low + 1e-300)
-    bent = along + _BENDS[:, None] * along * (1 - along)
-    trials, some = np.arange(*_STEPS, 0.04), bent[:, :: 1 + len(values) // _MOST_SEARCHED]
-    sums = np.array([np.exp(2j * np.pi * trials[:, None] * own).mean(axis=1) for own in some])
+    scaled = (values - low) / (high - low + 1e-300)
+    bent = scaled + _BENDS[:, None] * scaled * (1 - scaled)
+    searched = bent[:, :: 1 + len(values) // _MOST_SEARCHED]
+    frequencies = np.arange(_FEWEST_STEPS, _MOST_STEPS, 0.04)
+    resultants = np.array([np.exp(2j * np.pi * frequencies[:, None] * row).mean(axis=1) for row in searched])
     # A histogram that is one smooth hump has long waves too, but they only fade as they shorten.
-    rise = np.abs(sums) - np.minimum.accumulate(np.abs(sums), axis=1)
-    rise[:, 0] = 0
-    bend, trial = np.unravel_index(rise.argmax(), rise.shape)
-    if some.shape[1] * rise[bend, trial] ** 2 < -np.log(_CHANCE):
+    rise = np.abs(resultants) - np.minimum.accumulate(np.abs(resultants), axis=1)
+    bend, frequency = np.unravel_index(rise.argmax(), rise.shape)
+    if searched.shape[1] * rise[bend, frequency] ** 2 < -np.log(_CHANCE):
         return None
-    steps = np.rint(trials[trial] * bent[bend] - np.angle(sums[bend, trial]) / (2 * np.pi))
-    return np.asarray(np.clip(steps, -2, _STEPS[1] + 4) - max(steps.min(), -2), int)
+    phase = np.angle(resultants[bend, frequency]) / (2 * np.pi)
+    steps = np.rint(frequencies[frequency] * bent[bend] - phase)
+    steps = np.clip(steps, -2, _MOST_STEPS + 4)  # or one stray value would add any number of steps
+    return np.asarray(steps - steps.min(), int)
 
 
 def _memberships(values: Floats, means: Floats, shares: Floats, sd: float) -> Floats:
     logs = np.log(shares + 1e-300) - ((values[:, None] - means) / sd) ** 2 / 2
-    found = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return np.asarray(found / found.sum(axis=1, keepdims=True))
+    return np.asarray(special.softmax(logs, axis=1))
 
 
-def _mixture(values: Floats, steps: Ints) -> tuple[Floats, Floats, float]:
-    """By expectation and maximisation: the steps' means, their shares of the columns, and the sd within them."""
+def _fit_mixture(values: Floats, steps: Ints) -> tuple[Floats, Floats, float]:
+    """Fit the steps' means, their shares of the columns and the sd within them, by expectation and maximisation."""
     memberships: Floats = np.eye(steps.max() + 1)[steps]
     numbers = np.arange(steps.max() + 1.0)
+    degree = min(2, len(numbers) - 1)
     for _ in range(_ROUNDS):
         sizes = memberships.sum(axis=0) + 1e-9
-        degree = min(2, len(numbers) - 1)
         curve = np.polyfit(numbers, values @ memberships / sizes, degree, w=np.sqrt(sizes))
         means = np.asarray(np.polyval(curve, numbers), float)
         sd = float(np.sqrt(np.sum(memberships * (values[:, None] - means) ** 2) / len(values))) + 1e-30
@@ -102,9 +116,8 @@ def _mixture(values: Floats, steps: Ints) -> tuple[Floats, Floats, float]:
 
 
 def _smooth_misfit(points: Floats, values: Floats) -> float:
-    """The planes of a smooth wedge also have evenly spaced intensities."""
+    """Return the sd about a smooth surface. The planes of a smooth wedge also have evenly spaced intensities."""
     x, y = ((points - points.mean(axis=0)) / (np.ptp(points, axis=0) + 1)).T
     terms = [x**i * y**k for i in range(_SMOOTH_DEGREE + 1) for k in range(_SMOOTH_DEGREE + 1 - i)]
-    return float(
-        np.sqrt(np.sum(left_by(orthonormal(np.column_stack(terms)), values) ** 2) / (len(values) - len(terms)))
-    )
+    left = residuals(orthonormal(np.column_stack(terms)), values)
+    return float(np.sqrt(np.sum(left**2) / (len(values) - len(terms))))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.data.columns import SITE_NAMES, A
+from stemcore.data.columns import AMPLITUDE, SITE_NAMES, A
 from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
@@ -22,7 +22,7 @@ from stemcore.maps.excess import Excess, excess_of
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
 from stemcore.maps.modes import Mode, is_the_scans, modes_of
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern, as_domains
-from stemcore.maps.quantities import COMPONENTS, GROUPS, QUANTITIES, quantity_named
+from stemcore.maps.quantities import COMPONENTS, GROUPS, POSITION, QUANTITIES, quantity_named
 from stemcore.maps.settings import DEFECTS, Area, Corners, MapSettings, checked_area, checked_corners
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.spectrum import Gridded
@@ -39,14 +39,15 @@ from stemcore.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
-# Of a cell, and of the mean. The pixel grid beats against the lattice, and gives fainter modes than these.
-_FAINTEST_MODE = {"length": 0.002, "counts": 0.01}
+# The pixel grid beats against the lattice, and gives fainter modes than these.
+_FAINTEST_LENGTH_MODE = 0.002  # of a cell
+_FAINTEST_COUNTS_MODE = 0.01  # of the mean
 Course = int | Corners  # of a profile: lattice vector 1 or 2, or a line
 
 
 @dataclass(frozen=True, eq=False)
 class CrystalMaps:
-    """What the finding, figures and files are made from. Users get it as `Maps`."""
+    """What the finding, figures and files are made from. Users reach it through `Maps`."""
 
     image: Image
     survey: Survey
@@ -61,12 +62,12 @@ class CrystalMaps:
 
     @property
     def pixel_size_nm(self) -> float | None:
-        """From the known cell, if there is one."""
+        """The size of a pixel: from the known cell if there is one, and otherwise as the image states it."""
         cell = self.survey.known_cell(self.settings)
         return cell.pixel_size_nm if cell else self.image.pixel_size_nm
 
     def field(self, name: str, site: int) -> Field:
-        """Unsmoothed, with its joint errors."""
+        """Return a quantity at a site's columns, unsmoothed and with its joint errors."""
         if name == "displacement":
             raise InputError(
                 "Noise makes sizes too large on average, so they are not averaged; "
@@ -79,34 +80,45 @@ class CrystalMaps:
         return self.survey.distortion(self.settings.reference)
 
     def averaged(self, name: str, site: int) -> Field:
-        """What means are made of: without flagged columns, and with any excess scatter among its errors."""
+        """Return the field that means are made of: without flagged columns, and with excess scatter in its errors."""
         field = self.field(name, site)
         excess = remembered(field, "excess", lambda: self._excess(name, site))
-        return replace(field.unflagged, errors=field.errors + excess.draws()) if excess else field.unflagged
+        if excess is None:
+            return field.unflagged
+        return replace(field.unflagged, errors=field.errors + excess.draws())
 
     def _excess(self, name: str, site: int) -> Excess | None:
-        """Where the scan is steady and the columns are alike in shape, scatter beyond the noise is the specimen's."""
-        found, own, group = self.survey.measurement, self.survey.sites[site], QUANTITIES[name].group
-        if not GROUPS[group].is_geometric:
+        """Return the scatter of a geometric quantity that its errors lack, unless that is the specimen's own."""
+        if not GROUPS[QUANTITIES[name].group].is_geometric:
             return None
         field = self.field(name, site).unflagged
-        excess = excess_of(field, remembered(self, site, lambda: self._parts(site)), cell_size(own.vectors))
-        is_doubtful = found.shapes_vary or self.distortion.is_plain
-        return excess if excess and (is_doubtful or excess.variance < np.mean(field.sds[field.defined] ** 2)) else None
+        parts = remembered(self, ("parts", site), lambda: self._parts(site))
+        excess = excess_of(field, parts, cell_size(self.survey.sites[site].vectors))
+        if excess is None or self.survey.measurement.shapes_vary or self.distortion.is_plain:
+            return excess
+        # Where the scan is steady and the columns are alike in shape, scatter beyond the noise is the specimen's.
+        noise_variance = np.mean(field.sds[field.defined] ** 2)
+        return excess if excess.variance < noise_variance else None
 
-    def _parts(self, site: int, also: Pattern | None = None) -> Ints:
-        """A number for each column's grain, domain and layer; `also` for the layers of that."""
+    def _parts(self, site: int, further_pattern: Pattern | None = None) -> Ints:
+        """Number a site's columns so that those in the same grain, domain and layer have the same number."""
         own = self.survey.sites[site]
-        sides = [own.grain]
-        sides += [np.sum(interfaces.beyond(own.points) > 0, axis=1) for interfaces in self.distortion.interfaces]
-        if (labels := self._labels()) is not None and labels.max() > 0:
-            known = labels >= 0
-            sides.append(labels[known][KDTree(self.survey.sites[A].points[known]).query(own.points)[1]])
-        patterns = filter(None, [self.pattern("spacing", self.survey.cell_site), also])
-        sides += [pattern.layers.parts(own) for pattern in patterns if pattern.layers]
-        return distinct_rows(np.column_stack(sides))[1]
+        divisions = [own.grain]
+        for interfaces in self.distortion.interfaces:
+            divisions.append(np.sum(interfaces.beyond(own.points) > 0, axis=1))
+        labels = self._domain_labels()
+        if labels is not None and labels.max() > 0:
+            is_labelled = labels >= 0
+            _, nearest = KDTree(self.survey.sites[A].points[is_labelled]).query(own.points)
+            divisions.append(labels[is_labelled][nearest])
+        for pattern in (self.pattern("spacing", self.survey.cell_site), further_pattern):
+            if pattern and pattern.layers:
+                divisions.append(pattern.layers.parts(own))
+        _, parts = distinct_rows(np.column_stack(divisions))
+        return parts
 
     def estimates(self, name: str, site: int) -> Estimates:
+        """Return a quantity's values and sds as the maps show them, smoothed if the settings say so."""
         if name == "displacement":
             return self.vectors(site).sizes
         if quantity_named(name).group == "shape" and not self.settings.smooth and self.survey.could_have(name, site):
@@ -119,149 +131,171 @@ class CrystalMaps:
         return Estimates(field.values, field.sds)
 
     def vectors(self, site: int) -> Vectors:
-        """The displacements."""
+        """Return a site's displacements as the maps show them."""
         x, y = (self.field(name, site) for name in COMPONENTS)
+        shown_x, shown_y = (self.estimates(name, site) for name in COMPONENTS)
         covariances = remembered(x, "covariances", lambda: covariances_of(x, y))
-        shown = [self.estimates(name, site) for name in COMPONENTS]
-        shrunk = np.column_stack([shown[0].sds / x.sds, shown[1].sds / y.sds])
-        values = np.column_stack([part.values for part in shown])
-        return Vectors(values, covariances * shrunk[:, :, None] * shrunk[:, None])
+        shrinkage = np.column_stack([shown_x.sds / x.sds, shown_y.sds / y.sds])  # by smoothing
+        values = np.column_stack([shown_x.values, shown_y.values])
+        return Vectors(values, covariances * shrinkage[:, :, None] * shrinkage[:, None])
 
     def unstrained(self, name: str, site: int = A) -> float:
-        """The quantity's value where nothing is strained: for a length or a ratio, its mean in the reference."""
+        """Return the quantity's value where nothing is strained: for a spacing or c/a, its mean in the reference."""
         if quantity_named(name).group != "spacing" and name != "ratio":
             return 0.0
-        field, reference = self.field(name, site).unflagged, self.settings.reference
-        inside = field.defined & (self.inside(reference, site) if reference else True)
-        values = field.values[inside if inside.any() else field.defined]
-        return float(values.mean()) if len(values) else np.nan
+        field = self.field(name, site).unflagged
+        if not field.defined.any():
+            return np.nan
+        if self.settings.reference:
+            inside = field.defined & self.inside(self.settings.reference, site)
+            if inside.any():
+                return float(field.values[inside].mean())
+        return float(field.values[field.defined].mean())
 
     def inside(self, area: Area, site: int) -> Flags:
+        """Say which of a site's columns are in a rectangle, in a polygon, or at the point defects."""
         own = self.survey.sites[site]
-        if (area := checked_area(area)) == DEFECTS:
+        area = checked_area(area)
+        if area == DEFECTS:
             return at_defects(site, own, self.point_defects())
         return own.inside(area)
 
     def pattern(self, subject: str, site: int) -> Pattern | None:
-        """The description of a site's displacement, spacing or height that fits best."""
-        found = self.survey.pattern(subject, site, self.settings)
-        if subject != "displacement" or found is None or found.kind != "layer":
-            return found
-        heights = filter(None, (self.pattern("height", kind) for kind in range(len(self.survey.sites))))
-        if any(own.layers for own in heights):
-            return found
+        """Return the description that fits a site's displacement, spacing or height best."""
+        pattern = self.survey.pattern(subject, site, self.settings)
+        if subject != "displacement" or pattern is None or pattern.kind != "layer" or self._has_layers_of_height():
+            return pattern
         field = self.field(COMPONENTS[0], site)
         return remembered(
-            field, "as domains", lambda: as_domains(found, self.survey.sites[site], field.unflagged.defined)
+            field, "as domains", lambda: as_domains(pattern, self.survey.sites[site], field.unflagged.defined)
         )
 
+    def _has_layers_of_height(self) -> bool:
+        patterns = (self.pattern("height", site) for site in range(len(self.survey.sites)))
+        return any(pattern and pattern.layers for pattern in patterns)
+
+    def described_subjects(self) -> list[tuple[str, int]]:
+        """List each (subject, site) that the finding describes.
+
+        B's displacement is only A's seen from the other side, and the cell has one spacing.
+        """
+        heights = [("height", site) for site in range(len(self.survey.sites))]
+        return [("displacement", A), ("spacing", self.survey.cell_site), *heights]
+
     def patterns(self) -> list[Pattern]:
-        """B's displacement is only A's seen from the other side, and the cell has one spacing."""
-        asked = [("displacement", A), ("spacing", self.survey.cell_site)]
-        asked += [("height", site) for site in range(len(self.survey.sites))]
-        return list(filter(None, (self.pattern(*one) for one in asked)))
+        """List the descriptions that the finding is made of."""
+        patterns = [self.pattern(subject, site) for subject, site in self.described_subjects()]
+        return [pattern for pattern in patterns if pattern]
 
     def point_defects(self) -> tuple[Defect, ...]:
-        def found() -> tuple[Defect, ...]:
-            defects, flags = vacancies(self.survey.columns), self.survey.measurement.flags
-            for site, own in enumerate(self.survey.sites):
-                usable = flags[own.places] & (Flag.EDGE | Flag.SATURATED) == 0
-                if (pattern := self.pattern("height", site)) and pattern.layers:
-                    usable &= ~pattern.layers.are_beside(own)
-                defects += odd_columns(site, own, self.field("height", site), usable, self.image.shape)
-            return tuple(defects)
+        return remembered(self.survey, "defects", self._find_point_defects)
 
-        return remembered(self.survey, "defects", found)
+    def _find_point_defects(self) -> tuple[Defect, ...]:
+        defects = vacancies(self.survey.columns)
+        for site, own in enumerate(self.survey.sites):
+            usable = self.survey.measurement.flags[own.places] & (Flag.EDGE | Flag.SATURATED) == 0
+            pattern = self.pattern("height", site)
+            if pattern and pattern.layers:
+                usable &= ~pattern.layers.are_beside(own)
+            defects += odd_columns(site, own, self.field("height", site), usable, self.image.shape)
+        return tuple(defects)
 
     def dislocation_cores(self) -> tuple[Dislocation, ...]:
         return remembered(self.survey.columns, "dislocations", lambda: dislocations_of(self.survey.columns))
 
     def true_values(self, name: str, site: int) -> Floats | None:
-        """None unless the simulation knows them."""
-        if (
-            self.truth is None
-            or self.settings.lattice_constant
-            or (QUANTITIES[name].unit.startswith("counts") and "psi_A" not in self.truth.parameters)
-        ):
+        """Return a quantity's true values if the image was simulated and they are known, or else None."""
+        if self.truth is None or self.settings.lattice_constant:
             return None
-        true = self.truth.nearest(self.survey.measurement.columns[:, :2])
-        values = self.survey.exact(true, name, site, self.settings)
+        are_gaussians = "psi_A" in self.truth.parameters
+        if QUANTITIES[name].unit.startswith("counts") and not are_gaussians:
+            return None
+        true_columns = self.truth.nearest(self.survey.measurement.columns[:, POSITION])
+        values = self.survey.exact(true_columns, name, site, self.settings)
         return values if np.isfinite(values).any() else None
 
     def segmentation(self) -> Domains | None:
-        """The domains of A's displacement; None if the crystal has one site."""
-        if (labels := self._labels()) is None:
+        """Return the domains of A's displacement, or None if the crystal has one site."""
+        labels = self._domain_labels()
+        if labels is None:
             return None
 
         def describe() -> Domains:
             x, y = (self.averaged(name, A) for name in COMPONENTS)
-            plain = np.dstack([self.field(name, A).errors for name in COMPONENTS])
-            return described(self.survey.sites[A], labels, (x, y), plain)
+            stated_errors = np.dstack([self.field(name, A).errors for name in COMPONENTS])
+            return described(self.survey.sites[A], labels, (x, y), stated_errors)
 
         return remembered(self.field(COMPONENTS[0], A), "domains", describe)
 
-    def _labels(self) -> Ints | None:
-        if (found := self.pattern("displacement", A)) and found.labels is not None:
-            return found.labels
+    def _domain_labels(self) -> Ints | None:
+        """Return each A column's domain from 0, or -1; or None if no column has a displacement."""
+        pattern = self.pattern("displacement", A)
+        if pattern and pattern.labels is not None:
+            return pattern.labels
         defined = self.field(COMPONENTS[0], A).unflagged.defined
-        return defined - 1 if defined.any() else None
+        return np.where(defined, 0, -1) if defined.any() else None
 
     @property
     def domain_count(self) -> int:
-        found = self.segmentation()
-        return len(found.domains) if found else 0
+        segmentation = self.segmentation()
+        return len(segmentation.domains) if segmentation else 0
 
     @property
     def has_counts(self) -> bool:
         return any(self.has("count", site) for site in range(len(self.survey.sites)))
 
     def gridded(self, name: str, site: int) -> Gridded | None:
-        """None if too few columns have the quantity."""
+        """Return a quantity on its lattice's grid, or None if too few columns have it."""
         field = self.field(name, site)
         return remembered(field, "gridded", lambda: Gridded.of(self.survey.sites[site], field))
 
     def periodic_modes(self, name: str, site: int) -> tuple[Mode, ...]:
-        if (grid := self.gridded(name, site)) is None:
+        grid = self.gridded(name, site)
+        if grid is None:
             return ()
-        unit = QUANTITIES[name].unit
-        scale = cell_size(grid.vectors) if unit == "length" else abs(grid.values.mean()) if "counts" in unit else 0
-        smallest = scale * _FAINTEST_MODE["length" if unit == "length" else "counts"]
+        return remembered(grid, "modes", lambda: self._find_modes(name, site, grid))
 
-        def find() -> tuple[Mode, ...]:
-            found = modes_of(self.survey.sites[site], grid, self._parts(site, self.pattern("height", A)), smallest)
-            if name not in COMPONENTS:
-                return found
-            own = self.survey.sites[self.survey.cell_site]
-            places = self.survey.measurement.columns[own.places, COMPONENTS.index(name)]
-            return tuple(mode for mode in found if not is_the_scans(mode, own, places))
-
-        return remembered(grid, "modes", find)
+    def _find_modes(self, name: str, site: int, grid: Gridded) -> tuple[Mode, ...]:
+        parts = self._parts(site, self.pattern("height", A))
+        modes = modes_of(self.survey.sites[site], grid, parts, _faintest_mode(name, grid))
+        if name not in COMPONENTS:
+            return modes
+        corners = self.survey.sites[self.survey.cell_site]
+        coordinates = self.survey.measurement.columns[corners.places, COMPONENTS.index(name)]
+        return tuple(mode for mode in modes if not is_the_scans(mode, corners, coordinates))
 
     def faint_mode(self, pattern: Pattern) -> tuple[str, Mode] | None:
-        """The quantity and mode of a modulation that is too slight to be the description. A scan modulates spacings."""
-        if pattern.subject == "spacing" or pattern.kind not in ("uniform", "gradient", "none"):
+        """Return the quantity and mode of a modulation that is too slight to be the description, if there is one."""
+        if pattern.subject == "spacing":  # which the scan modulates too
             return None
-        found = [(name, mode) for name in SUBJECTS[pattern.subject] for mode in self.periodic_modes(name, pattern.site)]
-        return max(found, key=lambda own: own[1].amplitude.value, default=None)
+        if pattern.kind not in ("uniform", "gradient", "none"):
+            return None
+        modes = [(name, mode) for name in SUBJECTS[pattern.subject] for mode in self.periodic_modes(name, pattern.site)]
+        return max(modes, key=lambda named: named[1].amplitude.value, default=None)
 
     def correlation_in_space(self, name: str, site: int) -> Correlation:
-        if (grid := self.gridded(name, site)) is None:
+        grid = self.gridded(name, site)
+        if grid is None:
             raise InputError(
                 f"Too few {SITE_NAMES[site]} columns have a {name} for a correlation; use a larger region."
             )
         return remembered(grid, "correlation", lambda: correlation_of(grid))
 
     def offered(self) -> list[str]:
-        """The quantities that this crystal has, by topic."""
-        sites, groups = range(len(self.survey.sites)), list(GROUPS)
+        """List the quantities that this crystal has, by topic and with the displacement first."""
+        sites = range(len(self.survey.sites))
         names = [name for name in QUANTITIES if any(self.survey.could_have(name, site) for site in sites)]
-        names = [name for name in names if name != "count" or self.has_counts]
+        if not self.has_counts:
+            names.remove("count")
+        groups = list(GROUPS)
         return sorted(names, key=lambda name: (name != "displacement", groups.index(QUANTITIES[name].group)))
 
     def has(self, name: str, site: int) -> bool:
+        """Say whether any column of the site has the quantity."""
         return bool(self.field(COMPONENTS[0] if name == "displacement" else name, site).defined.any())
 
     def slices(self, site: int, along: Course) -> Slices:
+        """Group a site's columns into the planes that lattice vector 1 or 2 crosses, or into steps along a line."""
         own = self.survey.sites[site]
         if isinstance(along, Integral) and along in (1, 2):
             return planes(own, int(along) - 1, self.survey.sites[A])
@@ -271,7 +305,7 @@ class CrystalMaps:
 
     @single_threaded_blas()
     def table(self) -> "pd.DataFrame":
-        """A row for each column, with each quantity and its sd in pixels; then the lengths in pm, if that is known."""
+        """Return a row for each column, with each quantity and its sd in pixels, and the lengths in pm if possible."""
         import pandas as pd
 
         sites = range(len(self.survey.sites))
@@ -306,7 +340,7 @@ class CrystalMaps:
 
     def _domain_numbers(self, site: int) -> Ints:
         """Return each column's domain, from 1; 0 for a column in none."""
-        labels = self._labels()
+        labels = self._domain_labels()
         if labels is None or site != A:
             return np.zeros(len(self.survey.sites[site].cells), int)
         return labels + 1
@@ -335,21 +369,35 @@ class CrystalMaps:
         return counts.probabilities.max(axis=1) if isinstance(counts, Counts) else np.nan
 
     def _own_values(self, site: int) -> dict[str, Any]:
-        """Each column's flags, its place in the specimen, and its displacement by the locator's plain Gaussians."""
-        found, at = self.survey.calibrated(self.settings), self.survey.sites[site].places
+        """Return each column's flags, its place in the specimen, and its displacement by the locator's plain fits."""
+        measurement = self.survey.calibrated(self.settings)
+        places = self.survey.sites[site].places
+        positions = measurement.columns[places, POSITION]
+        scales = np.sqrt(measurement.own_variances[places, POSITION])
+        covariances = pooled_covariances(measurement.errors[:, places, POSITION], scales, positions)
         values: dict[str, Any] = {
-            "flags": list(map(flag_names, found.flags[at].tolist())),
-            "chi_square": found.chi_square[at],
+            "flags": [flag_names(flags) for flags in measurement.flags[places].tolist()],
+            "chi_square": measurement.chi_square[places],
         }
-        covariances = pooled_covariances(
-            found.errors[:, at, :2], np.sqrt(found.own_variances[at, :2]), found.columns[at, :2]
-        )
         for axis, name in enumerate(("specimen_x", "specimen_y")):
-            values |= {name: found.columns[at, axis], f"{name}_sd": np.sqrt(covariances[:, axis, axis])}
-        return values | {f"gaussian_{name}": self.plain_values(name, site) for name in COMPONENTS}
+            values[name] = positions[:, axis]
+            values[f"{name}_sd"] = np.sqrt(covariances[:, axis, axis])
+        for name in COMPONENTS:
+            values[f"gaussian_{name}"] = self.plain_values(name, site)
+        return values
 
     def plain_values(self, name: str, site: int) -> Floats:
-        """From the locator's fits: one Gaussian on a level background in each window, with no other correction."""
+        """Return a quantity from the locator's fits: one Gaussian on a level background, with no other correction."""
         columns = self.survey.columns
-        fits = columns.fits[columns.measured_rows[: len(self.survey.measurement.site)], :3]
-        return self.survey.exact(fits, name, site, self.settings)
+        rows = columns.measured_rows[: len(self.survey.measurement.site)]
+        return self.survey.exact(columns.fits[rows, : AMPLITUDE + 1], name, site, self.settings)
+
+
+def _faintest_mode(name: str, grid: Gridded) -> float:
+    """Return the least amplitude at which a quantity's mode is named."""
+    unit = QUANTITIES[name].unit
+    if unit == "length":
+        return _FAINTEST_LENGTH_MODE * cell_size(grid.vectors)
+    if unit.startswith("counts"):
+        return float(_FAINTEST_COUNTS_MODE * abs(grid.values.mean()))
+    return 0.0

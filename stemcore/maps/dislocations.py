@@ -6,11 +6,11 @@ Each side of a triangle is rounded to a lattice vector. They add up to zero, but
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster import hierarchy
 from scipy.spatial import Delaunay, KDTree
 
 from stemcore.data.columns import AMPLITUDE, A, Columns, Status
 from stemcore.locate.geometry import cell_size
+from stemcore.maps.segments import linked_groups
 from stemcore.runtime.arrays import Floats
 
 _LONGEST_SIDE = 2.3  # of the longer lattice vector: a core may lack a column, but a longer side spans a hole
@@ -22,6 +22,8 @@ _LARGEST = 2  # cells in a Burgers vector: more is a piece of a boundary
 
 
 class Dislocation(NamedTuple):
+    """A dislocation's core, and its Burgers vector."""
+
     x: float
     y: float
     burgers_cells: tuple[int, int]  # in lattice vectors, for a circuit that is clockwise on the screen
@@ -39,31 +41,39 @@ def dislocations_of(columns: Columns) -> tuple[Dislocation, ...]:
 
 
 def _crystals(columns: Columns) -> list[list[int]]:
-    """A film that has relaxed may count as a grain of its own. Across a fault or a twin, a circuit means nothing."""
+    """Group the grains that one circuit may cross.
+
+    A film that has relaxed may count as a grain of its own. Across a fault or a twin, a circuit means nothing.
+    """
     vectors = columns.lattices[:, 1:]
     differences = np.abs(vectors - vectors[0]).max(axis=(1, 2)) / cell_size(vectors[0])
     stretches = np.abs(np.linalg.norm(vectors, axis=2) / np.linalg.norm(vectors[0], axis=1) - 1).min(axis=1)
-    is_joined = (differences < _PARALLEL) & (stretches > _MISFIT) | (differences == 0)
-    return [np.flatnonzero(is_joined).tolist(), *([grain] for grain in np.flatnonzero(~is_joined).tolist())]
+    is_joined = ((differences < _PARALLEL) & (stretches > _MISFIT)) | (differences == 0)
+    separate = [[grain] for grain in np.flatnonzero(~is_joined).tolist()]
+    return [np.flatnonzero(is_joined).tolist(), *separate]
 
 
 def _cores(points: Floats, vectors: Floats) -> list[Dislocation]:
-    triangles, size = Delaunay(points, qhull_options="QJ"), cell_size(vectors)
+    triangles = Delaunay(points, qhull_options="QJ")
     corners = points[triangles.simplices]
     sides = np.roll(corners, -1, axis=1) - corners
     senses = np.sign(np.linalg.det(sides[:, :2]))[:, None]
     closures = np.rint(sides @ np.linalg.inv(vectors)).sum(axis=1) * senses
     is_small = np.linalg.norm(sides, axis=2).max(axis=1) < _LONGEST_SIDE * np.linalg.norm(vectors, axis=1).max()
-    if not (is_open := is_small & closures.any(axis=1)).any():
+    is_open = is_small & closures.any(axis=1)
+    if not is_open.any():
         return []
+
+    cell = cell_size(vectors)
+    places = corners[is_open].mean(axis=1)
     is_outer = is_small & ~np.append(is_small, False)[triangles.neighbors].all(axis=1)
-    places, closures = corners[is_open].mean(axis=1), closures[is_open]
-    is_within = KDTree(corners[is_outer].mean(axis=1)).query(places)[0] > _WITHIN * size
-    groups = hierarchy.fclusterdata(places, _ONE_CORE * size, "distance") if len(places) > 1 else np.ones(1)
-    found = []
-    for own in groups == np.unique(groups)[:, None]:
-        burgers = closures[own].sum(axis=0)
-        if is_within[own].all() and 0 < np.abs(burgers).sum() <= _LARGEST:
-            (x, y), (bx, by) = places[own].mean(axis=0).tolist(), (burgers @ vectors).tolist()
-            found.append(Dislocation(x, y, (int(burgers[0]), int(burgers[1])), (bx, by)))
-    return found
+    to_outline, _ = KDTree(corners[is_outer].mean(axis=1)).query(places)
+    cores = []
+    for members in linked_groups(places, _ONE_CORE * cell):
+        burgers = closures[is_open][members].sum(axis=0)
+        if to_outline[members].min() > _WITHIN * cell and 0 < np.abs(burgers).sum() <= _LARGEST:
+            x, y = places[members].mean(axis=0).tolist()
+            along_1, along_2 = burgers.astype(int).tolist()
+            burgers_x, burgers_y = (burgers @ vectors).tolist()
+            cores.append(Dislocation(x, y, (along_1, along_2), (burgers_x, burgers_y)))
+    return cores

@@ -14,11 +14,13 @@ _CHI_SQUARE_95 = 5.99  # with two degrees of freedom
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """A quantity's value at each of a site's columns, with draws of the values' joint errors."""
+
     values: Floats  # NaN where it is not defined
     errors: Floats  # (draws, n)
     scales: Floats  # the sds, if each column's errors were its own
     points: Floats
-    sound: Flags | bool = True  # no flagged column enters the value
+    is_unflagged: Flags | bool = True  # no flagged column enters the value
 
     @cached_property
     def defined(self) -> Flags:
@@ -26,9 +28,11 @@ class Field:
 
     @cached_property
     def unflagged(self) -> "Field":
-        """Defined only where it is sound, unless that is nowhere."""
-        is_dropped = self.defined & ~np.asarray(self.sound) & (self.defined & self.sound).any()
-        return replace(self, values=np.where(is_dropped, np.nan, self.values)) if is_dropped.any() else self
+        """The field without the values that a flagged column enters, unless that would leave none."""
+        is_kept = self.defined & self.is_unflagged
+        if not is_kept.any() or np.array_equal(is_kept, self.defined):
+            return self
+        return replace(self, values=np.where(is_kept, self.values, np.nan))
 
     def only(self, kept: Flags) -> "Field":
         return Field(self.values[kept], self.errors[:, kept], self.scales[kept], self.points[kept])
@@ -39,13 +43,14 @@ class Field:
 
 
 def covariances_of(*fields: Field) -> Floats:
-    """(n, fields, fields) at each column, of fields that are defined at the same ones."""
-    at, found = fields[0].defined, np.full((len(fields[0].values), len(fields), len(fields)), np.nan)
-    if at.any():
-        errors = np.stack([field.errors[:, at] for field in fields], axis=-1)
-        scales = np.column_stack([field.scales[at] for field in fields])
-        found[at] = pooled_covariances(errors, scales, fields[0].points, at)
-    return found
+    """Return the errors' covariances (n, fields, fields), for fields that are defined at the same columns."""
+    defined = fields[0].defined
+    covariances = np.full((len(defined), len(fields), len(fields)), np.nan)
+    if defined.any():
+        errors = np.stack([field.errors[:, defined] for field in fields], axis=-1)
+        scales = np.column_stack([field.scales[defined] for field in fields])
+        covariances[defined] = pooled_covariances(errors, scales, fields[0].points, defined)
+    return covariances
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,17 +63,23 @@ class Estimates:
 
 @dataclass(frozen=True, eq=False)
 class Vectors:
+    """A vector at each column, with the covariance of its two components."""
+
     values: Floats  # (n, 2)
     covariances: Floats
 
     @cached_property
     def sizes(self) -> Estimates:
-        lengths, angles = np.hypot(*self.values.T), np.arctan2(*self.values.T[::-1])
-        along = np.column_stack([np.cos(angles), np.sin(angles)])
-        return Estimates(lengths, np.sqrt(np.einsum("np,npq,nq->n", along, self.covariances, along)))
+        x, y = self.values.T
+        angles = np.arctan2(y, x)
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+        variances = np.einsum("np,npq,nq->n", directions, self.covariances, directions)
+        return Estimates(np.hypot(x, y), np.sqrt(variances))
 
     @cached_property
     def is_clear(self) -> Flags:
-        """Zero lies outside the 95% region."""
-        (x, y), ((xx, xy), (_, yy)) = self.values.T, self.covariances.transpose(1, 2, 0)
-        return np.asarray(yy * x**2 - 2 * xy * x * y + xx * y**2 > _CHI_SQUARE_95 * (xx * yy - xy**2))
+        """Whether zero lies outside each vector's 95% region."""
+        x, y = self.values.T
+        (xx, xy), (_, yy) = self.covariances.transpose(1, 2, 0)
+        determinant = xx * yy - xy**2
+        return np.asarray(yy * x**2 - 2 * xy * x * y + xx * y**2 > _CHI_SQUARE_95 * determinant)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from stemcore.maps.bonds import Bonds, bond_values
+from stemcore.maps.quantities import HEIGHT, INTENSITY, POSITION, X, Y
 from stemcore.maps.sublattice import Sublattice
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
@@ -23,7 +24,7 @@ class Stencil(NamedTuple):
 
     @property
     def weights(self) -> Floats:
-        """(2, k) that give the two lattice vectors."""
+        """The weights (2, k) that give the two lattice vectors."""
         return np.linalg.pinv(self.steps - self.steps.mean(axis=0))
 
     @property
@@ -31,11 +32,22 @@ class Stencil(NamedTuple):
         return np.asarray((self.places >= 0).all(axis=1))
 
 
+class ReferenceLattice(NamedTuple):
+    """The unstrained lattice as weighted sums of columns, so that it has errors like any other quantity."""
+
+    places: Ints
+    weights: Floats  # (2, places) that give the lattice vectors
+    grain: int  # that those columns are in; any other grain has the same lattice, turned as it is
+
+    def vectors(self, positions: Floats) -> Floats:
+        """Return its vectors (..., 2, 2) from the positions (..., columns, 2) of all columns."""
+        return np.asarray(self.weights @ positions[..., self.places, :])
+
+
 class Baseline(NamedTuple):
     """What the quantities are measured against. A formula is given only the parts that it uses."""
 
-    lattice: tuple[Ints, Floats] | None = None  # places, and the (2, places) weights that give the lattice vectors
-    grain: int = 0  # that those are in; any other has the same lattice, turned as it is
+    lattice: ReferenceLattice | None = None
     crystal_axes: bool = False
     at_rest: Flags | None = None  # the columns whose mean displacement is taken from all
     has_ideal_place: bool = True  # or else each grain's mean displacement is its geometry, and is taken from it
@@ -44,117 +56,170 @@ class Baseline(NamedTuple):
     bonds: Bonds = Bonds()
 
 
-def reference_vectors(values: Floats, baseline: Baseline) -> Floats:
-    assert baseline.lattice is not None
-    places, weights = baseline.lattice
-    return np.asarray(weights @ values[:, places, :2])
+class _Vector(NamedTuple):
+    """A vector at each column. Each component is (cases, n)."""
+
+    x: Floats
+    y: Floats
+
+    @property
+    def length(self) -> Floats:
+        # This is several times as fast as `np.hypot`.
+        return np.asarray(np.sqrt(self.x * self.x + self.y * self.y))
 
 
-def _summing(places: Ints, weights: Floats, columns: int) -> sparse.csr_array:
-    """Weighted sums over each row of `places` (n, k). NaN where one of them is missing."""
-    factors, starts = np.where(places < 0, np.nan, weights).ravel(), np.arange(0, places.size + 1, places.shape[1])
-    return sparse.csr_array((factors, np.maximum(places, 0).ravel(), starts), (len(places), columns))
+class _Gradient(NamedTuple):
+    """The derivatives of a vector field: `xy` is that of its x component by y."""
+
+    xx: Floats
+    xy: Floats
+    yx: Floats
+    yy: Floats
+
+
+def _summing_matrix(places: Ints, weights: Floats, columns: int) -> sparse.csr_array:
+    """Return the matrix of weighted sums over each row of `places` (n, k). A sum that lacks a column is NaN."""
+    factors = np.where(places < 0, np.nan, weights).ravel()
+    row_starts = np.arange(0, places.size + 1, places.shape[1])
+    return sparse.csr_array((factors, np.maximum(places, 0).ravel(), row_starts), (len(places), columns))
+
+
+def _summed_vectors(values: Floats, places: Ints, weights: Floats) -> _Vector:
+    matrix = _summing_matrix(places, weights, values.shape[1])
+    return _Vector((matrix @ values.T[X]).T, (matrix @ values.T[Y]).T)
 
 
 def _mean_around(values: Floats, own: Sublattice, signs: Floats | float = 1.0) -> Floats:
-    matrix = _summing(own.around, np.asarray(signs) / own.around.shape[1], values.shape[1])
+    matrix = _summing_matrix(own.around, np.asarray(signs) / own.around.shape[1], values.shape[1])
     return np.array([matrix @ axis for axis in values.T]).T
 
 
-def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
-    moves = values[:, own.places, :2] - _mean_around(values[..., :2], own)
-    for grain in () if baseline.has_ideal_place else np.unique(own.grain[own.is_surrounded]):
-        moves[:, own.grain == grain] -= moves[:, (own.grain == grain) & own.is_surrounded].mean(axis=1, keepdims=True)
+def _moves(values: Floats, own: Sublattice, baseline: Baseline) -> Floats:
+    """Return each column's displacement, as (cases, n, 2)."""
+    moves = values[:, own.places, POSITION] - _mean_around(values[..., POSITION], own)
+    if not baseline.has_ideal_place:
+        for grain in np.unique(own.grain[own.is_surrounded]):
+            in_grain = own.grain == grain
+            moves[:, in_grain] -= moves[:, in_grain & own.is_surrounded].mean(axis=1, keepdims=True)
     if baseline.at_rest is not None:
         moves -= moves[:, baseline.at_rest].mean(axis=1, keepdims=True)
-    edges = own.vectors @ own.turns
-    x, y, units = moves[..., 0], moves[..., 1], (edges / np.linalg.norm(edges, axis=-1, keepdims=True))[own.grain]
-    along = [x * unit[:, 0] + y * unit[:, 1] for unit in units.swapaxes(0, 1)]
-    return dict(zip((f"displacement_{axis}" for axis in "xy12"), (x, y, *along), strict=True))
+    return np.asarray(moves)
+
+
+def _displacement(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+    moves = _moves(values, own, baseline)
+    x = moves[..., X]
+    y = moves[..., Y]
+    grain_vectors = own.vectors @ own.turns
+    directions = grain_vectors / np.linalg.norm(grain_vectors, axis=-1, keepdims=True)
+    first, second = directions[own.grain].swapaxes(0, 1)
+    return {
+        "displacement_x": x,
+        "displacement_y": y,
+        "displacement_1": x * first[:, X] + y * first[:, Y],
+        "displacement_2": x * second[:, X] + y * second[:, Y],
+    }
 
 
 def _neighbours(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
-    means, signs = _mean_around(values[..., :3], own), 1.0 - 2 * (own.around_cells.sum(axis=-1) % 2)
-    heights = np.where(means[:1, :, 2:] > 0, means[..., 2:], np.nan)  # weights mean nothing unless there is light
-    offsets = _mean_around(values[..., :2] * values[..., 2:3], own) / heights - means[..., :2]
-    signs[signs.sum(axis=1) != 0] = np.nan  # three neighbours make no checkerboard
-    order = _mean_around(values[..., 2:3], own, signs) / heights
+    positions = values[..., POSITION]
+    heights = values[..., HEIGHT, None]
+    mean_heights = _mean_around(heights, own)
+    totals = np.where(mean_heights[:1] > 0, mean_heights, np.nan)  # weights mean nothing unless their sum is positive
+    offsets = _mean_around(positions * heights, own) / totals - _mean_around(positions, own)
+
+    checkerboard = 1.0 - 2 * (own.around_cells.sum(axis=-1) % 2)
+    checkerboard[checkerboard.sum(axis=1) != 0] = np.nan  # three neighbours make none
+    order = _mean_around(heights, own, checkerboard) / totals
     return {
-        "offset_x": offsets[..., 0],
-        "offset_y": offsets[..., 1],
-        "neighbour_height": means[..., 2],
+        "offset_x": offsets[..., X],
+        "offset_y": offsets[..., Y],
+        "neighbour_height": mean_heights[..., 0],
         "order": order[..., 0],
     }
 
 
-def _lengths(x: Floats, y: Floats) -> Floats:
-    """Several times as fast as `np.hypot`."""
-    return np.asarray(np.sqrt(x * x + y * y))
-
-
 def _spacing(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
-    pairs = [np.column_stack([own.places, np.append(own.places, -1)[at]]) for at in own.nearest.T[:2]]
-    steps = (_summing(ends, np.array([-1.0, 1]), values.shape[1]) for ends in pairs)
-    first, second = (_lengths(step @ values.T[0], step @ values.T[1]).T for step in steps)
-    return {"spacing_1": first, "spacing_2": second}
+    spacings = {}
+    for vector in (0, 1):
+        ends = np.column_stack([own.places, own.places_of(own.nearest[:, vector])])
+        spacings[f"spacing_{vector + 1}"] = _summed_vectors(values, ends, np.array([-1.0, 1])).length
+    return spacings
 
 
-def _local_vectors(values: Floats, stencil: Stencil) -> list[list[Floats]]:
-    """[lattice vector][x or y], each as (cases, n)."""
-    # With a neighbour missing, a pattern within the lattice would pass for a large strain along the edges.
-    matrices = [_summing(stencil.places, weights, values.shape[1]) for weights in stencil.weights]
-    return [[(matrix @ axis).T for axis in values.T[:2]] for matrix in matrices]
+def _local_vectors(values: Floats, stencil: Stencil) -> list[_Vector]:
+    """Return how the values' x and y change over one step along each of the two lattice vectors."""
+    # Nothing is fitted where a neighbour is missing, or a pattern within the lattice would pass for a large strain.
+    return [_summed_vectors(values, stencil.places, weights) for weights in stencil.weights]
 
 
-def _gradients(local: list[list[Floats]], inverse: Floats) -> list[list[Floats]]:
-    """[of x or y][by x or y], from `_local_vectors` and the inverse of the lattice's."""
-    return [
-        [first * inverse[..., q, 0] + second * inverse[..., q, 1] for q in (0, 1)]
-        for first, second in zip(*local, strict=True)
-    ]
+def _gradient(local_vectors: list[_Vector], inverse_lattice: Floats) -> _Gradient:
+    first, second = local_vectors
+    return _Gradient(
+        xx=first.x * inverse_lattice[..., X, 0] + second.x * inverse_lattice[..., X, 1],
+        xy=first.x * inverse_lattice[..., Y, 0] + second.x * inverse_lattice[..., Y, 1],
+        yx=first.y * inverse_lattice[..., X, 0] + second.y * inverse_lattice[..., X, 1],
+        yy=first.y * inverse_lattice[..., Y, 0] + second.y * inverse_lattice[..., Y, 1],
+    )
 
 
 def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
-    assert baseline.stencil is not None
-    local = _local_vectors(values, baseline.stencil)
-    strains, ((xx, xy), (yx, yy)) = _deformation(local, reference_vectors(values, baseline), own, baseline)
-    edges = [_lengths(*vector) for vector in local]
-    ratio = edges[baseline.c_vector] / edges[1 - baseline.c_vector] * (1 if own.is_pseudocubic else np.nan)
-    return strains | {"ratio": ratio, "rotation_deg": np.arctan2(yx - xy, xx + yy) * (180 / np.pi)}
+    assert baseline.stencil is not None and baseline.lattice is not None
+    edges = _local_vectors(values, baseline.stencil)
+    reference = baseline.lattice.vectors(values[..., POSITION])
+    grain_references = reference[:, None] @ own.turns[baseline.lattice.grain].T @ own.turns  # (cases, grains, 2, 2)
+    grain = own.grain if len(own.turns) > 1 else [0]  # one grain's lattice need not be copied for every column
+    deformation = _gradient(edges, np.linalg.inv(grain_references)[:, grain])
+
+    dilatation = (deformation.xx + deformation.yy) / 2 - 1
+    elongation = (deformation.xx - deformation.yy) / 2
+    shear = (deformation.xy + deformation.yx) / 2
+    if baseline.crystal_axes:
+        first_vector = grain_references[..., 0, :]
+        elongation, shear = _in_turned_axes(
+            elongation, shear, np.arctan2(first_vector[..., Y], first_vector[..., X])[:, grain]
+        )
+    rotation = np.arctan2(deformation.yx - deformation.xy, deformation.xx + deformation.yy)
+
+    ratio = edges[baseline.c_vector].length / edges[1 - baseline.c_vector].length
+    if not own.is_pseudocubic:
+        ratio[:] = np.nan
+    return {
+        "strain_xx": dilatation + elongation,
+        "strain_yy": dilatation - elongation,
+        "strain_xy": shear,
+        "ratio": ratio,
+        "rotation_deg": np.degrees(rotation),
+    }
+
+
+def _in_turned_axes(elongation: Floats, shear: Floats, angle: Floats) -> tuple[Floats, Floats]:
+    """Return the two parts of a traceless strain along axes that are turned by this angle, as on Mohr's circle."""
+    cosine = np.cos(2 * angle)
+    sine = np.sin(2 * angle)
+    return elongation * cosine + shear * sine, shear * cosine - elongation * sine
 
 
 def _flow(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
-    moves = np.array([along.T for along in _displacement(values, own, baseline).values()][:2]).T
-    changes = _local_vectors(moves, Stencil(own.nearest, own.nearest_steps))
-    inverse = np.linalg.inv(own.vectors @ own.turns)[None, own.grain]
-    (xx, xy), (yx, yy) = _gradients(changes, inverse)
-    return {"curl": yx - xy, "divergence": xx + yy}
+    changes = _local_vectors(_moves(values, own, baseline), Stencil(own.nearest, own.nearest_steps))
+    gradient = _gradient(changes, np.linalg.inv(own.vectors @ own.turns)[None, own.grain])
+    return {"curl": gradient.yx - gradient.xy, "divergence": gradient.xx + gradient.yy}
 
 
-def _deformation(
-    local: list[list[Floats]], reference: Floats, own: Sublattice, baseline: Baseline
-) -> tuple[dict[str, Floats], list[list[Floats]]]:
-    """The strains, and the gradients that they are of."""
-    reference = reference[:, None] @ own.turns[baseline.grain].T @ own.turns
-    inverse = np.linalg.inv(reference)[:, own.grain if len(own.turns) > 1 else [0]]
-    (xx, xy), (yx, yy) = gradients = _gradients(local, inverse)
-    mean, half, shear = (xx + yy) / 2 - 1, (xx - yy) / 2, (xy + yx) / 2
-    if baseline.crystal_axes:
-        twice = 2 * np.arctan2(reference[..., 0, 1], reference[..., 0, 0])[:, own.grain]
-        half, shear = half * np.cos(twice) + shear * np.sin(twice), shear * np.cos(twice) - half * np.sin(twice)
-    return {"strain_xx": mean + half, "strain_yy": mean - half, "strain_xy": shear}, gradients
+def _intensity(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
+    return {"height": values[:, own.places, HEIGHT], "intensity": values[:, own.places, INTENSITY]}
 
 
-def _light(values: Floats, own: Sublattice, _: Baseline) -> dict[str, Floats]:
-    return {"height": values[:, own.places, 2], "intensity": values[:, own.places, 3]}
+def _bonds(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floats]:
+    return bond_values(values, own, baseline.bonds)
 
 
 FORMULAS: dict[str, Callable[[Floats, Sublattice, Baseline], dict[str, Floats]]] = {
     "displacement": _displacement,
     "neighbours": _neighbours,
     "spacing": _spacing,
-    "light": _light,
+    "intensity": _intensity,
     "cell": _cell,
     "flow": _flow,
-    "bonds": lambda values, own, baseline: bond_values(values, own, baseline.bonds),
+    "bonds": _bonds,
 }

@@ -8,23 +8,26 @@ from typing import Literal, NamedTuple
 
 from stemcore.runtime.errors import InputError
 
-X, Y, HEIGHT = range(3)
+X, Y, HEIGHT, INTENSITY = range(4)  # a column's values, as the formulas take them
+POSITION = slice(X, Y + 1)
 
 
 class Group(NamedTuple):
     """The quantities that are worked out together."""
 
     topic: str  # the user's question that they answer
-    feels: tuple[int, ...] = (X, Y)  # which of a column's values they depend on
+    depends_on: tuple[int, ...] = (X, Y)  # among a column's values
     settings: tuple[str, ...] = ()  # that change them, besides the reference and the known cell
     is_lattice: bool = False  # the reference and the scan's distortion bear on them
 
     @property
     def is_geometric(self) -> bool:
-        return self.feels == (X, Y)
+        return self.depends_on == (X, Y)
 
 
 class Quantity(NamedTuple):
+    """How a quantity is named, defined and drawn."""
+
     title: str
     unit: Literal["length", "fraction", "degrees", "counts", "counts × px²", ""]
     group: str
@@ -38,7 +41,7 @@ GROUPS = {
     "bonds": Group("Bonds"),
     "spacing": Group("Lattice", is_lattice=True),
     "cell": Group("Lattice", settings=("axes", "corners"), is_lattice=True),
-    "light": Group("Columns", (HEIGHT,)),
+    "intensity": Group("Columns", (HEIGHT,)),
     "shape": Group("Columns", ()),
     "count": Group("Columns", ()),
     "neighbours": Group("Neighbours", (X, Y, HEIGHT)),
@@ -68,8 +71,10 @@ QUANTITIES = {
     "strain_yy": Quantity("Strain yy", "fraction", "cell", _CELL),
     "strain_xy": Quantity("Strain xy", "fraction", "cell", _CELL),
     "rotation_deg": Quantity("Rotation", "degrees", "cell", _CELL),
-    "height": Quantity("Height", "counts", "light", "The peak above the background.", False),
-    "intensity": Quantity("Integrated intensity", "counts × px²", "light", "All of the column's own light.", False),
+    "height": Quantity("Height", "counts", "intensity", "The peak above the background.", False),
+    "intensity": Quantity(
+        "Integrated intensity", "counts × px²", "intensity", "All of the column's own signal.", False
+    ),
     "neighbour_height": Quantity(
         "Neighbours' mean height", "counts", "neighbours", "Of those that it lies among.", False
     ),

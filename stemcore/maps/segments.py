@@ -5,11 +5,14 @@ their levels are far apart beside the scatter within them. Cut in two, a normal 
 an even slope 2.7, and a sine wave 3.9.
 """
 
+import contextlib
 import itertools
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
+from scipy.cluster import hierarchy, vq
 from scipy.sparse import csgraph
+from scipy.spatial.distance import cdist
 
 from stemcore.maps.sublattice import BINOMIAL, averaging, stencil_matrix
 from stemcore.runtime.arrays import Flags, Floats, Ints, robust_sd
@@ -21,100 +24,106 @@ _FEWEST_INNER = 4  # cells of a part that no other part touches: a wide wall has
 _INNER_SHARE = 0.25  # of its cells: stripes two cells wide have inner ones only along the frame's edge
 _WALL_COST = 1.0  # nats for each neighbour of another part
 _RING = np.array([[0.5, 1, 0.5], [1, 0, 1], [0.5, 1, 0.5]])
-_STARTS, _ROUNDS, _MOST_CLUSTERED = 4, 15, 4000
+_STARTS = 4  # of k-means
+_ROUNDS = 15
+_MOST_CLUSTERED = 4000  # cells
 
 
 def segment(cells: Ints, values: Floats, errors: Floats) -> Ints:
-    """A part's number for each cell, with the largest first. `values` is (n, 2), and `errors` (draws, n, 2)."""
-    local, ring = averaging(stencil_matrix(cells, BINOMIAL)) @ values, stencil_matrix(cells, _RING)
+    """Number each cell's part, from 0 for the largest. `values` is (n, 2), and `errors` (draws, n, 2)."""
+    local_means = averaging(stencil_matrix(cells, BINOMIAL)) @ values
+    ring = stencil_matrix(cells, _RING)
     for count in range(_MOST_PARTS, 1, -1):
-        labels = _clusters(local, count)
-        if _all_have_insides(labels, ring, count) and _all_distinct(labels, local, errors):
+        labels = _k_means(local_means, count)
+        if _all_have_insides(labels, ring, count) and _all_distinct(labels, local_means, errors):
             labels = _without_specks(_sharpened(labels, values, ring), ring)
             if _all_have_insides(labels, ring, count):
-                return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+                return ranks_by_size(np.bincount(labels))[labels]
     return np.zeros(len(cells), int)
 
 
+def ranks_by_size(sizes: Ints) -> Ints:
+    """Return each size's rank, from 0 for the largest."""
+    return np.argsort(np.argsort(-sizes, kind="stable"))
+
+
+def linked_groups(points: Floats, reach: float) -> list[Flags]:
+    """Group the points that are joined by steps of at most `reach`, and return each group's members."""
+    groups = hierarchy.fclusterdata(points, reach, "distance") if len(points) > 1 else np.ones(len(points))
+    return [groups == group for group in np.unique(groups)]
+
+
 def inner_cells(cells: Ints, labels: Ints) -> Flags:
+    """Say which cells touch no cell with another label."""
     return _is_inner(labels, stencil_matrix(cells, _RING))
 
 
 def _is_inner(labels: Ints, ring: sparse.csr_array) -> Flags:
-    return np.asarray((ring @ (labels[:, None] != np.arange(labels.max() + 1)))[np.arange(len(labels)), labels] == 0)
+    is_outside = labels[:, None] != np.arange(labels.max() + 1)  # (n, parts)
+    neighbours_outside = ring @ is_outside
+    return np.asarray(neighbours_outside[np.arange(len(labels)), labels] == 0)
 
 
 def _all_have_insides(labels: Ints, ring: sparse.csr_array, count: int) -> bool:
-    inner, sizes = (np.bincount(labels, weights, count) for weights in (_is_inner(labels, ring), None))
+    sizes = np.bincount(labels, minlength=count)
+    inner = np.bincount(labels[_is_inner(labels, ring)], minlength=count)
     return bool(np.all(inner >= np.maximum(_FEWEST_INNER, _INNER_SHARE * sizes)))
 
 
 def _without_specks(labels: Ints, ring: sparse.csr_array) -> Ints:
-    """A patch with hardly an inside is chance, and joins what is round it."""
+    """Give each patch that has hardly an inside, and so is chance, the label that most cells round it have."""
     pairs = ring.tocoo()
     alike = labels[pairs.row] == labels[pairs.col]
     links = sparse.coo_array((pairs.data[alike], (pairs.row[alike], pairs.col[alike])), ring.shape)
-    patches = csgraph.connected_components(links, directed=False)[1]
+    _, patches = csgraph.connected_components(links, directed=False)
     is_speck = np.bincount(patches, _is_inner(labels, ring)) < _FEWEST_INNER
     votes = np.zeros((len(is_speck), labels.max() + 1))
     np.add.at(votes, (patches[pairs.row], labels[pairs.col]), ~is_speck[patches[pairs.col]])
-    return np.where((is_speck & votes.any(axis=1))[patches], votes.argmax(axis=1)[patches], labels)
+    is_absorbed = is_speck & votes.any(axis=1)
+    return np.where(is_absorbed[patches], votes.argmax(axis=1)[patches], labels)
 
 
-def _squares(points: Floats, centres: Floats) -> Floats:
-    return np.asarray((points[:, :1] - centres[:, 0]) ** 2 + (points[:, 1:] - centres[:, 1]) ** 2)
+def _k_means(points: Floats, count: int) -> Ints:
+    """Label the points by k-means, from the best of a few fixed starts. All are 0 if there are not so many clusters."""
+    if len(points) < count:
+        return np.zeros(len(points), int)
+    some = points[:: 1 + len(points) // _MOST_CLUSTERED]
+    rng = np.random.default_rng(0)
+    tried = []
+    for _ in range(_STARTS):
+        with contextlib.suppress(vq.ClusterError):
+            centres, _ = vq.kmeans2(some, count, _ROUNDS, minit="++", missing="raise", seed=rng)
+            tried.append(centres)
+    best = min(tried, key=lambda centres: np.sum(vq.vq(some, centres)[1] ** 2), default=some[:1])
+    labels, _ = vq.vq(points, best)
+    return np.asarray(labels, int)
 
 
-def _clusters(points: Floats, count: int) -> Ints:
-    """k-means, from the best of a few fixed starts."""
-    rng, some = np.random.default_rng(0), points[:: 1 + len(points) // _MOST_CLUSTERED]
-    centres = np.array([_spread_out(some, count, rng) for _ in range(_STARTS)])
-    terms = np.column_stack([some - some.mean(axis=0), np.ones(len(some))])
-    centres, factors = centres - some.mean(axis=0), np.empty((_STARTS, count, 3))
-    for _ in range(_ROUNDS):
-        factors[..., :2], factors[..., 2] = 2 * centres, -np.sum(centres**2, axis=2)
-        nearness = (factors.reshape(-1, 3) @ terms.T).reshape(_STARTS, count, -1)
-        is_nearest = nearness == nearness.max(axis=1, keepdims=True)
-        sums = (is_nearest.reshape(-1, len(terms)).astype(float) @ terms).reshape(factors.shape)
-        centres, before = sums[..., :2] / np.maximum(sums[..., 2:], 1), centres
-        if np.array_equal(centres, before):
-            break
-    best = min(centres + some.mean(axis=0), key=lambda own: _squares(own, some).min(axis=0).sum())
-    return np.asarray(_squares(best, points).argmin(axis=0))
+def _all_distinct(labels: Ints, local_means: Floats, errors: Floats) -> bool:
+    parts = [labels == label for label in range(labels.max() + 1)]
+    return all(_are_distinct(first, second, local_means, errors) for first, second in itertools.combinations(parts, 2))
 
 
-def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Each further one is drawn in proportion to its squared distance from the others."""
-    rows, far = [int(rng.integers(len(points), size=1)[0])], np.full(len(points), np.inf)
-    while len(rows) < count:
-        far = np.minimum(far, _squares(points[rows[-1:]], points)[0] + 1e-300)
-        shares = np.cumsum(far)
-        rows.append(min(int(np.searchsorted(shares, shares[-1] * rng.random(), "right")), len(points) - 1))
-    return points[rows]
-
-
-def _all_distinct(labels: Ints, local: Floats, errors: Floats) -> bool:
-    for pair in itertools.combinations([labels == label for label in range(labels.max() + 1)], 2):
-        step = np.subtract(*(np.median(local[part], axis=0) for part in pair))
-        levels = [local[part] @ step for part in pair]
-        # Medians, so that the cells at a wall do not count as scatter.
-        scatter = np.mean([robust_sd(level) ** 2 for level in levels]) ** 0.5
-        doubt = np.sqrt(np.mean((np.subtract(*(errors[:, part].mean(axis=1) for part in pair)) @ step) ** 2))
-        if step @ step <= max(_APART * scatter, _BEYOND_ERRORS * doubt):
-            return False
-    return True
+def _are_distinct(first: Flags, second: Flags, local_means: Floats, errors: Floats) -> bool:
+    # Medians, so that the cells at a wall do not count as scatter.
+    step = np.median(local_means[first], axis=0) - np.median(local_means[second], axis=0)
+    scatter = np.sqrt(np.mean([robust_sd(local_means[part] @ step) ** 2 for part in (first, second)]))
+    step_errors = errors[:, first].mean(axis=1) - errors[:, second].mean(axis=1)
+    sd = np.sqrt(np.mean((step_errors @ step) ** 2))
+    return bool(step @ step > max(_APART * scatter, _BEYOND_ERRORS * sd))
 
 
 def _sharpened(labels: Ints, values: Floats, ring: sparse.csr_array) -> Ints:
-    """Local means blur a wall. Let each cell's own value place it, against a cost for a longer wall."""
-    chances = np.eye(labels.max() + 1)[labels]
+    """Let each cell's own value place the walls, which local means blur, against a cost for a longer wall."""
+    count = labels.max() + 1
     inner = _is_inner(labels, ring)
-    centres = np.array([values[inner & (labels == label)].mean(axis=0) for label in range(chances.shape[1])])
-    whiten = np.linalg.inv(np.linalg.cholesky(np.cov((values - centres[labels])[inner].T) + 1e-12 * np.eye(2))).T
-    # Heavy tails, so that one stray column does not become a part's island.
-    fits = -5 * np.log1p(_squares(values @ whiten, centres @ whiten) / 8)
+    centres = np.array([values[inner & (labels == label)].mean(axis=0) for label in range(count)])
+    covariance = np.cov((values - centres[labels])[inner].T) + 1e-12 * np.eye(2)
+    distances = cdist(values, centres, "mahalanobis", VI=np.linalg.inv(covariance))
+    # Student's t with 8 degrees of freedom, so that one stray column does not become a part's island.
+    log_likelihoods = -5 * np.log1p(distances**2 / 8)
+    chances = np.eye(count)[labels]
     for _ in range(_ROUNDS):
-        scores = fits + _WALL_COST * (ring @ chances)
-        new = np.exp(scores - scores.max(axis=1, keepdims=True))
-        chances = (chances + new / new.sum(axis=1, keepdims=True)) / 2
+        updated = special.softmax(log_likelihoods + _WALL_COST * (ring @ chances), axis=1)
+        chances = (chances + updated) / 2
     return np.asarray(chances.argmax(axis=1))

@@ -1,4 +1,4 @@
-"""A user's choices for the maps. Light to import, so that the command line can show its help at once."""
+"""A user's choices for the maps. Quick to import, so that the command line can show its help at once."""
 
 import re
 from dataclasses import dataclass, replace
@@ -22,27 +22,37 @@ class MapSettings:
 
     Parameters
     ----------
-    reference
-        (x0, y0, x1, y1) of the region whose lattice counts as unstrained; by default the whole frame.
-    smooth
+    reference : (float, float, float, float), optional
+        (x0, y0, x1, y1) in pixels of the region whose lattice counts as unstrained; by default the whole frame.
+    smooth : bool, default False
         Let each column's value borrow from its neighbours', as far as the data say that they are alike.
-    less
-        What to take from every displacement: "nothing", the "mean", or the mean in the "reference".
-    axes
-        Of the strains: the "image"'s, or the "crystal"'s, whose x is along the first lattice vector.
-    corners
+    less : {"nothing", "mean", "reference"}, default "nothing"
+        What to take from every displacement: nothing, the frame's mean, or the mean in the reference.
+    axes : {"image", "crystal"}, default "image"
+        The axes of the strains. The crystal's x is along the first lattice vector.
+    corners : str, optional
         The site, such as "A", whose columns are the cell's corners in strain, rotation and c/a. By default it is B,
         unless B is the site that shifts within the cell.
-    line, regions
-        A line from (x0, y0) to (x1, y1), and up to two rectangles, whose profile and means the report gives.
-        A region may also be a polygon (x, y, x, y, x, y, ...), or "defects": the point defects, or the columns
-        nearest to them.
-    count, thinnest
-        Count the atoms in each column. Counts are relative unless that of the thinnest column is given.
-    lattice_constant
+    line : (float, float, float, float), optional
+        A line from (x0, y0) to (x1, y1), along which the report gives profiles.
+    regions : tuple, default ()
+        Up to two regions, whose means the report gives. Each is a rectangle (x0, y0, x1, y1), a polygon
+        (x, y, x, y, x, y, ...), or "defects": the point defects, or the columns nearest to them.
+    count : bool, default False
+        Count the atoms in each column.
+    thinnest : int, optional
+        The number of atoms in the thinnest column, without which counts are relative. It implies `count`.
+    lattice_constant : float or (float, float, float), optional
         The reference's spacing along the first lattice vector, in pm; or that, the second's, and their angle.
-    elements, directions
-        Names for the sites A, B and so on, such as ("Sr", "Ti"); and for the two lattice vectors, such as "[100]".
+    elements : tuple of str, default ()
+        Names for the sites A, B and so on, such as ("Sr", "Ti").
+    directions : tuple of str, default ()
+        Names for the two lattice vectors, such as ("[100]", "[010]").
+
+    Raises
+    ------
+    InputError
+        If a setting has a value that it cannot take.
     """
 
     reference: Corners | None = None
@@ -59,11 +69,14 @@ class MapSettings:
     directions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for name, known in (("less", LESS), ("axes", AXES), ("smooth", (False, True)), ("count", (False, True))):
+        choices = {"less": LESS, "axes": AXES, "smooth": (False, True), "count": (False, True)}
+        for name, known in choices.items():
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(map(str, known))}.")
         if self.corners is not None and self.corners not in SITE_LETTERS:
-            raise InputError(f"There is no site {str(self.corners)[:40]!r} for the cell's corners; give A, B or so on.")
+            raise InputError(
+                f"There is no site {str(self.corners)[:40]!r} for the cell's corners; give a letter, such as A."
+            )
         if self.less == "reference" and self.reference is None:
             raise InputError("There is no reference region to take from the displacements; give one, or use the mean.")
         if len(self.regions) > 2:
@@ -84,14 +97,38 @@ class MapSettings:
             object.__setattr__(self, name, value)
 
     def name_of(self, site: int) -> str:
+        """Return the name that a site has in sentences and figures.
+
+        Parameters
+        ----------
+        site : int
+            0 for A, 1 for B, and so on.
+
+        Returns
+        -------
+        str
+            Its element, if `elements` gives one, and otherwise its letter.
+        """
         return self.elements[site] if site < len(self.elements) else SITE_LETTERS[site]
 
     def for_relations(self) -> "MapSettings":
-        """Without what is only for show."""
+        """Drop the settings that are only for show, and so do not bear on a question.
+
+        Returns
+        -------
+        MapSettings
+            The same settings without smoothing and regions.
+        """
         return replace(self, smooth=False, regions=())
 
     def unmarked(self) -> "MapSettings":
-        """Return these settings without those that need a certain frame: the marks on it, and the corners' site."""
+        """Drop the settings that suit only one frame.
+
+        Returns
+        -------
+        MapSettings
+            The same settings without the reference, the line, the regions and the corners' site.
+        """
         less = "nothing" if self.less == "reference" else self.less
         known = None if self.reference else self.lattice_constant  # it was the reference's
         return replace(self, reference=None, line=None, regions=(), corners=None, less=less, lattice_constant=known)
@@ -113,10 +150,13 @@ def _checked_constants(given: Any) -> tuple[float, ...] | None:
 
 
 def _checked_names(names: Any, pattern: str, wanted: str) -> tuple[str, ...]:
-    for name in (names := tuple(part.strip() for part in names.split(",")) if isinstance(names, str) else tuple(names)):
+    if isinstance(names, str):
+        names = [name.strip() for name in names.split(",")]
+    checked = tuple(names)
+    for name in checked:
         if not re.fullmatch(pattern, str(name)):
             raise InputError(f"{str(name)[:20]!r} cannot be used as a name; give {wanted}.")
-    return names
+    return checked
 
 
 def checked_corners(corners: Any) -> Corners:
@@ -129,9 +169,9 @@ def checked_corners(corners: Any) -> Corners:
 def checked_area(area: Any) -> Area:
     if isinstance(area, str) and area == DEFECTS:
         return DEFECTS
-    if isinstance(area, str) or not hasattr(area, "__len__") or len(area) not in range(6, 2 * MOST_CORNERS + 1, 2):
-        return checked_rectangle(area)
-    return _coordinates(area)
+    is_sequence = hasattr(area, "__len__") and not isinstance(area, str)
+    is_polygon = is_sequence and len(area) in range(6, 2 * MOST_CORNERS + 1, 2)
+    return _coordinates(area) if is_polygon else checked_rectangle(area)
 
 
 def _coordinates(values: Any) -> tuple[float, ...]:

@@ -19,7 +19,7 @@ _RADII = (1, 2)  # cells; further ones would add nothing, since the roughness is
 _LEVELS = 2.0 ** np.arange(14)  # of τ², over the least that can be told from none
 _NOISE_DOUBT = 0.1  # the noise's variance is known no better than this
 # How much the contrasts round a column count towards its level. They share columns, so less than its own.
-_WITNESSES = np.array([[0.25, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 0.25]])
+_EVIDENCE_WEIGHTS = np.array([[0.25, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 0.25]])
 _ROUNDS = 40
 
 
@@ -29,40 +29,47 @@ class _Smoothed(NamedTuple):
 
 
 def smoothed(field: Field, cells: Ints) -> Estimates:
-    at, values, sds = field.defined, field.values.copy(), field.sds.copy()
-    if at.any():
-        own = field.only(at)
-        tried = [_borrow(own, cells[at], radius) for radius in _RADII]
+    """Smooth a field over whichever radius leaves the smaller errors."""
+    defined = field.defined
+    values = field.values.copy()
+    sds = field.sds.copy()
+    if defined.any():
+        tried = [_borrow(field.only(defined), cells[defined], radius) for radius in _RADII]
         best = min(tried, key=lambda found: float(found.variances.mean()))
-        values[at], sds[at] = best.values, np.sqrt(best.variances)
+        values[defined] = best.values
+        sds[defined] = np.sqrt(best.variances)
     return Estimates(values, sds)
 
 
 def _borrow(field: Field, cells: Ints, radius: int) -> _Smoothed:
-    weights = np.ones((2 * radius + 1,) * 2)
+    weights = np.ones((2 * radius + 1, 2 * radius + 1))
     weights[radius, radius] = 0
-    mean = averaging(stencil_matrix(cells, weights))
+    neighbour_mean = averaging(stencil_matrix(cells, weights))
     contrast = Field(
-        field.values - mean @ field.values,
-        field.errors - (mean @ field.errors.T).T,
-        np.sqrt(field.scales**2 + mean.power(2) @ field.scales**2),
+        field.values - neighbour_mean @ field.values,
+        field.errors - (neighbour_mean @ field.errors.T).T,
+        np.sqrt(field.scales**2 + neighbour_mean.power(2) @ field.scales**2),
         field.points,
     )
-    is_alone = mean.sum(axis=1) == 0
-    (own, shared), (_, noise) = covariances_of(field, contrast).transpose(1, 2, 0)
-    shared, contrasts = shared * ~is_alone, contrast.values * ~is_alone
+    (own_variance, covariance), (_, noise) = covariances_of(field, contrast).transpose(1, 2, 0)
+    is_alone = neighbour_mean.sum(axis=1) == 0
+    covariance = np.where(is_alone, 0, covariance)
+    contrasts = np.where(is_alone, 0, contrast.values)
+
+    # From here on, arrays are (levels, n).
     totals = noise + _LEVELS[:, None] * np.median(noise) * np.hypot(np.sqrt(2 / len(cells)), _NOISE_DOUBT)
     evidence = -(np.log(totals) + contrasts**2 / totals) / 2
-    chances = _chances((stencil_matrix(cells, _WITNESSES) @ evidence.T).T)
-    errors = shared * contrasts / totals
-    expected = (chances * errors).sum(axis=0)
-    variances = (chances * (own - shared**2 / totals + (errors - expected) ** 2)).sum(axis=0)
-    return _Smoothed(field.values - expected, variances)
+    chances = _chances((stencil_matrix(cells, _EVIDENCE_WEIGHTS) @ evidence.T).T)
+    errors = covariance * contrasts / totals
+    expected_error = (chances * errors).sum(axis=0)
+    variances = own_variance - covariance**2 / totals + (errors - expected_error) ** 2
+    return _Smoothed(field.values - expected_error, (chances * variances).sum(axis=0))
 
 
 def _chances(evidence: Floats) -> Floats:
-    """(levels, n) for each column, with the levels' shares found by expectation and maximisation."""
-    likelihoods, shares = special.softmax(evidence, axis=0), np.ones(len(evidence))
+    """Return each level's probability (levels, n), with the levels' shares found by expectation and maximisation."""
+    likelihoods = special.softmax(evidence, axis=0)
+    shares = np.ones(len(evidence))
     for _ in range(_ROUNDS):
         shares = shares * (likelihoods @ (1 / (shares @ likelihoods))) + 1 / len(evidence)
     return np.asarray(shares[:, None] * likelihoods / (shares @ likelihoods))

@@ -13,6 +13,7 @@ from stemcore.runtime.arrays import Flags, Floats, Ints
 
 EDGE_STEPS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
 CORNER_STEPS = np.array([[1, -1], [1, 1], [-1, 1], [-1, -1]])  # edge k runs from corner k to corner k + 1
+CELL_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 BINOMIAL = np.outer([1.0, 2, 1], [1, 2, 1])  # a mean with these weights cancels a pattern that repeats every two cells
 _SAME_ORIENTATION = 0.05  # radians: a grain that is turned less is measured as turned
 _RIGHT_ANGLE = 0.12  # a cosine: 7°, of which drift may give a few
@@ -23,7 +24,7 @@ _AS_NEAR = 1.1  # a diagonal this short makes the lattice hexagonal, with six ne
 
 @dataclass(frozen=True, eq=False)
 class Sublattice:
-    """A place is a row of the measurement, or -1 where there is no such column."""
+    """One site's columns. A place is a row of the measurement, or -1 where there is no such column."""
 
     places: Ints
     cells: Ints
@@ -37,25 +38,32 @@ class Sublattice:
 
     @classmethod
     def of(cls, columns: Columns, rows: Ints, site: int) -> "Sublattice":
-        """`rows` are those of the measurement."""
+        """Pick one site's columns out of `rows`, which are those of `columns` that the measurement has."""
         places = np.flatnonzero(columns.site[rows] == site)
         places = places[np.lexsort(columns.cells[rows[places]].T)]
-        own, others = rows[places], np.flatnonzero(columns.site[rows] == (A if site == B else B))
-        steps = (
-            _corners_round(columns.fractions[site]) if site > B else columns.neighbour_steps * (1 if site == A else -1)
-        )
-        wanted: Ints = columns.cells[own, None] + steps
-        around = np.append(others, -1)[find_cells(columns.cells[rows[others]], wanted)]
+        own_rows = rows[places]
+        steps = _steps_around(columns, site)
         if len(columns.neighbour_steps) == 0:
-            around, wanted = np.full((len(own), 1), -1), columns.cells[own, None]
-        elif site == A:
-            around[columns.status[own] == Status.NO_NEIGHBOURS] = -1  # also where they are torn apart
-        left, _, right = np.linalg.svd(np.linalg.inv(columns.lattice_vectors_px) @ columns.lattices[:, 1:])
-        turns = left @ right
-        turns[np.abs(turns - np.eye(2)).max(axis=(1, 2)) < _SAME_ORIENTATION] = np.eye(2)
-        points, vectors = columns.positions[own], columns.lattice_vectors_px
-        is_centred = bool(len(steps) and np.abs(steps.mean(axis=0) - columns.fractions[site]).max() < _ON_A_HALF)
-        return cls(places, columns.cells[own], points, vectors, around, wanted, columns.grain[own], turns, is_centred)
+            around_cells = columns.cells[own_rows, None]
+            around = np.full((len(places), 1), -1)
+        else:
+            around_cells = columns.cells[own_rows, None] + steps
+            other_places = np.flatnonzero(columns.site[rows] == (A if site == B else B))
+            around = np.append(other_places, -1)[find_cells(columns.cells[rows[other_places]], around_cells)]
+        if site == A:
+            around[columns.status[own_rows] == Status.NO_NEIGHBOURS] = -1  # also where they are torn apart
+        is_centred = len(steps) > 0 and np.abs(steps.mean(axis=0) - columns.fractions[site]).max() < _ON_A_HALF
+        return cls(
+            places=places,
+            cells=columns.cells[own_rows],
+            points=columns.positions[own_rows],
+            vectors=columns.lattice_vectors_px,
+            around=around,
+            around_cells=around_cells,
+            grain=columns.grain[own_rows],
+            turns=_grain_turns(columns),
+            is_centred=bool(is_centred),
+        )
 
     @property
     def is_between_two(self) -> bool:
@@ -67,7 +75,7 @@ class Sublattice:
 
     @property
     def is_pseudocubic(self) -> bool:
-        """Only in a cell that is nearly square is one edge over the other a c/a."""
+        """Whether the cell is so nearly square that one edge over the other is a c/a."""
         lengths = np.linalg.norm(self.vectors, axis=1)
         is_square = abs(self.vectors[0] @ self.vectors[1]) < _RIGHT_ANGLE * lengths.prod()
         return bool(is_square and lengths.max() < _MOST_TETRAGONAL * lengths.min())
@@ -77,12 +85,16 @@ class Sublattice:
         return replace(self, **{name: getattr(self, name)[kept] for name in parts})
 
     def beside(self, steps: Ints) -> Ints:
-        """(n, steps) rows of this site's columns, or -1."""
+        """Return the rows (n, steps) of this site's columns at these steps from each, or -1."""
         return find_cells(self.cells, self.cells[:, None] + steps)
+
+    def places_of(self, rows: Ints) -> Ints:
+        """Return the places of these rows of the site's columns. A row of -1 gives -1."""
+        return np.append(self.places, -1)[rows]
 
     @cached_property
     def nearest_steps(self) -> Ints:
-        """The edges' steps first."""
+        """The steps to the four or six nearest columns of the same site, with `EDGE_STEPS` first."""
         longest = _AS_NEAR * np.linalg.norm(self.vectors, axis=1).max()
         return np.vstack([EDGE_STEPS, CORNER_STEPS[np.linalg.norm(CORNER_STEPS @ self.vectors, axis=1) < longest]])
 
@@ -90,16 +102,22 @@ class Sublattice:
     def nearest(self) -> Ints:
         return self.beside(self.nearest_steps)
 
+    @property
+    def across_edges(self) -> Ints:
+        """The rows (n, 4) of the columns that are `EDGE_STEPS` away, or -1."""
+        return self.nearest[:, : len(EDGE_STEPS)]
+
     def inside(self, outline: tuple[float, ...]) -> Flags:
-        """Of a rectangle's two corners, or a polygon's three or more."""
-        if len(corners := np.reshape(outline, (-1, 2))) > 2:
+        """Say which columns lie within a rectangle that is given by two corners, or a polygon of three or more."""
+        corners = np.reshape(outline, (-1, 2))
+        if len(corners) > 2:
             return enclosed(self.points, corners)
         low, high = corners - 0.5
         return np.asarray(((self.points >= low) & (self.points < high)).all(axis=1))
 
     @cached_property
     def outlines(self) -> Floats:
-        """(n, 4, 2). Each corner is the mean of where the cells that share it would put it, so they leave no gaps."""
+        """The cells' corners (n, 4, 2). Each is the mean of where its cells would put it, so they leave no gaps."""
         keys = (2 * self.cells[:, None].astype(np.int64) + CORNER_STEPS) @ (2**32, 1)
         corner = np.unique(keys.ravel(), return_inverse=True)[1]
         guesses = (self.points[:, None] + CORNER_STEPS @ self.vectors @ self.turns[self.grain] / 2).reshape(-1, 2)
@@ -107,15 +125,34 @@ class Sublattice:
         return np.asarray(means[corner].reshape(-1, 4, 2))
 
 
+def _steps_around(columns: Columns, site: int) -> Ints:
+    """Return the steps from a column's cell to the cells of its nearest columns of B; or for B, of A."""
+    if site == A:
+        return columns.neighbour_steps
+    if site == B:
+        return -columns.neighbour_steps
+    return _corners_round(columns.fractions[site])
+
+
+def _grain_turns(columns: Columns) -> Floats:
+    """Return the rotation or reflection that takes the crystal's lattice vectors nearest to each grain's."""
+    left, _, right = np.linalg.svd(np.linalg.inv(columns.lattice_vectors_px) @ columns.lattices[:, 1:])
+    turns = left @ right
+    turns[np.abs(turns - np.eye(2)).max(axis=(1, 2)) < _SAME_ORIENTATION] = np.eye(2)
+    return np.asarray(turns)
+
+
 def _corners_round(fraction: Floats) -> Ints:
-    """The steps to the ends of the cell's edge that a site lies on, or else to the cell's corners."""
+    """Return the steps to the ends of the cell's edge that a site lies on, or else to the cell's corners."""
     is_on_edge = np.abs(fraction - np.rint(fraction)) < _ON_A_HALF
-    ends = [[np.rint(at)] if on else [np.floor(at), np.ceil(at)] for at, on in zip(fraction, is_on_edge, strict=True)]
+    ends = []
+    for coordinate, is_whole in zip(fraction, is_on_edge, strict=True):
+        ends.append([np.rint(coordinate)] if is_whole else [np.floor(coordinate), np.ceil(coordinate)])
     return np.array(list(itertools.product(*ends)), int)
 
 
 def stencil_matrix(cells: Ints, weights: Floats) -> sparse.csr_array:
-    """Sums over the cells round each, with this square of weights."""
+    """Return the matrix of weighted sums over the cells round each, for this square of weights."""
     steps = np.argwhere(weights) - len(weights) // 2
     found = find_cells(cells, cells[:, None] + steps)
     rows, step = np.nonzero(found >= 0)
@@ -123,5 +160,5 @@ def stencil_matrix(cells: Ints, weights: Floats) -> sparse.csr_array:
 
 
 def averaging(matrix: sparse.csr_array) -> sparse.csr_array:
-    """With rows that add up to 1, or are empty."""
+    """Scale a matrix's rows so that each adds up to 1, unless it is empty."""
     return sparse.csr_array(sparse.diags_array(1 / np.maximum(matrix.sum(axis=1), 1e-300)) @ matrix)

@@ -8,7 +8,7 @@ import numpy as np
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.domains import domain_labels
 from stemcore.maps.field import Field
-from stemcore.maps.patterns.layers import Layers, find_layers, layers_at
+from stemcore.maps.patterns.layers import THICK, Layers, find_layers, layers_at
 from stemcore.maps.patterns.sample import FEWEST_COLUMNS, FLEXIBLE, TREND, Sample
 from stemcore.maps.patterns.smooth import Core, Surface, find_cores, find_ramp, find_surface
 from stemcore.maps.patterns.waves import Wave, find_wave
@@ -22,21 +22,23 @@ from stemcore.runtime.memory import in_passing
 
 Kind = Literal["uniform", "gradient", "plane", "layer", "domains", "texture", "modulation", "none"]
 SUBJECTS = {"displacement": COMPONENTS, "spacing": ("spacing_1", "spacing_2"), "height": ("height",)}
-# The least change that is named, abrupt and smooth: of a cell, of the spacing, and of the height. Tilt, warping and
-# contamination give smaller ones in any real frame.
-_SMALLEST = {"displacement": (0.012, 0.015), "spacing": (0.007, 0.01), "height": (0.06, 0.08)}
+# The least change that is named: of a cell, of the spacing, and of the height. Tilt, warping and contamination
+# give smaller ones in any real frame.
+_SMALLEST_ABRUPT = {"displacement": 0.012, "spacing": 0.007, "height": 0.06}
+_SMALLEST_SMOOTH = {"displacement": 0.015, "spacing": 0.01, "height": 0.08}
 _BEYOND_THE_SCAN = 0.03  # a steady change of spacing across the frame that is larger than a real scan's
 _VAGUE = 3.0  # times the usual sd: a few such columns would be any map's strongest pattern
 _FITS = 0.35  # the structure that a description may leave, over the variance that it explains
 _SURELY = 4.0  # sds, of a sum of squares whose tail is long
 _SMOOTH = 4.0  # a texture's variance over that of the disorder on it; a relaxor's patches have 1 to 3
 _STEEPER = 2.0  # the change from cell to cell across walls over that within domains; a vortex's sectors have about 1
-_THINNEST_DOMAIN = 2.9  # cells: a thinner one has no inside
 _LONG_WAVE = 5.0  # cells: vectors that turn more slowly than this are a texture
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
+    """The description of a site's displacement, spacing or height that fits best."""
+
     subject: str
     site: int
     kind: Kind
@@ -53,19 +55,24 @@ class Pattern:
 def describe(
     subject: str, site: int, own: Sublattice, fields: list[Field], interfaces: tuple[Interfaces, ...] = ()
 ) -> Pattern | None:
-    """None if too few columns have the subject's quantities. At `interfaces` the lattice is known to change."""
+    """Choose a map's description, or return None if too few columns have its quantities.
+
+    At the `interfaces`, the lattice is already known to change.
+    """
     if not all(field.defined.any() for field in fields):
         return None
     units = np.array([abs(np.nanmedian(field.values)) + 1e-300 for field in fields])
     if subject == "displacement":
         units[:] = cell_size(own.vectors)
     variances = sum(np.mean(field.errors**2, axis=0) / unit**2 for field, unit in zip(fields, units, strict=True))
-    is_vague = np.isfinite(variances)
-    is_vague[is_vague] = are_far_worse(np.asarray(variances)[is_vague], _VAGUE)
+    is_known = np.isfinite(variances)
+    is_vague = np.zeros(len(own.cells), bool)
+    is_vague[is_known] = are_far_worse(np.asarray(variances)[is_known], _VAGUE)
     fields = [replace(field, values=np.where(is_vague, np.nan, field.values)) for field in fields]
     # The outermost columns have fewer pixels and neighbours, so an odd plane there is no finding.
-    is_inner = np.asarray((own.nearest[:, :4] >= 0).all(axis=1))
-    usable = is_inner | (np.sum(is_inner & fields[0].defined) < 2 * FEWEST_COLUMNS)
+    usable = np.asarray((own.across_edges >= 0).all(axis=1))
+    if np.sum(usable & fields[0].defined) < 2 * FEWEST_COLUMNS:
+        usable[:] = True
     sample = Sample.of(own, fields, units, usable, subject == "displacement")
     if sample is None:
         return None
@@ -75,10 +82,11 @@ def describe(
 
 
 def _best(uniform: Pattern, own: Sublattice, fields: list[Field], interfaces: tuple[Interfaces, ...]) -> Pattern:
-    subject, sample = uniform.subject, uniform.sample
-    if subject == "displacement" and (labels := _domains(own, fields, sample)) is not None:
+    sample = uniform.sample
+    labels = _domains(own, fields, sample) if uniform.subject == "displacement" else None
+    if labels is not None:
         return replace(uniform, kind="domains", changing=~uniform.changing, labels=labels)
-    abrupt = _abrupt(uniform, interfaces if subject == "spacing" else ())
+    abrupt = _abrupt(uniform, interfaces if uniform.subject == "spacing" else ())
     # Half of a vortex points one way and half the other, so a wall has to fit it better than a smooth surface.
     is_doubtful = abrupt and abrupt.layers and abrupt.layers.misfit > sample.misfit(sample.surface(FLEXIBLE))
     if abrupt and not is_doubtful:
@@ -88,7 +96,10 @@ def _best(uniform: Pattern, own: Sublattice, fields: list[Field], interfaces: tu
 
 
 def _domains(own: Sublattice, fields: list[Field], sample: Sample) -> Ints | None:
-    """Any field of vectors can be cut into parts. They are domains if they are level, with the change at the walls."""
+    """Label the domains, if there are several.
+
+    Any field of vectors can be cut into parts. They are domains if they are level, with the change at the walls.
+    """
     found = domain_labels(own, *fields)
     if found is None or found.labels.max() < 1:
         return None
@@ -98,16 +109,19 @@ def _domains(own: Sublattice, fields: list[Field], sample: Sample) -> Ints | Non
     labels = found.labels[sample.kept]
     first, second = sample.pairs()
     local = averaging(stencil_matrix(sample.own.cells, BINOMIAL)) @ sample.values
-    inner, steps = inner_cells(sample.own.cells, labels), np.linalg.norm(local[first] - local[second], axis=1)
-    across, within = steps[labels[first] != labels[second]], steps[inner[first] & inner[second]]
+    steps = np.linalg.norm(local[first] - local[second], axis=1)
+    inner = inner_cells(sample.own.cells, labels)
+    across = steps[labels[first] != labels[second]]
+    within = steps[inner[first] & inner[second]]
     # Half of the steps within run along the contours, so the usual one down the slope is their upper quartile.
     is_level = len(across) and len(within) and np.median(across) > _STEEPER * np.quantile(within, 0.75)
     return found.labels if is_level else None
 
 
 def _abrupt(uniform: Pattern, interfaces: tuple[Interfaces, ...]) -> Pattern | None:
-    """A wave or layers, whichever fits better."""
-    sample, smallest = uniform.sample, _SMALLEST[uniform.subject][0]
+    """Describe a map by a wave or by layers, whichever fits better, if it has either."""
+    sample = uniform.sample
+    smallest = _SMALLEST_ABRUPT[uniform.subject]
     layers = find_layers(sample, smallest)
     candidates = [layers] if layers else [layers_at(sample, known, smallest) for known in interfaces]
     found = filter(None, [find_wave(sample, smallest), *candidates])
@@ -123,7 +137,9 @@ def _abrupt(uniform: Pattern, interfaces: tuple[Interfaces, ...]) -> Pattern | N
 
 
 def _smooth(uniform: Pattern) -> Pattern:
-    sample, smallest = uniform.sample, _SMALLEST[uniform.subject][1]
+    """Describe a map as uniform, as a gradient, as a texture, or as patches that none of these fits."""
+    sample = uniform.sample
+    smallest = _SMALLEST_SMOOTH[uniform.subject]
     surface = find_surface(sample, smallest)
     if surface is None and uniform.subject == "spacing":
         surface = find_ramp(sample, _BEYOND_THE_SCAN)
@@ -144,9 +160,9 @@ def _smooth(uniform: Pattern) -> Pattern:
 
 
 def as_domains(pattern: Pattern, own: Sublattice, defined: Flags) -> Pattern:
-    """Within one material, thick layers that differ in displacement are domains with straight walls."""
+    """Rename thick layers that differ in displacement: within one material, they are domains with straight walls."""
     layers = pattern.layers
-    if layers is None or layers.thicknesses.min() < _THINNEST_DOMAIN:
+    if layers is None or layers.thicknesses.min() < THICK:
         return pattern
     labels = np.where(defined, layers.levels[layers.parts(own)], -1)
     insides = np.bincount(labels[defined], inner_cells(own.cells[defined], labels[defined]))

@@ -1,13 +1,12 @@
 """The run of parallel planes whose level differs most from a smooth trend, along any direction."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stemcore.locate.geometry import PLANE_FAMILIES, cell_size
-from stemcore.maps.patterns.sample import Sample, left_by
+from stemcore.maps.patterns.sample import Sample, residuals
 from stemcore.maps.sublattice import Sublattice
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
@@ -18,110 +17,158 @@ _FINER = (1.5, 0.4)
 _MOST_SLICES = 48
 _PAIRS_AT_ONCE = 40_000  # of slices, which the processor's cache holds
 _AS_GOOD = 0.85  # of the best direction's gain, at which lattice planes are preferred
-_SHORTEST, _THINNEST_SIDE = 0.5, 1.3  # in planes across the crystal: a run, and a part that reaches the crystal's end
+_SHORTEST = 0.5  # planes across the crystal, in a run
+_THINNEST_SIDE = 1.3  # the same, in a part that reaches the crystal's end
 
 
 class Direction(NamedTuple):
-    """A column's depth along it is in cells."""
+    """A direction across parallel interfaces."""
 
     normal: Floats
     family: Ints | None = None  # if it crosses lattice planes, which may bow
 
     def depths(self, own: Sublattice) -> Floats:
+        """Return how far along this direction each column lies, in cells."""
         cell = cell_size(own.vectors)
         if self.family is None:
             return np.asarray(own.points @ self.normal / cell)
-        return np.asarray(own.cells @ self.family / np.linalg.norm(np.linalg.inv(own.vectors) @ self.family) / cell)
+        planes_a_pixel = np.linalg.norm(np.linalg.inv(own.vectors) @ self.family)
+        return np.asarray(own.cells @ self.family / planes_a_pixel / cell)
 
 
 class Run(NamedTuple):
-    gain: float
+    """The columns between two depths."""
+
+    gain: float  # the sum of squares that a level of their own explains
     direction: Direction
     ends: tuple[float, float]  # depths; infinite where it reaches the crystal's end
 
 
 def indicator(run: Run, sample: Sample) -> Floats:
+    """Return 1 for each column within the run, and 0 for the others."""
     depths = run.direction.depths(sample.own)
-    return np.asarray((depths > run.ends[0]) & (depths < run.ends[1]), float)
+    start, end = run.ends
+    return np.asarray((depths > start) & (depths < end), float)
+
+
+def _directions_at(degrees: Floats) -> list[Direction]:
+    return [Direction(np.array([np.cos(angle), np.sin(angle)])) for angle in np.radians(degrees)]
+
+
+def _plane_directions(own: Sublattice) -> list[Direction]:
+    if own.grain.any():
+        return []  # each grain counts its planes from its own origin
+    normals = PLANE_FAMILIES @ np.linalg.inv(own.vectors).T
+    return list(map(Direction, normals / np.linalg.norm(normals, axis=1)[:, None], PLANE_FAMILIES))
+
+
+def _strongest(runs: list[Run]) -> Run:
+    return max(runs, key=lambda run: run.gain)
 
 
 def clearest_run(sample: Sample, trend: Floats, smallest: float) -> Run | None:
-    def at(degrees: Floats) -> list[Direction]:
-        return [Direction(np.array([np.cos(angle), np.sin(angle)])) for angle in np.radians(degrees)]
-
-    normals = PLANE_FAMILIES @ np.linalg.inv(sample.own.vectors).T
-    planes = list(map(Direction, normals / np.linalg.norm(normals, axis=1)[:, None], PLANE_FAMILIES))
-    # Each grain counts its planes from its own origin.
-    planes = [] if sample.own.grain.any() else planes
-    runs = best_runs(sample, trend, planes + at(np.arange(0, 180, _COARSE)))
+    """Search all directions for the run that stands out most, if any does by `smallest` and by more than chance."""
+    runs = best_runs(sample, trend, _plane_directions(sample.own) + _directions_at(np.arange(0, 180, _COARSE)))
     # The largest jump may be the scan's, and a smaller one real.
     runs = [run for run, is_clear in zip(runs, are_clear(sample, trend, runs, smallest), strict=True) if is_clear]
     if not runs:
         return None
-    best = max(runs, key=lambda run: run.gain)
+    best = _strongest(runs)
     for step in _FINER:
-        angle = np.degrees(np.arctan2(*best.direction.normal[::-1]))
-        best = max(best_runs(sample, trend, at(angle + step * np.arange(-3, 4)), fine=True), key=lambda run: run.gain)
+        x, y = best.direction.normal
+        nearby = _directions_at(np.degrees(np.arctan2(y, x)) + step * np.arange(-3, 4))
+        best = _strongest(best_runs(sample, trend, nearby, fine=True))
     on_planes = [run for run in runs if run.direction.family is not None and run.gain > _AS_GOOD * best.gain]
-    return max(on_planes or [best], key=lambda run: run.gain)
+    return _strongest(on_planes) if on_planes else best
 
 
 def best_runs(sample: Sample, basis: Floats, directions: list[Direction], fine: bool = False) -> list[Run]:
-    """Along each direction, the run of slices whose level explains most of what the basis leaves."""
-    columns = np.column_stack([np.ones(len(basis)), left_by(basis, sample.values) / sample.noise, basis])
+    """Find along each direction the run of slices whose level explains most of what the basis leaves."""
     depths = np.array([direction.depths(sample.own) for direction in directions])
-    steps = np.maximum(0.25 if fine else 0.5, np.ptp(depths, axis=1) / _MOST_SLICES / (1 + 3 * fine))
-    slices = np.floor(depths / steps[:, None]).astype(int)
-    for keys, direction in zip(slices, directions, strict=True):
-        if direction.family is not None:
-            keys[:] = sample.own.cells @ direction.family
-    slices -= slices.min(axis=1, keepdims=True)
-    sizes, runs = slices.max(axis=1) + 1, {}
+    slices = np.array([_slices(sample.own, *pair, fine) for pair in zip(directions, depths, strict=True)])
+    left = residuals(basis, sample.values) / sample.noise
+    sizes = slices.max(axis=1) + 1
+    runs = {}
     waiting = np.argsort(-sizes, kind="stable")
     while len(waiting):
-        some, waiting = np.split(waiting, [1 + _PAIRS_AT_ONCE // sizes[waiting[0]] ** 2])
-        for place, (gain, ends) in zip(some, _best_of(slices[some], depths[some], columns, sample.width), strict=True):
-            runs[place] = Run(gain, directions[place], ends)
-    return [runs[place] for place in range(len(directions))]
+        batch, waiting = np.split(waiting, [1 + _PAIRS_AT_ONCE // sizes[waiting[0]] ** 2])
+        for number, gains in zip(batch, _gains(slices[batch], left, basis), strict=True):
+            start, stop = np.unravel_index(gains.argmax(), gains.shape)
+            ends = _depths_of_cuts(slices[number], depths[number], int(start), int(stop))
+            runs[number] = Run(float(gains[start, stop]), directions[number], ends)
+    return [runs[number] for number in range(len(directions))]
 
 
-def _best_of(slices: Ints, depths: Floats, columns: Floats, width: int) -> Iterator[tuple[float, tuple[float, float]]]:
-    """The gain and the ends, for each row of `slices`. `columns` are ones, what the basis leaves, and the basis."""
-    (cases, count), size = slices.shape, slices.max() + 1
-    keys = (slices + size * np.arange(cases)[:, None]).T.ravel()
-    members = sparse.csc_array((np.ones(len(keys)), keys, np.arange(0, len(keys) + 1, cases)), (cases * size, count))
-    before = np.zeros((cases, size + 1, columns.shape[1]))
-    np.cumsum((members @ columns).reshape(cases, size, -1), axis=1, out=before[:, 1:])
-    below, plane = before[..., 0], np.sqrt(count)
-    inside, beside = below[:, None] - below[..., None], np.minimum(below, count - below)
-    explained, absorbed = map(_squared_distances, np.split(before[..., 1:], [width], axis=2))
-    is_inner = beside >= _SHORTEST * plane
-    allowed = (inside >= _SHORTEST * plane) & is_inner[:, None] & is_inner[..., None]
-    allowed[:, 0] = beside >= _THINNEST_SIDE * plane
-    inside -= absorbed
-    gains = np.divide(explained * allowed, np.maximum(inside, 1e-3, out=inside), out=inside).reshape(cases, -1)
-    totals = np.bincount(keys, depths.T.ravel(), cases * size).reshape(cases, size)
-    for own, counts, total in zip(gains, np.diff(below), totals, strict=True):
-        filled, best = np.flatnonzero(counts), int(own.argmax())
-        middles = [-np.inf, *(total[filled] / counts[filled]).tolist(), np.inf]
-        first, stop = ((middles[at] + middles[at + 1]) / 2 for at in filled.searchsorted(divmod(best, size + 1)))
-        yield float(own[best]), (first, stop)
+def _slices(own: Sublattice, direction: Direction, depths: Floats, fine: bool) -> Ints:
+    """Number each column's lattice plane from 0; or if the direction crosses none, its thin slice of the crystal."""
+    if direction.family is not None:
+        slices = own.cells @ direction.family
+    elif fine:
+        slices = np.floor(depths / max(0.25, np.ptp(depths) / _MOST_SLICES / 4))
+    else:
+        slices = np.floor(depths / max(0.5, np.ptp(depths) / _MOST_SLICES))
+    return np.asarray(slices - slices.min(), int)
+
+
+def _gains(slices: Ints, left: Floats, basis: Floats) -> Floats:
+    """Return the gain (directions, start, stop) of the run between every two cuts. Cut k lies just before slice k.
+
+    The gain is the square of the run's sum of `left`, over the part of its indicator that the basis does not absorb.
+    """
+    count = len(left)
+    totals = _totals_before_cuts(slices, np.column_stack([np.ones(count), left, basis]))
+    counts_before = totals[..., 0]
+    left_before, basis_before = np.split(totals[..., 1:], [left.shape[1]], axis=2)
+    inside = counts_before[:, None] - counts_before[..., None]
+
+    one_plane = np.sqrt(count)
+    smaller_side = np.minimum(counts_before, count - counts_before)
+    is_inner = smaller_side >= _SHORTEST * one_plane
+    allowed = (inside >= _SHORTEST * one_plane) & is_inner[:, None] & is_inner[..., None]
+    allowed[:, 0] = smaller_side >= _THINNEST_SIDE * one_plane  # a run from the crystal's end is a step
+
+    unabsorbed = np.maximum(inside - _squared_distances(basis_before), 1e-3)
+    return np.where(allowed, _squared_distances(left_before) / unabsorbed, 0)
+
+
+def _totals_before_cuts(slices: Ints, values: Floats) -> Floats:
+    """Sum values (n, k) over the columns before each cut of each direction, as (directions, cuts, k)."""
+    directions, count = slices.shape
+    size = slices.max() + 1
+    keys = (slices + size * np.arange(directions)[:, None]).T.ravel()
+    column_starts = np.arange(0, len(keys) + 1, directions)
+    members = sparse.csc_array((np.ones(len(keys)), keys, column_starts), (directions * size, count))
+    totals = np.zeros((directions, size + 1, values.shape[1]))
+    np.cumsum((members @ values).reshape(directions, size, -1), axis=1, out=totals[:, 1:])
+    return totals
+
+
+def _depths_of_cuts(slices: Ints, depths: Floats, start: int, stop: int) -> tuple[float, float]:
+    """Place two cuts half-way between the slices on either side; or at infinity, where one side has none."""
+    counts = np.bincount(slices)
+    filled = np.flatnonzero(counts)
+    middles = [-np.inf, *(np.bincount(slices, depths)[filled] / counts[filled]).tolist(), np.inf]
+    first, last = ((middles[before] + middles[before + 1]) / 2 for before in filled.searchsorted([start, stop]))
+    return first, last
 
 
 def _squared_distances(points: Floats) -> Floats:
-    """Between all of each case's points, as one product."""
+    """Return the squared distances between all of each case's points (cases, n, k), as one matrix product."""
     squares = np.sum(points**2, axis=2, keepdims=True)
     ones = np.ones_like(squares)
     return np.asarray(np.dstack([-2 * points, squares, ones]) @ np.dstack([points, ones, squares]).swapaxes(1, 2))
 
 
 def are_clear(sample: Sample, basis: Floats, runs: list[Run], smallest: float) -> Flags:
-    """Beside the trend; or plainly, which is the stronger test where there is no trend."""
+    """Say which runs stand out: beside the trend; or plainly, which is the stronger test where there is no trend."""
     inside = np.column_stack([indicator(run, sample) for run in runs])
-    beside, plain = left_by(basis, inside), inside - inside.mean(axis=0)
-    jumps, plain_jumps = (own.T @ sample.values / (np.sum(own**2, axis=0)[:, None] + 1e-9) for own in (beside, plain))
-    scores, plain_scores = np.abs(sample.score(beside)), np.abs(sample.score(plain))
+    jumps, scores = _jumps_and_scores(sample, residuals(basis, inside))
+    plain_jumps, plain_scores = _jumps_and_scores(sample, inside - inside.mean(axis=0))
     agree = (np.abs(jumps - plain_jumps) < np.abs(plain_jumps) / 2) & (scores > 1)
-    return np.asarray(
-        (((scores > CLEAR) | agree & (plain_scores > PLAINLY_CLEAR)) & (np.abs(jumps) > smallest)).any(axis=1)
-    )
+    is_clear = (scores > CLEAR) | (agree & (plain_scores > PLAINLY_CLEAR))
+    return np.asarray((is_clear & (np.abs(jumps) > smallest)).any(axis=1))
+
+
+def _jumps_and_scores(sample: Sample, contrasts: Floats) -> tuple[Floats, Floats]:
+    jumps = contrasts.T @ sample.values / (np.sum(contrasts**2, axis=0)[:, None] + 1e-9)
+    return jumps, np.abs(sample.score(contrasts))

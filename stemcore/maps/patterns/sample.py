@@ -22,7 +22,7 @@ _LONE = 4.5  # sds from all of its neighbours but one: a defect or a bad fit, an
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Values are shares of their mean, or for a displacement of a cell."""
+    """A map's usable values, as shares of their usual size; or for a displacement, of a cell."""
 
     own: Sublattice
     kept: Flags  # of the site's columns
@@ -35,12 +35,14 @@ class Sample:
     def of(
         cls, own: Sublattice, fields: list[Field], units: Floats, usable: Flags, is_displacement: bool
     ) -> "Sample | None":
+        """Gather the `usable` columns that have every field and are no lone outliers; None if they are too few."""
         kept = usable & np.all([field.defined for field in fields], axis=0)
         if kept.sum() < FEWEST_COLUMNS:
             return None
         values = np.column_stack([field.values for field in fields]) / units
         kept[kept] = ~_are_lone(own.only(kept), values[kept])
-        own, values = own.only(kept), values[kept]
+        own = own.only(kept)
+        values = values[kept]
         errors: Floats = np.stack([field.errors[:, kept].T for field in fields], axis=1)
         errors /= units[:, None]
         disorder, noise = _roughness(own, values, errors)
@@ -58,7 +60,7 @@ class Sample:
         return cell_size(self.own.vectors)
 
     def surface(self, degree: int) -> Floats:
-        """(n, terms) orthonormal polynomials, the constant first."""
+        """Return orthonormal polynomials (n, terms) up to this degree, with the constant first."""
         return remembered(self, degree, lambda: self._polynomials(degree))
 
     def _polynomials(self, degree: int) -> Floats:
@@ -66,45 +68,50 @@ class Sample:
         along = points @ np.linalg.eigh(points.T @ points)[1]
         extents = np.ptp(along, axis=0) + 1e-9
         degrees = np.clip((extents / self.cell / _CELLS_A_DEGREE).astype(int), 1, max(degree, 1))
-        first, second = (legendre.legvander(x, degree) for x in (2 * (along - along.min(axis=0)) / extents - 1).T)
+        scaled = 2 * (along - along.min(axis=0)) / extents - 1
+        first, second = (legendre.legvander(coordinate, degree) for coordinate in scaled.T)
         powers = [(i, k) for i in range(degrees[0] + 1) for k in range(degrees[1] + 1) if i + k <= degree]
         return orthonormal(np.column_stack([first[:, i] * second[:, k] for i, k in powers]))
 
     def sds(self, contrasts: Floats) -> Floats:
-        """(contrasts, components) of weighted sums of the map, where there is nothing to find."""
+        """Return the sds (contrasts, components) that weighted sums of the map have where there is nothing to find."""
         by_chance = np.tensordot(contrasts.astype(np.float32), self.nulls, (0, 0))
         return np.asarray(np.sqrt(np.mean(by_chance**2, axis=-1) + 1e-30))
 
     def score(self, contrasts: Floats) -> Floats:
+        """Return weighted sums of the map (contrasts, components), each over its sd."""
         return np.asarray(contrasts.T @ self.values / self.sds(contrasts))
 
     def unexplained(self, terms: Floats) -> Floats:
-        """For each component, the variance that these terms leave and that is not the errors'."""
-        left = np.sum(left_by(terms, self.values) ** 2, axis=0) / max(len(terms) - terms.shape[1], 1)
+        """Return each component's variance that these terms leave and that is not the errors'."""
+        left = np.sum(residuals(terms, self.values) ** 2, axis=0) / max(len(terms) - terms.shape[1], 1)
         return np.asarray(np.maximum(left - self.noise**2 + self.disorder**2, 0))
 
     def misfit(self, terms: Floats) -> float:
-        """Mallows' Cp for these orthonormal terms, in variances of the noise."""
-        return float(np.sum((left_by(terms, self.values) / self.noise) ** 2) + 2 * terms.shape[1] * self.width)
+        """Return Mallows' Cp for these orthonormal terms, in variances of the noise."""
+        return float(np.sum((residuals(terms, self.values) / self.noise) ** 2) + 2 * terms.shape[1] * self.components)
 
     @property
-    def width(self) -> int:
+    def components(self) -> int:
         return self.values.shape[1]
 
     def pairs(self, apart: int = 1) -> tuple[Ints, Ints]:
-        """Of columns that are so many cells apart along either lattice vector."""
+        """Return the rows of all pairs of columns that are so many cells apart along either lattice vector."""
         nexts = self.own.nearest[:, :2] if apart == 1 else self.own.beside(apart * np.eye(2, dtype=int))
         return np.nonzero(nexts >= 0)[0], nexts[nexts >= 0]
 
     def structure(self, terms: Floats, doubt: float = 0.0, apart: int = 1) -> Floats:
-        """For each component, the variance that neighbours share of what these terms leave, beyond that of the errors.
+        """Return each component's variance that neighbours share of what these terms leave, beyond the errors'.
 
-        That is taken to be `doubt` sds larger than it is on average.
+        The errors' share is taken to be `doubt` sds larger than it is on average.
         """
-        (first, second), nulls = self.pairs(apart), self.nulls if doubt else self.nulls[..., :_FEW]
-        left = left_by(terms.astype(np.float32), np.dstack([self.values.astype(np.float32), nulls]))
+        first, second = self.pairs(apart)
+        nulls = self.nulls if doubt else self.nulls[..., :_FEW]
+        left = residuals(terms.astype(np.float32), np.dstack([self.values.astype(np.float32), nulls]))
         shared = np.einsum("nkd,nkd->kd", left[first], left[second]) / max(len(first), 1)
-        return np.asarray(np.maximum(shared[:, 0] - shared[:, 1:].mean(axis=1) - doubt * shared[:, 1:].std(axis=1), 0))
+        seen = shared[:, 0]
+        by_chance = shared[:, 1:]
+        return np.asarray(np.maximum(seen - by_chance.mean(axis=1) - doubt * by_chance.std(axis=1), 0))
 
     @cached_property
     def spread(self) -> float:
@@ -114,36 +121,53 @@ class Sample:
 
 
 def orthonormal(terms: Floats) -> Floats:
-    """In their order, and without those that add nothing."""
+    """Make terms (n, k) orthonormal in their order, and drop those that add nothing."""
     basis, triangle = np.linalg.qr(terms)
     return np.asarray(basis[:, np.abs(np.diag(triangle)) > 1e-7 * np.abs(triangle).max()])
 
 
-def left_by(basis: Floats, values: Floats) -> Floats:
+def residuals(basis: Floats, values: Floats) -> Floats:
+    """Return what a least-squares fit of an orthonormal basis (n, k) leaves of values (n, ...)."""
     flat = values.reshape(len(values), -1)
     return np.asarray(flat - basis @ (basis.T @ flat)).reshape(values.shape)
 
 
 def _are_lone(own: Sublattice, values: Floats) -> Flags:
-    """A column of an odd plane has two neighbours that are like it."""
+    """Say which columns are unlike all their neighbours but one. A column of an odd plane has two like it."""
     around = own.beside(EIGHT_AROUND)
     steps = np.where(around[..., None] < 0, np.nan, values[around] - values[:, None])
     known = steps[around >= 0]
     if len(known) == 0:
         return np.zeros(len(values), bool)
-    distances = np.sort(np.abs(steps / (robust_sd(known, axis=0) / np.sqrt(2) + 1e-30)).max(axis=-1), axis=1)
-    return np.asarray(distances[:, 1] > _LONE)
+    sds = robust_sd(known, axis=0) / np.sqrt(2) + 1e-30
+    distances = np.abs(steps / sds).max(axis=-1)
+    second_nearest = np.sort(distances, axis=1)[:, 1]
+    return np.asarray(second_nearest > _LONE)
 
 
 def _roughness(own: Sublattice, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """From second differences along whichever lattice vector has the smaller, so that no pattern counts."""
-    seen, expected = [values.var(axis=0) + 1e-30], [np.zeros(values.shape[1])]
-    for ahead, behind in (own.nearest[:, [0, 2]].T, own.nearest[:, [1, 3]].T):
-        if len(at := np.flatnonzero((ahead >= 0) & (behind >= 0))) >= FEWEST_COLUMNS // 2:
-            bends = [part[ahead[at]] + part[behind[at]] - 2 * part[at] for part in (values, errors[..., :_FEW])]
-            seen.append(robust_sd(bends[0], axis=0) ** 2 / 6)
-            expected.append(np.mean(robust_sd(bends[1], axis=0) ** 2, axis=-1) / 6)
-    first = min(1, len(seen) - 1)
-    quieter = first + np.argmin(np.add(seen, expected)[first:], axis=0)
-    disorder = np.maximum(np.choose(quieter, np.subtract(seen, expected)), 0)
+    """Return each component's sd of disorder between single columns, and that of disorder and errors together.
+
+    They come from second differences along whichever lattice vector has the smaller, so that no pattern counts.
+    """
+    seen = []
+    expected = []
+    for vector in (0, 1):
+        ahead = own.across_edges[:, vector]
+        behind = own.across_edges[:, vector + 2]
+        rows = np.flatnonzero((ahead >= 0) & (behind >= 0))
+        if len(rows) >= FEWEST_COLUMNS // 2:
+            triples = (behind[rows], rows, ahead[rows])
+            seen.append(_variance_from_bends(values, *triples))
+            expected.append(_variance_from_bends(errors[..., :_FEW], *triples).mean(axis=-1))
+    if seen:
+        quieter = np.argmin(np.add(seen, expected), axis=0)
+        disorder = np.maximum(np.choose(quieter, np.subtract(seen, expected)), 0)
+    else:
+        disorder = values.var(axis=0) + 1e-30
     return np.sqrt(disorder), np.sqrt(disorder + errors.var(axis=0).mean(axis=-1) + 1e-30)
+
+
+def _variance_from_bends(values: Floats, behind: Ints, middle: Ints, ahead: Ints) -> Floats:
+    """Estimate the variance of independent values, whose second differences have six times as much."""
+    return np.asarray(robust_sd(values[ahead] + values[behind] - 2 * values[middle], axis=0) ** 2 / 6)

@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.maps.antipolar import strongest_frequency
 from stemcore.maps.averages import Mean, mean_from
-from stemcore.maps.patterns.sample import TREND, Sample, left_by, orthonormal
+from stemcore.maps.patterns.sample import TREND, Sample, orthonormal, residuals
+from stemcore.maps.spectrum import FEWEST_PERIODS, strongest_frequency
 from stemcore.runtime.arrays import Flags
 
-_FEWEST_PERIODS = 2.5  # in the crystal: fewer are a smooth change
 _CLEAR = 6.0  # sds: the wave is the best of as many as there are columns
 _MOST = 0.4  # of the variance that is not the errors'
 
 
 class Wave(NamedTuple):
+    """The one wave that describes a map."""
+
     period: float  # px
     normal_deg: float  # of its crests
     amplitudes: tuple[Mean, ...]  # for each component
@@ -24,37 +25,47 @@ class Wave(NamedTuple):
 
 
 def find_wave(sample: Sample, smallest: float) -> Wave | None:
-    """In the largest grain. None unless it swings by at least this much, and by more than chance."""
-    own, trend, is_main = sample.own, sample.surface(TREND), sample.own.grain == 0
-    if not is_main.any():
+    """Find the largest grain's strongest wave, if it swings by at least `smallest` and by more than chance."""
+    own = sample.own
+    is_main = own.grain == 0
+    count = int(is_main.sum())
+    if count == 0:
         return None
-    left = left_by(trend, sample.values)
-    frequency = strongest_frequency(own.cells[is_main], (left / sample.noise)[is_main], _FEWEST_PERIODS)
+    trend = sample.surface(TREND)
+    left = residuals(trend, sample.values)
+    frequency = strongest_frequency(own.cells[is_main], (left / sample.noise)[is_main], FEWEST_PERIODS)
     phases = 2 * np.pi * own.cells @ frequency
-    terms = orthonormal(left_by(trend, np.column_stack([np.cos(phases), np.sin(phases)]) * is_main[:, None]))
+    waves = np.column_stack([np.cos(phases), np.sin(phases)])
+    waves[~is_main] = 0
+    terms = orthonormal(residuals(trend, waves))
     if not frequency.any() or terms.shape[1] == 0:
         return None
-    seen = terms.T @ left / np.sqrt(is_main.sum())
-    rms, errors = np.linalg.norm(seen, axis=0), sample.noise**2 - sample.disorder**2
+
+    coefficients = terms.T @ left / np.sqrt(count)  # (terms, components)
+    rms = np.linalg.norm(coefficients, axis=0)
     # A wave of two cells has one size at every column; any other is a sine.
-    peak = 1.0 if terms.shape[1] == 1 else np.sqrt(2)
-    changing = (np.linalg.norm(sample.score(terms), axis=0) > _CLEAR) & (2 * peak * rms > smallest)
-    variances = left_by(sample.surface(1), sample.values)[is_main].var(axis=0)
-    changing &= rms**2 > _MOST * np.maximum(variances - errors, variances / 2)
+    peak_over_rms = 1.0 if terms.shape[1] == 1 else np.sqrt(2)
+    variances = residuals(sample.surface(1), sample.values)[is_main].var(axis=0)
+    real_variances = np.maximum(variances - (sample.noise**2 - sample.disorder**2), variances / 2)
+    changing = np.linalg.norm(sample.score(terms), axis=0) > _CLEAR
+    changing &= 2 * peak_over_rms * rms > smallest
+    changing &= rms**2 > _MOST * real_variances
     if not changing.any():
         return None
-    along = np.einsum("nt,tk,nkd->kd", terms, seen / (rms + 1e-30), sample.nulls, optimize=True) / np.sqrt(
-        is_main.sum()
-    )
+
+    directions = coefficients / (rms + 1e-30)
+    rms_errors = np.einsum("nt,tk,nkd->kd", terms, directions, sample.nulls, optimize=True) / np.sqrt(count)
     amplitudes = tuple(
-        mean_from(peak * size, peak * moves, int(is_main.sum())) for size, moves in zip(rms, along, strict=True)
+        mean_from(peak_over_rms * size, peak_over_rms * errors, count)
+        for size, errors in zip(rms, rms_errors, strict=True)
     )
-    vector, sizes = np.linalg.inv(own.vectors) @ frequency, np.linalg.svd(seen, compute_uv=False)
+    wave_x, wave_y = np.linalg.inv(own.vectors) @ frequency
+    axes = np.linalg.svd(coefficients, compute_uv=False)  # of the ellipse that the vectors trace
     return Wave(
-        float(1 / np.linalg.norm(vector)),
-        float(np.degrees(np.arctan2(vector[1], vector[0])) % 180),
-        amplitudes,
-        changing,
-        bool(len(sizes) == 2 and sizes[1] > sizes[0] / 2),
-        sample.misfit(np.hstack([trend, terms])),
+        period=float(1 / np.hypot(wave_x, wave_y)),
+        normal_deg=float(np.degrees(np.arctan2(wave_y, wave_x)) % 180),
+        amplitudes=amplitudes,
+        changing=changing,
+        is_circular=bool(len(axes) == 2 and axes.min() > axes.max() / 2),
+        misfit=sample.misfit(np.hstack([trend, terms])),
     )

@@ -11,7 +11,7 @@ from stemcore.checks.frame import unseen_sites
 from stemcore.data.columns import SITE_NAMES, A, B
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern
-from stemcore.maps.patterns.sample import left_by
+from stemcore.maps.patterns.sample import residuals
 from stemcore.present.maps import column_words, defect_words, domain_words, words
 from stemcore.present.maps.layer_words import layers_sentence
 from stemcore.present.maps.order import mode_sentence
@@ -232,6 +232,6 @@ def _gradient_sentence(pattern: Pattern, name: str, unit: Unit, part: int) -> st
     if pattern.surface.degree > 1:
         highest = place(*sample.own.points[values.argmax()])
         return f"{name} changes smoothly by {size}{change}{cause}, and is highest about {highest}."
-    terms = left_by(sample.surface(0), sample.own.points)
+    terms = residuals(sample.surface(0), sample.own.points)
     course = degrees_of(np.linalg.lstsq(terms, values)[0])
     return f"{name} rises steadily by {size}{change} across the frame, going {words.heading(course)}{cause}."
