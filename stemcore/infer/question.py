@@ -1,4 +1,4 @@
-"""What is asked, and how long the chains run. Light to import, so that the command line can show its help at once."""
+"""What is asked, and how long the chains run. Quick to import, so that the command line can show its help at once."""
 
 import itertools
 from dataclasses import dataclass
@@ -47,19 +47,24 @@ def related_by_construction(first: str, second: str, reason: str) -> InputError:
 
 @dataclass(frozen=True)
 class Question:
-    """Does the response depend on the covariate?
+    """A question about the maps: does the response depend on the covariate?
 
     Parameters
     ----------
-    response
+    response : str
         A quantity of the maps, as named in their table.
-    covariate
-        Another; or "line_distance" or "wall_distance"; or a heading in the user's own table of values; or "offset",
-        which with "displacement" is the paper's question. "own:ratio" is the table's "ratio", and not the maps'.
-    hold
+    covariate : str
+        Another quantity; or "line_distance" or "wall_distance"; or a heading in the user's own table of values; or
+        "offset", which with "displacement" is the paper's question. "own:ratio" is the table's "ratio", not the maps'.
+    hold : str, optional
         A second covariate, which is held fixed.
-    site
-        Whose columns are compared.
+    site : str, default "A"
+        The site whose columns are compared.
+
+    Raises
+    ------
+    InputError
+        If the response or the site is unknown, or two of the quantities are related by construction.
     """
 
     response: str
@@ -87,11 +92,12 @@ class Question:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The response, the covariate and, if there is one, the covariate that is held."""
         return (self.response, self.covariate) if self.hold is None else (self.response, self.covariate, self.hold)
 
     @property
     def own_names(self) -> tuple[str, ...]:
-        """Those that the user's table must hold."""
+        """The names that the user's own table of values must hold."""
         return tuple(name for name in self.names if name not in BUILT_IN)
 
 
@@ -100,6 +106,8 @@ PAPERS_NAMES = {"slope": "alpha1", "sigma": "sigma_A", "r": "r", "rho": "rho"}
 
 
 class Common(NamedTuple):
+    """A question that is often asked, in words and as it is put to the maps."""
+
     words: str
     question: Question
 
@@ -127,6 +135,8 @@ SIMULATED_SLOPES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
+    """How the chains that answer a question are run."""
+
     chains: int = FitSettings.chains
     draws: int | None = None  # kept from each chain; None samples until the chains have converged
     seed: int = 0
@@ -139,17 +149,18 @@ class Sampling:
         return cls(chains=settings.chains, draws=settings.draws, seed=settings.seed)
 
     def as_fit(self) -> FitSettings:
-        """Which checks them, and which the limits apply to."""
+        """Return the same as a fit's settings, which check the values and are what the limits apply to."""
         return FitSettings(chains=self.chains, draws=self.draws, seed=self.seed)
 
 
 def covariate_name(heading: str) -> str:
-    """What a heading of the user's table is called in a question."""
+    """Return what a heading of the user's table is called in a question."""
     return OWN + heading if heading in BUILT_IN else heading
 
 
 def require_known(question: Question, own: tuple[str, ...] = ()) -> None:
-    """`own` are the headings of the user's table."""
-    for name in set(question.own_names) - set(own):
-        choices = ", ".join((*BUILT_IN, *own))
-        raise InputError(f"There is no covariate {name[:40]!r}; choose from {choices}, or give a table of values.")
+    """Refuse a covariate that is neither built in nor among `own`, the headings of the user's table."""
+    for name in question.own_names:
+        if name not in own:
+            choices = ", ".join((*BUILT_IN, *own))
+            raise InputError(f"There is no covariate {name[:40]!r}; choose from {choices}, or give a table of values.")

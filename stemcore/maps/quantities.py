@@ -100,7 +100,6 @@ QUANTITIES = {
     "pair_angle_deg": Quantity("Dumbbell's angle", "degrees", "bonds", _PAIR, False),
     "count": Quantity("Atoms", "", "count", "The likeliest number, from steps in the integrated intensities.", False),
 }
-RELEASED = tuple(QUANTITIES)[: list(QUANTITIES).index("curl")]  # by version 0.2.0
 LATTICE_GROUPS = tuple(name for name, group in GROUPS.items() if group.is_lattice)
 COMPONENTS = ("displacement_x", "displacement_y")
 

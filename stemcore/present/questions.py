@@ -10,12 +10,17 @@ ASSOCIATION = (
 
 
 def variable_title(name: str) -> str:
+    """Name a question's variable for an axis or a list."""
     titles = DISTANCES | {OFFSET: "Weighted centre's offset", "order": "Size of the neighbours' chemical order"}
-    return titles.get(name) or (QUANTITIES[name].title if name in QUANTITIES else name.replace(OWN, "your ", 1))
+    if name in titles:
+        return titles[name]
+    if name in QUANTITIES:
+        return QUANTITIES[name].title
+    return name.replace(OWN, "your ", 1)
 
 
 def variable_phrase(name: str) -> str:
-    """Within a sentence. A user's own heading stays as it is."""
+    """Name a question's variable within a sentence. A user's own heading stays as it is."""
     if name == "ratio":
         return "the ratio c/a"
     title = variable_title(name)
@@ -24,5 +29,6 @@ def variable_phrase(name: str) -> str:
 
 def describe_question(question: Question) -> str:
     held = f", with {variable_phrase(question.hold)} held fixed" if question.hold else ""
-    response, covariate = map(variable_phrase, question.names[:2])
+    response = variable_phrase(question.response)
+    covariate = variable_phrase(question.covariate)
     return f"Does {response} of {question.site} columns depend on {covariate}{held}?"

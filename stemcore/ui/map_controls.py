@@ -24,6 +24,7 @@ _CONSTANT_HELP = (
 _SCAN_LABEL = "For the scan's distortion: a perfect crystal, with the same size, magnification and dwell time"
 _AXES_HELP = "The crystal's x is along lattice vector 1, the one nearer to the image's x."
 _CORNERS_HELP = "The site that strain, rotation and c/a are measured on. Automatic is B, unless B shifts in the cell."
+_LIMIT_HELP = "Of the value itself, and not of a difference."
 _AUTOMATIC = "Automatic"
 
 
@@ -32,8 +33,9 @@ def _label(name: str) -> str:
 
 
 def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
-    """It opens on the map that shows the finding, as that is before the user marks anything."""
-    names, first = maps.offered(), leading_view(replace(maps, settings=MapSettings(count=maps.settings.count)))
+    """Offer the maps. The list opens on the one that shows the finding, as that is before the user marks anything."""
+    names = maps.offered()
+    first = leading_view(replace(maps, settings=MapSettings(count=maps.settings.count)))
     with st.container(horizontal=True, vertical_alignment="bottom"):
         quantity = st.selectbox(
             "Map of",
@@ -63,16 +65,23 @@ def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
 
 
 def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
-    """Those of this quantity. `count` is the number of its columns."""
-    settings, suffix, group = workspace.map_settings, workspace.generation, QUANTITIES[view.quantity].group
-    if view.quantity == "displacement" and not view.uncertainty:
-        styles, many = ("Arrows", "Cells"), count > MOST_ARROWS
+    """Offer the options that bear on this map, which has `count` columns."""
+    settings = workspace.map_settings
+    suffix = workspace.generation
+    group = QUANTITIES[view.quantity].group
+    if view.shows_vectors:
+        are_many = count > MOST_ARROWS
         style = st.segmented_control(
-            "Draw as", styles, default=styles[many], required=True, key=f"map_style_{many}", persist_state="session"
+            "Draw as",
+            ("Arrows", "Cells"),
+            default="Cells" if are_many else "Arrows",
+            required=True,
+            key=f"map_style_{are_many}",
+            persist_state="session",
         )
-        view = view._replace(arrows=style == styles[0])
+        view = view._replace(arrows=style == "Arrows")
     if group == "displacement":
-        offered = LESS if settings.reference else LESS[:-1]
+        offered = [choice for choice in LESS if choice != "reference" or settings.reference]
         less = st.radio(
             "Take away",
             offered,
@@ -116,8 +125,11 @@ def _choose_corners(workspace: Workspace) -> None:
 
 
 def _choose_counting(workspace: Workspace) -> None:
-    settings, suffix, thinnest = workspace.map_settings, workspace.generation, None
-    if count := st.toggle("Count the atoms", settings.count, f"count_{suffix}"):
+    settings = workspace.map_settings
+    suffix = workspace.generation
+    count = st.toggle("Count the atoms", settings.count, f"count_{suffix}")
+    thinnest = None
+    if count:
         label = "Atoms in the thinnest column"
         thinnest = optional_number(label, settings.thinnest, 1, 1000, placeholder="Unknown", key=f"thinnest_{suffix}")
     if (count, thinnest) != (settings.count, settings.thinnest):
@@ -126,14 +138,17 @@ def _choose_counting(workspace: Workspace) -> None:
 
 
 def choose_crystal(workspace: Workspace) -> None:
-    maps, settings, suffix = workspace.maps, workspace.map_settings, workspace.generation
+    """Offer a known cell, the sites' elements, and a calibration frame for the scan."""
+    maps = workspace.maps
     assert maps is not None
-    known = (
-        ",".join(f"{number:g}" for number in settings.lattice_constant)
-        if isinstance(settings.lattice_constant, tuple)
-        else ""
-    )
-    limit, frames = workspace.limits.file_mb, None
+    settings = workspace.map_settings
+    suffix = workspace.generation
+    limit = workspace.limits.file_mb
+    known = ""
+    if isinstance(settings.lattice_constant, tuple):
+        known = ",".join(f"{number:g}" for number in settings.lattice_constant)
+    frames = None
+    is_dropped = False
     with st.popover("Calibrate"):
         constants = st.text_input(
             "The reference's lattice constant (pm)",
@@ -146,8 +161,9 @@ def choose_crystal(workspace: Workspace) -> None:
         elements = st.text_input(
             "The sites' elements", ",".join(settings.elements), key=f"elements_{suffix}", placeholder="Sr,Ti"
         )
-        is_dropped = bool(maps.survey.calibration) and st.button("Drop the calibration frame", icon=":material/close:")
-        if not maps.survey.calibration:
+        if maps.survey.calibration:
+            is_dropped = st.button("Drop the calibration frame", icon=":material/close:")
+        else:
             frames = st.file_uploader(
                 _SCAN_LABEL, accept_multiple_files=True, max_upload_size=limit, key=f"calibration_{suffix}"
             )
@@ -165,36 +181,24 @@ def choose_crystal(workspace: Workspace) -> None:
 
 
 def choose_look(view: MapView) -> MapView:
-    """Each map has its own, since their units differ."""
-    key, has_arrows = (
-        f"look_{view.quantity}_{view.site}_{view.uncertainty}",
-        view.quantity == "displacement" and not view.uncertainty,
-    )
-    kept: dict[str, Any] = {"persist_state": "session", "placeholder": "Automatic"}
+    """Offer a figure's title, limits and arrows. Each map has its own, since their units differ."""
+    key = f"look_{view.quantity}_{view.site}_{view.uncertainty}"
+    optional: dict[str, Any] = {"persist_state": "session", "placeholder": "Automatic"}
     with st.popover("Figure"):
-        view = view._replace(title=st.text_input("Title", max_chars=200, key=f"{key}_title", **kept) or None)
-        if has_arrows:
-            view = view._replace(
-                reverse=st.toggle(
-                    "Turn the arrows round, for polarisation", key="look_reverse", persist_state="session"
-                )
+        title = st.text_input("Title", max_chars=200, key=f"{key}_title", **optional)
+        view = view._replace(title=title or None)
+        if view.shows_vectors:
+            reverse = st.toggle("Turn the arrows round, for polarisation", key="look_reverse", persist_state="session")
+            view = view._replace(reverse=reverse)
+        if view.shows_vectors and view.arrows:
+            scale = st.number_input("Arrows, times the true size", 0.01, 1e4, None, key=f"{key}_scale", **optional)
+            return view._replace(arrow_scale=scale)
+        low: float | None = 0.0
+        if not view.shows_vectors:
+            low = st.number_input(
+                "Colours from", help=_LIMIT_HELP, value=None, key=f"{key}_low", format="%g", **optional
             )
-        if has_arrows and view.arrows:
-            return view._replace(
-                arrow_scale=st.number_input("Arrows, times the true size", 0.01, 1e4, None, key=f"{key}_scale", **kept)
-            )
-        low = (
-            0.0
-            if has_arrows
-            else st.number_input(
-                "Colours from",
-                help="Of the value itself, and not of a difference.",
-                value=None,
-                key=f"{key}_low",
-                format="%g",
-                **kept,
-            )
-        )
-        high = st.number_input("Colours up to", value=None, key=f"{key}_high", format="%g", **kept)
+        high = st.number_input("Colours up to", value=None, key=f"{key}_high", format="%g", **optional)
         over_image = st.toggle("Over the image", key="look_over_image", persist_state="session")
-    return view._replace(limits=None if low is None or high is None else (low, high), over_image=over_image)
+    limits = None if low is None or high is None else (low, high)
+    return view._replace(limits=limits, over_image=over_image)

@@ -7,12 +7,18 @@ import plotly.colors
 
 from stemcore.runtime.arrays import Floats, Ints
 
-STEPS, HUES, STRENGTHS = 63, 36, 5
+STEPS = 63  # along a scale
+HUES = 36  # round the wheel
+STRENGTHS = 5  # from its middle to its rim
 MUTED = np.array([150, 150, 150])
 PALE = np.array([226, 226, 226])
-DIVERGING, SEQUENTIAL, UNCERTAIN = "RdBu_r", "Viridis", "Cividis"
+DIVERGING = "RdBu_r"
+SEQUENTIAL = "Viridis"
+UNCERTAIN = "Cividis"
 # Equal steps round a circle in Ottosson's Oklab look equal. This is about the most colourful circle that sRGB holds.
-_LIGHTNESS, _CHROMA, _PALEST = 0.74, 0.125, 0.91
+_LIGHTNESS = 0.74
+_CHROMA = 0.125
+_PALEST = 0.91  # the lightness at the wheel's middle
 _FIRST_HUE = 25.0  # degrees: +x is red
 _LAB_TO_CONES = np.array([[1, 0.3963378, 0.2158038], [1, -0.1055613, -0.0638542], [1, -0.0894842, -1.2914855]])
 _CONES_TO_RGB = np.array(
@@ -27,15 +33,17 @@ def _palette(scale: str) -> Ints:
 
 
 def on_scale(shares: Floats, scale: str) -> Ints:
-    """For places from 0 to 1 along one of Plotly's scales."""
+    """Return the RGB colours at places from 0 to 1 along one of Plotly's scales."""
     return _palette(scale)[np.clip(shares * STEPS, 0, STEPS - 1).astype(int)]
 
 
 def on_wheel(angles: Floats, strengths: Floats | float = 1.0) -> Ints:
-    """For angles in radians. A strength below 1 is paler."""
+    """Return the RGB colours for angles in radians. A strength below 1 is paler."""
     hues = np.radians(_FIRST_HUE) + np.rint(angles / (2 * np.pi) * HUES) % HUES * 2 * np.pi / HUES
     strengths = np.clip(np.ceil(np.broadcast_to(strengths, hues.shape) * STRENGTHS), 1, STRENGTHS) / STRENGTHS
-    lightness, chroma = _PALEST + (_LIGHTNESS - _PALEST) * strengths, _CHROMA * strengths
+    lightness = _PALEST + (_LIGHTNESS - _PALEST) * strengths
+    chroma = _CHROMA * strengths
     lab = np.stack([lightness, chroma * np.cos(hues), chroma * np.sin(hues)], axis=-1)
     linear = np.clip((lab @ _LAB_TO_CONES.T) ** 3 @ _CONES_TO_RGB.T, 0, 1)
-    return np.rint(255 * np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)).astype(int)
+    srgb = np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
+    return np.rint(255 * srgb).astype(int)

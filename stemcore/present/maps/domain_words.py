@@ -13,7 +13,7 @@ _MOST_DESCRIBED = 3  # domains or cores in one sentence
 
 
 def wall_angle(first: Domain, second: Domain) -> float | None:
-    """Between their directions, or between their axes if both alternate."""
+    """Return the angle between two domains' directions, or their axes if both alternate; None if they have none."""
     if first.alternation and second.alternation:
         return abs((first.alternation.axis_deg.value - second.alternation.axis_deg.value + 90) % 180 - 90)
     if first.alternation or second.alternation or not (first.is_displaced and second.is_displaced):
@@ -22,6 +22,7 @@ def wall_angle(first: Domain, second: Domain) -> float | None:
 
 
 def motion(domain: Domain, maps: CrystalMaps) -> str:
+    """Say how a domain's columns are displaced, in a phrase that opens with "by"."""
     unit = length_unit(maps.pixel_size_nm)
     if wave := domain.alternation:
         period = two_digits(wave.period, long_unit(maps.pixel_size_nm))
@@ -46,12 +47,12 @@ def domains_sentence(maps: CrystalMaps, found: Domains) -> str:
 
 
 def slips_sentence(found: Domains) -> str:
-    slips = [
-        f"{f'domain {number}' if len(found.domains) > 1 else 'it'} {along(slip.along_deg)} through "
-        f"{place(slip.x, slip.y)}, where the pattern slips by {slip.share:.2f} of a period"
-        for number, domain in enumerate(found.domains, 1)
-        if (slip := domain.slip)
-    ]
+    slips = []
+    for number, domain in enumerate(found.domains, 1):
+        if slip := domain.slip:
+            name = f"domain {number}" if len(found.domains) > 1 else "it"
+            where = f"{along(slip.along_deg)} through {place(slip.x, slip.y)}"
+            slips.append(f"{name} {where}, where the pattern slips by {slip.share:.2f} of a period")
     return f"A translation boundary crosses {', and another '.join(slips)}." if slips else ""
 
 
@@ -64,19 +65,26 @@ def core_name(core: Core) -> str:
 
 
 def texture_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
-    unit, displacements = length_unit(maps.pixel_size_nm), f"A's displacements{LESS_WORDS[maps.settings.less]}"
-    size = two_digits(float(np.median(np.linalg.norm(pattern.sample.values * pattern.units, axis=1))), unit)
+    displacements = f"A's displacements{LESS_WORDS[maps.settings.less]}"
+    sizes = np.linalg.norm(pattern.sample.values * pattern.units, axis=1)
+    size = two_digits(float(np.median(sizes)), length_unit(maps.pixel_size_nm))
     if pattern.wave:
         period = two_digits(pattern.wave.period, long_unit(maps.pixel_size_nm))
         return f"{displacements}, of about {size}, turn once every {period} {along(pattern.wave.normal_deg)}."
     if not pattern.cores:
         change = "turn" if pattern.surface and pattern.surface.turns else "change"
         return f"{displacements}, of about {size}, {change} smoothly across the frame."
-    cores = []
-    for core in pattern.cores[:_MOST_DESCRIBED]:
-        name = core_name(core)
-        sense = f"{'anti' * (core.curl < 0)}clockwise on the screen, " * (name == "vortex")
-        article = "an" if name == "antivortex" else "a"
-        cores.append(f"{article} {name} about {place(core.x, core.y)}, {sense}with winding number {core.winding:+d}")
-    more = len(pattern.cores) - len(cores)
-    return f"{displacements}, of about {size}, form {'; '.join(cores)}{f'; and {more} more' * (more > 0)}."
+    cores = [_core_phrase(core) for core in pattern.cores[:_MOST_DESCRIBED]]
+    if len(pattern.cores) > _MOST_DESCRIBED:
+        cores.append(f"and {len(pattern.cores) - _MOST_DESCRIBED} more")
+    return f"{displacements}, of about {size}, form {'; '.join(cores)}."
+
+
+def _core_phrase(core: Core) -> str:
+    name = core_name(core)
+    article = "an" if name == "antivortex" else "a"
+    parts = [f"{article} {name} about {place(core.x, core.y)}"]
+    if name == "vortex":
+        parts.append("anticlockwise on the screen" if core.curl < 0 else "clockwise on the screen")
+    parts.append(f"with winding number {core.winding:+d}")
+    return ", ".join(parts)

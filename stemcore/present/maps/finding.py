@@ -27,6 +27,8 @@ _SCATTERS = 0.5  # of the variance from column to column that is not noise, for 
 
 
 class Weight(IntEnum):
+    """The order in which sentences are given."""
+
     COUNTS = auto()
     POLAR = auto()
     SLIP = auto()
@@ -49,7 +51,17 @@ class Weight(IntEnum):
     SHAPES = auto()
 
 
+_LAYER_WEIGHTS = {
+    "displacement": Weight.DISPLACEMENT,
+    "spacing": Weight.STRAINED_LAYERS,
+    "height": Weight.BRIGHT_LAYERS,
+}
+_SMOOTH_WEIGHTS = {"displacement": Weight.DISPLACEMENT, "spacing": Weight.STRAIN, "height": Weight.THICKNESS}
+
+
 class Statement(NamedTuple):
+    """One sentence about the maps."""
+
     weight: Weight
     text: str
     quantity: str  # of the map that shows it
@@ -57,7 +69,8 @@ class Statement(NamedTuple):
 
 
 def statements(maps: CrystalMaps) -> list[Statement]:
-    key = "statements", replace(maps.settings.for_relations(), line=None), maps.pixel_size_nm
+    """List all that the maps show, the weightiest first."""
+    key = ("statements", replace(maps.settings.for_relations(), line=None), maps.pixel_size_nm)
     return remembered(maps.survey, key, lambda: _statements(maps))
 
 
@@ -70,8 +83,9 @@ def further_sentences(maps: CrystalMaps) -> list[str]:
 
 
 def may_be_mistilt(maps: CrystalMaps) -> bool:
-    """Whether all that the displacements show is a mean, which a tilted specimen shows too."""
-    pattern, found = maps.pattern("displacement", A), maps.segmentation()
+    """Say whether all that the displacements show is a mean, which a tilted specimen shows too."""
+    pattern = maps.pattern("displacement", A)
+    found = maps.segmentation()
     if pattern is None or found is None or pattern.kind != "uniform" or maps.settings.less != "nothing":
         return False
     if maps.faint_mode(pattern):
@@ -86,25 +100,43 @@ def _statements(maps: CrystalMaps) -> list[Statement]:
             text = f"Not measurable in this image: the maps should not be quoted, because {check.cause}."
             return [Statement(Weight.POLAR, text, "height")]
     patterns = maps.patterns()
-    found = [*_displacement(maps), *_flaws(maps, patterns), *_brightness(maps, patterns), *_uniform(maps, patterns)]
-    found += _of_single_columns(maps)
+    found = [
+        *_displacement(maps),
+        *_flaws(maps, patterns),
+        *_brightness(maps, patterns),
+        *_uniform(maps, patterns),
+        *_of_single_columns(maps),
+    ]
     for pattern in patterns:
         if faint := maps.faint_mode(pattern):
-            text = mode_sentence(maps, faint[0], pattern.site, faint[1])
+            name, mode = faint
+            text = mode_sentence(maps, name, pattern.site, mode)
             found.append(Statement(Weight.FAINT_MODULATION, text, _shown(pattern), pattern.site))
         if pattern.subject == "spacing" and pattern.kind != "uniform":
-            weight = Weight.STRAINED_LAYERS if pattern.layers else Weight.MODULATION if pattern.wave else Weight.STRAIN
-            found.append(_statement(maps, pattern, weight))
-    said = [
-        own._replace(text=words.with_elements(maps, own.text[0].upper() + own.text[1:])) for own in found if own.text
-    ]
-    return sorted(said, key=lambda own: own.weight) or [
-        Statement(Weight.UNIFORM, "There are too few columns to describe; choose a larger region.", "height")
-    ]
+            found.append(_statement(maps, pattern, _weight(pattern)))
+    said = [_polished(maps, statement) for statement in found if statement.text]
+    if not said:
+        return [Statement(Weight.UNIFORM, "There are too few columns to describe; choose a larger region.", "height")]
+    return sorted(said, key=lambda statement: statement.weight)
+
+
+def _polished(maps: CrystalMaps, statement: Statement) -> Statement:
+    """Give a sentence its capital, and the sites the user's names."""
+    text = statement.text[0].upper() + statement.text[1:]
+    return statement._replace(text=words.with_elements(maps, text))
+
+
+def _weight(pattern: Pattern) -> Weight:
+    if pattern.layers:
+        return _LAYER_WEIGHTS[pattern.subject]
+    if pattern.wave:
+        return Weight.MODULATION
+    return _SMOOTH_WEIGHTS[pattern.subject]
 
 
 def _displacement(maps: CrystalMaps) -> Iterator[Statement]:
-    pattern, found = maps.pattern("displacement", A), maps.segmentation()
+    pattern = maps.pattern("displacement", A)
+    found = maps.segmentation()
     if pattern is None or found is None:
         return
     if pattern.kind == "domains" or (pattern.kind == "modulation" and found.domains[0].alternation):
@@ -114,60 +146,74 @@ def _displacement(maps: CrystalMaps) -> Iterator[Statement]:
         weight = Weight.POLAR if pattern.cores or pattern.wave else Weight.DISPLACEMENT
         yield Statement(weight, domain_words.texture_sentence(maps, pattern), "displacement")
     elif may_be_mistilt(maps):
+        size = domain_words.motion(found.domains[0], maps).removeprefix("by ")
         text = (
             "A uniform displacement cannot be told from a mistilt of the specimen, and that is all that A columns "
-            f"show: {domain_words.motion(found.domains[0], maps).removeprefix('by ')}, {_within(maps, pattern)}."
+            f"show: {size}, uniform {_within(maps, pattern)}."
         )
         yield Statement(Weight.MISTILT, text, "displacement")
     elif pattern.kind != "uniform":
-        yield _statement(maps, pattern, Weight.MODULATION if pattern.wave else Weight.DISPLACEMENT)
+        yield _statement(maps, pattern, _weight(pattern))
 
 
 def _of_single_columns(maps: CrystalMaps) -> Iterator[Statement]:
-    for site in range(len(maps.survey.sites) * maps.settings.count):
-        weight = Weight.COUNTS if site == A or maps.has("count", site) else Weight.FURTHER_SITES
-        yield Statement(weight, column_words.counts_sentence(maps, site), "count", site)
+    if maps.settings.count:
+        for site in range(len(maps.survey.sites)):
+            weight = Weight.COUNTS if site == A or maps.has("count", site) else Weight.FURTHER_SITES
+            yield Statement(weight, column_words.counts_sentence(maps, site), "count", site)
     yield Statement(Weight.TILTS, column_words.tilt_sentence(maps), "staggered_tilt_deg", B)
     yield Statement(Weight.DUMBBELLS, column_words.dumbbell_sentence(maps), "separation")
     yield Statement(Weight.SHAPES, column_words.shapes_sentence(maps), "ellipticity")
 
 
 def _flaws(maps: CrystalMaps, patterns: list[Pattern]) -> Iterator[Statement]:
-    places, is_misfit = np.reshape([core[:2] for core in maps.dislocation_cores()], (-1, 2)), False
-    for pattern in patterns if len(places) else ():
-        if pattern.subject == "spacing" and (layers := pattern.layers):
-            is_misfit = bool(np.all(layers.distances(pattern.sample.own, places) < _AT_THE_INTERFACE))
-    yield Statement(Weight.DISLOCATIONS, defect_words.dislocations_sentence(maps, is_misfit), "strain_yy")
+    text = defect_words.dislocations_sentence(maps, _are_misfit_dislocations(maps, patterns))
+    yield Statement(Weight.DISLOCATIONS, text, "strain_yy")
     yield Statement(Weight.GRAINS, defect_words.grains_sentence(maps), "height")
-    for group in defect_words.defect_groups(maps)[:1]:
-        weight = Weight.DEFECTS if len(group) > 1 or group[0].kind == "vacancy" else Weight.ONE_ODD_COLUMN
-        yield Statement(weight, defect_words.point_defects_sentence(maps), "height", group[0].site)
+    if groups := defect_words.defect_groups(maps):
+        first, *others = groups[0]
+        weight = Weight.DEFECTS if others or first.kind == "vacancy" else Weight.ONE_ODD_COLUMN
+        yield Statement(weight, defect_words.point_defects_sentence(maps), "height", first.site)
+
+
+def _are_misfit_dislocations(maps: CrystalMaps, patterns: list[Pattern]) -> bool:
+    """Say whether every dislocation lies in an interface at which the spacing changes."""
+    places = np.array([(core.x, core.y) for core in maps.dislocation_cores()])
+    for pattern in patterns:
+        if len(places) and pattern.subject == "spacing" and pattern.layers:
+            return bool(np.all(pattern.layers.distances(pattern.sample.own, places) < _AT_THE_INTERFACE))
+    return False
 
 
 def _brightness(maps: CrystalMaps, patterns: list[Pattern]) -> Iterator[Statement]:
-    """Thickness shows in every site alike, so only the first speaks for it; layers differ from site to site."""
+    """Describe each site's heights. Thickness shows in all alike, so the first speaks for it; layers differ."""
     said = set()
-    for pattern in (pattern for pattern in patterns if pattern.subject == "height" and pattern.kind != "uniform"):
-        weight = Weight.BRIGHT_LAYERS if pattern.layers else Weight.MODULATION if pattern.wave else Weight.THICKNESS
-        is_further = weight in said and not (pattern.layers and pattern.site == B)
-        yield _statement(maps, pattern, Weight.FURTHER_SITES if is_further else weight)
-        said.add(weight)
+    for pattern in patterns:
+        if pattern.subject == "height" and pattern.kind != "uniform":
+            weight = _weight(pattern)
+            is_further = weight in said and not (pattern.layers and pattern.site == B)
+            yield _statement(maps, pattern, Weight.FURTHER_SITES if is_further else weight)
+            said.add(weight)
 
 
 def _uniform(maps: CrystalMaps, patterns: list[Pattern]) -> Iterator[Statement]:
+    """Name in one sentence all that is uniform."""
     uniform = [pattern for pattern in patterns if pattern.kind == "uniform" and not maps.faint_mode(pattern)]
-    uniform = [own for own in uniform if not (own.subject == "displacement" and may_be_mistilt(maps))]
+    if may_be_mistilt(maps):
+        uniform = [pattern for pattern in uniform if pattern.subject != "displacement"]
+    if not uniform:
+        return
+    parts = [(_name(maps, pattern), _within(maps, pattern)) for pattern in uniform if pattern.subject != "height"]
     heights = [pattern for pattern in uniform if pattern.subject == "height"]
-    parts = [(_name(maps, own), _within(maps, own)) for own in uniform if own.subject != "height"]
     if heights:
         names = listed([f"{SITE_NAMES[pattern.site]}'s" for pattern in heights])
-        parts.append((f"{names} brightness", _within(maps, max(heights, key=lambda own: own.sample.spread))))
-    if parts:
-        (name, within), *others = parts
-        rest = [f"{name} {within.removeprefix('uniform ')}" for name, within in others]
-        clauses = [f"{name} is {within}", *rest]
-        text = f"{', '.join(clauses[:-1])}{', and ' * bool(rest)}{clauses[-1]}."
-        yield Statement(Weight.UNIFORM, text, _shown(uniform[0]), uniform[0].site)
+        widest = max(heights, key=lambda pattern: pattern.sample.spread)
+        parts.append((f"{names} brightness", _within(maps, widest)))
+    (first_name, first_within), *others = parts
+    clauses = [f"{first_name} is uniform {first_within}", *(f"{name} {within}" for name, within in others)]
+    if others:
+        clauses[-1] = f"and {clauses[-1]}"
+    yield Statement(Weight.UNIFORM, f"{', '.join(clauses)}.", _shown(uniform[0]), uniform[0].site)
 
 
 def _name(maps: CrystalMaps, pattern: Pattern) -> str:
@@ -176,14 +222,16 @@ def _name(maps: CrystalMaps, pattern: Pattern) -> str:
 
 
 def _unit(maps: CrystalMaps, pattern: Pattern) -> Unit:
-    """For the sample's values."""
+    """Return the unit in which a pattern's sample is shown."""
     unit = length_unit(maps.pixel_size_nm)
     return unit._replace(scale=unit.scale * pattern.units[0]) if pattern.subject == "displacement" else PERCENT
 
 
 def _within(maps: CrystalMaps, pattern: Pattern) -> str:
-    sample, unit = pattern.sample, _unit(maps, pattern)
-    text = f"uniform within ± {two_digits(sample.spread, unit)}"
+    """Say within what bounds a map is uniform."""
+    sample = pattern.sample
+    unit = _unit(maps, pattern)
+    text = f"within ± {two_digits(sample.spread, unit)}"
     if pattern.subject == "spacing" and sample.spread < 4 * max(maps.distortion.strains):
         return f"{text} (which the scan's distortion can give)"
     if np.sum(sample.disorder**2) > _SCATTERS * np.sum(sample.noise**2):
@@ -191,10 +239,16 @@ def _within(maps: CrystalMaps, pattern: Pattern) -> str:
     return text
 
 
+def _main_component(pattern: Pattern) -> int:
+    """Return which of a pattern's quantities varies most, among those that change."""
+    return int(np.argmax(np.where(pattern.changing, pattern.sample.values.std(axis=0), -1)))
+
+
 def _shown(pattern: Pattern) -> str:
+    """Return the quantity whose map shows a pattern."""
     if pattern.subject == "displacement":
         return "displacement"
-    return SUBJECTS[pattern.subject][int(np.argmax(pattern.changing * (1e-12 + pattern.sample.values.std(axis=0))))]
+    return SUBJECTS[pattern.subject][_main_component(pattern)]
 
 
 def _statement(maps: CrystalMaps, pattern: Pattern, weight: Weight) -> Statement:
@@ -204,12 +258,15 @@ def _statement(maps: CrystalMaps, pattern: Pattern, weight: Weight) -> Statement
 def _sentence(maps: CrystalMaps, pattern: Pattern) -> str:
     if pattern.layers:
         return layers_sentence(maps, pattern)
-    sample, unit, name = pattern.sample, _unit(maps, pattern), _name(maps, pattern)
-    part = int(np.argmax(pattern.changing * (1e-12 + sample.values.std(axis=0))))
+    sample = pattern.sample
+    unit = _unit(maps, pattern)
+    name = _name(maps, pattern)
+    part = _main_component(pattern)
     if pattern.subject == "spacing":
         name += f" {along(degrees_of(sample.own.vectors[part]))}"
     if wave := pattern.wave:
-        name += f" in {'xy'[part]}" * (pattern.subject == "displacement")
+        if pattern.subject == "displacement":
+            name += f" in {'xy'[part]}"
         period = two_digits(wave.period, long_unit(maps.pixel_size_nm))
         size = words.with_interval(wave.amplitudes[part], unit)
         return f"{name} swings by {size} either way, with a period of {period} {along(wave.normal_deg)}."
@@ -222,13 +279,17 @@ def _sentence(maps: CrystalMaps, pattern: Pattern) -> str:
 
 def _gradient_sentence(pattern: Pattern, name: str, unit: Unit, part: int) -> str:
     assert pattern.surface is not None
-    sample, values, change = pattern.sample, pattern.surface.fitted[:, part], ""
+    sample = pattern.sample
+    values = pattern.surface.fitted[:, part]
+    change = ""
     if pattern.subject == "displacement":
         centred = pattern.surface.fitted - pattern.surface.fitted.mean(axis=0)
-        axis = np.linalg.svd(centred, full_matrices=False)[2][0]
-        values, change = centred @ axis, f" {towards(degrees_of(axis))}"
+        main_axis = np.linalg.svd(centred, full_matrices=False).Vh[0]
+        values = centred @ main_axis
+        change = f" {towards(degrees_of(main_axis))}"
     low, high = np.quantile(values, [0.02, 0.98])
-    size, cause = two_digits(high - low, unit), _CAUSES[pattern.subject]
+    size = two_digits(high - low, unit)
+    cause = _CAUSES[pattern.subject]
     if pattern.surface.degree > 1:
         highest = place(*sample.own.points[values.argmax()])
         return f"{name} changes smoothly by {size}{change}{cause}, and is highest about {highest}."

@@ -10,45 +10,54 @@ from stemcore.present.plots.picture import round_length
 from stemcore.runtime.arrays import Floats, Ints
 
 _BAR = (50.0, 26.0, 410.0, 40.0)
-_WHEEL_CENTRE, _WHEEL_RADIUS = (110.0, 31.0), 24.0
-# Along and across an arrow, from its tail, in its length and in its thickness.
-_ARROW = np.array([[0, -0.3], [1, -0.3], [1, -1], [2, 0], [1, 1], [1, 0.3], [0, 0.3]])
+_WHEEL_CENTRE = (110.0, 31.0)
+_WHEEL_RADIUS = 24.0
+# An arrow's corners: whether each is at the tail (0), the neck (1) or the tip (2), and how far aside, in half-widths.
+_ARROW_STOPS = np.array([0, 1, 1, 2, 1, 1, 0])
+_ARROW_ASIDE = np.array([-0.3, -0.3, -1, 0, 1, 0.3, 0.3])
+
+
+def as_points(numbers: np.ndarray) -> Floats:
+    """Turn complex numbers x + iy into points, along a new last axis."""
+    return np.stack([numbers.real, numbers.imag], axis=-1)
 
 
 def box(x0: float, y0: float, x1: float, y1: float) -> Floats:
-    """A closed outline."""
+    """Return a rectangle's closed outline."""
     return np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1], [x0, y0]], float)
 
 
 def sectors(angles: Floats, width: float, inner: Floats | float, outer: Floats | float) -> Floats:
-    """(n, points, 2) about the origin."""
+    """Return the outlines (n, points, 2) of sectors of a ring about the origin."""
     arc = np.exp(1j * (angles[:, None] + width * np.linspace(-0.5, 0.5, 4)))
     points = np.hstack([np.reshape(inner, (-1, 1)) * arc, np.reshape(outer, (-1, 1)) * arc[:, ::-1]])
-    return np.dstack([points.real, points.imag])
+    return as_points(points)
 
 
 def arrows(middles: Floats, vectors: Floats, thickness: float) -> Floats:
-    """(n, 7, 2). A short arrow has a smaller head."""
+    """Return the arrows' outlines (n, 7, 2). A short arrow has a smaller head."""
     steps = (vectors @ (1, 1j))[:, None]
     half_width = np.minimum(thickness, 0.35 * np.abs(steps))
-    stops = np.hstack([0 * half_width, np.abs(steps) - 1.8 * half_width, np.abs(steps)])
-    local = stops[:, _ARROW[:, 0].astype(int)] + 1j * half_width * _ARROW[:, 1]
+    stops = np.hstack([np.zeros_like(half_width), np.abs(steps) - 1.8 * half_width, np.abs(steps)])
+    local = stops[:, _ARROW_STOPS] + 1j * half_width * _ARROW_ASIDE
     points = (middles @ (1, 1j))[:, None] - steps / 2 + local * np.exp(1j * np.angle(steps))
-    return np.dstack([points.real, points.imag])
+    return as_points(points)
 
 
 def number(value: float) -> str:
-    return f"{float(f'{value:.10g}') + 0:,.10g}".replace("-", "−")
+    """Write a round number without the noise of floating point, and with a true minus sign."""
+    return f"{value:z,.10g}".replace("-", "−")
 
 
 def bar_key(limits: tuple[float, float], scale: str, title: str, beyond: tuple[bool, bool]) -> Pane:
-    """An end has a point if some values lie `beyond` it."""
+    """Draw a colour bar. An end has a point if some values lie `beyond` it."""
     low, high = limits
-    (left, top, right, bottom), pane = _BAR, Pane((0, 0, *KEY_SIZE))
+    left, top, right, bottom = _BAR
+    pane = Pane((0, 0, *KEY_SIZE))
     edges = np.linspace(left, right, colours.STEPS + 1)
     boxes = np.array([box(x0, top, x1, bottom) for x0, x1 in itertools.pairwise(edges)])
     pane.patches.append(Patches(boxes, colours.on_scale((np.arange(len(boxes)) + 0.5) / len(boxes), scale), tiled=True))
-    for end, x, tip in [(0.0, left, left - 10)] * int(beyond[0]) + [(1.0, right, right + 10)] * int(beyond[1]):
+    for end, x, tip in itertools.compress([(0.0, left, left - 10), (1.0, right, right + 10)], beyond):
         point = np.array([[[x, top], [tip, (top + bottom) / 2], [x, bottom]]])
         pane.patches.append(Patches(point, colours.on_scale(np.array([end]), scale)))
     step = round_length((high - low) / 2.6)
@@ -68,11 +77,15 @@ def text_key(text: str) -> Pane:
 
 
 def wheel_key(rim: str | None, muted: Ints) -> Pane:
-    """`rim` is the size that has the full colour, where colour shows size too."""
-    (x, y), radius, pane = _WHEEL_CENTRE, _WHEEL_RADIUS, Pane((0, 0, *KEY_SIZE))
-    angles, count = 2 * np.pi * np.arange(colours.HUES) / colours.HUES, colours.STRENGTHS
-    for inner, outer in [(k / count, (k + 1) / count) for k in range(count)] if rim else [(0.55, 1.0)]:
-        ring = sectors(angles, angles[1], radius * inner, radius * outer) + np.array([x, y])
+    """Draw a colour wheel. Where colour shows size too, `rim` is the size that has the full colour."""
+    x, y = _WHEEL_CENTRE
+    radius = _WHEEL_RADIUS
+    pane = Pane((0, 0, *KEY_SIZE))
+    width = 2 * np.pi / colours.HUES
+    angles = width * np.arange(colours.HUES)
+    radii = np.linspace(0, 1, colours.STRENGTHS + 1).tolist() if rim else [0.55, 1.0]
+    for inner, outer in itertools.pairwise(radii):
+        ring = sectors(angles, width, radius * inner, radius * outer) + _WHEEL_CENTRE
         pane.patches.append(Patches(ring, colours.on_wheel(angles, outer - 1e-9), tiled=True))
     pane.labels += [Label(x + radius + 4, y, "+x", "left"), Label(x, y + radius + 8, "+y")]
     pane.patches.append(Patches(box(180, 35, 194, 49)[None], muted[None]))

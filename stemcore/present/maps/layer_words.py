@@ -1,5 +1,7 @@
 """A step, a layer or an odd plane, in one sentence."""
 
+import itertools
+
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES
@@ -21,79 +23,112 @@ from stemcore.present.maps.words import (
 from stemcore.present.units import PERCENT
 from stemcore.runtime.arrays import Floats
 
-_MOST_LEVELS, _MOST_PLACES = 2, 3  # that one sentence can hold
+_MOST_LEVELS = 2  # that one sentence can hold
+_MOST_PLACES = 3
 _MINOR = 0.08  # of the columns: beside larger layers, such a one is left to the map
 _A_SIDE = 0.25  # of the columns
-_COMPARATIVES = {"height": ("dimmer", "brighter"), "spacing": ("smaller", "larger"), "gap": ("narrower", "wider")}
+_COMPARATIVES = {  # for a fall, and for a rise
+    "height": ("dimmer", "brighter"),
+    "spacing": ("smaller", "larger"),
+    "gap": ("narrower", "wider"),
+    "displacement_x": ("further left", "further right"),
+    "displacement_y": ("further up", "further down"),
+}
+Changes = dict[str, Mean]  # from one level to another, by quantity
 
 
-def level_changes(maps: CrystalMaps, pattern: Pattern, base: int, level: int) -> dict[str, Mean]:
-    """From one level to another, in each quantity that changes; as a share of the first, but for a displacement."""
-    assert pattern.layers is not None
-    cores, changes = np.full(len(pattern.sample.kept), -1), {}
-    cores[pattern.sample.kept] = pattern.layers.cores(pattern.sample.own)
-    for name in np.array(SUBJECTS[pattern.subject])[pattern.changing].tolist():
+def _level_changes(maps: CrystalMaps, pattern: Pattern, layers: Layers, base: int, level: int) -> Changes:
+    """Return how a level differs from the base in each quantity that changes: as a share, but for a displacement."""
+    cores = np.full(len(pattern.sample.kept), -1)
+    cores[pattern.sample.kept] = layers.cores(pattern.sample.own)
+    changes = {}
+    for name in itertools.compress(SUBJECTS[pattern.subject], pattern.changing):
         field = maps.averaged(name, pattern.site)
         scale = 1.0 if pattern.subject == "displacement" else 1 / abs(mean_of(field, cores == base).value)
         changes[name] = difference_of(field, cores == base, cores == level).scaled(scale)
     return changes
 
 
-def layers_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
-    layers, site = pattern.layers, SITE_NAMES[pattern.site]
-    assert layers is not None
+def _compared_levels(maps: CrystalMaps, pattern: Pattern, layers: Layers) -> tuple[int, dict[int, Changes]]:
+    """Choose the level that the others are compared with, and return it with their changes."""
     cores = layers.cores(pattern.sample.own)
     present, counts = np.unique(cores[cores >= 0], return_counts=True)
-    present = present[(counts >= min(_MINOR * counts.sum(), np.sort(counts)[-2])) | layers.are_planes]
+    if not layers.are_planes:
+        second_largest = np.sort(counts)[-2]
+        present = present[counts >= min(_MINOR * counts.sum(), second_largest)]
     # What lies on both sides of a layer is what it is compared with.
     base, *levels = sorted(present.tolist(), key=lambda level: np.sum(layers.levels == level) < 2)
-    changes = {level: level_changes(maps, pattern, base, level) for level in levels}
+    changes = {level: _level_changes(maps, pattern, layers, base, level) for level in levels}
     # Of two sides that are about as large, the sentence is about the higher.
-    is_even = len(layers.edges) == 1 and np.mean(layers.levels[layers.parts(pattern.sample.own)]) > _A_SIDE
-    if is_even and max(changes[levels[0]].values(), key=_size).value < 0:
-        base, levels = levels[0], [base]
-        changes = {levels[0]: level_changes(maps, pattern, base, levels[0])}
-    levels = sorted(levels, key=lambda level: -max(map(_size, changes[level].values())))[:_MOST_LEVELS]
-    levels[1:] = [level for level in levels[1:] if any(own.low * own.high > 0 for own in changes[level].values())]
+    if len(layers.edges) == 1 and np.mean(layers.levels[layers.parts(pattern.sample.own)]) > _A_SIDE:
+        (other,) = levels
+        if _largest(changes[other]).value < 0:
+            return other, {base: _level_changes(maps, pattern, layers, other, base)}
+    return base, changes
+
+
+def _largest(changes: Changes) -> Mean:
+    return max(changes.values(), key=lambda change: abs(change.value))
+
+
+def _is_sure(changes: Changes) -> bool:
+    return any(change.low > 0 or change.high < 0 for change in changes.values())
+
+
+def layers_sentence(maps: CrystalMaps, pattern: Pattern) -> str:
+    """Say where a map's layers or odd planes are, and by how much they differ."""
+    layers = pattern.layers
+    assert layers is not None
+    base, changes = _compared_levels(maps, pattern, layers)
+    first, *others = sorted(changes, key=lambda level: -abs(_largest(changes[level]).value))[:_MOST_LEVELS]
+    levels = [first, *(level for level in others if _is_sure(changes[level]))]
     if layers.are_planes:
-        clauses = [_planes_clause(maps, pattern, level, changes[level]) for level in levels]
+        clauses = [_planes_clause(maps, pattern, layers, level, changes[level]) for level in levels]
         return f"{', and '.join(clauses)} than the others."
+
+    site = SITE_NAMES[pattern.site]
     subject = {
         "height": f"{site} columns are",
         "spacing": f"the spacing of {site} columns is",
         "displacement": f"{site} columns are displaced",
     }[pattern.subject]
-    clauses = [f"{_amount(maps, pattern, changes[level])} {_where(pattern, layers, level)}" for level in levels]
-    rest = _where(pattern, layers, base)
+    clauses = [f"{_amount(maps, pattern.subject, changes[level])} {_where(pattern, layers, level)}" for level in levels]
+    text = f"{subject} {', and '.join(clauses)}"
+    if len(clauses) > 1:
+        text += ","
     if len(layers.edges) == 1 and not _axis(layers):
-        rest = "on its other side"
+        text += " than on its other side"
     elif np.sum(layers.levels == base) > 1 and len(levels) == len(changes):
-        rest = "elsewhere"
-    doubt = ", unless the drift changed its pace there" * _may_be_drift(maps, pattern, layers)
-    return f"{subject} {', and '.join(clauses)}{',' * (len(clauses) > 1)} than {rest}{doubt}."
+        text += " than elsewhere"
+    else:
+        text += f" than {_where(pattern, layers, base)}"
+    if _may_be_drift(maps, pattern, layers):
+        text += ", unless the drift changed its pace there"
+    return f"{text}."
 
 
 def _may_be_drift(maps: CrystalMaps, pattern: Pattern, layers: Layers) -> bool:
-    """Drift stretches whole rows, and leaves their brightness alone. Only a second scan direction rules it out."""
+    """Say whether a change of drift could give these layers: it stretches whole rows, and leaves their brightness."""
     if pattern.subject != "spacing" or _axis(layers) != "y" or maps.distortion.source == "pair":
         return False
     return not any(other.layers and _axis(other.layers) == "y" for other in maps.patterns() if other is not pattern)
 
 
-def _size(change: Mean) -> float:
-    return abs(change.value)
-
-
-def _amount(maps: CrystalMaps, pattern: Pattern, changes: dict[str, Mean], kind: str | None = None) -> str:
-    parts, vectors = [], maps.survey.columns.lattice_vectors_px
+def _amount(maps: CrystalMaps, subject: str, changes: Changes) -> str:
+    """Say by how much a displacement, a height, a spacing or a gap differs."""
+    parts = []
     for name, change in changes.items():
-        if pattern.subject == "displacement":
-            size = with_interval(change, unit_of(maps, name)).removeprefix("-")
-            parts.append(f"{size} further {(('left', 'right'), ('up', 'down'))[name[-1] == 'y'][change.value > 0]}")
+        if subject == "displacement":
+            unit = unit_of(maps, name)
+            fall, rise = _COMPARATIVES[name]
         else:
-            word = _COMPARATIVES[kind or pattern.subject][change.value > 0]
-            course = f" {along(degrees_of(vectors[int(name[-1]) - 1]))}" if pattern.subject == "spacing" else ""
-            parts.append(f"{with_interval(change, PERCENT).removeprefix('-')} {word}{course}")
+            unit = PERCENT
+            fall, rise = _COMPARATIVES[subject]
+        part = f"{with_interval(change, unit).removeprefix('-')} {rise if change.value > 0 else fall}"
+        if name in SUBJECTS["spacing"]:
+            vector = maps.survey.columns.lattice_vectors_px[SUBJECTS["spacing"].index(name)]
+            part += f" {along(degrees_of(vector))}"
+        parts.append(part)
     return " and ".join(parts)
 
 
@@ -102,49 +137,64 @@ def _axis(layers: Layers) -> str | None:
 
 
 def _middle(pattern: Pattern, layers: Layers, depth: float) -> Floats:
-    """The point at this depth that is half-way across the crystal. A spacing belongs half-way to the next column."""
-    own, normal = pattern.sample.own, layers.direction.normal
+    """Return the point at this depth that is half-way across the crystal."""
+    own = pattern.sample.own
     beyond = layers.direction.depths(own) - depth
     near = np.abs(beyond) <= np.abs(beyond).min() + 1
-    middle = (own.points[near] - pattern.sample.cell * beyond[near, None] * normal).mean(axis=0)
-    return np.asarray(middle + (own.vectors[pattern.changing].mean(axis=0) / 2 if pattern.subject == "spacing" else 0))
+    middle = (own.points[near] - pattern.sample.cell * beyond[near, None] * layers.direction.normal).mean(axis=0)
+    if pattern.subject == "spacing":  # which belongs half-way to the next column
+        middle += own.vectors[pattern.changing].mean(axis=0) / 2
+    return np.asarray(middle)
 
 
 def _where(pattern: Pattern, layers: Layers, level: int) -> str:
-    parts, axis, degrees = np.flatnonzero(layers.levels == level), _axis(layers), degrees_of(layers.direction.normal)
+    parts = np.flatnonzero(layers.levels == level).tolist()
     if len(parts) > _MOST_PLACES:
-        return f"in {len(parts)} layers that run {along(degrees + 90)}"
-    ends, phrases = [-np.inf, *layers.edges, np.inf], []
-    for part in parts:
-        bounds = [_middle(pattern, layers, end) for end in ends[part : part + 2] if np.isfinite(end)]
-        if axis and len(bounds) == 2:
-            low, high = sorted(bound["xy".index(axis)] for bound in bounds)
-            phrases.append(f"for {low:.0f} < {axis} < {high:.0f} px")
-        elif axis:
-            is_above = bool((part > 0) == (layers.direction.normal["xy".index(axis)] > 0))
-            phrases.append(f"for {axis} {'<>'[is_above]} {bounds[0]['xy'.index(axis)]:.0f} px")
-        elif len(bounds) == 2:
-            thickness = f"{layers.thicknesses[part]:.0f} cells thick"
-            phrases.append(
-                f"in a layer {thickness} that runs {along(degrees + 90)} through {place(*np.mean(bounds, 0))}"
-            )
-        else:
-            side = towards(degrees + 180 * (part == 0))
-            phrases.append(f"{side} of an interface through {place(*bounds[0])}")
-    return listed(phrases)
+        return f"in {len(parts)} layers that run {along(degrees_of(layers.direction.normal) + 90)}"
+    return listed([_where_part(pattern, layers, part) for part in parts])
 
 
-def _planes_clause(maps: CrystalMaps, pattern: Pattern, level: int, changes: dict[str, Mean]) -> str:
-    layers, site = pattern.layers, SITE_NAMES[pattern.site]
-    assert layers is not None
-    parts, axis = np.flatnonzero(layers.levels == level), _axis(layers)
+def _where_part(pattern: Pattern, layers: Layers, part: int) -> str:
+    """Say where one part is: between its two interfaces, or on one side of its only one."""
+    bounds = [_middle(pattern, layers, edge) for edge in layers.edges[max(part - 1, 0) : part + 1]]
+    is_first = part == 0
+    if axis := _axis(layers):
+        coordinate = "xy".index(axis)
+        ends = sorted(bound[coordinate] for bound in bounds)
+        if len(ends) == 2:
+            return f"for {ends[0]:.0f} < {axis} < {ends[1]:.0f} px"
+        is_below = is_first == (layers.direction.normal[coordinate] > 0)
+        return f"for {axis} {'<' if is_below else '>'} {ends[0]:.0f} px"
+    degrees = degrees_of(layers.direction.normal)
+    through = place(*np.mean(bounds, axis=0))
+    if len(bounds) == 2:
+        return (
+            f"in a layer {layers.thicknesses[part]:.0f} cells thick that runs {along(degrees + 90)} through {through}"
+        )
+    return f"{towards(degrees + 180 if is_first else degrees)} of an interface through {through}"
+
+
+def _planes_clause(maps: CrystalMaps, pattern: Pattern, layers: Layers, level: int, changes: Changes) -> str:
+    parts = np.flatnonzero(layers.levels == level)
     middles = [_middle(pattern, layers, layers.edges[part - 1 : part + 1].mean()) for part in parts[:_MOST_PLACES]]
-    where = f"{along(degrees_of(layers.direction.normal) + 90)} through {listed([place(*at) for at in middles])}"
-    if axis:
-        places = sorted(round(at["xy".index(axis)]) for at in middles)
-        where = f"at {axis} = {listed(list(map(str, places)))} px"
-    count, plural = spelled(len(parts)), "s" * (len(parts) > 1)
-    what = f"gap{plural} between {site} planes" if pattern.subject == "spacing" else f"plane{plural} of {site} columns"
-    verb = ("are" if plural else "is") + " displaced" * (pattern.subject == "displacement")
-    amount = _amount(maps, pattern, changes, "gap" if pattern.subject == "spacing" else None)
-    return f"{count} {what}, {'such as those ' * (len(parts) > _MOST_PLACES)}{where}, {verb} {amount}"
+    if axis := _axis(layers):
+        coordinates = sorted(round(middle["xy".index(axis)]) for middle in middles)
+        where = f"at {axis} = {listed([str(coordinate) for coordinate in coordinates])} px"
+    else:
+        places = listed([place(*middle) for middle in middles])
+        where = f"{along(degrees_of(layers.direction.normal) + 90)} through {places}"
+    if len(parts) > _MOST_PLACES:
+        where = f"such as those {where}"
+
+    site = SITE_NAMES[pattern.site]
+    plural = "s" if len(parts) > 1 else ""
+    verb = "are" if plural else "is"
+    if pattern.subject == "displacement":
+        verb += " displaced"
+    if pattern.subject == "spacing":
+        what = f"gap{plural} between {site} planes"
+        amount = _amount(maps, "gap", changes)
+    else:
+        what = f"plane{plural} of {site} columns"
+        amount = _amount(maps, pattern.subject, changes)
+    return f"{spelled(len(parts))} {what}, {where}, {verb} {amount}"

@@ -16,8 +16,11 @@ from stemcore.runtime.arrays import distinct_rows
 
 _MOST_SHAPES = 3000  # beyond this a browser is slow to draw them, and they are sent as one picture
 _PICTURE_SIDE = 1800
-_LEGEND_ENTRY, _LEGEND_ROW = 170, 28  # px wide, and tall
-_TALLEST, _SMALL = 640, 250  # px
+_MAIN, _KEY = range(2)  # the panels
+_LEGEND_ENTRY_WIDTH = 170  # px
+_LEGEND_ROW_HEIGHT = 28
+_TALLEST = 640
+_SMALL_HEIGHT = 250
 
 
 class Drawing(go.Figure):
@@ -38,33 +41,43 @@ class Drawing(go.Figure):
 
 
 def _typed(value: Any) -> Any:
-    """An array as plotly.js takes it."""
+    """Encode an array of floats as plotly.js takes it, and leave any other value as it is."""
     if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
         return value
     encoded = {"dtype": "f4", "bdata": base64.b64encode(value.astype("<f4").tobytes()).decode()}
-    return encoded | ({"shape": ", ".join(map(str, value.shape))} if value.ndim > 1 else {})
+    if value.ndim > 1:
+        encoded["shape"] = ", ".join(map(str, value.shape))
+    return encoded
 
 
 def on_screen(sheet: Sheet, hover: bool = True, width: int = 700) -> Drawing:
-    """`width` is a guess at the page's."""
-    pane, panels = sheet.pane, Panels(2 if sheet.key else 1)
-    tall, key = _SMALL if sheet.is_small else min(width * pane.aspect, _TALLEST), KEY_SIZE[1] * bool(sheet.key)
-    margin = {"l": 60, "r": 10, "t": 65, "b": 50} if pane.titles else {"l": 4, "r": 4, "t": 36, "b": 4}
-    margin["t"] += _LEGEND_ROW * (sum(bool(lines.name) for lines in pane.lines) > width // _LEGEND_ENTRY)
-    for panel, part in enumerate(filter(None, (pane, sheet.key))):
-        x0, y0, x1, y1 = part.view
-        if part.titles:
-            panels.axes(panel, *part.titles, x={"range": [x0, x1]}, y={"range": [y0, y1]} | _named_rows(part))
-        else:
-            plain = {"visible": False, "constrain": "domain", "fixedrange": panel > 0 or sheet.is_small}
-            domain = [0, key / (tall + key)] if panel else [key / (tall + key), 1]
-            square = {"scaleanchor": panels.refs(panel)["xref"], "range": [y1, y0], "domain": domain}
-            panels.axes(panel, "", "", x=plain | {"range": [x0, x1]}, y=plain | square)
-        _draw(panels, panel, part, hover)
+    """Draw a sheet for a page of about this `width` in pixels."""
+    pane = sheet.pane
+    pane_height = _SMALL_HEIGHT if sheet.is_small else min(width * pane.aspect, _TALLEST)
+    key_height = KEY_SIZE[1] if sheet.key else 0
+    key_share = key_height / (pane_height + key_height)
+    panels = Panels(2 if sheet.key else 1)
+    if pane.titles:
+        x0, y0, x1, y1 = pane.view
+        panels.axes(_MAIN, *pane.titles, x={"range": [x0, x1]}, y={"range": [y0, y1]} | _named_rows(pane))
+        margin = {"l": 60, "r": 10, "t": 65, "b": 50}
+    else:
+        _picture_axes(panels, _MAIN, pane, [key_share, 1], is_fixed=sheet.is_small)
+        margin = {"l": 4, "r": 4, "t": 36, "b": 4}
+    _draw(panels, _MAIN, pane)
+    if hover:
+        _draw_hovers(panels, pane)
+    if sheet.key:
+        _picture_axes(panels, _KEY, sheet.key, [0, key_share], is_fixed=True)
+        _draw(panels, _KEY, sheet.key)
+
+    legend_entries = [lines.name for lines in pane.lines if lines.name]
+    if len(legend_entries) > width // _LEGEND_ENTRY_WIDTH:
+        margin["t"] += _LEGEND_ROW_HEIGHT
     title = {"text": literal(sheet.title), "font": {"size": 15}, "y": 1, "yanchor": "top", "pad": {"t": 12}}
     panels.layout |= {
         "title": title | {"x": 0.5, "xanchor": "center", "xref": "paper"},
-        "height": round(tall + key + margin["t"] + margin["b"]),
+        "height": round(pane_height + key_height + margin["t"] + margin["b"]),
         "margin": margin,
         "legend": {
             "orientation": "h",
@@ -79,12 +92,20 @@ def on_screen(sheet: Sheet, hover: bool = True, width: int = 700) -> Drawing:
     return Drawing(panels)
 
 
+def _picture_axes(panels: Panels, panel: int, pane: Pane, domain: list[float], is_fixed: bool) -> None:
+    """Set hidden axes with square pixels and y down, over this part of the figure's height."""
+    x0, y0, x1, y1 = pane.view
+    hidden = {"visible": False, "constrain": "domain", "fixedrange": is_fixed}
+    square = {"scaleanchor": panels.refs(panel)["xref"], "range": [y1, y0], "domain": domain}
+    panels.axes(panel, "", "", x=hidden | {"range": [x0, x1]}, y=hidden | square)
+
+
 def _named_rows(pane: Pane) -> dict[str, Any]:
     places = {"tickvals": [-row for row in range(len(pane.rows))], "ticktext": list(map(literal, pane.rows))}
     return places | {"automargin": True, "zeroline": False} if pane.rows else {}
 
 
-def _draw(panels: Panels, panel: int, pane: Pane, hover: bool) -> None:
+def _draw(panels: Panels, panel: int, pane: Pane) -> None:
     if pane.backdrop:
         pane.backdrop.draw(panels, panel)
     for patches in pane.patches:
@@ -94,7 +115,7 @@ def _draw(panels: Panels, panel: int, pane: Pane, hover: bool) -> None:
         shades, kinds = np.unique(patches.colours, axis=0, return_inverse=True)
         for kind, (red, green, blue) in enumerate(shades.tolist()):
             colour = f"rgba({red},{green},{blue},{patches.opacity})"
-            line = {"color": colour, "width": 0.8 * patches.tiled, "simplify": False}
+            line = {"color": colour, "width": 0.8 if patches.tiled else 0.0, "simplify": False}
             outlines = polylines(patches.outlines[kinds.ravel() == kind])
             panels.add(panel, **outlines, fill="toself", fillcolor=colour, line=line, hoverinfo="skip")
     for lines in pane.lines:
@@ -112,23 +133,30 @@ def _draw(panels: Panels, panel: int, pane: Pane, hover: bool) -> None:
         panels.layout["annotations"].append(
             {"text": label.text, "showarrow": False, **place, **look, **panels.refs(panel)}
         )
-    for points, numbers, template in pane.hovers if hover else ():
+
+
+def _draw_hovers(panels: Panels, pane: Pane) -> None:
+    for points, numbers, template in pane.hovers:
         x, y = np.ascontiguousarray(points.T, np.float32)
         # Nothing is drawn, so that tens of thousands of points cost the browser little.
         shown = {"customdata": numbers.astype(np.float32), "hovertemplate": f"{template}<extra></extra>"}
-        panels.add(panel, x=x, y=y, mode="none", hoverlabel={"bgcolor": "#222", "font": {"color": "white"}}, **shown)
+        panels.add(_MAIN, x=x, y=y, mode="none", hoverlabel={"bgcolor": "#222", "font": {"color": "white"}}, **shown)
 
 
 def _draw_as_picture(panels: Panels, panel: int, patches: Patches) -> None:
-    low, high = patches.outlines.min(axis=(0, 1)), patches.outlines.max(axis=(0, 1))
+    low = patches.outlines.min(axis=(0, 1))
+    high = patches.outlines.max(axis=(0, 1))
     step = float((high - low).max()) / _PICTURE_SIDE
     width, height = np.ceil((high - low) / step).astype(int).tolist()
     firsts, kinds = distinct_rows(patches.colours)
-    picture, buffer = Picture.new("P", (width, height)), io.BytesIO()
+    picture = Picture.new("P", (width, height))
     picture.putpalette([0, 0, 0, *patches.colours[firsts].ravel().tolist()])
-    pen, corners = ImageDraw.Draw(picture), ((patches.outlines - low) / step).reshape(len(kinds), -1)
+    pen = ImageDraw.Draw(picture)
+    corners = ((patches.outlines - low) / step).reshape(len(kinds), -1)
     for outline, kind in zip(corners.tolist(), kinds.tolist(), strict=True):
         pen.polygon(outline, kind + 1)
+    buffer = io.BytesIO()
     picture.save(buffer, "png", transparency=0, compress_level=2)
-    source, (x, y) = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}", (low + step / 2).tolist()
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    x, y = (low + step / 2).tolist()
     panels.add(panel, "image", source=source, x0=x, y0=y, dx=step, dy=step, hoverinfo="skip")

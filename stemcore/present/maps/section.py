@@ -32,58 +32,87 @@ _HALF_WIDTH = 480  # px
 
 
 def maps_opening(maps: CrystalMaps, checks: Iterable[Check]) -> list[str]:
-    """The finding, one figure and the checks."""
-    figure = on_screen(map_sheet(maps, leading_view(maps)), hover=maps.survey.columns.n_a <= _MOST_HOVERS)
+    """Return the HTML of the finding, one figure and the checks."""
+    figure = on_screen(map_sheet(maps, leading_view(maps)), hover=_has_hovers(maps))
     return [tag("p", map_finding(maps), "finding"), figure_html(figure), *checks_html(checks)]
 
 
 def maps_details(maps: CrystalMaps) -> dict[str, list[str]]:
-    """Under their titles."""
-    hover, sites = maps.survey.columns.n_a <= _MOST_HOVERS, range(len(maps.survey.sites))
-
-    def grid(sheets: list[Sheet]) -> str:
-        figures = (figure_html(on_screen(sheet, hover=hover, width=_HALF_WIDTH)) for sheet in sheets)
-        return f'<div class="figures">{"".join(figures)}</div>'
-
-    def mapped(*views: MapView) -> list[Sheet]:
-        sheets = []
-        for view in views:
-            with contextlib.suppress(InputError):  # a honeycomb has no checkerboard
-                sheets.append(map_sheet(maps, view))
-        return sheets
-
-    def profiles(*asked: tuple[str, int, Course]) -> list[Sheet]:
-        sheets = []
-        for name, site, along in asked:
-            with contextlib.suppress(InputError):
-                sheets.append(profile_sheet(maps, name, site, along))
-        return sheets
-
+    """Return the HTML of each further part, by its title."""
+    sites = range(len(maps.survey.sites))
     said = (*further_sentences(maps), *words.map_notes(maps), words.INTERVALS, words.CONVENTIONS)
     details = {"What else the maps show": [tag("p", sentence) for sentence in said]}
     if maps.point_defects():
         details["Point defects"] = [table_html(shown_defects(maps))]
     if maps.domain_count:
-        is_texture = (pattern := maps.pattern("displacement", A)) and pattern.kind == "texture"
-        views = [MapView(), MapView(uncertainty=True), *map(MapView, ("curl", "divergence") if is_texture else ())]
-        sheets = [*mapped(*(view for view in views if view != leading_view(maps))), directions_sheet(maps, A)]
-        details["Displacement"] = [tag("p", words.MISTILT), table_html(domains_table(maps)), grid(sheets)]
-    cell = maps.survey.cell_site
-    lattice = mapped(*(MapView(name, cell) for name in _LATTICE))
-    details["Spacing and strain"] = [tag("p", words.CALIBRATION), grid(lattice)]
-    details["Brightness"] = [grid(mapped(*(MapView("height", site) for site in sites), MapView("order")))]
-    read = [(name, site) for name in _READ_FROM_COLUMNS for site in sites if maps.has(name, site)]
-    varying = [site for site in sites if any(spread.is_real for spread in maps.survey.shapes(site).spreads)]
-    read += [(name, site) for name in ("ellipticity", "width") for site in varying]
-    read += [("displacement", site) for site in sites[B + 1 : B + 3]]
-    if read:
-        details["Bonds, shapes and atoms"] = [grid(mapped(*(MapView(*own) for own in read)))]
+        details["Displacement"] = _displacement_html(maps)
+    lattice = [MapView(name, maps.survey.corner_site(maps.settings)) for name in _LATTICE]
+    details["Spacing and strain"] = [tag("p", words.CALIBRATION), _grid(maps, _map_sheets(maps, lattice))]
+    brightness = [*(MapView("height", site) for site in sites), MapView("order")]
+    details["Brightness"] = [_grid(maps, _map_sheets(maps, brightness))]
+    if views := _single_column_views(maps):
+        details["Bonds, shapes and atoms"] = [_grid(maps, _map_sheets(maps, views))]
     if modes := searched_modes(maps):
-        details["Periodic modes"] = [table_html(modes_table(maps, modes)), grid([mode_sheet(maps, *modes[0])])]
-    shown: list[tuple[str, int, Course]] = [("displacement", A, 1), ("displacement", A, 2)]
-    shown += [("spacing_1", cell, 1), ("spacing_2", cell, 2)]
-    shown += [(name, site, vector) for name, site in read if name == "staggered_tilt_deg" for vector in (1, 2)]
+        details["Periodic modes"] = [table_html(modes_table(maps, modes)), _grid(maps, [mode_sheet(maps, *modes[0])])]
+    details["Means and profiles"] = [*_means_html(maps), _grid(maps, _profile_sheets(maps))]
+    return details
+
+
+def _has_hovers(maps: CrystalMaps) -> bool:
+    return maps.survey.columns.n_a <= _MOST_HOVERS
+
+
+def _grid(maps: CrystalMaps, sheets: list[Sheet]) -> str:
+    figures = (figure_html(on_screen(sheet, hover=_has_hovers(maps), width=_HALF_WIDTH)) for sheet in sheets)
+    return f'<div class="figures">{"".join(figures)}</div>'
+
+
+def _map_sheets(maps: CrystalMaps, views: list[MapView]) -> list[Sheet]:
+    """Draw those of the maps that this crystal has. A honeycomb, for one, has no checkerboard."""
+    return [map_sheet(maps, view) for view in views if maps.has(view.quantity, view.site)]
+
+
+def _displacement_html(maps: CrystalMaps) -> list[str]:
+    views = [MapView(), MapView(uncertainty=True)]
+    pattern = maps.pattern("displacement", A)
+    if pattern and pattern.kind == "texture":
+        views += [MapView("curl"), MapView("divergence")]
+    views = [view for view in views if view != leading_view(maps)]
+    sheets = [*_map_sheets(maps, views), directions_sheet(maps, A)]
+    return [tag("p", words.MISTILT), table_html(domains_table(maps)), _grid(maps, sheets)]
+
+
+def _single_column_views(maps: CrystalMaps) -> list[MapView]:
+    sites = range(len(maps.survey.sites))
+    views = [MapView(name, site) for name in _READ_FROM_COLUMNS for site in sites if maps.has(name, site)]
+    varying = [site for site in sites if any(spread.is_real for spread in maps.survey.shapes(site).spreads)]
+    views += [MapView(name, site) for name in ("ellipticity", "width") for site in varying]
+    views += [MapView("displacement", site) for site in sites[B + 1 : B + 3]]
+    return views
+
+
+def _means_html(maps: CrystalMaps) -> list[str]:
+    main_sites = (A, maps.survey.corner_site(maps.settings))
+    return [
+        table_html(regions_table(maps, SUMMARISED if site in main_sites else ("height",), site))
+        for site in range(len(maps.survey.sites))
+    ]
+
+
+def _profile_sheets(maps: CrystalMaps) -> list[Sheet]:
+    corner_site = maps.survey.corner_site(maps.settings)
+    profiles: list[tuple[str, int, Course]] = [
+        ("displacement", A, 1),
+        ("displacement", A, 2),
+        ("spacing_1", corner_site, 1),
+        ("spacing_2", corner_site, 2),
+    ]
+    if len(maps.survey.sites) > B and maps.has("staggered_tilt_deg", B):
+        profiles += [("staggered_tilt_deg", B, 1), ("staggered_tilt_deg", B, 2)]
     if line := maps.settings.line:
-        shown += [(name, A, line) for name in ("displacement", "strain_xx", "strain_yy", "height")]
-    means = [table_html(regions_table(maps, SUMMARISED if site in (A, cell) else ("height",), site)) for site in sites]
-    return details | {"Means and profiles": [*means, grid(profiles(*shown))]}
+        profiles += [(name, A, line) for name in ("displacement", "strain_xx", "strain_yy", "height")]
+    sheets = []
+    for name, site, along in profiles:
+        with contextlib.suppress(InputError):  # it has fewer than two points
+            sheets.append(profile_sheet(maps, name, site, along))
+    return sheets

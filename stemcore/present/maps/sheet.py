@@ -11,6 +11,8 @@ KEY_SIZE = (460.0, 76.0)  # a key's own coordinates, each about a pixel of the s
 
 
 class Patches(NamedTuple):
+    """Filled polygons."""
+
     outlines: Floats  # (n, corners, 2)
     colours: Ints  # (n, 3) from 0 to 255, of few kinds
     opacity: float = 1.0
@@ -18,6 +20,8 @@ class Patches(NamedTuple):
 
 
 class Lines(NamedTuple):
+    """Paths that are drawn alike."""
+
     paths: Floats  # (n, points, 2)
     colour: str | None = None  # None is the page's own ink
     width: float = 1.0  # px
@@ -27,7 +31,7 @@ class Lines(NamedTuple):
 
 
 class Dots(NamedTuple):
-    """They keep their size within limits as the picture is zoomed, so only the dashboard's canvas draws them."""
+    """Marks that keep their size within limits as a picture is zoomed, so only the dashboard's canvas draws them."""
 
     points: Floats
     colour: str
@@ -37,6 +41,8 @@ class Dots(NamedTuple):
 
 
 class Label(NamedTuple):
+    """Text at a point."""
+
     x: float
     y: float
     text: str
@@ -45,6 +51,8 @@ class Label(NamedTuple):
 
 
 class Hover(NamedTuple):
+    """What the screen shows when the pointer is near each of some points."""
+
     points: Floats
     numbers: Floats  # (n, k)
     template: str  # Plotly's, with the numbers as `customdata`
@@ -68,7 +76,7 @@ class Pane:
 
     @property
     def aspect(self) -> float:
-        """Height over width."""
+        """The pane's height over its width."""
         x0, y0, x1, y1 = self.view
         if self.rows:
             return 0.08 + 0.025 * len(self.rows)
@@ -76,6 +84,8 @@ class Pane:
 
 
 class Sheet(NamedTuple):
+    """A whole figure."""
+
     title: str
     pane: Pane
     key: Pane | None = None  # goes under it

@@ -12,12 +12,12 @@ from stemcore.maps.domains import Domain
 from stemcore.maps.field import Z_95
 from stemcore.maps.patterns.compare import SUBJECTS
 from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES
+from stemcore.maps.settings import Area, MapSettings
 from stemcore.present.maps.domain_words import core_name
 from stemcore.present.maps.words import as_precise, two_digits, unit_of, with_interval
-from stemcore.present.units import Unit, file_unit_of, long_unit
+from stemcore.present.units import DEGREES, Unit, file_unit_of, long_unit
 from stemcore.runtime.arrays import Flags, Floats
 
-_DEGREES = Unit(1.0, "°")
 _IN_UNITS = ("value", "sd", "low", "high")
 SUMMARISED = (
     *COMPONENTS,
@@ -39,7 +39,7 @@ _REGION_KEYS = {
 
 
 def averaged(name: str) -> tuple[str, ...]:
-    """The quantities whose means stand for this one."""
+    """Return the quantities whose means stand for this one."""
     return COMPONENTS if name == "displacement" else (name,)
 
 
@@ -49,39 +49,51 @@ def _domains(maps: CrystalMaps) -> tuple[Domain, ...]:
 
 
 def domain_records(maps: CrystalMaps) -> list[dict[str, float | None]]:
+    """List each domain's numbers, in pixels and degrees. Those of an alternation are None where there is none."""
     records = []
     for number, domain in enumerate(_domains(maps), 1):
         wave = domain.alternation
-        means = dict(
-            zip(
-                (*COMPONENTS, "displacement", "angle_deg"),
-                (domain.x, domain.y, domain.size, domain.angle_deg),
-                strict=True,
-            )
-        )
+        means = {
+            "displacement_x": domain.x,
+            "displacement_y": domain.y,
+            "displacement": domain.size,
+            "angle_deg": domain.angle_deg,
+            "alternation": wave.size if wave else None,
+            "axis_deg": wave.axis_deg if wave else None,
+        }
         record: dict[str, float | None] = {"domain": number, "share": domain.share}
-        for name, mean in (means | {"alternation": wave and wave.size, "axis_deg": wave and wave.axis_deg}).items():
-            record |= {name: mean.value if mean else None, f"{name}_sd": mean.sd if mean else None}
-        records.append(record | {"period": wave.period if wave else None})
+        for name, mean in means.items():
+            record[name] = mean.value if mean else None
+            record[f"{name}_sd"] = mean.sd if mean else None
+        record["period"] = wave.period if wave else None
+        records.append(record)
     return records
 
 
 def domains_table(maps: CrystalMaps) -> pd.DataFrame:
-    unit, rows = unit_of(maps, "displacement"), []
+    """Tabulate the domains for people to read."""
+    unit = unit_of(maps, "displacement")
+    rows = []
     for number, domain in enumerate(_domains(maps), 1):
-        row = {"Domain": str(number), "Area": f"{domain.share:.0%}"}
-        row |= {"A's mean in x": with_interval(domain.x, unit), "In y": with_interval(domain.y, unit)}
+        row = {
+            "Domain": str(number),
+            "Area": f"{domain.share:.0%}",
+            "A's mean in x": with_interval(domain.x, unit),
+            "In y": with_interval(domain.y, unit),
+        }
         if domain.is_displaced:
-            row |= {"Size": with_interval(domain.size, unit), "Direction": with_interval(domain.angle_deg, _DEGREES)}
+            row["Size"] = with_interval(domain.size, unit)
+            row["Direction"] = with_interval(domain.angle_deg, DEGREES)
         if wave := domain.alternation:
-            row |= {"Alternates by": with_interval(wave.size, unit), "Along": with_interval(wave.axis_deg, _DEGREES)}
+            row["Alternates by"] = with_interval(wave.size, unit)
+            row["Along"] = with_interval(wave.axis_deg, DEGREES)
             row["Period"] = two_digits(wave.period, long_unit(maps.pixel_size_nm))
         rows.append(row)
     return pd.DataFrame(rows).fillna("–")
 
 
 def _plain_means(values: Floats, parts: dict[str, Flags], unit: Unit, ours: dict[str, Mean]) -> dict[str, str]:
-    """To as many digits as ours."""
+    """Write the means of the plain fits' values, to as many digits as ours have."""
     known = {title: values[part & np.isfinite(values)] for title, part in parts.items()}
     means = {title: float(own.mean()) for title, own in known.items() if len(own)}
     if {"Region 1", "Region 2"} <= means.keys():
@@ -89,54 +101,71 @@ def _plain_means(values: Floats, parts: dict[str, Flags], unit: Unit, ours: dict
     return {title: as_precise(mean, ours[title], unit) for title, mean in means.items()}
 
 
-def _region_means(maps: CrystalMaps, name: str, site: int) -> tuple[dict[str, Flags], dict[str, Mean]]:
-    """Over the frame, the reference and each marked region that holds the quantity; and the regions' difference."""
-    field, settings = maps.averaged(name, site), maps.settings
-    marked = {"Reference": settings.reference} | {f"Region {k}": region for k, region in enumerate(settings.regions, 1)}
-    parts = {"Whole frame": field.defined}
-    parts |= {title: maps.inside(area, site) & field.defined for title, area in marked.items() if area}
+def marked_regions(settings: MapSettings) -> dict[str, Area]:
+    """Return the reference and the regions that the user has marked, by their titles."""
+    regions: dict[str, Area] = {"Reference": settings.reference} if settings.reference else {}
+    return regions | {f"Region {number}": region for number, region in enumerate(settings.regions, 1)}
+
+
+def _region_columns(maps: CrystalMaps, name: str, site: int) -> dict[str, Flags]:
+    """Return the columns that have the quantity, in the whole frame and in each marked region."""
+    defined = maps.averaged(name, site).defined
+    marked = {title: maps.inside(area, site) & defined for title, area in marked_regions(maps.settings).items()}
+    return {"Whole frame": defined} | marked
+
+
+def _region_means(maps: CrystalMaps, name: str, site: int) -> dict[str, Mean]:
+    """Return the means over the frame and each marked region that holds the quantity, and the regions' difference."""
+    field = maps.averaged(name, site)
+    parts = _region_columns(maps, name, site)
     means = {title: mean_of(field, part) for title, part in parts.items() if part.any()}
     if {"Region 1", "Region 2"} <= means.keys():
         means["2 less 1"] = difference_of(field, parts["Region 1"], parts["Region 2"])
-    return parts, means
+    return means
 
 
 def regions_table(maps: CrystalMaps, names: tuple[str, ...], site: int, plain_fits: bool = True) -> pd.DataFrame:
-    """With `plain_fits`, each displacement, spacing or strain is followed by what the locator's Gaussians give."""
+    """Tabulate the regions' means for people to read.
+
+    With `plain_fits`, each displacement, spacing or strain is followed by what the locator's Gaussians give.
+    """
+    heading = f"Mean over {maps.settings.name_of(site)} columns"
     rows = []
-    for name in filter(lambda name: maps.has(name, site), names):
-        (parts, means), unit = _region_means(maps, name, site), unit_of(maps, name)
-        label = {f"Mean over {maps.settings.name_of(site)} columns": QUANTITIES[name].title}
-        rows.append(label | {title: with_interval(mean, unit) for title, mean in means.items()})
+    for name in names:
+        if not maps.has(name, site):
+            continue
+        means = _region_means(maps, name, site)
+        unit = unit_of(maps, name)
+        written = {title: with_interval(mean, unit) for title, mean in means.items()}
+        rows.append({heading: QUANTITIES[name].title} | written)
         if plain_fits and QUANTITIES[name].group in ("displacement", *LATTICE_GROUPS):
-            rows.append(
-                dict.fromkeys(label, "by plain Gaussian fits")
-                | _plain_means(maps.plain_values(name, site), parts, unit, means)
-            )
+            plain = _plain_means(maps.plain_values(name, site), _region_columns(maps, name, site), unit, means)
+            rows.append({heading: "by plain Gaussian fits"} | plain)
     return pd.DataFrame(rows).fillna("–")
 
 
 def mean_records(maps: CrystalMaps) -> list[dict[str, Any]]:
-    """Of every site, if regions are marked; in pixels and fractions."""
+    """List every site's means in pixels and fractions, if regions are marked."""
+    if not maps.settings.regions:
+        return []
     return [
         {"quantity": name, "site": SITE_NAMES[site], "region": _REGION_KEYS[title]} | mean._asdict()
-        for site in range(len(maps.survey.sites) * bool(maps.settings.regions))
+        for site in range(len(maps.survey.sites))
         for name in SUMMARISED
         if maps.has(name, site)
-        for title, mean in _region_means(maps, name, site)[1].items()
+        for title, mean in _region_means(maps, name, site).items()
     ]
 
 
 def pattern_records(maps: CrystalMaps) -> list[dict[str, str]]:
-    """Of the two spacings, one may be uniform where the other is not."""
+    """List each map's kind of description. Of the two spacings, one may be uniform where the other is not."""
     records = []
     for pattern in maps.patterns():
-        names = SUBJECTS[pattern.subject] if pattern.subject == "spacing" else (pattern.subject,)
-        changing = pattern.changing if pattern.subject == "spacing" else [True]
-        records += [
-            {"quantity": name, "site": SITE_NAMES[pattern.site], "kind": pattern.kind if changes else "uniform"}
-            for name, changes in zip(names, changing, strict=True)
-        ]
+        kinds: dict[str, str] = {pattern.subject: pattern.kind}
+        if pattern.subject == "spacing":
+            spacings = zip(SUBJECTS["spacing"], pattern.changing, strict=True)
+            kinds = {name: pattern.kind if changes else "uniform" for name, changes in spacings}
+        records += [{"quantity": name, "site": SITE_NAMES[pattern.site], "kind": kind} for name, kind in kinds.items()]
     return records
 
 
@@ -146,7 +175,10 @@ def core_records(maps: CrystalMaps) -> list[dict[str, Any]]:
 
 
 def defects_table(maps: CrystalMaps) -> pd.DataFrame:
-    rows = [(SITE_NAMES[defect.site], *defect[1:-1]) for defect in maps.point_defects()]
+    rows = [
+        (SITE_NAMES[defect.site], defect.kind, defect.x, defect.y, defect.height, defect.height_sd)
+        for defect in maps.point_defects()
+    ]
     return pd.DataFrame(rows, columns=["site", "kind", "x", "y", "relative_height", "relative_height_sd"])
 
 
@@ -159,45 +191,51 @@ def shown_defects(maps: CrystalMaps) -> pd.DataFrame:
 
 
 def map_table(maps: CrystalMaps, name: str, site: int) -> pd.DataFrame:
-    """What a map shows, in its units."""
-    unit, (x, y) = unit_of(maps, name), maps.survey.sites[site].points.T
+    """Tabulate what a map shows, in its units."""
+    unit = unit_of(maps, name)
+    x, y = maps.survey.sites[site].points.T
     table = pd.DataFrame({"site": maps.settings.name_of(site), "x": x, "y": y})
     for part in dict.fromkeys((name, *averaged(name))):
         found = maps.estimates(part, site)
-        table[part], table[f"{part}_sd"] = unit.scale * found.values, unit.scale * found.sds
+        table[part] = unit.scale * found.values
+        table[f"{part}_sd"] = unit.scale * found.sds
     return table.dropna().assign(unit=unit.name)
 
 
 def profile_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
-    field, slices = maps.averaged(name, site), maps.slices(site, along)
+    """Tabulate a profile in pixels, and also in nm and pm if the pixel size is known."""
+    field = maps.averaged(name, site)
+    slices = maps.slices(site, along)
     distances, means = profile_of(field, slices)
     table = pd.DataFrame(means, columns=Mean._fields)
     table.insert(0, "distance", distances)
     if size := maps.pixel_size_nm:
         table["distance_nm"] = size * distances
-        for part in Mean._fields[:4] if QUANTITIES[name].unit == "length" else ():
-            table[f"{part}_pm"] = 1000 * size * table[part]
+        if QUANTITIES[name].unit == "length":
+            for part in _IN_UNITS:
+                table[f"{part}_pm"] = 1000 * size * table[part]
     table["plane"], table["scatter"] = slice_details(field, slices)
     return table.assign(unit=file_unit_of(name))
 
 
 def profiles_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
-    """All that a profile's figure shows, in its units."""
+    """Tabulate all that a profile's figure shows, in its units."""
     parts = {part: profile_table(maps, part, site, along) for part in averaged(name)}
     table = pd.concat(parts, names=["quantity"]).reset_index(level=0).assign(site=SITE_NAMES[site])
-    unit, far = unit_of(maps, name), long_unit(maps.pixel_size_nm)
+    unit = unit_of(maps, name)
+    far = long_unit(maps.pixel_size_nm)
     table = table.assign(distance=far.scale * table["distance"], distance_unit=far.name, unit=unit.name)
     table[[*_IN_UNITS, "scatter"]] *= unit.scale
     return table[["quantity", "site", "plane", "distance", "distance_unit", *_IN_UNITS, "scatter", "unit", "columns"]]
 
 
 def means_table(maps: CrystalMaps, name: str, site: int) -> pd.DataFrame:
-    """The numbers of `regions_table`, in its units."""
+    """Tabulate the numbers of `regions_table`, in its units."""
     unit = unit_of(maps, name)
     rows = [
         {"quantity": part, "site": SITE_NAMES[site], "region": title} | mean.scaled(unit.scale)._asdict()
         for part in averaged(name)
         if maps.has(part, site)
-        for title, mean in _region_means(maps, part, site)[1].items()
+        for title, mean in _region_means(maps, part, site).items()
     ]
     return pd.DataFrame(rows).assign(unit=unit.name)
