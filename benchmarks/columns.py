@@ -37,28 +37,27 @@ def shapes() -> Iterator[str]:
         return np.mean(misses**2), np.mean(abs(misses) < Z_95 * table["ellipticity_sd"])
 
     def claims(seed: int) -> bool:
-        survey = mapped(specimens.shaped(seed, 1.0, scene=_scan(seed)).image).survey
+        survey = mapped(specimens.shaped(seed, 1.0, scene=_scan(seed)).image).crystal.survey
         return any(spread.is_real for site in (0, 1) for spread in survey.shapes(site).spreads)
 
     def wider(seed: int) -> tuple[float, float]:
         specimen = specimens.shaped(seed, 1.0, 1.15, _scan(seed))
         table = mapped(specimen.image).table().query("site == 'A'")
-        misses, light = (
-            table["width"] - specimen.at(table, "width"),
-            table["intensity"] / specimen.at(table, "intensity"),
-        )
-        return np.mean(abs(misses) < Z_95 * table["width_sd"]), np.std(np.log(light))
+        misses = table["width"] - specimen.at(table, "width")
+        ratios = table["intensity"] / specimen.at(table, "intensity")
+        return np.mean(abs(misses) < Z_95 * table["width_sd"]), np.std(np.log(ratios))
 
     squares, covered = _over_frames(elliptical).T
     yield f"ellipticity from 1.0 to 1.3: rms error {np.sqrt(squares.mean()):.3f}, {covered.mean():.1%} covered"
     yield f"round columns under an astigmatic probe: a variation is claimed in {_over_frames(claims).mean():.0%}"
-    covered, light = _over_frames(wider).mean(axis=0)
-    yield f"widths that differ by 15%: {covered:.1%} covered; intensities, which vary by 8.1%, are out by {light:.1%}"
+    covered, error = _over_frames(wider).mean(axis=0)
+    yield f"widths that differ by 15%: {covered:.1%} covered; intensities, which vary by 8.1%, are out by {error:.1%}"
     theirs = []
     for seed in _SEEDS[:_BESIDE_ATOMAP]:
         specimen = specimens.shaped(seed, scene=_scan(seed))
         found = atomap_sublattices(specimen.image.pixels)[0]
-        points, true = np.column_stack([found.x_position, found.y_position]), specimen.places
+        points = np.column_stack([found.x_position, found.y_position])
+        true = specimen.places
         nearest = KDTree(np.column_stack([true.real, true.imag])).query(points)[1]
         is_inner = (np.abs(points - PURE.size / 2) < PURE.size / 2 - 10).all(axis=1)
         theirs.append(np.mean((found.ellipticity - specimen.true["ellipticity"][nearest])[is_inner] ** 2))
@@ -79,21 +78,23 @@ def tilts() -> Iterator[str]:
 def order() -> Iterator[str]:
     def modulated(seed: int) -> tuple[bool, bool, float]:
         maps = mapped(specimens.modulated(seed, scene=_scan(seed)).image)
-        modes = [mode for mode in maps.periodic_modes("displacement_x", 0) if abs(mode.period_cells - 3.3) < 0.2]
+        modes = [
+            mode for mode in maps.crystal.periodic_modes("displacement_x", 0) if abs(mode.period_cells - 3.3) < 0.2
+        ]
         size = modes[0].amplitude if modes else None
         return bool(modes), bool(size and size.low < 0.15 < size.high), size.value if size else np.nan
 
     def claims(seed: int) -> bool:
-        return bool(searched_modes(mapped(specimens.modulated(seed, 0.0, scene=_scan(seed)).image)))
+        return bool(searched_modes(mapped(specimens.modulated(seed, 0.0, scene=_scan(seed)).image).crystal))
 
     def in_a_relaxor(seed: int) -> bool:
-        return bool(searched_modes(mapped(stemcore.simulate_image(ALL_FAULTS, seed=seed)[0])))
+        return bool(searched_modes(mapped(stemcore.simulate_image(ALL_FAULTS, seed=seed)[0]).crystal))
 
     def correlated(seed: int) -> tuple[float, float, bool]:
         maps = mapped(specimens.patchy(seed, scene=_scan(seed)).image)
         found = [maps.correlation(name) for name in ("displacement_x", "displacement_y")]
         covered = np.mean([own.low < 3 * PURE.spacing < own.high for own in found])
-        return float(covered), found[0].length / PURE.spacing, bool(searched_modes(maps))
+        return float(covered), found[0].length / PURE.spacing, bool(searched_modes(maps.crystal))
 
     found, covered, size = np.nanmean(_over_frames(modulated), axis=0)
     yield f"0.15 px every 3.3 cells: found in {found:.0%}, covered in {covered:.0%}, {size:.3f} px on average"
@@ -110,9 +111,10 @@ def counts() -> Iterator[str]:
     def one(seed: int) -> tuple[float, ...]:
         specimen = specimens.particle(seed, _FIVE_SDS, background=0.0 if seed % 4 == 0 else 60.0)
         maps = mapped(specimen.image, count=True)
-        table, true = maps.table(), specimen.places
+        table = maps.table()
+        true = specimen.places
         distances = KDTree(table[["x", "y"]]).query(np.column_stack([true.real, true.imag]))[0]
-        found = maps.survey.counts(0, maps.settings)
+        found = maps.crystal.survey.counts(0, maps.settings)
         apart = np.nan if isinstance(found, str) else np.median(np.diff(found.means)) / found.sd
         right = np.mean(table["count"] == specimen.at(table, "count"))
         return (
@@ -124,12 +126,14 @@ def counts() -> Iterator[str]:
         )
 
     def claims(seed: int) -> bool:
-        return bool(mapped(specimens.particle(seed, is_continuous=True).image, count=True).has_counts)
+        return bool(mapped(specimens.particle(seed, is_continuous=True).image, count=True).crystal.has_counts)
 
-    found, false, apart, right, stated = np.nanmean(each := _over_frames(one), axis=0)
+    frames = _over_frames(one)
+    found, false, apart, right, stated = np.nanmean(frames, axis=0)
+    _, _, counted, _, _ = np.isfinite(frames).mean(axis=0)
     yield f"particles up to 10 atoms thick: {found:.1%} of the columns are found, and {false:.1%} are false"
     yield (
-        f"with steps {apart:.1f} sds apart, {np.isfinite(each[:, 2]).mean():.0%} of the frames are counted and "
+        f"with steps {apart:.1f} sds apart, {counted:.0%} of the frames are counted and "
         f"{right:.1%} of all counts are right, where {stated:.1%} is stated"
     )
     yield f"with a continuous thickness, counts are claimed in {_over_frames(claims).mean():.0%}"

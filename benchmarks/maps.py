@@ -34,9 +34,10 @@ def _frames(scene: Scene, count: int) -> Iterator[tuple[Maps, Truth]]:
 
 
 def _score_columns(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], list[float]]) -> None:
-    tables = {"columns": maps.table(), "smoothed": replace(maps, settings=MapSettings(smooth=True)).table()}
+    tables = {"columns": maps.table(), "smoothed": maps.with_settings(MapSettings(smooth=True)).table()}
     for (kind, table), (group, names) in itertools.product(tables.items(), _GROUPS.items()):
-        errors, sds = (table[list(names)] - true[list(names)]).to_numpy(), table[[f"{n}_sd" for n in names]].to_numpy()
+        errors = (table[list(names)] - true[list(names)]).to_numpy()
+        sds = table[[f"{n}_sd" for n in names]].to_numpy()
         known = np.isfinite(errors)
         scores[group, f"{kind} %"].append(100 * np.mean(np.abs(errors[known]) < 1.96 * sds[known]))
         scores[group, f"{kind} sd"].append(np.mean(sds[known]))
@@ -44,13 +45,17 @@ def _score_columns(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str],
 
 
 def _score_means(maps: Maps, true: pd.DataFrame, scores: dict[tuple[str, str], list[float]]) -> None:
-    true, edges = true[true["site"] == "A"], np.linspace(0, maps.image.shape[0], 4)
+    true = true[true["site"] == "A"]
+    edges = np.linspace(0, maps.image.shape[0], 4)
     for group, names in _GROUPS.items():
-        planes, regions, widths = [], [], []
+        planes = []
+        regions = []
+        widths = []
         for name in names:
-            known = true[maps.averaged(name, 0).defined]
+            known = true[maps.crystal.averaged(name, 0).defined]
             for vector, index in ((1, "cell_i"), (2, "cell_j")):
-                profile, means = maps.profile(name, vector), known.groupby(index)[name].mean().to_numpy()
+                profile = maps.profile(name, vector)
+                means = known.groupby(index)[name].mean().to_numpy()
                 planes += list((profile["low"] < means) & (means < profile["high"]))
             for (x0, x1), (y0, y1) in itertools.product(itertools.pairwise(edges), repeat=2):
                 inside = known[known["x"].between(x0 - 0.5, x1 - 0.5) & known["y"].between(y0 - 0.5, y1 - 0.5)]
@@ -66,12 +71,14 @@ def coverage() -> Iterator[str]:
     crystals = {"relaxor": (ALL_FAULTS, 100), "pure": (PURE, 100), "wall": (EXAMPLES["wall"], _FEW)}
     for label, (scene, count) in crystals.items():
         scores: dict[tuple[str, str], list[float]] = defaultdict(list)
-        split = banded = 0
+        split = 0
+        banded = 0
         for maps, truth in _frames(scene, count):
             true = true_table(maps, truth)
             _score_columns(maps, true, scores)
             _score_means(maps, true, scores)
-            split, banded = split + (len(maps.domains()) > 1), banded + has_layers(maps)
+            split += len(maps.domains()) > 1
+            banded += has_layers(maps)
         yield f"{label}: of {count} frames, {split} have more than one domain and {banded} a layer or an odd plane"
         for group in _GROUPS:
             yield f"  {group}: " + ", ".join(
@@ -103,7 +110,7 @@ def descriptions() -> Iterator[str]:
     right: dict[str, list[bool]] = defaultdict(list)
     for seed in range(_FIRST_SCENE, _FIRST_SCENE + 300):
         drawn = scenes.random_scene(seed)
-        pattern = pattern_records(scenes.mapped(drawn.image))
+        pattern = pattern_records(scenes.mapped(drawn.image).crystal)
         right[drawn.kind].append(scenes.is_named_rightly(drawn, pattern))
         if not right[drawn.kind][-1]:
             named = [" ".join(found.values()) for found in pattern if found["kind"] != "uniform"]
@@ -113,8 +120,9 @@ def descriptions() -> Iterator[str]:
 
 
 def references() -> Iterator[str]:
-    """On planes that bow by a cell and a half."""
-    scene, rng = scenes.small_scene(side=31), np.random.default_rng(0)
+    """Check that a reference's mean strain is zero, on planes that bow by a cell and a half."""
+    scene = scenes.small_scene(side=31)
+    rng = np.random.default_rng(0)
     places, is_a = scenes.lattice(scene)
     maps = scenes.mapped(scenes.recorded(scene, places + 0.75j * scene.spacing * np.cos(places.real / 110), is_a))
     worst: list[float] = []
@@ -122,12 +130,12 @@ def references() -> Iterator[str]:
         x0, y0, x1, y1 = np.sort(rng.uniform(0, scene.size, (2, 2)), axis=0).ravel().tolist()
         region = x0, y0, x1, y1
         if (
-            min(own.inside(region).sum() for own in maps.survey.sites) >= 30
+            min(own.inside(region).sum() for own in maps.crystal.survey.sites) >= 30
             and min(np.subtract(region[2:], region[:2])) > 2 * scene.spacing
         ):
-            referred = replace(maps, settings=MapSettings(reference=region))
-            names = _GROUPS["strain"]
-            worst.append(max(abs(referred.mean(name, region, site=site).value) for name in names for site in "AB"))
+            referred = maps.with_settings(MapSettings(reference=region))
+            means = [referred.mean(name, region, site=site) for name in _GROUPS["strain"] for site in "AB"]
+            worst.append(max(abs(mean.value) for mean in means))
     yield f"of {len(worst)} references, the largest mean strain is {100 * max(worst):.1g}%"
 
 
@@ -157,9 +165,9 @@ def public_images() -> Iterator[str]:
     for entry in [entry for entry in entries if entry["kind"].startswith("perovskite")]:
         image = stemcore.read_image(public_data() / entry["file"], invert=entry["kind"].endswith("abf"))
         maps = stemcore.map_crystal(image, stemcore.locate_columns(image, roi=entry["roi"]))
-        table = replace(maps, settings=MapSettings(less="mean")).table().query("site == 'A'")
+        table = maps.with_settings(MapSettings(less="mean")).table().query("site == 'A'")
         x, y = (np.mean(table[name].abs() > 1.96 * table[f"{name}_sd"]) for name in _GROUPS["displacement"])
         yield (
             f"{entry['file']}: {maps!r}; outside their interval about the mean: {x:.1%} in x, {y:.1%} in y; "
-            f"{len(maps.warnings())} warnings"
+            f"{sum(check.severity != 'note' for check in maps.checklist())} warnings"
         )

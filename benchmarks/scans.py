@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 import stemcore
 from benchmarks.common import has_layers, public_data
 from stemcore import Analysis, FitSettings, Image, Maps, MapSettings, Scene
-from stemcore.checks.verdict import verdict_of
 from stemcore.simulate.scene import ALL_FAULTS
 from tests.maps.truths import displacement_scores
 from tests.measure import scans
@@ -31,10 +30,10 @@ def _mapped(image: Image, calibration: Image | None = None) -> Maps:
 
 
 def _fitted(image: Image, seed: int) -> tuple[Analysis, bool]:
-    """And whether a slope is found."""
+    """Fit an image, and say whether a slope is found."""
     settings = FitSettings(models=("hierarchical",), chains=2, draws=500, seed=seed)
     analysis = stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)), settings, jobs=1)
-    return analysis, verdict_of(analysis).outcome == "found"
+    return analysis, analysis.verdict() == "found"
 
 
 def _shares(shares: list[float]) -> str:
@@ -51,8 +50,9 @@ def real_frames() -> Iterator[str]:
 
 
 def no_film() -> Iterator[str]:
-    """A pure compound."""
-    rows, shares = [], []
+    """Count what is claimed of a pure compound."""
+    rows = []
+    shares = []
     for seed in _seeds(100):
         scene = raw_scene(seed)
         image, truth = stemcore.simulate_image(scene, seed=seed)
@@ -60,7 +60,8 @@ def no_film() -> Iterator[str]:
         maps = analysis.maps
         assert maps is not None
         halves = [film_regions(replace(scene, boundary=boundary))[:3] for boundary in (0, 90)]
-        claims = [not (mean := maps.difference(name, *regions)).low < 0 < mean.high for *regions, name in halves]
+        differences = [maps.difference(name, *regions) for *regions, name in halves]
+        claims = [not difference.low < 0 < difference.high for difference in differences]
         scores = displacement_scores(maps, truth)
         rows.append((is_found, has_layers(maps), *claims, np.nanmean(np.abs(scores[np.isfinite(scores)]) < 1.96)))
         shares.append([blocks_differing(maps, quantity)[0] for quantity in BLOCK_QUANTITIES])
@@ -72,11 +73,12 @@ def no_film() -> Iterator[str]:
 
 
 def _film_line(label: str, frames: Iterator[tuple[Scene, Maps]]) -> str:
-    """The film's strain against the substrate as the reference."""
-    rows, sources = [], Counter[str]()
+    """Score the film's strain, with the substrate as the reference."""
+    rows = []
+    sources = Counter[str]()
     for scene, maps in frames:
         substrate, film, name, true = film_regions(scene)
-        referred = replace(maps, settings=MapSettings(reference=substrate))
+        referred = maps.with_settings(MapSettings(reference=substrate))
         found = referred.mean(name, film)
         rows.append(
             (
@@ -86,7 +88,7 @@ def _film_line(label: str, frames: Iterator[tuple[Scene, Maps]]) -> str:
                 has_layers(maps),
             )
         )
-        sources[referred.distortion.source] += 1
+        sources[referred.crystal.distortion.source] += 1
     covered, reach, square, named = np.mean(rows, axis=0)
     return (
         f"{label}: {covered:.0%} of {len(rows)} covered, half-width {100 * reach:.2f} points, rms error "
@@ -95,14 +97,14 @@ def _film_line(label: str, frames: Iterator[tuple[Scene, Maps]]) -> str:
 
 
 def films() -> Iterator[str]:
-    """Of 3%."""
+    """Score films that are strained by 3%."""
     for label, boundaries in {"across the rows": [0], "along the rows": [90], "slanted": [45, 30, 60, 20]}.items():
         scenes = {seed: raw_scene(seed, film=0.03, boundary=boundaries[seed % len(boundaries)]) for seed in _seeds(40)}
         yield _film_line(label, ((scene, scans.mapped(scene, seed)[0]) for seed, scene in scenes.items()))
 
 
 def corrections() -> Iterator[str]:
-    """The same films, with a calibration frame or a second frame at 90°."""
+    """Score the same films, with a calibration frame or a second frame at 90°."""
 
     def calibrated(seed: int) -> tuple[Scene, Maps]:
         scene = raw_scene(seed, film=0.03)
@@ -129,8 +131,10 @@ def blemishes() -> Iterator[str]:
         analysis, is_found = _fitted(image, seed)
         maps = analysis.maps
         assert maps is not None
-        table, scores = maps.table(), displacement_scores(maps, truth)
-        is_clean, known = KDTree(places).query(table[["x", "y"]])[0] > _NEAR, np.isfinite(scores[:, 0])
+        table = maps.table()
+        scores = displacement_scores(maps, truth)
+        is_clean = KDTree(places).query(table[["x", "y"]])[0] > _NEAR
+        known = np.isfinite(scores[:, 0])
         flagged = (table["flags"] != "").to_numpy()
         rows.append((np.sum(np.abs(scores[known]).max(axis=1) > 4), known.sum(), flagged[is_clean].mean(), is_found))
     wrong, count, flagged, found = np.sum(rows, axis=0)
@@ -141,7 +145,7 @@ def blemishes() -> Iterator[str]:
 
 
 def edges() -> Iterator[str]:
-    """Crystals that end, and one that changes."""
+    """Score crystals that end, and one that changes."""
     cases = {
         "half vacuum": (scans.half_vacuum(ALL_FAULTS, seed) for seed in _seeds(20)),
         "a strip of 200 × 8,000 px": (scans.long_strip(seed, 8000) for seed in _seeds(2)),

@@ -16,24 +16,28 @@ from stemcore.maps.field import Z_95, Field
 from stemcore.store.exports import exports
 from tests.maps import specimens
 from tests.maps.scenes import lattice, mapped, small_scene
+from tests.seeds import seeded
 
+pytestmark = pytest.mark.statistical
 SCENE = small_scene()
 
 
 def said(maps):
-    result = json.loads(exports(maps)["result.json"]())
-    return " ".join([result["finding"], *result["further"], *result["notes"]])
+    result = json.loads(exports(maps.crystal)["result.json"]())
+    return " ".join([result["finding"], *result["further"], *(check["text"] for check in result["checks"])])
 
 
 @pytest.mark.parametrize("turned", [False, True])
 def test_each_columns_ellipse_is_recovered_whichever_way_the_scan_ran(turned):
-    specimen = specimens.shaped(0, scene=SCENE)
+    specimen = specimens.shaped(seeded(0), scene=SCENE)
     if turned:
-        places, angles = specimen.places.imag + 1j * specimen.places.real, 90 - specimen.true["angle_deg"]
+        places = specimen.places.imag + 1j * specimen.places.real
+        angles = 90 - specimen.true["angle_deg"]
         specimen = specimens.Specimen(
             stemcore.Image(specimen.image.pixels.T), places, specimen.true | {"angle_deg": angles}
         )
-    table = (maps := mapped(specimen.image)).table().query("site == 'A'")
+    maps = mapped(specimen.image)
+    table = maps.table().query("site == 'A'")
     true = specimen.at(table, "ellipticity")
     assert np.std(table["ellipticity"] - true) < true.std() * 2 / 3
     assert np.mean(abs(table["ellipticity"] - true) < Z_95 * table["ellipticity_sd"]) > 0.85
@@ -42,26 +46,28 @@ def test_each_columns_ellipse_is_recovered_whichever_way_the_scan_ran(turned):
 
 
 def test_an_astigmatic_probe_is_named_and_makes_no_variation():
-    table = (maps := mapped(specimens.shaped(1, 1.0, scene=SCENE).image)).table().query("site == 'A'")
+    maps = mapped(specimens.shaped(seeded(1), 1.0, scene=SCENE).image)
+    table = maps.table().query("site == 'A'")
     assert table["ellipticity"].nunique() == 1 and "differ from column" not in said(maps)
-    assert abs(table["ellipticity"].iloc[0] - SCENE.ellipticity) < 0.04 and "All columns share an ellipticity" in said(
-        maps
-    )
+    assert abs(table["ellipticity"].iloc[0] - SCENE.ellipticity) < 0.04
+    assert "All columns share an ellipticity" in said(maps)
 
 
-def test_a_wider_column_has_more_light(tmp_path):
-    specimen = specimens.shaped(2, 1.0, 1.25, SCENE)
-    table = (maps := mapped(specimen.image)).table().query("site == 'A' and flags == ''")
+def test_a_wider_column_has_more_intensity(tmp_path):
+    specimen = specimens.shaped(seeded(2), 1.0, 1.25, SCENE)
+    maps = mapped(specimen.image)
+    table = maps.table().query("site == 'A' and flags == ''")
     for name in ("width", "intensity"):
         assert np.polyfit(np.log(specimen.at(table, name)), np.log(table[name]), 1)[0] == pytest.approx(1, abs=0.25)
     maps.save(tmp_path / "a.stemcore")
     pd.testing.assert_frame_equal(stemcore.load_analysis(tmp_path / "a.stemcore").table(), maps.table())
-    assert stemcore.relate(maps, Question("displacement_x", "width"), draws=40).verdict() != "found"
+    slope = stemcore.relate(maps, Question("displacement_x", "width"), draws=40, seed=seeded(0)).draws("slope")
+    assert abs(slope.mean()) < 4 * slope.std()
 
 
 def test_two_detectors_give_the_tilts_and_the_bond_angles(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    specimen = specimens.tilted_pair(0)
+    specimen = specimens.tilted_pair(seeded(0))
     channels = np.array([specimen.image.pixels, 9000 - specimen.image.second.pixels], np.float32)
     tifffile.imwrite("a.tif", channels, imagej=True, metadata={"axes": "CYX", "Labels": ["HAADF", "ABF"]})
     assert main(["map", "a.tif", "--with", "ABF", "--no-report", "--out", "out"]) == 0
@@ -75,7 +81,8 @@ def test_two_detectors_give_the_tilts_and_the_bond_angles(tmp_path, monkeypatch)
     alone = mapped(replace(specimen.image, second=None)).table().query("site == 'A'")
     assert maps.table().query("site == 'A'")["height"].mean() == pytest.approx(alone["height"].mean(), rel=0.01)
     assert "with dark columns" in " ".join(maps.image.notes) and maps.image.second is not None
-    exec(maps.recipe.python(maps.settings, "map").rpartition("columns =")[0], names := {})
+    names = {}
+    exec(maps.crystal.recipe.python(maps.settings, "map").rpartition("columns =")[0], names)
     assert np.array_equal(names["image"].second.pixels, maps.image.second.pixels)
 
 
@@ -87,19 +94,20 @@ def test_another_scan_is_no_second_detector(small):
 
 
 def test_dumbbells_have_a_length_and_an_angle():
-    scene, rng = replace(SCENE, side=11, spacing=32.0), np.random.default_rng(0)
+    scene = replace(SCENE, side=11, spacing=32.0)
+    rng = np.random.default_rng(seeded(0))
     places, is_a = lattice(scene, rng)
     centres = places[is_a & specimens.in_view(scene, places)]
     both = np.concatenate([centres, centres + 11 * np.exp(1j * np.radians(20))])
-    light = specimens.light_of(scene, both, np.repeat([3000.0, 2400], len(centres)), np.full(len(both), 2.6))[0]
-    maps = mapped(specimens.recorded(scene, light, rng))
+    signal = specimens.rendered(scene, both, np.repeat([3000.0, 2400], len(centres)), np.full(len(both), 2.6))[0]
+    maps = mapped(specimens.recorded(scene, signal, rng))
     assert maps.mean("separation").value == pytest.approx(11, abs=0.15) and "dumbbells" in said(maps)
     assert maps.mean("pair_angle_deg").value == pytest.approx(20, abs=1)
 
 
 def test_a_faint_modulation_is_named_with_its_period():
-    maps = mapped(specimens.modulated(2, 0.1, scene=SCENE).image)
-    (mode,) = json.loads(exports(maps)["result.json"]())["modes"]
+    maps = mapped(specimens.modulated(seeded(2), 0.1, scene=SCENE).image)
+    (mode,) = json.loads(exports(maps.crystal)["result.json"]())["modes"]
     assert (mode["quantity"], mode["site"]) == ("displacement_x", "A") and "with a period of" in maps.finding()
     assert mode["period_cells"] == pytest.approx(3.3, abs=0.1)
     assert abs(mode["amplitude"] - 0.1) < 4 * mode["amplitude_sd"] < 0.05
@@ -111,7 +119,7 @@ def test_a_faint_modulation_is_named_with_its_period():
 
 
 def test_a_correlation_length_is_found_without_the_errors():
-    maps = mapped(specimens.patchy(0, sd=0.12, scene=SCENE).image)
+    maps = mapped(specimens.patchy(seeded(0), sd=0.12, scene=SCENE).image)
     found = maps.correlation("displacement_x")
     assert found.low < 3 * SCENE.spacing < found.high and maps.modes("displacement_x").empty
     assert found.measured[1] < found.corrected[1] < 1
@@ -119,17 +127,19 @@ def test_a_correlation_length_is_found_without_the_errors():
 
 def test_atoms_are_counted_out_to_a_rim_in_vacuum(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    specimen = specimens.particle(0, background=0.0)
+    specimen = specimens.particle(seeded(0), background=0.0)
     np.save("a.npy", specimen.image.pixels)
     assert main(["map", "a.npy", "--count", "--out", "out"]) == 0
-    table, maps = pd.read_csv("out/maps.csv"), stemcore.load_analysis("out/analysis.stemcore")
+    table = pd.read_csv("out/maps.csv")
+    maps = stemcore.load_analysis("out/analysis.stemcore")
     assert len(table) > 0.95 * len(specimen.places) and np.mean(table["count"] == specimen.at(table, "count")) > 0.95
     assert table["count_probability"].between(0.3, 1).all() and "1 to 10 atoms" in maps.finding()
-    assert replace(maps, settings=stemcore.MapSettings(thinnest=3)).table()["count"].min() == 3
+    assert maps.with_settings(stemcore.MapSettings(thinnest=3)).table()["count"].min() == 3
 
 
 def test_no_atoms_are_counted_without_steps():
-    rng, points = np.random.default_rng(0), 20.0 * np.indices((12, 12)).reshape(2, -1).T
+    rng = np.random.default_rng(seeded(0))
+    points = 20.0 * np.indices((12, 12)).reshape(2, -1).T
     for values, cause in ((rng.uniform(1, 10, 144), "no steps"), (points[:, 0] / 20, "smooth thickness")):
         noisy = values + rng.normal(0, 0.1, 144)
         assert cause in count_atoms(Field(noisy, np.zeros((8, 144)), np.ones(144), points), None)
@@ -138,5 +148,5 @@ def test_no_atoms_are_counted_without_steps():
 def test_a_border_of_zeros_is_masked_and_a_vacuum_is_not(small):
     y, x = np.indices(small[0].shape)
     assert stemcore.Image(np.where(x + y < 60, 0, small[0].pixels)).masked[0, 0]
-    light = np.floor(500 * np.exp(-((x - 130) ** 2 + (y - 130) ** 2) / 1500))
-    assert not stemcore.Image(light).masked.any()
+    signal = np.floor(500 * np.exp(-((x - 130) ** 2 + (y - 130) ** 2) / 1500))
+    assert not stemcore.Image(signal).masked.any()

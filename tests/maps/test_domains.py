@@ -13,7 +13,9 @@ from stemcore.maps.smoothing import smoothed
 from stemcore.maps.sublattice import Sublattice
 from stemcore.simulate.scene import PURE
 from tests.maps.truths import mapped, wall_misses
+from tests.seeds import seeded
 
+pytestmark = pytest.mark.statistical
 CELLS = np.indices((18, 18)).reshape(2, -1).T
 CAGES = (CELLS[:, None] + [[0, 0], [1, 0], [0, 1], [1, 1]]) @ (19, 1)
 OWN = Sublattice(
@@ -24,13 +26,14 @@ ACROSS, DOWN = CELLS.T
 
 
 def noisy(values, rng, by_row=0.0):
-    """With errors of sd 0.1, and others that a row shares."""
+    """Return a field of these values with errors of sd 0.1, and others that a row shares."""
     errors = 0.1 * rng.standard_normal((65, len(CELLS))) + by_row * rng.standard_normal((65, 18))[:, DOWN]
     return Field(values + errors[0], errors[1:], np.ones(len(CELLS)), OWN.points)
 
 
 def domains_of(vectors, rng, by_row=0.0):
-    x, y = noisy(np.real(vectors), rng, by_row), noisy(np.imag(vectors), rng, by_row)
+    x = noisy(np.real(vectors), rng, by_row)
+    y = noisy(np.imag(vectors), rng, by_row)
     return described(OWN, domain_labels(OWN, x, y).labels, (x, y), np.dstack([x.errors, y.errors]))
 
 
@@ -46,14 +49,14 @@ def domains_of(vectors, rng, by_row=0.0):
     ids=["noise", "noisy rows", "a smooth random field", "a slope", "stray columns"],
 )
 def test_what_has_no_wall_is_one_domain(field, by_row):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
     found = [domains_of(field(rng), rng, by_row).domains for _ in range(30)]
     assert sum(len(domains) > 1 or domains[0].alternation is not None for domains in found) <= 1
 
 
 def test_four_domains_with_their_shares_and_directions():
     quarter = (ACROSS >= 11) + 2 * (DOWN >= 8)
-    found = domains_of(1j**quarter, np.random.default_rng(0))
+    found = domains_of(1j**quarter, np.random.default_rng(seeded(0)))
     by_size = np.argsort(-np.bincount(quarter))
     assert np.array_equal(by_size[found.labels], quarter)
     assert len(found.walls) == 4
@@ -63,12 +66,12 @@ def test_four_domains_with_their_shares_and_directions():
 
 
 def test_a_wide_wall_is_no_domain():
-    assert len(domains_of(np.tanh((ACROSS - 8.5) / 1.2), np.random.default_rng(0)).domains) == 2
+    assert len(domains_of(np.tanh((ACROSS - 8.5) / 1.2), np.random.default_rng(seeded(0))).domains) == 2
 
 
 def test_antipolar_domains_differ_in_their_axes():
     stripes = np.where(ACROSS < 10, np.sign(np.sin(np.pi * (DOWN + 0.5) / 2)), 1j * (-1.0) ** ACROSS)
-    found = domains_of(stripes, np.random.default_rng(0))
+    found = domains_of(stripes, np.random.default_rng(seeded(0)))
     assert np.mean(found.labels == (ACROSS >= 10)) > 0.97
     for domain, axis, cells in zip(found.domains, (0, 90), (4, 2), strict=True):
         size, angle, period = domain.alternation
@@ -78,7 +81,7 @@ def test_antipolar_domains_differ_in_their_axes():
 
 
 def test_smoothing_learns_its_strength_and_keeps_a_wall():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
 
     def errors(true):
         field = noisy(true, rng)
@@ -103,6 +106,4 @@ def test_a_wall_is_placed_within_a_cell(wall):
     assert wall_misses(maps, replace(PURE, side=13, **wall)).max() < 1
     assert np.all(np.abs(domains["displacement"] - 1) < 4 * domains["displacement_sd"])
     assert maps.finding().startswith("Two domains")
-    assert (
-        replace(maps, settings=MapSettings(less="mean", smooth=True)).table()["domain"].equals(maps.table()["domain"])
-    )
+    assert maps.with_settings(MapSettings(less="mean", smooth=True)).table()["domain"].equals(maps.table()["domain"])

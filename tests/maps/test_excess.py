@@ -5,23 +5,32 @@ import pytest
 
 from stemcore.maps.excess import excess_of
 from tests.maps.test_domains import ACROSS, CELLS, DOWN, SMOOTH, noisy
+from tests.seeds import seeded
 
+pytestmark = pytest.mark.statistical
 ONE_PART = np.zeros(len(CELLS), int)
 
 
 @pytest.mark.parametrize(
     ("real", "parts"),
-    [(0.0, ONE_PART), (1.0 * (ACROSS > 8), 1 * (ACROSS > 8)), (np.cos(np.pi * 9 * (DOWN + 0.5) / 18), ONE_PART)],
+    [
+        (0.0, ONE_PART),
+        (np.where(ACROSS > 8, 1.0, 0), np.where(ACROSS > 8, 1, 0)),
+        (np.cos(np.pi * 9 * (DOWN + 0.5) / 18), ONE_PART),
+    ],
     ids=["noise", "domains", "a modulation"],
 )
 def test_what_the_errors_or_the_specimen_explain_is_no_excess(real, parts):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
     assert sum(excess_of(noisy(real, rng), parts, 24.0) is not None for _ in range(50)) <= 4  # one is expected
 
 
 def test_a_difference_between_regions_holds_under_an_unstated_smooth_error():
-    rng, scores = np.random.default_rng(0), []
-    weights = ((ACROSS < 6) * 1.0 - (ACROSS >= 12)) * (DOWN < 6) / 36
+    rng = np.random.default_rng(seeded(0))
+    weights = np.zeros(len(CELLS))
+    weights[(ACROSS < 6) & (DOWN < 6)] = 1 / 36
+    weights[(ACROSS >= 12) & (DOWN < 6)] = -1 / 36
+    scores = []
     for _ in range(100):
         field = noisy(0.15 * SMOOTH @ rng.standard_normal(len(CELLS)), rng)
         widened = field.errors + excess_of(field, ONE_PART, 24.0).draws()

@@ -1,7 +1,6 @@
 """Point defects, dislocations, overlays and a crystal's own geometry; and what the cell is measured against."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,10 +16,12 @@ from stemcore.cli import main
 from stemcore.locate.given import columns_at
 from stemcore.present.maps.finding import statements
 from stemcore.present.maps.pictures import MapView, map_sheet
-from stemcore.present.maps.words import map_notes
 from tests.crystals import STRUCTURES, crystal
 from tests.maps.scenes import lattice, mapped, numbers_in, recorded, small_scene
 from tests.maps.test_patterns import CELL, IS_A, MIDDLE, PLACES, SCENE
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 
 @pytest.fixture(scope="module")
@@ -35,14 +36,15 @@ def test_a_relaxed_film_has_dislocations_and_no_vacancies():
     image = recorded(
         scene, np.append(1.08 * places[sides[0]], places[sides[1]]), np.append(*(is_a[at] for at in sides))
     )
-    maps, middle = mapped(image), (scene.size - 1) / 2
-    layer, cores, *_ = (statement.text for statement in statements(maps))
+    maps = mapped(image)
+    middle = (scene.size - 1) / 2
+    layer, cores, *_ = (statement.text for statement in statements(maps.crystal))
     along_x, _, along_y, _, edge, _ = numbers_in(layer)
     assert "larger along x" in layer and "for x <" in layer and abs(edge - middle) < CELL
     assert [along_x, along_y] == pytest.approx([8, 8], abs=0.3)
     assert cores.startswith("Two misfit dislocations lie in the interface") and "19 px along y" in cores
     # The two lattices are half a cell out of step at 0.5 / 0.08 cells of the film from the middle.
-    for core, side in zip(maps.dislocation_cores(), (-1, 1), strict=True):
+    for core, side in zip(maps.crystal.dislocation_cores(), (-1, 1), strict=True):
         assert np.hypot(core.x - middle, core.y - middle - side * 6.5 * CELL) < 1.5 * CELL
         assert np.abs(core.burgers_cells).tolist() == [0, 1]
     assert maps.defects().empty
@@ -52,13 +54,16 @@ def test_point_defects_are_listed_marked_and_a_region(tmp_path, capsys):
     def at(*cells):
         return np.isclose(PLACES[:, None], CELL * np.array(cells)).any(axis=1)
 
-    dim, vacant = at(-3.25 - 2.25j, 2.75 - 4.25j, 0.75 + 3.75j), at(3.25 + 1.25j)
+    dim = at(-3.25 - 2.25j, 2.75 - 4.25j, 0.75 + 3.75j)
+    vacant = at(3.25 + 1.25j)
     tifffile.imwrite(tmp_path / "frame.tif", recorded(SCENE, PLACES, IS_A, 1 - 0.5 * dim - vacant).pixels)
     regions = ["--region", "0,0,90,300", "--region", "defects"]
     assert main(["map", str(tmp_path / "frame.tif"), *regions, "--out", str(tmp_path / "out")]) == 0
-    printed, result = capsys.readouterr().out, json.loads((tmp_path / "out/result.json").read_text())
+    printed = capsys.readouterr().out
+    result = json.loads((tmp_path / "out/result.json").read_text())
     maps = stemcore.load_analysis(tmp_path / "out/analysis.stemcore")
-    found, table = maps.defects(), pd.read_csv(tmp_path / "out/maps.csv")
+    found = maps.defects()
+    table = pd.read_csv(tmp_path / "out/maps.csv")
     assert sorted(zip(found["site"], found["kind"], strict=True)) == [("A", "dim")] * 3 + [("B", "vacancy")]
     true = PLACES[dim | vacant] + MIDDLE * (1 + 1j)
     assert np.abs((found["x"] + 1j * found["y"]).to_numpy()[:, None] - true).min(axis=1).max() < 2
@@ -70,7 +75,7 @@ def test_point_defects_are_listed_marked_and_a_region(tmp_path, capsys):
     assert means["difference"]["value"] == pytest.approx(maps.difference("height", (0, 0, 90, 300), "defects").value)
     assert "2 less 1" in printed and "Mean over B columns" in printed and "lacking" not in printed
     assert "mislabelled" not in printed
-    assert any(lines.paths.shape[:2] == (4, 17) for lines in map_sheet(maps, MapView("height")).pane.lines)
+    assert any(lines.paths.shape[:2] == (4, 17) for lines in map_sheet(maps.crystal, MapView("height")).pane.lines)
 
 
 @pytest.mark.parametrize("name", ["dumbbells", "honeycomb"])
@@ -81,8 +86,8 @@ def test_geometry_is_no_displacement(name, monkeypatch):
     maps = mapped(stemcore.Image(crystal(structure=name, spacing=30.0, b_height=0.7, width=0.1).pixels))
     assert maps.table()["displacement"].median() < 2 * 0.01 * 30  # the crystal's own disorder
     assert "A's displacement is uniform" in maps.finding()
-    assert any("the crystal's geometry" in note for note in map_notes(maps))
-    assert not maps.has("ratio", 0)
+    assert "crystal_geometry" in [check.code for check in maps.checklist()]
+    assert not maps.crystal.has("ratio", 0)
 
 
 @pytest.fixture(scope="module")
@@ -92,26 +97,27 @@ def bowed():
 
 
 def test_a_reference_is_unstrained_however_planes_bow(bowed):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
     for _ in range(6):
-        corner, sides = rng.uniform(10, 90, 2), rng.permutation([rng.uniform(4, 7), 10.5]) * CELL
+        corner = rng.uniform(10, 90, 2)
+        sides = rng.permutation([rng.uniform(4, 7), 10.5]) * CELL
         reference = (*corner, *corner + sides)
-        maps = replace(bowed, settings=MapSettings(reference=reference))
+        maps = bowed.with_settings(MapSettings(reference=reference))
         for name in ("strain_xx", "strain_yy", "strain_xy"):
             assert max(abs(maps.mean(name, reference, site=site).value) for site in "AB") < 1e-9
-        assert maps.unstrained("ratio", 0) == pytest.approx(maps.mean("ratio", reference).value)
+        assert maps.crystal.unstrained("ratio", 0) == pytest.approx(maps.mean("ratio", reference).value)
 
 
 def test_the_finding_agrees_with_its_sites_profile(bowed):
-    sentence = statements(bowed)[0].text
+    sentence = statements(bowed.crystal)[0].text
     assert sentence.startswith("The spacing of B columns is")
     a, b = (bowed.profile("spacing_2", 2, site=site) for site in "AB")
     assert numbers_in(sentence)[0] / 100 == pytest.approx(
         b["value"][9:14].mean() / b["value"][1:6].mean() - 1, abs=0.004
     )
     # A's planes lie half-way between B's, on one axis.
-    a, b = a.set_index("plane")["distance"], b.set_index("plane")["distance"]
-    assert np.nanmedian((a - b) / CELL) == pytest.approx(0.5, abs=0.06)
+    apart = a.set_index("plane")["distance"] - b.set_index("plane")["distance"]
+    assert np.nanmedian(apart / CELL) == pytest.approx(0.5, abs=0.06)
     table = bowed.table().query("site == 'A' and flags == ''")
     scatter = bowed.profile("height", 2).set_index("plane")["scatter"]
     assert np.nanmax(np.abs(scatter / table.groupby("cell_j")["height"].std() - 1)) < 1e-6
@@ -129,7 +135,7 @@ def test_an_antipolar_shift_leaves_the_cell_alone(shifted):
 def test_rough_guesses_give_what_locating_gives(polar):
     located = stemcore.locate_columns(polar)
     rows = located.measured & (np.abs(located.positions - MIDDLE) < MIDDLE - 8).all(axis=1)
-    guesses = located.positions[rows] + np.random.default_rng(0).normal(0, 1.1, (rows.sum(), 2))
+    guesses = located.positions[rows] + np.random.default_rng(seeded(0)).normal(0, 1.1, (rows.sum(), 2))
     given = columns_at(polar, located.site[rows], guesses)
     assert "were moved onto them" in given.notes[0] and given.measured.all()
     ours, theirs = (stemcore.map_crystal(polar, columns).table() for columns in (given, located))
@@ -167,6 +173,6 @@ def test_another_images_columns_are_refused_or_named(polar):
         for use in (stemcore.map_crystal, stemcore.place_windows):
             with pytest.raises(stemcore.InputError, match="another image's"):
                 use(stemcore.Image(other), columns)
-    again = stemcore.map_crystal(recorded(SCENE, PLACES + 0.8 * IS_A, IS_A, seed=1), columns)
+    again = stemcore.map_crystal(recorded(SCENE, PLACES + 0.8 * IS_A, IS_A, seed=seeded(1)), columns)
     assert "other_image" in [check.code for check in again.checklist()]
     assert "other_image" not in [check.code for check in mapped(polar).checklist()]

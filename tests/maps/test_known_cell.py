@@ -14,7 +14,9 @@ from stemcore.maps.zones import projection_like
 from stemcore.read.cif import parse_cell
 from tests.maps import specimens
 from tests.maps.scenes import mapped, small_scene
+from tests.seeds import seeded
 
+pytestmark = pytest.mark.statistical
 SCENE = small_scene(side=18)
 SUBSTRATE, FILM = specimens.substrate_and_film(SCENE)
 CIF = """data_x
@@ -26,11 +28,13 @@ _symmetry_space_group_name_H-M '{1}'
 
 @pytest.fixture(scope="module")
 def maps():
-    return mapped(specimens.miscalibrated(0, SCENE), reference=SUBSTRATE, lattice_constant=390.5, elements=("Sr", "Ti"))
+    return mapped(
+        specimens.miscalibrated(seeded(0), SCENE), reference=SUBSTRATE, lattice_constant=390.5, elements=("Sr", "Ti")
+    )
 
 
 def changed(maps, **settings):
-    return replace(maps, settings=replace(maps.settings, **settings))
+    return maps.with_settings(replace(maps.settings, **settings))
 
 
 def shear_deg(maps):
@@ -89,7 +93,8 @@ def test_the_command_calibrates_on_a_cif_names_the_sites_and_exports(maps, tmp_p
     saved = stemcore.load_analysis("out/analysis.stemcore")
     assert saved.settings.directions == ("[100]", "[010]") and saved.pixel_size_nm == pytest.approx(maps.pixel_size_nm)
     assert "[100]" in saved.figure("displacement_1").layout.title.text
-    atoms, table = ase.io.read("out/columns.xyz"), maps.table()
+    atoms = ase.io.read("out/columns.xyz")
+    table = maps.table()
     assert atoms.get_chemical_symbols() == table["element"].tolist()
     assert atoms.positions[:, :2] == pytest.approx(
         10 * maps.pixel_size_nm * table[["specimen_x", "specimen_y"]], abs=1e-3
@@ -117,7 +122,7 @@ def test_the_tiffs_layers_are_calibrated_and_hold_each_columns_value(maps, tmp_p
 
 def test_displacements_along_the_crystals_axes_are_the_turned_ones():
     scene = small_scene(rotation=25.0, polar=1.0, polar_angle=25.0, side=10)
-    maps = mapped(stemcore.simulate_image(scene)[0])
+    maps = mapped(stemcore.simulate_image(scene, seed=seeded(0))[0])
     assert [maps.mean(f"displacement_{k}").value for k in "12"] == pytest.approx([1, 0], abs=0.1)
     assert "reversed" in maps.figure(reverse=True).layout.title.text
 

@@ -1,7 +1,6 @@
 """The descriptions: on many fields with known errors, and on frames with one pattern each."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,10 +16,13 @@ from tests.maps import scenes
 from tests.maps.scenes import lattice, mapped, numbers_in, recorded, small_scene
 from tests.maps.test_domains import ACROSS, CELLS, DOWN, OWN, SMOOTH, noisy
 from tests.measure import scans
+from tests.seeds import seeded
 
+pytestmark = pytest.mark.statistical
 SCENE = small_scene()
 PLACES, IS_A = lattice(SCENE)
-MIDDLE, CELL = (SCENE.size - 1) / 2, SCENE.spacing
+MIDDLE = (SCENE.size - 1) / 2
+CELL = SCENE.spacing
 ABOUT = ACROSS - 8.5 + 1j * (DOWN - 8.5)
 
 
@@ -32,14 +34,14 @@ def described(subject, true, rng, by_row=0.0):
 @pytest.mark.parametrize("subject", ["displacement", "spacing", "height"])
 @pytest.mark.parametrize("by_row", [0.0, 0.3])
 def test_errors_and_disorder_alone_are_uniform(subject, by_row):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
     found = [described(subject, 0.3 * rng.standard_normal(len(CELLS)), rng, by_row).kind for _ in range(20)]
     assert found.count("uniform") >= 19
 
 
 @pytest.mark.parametrize("subject", ["displacement", "spacing", "height"])
 def test_random_patches_have_no_walls_planes_or_vortices(subject):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
     fields = (SMOOTH @ rng.standard_normal((len(CELLS), 2)) @ (0.5, 0.5j) for _ in range(20))
     found = [described(subject, field if subject == "displacement" else field.real, rng).kind for field in fields]
     assert sum(kind in ("none", "gradient") for kind in found) >= 19
@@ -63,7 +65,7 @@ def test_random_patches_have_no_walls_planes_or_vortices(subject):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_each_description_is_named(subject, true, kind):
-    assert described(subject, true, np.random.default_rng(0)).kind == kind
+    assert described(subject, true, np.random.default_rng(seeded(0))).kind == kind
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,7 @@ def test_each_description_is_named(subject, true, kind):
     ids=["clockwise", "anticlockwise", "sink", "antivortex"],
 )
 def test_a_core_has_its_place_and_its_winding(field, winding, curl, divergence):
-    found = described("displacement", field / abs(ABOUT), np.random.default_rng(0))
+    found = described("displacement", field / abs(ABOUT), np.random.default_rng(seeded(0)))
     assert found.kind == "texture"
     (core,) = found.cores
     assert np.hypot(core.x - 8.5 * 24, core.y - 8.5 * 24) < 24 / 4
@@ -81,7 +83,7 @@ def test_a_core_has_its_place_and_its_winding(field, winding, curl, divergence):
 
 
 def test_an_antipolar_pattern_that_slips_has_a_translation_boundary():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seeded(0))
 
     def slip(planes):
         return find_slip(OWN, np.sin(np.pi * (planes + 0.5) / 2) + 0.1 * rng.standard_normal(len(planes)))
@@ -92,32 +94,32 @@ def test_an_antipolar_pattern_that_slips_has_a_translation_boundary():
     assert slip(DOWN) is None and slip(DOWN * 4 / 4.6) is None
 
 
-@pytest.mark.parametrize("seed", range(len(scenes.KINDS)), ids=scenes.KINDS)
-def test_a_random_scene_of_each_kind(seed):
-    drawn = scenes.random_scene(seed)
+@pytest.mark.parametrize("kind", scenes.KINDS)
+def test_a_random_scene_of_each_kind(kind):
+    drawn = scenes.random_scene(len(scenes.KINDS) * seeded(0) + scenes.KINDS.index(kind))
     maps = mapped(drawn.image)
-    assert scenes.is_named_rightly(drawn, json.loads(exports(maps)["result.json"]())["pattern"])
+    assert scenes.is_named_rightly(drawn, json.loads(exports(maps.crystal)["result.json"]())["pattern"])
     assert maps.finding().count(". ") <= 2
 
 
 def test_a_uniform_displacement_is_first_of_all_a_mistilt():
     maps = mapped(recorded(SCENE, PLACES + 0.3j * IS_A, IS_A, 1 + PLACES.real / 1000))
-    first, second, *_ = (statement.text for statement in statements(maps))
+    first, second, *_ = (statement.text for statement in statements(maps.crystal))
     assert (
         first.startswith("A uniform displacement cannot be told from a mistilt") and "(down), uniform within" in first
     )
     assert abs(numbers_in(first)[0] - 0.3) < 2 * numbers_in(first)[1]
     assert "rises steadily" in second and "going right, as with thickness" in second
-    sheet = map_sheet(maps, MapView())
+    sheet = map_sheet(maps.crystal, MapView())
     assert sheet.key.labels[0].text == MISTILT_KEY
     assert all(np.ptp(patches.colours) == 0 for patches in sheet.pane.patches)
-    assert "mistilt" not in replace(maps, settings=MapSettings(less="mean")).finding()
+    assert "mistilt" not in maps.with_settings(MapSettings(less="mean")).finding()
 
 
 def test_one_wide_gap_and_one_dim_plane():
     dim = np.abs(PLACES.imag + 3.25 * CELL) < 1
     maps = mapped(recorded(SCENE, PLACES + 0.1j * CELL * (PLACES.imag > 2 * CELL), IS_A, 1 - 0.3 * dim))
-    gap, plane, *_ = (statement.text for statement in statements(maps))
+    gap, plane, *_ = (statement.text for statement in statements(maps.crystal))
     assert gap.startswith("One gap between B planes, at y =") and "wider" in gap
     assert plane.startswith("One plane of A columns, at y =") and "dimmer" in plane
     for sentence, y, size in ((gap, 1.8, 10), (plane, -3.25, 30)):
@@ -128,7 +130,7 @@ def test_one_wide_gap_and_one_dim_plane():
 def test_a_vortex_is_no_three_domains():
     about = PLACES - CELL
     maps = mapped(recorded(SCENE, PLACES + IS_A * 1j * about / np.maximum(abs(about), 3 * CELL), IS_A))
-    first = statements(maps)[0].text
+    first = statements(maps.crystal)[0].text
     assert "form a vortex about" in first and "), clockwise on the screen, with winding number +1" in first
     assert np.abs(np.subtract(numbers_in(first)[1:3], (MIDDLE + CELL, MIDDLE))).max() < CELL / 3
     assert len(maps.domains()) == 1
@@ -142,7 +144,9 @@ def test_a_particle_has_a_thickness_and_no_vacancy():
     places, is_a = lattice(scene)
     inside = is_a & (abs(places) < 9 * CELL)
     maps = mapped(recorded(scene, places[inside], is_a[inside], np.sqrt(1 - (abs(places[inside]) / 9.1 / CELL) ** 2)))
-    assert {record["kind"] for record in pattern_records(maps) if record["quantity"] == "height"} == {"gradient"}
+    assert {record["kind"] for record in pattern_records(maps.crystal) if record["quantity"] == "height"} == {
+        "gradient"
+    }
     assert "as with thickness" in maps.finding() and maps.defects().empty
 
 
@@ -151,15 +155,15 @@ def test_a_scan_that_stretches_a_band_is_no_layer():
         small_scene(side=19, creep=0.6, wave=0.4, settling=1.0, vibration=0.2), *lattice(small_scene(side=19))
     )
     maps = mapped(drawn)
-    assert {record["kind"] for record in pattern_records(maps)} == {"uniform"}
+    assert {record["kind"] for record in pattern_records(maps.crystal)} == {"uniform"}
     assert "which the scan's distortion can give" in maps.finding()
 
 
 @pytest.mark.parametrize(("boundary", "axis"), [(0.0, "x"), (90.0, "y")])
 def test_a_film_along_a_raw_scan_s_axis_is_a_layer_and_c_is_its_growth_direction(boundary, axis):
-    scene = scans.raw_scene(0, film=0.04, boundary=boundary)
-    maps = scans.mapped(scene, 0)[0]
-    (sentence,) = [own.text for own in statements(maps) if "spacing" in own.text]
+    scene = scans.raw_scene(seeded(0), film=0.04, boundary=boundary)
+    maps = scans.mapped(scene, seeded(0))[0]
+    (sentence,) = [own.text for own in statements(maps.crystal) if "spacing" in own.text]
     size, reach, place = numbers_in(sentence)[:3]
     assert f"larger along {axis} for {axis} >" in sentence
     assert abs(size - 4) < 1.5 * reach and abs(place - scene.size / 2) < 1.5 * scene.spacing

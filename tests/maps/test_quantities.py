@@ -11,19 +11,23 @@ from stemcore import Image, InputError, MapSettings
 from stemcore.data.render import render_columns
 from tests.crystals import crystal
 from tests.maps.truths import mapped, true_table
+from tests.seeds import seeded
 
+pytestmark = pytest.mark.statistical
 RELAXOR = {"sigma_A": 0.4, "sigma_B": 0.25, "sigma_beta_A": 150.0, "sigma_beta_B": 150.0}
-LEFT, RIGHT = (0, 0, 135, 320), (190, 0, 320, 320)
+LEFT = (0, 0, 135, 320)
+RIGHT = (190, 0, 320, 320)
 
 
 def drawn(turn=0.0, deform=lambda points: points, shift=(0, 0), checkerboard=0.0, **settings):
     """Twelve cells of 24 px about (160, 160), with next to no noise. `deform` acts on places from that centre."""
     cells = np.indices((13, 13)).reshape(2, -1).T
     vectors = 24 * np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
-    b, a = deform((cells - 6) @ vectors), deform((cells[cells.max(axis=1) < 12] - 5.5) @ vectors) + shift
+    b = deform((cells - 6) @ vectors)
+    a = deform((cells[cells.max(axis=1) < 12] - 5.5) @ vectors) + shift
     heights = np.append(np.ones(len(a)), 0.5 * (1 + checkerboard * (-1) ** cells.sum(axis=1)))
-    light = render_columns((320, 320), np.column_stack([np.vstack([a, b]) + 160, heights]), np.full(len(heights), 3.0))
-    image = Image(0.1 + light + np.random.default_rng(0).normal(0, 0.003, light.shape))
+    signal = render_columns((320, 320), np.column_stack([np.vstack([a, b]) + 160, heights]), np.full(len(heights), 3.0))
+    image = Image(0.1 + signal + np.random.default_rng(seeded(0)).normal(0, 0.003, signal.shape))
     return stemcore.map_crystal(image, stemcore.locate_columns(image), MapSettings(**settings), jobs=1)
 
 
@@ -40,7 +44,7 @@ def test_a_displacement_points_from_the_neighbours_centre_to_the_column():
         assert_mean(maps, "displacement_y", -0.8 * sign, site=site)
     assert "towards 307° (up and right)" in maps.finding()
     assert maps.table()["displacement"].mean() == pytest.approx(1, abs=0.01)
-    rest = replace(maps, settings=MapSettings(less="reference", reference=LEFT))
+    rest = maps.with_settings(MapSettings(less="reference", reference=LEFT))
     assert rest.mean("displacement_x", LEFT).value == pytest.approx(0, abs=1e-9)
     assert "mistilt" in maps.finding() and "mistilt" not in rest.finding()
 
@@ -68,10 +72,11 @@ def test_the_crystals_x_is_its_first_lattice_vector():
         lambda points: points + 0.02 * np.maximum(points @ along, 0)[:, None] * along,
         reference=(30, 40, 130, 170),
     )
-    film, in_crystal = (205, 160, 290, 270), replace(maps, settings=replace(maps.settings, axes="crystal"))
+    film = (205, 160, 290, 270)
+    in_crystal = maps.with_settings(replace(maps.settings, axes="crystal"))
     for name, in_image in {"strain_xx": 0.015, "strain_yy": 0.005, "strain_xy": 0.02 * along.prod()}.items():
         assert_mean(maps, name, in_image, film)
-        assert_mean(in_crystal, name, 0.02 * (name == "strain_xx"), film)
+        assert_mean(in_crystal, name, 0.02 if name == "strain_xx" else 0, film)
 
 
 def test_heights_their_integrals_and_order():
@@ -88,10 +93,11 @@ def test_heights_their_integrals_and_order():
 
 def test_the_formulas_agree_with_plain_ones():
     maps, truth = mapped(**RELAXOR)
-    expected, maps = true_table(maps, truth), replace(maps, truth=truth)
+    expected = true_table(maps, truth)
+    known = replace(maps.crystal, truth=truth)
     for name in expected.columns[5:].drop(["height", "neighbour_height"]):
         assert np.allclose(
-            np.append(maps.true_values(name, 0), maps.true_values(name, 1)), expected[name], equal_nan=True
+            np.append(known.true_values(name, 0), known.true_values(name, 1)), expected[name], equal_nan=True
         )
 
 
@@ -100,8 +106,9 @@ def test_the_formulas_agree_with_plain_ones():
 def test_intervals_hold_with_every_fault(changes, smooth):
     scores = []
     for seed in range(4):
-        maps, truth = mapped(seed, **changes)
-        table, true = replace(maps, settings=MapSettings(smooth=smooth)).table(), true_table(maps, truth)
+        maps, truth = mapped(seeded(seed), **changes)
+        table = maps.with_settings(MapSettings(smooth=smooth)).table()
+        true = true_table(maps, truth)
         scores.append([((table[name] - true[name]) / table[f"{name}_sd"]).dropna() for name in true.columns[5:-2]])
     for own in zip(*scores, strict=True):
         # At worst a whole row of cells shares one error: 4 frames of 12 rows, and three standard errors.
@@ -110,9 +117,10 @@ def test_intervals_hold_with_every_fault(changes, smooth):
 
 
 def test_a_planes_mean_allows_for_what_its_row_shares():
-    scores, naive = [], []
+    scores = []
+    naive = []
     for seed in range(4):
-        maps, truth = mapped(seed, **RELAXOR)
+        maps, truth = mapped(seeded(seed), **RELAXOR)
         true, own = (table.query("site == 'A'").groupby("cell_j") for table in (true_table(maps, truth), maps.table()))
         profile = maps.profile("spacing_2", 2)
         errors = profile["value"] - true["spacing_2"].mean().dropna().to_numpy()
@@ -151,7 +159,7 @@ def test_other_lattices_are_mapped(structure):
         (lambda maps: maps.profile("height", 3), "give 1, 2, or a line"),
         (lambda maps: maps.profile("height", "x"), "four numbers"),
         (lambda maps: maps.save_figure("map.bmp"), ".svg, .pdf or .png"),
-        (lambda maps: replace(maps, settings=MapSettings(reference=(0, 30, 300, 55))), "three cells across"),
+        (lambda maps: maps.with_settings(MapSettings(reference=(0, 30, 300, 55))), "three cells across"),
     ],
 )
 def test_a_bad_question_gets_a_clear_answer(ask, words):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image as Picture
 
-from stemcore import MapSettings
+from stemcore import Maps, MapSettings
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.maps import colours, screen
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
@@ -22,7 +22,7 @@ from tests.maps.truths import mapped
 def wall():
     """Displaced by 1 px to the right in the upper half, and to the left in the lower; 20 pm a pixel."""
     maps, _ = mapped(polar=1.0, wall=180.0, boundary=90.0)
-    return replace(maps, image=replace(maps.image, pixel_size_nm=0.02))
+    return replace(maps.crystal, image=replace(maps.image, pixel_size_nm=0.02))
 
 
 def test_arrows_and_the_scale_bar_are_to_scale(wall):
@@ -34,8 +34,9 @@ def test_arrows_and_the_scale_bar_are_to_scale(wall):
     assert np.ptp(pane.lines[-1].paths[0, :, 0]) * 0.02 == pytest.approx(shown)
 
 
+@pytest.mark.statistical
 def test_what_cannot_be_told_from_zero_is_grey(wall):
-    for maps, low, high in ((wall, 0, 0), (mapped()[0], 0.8, 1)):
+    for maps, low, high in ((wall, 0, 0), (mapped()[0].crystal, 0.8, 1)):
         assert low <= np.mean((map_sheet(maps, MapView()).pane.patches[0].colours == colours.MUTED).all(axis=1)) <= high
 
 
@@ -49,7 +50,7 @@ def test_the_wheel_is_even_and_the_diverging_scale_is_pale_at_zero():
 
 
 def test_a_printed_map_is_the_right_way_up(wall, tmp_path):
-    wall.save_figure(tmp_path / "map.PNG", "displacement_x")
+    Maps(wall).save_figure(tmp_path / "map.PNG", "displacement_x")
     picture = Picture.open(tmp_path / "map.PNG")
     assert picture.width >= 2000 and picture.info["dpi"][0] == pytest.approx(600, abs=1)
     upper, lower = (np.array(picture.getpixel((picture.width // 4, y))[:3]) for y in (600, 1700))
@@ -66,7 +67,7 @@ def test_every_map_has_its_cells_hover_and_key(wall, name):
         value, reach = sheet.pane.hovers[0].numbers.T[:2]
         assert np.allclose(value / reach, table[name] / (1.96 * table[f"{name}_sd"]))
         assert len(sheet.key.labels) >= 3
-    assert maps.figure(name).layout.title.text.startswith("A columns")
+    assert Maps(maps).figure(name).layout.title.text.startswith("A columns")
 
 
 def test_every_kind_of_figure_prints_with_its_words(wall):
@@ -78,7 +79,7 @@ def test_every_kind_of_figure_prints_with_its_words(wall):
 
 def test_a_large_map_is_sent_as_one_picture(wall, monkeypatch):
     monkeypatch.setattr(screen, "_MOST_SHAPES", 100)
-    assert [trace.type for trace in wall.figure("height").data].count("image") == 1
+    assert [trace.type for trace in Maps(wall).figure("height").data].count("image") == 1
 
 
 def test_round_lengths():

@@ -7,14 +7,14 @@ from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import POSITION
 from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.tables import SUMMARISED, regions_table
-from stemcore.present.maps.words import INTERVALS, frame_mean, map_notes, two_digits, unit_of
+from stemcore.present.maps.words import INTERVALS, frame_mean, two_digits, unit_of
 
 
 def map_lines(maps: CrystalMaps) -> list[str]:
     """List the lines to print, with the finding first."""
     sites = range(len(maps.survey.sites))
     lines = [map_finding(maps), *(f"Also: {sentence}" for sentence in further_sentences(maps))]
-    lines += [f"Note: {note}" for note in (*map_notes(maps), INTERVALS)]
+    lines.append(f"Note: {INTERVALS}")
     lines += [f"{maps.survey.columns.describe(for_maps=True)}.", *(_site_line(maps, site) for site in sites)]
     if maps.settings.regions:
         lines += [regions_table(maps, SUMMARISED, site, plain_fits=False).to_string(index=False) for site in sites]

@@ -40,7 +40,7 @@ def maps_opening(maps: CrystalMaps, checks: Iterable[Check]) -> list[str]:
 def maps_details(maps: CrystalMaps) -> dict[str, list[str]]:
     """Return the HTML of each further part, by its title."""
     sites = range(len(maps.survey.sites))
-    said = (*further_sentences(maps), *words.map_notes(maps), words.INTERVALS, words.CONVENTIONS)
+    said = (*further_sentences(maps), words.INTERVALS, words.CONVENTIONS)
     details = {"What else the maps show": [tag("p", sentence) for sentence in said]}
     if maps.point_defects():
         details["Point defects"] = [table_html(shown_defects(maps))]
