@@ -104,9 +104,9 @@ def _slices(own: Sublattice, direction: Direction, depths: Floats, fine: bool) -
     if direction.family is not None:
         slices = own.cells @ direction.family
     elif fine:
-        slices = np.floor(depths / max(0.25, np.ptp(depths) / _MOST_SLICES / 4))
+        slices = np.floor(depths / max(0.25, float(np.ptp(depths)) / _MOST_SLICES / 4))
     else:
-        slices = np.floor(depths / max(0.5, np.ptp(depths) / _MOST_SLICES))
+        slices = np.floor(depths / max(0.5, float(np.ptp(depths)) / _MOST_SLICES))
     return np.asarray(slices - slices.min(), int)
 
 
