@@ -130,9 +130,7 @@ def _cells_won(patch: Grain, is_free: Flags, gains: Floats, is_good: Flags) -> F
     # Where two sites are nearly alike the shifted pattern matches everywhere, a little worse. To win, it must be
     # better by a good part of that much, and by more than chance.
     usual_loss = -np.quantile(gains[~is_free], 0.2) if (~is_free).any() else 0
-    previous = find_cells(patch.cells, patch.cells - (1, 0))
-    has_previous = previous >= 0
-    noise = np.median(np.abs(gains - gains[previous])[has_previous]) * 1.5 if has_previous.any() else 0
+    noise = _scatter_between_neighbours(patch, gains)
     # At a crystal's edge the window is half empty, which favours one shift over another by itself.
     around = patch.around()
     is_interior = (around >= 0).all(axis=1)
@@ -143,6 +141,20 @@ def _cells_won(patch: Grain, is_free: Flags, gains: Floats, is_good: Flags) -> F
         is_beside_won = (is_won[around] & (around >= 0)).any(axis=1)
         is_won |= is_beside_won & (is_free | (gains > 0))
     return is_won
+
+
+def _scatter_between_neighbours(patch: Grain, values: Floats) -> float:
+    """Return the robust sd of the differences between neighbouring cells, along the vector where it is less.
+
+    A boundary is a real step in the values, which would pass for noise along a vector that crosses it.
+    """
+    sds = []
+    for step in ((1, 0), (0, 1)):
+        previous = find_cells(patch.cells, patch.cells - step)
+        differences = (values - values[previous])[previous >= 0]
+        if len(differences):
+            sds.append(1.5 * float(np.median(np.abs(differences))))
+    return min(sds, default=0.0)
 
 
 def _look_alike(cell: MeanCell, first: Floats, second: Floats) -> bool:
