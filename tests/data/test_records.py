@@ -21,7 +21,7 @@ def test_draws_are_the_callers_own(small_analysis):
 
 
 def test_every_array_of_an_analysis_is_read_only(small, small_analysis):
-    small_analysis.warnings()  # fills the cached properties
+    small_analysis.checklist()  # fills the cached properties
     arrays = list(arrays_in((small, small_analysis), set()))
     assert len(arrays) > 40
     assert not [array.shape for array in arrays if array.flags.writeable]

@@ -19,9 +19,13 @@ def rng():
 @pytest.mark.parametrize(("fault", "sd", "memory"), [("jitter", 0.5, 0.0), ("wander", 0.5, 0.93), ("hum", 0.35, 0.85)])
 def test_rows_are_shifted_by_the_stated_amount(fault, sd, memory):
     ramp = np.tile(np.arange(SCENE.size, dtype=float), (SCENE.size, 1))
-    shifts = (ramp - faults.scanned(replace(SCENE, **{fault: 0.5}), ramp, rng()))[:, SCENE.size // 2]
-    assert np.sqrt(np.mean(shifts**2)) == pytest.approx(sd, rel=0.4 if fault == "wander" else 0.15)
-    assert np.corrcoef(shifts[1:], shifts[:-1])[0, 1] == pytest.approx(memory, abs=0.15)
+    scene = replace(SCENE, **{fault: 0.5})
+    generator = rng()
+    shifts = np.array([(ramp - faults.scanned(scene, ramp, generator))[:, SCENE.size // 2] for _ in range(8)])
+    # Four standard errors of the rms. Eight frames hold 200 independent values of the wander, and 3,000 of the jitter.
+    assert np.sqrt(np.mean(shifts**2)) == pytest.approx(sd, rel=0.2 if fault == "wander" else 0.08)
+    # The hum's period is drawn from 8 to 40 rows, so its correlation is from 0.71 to 0.99.
+    assert np.corrcoef(shifts[:, 1:].ravel(), shifts[:, :-1].ravel())[0, 1] == pytest.approx(memory, abs=0.15)
 
 
 def test_a_slow_detector_smears_along_the_rows_and_keeps_the_intensity():
