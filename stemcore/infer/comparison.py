@@ -13,12 +13,13 @@ import numpy as np
 from stemcore.runtime.arrays import Floats
 
 FEWEST_FOR_A_SPREAD = 2
-_GRID, _DRAWS = 600, 200_000
+_GRID = 600  # values of the sd between frames
+_DRAWS = 200_000
 _REACH = 1e4  # times the frames' scatter, to which their sd is followed
 
 
 class Estimate(NamedTuple):
-    """The sd is half of the central 68%, since a few frames give tails too long for a variance."""
+    """A mean with its 95% interval. The sd is half of the central 68%, as a few frames give very long tails."""
 
     mean: float
     sd: float
@@ -27,6 +28,8 @@ class Estimate(NamedTuple):
 
 
 class GroupMean(NamedTuple):
+    """The posterior of a group's mean, or of the difference between two."""
+
     centre: float
     draws: Floats | None  # None where one frame cannot say how frames differ
 
@@ -43,16 +46,19 @@ class GroupMean(NamedTuple):
 
 
 def group_mean(values: Floats, sds: Floats, seed: int) -> GroupMean:
+    """Infer a group's mean from each frame's value and the sd of its measurement."""
     if len(values) < FEWEST_FOR_A_SPREAD:
         return GroupMean(float(values[0]) if len(values) else np.nan, None)
     scale = float(np.hypot(values.std(), sds.mean())) + 1e-300
     spreads = scale * np.geomspace(1 / _REACH, _REACH, _GRID)
     weights = 1 / (spreads[:, None] ** 2 + sds**2)
-    means, totals = weights @ values / weights.sum(axis=1), weights.sum(axis=1)
+    totals = weights.sum(axis=1)
+    means = weights @ values / totals
     misfits = np.sum(weights * (values - means[:, None]) ** 2, axis=1)
     prior = 2 * np.log(spreads) + np.log(weights).mean(axis=1)  # on this grid, which is even in the logarithm
     logs = prior + (np.log(weights).sum(axis=1) - np.log(totals) - misfits) / 2
-    posterior, rng = np.exp(logs - logs.max()), np.random.default_rng(seed)
+    posterior = np.exp(logs - logs.max())
     posterior /= posterior.sum()
+    rng = np.random.default_rng(seed)
     chosen = rng.choice(_GRID, _DRAWS, p=posterior)
     return GroupMean(float(posterior @ means), means[chosen] + rng.standard_normal(_DRAWS) / np.sqrt(totals[chosen]))

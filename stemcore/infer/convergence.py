@@ -16,7 +16,7 @@ ROUGH_ESS = 100
 
 
 def hpd(draws: Floats, mass: float = 0.95) -> tuple[float, float]:
-    """The shortest interval that holds this share of the draws."""
+    """Find the shortest interval that holds this share of the draws."""
     ordered = np.sort(draws, axis=None)
     span = int(mass * len(ordered))
     start = int(np.argmin(ordered[span:] - ordered[: len(ordered) - span]))
@@ -24,25 +24,28 @@ def hpd(draws: Floats, mass: float = 0.95) -> tuple[float, float]:
 
 
 def rhat(draws: Floats) -> float:
-    """Rank-normalised and split: the worse of the draws' and of their distances from the median."""
+    """Give the rank-normalised split R-hat: the worse of the draws' and of their distances from the median."""
     halves = _split(draws)
     return max(_plain_rhat(_normal_scores(halves)), _plain_rhat(_normal_scores(np.abs(halves - np.median(halves)))))
 
 
 def ess_bulk(draws: Floats) -> float:
+    """Give the effective sample size of the draws' ranks."""
     return _ess(_normal_scores(_split(draws)))
 
 
 def ess_tail(draws: Floats) -> float:
+    """Give the smaller of the effective sample sizes of the 5% and the 95% quantile."""
     sizes = [_ess(_split(draws <= edge).astype(float)) for edge in np.quantile(draws, [0.05, 0.95])]
     return float(np.fmin(sizes[0], sizes[1]))
 
 
 def autocovariance(draws: Floats) -> Floats:
-    """Of each chain, at every lag."""
+    """Give each chain's autocovariance at every lag."""
     length = draws.shape[1]
-    spectrum = fft.rfft(draws - draws.mean(axis=1, keepdims=True), fft.next_fast_len(2 * length, real=True))
-    return fft.irfft(np.abs(spectrum) ** 2, fft.next_fast_len(2 * length, real=True))[:, :length] / length
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft(draws - draws.mean(axis=1, keepdims=True), padded)
+    return fft.irfft(np.abs(spectrum) ** 2, padded)[:, :length] / length
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
@@ -59,8 +62,12 @@ def _normal_scores(draws: Floats) -> Floats:
 def _plain_rhat(draws: Floats) -> float:
     if np.ptp(draws) == 0:
         return np.nan
-    length, within = draws.shape[1], draws.var(axis=1, ddof=1).mean()
-    return float(np.sqrt((length - 1) / length + draws.mean(axis=1).var(ddof=1) / within)) if within else np.inf
+    length = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean()
+    if within == 0:
+        return np.inf
+    between = draws.mean(axis=1).var(ddof=1)
+    return float(np.sqrt((length - 1) / length + between / within))
 
 
 def _ess(draws: Floats) -> float:
@@ -68,9 +75,9 @@ def _ess(draws: Floats) -> float:
         return np.nan
     length = draws.shape[1]
     covariance = autocovariance(draws).mean(axis=0)
-    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / (
-        covariance[0] + draws.mean(axis=1).var(ddof=1)
-    )
+    within = covariance[0] * length / (length - 1)
+    overall = covariance[0] + draws.mean(axis=1).var(ddof=1)
+    correlation = 1 - (within - covariance) / overall
     correlation[0] = 1
     # Geyer's rule: sum neighbouring pairs while they stay positive, and do not let them rise.
     pairs = correlation[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)

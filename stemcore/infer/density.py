@@ -26,10 +26,14 @@ from stemcore.infer.variables import Variable
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.lanes import WIDTH
 
+RESPONSE, COVARIATE, HELD = range(3)  # places among a part's variables
+
 # Priors. Sizes are half-normal, and the rest normal. Three sds of a variable is wide for anything made of it.
-SIZE_SD = COUPLING_SD = 3.0
+SIZE_SD = 3.0
+COUPLING_SD = 3.0
 CONFOUNDING_SD = 2.0  # of the smooth part's further slope
-LOG_RANGE_MEAN, LOG_RANGE_SD = float(np.log(4)), 1.0  # in spacings, as in the paper's model
+LOG_RANGE_MEAN = float(np.log(4))  # in spacings, as on the windows
+LOG_RANGE_SD = 1.0
 SHORTEST_RANGE = 0.7  # spacings: a shorter one is each column's own part in disguise
 SHORTEST_BROAD_RANGE = 2.5  # the same for a part with a slope of its own, which chemical order must not pass for
 FLOOR = 1e-6  # variance that keeps a covariance from being singular
@@ -37,6 +41,7 @@ _LONGEST_LOG_RANGE = 9.0  # far beyond any frame
 _ROUNDEST = 0.99  # of the way to a Gaussian fall, which would make covariances singular
 _SMALLEST_SIZE = 1e-4
 _FAR = 3  # cells apart, at which a field's growth is taken
+_NUGGET, _SMOOTH = range(2)  # places in `FieldParts`
 
 
 class _Coordinates(NamedTuple):
@@ -51,17 +56,23 @@ class _Coordinates(NamedTuple):
 
 
 class Parameters(NamedTuple):
+    """The parameters of the true values' covariance, at several points."""
+
     shapes: list[FieldShape]  # of each modelled variable's field
     loadings: Floats  # (points, modelled, modelled): what each variable has of each field
     confounding: Floats  # (points,) what the response has besides of the covariate's smooth part
 
 
 class Coefficients(NamedTuple):
+    """Draws of the response's linear coefficients."""
+
     slopes: Floats  # (points, covariates): on the covariate, and on the one that is held
     intercepts: Floats  # (points, parts)
 
 
 class _Pattern(NamedTuple):
+    """The cells that are conditioned on one pattern of neighbours."""
+
     places: Ints  # of its square in the flat covariances
     errors: Floats
     cells: int
@@ -69,6 +80,8 @@ class _Pattern(NamedTuple):
 
 
 class _Part(NamedTuple):
+    """One set of values of the variables. The paper's question has two, x and y; any other has one."""
+
     fields: list[TrueField]
     patterns: list[_Pattern]
     terms: Ints  # the places of its coefficients among all, and then the data's
@@ -79,13 +92,17 @@ def _powers(roundness: Floats) -> Floats:
 
 
 def _most_growth(log_ranges: Floats, powers: Floats) -> Floats:
-    """Of a field that is all smooth."""
+    """Give the growth of the semivariance of a field that is all smooth."""
     far, near = (np.expm1(-np.exp(powers * (np.log(apart) - log_ranges))) for apart in (_FAR, 1))
     return np.asarray(far / near - 1)
 
 
 class Density:
-    """The likelihood is Vecchia's (1988). The smooth part's share of a field's size has a uniform prior."""
+    """The log posterior of the covariances' parameters, and the coefficients' conditional given those.
+
+    The likelihood is Vecchia's (1988). The smooth part's share of a field's size has a uniform prior.
+    If `errors` are given, they stand in for those that would be pooled from the variables' draws.
+    """
 
     def __init__(
         self,
@@ -94,20 +111,25 @@ class Density:
         errors: list[Floats] | None = None,
         spatial: bool = True,
     ) -> None:
-        """`errors` stand in for those pooled from the draws."""
         variables = parts[0]
-        self.modelled = [place for place, variable in enumerate(variables) if place == 0 or not variable.is_exact]
-        self.exact = [place for place in range(len(variables)) if place not in self.modelled]
-        self.is_confounded = spatial and 1 in self.modelled and variables[1].is_brightness
-        self._count = count = len(self.modelled)
+        self.exact = [place for place in range(COVARIATE, len(variables)) if variables[place].is_exact]
+        self.modelled = [place for place in range(len(variables)) if place not in self.exact]
+        self.is_confounded = spatial and COVARIATE in self.modelled and variables[COVARIATE].is_brightness
         self._spatial = spatial
-        self._shortest = np.full(count * spatial, np.log(SHORTEST_RANGE))
-        if self.is_confounded:
-            self._shortest[1] = np.log(SHORTEST_BROAD_RANGE)
         self._lag_of = layout.lags()[1]
+        count = len(self.modelled)
+        self._count = count
         self._coupled = np.triu_indices(count, 1)
-        self._ends = np.cumsum([count, *[count * spatial] * 3, len(self._coupled[0])]).tolist()
-        self.size = self._ends[-1] + self.is_confounded
+
+        smooth_fields = count if spatial else 0
+        self._shortest = np.full(smooth_fields, np.log(SHORTEST_RANGE))
+        if self.is_confounded:
+            self._shortest[COVARIATE] = np.log(SHORTEST_BROAD_RANGE)
+        # How many there are of each of the `_Coordinates`.
+        numbers = [count, smooth_fields, smooth_fields, smooth_fields, len(self._coupled[0]), int(self.is_confounded)]
+        self._edges = np.cumsum([0, *numbers]).tolist()
+        self.size = sum(numbers)
+
         # Each part has its own intercepts, and all share the exact variables' coefficients.
         shared = np.arange(count * len(self.exact)).reshape(count, -1)
         self._coefficients = shared.size + count * len(parts)
@@ -119,16 +141,20 @@ class Density:
             self.parts.append(_Part(fields, self._patterns(part, layout, errors), terms))
 
     def _patterns(self, part: Sequence[Variable], layout: Layout, errors: list[Floats] | None) -> list[_Pattern]:
+        """Sum the products of the means' terms and the data over each pattern's cells, once and for all."""
         count = self._count
         values = np.column_stack([part[place].values for place in self.modelled])
         fixed = np.column_stack([np.ones(len(values)), *(part[place].values for place in self.exact)])
-        design = np.dstack([np.einsum("nq,jk->njkq", fixed, np.eye(count)).reshape(len(values), count, -1), values])
+        mean_terms = np.einsum("nq,jk->njkq", fixed, np.eye(count)).reshape(len(values), count, -1)
+        design = np.dstack([mean_terms, values])
+        terms = design.shape[2]
         errors = errors or pooled_errors(np.dstack([part[place].errors for place in self.modelled]), layout)
         patterns = []
         for (steps, rows), noise in zip(layout.patterns, errors, strict=True):
-            side, terms = count * len(steps), design.shape[2]
+            side = count * len(steps)
             stacked = design[rows].reshape(len(rows), -1)
             products = (stacked.T @ stacked).reshape(side, terms, side, terms).transpose(1, 3, 0, 2)
+            # They will multiply a symmetric matrix, so the upper triangle is folded onto the lower.
             products = (products + np.tril(products.swapaxes(2, 3), -1))[..., *np.tril_indices(side)]
             lags = self._lag_of[steps[:, None], steps][:, None, :, None]
             places = count**2 * lags + np.arange(count**2).reshape(count, 1, count)
@@ -137,68 +163,92 @@ class Density:
         return patterns
 
     def start(self) -> Floats:
-        per_field = [0.6, 0.6, LOG_RANGE_MEAN] if self._spatial else [0.8]
-        return np.pad(np.repeat(per_field, self._count), (0, self.size - self._ends[2]))
+        """Give a point of the right order of size, from which warm-up can begin."""
+        point = np.zeros((1, self.size))
+        at = self._split(point)
+        at.sizes[:] = 0.6 if self._spatial else 0.8
+        at.growths[:] = 0.6
+        at.log_ranges[:] = LOG_RANGE_MEAN
+        return point[0]
 
     def _split(self, points: Floats) -> _Coordinates:
-        return _Coordinates._make(points[:, first:stop] for first, stop in itertools.pairwise((0, *self._ends, None)))
+        return _Coordinates._make(points[:, first:stop] for first, stop in itertools.pairwise(self._edges))
 
     def parameters(self, points: Floats) -> Parameters:
-        at, ones = self._split(points), np.ones((len(points), self._count))
-        shapes = FieldShape(at.sizes, 0 * ones, ones, ones)
+        """Turn the chains' coordinates into the model's parameters."""
+        at = self._split(points)
         if self._spatial:
             powers = _powers(at.roundness)
-            shares = at.growths**2 / _most_growth(at.log_ranges, powers)
-            shapes = FieldShape(
-                at.sizes * np.sqrt(1 - shares), at.sizes * np.sqrt(shares), np.exp(at.log_ranges), powers
-            )
-        slopes = np.zeros((len(points), self._count, self._count))
-        slopes[:, *self._coupled] = at.couplings / at.sizes[:, self._coupled[1]]
+            smooth_shares = at.growths**2 / _most_growth(at.log_ranges, powers)
+            nugget_sds = at.sizes * np.sqrt(1 - smooth_shares)
+            shapes = FieldShape(nugget_sds, at.sizes * np.sqrt(smooth_shares), np.exp(at.log_ranges), powers)
+        else:
+            ones = np.ones_like(at.sizes)
+            shapes = FieldShape(at.sizes, np.zeros_like(ones), ones, ones)
+        direct = np.zeros((len(points), self._count, self._count))
+        _, multiplied = self._coupled
+        direct[:, *self._coupled] = at.couplings / at.sizes[:, multiplied]
         return Parameters(
-            [FieldShape._make(values[:, field] for values in shapes) for field in range(self._count)],
-            np.eye(self._count) + slopes + slopes @ slopes,
-            at.confounding.sum(axis=1),
+            shapes=[FieldShape._make(values[:, field] for values in shapes) for field in range(self._count)],
+            loadings=np.eye(self._count) + direct + direct @ direct,
+            confounding=at.confounding.sum(axis=1),
         )
 
     def typical(self, points: Floats) -> Parameters:
-        """One point, at each parameter's median."""
+        """Give one point, at each parameter's median."""
         at = self.parameters(points)
         shapes = [FieldShape._make(np.median(shape, axis=1, keepdims=True)) for shape in at.shapes]
-        return Parameters(shapes, *(np.median(values, axis=0, keepdims=True) for values in at[1:]))
+        return Parameters(
+            shapes, np.median(at.loadings, axis=0, keepdims=True), np.median(at.confounding, keepdims=True)
+        )
 
     def variances(self, at: Parameters) -> Floats:
-        """(points, modelled) of each field."""
+        """Give each field's variance, as (points, modelled)."""
         each = [list(map(TrueField.variance, part.fields, at.shapes)) for part in self.parts]
         return np.asarray(np.mean(each, axis=0).T)
 
     def _products(self, points: Floats) -> tuple[Floats, Floats]:
-        """The whitened products among the means' terms and the data, and the covariance's log determinant."""
-        padded = points[np.minimum(np.arange(len(points) + -len(points) % WIDTH), len(points) - 1)]
+        """Give the whitened products among the means' terms and the data, and the covariance's log determinant."""
+        padded = np.pad(points, ((0, -len(points) % WIDTH), (0, 0)), "edge")  # the kernel takes WIDTH points at once
         at = self.parameters(padded)
-        loadings = np.array([at.loadings.T] * 2, order="C")  # [nugget or smooth, field, variable, point]
+        loadings = np.array([at.loadings.T, at.loadings.T], order="C")  # [nugget or smooth, field, variable, point]
         if self.is_confounded:
-            loadings[1, 1, 0] += at.confounding
+            loadings[_SMOOTH, COVARIATE, RESPONSE] += at.confounding
         squares = loadings[:, :, :, None] * loadings[:, :, None]
-        products, log_det = np.zeros((self._coefficients + 1,) * 2 + (len(padded),)), np.zeros(len(padded))
+        products = np.zeros((self._coefficients + 1, self._coefficients + 1, len(padded)))
+        log_det = np.zeros(len(padded))
         for part in self.parts:
-            fields = np.array(list(map(TrueField.at_stencil_lags, part.fields, at.shapes)))  # [field, kind, lag, point]
-            covariances = np.zeros((fields.shape[2], self._count**2, len(padded)))
-            for field, kind in np.ndindex(self._count, 2):
-                covariances += fields[field, kind, :, None] * squares[kind, field].reshape(-1, len(padded))
-            flat, summed, variances = (
-                covariances.reshape(-1, len(padded)),
-                np.zeros((len(part.terms) ** 2, len(padded))),
-                [],
-            )
+            covariances = self._true_covariances(part, at.shapes, squares)
+            summed = np.zeros((len(part.terms) ** 2, len(padded)))
+            variances = []
             for pattern in part.patterns:
-                weights, own = conditional_weights(flat, pattern.places, pattern.errors, self._count)
+                weights, own_variances = conditional_weights(covariances, pattern.places, pattern.errors, self._count)
                 summed += pattern.products @ weights
-                variances.append(own)
+                variances.append(own_variances)
             log_det += [pattern.cells for pattern in part.patterns] @ np.log(variances).sum(axis=1)
             products[part.terms[:, None], part.terms] += summed.reshape(len(part.terms), len(part.terms), -1)
         return products.T[: len(points)], log_det[: len(points)]
 
+    def _true_covariances(self, part: _Part, shapes: list[FieldShape], squared_loadings: Floats) -> Floats:
+        """Give the covariances of the variables' true values, as (lags × variables², points)."""
+        fields = list(map(TrueField.at_stencil_lags, part.fields, shapes))
+        lags, points = fields[0].smooth.shape
+        covariances = np.zeros((lags, self._count**2, points))
+        for place, field in enumerate(fields):
+            covariances += field.nugget[:, None] * squared_loadings[_NUGGET, place].reshape(-1, points)
+            covariances += field.smooth[:, None] * squared_loadings[_SMOOTH, place].reshape(-1, points)
+        return covariances.reshape(-1, points)
+
     def log(self, points: Floats) -> Floats:
+        """Give the log posterior at each point, up to a constant; it is minus infinity outside the prior's bounds."""
+        logs = self._log_prior(points)
+        is_inside = np.isfinite(logs)
+        if is_inside.any():
+            with np.errstate(all="ignore"):
+                logs[is_inside] += self._log_likelihood(points[is_inside])
+        return np.where(np.isfinite(logs), logs, -np.inf)
+
+    def _log_prior(self, points: Floats) -> Floats:
         at = self._split(points)
         most = _most_growth(np.clip(at.log_ranges, -1, _LONGEST_LOG_RANGE), _powers(at.roundness))
         bounds = [
@@ -217,26 +267,29 @@ class Density:
         ]
         is_inside = np.hstack(bounds).all(axis=1)
         jacobians = np.log(np.abs(at.growths) / most + 1e-300).sum(axis=1)
-        found = np.where(is_inside, jacobians - np.sum(np.hstack(scores) ** 2, axis=1) / 2, -np.inf)
-        if is_inside.any():
-            with np.errstate(all="ignore"):
-                products, log_det = self._products(points[is_inside])
-                among, crossed = products[:, :-1, :-1], products[:, :-1, -1:]
-                squares = products[:, -1, -1] - np.sum(crossed * np.linalg.solve(among, crossed), axis=(1, 2))
-                found[is_inside] -= (log_det + squares + np.log(np.linalg.det(among))) / 2
-        return np.where(np.isfinite(found), found, -np.inf)
+        return np.where(is_inside, jacobians - np.sum(np.hstack(scores) ** 2, axis=1) / 2, -np.inf)
+
+    def _log_likelihood(self, points: Floats) -> Floats:
+        """Give the log-likelihood with the coefficients integrated out, under a flat prior."""
+        products, log_det = self._products(points)
+        among_terms = products[:, :-1, :-1]
+        with_data = products[:, :-1, -1:]
+        explained = np.sum(with_data * np.linalg.solve(among_terms, with_data), axis=(1, 2))
+        squares = products[:, -1, -1] - explained
+        return np.asarray(-(log_det + squares + np.log(np.linalg.det(among_terms))) / 2)
 
     def draw_coefficients(self, points: Floats, rng: np.random.Generator) -> Coefficients:
-        """The response's, from their normal conditional at each point."""
-        products = self._products(points)[0]
-        among = products[:, :-1, :-1]
+        """Draw the response's coefficients from their normal conditional at each point."""
+        products, _ = self._products(points)
+        among_terms = products[:, :-1, :-1]
+        with_data = products[:, :-1, -1:]
         normals = rng.standard_normal((len(points), self._coefficients, 1))
-        drawn = np.linalg.solve(among, products[:, :-1, -1:] + np.linalg.cholesky(among) @ normals)[..., 0]
+        drawn = np.linalg.solve(among_terms, with_data + np.linalg.cholesky(among_terms) @ normals)[..., 0]
         means = np.stack([drawn[:, part.terms[:-1]].reshape(len(points), self._count, -1) for part in self.parts])
         # The residual is the response less its slopes times the others.
-        residual = np.linalg.inv(self.parameters(points).loadings)[:, 0]
-        of_residual = np.einsum("bj,pbjq->pbq", residual, means)
+        residual = np.linalg.inv(self.parameters(points).loadings)[:, RESPONSE]
+        of_residual = np.einsum("bj,pbjq->pbq", residual, means)  # [part, point, intercept or exact variable]
         slopes = np.zeros((len(points), self._count + len(self.exact)))
         slopes[:, self.modelled] = -residual
         slopes[:, self.exact] = of_residual[0, :, 1:]
-        return Coefficients(slopes[:, 1:], of_residual[..., 0].T)
+        return Coefficients(slopes[:, COVARIATE:], of_residual[..., 0].T)

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from stemcore.infer.chains import Chains
-from stemcore.infer.density import Coefficients, Density
+from stemcore.infer.density import COVARIATE, RESPONSE, Coefficients, Density
 from stemcore.infer.layout import lay_out, unlinked
-from stemcore.infer.posterior import Mapper, Posterior
+from stemcore.infer.posterior import Posterior
 from stemcore.infer.question import QUESTION_MODELS
 from stemcore.infer.sandwich import sandwich_factors
 from stemcore.infer.settings import FitSettings
@@ -29,72 +29,85 @@ class QuestionChains:
         self._variables = variables
         self._scales = np.sqrt(np.mean([[own.values.var() for own in part] for part in variables.parts], axis=0))
         self._parts = [list(map(self._scaled, part, self._scales)) for part in variables.parts]
-        self._layout = (unlinked if model == "simple" else lay_out)(variables.cells, variables.vectors)
-        self._density = Density(self._parts, self._layout, spatial=model != "simple")
-        moving, self._rng, self._pilot_rng = np.random.default_rng([settings.seed, QUESTION_MODELS.index(model)]).spawn(
-            3
-        )
-        self._chains = Chains(self._density.log, self._density.start(), settings.chains, moving)
+        is_spatial = model != "simple"
+        if is_spatial:
+            self._layout = lay_out(variables.cells, variables.vectors)
+        else:
+            self._layout = unlinked(variables.cells, variables.vectors)
+        self._density = Density(self._parts, self._layout, spatial=is_spatial)
+        rng = np.random.default_rng([settings.seed, QUESTION_MODELS.index(model)])
+        chains_rng, self._coefficients_rng, self._pilot_rng = rng.spawn(3)
+        self._chains = Chains(self._density.log, self._density.start(), settings.chains, chains_rng)
         self._drawn: list[Coefficients] = []
-        self._count = settings.chains
+        self._chain_count = settings.chains
         self.steps = 0
 
     def _scaled(self, variable: Variable, scale: float) -> Variable:
+        """Centre and scale a variable. The two regressions also take it as exact."""
         values = (variable.values - variable.values.mean()) / scale
         if self.model == "corrected":
             return variable._replace(values=values, errors=variable.errors / scale)
-        return Variable(values, 0 * variable.errors[:1], UNCORRELATED)
+        return Variable(values, np.zeros_like(variable.errors[:1]), UNCORRELATED)
 
-    def advance_to(self, steps: int, mapper: Mapper = map) -> None:
-        """All chains move in one batch, which shares out its own points, so `mapper` is not used.
+    def advance_to(self, steps: int) -> None:
+        """Move all chains together, in batches, until they have taken this many steps.
 
         BLAS rounds differently in batches of different sizes. So a batch is always whole, wherever the caller stops,
         and the steps beyond are kept for later.
         """
         while len(self._drawn) * self.steps_at_once < steps:
-            points = self._chains.advance(self.steps_at_once)
-            self._drawn.append(self._density.draw_coefficients(points.reshape(-1, self._density.size), self._rng))
+            points = self._chains.advance(self.steps_at_once).reshape(-1, self._density.size)
+            self._drawn.append(self._density.draw_coefficients(points, self._coefficients_rng))
         self.steps = max(self.steps, steps)
 
     def _so_far(self, batches: list[Floats]) -> Floats:
-        return np.vstack(batches)[: self.steps * self._count]
+        return np.vstack(batches)[: self.steps * self._chain_count]
 
     def _by_chain(self, values: Floats) -> Floats:
-        return values.reshape(-1, self._count).T.copy()
+        return values.reshape(-1, self._chain_count).T.copy()
 
     def _slopes(self) -> Floats:
-        """(points, covariates), for the scaled variables."""
+        """Give the slopes between the scaled variables so far, as (points, covariates)."""
         return self._so_far([np.empty((0, len(self._scales) - 1)), *(drawn.slopes for drawn in self._drawn)])
 
     def slope_trace(self) -> Floats:
-        return self._by_chain(self._slopes()[:, 0] * self._scales[0] / self._scales[1])
+        return self._by_chain(self._slopes()[:, 0] * self._scales[RESPONSE] / self._scales[COVARIATE])
 
     def intercepts(self) -> list[Floats]:
-        """Of each part, as (chains, draws)."""
-        slopes = self._slopes() * self._scales[0] / self._scales[1:]
+        """Give the draws of each part's intercept in the response's units, as (chains, draws)."""
+        response_scale = self._scales[RESPONSE]
+        slopes = self._slopes() * response_scale / self._scales[COVARIATE:]
         scaled = self._so_far([drawn.intercepts for drawn in self._drawn]).T
-        means = np.array([[own.values.mean() for own in part] for part in self._variables.parts])
-        return list(map(self._by_chain, self._scales[0] * scaled + means[:, :1] - means[:, 1:] @ slopes.T))
+        means = np.array([[variable.values.mean() for variable in part] for part in self._variables.parts])
+        intercepts = response_scale * scaled + means[:, [RESPONSE]] - means[:, COVARIATE:] @ slopes.T
+        return [self._by_chain(of_part) for of_part in intercepts]
 
     def posterior(self) -> Posterior:
-        density, scales, slopes = self._density, self._scales, self._slopes()
-        points = self._chains.draws[: self.steps].reshape(-1, density.size)
-        at = density.parameters(points)
+        """Give the draws so far, in the variables' own units."""
+        density = self._density
+        response_scale = self._scales[RESPONSE]
+        covariate_scale = self._scales[COVARIATE]
+        at = density.parameters(self._chains.draws[: self.steps].reshape(-1, density.size))
         variances = density.variances(at)
+        slopes = self._slopes()
         if self.model == "corrected":
             slopes = self._widened(slopes)
-        found: dict[str, Floats] = dict(zip(("slope", "held_slope"), (slopes * scales[0] / scales[1:]).T, strict=False))
+        slopes = slopes * response_scale / self._scales[COVARIATE:]
+        draws: dict[str, Floats] = dict(zip(("slope", "held_slope"), slopes.T, strict=False))
         if density.is_confounded:
-            found["broad_slope"] = (at.loadings[:, 0, 1] + at.confounding) * scales[0] / scales[1]
-        found["sigma"] = scales[0] * np.sqrt(variances[:, 0])
+            broad_slope = at.loadings[:, RESPONSE, COVARIATE] + at.confounding
+            draws["broad_slope"] = broad_slope * response_scale / covariate_scale
+        draws["sigma"] = response_scale * np.sqrt(variances[:, RESPONSE])
         if self.model != "simple":
-            found["r"] = 1 - at.shapes[0].nugget_sd ** 2 / variances[:, 0]
-            found["rho"] = at.shapes[0].range * shortest_edge(self._variables.vectors)
-        if 1 in density.modelled:
-            found["covariate_sd"] = scales[1] * np.sqrt(np.sum(at.loadings[:, 1] ** 2 * variances, axis=1))
+            residual = at.shapes[RESPONSE]
+            draws["r"] = 1 - residual.nugget_sd**2 / variances[:, RESPONSE]
+            draws["rho"] = residual.range * shortest_edge(self._variables.vectors)
+        if COVARIATE in density.modelled:
+            covariate_variance = np.sum(at.loadings[:, COVARIATE] ** 2 * variances, axis=1)
+            draws["covariate_sd"] = covariate_scale * np.sqrt(covariate_variance)
         return Posterior(
             self.model,
-            {name: self._by_chain(values) for name, values in found.items()},
+            {name: self._by_chain(values) for name, values in draws.items()},
             "none" if self.model == "simple" else "sparse",
             self._variables.pairs,
             acceptance=self._chains.acceptance,
@@ -107,8 +120,9 @@ class QuestionChains:
 
     @cached_property
     def _sandwich(self) -> tuple[Floats, Floats]:
-        """The slopes' centres, and their factors."""
-        density, points = self._density, self._chains.pilot(_PILOT_POINTS, self._pilot_rng)
+        """The slopes' centres, and the factors by which their spreads about those are widened."""
+        density = self._density
+        points = self._chains.pilot(_PILOT_POINTS, self._pilot_rng)
         centres = np.median(density.draw_coefficients(points, self._pilot_rng).slopes, axis=0)
         cells = self._variables.cells
         return centres, sandwich_factors(self._parts, cells, self._layout, density, density.typical(points), centres)

@@ -14,6 +14,8 @@ _FAINTEST_NEIGHBOURS = 0.25  # of their mean height: a sum that noise takes near
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
+    """Each A column's offset and displacement, with draws of their errors."""
+
     values: Floats  # (n_A, 4) the offset in x and y, then the displacement
     errors: Floats  # (draws, n_A, 4)
     covariances: Floats  # (n_A, 4, 4)
@@ -37,7 +39,9 @@ def measured_columns(measurement: Measurement, columns: Columns) -> ColumnEstima
 
 
 def measured_regressors(measurement: Measurement, columns: Columns) -> Regressors:
-    around, count = columns.neighbours, columns.neighbours.shape[1]
+    """Work out each A column's offset and displacement, and carry the columns' errors to them to first order."""
+    around = columns.neighbours
+    count = around.shape[1]
     a, b = columns.of_used(measurement.columns)
     a_errors, b_errors = columns.of_used(measurement.errors, axis=1)
     a_variances, b_variances = columns.of_used(measurement.own_variances)
@@ -45,13 +49,14 @@ def measured_regressors(measurement: Measurement, columns: Columns) -> Regressor
     sums = count * np.maximum(b[around, 2].mean(axis=1), _FAINTEST_NEIGHBOURS * abs(b[:, 2].mean()))
     weights = (b[around, :2] - centres[:, None]) / sums[:, None, None]
     offsets = np.einsum("nkp,nk->np", weights, b[around, 2])
-    errors = np.dstack([np.zeros_like(a_errors[..., :2]), a_errors[..., :2]])
+    offset_errors = np.zeros_like(a_errors[..., :2])
+    displacement_errors = a_errors[..., :2].copy()
     for weight, places in zip(weights.swapaxes(0, 1), around.T, strict=True):
-        errors[..., :2] += weight * b_errors[:, places, 2:]
-        errors[..., 2:] -= b_errors[:, places, :2] / count
-    variances = [
-        np.einsum("nkp,nk->np", weights**2, b_variances[around, 2]),
-        a_variances[:, :2] + b_variances[around, :2].mean(axis=1) / count,
-    ]
-    covariances = pooled_covariances(errors, np.sqrt(np.hstack(variances) + 1e-30), a[:, :2])
+        offset_errors += weight * b_errors[:, places, 2:]
+        displacement_errors -= b_errors[:, places, :2] / count
+    errors = np.dstack([offset_errors, displacement_errors])
+    offset_variances = np.einsum("nkp,nk->np", weights**2, b_variances[around, 2])
+    displacement_variances = a_variances[:, :2] + b_variances[around, :2].mean(axis=1) / count
+    sds = np.sqrt(np.hstack([offset_variances, displacement_variances]) + 1e-30)
+    covariances = pooled_covariances(errors, sds, a[:, :2])
     return Regressors(np.hstack([offsets, a[:, :2] - centres]), errors, covariances)

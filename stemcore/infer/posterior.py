@@ -1,9 +1,8 @@
 """One model's result."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import log_expit, logsumexp
@@ -15,11 +14,12 @@ from stemcore.runtime.arrays import Floats, freeze_arrays
 if TYPE_CHECKING:
     import pandas as pd
 
-Mapper = Callable[..., Iterator[Any]]  # `map`, or a pool of threads' own
 _FEWEST_TO_GIVE_UP = 1000
 
 
 class Summary(NamedTuple):
+    """One parameter's mean, sd, 95% interval and convergence diagnostics."""
+
     mean: float
     sd: float
     hpd_low: float
@@ -30,13 +30,13 @@ class Summary(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        """NaN passes: it marks a parameter that never changed, as alpha1 can when the prior lets it be zero."""
+        """Whether the aims are met. NaN passes: it marks a parameter that never changed, as alpha1 can at zero."""
         enough = convergence.GOOD_ESS
         return not (self.r_hat > convergence.GOOD_RHAT or self.ess_bulk < enough or self.ess_tail < enough)
 
     @property
     def roughly_converged(self) -> bool:
-        """The mean is known to a tenth of the sd, which is enough for a verdict."""
+        """Whether the mean is known to a tenth of the sd, which is enough for a verdict."""
         return not (self.r_hat > convergence.ROUGH_RHAT or self.ess_bulk < convergence.ROUGH_ESS)
 
     @property
@@ -45,13 +45,22 @@ class Summary(NamedTuple):
 
 
 def summarise(draws: Floats) -> Summary:
-    diagnostics = convergence.ess_bulk(draws), convergence.ess_tail(draws), convergence.rhat(draws)
-    return Summary(float(draws.mean()), float(draws.std(ddof=1)), *convergence.hpd(draws), *diagnostics)
+    """Summarise one parameter's draws, given as (chains, draws)."""
+    low, high = convergence.hpd(draws)
+    return Summary(
+        mean=float(draws.mean()),
+        sd=float(draws.std(ddof=1)),
+        hpd_low=low,
+        hpd_high=high,
+        ess_bulk=convergence.ess_bulk(draws),
+        ess_tail=convergence.ess_tail(draws),
+        r_hat=convergence.rhat(draws),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnPosterior:
-    """Of each column's (x, y, amplitude), for one site type, in the order of `Columns.rows`."""
+    """The posterior of each column's x, y and amplitude, for one site type, in the order of `Columns.rows`."""
 
     mean: Floats  # (n, 3)
     covariance: Floats  # (n, 3, 3)
@@ -70,7 +79,7 @@ class ColumnEstimates(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """For alpha1 being other than zero, from even prior odds."""
+    """The evidence for alpha1 being other than zero, from even prior odds."""
 
     probability: float
     bayes_factor: float
@@ -79,6 +88,8 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """One model's draws, and what it makes of the columns."""
+
     model: str
     draws: dict[str, Floats]  # (chains, draws) for each global parameter
     covariance: str  # of the process layer: "dense", "sparse", or "none" for simple regression
@@ -103,7 +114,7 @@ class Posterior:
 
     @property
     def is_corrected(self) -> bool:
-        """For measurement error."""
+        """Whether the model corrects for measurement error."""
         return self.model in ("hierarchical", "corrected")
 
     @property
@@ -124,25 +135,33 @@ class Posterior:
 
     @cached_property
     def evidence(self) -> Evidence | None:
-        """From the mean of the conditional inclusion probability, which is far steadier than counting draws."""
-        odds = self.slope_log_odds
-        if odds is None:
-            return None
-        included, excluded = log_expit(odds), log_expit(-odds)
-        log_factor = logsumexp(included) - logsumexp(excluded)
-        rare = np.exp((excluded if log_factor > 0 else included) - min(included.max(), excluded.max()))
-        independent = np.nan_to_num(convergence.ess_bulk(odds), nan=odds.size)
-        # The smaller probability is a mean of weights. If a few draws carry it, larger weights may not have come up.
-        steadiness = rare.sum() ** 2 / (rare**2).sum() * min(1.0, independent / odds.size)
-        smaller, bound = np.exp(log_expit(-abs(log_factor))), ""
-        if steadiness < 50 and smaller < 3 / independent:
-            smaller, bound = min(smaller + 3 / independent, 0.5), ">" if log_factor > 0 else "<"
-            log_factor = np.sign(log_factor) * np.log((1 - smaller) / smaller)
-        probability = 1 - smaller if log_factor > 0 else smaller
-        return Evidence(float(probability), float(np.exp(min(log_factor, 700))), bound)
+        """The evidence under `ssvs`, from the mean inclusion probability, which is far steadier than counting draws."""
+        return None if self.slope_log_odds is None else _evidence(self.slope_log_odds)
+
+
+def _evidence(log_odds: Floats) -> Evidence:
+    included = log_expit(log_odds)
+    excluded = log_expit(-log_odds)
+    log_factor = logsumexp(included) - logsumexp(excluded)
+    is_favoured = log_factor > 0
+    smaller = np.exp(log_expit(-abs(log_factor)))
+
+    # The smaller probability is a mean of weights. If a few draws carry it, larger weights may not have come up.
+    weights = np.exp((excluded if is_favoured else included) - min(included.max(), excluded.max()))
+    independent = np.nan_to_num(convergence.ess_bulk(log_odds), nan=log_odds.size)
+    carrying_draws = weights.sum() ** 2 / (weights**2).sum() * min(1.0, independent / log_odds.size)
+    unseen = 3 / independent  # the rule of three bounds the chance of what never came up
+    bound = ""
+    if carrying_draws < 50 and smaller < unseen:
+        bound = ">" if is_favoured else "<"
+        smaller = min(smaller + unseen, 0.5)
+        log_factor = np.sign(log_factor) * np.log((1 - smaller) / smaller)
+    probability = 1 - smaller if log_factor > 0 else smaller
+    return Evidence(float(probability), float(np.exp(min(log_factor, 700))), bound)
 
 
 def summary_table(posteriors: dict[str, Posterior]) -> "pd.DataFrame":
+    """Tabulate the summaries, with a row for each model and parameter."""
     import pandas as pd
 
     rows = [
@@ -154,9 +173,9 @@ def summary_table(posteriors: dict[str, Posterior]) -> "pd.DataFrame":
 
 
 def is_enough(posterior: Posterior) -> bool:
-    """Converged; or the slope has, and some other parameter plainly will not by the last checkpoint."""
+    """Say whether all has converged; or the slope has, and another parameter plainly will not within the budget."""
     if not posterior.unconverged:
         return True
     reachable = convergence.GOOD_ESS * posterior.draw_count / CHECKPOINTS[-1]
-    hopeless = {name for name, summary in posterior.summaries.items() if summary.ess_bulk < reachable / 2}
-    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and bool(hopeless) and posterior.slope.converged
+    is_hopeless = any(summary.ess_bulk < reachable / 2 for summary in posterior.summaries.values())
+    return posterior.draw_count >= _FEWEST_TO_GIVE_UP and is_hopeless and posterior.slope.converged

@@ -13,6 +13,8 @@ _POOLED = 2.0  # points for each parameter, with the whole sample's covariance, 
 
 
 class Mixture(NamedTuple):
+    """A mixture of Student's t densities. Its draws are functions of standard normals, so they can be made ahead."""
+
     shares: Floats
     centres: Floats  # (components, parameters)
     roots: Floats  # of the scale matrices
@@ -24,11 +26,15 @@ class Mixture(NamedTuple):
         return cls(shares / shares.sum(), centres, roots, np.linalg.inv(roots))
 
     def normals(self, rng: np.random.Generator, shape: tuple[int, ...], spare: int = 0) -> Floats:
-        """All that is random in so many steps or draws, after some `spare` values along the last axis."""
+        """Draw all that is random in an array of steps or draws.
+
+        Along the last axis are the caller's `spare` values, those of a chi-square, one that chooses the component,
+        and one for each parameter.
+        """
         return rng.standard_normal((*shape, spare + _FREEDOM + 1 + self.centres.shape[1]))
 
     def steps(self, normals: Floats) -> tuple[Floats, Floats]:
-        """The centres of components that are chosen at random, and a normal step with each one's scale."""
+        """Give the centres of components that are chosen at random, and a normal step with each one's scale."""
         chosen = np.searchsorted(np.cumsum(self.shares[:-1]), ndtr(normals[..., _FREEDOM]))
         return self.centres[chosen], np.einsum("...pq,...q->...p", self.roots[chosen], normals[..., _FREEDOM + 1 :])
 
@@ -37,9 +43,10 @@ class Mixture(NamedTuple):
         return np.asarray(centres + steps / np.sqrt(np.mean(normals[..., :_FREEDOM] ** 2, axis=-1, keepdims=True)))
 
     def densities(self, points: Floats) -> Floats:
-        """(components, points), times the shares and up to a constant."""
+        """Give each component's density times its share, up to a constant, as (components, points)."""
         steps = self.inverse_roots @ (np.ascontiguousarray(points.T) - self.centres[..., None])
-        falls = np.log(1 + np.einsum("kpn,kpn->kn", steps, steps) / _FREEDOM) * (-(_FREEDOM + points.shape[1]) / 2)
+        squared_distances = np.einsum("kpn,kpn->kn", steps, steps)
+        falls = np.log(1 + squared_distances / _FREEDOM) * (-(_FREEDOM + points.shape[1]) / 2)
         peaks = self.shares * np.einsum("kii->ki", self.inverse_roots).prod(axis=1)
         return np.asarray(peaks[:, None] * np.exp(falls))
 
@@ -48,12 +55,12 @@ class Mixture(NamedTuple):
 
 
 def fitted_mixture(points: Floats, weights: Floats, components: int, rng: np.random.Generator) -> Mixture:
-    """By expectation and maximisation, from components that sit on points drawn by weight."""
+    """Fit a mixture by expectation and maximisation, starting with components on points drawn by weight."""
     weights = weights * weights.sum() / np.sum(weights**2)  # they then add up to the effective number of points
     size = points.shape[1]
     whole = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
     starts = points[rng.choice(len(points), components, p=weights / weights.sum())]
-    mixture = Mixture.of(np.ones(components), starts, np.array([whole] * components))
+    mixture = Mixture.of(np.ones(components), starts, np.tile(whole, (components, 1, 1)))
     for _ in range(_EM_STEPS if components > 1 else 1):
         densities = mixture.densities(points) + 1e-300
         members = weights * densities / densities.sum(axis=0)

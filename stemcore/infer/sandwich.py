@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, sparse
 
-from stemcore.infer.covariances import pooled_errors
-from stemcore.infer.density import CONFOUNDING_SD, FLOOR, Density, Parameters
+from stemcore.infer.covariances import FieldParts, pooled_errors
+from stemcore.infer.density import CONFOUNDING_SD, COVARIATE, FLOOR, RESPONSE, Density, Parameters
 from stemcore.infer.layout import Layout
 from stemcore.infer.variables import Variable
 from stemcore.runtime.arrays import Floats, Ints
@@ -26,8 +26,9 @@ class _Torus:
     def __init__(self, cells: Ints) -> None:
         places = []
         for indices in cells.T:
-            distinct, own = np.unique(indices, return_inverse=True)
-            places.append(np.cumsum(np.minimum(np.diff(distinct, prepend=distinct[0]), _GAP))[own])
+            distinct, place_of = np.unique(indices, return_inverse=True)
+            gaps = np.minimum(np.diff(distinct, prepend=distinct[0]), _GAP)
+            places.append(np.cumsum(gaps)[place_of])
         self._places = tuple(places)
         self._shape = tuple(fft.next_fast_len(2 * int(own.max()) + _GAP) for own in places)
         axes = (np.rint(fft.fftfreq(side, 1 / side)).astype(int) for side in self._shape)
@@ -39,11 +40,11 @@ class _Torus:
         return np.asarray(fft.rfft2(grid))
 
     def products(self, values: Floats) -> Floats:
-        """Summed over the pairs of cells at each lag."""
+        """Sum the values' products over the pairs of cells at each lag."""
         return np.asarray(fft.irfft2(np.abs(self._waves(values)) ** 2, self._shape))
 
-    def likely(self, variable: Variable, part: Floats, whole: Floats) -> Floats:
-        """Roughly one part of its true values, by Wiener's filter, from the covariances of that and of the whole."""
+    def filtered(self, variable: Variable, part: Floats, whole: Floats) -> Floats:
+        """Estimate one part of a variable's true values by Wiener's filter, from its covariances and the whole's."""
         pairs = self.products(np.ones(len(variable.values)))
         wanted, signal = (np.maximum(fft.rfft2(covariances * pairs).real, 0) for covariances in (part, whole))
         noise = np.mean([np.abs(self._waves(draw)) ** 2 for draw in variable.errors[:_SPECTRUM_DRAWS]], axis=0)
@@ -52,39 +53,53 @@ class _Torus:
 
 
 def _whitener(covariances: Floats, errors: Floats, layout: Layout) -> sparse.csr_array:
-    """Of a residual with these covariances at each lag, and these draws of its errors."""
+    """Make the sparse form's whitening matrix, for a residual with these covariances by lag and these errors' draws."""
     blocks = []
     for (members, rows), noise in zip(layout.patterns, pooled_errors(errors[..., None], layout), strict=True):
         lags = layout.steps[members, None] - layout.steps[members]
-        last = np.linalg.inv(covariances[lags[..., 0], lags[..., 1]] + noise + FLOOR * np.eye(len(members)))[-1]
-        entries = np.tile(last / np.sqrt(last[-1]), len(rows)), rows.ravel(), len(members) * np.arange(len(rows) + 1)
-        blocks.append(sparse.csr_array(entries, (len(rows), errors.shape[1])))
+        covariance = covariances[lags[..., 0], lags[..., 1]] + noise + FLOOR * np.eye(len(members))
+        precision_row = np.linalg.inv(covariance)[-1]  # the cell itself comes last
+        entries = np.tile(precision_row / np.sqrt(precision_row[-1]), len(rows))
+        row_starts = len(members) * np.arange(len(rows) + 1)
+        blocks.append(sparse.csr_array((entries, rows.ravel(), row_starts), (len(rows), errors.shape[1])))
     return sparse.vstack(blocks, "csr")
+
+
+def _regression_terms(
+    part: Sequence[Variable], fields: list[FieldParts], torus: _Torus, density: Density, at: Parameters
+) -> list[Floats]:
+    """List what the response is in effect regressed on: a constant, the covariates, and perhaps a smooth part."""
+    totals = np.sum(fields, axis=1)
+    terms = [np.ones(len(part[RESPONSE].values)), *(variable.values for variable in part[COVARIATE:])]
+    for place, loadings in zip(density.modelled[COVARIATE:], at.loadings[0, COVARIATE:], strict=True):
+        whole = np.tensordot(loadings**2, totals, 1)
+        terms[place] = torus.filtered(part[place], whole, whole)
+        if place == COVARIATE and density.is_confounded:
+            terms.append(torus.filtered(part[place], fields[COVARIATE].smooth, whole))
+    return terms
 
 
 def sandwich_factors(
     parts: Sequence[Sequence[Variable]], cells: Ints, layout: Layout, density: Density, at: Parameters, slopes: Floats
 ) -> Floats:
-    """For each covariate, `at` one typical point."""
-    torus, of_errors = _Torus(cells), []
-    assumed = np.zeros(len(slopes))
-    of_field = np.zeros(len(slopes))
+    """Give the factor by which each covariate's slope must be widened, `at` one typical point."""
+    torus = _Torus(cells)
+    assumed_variances = np.zeros(len(slopes))
+    field_variances = np.zeros(len(slopes))
+    slope_errors = []  # of each part, for each draw of the measurement's errors
     for part, modelled in zip(parts, density.parts, strict=True):
         fields = [field.on_torus(torus.lags, shape) for field, shape in zip(modelled.fields, at.shapes, strict=True)]
-        totals = np.sum(fields, axis=1)
-        errors = part[0].errors - sum(slope * own.errors for slope, own in zip(slopes, part[1:], strict=True))
-        terms = [np.ones(len(cells)), *(own.values for own in part[1:])]
-        for place, loadings in zip(density.modelled[1:], at.loadings[0, 1:], strict=True):
-            whole = np.tensordot(loadings**2, totals, 1)
-            terms[place] = torus.likely(part[place], whole, whole)
-            if place == 1 and density.is_confounded:
-                terms.append(torus.likely(part[place], fields[1].smooth, whole))
-        whitener = _whitener(totals[0], errors, layout)
+        residual_covariances = fields[RESPONSE].nugget + fields[RESPONSE].smooth
+        covariates = zip(slopes, part[COVARIATE:], strict=True)
+        residual_errors = part[RESPONSE].errors - sum(slope * variable.errors for slope, variable in covariates)
+        whitener = _whitener(residual_covariances, residual_errors, layout)
+        terms = _regression_terms(part, fields, torus, density, at)
         priors = np.eye(len(terms))[len(part) :] / CONFOUNDING_SD
         solved = np.linalg.pinv(np.vstack([whitener @ np.transpose(terms), priors]))
-        whitened = solved[1 : len(part), : len(cells)]
-        weights = whitened @ whitener
-        assumed += np.sum(whitened**2, axis=1)
-        of_field += [np.sum(torus.products(own) * totals[0]) for own in weights]
-        of_errors.append(errors @ weights.T)
-    return np.asarray(np.sqrt((of_field + np.mean(sum(of_errors) ** 2, axis=0)) / assumed))
+        whitened_weights = solved[COVARIATE : len(part), : len(cells)]
+        weights = whitened_weights @ whitener  # each slope is this weighted sum of the residuals
+        assumed_variances += np.sum(whitened_weights**2, axis=1)
+        field_variances += [np.sum(torus.products(of_slope) * residual_covariances) for of_slope in weights]
+        slope_errors.append(residual_errors @ weights.T)
+    error_variances = np.mean(sum(slope_errors) ** 2, axis=0)
+    return np.asarray(np.sqrt((field_variances + error_variances) / assumed_variances))

@@ -12,17 +12,20 @@ from stemcore.runtime.arrays import Floats
 
 
 class SlopeDraws(NamedTuple):
+    """A slope's draws, as (chains, draws)."""
+
     draws: Floats
     log_odds: Floats | None  # that it is not zero, for each draw
 
 
 def under_prior(draws: Floats, prior_sd: float, may_be_zero: bool, rng: np.random.Generator) -> SlopeDraws:
-    """`draws` are (chains, draws). The Bayes factor is Savage and Dickey's ratio, with even prior odds."""
-    mean, variance = draws.mean(), draws.var()
+    """Apply the prior to a slope's draws. The Bayes factor is Savage and Dickey's ratio, with even prior odds."""
+    mean = draws.mean()
+    variance = draws.var()
     kept = prior_sd**2 / (prior_sd**2 + variance)
     shrunk = kept * mean + np.sqrt(kept) * (draws - mean)
     if not may_be_zero:
         return SlopeDraws(shrunk, None)
     log_odds = (np.log(variance / (prior_sd**2 + variance)) + kept * mean**2 / variance) / 2
     is_included = expit(log_odds) > rng.random(draws.shape[::-1]).T
-    return SlopeDraws(shrunk * is_included, np.full(draws.shape, log_odds))
+    return SlopeDraws(np.where(is_included, shrunk, 0.0), np.full(draws.shape, log_odds))

@@ -38,8 +38,6 @@ PARAMETERS = {
     "sigma_beta_B": Parameter(records.SIGMA_BETA + 1, "counts", "sd of the B columns' heights"),
 }
 _LAST_PLACE = {"simple": records.SIGMA_A, "spatial": records.RHO, "hierarchical": records.SIGMA_BETA + 1}
-
-
 _ONLY_PUBLISHED = ("alpha0", "sigma", "r_pix", "rho_pix")
 _ONLY_DEFAULT = ("alpha0_x", "alpha0_y", *(name for name in PARAMETERS if "_pix_" in name))
 

@@ -9,18 +9,10 @@ from stemcore.data.windows import Windows
 from stemcore.infer.settings import FitSettings
 from stemcore.infer.trends import fit_surface
 from stemcore.paper import correlation, modes
-from stemcore.paper.cleaning import clean_windows, white_noise_fit
+from stemcore.paper.cleaning import clean_windows, fitted_positions, white_noise_fit
 from stemcore.paper.kernels import records
 from stemcore.paper.kernels.process_layer import DISPLACEMENT, OFFSET, VALUES, make_design
-from stemcore.paper.kernels.records import (
-    MU_BETA,
-    SIGMA_B,
-    SIGMA_BETA,
-    Links,
-    Priors,
-    Process,
-    Site,
-)
+from stemcore.paper.kernels.records import MU_BETA, SIGMA_B, SIGMA_BETA, Links, Priors, Process, Site
 from stemcore.paper.priors import make_priors
 from stemcore.runtime.arrays import Floats
 
@@ -39,12 +31,14 @@ class Problem:
 
 
 def make_problem(windows: Windows, settings: FitSettings) -> Problem:
-    columns, clean = windows.columns, clean_windows(windows, settings)
+    """Prepare the windows for the chosen models, and find where their chains start."""
+    columns = windows.columns
+    clean = clean_windows(windows, settings)
     links = correlation.make_links(columns.neighbours, columns.ideal_positions(B))
     dense = correlation.is_dense(settings.covariance, columns.n_a)
     process = correlation.lay_out(columns.cells[columns.rows[A]], columns.lattice_vectors_px, dense)
     priors = make_priors(clean.amplitudes, clean.beta0, process.spacing, settings)
-    positions = [fits[:, :2] for fits in windows.fits]
+    positions = fitted_positions(windows)
     theta, sites = white_noise_fit(clean.pixels, positions, clean)
 
     weights = windows.peaks(B)
@@ -66,13 +60,15 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
 
 
 def _scaling_guesses(theta: Floats, count: int, process: modes.Gaussian) -> dict[int, modes.Gaussian]:
+    """Guess the centre and spread of each block that scales the columns along with it."""
+
     def of_sd(sd: float) -> modes.Gaussian:
         return np.array([sd]), np.array([[sd**2 / count]])
 
     def of_log_sd(sd: float) -> modes.Gaussian:
         return np.log([sd]), np.array([[1 / count]])
 
-    nugget = process[0][0]
+    (nugget, _), _ = process
     return {
         records.A_SPREAD: of_sd(theta[SIGMA_BETA + A]),
         records.B_SPREAD: of_sd(theta[SIGMA_BETA + B]),
@@ -83,13 +79,18 @@ def _scaling_guesses(theta: Floats, count: int, process: modes.Gaussian) -> dict
 
 
 def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: float) -> modes.Gaussian:
-    offsets, displacements = (design[VALUES, :, first : first + 2].T.ravel() for first in (OFFSET, DISPLACEMENT))
-    intercept, slope = np.linalg.lstsq(np.column_stack([np.ones_like(offsets), offsets]), displacements, rcond=None)[0]
-    theta[[records.ALPHA0, records.ALPHA0 + 1, records.ALPHA1]] = intercept, intercept, slope
+    """Start the process layer's part of `theta` at a plain regression, and guess the PROCESS block's posterior."""
+    offsets = design[VALUES, :, OFFSET : OFFSET + 2].T.ravel()
+    displacements = design[VALUES, :, DISPLACEMENT : DISPLACEMENT + 2].T.ravel()
+    terms = np.column_stack([np.ones_like(offsets), offsets])
+    intercept, slope = np.linalg.lstsq(terms, displacements, rcond=None)[0]
+    theta[records.ALPHA0 : records.ALPHA0 + 2] = intercept
+    theta[records.ALPHA1] = slope
     theta[records.SIGMA_A] = max(float(np.std(displacements - intercept - slope * offsets)), 0.01)
     residuals = (displacements - slope * offsets).reshape(2, -1)
     residuals -= residuals.mean(axis=1, keepdims=True)
-    first, second = links.pairs[residuals.shape[1] :].T
+    a_count = residuals.shape[1]
+    first, second = links.pairs[a_count:].T  # neighbouring A columns
     # Warm-up is too short to carry the chains from a strong correlation to none, as in an antipolar crystal.
     if np.mean(residuals[:, first] * residuals[:, second]) < _NO_CORRELATION * np.mean(residuals**2):
         theta[records.R] = _NO_CORRELATION
@@ -99,5 +100,6 @@ def _start_process_layer(theta: Floats, design: Floats, links: Links, spacing: f
 
 
 def _start_data_layer(theta: Floats, sites: tuple[Site, Site], priors: Priors) -> dict[int, modes.Gaussian]:
+    """Start the data layer's part of `theta` at its mode, and guess its blocks' posteriors."""
     noise = [modes.fit_noise(theta, sites, kinds, priors.rho_pix) for kinds in modes.noise_groups(priors.shared_noise)]
     return {records.A_NOISE: noise[0], records.B_NOISE: noise[-1], records.SHAPE: modes.fit_shape(theta, sites)}
