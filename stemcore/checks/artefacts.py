@@ -18,8 +18,8 @@ _WEAK_AXIS = 0.5  # of the other axis's slope
 _SHARED_DOUBT = 0.5
 
 
-def plain_score(pairs: Floats) -> float:
-    """The least-squares slope in standard errors. Neighbours' differences are used, so smooth patterns drop out."""
+def _plain_score(pairs: Floats) -> float:
+    """Give the least-squares slope in standard errors, from neighbours' differences, which drop smooth patterns."""
     covariates, responses = np.hsplit(np.diff(pairs, axis=0), 2)
     correlation = np.sum(covariates * responses) / (np.linalg.norm(covariates) * np.linalg.norm(responses) + 1e-300)
     # Differencing leaves about two independent values in three.
@@ -27,17 +27,18 @@ def plain_score(pairs: Floats) -> float:
 
 
 def slopes_by_axis(pairs: Floats) -> tuple[Floats, Floats]:
-    """The plain slopes of displacement on offset in x and in y, and their standard errors."""
+    """Give the plain slopes of displacement on offset in x and in y, and their standard errors."""
     offsets, displacements = np.hsplit(pairs - pairs.mean(axis=0), 2)
     squares = np.sum(offsets**2, axis=0) + 1e-300
     slopes = np.sum(offsets * displacements, axis=0) / squares
-    return slopes, np.sqrt(np.sum((displacements - slopes * offsets) ** 2, axis=0) / (len(offsets) - 2) / squares)
+    residual_variances = np.sum((displacements - slopes * offsets) ** 2, axis=0) / (len(offsets) - 2)
+    return slopes, np.sqrt(residual_variances / squares)
 
 
 def artefact_checks(scatter: Scatter, slope: Summary) -> Iterator[Check]:
-    """For a slope whose interval excludes zero."""
+    """Check whether something else could have made a slope whose interval excludes zero."""
     reliability = scatter.reliability
-    if reliability.share < MOSTLY_REAL and np.sign(slope.mean) * plain_score(scatter.pairs) < _SHOWN:
+    if reliability.share < MOSTLY_REAL and np.sign(slope.mean) * _plain_score(scatter.pairs) < _SHOWN:
         yield error(
             "made_by_correction",
             "it appears only after a large correction for noise",
@@ -62,19 +63,27 @@ def artefact_checks(scatter: Scatter, slope: Summary) -> Iterator[Check]:
 
 
 def _rests_on_a_doubled_cell(scatter: Scatter, slope: float) -> bool:
-    """Tilted octahedra or antipolar order repeat every two cells, and count as one observation, not hundreds."""
-    classes, pairs = scatter.cells % 2 @ (1, 2), scatter.pairs
-    means = np.array([pairs[classes == kind].mean(axis=0) if kind in classes else 0 * pairs[0] for kind in range(4)])
-    left = pairs - means[classes]
-    after, before = (values.var(axis=0).reshape(2, -1).sum(axis=1) for values in (left, pairs))
-    repeating = 1 - after / (before + 1e-300)
-    chance = _CHANCE_REPEATS / len(classes)
+    """Say whether the slope goes once a pattern that repeats every two cells is taken out.
+
+    Tilted octahedra or antipolar order make such a pattern, which counts as one observation, not hundreds.
+    """
+    parities = scatter.cells % 2 @ (1, 2)
+    left = scatter.pairs.copy()
+    for parity in np.unique(parities):
+        left[parities == parity] -= left[parities == parity].mean(axis=0)
+    repeating = 1 - _variances(left) / (_variances(scatter.pairs) + 1e-300)
+    chance = _CHANCE_REPEATS / len(parities)
     is_repeating = repeating.max() > max(_REPEATING, chance) and repeating.min() > chance
-    return bool(is_repeating and np.sign(slope) * plain_score(left) < _SHOWN)
+    return bool(is_repeating and np.sign(slope) * _plain_score(left) < _SHOWN)
+
+
+def _variances(pairs: Floats) -> Floats:
+    """Give the variance of the covariate and of the response, each summed over its parts."""
+    return np.asarray(pairs.var(axis=0).reshape(2, -1).sum(axis=1))
 
 
 def _along_one_axis(pairs: Floats, slope: float) -> Iterator[Check]:
-    """The scan stretches a column and moves it together, but not alike along its two axes; a crystal's slope is."""
+    """Check that the slope is alike in x and y. The scan stretches and moves columns, but not alike along both."""
     if pairs.shape[1] != 4:
         return
     slopes, errors = slopes_by_axis(pairs)

@@ -20,6 +20,7 @@ _REMEDIES = {Flag.SATURATED: "lower the detector's gain", Flag.CROWDED: "record 
 
 
 def frame_checks(survey: Survey, image: Image) -> Iterator[Check]:
+    """Check the dose, the noise, the flags and the locating of a measured frame."""
     measurement = survey.measurement
     yield from unseen_sites(survey)
     if microscope_of(measurement, image).is_heavily_filtered:
@@ -42,20 +43,23 @@ def frame_checks(survey: Survey, image: Image) -> Iterator[Check]:
         )
     yield from _flagged(survey)
     if halves := compare_halves(image, survey.columns):
-        is_poor = any(agreement.is_poor for agreement in halves.values())
-        yield (warning if is_poor else note)("odd_and_even_frames", halves_sentence(image, survey.columns))
+        report = warning if any(agreement.is_poor for agreement in halves.values()) else note
+        yield report("odd_and_even_frames", halves_sentence(image, survey.columns))
     yield from locating_checks(image, survey.columns)
 
 
 def unseen_sites(survey: Survey) -> Iterator[Check]:
-    found, sites = survey.measurement, survey.sites
+    """Check that each site's usual column stands out from its own noise."""
+    measurement = survey.measurement
     unseen = []
-    for site, own in enumerate(sites):
-        errors = found.errors[:, own.places, 2]
+    for site, sublattice in enumerate(survey.sites):
+        heights = measurement.columns[sublattice.places, 2]
+        errors = measurement.errors[:, sublattice.places, 2]
         sds = (errors - errors.mean(axis=1, keepdims=True)).std(axis=0)  # what all share hides no column
-        unseen += [site] * bool(np.median(found.columns[own.places, 2] / (sds + 1e-300)) < _SEEN)
+        if np.median(heights / (sds + 1e-300)) < _SEEN:
+            unseen.append(site)
     if unseen:
-        rows = survey.columns.measured_rows[np.flatnonzero(np.isin(found.site, unseen))]
+        rows = survey.columns.measured_rows[np.flatnonzero(np.isin(measurement.site, unseen))]
         names = ", ".join(SITE_NAMES[site] for site in unseen)
         text = (
             f"Single columns of site {names} are hardly brighter than their noise, so their positions, and the sites "
@@ -68,11 +72,11 @@ def unseen_sites(survey: Survey) -> Iterator[Check]:
 
 
 def _flagged(survey: Survey) -> Iterator[Check]:
-    found = survey.measurement
+    measurement = survey.measurement
     for flag, remedy in _REMEDIES.items():
         name = str(flag.name).lower()
-        rows = survey.columns.measured_rows[np.flatnonzero(found.flags & flag)]
-        sites = [SITE_NAMES[site] for site in np.flatnonzero(widespread(found.flags, found.site) & flag)]
+        rows = survey.columns.measured_rows[np.flatnonzero(measurement.flags & flag)]
+        sites = [SITE_NAMES[site] for site in np.flatnonzero(widespread(measurement.flags, measurement.site) & flag)]
         if sites:
             kept = f"Most {' and '.join(sites)} columns are {name}, so they were kept in"
             yield warning(name, f"{kept}, and their errors may be too small; {remedy}.", rows)

@@ -11,6 +11,7 @@ from stemcore.maps.field import Z_95
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
 from stemcore.measure.whole_frame import measure
+from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 
@@ -25,6 +26,8 @@ _TOO_NEAR = 0.5
 
 
 class Agreement(NamedTuple):
+    """How well the odd and the even frames agree on one group of quantities."""
+
     ratio: float  # the rms difference, over what the error bars allow
     outside: float  # the share of the differences that lie outside their 95% interval
     values: int
@@ -36,47 +39,63 @@ class Agreement(NamedTuple):
 
 
 def compare_halves(image: Image, columns: Columns) -> dict[str, Agreement]:
-    """Empty unless the image was made from several frames, and each half could be measured."""
+    """Compare a stack's odd and even frames. The result is empty for one frame, or if a half cannot be measured."""
     if image.stack is None or image.stack.difference.size == 0:
         return {}
-    return remembered(columns, ("halves", id(image.pixels)), lambda: (_compare(image, columns), image.pixels))[0]
+    # The key is the pixels' identity. They are kept with the result, so that no other array can come to have it.
+    agreements, _ = remembered(columns, ("halves", id(image.pixels)), lambda: (_compare(image, columns), image.pixels))
+    return agreements
 
 
 def _compare(image: Image, columns: Columns) -> dict[str, Agreement]:
     assert image.stack is not None
-    distances = np.abs(columns.positions - np.median(columns.positions[columns.used], axis=0)).max(axis=1)
-    is_far = columns.measured & (distances > np.sort(distances[columns.measured])[:_MOST_COLUMNS][-1])
     try:
-        middle = replace(columns, status=np.where(is_far, Status.REMOVED, columns.status).astype(np.int8))
-        middle = middle.leave_out(is_far, Status.REMOVED)
+        middle = _middle_columns(columns)
         halves = [Image(image.pixels + sign * image.stack.difference) for sign in (1, -1)]
         surveys = [Survey(middle, measure(half, middle), as_scanned=True) for half in halves]
     except InputError:
         return {}
-    found = {}
+    agreements = {}
     for group, names in _COMPARED.items():
-        pairs = [[survey.field(name, A, MapSettings()).unflagged for survey in surveys] for name in names]
-        scores = np.concatenate([(odd.values - even.values) / np.hypot(odd.sds, even.sds) for odd, even in pairs])
-        if len(scores := scores[np.isfinite(scores)]):
-            rms, outside = np.sqrt(np.mean(scores**2)), np.mean(np.abs(scores) > Z_95)
-            found[group] = Agreement(float(rms), float(outside), len(scores))
-    return found
+        scores = np.concatenate([_differences_in_sds(surveys, name) for name in names])
+        scores = scores[np.isfinite(scores)]
+        if len(scores):
+            rms = float(np.sqrt(np.mean(scores**2)))
+            outside = float(np.mean(np.abs(scores) > Z_95))
+            agreements[group] = Agreement(rms, outside, len(scores))
+    return agreements
+
+
+def _middle_columns(columns: Columns) -> Columns:
+    centre = np.median(columns.positions[columns.used], axis=0)
+    distances = np.abs(columns.positions - centre).max(axis=1)
+    reach = np.sort(distances[columns.measured])[:_MOST_COLUMNS].max()
+    is_far = columns.measured & (distances > reach)
+    marked = replace(columns, status=np.where(is_far, Status.REMOVED, columns.status).astype(np.int8))
+    return marked.leave_out(is_far, Status.REMOVED)
+
+
+def _differences_in_sds(surveys: list[Survey], quantity: str) -> Floats:
+    odd, even = (survey.field(quantity, A, MapSettings()).unflagged for survey in surveys)
+    return np.asarray((odd.values - even.values) / np.hypot(odd.sds, even.sds))
 
 
 def halves_sentence(image: Image, columns: Columns) -> str:
-    if not (found := compare_halves(image, columns)):
+    """Say whether the error bars account for the difference between the halves, or nothing if there are none."""
+    agreements = compare_halves(image, columns)
+    if not agreements:
         return ""
-    ratios = ", ".join(f"{agreement.ratio:.2f} for {group}" for group, agreement in found.items())
-    if any(agreement.is_poor for agreement in found.values()):
-        verdict, ending = (
-            "do not account",
-            (" Widen them by that much; the beam may have changed the specimen, or the frames are misaligned."),
-        )
-    elif max(agreement.ratio for agreement in found.values()) < _TOO_NEAR:
-        verdict, ending = "more than account", " The frames share their noise, as copies do, so this proves nothing."
+    ratios = ", ".join(f"{agreement.ratio:.2f} for {group}" for group, agreement in agreements.items())
+    if any(agreement.is_poor for agreement in agreements.values()):
+        verdict = "do not account"
+        advice = "Widen them by that much; the beam may have changed the specimen, or the frames are misaligned."
+    elif max(agreement.ratio for agreement in agreements.values()) < _TOO_NEAR:
+        verdict = "more than account"
+        advice = "The frames share their noise, as copies do, so this proves nothing."
     else:
-        verdict, ending = "account", " Faults that all frames share, such as mistilt, cannot show in this check."
+        verdict = "account"
+        advice = "Faults that all frames share, such as mistilt, cannot show in this check."
     return (
         f"The error bars {verdict} for the difference between the maps of the odd and the even frames: "
-        f"its size over what they allow is {ratios}.{ending}"
+        f"its size over what they allow is {ratios}. {advice}"
     )

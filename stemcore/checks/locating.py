@@ -23,15 +23,19 @@ _DOUBTS: dict[str, tuple[str, Severity]] = {
 
 
 def _doubt_in(sentence: str) -> Check | None:
-    return next((Check(*known, sentence) for words, known in _DOUBTS.items() if words in sentence), None)
+    for words, (code, severity) in _DOUBTS.items():
+        if words in sentence:
+            return Check(code, severity, sentence)
+    return None
 
 
 def plain_notes(columns: Columns) -> list[str]:
-    """Those that only describe, and so are not among the checks."""
+    """List the locator's notes that only describe, and so are not among the checks."""
     return [sentence for sentence in columns.notes if _doubt_in(sentence) is None]
 
 
 def locating_checks(image: Image, columns: Columns) -> Iterator[Check]:
+    """List the doubts that arose while the stack was aligned and the columns were located."""
     if are_from_another(image, columns):
         yield warning(
             "other_image",
@@ -39,5 +43,6 @@ def locating_checks(image: Image, columns: Columns) -> Iterator[Check]:
             "unless that was meant, locate this image's own.",
         )
     yield from filter(None, map(_doubt_in, columns.notes))
-    for code, text in image.stack.doubts_by_code().items() if image.stack else ():
-        yield warning(code, text)
+    if image.stack:
+        for code, text in image.stack.doubts_by_code().items():
+            yield warning(code, text)

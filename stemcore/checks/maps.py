@@ -6,34 +6,47 @@ import numpy as np
 
 from stemcore.checks.frame import frame_checks
 from stemcore.checks.microscope import microscope_of
-from stemcore.checks.records import Check, warning, worst_first
+from stemcore.checks.records import Check, any_blocks_verdict, warning, worst_first
 from stemcore.data.columns import A
 from stemcore.maps.averages import mean_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import COMPONENTS
 
 _PROCESSED = 0.2  # the correlation between adjacent pixels along both axes; a slow detector gives it along one
-_LOPSIDED, _APART = 0.03, 3.0  # of a column's height; and sds
+_LOPSIDED = 0.03  # of a column's height
+_APART = 3.0  # sds
 
 
 def _apart_from_plain(maps: CrystalMaps) -> float:
-    """How far A's mean displacement is from that of the locator's Gaussians, in pixels; 0 if chance allows it."""
-    steps, is_apart = [], False
-    for name in COMPONENTS if maps.settings.less == "nothing" and maps.domain_count else ():
-        field, plain = maps.averaged(name, A), maps.plain_values(name, A)
-        if (both := field.defined & np.isfinite(plain)).any():
-            ours = mean_of(field, both)
-            steps.append(plain[both].mean() - ours.value)
-            is_apart |= abs(steps[-1]) > _APART * np.hypot(ours.sd, plain[both].std() / np.sqrt(both.sum()))
-    return float(np.linalg.norm(steps)) * is_apart
+    """Give A's mean displacement's distance from that of the locator's Gaussians, in pixels; 0 if chance allows it."""
+    if maps.settings.less != "nothing" or not maps.domain_count:
+        return 0.0
+    differences = []
+    is_apart = False
+    for name in COMPONENTS:
+        field = maps.averaged(name, A)
+        plain = maps.plain_values(name, A)
+        has_both = field.defined & np.isfinite(plain)
+        if not has_both.any():
+            continue
+        measured = mean_of(field, has_both)
+        difference = plain[has_both].mean() - measured.value
+        plain_sd = plain[has_both].std() / np.sqrt(has_both.sum())
+        differences.append(difference)
+        if abs(difference) > _APART * np.hypot(measured.sd, plain_sd):
+            is_apart = True
+    return float(np.linalg.norm(differences)) if is_apart else 0.0
 
 
 def map_checks(maps: CrystalMaps) -> tuple[Check, ...]:
-    found = list(frame_checks(maps.survey, maps.image))
-    if not any(check.blocks_verdict for check in found):
-        found += [] if any(check.code == "quiet_gaps" for check in found) else _correlated_noise(maps)
-        found += [*_lopsided(maps), *_calibration(maps)]
-    return worst_first(found)
+    """Run every check of the maps, and list those that have something to say, worst first."""
+    checks = list(frame_checks(maps.survey, maps.image))
+    if not any_blocks_verdict(checks):
+        if not any(check.code == "quiet_gaps" for check in checks):
+            checks += _correlated_noise(maps)
+        checks += _lopsided(maps)
+        checks += _calibration(maps)
+    return worst_first(checks)
 
 
 def _correlated_noise(maps: CrystalMaps) -> Iterator[Check]:
@@ -48,7 +61,9 @@ def _correlated_noise(maps: CrystalMaps) -> Iterator[Check]:
 
 def _lopsided(maps: CrystalMaps) -> Iterator[Check]:
     shapes = microscope_of(maps.survey.measurement, maps.image).shapes
-    if max(shape.asymmetry for shape in shapes) > _LOPSIDED and (apart := _apart_from_plain(maps)):
+    if max(shape.asymmetry for shape in shapes) <= _LOPSIDED:
+        return
+    if apart := _apart_from_plain(maps):
         yield warning(
             "lopsided",
             f"The columns are lopsided, so plain Gaussians move the mean displacement by {apart:.2g} px, beyond its "
@@ -57,7 +72,8 @@ def _lopsided(maps: CrystalMaps) -> Iterator[Check]:
 
 
 def _calibration(maps: CrystalMaps) -> Iterator[Check]:
-    if maps.distortion.refused_calibration and (calibration := maps.survey.calibration):
+    calibration = maps.survey.calibration
+    if calibration and maps.distortion.refused_calibration:
         yield warning(
             "other_scan",
             f"This frame does not have the distortion that {calibration.name} shows, so that calibration was not used; "

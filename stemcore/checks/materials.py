@@ -19,39 +19,57 @@ _LARGE_CHANGE = 0.25  # the same, where the change is gradual
 
 
 class Step(NamedTuple):
+    """A change in B's height over A's between two parts of the region."""
+
     size: float  # how much brighter B is beside A in one part than in the other, as a share
     rows: Ints  # of the smaller part's A columns
 
 
 def material_step(result: Result) -> Step | None:
-    """None if the region is of one material. Thickness changes both heights together, so their ratio is judged."""
+    """Find a step between two materials, if any. Thickness changes both heights together, so their ratio is judged."""
     sites, rows = _columns(result)
     if min(map(len, sites)) < _AVERAGED:
         return None
-    places = sites[A][:, :2]
-    heights = [columns[KDTree(columns[:, :2]).query(places, k=_AVERAGED)[1], 2].mean(axis=1) for columns in sites]
-    faintest = 1e-3 * np.abs(heights[A]).mean() + 1e-300
-    ratios = np.arcsinh(10 * heights[B] / np.maximum(heights[A], faintest))  # a logarithm that survives zero
-    rows, ratios = rows[np.argsort(ratios)], np.sort(ratios)
-    count, below = len(ratios), np.arange(1, len(ratios))
-    sums = np.cumsum(ratios - ratios.mean())[:-1]
-    between = sums**2 / (below * (count - below))
-    split = int(np.argmax(between)) + 1
-    step = ratios[split:].mean() - ratios[:split].mean()
-    stepped = between.max() > _TWO_LEVELS * ratios.var() and step > _MATERIAL_STEP
-    is_split = min(split, count - split) > 0.05 * count and (stepped or step > _LARGE_CHANGE)
-    return Step(float(np.expm1(step)), min(rows[:split], rows[split:], key=len)) if is_split else None
+    a_heights, b_heights = (_local_heights(columns, sites[A][:, :2]) for columns in sites)
+    faintest = 1e-3 * np.abs(a_heights).mean() + 1e-300
+    ratios = np.arcsinh(10 * b_heights / np.maximum(a_heights, faintest))  # a logarithm that survives zero
+    order = np.argsort(ratios)
+    split, between_variance = _best_split(ratios[order])
+    dimmer, brighter = np.split(order, [split])
+    step = ratios[brighter].mean() - ratios[dimmer].mean()
+    is_sharp = between_variance > _TWO_LEVELS * ratios.var() and step > _MATERIAL_STEP
+    smaller_part = min(dimmer, brighter, key=len)
+    if len(smaller_part) > 0.05 * len(ratios) and (is_sharp or step > _LARGE_CHANGE):
+        return Step(float(np.expm1(step)), rows[smaller_part])
+    return None
+
+
+def _local_heights(columns: Floats, places: Floats) -> Floats:
+    """Give the mean height of the columns nearest to each place."""
+    _, nearest = KDTree(columns[:, :2]).query(places, k=_AVERAGED)
+    return np.asarray(columns[nearest, 2].mean(axis=1))
+
+
+def _best_split(ordered: Floats) -> tuple[int, float]:
+    """Split sorted values by Otsu's method. Return how many lie below, and the variance between the two groups."""
+    below = np.arange(1, len(ordered))
+    sums = np.cumsum(ordered - ordered.mean())[:-1]
+    between = sums**2 / (below * (len(ordered) - below))
+    return int(below[np.argmax(between)]), float(between.max())
 
 
 def thickness_ratio(measurement: Measurement) -> float:
-    """Of the B heights' smooth trend, between the brightest and the dimmest twentieth of the crystal."""
-    b = measurement.columns[(measurement.site == B) & measurement.is_unflagged]
-    low, high = b[:, 2].mean() + np.quantile(fit_surface(b[:, :2], b[:, 2])(b[:, :2]), (0.05, 0.95))
+    """Give the ratio of the B heights' smooth trend in the brightest twentieth of the crystal to the dimmest."""
+    b_columns = measurement.columns[(measurement.site == B) & measurement.is_unflagged]
+    points = b_columns[:, :2]
+    heights = b_columns[:, 2]
+    trend = fit_surface(points, heights)(points)
+    low, high = heights.mean() + np.quantile(trend, (0.05, 0.95))
     return float(high / max(low, 0.01 * abs(high), 1e-300))
 
 
 def _columns(result: Result) -> tuple[list[Floats], Ints]:
-    """The used A and B columns' x, y and height, from the best source that there is; and the rows of the former."""
+    """Give the used A and B columns' x, y and height from the best source that there is, and the A columns' rows."""
     if survey := result.survey:
         return survey.columns.of_used(survey.measurement.columns), survey.columns.rows[A]
     windows = result.windows

@@ -1,5 +1,6 @@
 """What a measurement says of the microscope, in the numbers that a microscopist would ask for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,12 @@ from stemcore.data.render import render_columns
 from stemcore.measure import shapes
 from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Measurement
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.memory import remembered
 
 _MOST_SHOWN = 400  # pixels a side of the residual images
-_LEVELS, _LAGS = 12, 8
+_LEVELS = 12  # of brightness, at which the noise is judged
+_LAGS = 8  # pixels, over which its correlation is followed
 _SKIRT_RADIUS = 3.0  # widths, where a Gaussian has 1% of its height
 _FILTER = 0.45  # the noise's correlation between adjacent pixels; registration leaves up to about 0.4
 _CLEAR_SKIRT = 0.005  # of the height: filtered noise alone passes for less than a tenth of this
@@ -23,6 +25,8 @@ _HEAVY_FILTER = 0.45  # the noise's correlation over one column's width; a 1.5 p
 
 @dataclass(frozen=True, eq=False)
 class ColumnShape:
+    """The learned shape of one site's columns."""
+
     steps: Floats  # px from the centre
     values: Floats  # [y, x] as a share of the height
     width: float  # of the Gaussian with the same half maximum
@@ -34,6 +38,8 @@ class ColumnShape:
 
 @dataclass(frozen=True, eq=False)
 class Microscope:
+    """The columns' shapes, the scan's faults and the noise of one frame."""
+
     shapes: list[ColumnShape]
     shifts: Floats  # (2, rows) px along the image's x and y
     jitter: float  # the sd from one row to the next, px
@@ -58,83 +64,133 @@ class Microscope:
 
     @property
     def is_heavily_filtered(self) -> bool:
-        """Smooth along both axes over the narrowest column's width, with no white noise on top."""
+        """Whether the noise is smooth along both axes over a column's width, with no white noise on top."""
         width = min(shape.width for shape in self.shapes)
         over_a_width = min(np.interp(width, np.arange(_LAGS), along) for along in self.correlations)
         return bool(over_a_width > _HEAVY_FILTER and self.correlations[:, 1].min() > 0.9)
 
 
 def microscope_of(measurement: Measurement, image: Image) -> Microscope:
+    """Summarise what a measurement of this image learned of the microscope."""
     return remembered(measurement, "microscope", lambda: _summarise(measurement, image))
 
 
 def _column_shape(measurement: Measurement, site: int) -> ColumnShape:
-    model, width = measurement.strips[0].model, float(measurement.widths()[0, site])
+    reach = measurement.strips[0].model.reach
+    width = float(measurement.widths()[0, site])
     shape = np.mean([strip.model.shapes[site] for strip in measurement.strips], axis=0)
-    steps, ring = np.linspace(-4, 4, 81) * width, np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    values = measurement.oriented(shapes.profile(shape, steps, steps[:, None], model.reach))
-    first, second = shape[shapes.ELLIPSE] * (-1 if measurement.transposed else 1, np.prod(measurement.signs))
-    size, angle = (
-        np.hypot(first, second),
-        np.degrees(np.arctan2(second, first)) / 2,
+    steps = np.linspace(-4, 4, 81) * width
+    values = measurement.oriented(shapes.profile(shape, steps, steps[:, None], reach))
+
+    # Transposing the frame reverses the stretch along the axes, and mirroring it that along the diagonals.
+    along_axes, along_diagonals = shape[shapes.ELLIPSE]
+    if measurement.transposed:
+        along_axes = -along_axes
+    along_diagonals *= np.prod(measurement.signs)
+    stretch = np.hypot(along_axes, along_diagonals)
+    angle = np.degrees(np.arctan2(along_diagonals, along_axes)) / 2
+
+    skirt = 0.0
+    if shape[shapes.SKIRT].any():
+        ring = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+        radius = _SKIRT_RADIUS * width
+        far = shapes.profile(shape, radius * np.cos(ring), radius * np.sin(ring), reach)
+        skirt = float(far.mean() - np.exp(-(_SKIRT_RADIUS**2) / 2))
+    return ColumnShape(
+        steps=steps,
+        values=values,
+        width=width,
+        ellipticity=float((1 + stretch) / (1 - stretch)),
+        angle_deg=float(angle % 180),
+        skirt=skirt,
+        asymmetry=float(np.abs(values - values[::-1, ::-1]).max()),
     )
-    far = shapes.profile(shape, _SKIRT_RADIUS * width * np.cos(ring), _SKIRT_RADIUS * width * np.sin(ring), model.reach)
-    skirt = float(far.mean() - np.exp(-(_SKIRT_RADIUS**2) / 2)) if shape[shapes.SKIRT].any() else 0.0
-    asymmetry = float(np.abs(values - values[::-1, ::-1]).max())
-    return ColumnShape(steps, values, width, float((1 + size) / (1 - size)), float(angle % 180), skirt, asymmetry)
 
 
-def _lagged_sums(values: Floats) -> Floats:
-    """(2, lags) of the products of pixels so far apart, along x and along y."""
-    pairs = [(lines[:, lag:], lines[:, : lines.shape[1] - lag]) for lines in (values, values.T) for lag in range(_LAGS)]
-    return np.reshape([np.einsum("ik,ik->", *pair) for pair in pairs], (2, _LAGS))
-
-
-def _summarise(measurement: Measurement, image: Image) -> Microscope:
+def _middle_region(measurement: Measurement) -> Region:
     region = measurement.region
     middle = np.median(measurement.columns[:, :2], axis=0).astype(int)
     low = np.maximum(middle - _MOST_SHOWN // 2, region[:2])
-    shown = Region(*low.tolist(), *np.minimum(low + _MOST_SHOWN, region[2:]).tolist())
-    expected = np.add(*measurement.predicted(shown))
-    after = measurement.residuals(image, shown, expected)
-    # Beyond the outermost columns the model was not fitted.
-    tree = KDTree(measurement.columns[:, :2])
-    spacing = np.median(tree.query(measurement.columns[:: 1 + len(tree.data) // 500, :2], k=2)[0][:, 1])
-    step = max(1, int(spacing / 6))
-    points = np.moveaxis(np.mgrid[: after.shape[0] : step, : after.shape[1] : step][::-1], 0, -1) + low + (step - 1) / 2
-    is_beyond = np.isinf(tree.query(points, distance_upper_bound=0.8 * spacing)[0]).repeat(step, 0).repeat(step, 1)
-    after[is_beyond[: after.shape[0], : after.shape[1]]] = np.nan
-    good = np.isfinite(after)
+    high = np.minimum(low + _MOST_SHOWN, region[2:])
+    return Region(*low.tolist(), *high.tolist())
 
+
+def _beyond_the_columns(positions: Floats, corner: Sequence[int], shape: tuple[int, ...]) -> Flags:
+    """Mark the pixels of a region that lie beyond the outermost columns, judging them in small squares."""
+    height, width = shape
+    tree = KDTree(positions)
+    distances, _ = tree.query(positions[:: 1 + len(positions) // 500], k=2)
+    spacing = np.median(distances[:, 1])
+    side = max(1, int(spacing / 6))
+    y, x = np.mgrid[:height:side, :width:side]
+    centres = np.dstack([x, y]) + corner + (side - 1) / 2
+    to_nearest, _ = tree.query(centres, distance_upper_bound=0.8 * spacing)
+    return np.asarray(np.isinf(to_nearest).repeat(side, axis=0).repeat(side, axis=1)[:height, :width])
+
+
+def _less_round_gaussians(measurement: Measurement, shown: Region, pixels: Floats) -> Floats:
+    """Give the residuals of a plain model: round Gaussians on a level background."""
     widths = measurement.widths()[0]
-    near = shown.holds(measurement.columns[:, :2], -5 * widths.max())
-    round_ones = render_columns(after.shape, measurement.columns[near] - (*low, 0), widths[measurement.site[near]])
-    before = (
-        after + expected - np.polyval(np.polyfit(round_ones[good][::5], (after + expected)[good][::5], 1), round_ones)
-    )
+    is_near = shown.holds(measurement.columns[:, :2], -5 * widths.max())
+    columns = measurement.columns[is_near] - (*shown[:2], 0)
+    gaussians = render_columns(pixels.shape, columns, widths[measurement.site[is_near]])
+    is_good = np.isfinite(pixels)
+    scale_and_level = np.polyfit(gaussians[is_good][::5], pixels[is_good][::5], 1)
+    return np.asarray(pixels - np.polyval(scale_and_level, gaussians), np.float32)
 
-    groups = np.array_split(np.argsort(expected[good]), _LEVELS)
-    levels, variances = (
-        np.array([values[at].mean() for at in groups]) for values in (expected[good], after[good] ** 2)
-    )
-    standard = np.where(good, after, 0) / np.sqrt(np.interp(expected, levels, variances) + 1e-300)
-    products = _lagged_sums(standard) / np.maximum(_lagged_sums(good * 1.0), 1)
+
+def _noise_by_brightness(expected: Floats, residuals: Floats) -> tuple[Floats, Floats]:
+    """Give some levels of brightness, and the noise's variance at each."""
+    is_good = np.isfinite(residuals)
+    brightness = expected[is_good]
+    squares = residuals[is_good] ** 2
+    groups = np.array_split(np.argsort(brightness), _LEVELS)
+    levels = np.array([brightness[group].mean() for group in groups])
+    variances = np.array([squares[group].mean() for group in groups])
+    return levels, variances
+
+
+def _correlations(standardised: Floats) -> Floats:
+    """Give the correlation between pixels along x and along y, as (2, lags). NaN marks pixels that are left out."""
+    is_good = np.isfinite(standardised)
+    pairs = np.maximum(_lagged_sums(is_good.astype(float)), 1)
+    covariances = _lagged_sums(np.where(is_good, standardised, 0)) / pairs
+    return np.asarray(covariances / (covariances[0, 0] or 1))
+
+
+def _lagged_sums(values: Floats) -> Floats:
+    """Sum the products of pixels at each lag, along x and along y."""
+    sums = np.empty((2, _LAGS))
+    for axis, lines in enumerate((values, values.T)):
+        for lag in range(_LAGS):
+            sums[axis, lag] = np.einsum("ik,ik->", lines[:, lag:], lines[:, : lines.shape[1] - lag])
+    return sums
+
+
+def _summarise(measurement: Measurement, image: Image) -> Microscope:
+    shown = _middle_region(measurement)
+    expected = np.add(*measurement.predicted(shown))
+    residuals = measurement.residuals(image, shown, expected)
+    # Beyond the outermost columns the model was not fitted.
+    residuals[_beyond_the_columns(measurement.columns[:, :2], shown[:2], residuals.shape)] = np.nan
+    levels, variances = _noise_by_brightness(expected, residuals)
+    standardised = residuals / np.sqrt(np.interp(expected, levels, variances) + 1e-300)
+
     rows = measurement.rows
     shifts = rows[[SHIFT_X, SHIFT_Y]]
     jitter = float(np.sqrt(np.mean(np.diff(shifts) ** 2) / 2))
+    vibration_squares = np.mean([np.sum(strip.model.vibration**2) / 2 for strip in measurement.strips])
     return Microscope(
-        shapes=[_column_shape(measurement, site) for site in range(len(widths))],
+        shapes=[_column_shape(measurement, site) for site in range(measurement.widths().shape[1])],
         shifts=shifts,
         jitter=jitter,
         wander=float(np.sqrt(max(shifts.var(axis=1).mean() - jitter**2, 0))),
         flicker=float(rows[GAIN].std()),
-        vibration=float(
-            np.sqrt(np.mean([np.sum(strip.model.vibration**2) / 2 for strip in measurement.strips]) / shifts.shape[1])
-        ),
+        vibration=float(np.sqrt(vibration_squares / shifts.shape[1])),
         levels=levels,
         noise_sds=np.sqrt(variances),
-        correlations=products / (products[0, 0] or 1),
+        correlations=_correlations(standardised),
         shown=shown,
-        before=before.astype(np.float32),
-        after=after,
+        before=_less_round_gaussians(measurement, shown, residuals + expected),
+        after=residuals,
     )

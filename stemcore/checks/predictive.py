@@ -1,7 +1,7 @@
 """Posterior predictive checks: do the windows look as the fitted hierarchical model says they should?"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -23,8 +23,10 @@ OUTLIER_SCORE = 4.5  # robust standard deviations; a true model gives about one 
 
 @dataclass(frozen=True, eq=False)
 class SiteChecks:
+    """One site's windows, beside what the fit expects of them."""
+
     pixels: WindowPixels  # less the tails and trend that the model holds fixed
-    columns: Floats  # posterior means
+    columns: Floats  # posterior means, or as measured
     beta0: float
     psi: float
     r_pix: float
@@ -46,18 +48,21 @@ class SiteChecks:
     @property
     def smoothness(self) -> float:
         """How much faster the residual variogram rises from one pixel to two than the model's does."""
-        places = [0, int(np.argmin(np.abs(self.variogram.distances - 2 * self.pixels.pitch)))]
-        near, far = self.variogram.semivariances[places] / self.variogram.curve(self.variogram.distances[places])
-        return float(far / near)
+        distances = self.variogram.distances
+        over_the_model = self.variogram.semivariances / self.variogram.curve(distances)
+        at_two_pixels = np.argmin(np.abs(distances - 2 * self.pixels.pitch))
+        return float(over_the_model[at_two_pixels] / over_the_model[0])
 
     def window(self, index: int) -> tuple[Floats, Floats]:
-        """One window's data and fit."""
+        """Give one window's data and fit."""
         one = self.pixels.subset([index])
         return one.values[0], self.beta0 + one.columns_drawn(self.columns[[index]], self.psi)[0]
 
 
 @dataclass(frozen=True, eq=False)
 class PredictiveChecks:
+    """The checks of the A windows and of the B windows."""
+
     sites: tuple[SiteChecks, SiteChecks]
     reliability: float  # the share of the measured differences between B neighbours that is real
 
@@ -89,14 +94,14 @@ def _check_measured(windows: Windows, measurement: Measurement) -> Iterator[Site
         squares = cut_squares(frame_residuals, centres, windows.half_widths[site])
         residuals = WindowPixels.binned(squares, centres, pitch_for(windows.half_widths))
         width = float(measurement.widths()[0, site])
-        pixels = residuals.minus(-level - residuals.columns_drawn(columns, width))
-        variogram = fitted_variogram(
-            f"{SITE_NAMES[site]} windows", *pixel_semivariances(residuals.values, pixels.pitch)
-        )
+        gaussians = level + residuals.columns_drawn(columns, width)
+        pixels = replace(residuals, values=residuals.values + gaussians)
+        variogram = fitted_variogram(f"{SITE_NAMES[site]} windows", pixel_semivariances(residuals.values, pixels.pitch))
         yield _site_checks(pixels, columns, level, width, residuals.values, variogram)
 
 
 def _check_sampled(posterior: Posterior, site: int, pixels: WindowPixels) -> SiteChecks:
+    """Compare one site's windows with the sampled model of them."""
     assert posterior.columns is not None
     columns = posterior.columns[site]
     assert columns.draws is not None

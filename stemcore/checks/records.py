@@ -11,7 +11,7 @@ Severity = Literal["error", "warning", "note"]
 
 @dataclass(frozen=True)
 class Check:
-    """An error blocks the verdict, a warning is a reason to doubt the numbers, and a note is neither."""
+    """One finding of a check. An error blocks the verdict, a warning is a reason for doubt, and a note is neither."""
 
     code: str  # stable, for programs
     severity: Severity
@@ -41,12 +41,17 @@ def _listed(rows: Ints | None) -> tuple[int, ...]:
 
 
 def worst_first(checks: Iterable[Check]) -> tuple[Check, ...]:
-    """With only the worst of each code."""
+    """Sort checks by severity, and keep only the worst of each code."""
     kept: dict[str, Check] = {}
     for check in sorted(checks, key=lambda check: get_args(Severity).index(check.severity)):
         kept.setdefault(check.code, check)
     return tuple(kept.values())
 
 
+def any_blocks_verdict(checks: Iterable[Check]) -> bool:
+    return any(check.blocks_verdict for check in checks)
+
+
 def warning_texts(checks: Iterable[Check]) -> list[str]:
+    """List what the errors and the warnings say, without the notes."""
     return [check.text for check in checks if check.severity != "note"]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.data.columns import A, B, find_cells
+from stemcore.infer.density import COVARIATE, RESPONSE
 from stemcore.infer.result import Result
 from stemcore.infer.variables import Variables
 from stemcore.paper.kernels.process_layer import DISPLACEMENT, VALUES
@@ -22,6 +23,8 @@ _INDEPENDENT_OFFSETS = 0.75  # for each B column, since neighbouring offsets sha
 
 
 class Reliability(NamedTuple):
+    """The share of a covariate's measured variance that is not noise."""
+
     share: float  # 1 is free of noise
     needed: float  # for the share to be more than chance, or a misjudged noise, could give
     shared_slope: float = 0.0  # the size of the slope that the errors which it shares with the response would make
@@ -37,42 +40,47 @@ class Scatter(NamedTuple):
 
 
 def scatter_of(result: Result) -> Scatter:
-    """From the data, with no prior."""
+    """Give the covariates and responses behind a result's slope, and their reliability, with no prior."""
 
     def build() -> Scatter:
-        if (found := result.variables) is None:
+        variables = result.variables
+        if variables is None:
             return _in_windows(result)
-        return Scatter(found.rows, found.cells, found.pairs, reliability_of(found))
+        return Scatter(variables.rows, variables.cells, variables.pairs, reliability_of(variables))
 
     return remembered(result, "scatter", build)
 
 
-def neighbouring(cells: Ints) -> tuple[Ints, Ints]:
-    """The pairs that are one lattice step apart."""
+def _neighbouring(cells: Ints) -> tuple[Ints, Ints]:
+    """Find the pairs of cells that are one lattice step apart."""
     nexts = find_cells(cells, cells[:, None] + np.eye(2, dtype=int))
     return np.nonzero(nexts >= 0)[0], nexts[nexts >= 0]
 
 
-def reliability_of(variables: Variables, place: int = 1) -> Reliability:
-    """Of the covariate, or at place 2 of the one that is held.
+def reliability_of(variables: Variables, place: int = COVARIATE) -> Reliability:
+    """Estimate the reliability of the covariate, or of the one that is held.
 
     A slope on brightness rests on the differences between neighbours, so thickness does not count towards it.
     """
-    first, second = neighbouring(variables.cells)
-    own = variables.parts[0][place]
-    is_local = (own.is_brightness or own.is_contrast) and len(first) > 0
+    first, second = _neighbouring(variables.cells)
+    variable = variables.parts[0][place]
+    is_local = (variable.is_brightness or variable.is_contrast) and len(first) > 0
 
     def contrasts(values: Floats) -> Floats:
-        return values[..., first] - values[..., second] if is_local else values - values.mean(axis=-1, keepdims=True)
+        if is_local:
+            return values[..., first] - values[..., second]
+        return values - values.mean(axis=-1, keepdims=True)
 
-    noise = seen = shared = 0.0
+    noise = 0.0
+    seen = 0.0
+    shared = 0.0
     for part in variables.parts:
         errors = contrasts(part[place].errors)
         noise += float(np.mean(errors**2))
         seen += float(np.mean(contrasts(part[place].values) ** 2))
-        shared += abs(float(np.mean(errors * contrasts(part[0].errors))))
+        shared += abs(float(np.mean(errors * contrasts(part[RESPONSE].errors))))
     # Neighbours that share columns are worth fewer values.
-    independent = len(variables.cells) / np.sum(own.correlations**2) * len(variables.parts)
+    independent = len(variables.cells) / np.sum(variable.correlations**2) * len(variables.parts)
     chance = _SIGNIFICANT * float(np.sqrt(2 / independent))
     share = float(np.clip(1 - noise / (seen + 1e-300), 0, 1))
     # `chance` is an excess of the variance over the noise's, and this is the share that it comes to.
@@ -80,16 +88,20 @@ def reliability_of(variables: Variables, place: int = 1) -> Reliability:
 
 
 def _in_windows(result: Result) -> Scatter:
+    """Estimate the offsets and their noise from the B windows' amplitudes, at the mode of the data layer."""
     settings = replace(result.settings, models=("hierarchical",), covariance="sparse")
     assert result.windows is not None
     problem = make_problem(result.windows, settings)
     columns = result.columns
-    site, around = problem.sites[B], problem.links.b_of_a
-    steps = problem.links.b_grid[around] - problem.links.b_grid[around].mean(axis=1, keepdims=True)
-    steps /= around.shape[1] * site.columns[:, 2].mean()
-    variances = problem.theta[SIGMA + B] ** 2 / site.overlaps[:, 2]
-    offsets = np.einsum("nkp,nk->np", steps, site.columns[around, 2])
-    noise = np.einsum("nkp,nk->", steps**2, variances[around]) / len(around)
+    b_site = problem.sites[B]
+    around = problem.links.b_of_a
+    amplitudes = b_site.columns[:, 2]
+    *_, with_itself = b_site.overlaps.T
+    amplitude_variances = problem.theta[SIGMA + B] ** 2 / with_itself
+    ideal = problem.links.b_grid[around]
+    weights = (ideal - ideal.mean(axis=1, keepdims=True)) / (around.shape[1] * amplitudes.mean())
+    offsets = np.einsum("nkp,nk->np", weights, amplitudes[around])
+    noise = np.einsum("nkp,nk->", weights**2, amplitude_variances[around]) / len(around)
     share = float(np.clip(1 - noise / max(offsets.var(axis=0).sum(), 1e-300), 0, 1))
     chance = _SIGNIFICANT * float(np.sqrt(2 / (_INDEPENDENT_OFFSETS * columns.n_b)))
     pairs = np.hstack([offsets, problem.design[VALUES, :, DISPLACEMENT:]])

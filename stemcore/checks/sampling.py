@@ -6,35 +6,50 @@ import numpy as np
 
 from stemcore.checks.records import Check, error, note, warning
 from stemcore.infer.convergence import GOOD_ESS, GOOD_RHAT
+from stemcore.infer.posterior import Posterior
 from stemcore.infer.result import Result
 from stemcore.infer.settings import CHECKPOINTS, MODEL_TITLES
 
 UNCONVERGED = "unconverged"
-_CHAINS_APART, _LONG_RUN = 1.3, 1000  # R-hat, and draws a chain: they are then in different modes
+_CHAINS_APART = 1.3  # R-hat, at which the chains of a long run are in different modes
+_LONG_RUN = 1000  # draws a chain
 
 
 def sampling_checks(result: Result) -> Iterator[Check]:
-    best = result.best
-    if not best.slope.converged:
-        slope = best.slope
-        spent = "used up their budget of" if best.draw_count == CHECKPOINTS[-1] else "have"
-        remedy = f"to go on, choose Sample more, or ask for {2 * best.draw_count} draws"
-        if slope.r_hat > _CHAINS_APART and best.draw_count >= _LONG_RUN:
-            remedy = "they settle on different answers, which more draws seldom cure, so heed any other warnings"
-        text = (
-            f"The chains {spent} {best.draw_count:,} draws, and have not converged for {best.slope_label} (R-hat "
-            f"{slope.r_hat:.3f} and {np.fmin(slope.ess_bulk, slope.ess_tail):.0f} effective draws; the aims are "
-            f"{GOOD_RHAT} and {GOOD_ESS}); {remedy}."
-        )
-        is_usable = slope.roughly_converged
-        yield warning(UNCONVERGED, text) if is_usable else error(UNCONVERGED, "its chains need more draws", text)
-    elif others := {model: found.unconverged for model, found in result.posteriors.items() if found.unconverged}:
-        listed = "; ".join(f"{MODEL_TITLES[model].lower()}: {', '.join(names)}" for model, names in others.items())
+    """Check that the slope, and then every other parameter, has converged."""
+    if not result.best.slope.converged:
+        yield _unconverged_slope(result.best)
+        return
+    unconverged = [
+        f"{MODEL_TITLES[model].lower()}: {', '.join(posterior.unconverged)}"
+        for model, posterior in result.posteriors.items()
+        if posterior.unconverged
+    ]
+    if unconverged:
+        listed = "; ".join(unconverged)
         yield note(UNCONVERGED, f"The slope has converged, but take more draws before quoting these ({listed}).")
 
 
+def _unconverged_slope(posterior: Posterior) -> Check:
+    slope = posterior.slope
+    draws = posterior.draw_count
+    spent = "used up their budget of" if draws == CHECKPOINTS[-1] else "have"
+    if slope.r_hat > _CHAINS_APART and draws >= _LONG_RUN:
+        remedy = "they settle on different answers, which more draws seldom cure, so heed any other warnings"
+    else:
+        remedy = f"to go on, choose Sample more, or ask for {2 * draws} draws"
+    text = (
+        f"The chains {spent} {draws:,} draws, and have not converged for {posterior.slope_label} (R-hat "
+        f"{slope.r_hat:.3f} and {np.fmin(slope.ess_bulk, slope.ess_tail):.0f} effective draws; the aims are "
+        f"{GOOD_RHAT} and {GOOD_ESS}); {remedy}."
+    )
+    if slope.roughly_converged:
+        return warning(UNCONVERGED, text)
+    return error(UNCONVERGED, "its chains need more draws", text)
+
+
 def convergence_sentence(result: Result) -> str:
-    """Empty unless every parameter has converged."""
+    """Say that the chains have converged, or say nothing if any parameter has not."""
     if any(posterior.unconverged for posterior in result.posteriors.values()):
         return ""
     summaries = [summary for posterior in result.posteriors.values() for summary in posterior.summaries.values()]

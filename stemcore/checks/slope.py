@@ -8,12 +8,14 @@ from scipy.special import ndtri
 from stemcore.checks.artefacts import artefact_checks
 from stemcore.checks.materials import material_step, thickness_ratio
 from stemcore.checks.microscope import microscope_of
-from stemcore.checks.records import Check, error, note, warning
+from stemcore.checks.records import Check, any_blocks_verdict, error, note, warning
 from stemcore.checks.reliability import MOSTLY_REAL, reliability_of, scatter_of
 from stemcore.data.columns import SITE_NAMES
+from stemcore.infer.density import COVARIATE, HELD
 from stemcore.infer.question import OFFSET, PAPERS_QUESTION
 from stemcore.infer.result import Result
 from stemcore.maps.quantities import QUANTITIES
+from stemcore.runtime.arrays import Floats
 
 _CLEAR_SIZE = 3.0  # sds, below which noise makes a size too large by a twentieth or more
 _MOST_UNCLEAR = 0.25  # of the columns
@@ -27,20 +29,24 @@ _SKIRT_DOUBT = 0.1  # of alpha1: noise that is correlated over a column's width 
 
 
 def slope_checks(result: Result, is_blocked: bool) -> Iterator[Check]:
-    """Once the verdict `is_blocked`, nothing more is said of a slope that is not to be quoted."""
-    found = [*_mixed_up_table(result), *_materials(result), *_too_noisy(result), *_unjudged_noise(result)]
-    if result.best.slope.excludes_zero and not (is_blocked or any(check.blocks_verdict for check in found)):
-        found += [*artefact_checks(scatter_of(result), result.best.slope), *_spilled_light(result)]
-    yield from found
-    if not (is_blocked or any(check.blocks_verdict for check in found)):
-        for more in (_mostly_noise, _extreme_columns, _patches, _skirts, _wedge):
-            yield from more(result)
-    yield from _many_questions(result, is_blocked or any(check.blocks_verdict for check in found))
+    """Check what a slope rests on. Once the verdict `is_blocked`, no more is said of that slope."""
+    checks = [*_mixed_up_table(result), *_materials(result), *_too_noisy(result), *_unjudged_noise(result)]
+    is_blocked = is_blocked or any_blocks_verdict(checks)
+    if result.best.slope.excludes_zero and not is_blocked:
+        checks += artefact_checks(scatter_of(result), result.best.slope)
+        checks += _spilled_intensity(result)
+        is_blocked = any_blocks_verdict(checks)
+    yield from checks
+    if not is_blocked:
+        for lesser_check in (_mostly_noise, _extreme_columns, _patches, _skirts, _wedge):
+            yield from lesser_check(result)
+    yield from _many_questions(result, is_blocked)
 
 
 def _materials(result: Result) -> Iterator[Check]:
-    """A distance, or a user's own value, may well be meant to cross an interface."""
-    if (step := material_step(result)) is None:
+    """Check for two materials. That only warns for a distance or a user's value, which may be meant to cross both."""
+    step = material_step(result)
+    if step is None:
         return
     seen = f"B is {step.size:.0%} brighter beside A in one part than in the other"
     if result.question.covariate in (*QUANTITIES, OFFSET):
@@ -58,7 +64,8 @@ def _differences(result: Result) -> str:
 
 
 def _too_noisy(result: Result) -> Iterator[Check]:
-    reliability, names = scatter_of(result).reliability, result.question.names
+    reliability = scatter_of(result).reliability
+    names = result.question.names
     if reliability.share <= reliability.needed:
         crystal = "whose B columns differ in chemistry" if OFFSET in names else "in which it varies more"
         yield error(
@@ -67,9 +74,11 @@ def _too_noisy(result: Result) -> Iterator[Check]:
             f"The reliability is {reliability.share:.2f}, where 1 is noise-free and {reliability.needed:.2f} is "
             f"needed; it takes a crystal {crystal}, and a higher dose or more columns.",
         )
-    if "displacement" in names and OFFSET not in names and (variables := result.variables):
+    variables = result.variables
+    if variables and "displacement" in names and OFFSET not in names:
         size = variables.parts[0][names.index("displacement")]
-        if np.mean(is_unclear := size.values < _CLEAR_SIZE * size.errors.std(axis=0)) > _MOST_UNCLEAR:
+        is_unclear = size.values < _CLEAR_SIZE * size.errors.std(axis=0)
+        if is_unclear.mean() > _MOST_UNCLEAR:
             yield error(
                 "noisy_sizes",
                 "many displacements are too small beside their errors",
@@ -79,10 +88,10 @@ def _too_noisy(result: Result) -> Iterator[Check]:
 
 
 def _unjudged_noise(result: Result) -> Iterator[Check]:
-    """Faults that only widen the maps' intervals leave a correction for noise without a footing."""
-    if (survey := result.survey) is None:
+    """Check that the noise is known well enough to correct for. The same faults only widen the maps' intervals."""
+    if result.survey is None:
         return
-    measurement = survey.measurement
+    measurement = result.survey.measurement
     if microscope_of(measurement, result.image).is_heavily_filtered:
         yield error(
             "filtered",
@@ -99,28 +108,33 @@ def _unjudged_noise(result: Result) -> Iterator[Check]:
         )
 
 
-def _spilled_light(result: Result) -> Iterator[Check]:
-    names, slope = set(result.question.names[:2]), result.best.slope
-    if "neighbour_height" not in names or not names & {"height", "intensity"} or result.survey is None:
+def _spilled_intensity(result: Result) -> Iterator[Check]:
+    """Check that a slope between a column's brightness and its neighbours' is more than their skirts could make."""
+    question = result.question
+    survey = result.survey
+    names = {question.response, question.covariate}
+    if survey is None or "neighbour_height" not in names or not names & {"height", "intensity"}:
         return
-    pairs, survey = scatter_of(result).pairs, result.survey
-    own, neighbours = pairs.T[:: 1 if result.question.response == "neighbour_height" else -1]
-    site = SITE_NAMES.index(result.question.site)
-    heights = survey.measurement.columns[survey.sites[site].places, 2]
-    spill = _SPILL * survey.sites[site].around.shape[1] * abs(own.mean() / heights.mean())
-    if result.question.response == "neighbour_height":
-        spill *= neighbours.var() / own.var()
-    if 0 < slope.hpd_low < spill:
+    covariate, response = scatter_of(result).pairs.T
+    neighbours_respond = question.response == "neighbour_height"
+    own_brightness = covariate if neighbours_respond else response
+    sublattice = survey.sites[SITE_NAMES.index(question.site)]
+    heights = survey.measurement.columns[sublattice.places, 2]
+    spill = _SPILL * sublattice.around.shape[1] * abs(own_brightness.mean() / heights.mean())
+    if neighbours_respond:
+        spill *= response.var() / covariate.var()
+    if 0 < result.best.slope.hpd_low < spill:
         yield error(
             "spilled_light",
-            "the neighbours' light could have made it",
+            "the neighbours' skirts could have made it",
             "A column's skirt spills onto its neighbours, and a slope this small cannot be told from the part of it "
             "that was not learned; it needs a higher dose and a finer probe.",
         )
 
 
 def _mostly_noise(result: Result) -> Iterator[Check]:
-    if (share := scatter_of(result).reliability.share) < MOSTLY_REAL:
+    share = scatter_of(result).reliability.share
+    if share < MOSTLY_REAL:
         yield warning(
             "unreliable",
             f"The {_differences(result)} are mostly noise (reliability {share:.2f}, where 1 is noise-free), so the "
@@ -128,7 +142,10 @@ def _mostly_noise(result: Result) -> Iterator[Check]:
             "only if the columns really differ.",
         )
     variables = result.variables
-    if variables and result.question.hold and (share := reliability_of(variables, 2).share) < MOSTLY_REAL:
+    if variables is None or not result.question.hold:
+        return
+    share = reliability_of(variables, HELD).share
+    if share < MOSTLY_REAL:
         yield warning(
             "noisy_held",
             f"What is held fixed is mostly noise (reliability {share:.2f}), so it is held only loosely; use a longer "
@@ -137,13 +154,20 @@ def _mostly_noise(result: Result) -> Iterator[Check]:
 
 
 def _mixed_up_table(result: Result) -> Iterator[Check]:
-    """A certain mix-up is refused before sampling, so only an earlier version's file can have one."""
-    if result.values and result.variables and (found := result.variables.mix_up):
-        text = found.sentence(result.values.file)
-        if found.is_certain:
-            yield error("mixed_up_axes", f"the table has {found.fault}", text)
-        else:
-            yield warning("mixed_up_axes", text)
+    """Check the axes of a user's table. A certain mix-up is refused before sampling, so only an old file has one."""
+    if not (result.values and result.variables and result.variables.mix_up):
+        return
+    mix_up = result.variables.mix_up
+    text = mix_up.sentence(result.values.file)
+    if mix_up.is_certain:
+        yield error("mixed_up_axes", f"the table has {mix_up.fault}", text)
+    else:
+        yield warning("mixed_up_axes", text)
+
+
+def _plain_slope(pairs: Floats) -> float:
+    covariates, responses = np.hsplit(pairs - pairs.mean(axis=0), 2)
+    return float(np.vdot(covariates, responses) / (np.vdot(covariates, covariates) + 1e-300))
 
 
 def _extreme_columns(result: Result) -> Iterator[Check]:
@@ -151,9 +175,8 @@ def _extreme_columns(result: Result) -> Iterator[Check]:
     pairs = scatter.pairs - np.median(scatter.pairs, axis=0)
     spreads = np.quantile(np.abs(pairs), 0.9, axis=0) / ndtri(0.95)
     is_extreme = (np.abs(pairs) > _EXTREME * np.where(spreads > 0, spreads, np.inf)).any(axis=1)
-    halves = [np.hsplit(own - own.mean(axis=0), 2) for own in (pairs, pairs[~is_extreme])]
-    every, usual = (np.vdot(x, y) / (np.vdot(x, x) + 1e-300) for x, y in halves)
-    if abs(every - usual) > result.best.slope.sd > 0:
+    sway = abs(_plain_slope(pairs) - _plain_slope(pairs[~is_extreme]))
+    if sway > result.best.slope.sd > 0:
         yield warning(
             "outliers",
             f"A few columns ({is_extreme.sum():,}) lie far from the rest and sway the slope; look for vacancies or "
@@ -163,17 +186,21 @@ def _extreme_columns(result: Result) -> Iterator[Check]:
 
 
 def _patches(result: Result) -> Iterator[Check]:
-    slope, summaries = result.best.slope, result.best.summaries
-    if (broad := summaries.get("broad_slope")) and broad.excludes_zero and not slope.excludes_zero:
+    slope = result.best.slope
+    summaries = result.best.summaries
+    broad = summaries.get("broad_slope")
+    if broad and broad.excludes_zero and not slope.excludes_zero:
         yield note(
             "broad_patches",
             "The two quantities go together over broad patches but not from column to column, as they would if both "
             "followed the thickness; only a more even specimen could tell.",
         )
+    if result.variables is None:
+        return
+    covariate = result.variables.parts[0][COVARIATE]
     is_narrow = slope.excludes_zero and abs(slope.mean) < _BEYOND_CHANCE * slope.sd
-    variables = result.variables
     is_patchy = "r" in summaries and summaries["r"].mean > _PATCHY
-    is_local = variables is None or variables.parts[0][1].is_brightness or variables.parts[0][1].is_contrast
+    is_local = covariate.is_brightness or covariate.is_contrast
     if is_narrow and is_patchy and not is_local:
         yield warning(
             "broad_patches",
@@ -185,7 +212,8 @@ def _patches(result: Result) -> Iterator[Check]:
 def _skirts(result: Result) -> Iterator[Check]:
     if result.survey is None or result.question != PAPERS_QUESTION:
         return
-    slope, microscope = result.best.slope, microscope_of(result.survey.measurement, result.image)
+    slope = result.best.slope
+    microscope = microscope_of(result.survey.measurement, result.image)
     if microscope.has_filtered_skirts and slope.excludes_zero:
         yield warning(
             "skirts",
@@ -201,8 +229,10 @@ def _skirts(result: Result) -> Iterator[Check]:
 
 
 def _wedge(result: Result) -> Iterator[Check]:
-    survey = result.survey
-    if survey and result.question.covariate == OFFSET and (ratio := thickness_ratio(survey.measurement)) > _WEDGE:
+    if result.survey is None or result.question.covariate != OFFSET:
+        return
+    ratio = thickness_ratio(result.survey.measurement)
+    if ratio > _WEDGE:
         yield warning(
             "wedge",
             f"B columns are {ratio:.1f} times as bright in one part as in another, as in a wedge, so their errors are "
@@ -211,7 +241,8 @@ def _wedge(result: Result) -> Iterator[Check]:
 
 
 def _many_questions(result: Result, is_blocked: bool) -> Iterator[Check]:
-    asked, slope = result.asked, result.best.slope
+    asked = result.asked
+    slope = result.best.slope
     if asked < _MANY_QUESTIONS:
         return
     text = (
@@ -220,5 +251,6 @@ def _many_questions(result: Result, is_blocked: bool) -> Iterator[Check]:
     )
     if slope.excludes_zero and not is_blocked:
         stands = abs(slope.mean) > ndtri(1 - 0.025 / asked) * slope.sd  # Bonferroni's bound
-        text += f"; this one is {'' if stands else 'not '}strong enough to stand after allowing for that"
+        strength = "strong enough" if stands else "not strong enough"
+        text += f"; this one is {strength} to stand after allowing for that"
     yield warning("many_questions", f"{text}.")

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from stemcore.checks.frame import frame_checks
 from stemcore.checks.locating import locating_checks
 from stemcore.checks.maps import map_checks
-from stemcore.checks.records import Check, error, warning, worst_first
+from stemcore.checks.records import Check, any_blocks_verdict, error, warning, worst_first
 from stemcore.checks.sampling import sampling_checks
 from stemcore.checks.slope import slope_checks
 from stemcore.checks.windows import window_checks
@@ -19,25 +19,21 @@ OUTDATED = "outdated"
 
 
 class Verdict(NamedTuple):
+    """The outcome, and the check that made the slope not measurable, if one did."""
+
     outcome: Outcome
     blocked_by: Check | None = None
 
 
 def result_checks(result: Result) -> tuple[Check, ...]:
+    """Run every check of a result, and list those that have something to say, worst first."""
     return remembered(result, "checklist", lambda: _all_checks(result))
 
 
 def _all_checks(result: Result) -> tuple[Check, ...]:
-    """Where the image blocks a verdict, nothing is said of the chains, since more draws would not mend it."""
     if result.why_outdated:
         return (error(OUTDATED, "it must be fitted again", f"{result.why_outdated} Its draws are as they were saved."),)
-    if result.maps and result.question != PAPERS_QUESTION:
-        of_image = list(map_checks(result.maps))
-    elif survey := result.survey:
-        # Where the noise stops between the columns, this question is answered from the windows.
-        of_image = [check for check in frame_checks(survey, result.image) if check.code != "quiet_gaps"]
-    else:
-        of_image = list(locating_checks(result.image, result.columns))
+    of_image = _image_checks(result)
     if result.settings.variant:
         model = describe_preset(result.settings)
         text = f"This fit is of the {model}, which is no longer offered or checked; fit it again."
@@ -45,13 +41,23 @@ def _all_checks(result: Result) -> tuple[Check, ...]:
     elif result.windows:
         of_image += window_checks(result, result.windows)
     blocking = [check for check in of_image if check.blocks_verdict]
-    found = worst_first([*blocking, *slope_checks(result, is_blocked=bool(blocking)), *of_image])
-    if any(check.blocks_verdict for check in found):
-        return found
-    return worst_first([*sampling_checks(result), *found])
+    checks = worst_first([*blocking, *slope_checks(result, is_blocked=bool(blocking)), *of_image])
+    if any_blocks_verdict(checks):
+        return checks  # nothing is said of the chains, since more draws would not help
+    return worst_first([*sampling_checks(result), *checks])
+
+
+def _image_checks(result: Result) -> list[Check]:
+    if result.maps and result.question != PAPERS_QUESTION:
+        return list(map_checks(result.maps))
+    if result.survey:
+        # Where the noise stops between the columns, this question is answered from the windows.
+        return [check for check in frame_checks(result.survey, result.image) if check.code != "quiet_gaps"]
+    return list(locating_checks(result.image, result.columns))
 
 
 def verdict_of(result: Result) -> Verdict:
+    """Decide whether the best model's slope is found, not found, or not measurable."""
     for check in result_checks(result):
         if check.blocks_verdict:
             return Verdict("not_measurable", check)

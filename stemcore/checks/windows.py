@@ -18,9 +18,10 @@ _MANY_OUTLIERS = 0.02  # of a site's columns
 
 
 def window_checks(result: Result, windows: Windows) -> Iterator[Check]:
-    found = predictive_checks(result)
+    """Check a fit's windows, and their residuals if the hierarchical model was fitted."""
+    predictive = predictive_checks(result)
     if result.measurement:
-        yield from _without_effect(result)
+        yield from _unused_settings(result)
     else:
         if min(windows.half_widths) < 2:
             yield warning(
@@ -28,28 +29,29 @@ def window_checks(result: Result, windows: Windows) -> Iterator[Check]:
                 "Some windows are only 3 pixels wide, too few to tell a column's height from the background; "
                 "use a more finely sampled image, or larger windows without the clashing columns.",
             )
-        yield from _noise(found) if found else ()
-    if found:
-        yield from _shapes(found, is_learned=result.measurement is not None)
-        yield from _outliers(found, result)
+        if predictive:
+            yield from _noise(predictive)
+    if predictive:
+        yield from _shapes(predictive, is_learned=result.measurement is not None)
+        yield from _outliers(predictive, result)
 
 
-def _without_effect(result: Result) -> Iterator[Check]:
-    if result.settings.covariance == "dense" and result.best.covariance != "dense":
+def _unused_settings(result: Result) -> Iterator[Check]:
+    if result.settings.covariance == "dense":
         yield note(
             "unused_settings",
             "Once the whole frame is measured, the dense covariance has no effect; use the paper preset to try it.",
         )
 
 
-def _noise(found: PredictiveChecks) -> Iterator[Check]:
-    if any(site.streakiness > _STREAKY for site in found.sites):
+def _noise(predictive: PredictiveChecks) -> Iterator[Check]:
+    if any(site.streakiness > _STREAKY for site in predictive.sites):
         yield warning(
             "streaked_noise",
             "The noise is streaked along one axis, as jittering scan rows or a slow detector make it, so the model "
             "misjudges how uncertain the positions are; use the default preset, which learns both.",
         )
-    elif any(site.r_pix > _NO_WHITE_NOISE or site.smoothness > _TOO_SMOOTH for site in found.sites):
+    elif any(site.r_pix > _NO_WHITE_NOISE or site.smoothness > _TOO_SMOOTH for site in predictive.sites):
         yield warning(
             "filtered",
             "The image looks filtered, interpolated or compressed, so the model misjudges how uncertain the positions "
@@ -57,9 +59,9 @@ def _noise(found: PredictiveChecks) -> Iterator[Check]:
         )
 
 
-def _shapes(found: PredictiveChecks, is_learned: bool) -> Iterator[Check]:
+def _shapes(predictive: PredictiveChecks, is_learned: bool) -> Iterator[Check]:
     misfits = []
-    for name, site in zip(SITE_NAMES, found.sites, strict=False):
+    for name, site in zip(SITE_NAMES, predictive.sites, strict=False):
         # Part of the mean residual is noise, which falls with the number of windows.
         noise = np.sqrt((site.variogram.nugget + site.variogram.sill) / len(site.columns))
         if site.shape_misfit > _WRONG_SHAPE + 2 * noise / abs(site.columns[:, 2].mean()):
@@ -74,10 +76,10 @@ def _shapes(found: PredictiveChecks, is_learned: bool) -> Iterator[Check]:
         )
 
 
-def _outliers(found: PredictiveChecks, result: Result) -> Iterator[Check]:
+def _outliers(predictive: PredictiveChecks, result: Result) -> Iterator[Check]:
     many = {
         name: rows[site.outliers]
-        for name, rows, site in zip(SITE_NAMES, result.columns.rows, found.sites, strict=False)
+        for name, rows, site in zip(SITE_NAMES, result.columns.rows, predictive.sites, strict=False)
         if site.outliers.mean() > _MANY_OUTLIERS and site.outliers.sum() > 1
     }
     if many:
