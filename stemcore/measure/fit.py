@@ -1,123 +1,126 @@
-"""Where the fit of a frame stands, and how the kernels see that."""
+"""The state of one strip's fit, which `gauss_newton` and `learning` update in turn."""
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from stemcore.fields import FieldPrior
 from stemcore.measure import shapes
-from stemcore.measure.frame import Cells, Frame
-from stemcore.measure.kernels.records import (
-    BY_SHAPE,
-    BY_X,
-    BY_Y,
-    ROUND_PARTS,
-    ROW_FIELDS,
-    SHAPE_SIZE,
-    VALUE,
-    ColumnDerivatives,
-    Whitened,
-)
-from stemcore.measure.layout import Layout, Scratch
-from stemcore.measure.model import FrameModel, background, disturbance, frame_light, lights_of, row_effects
+from stemcore.measure.cells import Cells
+from stemcore.measure.frame import Frame
+from stemcore.measure.frontal import Scratch
+from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE, VALUE
+from stemcore.measure.layout import Layout
+from stemcore.measure.mean_cell import JacobianHeights
+from stemcore.measure.model import FrameModel, background, column_intensity, disturbance, row_effects
 from stemcore.measure.noise import Noise
 from stemcore.measure.tables import make_tables
 from stemcore.measure.trend import trend_terms
-from stemcore.measure.vibration import VibrationData, Wave
+from stemcore.measure.vibration import Wave
 from stemcore.runtime.arrays import Flags, Floats
-from stemcore.runtime.lanes import SINGLES
 
-_LIGHT = ("columns", "shapes", "rows", "vibration")  # the parts of a model that its light depends on
-_SHAKEN_REACH = 3.0  # widths: further out, a column's slope says next to nothing of the vibration
+
+class Prediction(NamedTuple):
+    """The image that a model predicts, in its two parts."""
+
+    model: FrameModel
+    intensity: Floats  # (lanes, rows, pixels) of the columns, with its derivatives; see `column_intensity`
+    background: Floats
 
 
 class FrameFit:
-    """The estimates so far, and the priors and the noise that the next step will assume."""
+    """The estimates so far, and the noise and the priors that the next Gauss-Newton step will assume."""
 
-    def __init__(self, frame: Frame, start: FrameModel, noise: Noise, background: FieldPrior) -> None:
-        self.frame, self.start = frame, start
-        self.noise, self.background_prior = noise, background
+    def __init__(self, frame: Frame, start: FrameModel, noise: Noise, background_prior: FieldPrior) -> None:
+        # The data, and what is fixed by the starting model.
+        self.frame = frame
+        self.start = start
+        self.layout = Layout(len(start.columns), start.knots.shape, start.rows.shape[1])
+        self.width = float(start.core_widths.mean())  # of a typical column, in the image's pixels
+        self.trend_terms = trend_terms(start, frame.is_measured)
+
+        # What `learning` estimates between steps. A row field or a wave that has no prior is not fitted.
+        self.noise = noise
+        self.background_prior = background_prior
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
-        self.scales = dict.fromkeys(shapes.GROUPS, 1.0)
-        self.free: Flags = np.ones(SHAPE_SIZE, bool)  # the parameters of a shape that a step may change
-        self.layout = Layout(len(start.columns), start.knots.shape, start.rows.shape[1])
-        self.width = float(np.exp(start.shapes[:, shapes.LOG_WIDTH]).mean())
-        self.trend_terms = trend_terms(start, ~frame.outsiders)
-        self.trend = np.zeros(start.knots.shape)  # the knots' prior mean
-        self.scratch = Scratch()
-        self.needs_doubles = False  # single precision has failed it
-        self._drawn: tuple[FrameModel, Floats, Floats] | None = None
-        self.move_to(start, start.columns[:, [2, 2]])
 
-    def move_to(self, model: FrameModel, slope_heights: Floats) -> None:
-        """The slopes by the shapes' parameters will be taken at these heights; see `mean_cell`."""
-        self.model, self._slope_heights = model, slope_heights
+        # What a step estimates.
+        self.move_to(start, JacobianHeights.as_they_are(start))
+        self.trend = np.zeros(start.knots.shape)  # the prior mean of the background's knots
+        self.shape_scales = dict.fromkeys(shapes.GROUPS, 1.0)  # of the prior sd of each group of shape parameters
+        self.is_shape_free: Flags = np.ones(SHAPE_SIZE, bool)  # the shape parameters that a step may change
+
+        # What only saves time.
+        self.scratch = Scratch()
+        self.needs_doubles = False  # single precision has failed once, and is not tried again
+        self._prediction: Prediction | None = None
+
+    def move_to(self, model: FrameModel, heights: JacobianHeights) -> None:
+        """Take new estimates, and the heights at which the Jacobian by the shapes will be evaluated.
+
+        A model whose shapes are unchanged can simply be assigned to `model`.
+        """
+        self.model = model
+        self.jacobian_heights = heights
         self.tables = make_tables(model.shapes, model.reach, self.frame.grid.pitch, by_shape=True)
 
-    def shake(self, vibration: Floats) -> None:
-        """It enters linearly, so the columns need not be drawn again."""
-        (light, under), before, grid = self.drawn(), self.model, self.frame.grid
-        self.model = replace(before, vibration=vibration)
-        light[VALUE] += disturbance(self.model, grid, light) - disturbance(before, grid, light)
-        self._drawn = self.model, light, under
+    def set_vibration(self, vibration: Floats) -> None:
+        """Take a new vibration. It enters the image linearly, so the columns need not be drawn again."""
+        grid = self.frame.grid
+        old = self.prediction()
+        self.model = replace(old.model, vibration=vibration)
+        change = disturbance(self.model, grid, old.intensity) - disturbance(old.model, grid, old.intensity)
+        old.intensity[VALUE] += change
+        self._prediction = old._replace(model=self.model)
 
     @property
-    def fields(self) -> Flags:
-        """Which of the rows' fields are in use."""
+    def fields_in_use(self) -> Flags:
+        """Whether each of the rows' fields is fitted."""
         return np.array([field in self.row_priors for field in range(ROW_FIELDS)])
-
-    @property
-    def own_slopes(self) -> Flags:
-        """For each of all the sites' slopes, whether it is by a free parameter, and not the mean cell's."""
-        return np.tile(np.arange(self.free.sum() + len(ROUND_PARTS)) < self.free.sum(), len(self.model.shapes))
-
-    def drawn(self) -> tuple[Floats, Floats]:
-        """The columns' light with its slopes, and the background."""
-        model, grid = self.model, self.frame.grid
-        if self._drawn is None or self._drawn[0] is not model:
-            is_kept = self._drawn and all(getattr(self._drawn[0], name) is getattr(model, name) for name in _LIGHT)
-            light = self._drawn[1] if self._drawn and is_kept else frame_light(model, grid, self.tables)
-            self._drawn = model, light, background(model, grid)
-        return self._drawn[1:]
-
-    def residuals(self) -> Floats:
-        light, under = self.drawn()
-        return np.asarray((self.frame.pixels - light[VALUE] - under) * self.frame.usable, np.float32)
 
     @cached_property
     def cells(self) -> Cells:
-        """Not to be asked for before the first step, which moves the columns furthest."""
+        """The columns' cells. They are found once, so ask only after the first step, which moves columns furthest."""
         return Cells.of(self.frame, self.model)
 
+    def prediction(self) -> Prediction:
+        """Return the present model's image, drawing only the parts that have changed since the last call."""
+        last = self._prediction
+        if last is not None and last.model is self.model:
+            return last
+        if last is not None and _have_the_same_intensity(last.model, self.model):
+            intensity = last.intensity
+        else:
+            intensity = column_intensity(self.model, self.frame.grid, self.tables)
+        self._prediction = Prediction(self.model, intensity, background(self.model, self.frame.grid))
+        return self._prediction
+
+    def residuals(self) -> Floats:
+        """Return the pixels less the prediction, with zeros where they are not usable."""
+        predicted = self.prediction()
+        residuals = self.frame.pixels - predicted.intensity[VALUE] - predicted.background
+        return np.asarray(residuals * self.frame.usable, np.float32)
+
     def irregular_residuals(self) -> Floats:
-        """What is learned or fitted apart from the shapes must not see their misfit, or it would take that up."""
+        """Return the residuals less what repeats in every cell.
+
+        That part is the shapes' misfit. The noise and the vibration must not see it, or they would take it up.
+        """
         return self.cells.without_repeats(self.residuals())
 
-    def effects(self) -> list[Floats]:
-        return row_effects(self.drawn()[0], self.model)
+    def row_effects(self) -> list[Floats]:
+        """Return the image's derivative by each of the rows' fields."""
+        return row_effects(self.prediction().intensity, self.model)
 
-    def pixels(self, residuals: Floats) -> Whitened:
-        noise = self.noise
-        weights, kept = np.ascontiguousarray(1 / noise.sds, np.float32), np.ascontiguousarray(noise.kept).view(np.uint8)
-        return Whitened(noise.whiten(residuals), weights, noise.radius, noise.tap_rows, kept, self.frame.signs)
 
-    def slopes(self, reach: Floats) -> ColumnDerivatives:
-        """`reach` is each site's."""
-        model, factors = self.model, np.zeros((len(self.model.site), 5 * SINGLES), np.float32)
-        factors[:, [VALUE, SINGLES + VALUE]] = 1
-        factors[:, [SINGLES + BY_X, SINGLES + BY_Y]] = model.columns[:, 2:]
-        heights = np.repeat(self._slope_heights, (self.free.sum(), len(ROUND_PARTS)), axis=1)
-        factors[:, 2 * SINGLES + BY_SHAPE :][:, : heights.shape[1]] = heights
-        boxes = self.frame.grid.boxes(model.columns, reach[model.site, None])
-        return ColumnDerivatives(
-            self.tables.interleaved(self.free),
-            boxes,
-            *(part.reshape(len(factors), -1, SINGLES).copy() for part in (factors[:, :16], factors[:, 16:])),
-        )
-
-    def vibration_data(self, residuals: Floats) -> VibrationData:
-        model = self.model
-        slopes = self.slopes(np.minimum(_SHAKEN_REACH * np.exp(model.shapes[:, shapes.LOG_WIDTH]), model.reach))
-        return VibrationData(model, lights_of(model, self.frame.grid, self.tables), slopes, self.pixels(residuals))
+def _have_the_same_intensity(first: FrameModel, second: FrameModel) -> bool:
+    """Return whether two models share every array that the columns' intensity depends on. Those arrays are frozen."""
+    return (
+        first.columns is second.columns
+        and first.shapes is second.shapes
+        and first.rows is second.rows
+        and first.vibration is second.vibration
+    )

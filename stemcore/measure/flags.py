@@ -11,11 +11,11 @@ _MOST = 0.5  # of a site's columns: a flag that more have describes the image, a
 
 
 class Flag(IntFlag):
-    """Saved analyses store these numbers: add to them, and never renumber. In files they are in lower case."""
+    """A reason to distrust a column. Saved analyses store these numbers: add to them, and never renumber."""
 
     SATURATED = 1  # the detector was at its limit within the column's core
     POOR_FIT = 2  # the pixels round it are unlike those round the others, as under contamination
-    EDGE = 4  # the frame's edge or a gap takes much of its light
+    EDGE = 4  # the frame's edge or a gap takes much of its intensity
     CROWDED = 8  # another column is too near for the two to be resolved
 
 
@@ -29,16 +29,21 @@ MEANINGS = {
 
 
 def widespread(flags: Ints, site: Ints) -> Ints:
-    """For each site, the flags that most of its columns have."""
+    """Return, for each site, the flags that most of its columns have."""
     counts = np.bincount(site)
-    return np.asarray(sum(int(flag) * (np.bincount(site, flags & flag > 0) > _MOST * counts) for flag in Flag))
+    common = np.zeros(len(counts), int)
+    for flag in Flag:
+        flagged = np.bincount(site, weights=(flags & flag) > 0)
+        common[flagged > _MOST * counts] |= flag.value
+    return common
 
 
 def left_out(flags: Ints, site: Ints) -> Flags:
-    """The columns that means and slopes do without."""
-    return np.asarray(flags & ~widespread(flags, site)[site] > 0)
+    """Mark the columns that means and regressions do without: those with a flag that is not widespread."""
+    return (flags & ~widespread(flags, site)[site]) > 0
 
 
 @functools.cache
 def flag_names(flags: int) -> str:
+    """Name a column's flags as files do: in lower case, with spaces between."""
     return " ".join(str(flag.name).lower() for flag in Flag(flags))

@@ -1,10 +1,8 @@
 """One Gauss-Newton step for every parameter of a frame at once.
 
 The step also fits simulated noise, with the background and the rows drawn from their priors. The errors of those fits
-are draws of the joint uncertainty, and show what the fit itself takes out of the real residuals.
-
-Columns, knots and rows are local, and make a sparse matrix. The shapes and the background's trend reach every
-pixel, and are solved for in its Schur complement.
+are draws of the joint uncertainty, and show what the fit itself takes out of the real residuals. So each solution here
+has a last axis, with the `STEP` and then the `DRAWN` errors.
 """
 
 from dataclasses import replace
@@ -13,169 +11,175 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.measure import mean_cell, shapes
-from stemcore.measure.equations import is_too_stiff_for_singles, normal_equations, prior_pulls
+from stemcore.measure.elimination import Eliminated, eliminate_local
 from stemcore.measure.fit import FrameFit
-from stemcore.measure.frame import SEED, UNFITTED
-from stemcore.measure.kernels.cholesky import factor, substitute
-from stemcore.measure.kernels.records import VALUE, Front
-from stemcore.measure.model import FrameModel, background, bare_light, disturbance
+from stemcore.measure.frame import SEED
+from stemcore.measure.jacobian import shape_lanes, vibration_data
+from stemcore.measure.kernels.cholesky import substitute
+from stemcore.measure.kernels.records import DRAWN, HEIGHT, STEP, VALUE, XY
+from stemcore.measure.model import FrameModel, background, disturbance, undisturbed_intensity
 from stemcore.measure.vibration import VibrationStep, as_shifts, no_vibration, step_vibration
 from stemcore.runtime.arrays import Floats
-from stemcore.runtime.errors import InputError
 
 _SMALL = 0.2  # the share of an error that is drawn, since only the linear part of its effect is wanted
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
 _LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
-_LEAST_LEFT = 1e-3  # of the trend's precision, when the knots are set free: ten times what singles may be out by
-_SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
 
 
-class Errors(NamedTuple):
+class ErrorDraws(NamedTuple):
     """Draws of estimate less truth, along the last axis."""
 
     local: Floats  # in the layout's order
     shapes: Floats
     trend: Floats  # the trend's part of the knots' errors
-    truths: Floats  # the waves of the simulated background and rows that they are errors of
+    true_waves: Floats  # of the simulated background and rows that they are errors of, in the layout's order
     own_variances: Floats  # (n, 3) of each column's values, if everything else were known
     vibration: VibrationStep
 
 
 class Step(NamedTuple):
-    errors: Errors
-    moved: float  # how far the columns did, in their own standard errors
+    """What one step found."""
+
+    errors: ErrorDraws
+    moved: float  # how far the columns did, as an rms in their own standard errors
     is_cut_short: bool  # the shapes needed more change than one step may make
 
 
-class _Reduced(NamedTuple):
-    matrix: Front  # factored
-    goals: Floats  # the local parameters' right-hand sides, halfway solved
-    reduced: Floats  # the Schur complement
-    truths: Floats
-    own_variances: Floats
-
-
 def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
-    """`draws` is a multiple of eight. The shapes' groups are those that the data support, if it is to choose."""
-    fit.free = shapes.in_use(fit.model.shapes, fit.scales) | choose_groups
-    layout, own, size, sides = fit.layout, fit.own_slopes, len(fit.own_slopes), 1 + draws
-    free = np.tile(fit.free, len(fit.model.shapes))
-    shaken = no_vibration(layout.row_count, draws)
-    if fit.vibration_priors:
-        shaken = step_vibration(fit.vibration_data(fit.irregular_residuals()), fit.vibration_priors, draws)
-        fit.shake(as_shifts(shaken.waves, shaken.estimates))
-    matrix, goals, reduced, truths, own_variances = _in_enough_precision(fit, shaken)
+    """Move the fit by one step, with a multiple of eight `draws` of its errors.
 
-    trend = np.linalg.solve(reduced[size:, sides + size :], reduced[size:, : sides + size])
-    lanes = [*range(sides, sides + size), 0]  # the shapes' errors are drawn afresh
-    reduced = reduced[:size, lanes] - reduced[:size, sides + size :] @ trend[:, lanes]
-    of_all = np.zeros((len(free), len(free) + 1))
-    of_all[np.ix_(free, np.append(free, True))] = mean_cell.discounted(reduced, own, int(np.sum(~fit.frame.outsiders)))
-    changes = _solve_shapes(fit, of_all, draws, choose_groups)
-    excess = float(np.abs(changes[:, 0]).max() / _LARGEST_CHANGE)
-    changes[:, 0] /= max(1, excess)
-    padded = np.eye(size)[:, own] @ changes[free]
-    trend = trend[:, :sides] - trend[:, sides:] @ padded
-    local = goals[:, sides:] @ -np.vstack([padded, trend]).astype(goals.dtype)
-    local += goals[:, :sides]
-    del goals
-    substitute(matrix, local, True, fit.frame.threads)
-    local, trend = local[matrix.place_of], (fit.trend_terms @ trend).reshape(*layout.knot_shape, -1)
-
-    steps = layout.columns(local)[~fit.frame.outsiders, :2]
-    moved = float(np.sqrt(np.mean(steps[..., 0] ** 2 / np.mean(steps[..., 1:] ** 2, axis=-1))))
-    model = _within_limits(fit, _moved(fit, local[:, 0], changes[:, 0]))
-    fit.move_to(model, mean_cell.slope_heights(model, layout.columns(local)[:, 2, 1:], fit.frame.outsiders))
-    fit.trend = fit.trend + trend[..., 0]
-    return Step(Errors(local[:, 1:], changes[:, 1:], trend[..., 1:], truths, own_variances, shaken), moved, excess > 1)
-
-
-def effect_of(fit: FrameFit, errors: Errors, draw: int) -> Floats:
-    """What one draw of the errors does to the image."""
-    (light, under), shaken, grid = fit.drawn(), errors.vibration, fit.frame.grid
-    shifts = as_shifts(shaken.waves, shaken.estimates + _SMALL * shaken.errors[..., draw])
-    change = _SMALL * errors.shapes[:, draw]
-    model = replace(_moved(fit, _SMALL * errors.local[:, draw], change), vibration=shifts)
-    moved = bare_light(model, grid, fit.tables.changed(change))[VALUE] + disturbance(model, grid, light)
-    return np.asarray((moved + background(model, grid) - light[VALUE] - under) / _SMALL)
-
-
-def _without_the_local(fit: FrameFit, shaken: VibrationStep, in_doubles: bool) -> _Reduced | None:
-    """None if the precision does not suffice.
-
-    Lanes are the residual and the draws; the shapes; and the trend, which only the knots' prior sees.
+    With `choose_groups`, it also chooses again which groups of shape parameters the data support.
     """
-    (matrix, border, corner), draws = normal_equations(fit, shaken, in_doubles), shaken.errors.shape[2]
-    places = fit.layout.columns(matrix.place_of)
-    own_variances = 1 / matrix.values[places, matrix.slots[places]].astype(float)
-    if not factor(matrix, fit.frame.threads):
-        return None
-    terms, knots = fit.trend_terms, slice(fit.layout.first_knot, fit.layout.first_row)
-    size, sides, first_term, by_trend = len(corner), 1 + draws, border.shape[1], fit.background_prior.precision @ terms
-    goals = np.zeros((len(border), first_term + terms.shape[1]), matrix.values.dtype)
-    goals[:, 0], goals[:, 1:sides], goals[:, sides:first_term] = border[:, draws], border[:, :draws], border[:, sides:]
-    del border  # each such array is 25 MB in a large frame, on top of the matrix
-    pulls, on_draws, truths = prior_pulls(fit, draws)
-    goals[matrix.place_of, 0] -= pulls
-    goals[:, 1:sides] -= on_draws[np.argsort(matrix.place_of)]
-    goals[matrix.place_of[knots], first_term:] = -by_trend
-    reduced = np.zeros((size + terms.shape[1], goals.shape[1]))
-    reduced[:size, 0], reduced[:size, sides:first_term] = corner[:, 0], corner[:, 1:]
-    reduced[size:, first_term:] = with_knots_held = terms.T @ by_trend + 1e-6 * np.eye(terms.shape[1])
-    reduced[size:, 0], reduced[size:, 1:sides] = terms.T @ pulls[knots], terms.T @ on_draws[knots]
-    del on_draws
-    substitute(matrix, goals, False, fit.frame.threads)
-    for top in range(0, len(goals), _SUMMED):
-        reduced -= goals[top : top + _SUMMED, sides:].T @ goals[top : top + _SUMMED]
-    # Where the pixels hardly bound the trend, as beside a vacuum, its equations are a difference of near equals.
-    if not in_doubles and np.linalg.eigvalsh(reduced[size:, first_term:] - _LEAST_LEFT * with_knots_held)[0] < 0:
-        return None
-    return _Reduced(matrix, goals, reduced, truths, own_variances)
-
-
-def _in_enough_precision(fit: FrameFit, shaken: VibrationStep) -> _Reduced:
-    """Single precision is twice as fast."""
-    if not (fit.needs_doubles or is_too_stiff_for_singles(fit)):
-        if found := _without_the_local(fit, shaken, in_doubles=False):
-            return found
-        fit.needs_doubles = True
-    if found := _without_the_local(fit, shaken, in_doubles=True):
-        return found
-    raise InputError(UNFITTED)
-
-
-def _solve_shapes(fit: FrameFit, reduced: Floats, draws: int, choose_groups: bool) -> Floats:
-    """The shapes' change, and then their errors."""
-    size, present = len(reduced), (fit.model.shapes - fit.start.shapes).ravel()
-    information = _matrix_power(reduced[:, :size], 1)
-    linear = reduced[:, size] + information @ present
     if choose_groups:
-        fit.scales = shapes.supported_scales(information, linear, list(fit.scales))
-    covariance = shapes.posterior_covariance(information, shapes.prior_covariance(len(fit.model.shapes), fit.scales))
-    rng = np.random.default_rng([SEED, *fit.frame.signs[-1, -1]])
-    normals = rng.standard_normal((draws, size)).T
+        fit.is_shape_free = np.ones_like(fit.is_shape_free)
+    else:
+        fit.is_shape_free = shapes.in_use(fit.model.shapes, fit.shape_scales)
+    vibration = _step_vibration(fit, draws)
+    eliminated = eliminate_local(fit, vibration)
+    sides, shape_block, trend_block = eliminated.blocks
+
+    # Eliminate the trend too, solve for the shapes, and then substitute back for the trend and the local parameters.
+    trend_given = np.linalg.solve(eliminated.trend[:, trend_block], eliminated.trend[:, : trend_block.start])
+    shape_changes = _solve_shapes(fit, _shape_equations(fit, eliminated, trend_given), draws, choose_groups)
+    excess = float(np.abs(shape_changes[:, STEP]).max() / _LARGEST_CHANGE)
+    shape_changes[:, STEP] /= max(1, excess)
+    lane_changes = _in_lanes(fit, shape_changes)
+    trend_changes = trend_given[:, sides] - trend_given[:, shape_block] @ lane_changes
+    local = _solve_local(fit, eliminated, np.vstack([lane_changes, trend_changes]))
+    knot_trend = (fit.trend_terms @ trend_changes).reshape(*fit.layout.knot_shape, -1)
+
+    columns = fit.layout.columns(local)
+    model = _within_limits(fit, _moved(fit, local[:, STEP], shape_changes[:, STEP]))
+    fit.move_to(model, mean_cell.jacobian_heights(model, columns[:, HEIGHT, DRAWN], fit.frame.is_measured))
+    fit.trend = fit.trend + knot_trend[..., STEP]
+
+    errors = ErrorDraws(
+        local=local[:, DRAWN],
+        shapes=shape_changes[:, DRAWN],
+        trend=knot_trend[..., DRAWN],
+        true_waves=eliminated.drawn_waves,
+        own_variances=eliminated.own_variances,
+        vibration=vibration,
+    )
+    return Step(errors, _in_standard_errors(columns[fit.frame.is_measured, XY]), is_cut_short=excess > 1)
+
+
+def effect_of(fit: FrameFit, errors: ErrorDraws, draw: int) -> Floats:
+    """Return what one draw of the errors does to the predicted image, to first order."""
+    grid = fit.frame.grid
+    predicted = fit.prediction()
+    vibration = errors.vibration
+    shifts = as_shifts(vibration.waves, vibration.estimates + _SMALL * vibration.errors[..., draw])
+    shape_change = _SMALL * errors.shapes[:, draw]
+    model = replace(_moved(fit, _SMALL * errors.local[:, draw], shape_change), vibration=shifts)
+    image = undisturbed_intensity(model, grid, fit.tables.changed(shape_change))[VALUE]
+    image = image + disturbance(model, grid, predicted.intensity) + background(model, grid)
+    return (image - predicted.intensity[VALUE] - predicted.background) / _SMALL
+
+
+def _step_vibration(fit: FrameFit, draws: int) -> VibrationStep:
+    """Take the vibration's own step, which comes before that of the rest."""
+    if not fit.vibration_priors:
+        return no_vibration(fit.layout.row_count, draws)
+    step = step_vibration(vibration_data(fit, fit.irregular_residuals()), fit.vibration_priors, draws)
+    fit.set_vibration(as_shifts(step.waves, step.estimates))
+    return step
+
+
+def _shape_equations(fit: FrameFit, eliminated: Eliminated, trend_given: Floats) -> Floats:
+    """Return the normal equations of all sites' shape parameters: their matrix, and then one right-hand side.
+
+    The rows of a parameter that is not free are zero. There are no draws, since the shapes' errors are drawn afresh.
+    """
+    blocks = eliminated.blocks
+    wanted = [*range(blocks.shapes.start, blocks.shapes.stop), STEP]
+    in_lanes = eliminated.shapes[:, wanted] - eliminated.shapes[:, blocks.trend] @ trend_given[:, wanted]
+    of_the_free = mean_cell.discounted(in_lanes, shape_lanes(fit), int(fit.frame.is_measured.sum()))
+    is_free = np.tile(fit.is_shape_free, len(fit.model.shapes))
+    equations = np.zeros((len(is_free), len(is_free) + 1))
+    equations[np.ix_(is_free, np.append(is_free, True))] = of_the_free
+    return equations
+
+
+def _solve_shapes(fit: FrameFit, equations: Floats, draws: int, choose_groups: bool) -> Floats:
+    """Return the shapes' step to their posterior mean, and draws of their errors."""
+    information = _matrix_power(equations[:, :-1], 1)
+    present = (fit.model.shapes - fit.start.shapes).ravel()  # from the prior's mean
+    linear = equations[:, -1] + information @ present
+    if choose_groups:
+        fit.shape_scales = shapes.supported_scales(information, linear, list(fit.shape_scales))
+    prior = shapes.prior_covariance(len(fit.model.shapes), fit.shape_scales)
+    covariance = shapes.posterior_covariance(information, prior)
+    rng = np.random.default_rng([SEED, *fit.frame.noise_bits[-1, -1]])
+    normals = rng.standard_normal((draws, len(present))).T
     return np.column_stack([covariance @ linear - present, _matrix_power(covariance, 0.5) @ normals])
 
 
-def _moved(fit: FrameFit, local: Floats, change: Floats) -> FrameModel:
-    model, layout = fit.model, fit.layout
+def _in_lanes(fit: FrameFit, shape_changes: Floats) -> Floats:
+    """Arrange the free shape parameters' changes by the Jacobian's lanes. The mean cell's lanes do not change."""
+    is_own = shape_lanes(fit)
+    changes = np.zeros((len(is_own), shape_changes.shape[1]))
+    changes[is_own] = shape_changes[np.tile(fit.is_shape_free, len(fit.model.shapes))]
+    return changes
+
+
+def _solve_local(fit: FrameFit, eliminated: Eliminated, changes: Floats) -> Floats:
+    """Solve for the local parameters, in the layout's order, given the changes of the shapes and then the trend."""
+    sides = eliminated.blocks.sides
+    local = eliminated.local[:, sides.stop :] @ -changes.astype(eliminated.local.dtype)
+    local += eliminated.local[:, sides]
+    substitute(eliminated.factor, local, back=True, threads=fit.frame.threads)
+    return local[eliminated.factor.place_of]
+
+
+def _in_standard_errors(solutions: Floats) -> float:
+    """Return the rms of the steps over their standard errors."""
+    variances = np.mean(solutions[..., DRAWN] ** 2, axis=-1)
+    return float(np.sqrt(np.mean(solutions[..., STEP] ** 2 / variances)))
+
+
+def _moved(fit: FrameFit, local_change: Floats, shape_change: Floats) -> FrameModel:
+    model = fit.model
     return replace(
         model,
-        columns=model.columns + layout.columns(local),
-        shapes=model.shapes + change.reshape(model.shapes.shape),
-        knots=model.knots + layout.knots(local),
-        rows=model.rows + layout.rows(local),
+        columns=model.columns + fit.layout.columns(local_change),
+        shapes=model.shapes + shape_change.reshape(model.shapes.shape),
+        knots=model.knots + fit.layout.knots(local_change),
+        rows=model.rows + fit.layout.rows(local_change),
     )
 
 
 def _within_limits(fit: FrameFit, new: FrameModel) -> FrameModel:
-    columns, longest = new.columns.copy(), _LONGEST_STEP * fit.width
-    for origin, limit in ((fit.model.columns[:, :2], longest), (fit.start.columns[:, :2], 2 * longest)):
-        columns[:, :2] = np.clip(columns[:, :2], origin - limit, origin + limit)
+    """Hold each column near its last position and near its start, and each shape within its range."""
+    longest = _LONGEST_STEP * fit.width
+    columns = new.columns.copy()
+    for origin, limit in ((fit.model, longest), (fit.start, 2 * longest)):
+        positions = origin.columns[:, XY]
+        columns[:, XY] = np.clip(columns[:, XY], positions - limit, positions + limit)
     return replace(new, columns=columns, shapes=shapes.within_range(new.shapes, fit.start.shapes))
 
 
 def _matrix_power(matrix: Floats, power: float) -> Floats:
-    """Of a matrix that is symmetric and not negative, but for rounding."""
+    """Raise a matrix to a power. But for rounding, it is symmetric and has no negative eigenvalue."""
     values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
-    return np.asarray(axes * np.maximum(values, 0) ** power @ axes.T)
+    return axes * np.maximum(values, 0) ** power @ axes.T

@@ -1,12 +1,15 @@
 """Keep the skirts from resting on the finest details of the mean cell.
 
 In a perfect lattice a wide skirt differs from a level background by parts in a thousand. Hundreds of columns measure
-the mean cell better than that, but the model is not so exact, and the skirts would follow its faults. The sound
+the mean cell better than that, but the model is not so exact, and the skirts would follow its faults. The reliable
 evidence for a skirt is that a brighter column has a brighter one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from stemcore.measure.kernels.records import HEIGHT
 from stemcore.measure.model import FrameModel
 from stemcore.runtime.arrays import Flags, Floats
 
@@ -18,26 +21,43 @@ _MOSTLY_NOISE = 0.4
 _OUTLIER = 4.0  # sds: a vacancy or a dopant keeps its own height
 
 
-def slope_heights(model: FrameModel, errors: Floats, outsiders: Flags) -> Floats:
-    """(n, 2): each height less its likely noise, which is no evidence of a skirt; and its site's mean height.
+class JacobianHeights(NamedTuple):
+    """The heights at which the Jacobian by the shapes is evaluated, for each column."""
 
-    `errors` are (n, draws).
+    denoised: Floats  # its own, less its likely noise, which is no evidence of a skirt
+    site_mean: Floats  # for the mean cell's lanes
+
+    @classmethod
+    def as_they_are(cls, model: FrameModel) -> "JacobianHeights":
+        """Take a starting model's heights, which are alike within each site and so have no noise."""
+        return cls(model.columns[:, HEIGHT], model.columns[:, HEIGHT])
+
+
+def jacobian_heights(model: FrameModel, errors: Floats, is_measured: Flags) -> JacobianHeights:
+    """Shrink the measured heights towards their site's mean, given (n, draws) of their errors."""
+    denoised = model.columns[:, HEIGHT].copy()
+    site_mean = denoised.copy()
+    for site in np.unique(model.site[is_measured]):
+        own = (model.site == site) & is_measured
+        heights = model.columns[own, HEIGHT]
+        noise_variance = errors[own].var(axis=0).mean()
+        noise_share = noise_variance / (heights.var() + 1e-300)
+        shrinkage = noise_share if noise_share < _MOSTLY_NOISE else 1
+        limit = _OUTLIER * np.sqrt(noise_variance)
+        denoised[own] -= shrinkage * np.clip(heights - heights.mean(), -limit, limit)
+        site_mean[own] = heights.mean()
+    return JacobianHeights(denoised, site_mean)
+
+
+def discounted(equations: Floats, is_own: Flags, columns: int) -> Floats:
+    """Return the normal equations of the shapes' own parameters, less most of what the mean cell's could explain.
+
+    `equations` are a square matrix followed by its right-hand sides. The parameters that are not the shapes' own change
+    all of a site's columns alike, of which there are so many `columns` in all.
     """
-    heights = model.columns[:, [2, 2]].copy()
-    for site in np.unique(model.site[~outsiders]):
-        at = (model.site == site) & ~outsiders
-        mean, noise = heights[at, 0].mean(), errors[at].var(axis=0).mean()
-        share, limit = noise / (heights[at, 0].var() + 1e-300), _OUTLIER * np.sqrt(noise)
-        heights[at, 0] -= (share if share < _MOSTLY_NOISE else 1) * np.clip(heights[at, 0] - mean, -limit, limit)
-        heights[at, 1] = mean
-    return heights
-
-
-def discounted(equations: Floats, own: Flags, columns: int) -> Floats:
-    """The normal equations of the shapes' `own` parameters, with most of what the others could explain taken out.
-
-    `equations` are a square matrix followed by its right-hand sides. The others change all of a site's columns alike.
-    """
-    others, kept = np.flatnonzero(~own), np.append(own, np.ones(equations.shape[1] - len(own), bool))
-    explained = equations[own][:, others] @ np.linalg.pinv(equations[others][:, others], 1e-7, hermitian=True)
-    return np.asarray((equations[own] - max(1 - _WORTH / columns, 0) * explained @ equations[others])[:, kept])
+    mean_cell = np.flatnonzero(~is_own)
+    inverse = np.linalg.pinv(equations[mean_cell][:, mean_cell], 1e-7, hermitian=True)
+    explained = equations[is_own][:, mean_cell] @ inverse
+    discount = max(1 - _WORTH / columns, 0)
+    left = equations[is_own] - discount * explained @ equations[mean_cell]
+    return np.delete(left, mean_cell, axis=1)

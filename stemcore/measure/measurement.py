@@ -1,4 +1,4 @@
-"""What the fit of a whole frame gives."""
+"""The result of the fit of a whole frame, and the covariances that its draws of errors give."""
 
 import functools
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
-from stemcore.measure.model import FrameModel, Grid, background, frame_light
+from stemcore.measure.model import FrameModel, Grid, background, column_intensity
 from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
@@ -23,7 +23,7 @@ _POOLED = 9  # columns whose draws are pooled for each one's covariance
 
 @dataclass(frozen=True, eq=False)
 class Strip:
-    """A wide frame is fitted in strips that overlap. Each spans all the scan's rows, and a part of their length."""
+    """One of the overlapping strips of a wide frame. Each spans all the scan's rows, and a part of their length."""
 
     span: tuple[int, int]  # along the rows, from the region's corner; the model's x is from its start
     shown: tuple[int, int]  # the part of that which is nearer to no other strip
@@ -35,7 +35,7 @@ class Strip:
 
     @property
     def drawn_shapes(self) -> Floats:
-        """The estimates, and then those with each draw of their errors."""
+        """The estimated shapes, and then those with each draw of their errors."""
         return self.model.shapes + np.pad(self.shape_errors, ((1, 0), (0, 0), (0, 0)))
 
 
@@ -44,8 +44,8 @@ class Measurement:
     """Every measured column's place and height in the specimen, their joint uncertainty, and what was learned.
 
     Columns are in the order of `Columns.measured_rows`; one saved before further columns were measured has only the
-    used ones, which come first. The uncertainty of anything made from them
-    is its spread over `columns + errors`; that includes the uncertainty of the rows, the background and the shapes.
+    used ones, which come first. The uncertainty of anything made from them is its spread over `columns + errors`; that
+    includes the uncertainty of the rows, the background and the shapes.
     """
 
     site: Ints
@@ -70,96 +70,120 @@ class Measurement:
 
     @functools.cached_property
     def is_unflagged(self) -> Flags:
-        """The columns that means and slopes are made of."""
+        """The columns that means and regressions are made of."""
         return frozen(~left_out(self.flags, self.site))
 
     def oriented(self, values: np.ndarray) -> np.ndarray:
-        """An image from the scan's orientation to the file's."""
-        return (values.T if self.transposed else values)[:: self.signs[1], :: self.signs[0]]
+        """Turn an image from the scan's orientation to the file's."""
+        x_sign, y_sign = self.signs
+        upright = values.T if self.transposed else values
+        return upright[::y_sign, ::x_sign]
 
     @property
     def rows(self) -> Floats:
         """The shifts, gain and offset of each row, in the image's own order and along its own x and y."""
+        x_sign, y_sign = self.signs
         rows = np.mean([strip.model.rows[:BLUR] for strip in self.strips], axis=0)
-        rows = (
-            rows[[SHIFT_Y, SHIFT_X, GAIN, OFFSET], :: self.signs[0]] if self.transposed else rows[:, :: self.signs[1]]
-        )
-        return np.asarray(rows * np.array([*self.signs, 1, 1])[:, None])
+        rows = rows[[SHIFT_Y, SHIFT_X, GAIN, OFFSET], ::x_sign] if self.transposed else rows[:, ::y_sign]
+        return rows * np.array([x_sign, y_sign, 1, 1])[:, None]
 
     def widths(self) -> Floats:
-        """(1 + draws, sites) each site's width as a Gaussian's sd; then the same with each draw of the errors."""
-        return np.asarray(np.mean([half_maximum_widths(strip.drawn_shapes) for strip in self.strips], axis=0))
+        """Return (1 + draws, sites) widths as a Gaussian's sd: as estimated, and with each draw of the errors."""
+        return np.mean([half_maximum_widths(strip.drawn_shapes) for strip in self.strips], axis=0)
 
     def site_shapes(self) -> Floats:
-        """(1 + draws, sites, 3) the log of the width of the Gaussian that fits, and the ellipse in the image's axes."""
+        """Return (1 + draws, sites, 3): the log width of the best-fitting Gaussian, and the ellipse in image axes."""
         drawn = np.array([strip.drawn_shapes for strip in self.strips])
-        shapes = np.dstack([np.log(gaussian_widths(drawn)).mean(axis=0), drawn[..., ELLIPSE].mean(axis=0)])
-        return in_image_axes(shapes, self.transposed, self.signs)
+        log_widths = np.log(gaussian_widths(drawn)).mean(axis=0)
+        ellipses = drawn[..., ELLIPSE].mean(axis=0)
+        return in_image_axes(np.dstack([log_widths, ellipses]), self.transposed, self.signs)
 
     def integrals(self) -> Floats:
-        """(1 + draws, sites) the light of a column of height 1; then the same with each draw of the errors."""
+        """Return (1 + draws, sites) integrated intensities of a column of height 1, as `widths` does its widths."""
+        return remembered(self, "integrals", self._integrals)
 
-        def of(strip: Strip) -> list[Floats]:
-            return [integrals(own, strip.model.reach) for own in strip.drawn_shapes.swapaxes(0, 1)]
-
-        return remembered(self, "integrals", lambda: frozen(np.mean(list(map(of, self.strips)), axis=0).T))
+    def _integrals(self) -> Floats:
+        by_strip = []
+        for strip in self.strips:
+            by_site = strip.drawn_shapes.swapaxes(0, 1)
+            by_strip.append([integrals(shapes, strip.model.reach) for shapes in by_site])
+        return frozen(np.mean(by_strip, axis=0).T)
 
     def predicted(self, within: Region | None = None) -> tuple[Floats, Floats]:
-        """The columns' light and the background, over the region or a part of it."""
-        whole, part = self.region, within or self.region
-        spans = [
-            (low - start, high - start) if sign > 0 else (stop - high, stop - low)
-            for low, high, start, stop, sign in zip(part[:2], part[2:], whole[:2], whole[2:], self.signs, strict=True)
-        ]
-        (left, right), rows = spans[self.transposed], slice(*spans[not self.transposed])
-        lights, backgrounds = [], []
+        """Draw the columns' intensity and the background, over the fitted region or a part of it."""
+        along_rows, rows = self._in_scan(within or self.region)
+        intensities = []
+        backgrounds = []
         for strip in self.strips:
-            first, stop = max(strip.shown[0], left) - strip.span[0], min(strip.shown[1], right) - strip.span[0]
-            if first < stop:
-                grid = Grid((strip.model.rows.shape[1], strip.span[1] - strip.span[0]), 1)
-                lights.append(frame_light(strip.model, grid)[VALUE][rows, first:stop].copy())
-                backgrounds.append(background(strip.model, grid)[rows, first:stop])
-        return self.oriented(np.hstack(lights)), self.oriented(np.hstack(backgrounds))
+            origin, end = strip.span
+            shown_start, shown_stop = strip.shown
+            start = max(shown_start, along_rows.start) - origin
+            stop = min(shown_stop, along_rows.stop) - origin
+            if start < stop:
+                grid = Grid((strip.model.rows.shape[1], end - origin), pitch=1)
+                intensities.append(column_intensity(strip.model, grid)[VALUE][rows, start:stop].copy())
+                backgrounds.append(background(strip.model, grid)[rows, start:stop])
+        return self.oriented(np.hstack(intensities)), self.oriented(np.hstack(backgrounds))
+
+    def _in_scan(self, part: Region) -> tuple[slice, slice]:
+        """Return where a part of the image lies in the scan: along its rows, and across them."""
+        whole = self.region
+        x_sign, y_sign = self.signs
+        left = part.x0 - whole.x0 if x_sign > 0 else whole.x1 - part.x1
+        top = part.y0 - whole.y0 if y_sign > 0 else whole.y1 - part.y1
+        x = slice(left, left + part.x1 - part.x0)
+        y = slice(top, top + part.y1 - part.y0)
+        return (y, x) if self.transposed else (x, y)
 
     def residuals(self, image: Image, within: Region | None = None, expected: Floats | None = None) -> Floats:
-        """NaN where the pixels were masked. `expected` is the sum of what is predicted there, if that is at hand."""
+        """Return the image less the prediction, with NaN where the pixels were masked.
+
+        `expected` is the sum of what is `predicted` there, if that is at hand.
+        """
         part = within or self.region
-        residuals = np.where(image.masked[part.slices], np.nan, image.pixels[part.slices])
-        spikes = self.spikes[:, ::-1] + self.region[:2]
-        x, y = (spikes[part.holds(spikes)] - part[:2]).T
-        residuals[y, x] = np.nan
-        return np.asarray(residuals - (sum(self.predicted(part)) if expected is None else expected), np.float32)
+        if expected is None:
+            expected = np.add(*self.predicted(part))
+        pixels = np.where(image.masked[part.slices], np.nan, image.pixels[part.slices])
+        spikes = self.spikes[:, ::-1] + (self.region.x0, self.region.y0)
+        x, y = (spikes[part.holds(spikes)] - (part.x0, part.y0)).T
+        pixels[y, x] = np.nan
+        return np.asarray(pixels - expected, np.float32)
 
 
 def are_far_worse(variances: Floats, times: float) -> Flags:
-    """Where the error's sd is more than so many times the usual one."""
-    return np.asarray(variances > times**2 * np.quantile(variances, _USUAL))
+    """Mark the errors whose sd is more than so many times the usual one."""
+    return variances > times**2 * np.quantile(variances, _USUAL)
 
 
 def pooled_covariances(errors: Floats, scales: Floats, points: Floats, at: Flags | None = None) -> Floats:
-    """(n, k, k) from draws (draws, n, k), which alone would leave each sd uncertain by a tenth.
+    """Estimate (n, k, k) covariances from (draws, n, k) errors, which alone would leave each sd uncertain by a tenth.
 
     Errors divided by `scales` (n, k) are about alike at neighbouring `points`, so their draws are pooled. They may be
     only `at` some of the points.
     """
-    parts = [errors[..., part] / own for part, own in enumerate(scales.T.astype(errors.dtype))]
-    products = np.array([[np.einsum("dn,dn->n", first, second) for second in parts] for first in parts]).T
+    if at is None:
+        at = np.ones(len(points), bool)
+    scaled = [errors[..., part] / own for part, own in enumerate(scales.T.astype(errors.dtype))]
+    products = np.array([[np.einsum("dn,dn->n", first, second) for second in scaled] for first in scaled]).T
+    own_covariances = (products / len(errors)).reshape(len(scales), -1)
+    pooled = _pooling(np.asarray(points, float).tobytes(), at.tobytes()) @ own_covariances
     sizes = scales[:, :, None] * scales[:, None].astype(float)
-    own, at = (products / len(errors)).reshape(len(sizes), -1), np.ones(len(points), bool) if at is None else at
-    pooled = _pooling(np.asarray(points, float).tobytes(), at.tobytes()) @ own
-    return np.asarray(pooled.reshape(sizes.shape) * sizes)
+    return pooled.reshape(sizes.shape) * sizes
 
 
 @functools.lru_cache(16)
-def _pooling(packed_points: bytes, packed_flags: bytes) -> sparse.csr_array:
-    """The mean over each flagged point's nearest. Most quantities are defined at nearly all the points."""
-    at = np.frombuffer(packed_flags, bool)
-    points, count = np.frombuffer(packed_points).reshape(-1, 2)[at], min(_POOLED, int(at.sum()))
+def _pooling(packed_points: bytes, packed_chosen: bytes) -> sparse.csr_array:
+    """Return the matrix that averages over each chosen point's nearest chosen points. Bytes can be a cache's key."""
+    is_chosen = np.frombuffer(packed_chosen, bool)
+    points = np.frombuffer(packed_points).reshape(-1, 2)[is_chosen]
+    count = min(_POOLED, len(points))
     nearest = np.full((len(points), count), -1, np.int32)
-    if not at.all():
-        among_all = _pooling(packed_points, np.ones_like(at).tobytes()).indices.reshape(len(at), -1)
-        nearest[:] = np.where(at, np.cumsum(at) - 1, -1)[among_all[at, :count]]
-    lacking = (nearest < 0).any(axis=1)
-    nearest[lacking] = KDTree(points).query(points[lacking], k=range(1, count + 1))[1]
-    starts = np.arange(0, nearest.size + 1, count, dtype=np.int32)
-    return sparse.csr_array((np.full(nearest.size, 1 / count, np.float32), nearest.ravel(), starts))
+    if not is_chosen.all():
+        # Most quantities are defined at nearly all the points, so the search among all of them mostly serves.
+        among_all = _pooling(packed_points, np.ones_like(is_chosen).tobytes()).indices.reshape(len(is_chosen), -1)
+        index_among_chosen = np.where(is_chosen, np.cumsum(is_chosen) - 1, -1)
+        nearest[:] = index_among_chosen[among_all[is_chosen, :count]]
+    is_lacking = (nearest < 0).any(axis=1)
+    _, nearest[is_lacking] = KDTree(points).query(points[is_lacking], k=range(1, count + 1))
+    row_starts = np.arange(0, nearest.size + 1, count, dtype=np.int32)
+    return sparse.csr_array((np.full(nearest.size, 1 / count, np.float32), nearest.ravel(), row_starts))

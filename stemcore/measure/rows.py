@@ -1,30 +1,12 @@
-"""Which way the scan's rows run, and each single row's own faults."""
+"""The image's single rows, where the fit bins several of them into one."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from stemcore.measure.kernels.records import BLUR, CURVATURE, GAIN, ROW_FIELDS, SHIFT_X, SHIFT_Y, VALUE
-from stemcore.measure.model import FrameModel, Grid, background, frame_light, row_effects
+from stemcore.measure.kernels.records import BLUR, CURVATURE, ROW_FIELDS, VALUE
+from stemcore.measure.model import FrameModel, Grid, background, column_intensity, row_effects
 from stemcore.runtime.arrays import Flags, Floats, binned_by
-
-_CLEARLY_MORE = 1.25  # nearly every file has its rows along x, so the other way needs the evidence
-
-
-def rows_run_along_y(effects: list[Floats], residuals: Floats, weights: Floats) -> bool:
-    """Whether shifts and gains of whole lines explain more of the residuals down the frame than across it.
-
-    Only what changes from line to line counts: in a wedge of thickness, slower misfit follows the contours.
-    """
-    explained = np.zeros(2)
-    for field in (SHIFT_X, SHIFT_Y, GAIN):
-        terms = effects[field] * weights**2 * residuals
-        for axis in (0, 1):
-            quick = np.diff(terms, 2, axis=1 - axis)
-            sums, squares = quick.sum(axis), (quick**2).sum(axis)
-            # A median, since a few lines along an interface may fit badly for other reasons.
-            explained[axis] += np.median(sums[squares > 0] ** 2 / squares[squares > 0]) if squares.any() else 0
-    return bool(explained[0] > _CLEARLY_MORE * explained[1] + 0.5)
 
 
 class SingleRows:
@@ -34,37 +16,50 @@ class SingleRows:
     """
 
     def __init__(self, pixels: Floats, usable: Flags, grid: Grid) -> None:
-        self._pixels, self._usable, self._grid = pixels, usable, grid
-        self._bins = np.minimum(np.arange(len(pixels)) // grid.pitch, grid.shape[0] - 1)
+        """Take the image's own `pixels`, which are binned into those of `grid`."""
+        self._pixels = pixels
+        self._usable = usable
+        self._pitch = grid.pitch
+        self._fitted_row = np.minimum(np.arange(len(pixels)) // grid.pitch, grid.shape[0] - 1)
         self._departures = np.zeros((ROW_FIELDS, len(pixels)))
 
-    def unbinned(self, model: FrameModel, fields: Flags) -> FrameModel:
-        """With a row for each of the image's."""
-        rows = model.rows[:, self._bins] + self._departures * fields[:, None]
-        return replace(model, rows=rows, vibration=model.vibration[..., self._bins])
+    def unbinned(self, model: FrameModel, fields_in_use: Flags) -> FrameModel:
+        """Return the model with a row for each of the image's."""
+        rows = model.rows[:, self._fitted_row] + np.where(fields_in_use[:, None], self._departures, 0)
+        return replace(model, rows=rows, vibration=model.vibration[..., self._fitted_row])
 
-    def refine(self, model: FrameModel, fields: Flags) -> Floats:
-        """Returns the residuals that are then left, as fitted pixels."""
-        fine, grid = self.unbinned(model, fields), Grid((len(self._pixels), self._pixels.shape[1]), 1)
-        light = frame_light(fine, grid)
-        effects = row_effects(light, fine)
-        residuals = self._pixels - light[VALUE]
-        residuals -= background(fine, grid)
+    def refine(self, model: FrameModel, fields_in_use: Flags) -> Floats:
+        """Estimate the departures again, field by field, and return the binned residuals that they leave."""
+        height, width = self._pixels.shape
+        grid = Grid((height, width), pitch=1)
+        model = self.unbinned(model, fields_in_use)
+        intensity = column_intensity(model, grid)
+        effects = row_effects(intensity, model)
+        residuals = self._pixels - intensity[VALUE]
+        residuals -= background(model, grid)
         residuals *= self._usable
-        effect, products = light[VALUE], light[CURVATURE]  # neither is needed again, and a large frame has few to spare
-        for field in np.flatnonzero(fields[:BLUR]).tolist():
+        # These two lanes are not needed again, and a large frame has few arrays to spare.
+        effect = intensity[VALUE]
+        products = intensity[CURVATURE]
+        for field in np.flatnonzero(fields_in_use[:BLUR]).tolist():
             np.multiply(effects[field], self._usable, out=effect)
             np.multiply(effect, residuals, out=products)
-            weights = np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
-            seen = self._departures[field] + np.einsum("yx->y", products) / weights
-            noise = np.einsum("yx,yx->y", products, products) / weights**2 + 1e-30 / weights**2
-            pitch = self._grid.pitch
-            spread = max(np.average(seen**2 - noise * (1 - 1 / pitch), weights=weights**2), 1e-30) * pitch / (pitch - 1)
-            # Each row's own posterior, and then given that the departures in a fitted row add up to nothing.
-            variances = 1 / (1 / noise + 1 / spread)
-            new = seen * variances / noise
-            new -= variances * (np.bincount(self._bins, new) / np.bincount(self._bins, variances))[self._bins]
-            effect *= (new - self._departures[field]).astype(np.float32)[:, None]
+            information = np.einsum("yx,yx->y", effect, effect).astype(float) + 1e-30
+            estimates = self._departures[field] + np.einsum("yx->y", products) / information
+            noise = np.einsum("yx,yx->y", products, products) / information**2 + 1e-30 / information**2
+            departures = self._shrunk(estimates, noise, information)
+            effect *= (departures - self._departures[field]).astype(np.float32)[:, None]
             residuals -= effect
-            self._departures[field] = new
-        return binned_by(residuals, self._grid.pitch).astype(np.float32)
+            self._departures[field] = departures
+        return binned_by(residuals, self._pitch).astype(np.float32)
+
+    def _shrunk(self, estimates: Floats, noise: Floats, information: Floats) -> Floats:
+        """Return the posterior means of departures that have these least-squares estimates and noise variances."""
+        pitch = self._pitch
+        excess = np.average(estimates**2 - noise * (1 - 1 / pitch), weights=information**2)
+        prior_variance = max(excess, 1e-30) * pitch / (pitch - 1)
+        # Each row's own posterior, and then given that the departures in a fitted row add up to nothing.
+        variances = 1 / (1 / noise + 1 / prior_variance)
+        means = estimates * variances / noise
+        sums = np.bincount(self._fitted_row, means) / np.bincount(self._fitted_row, variances)
+        return means - variances * sums[self._fitted_row]

@@ -1,7 +1,7 @@
-"""One measurement from two detectors' images of the same scan.
+"""Join the measurements of two detectors' images of the same scan.
 
-Each image is fitted with its own shapes, background and noise. The heavy columns are the first's. A light column is the
-second's, moved by how the heavy columns round it differ between the two, so that both have one scan.
+Each image is fitted with its own shapes, background and noise. The heavy columns are the first's. A column of light
+atoms is the second's, moved by how the heavy columns round it differ between the two, so that both have one scan.
 """
 
 from dataclasses import replace
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.columns import Columns
+from stemcore.measure.kernels.records import XY
 from stemcore.measure.measurement import PER_COLUMN, Measurement, Strip
 from stemcore.measure.own_shapes import in_image_axes
 from stemcore.measure.shapes import ASYMMETRY, ELLIPSE
@@ -19,31 +20,46 @@ _ANCHORS = 8  # heavy columns
 
 
 def joined(first: Measurement, heavy: Columns, second: Measurement, every: Columns) -> Measurement:
-    """`heavy` are the same rows as `every`, with the light ones left out."""
-    places = np.full(len(every.site), -1)
-    places[heavy.measured_rows] = np.arange(len(first.site))
-    places = places[every.measured_rows]
-    is_heavy = places >= 0
+    """Join the `first` measurement, of the `heavy` columns, and the `second`, of `every` one.
+
+    `heavy` has the same rows as `every`, with those of light atoms removed.
+    """
+    in_first = np.full(len(every.site), -1)
+    in_first[heavy.measured_rows] = np.arange(len(first.site))
+    in_first = in_first[every.measured_rows]
+    is_heavy = in_first >= 0
     parts: dict[str, Any] = {name: np.array(getattr(second, name)) for name in PER_COLUMN}
     # Every image is given the same simulated noise, and these two have noise of their own.
     errors = np.roll(second.errors, 1, axis=0)
-    anchors = np.flatnonzero(is_heavy & second.is_unflagged & first.is_unflagged[places])
-    anchors = anchors if len(anchors) >= _ANCHORS else np.flatnonzero(is_heavy)
-    near = anchors[KDTree(second.columns[anchors, :2]).query(second.columns[~is_heavy, :2], _ANCHORS)[1]]
-    parts["columns"][~is_heavy, :2] += (first.columns[places[near], :2] - second.columns[near, :2]).mean(axis=1)
-    errors[:, ~is_heavy, :2] += (first.errors[:, places[near], :2] - errors[:, near, :2]).mean(axis=2)
+
+    anchors = np.flatnonzero(is_heavy & second.is_unflagged & first.is_unflagged[in_first])
+    if len(anchors) < _ANCHORS:
+        anchors = np.flatnonzero(is_heavy)
+    _, nearest = KDTree(second.columns[anchors, XY]).query(second.columns[~is_heavy, XY], _ANCHORS)
+    near = anchors[nearest]
+    offsets = first.columns[in_first[near], XY] - second.columns[near, XY]
+    error_offsets = first.errors[:, in_first[near], XY] - errors[:, near, XY]
+    parts["columns"][~is_heavy, XY] += offsets.mean(axis=1)
+    errors[:, ~is_heavy, XY] += error_offsets.mean(axis=2)
+
     for name, values in parts.items():
-        values[is_heavy] = getattr(first, name)[places[is_heavy]]
-    errors[:, is_heavy] = first.errors[:, places[is_heavy]]
-    strips = tuple(_with_light_shapes(strip, first, second) for strip in first.strips)
+        values[is_heavy] = getattr(first, name)[in_first[is_heavy]]
+    errors[:, is_heavy] = first.errors[:, in_first[is_heavy]]
+    strips = tuple(_with_further_shapes(strip, first, second) for strip in first.strips)
     return replace(first, errors=errors, strips=strips, settled=first.settled and second.settled, **parts)
 
 
-def _with_light_shapes(strip: Strip, first: Measurement, second: Measurement) -> Strip:
-    """They give those sites' widths and intensities; no column of the first image is drawn with them."""
-    drawn = np.mean([own.drawn_shapes for own in second.strips], axis=0)[:, len(strip.model.shapes) :]
-    drawn[..., ASYMMETRY.start :] = 0
+def _with_further_shapes(strip: Strip, first: Measurement, second: Measurement) -> Strip:
+    """Add to a strip of the first image the shapes of the sites that only the second has.
+
+    They give those sites' widths and intensities; no column of the first image is drawn with them.
+    """
+    further = np.mean([own.drawn_shapes for own in second.strips], axis=0)[:, len(strip.model.shapes) :]
+    further[..., ASYMMETRY.start :] = 0
+    # From the second scan's axes to the image's, and from there to the first scan's: the turn is its own inverse.
+    width_and_ellipse = further[..., : ELLIPSE.stop]
     for found in (second, first):
-        drawn[..., : ELLIPSE.stop] = in_image_axes(drawn[..., : ELLIPSE.stop], found.transposed, found.signs)
-    model = replace(strip.model, shapes=np.vstack([strip.model.shapes, drawn[0]]))
-    return replace(strip, model=model, shape_errors=np.hstack([strip.shape_errors, drawn[1:] - drawn[0]]))
+        width_and_ellipse[:] = in_image_axes(width_and_ellipse, found.transposed, found.signs)
+    estimates = further[0]
+    model = replace(strip.model, shapes=np.vstack([strip.model.shapes, estimates]))
+    return replace(strip, model=model, shape_errors=np.hstack([strip.shape_errors, further[1:] - estimates]))

@@ -6,12 +6,13 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
+from stemcore.infer.regressors import measured_regressors
 
 import stemcore
-from stemcore.infer.regressors import measured_regressors
 from stemcore.measure.whole_frame import measure
 from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
+from tests.seeds import seeded
 
 SMALL = replace(CROWDED, side=12)
 
@@ -23,18 +24,18 @@ def measured(image):
 
 @cache
 def frame(**faults):
-    image, truth = stemcore.simulate_image(replace(SMALL, **faults), seed=0)
+    image, truth = stemcore.simulate_image(replace(SMALL, **faults), seed=seeded(0))
     return image, truth, *measured(image)
 
 
 def coarse(scene=ALL_FAULTS, **changes):
-    """At 10 px a cell, the coarsest that is supported, and turned so that the frame's edges cut columns anywhere."""
+    """Shrink a scene to 10 px a cell, the coarsest that is supported, and turn it so that edges cut columns."""
     lengths = ("spacing", "psi_A", "psi_B", "sigma_A", "sigma_B", "alpha0", "rho", "jitter", "wander")
     return replace(scene, **{name: 0.42 * getattr(scene, name) for name in lengths}, rotation=2.0, **changes)
 
 
 def filled_frame(scene, seed, thinnest=1.0):
-    """As in a real frame, the crystal runs past every edge. It may thin towards the left."""
+    """Simulate a crystal that runs past every edge, as in a real frame. It may thin towards the left."""
     rng = np.random.default_rng(seed)
     pixels = record(scene, draw_specimen(scene, rng)[0] * np.linspace(thinnest, 1, scene.size), rng)
     cuts = np.random.default_rng(seed).uniform(2, 3, 4) * scene.spacing
@@ -43,7 +44,7 @@ def filled_frame(scene, seed, thinnest=1.0):
 
 
 def in_patches_of_thickness(scene, seed):
-    """All the light varies by 5%, in patches some five cells across."""
+    """Simulate a frame whose intensity varies by 5%, in patches some five cells across."""
     rng = np.random.default_rng(seed)
     specimen, truth = draw_specimen(scene, rng)
     patches = ndimage.gaussian_filter(rng.standard_normal((2 * scene.side,) * 2), 4, mode="wrap")
@@ -52,7 +53,7 @@ def in_patches_of_thickness(scene, seed):
 
 
 def displacements(measurement, columns, true_points):
-    """As measured, the truth, and the stated sd."""
+    """Return the A columns' displacements as measured, the true ones, and the stated sds."""
     found = measured_regressors(measurement, columns)
     true = true_points[KDTree(true_points[:, :2]).query(measurement.columns[:, :2])[1], :2]
     expected = true[: columns.n_a] - true[columns.n_a :][columns.neighbours].mean(axis=1)

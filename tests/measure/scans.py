@@ -39,7 +39,9 @@ def film_regions(scene):
 
     No column of either, nor a neighbour that its strain is fitted to, touches the interface.
     """
-    size, near, far = scene.size, scene.size / 2 - 1.25 * scene.spacing, scene.size / 2 + 1.25 * scene.spacing
+    size = scene.size
+    near = scene.size / 2 - 1.25 * scene.spacing
+    far = scene.size / 2 + 1.25 * scene.spacing
     if scene.boundary == 0:
         return (0, 0, near, size), (far, 0, size, size), "strain_xx", scene.film
     if scene.boundary == 90:
@@ -49,9 +51,11 @@ def film_regions(scene):
 
 def blemished(image, truth, seed):
     """With blobs beside columns, hot pixels, saturated patches and partly dropped lines; and the blobs and patches."""
-    rng, pixels = np.random.default_rng([seed, 2]), image.pixels.astype(float)
+    rng = np.random.default_rng([seed, 2])
+    pixels = image.pixels.astype(float)
     y, x = np.indices(pixels.shape)
-    chosen, top = truth.columns[rng.choice(len(truth.columns), 9, replace=False)], 2 * pixels.max()
+    chosen = truth.columns[rng.choice(len(truth.columns), 9, replace=False)]
+    top = 2 * pixels.max()
     places = chosen[:, :2] + rng.uniform(3, 9, (9, 1)) * np.exp(2j * np.pi * rng.random((9, 1))).view(float)
     for (x0, y0), height in zip(places[:6], chosen[:6, 2], strict=True):
         pixels += (
@@ -67,9 +71,11 @@ def blemished(image, truth, seed):
 
 def unlike_interface(seed, widening=1.0, **changes):
     """Bright A columns over dim ones that are so much wider; all as broad as in a real superlattice."""
-    scene, rng = replace(PURE, psi_A=5.4, psi_B=4.7, **changes), np.random.default_rng(seed)
+    scene = replace(PURE, psi_A=5.4, psi_B=4.7, **changes)
+    rng = np.random.default_rng(seed)
     truth = draw_specimen(scene, rng)[1]
-    columns, is_a = truth.columns.copy(), truth.site == 0
+    columns = truth.columns.copy()
+    is_a = truth.site == 0
     is_below = columns[:, 1] > scene.size / 2 + scene.spacing / 4
     columns[:, 2] *= np.where(is_below, np.where(is_a, 0.6, 1.05), 1)
     widths = np.where(is_a, scene.psi_A, scene.psi_B) * np.where(is_below, np.where(is_a, widening, 1), 1)
@@ -93,7 +99,8 @@ def long_strip(seed, length):
 
 def interface_displacements(maps):
     """Of the plane of B columns at `unlike_interface`: ours along y with its sd, and by plain Gaussians. It is 0."""
-    width, middle = maps.image.shape[1], maps.image.shape[0] / 2
+    width = maps.image.shape[1]
+    middle = maps.image.shape[0] / 2
     plane = maps.table().query(f"site == 'B' and abs(y - {middle}) < 8")
     ours = maps.mean("displacement_y", (0, middle - 8, width, middle + 8), site="B")
     return ours.value, ours.sd, plane["gaussian_displacement_y"].mean()

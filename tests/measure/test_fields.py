@@ -3,14 +3,16 @@ import pytest
 
 from stemcore import fields
 
-ROWS, LONGEST = 250, 90.0
+ROWS = 250
+LONGEST = 90.0
 
 
 def posterior_mean_by_quadrature(evidence):
     """Flat in both sds and in the memory's logarithm, with the Gaussian likelihood of each wave."""
     curvatures = 2 - 2 * np.cos(np.pi * np.arange(ROWS) / ROWS)
     wander, jitter = np.meshgrid(np.linspace(0.01, 1.59, 80) ** 2, np.linspace(0.1, 0.5, 30) ** 2)
-    logs, values = [], []
+    logs = []
+    values = []
     for memory in np.exp(np.log(LONGEST) * (np.arange(20) + 0.5) / 20):
         falls = (1 + memory**2 * fields._WELL_SEEN) / (1 + memory**2 * curvatures)
         variances = wander[..., None] * falls + jitter[..., None]

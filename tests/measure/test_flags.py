@@ -16,6 +16,9 @@ from stemcore.store.exports import exports
 from tests.maps.truths import displacement_scores
 from tests.measure import scans
 from tests.measure.frames import assert_calibrated, frame, measured
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 
 def maps_of(pixels):
@@ -31,7 +34,8 @@ def row_at(table, place):
 def spoiled():
     """One A column with a blob beside it, and one with a saturated patch."""
     image, truth, _, _ = frame()
-    pixels, (y, x) = image.pixels.astype(float), np.indices(image.shape)
+    pixels = image.pixels.astype(float)
+    y, x = np.indices(image.shape)
     beside, under = truth.columns[truth.site == 0][[40, 80]]
     pixels += beside[2] / 3 * np.exp(-((x - beside[0] - 6) ** 2 + (y - beside[1]) ** 2) / (2 * 3.0**2))
     pixels[(abs(x - round(under[0]) - 3) <= 2) & (abs(y - round(under[1])) <= 2)] = 2 * pixels.max()
@@ -48,19 +52,20 @@ def test_a_blob_and_a_saturated_patch_are_named_and_no_other_column_is_wrong(spo
     assert f"{np.sum(table['flags'] != '')} of the {len(table)} columns are flagged" in map_notes(maps)[-1]
 
 
-def test_flagged_columns_are_left_out_of_means_and_slopes(spoiled):
+def test_flagged_columns_are_left_out_of_means_and_regressions(spoiled):
     maps, _, beside, under = spoiled
     table = maps.table().query("site == 'A'")
-    sound = table[table["flags"] == ""]
-    assert maps.mean("height").columns == len(sound) < len(table)
-    assert maps.mean("height").value == pytest.approx(sound["height"].mean())
+    unflagged = table[table["flags"] == ""]
+    assert maps.mean("height").columns == len(unflagged) < len(table)
+    assert maps.mean("height").value == pytest.approx(unflagged["height"].mean())
     settings = stemcore.FitSettings(models="simple", chains=1, draws=20)
     analysis = stemcore.fit(stemcore.place_windows(maps.image, maps.survey.columns), settings)
     assert KDTree(analysis.column_table()[["x", "y"]]).query([beside, under])[0].min() > 10
 
 
 def test_a_flag_that_most_of_a_site_has_leaves_none_out_and_is_warned_of():
-    site, flags = np.repeat([0, 1], 4), np.array([1, 1, 3, 0, 1, 0, 0, 0])
+    site = np.repeat([0, 1], 4)
+    flags = np.array([1, 1, 3, 0, 1, 0, 0, 0])
     assert np.flatnonzero(left_out(flags, site)).tolist() == [2, 4]
     assert flag_names(int(Flag.SATURATED | Flag.EDGE)) == "saturated edge"
     pixels = frame()[0].pixels
@@ -72,14 +77,16 @@ def test_partly_dropped_lines_hardly_move_the_columns():
     image, truth, _, _ = frame()
     pixels = image.pixels.copy()
     first, second = np.rint(truth.columns[[30, 100], 1]).astype(int)
-    pixels[first, 40:200], pixels[second], pixels[second, 77] = 0, 0, np.nan
+    pixels[first, 40:200] = 0
+    pixels[second] = 0
+    pixels[second, 77] = np.nan
     dropped = stemcore.Image(pixels)
     assert np.array_equal(dropped.masked, pixels != image.pixels)
     assert_calibrated(*measured(dropped), truth.columns, 0.06)
 
 
 def test_columns_that_the_vacuum_cuts_do_not_spoil_the_rest():
-    image, truth = scans.half_vacuum(replace(ALL_FAULTS, side=16), seed=0)
+    image, truth = scans.half_vacuum(replace(ALL_FAULTS, side=16), seed=seeded(0))
     scores = displacement_scores(maps_of(image.pixels), truth)
     covered = np.abs(scores[np.isfinite(scores)]) < 1.96
     assert covered.mean() > 0.95 - 3 * np.sqrt(0.05 * 0.95 / (covered.size / 2))  # A's and B's errors mirror each other

@@ -22,17 +22,20 @@ from tests.maps import scenes, specimens
 from tests.measure import scans
 from tests.measure.frames import assert_calibrated, frame
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing, film_regions
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 SCENE = replace(RAW, side=16)
 
 
 @cache
 def mapped(**changes):
-    return scans.mapped(replace(SCENE, **changes), seed=0)[0]
+    return scans.mapped(replace(SCENE, **changes), seed=seeded(0))[0]
 
 
 def film_strain(maps, **changes):
-    """Against the substrate; and the true one."""
+    """Return the maps referred to the substrate, the film's mean strain in them, and the true strain."""
     substrate, film, name, true = film_regions(replace(SCENE, **changes))
     referred = replace(maps, settings=MapSettings(reference=substrate))
     return referred, referred.mean(name, film), true
@@ -54,7 +57,7 @@ def test_a_distorted_perfect_crystal_shows_no_strain():
 
 
 def test_a_steady_scan_widens_nothing():
-    maps = scans.mapped(replace(CROWDED, side=12), seed=0)[0]
+    maps = scans.mapped(replace(CROWDED, side=12), seed=seeded(0))[0]
     assert maps.distortion.changes is None and "no distortion by the scan" in distortion_sentence(maps)
 
 
@@ -69,7 +72,8 @@ def test_a_film_is_covered_whichever_way_it_lies(boundary, source):
 
 @pytest.mark.parametrize(("layer", "is_slanted"), [(0.0, True), (0.03, False)])
 def test_a_slanted_interface_does_not_show_the_scan_beside_one_along_an_axis(layer, is_slanted):
-    rng, cells = np.random.default_rng(0), np.argwhere(np.ones((20, 20)))
+    rng = np.random.default_rng(seeded(0))
+    cells = np.argwhere(np.ones((20, 20)))
     points = 25.0 * cells + 0.015 * np.maximum(25 * cells.sum(axis=1, keepdims=True) - 475, 0)
     points[:, 1] += layer * np.maximum(25 * cells[:, 1] - 300, 0)
     cases = rng.normal(0, 0.04, (*points.shape, 65))
@@ -80,7 +84,8 @@ def test_a_slanted_interface_does_not_show_the_scan_beside_one_along_an_axis(lay
 
 def slanted_in(moves, seed):
     """`moves` gives the shift along the diagonal, from the depth along it."""
-    rng, cells = np.random.default_rng(seed), np.argwhere(np.ones((24, 24)))
+    rng = np.random.default_rng(seeded(seed))
+    cells = np.argwhere(np.ones((24, 24)))
     cells = cells[cells.sum(axis=1) < 36]
     cases = rng.normal(0, 0.3, (*cells.shape, 65))
     cases[..., 0] += 25.0 * cells + moves(25 * cells.sum(axis=1, keepdims=True) / np.sqrt(2)) / np.sqrt(2)
@@ -96,7 +101,7 @@ def test_slanted_interfaces_are_found_in_their_places_and_a_relaxed_facet_is_non
 
 @pytest.fixture(scope="module")
 def perfect():
-    return replace(stemcore.simulate_image(replace(SCENE, film=0.03, boundary=90.0), seed=1)[0], name="perfect")
+    return replace(stemcore.simulate_image(replace(SCENE, film=0.03, boundary=90.0), seed=seeded(1))[0], name="perfect")
 
 
 def test_a_calibration_takes_out_the_distortion_along_the_rows_and_is_saved(perfect, tmp_path):
@@ -111,7 +116,7 @@ def test_a_calibration_takes_out_the_distortion_along_the_rows_and_is_saved(perf
 
 def test_the_calibration_of_another_scan_is_not_used():
     plain = mapped()
-    other = stemcore.simulate_image(replace(SCENE, wave=0.6, wave_phase=180.0), seed=1)[0]
+    other = stemcore.simulate_image(replace(SCENE, wave=0.6, wave_phase=180.0), seed=seeded(1))[0]
     maps = stemcore.map_crystal(plain.image, plain.survey.columns, calibration=other)
     assert maps.mean("strain_xx", (0, 0, 100, 400)) == plain.mean("strain_xx", (0, 0, 100, 400))
     assert any("calibration was not used" in warning for warning in maps.warnings())
@@ -122,7 +127,7 @@ def test_the_calibration_of_another_scan_is_not_used():
     [
         (lambda pixels: pixels, "is the image itself"),
         (lambda pixels: pixels[:300], "not of one scan"),
-        (lambda pixels: np.random.default_rng(0).random(pixels.shape), "cannot be used. No crystal"),
+        (lambda pixels: np.random.default_rng(seeded(0)).random(pixels.shape), "cannot be used. No crystal"),
         (lambda pixels: np.where(np.arange(len(pixels)) < 220, pixels, np.nan), "does not span"),
     ],
 )
@@ -143,7 +148,7 @@ def test_the_command_takes_a_calibration(perfect, tmp_path, monkeypatch):
 
 def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
     changes = {"film": 0.03, "boundary": 90.0, "sigma_beta_B": 100.0}
-    np.save(tmp_path / "pair.npy", scans.right_angled_pair(replace(SCENE, **changes), seed=0)[0])
+    np.save(tmp_path / "pair.npy", scans.right_angled_pair(replace(SCENE, **changes), seed=seeded(0))[0])
     image = stemcore.read_image(tmp_path / "pair.npy")
     maps, found, true = film_strain(stemcore.map_crystal(image, stemcore.locate_columns(image)), **changes)
     assert maps.distortion.source == "pair"
@@ -152,14 +157,14 @@ def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
 
 def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
     # Straying rows would hide a pull in their noise.
-    image = scans.unlike_interface(seed=0, jitter=0.0, wander=0.0)[0]
+    image = scans.unlike_interface(seed=seeded(0), jitter=0.0, wander=0.0)[0]
     ours, sd, plain = scans.interface_displacements(stemcore.map_crystal(image, stemcore.locate_columns(image)))
     assert abs(ours) < 3 * sd and abs(ours) < abs(plain) / 2
 
 
 def test_the_vibration_does_not_take_up_a_misfit_of_the_shapes():
     # Planes at 3° to the rows repeat like waves along them, which can stretch every column alike.
-    maps = scenes.mapped(specimens.miscalibrated(1029))
+    maps = scenes.mapped(specimens.miscalibrated(seeded(1029)))
     (strip,) = maps.survey.measurement.strips
     ellipses = np.linalg.norm(strip.model.shapes[:, ELLIPSE], axis=1)
     assert (1 + ellipses) / (1 - ellipses) == pytest.approx(PURE.ellipticity, abs=0.03)

@@ -7,12 +7,15 @@ import stemcore
 from stemcore.checks.microscope import microscope_of
 from stemcore.data.image import Region
 from stemcore.data.render import render_columns
-from stemcore.measure import equations, strips, whole_frame
-from stemcore.measure.lessons import taught_fit
+from stemcore.measure import learning, priors, strips
+from stemcore.measure.scan import StartingColumns
 from stemcore.measure.support import has_quiet_gaps
-from stemcore.measure.whole_frame import measure, measure_sites
+from stemcore.measure.whole_frame import measure, measure_from
 from stemcore.simulate.scene import ALL_FAULTS
 from tests.measure.frames import SMALL, assert_calibrated, filled_frame, frame, measured, rms
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
 
 EVERY_FAULT = {name: getattr(ALL_FAULTS, name) for name in (*ALL_FAULTS.faults, "gain")}
 
@@ -70,7 +73,7 @@ def test_the_fast_axis_is_found():
 @pytest.mark.parametrize("is_transposed", [False, True])
 def test_a_wedge_of_thickness_does_not_pass_for_the_fast_axis(is_transposed):
     scene = replace(ALL_FAULTS, side=14, rotation=2.0, jitter=0.2, wander=0.2, sigma_beta_A=30.0, sigma_beta_B=15.0)
-    pixels = filled_frame(scene, seed=0, thinnest=0.2).pixels
+    pixels = filled_frame(scene, seed=seeded(0), thinnest=0.2).pixels
     assert measured(stemcore.Image(pixels.T if is_transposed else pixels))[0].transposed == is_transposed
 
 
@@ -88,9 +91,11 @@ def test_dropped_scan_lines_hardly_move_the_columns(value):
 
 def test_spikes_and_scattered_gaps_are_masked():
     image, truth, _, whole = frame()
-    pixels, rng = image.pixels.astype(float), np.random.default_rng(0)
+    pixels = image.pixels.astype(float)
+    rng = np.random.default_rng(seeded(0))
     spikes, gaps = rng.integers(40, len(pixels) - 40, (2, 2, 40))
-    pixels[tuple(spikes)], pixels[tuple(gaps)] = 20_000, np.nan
+    pixels[tuple(spikes)] = 20_000
+    pixels[tuple(gaps)] = np.nan
     measurement, columns = measured(stemcore.Image(pixels))
     assert columns.n_a >= 0.9 * whole.n_a
     assert 36 <= len(measurement.spikes) <= 44
@@ -111,29 +116,36 @@ def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("faults", "at_one_end", "taught"),
-    [({}, {}, [True] * 3), ({}, {"gain": 60.0}, [False, True, True]), ({"jitter": 0.3}, {}, [])],
+    ("faults", "at_one_end", "held"),
+    [({}, {}, [True, True, True]), ({}, {"gain": 60.0}, [False, True, True]), ({"jitter": 0.3}, {}, [])],
     ids=["alike", "noisier", "rows"],
 )
-def test_the_middle_strips_teach_those_that_are_like_them_unless_the_rows_stray(
-    monkeypatch, faults, at_one_end, taught
-):
+def test_the_middle_strips_warm_start_their_like_unless_the_rows_stray(monkeypatch, faults, at_one_end, held):
     scene = replace(SMALL, side=36, **faults)
-    (image, truth), (other, _) = (stemcore.simulate_image(own, seed=0) for own in (scene, replace(scene, **at_one_end)))
+    (image, truth), (other, _) = (
+        stemcore.simulate_image(own, seed=seeded(0)) for own in (scene, replace(scene, **at_one_end))
+    )
     image = stemcore.Image(np.hstack([other.pixels[:260, :110], image.pixels[:260, 110:]]))
-    columns, fits = stemcore.locate_columns(image), []
+    columns = stemcore.locate_columns(image)
+    outcomes = []
+
+    def recorded(fit, settle=learning.settle_in_one_round):
+        outcome = settle(fit)
+        outcomes.append(outcome is not None)
+        return outcome
+
     monkeypatch.setattr(strips, "_STRIP", 11.0)
-    monkeypatch.setattr(whole_frame, "taught_fit", lambda *given: fits.append(taught_fit(*given)) or fits[-1])
+    monkeypatch.setattr(learning, "settle_in_one_round", recorded)
     measurement = measure(image, columns, jobs=2)
-    assert (len(measurement.strips), sorted(map(bool, fits)), measurement.settled) == (5, taught, True)
+    assert (len(measurement.strips), sorted(outcomes), measurement.settled) == (5, held, True)
     assert_calibrated(measurement, columns, truth.columns, 0.1)
-    if all(taught) and taught:
+    if held and all(held):
         assert np.array_equal(measure(image, columns).columns, measurement.columns)
 
 
 def test_single_precision_gives_the_columns_of_double(monkeypatch):
     image, _, singles, columns = frame(**EVERY_FAULT)
-    monkeypatch.setattr(equations, "_STIFF", 0.0)
+    monkeypatch.setattr(priors, "_STIFF", 0.0)
     doubles = measure(image, columns)
     assert 0 < rms((singles.columns - doubles.columns) / doubles.errors.std(axis=0)) < 0.05
 
@@ -144,14 +156,15 @@ def test_two_threads_on_one_piece_give_the_same_result():
 
 
 def test_any_number_of_sites_is_measured():
-    rng, widths = np.random.default_rng(0), np.array([3.4, 3.0, 2.6])
+    rng = np.random.default_rng(seeded(0))
+    widths = np.array([3.4, 3.0, 2.6])
     cells = 30.0 * (1 + np.argwhere(np.ones((7, 7))))
     points = np.vstack([cells + step for step in ((0, 0), (15, 15), (15, 0))]) + rng.normal(0, 0.3, (3 * len(cells), 2))
     site = np.repeat(np.arange(3), len(cells))
     true = np.column_stack([points, np.array([3000.0, 1500.0, 700.0])[site] * rng.normal(1, 0.05, len(site))])
     image = stemcore.Image(rng.normal(100 + render_columns((256, 256), true, widths[site]), 40))
     starts = np.column_stack([np.rint(points), np.array([2500.0, 1500.0, 800.0])[site]])
-    measurement = measure_sites(image, (site, starts, len(site)), (np.full(3, 3.0), 30 / np.sqrt(3)))
+    measurement = measure_from(image, StartingColumns(site, starts, len(site), np.full(3, 3.0), 30 / np.sqrt(3)))
     assert measurement.widths()[0] == pytest.approx(widths, rel=0.02)
     standard = (measurement.columns - true) / measurement.errors.std(axis=0)
     assert rms(standard) == pytest.approx(1, abs=4 / np.sqrt(2 * standard.size) + 2 / len(measurement.errors))
@@ -159,7 +172,7 @@ def test_any_number_of_sites_is_measured():
 
 def test_the_boxes_of_the_papers_generator_are_not_taken_for_a_frame():
     for scene, quiet in ((stemcore.Scene(side=9), True), (replace(SMALL, side=9), False)):
-        image, _ = stemcore.simulate_image(scene, seed=0)
+        image, _ = stemcore.simulate_image(scene, seed=seeded(0))
         assert has_quiet_gaps(image, stemcore.locate_columns(image)) == quiet
 
 
@@ -182,6 +195,7 @@ def test_a_part_is_predicted_as_it_is_in_the_whole(monkeypatch, turn):
     pixels = frame(jitter=0.5)[0].pixels.copy()
     pixels[150, 160] = 20_000
     measurement = measured(image := stemcore.Image(turn(pixels)))[0]
-    part, (left, top) = Region(130, 40, 230, 190), measurement.region[:2]
+    part = Region(130, 40, 230, 190)
+    left, top = measurement.region[:2]
     whole = measurement.residuals(image)[40 - top : 190 - top, 130 - left : 230 - left]
     assert np.array_equal(measurement.residuals(image, part), whole, equal_nan=True) and np.isnan(whole).any()

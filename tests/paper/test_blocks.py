@@ -22,7 +22,9 @@ def test_inverse_and_log_determinant(size):
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (3, 6), (4, 5), (8, 7)])
 def test_product_where_tiles_overhang(rows, columns):
     rng = np.random.default_rng(0)
-    left, right, out = rng.normal(size=(rows, 5, 4)), rng.normal(size=(columns, 5, 4)), np.zeros((rows + 1, columns, 4))
+    left = rng.normal(size=(rows, 5, 4))
+    right = rng.normal(size=(columns, 5, 4))
+    out = np.zeros((rows + 1, columns, 4))
     multiply(left, right, out)
     assert out[:-1] == pytest.approx(np.einsum("ikl,pkl->ipl", left, right))
     assert not out[-1].any()

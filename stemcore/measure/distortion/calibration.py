@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stemcore.data.stack import Stack
-from stemcore.measure.distortion.profiles import Profile, interpolation
+from stemcore.measure.distortion.profiles import ERRORS, MEASURED, Profile, interpolation
 from stemcore.measure.distortion.size import Size, size_of
 from stemcore.measure.frame import SEED
 from stemcore.runtime.arrays import Floats, freeze_arrays
 
 _MISMATCH = 3.0  # nats by which taking it out may make a profile less likely, by chance
+_STREAM = 2  # of random numbers; each axis's own distortion has the stream of that axis's number
+_BACKWARDS = (1, 2)  # the quarter turns after which a frame's rows run against the image's axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,50 +28,62 @@ class Calibration:
         freeze_arrays(self)
 
     def at(self, x: Floats) -> Floats:
-        return np.asarray(np.tensordot(interpolation(self.places, x), self.shifts, 1))
+        """Interpolate the shifts and their errors at these places along the axis."""
+        return np.tensordot(interpolation(self.places, x), self.shifts, 1)
 
     def left_in(self, profile: Profile, size: Size, span: float) -> Size | None:
-        """The size of what it leaves in a profile of this size; None if the profile is rougher for taking it out."""
+        """Size what is left of a profile of this size once this is taken out; None if that makes it rougher."""
         shifts = self.at(profile.places)
-        errors = np.einsum("pcd,qcd->cpq", shifts[..., 1:], shifts[..., 1:]) / (shifts.shape[2] - 1)
-        left = size_of(replace(profile, shifts=profile.shifts - shifts[..., 0].T, stated=profile.stated + errors), span)
+        errors = shifts[..., ERRORS]
+        covariances = np.einsum("pcd,qcd->cpq", errors, errors) / errors.shape[-1]
+        corrected = replace(
+            profile, shifts=profile.shifts - shifts[..., MEASURED].T, stated=profile.stated + covariances
+        )
+        left = size_of(corrected, span)
         return left if left.likelihood > size.likelihood - _MISMATCH else None
 
 
-def drawn(covariances: Floats, draws: int, key: int) -> Floats:
-    """(places, 2, draws) from the covariances of the shifts in x and in y."""
+def draw_shifts(covariances: Floats, draws: int, stream: int) -> Floats:
+    """Draw (places, 2, draws) shifts, given the covariances of those in x and in y."""
+    places = covariances.shape[-1]
     values, axes = np.linalg.eigh(covariances)
     roots = axes * np.sqrt(np.maximum(values, 0))[:, None] @ axes.swapaxes(1, 2)
-    kicks = np.random.default_rng([SEED, key]).standard_normal((2, draws, len(axes[0])))
-    if draws >= kicks.shape[2]:
-        # So few waves matter that chance in their sizes would not average out.
-        kicks = np.sqrt(draws) * np.linalg.qr(kicks)[0]
-    return np.asarray((roots @ kicks.swapaxes(1, 2)).swapaxes(0, 1))
+    normals = np.random.default_rng([SEED, stream]).standard_normal((2, draws, places))
+    if draws >= places:
+        # So few waves matter that chance in their sizes would not average out, so make the draws orthogonal.
+        orthonormal, _ = np.linalg.qr(normals)
+        normals = np.sqrt(draws) * orthonormal
+    return (roots @ normals.swapaxes(1, 2)).swapaxes(0, 1)
 
 
 def calibration_from(profile: Profile, size: Size, axis: int, name: str, draws: int) -> Calibration:
-    """The posterior of the distortion in this profile."""
-    gains = np.linalg.solve(size.covariances + profile.noise + profile.stated + size.specimen, size.covariances)
+    """Return the posterior of the distortion in a profile, as a calibration."""
+    total = size.covariances + profile.noise + profile.stated + size.specimen
+    gains = np.linalg.solve(total, size.covariances)
     means = np.einsum("cqp,cq->pc", gains, profile.shifts)
-    errors = drawn(size.covariances - size.covariances @ gains, draws, 2)
+    errors = draw_shifts(size.covariances - size.covariances @ gains, draws, _STREAM)
     return Calibration(name, axis, profile.places, np.dstack([means, errors]))
 
 
 def turned(calibration: Calibration, stack: Stack) -> Calibration | None:
-    """The same distortion, as the stack's frames that were scanned at a right angle put it into the image.
+    """Return the same distortion, as the stack's frames that were scanned at a right angle put it into the image.
 
-    None unless the frames were scanned in just two directions.
+    That is None unless the frames were scanned in just two directions, at a right angle.
     """
-    turns = np.unique(stack.turns[stack.used])
-    if len(turns) != 2 or turns.sum() % 2 == 0:
+    turns = np.unique(stack.turns[stack.used]).tolist()
+    if len(turns) != 2 or sum(turns) % 2 == 0:
         return None
-    own, other = sorted(turns.tolist(), key=lambda turn: turn % 2 != calibration.axis)
-    drift = [stack.shifts[stack.used & (stack.turns == turn), turn % 2].mean() for turn in (own, other)]
-    # A frame that was given one or two quarter turns has its rows running backwards.
-    places = calibration.places + drift[0]
-    places = (len(stack.difference) - 1 - places if (own in (1, 2)) != (other in (1, 2)) else places) - drift[1]
-    shifts = (calibration.shifts[:, 0] + 1j * calibration.shifts[:, 1]) * (-1j) ** (other - own)
+    own, other = turns if turns[0] % 2 == calibration.axis else turns[::-1]
+
+    def drift_along_rows(turn: int) -> float:
+        return stack.shifts[stack.used & (stack.turns == turn), turn % 2].mean()
+
+    places = calibration.places + drift_along_rows(own)
+    if (own in _BACKWARDS) != (other in _BACKWARDS):
+        places = len(stack.difference) - 1 - places
+    places = places - drift_along_rows(other)
+    in_x, in_y = calibration.shifts.swapaxes(0, 1)
+    rotated = (in_x + 1j * in_y) * (-1j) ** (other - own)
+    shifts = np.stack([rotated.real, rotated.imag], axis=1)
     order = np.argsort(places)
-    return Calibration(
-        calibration.name, 1 - calibration.axis, places[order], np.stack([shifts.real, shifts.imag], 1)[order]
-    )
+    return Calibration(calibration.name, 1 - calibration.axis, places[order], shifts[order])

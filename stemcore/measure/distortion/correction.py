@@ -1,14 +1,24 @@
 """Take the distortion out of the columns' positions where something shows it, and put the rest into their errors."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from stemcore.data.stack import Stack
-from stemcore.measure.distortion.calibration import Calibration, calibration_from, drawn, turned
-from stemcore.measure.distortion.profiles import Lattice, Profile, interpolation, less_fitted, profiles_of
+from stemcore.measure.distortion.calibration import Calibration, calibration_from, draw_shifts, turned
+from stemcore.measure.distortion.profiles import (
+    AXES,
+    ERRORS,
+    MEASURED,
+    Lattice,
+    Profile,
+    detrended,
+    interpolation,
+    less_fitted,
+    profiles_of,
+)
 from stemcore.measure.distortion.size import Size, resized, size_of
 from stemcore.measure.distortion.slanted import Interfaces, find_slanted
 from stemcore.measure.frame import SEED
@@ -24,6 +34,8 @@ _OVERRULED = 0.1  # the overlap of two posteriors, over the most that it could b
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
+    """What is known of a frame's distortion, and what that does to its columns."""
+
     source: DistortionSource = "unknown"
     changes: Floats | None = None  # (n, 2, 1 + draws) to each column's position, and then to its errors
     strains: tuple[float, float] = (0.0, 0.0)  # the rms along x and y of what is left in the positions
@@ -34,137 +46,165 @@ class Distortion:
 
 @dataclass(frozen=True, eq=False)
 class ScanEvidence:
-    """Beside the frame itself."""
+    """What can show the distortion, beside the frame itself."""
 
-    reference: Flags | None = None  # of the lattice's columns
+    reference: Flags | None = None  # the lattice's columns that the user knows to be uniform
     calibration: Calibration | None = None
     stack: Stack | None = None
 
 
+class _Axis(NamedTuple):
+    """What the frame shows along one of its axes."""
+
+    profile: Profile
+    size: Size
+    span: float  # the crystal's length
+
+    def left_by(self, calibration: Calibration) -> Size | None:
+        return calibration.left_in(self.profile, self.size, self.span)
+
+
+class _Account(NamedTuple):
+    """A distortion, in the part that is known and can be taken out, and the part of which only the size is."""
+
+    source: DistortionSource
+    known: list[Calibration]
+    unknown: dict[int, Size]  # by axis
+
+
 def find_distortion(lattice: Lattice, points: Floats, evidence: ScanEvidence) -> Distortion:
-    """`points` are those of every column, of any site."""
-    return _distortion(lattice, points, evidence, find_slanted(lattice))
-
-
-def _distortion(lattice: Lattice, points: Floats, evidence: ScanEvidence, slanted: Interfaces | None) -> Distortion:
-    draws = lattice.cases.shape[2] - 1
-    specimen = slanted.terms(lattice.points, lattice.cell_size) if slanted else None
-    profiles, spans = profiles_of(lattice, specimen), np.ptp(lattice.points, axis=0)
-    if not profiles:
-        return Distortion()
-    sizes = {axis: size_of(profile, spans[axis]) for axis, profile in profiles.items()}
-    interfaces = [Interfaces(axis * np.pi / 2, size.interfaces) for axis, size in sizes.items() if len(size.interfaces)]
-    if slanted and interfaces:
+    """Judge the distortion from a lattice, and work out what it does at `points`, those of every column of any site."""
+    slanted = find_slanted(lattice)
+    axes = _axes_of(lattice, slanted)
+    if slanted and _interfaces_along(axes):
         # The specimen changes along an axis too, so not all that does is the scan's. Bowed layers look like this.
-        return _distortion(lattice, points, evidence, None)
-    is_plain = any(size.evidence > _PLAIN for size in sizes.values())
-    seen = {axis: size for axis, size in sizes.items() if is_plain or size.evidence > _SEEN}
-    found = Distortion("steady", None, interfaces=(*interfaces, *filter(None, [slanted])), is_plain=is_plain)
-    if slanted and specimen is not None:
-        return replace(found, source="slanted", changes=_fitted_out(lattice, points, profiles, seen, specimen))
+        slanted = None
+        axes = _axes_of(lattice, None)
+    if not axes:
+        return Distortion()
+    is_plain = any(own.size.evidence > _PLAIN for own in axes.values())
+    seen = {axis: own.size for axis, own in axes.items() if is_plain or own.size.evidence > _SEEN}
+    if slanted:
+        changes = _fitted_out(lattice, points, axes, seen, slanted)
+        return Distortion("slanted", changes, interfaces=(slanted,), is_plain=is_plain)
 
-    changes, known = np.zeros((len(points), 2, 1 + draws)), []
-    source: DistortionSource = "frame"
-    if given := evidence.calibration:
-        if given.axis in profiles and given.left_in(profiles[given.axis], sizes[given.axis], spans[given.axis]):
-            known, source, seen = [given], "calibration", {axis: seen[axis] for axis in seen.keys() - {given.axis}}
-        else:
-            found = replace(found, refused_calibration=True)
-    if (
-        not known
-        and evidence.stack
-        and len(seen) == 2
-        and (pair := _shared_by_a_pair(profiles, sizes, evidence.stack, spans, draws))
-    ):
-        (known, seen), source = pair, "pair"
-    for calibration in known:
+    account = _account_for(lattice, axes, seen, evidence)
+    is_refused = evidence.calibration is not None and account.source != "calibration"
+    steady = Distortion("steady", interfaces=_interfaces_along(axes), is_plain=is_plain, refused_calibration=is_refused)
+    if not (account.known or account.unknown):
+        return steady
+    changes = np.zeros((len(points), 2, 1 + lattice.draws))
+    for calibration in account.known:
         changes -= calibration.at(points[:, calibration.axis])
-    if evidence.reference is not None and seen and source != "pair":
-        shown = _as_the_reference_shows(lattice.only(evidence.reference), profiles, seen, spans)
-        seen, source = seen | shown, "reference" if shown and not known else source
-    for axis, size in seen.items():
-        changes[..., 1:] += _drawn_at(profiles[axis], size, points[:, axis], draws, axis)
-    if not (seen or known):
-        return found
-    x, y = (seen[axis].strain if axis in seen else 0.0 for axis in (0, 1))
-    return replace(found, source=source, changes=changes, strains=(x, y))
+    for axis, size in account.unknown.items():
+        changes[..., ERRORS] += _drawn_at(points, axis, axes[axis].profile, size, lattice.draws)
+    along_x, along_y = (account.unknown[axis].strain if axis in account.unknown else 0.0 for axis in AXES)
+    return replace(steady, source=account.source, changes=changes, strains=(along_x, along_y))
 
 
-def _drawn_at(profile: Profile, size: Size, x: Floats, draws: int, key: int) -> Floats:
-    """(n, 2, draws) distortions of this size. What is straight in them belongs to the pixel size, and is left out."""
-    shifts = less_fitted(drawn(size.covariances, draws, key), np.vander(profile.places - profile.places.mean(), 2))
-    return np.asarray(np.tensordot(interpolation(profile.places, x), shifts, 1))
+def _axes_of(lattice: Lattice, slanted: Interfaces | None) -> dict[int, _Axis]:
+    specimen = slanted.terms(lattice.points, lattice.cell_size) if slanted else None
+    spans = np.ptp(lattice.points, axis=0)
+    profiles = profiles_of(lattice, specimen)
+    return {axis: _Axis(profile, size_of(profile, spans[axis]), spans[axis]) for axis, profile in profiles.items()}
 
 
-def _as_the_reference_shows(
-    reference: Lattice, profiles: dict[int, Profile], sizes: dict[int, Size], spans: Floats
-) -> dict[int, Size]:
-    """The sizes along the axes on which the reference is long enough to show one.
+def _interfaces_along(axes: dict[int, _Axis]) -> tuple[Interfaces, ...]:
+    every = [Interfaces(axis * np.pi / 2, own.size.interfaces) for axis, own in axes.items()]
+    return tuple(interfaces for interfaces in every if len(interfaces.places))
+
+
+def _account_for(lattice: Lattice, axes: dict[int, _Axis], seen: dict[int, Size], evidence: ScanEvidence) -> _Account:
+    """Use the best evidence that holds: a calibration, then a pair of frames, then a reference region."""
+    account = _Account("frame", [], seen)
+    given = evidence.calibration
+    if given and given.axis in axes and axes[given.axis].left_by(given):
+        account = _Account("calibration", [given], {axis: size for axis, size in seen.items() if axis != given.axis})
+    elif evidence.stack and len(seen) == len(AXES):
+        account = _shared_by_a_pair(axes, evidence.stack, lattice.draws) or account
+    if evidence.reference is None or not account.unknown or account.source == "pair":
+        return account
+    shown = _as_the_reference_shows(lattice.only(evidence.reference), {axis: axes[axis] for axis in account.unknown})
+    source = "reference" if shown and not account.known else account.source
+    return _Account(source, account.known, account.unknown | shown)
+
+
+def _drawn_at(points: Floats, axis: int, profile: Profile, size: Size, draws: int) -> Floats:
+    """Draw (n, 2, draws) distortions of a size. What is straight in them belongs to the pixel size, and is left out."""
+    shifts = detrended(draw_shifts(size.covariances, draws, stream=axis), profile.places)
+    return np.tensordot(interpolation(profile.places, points[:, axis]), shifts, 1)
+
+
+def _as_the_reference_shows(reference: Lattice, axes: dict[int, _Axis]) -> dict[int, Size]:
+    """Return the sizes along those of the axes on which the reference is long enough to show one.
 
     The whole frame holds more of the distortion's waves. So its size stands, unless the reference speaks against it.
     """
-    found = {}
-    for axis, own in profiles_of(reference).items() if len(reference.cells) else ():
-        if axis in sizes:
-            weights, whole = size_of(own, spans[axis], has_interfaces=False).weights, sizes[axis].weights
-            is_overruled = np.sum(weights * whole) < _OVERRULED * np.sum(weights**2)
-            found[axis] = resized(sizes[axis], weights, profiles[axis], spans[axis]) if is_overruled else sizes[axis]
-    return found
+    if not len(reference.cells):
+        return {}
+    sizes = {}
+    for axis, profile in profiles_of(reference).items():
+        if axis in axes:
+            whole = axes[axis]
+            weights = size_of(profile, whole.span, has_interfaces=False).weights
+            is_overruled = np.sum(weights * whole.size.weights) < _OVERRULED * np.sum(weights**2)
+            sizes[axis] = resized(whole.size, weights, whole.profile, whole.span) if is_overruled else whole.size
+    return sizes
 
 
-def _shared_by_a_pair(
-    profiles: dict[int, Profile], sizes: dict[int, Size], stack: Stack, spans: Floats, draws: int
-) -> tuple[list[Calibration], dict[int, Size]] | None:
-    """Aligning frames at right angles takes out their drift, and leaves the rows' distortion along both axes.
+def _shared_by_a_pair(axes: dict[int, _Axis], stack: Stack, draws: int) -> _Account | None:
+    """Calibrate each axis by the other, in frames at right angles; None if the frames do not bear that out.
 
-    So the axis along which the specimen varies less calibrates the other, if the other bears that out. What is then
-    left there is taken to be left along both.
+    Aligning such frames takes out their drift, and leaves the rows' distortion along both axes. So the axis along which
+    the specimen varies less calibrates the other. What is then left there is taken to be left along both.
     """
-    quiet = min(sizes, key=lambda axis: (len(sizes[axis].interfaces), sizes[axis].strain))
-    own = calibration_from(profiles[quiet], sizes[quiet], quiet, "", draws)
+    quiet = min(axes, key=lambda axis: (len(axes[axis].size.interfaces), axes[axis].size.strain))
+    profile, size, span = axes[quiet]
+    own = calibration_from(profile, size, quiet, "", draws)
     other = turned(own, stack)
-    left = other.left_in(profiles[1 - quiet], sizes[1 - quiet], spans[1 - quiet]) if other else None
-    if other is None or left is None:
+    if other is None:
         return None
-    return [own, other], {
-        1 - quiet: left,
-        quiet: resized(left, left.weights.swapaxes(1, 2), profiles[quiet], spans[quiet]),
-    }
+    left = axes[other.axis].left_by(other)
+    if left is None:
+        return None
+    left_along_quiet = resized(left, left.weights.swapaxes(1, 2), profile, span)
+    return _Account("pair", [own, other], {other.axis: left, quiet: left_along_quiet})
 
 
 def _fitted_out(
-    lattice: Lattice,
-    points: Floats,
-    profiles: dict[int, Profile],
-    seen: dict[int, Size],
-    specimen: Floats,
+    lattice: Lattice, points: Floats, axes: dict[int, _Axis], seen: dict[int, Size], slanted: Interfaces
 ) -> Floats:
-    """With the specimen's own terms known, what is a function of x or of y alone is the scan's, and is fitted.
+    """Return the changes that fit out any function of x or of y alone, which beside a slanted interface is the scan's.
 
     The same fit of the errors, of simulated distortions and of the columns' disorder gives what it leaves.
     """
-    draws, changes = lattice.cases.shape[2] - 1, np.zeros((len(points), *lattice.cases.shape[1:]))
-    cases, own = lattice.cases.copy(), [lattice.straight_terms(), specimen]
+    cases = lattice.cases.copy()
+    changes = np.zeros((len(points), *cases.shape[1:]))
     for axis, size in seen.items():
-        cases[..., 1:] += _drawn_at(profiles[axis], size, lattice.points[:, axis], draws, axis)
-        changes[..., 1:] += _drawn_at(profiles[axis], size, points[:, axis], draws, axis)
-    bases, everywhere = (
-        np.hstack([interpolation(profile.places, at[:, axis]) for axis, profile in profiles.items()])
-        for at in (lattice.points - less_fitted(lattice.points, np.hstack(own)), points)
-    )
-    bases, cases = less_fitted(bases, np.hstack(own)), less_fitted(cases, np.hstack(own))
-    variances = np.mean(less_fitted(cases, bases) ** 2, axis=0)
-    disorder = np.sqrt(np.maximum(variances[:, 0] - variances[:, 1:].mean(axis=1), 0))
-    cases[..., 1:] += disorder[:, None] * np.random.default_rng(SEED).standard_normal(cases[..., 1:].shape)
-    for shift in range(2):
-        parts = (
-            profile.stated[shift] + (seen[axis].covariances[shift] if axis in seen else 0)
-            for axis, profile in profiles.items()
-        )
-        prior = linalg.block_diag(*parts)
-        noise = max(variances[shift, 0], variances[shift, 1:].mean())
-        fitted = np.linalg.solve(
-            noise * np.eye(len(prior)) + prior @ bases.T @ bases, prior @ (bases.T @ cases[:, shift])
-        )
-        changes[:, shift] -= everywhere @ fitted
+        cases[..., ERRORS] += _drawn_at(lattice.points, axis, axes[axis].profile, size, lattice.draws)
+        changes[..., ERRORS] += _drawn_at(points, axis, axes[axis].profile, size, lattice.draws)
+
+    def splines_at(where: Floats) -> Floats:
+        return np.hstack([interpolation(own.profile.places, where[:, axis]) for axis, own in axes.items()])
+
+    specimen = np.hstack([lattice.straight_terms(), slanted.terms(lattice.points, lattice.cell_size)])
+    regular = lattice.points - less_fitted(lattice.points, specimen)
+    design = less_fitted(splines_at(regular), specimen)
+    cases = less_fitted(cases, specimen)
+    variances = np.mean(less_fitted(cases, design) ** 2, axis=0)
+    scatter = variances[:, MEASURED]
+    of_errors = variances[:, ERRORS].mean(axis=1)
+    disorder = np.sqrt(np.maximum(scatter - of_errors, 0))
+    cases[..., ERRORS] += disorder[:, None] * np.random.default_rng(SEED).standard_normal(cases[..., ERRORS].shape)
+
+    everywhere = splines_at(points)
+    for shift in AXES:
+        blocks = []
+        for axis, own in axes.items():
+            distortion = seen[axis].covariances[shift] if axis in seen else 0
+            blocks.append(own.profile.stated[shift] + distortion)
+        prior = linalg.block_diag(*blocks)
+        noise = max(scatter[shift], of_errors[shift])
+        matrix = noise * np.eye(len(prior)) + prior @ design.T @ design
+        changes[:, shift] -= everywhere @ np.linalg.solve(matrix, prior @ (design.T @ cases[:, shift]))
     return changes

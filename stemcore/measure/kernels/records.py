@@ -25,6 +25,11 @@ ROW_FIELDS = 5
 # A box is the fitted pixels with left <= x < right and top <= y < bottom.
 LEFT, TOP, RIGHT, BOTTOM = range(4)
 
+# Of the right-hand sides that are solved for, the first is the residuals', which gives the step. The others are those
+# of simulated noise, and give draws of the step's errors.
+STEP = 0
+DRAWN = slice(1, None)
+
 PANEL = 48  # parameters that are eliminated together
 TILE = 12  # pixels a side: larger tiles hold more zeros, and smaller ones more overhead
 

@@ -1,0 +1,106 @@
+"""Eliminate the local parameters from the normal equations, which leaves those of the shapes and the trend.
+
+Columns, knots and rows each reach few pixels, and make a sparse matrix. The shapes and the background's trend reach
+every pixel, and are solved for in that matrix's Schur complement.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.measure.equations import normal_equations
+from stemcore.measure.fit import FrameFit
+from stemcore.measure.frame import UNFITTED
+from stemcore.measure.kernels.cholesky import factor, substitute
+from stemcore.measure.kernels.records import DRAWN, STEP, Front
+from stemcore.measure.priors import is_too_stiff_for_singles, prior_gradients
+from stemcore.measure.vibration import VibrationStep
+from stemcore.runtime.arrays import Floats
+from stemcore.runtime.errors import InputError
+
+_LEAST_LEFT = 1e-3  # of the trend's precision, when the knots are set free: ten times what singles may be out by
+_SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
+
+
+class Blocks(NamedTuple):
+    """The columns of `Eliminated`'s arrays, in this order."""
+
+    sides: slice  # the right-hand sides
+    shapes: slice
+    trend: slice
+
+
+class Eliminated(NamedTuple):
+    """The normal equations, once the local parameters are eliminated."""
+
+    factor: Front  # L, of the local parameters' matrix
+    blocks: Blocks
+    local: Floats  # L⁻¹ times the local parameters' rows, in order of elimination
+    shapes: Floats  # the shapes' rows of the Schur complement
+    trend: Floats  # the trend's rows of it
+    drawn_waves: Floats  # see `PriorGradients`
+    own_variances: Floats  # (n, 3) of each column's values, if everything else were known
+
+
+def eliminate_local(fit: FrameFit, vibration: VibrationStep) -> Eliminated:
+    """Sum the normal equations and eliminate the local parameters: in singles, twice as fast, where those suffice."""
+    if not (fit.needs_doubles or is_too_stiff_for_singles(fit)):
+        if eliminated := _eliminate(fit, vibration, in_doubles=False):
+            return eliminated
+        fit.needs_doubles = True
+    if eliminated := _eliminate(fit, vibration, in_doubles=True):
+        return eliminated
+    raise InputError(UNFITTED)
+
+
+def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eliminated | None:
+    """Eliminate the local parameters in one precision, or return None if that does not suffice."""
+    matrix, border, corner = normal_equations(fit, vibration, in_doubles)
+    column_places = fit.layout.columns(matrix.place_of)
+    own_variances = 1 / matrix.values[column_places, matrix.slots[column_places]].astype(float)
+    if not factor(matrix, fit.frame.threads):
+        return None
+
+    draws = vibration.errors.shape[2]
+    shape_count = len(corner)
+    terms = fit.trend_terms
+    term_count = terms.shape[1]
+    sides = slice(0, 1 + draws)
+    shapes = slice(sides.stop, sides.stop + shape_count)
+    trend = slice(shapes.stop, shapes.stop + term_count)
+    knots = slice(fit.layout.first_knot, fit.layout.first_row)
+
+    # The local parameters' rows. The kernels put the draws before the residual, so that they fill whole vectors.
+    local = np.zeros((len(border), trend.stop), matrix.values.dtype)
+    local[:, STEP] = border[:, draws]
+    local[:, sides][:, DRAWN] = border[:, :draws]
+    local[:, shapes] = border[:, shapes]
+    del border  # each such array is 25 MB in a large frame, on top of the matrix
+    gradients = prior_gradients(fit, draws)
+    local[matrix.place_of, STEP] -= gradients.of_estimates
+    local[:, sides][:, DRAWN] -= gradients.of_draws[np.argsort(matrix.place_of)]
+    # The trend is the knots' prior mean, so only that prior sees it.
+    knots_by_trend = fit.background_prior.precision @ terms
+    local[matrix.place_of[knots], trend] = -knots_by_trend
+
+    # The rows of the shapes and of the trend.
+    schur = np.zeros((shape_count + term_count, trend.stop))
+    shape_rows = schur[:shape_count]
+    shape_rows[:, STEP] = corner[:, 0]
+    shape_rows[:, shapes] = corner[:, 1:]
+    trend_rows = schur[shape_count:]
+    with_knots_held = terms.T @ knots_by_trend + 1e-6 * np.eye(term_count)
+    trend_rows[:, trend] = with_knots_held
+    trend_rows[:, STEP] = terms.T @ gradients.of_estimates[knots]
+    trend_rows[:, sides][:, DRAWN] = terms.T @ gradients.of_draws[knots]
+    drawn_waves = gradients.drawn_waves
+    del gradients
+
+    substitute(matrix, local, back=False, threads=fit.frame.threads)
+    for top in range(0, len(local), _SUMMED):
+        rows = local[top : top + _SUMMED]
+        schur -= rows[:, shapes.start :].T @ rows
+    # Where the pixels hardly bound the trend, as beside a vacuum, its equations are a difference of near equals.
+    if not in_doubles and np.linalg.eigvalsh(trend_rows[:, trend] - _LEAST_LEFT * with_knots_held).min() < 0:
+        return None
+    return Eliminated(matrix, Blocks(sides, shapes, trend), local, shape_rows, trend_rows, drawn_waves, own_variances)

@@ -1,0 +1,90 @@
+"""The priors of the local parameters (columns, knots and rows), as they enter the normal equations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stemcore.fields import FieldPrior
+from stemcore.measure.fit import FrameFit
+from stemcore.measure.frame import SEED
+from stemcore.measure.frontal import Entries
+from stemcore.measure.kernels.records import HEIGHT, XY
+from stemcore.runtime.arrays import Floats
+
+# A measured column's prior is about its present values, and so only damps the step: it keeps one that has faded from
+# straying. That of any other column is about where the lattice puts it. Positions are in widths.
+_MEASURED_POSITION_SD = 3.0
+_MEASURED_HEIGHT_SD = 30.0
+_OTHER_POSITION_SD = 0.4
+_OTHER_HEIGHT_SD = 3.0
+_STIFF = 1e5  # a ratio of variances: below it, single precision moves a step by a few thousandths of an sd
+
+
+class PriorGradients(NamedTuple):
+    """The priors' precision times the deviations from their means, in the layout's order."""
+
+    of_estimates: Floats
+    of_draws: Floats  # (count, draws) for truths that are drawn from the priors
+    drawn_waves: Floats  # (count, draws) the cosine waves of those truths' background and rows
+
+
+def column_sds(fit: FrameFit) -> Floats:
+    """Return the prior sds of the columns' parameters, in the layout's order."""
+    is_measured = fit.frame.is_measured[:, None]
+    sds = np.empty(fit.model.columns.shape)
+    sds[:, XY] = np.where(is_measured, _MEASURED_POSITION_SD, _OTHER_POSITION_SD) * fit.width
+    sds[:, [HEIGHT]] = np.where(is_measured, _MEASURED_HEIGHT_SD, _OTHER_HEIGHT_SD)
+    return sds.ravel()
+
+
+def _field_priors(fit: FrameFit) -> dict[int, FieldPrior]:
+    """Return the priors of the background and of the rows' fields in use, by each one's first parameter."""
+    layout = fit.layout
+    rows = {layout.first_row + field * layout.row_count: prior for field, prior in fit.row_priors.items()}
+    return {layout.first_knot: fit.background_prior} | rows
+
+
+def prior_precision(fit: FrameFit) -> Entries:
+    """Return the priors' precision matrix. A field of the rows that is not in use gets a precision of 1."""
+    layout = fit.layout
+    columns = np.arange(layout.first_knot)
+    unused = layout.rows(np.arange(layout.count))[~fit.fields_in_use].ravel()
+    parts = [Entries(columns, columns, column_sds(fit) ** -2), Entries(unused, unused, np.ones(len(unused)))]
+    for first, prior in _field_priors(fit).items():
+        parts.append(Entries(first + prior.precision.row, first + prior.precision.col, prior.precision.data))
+    return Entries._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def prior_gradients(fit: FrameFit, draws: int) -> PriorGradients:
+    """Return the gradients of minus the log prior: at the estimates, and for so many simulated frames."""
+    layout = fit.layout
+    model = fit.model
+    sds = column_sds(fit)
+    strayed = np.where(fit.frame.is_measured[:, None], 0, model.columns - fit.start.columns)
+    of_estimates = np.concatenate([strayed.ravel() / sds**2, model.knots - fit.trend, model.rows], axis=None)
+
+    rng = np.random.default_rng([SEED, *fit.frame.noise_bits[0, 0]])
+    of_draws = np.zeros((layout.count, draws), np.float32)
+    of_draws[: layout.first_knot] = rng.standard_normal((len(sds), draws)) / sds[:, None]
+    waves = np.zeros((layout.count, draws), np.float32)
+    layout.knots(waves)[:] = fit.background_prior.draw_waves(rng, draws)
+    for field, prior in fit.row_priors.items():
+        # Strips of one image share its rows, and so their simulated rows too.
+        layout.rows(waves)[field] = prior.draw_waves(np.random.default_rng([SEED, field]), draws)
+
+    for first, prior in _field_priors(fit).items():
+        own = slice(first, first + prior.variances.size)
+        of_estimates[own] = prior.precision @ of_estimates[own]
+        own_waves = waves[own].reshape(*prior.variances.shape, draws)
+        of_draws[own] = prior.pull_on(own_waves).reshape(-1, draws)
+    return PriorGradients(of_estimates, of_draws, waves)
+
+
+def is_too_stiff_for_singles(fit: FrameFit) -> bool:
+    """Return whether rounding the precision of a field's best-known wave would swamp that of its least known."""
+    knots = fit.background_prior.variances
+    # The variance that the pixels alone would leave a knot with.
+    from_pixels = float(fit.noise.sds[::4, ::4].mean() * fit.frame.grid.pitch / fit.model.knot_spacing) ** 2
+    ratios = [knots.max() / min(knots.min(), from_pixels)]
+    ratios += [prior.variances.max() / prior.variances.min() for prior in fit.row_priors.values()]
+    return bool(max(ratios) > _STIFF)
