@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
-from stemcore.infer.regressors import measured_regressors
 
 import stemcore
+from stemcore.infer.measured_columns import measured_regressors
 from stemcore.measure.whole_frame import measure
 from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED

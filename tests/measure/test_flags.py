@@ -1,6 +1,5 @@
 """Spoiled columns and pixels."""
 
-import io
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +9,8 @@ from scipy.spatial import KDTree
 
 import stemcore
 from stemcore.measure.flags import Flag, flag_names, left_out
-from stemcore.present.maps.words import map_notes
+from stemcore.present.maps.notes import map_notes
 from stemcore.simulate.scene import ALL_FAULTS
-from stemcore.store.exports import exports
 from tests.maps.truths import displacement_scores
 from tests.measure import scans
 from tests.measure.frames import assert_calibrated, frame, measured
@@ -42,14 +40,18 @@ def spoiled():
     return maps_of(pixels), truth, beside[:2], under[:2]
 
 
-def test_a_blob_and_a_saturated_patch_are_named_and_no_other_column_is_wrong(spoiled):
+def test_a_blob_and_a_saturated_patch_are_named_and_no_other_column_is_wrong(spoiled, tmp_path):
     maps, truth, beside, under = spoiled
-    table = pd.read_csv(io.BytesIO(exports(maps)["maps.csv"]()), keep_default_na=False, na_values={"x": []})
+    maps.export(tmp_path / "maps.csv")
+    table = pd.read_csv(tmp_path / "maps.csv", keep_default_na=False, na_values={"x": []})
     assert "poor_fit" in row_at(table, beside)["flags"] and "saturated" in row_at(table, under)["flags"]
     far = KDTree([beside, under]).query(table[["x", "y"]])[0] > 20
     assert np.mean(table["flags"][far] != "") <= 0.02
     assert np.nanmax(np.abs(displacement_scores(maps, truth))) < 4.5  # chance gives this to one frame in 300
-    assert f"{np.sum(table['flags'] != '')} of the {len(table)} columns are flagged" in map_notes(maps)[-1]
+    assert (
+        f"{np.sum(table['flags'] != '')} of the {len(table)} columns are flagged"
+        in dict(map_notes(maps.crystal))["flagged_columns"]
+    )
 
 
 def test_flagged_columns_are_left_out_of_means_and_regressions(spoiled):
@@ -59,7 +61,7 @@ def test_flagged_columns_are_left_out_of_means_and_regressions(spoiled):
     assert maps.mean("height").columns == len(unflagged) < len(table)
     assert maps.mean("height").value == pytest.approx(unflagged["height"].mean())
     settings = stemcore.FitSettings(models="simple", chains=1, draws=20)
-    analysis = stemcore.fit(stemcore.place_windows(maps.image, maps.survey.columns), settings)
+    analysis = stemcore.fit(stemcore.place_windows(maps.image, maps.crystal.survey.columns), settings)
     assert KDTree(analysis.column_table()[["x", "y"]]).query([beside, under])[0].min() > 10
 
 
@@ -70,7 +72,7 @@ def test_a_flag_that_most_of_a_site_has_leaves_none_out_and_is_warned_of():
     assert flag_names(int(Flag.SATURATED | Flag.EDGE)) == "saturated edge"
     pixels = frame()[0].pixels
     maps = maps_of(np.minimum(pixels, 0.75 * pixels.max()))
-    assert any("Most A columns are saturated" in warning for warning in maps.warnings())
+    assert any("Most A columns are saturated" in check.text for check in maps.checklist())
 
 
 def test_partly_dropped_lines_hardly_move_the_columns():

@@ -37,7 +37,7 @@ def mapped(**changes):
 def film_strain(maps, **changes):
     """Return the maps referred to the substrate, the film's mean strain in them, and the true strain."""
     substrate, film, name, true = film_regions(replace(SCENE, **changes))
-    referred = replace(maps, settings=MapSettings(reference=substrate))
+    referred = maps.with_settings(MapSettings(reference=substrate))
     return referred, referred.mean(name, film), true
 
 
@@ -50,24 +50,26 @@ def test_vibration_is_learned_only_where_there_is_some():
 
 def test_a_distorted_perfect_crystal_shows_no_strain():
     maps = mapped()
-    assert "spacing within" in maps.finding() and "puts the scan's distortion at about" in distortion_sentence(maps)
+    assert "spacing within" in maps.finding() and "puts the scan's distortion at about" in distortion_sentence(
+        maps.crystal
+    )
     assert np.mean([blocks_differing(maps, quantity)[0] for quantity in BLOCK_QUANTITIES]) <= 0.15
-    as_scanned = replace(maps, survey=replace(maps.survey, as_scanned=True))
+    as_scanned = replace(maps, crystal=replace(maps.crystal, survey=replace(maps.crystal.survey, as_scanned=True)))
     assert blocks_differing(as_scanned, "strain_xx")[0] > 0.3
 
 
 def test_a_steady_scan_widens_nothing():
     maps = scans.mapped(replace(CROWDED, side=12), seed=seeded(0))[0]
-    assert maps.distortion.changes is None and "no distortion by the scan" in distortion_sentence(maps)
+    assert maps.crystal.distortion.changes is None and "no distortion by the scan" in distortion_sentence(maps.crystal)
 
 
 @pytest.mark.parametrize(("boundary", "source"), [(0.0, "reference"), (90.0, "reference"), (45.0, "slanted")])
 def test_a_film_is_covered_whichever_way_it_lies(boundary, source):
     maps, found, true = film_strain(mapped(film=0.03, boundary=boundary), film=0.03, boundary=boundary)
-    assert maps.distortion.source == source
+    assert maps.crystal.distortion.source == source
     assert abs(found.value - true) < 3 * found.sd
     assert found.sd < (0.001 if source == "slanted" else 0.01)
-    assert source in distortion_sentence(maps)
+    assert source in distortion_sentence(maps.crystal)
 
 
 @pytest.mark.parametrize(("layer", "is_slanted"), [(0.0, True), (0.03, False)])
@@ -106,10 +108,10 @@ def perfect():
 
 def test_a_calibration_takes_out_the_distortion_along_the_rows_and_is_saved(perfect, tmp_path):
     plain = mapped(film=0.03, boundary=0.0)
-    maps = stemcore.map_crystal(plain.image, plain.survey.columns, calibration=perfect)
+    maps = stemcore.map_crystal(plain.image, plain.crystal.survey.columns, calibration=perfect)
     (_, before, _), (_, found, true) = (film_strain(one, film=0.03) for one in (plain, maps))
     assert abs(found.value - true) < 3 * found.sd < before.sd
-    assert "taken out as perfect shows it" in distortion_sentence(maps)
+    assert "taken out as perfect shows it" in distortion_sentence(maps.crystal)
     maps.save(tmp_path / "a.stemcore")
     assert stemcore.load_analysis(tmp_path / "a.stemcore").table().equals(maps.table())
 
@@ -117,9 +119,9 @@ def test_a_calibration_takes_out_the_distortion_along_the_rows_and_is_saved(perf
 def test_the_calibration_of_another_scan_is_not_used():
     plain = mapped()
     other = stemcore.simulate_image(replace(SCENE, wave=0.6, wave_phase=180.0), seed=seeded(1))[0]
-    maps = stemcore.map_crystal(plain.image, plain.survey.columns, calibration=other)
+    maps = stemcore.map_crystal(plain.image, plain.crystal.survey.columns, calibration=other)
     assert maps.mean("strain_xx", (0, 0, 100, 400)) == plain.mean("strain_xx", (0, 0, 100, 400))
-    assert any("calibration was not used" in warning for warning in maps.warnings())
+    assert any("calibration was not used" in check.text for check in maps.checklist())
 
 
 @pytest.mark.parametrize(
@@ -134,7 +136,9 @@ def test_the_calibration_of_another_scan_is_not_used():
 def test_a_frame_that_cannot_calibrate_is_refused(change, words):
     plain = mapped()
     with pytest.raises(InputError, match=words):
-        stemcore.map_crystal(plain.image, plain.survey.columns, calibration=stemcore.Image(change(plain.image.pixels)))
+        stemcore.map_crystal(
+            plain.image, plain.crystal.survey.columns, calibration=stemcore.Image(change(plain.image.pixels))
+        )
 
 
 def test_the_command_takes_a_calibration(perfect, tmp_path, monkeypatch):
@@ -142,8 +146,9 @@ def test_the_command_takes_a_calibration(perfect, tmp_path, monkeypatch):
     np.save("film.npy", mapped(film=0.03, boundary=0.0).image.pixels)
     np.save("perfect.npy", perfect.pixels)
     assert main(shlex.split("map film.npy --calibration perfect.npy --out out")) == 0
-    assert "as perfect.npy shows it" in " ".join(json.loads((tmp_path / "out/result.json").read_text())["notes"])
-    assert "--calibration perfect.npy" in (tmp_path / "out/report.html").read_text()
+    checks = json.loads((tmp_path / "out/result.json").read_text(encoding="utf-8"))["checks"]
+    assert any("as perfect.npy shows it" in check["text"] for check in checks)
+    assert "--calibration perfect.npy" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
 def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
@@ -151,7 +156,7 @@ def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
     np.save(tmp_path / "pair.npy", scans.right_angled_pair(replace(SCENE, **changes), seed=seeded(0))[0])
     image = stemcore.read_image(tmp_path / "pair.npy")
     maps, found, true = film_strain(stemcore.map_crystal(image, stemcore.locate_columns(image)), **changes)
-    assert maps.distortion.source == "pair"
+    assert maps.crystal.distortion.source == "pair"
     assert abs(found.value - true) < 3 * found.sd < 0.01
 
 
@@ -165,6 +170,6 @@ def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
 def test_the_vibration_does_not_take_up_a_misfit_of_the_shapes():
     # Planes at 3° to the rows repeat like waves along them, which can stretch every column alike.
     maps = scenes.mapped(specimens.miscalibrated(seeded(1029)))
-    (strip,) = maps.survey.measurement.strips
+    (strip,) = maps.crystal.survey.measurement.strips
     ellipses = np.linalg.norm(strip.model.shapes[:, ELLIPSE], axis=1)
     assert (1 + ellipses) / (1 - ellipses) == pytest.approx(PURE.ellipticity, abs=0.03)
