@@ -17,6 +17,8 @@ from stemcore.study.settings import GROUPS, SETTINGS, STUDY_FIT, Study
 from stemcore.version import __version__
 
 _EXPORTS = ("atomap", "xyz", "tiff")
+_RECTANGLE = "x0,y0,x1,y1"
+_EPILOG = "Positions are zero-based (x, y) in pixels of the whole image, with pixel centres at whole numbers."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,9 +37,12 @@ def _whole_numbers(example: str) -> Callable[[str], tuple[int, ...]]:
 
 
 def _area(text: str) -> tuple[int, ...] | str:
-    count = text.count(",") + 1
-    example = ",".join(["x,y"] * (count // 2)) if count >= 6 else "x0,y0,x1,y1"
-    return text if text == DEFECTS else _whole_numbers(example)(text)
+    """Parse a region: a rectangle, a polygon of three or more corners, or the word for the defects."""
+    if text == DEFECTS:
+        return text
+    corners = len(text.split(",")) // 2
+    example = ",".join("x,y" for _ in range(corners)) if corners >= 3 else _RECTANGLE
+    return _whole_numbers(example)(text)
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -52,7 +57,8 @@ def _numbers(kind: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]
 
 
 def _formats(text: str) -> tuple[str, ...]:
-    if not set(kinds := _names(text)) <= set(_EXPORTS):
+    kinds = _names(text)
+    if not set(kinds) <= set(_EXPORTS):
         raise argparse.ArgumentTypeError(f"{text!r} is not some of {','.join(_EXPORTS)}")
     return kinds
 
@@ -64,48 +70,68 @@ def make_parser() -> argparse.ArgumentParser:
         description="Map the atom columns of a STEM image with error bars, and measure how A columns are displaced by "
         "the brightness of their B neighbours. "
         "Without a command, opens the dashboard.",
-        epilog="Positions are zero-based (x, y) in pixels of the whole image, with pixel centres at whole numbers.",
+        epilog=_EPILOG,
     )
     parser.add_argument("--version", action="version", version=f"stemcore {__version__}")
     parser.add_argument("--port", type=int, help="for the dashboard (default: the first free one from 8501)")
     parser.add_argument("--no-browser", action="store_true", help="start the dashboard without opening a browser")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, purpose, add_flags in (
+        ("info", "describe an image file", _info_flags),
+        ("locate", "find the atom columns", _locate_flags),
+        ("map", "map displacement, spacing, strain and height, with error bars", _map_flags),
+        ("fit", "fit the models of alpha1 to one or more images", _fit_flags),
+        ("relate", "ask whether one quantity depends on another, corrected for measurement error", _relate_flags),
+        ("compare", "compare a quantity's mean, or a slope, between groups of frames", _compare_flags),
+        ("open", "show a saved analysis, and write its tables, chains and report again", _open_flags),
+        ("simulate", "write one synthetic image", _simulate_flags),
+        ("study", "fit many synthetic images, and report bias and coverage", _study_flags),
+    ):
+        add_flags(commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG, allow_abbrev=False))
+    return parser
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose, epilog=parser.epilog, allow_abbrev=False)
 
-    info = command("info", "describe an image file")
-    _add_reading(info)
-    locate = command("locate", "find the atom columns")
-    locate.add_argument("--out", type=Path, metavar="CSV", help="write the columns here")
-    locate.add_argument("--all", action="store_true", help="every column of every site, with its status and grain")
-    _add_locating(locate)
-    for printing in (info, locate):
-        printing.add_argument("--json", action="store_true", help="print JSON")
+def _info_flags(parser: argparse.ArgumentParser) -> None:
+    _add_reading(parser)
+    _add_json(parser)
 
-    mapping = command("map", "map displacement, spacing, strain and height, with error bars")
-    fit = command("fit", "fit the models of alpha1 to one or more images")
-    relate = command("relate", "ask whether one quantity depends on another, corrected for measurement error")
-    for whole in (mapping, fit, relate):
-        whole.add_argument("--out", type=Path, metavar="DIR", required=True, help="several images get a subfolder each")
-        _add_locating(whole).add_argument(
-            "--columns", dest="columns_file", metavar="CSV", help="use these columns (site,x,y) and no others"
-        )
-        whole.add_argument(
-            "--calibration", metavar="FRAME", help="a perfect crystal under the same scan, to take out its distortion"
-        )
-    _add_mapping(mapping)
-    _add_question(relate).add_argument("--values", metavar="CSV", help="x, y and your own covariates for each column")
-    _add_mapping(relate, shown=False)
-    _add_chains(relate, Sampling())
-    windows = fit.add_argument_group("windows")
+
+def _locate_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="CSV", help="write the columns here")
+    parser.add_argument("--all", action="store_true", help="every column of every site, with its status and grain")
+    _add_locating(parser)
+    _add_json(parser)
+
+
+def _map_flags(parser: argparse.ArgumentParser) -> None:
+    _add_analysing(parser)
+    _add_mapping(parser)
+    _add_export(parser)
+    _add_no_report(parser)
+
+
+def _fit_flags(parser: argparse.ArgumentParser) -> None:
+    _add_analysing(parser)
+    windows = parser.add_argument_group("windows")
     windows.add_argument(
         "--half-widths", type=_whole_numbers("A,B"), metavar="A,B", help="default: the largest useful pair that fits"
     )
     windows.add_argument("--drop-clashing", action="store_true", help="leave out columns whose windows overlap")
-    _add_sampling(fit, FitSettings())
-    compare = command("compare", "compare a quantity's mean, or a slope, between groups of frames")
-    compare.add_argument(
+    _add_sampling(parser, FitSettings())
+    _add_no_report(parser)
+
+
+def _relate_flags(parser: argparse.ArgumentParser) -> None:
+    _add_analysing(parser)
+    question = _add_question(parser)
+    question.add_argument("--values", metavar="CSV", help="x, y and your own covariates for each column")
+    _add_mapping(parser, shown=False)
+    _add_chains(parser, Sampling())
+    _add_no_report(parser)
+
+
+def _compare_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--group",
         dest="groups",
         action="append",
@@ -114,48 +140,72 @@ def make_parser() -> argparse.ArgumentParser:
         metavar=("NAME", "IMAGE"),
         help="once for each",
     )
-    compare.add_argument("--quantity", metavar="Q", help="one of the maps', or alpha1")
-    compare.add_argument("--question", choices=COMMON_QUESTIONS, help="compare the slopes that answer it")
-    compare.add_argument("--site", help="whose columns are averaged (default: A)")
-    compare.add_argument("--out", type=Path, metavar="DIR", required=True, help="the same command resumes here")
-    _add_locating(compare, takes_images=False)
-    _add_mapping(compare)
-    reopen = command("open", "show a saved analysis, and write its tables, chains and report again")
-    reopen.add_argument("saved", metavar="FILE.stemcore")
-    reopen.add_argument("--out", type=Path, metavar="DIR")
-    for exporting in (mapping, reopen):
-        exporting.add_argument(
-            "--export", type=_formats, metavar="KINDS", help=f"also write any of {','.join(_EXPORTS)}"
-        )
-    for writing in (mapping, fit, relate, compare, reopen):
-        writing.add_argument("--no-report", action="store_true", help="do not write report.html")
+    parser.add_argument("--quantity", metavar="Q", help="one of the maps', or alpha1")
+    parser.add_argument("--question", choices=COMMON_QUESTIONS, help="compare the slopes that answer it")
+    parser.add_argument("--site", help="whose columns are averaged (default: A)")
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="the same command resumes here")
+    _add_locating(parser, takes_images=False)
+    _add_mapping(parser)
+    _add_no_report(parser)
 
-    simulate = command("simulate", "write one synthetic image")
-    simulate.add_argument("--out", type=Path, metavar="IMAGE", required=True, help="a .tif or .npy file")
-    simulate.add_argument("--truth", type=Path, metavar="CSV", help="write the true columns here")
-    simulate.add_argument("--example", choices=EXAMPLES, default="paper", help="the scene that the flags below change")
-    simulate.add_argument("--seed", type=int, default=0)
-    simulate.add_argument("--frames", type=int, default=1, help="write a stack whose frames share the dose")
-    simulate.add_argument("--drift", type=float, default=0.0, metavar="PX", help="from its first frame to its last")
-    _add_scene(simulate)
 
-    study = command("study", "fit many synthetic images, and report bias and coverage")
-    study.add_argument("--out", type=Path, metavar="DIR", required=True, help="the same command resumes here")
-    study.add_argument(
+def _open_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("saved", metavar="FILE.stemcore")
+    parser.add_argument("--out", type=Path, metavar="DIR")
+    _add_export(parser)
+    _add_no_report(parser)
+
+
+def _simulate_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="IMAGE", required=True, help="a .tif or .npy file")
+    parser.add_argument("--truth", type=Path, metavar="CSV", help="write the true columns here")
+    parser.add_argument("--example", choices=EXAMPLES, default="paper", help="the scene that the flags below change")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--frames", type=int, default=1, help="write a stack whose frames share the dose")
+    parser.add_argument("--drift", type=float, default=0.0, metavar="PX", help="from its first frame to its last")
+    _add_scene(parser)
+
+
+def _study_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="the same command resumes here")
+    parser.add_argument(
         "--settings",
         type=_names,
         metavar="NAMES",
         help=f"any of {', '.join([*GROUPS, *SETTINGS])} (default: sigma140); the flags below change each",
     )
-    study.add_argument("--datasets", type=int, default=Study.datasets, help="for each setting (default: %(default)s)")
-    study.add_argument("--half-widths", type=_whole_numbers("A,B"), metavar="A,B")
-    study.add_argument(
+    parser.add_argument("--datasets", type=int, default=Study.datasets, help="for each setting (default: %(default)s)")
+    parser.add_argument("--half-widths", type=_whole_numbers("A,B"), metavar="A,B")
+    parser.add_argument(
         "--automatic", action="store_true", help="find the columns as in a real image, not in their boxes"
     )
-    _add_question(study)
-    _add_sampling(study, STUDY_FIT)
-    _add_scene(study)
-    return parser
+    _add_question(parser)
+    _add_sampling(parser, STUDY_FIT)
+    _add_scene(parser)
+
+
+def _add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--export", type=_formats, metavar="KINDS", help=f"also write any of {','.join(_EXPORTS)}")
+
+
+def _add_no_report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-report", action="store_true", help="do not write report.html")
+
+
+def _add_analysing(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that map, fit and relate share."""
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="several images get a subfolder each")
+    locating = _add_locating(parser)
+    locating.add_argument(
+        "--columns", dest="columns_file", metavar="CSV", help="use these columns (site,x,y) and no others"
+    )
+    parser.add_argument(
+        "--calibration", metavar="FRAME", help="a perfect crystal under the same scan, to take out its distortion"
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser, takes_images: bool = True) -> None:
@@ -172,9 +222,7 @@ def _add_reading(parser: argparse.ArgumentParser, takes_images: bool = True) -> 
 def _add_locating(parser: argparse.ArgumentParser, takes_images: bool = True) -> argparse._ArgumentGroup:
     _add_reading(parser, takes_images)
     group = parser.add_argument_group("locating")
-    group.add_argument(
-        "--roi", type=_whole_numbers("x0,y0,x1,y1"), metavar="x0,y0,x1,y1", help="analyse only this region"
-    )
+    group.add_argument("--roi", type=_whole_numbers(_RECTANGLE), metavar=_RECTANGLE, help="analyse only this region")
     group.add_argument(
         "--with", dest="with_file", metavar="IMAGE", help="a second detector's file or signal, for the light columns"
     )
@@ -190,29 +238,25 @@ def _add_locating(parser: argparse.ArgumentParser, takes_images: bool = True) ->
 
 
 def _add_question(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    group, common = (
-        parser.add_argument_group("question"),
-        "; ".join(
-            f"{name}: {asked.question.response} on {asked.question.covariate}"
-            for name, asked in COMMON_QUESTIONS.items()
-        ),
+    group = parser.add_argument_group("question")
+    common = "; ".join(
+        f"{name}: {asked.question.response} on {asked.question.covariate}" for name, asked in COMMON_QUESTIONS.items()
     )
     group.add_argument(
         "--question", choices=COMMON_QUESTIONS, help=f"a common one, which the flags below change ({common})"
     )
     group.add_argument("--response", metavar="Q", help=f"one of {', '.join(QUANTITIES)}")
-    group.add_argument(
-        "--covariate", metavar="Q", help=f"one of those, {', '.join(BUILT_IN[len(QUANTITIES) :])}, or your own"
-    )
+    only_covariates = [name for name in BUILT_IN if name not in QUANTITIES]
+    group.add_argument("--covariate", metavar="Q", help=f"one of those, {', '.join(only_covariates)}, or your own")
     group.add_argument("--hold", metavar="Q", help="a second covariate, which is held fixed")
     group.add_argument("--site", help="whose columns are compared (default: A)")
     return group
 
 
 def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
-    """Unless the maps are `shown`, only what changes their quantities."""
-    group, corners = parser.add_argument_group("maps"), "x0,y0,x1,y1"
-    add_rectangle = partial(group.add_argument, type=_whole_numbers(corners), metavar=corners)
+    """Add the maps' flags; or, unless the maps are `shown`, only those that change their quantities."""
+    group = parser.add_argument_group("maps")
+    add_rectangle = partial(group.add_argument, type=_whole_numbers(_RECTANGLE), metavar=_RECTANGLE)
     add_rectangle("--reference", help="the region that counts as unstrained (default: the whole frame)")
     known = group.add_mutually_exclusive_group()
     known.add_argument(
@@ -262,7 +306,8 @@ def _add_sampling(parser: argparse.ArgumentParser, defaults: FitSettings) -> Non
     model.add_argument(
         "--covariance", choices=COVARIANCES, help="of the displacements (default: dense for small lattices)"
     )
-    _add_chains(parser, defaults).add_argument("--warmup", type=int, help=f"a chain (default: {defaults.warmup})")
+    sampling = _add_chains(parser, defaults)
+    sampling.add_argument("--warmup", type=int, help=f"a chain (default: {defaults.warmup})")
 
 
 def _add_chains(parser: argparse.ArgumentParser, defaults: FitSettings | Sampling) -> argparse._ArgumentGroup:
@@ -277,7 +322,9 @@ def _add_chains(parser: argparse.ArgumentParser, defaults: FitSettings | Samplin
 def _add_scene(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("true values (the paper's in brackets)")
     group.add_argument("--generator", choices=GENERATORS)
-    for known in fields(Scene)[1:]:
+    for known in fields(Scene):
+        if known.name == "generator":
+            continue
         flag = "--" + known.name.lower().replace("_", "-")
         group.add_argument(
             flag,

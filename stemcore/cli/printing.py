@@ -1,4 +1,4 @@
-"""How the commands print a list of checks."""
+"""How the commands print notes and warnings."""
 
 import sys
 from collections.abc import Iterable
@@ -8,10 +8,20 @@ if TYPE_CHECKING:
     from stemcore.checks.records import Check
 
 
+def print_notes(texts: Iterable[str]) -> None:
+    for text in texts:
+        print(f"Note: {text}")
+
+
+def print_warnings(texts: Iterable[str]) -> None:
+    for text in texts:
+        print(f"Warning: {text}", file=sys.stderr)
+
+
 def print_checks(checks: Iterable["Check"]) -> None:
     """Print notes to standard output, and warnings and errors to standard error."""
     for check in checks:
         if check.severity == "note":
-            print(f"Note: {check.text}")
+            print_notes([check.text])
         else:
-            print(f"Warning: {check.text}", file=sys.stderr)
+            print_warnings([check.text])

@@ -8,13 +8,13 @@ from stemcore.checks.verdict import result_checks, verdict_of
 from stemcore.data.columns import Status
 from stemcore.infer.result import Result
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.present.finding import is_quotable
+from stemcore.present.finding import is_quotable, rounded_size
 from stemcore.present.maps.notes import map_notes
 from stemcore.present.maps.words import with_elements
 from stemcore.present.microscope_text import WINDOWS_ONLY
 from stemcore.present.questions import ASSOCIATION
 from stemcore.present.text import prior_caveat
-from stemcore.present.units import quantity_unit, rounded
+from stemcore.present.units import quantity_unit
 
 
 def checklist(done: Result | CrystalMaps) -> tuple[Check, ...]:
@@ -70,6 +70,7 @@ def _question_notes(result: Result) -> list[Check]:
 
 
 def _effect_size(result: Result) -> str:
+    """Say how far the response changes over one sd of the covariate."""
     best = result.best
     if "covariate_sd" in best.draws:
         spread = best.summaries["covariate_sd"].mean
@@ -78,7 +79,7 @@ def _effect_size(result: Result) -> str:
 
     def with_unit(value: float, quantity: str) -> str:
         unit = quantity_unit(quantity, result.pixel_size_nm)
-        return f"{rounded((unit.scale * value,), unit.scale * value)[0]} {unit.name}".strip()
+        return f"{rounded_size(unit.scale * value)} {unit.name}".strip()
 
     covariate = with_unit(spread, result.question.covariate)
     response = with_unit(abs(best.slope.mean) * spread, result.question.response)

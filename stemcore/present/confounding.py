@@ -7,8 +7,10 @@ import numpy as np
 from stemcore.checks.variograms import line_residuals
 from stemcore.data.columns import A, find_cells
 from stemcore.infer.result import Result
+from stemcore.runtime.arrays import Floats
 
 _STRONG_CORRELATION = 0.2
+_TWO_CELLS_AWAY = np.array([[2, 0], [0, 2], [-2, 0], [0, -2]])
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,14 @@ class Confounding:
         return correlated or abs(self.regression_gap or 0) > 2
 
     def figures(self) -> str:
-        gap = (
-            "" if self.regression_gap is None else f" The two regressions differ by {abs(self.regression_gap):.1f} sd."
-        )
-        return (
+        """Give the numbers behind `describe`, in sentences."""
+        text = (
             f"Two cells apart, offsets correlate with each other at {self.covariate_correlation:.2f} and with the "
-            f"residuals at {self.residual_correlation:.2f}; beyond ±{self.threshold:.2f} would be a concern.{gap}"
+            f"residuals at {self.residual_correlation:.2f}; beyond ±{self.threshold:.2f} would be a concern."
         )
+        if self.regression_gap is not None:
+            text += f" The two regressions differ by {abs(self.regression_gap):.1f} sd."
+        return text
 
     def describe(self) -> str:
         if self.suspected:
@@ -47,24 +50,35 @@ class Confounding:
 
 
 def compares_correction(result: Result) -> bool:
-    """Whether there is a corrected model and a regression, whose difference could be explained."""
+    """Say whether there is a corrected model and a regression, whose difference could be explained."""
     return result.windows is not None and result.best.is_corrected and len(result.posteriors) > 1
 
 
 def check_confounding(result: Result) -> Confounding:
-    columns, regressors = result.columns, list(result.posteriors.values())[-1].regressors
-    cells, offsets = columns.cells[columns.rows[A]], regressors[:, :2] - regressors[:, :2].mean(axis=0)
-    others = find_cells(cells, cells[:, None] + np.array([[2, 0], [0, 2], [-2, 0], [0, -2]]))
-    own, place = np.nonzero(others >= 0)
-    other = others[own, place]
+    *_, plainest = result.posteriors.values()
+    offsets = plainest.regressors[:, :2] - plainest.regressors[:, :2].mean(axis=0)
+    cells = result.columns.cells[result.columns.rows[A]]
+    partners = find_cells(cells, cells[:, None] + _TWO_CELLS_AWAY)
+    first, direction = np.nonzero(partners >= 0)
+    second = partners[first, direction]
+    chance = 3 / np.sqrt(max(len(first), 1))
+    return Confounding(
+        covariate_correlation=_correlation(offsets[first], offsets[second]),
+        residual_correlation=_correlation(offsets[first], line_residuals(plainest.regressors)[second]),
+        threshold=float(max(_STRONG_CORRELATION, chance)),
+        regression_gap=_regression_gap(result),
+    )
 
-    def correlation(values: np.ndarray) -> float:
-        scale = np.sqrt(np.sum(offsets[own] ** 2) * np.sum(values[other] ** 2))
-        return float(np.sum(offsets[own] * values[other]) / scale) if scale else 0.0
 
-    gap = None
-    if {"simple", "spatial"} <= result.posteriors.keys():
-        simple, spatial = (result.posteriors[model].summaries["alpha1"] for model in ("simple", "spatial"))
-        gap = (spatial.mean - simple.mean) / simple.sd if simple.sd else 0.0
-    threshold = max(_STRONG_CORRELATION, 3 / np.sqrt(max(len(own), 1)))
-    return Confounding(correlation(offsets), correlation(line_residuals(regressors)), float(threshold), gap)
+def _correlation(first: Floats, second: Floats) -> float:
+    """Correlate two sets of vectors whose means are zero."""
+    scale = np.sqrt(np.sum(first**2) * np.sum(second**2))
+    return float(np.sum(first * second) / scale) if scale else 0.0
+
+
+def _regression_gap(result: Result) -> float | None:
+    if "simple" not in result.posteriors or "spatial" not in result.posteriors:
+        return None
+    simple = result.posteriors["simple"].slope
+    spatial = result.posteriors["spatial"].slope
+    return (spatial.mean - simple.mean) / simple.sd if simple.sd else 0.0

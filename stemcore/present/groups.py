@@ -1,8 +1,9 @@
 """A comparison of groups of frames: its numbers in the units that are shown, its finding and its forest plot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,11 @@ from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Lines, Pane, Sheet
 from stemcore.present.maps.words import listed
 from stemcore.present.plots.style import MODEL_COLOURS, NEUTRAL
-from stemcore.present.units import Unit, quantity_unit, rounded
+from stemcore.present.units import Unit, length_unit, quantity_unit, rounded
 from stemcore.version import __version__
 
 DIFFERENCE = "difference"
+# For each group of quantities, the error that no number of frames averages out.
 _SHARED = {
     "displacement": "A mistilt that all of a group's frames share is in no interval; record each at its own tilt.",
     "spacing": "An error of the pixel size that a group's frames share is in no interval; calibrate each frame.",
@@ -31,104 +33,139 @@ _LONGEST_LABEL = 28
 
 @dataclass(frozen=True, eq=False)
 class Compared:
+    """Each group's frames, from which the groups' means and differences are estimated."""
+
     groups: Mapping[str, Sequence[FrameValue]]
     quantity: str  # or SLOPE
     title: str
 
     @cached_property
     def _is_in_pm(self) -> bool:
-        is_length = self.quantity != SLOPE and QUANTITIES[self.quantity].unit == "length"
-        return is_length and any(
-            own.pixel_size_nm and not own.left_out for group in self.groups.values() for own in group
-        )
+        if self.quantity == SLOPE or QUANTITIES[self.quantity].unit != "length":
+            return False
+        return any(frame.pixel_size_nm and not frame.left_out for frames in self.groups.values() for frame in frames)
 
     @property
     def unit(self) -> Unit:
-        """For the tables' values: those are in pm if any frame has a pixel size, and else as in the maps' files."""
+        """The unit that values are shown in. The tables are in pm if any frame has a pixel size, else as maps.csv."""
         return Unit(1.0, "pm") if self._is_in_pm else quantity_unit(self.quantity, None)
-
-    def frames(self) -> pd.DataFrame:
-        """A row for each frame: its `value` and `sd`, or why it was `left_out`."""
-        rows = []
-        for group, frames in self.groups.items():
-            for own in frames:
-                scale = 1000 * (own.pixel_size_nm or np.nan) if self._is_in_pm else 1
-                why = own.left_out or "It has no pixel size, and the others do." * bool(np.isnan(scale))
-                numbers = (np.nan, np.nan) if why else (scale * own.value, scale * own.sd)
-                rows.append((group, own.name, *numbers, self._file_unit, why, " ".join(own.warnings)))
-        return pd.DataFrame(rows, columns=["group", "image", "value", "sd", "unit", "left_out", "warnings"])
 
     @property
     def _file_unit(self) -> str:
         return self.unit.name.replace("%", "")
 
+    def frames(self) -> pd.DataFrame:
+        """Tabulate each frame's `value` and `sd`, or why it was `left_out`."""
+        rows = [{"group": name} | self._frame_row(frame) for name, frames in self.groups.items() for frame in frames]
+        return pd.DataFrame(rows, columns=["group", "image", "value", "sd", "unit", "left_out", "warnings"])
+
+    def _frame_row(self, frame: FrameValue) -> dict[str, Any]:
+        row = {
+            "image": frame.name,
+            "value": np.nan,
+            "sd": np.nan,
+            "unit": self._file_unit,
+            "left_out": frame.left_out,
+            "warnings": " ".join(frame.warnings),
+        }
+        if frame.left_out:
+            return row
+        if not self._is_in_pm:
+            return row | {"value": frame.value, "sd": frame.sd}
+        if not frame.pixel_size_nm:
+            return row | {"left_out": "It has no pixel size, and the others do."}
+        scale = length_unit(frame.pixel_size_nm).scale
+        return row | {"value": scale * frame.value, "sd": scale * frame.sd}
+
     @cached_property
     def _used(self) -> dict[str, pd.DataFrame]:
+        """Each group's rows of `frames` that are not left out."""
         used = self.frames().dropna(subset="value")
         return {name: used[used["group"] == name] for name in self.groups}
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
+        """Each group's mean, and then each later group's less the first's."""
         means = {
-            name: group_mean(own["value"].to_numpy(), own["sd"].to_numpy(), seed)
-            for seed, (name, own) in enumerate(self._used.items())
+            name: group_mean(frames["value"].to_numpy(), frames["sd"].to_numpy(), seed)
+            for seed, (name, frames) in enumerate(self._used.items())
         }
-        first, *others = means
-        for place, name in enumerate(others):
-            means[f"{DIFFERENCE}: {name}" if place else DIFFERENCE] = means[name].less(means[first])
+        first, *others = self.groups
+        for name in others:
+            means[self._difference_label(name)] = means[name].less(means[first])
         return {name: mean.estimate for name, mean in means.items()}
 
+    def _difference_label(self, group: str) -> str:
+        is_second = list(self.groups).index(group) == 1
+        return DIFFERENCE if is_second else f"{DIFFERENCE}: {group}"
+
     def table(self) -> pd.DataFrame:
-        """A row for each group, and one for each later group less the first, with its 95% interval."""
+        """Tabulate the `estimates`, with their 95% intervals."""
         rows = [{"what": name, **own._asdict(), "unit": self._file_unit} for name, own in self.estimates.items()]
         return pd.DataFrame(rows)
 
     def checklist(self) -> tuple[Check, ...]:
-        """The checks that have something to say, worst first."""
-        found, table = [], self.frames()
-        if few := [name for name, own in self._used.items() if len(own) < FEWEST_FOR_A_SPREAD]:
-            cause = "one frame cannot show how far frames differ"
-            found.append(
-                error("one_frame", cause, f"There are not two usable frames of {listed(few)}; record three or more.")
-            )
-        if two := [name for name, own in self._used.items() if len(own) == FEWEST_FOR_A_SPREAD]:
-            text = (
-                f"Two frames of {listed(two)} barely show how frames differ, so the interval is very wide; add a third."
-            )
-            found.append(warning("two_frames", text))
-        if count := int(np.sum(table["left_out"] != "")):
-            text = f"{count} of the {len(table)} frames are left out; the table of frames says why."
-            found.append(warning("frames_left_out", text))
-        if count := int(np.sum((table["warnings"] != "") & (table["left_out"] == ""))):
-            found.append(
-                note("frames_warned", f"{count} of the frames have warnings of their own, in the table of frames.")
-            )
-        if self.unit.name == "px":
-            found.append(note("in_pixels", "No frame has a pixel size, so all must have the same magnification."))
-        if self.quantity != SLOPE and (text := _SHARED.get(QUANTITIES[self.quantity].group, "")):
-            found.append(note("shared_by_frames", text))
-        return worst_first(found)
+        """List the checks that have something to say, worst first."""
+        return worst_first([*self._group_size_checks(), *self._frame_checks(), *self._notes_on_quantity()])
 
-    def _said(self, own: Estimate) -> str:
-        value, low, high = rounded(
-            tuple(self.unit.scale * np.array(own)[[0, 2, 3]]), self.unit.scale * (own.high - own.low) / 2
-        )
-        gap = " " * (self.unit.name not in ("%", "°", ""))
-        return f"{value}{gap}{self.unit.name} (95% interval {low} to {high})"
+    def _group_size_checks(self) -> Iterator[Check]:
+        too_few = [name for name, frames in self._used.items() if len(frames) < FEWEST_FOR_A_SPREAD]
+        if too_few:
+            yield error(
+                "one_frame",
+                "one frame cannot show how far frames differ",
+                f"There are not two usable frames of {listed(too_few)}; record three or more.",
+            )
+        two = [name for name, frames in self._used.items() if len(frames) == FEWEST_FOR_A_SPREAD]
+        if two:
+            yield warning(
+                "two_frames",
+                f"Two frames of {listed(two)} barely show how frames differ, so the interval is very wide; "
+                "add a third.",
+            )
+
+    def _frame_checks(self) -> Iterator[Check]:
+        frames = self.frames()
+        is_left_out = frames["left_out"] != ""
+        is_warned = (frames["warnings"] != "") & ~is_left_out
+        if is_left_out.any():
+            text = f"{is_left_out.sum()} of the {len(frames)} frames are left out; the table of frames says why."
+            yield warning("frames_left_out", text)
+        if is_warned.any():
+            text = f"{is_warned.sum()} of the frames have warnings of their own, in the table of frames."
+            yield note("frames_warned", text)
+
+    def _notes_on_quantity(self) -> Iterator[Check]:
+        if self.unit.name == "px":
+            yield note("in_pixels", "No frame has a pixel size, so all must have the same magnification.")
+        if self.quantity != SLOPE and QUANTITIES[self.quantity].group in _SHARED:
+            yield note("shared_by_frames", _SHARED[QUANTITIES[self.quantity].group])
+
+    def _with_interval(self, estimate: Estimate) -> str:
+        scale, unit = self.unit
+        half_width = scale * (estimate.high - estimate.low) / 2
+        mean, low, high = rounded((scale * estimate.mean, scale * estimate.low, scale * estimate.high), half_width)
+        gap = "" if unit in ("%", "°", "") else " "
+        return f"{mean}{gap}{unit} (95% interval {low} to {high})"
 
     def finding(self) -> str:
-        """Whether each later group differs from the first."""
-        if blocking := [check for check in self.checklist() if check.blocks_verdict]:
-            return f"Not measurable: {self.title} cannot be compared, because {blocking[0].cause}."
-        (first, *others), own = self.groups, list(self.estimates.values())
+        """Say whether each later group differs from the first."""
+        for check in self.checklist():
+            if check.blocks_verdict:
+                return f"Not measurable: {self.title} cannot be compared, because {check.cause}."
+        first, *others = self.groups
+        if not others:
+            return f"In {first}, {self.title} is {self._with_interval(self.estimates[first])}."
         sentences = []
-        for name, found in zip(others, own[len(self.groups) :], strict=True):
-            verdict = "Not found: no difference shows in" if found.low <= 0 <= found.high else "Found: a difference in"
-            sentences.append(f"{verdict} {self.title}; {name} less {first} is {self._said(found)}.")
-        return " ".join(sentences) or f"In {first}, {self.title} is {self._said(own[0])}."
+        for name in others:
+            difference = self.estimates[self._difference_label(name)]
+            holds_zero = difference.low <= 0 <= difference.high
+            verdict = "Not found: no difference shows in" if holds_zero else "Found: a difference in"
+            sentences.append(f"{verdict} {self.title}; {name} less {first} is {self._with_interval(difference)}.")
+        return " ".join(sentences)
 
     def methods(self) -> str:
-        counts = listed([f"{len(own)} of {name}" for name, own in self._used.items()])
+        counts = listed([f"{len(frames)} of {name}" for name, frames in self._used.items()])
         return (
             f"In each frame ({counts}), {self.title} was measured with stemcore {__version__}. Each group's mean was "
             "estimated by a normal random-effects model with the frame as the unit, each frame's own error, and a "
@@ -136,30 +173,55 @@ class Compared:
         )
 
     def sheet(self) -> Sheet:
-        pane = Pane((0, 0, 1, 1), (self.unit.label(self.title[0].upper() + self.title[1:]), ""))
-        scale, rows, ends = self.unit.scale, list[str](), list[float]()
-
-        def add(label: str, mean: float, low: float, high: float, colour: str, width: float) -> None:
-            y = -len(rows)
-            rows.append(label if len(label) <= _LONGEST_LABEL else f"…{label[1 - _LONGEST_LABEL :]}")
-            ends.extend(scale * np.array([mean, low, high]))
-            pane.lines.append(Lines(np.array([[[scale * low, y], [scale * high, y]]]), colour, width))
-            pane.lines.append(Lines(np.array([[[scale * mean, y]]]), colour, width, dots=True))
-
-        for name, used in self._used.items():
-            for image, value, sd in used[["image", "value", "sd"]].itertuples(index=False):
-                add(image, value, value - Z_95 * sd, value + Z_95 * sd, MODEL_COLOURS["spatial"], 1.5)
-            own = self.estimates[name]
-            add(f"Mean of {name}", own.mean, own.low, own.high, MODEL_COLOURS["hierarchical"], 3.5)
-        low, high = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else (0, 1)
-        if np.isfinite(level := scale * next(iter(self.estimates.values())).mean):
-            pane.lines.insert(0, Lines(np.array([[[level, 1], [level, -len(rows)]]]), NEUTRAL, 0.7, dashed=True))
-        pane.view, pane.rows = (low - (high - low) / 20, 0.4 - len(rows), high + (high - low) / 20, 0.6), tuple(rows)
-        return Sheet("Each frame and each group's mean, with 95% intervals", pane)
+        """Draw the forest plot, with each group's frames above its mean."""
+        rows = []
+        for name, frames in self._used.items():
+            for frame in frames.itertuples():
+                reach = Z_95 * frame.sd
+                rows.append(_ForestRow(frame.image, frame.value, frame.value - reach, frame.value + reach))
+            mean = self.estimates[name]
+            rows.append(_ForestRow(f"Mean of {name}", mean.mean, mean.low, mean.high, is_group=True))
+        label = self.unit.label(self.title[0].upper() + self.title[1:])
+        return Sheet("Each frame and each group's mean, with 95% intervals", _forest(rows, label, self.unit.scale))
 
     def report_html(self) -> str:
-        tables = [table_html(own.round(6).astype(object).fillna("")) for own in (self.table(), self.frames())]
-        opening = [tag("p", self.finding(), "finding"), figure_html(on_screen(self.sheet(), width=950))]
-        return page_html(
-            "Frames compared", [*opening, *checks_html(self.checklist()), *tables, tag("p", self.methods())]
-        )
+        body = [
+            tag("p", self.finding(), "finding"),
+            figure_html(on_screen(self.sheet(), width=950)),
+            *checks_html(self.checklist()),
+            *(table_html(table.round(6).astype(object).fillna("")) for table in (self.table(), self.frames())),
+            tag("p", self.methods()),
+        ]
+        return page_html("Frames compared", body)
+
+
+class _ForestRow(NamedTuple):
+    label: str
+    mean: float
+    low: float
+    high: float
+    is_group: bool = False
+
+
+def _forest(rows: list[_ForestRow], axis_label: str, scale: float) -> Pane:
+    """Draw each row's interval, from the top down, with a guide at the first group's mean."""
+    pane = Pane((0, 0, 1, 1), (axis_label, ""))
+    guide = scale * next(row.mean for row in rows if row.is_group)
+    if np.isfinite(guide):
+        pane.lines.append(Lines(np.array([[[guide, 1], [guide, -len(rows)]]]), NEUTRAL, 0.7, dashed=True))
+    for place, row in enumerate(rows):
+        colour = MODEL_COLOURS["hierarchical" if row.is_group else "spatial"]
+        width = 3.5 if row.is_group else 1.5
+        pane.lines.append(Lines(np.array([[[scale * row.low, -place], [scale * row.high, -place]]]), colour, width))
+        pane.lines.append(Lines(np.array([[[scale * row.mean, -place]]]), colour, width, dots=True))
+    ends = scale * np.array([(row.mean, row.low, row.high) for row in rows])
+    left, right = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else (0, 1)
+    margin = (right - left) / 20
+    pane.view = (left - margin, 0.4 - len(rows), right + margin, 0.6)
+    pane.rows = tuple(_shortened(row.label) for row in rows)
+    return pane
+
+
+def _shortened(label: str) -> str:
+    """Keep the end of a long label, which is where files' names differ."""
+    return label if len(label) <= _LONGEST_LABEL else f"…{label[1 - _LONGEST_LABEL :]}"

@@ -52,8 +52,10 @@ def checks_html(checks: Iterable[Check]) -> list[str]:
 
 
 def folded(title: str, parts: list[str]) -> list[str]:
-    """Closed until it is clicked."""
-    return [f"<details>{tag('summary', title)}", *parts, "</details>"] if parts else []
+    """Put the parts, if there are any, in a section that is closed until its title is clicked."""
+    if not parts:
+        return []
+    return [f"<details>{tag('summary', title)}", *parts, "</details>"]
 
 
 def table_html(table: pd.DataFrame) -> str:
@@ -63,15 +65,8 @@ def table_html(table: pd.DataFrame) -> str:
 def figure_html(figure: go.Figure) -> str:
     plain = figure.to_dict()
     plain["layout"]["template"] = _TEMPLATE
-    return str(
-        plotly.io.to_html(
-            plain,
-            {"displaylogo": False, "toImageButtonOptions": {"format": "svg"}},
-            include_plotlyjs=False,
-            full_html=False,
-            validate=False,
-        )
-    )
+    config = {"displaylogo": False, "toImageButtonOptions": {"format": "svg"}}
+    return str(plotly.io.to_html(plain, config, include_plotlyjs=False, full_html=False, validate=False))
 
 
 def page_html(title: str, body: list[str]) -> str:

@@ -2,6 +2,7 @@
 
 from stemcore.data.columns import STEPS, Columns
 from stemcore.data.image import Image
+from stemcore.data.windows import Windows
 from stemcore.infer.result import Result
 from stemcore.infer.settings import describe_preset
 from stemcore.present.questions import variable_phrase
@@ -25,16 +26,27 @@ _ON_THE_WINDOWS = (
     "any windows more than 17 pixels wide were binned."
 )
 _FIRST_STEPS = ("located", "listed", "boxes")
+_MODEL_PHRASES = {
+    "hierarchical": "a Bayesian hierarchical model that treats positions and intensities as unknown",
+    "spatial": "Bayesian regression with spatially correlated residuals",
+    "simple": "Bayesian simple regression",
+}
 
 
 def how_columns_were_made(image: Image, columns: Columns) -> list[str]:
-    steps = [step for step in STEPS if step in columns.history]
-    if columns.history.count("swapped") % 2 == 0 and "swapped" in steps:
-        steps.remove("swapped")
-    unknown = [] if set(steps) & set(_FIRST_STEPS) else ["How the atom columns were found was not recorded."]
+    """Give a sentence for each step from the recorded frames to the columns."""
+    sentences = []
     frames = int(image.stack.used.sum()) if image.stack else 1
-    aligned = [f"{frames} frames were averaged after correcting each one's drift and the shifts of its scan rows."]
-    return aligned * (frames > 1) + unknown + [STEPS[step] for step in steps]
+    if frames > 1:
+        sentences.append(
+            f"{frames} frames were averaged after correcting each one's drift and the shifts of its scan rows."
+        )
+    steps = set(columns.history)
+    if columns.history.count("swapped") % 2 == 0:
+        steps.discard("swapped")
+    if steps.isdisjoint(_FIRST_STEPS):
+        sentences.append("How the atom columns were found was not recorded.")
+    return sentences + [sentence for step, sentence in STEPS.items() if step in steps]
 
 
 def _model_sentence(result: Result) -> str:
@@ -47,7 +59,9 @@ def _model_sentence(result: Result) -> str:
 
 
 def _question_methods(result: Result) -> str:
-    question, settings, variables = result.question, result.settings, result.variables
+    question = result.question
+    settings = result.settings
+    variables = result.variables
     if variables is None:
         return f"This answer is outdated. {result.why_outdated}"
     held = f", adjusting for {variable_phrase(question.hold)}," if question.hold else ""
@@ -56,43 +70,47 @@ def _question_methods(result: Result) -> str:
         f"{variable_phrase(question.covariate)}{held} by a Bayesian model that treats the true values as unknown, with "
         "the measurement's errors, those shared between quantities and between neighbouring columns included, and "
         f"with spatially correlated residuals. It extends the model of {CITATION}.",
-        *[_LOCAL] * ("broad_slope" in result.best.draws),
-        *variables.notes,
-        f"Sampling used seed {settings.seed} and {settings.chains} chains of {result.best.draw_count:,} draws. The "
-        "slope's interval is the 95% highest posterior density interval.",
     ]
+    if "broad_slope" in result.best.draws:
+        sentences.append(_LOCAL)
+    sentences += variables.notes
+    sentences.append(
+        f"Sampling used seed {settings.seed} and {settings.chains} chains of {result.best.draw_count:,} draws. The "
+        "slope's interval is the 95% highest posterior density interval."
+    )
     return " ".join(sentences)
 
 
 def methods_paragraph(result: Result) -> str:
-    """Without windows, it follows the maps' own."""
+    """Describe how a fit or an answer was made. An answer's paragraph is meant to follow that of its maps."""
     if result.windows is None:
         return _question_methods(result)
-    windows, settings, columns = result.windows, result.settings, result.windows.columns
+    return _fit_methods(result, result.windows)
+
+
+def _how_columns_were_measured(result: Result, windows: Windows) -> str:
+    if result.measurement:
+        return "with their positions, heights and joint errors from one weighted least-squares fit of the whole frame"
     side_a, side_b = (2 * half + 1 for half in windows.half_widths)
-    how = (
+    return (
         f"in non-overlapping windows {side_a} and {side_b} pixels wide, "
         "in which each was fitted by least squares with an elliptical Gaussian"
     )
-    if result.measurement:
-        how = "with their positions, heights and joint errors from one weighted least-squares fit of the whole frame"
-    fitted = {
-        "hierarchical": "a Bayesian hierarchical model that treats positions and intensities as unknown",
-        "spatial": "Bayesian regression with spatially correlated residuals",
-        "simple": "Bayesian simple regression",
-    }
-    lengths = ", ".join(f"{posterior.draw_count:,} ({model})" for model, posterior in result.posteriors.items())
-    warmup = "a warm-up" if result.measurement else f"{settings.warmup:,} warm-up draws"
-    sentences = [
-        *how_columns_were_made(windows.image, columns),
-        f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.",
-        *["Columns that were flagged, or had far larger errors than the rest, were left out."]
-        * bool(result.given and result.given.poorly_measured),
+
+
+def _fit_methods(result: Result, windows: Windows) -> str:
+    settings = result.settings
+    columns = windows.columns
+    sentences = how_columns_were_made(windows.image, columns)
+    how = _how_columns_were_measured(result, windows)
+    sentences.append(f"{columns.n_a:,} A and {columns.n_b:,} B columns were analysed, {how}.")
+    if result.given and result.given.poorly_measured:
+        sentences.append("Columns that were flagged, or had far larger errors than the rest, were left out.")
+    models = "; ".join(_MODEL_PHRASES[model] for model in result.posteriors)
+    sentences.append(
         f"The displacement of each A column from the centre of its {len(columns.neighbour_steps)} B neighbours "
-        "was related to the offset of their intensity-weighted centre by "
-        f"{'; '.join(fitted[model] for model in result.posteriors)}, "
-        f"following {CITATION}.",
-    ]
+        f"was related to the offset of their intensity-weighted centre by {models}, following {CITATION}."
+    )
     sentences.append(_model_sentence(result))
     if form := covariance_name(result):
         sentences.append(f"The displacements' spatial covariance was used in its {form} form.")
@@ -101,6 +119,8 @@ def methods_paragraph(result: Result) -> str:
             "The slope had an even prior chance of being zero, "
             f"and otherwise a prior sd of {settings.slope_prior_sd:g}."
         )
+    warmup = "a warm-up" if result.measurement else f"{settings.warmup:,} warm-up draws"
+    lengths = ", ".join(f"{posterior.draw_count:,} ({model})" for model, posterior in result.posteriors.items())
     sentences.append(
         f"Sampling used stemcore {result.version} with seed {settings.seed} and {settings.chains} chains, each with "
         f"{warmup} and then {lengths} draws kept. "

@@ -15,7 +15,8 @@ _WHITE = 0.05  # a correlation between adjacent pixels that changes nothing
 
 
 def _length(value: float, unit: Unit) -> str:
-    return f"{float(f'{unit.scale * value:.2g}'):g} {unit.name}"
+    shortened = float(f"{unit.scale * value:.2g}")
+    return f"{shortened:g} {unit.name}"
 
 
 def _traits(shape: ColumnShape) -> str:
@@ -50,21 +51,26 @@ def describe_rows(microscope: Microscope, measurement: Measurement, unit: Unit) 
         parts.append(f"hum with a period of {measurement.hum_period:.1f} rows")
     if microscope.flicker >= 0.0005:
         parts.append(f"flicker of {microscope.flicker:.1%}")
-    faults = " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "faint flicker"
-    return f"The scan's rows run along {'y' if measurement.transposed else 'x'}, and are corrected for {faults}."
+    *others, last = parts or ["faint flicker"]
+    faults = f"{', '.join(others)} and {last}" if others else last
+    axis = "y" if measurement.transposed else "x"
+    return f"The scan's rows run along {axis}, and are corrected for {faults}."
 
 
 def describe_noise(microscope: Microscope, measurement: Measurement) -> str:
-    (along_x, along_y), (dark, bright) = microscope.correlations[:, 1], microscope.noise_sds[[0, -1]]
-    if max(along_x, along_y) < _WHITE:
+    along_x, along_y = microscope.correlations[:, 1]  # between adjacent pixels
+    weaker, stronger = sorted((along_x, along_y))
+    if stronger < _WHITE:
         kind = "is independent from pixel to pixel"
-    elif min(along_x, along_y) < max(along_x, along_y) / 2:
+    elif weaker < stronger / 2:
         axis = "x" if along_x > along_y else "y"
-        kind = f"is smeared along {axis} (correlation {max(along_x, along_y):.2f}), as by a slow detector"
+        kind = f"is smeared along {axis} (correlation {stronger:.2f}), as by a slow detector"
     else:
         kind = (
             f"is correlated between pixels ({along_x:.2f} in x, {along_y:.2f} in y), as after a filter or registration"
         )
+    dark = microscope.noise_sds[0]
+    bright = microscope.noise_sds[-1]
     spikes = f"; {len(measurement.spikes):,} spikes were masked" if len(measurement.spikes) else ""
     return f"The noise has an sd of {dark:.3g} between the columns and {bright:.3g} on them, and {kind}{spikes}."
 

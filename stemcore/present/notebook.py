@@ -17,13 +17,16 @@ from stemcore.present.tables import comparison_table
 from stemcore.runtime.errors import InputError
 
 
-def _opening(finding: str, checks: Iterable[Check]) -> str:
-    return f"<p>{tag('b', finding)}</p>" + "".join(tag("p", f"Warning: {text}") for text in warning_texts(checks))
+def _opening(headline: str, checks: Iterable[Check]) -> str:
+    warnings = "".join(tag("p", f"Warning: {text}") for text in warning_texts(checks))
+    return f"<p>{tag('b', headline)}</p>{warnings}"
 
 
 def fit_html(result: Result) -> str:
     opening = _opening(finding(result), result_checks(result))
-    return opening + table_html(comparison_table(result)) if is_quotable(result) else opening
+    if not is_quotable(result):
+        return opening
+    return opening + table_html(comparison_table(result))
 
 
 def maps_html(maps: CrystalMaps) -> str:

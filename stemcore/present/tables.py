@@ -7,14 +7,14 @@ from stemcore.infer.question import MEANINGS
 from stemcore.infer.result import Result
 from stemcore.infer.settings import MODEL_TITLES
 from stemcore.paper.parameters import PARAMETERS
-from stemcore.present.finding import evidence_text
+from stemcore.present.finding import evidence_text, scaled
 from stemcore.present.units import rounded, unit_of
 
 _PROCESS_LAYER = ("alpha0", "alpha0_x", "alpha0_y", "alpha1", "sigma_A", "r", "rho")
 
 
 def common_parameters(result: Result) -> list[str]:
-    """Those of the paper's figure 3 that some fitted model has, the slope first."""
+    """List the best model's parameters that the models are compared on (the paper's figure 3), the slope first."""
     fitted = result.best.draws
     if result.windows is None:
         return list(fitted)
@@ -23,14 +23,14 @@ def common_parameters(result: Result) -> list[str]:
 
 
 def true_values(result: Result) -> dict[str, float]:
-    """Empty unless the image was simulated."""
+    """Give the parameters' true values, of which there are none unless the image was simulated."""
     if result.windows is None:
         return {} if result.true_slope is None else {"slope": result.true_slope}
     return result.truth.parameters if result.truth else {}
 
 
 def comparison_table(result: Result) -> pd.DataFrame:
-    """The paper's table 5: each model's mean and 95% HPD interval."""
+    """Tabulate each model's means and 95% HPD intervals side by side, as in the paper's table 5."""
     rows = []
     for name in common_parameters(result):
         unit = unit_of(result, name)
@@ -38,32 +38,39 @@ def comparison_table(result: Result) -> pd.DataFrame:
         for model, posterior in result.posteriors.items():
             row[MODEL_TITLES[model]] = "–"
             if found := posterior.summaries.get(name):
-                values = tuple(unit.scale * value for value in (found.mean, found.hpd_low, found.hpd_high))
-                row[MODEL_TITLES[model]] = "{} ({} to {})".format(*rounded(values, unit.scale * found.sd))
+                shown = scaled(found, unit)
+                mean, low, high = rounded((shown.mean, shown.hpd_low, shown.hpd_high), shown.sd)
+                row[MODEL_TITLES[model]] = f"{mean} ({low} to {high})"
         rows.append(row)
     return pd.DataFrame(rows)
 
 
 def parameter_table(result: Result, model: str) -> pd.DataFrame:
+    """Tabulate each parameter of one model, with its diagnostics and its meaning."""
+    truths = true_values(result)
     rows = []
-    for name, found in result.posteriors[model].summaries.items():
+    for name, summary in result.posteriors[model].summaries.items():
         unit = unit_of(result, name)
-        mean, sd, low, high = rounded(tuple(unit.scale * value for value in found[:4]), unit.scale * found.sd)
-        row = {"Parameter": unit.label(name), "Mean": mean, "SD": sd, "95% HPD": f"{low} to {high}"}
-        row |= {
-            "Bulk ESS": f"{found.ess_bulk:,.0f}",
-            "Tail ESS": f"{found.ess_tail:,.0f}",
-            "R-hat": f"{found.r_hat:.3f}",
+        shown = scaled(summary, unit)
+        mean, sd, low, high = rounded((shown.mean, shown.sd, shown.hpd_low, shown.hpd_high), shown.sd)
+        row = {
+            "Parameter": unit.label(name),
+            "Mean": mean,
+            "SD": sd,
+            "95% HPD": f"{low} to {high}",
+            "Bulk ESS": f"{summary.ess_bulk:,.0f}",
+            "Tail ESS": f"{summary.ess_tail:,.0f}",
+            "R-hat": f"{summary.r_hat:.3f}",
         }
-        if truths := true_values(result):
-            true = truths.get(name)
-            row["Truth"] = "–" if true is None else f"{unit.scale * true:g}"
-        rows.append(row | {"Meaning": PARAMETERS[name].meaning if result.windows else MEANINGS[name]})
+        if truths:
+            row["Truth"] = f"{unit.scale * truths[name]:g}" if name in truths else "–"
+        row["Meaning"] = PARAMETERS[name].meaning if result.windows else MEANINGS[name]
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
 def column_table(result: Result) -> pd.DataFrame:
-    """A row for each column that was used, unrounded and in pixels."""
+    """Tabulate each column that was used, unrounded and in pixels."""
     return _located_and_inferred(result) if result.windows else _as_measured(result)
 
 
@@ -75,32 +82,38 @@ def _located_and_inferred(result: Result) -> pd.DataFrame:
     means = np.vstack([site.mean for site in estimates.sites])
     covariances = np.vstack([site.covariance for site in estimates.sites])
     for place, name in enumerate(("x", "y", "amplitude")):
-        table[f"{name}_mean"], table[f"{name}_sd"] = means[:, place], np.sqrt(covariances[:, place, place])
-    no_b = np.full(result.columns.n_b, np.nan)
+        table[f"{name}_mean"] = means[:, place]
+        table[f"{name}_sd"] = np.sqrt(covariances[:, place, place])
+    blank_for_b = np.full(result.columns.n_b, np.nan)
     for place, name in enumerate(("offset_x", "offset_y", "displacement_x", "displacement_y")):
-        table[f"{name}_mean"] = np.append(estimates.regressors[:, place], no_b)
-        table[f"{name}_sd"] = np.append(np.sqrt(estimates.regressor_covariance[:, place, place]), no_b)
+        table[f"{name}_mean"] = np.append(estimates.regressors[:, place], blank_for_b)
+        table[f"{name}_sd"] = np.append(np.sqrt(estimates.regressor_covariance[:, place, place]), blank_for_b)
     return table
 
 
-def _pair_headings(count: int) -> list[str]:
-    axes = ("",) if count == 2 else ("_x", "_y")
-    return [role + axis for role in ("covariate", "response") for axis in axes]
+def _suffixes(part_count: int) -> tuple[str, ...]:
+    """Give the endings of a question's headings. It has two parts if its variables are vectors."""
+    return ("_x", "_y") if part_count > 1 else ("",)
 
 
 def _as_measured(result: Result) -> pd.DataFrame:
-    found = result.variables
-    if found is None:  # an outdated answer has only what was saved with it
-        return pd.DataFrame(result.best.regressors, columns=_pair_headings(result.best.regressors.shape[1]))
-    labels = dict(zip(("x", "y", "cell_i", "cell_j"), (*found.points.T, *found.cells.T), strict=True))
-    for axis, part in zip(("_x", "_y") if len(found.parts) > 1 else ("",), found.parts, strict=True):
-        for role, variable in zip((f"response{axis}", f"covariate{axis}", "held"), part, strict=False):
-            labels |= {role: variable.values, f"{role}_sd": np.sqrt(np.mean(variable.errors**2, axis=0))}
-    return pd.DataFrame({"site": result.question.site} | labels)
+    variables = result.variables
+    if variables is None:  # an outdated answer has only what was saved with it
+        pairs = result.best.regressors
+        suffixes = _suffixes(pairs.shape[1] // 2)
+        return pd.DataFrame(pairs, columns=[role + suffix for role in ("covariate", "response") for suffix in suffixes])
+    x, y = variables.points.T
+    cell_i, cell_j = variables.cells.T
+    table = pd.DataFrame({"site": result.question.site, "x": x, "y": y, "cell_i": cell_i, "cell_j": cell_j})
+    for suffix, part in zip(_suffixes(len(variables.parts)), variables.parts, strict=True):
+        for heading, variable in zip((f"response{suffix}", f"covariate{suffix}", "held"), part, strict=False):
+            table[heading] = variable.values
+            table[f"{heading}_sd"] = np.sqrt(np.mean(variable.errors**2, axis=0))
+    return table
 
 
 def evidence_table(result: Result) -> pd.DataFrame:
-    """Empty without `ssvs`."""
+    """Tabulate each model's evidence that alpha1 is not zero. Only a fit with `ssvs` has any."""
     rows = [
         (MODEL_TITLES[model], *evidence_text(found.evidence))
         for model, found in result.posteriors.items()

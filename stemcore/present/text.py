@@ -29,13 +29,12 @@ def prior_caveat(result: Result) -> str:
 def describe_lattice(columns: Columns, pixel_size_nm: float | None) -> str:
     vectors = columns.lattice_vectors_px
     first, second = np.linalg.norm(vectors, axis=1)
-    turn, other = np.degrees(np.arctan2(vectors[:, 1], vectors[:, 0]))
+    first_direction, second_direction = np.degrees(np.arctan2(vectors[:, 1], vectors[:, 0]))
     in_nm = f" ({first * pixel_size_nm:.3f} × {second * pixel_size_nm:.3f} nm)" if pixel_size_nm else ""
-    return (
-        f"The cell is {first:.2f} × {second:.2f} px{in_nm} at {(other - turn) % 360:.1f}°, "
-        f"turned {round(turn, 1) + 0:.1f}°. "
-        + (f"Each A column has {len(columns.neighbour_steps)} B neighbours." if columns.n_b else "It has one site.")
-    )
+    angle = (second_direction - first_direction) % 360
+    turn = round(first_direction, 1) + 0  # adding zero makes -0.0 positive
+    sites = f"Each A column has {len(columns.neighbour_steps)} B neighbours." if columns.n_b else "It has one site."
+    return f"The cell is {first:.2f} × {second:.2f} px{in_nm} at {angle:.1f}°, turned {turn:.1f}°. {sites}"
 
 
 def describe_checks(checks: PredictiveChecks) -> str:
@@ -58,18 +57,28 @@ def result_lines(result: Result) -> list[str]:
     lines = [finding(result)]
     if result.windows:
         how = ["Half-widths {},{}".format(*result.windows.half_widths), describe_preset(result.settings)]
-        how += [f"{form} covariance"] if (form := covariance_name(result)) else []
-        lines += [f"{result.columns.describe()}.", f"{'; '.join(how)}."]
-    unit = unit_of(result, name := result.best.slope_name)
-    for model, posterior in result.posteriors.items() if is_quotable(result) else ():
-        lines.append(f"  {MODEL_TITLES[model]:<19} {name} = {slope_text(scaled(posterior.slope, unit), unit.name)}")
-        if posterior.evidence:
-            lines[-1] += "; P(not zero) {}, Bayes factor {}".format(*evidence_text(posterior.evidence))
+        if form := covariance_name(result):
+            how.append(f"{form} covariance")
+        lines.append(f"{result.columns.describe()}.")
+        lines.append(f"{'; '.join(how)}.")
+    if is_quotable(result):
+        lines += [_slope_line(result, model) for model in result.posteriors]
     return lines
 
 
+def _slope_line(result: Result, model: str) -> str:
+    posterior = result.posteriors[model]
+    unit = unit_of(result, posterior.slope_name)
+    slope = slope_text(scaled(posterior.slope, unit), unit.name)
+    line = f"  {MODEL_TITLES[model]:<19} {posterior.slope_name} = {slope}"
+    if posterior.evidence:
+        probability, factor = evidence_text(posterior.evidence)
+        line += f"; P(not zero) {probability}, Bayes factor {factor}"
+    return line
+
+
 def reproduction(result: Result) -> tuple[str, str] | None:
-    """The command line and the Python that repeat this analysis."""
+    """Give the command line and the Python that repeat this analysis, or None if nothing can."""
     recipe = result.recipe
     if recipe is None or result.settings.variant:
         return None
@@ -85,5 +94,6 @@ def reproduction(result: Result) -> tuple[str, str] | None:
 
 
 def map_reproduction(maps: CrystalMaps) -> tuple[str, str] | None:
-    recipe = maps.recipe
-    return (recipe.command(maps.settings, "map"), recipe.python(maps.settings, "map")) if recipe else None
+    if maps.recipe is None:
+        return None
+    return maps.recipe.command(maps.settings, "map"), maps.recipe.python(maps.settings, "map")

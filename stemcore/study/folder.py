@@ -20,6 +20,7 @@ from stemcore.study.settings import Setting, Study
 
 RESULT_FILES = ("study.json", "study.csv", "alpha1.csv")
 _MOST_BYTES = 200_000_000
+_TEXT_COLUMNS = ("setting", "model", "parameter", "error", "verdict")
 
 
 def describe(study: Study) -> dict[str, Any]:
@@ -38,7 +39,7 @@ def _study_of(description: dict[str, Any]) -> Study:
     settings = []
     for plain in description["settings"]:
         half_widths = tuple(plain["half_widths"]) if plain["half_widths"] else None
-        settings.append(Setting(**plain | {"scene": Scene(**plain["scene"]), "half_widths": half_widths}))
+        settings.append(Setting(plain["name"], Scene(**plain["scene"]), half_widths, plain["amplitude_prior_scale"]))
     return Study(
         tuple(settings),
         fit=unpack_settings(description["fit"]),
@@ -60,6 +61,7 @@ class StudyFolder:
             raise InputError(f"{path} holds results without their study.json; choose another folder.")
 
     def _continue(self, begun: Study) -> None:
+        """Take on the model of the study that was begun, or refuse if its data sets would not be like the rest."""
         self.study = replace(self.study, fit=replace(self.study.fit, variant=begun.fit.variant))
         if describe(self.study) != describe(begun):
             raise InputError(
@@ -75,7 +77,7 @@ class StudyFolder:
         return self._path / "datasets" / f"{self._places[setting]}-{index}.json"
 
     def finished(self) -> list[dict[str, Any]]:
-        """A record that cannot be read counts as not done."""
+        """Read the finished data sets' records. One that cannot be read counts as not done."""
         records = []
         for setting in self._places:
             for index in range(self.study.datasets):
@@ -87,17 +89,14 @@ class StudyFolder:
 
     def add(self, record: dict[str, Any]) -> None:
         if not (self._path / "study.json").exists():
-            write_files({self._path / "study.json": _json_bytes(describe(self.study))})
+            description = json.dumps(describe(self.study), indent=1) + "\n"
+            write_files({self._path / "study.json": description.encode()})
         write_files({self._record_path(record["setting"], record["index"]): json.dumps(record).encode()})
 
     def write_tables(self, result: StudyResult) -> None:
-        """study.json stays as `add` wrote it, so that the command that began the study goes on resuming it."""
+        """Write the two tables. study.json stays as `add` wrote it, so that the same command goes on resuming."""
         tables = {"study.csv": csv_bytes(result.table, 6), "alpha1.csv": csv_bytes(result.alpha1, 5)}
         write_files({self._path / name: content for name, content in tables.items()})
-
-
-def _json_bytes(description: dict[str, Any]) -> bytes:
-    return json.dumps(description, indent=1).encode() + b"\n"
 
 
 def _parse_description(content: bytes) -> Study:
@@ -112,39 +111,36 @@ def _parse_description(content: bytes) -> Study:
 
 
 def parse_results(contents: dict[str, bytes]) -> StudyResult:
-    if missing := [name for name in RESULT_FILES if name not in contents]:
+    """Read a study from the contents of its `RESULT_FILES`, by name."""
+    missing = [name for name in RESULT_FILES if name not in contents]
+    if missing:
         raise InputError(f"The study's {' and '.join(missing)} must be there too; add {', '.join(RESULT_FILES)}.")
-    study, texts = _parse_description(contents["study.json"]), ("setting", "model", "parameter", "error", "verdict")
+    study = _parse_description(contents["study.json"])
     try:
-        table, alpha1 = (
-            pd.read_csv(
-                io.BytesIO(contents[name]), dtype={key: str if key in texts else float for key in (*columns, *later)}
-            )
-            for name, columns, later in (
-                ("study.csv", TABLE_COLUMNS, ()),
-                ("alpha1.csv", INTERVAL_COLUMNS, SCORE_COLUMNS),
-            )
-        )
-        table, alpha1 = (
-            table[list(TABLE_COLUMNS)],
-            alpha1[list(INTERVAL_COLUMNS)].join(alpha1.reindex(columns=SCORE_COLUMNS)),
-        )
-        result = StudyResult(table, alpha1, describe(study))
-        known = {setting.name for setting in study.settings}
-        if not set(table["setting"].str.lstrip("'")) <= known:
-            raise ValueError
+        table = _parse_table(contents["study.csv"], TABLE_COLUMNS)
+        alpha1 = _parse_table(contents["alpha1.csv"], INTERVAL_COLUMNS, optional=SCORE_COLUMNS)
+        # A name that a spreadsheet would take for a formula was written after an apostrophe.
+        names = set(table["setting"].str.lstrip("'"))
+        if names <= {setting.name for setting in study.settings}:
+            return StudyResult(table, alpha1, describe(study))
     except (ValueError, TypeError, KeyError):
-        raise InputError("The study's files are damaged or do not belong together; run the study again.") from None
-    return result
+        pass
+    raise InputError("The study's files are damaged or do not belong together; run the study again.")
+
+
+def _parse_table(content: bytes, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> pd.DataFrame:
+    types = {name: str if name in _TEXT_COLUMNS else float for name in (*required, *optional)}
+    table = pd.read_csv(io.BytesIO(content), dtype=types)
+    return table[list(required)].join(table.reindex(columns=optional))
 
 
 def open_study(folder: str | Path) -> StudyResult:
-    """The tables of a finished study."""
+    """Read the tables of a finished study."""
     for name in RESULT_FILES:
         require_file(Path(folder, name), _MOST_BYTES)
     return parse_results({name: Path(folder, name).read_bytes() for name in RESULT_FILES})
 
 
 def precomputed(preset: str) -> StudyResult:
-    """The full study that ships with the package; `make study` regenerates it."""
+    """Open the full study that ships with the package; `make study` regenerates it."""
     return open_study(Path(__file__).parent / "precomputed" / preset)

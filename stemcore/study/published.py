@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from stemcore.study.results import STATISTICS, StudyResult
-from stemcore.study.settings import SETTINGS, Setting
+from stemcore.study.settings import SETTINGS
 
 _MODELS = ("simple", "spatial", "hierarchical")
 # Table 2
@@ -42,37 +42,42 @@ _OTHERS = {
     ("hierarchical", "r_pix"): (-0.01, 0.008, 48, 0.0003),
     ("hierarchical", "rho_pix"): (-0.33, 0.217, 63, 0.17),
 }
-PUBLISHED: dict[tuple[str, ...], tuple[float, ...]] = {
-    **{
-        (name, model, "alpha1"): row for name, rows in _ALPHA1.items() for model, row in zip(_MODELS, rows, strict=True)
-    },
-    **{(name, "hierarchical", "alpha1"): row for name, row in _SENSITIVITY.items()},
-    **{("sigma140", *key): row for key, row in _OTHERS.items()},
-}
 
 
-def _same(described: dict[str, Any], setting: Setting) -> bool:
-    windows = tuple(described["half_widths"] or ()) == setting.half_widths
-    return (
-        windows
-        and described["scene"] == asdict(setting.scene)
-        and described["amplitude_prior_scale"] == setting.amplitude_prior_scale
-    )
+def _published_rows() -> dict[tuple[str, str, str], tuple[float, ...]]:
+    """Key each row of the paper's tables by its setting, model and parameter."""
+    rows: dict[tuple[str, str, str], tuple[float, ...]] = {}
+    for setting, by_model in _ALPHA1.items():
+        for model, row in zip(_MODELS, by_model, strict=True):
+            rows[setting, model, "alpha1"] = row
+    for setting, row in _SENSITIVITY.items():
+        rows[setting, "hierarchical", "alpha1"] = row
+    for (model, parameter), other in _OTHERS.items():
+        rows["sigma140", model, parameter] = other
+    return rows
+
+
+def _papers_name(described: dict[str, Any]) -> str:
+    """Name the paper's setting that this one is, whatever the study calls it. The name is empty if there is none."""
+    for name in (*_ALPHA1, *_SENSITIVITY):
+        setting = SETTINGS[name]
+        if (
+            tuple(described["half_widths"] or ()) == setting.half_widths
+            and described["scene"] == asdict(setting.scene)
+            and described["amplitude_prior_scale"] == setting.amplitude_prior_scale
+        ):
+            return name
+    return ""
 
 
 def with_published(result: StudyResult) -> pd.DataFrame:
-    """The study's table with a `paper_` column for each statistic, filled where the setting is one of the paper's."""
-    papers = {
-        described["name"]: name
-        for described in result.description["settings"]
-        for name in (*_ALPHA1, *_SENSITIVITY)
-        if _same(described, SETTINGS[name])
-    }
-    keys = result.table[["setting", "model", "parameter"]].itertuples(index=False)
+    """Add a `paper_` column for each statistic to the study's table, filled where a setting is one of the paper's."""
+    papers_names = {described["name"]: _papers_name(described) for described in result.description["settings"]}
+    published = _published_rows()
+    unpublished = [None] * len(STATISTICS)
     rows = [
-        PUBLISHED.get((papers.get(setting, ""), model, parameter), (None,) * 4) for setting, model, parameter in keys
+        published.get((papers_names.get(row.setting, ""), row.model, row.parameter), unpublished)
+        for row in result.table.itertuples()
     ]
-    published = pd.DataFrame(
-        rows, columns=[f"paper_{name}" for name in STATISTICS], index=result.table.index, dtype=float
-    )
-    return result.table.join(published)
+    headings = [f"paper_{name}" for name in STATISTICS]
+    return result.table.join(pd.DataFrame(rows, columns=headings, index=result.table.index, dtype=float))

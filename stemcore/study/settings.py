@@ -1,4 +1,4 @@
-"""What a study varies. Light to import, so that the command line can show its help at once."""
+"""What a study varies. Quick to import, so that the command line can show its help at once."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,13 +11,40 @@ from stemcore.simulate.scene import ALL_FAULTS, CROWDED, RELATED, RELATED_FAULTY
 
 @dataclass(frozen=True)
 class Setting:
+    """One kind of simulated image in a study. `named_settings` gives the built-in ones.
+
+    Parameters
+    ----------
+    name
+        Its label in the study's tables.
+    scene
+        The true values that its images are simulated with.
+    half_widths
+        The half-widths of the A and B windows, in pixels; by default the largest useful pair that fits each image.
+    amplitude_prior_scale
+        Multiplies the variance of the amplitude prior. Any value but 1 needs the paper preset.
+    """
+
     name: str
     scene: Scene
-    half_widths: tuple[int, int] | None = None  # None: the largest useful pair that fits each image
+    half_widths: tuple[int, int] | None = None
     amplitude_prior_scale: float = 1.0
 
     def changed(self, name: str, true_values: dict[str, Any]) -> "Setting":
-        """Fixed windows suit only the lattice that they were chosen for."""
+        """Copy this setting with other true values.
+
+        Parameters
+        ----------
+        name
+            The new setting's name.
+        true_values
+            Fields of `Scene`, with their new values.
+
+        Returns
+        -------
+        Setting
+            It loses its `half_widths` if the lattice or the columns' widths change, since they may no longer fit.
+        """
         same_lattice = not true_values.keys() & {"spacing", "psi_A", "psi_B", "rotation"}
         return replace(
             self,
@@ -27,7 +54,18 @@ class Setting:
         )
 
     def fit_settings(self, shared: FitSettings) -> FitSettings:
-        """Give the study's settings of the fit, with this setting's amplitude prior."""
+        """Give the settings that this setting's images are fitted under.
+
+        Parameters
+        ----------
+        shared
+            The study's `fit`.
+
+        Returns
+        -------
+        FitSettings
+            Those settings, with this setting's amplitude prior.
+        """
         if self.amplitude_prior_scale == 1:
             return shared
         return replace(shared, amplitude_prior_scale=self.amplitude_prior_scale)
@@ -77,17 +115,34 @@ STUDY_FIT = FitSettings(chains=2, draws=350, warmup=150)
 
 @dataclass(frozen=True)
 class Study:
+    """A simulation study: what to simulate, how often, and how to fit it. `run_study` carries it out.
+
+    Parameters
+    ----------
+    settings
+        One or more, with different names.
+    datasets
+        The number of images that are simulated and fitted for each setting.
+    fit
+        By default two chains of 350 draws, under the default preset. Its seed also seeds the images.
+    automatic
+        Locate the columns as in a user's image, and not in the boxes that they were drawn in.
+    question
+        A question to ask in place of the paper's. Of `fit`, only the chains, draws and seed then apply.
+    """
+
     settings: tuple[Setting, ...]
-    datasets: int = 100  # for each setting
-    fit: FitSettings = STUDY_FIT  # its seed also seeds the images
-    automatic: bool = False  # find the columns as for a user's image, and not in the boxes that they were drawn in
-    question: Question | None = None  # in place of the paper's; then only the fit's chains, draws and seed apply
+    datasets: int = 100
+    fit: FitSettings = STUDY_FIT
+    automatic: bool = False
+    question: Question | None = None
 
     def __post_init__(self) -> None:
         require_whole("The number of data sets", self.datasets, 1, 100_000)
         if self.question:
             require_known(self.question)
-            if "line_distance" in self.question.names or any(own.scene.generator == "paper" for own in self.settings):
+            has_boxed_images = any(setting.scene.generator == "paper" for setting in self.settings)
+            if has_boxed_images or "line_distance" in self.question.names:
                 raise InputError(
                     "A study of another question needs the realistic generator, and has no line; "
                     "use a setting such as related, and another covariate."
@@ -101,12 +156,12 @@ class Study:
 
 
 def named_settings(*names: str) -> tuple[Setting, ...]:
-    """Built-in settings of a study.
+    """Look up built-in settings of a study.
 
     Parameters
     ----------
     *names
-        Of settings, or of groups of them; docs/study.md lists both.
+        The names of settings, or of groups of them; docs/study.md lists both.
 
     Returns
     -------
@@ -125,13 +180,9 @@ def named_settings(*names: str) -> tuple[Setting, ...]:
 
 
 def study_label(study: Study) -> str:
-    """It tells one run from another."""
-    names = (
-        ", ".join(setting.name for setting in study.settings)
-        if len(study.settings) < 3
-        else f"{study.settings[0].name} and others"
-    )
-    asked = (
-        f"{study.question.response} on {study.question.covariate}" if study.question else f"{study.fit.preset} preset"
-    )
-    return f"{names}; {asked}; {study.datasets} data sets, seed {study.fit.seed}"
+    """Describe a study in one line that tells it from other runs."""
+    names = [setting.name for setting in study.settings]
+    settings = ", ".join(names) if len(names) < 3 else f"{names[0]} and others"
+    question = study.question
+    asked = f"{question.response} on {question.covariate}" if question else f"{study.fit.preset} preset"
+    return f"{settings}; {asked}; {study.datasets} data sets, seed {study.fit.seed}"

@@ -16,7 +16,7 @@ _MOST_CELLS = 400
 
 
 class CellImage(NamedTuple):
-    """Places are in the image's pixels, from one of the largest grain's `anchor` columns."""
+    """A picture of the mean cell. Its places are in pixels, from one of the largest grain's `anchor` columns."""
 
     values: Floats
     origin: Floats  # of the first value
@@ -26,20 +26,25 @@ class CellImage(NamedTuple):
 
 
 def mean_cell_image(image: Image, columns: Columns) -> CellImage:
-    vectors, rows = columns.lattice_vectors_px, columns.rows[columns.anchor]
+    """Average the cells nearest to the middle of the largest grain."""
+    vectors = columns.lattice_vectors_px
+    rows = columns.rows[columns.anchor]
     points = columns.positions[rows[columns.grain[rows] == 0]]
-    points = points[np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1))[:_MOST_CELLS]]
+    from_middle = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    points = points[np.argsort(from_middle)[:_MOST_CELLS]]
+
     outline = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) @ vectors
-    middle, reach = outline[2] / 2, 0.85 * np.ptp(outline, axis=0).max()
+    middle = vectors.sum(axis=0) / 2
+    reach = 0.85 * np.ptp(outline, axis=0).max()
     region = region_around(image, points, reach)
     pixels = nan_at_gaps(image, region)
-    cell = Detail(np.nan_to_num(pixels, nan=float(np.nanmean(pixels))), vectors).mean_cell(points - region[:2], vectors)
+    filled = np.nan_to_num(pixels, nan=float(np.nanmean(pixels)))
+    cell = Detail(filled, vectors).mean_cell(points - (region.x0, region.y0), vectors)
+
     x, y = middle[:, None] + np.linspace(-reach, reach, _SAMPLES)
-    sites = [(fraction % 1 + THREE_BY_THREE) @ vectors for fraction in columns.fractions]
-    return CellImage(
-        cell.at(np.dstack(np.meshgrid(x, y)) @ np.linalg.inv(vectors)),
-        middle - reach,
-        float(x[1] - x[0]),
-        outline,
-        [places[np.abs(places - middle).max(axis=1) < reach] for places in sites],
-    )
+    fractions = np.dstack(np.meshgrid(x, y)) @ np.linalg.inv(vectors)
+    sites = []
+    for fraction in columns.fractions:
+        places = (fraction % 1 + THREE_BY_THREE) @ vectors
+        sites.append(places[np.abs(places - middle).max(axis=1) < reach])
+    return CellImage(cell.at(fractions), origin=middle - reach, step=float(x[1] - x[0]), outline=outline, sites=sites)

@@ -6,24 +6,24 @@ import plotly.graph_objects as go
 from stemcore.checks.predictive import OUTLIER_SCORE, PredictiveChecks
 from stemcore.checks.profiles import Traces
 from stemcore.checks.variograms import Variogram
-from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.data.columns import AMPLITUDE, SITE_NAMES, A, B
 from stemcore.present.plots.picture import Backdrop, add_points, picture_panels, polylines
-from stemcore.present.plots.style import ALERT, DIVERGING, NEUTRAL, SITE_COLOURS, Panels, faded
+from stemcore.present.plots.style import ALERT, DIVERGING, GREYS, NEUTRAL, SITE_COLOURS, Panels, faded, thinned
 
 _MOST_TRACES = 1000
 
 
 def traces_figure(traces: list[Traces]) -> go.Figure:
+    """Draw the cuts through each site's columns, with their mean and its Gaussian fit."""
     panels = Panels(2, 2, 270)
     for panel, trace in enumerate(traces):
-        title = f"{SITE_NAMES[trace.site]}, {trace.direction}"
-        panels.axes(panel, "Distance from the window's centre (px)", "Intensity (counts)", title)
-        shown = trace.traces[:: -(-len(trace.traces) // _MOST_TRACES)]
+        site = SITE_NAMES[trace.site]
+        colour = SITE_COLOURS[trace.site]
+        panels.axes(panel, "Distance from the window's centre (px)", "Intensity (counts)", f"{site}, {trace.direction}")
+        shown = thinned(trace.traces, _MOST_TRACES)
         lines = polylines(np.stack([np.broadcast_to(trace.steps, shown.shape), shown], axis=-1))
-        panels.add(
-            panel, **lines, name="Each column", line={"color": faded(NEUTRAL, 0.22), "width": 0.6}, hoverinfo="skip"
-        )
-        colour, site = SITE_COLOURS[trace.site], SITE_NAMES[trace.site]
+        faint = {"color": faded(NEUTRAL, 0.22), "width": 0.6}
+        panels.add(panel, **lines, name="Each column", line=faint, hoverinfo="skip")
         panels.add(
             panel,
             x=trace.steps,
@@ -65,7 +65,7 @@ def variograms_figure(variograms: list[Variogram], unit: str, curve_name: str = 
 
 def mean_residual_figure(checks: PredictiveChecks) -> go.Figure:
     panels = Panels(1, 2)
-    shares = [100 * site.mean_residual / abs(site.columns[:, 2].mean()) for site in checks.sites]
+    shares = [100 * site.mean_residual / abs(site.columns[:, AMPLITUDE].mean()) for site in checks.sites]
     limit = max(3, *(np.abs(share).max() for share in shares))
     for panel, (site, share) in enumerate(zip(checks.sites, shares, strict=True)):
         panels.picture_axes(panel, ("x from the centre (px)", "y from the centre (px)"), f"{SITE_NAMES[panel]} windows")
@@ -88,23 +88,20 @@ def outliers_figure(backdrop: Backdrop, checks: PredictiveChecks) -> go.Figure:
     panels = picture_panels(backdrop, 480)
     for name, site, symbol in zip(SITE_NAMES[:2], checks.sites, ("circle-open", "diamond-open"), strict=True):
         label = f"{name} columns over {OUTLIER_SCORE} sd out ({site.outliers.sum()})"
-        add_points(
-            panels,
-            site.columns[site.outliers],
-            label,
-            {"color": ALERT, "size": 14, "symbol": symbol, "line": {"width": 2.5}},
-        )
+        marker = {"color": ALERT, "size": 14, "symbol": symbol, "line": {"width": 2.5}}
+        add_points(panels, site.columns[site.outliers], label, marker)
     panels.layout["showlegend"] = True
     return panels.figure()
 
 
 def window_figure(checks: PredictiveChecks, site: int, index: int) -> go.Figure:
-    """Data, fit and residual of one window."""
+    """Draw the data, the fit and the residual of one window."""
     data, fit = checks.sites[site].window(index)
-    pixels, panels = checks.sites[site].pixels, Panels(1, 3, 280)
+    pixels = checks.sites[site].pixels
+    panels = Panels(1, 3, 280)
     x, y = pixels.centres[index, :, None] + pixels.steps
     limit = np.abs(data - fit).max()
-    grey = {"colorscale": [[0, "black"], [1, "white"]], "zmin": data.min(), "zmax": data.max()}
+    grey = {"colorscale": GREYS, "zmin": data.min(), "zmax": data.max()}
     parts = [
         ("Data", data, grey),
         ("Fit", fit, grey),
@@ -112,6 +109,6 @@ def window_figure(checks: PredictiveChecks, site: int, index: int) -> go.Figure:
     ]
     for panel, (title, values, colours) in enumerate(parts):
         panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title)
-        bar = panels.colour_bar(panel, "Residual (counts)" if panel == 2 else "")
+        bar = panels.colour_bar(panel, "Residual (counts)" if title == "Residual" else "")
         panels.add(panel, "heatmap", x=x, y=y, z=values, showscale=panel > 0, colorbar=bar, name=title, **colours)
     return panels.figure()

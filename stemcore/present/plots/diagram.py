@@ -7,21 +7,20 @@ from stemcore.data.columns import A, B
 from stemcore.present.plots.style import NEUTRAL, SITE_COLOURS, Panels, faded
 
 _CORNERS = np.array([[-0.5, 0.5], [0.5, 0.5], [0.5, -0.5], [-0.5, -0.5]])
+_EDGES_AND_DIAGONALS = [0, 1, 2, 3, 0, 2, 1, 3]  # as one path through the corners
 
 
 def displacement_diagram(brightness: float, alpha1: float) -> go.Figure:
-    """`brightness` is that of the upper left B column, where the other three are 1."""
+    """Draw a cell whose upper left B column has this `brightness`, where the other three have 1."""
     weights = np.array([brightness, 1, 1, 1])
     weighted = weights @ _CORNERS / weights.sum()
-    panels, limits = (
-        Panels(row_height=400),
-        {"range": [-0.72, 0.72], "constrain": "domain", "showgrid": False, "dtick": 0.5},
-    )
+    panels = Panels(row_height=400)
+    limits = {"range": [-0.72, 0.72], "constrain": "domain", "showgrid": False, "dtick": 0.5}
     panels.axes(0, "x (unit cells)", "y (unit cells)", x=limits, y=limits | {"scaleanchor": "x"})
     panels.layout["legend"] = {"x": 1.02, "y": 0.5, "yanchor": "middle", "itemsizing": "constant"}
     panels.layout["margin"] |= {"t": 10}
-    outline = np.vstack([_CORNERS, _CORNERS[0], _CORNERS[2], _CORNERS[1], _CORNERS[3]])
-    panels.add(0, x=outline[:, 0], y=outline[:, 1], line={"color": faded(NEUTRAL, 0.35), "width": 1}, hoverinfo="skip")
+    path_x, path_y = _CORNERS[_EDGES_AND_DIAGONALS].T
+    panels.add(0, x=path_x, y=path_y, line={"color": faded(NEUTRAL, 0.35), "width": 1}, hoverinfo="skip")
 
     def mark(name: str, points: np.ndarray, **marker: object) -> None:
         x, y = np.atleast_2d(points).T
@@ -46,10 +45,10 @@ def displacement_diagram(brightness: float, alpha1: float) -> go.Figure:
         size=14,
         line={"color": NEUTRAL, "width": 1},
     )
-    for tip, colour in ((weighted, SITE_COLOURS[B]), (alpha1 * weighted, NEUTRAL)):
+    for (tip_x, tip_y), colour in ((weighted, SITE_COLOURS[B]), (alpha1 * weighted, NEUTRAL)):
         arrow = {
-            "x": tip[0],
-            "y": tip[1],
+            "x": tip_x,
+            "y": tip_y,
             "ax": 0,
             "ay": 0,
             "axref": "x",
@@ -57,6 +56,7 @@ def displacement_diagram(brightness: float, alpha1: float) -> go.Figure:
             "arrowcolor": colour,
             "arrowwidth": 2,
             "arrowhead": 2,
+            "text": "",
         }
-        panels.layout["annotations"].append(arrow | {"text": ""})
+        panels.layout["annotations"].append(arrow)
     return panels.figure()

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import plotly.graph_objects as go
 
-from stemcore.checks.microscope import Microscope, microscope_of
+from stemcore.checks.microscope import ColumnShape, Microscope, microscope_of
 from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image
 from stemcore.measure.measurement import Measurement
 from stemcore.present import microscope_text
-from stemcore.present.plots.style import DIVERGING, NEUTRAL, SITE_COLOURS, Panels
+from stemcore.present.plots.style import DIVERGING, GREYS, NEUTRAL, SITE_COLOURS, Panels
 from stemcore.present.units import Unit, length_unit
 
 _AXIS_LINES = ({"color": "#2B86C5"}, {"color": "#D55E00"})  # x and y
@@ -20,60 +20,61 @@ _MOST_SHAPES = 4  # side by side; the sentence has them all
 
 
 def shapes_figure(microscope: Microscope, unit: Unit) -> go.Figure:
+    """Draw each site's learned shape, and their profiles together in a last panel."""
     shapes = microscope.shapes[:_MOST_SHAPES]
-    count = len(shapes)
-    panels = Panels(1, count + 1, 320)
-    panels.axes(
-        count, unit.label("Distance from the centre"), "Share of the height", "Mean profile", y={"range": [-0.1, 1.03]}
-    )
+    last = len(shapes)
+    panels = Panels(1, last + 1, 320)
+    distance = unit.label("Distance from the centre")
+    panels.axes(last, distance, "Share of the height", "Mean profile", y={"range": [-0.1, 1.03]})
     for site, shape in enumerate(shapes):
-        steps, name = unit.scale * shape.steps, SITE_NAMES[site]
-        panels.picture_axes(site, (unit.label("x"), unit.label("y")), f"{name} columns")
-        levels = {"start": 0.05, "end": 0.95, "size": 0.15, "coloring": "heatmap"}
-        style = {"colorscale": [[0, "black"], [1, "white"]], "zmin": 0, "zmax": 1, "showscale": False, "name": name}
-        panels.add(
-            site,
-            "contour",
-            x=steps,
-            y=steps,
-            z=shape.values,
-            contours=levels,
-            line={"color": SITE_COLOURS[site], "width": 1},
-            **style,
-        )
-        middle = len(steps) // 2
-        arms = [line[middle::way] for line in (shape.values[middle], shape.values[:, middle]) for way in (1, -1)]
-        gaussian = np.exp(-0.5 * (shape.steps[middle:] / shape.width) ** 2)
-        panels.add(
-            count,
-            x=steps[middle:],
-            y=gaussian,
-            name="Gaussian of the same width",
-            line={"color": NEUTRAL, "dash": "dot"},
-        )
-        panels.add(
-            count,
-            x=steps[middle:],
-            y=np.mean(arms, axis=0),
-            name=f"{name}, learned",
-            line={"color": SITE_COLOURS[site]},
-        )
+        _add_contours(panels, site, shape, unit)
+        _add_profile(panels, last, site, shape, unit)
     return panels.figure()
 
 
+def _add_contours(panels: Panels, site: int, shape: ColumnShape, unit: Unit) -> None:
+    panels.picture_axes(site, (unit.label("x"), unit.label("y")), f"{SITE_NAMES[site]} columns")
+    panels.add(
+        site,
+        "contour",
+        x=unit.scale * shape.steps,
+        y=unit.scale * shape.steps,
+        z=shape.values,
+        contours={"start": 0.05, "end": 0.95, "size": 0.15, "coloring": "heatmap"},
+        line={"color": SITE_COLOURS[site], "width": 1},
+        colorscale=GREYS,
+        zmin=0,
+        zmax=1,
+        showscale=False,
+        name=SITE_NAMES[site],
+    )
+
+
+def _add_profile(panels: Panels, panel: int, site: int, shape: ColumnShape, unit: Unit) -> None:
+    """Draw the mean of the four arms from a shape's centre, beside a Gaussian."""
+    middle = len(shape.steps) // 2
+    row = shape.values[middle]
+    column = shape.values[:, middle]
+    profile = np.mean([row[middle:], row[middle::-1], column[middle:], column[middle::-1]], axis=0)
+    distances = shape.steps[middle:]
+    gaussian = np.exp(-0.5 * (distances / shape.width) ** 2)
+    x = unit.scale * distances
+    panels.add(panel, x=x, y=gaussian, name="Gaussian of the same width", line={"color": NEUTRAL, "dash": "dot"})
+    panels.add(panel, x=x, y=profile, name=f"{SITE_NAMES[site]}, learned", line={"color": SITE_COLOURS[site]})
+
+
 def rows_figure(microscope: Microscope, measurement: Measurement, unit: Unit) -> go.Figure:
-    panels, region = Panels(2, 1, 190), measurement.region
-    axis, first = ("x", region.x0) if measurement.transposed else ("y", region.y0)
-    for panel, (shifts, line) in enumerate(zip(microscope.shifts, _AXIS_LINES, strict=True)):
-        panels.axes(
-            panel, f"The row's {axis} (px)", unit.label(f"Shift in {'xy'[panel]}"), y={"matches": "y"} if panel else {}
-        )
+    """Draw each scan row's shift in x, above that in y."""
+    panels = Panels(2, 1, 190)
+    x_title = "The row's x (px)" if measurement.transposed else "The row's y (px)"
+    first_row = measurement.region.x0 if measurement.transposed else measurement.region.y0
+    for panel, (axis, shifts, line) in enumerate(zip("xy", microscope.shifts, _AXIS_LINES, strict=True)):
+        panels.axes(panel, x_title, unit.label(f"Shift in {axis}"), y={"matches": "y"} if panel else {})
         panels.rule(panel, "y", 0)
-        values = (unit.scale * shifts).astype(np.float32)
         panels.add(
             panel,
-            x=first + np.arange(len(shifts)),
-            y=values,
+            x=first_row + np.arange(len(shifts)),
+            y=(unit.scale * shifts).astype(np.float32),
             line=line | {"width": 1},
             hovertemplate="%{x}: %{y:.2g}<extra></extra>",
         )
@@ -99,31 +100,38 @@ def noise_figure(microscope: Microscope) -> go.Figure:
 
 
 def residuals_figure(microscope: Microscope) -> go.Figure:
-    panels, limit = Panels(1, 2, 430), float(np.nanquantile(np.abs(microscope.before), 0.99))
-    for panel, (title, values) in enumerate(
-        (("Before: round Gaussians", microscope.before), ("After: as learned", microscope.after))
-    ):
+    panels = Panels(1, 2, 430)
+    limit = float(np.nanquantile(np.abs(microscope.before), 0.99))
+    parts = [("Before: round Gaussians", microscope.before), ("After: as learned", microscope.after)]
+    for panel, (title, values) in enumerate(parts):
         panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title)
-        place = {
-            "x0": microscope.shown.x0,
-            "y0": microscope.shown.y0,
-            "zmin": -limit,
-            "zmax": limit,
-            "hoverinfo": "skip",
-        }
-        bar = {"showscale": panel == 1, "colorbar": panels.colour_bar(panel, "Residual (counts)")}
-        panels.add(panel, "heatmap", z=values, colorscale=DIVERGING, **place, **bar)
+        panels.add(
+            panel,
+            "heatmap",
+            z=values,
+            colorscale=DIVERGING,
+            x0=microscope.shown.x0,
+            y0=microscope.shown.y0,
+            zmin=-limit,
+            zmax=limit,
+            hoverinfo="skip",
+            showscale=panel == 1,
+            colorbar=panels.colour_bar(panel, "Residual (counts)"),
+        )
     return panels.figure()
 
 
 class View(NamedTuple):
+    """One part of the microscope: a sentence, and the function that draws it if there is anything to draw."""
+
     sentence: str
     figure: Callable[[], go.Figure] | None
 
 
 def microscope_views(measurement: Measurement, image: Image) -> dict[str, View]:
-    """By title, for the dashboard and the report alike."""
-    found, unit = microscope_of(measurement, image), length_unit(image.pixel_size_nm)
+    """Give each part of the microscope under its title, for the dashboard and the report alike."""
+    found = microscope_of(measurement, image)
+    unit = length_unit(image.pixel_size_nm)
     rows = (lambda: rows_figure(found, measurement, unit)) if found.shifts.any() else None
     return {
         "Learned shapes": View(microscope_text.describe_shapes(found, unit), lambda: shapes_figure(found, unit)),

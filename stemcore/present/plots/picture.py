@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +15,15 @@ from stemcore.data.image import Image, Region
 from stemcore.data.truth import Truth
 from stemcore.data.windows import window_centres
 from stemcore.locate.boundaries import boundaries_of
-from stemcore.present.plots.style import ALERT, SITE_COLOURS, SITE_SYMBOLS, Panels
+from stemcore.present.plots.style import ALERT, SITE_COLOURS, SITE_SYMBOLS, Panels, thinned
+from stemcore.present.units import long_unit
 from stemcore.runtime.arrays import Floats, Ints, binned_by
 
 _MOST_SHOWN = 1400  # pixels a side; a larger view is binned for display
 _LARGEST_PNG = 400_000  # pixels; beyond this the display copy is a JPEG
 _MOST_BOXES = 3000
 _MOST_MARKERS = 12_000  # of one kind
+_BOX_CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 CONTRAST = (0.5, 99.8)
 
 
@@ -35,6 +38,7 @@ class Backdrop:
 
     @property
     def view(self) -> tuple[float, ...]:
+        """The region's outer edges (x0, y0, x1, y1), which lie half a pixel from the pixels' centres."""
         return tuple(edge - 0.5 for edge in self.region)
 
     @property
@@ -52,56 +56,70 @@ class Backdrop:
 def make_backdrop(
     image: Image, region: Region | None = None, contrast: tuple[float, float] = CONTRAST, white: int = 255
 ) -> Backdrop:
-    """`contrast` is the pair of percentiles that become black and white. A lower `white` dims the picture."""
+    """Make the display copy. `contrast` is the percentiles that become black and white; a lower `white` dims it."""
     region = region or Region.within(image, None)
-    pixels, masked = image.pixels[region.slices], image.masked[region.slices]
-    pixels = np.where(masked, np.nan, pixels) if masked.any() else pixels
-    binning = min(-(-max(pixels.shape) // _MOST_SHOWN), min(pixels.shape))
-    shown = binned_by(pixels, binning)
-    sample = shown.ravel()[:: 1 + 2 * (shown.size // 400_000)]
+    pixels = image.pixels[region.slices]
+    masked = image.masked[region.slices]
+    if masked.any():
+        pixels = np.where(masked, np.nan, pixels)
+    binning = min(math.ceil(max(pixels.shape) / _MOST_SHOWN), min(pixels.shape))
+    grey = _grey_levels(binned_by(pixels, binning), contrast, white)
+    return Backdrop(region, binning, _data_url(grey), image.pixel_size_nm)
+
+
+def _grey_levels(values: Floats, contrast: tuple[float, float], white: int) -> np.ndarray:
+    # An odd stride does not keep to the same few columns of an image whose width is a power of two.
+    stride = 1 + 2 * (values.size // 400_000)
+    sample = values.ravel()[::stride]
     low, high = np.nanpercentile(sample, contrast) if np.isfinite(sample).any() else (0, 1)
-    grey = np.nan_to_num(np.clip((shown - low) / ((high - low) or 1), 0, 1) * white).astype(np.uint8)
-    kind, buffer = "png" if grey.size <= _LARGEST_PNG else "jpeg", io.BytesIO()
+    shares = np.clip((values - low) / ((high - low) or 1), 0, 1)
+    return np.nan_to_num(shares * white).astype(np.uint8)
+
+
+def _data_url(grey: np.ndarray) -> str:
+    kind = "png" if grey.size <= _LARGEST_PNG else "jpeg"
+    buffer = io.BytesIO()
     Picture.fromarray(grey).save(buffer, kind, quality=88, compress_level=1)
-    return Backdrop(
-        region, binning, f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}", image.pixel_size_nm
-    )
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
 def region_around(image: Image, points: Floats, margin: float) -> Region:
-    (x0, y0), (x1, y1) = (
-        np.maximum(points.min(axis=0) - margin, 0),
-        np.minimum(points.max(axis=0) + margin + 1, image.shape[::-1]),
-    )
+    """Give the part of the image that holds these points, with a margin."""
+    height, width = image.shape
+    x0, y0 = np.maximum(points.min(axis=0) - margin, 0)
+    x1, y1 = np.minimum(points.max(axis=0) + margin + 1, (width, height))
     return Region(int(x0), int(y0), int(x1), int(y1))
 
 
 def picture_panels(backdrop: Backdrop, height: int = 600, view: tuple[float, ...] | None = None) -> Panels:
     panels = Panels(row_height=height)
-    panels.picture_axes(0, view=view or backdrop.view)
+    view = view or backdrop.view
+    panels.picture_axes(0, view=view)
     backdrop.draw(panels)
-    add_scale_bar(panels, view or backdrop.view, backdrop.pixel_size_nm)
-    panels.layout["uirevision"] = str(view or backdrop.view)
+    add_scale_bar(panels, view, backdrop.pixel_size_nm)
+    panels.layout["uirevision"] = str(view)
     return panels
 
 
 def round_length(most: float) -> float:
-    """The largest of 1, 2 and 5 times a power of ten that is no more than this."""
+    """Give the largest of 1, 2 and 5 times a power of ten that is no more than this."""
     power = 10 ** np.floor(np.log10(most))
     return float(max(step * power for step in (1, 2, 5) if step * power <= most * 1.001))
 
 
 def add_scale_bar(panels: Panels, view: tuple[float, ...], pixel_size_nm: float | None) -> None:
     x0, y0, x1, y1 = view
-    length = round_length((x1 - x0) / 5 * (pixel_size_nm or 1))
-    left, y = x0 + 0.04 * (x1 - x0), y1 - 0.04 * min(y1 - y0, x1 - x0)
-    right = left + length / (pixel_size_nm or 1)
+    unit = long_unit(pixel_size_nm)
+    length = round_length((x1 - x0) / 5 * unit.scale)
+    left = x0 + 0.04 * (x1 - x0)
+    right = left + length / unit.scale
+    y = y1 - 0.04 * min(y1 - y0, x1 - x0)
     for colour, width in (("black", 9), ("white", 5)):
         panels.layout["shapes"].append(
             {"type": "line", "x0": left, "x1": right, "y0": y, "y1": y, "line": {"color": colour, "width": width}}
         )
     label = {
-        "text": f"{length:g} {'nm' if pixel_size_nm else 'px'}",
+        "text": f"{length:g} {unit.name}",
         "font": {"color": "white"},
         "bgcolor": "rgba(0,0,0,0.7)",
     }
@@ -109,14 +127,15 @@ def add_scale_bar(panels: Panels, view: tuple[float, ...], pixel_size_nm: float 
 
 
 def nearest_to_middle(points: Floats, most: int, middle: Floats | None = None) -> Ints:
-    """Figures of a large frame draw only this many columns in detail."""
+    """Pick the rows of at most this many points, from a square round the middle, to be drawn in detail."""
     middle = points.mean(axis=0) if middle is None else middle
     return np.sort(np.argsort(np.abs(points - middle).max(axis=1), kind="stable")[:most])
 
 
 def polylines(shapes: Floats) -> dict[str, Floats]:
-    """(n, points, 2) outlines as the x and y of one trace, with gaps between them."""
-    joined = np.concatenate([shapes, np.full((len(shapes), 1, 2), np.nan)], axis=1).reshape(-1, 2).astype(np.float32)
+    """Join (n, points, 2) outlines into the x and y of one trace, with gaps between them."""
+    gaps = np.full((len(shapes), 1, 2), np.nan)
+    joined = np.concatenate([shapes, gaps], axis=1).reshape(-1, 2).astype(np.float32)
     return {"x": joined[:, 0].copy(), "y": joined[:, 1].copy()}
 
 
@@ -138,24 +157,29 @@ def site_marker(site: int, size: float) -> dict[str, Any]:
 
 
 def _add_left_out(panels: Panels, columns: Columns, size: float) -> None:
-    is_vacant, for_maps = columns.status == Status.VACANCY, columns.measured & (columns.status != Status.USED)
-    groups = {
-        "Mapped, but not in alpha1": (for_maps, {"color": SITE_COLOURS[A], "size": size, "symbol": "circle-open"}),
-        "Vacancy": (is_vacant, {"color": ALERT, "size": size + 3, "symbol": "square-open", "line": {"width": 2}}),
-        "Left out": (~columns.measured & ~is_vacant, {"color": ALERT, "size": size + 1, "symbol": "x"}),
-    }
-    for name, (chosen, marker) in groups.items():
-        if len(rows := np.flatnonzero(chosen)[:_MOST_MARKERS]):
+    """Mark the columns that alpha1 does not use, each with the reason."""
+    is_vacant = columns.status == Status.VACANCY
+    is_only_mapped = columns.measured & (columns.status != Status.USED)
+    is_left_out = ~columns.measured & ~is_vacant
+    groups = [
+        (
+            "Mapped, but not in alpha1",
+            is_only_mapped,
+            {"color": SITE_COLOURS[A], "size": size, "symbol": "circle-open"},
+        ),
+        ("Vacancy", is_vacant, {"color": ALERT, "size": size + 3, "symbol": "square-open", "line": {"width": 2}}),
+        ("Left out", is_left_out, {"color": ALERT, "size": size + 1, "symbol": "x"}),
+    ]
+    for name, chosen, marker in groups:
+        rows = np.flatnonzero(chosen)[:_MOST_MARKERS]
+        if len(rows) == 0:
+            continue
+        if chosen is is_vacant:
+            texts = [f"site {SITE_NAMES[site]}" for site in columns.site[rows]]
+        else:
             texts = [REASONS[status] for status in columns.status[rows]]
-            texts = [f"site {SITE_NAMES[site]}" for site in columns.site[rows]] if name == "Vacancy" else texts
-            add_points(
-                panels,
-                columns.positions[rows],
-                name,
-                marker,
-                text=texts,
-                hovertemplate=f"{name}: %{{text}}<extra></extra>",
-            )
+        hover = f"{name}: %{{text}}<extra></extra>"
+        add_points(panels, columns.positions[rows], name, marker, text=texts, hovertemplate=hover)
 
 
 def columns_figure(backdrop: Backdrop, columns: Columns | None, truth: Truth | None = None) -> go.Figure:
@@ -166,8 +190,10 @@ def columns_figure(backdrop: Backdrop, columns: Columns | None, truth: Truth | N
         add_true_positions(panels, truth, backdrop.region, size + 5)
         for site in range(columns.site_count):
             points = columns.positions[(columns.status == Status.USED) & (columns.site == site)]
-            shown = points[:: -(-len(points) // _MOST_MARKERS)]
-            name = f"{SITE_NAMES[site]} columns" + (" (a sample)" if len(shown) < len(points) else "")
+            shown = thinned(points, _MOST_MARKERS)
+            name = f"{SITE_NAMES[site]} columns"
+            if len(shown) < len(points):
+                name += " (a sample)"
             add_points(panels, shown, name, site_marker(site, size))
         _add_left_out(panels, columns, size)
         if boundaries := boundaries_of(columns):
@@ -177,9 +203,9 @@ def columns_figure(backdrop: Backdrop, columns: Columns | None, truth: Truth | N
 
 
 def concerned_figure(image: Image, columns: Columns, rows: tuple[int, ...]) -> go.Figure:
-    """The columns that a check is about."""
+    """Mark the columns that a check is about."""
     panels = picture_panels(make_backdrop(image), 450)
-    points = columns.positions[list(rows[:: -(-len(rows) // _MOST_MARKERS)])]
+    points = columns.positions[thinned(np.array(rows), _MOST_MARKERS)]
     add_points(panels, points, "Concerned", {"color": ALERT, "size": 9, "symbol": "circle-open", "line": {"width": 2}})
     return panels.figure()
 
@@ -187,20 +213,33 @@ def concerned_figure(image: Image, columns: Columns, rows: tuple[int, ...]) -> g
 def windows_figure(
     backdrop: Backdrop, columns: Columns, half_widths: tuple[int, int], clashes: Ints, truth: Truth | None
 ) -> go.Figure:
-    centres, rows = window_centres(columns).astype(float), np.flatnonzero(columns.used)
-    rows = rows[nearest_to_middle(centres[rows], _MOST_BOXES, centres[clashes[0, 0]] if len(clashes) else None)]
-    (x0, y0), (x1, y1) = centres[rows].min(axis=0) - 20, centres[rows].max(axis=0) + 20
-    panels = picture_panels(backdrop, view=(x0, y0, x1, y1) if len(rows) < columns.used.sum() else None)
+    """Draw the windows on the image; of very many, those round the first pair that clashes, or round the middle."""
+    centres = window_centres(columns).astype(float)
+    used = np.flatnonzero(columns.used)
+    middle = centres[clashes[0, 0]] if len(clashes) else None
+    shown = used[nearest_to_middle(centres[used], _MOST_BOXES, middle)]
+    view = None
+    if len(shown) < len(used):
+        view = (*(centres[shown].min(axis=0) - 20), *(centres[shown].max(axis=0) + 20))
+    panels = picture_panels(backdrop, view=view)
     add_true_positions(panels, truth, backdrop.region, 3)
-    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-    groups = [
-        (rows[columns.site[rows] == site], f"{SITE_NAMES[site]} windows", SITE_COLOURS[site], 1) for site in (A, B)
-    ]
-    for members, name, colour, width in [*groups, (np.unique(clashes)[:_MOST_BOXES], "Overlapping", ALERT, 3)]:
-        if len(members):
-            boxes = centres[members, None] + (np.array(half_widths)[columns.site[members], None, None] + 0.5) * corners
-            # One path draws far faster than a line for each box; the empty trace is its legend entry.
-            path = "".join("M" + "L".join(f"{x:.1f},{y:.1f}" for x, y in box) + "Z" for box in boxes.tolist())
-            panels.layout["shapes"].append({"type": "path", "path": path, "line": {"color": colour, "width": width}})
-            panels.add(0, x=[None], y=[None], name=name, line={"color": colour, "width": width})
+
+    def add_boxes(rows: Ints, name: str, line: dict[str, Any]) -> None:
+        if len(rows) == 0:
+            return
+        reaches = np.array(half_widths)[columns.site[rows]] + 0.5
+        boxes = centres[rows, None] + reaches[:, None, None] * _BOX_CORNERS
+        # One path draws far faster than a line for each box; the empty trace is its legend entry.
+        panels.layout["shapes"].append({"type": "path", "path": _svg_path(boxes), "line": line})
+        panels.add(0, x=[None], y=[None], name=name, line=line)
+
+    for site in (A, B):
+        rows = shown[columns.site[shown] == site]
+        add_boxes(rows, f"{SITE_NAMES[site]} windows", {"color": SITE_COLOURS[site], "width": 1})
+    add_boxes(np.unique(clashes)[:_MOST_BOXES], "Overlapping", {"color": ALERT, "width": 3})
     return panels.figure()
+
+
+def _svg_path(polygons: Floats) -> str:
+    outlines = ("L".join(f"{x:.1f},{y:.1f}" for x, y in corners) for corners in polygons.tolist())
+    return "".join(f"M{outline}Z" for outline in outlines)
