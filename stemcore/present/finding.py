@@ -11,7 +11,7 @@ from stemcore.infer.posterior import Evidence, Summary
 from stemcore.infer.question import PAPERS_QUESTION, Question
 from stemcore.infer.result import Result
 from stemcore.present.questions import variable_phrase
-from stemcore.present.units import Unit, rounded, unit_of
+from stemcore.present.units import Unit, decimals_for, rounded, unit_of
 
 _FEWEST_NONZERO = 20  # draws, for an interval
 _SAME = 0.005  # a share that rounds to 0%
@@ -38,7 +38,7 @@ def slope_text(slope: Summary, unit: str = "") -> str:
     decimals = 4
     if slope.sd > 0:
         fewest = 0 if unit else 1
-        decimals = int(np.clip(1 - np.floor(np.log10(slope.sd)), fewest, 12))
+        decimals = max(decimals_for(slope.sd), fewest)
     value = f"{slope.mean:.{decimals}f} {unit}".strip()
     return f"{value} (95% interval {slope.hpd_low:.{decimals}f} to {slope.hpd_high:.{decimals}f})"
 

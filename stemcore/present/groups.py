@@ -26,7 +26,7 @@ DIFFERENCE = "difference"
 _SHARED = {
     "displacement": "A mistilt that all of a group's frames share is in no interval; record each at its own tilt.",
     "spacing": "An error of the pixel size that a group's frames share is in no interval; calibrate each frame.",
-    "light": "Counts depend on the detector's settings and the thickness, which must be alike in all the groups.",
+    "intensity": "Counts depend on the detector's settings and the thickness, which must be alike in all the groups.",
 }
 _LONGEST_LABEL = 28
 

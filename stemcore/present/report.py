@@ -137,7 +137,9 @@ def _microscope(measurement: Measurement, image: Image) -> Sections:
 
 
 def _chains(result: Result) -> Sections:
-    parts = [tag("p", convergence_sentence(result))]
+    parts = []
+    if sentence := convergence_sentence(result):
+        parts.append(tag("p", sentence))
     for model, fitted in result.posteriors.items():
         parts.append(tag("h3", MODEL_TITLES[model]))
         parts.append(table_html(tables.parameter_table(result, model)))
@@ -156,9 +158,14 @@ def _provenance(result: Result) -> Sections:
 
 
 def _settings_table(result: Result, windows: Windows) -> pd.DataFrame:
+    """Tabulate the settings that had a part in the fit."""
     settings = result.settings
     values = asdict(settings)
     del values["variant"]
+    if result.measurement:  # its chains choose their own warm-up
+        del values["warmup"]
+    if not settings.is_published and not settings.variant:
+        del values["amplitude_prior_scale"]
     values["preset"] = f"{settings.preset} {settings.variant}".strip()
     values["models"] = ", ".join(settings.models)
     values["draws"] = settings.draws or "until converged"
