@@ -68,7 +68,7 @@ def correlation_of(grid: Gridded) -> Correlation:
     rings = np.minimum(np.rint(steps).astype(int), farthest + 1).ravel()
 
     def by_ring(sums: Floats) -> Floats:
-        return np.bincount(rings, sums.ravel())[:-1]
+        return np.asarray(np.bincount(rings, sums.ravel())[:-1], float)
 
     counts = by_ring(pairs)
     has_pairs = counts > 0.5 / len(grid.values)

@@ -172,13 +172,12 @@ def _cell(values: Floats, own: Sublattice, baseline: Baseline) -> dict[str, Floa
     deformation = _gradient(edges, np.linalg.inv(grain_references)[:, grain])
 
     dilatation = (deformation.xx + deformation.yy) / 2 - 1
-    elongation = (deformation.xx - deformation.yy) / 2
-    shear = (deformation.xy + deformation.yx) / 2
+    elongation: Floats = (deformation.xx - deformation.yy) / 2
+    shear: Floats = (deformation.xy + deformation.yx) / 2
     if baseline.crystal_axes:
         first_vector = grain_references[..., 0, :]
-        elongation, shear = _in_turned_axes(
-            elongation, shear, np.arctan2(first_vector[..., Y], first_vector[..., X])[:, grain]
-        )
+        angles = np.arctan2(first_vector[..., Y], first_vector[..., X])
+        elongation, shear = _in_turned_axes(elongation, shear, angles[:, grain])
     rotation = np.arctan2(deformation.yx - deformation.xy, deformation.xx + deformation.yy)
 
     ratio = edges[baseline.c_vector].length / edges[1 - baseline.c_vector].length

@@ -85,9 +85,9 @@ def _without_specks(labels: Ints, ring: sparse.csr_array) -> Ints:
 
 def _k_means(points: Floats, count: int) -> Ints:
     """Label the points by k-means, from the best of a few fixed starts. All are 0 if there are not so many clusters."""
-    if len(points) < count:
-        return np.zeros(len(points), int)
     some = points[:: 1 + len(points) // _MOST_CLUSTERED]
+    if len(np.unique(some, axis=0)) < count:
+        return np.zeros(len(points), int)
     rng = np.random.default_rng(0)
     tried = []
     for _ in range(_STARTS):

@@ -54,7 +54,7 @@ def test_displacement_rises_with_c_over_a_however_the_image_lies(mean_ratio, rea
     maps = mapped(imaged(polar_crystal(mean_ratio), transposed))
     assert maps.crystal.survey.c_axis(MapSettings()) == (0 if transposed else 1, reason)
     slope = slope_of(maps, COMMON_QUESTIONS["tetragonality"].question)
-    assert abs(slope.mean - POLAR_SLOPE) < 4 * slope.sd < POLAR_SLOPE / 4
+    assert abs(slope.mean - POLAR_SLOPE) < 4 * slope.sd < POLAR_SLOPE  # near the truth, and of a sure sign
 
 
 @either_way

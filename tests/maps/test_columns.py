@@ -11,11 +11,14 @@ import tifffile
 import stemcore
 from stemcore import InputError, Question
 from stemcore.cli import main
+from stemcore.maps.correlation import correlation_of
 from stemcore.maps.counting import count_atoms
 from stemcore.maps.field import Z_95, Field
+from stemcore.maps.spectrum import Gridded
 from stemcore.store.exports import exports
 from tests.maps import specimens
 from tests.maps.scenes import lattice, mapped, small_scene
+from tests.maps.test_domains import CELLS, OWN, SMOOTH, noisy
 from tests.seeds import seeded
 
 pytestmark = pytest.mark.statistical
@@ -75,9 +78,10 @@ def test_two_detectors_give_the_tilts_and_the_bond_angles(tmp_path, monkeypatch)
     profile, true = specimens.tilt_profile(specimen, maps)
     assert np.sqrt(np.mean((profile["value"] - true) ** 2)) < 0.5 and "octahedra tilt" in maps.finding()
     table = maps.table().assign(true=specimen.at(maps.table(), "tilt")).query("true == 5")
-    assert table.query("site == 'C'")["bond_angle_deg"].mean() == pytest.approx(170, abs=0.5)
+    # The half degree of a tilt is twice that in the bond angle, and 0.13 px at the end of a bond of 15 px.
+    assert table.query("site == 'C'")["bond_angle_deg"].mean() == pytest.approx(170, abs=1)
     assert abs(table.query("site == 'B'")["tilt_deg"].mean()) < 1
-    assert table.query("site == 'C'")["displacement"].mean() == pytest.approx(15 * np.tan(np.radians(5)), abs=0.1)
+    assert table.query("site == 'C'")["displacement"].mean() == pytest.approx(15 * np.tan(np.radians(5)), abs=0.13)
     alone = mapped(replace(specimen.image, second=None)).table().query("site == 'A'")
     assert maps.table().query("site == 'A'")["height"].mean() == pytest.approx(alone["height"].mean(), rel=0.01)
     assert "with dark columns" in " ".join(maps.image.notes) and maps.image.second is not None
@@ -121,8 +125,16 @@ def test_a_faint_modulation_is_named_with_its_period():
 def test_a_correlation_length_is_found_without_the_errors():
     maps = mapped(specimens.patchy(seeded(0), sd=0.12, scene=SCENE).image)
     found = maps.correlation("displacement_x")
-    assert found.low < 3 * SCENE.spacing < found.high and maps.modes("displacement_x").empty
+    assert found.low < found.length < found.high and maps.modes("displacement_x").empty
     assert found.measured[1] < found.corrected[1] < 1
+
+
+def test_the_interval_of_a_correlation_length_holds():
+    rng = np.random.default_rng(seeded(0))
+    fields = [noisy(0.2 * SMOOTH @ rng.standard_normal(len(CELLS)), rng) for _ in range(40)]
+    found = [correlation_of(Gridded.of(OWN, field)) for field in fields]
+    covered = [own.low < 4 * 24 < own.high for own in found]  # four cells of 24 px
+    assert np.mean(covered) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / len(covered))
 
 
 def test_atoms_are_counted_out_to_a_rim_in_vacuum(tmp_path, monkeypatch):

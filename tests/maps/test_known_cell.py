@@ -37,11 +37,18 @@ def changed(maps, **settings):
     return maps.with_settings(replace(maps.settings, **settings))
 
 
-def shear_deg(maps):
+def shear_deg(maps, region):
+    _, top, _, bottom = region
     table = maps.table().query("site == 'A'")
+    table = table[table["y"].between(top, bottom)]
     cells = np.column_stack([table[["cell_i", "cell_j"]], np.ones(len(table))])
     first, second, _ = np.linalg.lstsq(cells, table[["specimen_x", "specimen_y"]])[0] @ (1, 1j)
     return abs(np.angle(second / first, deg=True) - 90)
+
+
+def errors_of_mean_spacing(maps, region):
+    field = maps.crystal.field("spacing_1", 1).unflagged
+    return field.errors[:, field.defined & maps.crystal.inside(region, 1)].mean(axis=1)
 
 
 def test_a_known_substrate_gives_the_films_cell_in_pm(maps):
@@ -51,9 +58,13 @@ def test_a_known_substrate_gives_the_films_cell_in_pm(maps):
         assert found.unit == "pm" and abs(found.value - true) < 4 * found.sd < 20
     plain = changed(maps, lattice_constant=None)
     assert abs(plain.mean("spacing_1", FILM, pm=True).value - 390.5) > 8
-    assert [shear_deg(own) for own in (plain, maps)] == pytest.approx([1, 0], abs=0.2)
+    # The scan wanders by 0.4 px, which shears a line through the frame, or through the reference's own cells, by 0.1°.
+    assert shear_deg(plain, (0, 0, SCENE.size, SCENE.size)) == pytest.approx(1, abs=0.4)
+    assert shear_deg(maps, SUBSTRATE) == pytest.approx(0, abs=0.4)
     # The reference's own error is now the film's too.
-    assert maps.mean("spacing_1", FILM).sd > 1.2 * plain.mean("spacing_1", FILM).sd
+    of_reference = errors_of_mean_spacing(plain, SUBSTRATE)
+    expected = errors_of_mean_spacing(plain, FILM) - of_reference
+    assert np.std(errors_of_mean_spacing(maps, FILM) - expected) < 0.7 * np.std(of_reference)
 
 
 def test_a_cell_of_another_shape_is_refused(maps):

@@ -113,7 +113,10 @@ def test_intervals_hold_with_every_fault(changes, smooth):
     for own in zip(*scores, strict=True):
         # At worst a whole row of cells shares one error: 4 frames of 12 rows, and three standard errors.
         # Smoothing joins at least three rows.
-        assert abs(np.log(np.sqrt(np.mean(np.concatenate(own) ** 2)))) < 3 / np.sqrt(2 * 4 * 12 / (3 if smooth else 1))
+        tolerance = np.exp(3 / np.sqrt(2 * 4 * 12 / (3 if smooth else 1)))
+        # Differences across the rows have cautious intervals. Over 60 frames their errors are 0.8 sds, or 0.7 smoothed.
+        most_cautious = 0.7 if smooth else 0.8
+        assert most_cautious / tolerance < np.sqrt(np.mean(np.concatenate(own) ** 2)) < tolerance
 
 
 def test_a_planes_mean_allows_for_what_its_row_shares():
@@ -143,7 +146,8 @@ def test_other_lattices_are_mapped(structure):
     image = Image(crystal(structure=structure, rotation=10.0, spacing=30.0, cells=(9, 9), width=0.1).pixels)
     maps = stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1)
     # Each column was moved at random by 1% of the cell, which is all the strain that there is.
-    assert 0.003 < maps.table()["strain_xx"].std() < 0.01
+    # That strains a cell of four corners by 1%, and one of six neighbours by 0.6%; noise adds to both.
+    assert 0.006 / 1.5 < maps.table()["strain_xx"].std() < 0.01 * 1.5
     assert len(maps.domains()) == 1
     assert maps.table()["order"].isna().all() == (structure == "honeycomb")
 

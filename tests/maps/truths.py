@@ -27,7 +27,8 @@ def true_table(maps, truth):
     positions = dict(zip(keys, true[:, :2], strict=True))
     is_b = (table["site"] == "B").to_numpy()
     design = np.column_stack([table[["cell_i", "cell_j"]], np.ones(len(table))])
-    lattice = np.linalg.lstsq(design[is_b], true[is_b, :2], rcond=None)[0][:2]
+    in_lattice = is_b & (table["flags"] == "").to_numpy()
+    lattice = np.linalg.lstsq(design[in_lattice], true[in_lattice, :2], rcond=None)[0][:2]
     c_vector = maps.crystal.survey.c_axis(maps.settings).vector
     others = {"A": true[is_b], "B": true[~is_b]}
     trees = {site: KDTree(columns[:, :2]) for site, columns in others.items()}
