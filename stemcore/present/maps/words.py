@@ -4,14 +4,13 @@ import re
 
 import numpy as np
 
-from stemcore.checks.locating import plain_notes
 from stemcore.data.columns import SITE_NAMES, A, B
 from stemcore.maps.averages import Mean, mean_from, mean_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, POSITION, QUANTITIES
 from stemcore.maps.shapes import ELLIPSE
-from stemcore.present.maps.scan_words import distortion_sentence, flags_sentence
+from stemcore.present.maps.scan_words import distortion_sentence
 from stemcore.present.methods import how_columns_were_made
 from stemcore.present.units import Unit, length_unit, quantity_unit, rounded
 from stemcore.runtime.arrays import Floats
@@ -208,20 +207,6 @@ def probe_sentence(maps: CrystalMaps) -> str:
     size = with_interval(ellipticity, unit_of(maps, "ellipticity"))
     direction = along(float(np.degrees(doubled_angle)) / 2)
     return f"All columns share an ellipticity of {size} {direction}, which the probe or a mistilt can give."
-
-
-def map_notes(maps: CrystalMaps) -> list[str]:
-    """How the maps were made from this image; nothing here is a reason for doubt."""
-    # The finding has the grains and the vacancies.
-    located = [note for note in plain_notes(maps.survey.columns) if not note.startswith(("Grain", "Vacancies"))]
-    own = (
-        known_cell_sentence(maps),
-        geometry_sentence(maps),
-        probe_sentence(maps),
-        distortion_sentence(maps),
-        flags_sentence(maps.survey.measurement),
-    )
-    return [*maps.image.notes, *(with_elements(maps, note) for note in (*located, *own) if note)]
 
 
 def against_truth(maps: CrystalMaps, name: str, site: int) -> str:
