@@ -19,6 +19,7 @@ from stemcore.runtime.arrays import Floats
 _ATOMAP_TYPE = "Atom_Lattice"
 _LONGEST_LAYER = 1024  # pixels a side; a map has only one value a cell
 _IN_A_CELL = 0.75  # of a cell's size, within which a pixel shows its nearest column
+_GROUPS_OF_EVERY_SITE = ("displacement", "intensity", "bonds")  # the others are written for the first site only
 
 
 def _positions(maps: CrystalMaps, site: int) -> Floats:
@@ -97,7 +98,7 @@ def _layers(maps: CrystalMaps, step: int) -> dict[str, Floats]:
     for site, sublattice in enumerate(maps.survey.sites):
         _, nearest = KDTree(sublattice.points).query(pixels, distance_upper_bound=reach)
         for name in maps.offered():
-            if maps.has(name, site) and (site == 0 or QUANTITIES[name].group in ("displacement", "light", "bonds")):
+            if maps.has(name, site) and (site == 0 or QUANTITIES[name].group in _GROUPS_OF_EVERY_SITE):
                 unit = quantity_unit(name, maps.pixel_size_nm)
                 # A pixel with no column within reach gets the index after the last.
                 values = np.append(unit.scale * maps.estimates(name, site).values, np.nan).astype(np.float32)

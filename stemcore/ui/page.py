@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 import streamlit as st
 
 from stemcore.data.windows import Windows
+from stemcore.infer.result import Result
 from stemcore.runtime.limits import LOCAL_MARK, Limits, current_limits
 from stemcore.ui import keeping
 from stemcore.ui.parts import downloads
@@ -20,9 +21,7 @@ from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.tab import rerun_on_reconnecting, watch_tab
 from stemcore.ui.wording import plain
 from stemcore.version import __version__
-from stemcore.workflow.analysis import Analysis
 from stemcore.workflow.compilation import start_compiling
-from stemcore.workflow.relation import Relation
 
 
 class Page(NamedTuple):
@@ -165,7 +164,7 @@ def need_windows(workspace: Workspace) -> Windows:
     return snapshot.windows
 
 
-def need_analysis(workspace: Workspace) -> Analysis:
+def need_analysis(workspace: Workspace) -> Result:
     if analysis := workspace.analysis:
         return analysis
     if workspace.runner.is_active("fit", workspace.key):
@@ -175,7 +174,7 @@ def need_analysis(workspace: Workspace) -> Analysis:
     _send_to(FIT, "First fit the models.")
 
 
-def need_relation(workspace: Workspace) -> Relation:
+def need_relation(workspace: Workspace) -> Result:
     need_columns(workspace)
     if refusal := workspace.questions.refusal:
         _send_to(FIT, f"First choose another question. {refusal}")

@@ -40,7 +40,7 @@ def band_fits(sums: Floats, rows: Floats) -> Floats:
     template_squares = by_band(centred(GAIN, GAIN))
     residual_squares = by_band(centred(RESIDUAL, RESIDUAL))
     pixels = by_band(row_pixels)
-    is_seen = (pixels > np.median(pixels) / 3) & (template_squares > max(0.1 * np.median(template_squares), 0))
+    is_seen = (pixels > np.median(pixels) / 3) & (template_squares > max(0.1 * float(np.median(template_squares)), 0))
     template_squares = np.where(is_seen, template_squares, np.nan)
     contrasts = frame_by_template / template_squares
     errors = np.sqrt(np.abs(residual_squares) / pixels / template_squares)
