@@ -5,8 +5,8 @@ workspace = set_up(FIT)
 if relating.choose_question(workspace):
     relating.fit_and_show(workspace)
 else:
-    need_windows(workspace)
-    fitting.choose_settings(workspace)
+    windows = need_windows(workspace)
+    fitting.choose_settings(workspace, windows)
     fitting.run_controls(workspace)
     fitting.show_progress(workspace)
     if analysis := workspace.analysis:

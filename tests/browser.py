@@ -97,7 +97,7 @@ def picture(page):
 
 
 def on_screen(page, points):
-    """For (x, y) pixels of the image in the page's first picture."""
+    """Give the places on the screen of (x, y) pixels of the image in the page's first picture."""
     picture(page).scroll_into_view_if_needed()
     return picture(page).evaluate(
         """(surface, points) => {

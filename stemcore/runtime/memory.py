@@ -7,7 +7,8 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -16,7 +17,18 @@ from stemcore.runtime.threads import single_threaded_blas
 Value = TypeVar("Value")
 _LARGEST_KEPT = 33_000_000  # bytes
 _MOST_REMEMBERED = 64  # for one owner
-_remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, tuple[Any, list[Any]]]] = weakref.WeakKeyDictionary()
+
+
+@dataclass
+class _Slot:
+    """The place of one value, which exists before the value does, so that other threads can wait for it."""
+
+    building: threading.Lock = field(default_factory=threading.Lock)
+    is_built: bool = False
+    value: Any = None
+
+
+_remembered: weakref.WeakKeyDictionary[Any, OrderedDict[Hashable, _Slot]] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 
 
@@ -27,28 +39,35 @@ def give_back() -> None:
 
 
 def keep_freed_memory() -> None:
-    """Or each step's arrays would be paged in anew. glibc keeps twice the largest block, up to 32 MiB, yet freed."""
+    """Make glibc keep freed memory, so that each step's arrays are not paged in anew.
+
+    It keeps twice the largest block, of up to 32 MiB, that has yet been freed.
+    """
     np.empty(_LARGEST_KEPT, np.uint8)
 
 
 def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Value:
-    """Build once, however many threads ask. The value must not refer back to the owner, or neither would ever go."""
+    """Build a value once, however many threads ask, and keep it for as long as its owner lives.
+
+    The value must not refer back to the owner, or neither would ever go.
+    """
     with _lock:
         entries = _remembered.setdefault(owner, OrderedDict())
-        building, built = entries.setdefault(key, (threading.Lock(), []))
+        slot = entries.setdefault(key, _Slot())
         entries.move_to_end(key)
         if len(entries) > _MOST_REMEMBERED:
             entries.popitem(last=False)
-    with building:
-        if not built:
+    with slot.building:
+        if not slot.is_built:
             with single_threaded_blas():  # or BLAS's own threads would spin on, long after each small product
-                built.append(build())
-    return built[0]
+                slot.value = build()
+            slot.is_built = True
+    return cast(Value, slot.value)
 
 
 @contextlib.contextmanager
 def in_passing(owner: object, keys: Iterable[Hashable]) -> Iterator[None]:
-    """Those of these keys that the owner does not have yet are forgotten afterwards."""
+    """Forget, at the end of the block, those of these keys that the owner did not have at its start."""
     with _lock:
         entries = _remembered.setdefault(owner, OrderedDict())
         new = [key for key in keys if key not in entries]

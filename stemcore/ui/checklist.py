@@ -32,7 +32,7 @@ def show_checks(checks: Iterable[Check], image: Image, columns: Columns) -> None
 
 
 def show_result_checks(result: Result) -> bool:
-    """Returns whether the page is to go on to the models' numbers."""
+    """Show a result's checks and notes, and return whether the page is to go on to the models' numbers."""
     with st.container():
         show_checks(result_checks(result), result.image, result.columns)
         for note in notes_on_result(result):

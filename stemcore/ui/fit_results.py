@@ -16,12 +16,12 @@ from stemcore.present.text import describe_checks
 from stemcore.runtime.memory import remembered
 from stemcore.ui.checklist import show_result_checks
 from stemcore.ui.page import MAPS
-from stemcore.ui.widgets import cached_chart, chart, table
+from stemcore.ui.widgets import cached_chart, chart, open_tab, table
 from stemcore.ui.wording import plain
 
 
 def show_finding(result: Result) -> bool:
-    """Returns whether the page is to go on to the models' numbers."""
+    """Show the finding and its checks, and return whether the page is to go on to the models' numbers."""
     st.markdown(f"**{plain(finding(result))}**")
     return show_result_checks(result)
 
@@ -34,12 +34,8 @@ def show(analysis: Result) -> None:
         views |= {"Positions": _positions, "Displacements": _displacements, "B intensity": _brightness}
     if predictive_checks(analysis):
         views |= {"One window": _one_window, "Model checks": _checks}
-    for tab, view in zip(
-        st.tabs(list(views), key=f"results_{len(views)}", on_change="rerun"), views.values(), strict=True
-    ):
-        if tab.open:
-            with tab:
-                view(analysis)
+    with open_tab(list(views), key=f"results_{len(views)}") as title:
+        views[title](analysis)
 
 
 def show_chains(analysis: Result) -> None:
@@ -47,8 +43,8 @@ def show_chains(analysis: Result) -> None:
     left, right = st.columns([1, 2])
     model = left.selectbox("Model", models, format_func=MODEL_TITLES.__getitem__)
     fitted = analysis.posteriors[model]
-    first = [name for name in common_parameters(analysis) if name in fitted.draws and not name.startswith("alpha0")][:2]
-    names = right.multiselect("Parameters", list(fitted.draws), first)
+    leading = [name for name in common_parameters(analysis) if name in fitted.draws and not name.startswith("alpha0")]
+    names = right.multiselect("Parameters", list(fitted.draws), default=leading[:2])
     if names:
         cached_chart(
             analysis, "Trace, density and autocorrelation of each parameter", posterior.chains_figure, model, names
@@ -94,7 +90,8 @@ def _one_window(analysis: Result) -> None:
     found = predictive_checks(analysis)
     assert found is not None
     with st.container(horizontal=True):
-        site = SITE_NAMES.index(st.segmented_control("Site", SITE_NAMES[: B + 1], default=SITE_NAMES[A], required=True))
+        name = st.segmented_control("Site", (SITE_NAMES[A], SITE_NAMES[B]), default=SITE_NAMES[A], required=True)
+        site = SITE_NAMES.index(name)
         index = st.number_input("Column", 0, len(found.sites[site].columns) - 1, 0, width=220)
     chart(checks.window_figure(found, site, index), "Data, fit and residual of one window")
     if analysis.measurement:

@@ -1,25 +1,39 @@
 """Choosing, starting and watching a fit."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import streamlit as st
 
+from stemcore.data.windows import Windows
+from stemcore.infer.selection import samples_windows
 from stemcore.infer.settings import COVARIANCES, MODEL_TITLES, MODELS, PRESETS, FitSettings
 from stemcore.present.plots.posterior import live_figure
 from stemcore.ui.page import COMPARE
-from stemcore.ui.session.workspace import Workspace
+from stemcore.ui.session.workspace import Workspace, with_preset
 from stemcore.ui.widgets import POLL_SECONDS, acting, chart, optional_number, progress_row
 from stemcore.ui.wording import plain
 
-# Draws and warm-up of each chain.
-_LENGTHS = {"Quick": (200, 120), "Standard": (None, FitSettings.warmup), "Thorough": (4000, 500)}
-PRESET_HELP = "Default: the published model on a fit that learns the microscope. Paper: exactly as published."
+
+class _Length(NamedTuple):
+    """How long each chain runs."""
+
+    draws: int | None
+    warmup: int
 
 
-def choose_settings(workspace: Workspace) -> None:
-    now, suffix = workspace.settings, workspace.generation
-    length = next((name for name, pair in _LENGTHS.items() if pair == (now.draws, now.warmup)), None)
+_LENGTHS = {"Quick": _Length(200, 120), "Standard": _Length(None, FitSettings.warmup), "Thorough": _Length(4000, 500)}
+_LARGEST_SEED = 2**53 - 1  # that a browser holds exactly
+PRESET_HELP = (
+    "Default: the columns come from a fit of the whole frame, which learns the microscope. "
+    "Paper: the model on the windows, exactly as published."
+)
+
+
+def choose_settings(workspace: Workspace, windows: Windows) -> None:
+    now = workspace.settings
+    suffix = workspace.generation
+    presets = _presets(workspace)
     with st.container(horizontal=True, gap="medium"):
         models = st.pills(
             "Models",
@@ -29,54 +43,50 @@ def choose_settings(workspace: Workspace) -> None:
             format_func=_short_title,
             key=f"models_{suffix}",
         )
-        presets = _presets(workspace)
         preset = st.segmented_control(
-            "Preset",
-            list(presets),
-            default=_preset_label(now),
-            required=True,
-            format_func=str.capitalize,
-            key=f"preset_{suffix}",
-            help=PRESET_HELP,
+            "Preset", list(presets), default=_preset_label(now), required=True, key=f"preset_{suffix}", help=PRESET_HELP
         )
-        length = st.segmented_control(
-            "Length",
-            list(_LENGTHS),
-            default=length,
-            required=length is not None,
-            key=f"length_{suffix}",
-            help="Quick: a first look. Standard: until the chains have converged. Thorough: 4,000 draws a chain.",
-        )
-    wanted: dict[str, Any] = {"models": tuple(model for model in MODELS if model in models)}
-    wanted["draws"], wanted["warmup"] = _LENGTHS[length] if length else (now.draws, now.warmup)
-    wanted["ssvs"] = st.toggle(
+        length = _choose_length(now, suffix)
+    ssvs = st.toggle(
         "Test whether alpha1 is zero",
         now.ssvs,
-        f"ssvs_{suffix}",
-        "Gives alpha1 an even prior chance of being exactly zero, and reports a Bayes factor.",
+        key=f"ssvs_{suffix}",
+        help="Gives alpha1 an even prior chance of being exactly zero, and reports a Bayes factor.",
     )
     if preset != _preset_label(now):
         with acting(workspace):
             workspace.settings = presets[preset]
             workspace.generation += 1
+    wanted: dict[str, Any] = {
+        "models": tuple(model for model in MODELS if model in models),
+        "draws": length.draws,
+        "warmup": length.warmup,
+        "ssvs": ssvs,
+    }
     advanced = st.expander("Advanced", key="advanced", on_change="rerun")
-    with advanced:
-        wanted |= _advanced(now, suffix) if advanced.open else {}
+    if advanced.open:
+        sampling, priors = advanced.columns(2, gap="medium")
+        with sampling:
+            wanted |= _choose_sampling(now, suffix, samples_windows(windows, now))
+        with priors:
+            wanted |= _choose_priors(now, suffix)
     if any(value != getattr(now, name) for name, value in wanted.items()):
         with acting(workspace):  # the sidebar, too, speaks of these settings
             workspace.settings = replace(now, **wanted)
 
 
 def _preset_label(settings: FitSettings) -> str:
-    return f"{settings.preset} {settings.variant}".strip()
+    if settings.variant:
+        return f"Outdated: {settings.preset} {settings.variant}".replace("_", " ")
+    return settings.preset.capitalize()
 
 
 def _presets(workspace: Workspace) -> dict[str, FitSettings]:
     """Give the settings that each preset leads to. Those of reopened fits whose models are outdated come last."""
     now = workspace.settings
-    offered = [replace(now, preset=preset, variant="", amplitude_prior_scale=1.0) for preset in PRESETS]
+    offered = [with_preset(now, preset) for preset in PRESETS]
     held = [now, *(entry.analysis.settings for entry in workspace.own_fits)]
-    outdated = [settings for settings in held if settings.variant]
+    outdated = sorted((settings for settings in held if settings.variant), key=_preset_label)
     return {_preset_label(settings): settings for settings in (*offered, *outdated)}
 
 
@@ -84,54 +94,81 @@ def _short_title(model: str) -> str:
     return MODEL_TITLES[model].removesuffix(" regression")
 
 
-def _advanced(now: FitSettings, suffix: int) -> dict[str, Any]:
-    sampling, priors = st.columns(2, gap="medium")
-    scale = priors.number_input(
+def _choose_length(now: FitSettings, suffix: int) -> _Length:
+    """Offer the named lengths. A reopened fit may have another, which stays until one of them is chosen."""
+    present = _Length(now.draws, now.warmup)
+    named = next((name for name, length in _LENGTHS.items() if length == present), None)
+    chosen = st.segmented_control(
+        "Length",
+        list(_LENGTHS),
+        default=named,
+        required=named is not None,
+        key=f"length_{suffix}",
+        help="Quick: a first look. Standard: until the chains have converged. Thorough: 4,000 draws a chain.",
+    )
+    return _LENGTHS[chosen] if chosen else present
+
+
+def _choose_sampling(now: FitSettings, suffix: int, is_on_windows: bool) -> dict[str, Any]:
+    wanted: dict[str, Any] = {}
+    if now.seed <= _LARGEST_SEED:
+        wanted["seed"] = st.number_input("Seed", 0, _LARGEST_SEED, now.seed, key=f"seed_{suffix}")
+    wanted["chains"] = st.number_input("Chains", 1, 64, now.chains, key=f"chains_{suffix}")
+    wanted["covariance"] = st.selectbox(
+        "Spatial covariance",
+        COVARIANCES,
+        COVARIANCES.index(now.covariance),
+        key=f"form_{suffix}",
+        disabled=not is_on_windows,
+        help="Only a fit that samples the windows, as the paper preset does, has this choice.",
+    )
+    return wanted
+
+
+def _choose_priors(now: FitSettings, suffix: int) -> dict[str, Any]:
+    scale = st.number_input(
         "Amplitude prior's variance (×)",
-        0.001,
-        1000.0,
-        float(now.amplitude_prior_scale),
-        0.5,
+        min_value=0.001,
+        max_value=1000.0,
+        value=float(now.amplitude_prior_scale),
+        step=0.5,
         key=f"scale_{suffix}",
         disabled=not now.is_published,
         help="Only the paper preset has this prior.",
     )
-    # A browser cannot hold a larger seed exactly.
-    seed = sampling.number_input("Seed", 0, 2**53 - 1, now.seed, key=f"seed_{suffix}") if now.seed < 2**53 else now.seed
-    with priors:
-        sd, usual = now.alpha1_sd and float(now.alpha1_sd), f"{replace(now, alpha1_sd=None).slope_prior_sd:g}"
-        slope_sd = optional_number(
-            "Prior sd of alpha1", sd, 0.001, 1e6, step=1.0, key=f"slab_{suffix}", placeholder=usual
-        )
-    return {
-        "seed": seed,
-        "chains": sampling.number_input("Chains", 1, 64, now.chains, key=f"chains_{suffix}"),
-        "covariance": sampling.selectbox(
-            "Spatial covariance", COVARIANCES, COVARIANCES.index(now.covariance), key=f"form_{suffix}"
-        ),
-        "alpha1_sd": slope_sd,
-        "amplitude_prior_scale": scale,
-    }
+    chosen_sd = None if now.alpha1_sd is None else float(now.alpha1_sd)
+    usual_sd = replace(now, alpha1_sd=None).slope_prior_sd
+    alpha1_sd = optional_number(
+        "Prior sd of alpha1", chosen_sd, 0.001, 1e6, step=1.0, key=f"slab_{suffix}", placeholder=f"{usual_sd:g}"
+    )
+    return {"amplitude_prior_scale": scale, "alpha1_sd": alpha1_sd}
 
 
 def run_controls(workspace: Workspace) -> None:
-    done, running = workspace.analysis is not None, workspace.runner.is_active("fit", workspace.key)
+    is_done = workspace.analysis is not None
+    is_running = workspace.runner.is_active("fit", workspace.key)
+    # The check of an outdated fit says to fit it again, so the button stays on, and answers with how.
+    is_up_to_date = is_done and not workspace.settings.variant
+    job = workspace.runner.job("fit", workspace.key)
     with st.container(horizontal=True, vertical_alignment="center"):
-        start = st.button("Fit", type="primary", icon=":material/play_arrow:", disabled=done or running)
+        start = st.button("Fit", type="primary", icon=":material/play_arrow:", disabled=is_up_to_date or is_running)
         more = st.button(
-            "Sample more", disabled=not done or running, help="Continue the same chains to twice the length."
+            "Sample more", disabled=not is_done or is_running, help="Continue the same chains to twice the length."
         )
-        if done:
+        if is_done:
             COMPARE.link("Next: Compare Models")
-        elif (job := workspace.runner.job("fit", workspace.key)) and not job.active and not job.error:
+        elif job and not job.active and not job.error:
             st.caption("The fit was stopped. Fit carries on from where it was.")
-        elif workspace.has_other_fits and not running:
+        elif workspace.has_other_fits and not is_running:
             st.caption(
                 "These windows and settings have not been fitted. Going back to earlier ones brings back their results."
             )
-    if start or more:
+    if start:
         with acting(workspace):
-            workspace.sample_more() if more else workspace.start_fit()
+            workspace.start_fit()
+    if more:
+        with acting(workspace):
+            workspace.sample_more()
 
 
 def show_progress(workspace: Workspace) -> None:
@@ -144,7 +181,8 @@ def show_progress(workspace: Workspace) -> None:
 
 @st.fragment(run_every=POLL_SECONDS)
 def _watch(workspace: Workspace) -> None:
-    job, snapshot = workspace.runner.job("fit"), workspace.snapshot
+    job = workspace.runner.job("fit")
+    snapshot = workspace.snapshot
     if job is None or snapshot is None:
         return
     progress_row(job, "fit")

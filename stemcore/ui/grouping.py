@@ -11,7 +11,7 @@ from stemcore.runtime.errors import InputError
 from stemcore.store.exports import COMPARISON, FRAMES, REPORT
 from stemcore.ui.mapping import downloads
 from stemcore.ui.parts.downloads import download
-from stemcore.ui.session.groups import COMPARED, SITES, measuring_frames
+from stemcore.ui.session.groups import COMPARED, SITES, Frame, measuring_frames
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart, show_job, table
 from stemcore.ui.wording import plain
@@ -27,7 +27,9 @@ _FILES = {REPORT: "Report", COMPARISON: "Groups table", FRAMES: "Frames table"}
 
 
 def show(workspace: Workspace) -> None:
-    groups, result, choices = workspace.groups, st.container(), st.container()
+    groups = workspace.groups
+    result = st.container()
+    choices = st.container()
     with choices:
         st.caption(_ABOUT)
         _choose_frames(workspace)
@@ -44,16 +46,21 @@ def show(workspace: Workspace) -> None:
                     "Site", SITES, default=site, required=True, key="compared_site", persist_state="session"
                 )
         if waiting := groups.unmeasured(quantity):
-            key = tuple(waiting[-1:]), quantity in QUANTITIES
-            if not show_job(workspace, "frames", key) and st.button(f"Measure {len(waiting)} frames", type="primary"):
-                with acting(workspace):
-                    workspace.runner.start("frames", key, measuring_frames(waiting, quantity, workspace.limits))
+            _measure(workspace, waiting, quantity)
             return
         workspace.runner.forget("frames")
         try:
             _show_result(groups.comparison(quantity, site))
         except InputError as error:
             st.error(plain(str(error)), icon=":material/error:")
+
+
+def _measure(workspace: Workspace, waiting: list[Frame], quantity: str) -> None:
+    # The job is known by its last frame, since the others leave the list as it goes.
+    key = waiting[-1], quantity in QUANTITIES
+    if not show_job(workspace, "frames", key) and st.button(f"Measure {len(waiting)} frames", type="primary"):
+        with acting(workspace):
+            workspace.runner.start("frames", key, measuring_frames(waiting, quantity, workspace.limits))
 
 
 def _title(name: str) -> str:
@@ -64,9 +71,9 @@ def _choose_frames(workspace: Workspace) -> None:
     groups = workspace.groups
     for place, column in enumerate(st.columns(len(groups.names), gap="medium")):
         key = f"group_{place}_{workspace.generation}"
-        groups.names[place] = column.text_input("Name", groups.names[place], 40, f"{key}_name")
-        label, limit = "Its frames", workspace.limits.file_mb
-        if files := column.file_uploader(label, accept_multiple_files=True, max_upload_size=limit, key=key):
+        groups.names[place] = column.text_input("Name", groups.names[place], max_chars=40, key=f"{key}_name")
+        limit = workspace.limits.file_mb
+        if files := column.file_uploader("Its frames", accept_multiple_files=True, max_upload_size=limit, key=key):
             with acting(workspace):
                 workspace.generation += 1
                 groups.add(place, {file.name: file.getvalue() for file in files}, workspace.limits)

@@ -26,20 +26,23 @@ def save_button(workspace: Workspace, label: str, key: str, **look: Any) -> None
 
 
 def show_safety(workspace: Workspace, keeper: Keeper) -> None:
-    """For the sidebar."""
+    """Say in the sidebar whether the work is kept, and offer to save it if it is not."""
     if keeper.shelf and not keeper.problem:
         if workspace.has_own_work:
             st.caption("Your work is kept on this computer")
     elif workspace.has_unsaved_work:
-        why = "Closing or reloading this tab loses it."
-        why = f"It could not be kept on disk. {keeper.problem}" if keeper.problem else why
-        why += " It can be saved once there are columns again." * (work_of(workspace) is None)
+        if keeper.problem:
+            why = f"It could not be kept on disk. {keeper.problem}"
+        else:
+            why = "Closing or reloading this tab loses it."
+        if work_of(workspace) is None:
+            why += " It can be saved once there are columns again."
         st.warning(f"**Unsaved work.** {plain(why)}")
         save_button(workspace, "Save my work", "sidebar", icon=None)
 
 
 def offer_way_back(workspace: Workspace) -> None:
-    """Until something has been done with what replaced it."""
+    """Offer the work that was replaced: always if it is the user's own, and else until the present work is."""
     earlier = workspace.replaced
     if earlier and earlier.snapshot and (earlier.has_own_work or not workspace.has_own_work):
         label = f"Back to {plain(earlier.snapshot.image.name)}"
@@ -54,20 +57,29 @@ def offer_kept(workspace: Workspace, keeper: Keeper) -> None:
     # A deleted piece keeps its row, so that a second click meets nothing.
     deleted: dict[str, Kept] = st.session_state.setdefault("deleted", {})
     present = {kept.key: kept for kept in keeper.shelf.listing()}
-    if not (listing := sorted((deleted | present).values(), key=lambda kept: -kept.time)):
+    listing = sorted((deleted | present).values(), key=lambda kept: -kept.time)
+    if not listing:
         return
     with st.container(border=True):
         st.markdown("**Carry on where you left off**")
-        rest = st.container(), st.expander("Older work") if len(listing) > _MOST_OFFERED else st.empty()
+        newest = st.container()
+        older = st.expander("Older work") if len(listing) > _MOST_OFFERED else st.empty()
         for place, kept in enumerate(listing):
-            with rest[place >= _MOST_OFFERED].container(horizontal=True, vertical_alignment="center"):
+            section = newest if place < _MOST_OFFERED else older
+            with section.container(horizontal=True, vertical_alignment="center"):
                 if kept.key in present:
                     _kept_row(workspace, keeper, kept, is_first=place == 0)
-                    continue
-                if st.button("Undo", key=f"recover_{kept.key}", icon=":material/undo:"):
-                    with acting(workspace):
-                        keeper.shelf.recover(deleted.pop(kept.key).key)
-                st.text(f"{kept.label.name} is deleted.", width="stretch")
+                else:
+                    _deleted_row(workspace, keeper, kept)
+
+
+def _deleted_row(workspace: Workspace, keeper: Keeper, kept: Kept) -> None:
+    assert keeper.shelf is not None
+    if st.button("Undo", key=f"recover_{kept.key}", icon=":material/undo:"):
+        with acting(workspace):
+            del st.session_state.deleted[kept.key]
+            keeper.shelf.recover(kept.key)
+    st.text(f"{kept.label.name} is deleted.", width="stretch")
 
 
 def _kept_row(workspace: Workspace, keeper: Keeper, kept: Kept, is_first: bool) -> None:

@@ -25,8 +25,9 @@ from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting
 from stemcore.ui.wording import plain
 
+_REGION = Tool("Region", "rectangle", "Drag round the part to analyse.")
 _TOOLS = (
-    Tool("Region", "rectangle", "Drag round the part to analyse."),
+    _REGION,
     Tool("Remove", "loop", "Click a column, or draw a loop round several. Shift and drag to pan."),
     Tool("Add", "click", "Click a column that was missed or left out."),
 )
@@ -36,7 +37,7 @@ _MOST_SKIPPED = 4  # edits that are named
 def show_columns(workspace: Workspace, snapshot: Snapshot) -> None:
     picture, side = st.columns([3, 2], gap="medium")
     with picture:
-        show_picture(workspace, _TOOLS if snapshot.columns else _TOOLS[:1])
+        show_picture(workspace, _TOOLS if snapshot.columns else [_REGION])
     with side:
         with st.container():
             _problems(workspace, snapshot)
@@ -44,19 +45,39 @@ def show_columns(workspace: Workspace, snapshot: Snapshot) -> None:
         _buttons(workspace, snapshot)
         with st.expander("Image options", expanded=snapshot.columns is None):
             uploading.image_options(workspace, snapshot)
-            st.slider("Contrast (percentiles)", 0.0, 100.0, CONTRAST, 0.1, "%.1f", "contrast", persist_state="session")
+            st.slider(
+                "Contrast (percentiles)",
+                0.0,
+                100.0,
+                CONTRAST,
+                step=0.1,
+                format="%.1f",
+                key="contrast",
+                persist_state="session",
+            )
         with st.expander("Positions as CSV"):
             _exchange(workspace, snapshot)
-        for warning in snapshot.image.stack.doubts() if snapshot.image.stack else ():
-            st.warning(plain(warning), icon=":material/warning:")
-        if notes := [*snapshot.image.notes, *(snapshot.columns.notes if snapshot.columns else ())]:
-            st.info("  \n".join(map(plain, notes)), icon=":material/info:")
+        _notes(snapshot)
+
+
+def _notes(snapshot: Snapshot) -> None:
+    if stack := snapshot.image.stack:
+        for doubt in stack.doubts():
+            st.warning(plain(doubt), icon=":material/warning:")
+    notes = list(snapshot.image.notes)
+    if snapshot.columns:
+        notes += snapshot.columns.notes
+    if notes:
+        st.info("  \n".join(map(plain, notes)), icon=":material/info:")
 
 
 def show_picture(workspace: Workspace, tools: Sequence[Tool] = ()) -> None:
-    snapshot, contrast = workspace.snapshot, st.session_state.get("contrast", CONTRAST)
+    snapshot = workspace.snapshot
     assert snapshot is not None
-    image, columns, roi = snapshot.image, snapshot.columns, snapshot.recipe.roi
+    image = snapshot.image
+    columns = snapshot.columns
+    roi = snapshot.recipe.roi
+    contrast = st.session_state.get("contrast", CONTRAST)
     sheet = remembered(
         snapshot, contrast, lambda: columns_sheet(image, snapshot.region, columns, snapshot.source.truth, contrast)
     )
@@ -86,9 +107,8 @@ def _summary(workspace: Workspace, snapshot: Snapshot) -> None:
             for name, count in columns.counts.items():
                 st.metric(f"{name} columns", f"{count:,}", width=100)
         left_out = ", ".join(f"{count:,} {reason}" for reason, count in columns.left_out.items())
-        st.caption(
-            describe_lattice(columns, snapshot.image.pixel_size_nm) + f" Not counted: {left_out}." * bool(left_out)
-        )
+        lattice = describe_lattice(columns, snapshot.image.pixel_size_nm)
+        st.caption(f"{lattice} Not counted: {left_out}." if left_out else lattice)
         with st.container(horizontal=True):
             MAPS.link("Next: Maps")
             if workspace.fits and workspace.analysis:
@@ -105,9 +125,12 @@ def _buttons(workspace: Workspace, snapshot: Snapshot) -> None:
         another = st.popover("Open another", key=f"another_{workspace.opening}")
     with another:
         uploading.choose_image(workspace, side_by_side=False)
-    if swap or undo:
+    if swap:
         with acting(workspace):
-            workspace.edit(Edit.of("swap")) if swap else workspace.undo()
+            workspace.edit(Edit.of("swap"))
+    if undo:
+        with acting(workspace):
+            workspace.undo()
 
 
 def _exchange(workspace: Workspace, snapshot: Snapshot) -> None:

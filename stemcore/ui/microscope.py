@@ -10,7 +10,7 @@ from stemcore.present.plots.microscope import microscope_views
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart, show_job
+from stemcore.ui.widgets import acting, chart, open_tab, show_job
 from stemcore.ui.wording import plain
 
 
@@ -40,11 +40,8 @@ def _measure(workspace: Workspace) -> None:
 
 def _views(measurement: Measurement, windows: Windows) -> None:
     views = microscope_views(measurement, windows.image)
-    for tab, (title, view) in zip(
-        st.tabs(list(views), key="microscope", on_change="rerun"), views.items(), strict=True
-    ):
-        if tab.open:
-            with tab:
-                st.markdown(plain(view.sentence))
-                if view.figure:
-                    chart(remembered(measurement, (title, windows.image.pixel_size_nm), view.figure), title)
+    with open_tab(list(views), key="microscope") as title:
+        view = views[title]
+        st.markdown(plain(view.sentence))
+        if view.figure:
+            chart(remembered(measurement, (title, windows.image.pixel_size_nm), view.figure), title)

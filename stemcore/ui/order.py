@@ -1,6 +1,7 @@
 """The Maps page's section on order in space."""
 
 from functools import partial
+from itertools import cycle
 
 import streamlit as st
 
@@ -14,24 +15,35 @@ _HALF_WIDTH = 450  # px
 
 
 def show_order(maps: CrystalMaps, view: MapView) -> None:
-    names = [name for name in averaged(view.quantity) if maps.gridded(name, view.site)]
-    if not names or not st.toggle(
-        "Order in space: periodic modes and correlation", key="map_order", persist_state="session"
-    ):
+    quantities = [name for name in averaged(view.quantity) if maps.gridded(name, view.site)]
+    if not quantities:
         return
-    found = [(name, view.site, mode) for name in names for mode in maps.periodic_modes(name, view.site)]
+    if st.toggle("Order in space: periodic modes and correlation", key="map_order", persist_state="session"):
+        _modes(maps, view, quantities)
+        _correlations(maps, view.site, quantities)
+
+
+def _modes(maps: CrystalMaps, view: MapView, quantities: list[str]) -> None:
+    found = [(name, view.site, mode) for name in quantities for mode in maps.periodic_modes(name, view.site)]
     if found:
         st.table(order.modes_table(maps, found), hide_index=True, border="horizontal")
     else:
         st.caption("No periodic mode stands out from the errors and the disorder.")
-    for number, (place, own) in enumerate(zip(st.columns(2) * len(found), found, strict=False), 1):
+    halves = cycle(st.columns(2))
+    for number, (quantity, site, mode) in enumerate(found, 1):
+        name = f"mode_{number}_{view.quantity}"
+        draw = partial(order.mode_sheet, maps, quantity, site, mode)
+        with next(halves):
+            if figure(maps, name, draw, site, _HALF_WIDTH, key=name):
+                downloads(name, draw, partial(order.mode_table, maps, quantity, site, mode))
+
+
+def _correlations(maps: CrystalMaps, site: int, quantities: list[str]) -> None:
+    width = 2 * _HALF_WIDTH // len(quantities)
+    for place, quantity in zip(st.columns(len(quantities)), quantities, strict=True):
+        name = f"correlation_{quantity}"
+        draw = partial(order.correlation_sheet, maps, quantity, site)
         with place:
-            draw, name = partial(order.mode_sheet, maps, *own), f"mode_{number}_{view.quantity}"
-            if figure(maps, name, draw, view.site, _HALF_WIDTH, key=name):
-                downloads(name, draw, partial(order.mode_table, maps, *own))
-    for place, part in zip(st.columns(len(names)), names, strict=True):
-        with place:
-            st.markdown(order.correlation_sentence(maps, part, view.site))
-            draw, name = partial(order.correlation_sheet, maps, part, view.site), f"correlation_{part}"
-            if figure(maps, name, draw, view.site, _HALF_WIDTH * 2 // len(names), key=name):
-                downloads(name, draw, partial(order.correlation_table, maps, part, view.site))
+            st.markdown(order.correlation_sentence(maps, quantity, site))
+            if figure(maps, name, draw, site, width, key=name):
+                downloads(name, draw, partial(order.correlation_table, maps, quantity, site))

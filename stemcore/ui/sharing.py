@@ -46,21 +46,18 @@ _ABOUT = {
 
 def show(workspace: Workspace, analysis: Result) -> None:
     analysis = workspace.with_maps(analysis)
-    _show(
-        workspace,
-        _with_sensitivity(workspace, analysis),
-        methods_paragraph(analysis),
-        analysis.recipe,
-        reproduction(analysis),
-    )
+    builders = _with_sensitivity(workspace, analysis)
+    _show(workspace, builders, methods_paragraph(analysis), analysis.recipe, reproduction(analysis))
 
 
 def _with_sensitivity(workspace: Workspace, analysis: Result) -> dict[str, Callable[[], bytes]]:
-    if not (workspace.entry and (slopes := workspace.entry.sensitivity)):
+    """Give a fit's files, with the sensitivity check in the report if that has been run."""
+    sensitivity = workspace.entry.sensitivity if workspace.entry else None
+    if not sensitivity:
         return exports(analysis)
 
     def report() -> bytes:
-        parts = [tag("p", describe_sensitivity(slopes)), figure_html(sensitivity_figure(analysis, slopes))]
+        parts = [tag("p", describe_sensitivity(sensitivity)), figure_html(sensitivity_figure(analysis, sensitivity))]
         return report_html(analysis, {"Does it depend on the choices made?": parts}).encode(errors="replace")
 
     return exports(analysis) | {REPORT: report}
@@ -73,7 +70,7 @@ def show_relation(workspace: Workspace, relation: Result) -> None:
 
 
 def show_maps(workspace: Workspace, maps: CrystalMaps) -> None:
-    """If there is a fit, the report and the saved file hold it too."""
+    """Offer the maps' files. If there is a fit, the report and the saved file hold it too."""
     builders = exports(maps)
     if relation := workspace.relation:
         builders[REPORT] = exports(relation)[REPORT]
@@ -91,20 +88,24 @@ def _show(
     sources: tuple[str, str] | None,
 ) -> None:
     st.header("Keep and share", anchor=False)
-    for names in ([name for name in _LABELS if name in builders], [name for name in builders if name not in _LABELS]):
-        with st.container(horizontal=True):
-            for name in names:
-                label = _LABELS.get(name) or f"Chains, {name.removeprefix('chains_').removesuffix('.nc')}"
-                about = _ABOUT.get(name, "NetCDF, for ArviZ.")
-                if name == SAVED:
-                    save_button(workspace, label, "whole")
-                else:
-                    download(label, builders[name], name, help=about, type="primary" if name == REPORT else "secondary")
+    with st.container(horizontal=True):
+        for name, label in _LABELS.items():
+            if name == SAVED:
+                save_button(workspace, label, "whole")
+            elif name in builders:
+                look = "primary" if name == REPORT else "secondary"
+                download(label, builders[name], name, help=_ABOUT[name], type=look)
+    with st.container(horizontal=True):
+        for name, build in builders.items():
+            if name not in _LABELS:
+                model = name.removeprefix("chains_").removesuffix(".nc")
+                download(f"Chains, {model}", build, name, help="NetCDF, for ArviZ.", type="secondary")
     methods, python, shell = st.tabs(["Methods paragraph", "Python", "Command line"])
     methods.code(paragraph, language=None, wrap_lines=True)
     if recipe and sources:
-        python.code(sources[1], wrap_lines=True)
-        shell.code(sources[0], language="bash", wrap_lines=True)
+        command, script = sources
+        python.code(script, wrap_lines=True)
+        shell.code(command, language="bash", wrap_lines=True)
         if recipe.example:
             python.caption("Write the example's file first, with the first line under Command line.")
         if recipe.columns_file == EDITED_COLUMNS:

@@ -1,7 +1,8 @@
 """The form that sets up a study, with a preview of its images."""
 
 from dataclasses import fields, replace
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import plotly.graph_objects as go
 import streamlit as st
@@ -20,20 +21,29 @@ from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, chart
 from stemcore.ui.wording import plain
 
-_SLIDERS: dict[str, tuple[str, Any, Any, Any]] = {
-    "alpha1": ("True alpha1", -1.0, 1.0, 0.05),
-    "height_slope": ("True slope (counts per count)", -3.0, 3.0, 0.1),
-    "spacing_slope": ("True slope (px per count)", -0.006, 0.006, 0.001),
-    "polar_slope": ("True slope (px per unit of c/a)", -20.0, 20.0, 1.0),
-    "side": ("B columns along an edge", 6, 30, 1),
-    "sigma": ("Pixel noise, sigma", 0.0, 500.0, 10.0),
-    "r_pix": ("Its spatial share, r_pix", 0.0, 0.95, 0.01),
-    "gain": ("Shot noise gain", 1.0, 150.0, 1.0),
-    "spacing": ("Spacing (px)", 20.0, 60.0, 0.2),
+
+class _Slider(NamedTuple):
+    label: str
+    low: float
+    high: float
+    step: float
+
+
+_SLIDERS = {
+    "alpha1": _Slider("True alpha1", -1.0, 1.0, 0.05),
+    "height_slope": _Slider("True slope (counts per count)", -3.0, 3.0, 0.1),
+    "spacing_slope": _Slider("True slope (px per count)", -0.006, 0.006, 0.001),
+    "polar_slope": _Slider("True slope (px per unit of c/a)", -20.0, 20.0, 1.0),
+    "side": _Slider("B columns along an edge", 6, 30, 1),
+    "sigma": _Slider("Pixel noise, sigma", 0.0, 500.0, 10.0),
+    "r_pix": _Slider("Its spatial share, r_pix", 0.0, 0.95, 0.01),
+    "gain": _Slider("Shot noise gain", 1.0, 150.0, 1.0),
+    "spacing": _Slider("Spacing (px)", 20.0, 60.0, 0.2),
 }
 _QUESTIONS = {PAPERS: None} | {
     common.words: common.question for common in COMMON_QUESTIONS.values() if common.question.covariate in QUANTITIES
 }
+_FIRST_SETTING = "classroom"
 _PREVIEW_SIDE = 7
 
 
@@ -41,89 +51,121 @@ def choose_study(workspace: Workspace) -> None:
     form, preview = st.columns([3, 2], gap="medium")
     try:
         with form:
-            asked = st.selectbox("Question", list(_QUESTIONS), key="study_question", persist_state="session")
-            question = _QUESTIONS[asked]
-            left, right = st.columns(2)
-            name = left.selectbox(
-                "Built-in setting",
-                ["related", "related-faults"] if question else ["classroom", *list(SETTINGS)[:-1], *GROUPS],
-                key="study_related" if question else "study_setting",
-                persist_state="session",
-            )
-            # These settings change a prior that only the paper preset has.
-            needs_paper = any(setting.amplitude_prior_scale != 1 for setting in named_settings(name))
-            preset = right.segmented_control(
-                "Preset",
-                list(PRESETS),
-                default="paper" if needs_paper else "default",
-                required=True,
-                format_func=str.capitalize,
-                key="study_paper_preset" if needs_paper else "study_preset",
-                help=PRESET_HELP,
-                disabled=bool(question) or needs_paper,
-                persist_state="session",
-            )
-            settings = named_settings(name) if name in GROUPS else (_adjusted(SETTINGS[name], question),)
-            left, right = st.columns(2)
-            datasets = left.number_input(
-                "Data sets a setting",
-                1,
-                workspace.limits.datasets,
-                min(10, workspace.limits.datasets),
-                key="study_datasets",
-                persist_state="session",
-            )
-            seed = right.number_input("Seed", 0, 2**31, 0, key="study_seed", persist_state="session")
+            study = _form(workspace.limits.datasets)
             run = st.button("Run the study", type="primary", icon=":material/play_arrow:")
         with preview:
-            chart(
-                _preview(replace(settings[0].scene, side=_PREVIEW_SIDE), workspace.limits.pixels),
-                "Part of one simulated image",
-                key="preview",
-            )
+            scene = replace(study.settings[0].scene, side=_PREVIEW_SIDE)
+            chart(_preview(scene, workspace.limits.pixels), "Part of one simulated image", key="preview")
     except InputError as error:
         st.error(plain(str(error)), icon=":material/error:")
         return
     if run:
         with acting(workspace):
-            study = Study(settings, datasets, replace(STUDY_FIT, preset=preset, seed=seed), question=question)
             workspace.start_study(study)
 
 
+def _form(most_datasets: int) -> Study:
+    asked = st.selectbox("Question", list(_QUESTIONS), key="study_question", persist_state="session")
+    question = _QUESTIONS[asked]
+    left, right = st.columns(2)
+    with left:
+        name = _choose_setting(question)
+    with right:
+        preset = _choose_preset(name, question)
+    settings = named_settings(name) if name in GROUPS else (_adjusted(SETTINGS[name], question),)
+    left, right = st.columns(2)
+    datasets = left.number_input(
+        "Data sets a setting", 1, most_datasets, min(10, most_datasets), key="study_datasets", persist_state="session"
+    )
+    seed = right.number_input("Seed", 0, 2**31, 0, key="study_seed", persist_state="session")
+    return Study(settings, datasets, replace(STUDY_FIT, preset=preset, seed=seed), question=question)
+
+
+def _choose_setting(question: Question | None) -> str:
+    if question:
+        return st.selectbox(
+            "Built-in setting", ["related", "related-faults"], key="study_related", persist_state="session"
+        )
+    others = [name for name in SETTINGS if name != _FIRST_SETTING]
+    return st.selectbox(
+        "Built-in setting", [_FIRST_SETTING, *others, *GROUPS], key="study_setting", persist_state="session"
+    )
+
+
+def _choose_preset(name: str, question: Question | None) -> str:
+    needs_paper = any(setting.amplitude_prior_scale != 1 for setting in named_settings(name))
+    return st.segmented_control(
+        "Preset",
+        list(PRESETS),
+        default="paper" if needs_paper else "default",
+        required=True,
+        format_func=str.capitalize,
+        key="study_paper_preset" if needs_paper else "study_preset",
+        help="This changes a prior that only the paper preset has." if needs_paper else PRESET_HELP,
+        disabled=bool(question) or needs_paper,
+        persist_state="session",
+    )
+
+
 def _adjusted(setting: Setting, question: Question | None) -> Setting:
-    scene, values = setting.scene, {}
-    unused = {"sigma", "r_pix"} if scene.gain else {"gain"}
-    unused |= set(SIMULATED_SLOPES.values()) - {SIMULATED_SLOPES.get(question) if question else "alpha1"}
-    sliders, columns = [name for name in _SLIDERS if name not in unused], st.columns(2)
-    for place, name in enumerate(sliders):
-        label, low, high, step = _SLIDERS[name]
-        values[name] = columns[place % 2].slider(
-            label, low, high, getattr(scene, name), step, "%g", key=f"{setting.name}_{name}", persist_state="session"
-        )
+    """Show a control for each of the setting's true values, and give the setting with the user's changes."""
+    scene = setting.scene
+    values = _choose_main_values(setting, question)
     with st.expander("Every other true value"):
-        cells = st.columns(3)
-        values["generator"] = cells[0].selectbox(
-            "generator",
-            GENERATORS,
-            GENERATORS.index(scene.generator),
-            key=f"{setting.name}_generator",
-            persist_state="session",
-        )
-        for place, known in enumerate([known for known in fields(Scene)[1:] if known.name not in sliders], 1):
-            low, high = map(float, known.metadata["range"])
-            values[known.name] = cells[place % 3].number_input(
-                known.name,
-                low,
-                high,
-                float(getattr(scene, known.name)),
+        values |= _choose_other_values(setting, set(values))
+    changes = {name: value for name, value in values.items() if value != getattr(scene, name)}
+    if not changes:
+        return setting
+    named = ", ".join(value if name == "generator" else f"{name} {value:g}" for name, value in changes.items())
+    return setting.changed(f"{setting.name} with {named}", changes)
+
+
+def _choose_main_values(setting: Setting, question: Question | None) -> dict[str, Any]:
+    unused = {"sigma", "r_pix"} if setting.scene.gain else {"gain"}
+    own_slope = SIMULATED_SLOPES.get(question) if question else "alpha1"
+    unused |= set(SIMULATED_SLOPES.values()) - {own_slope}
+    halves = cycle(st.columns(2))
+    values = {}
+    for name, slider in _SLIDERS.items():
+        if name not in unused:
+            values[name] = next(halves).slider(
+                slider.label,
+                slider.low,
+                slider.high,
+                getattr(setting.scene, name),
+                slider.step,
                 format="%g",
-                key=f"{setting.name}_{known.name}_other",
-                help=known.metadata["meaning"],
+                key=f"{setting.name}_{name}",
                 persist_state="session",
             )
-    changes = {name: value for name, value in values.items() if value != getattr(scene, name)}
-    named = ", ".join(f"{name} {value:g}" if name != "generator" else str(value) for name, value in changes.items())
-    return setting.changed(f"{setting.name} with {named}", changes) if changes else setting
+    return values
+
+
+def _choose_other_values(setting: Setting, chosen: set[str]) -> dict[str, Any]:
+    thirds = cycle(st.columns(3))
+    values: dict[str, Any] = {}
+    values["generator"] = next(thirds).selectbox(
+        "generator",
+        GENERATORS,
+        GENERATORS.index(setting.scene.generator),
+        key=f"{setting.name}_generator",
+        persist_state="session",
+    )
+    for field in fields(Scene):
+        if field.name == "generator" or field.name in chosen:
+            continue
+        low, high = map(float, field.metadata["range"])
+        values[field.name] = next(thirds).number_input(
+            field.name,
+            low,
+            high,
+            float(getattr(setting.scene, field.name)),
+            format="%g",
+            key=f"{setting.name}_{field.name}_other",
+            help=field.metadata["meaning"],
+            persist_state="session",
+        )
+    return values
 
 
 @st.cache_resource(max_entries=8, show_spinner=False)

@@ -18,7 +18,7 @@ from stemcore.ui.page import is_local
 from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.study_form import choose_study
-from stemcore.ui.widgets import acting, cached_chart, chart, progress_row, table
+from stemcore.ui.widgets import acting, cached_chart, chart, open_tab, progress_row, table
 from stemcore.ui.wording import plain
 
 _GROUP_TITLES = {
@@ -33,24 +33,18 @@ stemcore study --preset default --automatic --settings faults,crowded,table2 --o
 
 def show(workspace: Workspace) -> None:
     st.markdown(
-        "Simulate many images whose true slope is known, and fit each. A sound method has no **bias**, and its 95% "
+        "Simulate many images whose true slope is known, and fit each. A good method has no **bias**, and its 95% "
         "intervals hold the truth 95% of the time: that is its **coverage**."
     )
     views = {"Full study": _precomputed, "Run your own": _own, "Open results": _opened}
-    tabs = st.tabs(
-        list(views),
-        default="Run your own" if workspace.runner.key("study") else None,
-        key="study_view",
-        on_change="rerun",
-    )
-    for tab, view in zip(tabs, views.values(), strict=True):
-        if tab.open:
-            with tab:
-                view(workspace)
+    first = "Run your own" if workspace.runner.key("study") else None
+    with open_tab(list(views), key="study_view", default=first) as title:
+        views[title](workspace)
 
 
 @st.cache_resource(show_spinner=False)
 def _shipped(group: str) -> dict[str, StudyResult]:
+    """Give the precomputed results of a group of settings, under each preset that has several of them."""
     results = {preset: precomputed(preset).only(GROUPS[group]) for preset in reversed(PRESETS)}
     return {preset: result for preset, result in results.items() if len(result.description["settings"]) > 1}
 
@@ -105,7 +99,8 @@ def _whole(result: StudyResult) -> None:
 
 def _own(workspace: Workspace) -> None:
     choose_study(workspace)
-    job, studies = workspace.runner.job("study"), workspace.studies
+    job = workspace.runner.job("study")
+    studies = workspace.studies
     if job is None and not studies:
         return
     st.header("Results", anchor=False)
@@ -119,11 +114,13 @@ def _own(workspace: Workspace) -> None:
     if len(studies) > 1:
         table(runs_table(studies))
     if studies:
-        _whole(studies[st.selectbox("Run", list(studies)[::-1], key=f"run_{list(studies)}")])
+        label = st.selectbox("Run", list(reversed(studies)), key=f"run_{list(studies)}")
+        _whole(studies[label])
 
 
 def _so_far(workspace: Workspace) -> StudyResult | None:
-    job, study = workspace.runner.job("study"), workspace.runner.key("study")
+    job = workspace.runner.job("study")
+    study = workspace.runner.key("study")
     update = job.update if job else None
     if update is None or study is None or not update.records:
         return None
@@ -145,19 +142,17 @@ def _watch(workspace: Workspace) -> None:
 
 
 def _opened(workspace: Workspace) -> None:
-    label, key = (
-        f"{', '.join(RESULT_FILES)}, from a folder that `stemcore study` wrote",
-        f"study_{workspace.generation}",
-    )
+    label = f"{', '.join(RESULT_FILES)}, from a folder that `stemcore study` wrote"
+    key = f"study_{workspace.generation}"
     files = st.file_uploader(label, accept_multiple_files=True, max_upload_size=workspace.limits.file_mb, key=key)
     # A visitor to a hosted dashboard must not be able to name the server's folders.
     folder = st.text_input("Or the folder's path", key=f"path_{key}") if is_local() else ""
     if len(files) >= len(RESULT_FILES) or folder:
         with acting(workspace):
-            contents = {file.name: file.getvalue() for file in files}
-            workspace.opened_study = (
-                open_study(Path(folder.strip(' "')).expanduser()) if folder else parse_results(contents)
-            )
+            if folder:
+                workspace.opened_study = open_study(Path(folder.strip(' "')).expanduser())
+            else:
+                workspace.opened_study = parse_results({file.name: file.getvalue() for file in files})
             workspace.generation += 1
     if files:
         st.caption("Add the other files too.")

@@ -24,7 +24,7 @@ _EXAMPLES = {
 
 
 def _progress_bar() -> Watch:
-    """It appears only if there are frames to align."""
+    """Make a progress bar that appears only if there are frames to align."""
     place = st.empty()
 
     def show(fraction: float, text: str) -> None:
@@ -63,19 +63,10 @@ def choose_image(workspace: Workspace, side_by_side: bool = True) -> None:
 
 
 def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
-    source, recipe, suffix = snapshot.source, snapshot.recipe, workspace.generation
-    wanted: dict[str, Any] = {}
-    if len(source.signals) > 1:
-        signal = st.selectbox(
-            "Signal", range(len(source.signals)), source.signal, source.signals.__getitem__, key=f"signal_{suffix}"
-        )
-        wanted |= {"signal": signal, "frame": None} if signal != source.signal else {}
-    if source.frames > 1 and not wanted:
-        key = f"frame_{source.signal}_{suffix}"
-        frame = optional_number("Frame, from 0", recipe.frame, 0, source.frames - 1, placeholder="All", key=key)
-        wanted |= {"frame": frame} if frame != recipe.frame else {}
-        align = st.toggle("Align the frames", not recipe.no_align, f"align_{suffix}", disabled=frame is not None)
-        wanted |= {"no_align": not align} if align == recipe.no_align else {}
+    source = snapshot.source
+    recipe = snapshot.recipe
+    suffix = workspace.generation
+    wanted = _choose_pixels(snapshot, suffix)
     from_file = f"{source.image.pixel_size_nm:.5g}, from the file" if source.image.pixel_size_nm else "Unknown"
     entered = {
         "pixel_size_nm": optional_number(
@@ -100,7 +91,10 @@ def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
             placeholder="Automatic",
         ),
         "invert": st.toggle(
-            "Invert: the columns are dark", recipe.invert, f"invert_{suffix}", "For annular bright-field images."
+            "Invert: the columns are dark",
+            recipe.invert,
+            key=f"invert_{suffix}",
+            help="For annular bright-field images.",
         ),
     }
     wanted |= {name: value for name, value in entered.items() if value != snapshot.choices[name]}
@@ -110,19 +104,45 @@ def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
     _second_detector(workspace, snapshot)
 
 
+def _choose_pixels(snapshot: Snapshot, suffix: int) -> dict[str, Any]:
+    """Offer the file's signals and frames, and return the changes that are asked for."""
+    source = snapshot.source
+    recipe = snapshot.recipe
+    if len(source.signals) > 1:
+        signal = st.selectbox(
+            "Signal", range(len(source.signals)), source.signal, source.signals.__getitem__, key=f"signal_{suffix}"
+        )
+        if signal != source.signal:
+            return {"signal": signal, "frame": None}
+    wanted: dict[str, Any] = {}
+    if source.frames > 1:
+        key = f"frame_{source.signal}_{suffix}"
+        frame = optional_number("Frame, from 0", recipe.frame, 0, source.frames - 1, placeholder="All", key=key)
+        if frame != recipe.frame:
+            wanted["frame"] = frame
+        was_aligned = not recipe.no_align
+        align = st.toggle("Align the frames", was_aligned, key=f"align_{suffix}", disabled=frame is not None)
+        if align != was_aligned:
+            wanted["no_align"] = not align
+    return wanted
+
+
 def _second_detector(workspace: Workspace, snapshot: Snapshot) -> None:
-    source, suffix = snapshot.source, workspace.generation
+    source = snapshot.source
+    suffix = workspace.generation
     if snapshot.image.second:
         if st.button("Drop the second detector", icon=":material/close:"):
             with acting(workspace):
                 workspace.pair({})
         return
-    label, signal = "A second detector of the same scan, such as ABF, for the light columns", None
-    if others := [place for place in range(len(source.signals)) if place != source.signal]:
+    label = "A second detector of the same scan, such as ABF, for columns of light atoms"
+    others = [place for place in range(len(source.signals)) if place != source.signal]
+    signal = None
+    if others:
         signal = st.selectbox(label, others, None, source.signals.__getitem__, key=f"second_signal_{suffix}")
     file = st.file_uploader(
         "Or its file" if others else label, max_upload_size=workspace.limits.file_mb, key=f"second_{suffix}"
     )
     if file or signal is not None:
-        with acting(workspace, "Finding the light columns"):
+        with acting(workspace, "Finding the columns of light atoms"):
             workspace.pair({file.name: file.getvalue()} if file else {}, signal)

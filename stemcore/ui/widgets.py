@@ -24,12 +24,12 @@ def chart(figure: go.Figure, alt: str, **options: Any) -> Any:
 
 
 def cached_chart(owner: object, alt: str, draw: Callable[..., go.Figure], *arguments: Any) -> None:
-    """`draw(owner, *arguments)`, which must depend on nothing else."""
+    """Show `draw(owner, *arguments)`, which is drawn once and so must depend on nothing else."""
     chart(remembered(owner, (draw, repr(arguments)), lambda: draw(owner, *arguments)), alt)
 
 
 def optional_number(label: str, now: Any, low: Any, high: Any, *, key: str, **options: Any) -> Any:
-    """Streamlit lets a box be emptied only if it began empty, so its value is put in afterwards."""
+    """Show a number box that can be emptied. Streamlit allows that only if it began empty, so `now` is put in after."""
     if key not in st.session_state:
         st.session_state[key] = now
     return st.number_input(label, low, high, None, key=key, **options)
@@ -44,6 +44,15 @@ def typed_numbers(text: str) -> tuple[float, ...] | None:
 
 def table(rows: pd.DataFrame) -> None:
     st.dataframe(rows, hide_index=True, height="content")
+
+
+@contextlib.contextmanager
+def open_tab(titles: list[str], key: str, default: str | None = None) -> Iterator[str]:
+    """Show tabs, enter the open one and give its title, so that only what is in view is worked out."""
+    tabs = dict(zip(titles, st.tabs(titles, default=default, key=key, on_change="rerun"), strict=True))
+    title = next(title for title, tab in tabs.items() if tab.open)
+    with tabs[title]:
+        yield title
 
 
 @contextlib.contextmanager
@@ -65,31 +74,31 @@ def watch(workspace: Workspace, kind: Kind) -> None:
 
 
 def show_job(workspace: Workspace, kind: Kind, key: object) -> bool:
-    """The progress or the error of the job with this key. Returns whether its result is still to come."""
+    """Show the progress or the error of the job with this key, and return whether its result is still to come."""
     job = workspace.runner.job(kind, key)
     if job and job.error:
         st.error(plain(job.error), icon=":material/error:")
     # A job that finished after this run collected results is polled too, which redraws the page with them.
-    if is_coming := bool(job and (job.active or job.result)):
+    is_coming = bool(job and (job.active or job.result))
+    if is_coming:
         watch(workspace, kind)
     return is_coming
 
 
 def progress_row(job: Job[Update, Any], key: str) -> None:
-    """Call from a polling fragment: it redraws the whole page once the job is over."""
+    """Show a job's progress from a polling fragment, and redraw the whole page once the job is over."""
     if not job.active:
         st.rerun()
     update = job.update or Update("Starting")
     text = f"Waiting for a free place: number {job.waiting_place} in the queue" if job.waiting_place else update.text
     if update.seconds_left is not None:
-        minutes = update.seconds_left >= 120
-        text += (
-            f" · about {update.seconds_left / 60:.0f} min left"
-            if minutes
-            else f" · about {update.seconds_left + 0.5:.0f} s left"
-        )
+        text += f" · about {_duration(update.seconds_left)} left"
     with st.container(horizontal=True, vertical_alignment="bottom"):
         st.progress(min(update.fraction, 1.0), text)
         if st.button("Cancel", key=f"cancel_{key}", icon=":material/stop:"):
             job.cancel()
             st.rerun()
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 60:.0f} min" if seconds >= 120 else f"{seconds + 0.5:.0f} s"

@@ -1,7 +1,5 @@
 """The Windows page."""
 
-from functools import partial
-
 import streamlit as st
 
 from stemcore.checks import profiles, variograms
@@ -12,7 +10,7 @@ from stemcore.runtime.memory import remembered
 from stemcore.ui.page import FIT
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, chart
+from stemcore.ui.widgets import acting, chart, open_tab
 from stemcore.ui.wording import plain
 
 
@@ -38,7 +36,7 @@ def choose_windows(workspace: Workspace, snapshot: Snapshot) -> None:
 
 def _controls(workspace: Workspace, snapshot: Snapshot) -> None:
     suffix = workspace.generation
-    a, b = (
+    half_widths = tuple(
         st.number_input(
             f"Half-width of {name} windows (px)",
             SMALLEST_HALF_WIDTH,
@@ -51,47 +49,59 @@ def _controls(workspace: Workspace, snapshot: Snapshot) -> None:
     drop = st.toggle(
         "Drop clashing columns",
         snapshot.recipe.drop_clashing,
-        f"drop_{suffix}",
-        "Leave out one column of each overlapping pair.",
+        key=f"drop_{suffix}",
+        help="Leave out one column of each overlapping pair.",
     )
-    if (a, b) != snapshot.half_widths or drop != snapshot.recipe.drop_clashing:
+    if half_widths != snapshot.half_widths or drop != snapshot.recipe.drop_clashing:
         with acting(workspace):
-            workspace.change(half_widths=(a, b), drop_clashing=drop)
+            workspace.change(half_widths=half_widths, drop_clashing=drop)
     if snapshot.windows_problem:
         st.error(plain(snapshot.windows_problem), icon=":material/error:")
-    offered, clashing = snapshot.offered_half_widths, len(snapshot.clashes) > 0
-    if offered and offered != snapshot.half_widths:
-        label = "Use {}, {}".format(*offered) + ("" if clashing else " (automatic)")
-        if st.button(label, type="primary" if clashing else "secondary"):
-            with acting(workspace):
-                workspace.change(half_widths=offered if clashing else None, drop_clashing=False)
-                workspace.generation += 1
+    _offer_half_widths(workspace, snapshot)
     if windows := snapshot.windows:
-        st.metric("Share of the image's pixels used", f"{windows.pixel_share:.0%}")
+        st.metric("Share of the image's pixels in the windows", f"{windows.pixel_share:.0%}")
         st.caption(f"{windows.columns.describe()}.")
         FIT.link("Next: Fit")
 
 
+def _offer_half_widths(workspace: Workspace, snapshot: Snapshot) -> None:
+    offered = snapshot.offered_half_widths
+    if offered is None or offered == snapshot.half_widths:
+        return
+    label = "Use {}, {}".format(*offered)
+    is_clashing = len(snapshot.clashes) > 0
+    is_pressed = st.button(label, type="primary") if is_clashing else st.button(f"{label} (automatic)")
+    if is_pressed:
+        with acting(workspace):
+            workspace.change(half_widths=offered if is_clashing else None, drop_clashing=False)
+            workspace.generation += 1
+
+
 def model_checks(windows: Windows) -> None:
     st.header("Do the published model's assumptions hold here?", anchor=False)
-    shape, noise, displacement = st.tabs(
-        ["Column shape", "Pixel noise", "Displacements"], key="assumptions", on_change="rerun"
-    )
-    if shape.open:
-        traces = remembered(windows, "traces", lambda: profiles.column_traces(windows))
-        with shape:
-            st.markdown(profiles.describe_traces(traces))
-            chart(
-                remembered(windows, "traces figure", lambda: checks.traces_figure(traces)),
-                "Traces through every column, with a Gaussian fit",
-            )
-    for tab, measure, subject, unit in (
-        (noise, variograms.pixel_variograms, "pixel residuals", "counts"),
-        (displacement, variograms.displacement_variograms, "displacement residuals", "px"),
-    ):
-        if tab.open:
-            found = remembered(windows, subject, partial(measure, windows))
-            with tab:
-                st.markdown(variograms.describe_variograms(found, subject))
-                chart(checks.variograms_figure(found, unit), f"Variograms of the {subject}")
-                st.caption("A variogram shows how much two residuals differ, against the distance between them.")
+    views = {"Column shape": _column_shape, "Pixel noise": _pixel_noise, "Displacements": _displacements}
+    with open_tab(list(views), key="assumptions") as title:
+        views[title](windows)
+
+
+def _column_shape(windows: Windows) -> None:
+    traces = remembered(windows, "traces", lambda: profiles.column_traces(windows))
+    st.markdown(profiles.describe_traces(traces))
+    figure = remembered(windows, "traces figure", lambda: checks.traces_figure(traces))
+    chart(figure, "Traces through every column, with a Gaussian fit")
+
+
+def _pixel_noise(windows: Windows) -> None:
+    found = remembered(windows, "pixel residuals", lambda: variograms.pixel_variograms(windows))
+    _show_variograms(found, "pixel residuals", "counts")
+
+
+def _displacements(windows: Windows) -> None:
+    found = remembered(windows, "displacement residuals", lambda: variograms.displacement_variograms(windows))
+    _show_variograms(found, "displacement residuals", "px")
+
+
+def _show_variograms(found: list[variograms.Variogram], subject: str, unit: str) -> None:
+    st.markdown(variograms.describe_variograms(found, subject))
+    chart(checks.variograms_figure(found, unit), f"Variograms of the {subject}")
+    st.caption("A variogram shows how much two residuals differ, against the distance between them.")

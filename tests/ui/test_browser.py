@@ -32,6 +32,7 @@ from tests.browser import (
     upload,
 )
 from tests.maps.specimens import tilted_frame
+from tests.seeds import seeded
 
 pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), reason="needs chromium on the PATH")
 
@@ -39,7 +40,7 @@ pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), rea
 @pytest.fixture(scope="module")
 def session(tmp_path_factory):
     folder = tmp_path_factory.mktemp("elsewhere")
-    image, truth = simulate_image(Scene(generator="realistic", side=16, spacing=28.0, sigma=90.0))
+    image, truth = simulate_image(Scene(generator="realistic", side=16, spacing=28.0, sigma=90.0), seed=seeded(0))
     (folder / "frame.tif").write_bytes(tiff_bytes(image.pixels))
     with dashboard(folder) as (address, _), browser() as running:
         yield running, address, folder, truth
@@ -118,9 +119,10 @@ def test_from_upload_to_a_reopened_analysis(session):
     assert not [url for url in requests if url.startswith("http")]
 
 
+@pytest.mark.statistical
 def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     running, address, folder, _ = session
-    image, _ = simulate_image(replace(EXAMPLES["film"], side=14, boundary=0.0))
+    image, _ = simulate_image(replace(EXAMPLES["film"], side=14, boundary=0.0), seed=seeded(0))
     (folder / "film.tif").write_bytes(tiff_bytes(image.pixels))
     page = new_page(running, f"{address}/Upload_and_Locate", height=1500)
     upload(page, folder / "film.tif")
@@ -139,7 +141,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     assert profile["value"].iloc[[0, -1]].tolist() == pytest.approx([2, 0], abs=4 * profile["sd"].max())
 
     figure = download(page, "SVG")
-    assert figure.suggested_filename == "cell_strain_xx_B.svg"
+    assert figure.suggested_filename == "strain_xx_B.svg"
     assert ">Reference<" in figure.path().read_text(encoding="utf-8")
     assert download(page, "PNG").path().read_bytes().startswith(b"\x89PNG")
     maps = load_analysis(download(page, "Whole analysis").path())
@@ -166,7 +168,8 @@ def test_marks_are_drawn_as_dragged_and_can_be_moved_resized_and_typed(session):
     picture(page)
     press(page, "Line")
     for k, (dx, dy) in enumerate([(1, 0), (0, 1), (1, 1), (1, -1), (-1, 0), (0, -1), (-1, -1), (-1, 1)]):
-        middle, step = np.array([200 + 9 * k, 260 - 9 * k]), 140 * np.array([dx, dy])
+        middle = np.array([200 + 9 * k, 260 - 9 * k])
+        step = 140 * np.array([dx, dy])
         ends = [(middle - step).tolist(), (middle + step).tolist()]
         assert marked_by(*ends) == pytest.approx(np.ravel(ends), abs=1)
     press(page, "Region")
@@ -195,7 +198,7 @@ def test_marks_are_drawn_as_dragged_and_can_be_moved_resized_and_typed(session):
 
 def test_clicks_edit_while_zoomed_and_number_boxes_can_be_emptied(session):
     running, address, folder, _ = session
-    frames, truth = simulate_stack(Scene(generator="realistic", side=10, spacing=28.0, gain=9.0), 2, 0.0, 0)
+    frames, truth = simulate_stack(Scene(generator="realistic", side=10, spacing=28.0, gain=9.0), 2, 0.0, seeded(0))
     (folder / "two.tif").write_bytes(tiff_bytes(frames))
     page = new_page(running, f"{address}/Upload_and_Locate", height=1000)
     upload(page, folder / "two.tif")
@@ -223,13 +226,14 @@ def test_clicks_edit_while_zoomed_and_number_boxes_can_be_emptied(session):
             expect_columns(page, 80, 100)
         expect(box).to_have_value("")
     go_to(page, "Maps")
-    recipe = load_analysis(download(page, "Whole analysis").path()).recipe
+    recipe = load_analysis(download(page, "Whole analysis").path()).crystal.recipe
     assert (recipe.frame, recipe.pixel_size_nm, recipe.spacing) == (None, None, None)
 
 
+@pytest.mark.statistical
 def test_a_question_of_ones_own_from_a_stack_of_files(session):
     running, address, folder, _ = session
-    frames, _ = simulate_stack(replace(EXAMPLES["related"], side=13, gain=20.0), 3, 5.0, 0)
+    frames, _ = simulate_stack(replace(EXAMPLES["related"], side=13, gain=20.0), 3, 5.0, seeded(0))
     paths = [folder / f"part{number}.tif" for number in range(3)]
     for path, frame in zip(paths, frames, strict=True):
         path.write_bytes(tiff_bytes(frame))
@@ -310,7 +314,7 @@ def test_on_a_host_either_way_of_saving_gives_the_file_and_ends_the_warning(sess
         press(page, "Remove")
         drag(page, [[x - 8, y - 8], [x + 8, y - 8], [x + 8, y + 8], [x - 8, y + 8], [x - 8, y - 7]])
         expect_columns(page, 221, 255)
-        assert saved_by("Save my work").survey.columns.n_b == 255
+        assert saved_by("Save my work").crystal.survey.columns.n_b == 255
         go_to(page, "Fit")
         page.get_by_role("button", name="Fit").click()
         press(page, "Next: Compare Models")
@@ -339,12 +343,13 @@ def test_the_script_of_an_analysis_that_was_edited_by_hand_gives_the_same_table(
     assert saved.read_text() == (folder / "maps.csv").read_text()
 
 
+@pytest.mark.statistical
 def test_from_a_folder_to_a_figure_that_compares_two_samples(session, tmp_path):
     page = new_page(session[0], f"{session[1]}/Compare_Frames", height=1300)
     for group in (0, 1):
         paths = [tmp_path / f"frame{seed}.tif" for seed in range(3 * group, 3 * group + 3)]
         for seed, path in enumerate(paths, 3 * group):
-            path.write_bytes(tiff_bytes(tilted_frame(2 * group, seed).pixels))
+            path.write_bytes(tiff_bytes(tilted_frame(2 * group, seeded(seed)).pixels))
         page.locator("input[type=file]").nth(group).set_input_files(paths)
         expect(page.get_by_role("button", name="Clear")).to_have_count(group + 1)
         settle(page)

@@ -12,9 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stemcore
-from stemcore import InputError, Question
+from stemcore import Analysis, InputError, Question, Relation
 from stemcore.infer.question import Sampling
 from stemcore.locate.actions import Edit
+from stemcore.present.tables import column_table
 from stemcore.runtime.limits import LOCAL_MARK, Limits
 from stemcore.simulate.stacks import simulate_stack
 from stemcore.store.images import tiff_bytes
@@ -27,6 +28,7 @@ from stemcore.ui.session.snapshot import snapshot_from_example
 from stemcore.ui.session.workspace import Workspace
 from tests.conftest import FIXTURES, QUICK, SMALL_SCENE
 from tests.measure.frames import coarse, filled_frame
+from tests.seeds import seeded
 from tests.ui.test_pages import finish, fitted, opened, press
 
 
@@ -56,11 +58,12 @@ def restored(shelf):
 
 
 def test_edits_come_back_and_so_does_a_fit_of_earlier_columns(tmp_path, small):
-    workspace, keeper = session(shelf := Shelf(tmp_path, 1e9), small[0])
+    shelf = Shelf(tmp_path, 1e9)
+    workspace, keeper = session(shelf, small[0])
     workspace.change(pixel_size_nm=0.02)
-    finding = fitted(workspace).finding()
+    finding = Analysis(fitted(workspace)).finding()
     keep(keeper)
-    assert restored(shelf).analysis.finding() == finding
+    assert Analysis(restored(shelf).analysis).finding() == finding
     keep(keeper)  # the other tab took it over, so this one writes its own again
     assert [kept.label.about.endswith(", a fit") for kept in shelf.listing()] == [True] * 2
     edit(workspace)
@@ -73,7 +76,7 @@ def test_edits_come_back_and_so_does_a_fit_of_earlier_columns(tmp_path, small):
 
 @pytest.fixture(scope="module")
 def stack():
-    frames, truth = simulate_stack(replace(SMALL_SCENE, sigma=30.0, gain=3.0), 2, 0.0, 0)
+    frames, truth = simulate_stack(replace(SMALL_SCENE, sigma=30.0, gain=3.0), 2, 0.0, seeded(0))
     return tiff_bytes(frames), truth.columns[truth.site == 0, :2]
 
 
@@ -89,10 +92,12 @@ _ACTIONS = st.one_of(
 @settings(max_examples=12)
 @given(actions=st.lists(_ACTIONS, min_size=6, max_size=10))
 def test_every_edit_that_was_not_undone_is_in_force_or_reported(tmp_path_factory, stack, actions):
-    workspace, keeper = session(shelf := Shelf(tmp_path_factory.mktemp("shelf"), 1e9))
+    shelf = Shelf(tmp_path_factory.mktemp("shelf"), 1e9)
+    workspace, keeper = session(shelf)
     open_upload(workspace, {"two.tif": stack[0]})
     # What the user has done, kept apart from the product's own record: the edits and the choices at each step.
-    states = kept = [((), workspace.snapshot.choices)]
+    states = [((), workspace.snapshot.choices)]
+    kept = states
     keep(keeper)
     for action, what in [("remove", 15), *actions, ("continue", None), ("undo", None)]:
         edits, choices = states[-1]
@@ -111,7 +116,8 @@ def test_every_edit_that_was_not_undone_is_in_force_or_reported(tmp_path_factory
                 workspace.edit(Edit.of(action, () if what is None else stack[1][what]))
                 states = [*states, ((*edits, (action, what)), choices)]
         keep(keeper)
-        (edits, choices), snapshot = states[-1], workspace.snapshot
+        edits, choices = states[-1]
+        snapshot = workspace.snapshot
         assert snapshot.choices == choices and len(workspace.history) == len(states) - 1
         assert snapshot.source.frames == 2 and snapshot.source.image.pixel_size_nm is None
         if (columns := snapshot.columns) is None:
@@ -127,19 +133,20 @@ def test_every_edit_that_was_not_undone_is_in_force_or_reported(tmp_path_factory
 
 def test_a_save_holds_every_result_and_opens_on_what_was_shown(tmp_path, small):
     workspace, _ = session(None, small[0])
-    paper = workspace.settings = replace(QUICK, preset="paper", models="simple")
-    first = fitted(workspace)
+    paper = replace(QUICK, preset="paper", models="simple")
+    workspace.settings = paper
+    first = Analysis(fitted(workspace))
     workspace.settings = QUICK
-    second = fitted(workspace)
+    second = Analysis(fitted(workspace))
     workspace.start_mapping()
     finish(workspace, workspace.runner.job("map"))
     workspace.questions.choose(question := Question("height", "neighbour_height"))
-    workspace.questions.sampling = Sampling(draws=20)
+    workspace.questions.sampling = Sampling(draws=20, seed=seeded(0))
     workspace.start_relating()
     finish(workspace, workspace.runner.job("relate"))
-    answer = workspace.relation
+    answer = Relation(workspace.relation)
     workspace.questions.choose(None)
-    workspace.settings = replace(QUICK, seed=5)
+    workspace.settings = replace(QUICK, seed=seeded(5))
     assert workspace.has_unsaved_work
     workspace.settings = paper
     (tmp_path / "a.stemcore").write_bytes(content := work_of(workspace).content())
@@ -147,15 +154,17 @@ def test_a_save_holds_every_result_and_opens_on_what_was_shown(tmp_path, small):
     assert content.count(small[0].pixels[100].tobytes()) == 1
     other, _ = session(None)
     open_upload(other, {"a.stemcore": content})
-    assert other.analysis.summary().equals(first.summary()) and not other.has_unsaved_work
+    assert Analysis(other.analysis).summary().equals(first.summary()) and not other.has_unsaved_work
     other.settings = QUICK
     other.questions.choose(question)
-    assert other.analysis.summary().equals(second.summary()) and other.relation.summary().equals(answer.summary())
+    assert Analysis(other.analysis).summary().equals(second.summary())
+    assert Relation(other.relation).summary().equals(answer.summary())
     assert not other.has_unsaved_work
 
 
 def test_own_work_is_never_evicted_and_a_deletion_can_be_undone(tmp_path, small, monkeypatch):
-    workspace, keeper = session(shelf := Shelf(Path(os.environ["STEMCORE_WORK_DIR"]), 1e9), small[0])
+    shelf = Shelf(Path(os.environ["STEMCORE_WORK_DIR"]), 1e9)
+    workspace, keeper = session(shelf, small[0])
     edit(workspace)
     keep(keeper)
     for _ in range(12):
@@ -166,14 +175,16 @@ def test_own_work_is_never_evicted_and_a_deletion_can_be_undone(tmp_path, small,
         len(press(opened(page.LOCATE, workspace), "Back to frame.tif").session_state["workspace"].snapshot.edits) == 1
     )
     monkeypatch.setenv(LOCAL_MARK, "1")
-    app, key = opened(page.LOCATE), shelf.listing()[0].key
+    app = opened(page.LOCATE)
+    key = shelf.listing()[0].key
     app.button(f"forget_{key}").click().run()
     assert len(shelf.listing()) == 10
     assert press(app, "Undo").button(f"continue_{key}") and len(shelf.listing()) == 11
 
 
 def test_an_undone_edit_of_an_example_stays_undone(tmp_path):
-    workspace, keeper = session(shelf := Shelf(tmp_path, 1e9))
+    shelf = Shelf(tmp_path, 1e9)
+    workspace, keeper = session(shelf)
     workspace.open(snapshot_from_example("clean"))
     for step in (edit, Workspace.undo):
         step(workspace)
@@ -195,27 +206,30 @@ def test_work_that_0_2_0_kept_continues(tmp_path):
         assert workspace.relation and len(workspace.own_fits) == 1
 
 
+@pytest.mark.statistical
 def test_a_fit_that_left_out_columns_is_shown_and_comes_back(tmp_path):
-    workspace, keeper = session(shelf := Shelf(tmp_path, 1e9), filled_frame(coarse(side=20, blur=0.6), seed=0))
+    shelf = Shelf(tmp_path, 1e9)
+    workspace, keeper = session(shelf, filled_frame(coarse(side=20, blur=0.6), seed=seeded(0)))
     before = fitted(workspace)
     workspace.change(pixel_size_nm=0.02)
     keep(keeper)
     for after in (workspace.analysis, restored(shelf).analysis):
-        assert before.poorly_measured.any() and after.windows.image.pixel_size_nm == 0.02
-        assert after.column_table().equals(before.column_table())
+        assert before.given.poorly_measured and after.windows.image.pixel_size_nm == 0.02
+        assert column_table(after).equals(column_table(before))
 
 
 def test_maps_and_an_answer_come_back(tmp_path, small):
-    workspace, keeper = session(shelf := Shelf(tmp_path, 1e9), small[0])
+    shelf = Shelf(tmp_path, 1e9)
+    workspace, keeper = session(shelf, small[0])
     workspace.start_mapping()
     finish(workspace, workspace.runner.job("map"))
     workspace.change_maps(line=(0, 0, 200, 200))
     workspace.questions.choose(Question("height", "line_distance"))
-    workspace.questions.sampling = Sampling(draws=20)
+    workspace.questions.sampling = Sampling(draws=20, seed=seeded(0))
     workspace.start_relating()
     finish(workspace, workspace.runner.job("relate"))
     keep(keeper)
-    assert restored(shelf).relation.summary().equals(workspace.relation.summary())
+    assert Relation(restored(shelf).relation).summary().equals(Relation(workspace.relation).summary())
 
 
 def test_the_disk_is_bounded_and_other_files_are_left_alone(tmp_path, small):
@@ -238,7 +252,8 @@ def test_work_that_cannot_be_kept_is_said_to_be(tmp_path, small, name, most, cau
 
 
 def test_damaged_work_is_refused_and_stays(tmp_path, small):
-    keep(session(shelf := Shelf(tmp_path, 1e9), small[0])[1])
+    shelf = Shelf(tmp_path, 1e9)
+    keep(session(shelf, small[0])[1])
     next(tmp_path.rglob("*.stemcore")).write_bytes(b"cut")
     with pytest.raises(InputError, match="damaged"):
         restored(shelf)
@@ -249,13 +264,14 @@ def test_a_host_keeps_nothing_offers_nothing_and_warns(small, monkeypatch, tmp_p
     folder = Path(os.environ["STEMCORE_WORK_DIR"])
     keep(session(Shelf(folder, 1e9), small[0])[1])
     monkeypatch.delenv(LOCAL_MARK, raising=False)
-    before, (workspace, _) = sorted(folder.rglob("*")), session(None, small[0])
+    before = sorted(folder.rglob("*"))
+    workspace, _ = session(None, small[0])
     assert "Continue" not in [button.label for button in opened(page.LOCATE).button]
     assert not opened(page.LOCATE, workspace).sidebar.warning
     edit(workspace)
     assert "Unsaved work" in opened(page.LOCATE, workspace).sidebar.warning[0].value
     (tmp_path / "a.stemcore").write_bytes(work_of(workspace).content())
-    assert stemcore.load_analysis(tmp_path / "a.stemcore").survey.columns.n_a == workspace.snapshot.columns.n_a
+    assert stemcore.load_analysis(tmp_path / "a.stemcore").crystal.survey.columns.n_a == workspace.snapshot.columns.n_a
     workspace.mark_saved(workspace.mark)
     assert not opened(page.LOCATE, workspace).sidebar.warning and sorted(folder.rglob("*")) == before
     monkeypatch.setenv(LOCAL_MARK, "1")

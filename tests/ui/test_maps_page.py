@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stemcore import InputError, MapSettings, simulate_image
+from stemcore import InputError, Maps, MapSettings, simulate_image
+from stemcore.checks.verdict import verdict_of
 from stemcore.locate.actions import Edit
 from stemcore.maps.quantities import QUANTITIES
-from stemcore.measure import whole_frame
 from stemcore.runtime.limits import Limits
 from stemcore.simulate.scene import ALL_FAULTS
 from stemcore.store.images import tiff_bytes
@@ -23,8 +23,9 @@ from stemcore.ui.session.gestures import Gesture
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.tools import mark_maps
 from stemcore.ui.session.workspace import Workspace
-from stemcore.workflow import compilation
+from stemcore.workflow import compilation, measuring
 from tests.conftest import QUICK, SMALL_SCENE
+from tests.seeds import seeded
 from tests.ui.test_pages import PATIENCE, charts, checked, fitted, labelled, opened, press, workspace
 
 __all__ = ["workspace"]
@@ -53,7 +54,7 @@ def test_every_quantity_is_drawn_and_every_choice_is_kept(workspace):
     checked(labelled(app.toggle, "Smooth").set_value(True).run())
     checked(labelled(app.radio, "Take away").set_value("reference").run())
     for name, quantity in QUANTITIES.items():
-        if not quantity.is_offered or quantity.group in ("bonds", "count"):  # which this crystal lacks
+        if quantity.group in ("bonds", "count"):  # which this crystal lacks
             assert not any(option.endswith(quantity.title) for option in app.selectbox[0].options)
             continue
         assert charts(checked(app.selectbox[0].set_value(name).run())) == 2 + (quantity.group == "displacement")
@@ -66,51 +67,63 @@ def test_every_quantity_is_drawn_and_every_choice_is_kept(workspace):
     assert workspace.map_settings == MapSettings(smooth=True)
 
 
+def test_the_cells_corners_can_be_chosen(workspace):
+    with_maps(workspace)
+    app = opened(page.MAPS, workspace)
+    checked(app.selectbox[0].set_value("ratio").run())
+    checked(labelled(app.radio, "Cell's corners").set_value("A").run())
+    assert workspace.map_settings.corners == "A"
+    assert "--corners A" in app.code[2].value
+
+
 def test_downloaded_numbers_are_those_of_the_plot(workspace):
     workspace.change(pixel_size_nm=0.02)
-    maps, app = with_maps(workspace), opened(page.MAPS, workspace)
+    maps = Maps(with_maps(workspace))
+    app = opened(page.MAPS, workspace)
     checked(app.selectbox[0].set_value("spacing_1").run())
     site = labelled(app.segmented_control, "Site").value
     for name, value in (
         ("profile", maps.profile("spacing_1", 1, site=site)["value"][0]),
         ("means", maps.mean("spacing_1", site=site).value),
     ):
-        checked(app.button(key := f"download_{name}_spacing_1_{site}.csv").click().run())
-        table = pd.read_csv(io.BytesIO(app.session_state["parcels"][key].content), skiprows=1)
+        key = f"download_{name}_spacing_1_{site}.csv"
+        checked(app.button(key).click().run())
+        table = pd.read_csv(io.BytesIO(app.session_state["pending"][key].content), skiprows=1)
         assert (table["unit"][0], table["value"][0]) == ("pm", pytest.approx(20 * value))
 
 
+@pytest.mark.statistical
 def test_one_edit_does_not_measure_the_frame_again(monkeypatch):
     workspace = Workspace(Limits(), Queue(2), lambda: True)
-    open_upload(workspace, {"frame.tif": tiff_bytes(simulate_image(replace(ALL_FAULTS, side=15))[0].pixels)})
-    whole = with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"])
+    open_upload(
+        workspace, {"frame.tif": tiff_bytes(simulate_image(replace(ALL_FAULTS, side=15), seed=seeded(0))[0].pixels)}
+    )
+    whole = Maps(with_maps(workspace)).table().set_index(["site", "cell_i", "cell_j"])
     point = whole.loc[("A", 6, 6), ["x", "y"]].to_numpy(float)
 
-    def only_a_part(image, columns, real=whole_frame.measure):
+    def only_a_part(image, columns, real=measuring.measure):
         assert len(columns.measured_rows) < len(whole) / 2
         return real(image, columns)
 
-    monkeypatch.setattr(whole_frame, "measure", only_a_part)
+    monkeypatch.setattr(measuring, "measure", only_a_part)
     workspace.edit(Edit.of("remove", point))
-    fewer = with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"])
+    fewer = Maps(with_maps(workspace)).table().set_index(["site", "cell_i", "cell_j"])
     assert fewer["height"].equals(whole["height"].drop(("A", 6, 6)))
     workspace.edit(Edit.of("add", point))
-    again, before = (
-        with_maps(workspace).table().set_index(["site", "cell_i", "cell_j"]).loc["A", 6, 6],
-        whole.loc["A", 6, 6],
-    )
+    again = Maps(with_maps(workspace)).table().set_index(["site", "cell_i", "cell_j"]).loc["A", 6, 6]
+    before = whole.loc["A", 6, 6]
     for name in ("displacement_x", "displacement_y", "height"):
         assert abs(again[name] - before[name]) < 2 * before[f"{name}_sd"]
         assert again[f"{name}_sd"] == pytest.approx(before[f"{name}_sd"], rel=0.3)
     open_upload(workspace, {"a.stemcore": work_of(workspace).content()})
-    assert len(workspace.maps.table()) == len(whole)
+    assert len(Maps(workspace.maps).table()) == len(whole)
 
 
 def test_maps_always_match_their_inputs(workspace):
     first = with_maps(workspace)
     workspace.change(pixel_size_nm=0.02)
     assert workspace.maps.survey is first.survey
-    assert " pm" in workspace.maps.finding()
+    assert " pm" in Maps(workspace.maps).finding()
     workspace.change_maps(reference=(150, 150, 270, 270))
     with pytest.raises(InputError, match="too few columns"):
         workspace.change_maps(reference=(0, 0, 20, 20))
@@ -119,7 +132,7 @@ def test_maps_always_match_their_inputs(workspace):
     assert "were cleared" in workspace.notice
     assert with_maps(workspace).survey.columns.n_a < first.survey.columns.n_a
     workspace.undo()
-    assert with_maps(workspace).table().equals(replace(first, image=workspace.snapshot.image).table())
+    assert Maps(with_maps(workspace)).table().equals(Maps(replace(first, image=workspace.snapshot.image)).table())
 
 
 @pytest.mark.parametrize("preset", [None, "default", "paper"])
@@ -132,7 +145,7 @@ def test_saved_maps_reopen_without_being_measured_again(workspace, preset):
         other, {"a.stemcore": analysis_bytes(workspace.with_maps(fitted(workspace)) if preset else workspace.maps)}
     )
     assert other.maps.settings == workspace.map_settings
-    assert other.maps.table().equals(workspace.maps.table())
+    assert Maps(other.maps).table().equals(Maps(workspace.maps).table())
     assert (other.analysis is None) == (preset is None)
 
 
@@ -148,16 +161,20 @@ def test_too_many_columns_are_refused(workspace):
     assert "the limit is 100" in opened(page.MAPS, workspace).error[0].value
 
 
+@pytest.mark.statistical
 def test_compare_sends_an_unmeasurable_image_to_the_maps(workspace):
-    open_upload(workspace, {"pure.tif": tiff_bytes(simulate_image(replace(SMALL_SCENE, sigma_beta_B=0.0))[0].pixels)})
+    open_upload(
+        workspace,
+        {"pure.tif": tiff_bytes(simulate_image(replace(SMALL_SCENE, sigma_beta_B=0.0), seed=seeded(0))[0].pixels)},
+    )
     workspace.settings = QUICK
-    assert fitted(workspace).verdict() == "not_measurable"
+    assert verdict_of(fitted(workspace)).outcome == "not_measurable"
     assert "go to Maps" in opened(page.COMPARE, workspace).main.page_link[0].value
 
 
 def test_a_calibration_frame_is_held_to_the_visitors_limits():
     workspace = Workspace(Limits(), Queue(2), lambda: True)
-    first, second = (tiff_bytes(simulate_image(SMALL_SCENE, seed=seed)[0].pixels) for seed in (0, 1))
+    first, second = (tiff_bytes(simulate_image(SMALL_SCENE, seed=seeded(seed))[0].pixels) for seed in (0, 1))
     open_upload(workspace, {"frame.tif": first})
     with_maps(workspace)
     workspace.limits = Limits(columns=50, is_hosted=True)

@@ -13,6 +13,8 @@ from streamlit.testing.v1 import AppTest
 
 from stemcore import InputError, Question
 from stemcore.locate.geometry import enclosed
+from stemcore.present.checklist import checklist
+from stemcore.present.finding import finding
 from stemcore.runtime.files import csv_bytes
 from stemcore.runtime.limits import LOCAL_MARK, Limits, current_limits
 from stemcore.store.images import tiff_bytes
@@ -23,7 +25,9 @@ from stemcore.ui.session.fit_cache import FitCache
 from stemcore.ui.session.gestures import Gesture
 from stemcore.ui.session.jobs import Job, Queue
 from stemcore.ui.session.workspace import Workspace
+from stemcore.ui.wording import plain
 from tests.conftest import QUICK, ROOT
+from tests.seeds import seeded
 
 PATIENCE = 240  # seconds; the first fit on a machine waits for compilation
 
@@ -164,14 +168,20 @@ def test_windows_page_marks_clashes_and_offers_a_pair(workspace):
     assert tuple(widget.value for widget in app.number_input) == workspace.snapshot.windows.half_widths
 
 
-def test_fit_page_runs_and_shows_every_view(workspace):
+@pytest.mark.parametrize(("preset", "has_window_parameters"), [("default", False), ("paper", True)])
+def test_fit_page_runs_and_shows_every_view(workspace, preset, has_window_parameters):
+    settings = replace(QUICK, preset=preset)
+    workspace.settings = settings
     app = opened(page.FIT, workspace)
-    assert workspace.settings == QUICK
+    assert workspace.settings == settings
     press(app, "Fit")
     if workspace.runner.job("fit"):
         finish(workspace, workspace.runner.job("fit"))
-    assert "not converged" in checked(app.run()).warning[0].value
-    assert len(app.dataframe[0].value) == 20
+    assert any("not converged" in box.value for box in checked(app.run()).warning)
+    listed = [label.split()[0] for label in app.dataframe[0].value["Parameter"]]
+    assert listed == list(workspace.analysis.best.draws)
+    assert ("psi_A" in listed) == has_window_parameters
+    assert len(app.tabs) == 6
     for tab in app.tabs:
         app.session_state["results_6"] = tab.label
         assert charts(checked(app.run())) >= 1
@@ -181,6 +191,16 @@ def test_fit_page_runs_and_shows_every_view(workspace):
     finish(workspace, workspace.runner.job("fit"))
     assert np.array_equal(workspace.analysis.draws()[:, : QUICK.draws], first)
     assert workspace.analysis.draws().shape == (2, 2 * QUICK.draws)
+
+
+@pytest.mark.parametrize("which", [page.FIT, page.COMPARE], ids=lambda which: which.title)
+def test_each_check_and_note_shows_once(workspace, which):
+    workspace.settings = replace(QUICK, ssvs=True, draws=20)
+    checks = checklist(fitted(workspace))
+    app = opened(which, workspace)
+    shown = [element.value for element in (*app.error, *app.warning, *app.info, *app.caption, *app.markdown)]
+    assert checks
+    assert [shown.count(plain(check.text)) for check in checks] == [1] * len(checks)
 
 
 def set_seed(app, seed):
@@ -193,10 +213,10 @@ def set_seed(app, seed):
 def test_old_results_are_never_shown_as_current_and_never_refitted(workspace):
     first = fitted(workspace)
     app = opened(page.FIT, workspace)
-    set_seed(app, 7)
+    set_seed(app, seeded(7))
     assert not app.dataframe
     assert "have changed since the last fit" in opened(page.COMPARE, workspace).info[0].value
-    set_seed(app, 0)
+    set_seed(app, QUICK.seed)
     assert workspace.analysis is first
 
     for change in ({"half_widths": (5, 4)}, {"roi": (0, 0, 220, 220)}):
@@ -211,12 +231,12 @@ def test_old_results_are_never_shown_as_current_and_never_refitted(workspace):
 def test_the_cache_keeps_to_its_memory_bound(workspace):
     workspace.limits = replace(workspace.limits, cache_mb=1)
     for seed in range(12):
-        workspace.settings = replace(QUICK, seed=seed, models="simple", draws=2000)
+        workspace.settings = replace(QUICK, seed=seeded(seed), models="simple", draws=2000)
         fitted(workspace)
     assert workspace.analysis is not None
-    workspace.settings = replace(workspace.settings, seed=10)
+    workspace.settings = replace(workspace.settings, seed=seeded(10))
     assert workspace.analysis is not None
-    workspace.settings = replace(workspace.settings, seed=0)
+    workspace.settings = replace(workspace.settings, seed=seeded(0))
     assert workspace.analysis is None
 
 
@@ -228,16 +248,18 @@ def test_compare_page(workspace, changes):
     assert opened(page.COMPARE, workspace).info[0].value == "First fit the models."
     analysis = fitted(workspace)
     app = opened(page.COMPARE, workspace)
-    assert app.subheader[0].value == analysis.finding()
+    assert app.subheader[0].value == finding(analysis)
     assert len(app.metric) == len(analysis.posteriors)
     assert len(app.dataframe) == 1 + analysis.settings.ssvs
-    assert sum(button.key.startswith("download_") for button in app.main.button if button.key) == 5 + (
-        analysis.settings.preset != "paper"
-    ) + len(analysis.posteriors)
+    downloads = [button for button in app.main.button if button.key and button.key.startswith("download_")]
+    besides_chains = 5 if analysis.settings.is_published else 6  # the maps' table
+    assert len(downloads) == besides_chains + len(analysis.posteriors)
     assert app.code[2].value.startswith("stemcore fit frame.TIF")
 
 
-def test_sensitivity_button(workspace):
+@pytest.mark.parametrize(("preset", "fits"), [("default", 5), ("paper", 4)])
+def test_sensitivity_button(workspace, preset, fits):
+    workspace.settings = replace(QUICK, preset=preset)
     fitted(workspace)
     app = opened(page.COMPARE, workspace)
     before = charts(app)
@@ -245,9 +267,9 @@ def test_sensitivity_button(workspace):
     if workspace.runner.job("sensitivity"):
         finish(workspace, workspace.runner.job("sensitivity"))
     assert charts(checked(app.run())) == before + 1
-    assert len(workspace.entry.sensitivity) == 4
-    (parcel,) = press(app, "Report").session_state["parcels"].values()
-    assert b"Does it depend on the choices made?" in parcel.content
+    assert len(workspace.entry.sensitivity) == fits
+    (report,) = press(app, "Report").session_state["pending"].values()
+    assert b"Does it depend on the choices made?" in report.content
 
 
 def test_a_saved_analysis_reopens_and_continues(workspace):
@@ -311,6 +333,23 @@ def test_study_page_shows_the_full_study_at_once_and_runs_its_own():
     assert opened(page.STUDY, workspace).dataframe[0].value["Run"].nunique() == 2
 
 
+def test_a_study_of_the_amplitude_prior_is_run_under_the_paper_preset(monkeypatch):
+    started = []
+    monkeypatch.setattr(Workspace, "start_study", lambda _, study: started.append(study))
+    app = opened(page.STUDY)
+
+    def run_on_form():
+        app.session_state["study_view"] = "Run your own"
+        return checked(app.run())
+
+    run_on_form()
+    for setting in ("tableS1", "tighter-prior", "sigma140"):
+        labelled(app.selectbox, "Built-in setting").set_value(setting)
+        labelled(run_on_form().button, "Run the study").click()
+        assert not run_on_form().error
+    assert [study.fit.preset for study in started] == ["paper", "paper", "default"]
+
+
 def test_only_a_local_dashboard_opens_folders(monkeypatch):
     app = opened(page.STUDY)
     app.session_state["study_view"] = "Open results"
@@ -359,7 +398,8 @@ def test_a_line_that_leaves_the_image_keeps_its_direction(small):
 
 
 def test_a_fit_carries_on_when_another_is_started(workspace):
-    first = workspace.settings = replace(QUICK, draws=1500)
+    first = replace(QUICK, draws=1500)
+    workspace.settings = first
     workspace.start_fit()
     job = workspace.runner.job("fit")
     workspace.settings = replace(QUICK, models="simple")
@@ -369,16 +409,22 @@ def test_a_fit_carries_on_when_another_is_started(workspace):
     assert workspace.analysis.draws().shape == (2, 1500)
 
 
-def test_options_that_need_the_tails_go_and_come_back_with_them(workspace):
+def test_only_the_paper_preset_has_the_choices_of_the_windows_model(workspace):
     app = opened(page.FIT, workspace)
-    for is_on in (False, True):
+
+    def run_with_advanced():
         app.session_state["advanced"] = True
-        labelled(checked(app.run()).checkbox, "Neighbour tails").set_value(is_on)
-        for _ in range(2):
-            app.session_state["advanced"] = True
-            checked(app.run())
-        box = labelled(app.checkbox, "Scan rows")
-        assert box.value == (not box.disabled) == ("scan_rows" in workspace.settings.mends) == is_on
+        return checked(app.run())
+
+    for preset in ("Paper", "Default"):
+        checked(labelled(app.segmented_control, "Preset").set_value(preset).run())
+        scale = labelled(run_with_advanced().number_input, "Amplitude prior")
+        assert workspace.settings == replace(QUICK, preset=preset.lower())
+        assert scale.disabled == labelled(app.selectbox, "Spatial covariance").disabled == (preset == "Default")
+        if preset == "Paper":
+            scale.set_value(2.0)
+            run_with_advanced()
+            assert workspace.settings.amplitude_prior_scale == 2
 
 
 def test_pages_name_no_flag_and_a_host_no_variable(small):
@@ -414,7 +460,8 @@ def until(event):
 
 
 def test_jobs_queue_in_order_and_can_be_cancelled():
-    queue, release = Queue(1), threading.Event()
+    queue = Queue(1)
+    release = threading.Event()
     jobs = [Job(until(release), queue, lambda: True) for _ in range(3)]
     assert [job.waiting_place for job in jobs] == [0, 1, 2]
     jobs[0].cancel()

@@ -4,12 +4,12 @@ import zipfile
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple, TypeGuard
 
+from stemcore.data.image import Image
 from stemcore.data.located import Located
 from stemcore.data.recipe import Recipe
 from stemcore.infer.posterior import Summary
 from stemcore.infer.question import Question
 from stemcore.infer.result import Result
-from stemcore.infer.settings import FitSettings
 from stemcore.locate.actions import Edit
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
@@ -24,7 +24,7 @@ from stemcore.ui.session.workspace import Workspace
 
 
 class Work(NamedTuple):
-    """As it was at one moment, so another thread may write it."""
+    """The work on one image as it was at one moment, so that another thread may write it."""
 
     shown: Saved | Located
     others: tuple[Saved, ...]
@@ -40,16 +40,24 @@ class Work(NamedTuple):
 
 
 def work_of(workspace: Workspace) -> Work | None:
-    """None while there are no columns."""
-    snapshot, maps = workspace.snapshot, workspace.maps
+    """Gather all the work on the open image; or give None while that has no columns."""
+    snapshot = workspace.snapshot
     if snapshot is None or snapshot.columns is None:
         return None
-    entries, answers = workspace.own_fits, workspace.questions.answers_for(maps)
-    entry = workspace.entry if entries else None
-    fit = entry and workspace.with_maps(entry.for_snapshot(snapshot))
-    located = Located(snapshot.image, snapshot.columns, snapshot.source.truth, snapshot.recipe)
-    shown = workspace.relation or fit or maps or located
-    fits = [own for own in entries if own is not entry or shown is not fit]
+    maps = workspace.maps
+    other_fits = workspace.own_fits
+    present_fit = workspace.entry if other_fits else None
+    shown: Saved | Located
+    shown_sensitivity = None
+    if relation := workspace.relation:
+        shown = relation
+    elif present_fit:
+        shown = workspace.with_maps(present_fit.for_snapshot(snapshot))
+        shown_sensitivity = present_fit.sensitivity
+        other_fits = [entry for entry in other_fits if entry is not present_fit]
+    else:
+        shown = maps or Located(snapshot.image, snapshot.columns, snapshot.source.truth, snapshot.recipe)
+    other_answers = [answer for answer in workspace.questions.answers_for(maps) if answer is not shown]
     about = {
         "choices": snapshot.choices,
         "edits": snapshot.edits,
@@ -58,36 +66,46 @@ def work_of(workspace: Workspace) -> Work | None:
         "file_pixel_size_nm": snapshot.source.image.pixel_size_nm,
         "settings": asdict(workspace.settings),
         "map_settings": asdict(workspace.map_settings),
-        "sensitivity": [own and own.sensitivity for own in (entry if shown is fit else None, *fits)],
+        "sensitivity": [shown_sensitivity, *(entry.sensitivity for entry in other_fits)],
     }
-    others = (*(own.analysis for own in fits), *(answer for answer in answers if answer is not shown))
+    others = (*(entry.analysis for entry in other_fits), *other_answers)
     return Work(shown, others, about, workspace.mark)
 
 
 def open_saved(workspace: Workspace, content: bytes, name: str) -> None:
-    """Nothing changes unless all of it can be read."""
+    """Open a saved analysis, with any work that is saved beside it. Nothing changes unless all of it can be read."""
     snapshot, shown = snapshot_from_saved(content, name, workspace.limits)
+    history = History()
+    settings = None
+    marks = None
     try:
         about = about_bundle(content)
         others = [snapshot_from_saved(other, name, workspace.limits) for other in others_in(content, about)]
-        snapshot, history = _with_edits(snapshot, about) if about else (snapshot, History())
-        sensitivities = [
-            own and {str(label): Summary(*map(float, slope)) for label, slope in own.items()}
-            for own in about.get("sensitivity", ())
-        ]
-        chosen = unpack_settings(about["settings"]) if about else None
-        marks = MapSettings(**about["map_settings"]) if about else None
+        sensitivities = dict(enumerate(map(_unpack_sensitivity, about.get("sensitivity", ()))))
+        if about:
+            snapshot, history = _with_edits(snapshot, about)
+            settings = unpack_settings(about["settings"])
+            marks = MapSettings(**about["map_settings"])
     except (AttributeError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} is damaged, or was edited; save or copy it again.") from error
     workspace.open(snapshot)
     workspace.history = history
     workspace.take_maps(_maps_in(shown), marks)
-    for place, (own, result) in enumerate([(snapshot, shown), *others]):
+    for place, (own_snapshot, result) in enumerate([(snapshot, shown), *others]):
         if _is_fit(result):
-            workspace.take_fit(own, result, name, sensitivities[place] if place < len(sensitivities) else None)
-    _take_answers(workspace, shown, [result for _, result in others if _is_answer(result)])
-    _choose(workspace, shown, chosen)
+            workspace.take_fit(own_snapshot, result, name, sensitivities.get(place))
+    _take_answers(workspace, shown, [result for _, result in others])
+    if _is_fit(shown):
+        workspace.settings = shown.settings
+    elif settings:
+        workspace.settings = settings
     workspace.mark_saved(workspace.mark)
+
+
+def _unpack_sensitivity(plain: dict[str, Any] | None) -> dict[str, Summary] | None:
+    if not plain:
+        return None
+    return {str(label): Summary(*map(float, numbers)) for label, numbers in plain.items()}
 
 
 def _is_fit(saved: object) -> TypeGuard[Result]:
@@ -105,21 +123,17 @@ def _maps_in(saved: Saved | Located) -> CrystalMaps | None:
 
 
 def add_fit(workspace: Workspace, content: bytes, name: str) -> None:
-    """It shows if it is of the present windows."""
+    """Add a saved fit to the open work. It shows if it is of the present windows."""
     snapshot, analysis = snapshot_from_saved(content, name, workspace.limits)
     if _is_fit(analysis):
         workspace.take_fit(snapshot, analysis, name)
         workspace.settings = analysis.settings
 
 
-def _choose(workspace: Workspace, shown: object, chosen: FitSettings | None) -> None:
-    if settings := shown.settings if _is_fit(shown) else chosen:
-        workspace.settings = settings
-
-
-def _take_answers(workspace: Workspace, shown: object, others: list[Result]) -> None:
+def _take_answers(workspace: Workspace, shown: object, others: list[Saved | Located]) -> None:
     if maps := workspace.maps:
-        for answer in [*others, *([shown] if _is_answer(shown) else [])]:
+        # The one that was shown comes last, so that its question stays chosen.
+        for answer in filter(_is_answer, [*others, shown]):
             assert answer.maps is not None
             workspace.questions.hold(replace(answer, maps=replace(maps, settings=answer.maps.settings)))
     if not _is_answer(shown):
@@ -127,25 +141,26 @@ def _take_answers(workspace: Workspace, shown: object, others: list[Result]) -> 
 
 
 def _with_edits(snapshot: Snapshot, about: dict[str, Any]) -> tuple[Snapshot, History]:
-    def checked(choices: dict[str, Any]) -> dict[str, Any]:
-        """A region may be that of another signal, so it is checked when it is used."""
-        size, roi = choices["pixel_size_nm"], choices["roi"]
-        plain = {name: choices[name] for name in CHOICES} | {"file": "", "roi": None}
-        recipe = Recipe.from_plain(plain, replace(snapshot.image, pixel_size_nm=size))
-        return {name: getattr(recipe, name) for name in CHOICES} | {"roi": roi and tuple(map(int, roi))}
+    """Give a reopened snapshot its edits, and the steps that Undo goes back through."""
+    steps = tuple(Step(_checked_choices(choices, snapshot.image), int(count)) for choices, count in about["steps"])
+    as_read = replace(snapshot.source.image, pixel_size_nm=about["file_pixel_size_nm"])
+    spacing = _checked_choices(about["choices"], snapshot.image)["spacing"]
+    edited = replace(
+        snapshot,
+        source=replace(snapshot.source, image=as_read),
+        edits=tuple(Edit.of(*edit) for edit in about["edits"]),
+        skipped={int(place): str(why) for place, why in about["skipped"]},
+        spacing=spacing and float(spacing),
+    )
+    return edited, History(steps)
 
-    edits = tuple(Edit.of(*edit) for edit in about["edits"])
-    steps = tuple(Step(checked(choices), int(count)) for choices, count in about["steps"])
-    source = replace(snapshot.source, image=replace(snapshot.source.image, pixel_size_nm=about["file_pixel_size_nm"]))
-    skipped = {int(place): str(why) for place, why in about["skipped"]}
-    spacing = checked(about["choices"])["spacing"]
-    changes: dict[str, Any] = {
-        "source": source,
-        "edits": edits,
-        "skipped": skipped,
-        "spacing": spacing and float(spacing),
-    }
-    return replace(snapshot, **changes), History(steps)
+
+def _checked_choices(choices: dict[str, Any], image: Image) -> dict[str, Any]:
+    """Check saved choices as a recipe's are. The region may be that of another signal, so it is checked when used."""
+    plain = {name: choices[name] for name in CHOICES} | {"file": "", "roi": None}
+    recipe = Recipe.from_plain(plain, replace(image, pixel_size_nm=choices["pixel_size_nm"]))
+    roi = choices["roi"] and tuple(map(int, choices["roi"]))
+    return {name: getattr(recipe, name) for name in CHOICES} | {"roi": roi}
 
 
 def open_upload(workspace: Workspace, files: dict[str, bytes], watch: Watch = unwatched) -> None:

@@ -21,7 +21,7 @@ class Entry:
     openings: set[str] = field(default_factory=set)  # of the work in which it was fitted or shown
 
     def for_snapshot(self, snapshot: Snapshot) -> Result:
-        """Only the draws are the fit's own. Names, notes, pixel size, truth and recipe are always the snapshot's."""
+        """Give the fit with the snapshot's names, notes, pixel size, truth and recipe; only the draws are its own."""
         assert snapshot.windows is not None
         given = self.analysis.given
         assert given is not None
@@ -53,25 +53,29 @@ class FitCache:
         return self._entries.get(key)
 
     def keep(self, key: Key, analysis: Result, most_bytes: float, opening: str) -> bool:
-        """False, and nothing changes, if a longer run of the same fit is held. The least recently used make room."""
-        if held := self.find(key):
-            held.openings.add(opening)
+        """Keep a fit unless a longer run of it is held, and say whether it was. The least recently used make room."""
+        held = self.find(key)
+        openings = held.openings if held else set()
+        openings.add(opening)
         if held and draws_of(held.analysis) > draws_of(analysis):
             return False
-        self._entries[key] = Entry(analysis, openings=held.openings if held else {opening})
+        self._entries[key] = Entry(analysis, openings=openings)
         while len(self._entries) > 1 and _array_bytes(list(self._entries.values()), set()) > most_bytes:
             self._entries.popitem(last=False)
         return True
 
 
 def _array_bytes(thing: Any, seen: set[int]) -> int:
-    """Of the arrays that `thing` reaches, each counted once."""
+    """Count the bytes of the arrays that `thing` reaches, each once."""
     if id(thing) in seen:
         return 0
     seen.add(id(thing))
     if isinstance(thing, np.ndarray):
         return thing.nbytes
     if isinstance(thing, dict):
-        thing = list(thing.values())
-    parts = thing if isinstance(thing, list | tuple) else getattr(thing, "__dict__", {}).values()
+        parts = list(thing.values())
+    elif isinstance(thing, list | tuple):
+        parts = list(thing)
+    else:
+        parts = list(getattr(thing, "__dict__", {}).values())
     return sum(_array_bytes(part, seen) for part in parts)

@@ -11,6 +11,7 @@ from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 
 _MOST_POINTS = 5000
+_NOT_PAIRS = "Those are not pairs of numbers; type x0,y0,x1,y1 in pixels."
 
 
 class Gesture(NamedTuple):
@@ -21,15 +22,7 @@ class Gesture(NamedTuple):
 
     @classmethod
     def of(cls, event: Mapping[str, Any]) -> "Gesture":
-        typed = event.get("typed")
-        try:
-            numbers = event["points"] if typed is None else list(map(float, re.findall(r"[^\s,;]+", typed)))
-            points = np.reshape(np.array(numbers, float), (-1, 2))[:_MOST_POINTS]
-        except ValueError:
-            points = np.full((1, 2), np.nan)
-        if not np.isfinite(points).all():
-            raise InputError("Those are not pairs of numbers; type x0,y0,x1,y1 in pixels.")
-        return cls(str(event["tool"]), points, event["place"], float(event["reach"]))
+        return cls(str(event["tool"]), _points_of(event), event["place"], float(event["reach"]))
 
     def _ends(self) -> Floats:
         if len(self.points) != 2:
@@ -37,25 +30,47 @@ class Gesture(NamedTuple):
         return self.points
 
     def rectangle(self, image: Image) -> tuple[int, int, int, int]:
-        """The pixels whose centres lie within it. A drag along one row or column takes that one."""
+        """Give the pixels whose centres lie within the drag. A drag along one row or column takes that one."""
+        height, width = image.shape
         low, high = np.ceil(np.sort(self._ends(), axis=0))
-        (x0, y0), (x1, y1) = np.clip([low, np.maximum(high, low + 1)], 0, image.shape[::-1]).astype(int).tolist()
+        high = np.maximum(high, low + 1)
+        (x0, y0), (x1, y1) = np.clip([low, high], 0, (width, height)).astype(int).tolist()
         if x1 <= x0 or y1 <= y0:
             raise InputError("That selects no pixels; drag a rectangle across the image.")
         return x0, y0, x1, y1
 
     def line(self, image: Image) -> tuple[int, int, int, int]:
-        """Cut where it leaves the image, so that it keeps its direction."""
+        """Give the line's ends. It is cut where it leaves the image, so that it keeps its direction."""
+        height, width = image.shape
         start, end = self._ends()
+        edges = np.array([(0, 0), (width - 1, height - 1)])
+        # The shares of the way at which it crosses the nearer and the farther edge, in x and in y.
         with np.errstate(divide="ignore", invalid="ignore"):
-            shares = np.sort((np.array([(0, 0), np.subtract(image.shape[::-1], 1)]) - start) / (end - start), axis=0)
-        enters, leaves = np.fmax.reduce([0, *shares[0]]), np.fmin.reduce([1, *shares[1]])
+            nearer, farther = np.sort((edges - start) / (end - start), axis=0)
+        enters = np.fmax.reduce([0, *nearer])
+        leaves = np.fmin.reduce([1, *farther])
         if not enters < leaves:
             raise InputError("That line misses the image; drag across it.")
-        x0, y0, x1, y1 = np.rint(start + np.outer([enters, leaves], end - start)).astype(int).ravel().tolist()
+        ends = start + np.outer([enters, leaves], end - start)
+        x0, y0, x1, y1 = np.rint(ends).astype(int).ravel().tolist()
         return x0, y0, x1, y1
 
     def polygon(self, image: Image) -> tuple[int, ...]:
         if len(self.points) < 3:
             raise InputError("An outline needs three corners or more; drag round the part that you want.")
-        return tuple(np.clip(np.rint(self.points), 0, image.shape[::-1]).astype(int).ravel().tolist())
+        height, width = image.shape
+        corners = np.clip(np.rint(self.points), 0, (width, height))
+        return tuple(corners.astype(int).ravel().tolist())
+
+
+def _points_of(event: Mapping[str, Any]) -> Floats:
+    """Read the points that were typed, or else those that were drawn."""
+    typed = event.get("typed")
+    numbers = event["points"] if typed is None else re.findall(r"[^\s,;]+", typed)
+    try:
+        points = np.array(numbers, float).reshape(-1, 2)[:_MOST_POINTS]
+    except ValueError:
+        raise InputError(_NOT_PAIRS) from None
+    if not np.isfinite(points).all():
+        raise InputError(_NOT_PAIRS)
+    return points

@@ -18,8 +18,8 @@ from stemcore.runtime.limits import Limits
 from stemcore.store.saved import SUFFIX, Saved, read_saved
 from stemcore.ui.session.runner import Update
 from stemcore.ui.session.snapshot import read_uploaded
+from stemcore.ui.session.work import wait_for_kernels
 from stemcore.workflow.comparison import SLOPES, comparison_of, frame_value, require_comparable
-from stemcore.workflow.compilation import start_compiling
 from stemcore.workflow.maps import map_crystal
 from stemcore.workflow.measuring import require_few_enough
 from stemcore.workflow.sampler import fit
@@ -30,32 +30,37 @@ SITES = ("A", "B", "C")
 
 @dataclass(eq=False)
 class Frame:
-    """Only its means are kept, since many measurements would not fit in a host's memory."""
+    """One uploaded frame. Only its means are kept, since many measurements would not fit in a host's memory."""
 
     name: str
     content: bytes
-    values: dict[tuple[str, str], FrameValue] = field(default_factory=dict)
+    values: dict[tuple[str, str], FrameValue] = field(default_factory=dict)  # under the quantity and the site
 
     @cached_property
     def digest(self) -> bytes:
         return hashlib.sha256(self.content).digest()
 
-    def _worked(self, is_slope: bool, limits: Limits) -> Saved:
+    def _analysed(self, is_slope: bool, limits: Limits) -> Saved:
         if self.name.lower().endswith(SUFFIX):
             saved = read_saved(io.BytesIO(self.content), self.name, limits)
             if not isinstance(saved, Located):
                 return saved
-            image, columns = saved.image, saved.columns
+            image = saved.image
+            columns = saved.columns
         else:
-            columns = locate_columns(image := read_uploaded({self.name: self.content}, limits)[1].image)
+            image = read_uploaded({self.name: self.content}, limits).source.image
+            columns = locate_columns(image)
         require_few_enough(limits, columns)
-        return fit(place_windows(image, columns)).result if is_slope else map_crystal(image, columns).crystal
+        if is_slope:
+            return fit(place_windows(image, columns)).result
+        return map_crystal(image, columns).crystal
 
     def measure(self, quantity: str, limits: Limits) -> None:
+        """Work out this quantity, and every other that the same fit or maps give."""
         is_slope = quantity in SLOPES
         keys = [(name, site) for name in COMPARED for site in SITES if (name in SLOPES) == is_slope]
         try:
-            done = self._worked(is_slope, limits)
+            done = self._analysed(is_slope, limits)
             self.values |= {key: frame_value(done, *key)._replace(name=self.name) for key in keys}
         except InputError as error:
             self.values |= dict.fromkeys(keys, FrameValue(self.name, left_out=str(error)))
@@ -63,39 +68,44 @@ class Frame:
 
 class Groups:
     def __init__(self) -> None:
-        self.names, self.frames = ["Sample 1", "Sample 2"], [list[Frame](), list[Frame]()]
+        self.names = ["Sample 1", "Sample 2"]
+        self.frames: list[list[Frame]] = [[], []]
+
+    @property
+    def _every_frame(self) -> list[Frame]:
+        return [frame for frames in self.frames for frame in frames]
 
     def add_group(self) -> None:
         self.names.append(f"Sample {len(self.names) + 1}")
         self.frames.append([])
 
     def add(self, group: int, files: dict[str, bytes], limits: Limits) -> None:
-        held, new = [own for frames in self.frames for own in frames], list[Frame]()
-        for name in in_natural_order(files):
-            frame = Frame(name, files[name])
-            if twin := next((own for own in held + new if own.digest == frame.digest), None):
-                raise InputError(f"{name} is the same as {twin.name}, and a frame may count only once; leave it out.")
-            new.append(frame)
-        if sum(len(own.content) for own in held + new) > 2 * limits.file_bytes:
+        new = [Frame(name, files[name]) for name in in_natural_order(files)]
+        seen: dict[bytes, Frame] = {}
+        for frame in self._every_frame + new:
+            if twin := seen.get(frame.digest):
+                raise InputError(
+                    f"{frame.name} is the same as {twin.name}, and a frame may count only once; leave it out."
+                )
+            seen[frame.digest] = frame
+        if sum(len(frame.content) for frame in seen.values()) > 2 * limits.file_bytes:
             raise InputError(
                 f"Together the frames pass {2 * limits.file_mb:,} MB; choose fewer, or use stemcore compare."
             )
         self.frames[group] += new
 
     def unmeasured(self, quantity: str) -> list[Frame]:
-        return [own for frames in self.frames for own in frames if (quantity, SITES[0]) not in own.values]
+        return [frame for frame in self._every_frame if (quantity, SITES[0]) not in frame.values]
 
     def comparison(self, quantity: str, site: str) -> Compared:
         groups = [(name, frames) for name, frames in zip(self.names, self.frames, strict=True) if frames]
         require_comparable([name for name, _ in groups], quantity)
-        return comparison_of(
-            {name: [own.values[quantity, site] for own in frames] for name, frames in groups}, quantity, site
-        )
+        values = {name: [frame.values[quantity, site] for frame in frames] for name, frames in groups}
+        return comparison_of(values, quantity, site)
 
 
 def measuring_frames(frames: list[Frame], quantity: str, limits: Limits) -> Generator[Update, None, bool]:
-    while not start_compiling().wait(0.5):
-        yield Update("Preparing: the first run on a machine compiles for up to a minute")
+    yield from wait_for_kernels()
     for place, frame in enumerate(frames):
         yield Update(f"Measuring frame {place + 1} of {len(frames)}", place / len(frames))
         frame.measure(quantity, limits)

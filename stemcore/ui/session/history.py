@@ -24,8 +24,8 @@ class History:
         # Snapshots of other pixels would hold many images.
         held = _MOST_HELD if after.image.pixels is before.image.pixels else 0
         start = max(len(self.steps) - held, 0)
-        light = [step._replace(snapshot=None) for step in self.steps[:start]]
-        self.steps = (*light, *self.steps[start:], Step(before.choices, len(before.edits), before))
+        without_snapshots = [step._replace(snapshot=None) for step in self.steps[:start]]
+        self.steps = (*without_snapshots, *self.steps[start:], Step(before.choices, len(before.edits), before))
 
     def drop(self) -> None:
         self.steps = self.steps[:-1]

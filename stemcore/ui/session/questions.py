@@ -1,6 +1,7 @@
 """A user's own questions: the one that is chosen, and the answers so far."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from stemcore.data.values import ColumnValues
 from stemcore.infer.question import Question, Sampling, covariate_name
@@ -15,86 +16,101 @@ from stemcore.runtime.limits import Limits
 from stemcore.workflow.relation import Asking, parse_own_values
 
 _MOST_KEPT = 12
-Key = tuple[Survey, MapSettings, Asking]
+
+
+class Key(NamedTuple):
+    """All that an answer depends on."""
+
+    survey: Survey
+    map_settings: MapSettings
+    asking: Asking
 
 
 class Questions:
-    question: Question | None = None  # None is the paper's
-    is_free = False  # its pair is chosen freely, though it may be a common one
-    sampling = Sampling()
-    refusal = ""  # of the question that was chosen last, so that the one before it is not the user's any more
-    table_name, table_headings = "", tuple[str, ...]()
-    table: Table | None = None  # a reopened answer has only its values
-
     def __init__(self) -> None:
+        self.question: Question | None = None  # None is the paper's
+        self.is_free = False  # its pair is chosen freely, though it may be a common one
+        self.sampling = Sampling()
         self.forget()
 
     def forget(self) -> None:
-        """For a new image."""
+        """Forget all that belongs to one image."""
         self._answers: dict[Key, Result] = {}
         self._values: dict[tuple[str, ...], ColumnValues] = {}
         self._asked: set[Question] = set()
         self._earlier = 0  # further questions, asked before the analysis was saved
-        self.table_name, self.table_headings, self.table = "", (), None
-        self.refusal = ""
+        self.table_name = ""
+        self.table_headings: tuple[str, ...] = ()
+        self.table: Table | None = None  # a reopened answer has only its values
+        self.refusal = ""  # of the question that was chosen last, so that the one before it is not the user's any more
         if self.question and self.question.own_names:
             self.question = None
 
     def take_table(self, content: bytes, name: str, limits: Limits) -> None:
         table = values_table(content, name, limits)
-        if not (headings := value_names(table)):
+        headings = value_names(table)
+        if not headings:
             raise InputError(f"{name} has no heading besides x and y; add the values beside their positions.")
         self.table_headings = tuple(map(covariate_name, headings))
-        self.table_name, self.table, self._values = name, table, {}
+        self.table_name = name
+        self.table = table
+        self._values = {}
         if self.question and not set(self.question.own_names) <= set(self.table_headings):
             # The same response, against the new table's first values.
             self.choose(replace(self.question, covariate=self.table_headings[0], hold=None))
 
     def choose(self, question: Question | None) -> None:
-        if question and (names := question.own_names) and names not in self._values:
+        if question and question.own_names and question.own_names not in self._values:
             if self.table:
-                self._values[names] = parse_own_values(self.table, question)
+                self._values[question.own_names] = parse_own_values(self.table, question)
             else:
-                self._values[names] = next(iter(self._values.values()))  # a reopened one holds all that is offered
-        self.question, self.refusal = question, ""
+                # A reopened answer's values are all that is offered.
+                self._values[question.own_names] = next(iter(self._values.values()))
+        self.question = question
+        self.refusal = ""
 
     def hold(self, relation: Result) -> None:
-        """One that was reopened."""
-        self.question, self.sampling, self._earlier = relation.question, Sampling.of(relation.settings), 0
+        """Keep an answer that was reopened, and choose its question."""
         assert relation.maps is not None
+        self.question = relation.question
+        self.sampling = Sampling.of(relation.settings)
         if values := relation.values:
-            self.table_name, self.table_headings, self._values = values.file, values.names, {values.names: values}
-        self.keep((relation.maps.survey, relation.maps.settings.for_relations(), self._asking), relation)
+            self.table_name = values.file
+            self.table_headings = values.names
+            self._values = {values.names: values}
+        key = self.key_for(relation.maps)
+        # An earlier version had two strains, whose questions now have one name. The answer that still holds is kept.
+        if not (relation.settings.variant and key in self._answers):
+            self.keep(key, relation)
         self._earlier = max(relation.asked - len(self._asked), 0)
 
-    @property
-    def _asking(self) -> Asking:
-        assert self.question is not None
-        return Asking(self.question, self.sampling, self._values.get(self.question.own_names))
-
     def key_for(self, maps: CrystalMaps) -> Key:
-        return maps.survey, maps.settings.for_relations(), self._asking
+        """Give the key of the chosen question, as asked of these maps."""
+        assert self.question is not None
+        asking = Asking(self.question, self.sampling, self._values.get(self.question.own_names))
+        return Key(maps.survey, maps.settings.for_relations(), asking)
 
     def answers_for(self, maps: CrystalMaps | None) -> list[Result]:
-        return [found for key, found in self._answers.items() if maps and key[0] is maps.survey]
+        return [answer for key, answer in self._answers.items() if maps and key.survey is maps.survey]
 
     def answer_for(self, maps: CrystalMaps | None) -> Result | None:
-        """Of exactly these maps and the chosen question. Names, units and the count of questions are today's."""
-        if (
-            maps is None
-            or self.question is None
-            or self.refusal
-            or (found := self._answers.get(key := self.key_for(maps))) is None
-        ):
+        """Give these maps' answer to the chosen question, with the present names, units and count of questions."""
+        if maps is None or self.question is None or self.refusal:
             return None
-        asked, shown = self._earlier + len(self._asked), found.maps
+        key = self.key_for(maps)
+        answer = self._answers.get(key)
+        if answer is None:
+            return None
+        asked = self._earlier + len(self._asked)
+        shown = answer.maps
         assert shown is not None
-        if (found.asked, shown.image, shown.settings, shown.recipe) != (asked, maps.image, maps.settings, maps.recipe):
-            self._answers[key] = replace(found, maps=maps, asked=asked)
+        if (answer.asked, shown.image, shown.settings, shown.recipe) != (asked, maps.image, maps.settings, maps.recipe):
+            self._answers[key] = replace(answer, maps=maps, asked=asked)
         return self._answers[key]
 
     def keep(self, key: Key, relation: Result) -> None:
         self._asked.add(relation.question)
         # An answer holds its measurement, so those of other columns go.
-        kept = [(other, found) for other, found in self._answers.items() if other[0] is key[0]]
-        self._answers = dict([*kept[1 - _MOST_KEPT :], (key, relation)])
+        kept = [(other, answer) for other, answer in self._answers.items() if other.survey is key.survey]
+        kept.append((key, relation))
+        self._answers = dict(kept[-_MOST_KEPT:])

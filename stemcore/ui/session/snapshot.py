@@ -58,6 +58,11 @@ class Source:
         return hashlib.sha256(self.image.pixels.data).digest() + repr(self.image.shape).encode()
 
 
+class Upload(NamedTuple):
+    recipe: Recipe
+    source: Source
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     source: Source
@@ -81,7 +86,7 @@ class Snapshot:
 
     @property
     def choices(self) -> dict[str, Any]:
-        """With the edits, they make this snapshot from its files."""
+        """The choices that, with the edits, make this snapshot from its files."""
         return {name: getattr(self.recipe, name) for name in CHOICES} | {"spacing": self.spacing}
 
     @property
@@ -89,26 +94,35 @@ class Snapshot:
         return self.columns is None and self.found is not None and self.found.problem == DARK_COLUMNS
 
     def located(self) -> "Snapshot":
-        """With every edit applied again."""
-        found, roi = self.found, self.recipe.roi
+        """Locate the columns, unless that has been done, and apply every edit again."""
+        roi = self.recipe.roi
         try:
-            found = found or Found(locate_columns(self.image, roi=roi, spacing=self.spacing))
+            found = self.found or Found(locate_columns(self.image, roi=roi, spacing=self.spacing))
         except InputError as error:
             found = Found(None, str(error))
         columns, skipped = replayed(self.edits, self.image, found.columns, roi)
         return replace(self, found=found, skipped=skipped)._with_columns(columns, found.problem)
 
     def _with_columns(self, columns: Columns | None, problem: str = "") -> "Snapshot":
-        in_force = [edit for place, edit in enumerate(self.edits) if place not in self.skipped]
-        start = max((place + 1 for place, edit in enumerate(in_force) if edit.kind == "list"), default=0)
-        file = (in_force[start - 1].file or EDITED_COLUMNS) if start else None
-        # An exported list already holds the edits that came after it.
-        later = () if file == EDITED_COLUMNS else tuple(edit.text for edit in in_force[start:])
-        recipe = replace(
-            self.recipe, columns_file=file, spacing=None if file else self.spacing, sites=None, edits=later
-        )
         problem = "" if columns else self._as_inverted(problem)
-        return replace(self, recipe=recipe, columns=columns, problem=problem, saved_windows=None)
+        return replace(self, recipe=self._recipe_with_edits(), columns=columns, problem=problem, saved_windows=None)
+
+    def _recipe_with_edits(self) -> Recipe:
+        """Give the recipe that starts from the last imported list, or else the locator, and has the edits after it."""
+        file = None
+        later: list[Edit] = []
+        for place, edit in enumerate(self.edits):
+            if place in self.skipped:
+                continue
+            if edit.kind == "list":
+                file = edit.file or EDITED_COLUMNS
+                later = []
+            else:
+                later.append(edit)
+        # An exported list already holds the edits that came after it.
+        texts = () if file == EDITED_COLUMNS else tuple(edit.text for edit in later)
+        spacing = None if file else self.spacing
+        return replace(self.recipe, columns_file=file, spacing=spacing, sites=None, edits=texts)
 
     def _as_inverted(self, advice: str) -> str:
         return advice.replace("turn on invert", "turn off invert") if self.recipe.invert else advice
@@ -116,29 +130,29 @@ class Snapshot:
     def changed(self, limits: Limits, watch: Watch = unwatched, **changes: Any) -> "Snapshot":
         """Change some of the choices, and redo only what depends on them."""
         relocates = bool(changes.keys() & _LOCATING)
-        recipe, source, image = self.recipe, self.source, self.image
-        recipe = replace(replace(recipe, half_widths=None, drop_clashing=False) if relocates else recipe, **changes)
-        if changes.keys() & _READING:
-            source, recipe = read_upload(source.files, recipe, limits, watch), replace(recipe, with_file=None)
-        if changes.keys() & {*_READING, "invert"}:
+        rereads = bool(changes.keys() & _READING)
+        recipe = self.recipe
+        if relocates:
+            recipe = replace(recipe, half_widths=None, drop_clashing=False)
+        recipe = replace(recipe, **changes)
+        source = self.source
+        if rereads:
+            source = read_upload(source.files, recipe, limits, watch)
+            recipe = replace(recipe, with_file=None)
+        image = self.image
+        if rereads or "invert" in changes:
             image = adjusted(source.image, recipe.invert, recipe.pixel_size_nm)
         elif "pixel_size_nm" in changes:
             image = replace(image, pixel_size_nm=recipe.pixel_size_nm or source.image.pixel_size_nm)
         if image.shape != self.image.shape and "roi" not in changes:
             recipe = replace(recipe, roi=None)
-        Region.within(image, recipe.roi)
-        snapshot = replace(
-            self,
-            source=source,
-            recipe=recipe,
-            image=image,
-            spacing=changes.get("spacing", self.spacing),
-            saved_windows=None,
-        )
+        Region.within(image, recipe.roi)  # refuses a region that is off the image
+        spacing = changes.get("spacing", self.spacing)
+        snapshot = replace(self, source=source, recipe=recipe, image=image, spacing=spacing, saved_windows=None)
         return replace(snapshot, found=None).located() if relocates else snapshot
 
     def paired(self, second: Image | None) -> "Snapshot":
-        """With a second detector's image, or without."""
+        """Give the snapshot with this second detector's image, or with none."""
         plain = self.source.image
         if plain.second:
             notes = tuple(note for note in plain.notes if not note.startswith(f"{plain.second.name} is a second"))
@@ -149,23 +163,24 @@ class Snapshot:
         return replace(self, source=source, recipe=recipe, image=image, found=None).located()
 
     def edited(self, edit: Edit) -> "Snapshot":
-        """One that does not apply now is refused."""
+        """Apply one more edit. It is refused if it does not apply now."""
         columns = applied(edit, self.image, self.columns, self.recipe.roi)
         return replace(self, edits=(*self.edits, edit))._with_columns(columns)
 
     def earlier(self, choices: dict[str, Any], edits: int, limits: Limits) -> "Snapshot":
-        """Without the files, the frame and the signal stay as they are."""
+        """Make an earlier snapshot again. Without the files, the frame and the signal stay as they are."""
         changes = {name: value for name, value in choices.items() if value != self.choices[name]}
-        changes = {name: value for name, value in changes.items() if self.source.files or name not in _READING}
+        if not self.source.files:
+            changes = {name: value for name, value in changes.items() if name not in _READING}
         windows = {name: choices[name] for name in ("half_widths", "drop_clashing")}
         snapshot = replace(self, edits=self.edits[:edits]).changed(limits, **changes | windows)
-        return snapshot.located() if edits < len(self.edits) and not changes.keys() & _LOCATING else snapshot
+        was_located = bool(changes.keys() & _LOCATING)
+        return snapshot.located() if edits < len(self.edits) and not was_located else snapshot
 
     def with_files(self, files: dict[str, bytes], limits: Limits) -> "Snapshot":
-        """Those that a reopened image was read from, so that another frame or signal can be chosen again."""
-        if files.keys() < set(self.recipe.files) or any(
-            name != _plain_name(name) for name in (*files, *self.recipe.files)
-        ):
+        """Add the files that a reopened image was read from, so that another frame or signal can be chosen again."""
+        are_plain = all(name == _plain_name(name) for name in (*files, *self.recipe.files))
+        if files.keys() < set(self.recipe.files) or not are_plain:
             return self
         try:
             source = read_upload(files, replace(self.recipe, frame=0), limits, unwatched)
@@ -196,7 +211,9 @@ class Snapshot:
 
     @cached_property
     def half_widths(self) -> tuple[int, int]:
-        return self.recipe.half_widths or (self.windows.half_widths if self.windows else (1, 1))
+        if self.recipe.half_widths:
+            return self.recipe.half_widths
+        return self.windows.half_widths if self.windows else (1, 1)
 
     @cached_property
     def clashes(self) -> Ints:
@@ -208,20 +225,19 @@ class Snapshot:
         """The largest pair that fits: below the chosen one if that clashes, else the automatic one."""
         assert self.columns is not None
         try:
-            return (
-                largest_fitting(self.columns, self.half_widths)
-                if len(self.clashes)
-                else automatic_half_widths(self.columns)
-            )
+            if len(self.clashes):
+                return largest_fitting(self.columns, self.half_widths)
+            return automatic_half_widths(self.columns)
         except InputError:
             return None
 
     @cached_property
     def fingerprint(self) -> str | None:
-        """Of all that a fit depends on besides its settings. The pixel size is only a label, so it is left out."""
+        """A digest of all that a fit depends on besides its settings. The pixel size, a mere label, is left out."""
         if self.windows is None:
             return None
-        digest, columns = hashlib.sha256(self.source.digest), self.windows.columns
+        columns = self.windows.columns
+        digest = hashlib.sha256(self.source.digest)
         digest.update(repr((self.recipe.invert, self.windows.half_widths)).encode())
         for part in (
             columns.site,
@@ -236,7 +252,7 @@ class Snapshot:
 
 
 def _plain_name(name: str) -> str:
-    """The browser chooses an upload's name, so it must not be able to choose its folder."""
+    """Strip an upload's name of any folder, since the browser chooses it."""
     return PureWindowsPath(name).name.replace("\0", "").lstrip(".")[-120:] or "upload"
 
 
@@ -250,15 +266,16 @@ def read_upload(files: dict[str, bytes], recipe: Recipe, limits: Limits, watch: 
     return Source(opened.image, None, opened.signals, opened.signal, opened.frames, files if has_choices else {})
 
 
-def read_uploaded(uploaded: dict[str, bytes], limits: Limits, watch: Watch = unwatched) -> tuple[Recipe, Source]:
+def read_uploaded(uploaded: dict[str, bytes], limits: Limits, watch: Watch = unwatched) -> Upload:
     files = {_plain_name(name): content for name, content in uploaded.items()}
     if len(files) < len(uploaded):
         raise InputError("Two of the files have the same name; rename one.")
     if sum(map(len, files.values())) > limits.file_bytes:
         raise InputError(f"Together the files pass the limit of {limits.file_mb:,} MB; choose fewer.")
-    first, *others = in_natural_order([name for name in files if name.lower().endswith(".emi")] or files)
+    emi_files = [name for name in files if name.lower().endswith(".emi")]  # each of which names its SER files
+    first, *others = in_natural_order(emi_files or files)
     recipe = Recipe(file=first, more_files=tuple(others))
-    return recipe, read_upload(files, recipe, limits, watch)
+    return Upload(recipe, read_upload(files, recipe, limits, watch))
 
 
 def snapshot_from_upload(uploaded: dict[str, bytes], limits: Limits, watch: Watch = unwatched) -> Snapshot:
@@ -275,26 +292,41 @@ def snapshot_from_example(name: str) -> Snapshot:
 def snapshot_from_saved(content: bytes, name: str, limits: Limits) -> tuple[Snapshot, Saved | Located]:
     saved = read_saved(io.BytesIO(content), name, limits)
     image = saved.image
-    windows = saved.given.placed if isinstance(saved, Result) and saved.given else None
-    columns = _saved_columns(saved)
     limits.require("pixels", image.pixels.size, f"The image in {name} has", "open it on your own computer")
-    recipe = saved.recipe or Recipe(
-        file=image.name, columns_file=EDITED_COLUMNS, half_widths=windows.half_widths if windows else None
-    )
-    # The saved pixels are already inverted if the recipe says so.
-    original = replace(image.inverted(), notes=image.notes[:-1]) if recipe.invert else image
-    # Columns that were dropped for overlapping come back if the user chooses other windows.
-    if (dropped := columns.status == Status.OVERLAP).any():
-        columns = replace(columns, status=np.where(dropped, Status.USED, columns.status))
-        columns = columns.leave_out(np.zeros_like(dropped), Status.OVERLAP)
-    original = replace(original, pixel_size_nm=None) if recipe.pixel_size_nm else original
-    # Columns that the locator alone would not give again count as a list, unless the file also holds their edits.
-    at, edits = columns.measured, tuple[Edit, ...]()
+    windows = saved.given.placed if isinstance(saved, Result) and saved.given else None
+    half_widths = windows.half_widths if windows else None
+    recipe = saved.recipe or Recipe(file=image.name, columns_file=EDITED_COLUMNS, half_widths=half_widths)
+    columns = _with_overlapping(_saved_columns(saved))
+    source = Source(_as_read(image, recipe), saved.truth)
+    edits = _saved_edits(columns, recipe)
+    return Snapshot(source, recipe, image, columns, saved_windows=windows, spacing=recipe.spacing, edits=edits), saved
+
+
+def _as_read(saved: Image, recipe: Recipe) -> Image:
+    """Undo the inversion and the pixel size that the user gave a saved image."""
+    image = saved
+    if recipe.invert:
+        image = replace(saved.inverted(), notes=saved.notes[:-1])
+    if recipe.pixel_size_nm:
+        image = replace(image, pixel_size_nm=None)
+    return image
+
+
+def _with_overlapping(columns: Columns) -> Columns:
+    """Bring back the columns that were dropped because their windows overlapped, since the user may choose others."""
+    dropped = columns.status == Status.OVERLAP
+    if not dropped.any():
+        return columns
+    restored = replace(columns, status=np.where(dropped, Status.USED, columns.status))
+    return restored.leave_out(np.zeros_like(dropped), Status.OVERLAP)
+
+
+def _saved_edits(columns: Columns, recipe: Recipe) -> tuple[Edit, ...]:
+    """Give the edits that lead to saved columns. Those that did not come from the locator count as one list."""
     if recipe.columns_file or recipe.sites:
-        edits = (Edit.listing(columns.site[at], columns.positions[at], columns.grain[at], EDITED_COLUMNS),)
-    else:
-        edits = tuple(map(Edit.from_text, recipe.edits))
-    return Snapshot(Source(original, saved.truth), recipe, image, columns, "", windows, recipe.spacing, edits), saved
+        at = columns.measured
+        return (Edit.listing(columns.site[at], columns.positions[at], columns.grain[at], EDITED_COLUMNS),)
+    return tuple(map(Edit.from_text, recipe.edits))
 
 
 def _saved_columns(saved: Saved | Located) -> Columns:

@@ -29,12 +29,21 @@ from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.questions import Questions
 from stemcore.ui.session.runner import Runner
 from stemcore.ui.session.snapshot import Snapshot, read_upload, read_uploaded
+from stemcore.ui.session.surveys import Surveys
 from stemcore.workflow.calibration import calibrated, require_same_scan
-from stemcore.workflow.maps import Maps
-from stemcore.workflow.measuring import columns_to_fit, require_few_enough
-from stemcore.workflow.sampler import Sampler, are_of_one_frame
+from stemcore.workflow.measuring import require_few_enough
 
-_OF_ONE_IMAGE = ("snapshot", "history", "map_settings", "settings", "questions", "opening", "_saved", "_survey")
+_OF_ONE_IMAGE = (
+    "snapshot",
+    "history",
+    "map_settings",
+    "settings",
+    "questions",
+    "opening",
+    "_saved",
+    "_survey",
+    "_surveys",
+)
 _MOST_STUDIES = 6
 
 
@@ -48,54 +57,69 @@ class Workspace:
         self.opening = ""  # names the work on one image, from when it is opened
         self.replaced: Workspace | None = None  # as it was before that
         self._saved: object = None  # the mark of the work when it was last opened or downloaded
-        self.error = self.notice = ""  # each is shown once, on the next run
-        self.history, self.fits = History(), FitCache()
+        self.error = ""  # shown once, on the next run
+        self.notice = ""  # likewise
+        self.history = History()
+        self.fits = FitCache()
         self.runner = Runner(queue, watched)
         self.questions = Questions()
-        self._survey: Survey | None = None
-        self._unedited: Survey | None = None  # from which the survey of slightly edited columns is made
-        self._sampler: Sampler | None = None  # of the latest fit, so that its chains can be continued
+        self._survey: Survey | None = None  # of the latest maps
+        self._surveys = Surveys()
+        self._chains: work.Chains | None = None  # of the latest fit, so that they can be continued
         self._fitted_in: dict[Key, str] = {}  # the opening that each running fit belongs to
         self.groups = Groups()
         self.opened_study: StudyResult | None = None
         self.studies: dict[str, StudyResult] = {}  # that were run, under their labels
 
     def open(self, snapshot: Snapshot) -> None:
-        if self.snapshot and (self.has_own_work or not (self.replaced and self.replaced.has_own_work)):
+        """Begin work on another image. `go_back` then leads to the latest work of the user's own, or else to this."""
+        replaced_own_work = self.replaced is not None and self.replaced.has_own_work
+        if self.snapshot and (self.has_own_work or not replaced_own_work):
             self.replaced = self._copy()
-        self.snapshot, self.history, self.map_settings = snapshot, History(), MapSettings()
+        self.snapshot = snapshot
+        self.history = History()
+        self.map_settings = MapSettings()
+        if self.settings.variant:
+            self.settings = with_preset(self.settings, self.settings.preset)
+        self._surveys = Surveys()
         self._hold(None)
-        self._unedited = None
         self.questions = copy.copy(self.questions)
         self.questions.forget()
         self.runner.forget("relate")
-        self.generation, self.opening, self._saved = self.generation + 1, uuid.uuid4().hex, None
+        self.generation += 1
+        self.opening = uuid.uuid4().hex
+        self._saved = None
 
     def _copy(self) -> "Workspace":
+        """Copy the work, without its jobs."""
         held = copy.copy(self)
         held._survey = self.maps.survey if self.maps else None
-        held.replaced, held.runner = None, Runner(Queue(0), lambda: False)
+        held.replaced = None
+        held.runner = Runner(Queue(0), lambda: False)
         return held
 
     def go_back(self) -> None:
-        """To the work that was replaced; the present work then takes its place."""
+        """Return to the work that was replaced; the present work then takes its place."""
         assert self.replaced is not None
-        earlier, self.replaced = self.replaced, self._copy()
-        for kind in ("map", "relate"):
-            self.runner.forget(kind)
+        earlier = self.replaced
+        self.replaced = self._copy()
+        self.runner.forget("map")
+        self.runner.forget("relate")
         for name in _OF_ONE_IMAGE:
             setattr(self, name, getattr(earlier, name))
         self.generation += 1
 
     def take_maps(self, maps: CrystalMaps | None, marks: MapSettings | None) -> None:
-        """Of a reopened analysis."""
+        """Take the maps of a reopened analysis, with the choices that were saved beside them or else their own."""
         self._hold(maps.survey if maps else None)
-        self.map_settings = marks or (maps.settings if maps else MapSettings())
+        own = maps.settings if maps else MapSettings()
+        self.map_settings = marks or own
         self._keep_marks_on_crystal()
 
     def take_fit(
         self, snapshot: Snapshot, analysis: Result, name: str, sensitivity: dict[str, Summary] | None = None
     ) -> None:
+        """Take a fit from the file with this name."""
         key = snapshot.fingerprint, analysis.settings
         if not self._keep(key, analysis, self.opening):
             self.notice = f"{name} is a shorter run of a fit that is already open, so the longer one is shown."
@@ -104,23 +128,23 @@ class Workspace:
 
     @property
     def own_fits(self) -> list[Entry]:
+        """The fits that were made or shown since the image was opened."""
         return self.fits.of(self.opening)
 
     @property
     def mark(self) -> tuple[object, ...]:
-        """What opening the image again would not bring back. Choosing what to look at does not change it."""
-        snapshot, maps = self.snapshot, self.maps
+        """All that opening the image again would not bring back. Choosing what to look at does not change it."""
+        snapshot = self.snapshot
+        maps = self.maps
+        changes = None
+        if snapshot and (self.history or snapshot.edits):
+            changes = snapshot.choices, snapshot.edits
         fits = frozenset((entry, bool(entry.sensitivity)) for entry in self.own_fits)
         answers = frozenset(answer.best for answer in self.questions.answers_for(maps))
         chosen = self.map_settings
-        marked = chosen != chosen.unmarked() or chosen.lattice_constant or chosen.elements
-        return (
-            (snapshot.choices, snapshot.edits) if snapshot and (self.history or snapshot.edits) else None,
-            fits,
-            answers,
-            self.map_settings if marked else None,
-            maps.survey.calibration if maps else None,
-        )
+        is_marked = chosen != chosen.unmarked() or chosen.lattice_constant or chosen.elements
+        calibration = maps.survey.calibration if maps else None
+        return changes, fits, answers, chosen if is_marked else None, calibration
 
     @property
     def has_own_work(self) -> bool:
@@ -156,11 +180,13 @@ class Workspace:
         self._keep_marks_on_crystal()
 
     def _keep_marks_on_crystal(self) -> None:
-        if self.snapshot and self.snapshot.columns:
-            usable = _usable_on(self.snapshot.columns, self.map_settings)
-            if usable != self.map_settings:
-                self.map_settings, self.generation = usable, self.generation + 1
-                self.notice = "The regions and the line on the maps no longer hold enough columns, and were cleared."
+        if self.snapshot is None or self.snapshot.columns is None:
+            return
+        usable = _usable_on(self.snapshot.columns, self.map_settings)
+        if usable != self.map_settings:
+            self.map_settings = usable
+            self.generation += 1
+            self.notice = "The regions and the line on the maps no longer hold enough columns, and were cleared."
 
     def change_maps(self, **changes: Any) -> None:
         assert self.snapshot is not None and self.snapshot.columns is not None
@@ -172,42 +198,48 @@ class Workspace:
 
     @property
     def maps(self) -> CrystalMaps | None:
-        """Of exactly the present columns, once they are measured."""
-        snapshot = self.snapshot
+        """The maps of exactly the present columns, once they are measured."""
         if measured := self.runner.take("map"):
-            self._survey, self._unedited = measured
+            self._survey = measured
+        snapshot = self.snapshot
         survey = self._survey
         # Other pixels always come with other columns, so the columns say whether it is current.
         if not (snapshot and survey and survey.columns is snapshot.columns):
             return None
-        recipe = replace(snapshot.recipe, calibration=survey.calibration.name if survey.calibration else None)
         try:
             survey.known_cell(self.map_settings)
         except InputError:
-            self.map_settings, self.generation = replace(self.map_settings, lattice_constant=None), self.generation + 1
+            self.map_settings = replace(self.map_settings, lattice_constant=None)
+            self.generation += 1
             self.notice = "The lattice constants no longer fit the cell, and were cleared."
+        recipe = replace(snapshot.recipe, calibration=survey.calibration.name if survey.calibration else None)
         return CrystalMaps(snapshot.image, survey, self.map_settings, snapshot.source.truth, recipe)
 
     def _hold(self, survey: Survey | None) -> None:
         self.runner.forget("map")
         self._survey = survey
+        if survey and self.snapshot:
+            self._surveys.take(self.snapshot.image, survey)
 
     def pair(self, files: dict[str, bytes], signal: int | None = None) -> None:
-        """With a second detector: the image in these files, or a signal of the open ones. With neither, undo that."""
+        """Add a second detector: the image in these files, or a signal of the open ones. With neither, drop it."""
         assert self.snapshot is not None
-        source, second = self.snapshot.source, read_uploaded(files, self.limits)[1].image if files else None
+        source = self.snapshot.source
+        second = None
         if signal is not None:
             other = read_upload(source.files, replace(self.snapshot.recipe, signal=signal), self.limits, unwatched)
             second = replace(other.image, name=source.signals[signal])
+        elif files:
+            second = read_uploaded(files, self.limits).source.image
         self._advance(self.snapshot.paired(second))
         self.generation += 1
 
     def calibrate(self, files: dict[str, bytes]) -> None:
-        """With the frame in these files; or, with none, undo that."""
+        """Calibrate the maps with the frame in these files; or, with none, drop the calibration."""
         assert self.snapshot is not None and self.maps is not None
         survey = replace(self.maps.survey, calibration=None)
         if files:
-            frame = adjusted(read_uploaded(files, self.limits)[1].image, self.snapshot.recipe.invert, None)
+            frame = adjusted(read_uploaded(files, self.limits).source.image, self.snapshot.recipe.invert, None)
             require_same_scan(self.snapshot.source.image, frame)
             survey = calibrated(survey, frame, available_cores(), self.limits)
         self._hold(survey)
@@ -222,7 +254,7 @@ class Workspace:
         assert self.maps is not None
         require_within(self.limits, 0, self.questions.sampling.as_fit())
         key = self.questions.key_for(self.maps)
-        self.runner.start("relate", key, work.relating(self.maps, key[2]))
+        self.runner.start("relate", key, work.relating(self.maps, key.asking))
 
     def with_maps(self, analysis: Result) -> Result:
         """Give a fit with the present maps, or else with the present choices for its own, to be reported or saved."""
@@ -238,7 +270,8 @@ class Workspace:
 
     @property
     def key(self) -> Key:
-        return self.snapshot.fingerprint if self.snapshot else None, self.settings
+        fingerprint = self.snapshot.fingerprint if self.snapshot else None
+        return fingerprint, self.settings
 
     @property
     def entry(self) -> Entry | None:
@@ -253,7 +286,8 @@ class Workspace:
 
     @property
     def has_other_fits(self) -> bool:
-        return len(self.fits) > (self.entry is not None)
+        present = 1 if self.entry else 0
+        return len(self.fits) > present
 
     @property
     def chains_are_current(self) -> bool:
@@ -261,35 +295,33 @@ class Workspace:
         return self.runner.key("fit") == self.key
 
     def start_fit(self, draws: int | None = None) -> None:
-        """`draws` asks for more than the settings do. Stopped chains carry on from where they were."""
+        """Start the fit, or continue its stopped chains. `draws` asks for more than the settings do."""
         assert self.snapshot is not None and self.snapshot.windows is not None
         require_offered(self.settings)
         self._require_within(replace(self.settings, draws=draws or self.settings.draws))
-        if (running := self.runner.job("fit")) and (running.active or running.result) and not self.chains_are_current:
+        running = self.runner.job("fit")
+        if running and (running.active or running.result) and not self.chains_are_current:
             self.runner.set_fit_aside()
-        earlier, self._fitted_in[self.key] = self.runner.job("fit"), self.opening
-        if self._sampler is None or not self.chains_are_current or (earlier and earlier.error):
-            maps = self.maps
-            is_measured = maps and are_of_one_frame(maps, self.snapshot.windows) and not self.settings.is_published
-            self._sampler = Sampler(
-                self.snapshot.windows, self.settings, maps=Maps(maps) if maps and is_measured else None
-            )
-        # The chains may be longer than the result on show, if that was reopened after theirs left the cache.
-        draws = draws and max(draws, self._sampler.settings.draws or 0)
-        self.runner.start("fit", self.key, work.fitting(self._sampler, draws, self.snapshot, earlier))
+        earlier = self.runner.job("fit")
+        if self._chains is None or not self.chains_are_current or (earlier and earlier.error):
+            windows = self.snapshot.windows
+            shared = self._surveys.of(windows.image, windows.located or windows.columns)
+            self._chains = work.Chains(windows, self.settings, shared)
+        self._fitted_in[self.key] = self.opening
+        self.runner.start("fit", self.key, work.fitting(self._chains, draws, self.snapshot, earlier))
 
     def sample_more(self) -> None:
         assert self.analysis is not None
         self.start_fit(2 * draws_of(self.analysis))
 
     def start_mapping(self, again: bool = False) -> None:
+        """Start the maps of the present columns. If they were stopped or failed, they start only when asked `again`."""
         assert self.snapshot is not None and self.snapshot.columns is not None
-        if self.maps is None and (again or self.runner.job("map", self.snapshot.columns) is None):
-            require_few_enough(self.limits, self.snapshot.columns)
-            image, columns = self.snapshot.image, self.snapshot.columns
-            wanted = columns_to_fit(columns)
-            fitted = next((held for held in (self._survey, self._unedited) if held and held.columns is wanted), None)
-            self.runner.start("map", columns, work.mapping(image, columns, fitted))
+        image = self.snapshot.image
+        columns = self.snapshot.columns
+        if self.maps is None and (again or self.runner.job("map", columns) is None):
+            require_few_enough(self.limits, columns)
+            self.runner.start("map", columns, work.mapping(image, self._surveys.of(image, columns)))
 
     def start_sensitivity(self) -> None:
         assert self.analysis is not None and self.entry is not None
@@ -308,26 +340,26 @@ class Workspace:
 
     def collect(self) -> None:
         """Take in what the jobs have finished. Only the script's own thread changes the workspace."""
-        if self.runner.has_fits_aside and self.runner.resume_fit(self.key):
-            self._sampler = None
-        for key, analysis in (*self.runner.take_aside(), (self.runner.key("fit"), self.runner.take("fit"))):
-            if analysis:
-                self._keep(key, analysis, self._fitted_in[key])
-                self._adopt(analysis.survey)
+        self._collect_fits()
         if studied := self.runner.take("study"):
             label = study_label(self.runner.key("study"))
-            earlier = [pair for pair in self.studies.items() if pair[0] != label]
-            self.studies = dict([*earlier[1 - _MOST_STUDIES :], (label, studied)])
-        if slopes := self.runner.take("sensitivity"):
-            self.runner.key("sensitivity").sensitivity = slopes
+            self.studies.pop(label, None)
+            self.studies[label] = studied
+            self.studies = dict(list(self.studies.items())[-_MOST_STUDIES:])
+        if sensitivity := self.runner.take("sensitivity"):
+            self.runner.key("sensitivity").sensitivity = sensitivity
             self.runner.forget("sensitivity")
         if relation := self.runner.take("relate"):
             self.questions.keep(self.runner.key("relate"), relation)
 
-    def _adopt(self, survey: Survey | None) -> None:
-        """Use a fit's survey for the maps too, if it is of the present columns and they have none."""
-        if survey and self.snapshot and survey.columns is self.snapshot.columns and self.maps is None:
-            self._hold(survey)
+    def _collect_fits(self) -> None:
+        if self.runner.has_fits_aside and self.runner.resume_fit(self.key):
+            self._chains = None
+        for key, analysis in self.runner.take_aside():
+            self._keep(key, analysis, self._fitted_in[key])
+        if latest := self.runner.take("fit"):
+            key = self.runner.key("fit")
+            self._keep(key, latest, self._fitted_in[key])
 
     def _require_within(self, settings: FitSettings) -> None:
         assert self.snapshot is not None and self.snapshot.windows is not None
@@ -337,7 +369,13 @@ class Workspace:
         return self.fits.keep(key, analysis, self.limits.cache_mb * 1e6, opening)
 
 
+def with_preset(settings: FitSettings, preset: str) -> FitSettings:
+    """Give the same choices of models and chains under a preset as it is offered today."""
+    return replace(settings, preset=preset, variant="", amplitude_prior_scale=1.0)
+
+
 def _usable_on(columns: Columns, settings: MapSettings) -> MapSettings:
+    """Give the maps' choices without their marks, if those hold too few of these columns."""
     try:
         require_on_crystal(columns, settings)
     except InputError:
