@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.spatial import KDTree
 
 import stemcore
@@ -75,7 +76,9 @@ def test_agrees_with_the_reference_posterior(shared_data):
         draws = analysis.draws(name)
         summary = analysis.posteriors["hierarchical"].summaries[name]
         assert abs((np.median(draws) if name in LONG_TAILED else draws.mean()) - centre) < 0.4 * sd, name
-        assert name in LONG_TAILED or summary.sd == pytest.approx(sd, rel=0.15), name
+        # The relative error of an sd from 400 effective draws: 3.5% if they are normal, and 11% for alpha0's tails.
+        sd_error = np.sqrt((stats.kurtosis(draws, axis=None, fisher=False) - 1) / (4 * 400))
+        assert name in LONG_TAILED or summary.sd == pytest.approx(sd, rel=4 * sd_error), name
         assert summary.r_hat <= 1.01, name
         assert summary.ess_bulk >= 400, name
     for model in ("spatial", "simple"):

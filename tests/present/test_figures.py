@@ -19,7 +19,7 @@ def on_windows():
     """A default fit of the paper's boxes, which samples the windows."""
     image, _ = stemcore.simulate_image(stemcore.Scene(side=7), seed=seeded(0))
     windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-    return stemcore.fit(windows, replace(QUICK, seed=seeded(0))).result
+    return stemcore.fit(windows, QUICK).result
 
 
 @pytest.fixture(params=["measured", "sampled"])

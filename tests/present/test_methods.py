@@ -8,7 +8,6 @@ from stemcore import fit, load_analysis, place_windows, read_columns
 from stemcore.locate.edits import add_column, remove_columns, swap_sites
 from stemcore.present.methods import methods_paragraph
 from tests.conftest import FIXTURES, QUICK
-from tests.seeds import seeded
 
 PHRASES = ("cross-correlation", "list of positions", "exchanged", "removed by hand", "added by hand", "not recorded")
 
@@ -36,7 +35,7 @@ def put_back(image, columns, _):
 def test_it_follows_the_columns_also_through_a_saved_file(tmp_path, small_windows, edit, expected):
     image = small_windows.image
     windows = place_windows(image, edit(image, small_windows.columns, tmp_path))
-    analysis = fit(windows, replace(QUICK, models="simple", seed=seeded(0)))
+    analysis = fit(windows, replace(QUICK, models="simple"))
     analysis.save(tmp_path / "a.stemcore")
     paragraph = methods_paragraph(analysis.result)
     assert [phrase for phrase in PHRASES if phrase in paragraph] == expected

@@ -1,5 +1,7 @@
 """Groups of frames, in which the frame is the unit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from stemcore.cli import main
 from stemcore.data.frames import FrameValue
 from stemcore.infer.comparison import group_mean
 from stemcore.workflow.comparison import Comparison, comparison_files, comparison_of
+from tests.conftest import QUICK
 from tests.maps.specimens import tilted_frame
 from tests.seeds import seeded
 
@@ -95,10 +98,10 @@ def test_the_command_and_the_library_compare_a_folder_alike(tmp_path, monkeypatc
 
 
 @pytest.mark.statistical
-def test_a_slope_that_is_not_measurable_is_left_out(small_analysis):
-    image = tilted_frame(0, seeded(0))
-    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-    pure = stemcore.fit(windows, stemcore.FitSettings(seed=seeded(0)))
-    frames = stemcore.compare({"all": [small_analysis, pure, pure.maps]}, "alpha1").frames()
-    assert frames["left_out"].tolist()[1:] == [pure.checklist()[0].text, "It holds no fit."]
+def test_a_slope_that_is_not_measurable_is_left_out(small_windows, small_analysis):
+    # Whatever the seed, twenty draws are too few for a verdict.
+    blocked = stemcore.fit(small_windows, replace(QUICK, draws=10), maps=small_analysis.maps)
+    assert blocked.verdict() == "not_measurable"
+    frames = stemcore.compare({"all": [small_analysis, blocked, small_analysis.maps]}, "alpha1").frames()
+    assert frames["left_out"].tolist() == ["", blocked.checklist()[0].text, "It holds no fit."]
     assert frames["value"][0] == pytest.approx(small_analysis.draws("alpha1").mean())
