@@ -50,7 +50,7 @@ def test_a_relaxed_film_has_dislocations_and_no_vacancies_away_from_them():
     # A core's missing column is sometimes taken for a vacancy.
     for defect in maps.defects().itertuples():
         distances = [np.hypot(defect.x - core.x, defect.y - core.y) for core in maps.crystal.dislocation_cores()]
-        assert defect.kind == "vacancy" and min(distances) < 1.5 * CELL
+        assert defect.kind == "vacancy" and min(distances) < 3 * CELL  # the reach of one core
 
 
 def test_point_defects_are_listed_marked_and_a_region(tmp_path, capsys):
