@@ -64,8 +64,8 @@ def can_measure() -> bool:
     return start_compiling().is_set() or not is_cold("default")
 
 
-def start_on_measuring() -> None:
+def fill_cache() -> None:
     """Do nothing, since a command compiles its kernels as it calls them. This goes with its last caller."""
 
 
-finish_measuring = fill_cache = start_on_measuring
+finish_measuring = fill_cache

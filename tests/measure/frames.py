@@ -70,4 +70,7 @@ def assert_calibrated(measurement, columns, true_points, worst):
     # Each draw of the errors is another frame's, with all that its columns share, and so shows how far chance goes.
     drawn = measured_regressors(measurement, columns).errors[..., 2:]
     chance = np.std([np.log(rms(errors / sds)) for errors in drawn])
-    assert abs(np.log(rms((found - expected) / sds))) < 3 * chance
+    # The draws hold the learned variances fixed. Over 100 frames, their own errors added about 0.03 to that scatter.
+    scatter = np.hypot(chance, 0.03)
+    # This is asserted some twenty times on each of six seeds, so chance would pass three sds in one run of four.
+    assert abs(np.log(rms((found - expected) / sds))) < 4 * scatter

@@ -15,12 +15,14 @@ from stemcore.cli import main
 from stemcore.measure.distortion.correction import ScanEvidence, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
 from stemcore.measure.distortion.slanted import find_slanted
+from stemcore.measure.model import vibration_at
 from stemcore.measure.shapes import ELLIPSE
 from stemcore.present.maps.scan_words import distortion_sentence
+from stemcore.simulate import faults
 from stemcore.simulate.scene import CROWDED, PURE, RAW
-from tests.maps import scenes, specimens
+from tests.maps import scenes
 from tests.measure import scans
-from tests.measure.frames import assert_calibrated, frame
+from tests.measure.frames import SMALL, assert_calibrated, frame, measured, rms
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing, film_regions
 from tests.seeds import seeded
 
@@ -41,9 +43,25 @@ def film_strain(maps, **changes):
     return referred, referred.mean(name, film), true
 
 
-def test_vibration_is_learned_only_where_there_is_some():
-    image, truth, measurement, columns = frame(jitter=0.3, vibration=0.3, side=16)
-    assert microscope_of(measurement, image).vibration == pytest.approx(0.3, rel=0.35)  # the slowest part is unseen
+def test_vibration_is_learned_only_where_there_is_some(monkeypatch):
+    drawn = []
+
+    def recorded(scene, rng, draw=faults._vibration):
+        drawn.append(draw(scene, rng))
+        return drawn[-1]
+
+    monkeypatch.setattr(faults, "_vibration", recorded)
+    image, truth = stemcore.simulate_image(replace(SMALL, jitter=0.3, vibration=0.3, side=16), seed=seeded(0))
+    measurement, columns = measured(image)
+    (strip,) = measurement.strips
+    length = strip.model.row_length
+    in_scan = vibration_at(strip.model.vibration, np.arange(length), length)
+    found = np.array([sign * measurement.oriented(own) for sign, own in zip(measurement.signs, in_scan, strict=True)])
+    true_y, true_x = drawn[0][:, *measurement.region.slices]
+    # The estimate is a posterior mean. It lacks what the pixels cannot show, which is from 30 to 70% of the rms, by the
+    # resonances' frequencies; but the truth's slope on it is 1. Over 16 frames, that slope's sd was 0.045.
+    assert np.sum(found * (true_x, true_y)) / np.sum(found**2) == pytest.approx(1, abs=4 * 0.045)
+    assert microscope_of(measurement, image).vibration == pytest.approx(rms(found), rel=0.01)
     assert_calibrated(measurement, columns, truth.columns, 0.1)
     assert not frame()[2].strips[0].model.vibration.size
 
@@ -153,11 +171,18 @@ def test_the_command_takes_a_calibration(perfect, tmp_path, monkeypatch):
 
 def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
     changes = {"film": 0.03, "boundary": 90.0, "sigma_beta_B": 100.0}
-    np.save(tmp_path / "pair.npy", scans.right_angled_pair(replace(SCENE, **changes), seed=seeded(0))[0])
-    image = stemcore.read_image(tmp_path / "pair.npy")
-    maps, found, true = film_strain(stemcore.map_crystal(image, stemcore.locate_columns(image)), **changes)
-    assert maps.crystal.distortion.source == "pair"
-    assert abs(found.value - true) < 3 * found.sd < 0.01
+    sds_by_pairs = []
+    for seed in range(3):
+        frames, _ = scans.right_angled_pair(replace(SCENE, **changes), seed=seeded(seed))
+        np.save(tmp_path / f"{seed}.npy", frames)
+        image = stemcore.read_image(tmp_path / f"{seed}.npy")
+        maps, found, true = film_strain(stemcore.map_crystal(image, stemcore.locate_columns(image)), **changes)
+        assert abs(found.value - true) < 3 * found.sd
+        if maps.crystal.distortion.source == "pair":
+            sds_by_pairs.append(found.sd)
+    # By chance, one pair in twenty fails the test that its axes share a distortion. It then has the wider error bar.
+    assert len(sds_by_pairs) >= 2
+    assert 3 * np.median(sds_by_pairs) < 0.01
 
 
 def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
@@ -169,7 +194,9 @@ def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
 
 def test_the_vibration_does_not_take_up_a_misfit_of_the_shapes():
     # Planes at 3° to the rows repeat like waves along them, which can stretch every column alike.
-    maps = scenes.mapped(specimens.miscalibrated(seeded(1029)))
-    (strip,) = maps.crystal.survey.measurement.strips
+    places, is_a = scenes.lattice(replace(PURE, rotation=3.0), np.random.default_rng(seeded(0)))
+    film = places + 0.03j * np.minimum(places.imag, 0)
+    measurement, _ = measured(scenes.recorded(PURE, film, is_a, seed=seeded(0)))
+    (strip,) = measurement.strips
     ellipses = np.linalg.norm(strip.model.shapes[:, ELLIPSE], axis=1)
     assert (1 + ellipses) / (1 - ellipses) == pytest.approx(PURE.ellipticity, abs=0.03)

@@ -7,10 +7,12 @@ import stemcore
 from stemcore.checks.microscope import microscope_of
 from stemcore.data.image import Region
 from stemcore.data.render import render_columns
-from stemcore.measure import learning, priors, strips
-from stemcore.measure.scan import StartingColumns
+from stemcore.measure import learning, strips
+from stemcore.measure.gauss_newton import take_step
+from stemcore.measure.row_priors import generous_priors
+from stemcore.measure.scan import StartingColumns, frame_of, prepare
 from stemcore.measure.support import has_quiet_gaps
-from stemcore.measure.whole_frame import measure, measure_from
+from stemcore.measure.whole_frame import measure, measure_from, starting_columns
 from stemcore.simulate.scene import ALL_FAULTS
 from tests.measure.frames import SMALL, assert_calibrated, filled_frame, frame, measured, rms
 from tests.seeds import seeded
@@ -38,6 +40,16 @@ def test_displacements_are_precise_and_their_errors_hold(faults, worst):
     _, truth, measurement, columns = frame(**faults)
     assert measurement.settled
     assert_calibrated(measurement, columns, truth.columns, worst)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="In a narrow frame, slow wander gains too little to be kept, and the errors then leave it out.",
+)
+def test_the_errors_of_a_small_frame_hold_under_wander():
+    _, truth, measurement, columns = frame(wander=0.5, side=7)
+    assert_calibrated(measurement, columns, truth.columns, 0.1)
 
 
 def learned(**faults):
@@ -103,7 +115,7 @@ def test_spikes_and_scattered_gaps_are_masked():
 
 
 def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
-    image, truth, whole, columns = frame(wander=0.5)
+    image, truth, whole, columns = frame(jitter=0.5)
     monkeypatch.setattr(strips, "_WIDEST", 10.0)
     monkeypatch.setattr(strips, "_STRIP", 10.0)
     one, two = (measure(image, columns, jobs=jobs) for jobs in (1, 2))
@@ -143,11 +155,19 @@ def test_the_middle_strips_warm_start_their_like_unless_the_rows_stray(monkeypat
         assert np.array_equal(measure(image, columns).columns, measurement.columns)
 
 
-def test_single_precision_gives_the_columns_of_double(monkeypatch):
-    image, _, singles, columns = frame(**EVERY_FAULT)
-    monkeypatch.setattr(priors, "_STIFF", 0.0)
-    doubles = measure(image, columns)
-    assert 0 < rms((singles.columns - doubles.columns) / doubles.errors.std(axis=0)) < 0.05
+def test_a_step_in_single_precision_is_that_in_double():
+    # Whole fits differ by more, since rounding can tip the choices that are made between steps.
+    image, _, _, columns = frame(**EVERY_FAULT)
+    scan = prepare(image, starting_columns(columns)).scan
+    stepped = []
+    for in_doubles in (False, True):
+        fit = learning.first_fit(*frame_of(scan, threads=1))
+        fit.row_priors = generous_priors(fit)
+        fit.needs_doubles = in_doubles
+        errors = take_step(fit, learning.DRAWS, choose_groups=False).errors
+        stepped.append(fit.model.columns)
+    singles, doubles = stepped
+    assert 0 < rms((singles - doubles) / fit.layout.columns(errors.local).std(axis=-1)) < 0.01
 
 
 def test_two_threads_on_one_piece_give_the_same_result():

@@ -19,10 +19,11 @@ print([len(kernel.signatures) for kernel in kernels])
 DRAWN = """
 import sys, zlib, stemcore
 
-for generator in sys.argv[1:]:
-    image = stemcore.simulate_image(stemcore.Scene(generator=generator, side=7, sigma=100.0))[0]
-    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
-    print(generator, zlib.crc32(stemcore.fit(windows, stemcore.FitSettings(draws=40, warmup=30)).draws().copy()))
+image = stemcore.simulate_image(stemcore.Scene(generator="realistic", side=7, sigma=100.0))[0]
+windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+for preset, model in map(str.split, sys.argv[1:]):
+    settings = stemcore.FitSettings(preset=preset, models=model, draws=40, warmup=30)
+    print(zlib.crc32(stemcore.fit(windows, settings).draws().copy()))
 """
 
 
@@ -35,4 +36,5 @@ def test_the_warm_up_compiles_what_a_map_needs():
 
 
 def test_draws_do_not_depend_on_which_kernel_was_loaded_first():
-    assert printed(DRAWN, "paper", "realistic") == printed(DRAWN, "realistic", "paper")[::-1]
+    fits = "paper spatial", "paper hierarchical", "default hierarchical"
+    assert printed(DRAWN, *fits) == printed(DRAWN, *fits[::-1])[::-1]
