@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench study
+.PHONY: run test seeds lint bench study
 
 run: .venv/.installed
 	$(BIN)/stemcore
@@ -10,6 +10,14 @@ run: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/python -m stemcore.warmup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
+# The tests that assert a figure of random data, on other data than the usual.
+SEEDS ?= 1 2 3 4 5
+seeds: .venv/.installed-dev
+	$(BIN)/python -m stemcore.warmup
+	failed=0; for seed in $(SEEDS); do \
+		STEMCORE_TEST_SEED=$$seed OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m statistical --numprocesses 2 || failed=1; \
+	done; exit $$failed
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

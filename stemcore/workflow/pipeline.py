@@ -37,7 +37,6 @@ from stemcore.store.exports import REPORT, SAVED, THUMBNAIL, exports
 from stemcore.store.interchange import FORMATS
 from stemcore.store.saved import Saved
 from stemcore.workflow.calibration import calibrated, require_same_scan
-from stemcore.workflow.compilation import fill_cache, finish_measuring
 from stemcore.workflow.maps import map_crystal
 from stemcore.workflow.measuring import require_few_enough
 from stemcore.workflow.relation import Asking, answer
@@ -80,14 +79,10 @@ def analyse(
     columns = columns_from(recipe, image, jobs)
     windows = place_windows(image, columns, recipe.half_widths, drop_clashing=recipe.drop_clashing)
     require_within(current_limits(), windows.columns.n_a + windows.columns.n_b, settings)
-    if not samples_windows(windows, settings):
-        finish_measuring()
-    elif calibration:
+    if calibration and samples_windows(windows, settings):
         raise InputError(
             "--calibration corrects maps, which this fit does not make; leave it out, or use stemcore map."
         )
-    elif "hierarchical" in settings.models:
-        fill_cache()
     sampler = Sampler(windows, settings, jobs=jobs)
     for now in sampler.run():
         show(now.fraction, now.text, now.seconds_left)
@@ -104,7 +99,6 @@ def mapped(recipe: Recipe, settings: MapSettings, jobs: int | None, show: Watch 
     calibration = calibration_frame(recipe, image)
     columns = columns_from(recipe, image, jobs)
     require_few_enough(current_limits(), columns)
-    finish_measuring()
     maps = map_crystal(image, columns, settings, jobs=jobs, calibration=calibration)
     if recipe.cif:
         maps = maps.calibrated_on(recipe.cif, recipe.zone)

@@ -11,7 +11,7 @@ from stemcore.locate.edits import add_column, remove_columns, swap_sites
 from stemcore.locate.given import columns_at
 from stemcore.locate.refine import fit_columns
 from tests.crystals import STRUCTURES, crystal
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.statistical
 
@@ -85,10 +85,12 @@ def test_hard_crystals(options):
     assert frame.share_found(locate_columns(Image(frame.pixels))) >= 0.99
 
 
-def test_rows_that_bend_beyond_the_step_tolerance_lose_at_most_one_row():
+def test_strongly_bent_rows_are_followed():
     frame = crystal(bend=0.6, cells=(18, 18))
     interior_rows = 15
-    assert frame.share_found(locate_columns(Image(frame.pixels))) >= 1 - 1 / interior_rows
+    found = frame.share_found(locate_columns(Image(frame.pixels)))
+    assert found >= 1 - 1 / interior_rows
+    known_fault(found >= 0.99, "strongly bent rows lose one row")
 
 
 def test_scan_streaks_slope_and_hot_pixels():
@@ -114,9 +116,10 @@ def test_vacuum_glass_and_a_scale_bar_are_left_out():
     )
     used_x = columns.positions[columns.rows[0], 0]
     assert used_x.min() > 75
-    # One ring of cells is tried beyond the crystal, and there a lump of glass on a lattice site passes for a column.
+    # One ring of cells is tried beyond the crystal.
     assert used_x.max() < pixels.shape[1] - 110 + np.linalg.norm(frame.vectors[0])
     assert columns.left_out["not on the lattice"] > 0
+    known_fault(used_x.max() < pixels.shape[1] - 100, "a lump of glass on a lattice site passes for a column")
 
 
 def test_the_larger_crystal_is_chosen_and_a_region_chooses_the_other():

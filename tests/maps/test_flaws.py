@@ -19,7 +19,7 @@ from stemcore.present.maps.pictures import MapView, map_sheet
 from tests.crystals import STRUCTURES, crystal
 from tests.maps.scenes import lattice, mapped, numbers_in, recorded, small_scene
 from tests.maps.test_patterns import CELL, IS_A, MIDDLE, PLACES, SCENE
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.statistical
 
@@ -29,7 +29,7 @@ def polar():
     return recorded(SCENE, PLACES + 0.8 * IS_A, IS_A)
 
 
-def test_a_relaxed_film_has_dislocations_and_no_vacancies_away_from_them():
+def test_a_relaxed_film_has_dislocations_and_no_vacancies():
     scene = small_scene(side=25, jitter=0.1, wander=0.1)
     places, is_a = lattice(scene)
     sides = places.real < 0, places.real > 0
@@ -47,10 +47,10 @@ def test_a_relaxed_film_has_dislocations_and_no_vacancies_away_from_them():
     for core, side in zip(maps.crystal.dislocation_cores(), (-1, 1), strict=True):
         assert np.hypot(core.x - middle, core.y - middle - side * 6.5 * CELL) < 1.5 * CELL
         assert np.abs(core.burgers_cells).tolist() == [0, 1]
-    # A core's missing column is sometimes taken for a vacancy.
     for defect in maps.defects().itertuples():
         distances = [np.hypot(defect.x - core.x, defect.y - core.y) for core in maps.crystal.dislocation_cores()]
         assert defect.kind == "vacancy" and min(distances) < 3 * CELL  # the reach of one core
+    known_fault(maps.defects().empty, "a dislocation's core is taken for a vacancy")
 
 
 def test_point_defects_are_listed_marked_and_a_region(tmp_path, capsys):
@@ -91,6 +91,7 @@ def test_geometry_is_no_displacement(name, monkeypatch):
     assert "mistilt" not in maps.finding() and len(maps.domains()) == 1
     assert "crystal_geometry" in [check.code for check in maps.checklist()]
     assert not maps.crystal.has("ratio", 0)
+    known_fault("A's displacement is uniform" in maps.finding(), "disorder is named as a gradient")
 
 
 @pytest.fixture(scope="module")

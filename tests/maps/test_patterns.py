@@ -16,7 +16,7 @@ from tests.maps import scenes
 from tests.maps.scenes import lattice, mapped, numbers_in, recorded, small_scene
 from tests.maps.test_domains import ACROSS, CELLS, DOWN, OWN, SMOOTH, noisy
 from tests.measure import scans
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.statistical
 SCENE = small_scene()
@@ -96,14 +96,11 @@ def test_an_antipolar_pattern_that_slips_has_a_translation_boundary():
 
 @pytest.mark.parametrize("kind", scenes.KINDS)
 def test_a_random_scene_of_each_kind(kind):
-    def is_named_rightly(number):
-        drawn = scenes.random_scene(len(scenes.KINDS) * seeded(number) + scenes.KINDS.index(kind))
-        maps = mapped(drawn.image)
-        assert maps.finding().count(". ") <= 2
-        return scenes.is_named_rightly(drawn, json.loads(exports(maps.crystal)["result.json"]())["pattern"])
-
-    # A few scenes in a hundred are too faint or are misnamed, as `benchmarks.maps` counts; three in a row are not.
-    assert any(is_named_rightly(number) for number in range(3))
+    drawn = scenes.random_scene(len(scenes.KINDS) * seeded(0) + scenes.KINDS.index(kind))
+    maps = mapped(drawn.image)
+    assert maps.finding().count(". ") <= 2
+    pattern = json.loads(exports(maps.crystal)["result.json"]())["pattern"]
+    known_fault(scenes.is_named_rightly(drawn, pattern), "some scenes are misnamed")
 
 
 def test_a_uniform_displacement_is_first_of_all_a_mistilt():
@@ -152,10 +149,10 @@ def test_a_particle_has_a_thickness_and_no_vacancy():
         "gradient"
     }
     assert "as with thickness" in maps.finding()
-    # The faint columns of the rim are sometimes called dim.
     for defect in maps.defects().itertuples():
         from_middle = np.hypot(defect.x - (scene.size - 1) / 2, defect.y - (scene.size - 1) / 2)
         assert defect.kind == "dim" and from_middle > 8 * CELL
+    known_fault(maps.defects().empty, "the faint columns of a particle's rim are called dim")
 
 
 def test_a_scan_that_stretches_a_band_is_no_layer():
@@ -169,13 +166,12 @@ def test_a_scan_that_stretches_a_band_is_no_layer():
 
 @pytest.mark.parametrize(("boundary", "axis"), [(0.0, "x"), (90.0, "y")])
 def test_a_film_along_a_raw_scan_s_axis_is_a_layer_and_c_is_its_growth_direction(boundary, axis):
-    # Such a scan's own strain reaches 3.5%, and sometimes hides a film of 4% along its rows.
-    scene = scans.raw_scene(seeded(0), film=0.08, boundary=boundary)
+    scene = scans.raw_scene(seeded(0), film=0.04, boundary=boundary)
     maps = scans.mapped(scene, seeded(0))[0]
     (sentence,) = [own.text for own in statements(maps.crystal) if "spacing" in own.text]
+    known_fault(f"larger along {axis} for {axis} >" in sentence, "a raw scan's own strain hides a film of 4%")
     size, reach, place = numbers_in(sentence)[:3]
-    assert f"larger along {axis} for {axis} >" in sentence
-    assert abs(size - 8) < 2 * reach and abs(place - scene.size / 2) < 1.5 * scene.spacing
+    assert abs(size - 4) < 2 * reach and abs(place - scene.size / 2) < 1.5 * scene.spacing
     assert ("unless the drift" in sentence) == (axis == "y")
     substrate, film, _, _ = scans.film_regions(scene)
     assert maps.difference("ratio", substrate, film).low > 0

@@ -11,7 +11,7 @@ from stemcore import Image, InputError, MapSettings
 from stemcore.data.render import render_columns
 from tests.crystals import crystal
 from tests.maps.truths import mapped, true_table
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.statistical
 RELAXOR = {"sigma_A": 0.4, "sigma_B": 0.25, "sigma_beta_A": 150.0, "sigma_beta_B": 150.0}
@@ -110,13 +110,12 @@ def test_intervals_hold_with_every_fault(changes, smooth):
         table = maps.with_settings(MapSettings(smooth=smooth)).table()
         true = true_table(maps, truth)
         scores.append([((table[name] - true[name]) / table[f"{name}_sd"]).dropna() for name in true.columns[5:-2]])
-    for own in zip(*scores, strict=True):
-        # At worst a whole row of cells shares one error: 4 frames of 12 rows, and three standard errors.
-        # Smoothing joins at least three rows.
-        tolerance = np.exp(3 / np.sqrt(2 * 4 * 12 / (3 if smooth else 1)))
-        # Differences across the rows have cautious intervals. Over 60 frames their errors are 0.8 sds, or 0.7 smoothed.
-        most_cautious = 0.7 if smooth else 0.8
-        assert most_cautious / tolerance < np.sqrt(np.mean(np.concatenate(own) ** 2)) < tolerance
+    # At worst a whole row of cells shares one error: 4 frames of 12 rows, and three standard errors.
+    # Smoothing joins at least three rows.
+    tolerance = np.exp(3 / np.sqrt(2 * 4 * 12 / (3 if smooth else 1)))
+    sizes = [np.sqrt(np.mean(np.concatenate(own) ** 2)) for own in zip(*scores, strict=True)]
+    assert max(sizes) < tolerance
+    known_fault(min(sizes) > 1 / tolerance, "the intervals of differences across the rows are too wide")
 
 
 def test_a_planes_mean_allows_for_what_its_row_shares():

@@ -26,7 +26,6 @@ COMMANDS = {
     "boxes": f"fit boxes.npy --warmup 40 {SHORT}",
     "paper": f"fit boxes.npy --preset paper --warmup 40 {SHORT}",
 }
-CAPTIONS = ("mistilt", "uncalibrated")  # notes that also stand over the maps that they are about
 WINDOW_PARAMETERS = ("psi_A", "psi_B", "beta0", "sigma_B", "mu_beta_B", "sigma_beta_B")
 
 
@@ -72,7 +71,7 @@ def test_a_report_gives_each_check_of_the_result_and_of_its_maps_once(saved, nam
     assert "" not in paragraphs
     for check in checks:
         count = paragraphs.count(escape(check.text))
-        assert count == 1 or (count == 2 and check.code in CAPTIONS), check.code
+        assert count == 1, check.code
 
 
 def test_a_fit_of_the_whole_frame_claims_nothing_of_a_model_of_the_windows(saved):

@@ -47,7 +47,7 @@ def maps_details(maps: CrystalMaps) -> dict[str, list[str]]:
     if maps.domain_count:
         details["Displacement"] = _displacement_html(maps)
     lattice = [MapView(name, maps.survey.corner_site(maps.settings)) for name in _LATTICE]
-    details["Spacing and strain"] = [tag("p", words.CALIBRATION), _grid(maps, _map_sheets(maps, lattice))]
+    details["Spacing and strain"] = [_grid(maps, _map_sheets(maps, lattice))]
     brightness = [*(MapView("height", site) for site in sites), MapView("order")]
     details["Brightness"] = [_grid(maps, _map_sheets(maps, brightness))]
     if views := _single_column_views(maps):
@@ -79,7 +79,7 @@ def _displacement_html(maps: CrystalMaps) -> list[str]:
         views += [MapView("curl"), MapView("divergence")]
     views = [view for view in views if view != leading_view(maps)]
     sheets = [*_map_sheets(maps, views), directions_sheet(maps, A)]
-    return [tag("p", words.MISTILT), table_html(domains_table(maps)), _grid(maps, sheets)]
+    return [table_html(domains_table(maps)), _grid(maps, sheets)]
 
 
 def _single_column_views(maps: CrystalMaps) -> list[MapView]:
