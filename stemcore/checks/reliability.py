@@ -6,9 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.data.columns import A, B, find_cells
+from stemcore.data.windows import Windows
 from stemcore.infer.density import COVARIATE, RESPONSE
+from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.infer.result import Result
+from stemcore.infer.settings import FitSettings
 from stemcore.infer.variables import Variables
+from stemcore.locate.windows import place_windows
+from stemcore.measure.support import has_quiet_gaps
 from stemcore.paper.kernels.process_layer import DISPLACEMENT, VALUES
 from stemcore.paper.kernels.records import SIGMA
 from stemcore.paper.problem import make_problem
@@ -43,12 +48,23 @@ def scatter_of(result: Result) -> Scatter:
     """Give the covariates and responses behind a result's slope, and their reliability, with no prior."""
 
     def build() -> Scatter:
+        if windows := _sampled_windows(result):
+            return _in_windows(windows, result.settings)
         variables = result.variables
-        if variables is None:
-            return _in_windows(result)
+        assert variables is not None
         return Scatter(variables.rows, variables.cells, variables.pairs, reliability_of(variables))
 
     return remembered(result, "scatter", build)
+
+
+def _sampled_windows(result: Result) -> Windows | None:
+    """Give the windows whose pixels the slope was sampled from, or None if it was taken from a measurement."""
+    if result.given:
+        return None if result.survey else result.windows
+    # The measurement misjudges the noise of the paper's boxed frames, so `relate` samples their windows too.
+    if result.question == PAPERS_QUESTION and has_quiet_gaps(result.image, result.columns):
+        return place_windows(result.image, result.columns)
+    return None
 
 
 def _neighbouring(cells: Ints) -> tuple[Ints, Ints]:
@@ -87,12 +103,10 @@ def reliability_of(variables: Variables, place: int = COVARIATE) -> Reliability:
     return Reliability(share, max(LEAST_RELIABILITY, chance / (1 + chance)), shared / (share * seen + 1e-300))
 
 
-def _in_windows(result: Result) -> Scatter:
+def _in_windows(windows: Windows, settings: FitSettings) -> Scatter:
     """Estimate the offsets and their noise from the B windows' amplitudes, at the mode of the data layer."""
-    settings = replace(result.settings, models=("hierarchical",), covariance="sparse")
-    assert result.windows is not None
-    problem = make_problem(result.windows, settings)
-    columns = result.columns
+    problem = make_problem(windows, replace(settings, models=("hierarchical",), covariance="sparse"))
+    columns = windows.columns
     b_site = problem.sites[B]
     around = problem.links.b_of_a
     amplitudes = b_site.columns[:, 2]

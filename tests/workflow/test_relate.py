@@ -12,6 +12,7 @@ import pytest
 
 import stemcore
 from stemcore import InputError, MapSettings, Question
+from stemcore.checks.reliability import scatter_of
 from stemcore.cli import main
 from stemcore.infer.variables import variables_of
 from stemcore.present.text import reproduction
@@ -61,6 +62,7 @@ def test_the_corrected_slope_is_true_where_regression_shrinks_it(question, true)
     assert simple.hpd_high < true
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("scene", [SMALL_SCENE, stemcore.Scene(side=8)], ids=["whole frame", "the paper's boxes"])
 def test_the_fit_is_the_question_of_displacement_on_offset(scene):
     image, _ = stemcore.simulate_image(scene, seed=seeded(0))
@@ -70,6 +72,7 @@ def test_the_fit_is_the_question_of_displacement_on_offset(scene):
     for ours, theirs in zip(analysis.posteriors, relation.posteriors, strict=True):
         assert np.array_equal(analysis.draws("alpha1", ours), relation.draws("slope", theirs))
         assert np.array_equal(analysis.draws("sigma_A", ours), relation.draws("sigma", theirs))
+    assert scatter_of(analysis.result).reliability == scatter_of(relation.result).reliability
     assert analysis.finding() == relation.finding()
 
 
@@ -86,7 +89,8 @@ def test_the_papers_question_agrees_with_the_papers_sampler(small_windows):
 def test_thickness_that_both_quantities_follow_makes_no_slope():
     image, _ = in_patches_of_thickness(replace(RELATED, side=30, gain=20.0, height_slope=0.0), seed=seeded(0))
     relation = relate(stemcore.map_crystal(image, stemcore.locate_columns(image)), HEIGHT, chains=2)
-    assert relation.posteriors["spatial"].slope.hpd_low > 0
+    corrected, spatial, simple = (posterior.slope for posterior in relation.posteriors.values())
+    assert simple.hpd_low > spatial.mean > corrected.mean
     assert relation.verdict() == "not_found" and "broad_patches" in [check.code for check in relation.checklist()]
 
 
