@@ -135,7 +135,8 @@ class Toy:
         rows = np.zeros_like(full)
         for i, earlier in enumerate(self.earlier_neighbours):
             weights = np.linalg.solve(full[earlier[:, None], earlier], full[earlier, i])
-            rows[i, earlier], rows[i, i] = -weights, 1
+            rows[i, earlier] = -weights
+            rows[i, i] = 1
             rows[i] /= np.sqrt(full[i, i] - weights @ full[earlier, i])
         return np.linalg.inv(rows.T @ rows)
 
@@ -147,7 +148,8 @@ class Toy:
 
     def log_posterior(self, state, data):
         """As a density of the variances, and of everything else on its natural scale."""
-        theta, priors = state.theta, self.priors
+        theta = state.theta
+        priors = self.priors
         noisy, axes = ([0] if shared else [0, 1] for shared in (priors.shared_noise, priors.shared_intercept))
 
         # SciPy's own densities spend ten times as long on checking their arguments.
@@ -183,7 +185,8 @@ class Toy:
         return total + normal_rows(residuals.T, self.process_covariance(theta))
 
     def draw_prior(self, rng):
-        theta, priors = np.zeros(THETA_SIZE), self.priors
+        theta = np.zeros(THETA_SIZE)
+        priors = self.priors
 
         def sd(prior):
             return np.sqrt(prior[1] / rng.gamma(prior[0]))
@@ -216,13 +219,15 @@ class Toy:
     @functools.cached_property
     def proposals(self):
         """Arbitrary but fixed, with gains that make the predictors matter."""
-        noise, shape = ([0.0, 0.5], [1.2, 0.5], 0.9), ([2.0, 0.5, 0.5, 14.0, 10.0], [0.5, 0.08, 0.08, 0.8, 0.6], 0.5)
+        noise = ([0.0, 0.5], [1.2, 0.5], 0.9)
+        shape = ([2.0, 0.5, 0.5, 14.0, 10.0], [0.5, 0.08, 0.08, 0.8, 0.6], 0.5)
         scalings = [([centre], [0.25], 1.9) for centre in (1.2, 1.4, 0.3, -1.2)]
         blocks = [([1.5, 3.6], [0.7, 0.6], 1.9), noise, noise, shape, *scalings, ([1.5, -1.4], [0.7, 0.3], 0.9)]
         proposals = tuning.new_proposals(
             {block: (np.array(centre), np.diag(sds) ** 2) for block, (centre, sds, _) in enumerate(blocks)}
         )
-        proposals["tuning_rate"], proposals["angle"] = 0, [angle for _, _, angle in blocks]
+        proposals["tuning_rate"] = 0
+        proposals["angle"] = [angle for _, _, angle in blocks]
         proposals["gain"][:, 1:, :2] = [[0.1, -0.05], [0.05, 0.1]]
         proposals["scale"][:4, 1, 0] = 0.02
         return proposals

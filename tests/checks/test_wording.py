@@ -87,7 +87,9 @@ def test_variograms_recover_the_simulated_noise():
             400 * (1 - 0.6 * np.exp(-np.array([1, 2]) / 1.5)), rel=0.05
         )
     for variogram in variograms.displacement_variograms(windows):
-        assert variogram.semivariances[0] == pytest.approx(0.16 * (1 - 0.73 * np.exp(-45 / 100)), rel=0.15)
+        expected = scene.sigma_A**2 * (1 - scene.r * np.exp(-scene.spacing / scene.rho))
+        # Between neighbours on a square lattice, n values give a semivariance whose relative variance is 2.5 / n.
+        assert variogram.semivariances[0] == pytest.approx(expected, rel=4 * np.sqrt(2.5 / windows.columns.n_a))
 
 
 def test_sensitivity_varies_one_thing_at_a_time(small_analysis):

@@ -1,9 +1,12 @@
 """The model of any question, against a plain dense posterior that shares no code with it."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 from scipy import linalg, stats
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from stemcore.data.columns import find_cells
 from stemcore.infer.chains import Chains
@@ -19,8 +22,15 @@ from tests.seeds import seeded
 pytestmark = pytest.mark.statistical
 
 VECTORS = np.array([[1.0, 0.0], [0.2, 1.1]])
-ALONE, AVERAGED = np.pad([[1.0]], 4), np.pad(np.outer([0.5, 1, 0.5], [0.5, 1, 0.5]), 3)
+ALONE = np.pad([[1.0]], 4)
+AVERAGED = np.pad(np.outer([0.5, 1, 0.5], [0.5, 1, 0.5]), 3)
 SHARED = np.array([[0.2, 0.08, 0.03], [0.08, 0.25, -0.05], [0.03, -0.05, 0.15]])
+
+
+class Estimate(NamedTuple):
+    mean: float
+    sd: float
+    error: float  # of the mean
 
 
 class Toy:
@@ -28,9 +38,12 @@ class Toy:
 
     def __init__(self, shape, noisy, is_brightness=False):
         self.is_brightness = is_brightness
-        rng, self.cells = np.random.default_rng(seeded(0)), np.indices(shape[::-1]).reshape(2, -1).T[:, ::-1]
-        self.modelled, count = [0, *(k + 1 for k in np.flatnonzero(noisy))], len(self.cells)
-        self.correlations, self.errors = (ALONE, AVERAGED, ALONE), self.error_covariance(self.cells)
+        rng = np.random.default_rng(seeded(0))
+        self.cells = np.indices(shape[::-1]).reshape(2, -1).T[:, ::-1]
+        self.modelled = [0, *(k + 1 for k in np.flatnonzero(noisy))]
+        count = len(self.cells)
+        self.correlations = (ALONE, AVERAGED, ALONE)
+        self.errors = self.error_covariance(self.cells)
         lattice = rng.standard_normal((shape[1] + 1, shape[0] + 1))
         held = rng.standard_normal(count)
         covariate = (lattice[1:, 1:] + lattice[1:, :-1] + lattice[:-1, 1:] + lattice[:-1, :-1]).ravel() / 2 + 0.4 * held
@@ -67,10 +80,15 @@ class Toy:
 
     def dense(self, point):
         """The log posterior; and the mean and variance of the slope, given the point."""
-        count, n = len(self.modelled), len(self.cells)
-        point, further = (point[:-1], point[-1]) if self.is_brightness else (point, 0)
+        count = len(self.modelled)
+        n = len(self.cells)
+        further = 0
+        if self.is_brightness:
+            further = point[-1]
+            point = point[:-1]
         sizes, rises, logs, scores, pulls = np.split(point, count * np.arange(1, 5))
-        ranges, powers = np.exp(logs), 1 + 0.99 * stats.norm.cdf(scores)
+        ranges = np.exp(logs)
+        powers = 1 + 0.99 * stats.norm.cdf(scores)
         near, far = (1 - np.exp(-((apart / ranges) ** powers)) for apart in (1, 3))
         if min(sizes) <= 0 or min(rises) <= 0 or any(rises**2 >= far / near - 1) or min(ranges) <= 0.7:
             return -np.inf, 0, 0
@@ -82,19 +100,24 @@ class Toy:
         )
         slopes = np.zeros((count, count))
         slopes[np.triu_indices(count, 1)] = pulls / sizes[np.triu_indices(count, 1)[1]]
-        loadings, covariance = np.linalg.inv(np.eye(count) - slopes), self.errors + FLOOR * np.eye(n * count)
+        loadings = np.linalg.inv(np.eye(count) - slopes)
+        covariance = self.errors + FLOOR * np.eye(n * count)
         for k, place in enumerate(self.modelled):
-            own = smooth = 0
+            own = 0
+            smooth = 0
             for step in np.argwhere(self.correlations[place]):
                 apart = cdist(self.cells @ VECTORS, (self.cells + step - 4) @ VECTORS)
                 weight = self.correlations[place][tuple(step)] * sizes[k] ** 2
-                own = own + weight * (1 - shares[k]) * (apart < 1e-9)
+                own = own + np.where(apart < 1e-9, weight * (1 - shares[k]), 0)
                 smooth = smooth + weight * shares[k] / near[k] * np.exp(-((apart / ranges[k]) ** powers[k]))
-            broad = loadings[:, k] + further * (k == 1) * np.eye(count)[0]
+            broad = loadings[:, k].copy()
+            if k == 1:
+                broad[0] += further
             covariance = covariance + np.kron(own, np.outer(loadings[:, k], loadings[:, k]))
             covariance = covariance + np.kron(smooth, np.outer(broad, broad))
         exact = np.delete(self.values, self.modelled, axis=1)
-        design, root = np.kron(np.column_stack([np.ones(n), exact]), np.eye(count)), linalg.cholesky(covariance, True)
+        design = np.kron(np.column_stack([np.ones(n), exact]), np.eye(count))
+        root = linalg.cholesky(covariance, True)
         design, data = (
             linalg.solve_triangular(root, part, lower=True) for part in (design, self.values[:, self.modelled].ravel())
         )
@@ -109,15 +132,18 @@ class Toy:
         contrast = np.concatenate([np.zeros(count), (np.eye(count) - slopes)[0], np.zeros(len(fitted) - 2 * count)])
         return log, contrast @ fitted, contrast @ spread @ contrast
 
-    def slope_by_importance(self, guide, count):
-        """Its mean, sd and the mean's error. `guide` are points that only say where to look."""
+    def slopes_by_importance(self, guide, count, sparse):
+        """Weigh the slope by the dense posterior, then by the `sparse` one. `guide` only says where to look."""
         proposal = stats.multivariate_t(guide.mean(axis=0), 1.2 * np.cov(guide.T), 6, seed=seeded(1))
         points = proposal.rvs(count)
-        logs, means, variances = np.transpose([self.dense(point) for point in points])
-        weights = np.exp((logs := logs - proposal.logpdf(points)) - logs.max())
-        weights /= weights.sum()
-        mean = weights @ means
-        return mean, np.sqrt(weights @ ((means - mean) ** 2 + variances)), np.linalg.norm(weights * (means - mean))
+        dense_logs, means, variances = np.transpose([self.dense(point) for point in points])
+        estimates = []
+        for logs in (dense_logs, sparse.log(points)):
+            weights = softmax(logs - proposal.logpdf(points))
+            mean = weights @ means
+            sd = np.sqrt(weights @ ((means - mean) ** 2 + variances))
+            estimates.append(Estimate(mean, sd, error=np.linalg.norm(weights * (means - mean))))
+        return estimates
 
 
 KINDS = [(True,), (False,), (True, True), (True, False), (False, True)]
@@ -127,14 +153,18 @@ KINDS = [(True,), (False,), (True, True), (True, False), (False, True)]
     ("noisy", "is_brightness"), [*((noisy, False) for noisy in KINDS), ((True,), True), ((True, True), True)]
 )
 def test_the_density_is_the_dense_one(noisy, is_brightness):
-    toy, rng = Toy((4, 3), noisy, is_brightness), np.random.default_rng(seeded(1))
+    toy = Toy((4, 3), noisy, is_brightness)
+    rng = np.random.default_rng(seeded(1))
     density = toy.density(toy.whole_layout())
     points = density.start() + 0.3 * rng.standard_normal((40, density.size))
-    ours, theirs = density.log(points), np.array([toy.dense(point)[0] for point in points])
+    points[0, 0] = -0.1  # a negative size, so that at least one point is outside the bounds
+    ours = density.log(points)
+    theirs = np.array([toy.dense(point)[0] for point in points])
     inside = np.isfinite(theirs)
     assert np.array_equal(np.isfinite(ours), inside) and 10 < inside.sum() < 40
     assert np.ptp(ours[inside] - theirs[inside]) < 1e-7 < np.ptp(theirs[inside])
-    _, mean, variance = toy.dense(point := points[inside][0])
+    point = points[inside][0]
+    _, mean, variance = toy.dense(point)
     slopes = density.draw_coefficients(np.tile(point, (1000, 1)), rng).slopes[:, 0]
     assert slopes.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / 1000) + 1e-9)
     assert slopes.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / 1000), abs=1e-12)
@@ -143,22 +173,29 @@ def test_the_density_is_the_dense_one(noisy, is_brightness):
 @pytest.mark.parametrize(("noisy", "is_brightness"), [((True,), False), ((True,), True), ((False, True), False)])
 def test_the_sampled_slope_is_the_dense_posteriors(noisy, is_brightness):
     """With the sparse form that users get, on a lattice too large for it to be exact."""
-    toy, rng = Toy((8, 8), noisy, is_brightness), np.random.default_rng(seeded(2))
+    toy = Toy((8, 8), noisy, is_brightness)
+    rng = np.random.default_rng(seeded(2))
     density = toy.density(lay_out(toy.cells, VECTORS))
     chains = Chains(density.log, density.start(), 4, rng)
     chains.advance(700)
     points = chains.draws.reshape(-1, density.size)
     ours = summarise(density.draw_coefficients(points, rng).slopes[:, 0].reshape(-1, 4).T)
-    mean, sd, error = toy.slope_by_importance(points, 3000)
-    assert abs(ours.mean - mean) < 4 * np.hypot(error, ours.sd / np.sqrt(ours.ess_bulk))
-    assert abs(np.log(ours.sd / sd)) < 4 * np.hypot(error / sd, 1 / np.sqrt(ours.ess_tail))
+    dense, sparse = toy.slopes_by_importance(points, 3000, density)
+    assert abs(ours.mean - sparse.mean) < 4 * np.hypot(sparse.error, ours.sd / np.sqrt(ours.ess_bulk))
+    assert abs(np.log(ours.sd / dense.sd)) < 4 * np.hypot(dense.error / dense.sd, 1 / np.sqrt(ours.ess_tail))
+    # The sparse form is an approximation. Half an sd would lower a 95% interval's coverage to 92%.
+    assert abs(ours.mean - dense.mean) < dense.sd / 2
 
 
 def misses(chains):
-    """In Monte Carlo errors, of the first two moments of a skewed and bounded density."""
+    """Give the misses, in Monte Carlo errors, of the first two moments of the skewed density's uniform scores.
+
+    The values' own moments rest on a tail that is visited too seldom for their Monte Carlo errors to be estimated.
+    """
     chains.advance(3000)
-    found = [summarise(chains.draws[..., 0].T ** power) for power in (1, 2)]
-    return [abs(own.mean - true) / own.sd * np.sqrt(own.ess_bulk) for own, true in zip(found, (2, 6), strict=True)]
+    uniforms = stats.gamma.cdf(chains.draws[..., 0].T, 2)
+    summaries = {power: summarise(uniforms**power) for power in (1, 2)}
+    return [abs(own.mean - 1 / (1 + power)) / own.sd * np.sqrt(own.ess_bulk) for power, own in summaries.items()]
 
 
 def skewed(points):
@@ -196,10 +233,12 @@ def widening_and_scatter(shared):
 
     The residual is smooth and noisy. `shared` is the sd of an error that follows the covariate all over the frame.
     """
-    rng, cells = np.random.default_rng(seeded(0)), np.indices((16, 16)).reshape(2, -1).T
-    layout, alone = lay_out(cells, VECTORS), np.eye(len(cells))
+    rng = np.random.default_rng(seeded(0))
+    cells = np.indices((16, 16)).reshape(2, -1).T
+    layout = lay_out(cells, VECTORS)
+    alone = np.eye(len(cells))
     field = np.exp(-cdist(cells @ VECTORS, cells @ VECTORS, "sqeuclidean") / 16)
-    covariate = rng.multivariate_normal(np.zeros(len(cells)), field, method="eigh")
+    covariate = np.cos(2 * np.pi * cells / 16).sum(axis=1)  # slow waves, which a cell's few neighbours miss
     errors = 0.5 * rng.standard_normal((4000, len(cells))) + shared * rng.standard_normal((4000, 1)) * covariate
     part = [Variable(0 * covariate, errors, ALONE), Variable(covariate, 0 * errors[:1], ALONE)]
     shape = FieldShape(*np.reshape([0, np.sqrt(1 - np.exp(-1 / 16)), 4, 2], (4, 1)))
@@ -227,10 +266,12 @@ def test_the_widening_is_what_the_sparse_form_leaves_out(shared):
 
 @pytest.mark.parametrize(("estimate", "prior_sd"), [(0.05, 10.0), (0.02, 0.03)])
 def test_the_slopes_prior_agrees_with_quadrature(estimate, prior_sd):
-    rng, slopes = np.random.default_rng(seeded(0)), np.linspace(-0.3, 0.3, 6001)
+    rng = np.random.default_rng(seeded(0))
+    slopes = np.linspace(-0.3, 0.3, 6001)
     draws = estimate + 0.02 * rng.permutation(stats.norm.ppf((np.arange(8000) + 0.5) / 8000)).reshape(4, -1)
     weights = stats.norm.pdf(estimate, slopes, 0.02) * stats.norm.pdf(slopes, 0, prior_sd) * (slopes[1] - slopes[0])
-    factor, mean = weights.sum() / stats.norm.pdf(estimate, 0, 0.02), np.average(slopes, weights=weights)
+    factor = weights.sum() / stats.norm.pdf(estimate, 0, 0.02)
+    mean = np.average(slopes, weights=weights)
     plain, selected = (under_prior(draws, prior_sd, may_be_zero, rng) for may_be_zero in (False, True))
     assert plain.draws.mean() == pytest.approx(mean, rel=1e-3)
     assert plain.draws.var() == pytest.approx(np.average((slopes - mean) ** 2, weights=weights), rel=1e-3)

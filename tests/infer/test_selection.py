@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 
 import stemcore
 from stemcore.checks.reliability import scatter_of
+from stemcore.data.columns import A, B
 from stemcore.infer import variables
 from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.measure.measurement import Measurement
@@ -38,7 +40,12 @@ def analysis(windows):
 def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, analysis, monkeypatch):
     points = windows.columns.positions[list(analysis.result.given.poorly_measured)]
     from_the_edge = np.minimum(points, np.array(windows.image.shape[::-1]) - points).min(axis=1)
-    assert len(points) and from_the_edge.max() < 1.5 * SCENE.spacing
+    is_cut = from_the_edge < 1.5 * SCENE.spacing
+    assert is_cut.mean() > 0.5
+    # Now and then a column is flagged by chance, and takes its neighbours with it.
+    measurement = analysis.result.survey.measurement
+    flagged = measurement.columns[~measurement.is_unflagged, :2]
+    assert (cdist(points[~is_cut], flagged).min(axis=1) < SCENE.spacing).all()
     assert abs(analysis.draws().mean() - SCENE.alpha1) < 3 * analysis.draws().std()
 
     monkeypatch.setattr(variables, "_POORLY_MEASURED", np.inf)
@@ -83,13 +90,19 @@ def test_a_saved_list_that_does_not_match_the_posterior_is_refused(analysis, tmp
         stemcore.load_analysis(tmp_path / "edited.stemcore")
 
 
-def test_a_crystal_within_its_frame_loses_none(small_windows, small_analysis):
-    assert small_analysis.result.measurement and small_analysis.windows is small_windows
+def test_a_crystal_within_its_frame_loses_only_what_a_flag_touches(small_windows, small_analysis):
+    columns = small_windows.columns
+    a_flagged, b_flagged = columns.of_used(~small_analysis.result.survey.measurement.is_unflagged)
+    a_lost = a_flagged | b_flagged[columns.neighbours].any(axis=1)
+    expected = {*columns.rows[A][a_lost], *columns.rows[B][b_flagged]}
+    assert set(small_analysis.result.given.poorly_measured) == expected
+    assert len(expected) < 0.1 * len(columns.site)
 
 
-def test_none_are_left_out_if_too_few_would_remain(small_windows, monkeypatch):
+def test_none_are_left_out_for_large_errors_if_too_few_would_remain(small_windows, small_analysis, monkeypatch):
     monkeypatch.setattr(variables, "_POORLY_MEASURED", 0.5)
-    assert stemcore.fit(small_windows, replace(SETTINGS, models="simple", draws=10)).windows is small_windows
+    strict = stemcore.fit(small_windows, replace(SETTINGS, models="simple", draws=10))
+    assert strict.result.given.poorly_measured == small_analysis.result.given.poorly_measured
 
 
 def test_columns_without_a_window_still_count_and_are_saved(small, tmp_path):

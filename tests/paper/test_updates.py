@@ -44,7 +44,8 @@ class Case:
     """A draw from the prior with its data, and the package's chain at that draw."""
 
     def __init__(self, toy, seed):
-        self.toy, self.rng = toy, np.random.default_rng(seeded(seed))
+        self.toy = toy
+        self.rng = np.random.default_rng(seeded(seed))
         state = toy.draw_prior(self.rng)
         self.data = toy.draw_data(state, self.rng)
         self.chain = toy.chain(state, self.data)
@@ -66,7 +67,8 @@ class Case:
     def without_intercepts(self, state):
         """The log posterior is a parabola in each intercept, so three points integrate it."""
         state = state.with_theta(alpha0=([ALPHA0, ALPHA0 + 1], 0))
-        middle = total = self.log_posterior(state)
+        middle = self.log_posterior(state)
+        total = middle
         for places in self.intercepts():
             ahead, behind = (self.log_posterior(state.with_theta(alpha0=(places, x))) for x in (1, -1))
             curvature = 2 * middle - ahead - behind
@@ -80,7 +82,8 @@ def block_step(chain, block):
     size = proposal["dimension"]
     scale = proposal["scale"][:size, :size]
     t = stats.multivariate_t(proposal["centre"][:size], scale @ scale.T, df=DEGREES_OF_FREEDOM)
-    current, candidate = proposal["current"][:size], proposal["candidate"][:size]
+    current = proposal["current"][:size]
+    candidate = proposal["candidate"][:size]
     return current, candidate, t.logpdf(current) - t.logpdf(candidate)
 
 
@@ -97,11 +100,14 @@ def around(draws):
 
 @pytest.mark.parametrize("site", [0, 1])
 def test_column_ratio(toy, site):
-    case, kinds, kicks = Case(toy, 1), set(), []
+    case = Case(toy, 1)
+    kinds = set()
+    kicks = []
     count = len(case.chain.sites[site].columns)
     for j in np.arange(60) * 5 % count:
         before = case.step((sweeps.A_COLUMNS, sweeps.B_COLUMNS)[site], j, j + 1)
-        step, after = case.chain.column_step[0].copy(), before.copy()
+        step = case.chain.column_step[0].copy()
+        after = before.copy()
         after.columns[site][j] = step["candidate"]
         expected = case.log_posterior(after) - case.log_posterior(before)
         if not step["walk"]:
@@ -124,7 +130,8 @@ def test_column_ratio(toy, site):
 
 
 def with_a_scatter(toy, state, anchors, change):
-    theta, new = state.theta, state.copy()
+    theta = state.theta
+    new = state.copy()
     near = np.exp(-np.linalg.norm(toy.vectors, axis=1).min() / theta[RHO])
 
     def coordinates(r, sd):
@@ -146,12 +153,15 @@ def with_a_scatter(toy, state, anchors, change):
         """Column i's mean and sd, given the columns before it and the parabola that stands in for its window."""
         weights = np.linalg.solve(covariance[:i, :i], covariance[:i, i])
         mean = expected[i] + weights @ (at.columns[0][:i, :2] - expected[:i])
-        prior, (point, gradient, curvature) = 1 / (covariance[i, i] - weights @ covariance[:i, i]), anchors[i, :, :2]
+        prior = 1 / (covariance[i, i] - weights @ covariance[:i, i])
+        point, gradient, curvature = anchors[i, :, :2]
         return (prior * mean + curvature * point + gradient) / (prior + curvature), (prior + curvature) ** -0.5
 
-    before, after = toy.process_covariance(theta), toy.process_covariance(new.theta)
+    before = toy.process_covariance(theta)
+    after = toy.process_covariance(new.theta)
     for i in range(len(expected)):
-        (old_mean, old_sd), (mean, sd) = conditional(state, before, i), conditional(new, after, i)
+        old_mean, old_sd = conditional(state, before, i)
+        mean, sd = conditional(new, after, i)
         new.columns[0][i, :2] = mean + sd / old_sd * (state.columns[0][i, :2] - old_mean)
         log_jacobian += np.log(sd / old_sd).sum()
     return new, log_jacobian
@@ -160,7 +170,8 @@ def with_a_scatter(toy, state, anchors, change):
 def carried(toy, block, state, anchors, change):
     """The state that a joint move leads to, and the log Jacobian of that map on the reference's scales."""
     new = state.copy()
-    theta, (a, b) = new.theta, new.columns
+    theta = new.theta
+    a, b = new.columns
     if block == records.SHAPE:
         theta[BETA0] += change[0]
         theta[PSI : PSI + 2] *= np.exp(change[1:3])
@@ -175,16 +186,19 @@ def carried(toy, block, state, anchors, change):
         theta[SIGMA_B] *= growth
         b[:, :2] = toy.ideal[1] + growth * (b[:, :2] - toy.ideal[1])
         return new, (2 + b[:, :2].size) * change[0]
-    site, linear = int(block != records.A_SPREAD), block != records.SLOPE
+    site = int(block != records.A_SPREAD)
+    linear = block != records.SLOPE
     growth = 1 + change[0] / theta[SIGMA_BETA + site] if linear else growth
     if growth <= 0:
         return None, np.nan
     means = theta[MU_BETA + site] + toy.trends(site)
     theta[SIGMA_BETA + site] *= growth
     new.columns[site][:, 2] = means + growth * (new.columns[site][:, 2] - means)
-    shrinks = block == records.SLOPE and theta[ALPHA1] != 0
-    theta[ALPHA1] /= growth**shrinks
-    return new, (2 - linear + len(means) - shrinks) * np.log(growth)
+    power = len(means) + (1 if linear else 2)
+    if block == records.SLOPE and theta[ALPHA1] != 0:
+        theta[ALPHA1] /= growth
+        power -= 1
+    return new, power * np.log(growth)
 
 
 def checked_move(case, block, before, after, log_jacobian):
@@ -220,8 +234,10 @@ def test_joint_move_ratio(toy, block):
 
 def with_noise(case, state, sites, point):
     """The state that a noise move leads to, and the log Jacobian of that map on the reference's scales."""
-    toy, places = case.toy, np.array(sites)
-    r_pix, rho_pix = expit(point[0] + min(toy.pitch / np.exp(point[1]), 7)), np.exp(point[1])
+    toy = case.toy
+    places = np.array(sites)
+    r_pix = expit(point[0] + min(toy.pitch / np.exp(point[1]), 7))
+    rho_pix = np.exp(point[1])
     new = state.with_theta(r=(R_PIX + places, r_pix), rho=(RHO_PIX + places, rho_pix))
 
     def log_det(theta):
@@ -245,7 +261,8 @@ def with_noise(case, state, sites, point):
     new.theta[SIGMA + places] *= np.exp((log_det(state.theta) - log_det(new.theta)) / (2 * pixels))
     log_jacobian = stretch(new.theta[sites.start :]) - stretch(state.theta[sites.start :])
     for site in sites:
-        (old_means, old_sds), (means, sds) = amplitudes(state.theta, site), amplitudes(new.theta, site)
+        old_means, old_sds = amplitudes(state.theta, site)
+        means, sds = amplitudes(new.theta, site)
         new.columns[site][:, 2] = means + sds / old_sds * (state.columns[site][:, 2] - old_means)
         log_jacobian += np.log(sds / old_sds).sum()
     return new, log_jacobian
@@ -254,7 +271,9 @@ def with_noise(case, state, sites, point):
 def test_noise_ratio(toy):
     case = Case(toy, 2)
     for sites in case.noise_groups():
-        block, predictors, accepted = records.NOISE_BLOCKS[sites.start], [], 0
+        block = records.NOISE_BLOCKS[sites.start]
+        predictors = []
+        accepted = 0
         for _ in range(25):
             before = case.step(sweeps.JOINT, block, 0)
             current, candidate, _ = block_step(case.chain, block)
@@ -266,8 +285,10 @@ def test_noise_ratio(toy):
 
 
 def test_process_correlation_ratio(toy):
-    case, checked = Case(toy, 3), 0
-    spacing, (prior_shape, prior_rate) = np.linalg.norm(toy.vectors, axis=1).min(), toy.priors.position_variance
+    case = Case(toy, 3)
+    checked = 0
+    spacing = np.linalg.norm(toy.vectors, axis=1).min()
+    prior_shape, prior_rate = toy.priors.position_variance
 
     nudge = np.array([1e-6, 0])
 
@@ -304,7 +325,8 @@ def test_process_correlation_ratio(toy):
 
 
 def test_process_predictor_ignores_what_its_move_changes(toy):
-    case, predictors = Case(toy, 3), []
+    case = Case(toy, 3)
+    predictors = []
     state = state_of(case.chain)
     for values in ([0, 0, 0.3, 0.5, 9], [0.4, 0.4, 0.6, 0.9, 30]):
         chain = toy.chain(state.with_theta(all=([ALPHA0, ALPHA0 + 1, SIGMA_A, R, RHO], values)), case.data)
@@ -315,7 +337,8 @@ def test_process_predictor_ignores_what_its_move_changes(toy):
 
 def test_amplitude_means_follow_their_conditionals(toy):
     case = Case(toy, 4)
-    state, draws = state_of(case.chain), run(case.chain, [(sweeps.AMPLITUDE_MEANS, 0, 0)], case.rng, 20_000)
+    state = state_of(case.chain)
+    draws = run(case.chain, [(sweeps.AMPLITUDE_MEANS, 0, 0)], case.rng, 20_000)
     for place in (MU_BETA, MU_BETA + 1):
         assert_follows(
             draws[:, place],
@@ -326,7 +349,8 @@ def test_amplitude_means_follow_their_conditionals(toy):
 
 def test_spreads_follow_their_conditionals(toy):
     case = Case(toy, 5)
-    state, draws = state_of(case.chain), run(case.chain, [(sweeps.SPREADS, 0, 0)], case.rng, 20_000)
+    state = state_of(case.chain)
+    draws = run(case.chain, [(sweeps.SPREADS, 0, 0)], case.rng, 20_000)
     for places in ([SIGMA_BETA], [SIGMA_BETA + 1], [SIGMA_B], *(SIGMA + np.array(at) for at in case.noise_groups())):
         assert (draws[:, places[0]] == draws[:, places[-1]]).all()
         logs = np.log(draws[:, places[0]])
@@ -344,7 +368,8 @@ def test_coefficients_and_sigma_a_follow_their_conditionals(toy):
     cumulative /= cumulative[-1]
 
     # The slope is over-relaxed, so each step starts from its conditional and must end there.
-    draws, starts = [], np.interp(case.rng.random(4000), cumulative, grid)
+    draws = []
+    starts = np.interp(case.rng.random(4000), cumulative, grid)
     for slope in starts:
         case.chain.theta[:] = state.with_theta(slope=(ALPHA1, slope)).theta
         draws.append(run(case.chain, [(sweeps.PROCESS_LAYER, 0, 0)], case.rng)[0])
@@ -358,7 +383,8 @@ def test_coefficients_and_sigma_a_follow_their_conditionals(toy):
         assert draws[0, SLOPE_LOG_ODDS] == pytest.approx(log_odds, abs=1e-4)
         assert stats.binomtest(included.sum(), len(draws), expit(log_odds)).pvalue > FALSE_ALARM
 
-    scores, uniforms = [], []
+    scores = []
+    uniforms = []
     for theta in draws[:150]:
         drawn = state.with_theta(alpha=([ALPHA0, ALPHA0 + 1, ALPHA1], theta[:3]))
         for places in case.intercepts():

@@ -82,7 +82,8 @@ def test_the_papers_question_agrees_with_the_papers_sampler(small_windows):
     ours = stemcore.fit(small_windows, settings).result.best
     theirs = fit_on_windows(small_windows, settings).result.best
     for name in ("alpha1", "alpha0_x", "alpha0_y", "sigma_A"):
-        assert abs(ours.summaries[name].mean - theirs.summaries[name].mean) < theirs.summaries[name].sd, name
+        # The two models let the residual decay differently, and sigma_A's long tail, so its mean, depends on that.
+        assert abs(np.median(ours.draws[name]) - np.median(theirs.draws[name])) < theirs.summaries[name].sd, name
 
 
 @pytest.mark.statistical
@@ -186,7 +187,8 @@ def test_holding_the_common_cause_fixed_removes_a_slope():
     """A's height and its spacing both follow the neighbours' height, and nothing else joins them."""
     maps, _ = related(side=30)
     assert slope(maps, Question("spacing_1", "height"), "spatial").hpd_low > 0
-    relation = relate(maps, Question("spacing_1", "height", "neighbour_height"), chains=2, draws=200)
+    # With two noisy covariates the chains mix slowly: 200 draws are worth 4 to 30, too few to judge an sd by.
+    relation = relate(maps, Question("spacing_1", "height", "neighbour_height"), chains=4, draws=1000)
     assert_near(relation.posteriors["corrected"].slope, 0)
     assert_near(relation.posteriors["corrected"].summaries["held_slope"], RELATED.spacing_slope)
 

@@ -14,12 +14,12 @@ from stemcore.infer.convergence import ess_bulk
 from stemcore.infer.density import Density
 from stemcore.infer.posterior import Posterior
 from stemcore.infer.settings import CHECKPOINTS
-from stemcore.paper.chains import make_schedule
 from stemcore.paper.kernels import records, sweeps
 from stemcore.paper.markov import MOST_COLUMN_DRAWS
 from stemcore.runtime.threads import single_threaded_blas
 from stemcore.study.dataset import simulate_windows
 from stemcore.study.settings import Setting
+from stemcore.workflow.rounds import Rounds
 from tests.checks.results import warnings_of, with_draws
 from tests.conftest import QUICK, SMALL_SCENE
 from tests.paper.fitting import fit_on_windows
@@ -108,18 +108,42 @@ def test_by_default_it_samples_until_converged(small_windows):
     assert warnings_of(analysis) == []
 
 
-@pytest.mark.statistical
-def test_it_stops_early_where_convergence_is_out_of_reach(monkeypatch, small_windows):
-    def without_noise_moves(*arguments):
-        schedule = make_schedule(*arguments)
-        return schedule[(schedule[:, :2] != (sweeps.JOINT, records.A_NOISE)).any(axis=1)]
+class StuckChains:
+    """Four chains of independent draws, which lie far apart in one parameter."""
 
-    # Each chain then keeps its own starting rho_pix.
-    monkeypatch.setattr("stemcore.paper.chains.make_schedule", without_noise_moves)
-    posterior = fit(small_windows, replace(SEEDED, models="hierarchical", preset="paper")).posteriors["hierarchical"]
+    warmup = 0
+    steps_at_once = 100
+
+    def __init__(self, stuck):
+        rng = np.random.default_rng(seeded(0))
+        self.steps = 0
+        self._draws = {name: rng.standard_normal((4, CHECKPOINTS[-1])) for name in ("alpha1", "rho_pix")}
+        self._draws[stuck] += 10 * np.arange(4)[:, None]
+
+    def advance_to(self, steps):
+        self.steps = steps
+
+    def posterior(self):
+        draws = {name: values[:, : self.steps] for name, values in self._draws.items()}
+        return Posterior("hierarchical", draws, "none", np.empty((0, 4)))
+
+
+def run_until_enough(stuck):
+    rounds = Rounds(("hierarchical",), lambda model: StuckChains(stuck))
+    list(rounds.run(None))
+    return rounds.posteriors()["hierarchical"]
+
+
+@pytest.mark.statistical
+def test_it_stops_early_where_convergence_is_out_of_reach():
+    posterior = run_until_enough(stuck="rho_pix")
     assert posterior.draw_count < CHECKPOINTS[-1]
-    assert "rho_pix" in posterior.unconverged
-    assert "alpha1" not in posterior.unconverged
+    assert posterior.unconverged == ["rho_pix"]
+
+
+@pytest.mark.statistical
+def test_it_does_not_stop_early_while_the_slope_has_not_converged():
+    assert run_until_enough(stuck="alpha1").draw_count == CHECKPOINTS[-1]
 
 
 @pytest.mark.statistical
