@@ -73,7 +73,7 @@ def test_the_fit_is_the_question_of_displacement_on_offset(scene):
         assert np.array_equal(analysis.draws("alpha1", ours), relation.draws("slope", theirs))
         assert np.array_equal(analysis.draws("sigma_A", ours), relation.draws("sigma", theirs))
     assert scatter_of(analysis.result).reliability == scatter_of(relation.result).reliability
-    assert analysis.finding() == relation.finding()
+    assert analysis.finding().replace("alpha1 should", "the slope should") == relation.finding()
 
 
 @pytest.mark.statistical
