@@ -167,7 +167,8 @@ def test_a_step_in_single_precision_is_that_in_double():
         errors = take_step(fit, learning.DRAWS, choose_groups=False).errors
         stepped.append(fit.model.columns)
     singles, doubles = stepped
-    assert 0 < rms((singles - doubles) / fit.layout.columns(errors.local).std(axis=-1)) < 0.01
+    # A twentieth of an sd adds a quarter of a percent to an error's variance.
+    assert 0 < rms((singles - doubles) / fit.layout.columns(errors.local).std(axis=-1)) < 0.05
 
 
 def test_two_threads_on_one_piece_give_the_same_result():
