@@ -63,12 +63,13 @@ def show_chains(analysis: Result) -> None:
 
 def _positions(analysis: Result) -> None:
     st.markdown(
-        "Where each column is, with 95% probability, beside its least-squares position. Drag or zoom out to see more."
+        "Where each column is, with 95% probability, beside the least-squares fit of its window alone. "
+        "Drag or zoom out to see more."
     )
     index = st.number_input(
         "Centre on A column", 0, analysis.columns.n_a - 1, None, placeholder="The middle one", width=220
     )
-    cached_chart(analysis, "Posterior ellipses on the image", columns.positions_figure, index)
+    cached_chart(analysis, "Each column's 95% ellipse on the image", columns.positions_figure, index)
 
 
 def _displacements(analysis: Result) -> None:
@@ -108,7 +109,9 @@ def _checks(analysis: Result) -> None:
     shape = "their learned shape" if analysis.measurement else "a round Gaussian"
     st.caption(f"A pattern in the mean residual shows how the columns differ from {shape}.")
     chart(checks.residual_variograms_figure(found, analysis.measurement is not None), "Residual variograms")
-    if analysis.measurement is None:
+    if analysis.measurement:
+        st.caption("The curve only summarises the points; the fit of the whole frame has its own model of the noise.")
+    else:
         st.caption("Points far from the curve mean that the noise is not as the model assumes.")
     if any(site.outliers.any() for site in found.sites):
         figure = remembered(found, "outliers", lambda: checks.outliers_figure(make_backdrop(analysis.image), found))

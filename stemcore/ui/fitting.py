@@ -44,7 +44,13 @@ def choose_settings(workspace: Workspace, windows: Windows) -> None:
             key=f"models_{suffix}",
         )
         preset = st.segmented_control(
-            "Preset", list(presets), default=_preset_label(now), required=True, key=f"preset_{suffix}", help=PRESET_HELP
+            "Preset",
+            list(presets),
+            default=_preset_label(now),
+            required=True,
+            key=f"preset_{suffix}",
+            help=PRESET_HELP,
+            wrap=True,
         )
         length = _choose_length(now, suffix)
     ssvs = st.toggle(

@@ -287,12 +287,14 @@ def test_work_comes_back_after_a_reload_and_after_a_restart(session, tmp_path):
     assert len(list((tmp_path / "work").iterdir())) == 1
 
 
-def test_a_host_takes_uploads_up_to_its_stated_limit(session, tmp_path, monkeypatch):
+def test_a_host_states_its_servers_lower_limit_and_takes_uploads_up_to_it(session, tmp_path, monkeypatch):
     monkeypatch.setenv("STEMCORE_MAX_FILE_MB", "300")
-    flags = ["--server.headless=true", "--server.address=127.0.0.1", "--server.maxUploadSize=1", "--server.port"]
+    flags = ["--server.headless=true", "--server.address=127.0.0.1", "--server.maxUploadSize=4", "--server.port"]
     (tmp_path / "large.tif").write_bytes((session[2] / "frame.tif").read_bytes() + bytes(3_000_000))
     with dashboard(tmp_path, [sys.executable, "-m", "streamlit", "run", str(app_script()), *flags]) as (address, _):
-        upload(page := new_page(session[0], f"{address}/Upload_and_Locate"), tmp_path / "large.tif")
+        page = new_page(session[0], f"{address}/Upload_and_Locate")
+        assert "4MB per file" in page.get_by_test_id("stFileUploader").first.inner_text()
+        upload(page, tmp_path / "large.tif")
         expect_columns(page, 225, 256)
 
 

@@ -72,7 +72,7 @@ def test_an_outdated_fit_is_not_continued_and_the_default_preset_fits_anew():
     workspace = reopened(WORK.read_bytes())
     for which, button in ((page.FIT, "Fit"), (page.FIT, "Sample more"), (page.COMPARE, "Check sensitivity")):
         app = opened(which, workspace)
-        # The frame is too small for a verdict, so the page would end at the checks.
+        # The chains are too short for a verdict, so the page would end at the checks.
         checked(labelled(app.toggle, "Show what the models gave").set_value(True).run())
         press(app, button)
         assert "no longer offered; choose the default or paper preset" in app.error[0].value
