@@ -91,8 +91,8 @@ class Result:
 
     @property
     def pixel_size_nm(self) -> float | None:
-        origin = self._origin
-        return self.image.pixel_size_nm if isinstance(origin, FitInput) else origin.pixel_size_nm
+        """The pixel size, which is that of the maps if they were calibrated on a known crystal."""
+        return (self.maps or self.image).pixel_size_nm
 
     @property
     def best(self) -> Posterior:

@@ -76,7 +76,7 @@ class FitInput:
         before = self.placed.columns
         after = before.leave_out(np.isin(np.arange(len(before.site)), self.poorly_measured), Status.POORLY_MEASURED)
         a_fits, b_fits = (fits[after.used[rows]] for fits, rows in zip(self.placed.fits, before.rows, strict=True))
-        return replace(self.placed, columns=after, fits=(a_fits, b_fits))
+        return replace(self.placed, columns=after, fits=(a_fits, b_fits), located=self.placed.located or before)
 
     @cached_property
     def measurement(self) -> Measurement | None:

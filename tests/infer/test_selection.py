@@ -18,7 +18,7 @@ from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.measure.measurement import Measurement
 from stemcore.store.exports import REPORT, exports
 from tests.measure.frames import coarse, filled_frame
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.statistical
 
@@ -97,6 +97,7 @@ def test_a_crystal_within_its_frame_loses_only_what_a_flag_touches(small_windows
     expected = {*columns.rows[A][a_lost], *columns.rows[B][b_flagged]}
     assert set(small_analysis.result.given.poorly_measured) == expected
     assert len(expected) < 0.1 * len(columns.site)
+    known_fault(not expected, "under correlated noise, one column in 250 is flagged by chance")
 
 
 def test_none_are_left_out_for_large_errors_if_too_few_would_remain(small_windows, small_analysis, monkeypatch):

@@ -15,7 +15,7 @@ from stemcore.locate.given import columns_at
 from stemcore.paper.cleaning import clean_windows
 from stemcore.paper.pixels import WindowPixels
 from tests.paper.fitting import fit_on_windows, windows_of
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.statistical
 
@@ -68,12 +68,13 @@ def test_alpha1_does_not_depend_on_units_or_orientation(crowded, fit_pixels, unc
 
 
 def test_tails_are_what_lifts_the_papers_background(on_windows):
-    """Not all the excess goes: over eight frames it fell from 136 ± 10 to 29 ± 19, with a posterior sd of 10."""
     without_tails = on_windows.draws("beta0")
     with_tails = fit(on_windows.windows, replace(SHORT, preset="paper")).draws("beta0")
     excess = with_tails.mean() - CROWDED.beta0
     assert excess > 8 * with_tails.std()
-    assert abs(without_tails.mean() - CROWDED.beta0) < excess / 2
+    left_over = abs(without_tails.mean() - CROWDED.beta0)
+    assert left_over < excess / 2
+    known_fault(left_over < 4 * without_tails.std(), "on crowded windows, a fifth of the tails stays in the background")
 
 
 def test_tails_include_columns_that_are_not_analysed():

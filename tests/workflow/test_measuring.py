@@ -1,5 +1,7 @@
 """A measurement is of the image that it was asked of, and is handed on by the caller."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import pytest
 import stemcore
 from stemcore.data.render import render_columns
 from stemcore.workflow import measuring
-from tests.conftest import QUICK
+from tests.conftest import QUICK, SMALL_SCENE
 from tests.seeds import seeded
 
 CELL = np.array([30.0, 42.0])
@@ -49,6 +51,20 @@ def test_maps_hand_their_measurement_on(small, monkeypatch):
     monkeypatch.delattr(measuring, "measure")
     pd.testing.assert_frame_equal(maps.with_settings(settings).table(), table)
     pd.testing.assert_frame_equal(stemcore.fit(windows, QUICK, maps=maps.with_settings(settings)).summary(), summary)
+
+
+def test_a_fit_that_left_columns_out_can_be_repeated_from_its_own_parts(small_analysis):
+    result = small_analysis.result
+    given = replace(result.given, poorly_measured=(int(result.given.placed.columns.rows[0][0]),))
+    cut = stemcore.Analysis(replace(result, given=given))
+    assert cut.windows.columns.n_a < given.placed.columns.n_a
+    np.testing.assert_array_equal(stemcore.fit(cut.windows, QUICK, maps=cut.maps).draws(), small_analysis.draws())
+
+
+def test_a_fit_takes_the_scale_of_calibrated_maps(small_analysis):
+    maps = small_analysis.maps.with_settings(stemcore.MapSettings(lattice_constant=400))
+    analysis = stemcore.fit(small_analysis.windows, replace(QUICK, models="simple"), maps=maps)
+    assert analysis.result.pixel_size_nm == pytest.approx(0.4 / SMALL_SCENE.spacing, rel=0.01)
 
 
 def test_maps_of_other_columns_are_refused(small, small_windows):
