@@ -35,8 +35,7 @@ def whole_stencils(usable: Flags, radius: int) -> Flags:
 
 def variance_terms(intensity: Floats, background: Floats) -> list[Floats]:
     """Return the images that the variance is linear in. The squared gradients take up what is left of scan faults."""
-    by_y, by_x = np.gradient(intensity)
-    return [intensity, background, by_y**2, by_x**2]
+    return [intensity, background, *map(np.square, np.gradient(intensity))]
 
 
 class VarianceLaw(NamedTuple):

@@ -62,10 +62,3 @@ def _start() -> threading.Event:
 def can_measure() -> bool:
     """Return whether the measurement's kernels are compiled, which they are well before the paper's sampler."""
     return start_compiling().is_set() or not is_cold("default")
-
-
-def fill_cache() -> None:
-    """Do nothing, since a command compiles its kernels as it calls them. This goes with its last caller."""
-
-
-finish_measuring = fill_cache
