@@ -18,7 +18,7 @@ _LONG_RUN = 1000  # draws a chain
 def sampling_checks(result: Result) -> Iterator[Check]:
     """Check that the slope, and then every other parameter, has converged."""
     if not result.best.slope.converged:
-        yield _unconverged_slope(result.best)
+        yield _unconverged_slope(result.best, can_go_on=not result.settings.variant)
         return
     unconverged = [
         f"{MODEL_TITLES[model].lower()}: {', '.join(posterior.unconverged)}"
@@ -30,11 +30,13 @@ def sampling_checks(result: Result) -> Iterator[Check]:
         yield note(UNCONVERGED, f"The slope has converged, but take more draws before quoting these ({listed}).")
 
 
-def _unconverged_slope(posterior: Posterior) -> Check:
+def _unconverged_slope(posterior: Posterior, can_go_on: bool) -> Check:
     slope = posterior.slope
     draws = posterior.draw_count
     spent = "used up their budget of" if draws == CHECKPOINTS[-1] else "have"
-    if slope.r_hat > _CHAINS_APART and draws >= _LONG_RUN:
+    if not can_go_on:
+        remedy = "fit it again under a preset that is still offered"
+    elif slope.r_hat > _CHAINS_APART and draws >= _LONG_RUN:
         remedy = "they settle on different answers, which more draws seldom cure, so heed any other warnings"
     else:
         remedy = f"to go on, choose Sample more, or ask for {2 * draws} draws"

@@ -9,7 +9,6 @@ from stemcore.data.columns import AMPLITUDE, BACKGROUND, SITE_NAMES, XY, A, B, C
 from stemcore.data.image import Image, Region, nan_at_gaps
 from stemcore.data.recipe import SPACING_RANGE
 from stemcore.locate.arrange import Grains, arrange
-from stemcore.locate.dominant import DARK_COLUMNS as DARK_COLUMNS
 from stemcore.locate.dominant import dominant_structure
 from stemcore.locate.geometry import THREE_BY_THREE, cell_size, distances_to
 from stemcore.locate.grains import poorly_matched

@@ -49,7 +49,7 @@ GROUPS = {
 _SHIFT = "A column less the centre of its nearest B columns; for B, of its nearest A columns."
 _OFFSET = "The neighbours' height-weighted centre less their plain centre."
 _SPACING = "The distance to the next column of the same site along that lattice vector."
-_CELL = "Of the cell round each column, which a polar or antipolar shift leaves alone."
+_CELL = "Of the cell round each column, whose corners are the columns of one site."
 _FLOW = "From the displacements of the nearest columns of the same site."
 _TILT = (
     "How far the line through the light columns on either side of a B column is turned from that through the next Bs."

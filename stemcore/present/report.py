@@ -171,7 +171,7 @@ def _settings_table(result: Result, windows: Windows) -> pd.DataFrame:
     values["draws"] = settings.draws or "until converged"
     values["alpha1_sd"] = settings.slope_prior_sd
     values["half_widths"] = ", ".join(map(str, windows.half_widths))
-    values["pixel_size_nm"] = result.image.pixel_size_nm or "unknown"
+    values["pixel_size_nm"] = result.pixel_size_nm or "unknown"
     return pd.DataFrame([(name, str(value)) for name, value in values.items()], columns=["Setting", "Value"])
 
 

@@ -107,4 +107,8 @@ def test_an_answer_about_the_old_ratio_must_be_fitted_again_and_can_be():
     if job := workspace.runner.job("relate"):
         finish(workspace, job)
     assert not workspace.relation.why_outdated
+    again = reopened(work_of(workspace).content())
+    assert not again.relation.why_outdated
+    answers = [answer for answer in again.questions.answers_for(again.maps) if answer.question.response == "ratio"]
+    assert sorted(bool(answer.why_outdated) for answer in answers) == [False, True]
     assert labelled(checked(app.run()).button, "Fit").disabled

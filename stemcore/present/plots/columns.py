@@ -127,7 +127,7 @@ def displacements_figure(result: Result) -> go.Figure:
     colour = MODEL_COLOURS["hierarchical"]
     arrows = polylines(_arrows(starts, gain * moves, 0.16 * spacing))
     panels.add(0, **arrows, name=f"Displacement × {gain}", line={"color": colour, "width": 2}, hoverinfo="skip")
-    unit = length_unit(image.pixel_size_nm)
+    unit = length_unit(result.pixel_size_nm)
     add_points(
         panels,
         starts,

@@ -24,6 +24,7 @@ class Key(NamedTuple):
     survey: Survey
     map_settings: MapSettings
     asking: Asking
+    variant: str = ""  # of a reopened answer that is outdated, which a new one does not replace
 
 
 class Questions:
@@ -78,10 +79,7 @@ class Questions:
             self.table_name = values.file
             self.table_headings = values.names
             self._values = {values.names: values}
-        key = self.key_for(relation.maps)
-        # An earlier version had two strains, whose questions now have one name. The answer that still holds is kept.
-        if not (relation.settings.variant and key in self._answers):
-            self.keep(key, relation)
+        self.keep(self.key_for(relation.maps)._replace(variant=relation.settings.variant), relation)
         self._earlier = max(relation.asked - len(self._asked), 0)
 
     def key_for(self, maps: CrystalMaps) -> Key:
@@ -97,10 +95,12 @@ class Questions:
         """Give these maps' answer to the chosen question, with the present names, units and count of questions."""
         if maps is None or self.question is None or self.refusal:
             return None
-        key = self.key_for(maps)
-        answer = self._answers.get(key)
-        if answer is None:
+        wanted = self.key_for(maps)
+        keys = [key for key in self._answers if key._replace(variant="") == wanted]
+        if not keys:
             return None
+        key = wanted if wanted in keys else keys[0]
+        answer = self._answers[key]
         asked = self._earlier + len(self._asked)
         shown = answer.maps
         assert shown is not None

@@ -19,7 +19,8 @@ from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
 from stemcore.infer.result import Result
 from stemcore.locate.actions import Edit, applied, replayed
-from stemcore.locate.automatic import DARK_COLUMNS, locate_columns
+from stemcore.locate.automatic import locate_columns
+from stemcore.locate.dominant import DARK_COLUMNS
 from stemcore.locate.windows import automatic_half_widths, clashing_pairs, largest_fitting, place_windows
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.read.images import adjusted, open_files
