@@ -19,9 +19,10 @@ _SHIFTS = (SHIFT_X, SHIFT_Y)
 _STARTING_MEMORY = 6
 _LONGEST_WANDER = 90.0
 _LONGEST_FLICKER = 8.0
-# Nats that a field of the rows must gain. Chance gives about one, and the misfit of a registered image up to ten;
-# rows that stray by a tenth of a pixel give hundreds.
+# Nats that a field of the rows must gain. What a registered image's misfit gains grows with its columns, and so does
+# what straying rows gain: a small frame's wander gives ten, where a large frame's misfit does.
 _EVIDENCE = 25.0
+_COLUMNS_FOR_FULL_EVIDENCE = 675
 _PLANES = 0.15  # of the columns' number: a structure factor above this marks planes that lie along the rows
 
 
@@ -45,6 +46,7 @@ def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
     layout = fit.layout
     priors = fit.row_priors
     trusted = _frequencies_off_the_lattice(fit)
+    enough = _EVIDENCE * min(fit.frame.is_measured.sum() / _COLUMNS_FOR_FULL_EVIDENCE, 1)
 
     def evidence(field: int) -> fields.Evidence:
         truths = layout.rows(errors.true_waves)[field]
@@ -52,7 +54,7 @@ def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
 
     for field in _SHIFTS:
         if field in priors:
-            learned = fields.learn_rows(evidence(field), trusted, _LONGEST_WANDER, _EVIDENCE)
+            learned = fields.learn_rows(evidence(field), trusted, _LONGEST_WANDER, enough)
             if learned.is_supported and not priors[field].is_supported:
                 shifts_only = True  # the other fields stood in for this shift during the step, and must not learn to
             priors[field] = learned
@@ -62,7 +64,7 @@ def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
         for field in (GAIN, OFFSET, BLUR):
             if field in priors:
                 # Flicker too faint to prove still moves whole planes, and a scan that strays has some.
-                needed = -np.inf if field != OFFSET and _rows_stray(fit) else _EVIDENCE
+                needed = -np.inf if field != OFFSET and _rows_stray(fit) else enough
                 priors[field] = fields.learn_rows(evidence(field), trusted & is_quick, _LONGEST_FLICKER, needed)
         fit.row_priors = {field: prior for field, prior in priors.items() if prior.is_supported}
     if fit.model.rows[~fit.fields_in_use].any():

@@ -13,7 +13,7 @@ from stemcore.measure.kernels.records import HEIGHT, ROW_FIELDS, SHAPE_SIZE, XY,
 from stemcore.measure.model import FrameModel, Grid, knot_counts
 from stemcore.measure.saturation import saturated_pixels
 from stemcore.measure.shapes import LOG_WIDTH
-from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by, places_of, sampled_quantile
+from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by, sampled_quantile
 
 TRANSPOSED = [Y, X, HEIGHT]  # a column's parameters, with the axes exchanged
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
@@ -138,7 +138,7 @@ def prepare(image: Image, start: StartingColumns) -> PreparedImage:
     units = Units(zero=sampled_quantile(raw, usable, 0.05), unit=float(start.values[:, HEIGHT].max()) or 1.0)
     pixels = np.subtract(raw, units.zero, out=np.zeros(raw.shape, np.float32), where=usable)
     pixels /= units.unit
-    spikes = places_of(find_spikes(pixels, usable))
+    spikes = np.argwhere(find_spikes(pixels, usable))
     usable[tuple(spikes.T)] = False
 
     # The noise's filter has a direction, and the bins and knots an origin. So that the result cannot depend on which
@@ -152,7 +152,7 @@ def prepare(image: Image, start: StartingColumns) -> PreparedImage:
     scan = Scan(
         pixels=pixels[turned],
         usable=usable[turned],
-        saturated=places_of(saturated[turned])[:, ::-1].astype(float),
+        saturated=np.argwhere(saturated[turned])[:, ::-1].astype(float),
         site=start.site,
         starts=signs * (start.values - origin) / (1, 1, units.unit),
         count=start.measured,

@@ -46,11 +46,6 @@ def binned_by(pixels: np.ndarray, binning: int) -> Floats:
     return np.asarray(square_sums / binning**2)
 
 
-def places_of(flags: Flags) -> Ints:
-    """Return the indices of the true elements, a row for each."""
-    return np.argwhere(flags)
-
-
 def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
     """Return where each distinct row first occurs, in sorted order, and each row's number among those."""
     _, firsts, numbers = np.unique(rows, axis=0, return_index=True, return_inverse=True)

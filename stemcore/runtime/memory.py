@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from stemcore.runtime.threads import single_threaded_blas
+from stemcore.runtime.waiting import holding
 
 Value = TypeVar("Value")
 _LARGEST_KEPT = 33_000_000  # bytes
@@ -57,7 +58,7 @@ def remembered(owner: object, key: Hashable, build: Callable[[], Value]) -> Valu
         entries.move_to_end(key)
         if len(entries) > _MOST_REMEMBERED:
             entries.popitem(last=False)
-    with slot.building:
+    with holding(slot.building):
         if not slot.is_built:
             with single_threaded_blas():  # or BLAS's own threads would spin on, long after each small product
                 slot.value = build()

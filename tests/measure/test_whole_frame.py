@@ -42,14 +42,11 @@ def test_displacements_are_precise_and_their_errors_hold(faults, worst):
     assert_calibrated(measurement, columns, truth.columns, worst)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="In a narrow frame, slow wander gains too little to be kept, and the errors then leave it out.",
-)
-def test_the_errors_of_a_small_frame_hold_under_wander():
-    _, truth, measurement, columns = frame(wander=0.5, side=7)
-    assert_calibrated(measurement, columns, truth.columns, 0.1)
+@pytest.mark.parametrize(("faults", "worst"), [({"wander": 0.5}, 0.1), (EVERY_FAULT, 0.15)], ids=["wander", "all"])
+def test_the_errors_of_a_small_frame_hold_under_straying_rows(faults, worst):
+    """Without its rows, such a frame errs by 0.24 px."""
+    _, truth, measurement, columns = frame(side=7, **faults)
+    assert_calibrated(measurement, columns, truth.columns, worst)
 
 
 def learned(**faults):

@@ -8,7 +8,7 @@ from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 from stemcore.ui.session.jobs import Job, Queue
 
-Kind = Literal["measure", "map", "fit", "relate", "sensitivity", "study", "frames"]
+Kind = Literal["map", "fit", "relate", "sensitivity", "study", "frames"]
 _ANY = object()
 _MOST_ASIDE = 2
 
