@@ -42,9 +42,7 @@ def compare_halves(image: Image, columns: Columns) -> dict[str, Agreement]:
     """Compare a stack's odd and even frames. The result is empty for one frame, or if a half cannot be measured."""
     if image.stack is None or image.stack.difference.size == 0:
         return {}
-    # The key is the pixels' identity. They are kept with the result, so that no other array can come to have it.
-    agreements, _ = remembered(columns, ("halves", id(image.pixels)), lambda: (_compare(image, columns), image.pixels))
-    return agreements
+    return remembered(columns, ("halves", image), lambda: _compare(image, columns))
 
 
 def _compare(image: Image, columns: Columns) -> dict[str, Agreement]:

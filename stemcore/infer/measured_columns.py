@@ -7,7 +7,7 @@ import numpy as np
 from stemcore.data.columns import A, B, Columns
 from stemcore.infer.posterior import ColumnEstimates, ColumnPosterior
 from stemcore.measure.measurement import Measurement, pooled_covariances
-from stemcore.runtime.arrays import Floats
+from stemcore.runtime.arrays import Floats, frozen
 
 _FAINTEST_NEIGHBOURS = 0.25  # of their mean height: a sum that noise takes near zero would make an offset enormous
 
@@ -35,7 +35,7 @@ def measured_columns(measurement: Measurement, columns: Columns) -> ColumnEstima
         ColumnPosterior(means[site], pooled_covariances(errors[site], sds[site], means[site][:, :2])) for site in (A, B)
     )
     regressors = measured_regressors(measurement, columns)
-    return ColumnEstimates((a, b), regressors.values, regressors.covariances)
+    return ColumnEstimates((a, b), frozen(regressors.values), frozen(regressors.covariances))
 
 
 def measured_regressors(measurement: Measurement, columns: Columns) -> Regressors:

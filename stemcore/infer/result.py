@@ -92,7 +92,9 @@ class Result:
     @property
     def pixel_size_nm(self) -> float | None:
         """The pixel size, which is that of the maps if they were calibrated on a known crystal."""
-        return (self.maps or self.image).pixel_size_nm
+        if self.maps and self.maps.settings.lattice_constant:
+            return self.maps.pixel_size_nm
+        return self.image.pixel_size_nm
 
     @property
     def best(self) -> Posterior:

@@ -40,8 +40,11 @@ MAPS = "maps.csv"
 COMPARISON = "comparison.csv"
 FRAMES = "frames.csv"
 THUMBNAIL = "map.png"
-LATER_NAMES = (COMPARISON, FRAMES, THUMBNAIL, *(name for name, _ in FORMATS.values()))  # than version 0.2.0
-FILE_NAMES = (SUMMARY, "columns.csv", MAPS, RESULT, SAVED, REPORT, *(f"chains_{model}.nc" for model in MODEL_TITLES))
+FILE_NAMES = (
+    *(SUMMARY, "columns.csv", MAPS, RESULT, SAVED, REPORT, COMPARISON, FRAMES, THUMBNAIL),
+    *(f"chains_{model}.nc" for model in MODEL_TITLES),
+    *(name for name, _ in FORMATS.values()),
+)
 
 
 def exports(saved: Saved) -> dict[str, Callable[[], bytes]]:

@@ -5,19 +5,15 @@
 
 import hashlib
 import json
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import OUTDATED, in_use_error, mark_outdated, outdated_name, require_not_in_use, write_files
-from stemcore.store.exports import FILE_NAMES, LATER_NAMES, MAPS, RESULT, SAVED, SUMMARY
-from stemcore.store.saved import HEADER
+from stemcore.store.exports import FILE_NAMES, RESULT
 
 _HOLDS = {"fit": "a fit", "map": "maps", "relate": "a relation", "compare": "a comparison"}
-_SAME_RUN_SECONDS = 60.0
-_LAST_UNLISTED_FORMAT = 4
 _LONGEST_RECORD = 10_000_000  # bytes
 
 
@@ -55,46 +51,17 @@ def _is_unchanged(path: Path, written_checksum: str) -> bool:
         raise in_use_error(path, error) from None
 
 
-def _listed_run(folder: Path, suffix: str) -> _Run:
+def _earlier_run(folder: Path, suffix: str = "") -> _Run:
     written = written_record(folder, suffix)
+    checksums = written.get("files")
+    if not isinstance(checksums, dict) or "command" not in written:
+        return _Run(None, set())
     paths = {folder / (RESULT + suffix)}
-    for name in (*FILE_NAMES, *LATER_NAMES):
+    for name in FILE_NAMES:
         path = folder / (name + suffix)
-        if name in written["files"] and _is_unchanged(path, written["files"][name]):
+        if name in checksums and _is_unchanged(path, checksums[name]):
             paths.add(path)
     return _Run(str(written["command"]), paths)
-
-
-def _unlisted_run(folder: Path, suffix: str) -> _Run:
-    """Find a run of version 0.2.0 or before, which kept no list: the files written together with a saved analysis."""
-    saved = folder / (SAVED + suffix)
-    with zipfile.ZipFile(saved) as archive, archive.open(HEADER) as file:
-        header = json.loads(file.read(_LONGEST_RECORD))
-    if "relation" in header:
-        command = "relate"
-    elif "settings" in header:
-        command = "fit"
-    else:
-        command = "map"
-    names = (MAPS, RESULT, SAVED, "report.html") if command == "map" else FILE_NAMES
-    main_table = MAPS if command == "map" else SUMMARY
-    candidates = [folder / (name + suffix) for name in names]
-    saved_at = saved.stat().st_mtime
-    paths = {path for path in candidates if path.is_file() and abs(path.stat().st_mtime - saved_at) < _SAME_RUN_SECONDS}
-    if header["format"] <= _LAST_UNLISTED_FORMAT and folder / (main_table + suffix) in paths:
-        return _Run(command, paths)
-    return _Run(None, set())
-
-
-def _earlier_run(folder: Path, suffix: str = "") -> _Run:
-    for find in (_listed_run, _unlisted_run):
-        try:
-            return find(folder, suffix)
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
-            continue
-    return _Run(None, set())
 
 
 def require_replaceable(folder: Path, command: str, names: Iterable[str]) -> set[Path]:

@@ -70,11 +70,10 @@ def test_another_commands_results_are_refused(run, first):
         run(COMMANDS[other], "holds")
 
 
-def test_a_folder_of_an_earlier_version_is_still_its_commands(run):
+def test_results_that_no_list_vouches_for_are_kept(run):
     for name in ("analysis.stemcore", "summary.csv", "columns.csv"):
         shutil.copyfile(FIXTURES / "c09c372" / name, Path("out", name))
-    run("map a.npy", "holds a fit")
-    run(f"{FIT} --no-report")
+    run(f"{FIT} --no-report", "analysis.stemcore would be replaced")
 
 
 def test_a_batch_keeps_a_table_that_is_not_its_own(run):

@@ -15,6 +15,7 @@ from scipy.io import savemat
 
 from stemcore import InputError, read_image
 from stemcore.read.columns_csv import parse_columns
+from stemcore.read.text import decode
 from stemcore.runtime.limits import Limits
 from tests.read.writers import (
     BYTES,
@@ -186,6 +187,7 @@ def test_threads_disturb_neither_each_other_nor_the_caller(tmp_path):
 @pytest.mark.parametrize("limit", [4000, 200_000])
 def test_too_many_columns_are_refused_before_they_take_memory(limit):
     content = b"site,x,y\n" + b"A,1,2\n" * 330_000
+    decode(b"x", "a.csv")  # loading the decoder is no part of the cost
     tracemalloc.start()
     with pytest.raises(InputError, match="the limit is"):
         parse_columns(content, "a.csv", Limits(columns=limit))

@@ -124,7 +124,7 @@ def smoothed_pair(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     rings = radii.astype(int).ravel()
 
     def ring_sums(values: Floats) -> Floats:
-        return np.bincount(rings, values.ravel())
+        return np.asarray(np.bincount(rings, values.ravel()), float)
 
     powers = ring_sums(first_spectrum * first_spectrum) * ring_sums(second_spectrum * second_spectrum)
     correlation = ring_sums(first_spectrum * second_spectrum) / np.sqrt(powers + 1e-30)
