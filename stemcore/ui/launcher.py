@@ -24,6 +24,8 @@ def open_dashboard(port: int | None, browser: bool) -> int:
     """Serve the dashboard until it is stopped."""
     file_mb = current_limits().file_mb
     flags: dict[str, object] = {
+        # Outside a folder named site-packages, Streamlit would take itself for its developers' copy, and serve no page.
+        "global.developmentMode": "false",
         "server.address": _ADDRESS,
         "browser.serverAddress": _ADDRESS,
         "server.maxUploadSize": file_mb,
