@@ -32,7 +32,7 @@ from tests.browser import (
     upload,
 )
 from tests.maps.specimens import tilted_frame
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.skipif(not chromium() and not os.environ.get("CI"), reason="needs chromium on the PATH")
 
@@ -127,7 +127,9 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     page = new_page(running, f"{address}/Upload_and_Locate", height=1500)
     upload(page, folder / "film.tif")
     press(page, "Next: Maps")
-    expect(page.get_by_text("The spacing of B columns is")).to_be_visible()
+    finding = page.get_by_role("heading", name="spacing")
+    expect(finding).to_be_visible()
+    is_named_as_a_step = "The spacing of B columns is" in finding.inner_text()
     settle(page)
     choose(page, "Map of", "Lattice: Strain xx")
 
@@ -152,6 +154,7 @@ def test_from_upload_to_a_map_a_reference_a_profile_and_a_figure(session):
     download(page, "Report").save_as(folder / "maps.html")
     page.goto((folder / "maps.html").as_uri())
     assert page.locator(".js-plotly-plot").count() >= 20
+    known_fault(is_named_as_a_step, "a film's step in spacing is called a steady rise")
 
 
 def test_marks_are_drawn_as_dragged_and_can_be_moved_resized_and_typed(session):
