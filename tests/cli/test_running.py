@@ -16,6 +16,7 @@ from distributed import LocalCluster
 import stemcore
 from stemcore.cli import main
 from stemcore.runtime.cache import cache_folder
+from stemcore.workflow.warm_up import PRESETS
 
 IS_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
@@ -76,8 +77,11 @@ def test_another_python_has_another_cache(tmp_path, monkeypatch):
 def test_the_compiler_ends_with_whoever_started_it(tmp_path):
     settings = os.environ | {"STEMCORE_CACHE_DIR": str(tmp_path)}
     parent = psutil.Popen([sys.executable, "-m", "stemcore.warmup"], env=settings)
-    while not (children := parent.children()):
+    # On Windows, a child whose parent is killed in the very act of creating it never starts at all.
+    children = []
+    while len(children) < len(PRESETS) or not all(child.memory_info().rss > 20e6 for child in children):
         time.sleep(0.05)
+        children = parent.children()
     parent.kill()
 
     def is_running(child):
