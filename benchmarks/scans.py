@@ -37,7 +37,7 @@ def _fitted(image: Image, seed: int) -> tuple[Analysis, bool]:
 
 
 def _shares(shares: list[float]) -> str:
-    return ", ".join(f"{name} {share:.0%}" for name, share in zip(BLOCK_QUANTITIES, shares, strict=True))
+    return ", ".join(f"{name} {share:.0%}" for name, share in zip(quantities, shares, strict=True))
 
 
 def real_frames() -> Iterator[str]:
@@ -45,7 +45,9 @@ def real_frames() -> Iterator[str]:
     for name in ("Acquisition_18.emd", "STO_raw.tif", "STO_ADF.hdf5"):
         image = stemcore.read_image(public_data() / "images" / name)
         analysis = stemcore.fit(stemcore.place_windows(image, stemcore.locate_columns(image)))
-        shares = [blocks_differing(analysis.maps, quantity)[0] for quantity in BLOCK_QUANTITIES]
+        assert analysis.maps is not None
+        quantities = [name for name in BLOCK_QUANTITIES if analysis.maps.crystal.has(name, 0)]
+        shares = [blocks_differing(analysis.maps, quantity)[0] for quantity in quantities]
         yield f"{name}: pairs of blocks that differ: {_shares(shares)}; {analysis.finding()}"
 
 
