@@ -2,7 +2,7 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,7 +36,7 @@ def _fitted(image: Image, seed: int) -> tuple[Analysis, bool]:
     return analysis, analysis.verdict() == "found"
 
 
-def _shares(shares: list[float]) -> str:
+def _shares(shares: list[float], quantities: Sequence[str] = BLOCK_QUANTITIES) -> str:
     return ", ".join(f"{name} {share:.0%}" for name, share in zip(quantities, shares, strict=True))
 
 
@@ -48,7 +48,7 @@ def real_frames() -> Iterator[str]:
         assert analysis.maps is not None
         quantities = [name for name in BLOCK_QUANTITIES if analysis.maps.crystal.has(name, 0)]
         shares = [blocks_differing(analysis.maps, quantity)[0] for quantity in quantities]
-        yield f"{name}: pairs of blocks that differ: {_shares(shares)}; {analysis.finding()}"
+        yield f"{name}: pairs of blocks that differ: {_shares(shares, quantities)}; {analysis.finding()}"
 
 
 def no_film() -> Iterator[str]:
