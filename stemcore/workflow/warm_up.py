@@ -1,4 +1,4 @@
-"""A warm-up fits a small simulated image, so that numba compiles or loads the kernels that a preset needs."""
+"""A warm-up fits small simulated images, so that numba compiles or loads the kernels that a preset needs."""
 
 import dataclasses
 from pathlib import Path
@@ -11,18 +11,21 @@ PRESETS = tuple(_PACKAGES)
 
 
 def warm_up(preset: str) -> None:
-    """Fit a small image under a preset, and record in the cache that its kernels are there."""
+    """Fit two small images under a preset, and record in the cache that its kernels are there."""
     # The dashboard asks `is_cold` before it has any use for these.
     from stemcore.infer.settings import FitSettings
     from stemcore.locate.automatic import locate_columns
     from stemcore.locate.windows import place_windows
     from stemcore.simulate.generator import simulate_image
-    from stemcore.simulate.scene import ALL_FAULTS
+    from stemcore.simulate.scene import ALL_FAULTS, CROWDED
     from stemcore.workflow.sampler import fit
 
-    image, _ = simulate_image(dataclasses.replace(ALL_FAULTS, side=7))
-    windows = place_windows(image, locate_columns(image))
-    fit(windows, FitSettings(preset=preset, chains=1, draws=10, warmup=0))
+    # A smooth background far above the noise is too stiff for single precision, and so compiles the factor in double.
+    stiff = dataclasses.replace(CROWDED, contamination=0.1, gain=1.0)
+    for scene in (ALL_FAULTS, stiff):
+        image, _ = simulate_image(dataclasses.replace(scene, side=7))
+        windows = place_windows(image, locate_columns(image))
+        fit(windows, FitSettings(preset=preset, chains=1, draws=10, warmup=0))
     if marker := _marker(preset):
         marker.touch()
 
