@@ -8,12 +8,10 @@ import numpy as np
 from stemcore.data.columns import A, B, find_cells
 from stemcore.data.windows import Windows
 from stemcore.infer.density import COVARIATE, RESPONSE
-from stemcore.infer.question import PAPERS_QUESTION
 from stemcore.infer.result import Result
+from stemcore.infer.selection import windows_for_question
 from stemcore.infer.settings import FitSettings
 from stemcore.infer.variables import Variables
-from stemcore.locate.windows import place_windows
-from stemcore.measure.support import has_quiet_gaps
 from stemcore.paper.kernels.process_layer import DISPLACEMENT, VALUES
 from stemcore.paper.kernels.records import SIGMA
 from stemcore.paper.problem import make_problem
@@ -61,10 +59,7 @@ def _sampled_windows(result: Result) -> Windows | None:
     """Give the windows whose pixels the slope was sampled from, or None if it was taken from a measurement."""
     if result.given:
         return None if result.survey else result.windows
-    # The measurement misjudges the noise of the paper's boxed frames, so `relate` samples their windows too.
-    if result.question == PAPERS_QUESTION and has_quiet_gaps(result.image, result.columns):
-        return place_windows(result.image, result.columns)
-    return None
+    return windows_for_question(result.image, result.columns, result.question)
 
 
 def _neighbouring(cells: Ints) -> tuple[Ints, Ints]:

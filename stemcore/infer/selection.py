@@ -10,9 +10,10 @@ from stemcore.data.image import Image
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
-from stemcore.infer.question import PAPERS_QUESTION
+from stemcore.infer.question import PAPERS_QUESTION, Question
 from stemcore.infer.settings import FitSettings
 from stemcore.infer.variables import Variables, variables_once
+from stemcore.locate.windows import place_windows
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
@@ -27,6 +28,13 @@ def samples_windows(windows: Windows, settings: FitSettings) -> bool:
     if settings.is_published:
         return True
     return remembered(windows, "quiet gaps", lambda: has_quiet_gaps(windows.image, windows.columns))
+
+
+def windows_for_question(image: Image, columns: Columns, question: Question) -> Windows | None:
+    """Give the windows that `relate` samples, as it does for alpha1 on the paper's boxed frames; or else None."""
+    if question == PAPERS_QUESTION and columns.n_b and has_quiet_gaps(image, columns):
+        return place_windows(image, columns)
+    return None
 
 
 def papers_variables(image: Image, survey: Survey) -> Variables:

@@ -13,7 +13,6 @@ from stemcore.infer.posterior import Posterior
 from stemcore.infer.question import (
     OWN,
     PAPERS_NAMES,
-    PAPERS_QUESTION,
     QUESTION_MODELS,
     Question,
     Sampling,
@@ -21,12 +20,11 @@ from stemcore.infer.question import (
     require_known,
 )
 from stemcore.infer.result import Result
+from stemcore.infer.selection import windows_for_question
 from stemcore.infer.settings import MODELS, require_within
 from stemcore.infer.variables import variables_once
 from stemcore.locate.mirrored import refuse_if_certain
-from stemcore.locate.windows import place_windows
 from stemcore.maps.crystal import CrystalMaps
-from stemcore.measure.support import has_quiet_gaps
 from stemcore.paper.chain_set import ChainSet
 from stemcore.paper.problem import Problem, make_problem
 from stemcore.present.tables import column_table
@@ -109,11 +107,8 @@ class Answering:
 
     @cached_property
     def _windows_problem(self) -> Problem | None:
-        image = self._maps.image
-        columns = self._maps.survey.columns
-        if self._asking.question != PAPERS_QUESTION or not columns.n_b or not has_quiet_gaps(image, columns):
-            return None
-        return make_problem(place_windows(image, columns), self._asking.sampling.as_fit())
+        windows = windows_for_question(self._maps.image, self._maps.survey.columns, self._asking.question)
+        return make_problem(windows, self._asking.sampling.as_fit()) if windows else None
 
     def _begin(self, model: str) -> ChainSet | QuestionChains:
         question, sampling, values = self._asking
