@@ -59,6 +59,12 @@ def test_a_cold_link_says_what_to_do_first(session):
     expect(page.get_by_role("button", name="Noisy")).to_be_visible()
 
 
+def set_chains(page, count):
+    page.get_by_role("spinbutton", name="Chains").fill(str(count))
+    page.keyboard.press("Enter")
+    settle(page)
+
+
 def test_from_upload_to_a_reopened_analysis(session):
     running, address, folder, truth = session
     page = new_page(running, f"{address}/Upload_and_Locate", height=1100)
@@ -79,9 +85,7 @@ def test_from_upload_to_a_reopened_analysis(session):
     go_to(page, "Fit")
     press(page, "Thorough")
     press(page, "Advanced")
-    page.get_by_role("spinbutton", name="Chains").fill("16")  # so that it outlasts a visit to another page
-    page.keyboard.press("Enter")
-    settle(page)
+    set_chains(page, 64)  # the most, so that on a fast machine too it outlasts a visit to another page
     page.get_by_role("button", name="Fit").click()
     expect(page.get_by_text("draws a chain").first).to_be_visible()
     go_to(page, "Windows")
@@ -90,6 +94,8 @@ def test_from_upload_to_a_reopened_analysis(session):
     page.get_by_role("button", name="Cancel").click()
     expect(page.get_by_text("The fit was stopped")).to_be_visible()
     press(page, "Quick")
+    press(page, "Advanced")
+    set_chains(page, 4)
     page.get_by_role("button", name="Fit").click()
     expect(page.get_by_role("tab", name="Chains")).to_be_visible()
 
