@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import stemcore
 from stemcore import Image, InputError
-from stemcore.checks.halves import compare_halves
+from stemcore.checks.halves import check_errors
 from stemcore.data.truth import Truth
 from stemcore.maps.field import Z_95
 from stemcore.runtime.arrays import Floats
@@ -69,9 +69,9 @@ def accuracy() -> Iterator[str]:
         for label, (image, shifts) in ways.items():
             has_slipped = np.linalg.norm(shifts - path, axis=1).max() > STRAYING.spacing / 4
             found[label].append((*_scores(image, truth), has_slipped))
-        halves = compare_halves(ours, stemcore.locate_columns(ours)).values()
-        ratios.append([agreement.ratio for agreement in halves])
-        if any(agreement.is_poor for agreement in halves) or ours.stack.doubts() or not ours.stack.used.all():
+        halves = check_errors(ours, stemcore.locate_columns(ours))
+        ratios.append(list(halves.ratios.values()))
+        if halves.check.severity == "warning" or ours.stack.doubts() or not ours.stack.used.all():
             doubted += 1
     for label, rows in found.items():
         rms, covered, slipped = np.transpose(rows)

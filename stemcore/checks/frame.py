@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stemcore.checks.halves import compare_halves, halves_sentence
+from stemcore.checks.halves import check_errors
 from stemcore.checks.locating import locating_checks
 from stemcore.checks.microscope import microscope_of
-from stemcore.checks.records import Check, error, note, warning
+from stemcore.checks.records import Check, error, warning
+from stemcore.checks.splitting import has_two_frames
 from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image
 from stemcore.maps.survey import Survey
@@ -39,12 +40,11 @@ def frame_checks(survey: Survey, image: Image) -> Iterator[Check]:
         yield warning(
             "unsettled",
             "The fit of the whole frame did not settle, so the columns' errors may be too small; look at the residual "
-            "image for defects, saturation or a second crystal, and choose a region without them.",
+            "map for defects, saturation or a second crystal, and choose a region without them.",
         )
     yield from _flagged(survey)
-    if halves := compare_halves(image, survey.columns):
-        report = warning if any(agreement.is_poor for agreement in halves.values()) else note
-        yield report("odd_and_even_frames", halves_sentence(image, survey.columns))
+    if has_two_frames(image):
+        yield check_errors(image, survey.columns).check
     yield from locating_checks(image, survey.columns)
 
 

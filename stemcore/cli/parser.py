@@ -275,6 +275,9 @@ def _add_mapping(parser: argparse.ArgumentParser, shown: bool = True) -> None:
     add_rectangle("--line", help="report profiles along this line" if shown else "that line_distance is measured from")
     if shown:
         group.add_argument("--smooth", action="store_true", help="as far as the data allow, keeping walls sharp")
+        group.add_argument(
+            "--check-errors", action="store_true", help="test the error bars on a raw frame's odd and even rows"
+        )
         group.add_argument("--count", action="store_true", help="the atoms in each column, if the steps are resolved")
         group.add_argument("--thinnest", type=int, metavar="N", help="atoms in the thinnest column, if that is known")
         add_rectangle(

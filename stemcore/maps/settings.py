@@ -48,6 +48,8 @@ class MapSettings:
         Names for the sites A, B and so on, such as ("Sr", "Ti").
     directions : tuple of str, default ()
         Names for the two lattice vectors, such as ("[100]", "[010]").
+    check_errors : bool, default False
+        Put what `Maps.check_errors` finds among the checks, and so in the report. A stack's is always there.
 
     Raises
     ------
@@ -67,9 +69,10 @@ class MapSettings:
     lattice_constant: float | tuple[float, ...] | None = None
     elements: tuple[str, ...] = ()
     directions: tuple[str, ...] = ()
+    check_errors: bool = False
 
     def __post_init__(self) -> None:
-        choices = {"less": LESS, "axes": AXES, "smooth": (False, True), "count": (False, True)}
+        choices = {"less": LESS, "axes": AXES, **dict.fromkeys(("smooth", "count", "check_errors"), (False, True))}
         for name, known in choices.items():
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(map(str, known))}.")
@@ -88,6 +91,7 @@ class MapSettings:
             "line": None if self.line is None else checked_corners(self.line),
             "regions": tuple(map(checked_area, self.regions)),
             "smooth": bool(self.smooth),
+            "check_errors": bool(self.check_errors),
             "count": bool(self.count or self.thinnest),
             "lattice_constant": _checked_constants(self.lattice_constant),
             "elements": _checked_names(self.elements, r"[A-Z][A-Za-z0-9/]{0,9}", "an element, such as Sr or Mg/Nb"),
@@ -117,9 +121,9 @@ class MapSettings:
         Returns
         -------
         MapSettings
-            The same settings without smoothing and regions.
+            The same settings without smoothing, regions and the check of the errors.
         """
-        return replace(self, smooth=False, regions=())
+        return replace(self, smooth=False, regions=(), check_errors=False)
 
     def unmarked(self) -> "MapSettings":
         """Drop the settings that suit only one frame.

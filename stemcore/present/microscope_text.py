@@ -1,7 +1,5 @@
 """What was learned of the microscope, in a sentence for each part."""
 
-import numpy as np
-
 from stemcore.checks.microscope import ColumnShape, Microscope
 from stemcore.data.columns import SITE_NAMES
 from stemcore.measure.measurement import Measurement
@@ -73,11 +71,3 @@ def describe_noise(microscope: Microscope, measurement: Measurement) -> str:
     bright = microscope.noise_sds[-1]
     spikes = f"; {len(measurement.spikes):,} spikes were masked" if len(measurement.spikes) else ""
     return f"The noise has an sd of {dark:.3g} between the columns and {bright:.3g} on them, and {kind}{spikes}."
-
-
-def describe_residuals(microscope: Microscope) -> str:
-    before, after = (float(np.sqrt(np.nanmean(values**2))) for values in (microscope.before, microscope.after))
-    return (
-        f"Round Gaussians on a level background leave residuals of {before:.3g} rms, and the learned microscope "
-        f"{after:.3g}; a pattern that remains is something that the model does not describe."
-    )

@@ -100,6 +100,9 @@ def _located(image: Image, located: Columns, truth: Truth | None, for_maps: bool
         tag("p", f"{located.describe(for_maps)}. {text.POSITIONS}"),
         figure_html(picture.columns_figure(picture.make_backdrop(image), located, truth)),
     ]
+    if image.second:
+        over_second = picture.columns_figure(picture.make_backdrop(image.second), located, truth)
+        parts += [tag("h3", "The second detector's image"), figure_html(over_second)]
     if image.stack:
         parts += [tag("h3", "Drift"), figure_html(drift_figure(image.stack))]
     return {"Image and columns": parts}

@@ -22,7 +22,7 @@ from stemcore.ui.parts.downloads import download
 from stemcore.ui.session.snapshot import Snapshot
 from stemcore.ui.session.tools import edit_columns
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting
+from stemcore.ui.widgets import acting, shows_second
 from stemcore.ui.wording import plain
 
 _REGION = Tool("Region", "rectangle", "Drag round the part to analyse.")
@@ -78,9 +78,9 @@ def show_picture(workspace: Workspace, tools: Sequence[Tool] = ()) -> None:
     columns = snapshot.columns
     roi = snapshot.recipe.roi
     contrast = st.session_state.get("contrast", CONTRAST)
-    sheet = remembered(
-        snapshot, contrast, lambda: columns_sheet(image, snapshot.region, columns, snapshot.source.truth, contrast)
-    )
+    shown = image.second if image.second and shows_second(image) else image
+    draw = partial(columns_sheet, shown, snapshot.region, columns, snapshot.source.truth, contrast)
+    sheet = remembered(snapshot, (contrast, shown is image), draw)
     reach = cell_size(columns.lattice_vectors_px) / 4 if columns else 0.0
     picture = Picture(f"{workspace.opening} {image.shape}", "columns", sheet, long_unit(image.pixel_size_nm), reach)
     marks = [Mark("Region", 0, "Region", "rectangle", roi)] if roi and tools else []

@@ -10,8 +10,9 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import GROUPS, QUANTITIES
 from stemcore.maps.settings import AXES, LESS, MapSettings
 from stemcore.present.maps.pictures import MOST_ARROWS, MapView, leading_view
+from stemcore.present.maps.pixel_maps import PIXEL_MAPS
 from stemcore.ui.session.workspace import Workspace
-from stemcore.ui.widgets import acting, optional_number, typed_numbers
+from stemcore.ui.widgets import acting, optional_number, shows_second, typed_numbers
 from stemcore.workflow.maps import settings_from_cif
 
 _SMOOTH_HELP = (
@@ -29,23 +30,29 @@ _AUTOMATIC = "Automatic"
 
 
 def _label(name: str) -> str:
+    if name in PIXEL_MAPS:
+        return f"Fit: {PIXEL_MAPS[name].title}"
     return f"{GROUPS[QUANTITIES[name].group].topic}: {QUANTITIES[name].title}"
 
 
 def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
     """Offer the maps. The list opens on the one that shows the finding, as that is before the user marks anything."""
-    names = maps.offered()
+    names = [*maps.offered(), *PIXEL_MAPS]
     first = leading_view(replace(maps, settings=MapSettings(count=maps.settings.count)))
-    with st.container(horizontal=True, vertical_alignment="bottom"):
-        quantity = st.selectbox(
-            "Map of",
-            names,
-            names.index(first.quantity),
-            format_func=_label,
-            key=f"map_quantity_{len(names)}_{first.quantity}",
-            persist_state="session",
-            width=240,
-        )
+    row = st.container(horizontal=True, vertical_alignment="bottom")
+    quantity = row.selectbox(
+        "Map of",
+        names,
+        names.index(first.quantity),
+        format_func=_label,
+        key=f"map_quantity_{len(names)}_{first.quantity}",
+        persist_state="session",
+        width=240,
+    )
+    if quantity in PIXEL_MAPS:
+        st.caption(PIXEL_MAPS[quantity].definition)
+        return MapView(quantity)
+    with row:
         sites = [SITE_NAMES[site] for site in range(len(maps.survey.sites)) if maps.survey.could_have(quantity, site)]
         site = st.segmented_control(
             "Site",
@@ -60,12 +67,15 @@ def choose_view(workspace: Workspace, maps: CrystalMaps) -> MapView:
     with st.container(horizontal=True, gap="medium"):
         uncertainty = st.toggle("Uncertainty", key="map_uncertainty", persist_state="session")
         smooth = st.toggle("Smooth", workspace.map_settings.smooth, f"smooth_{workspace.generation}", _SMOOTH_HELP)
+        over_second = shows_second(maps.image)
     workspace.change_maps(smooth=smooth)
-    return MapView(quantity, SITE_NAMES.index(site), uncertainty)
+    return MapView(quantity, SITE_NAMES.index(site), uncertainty, over_image="second" if over_second else False)
 
 
 def choose_options(workspace: Workspace, view: MapView, count: int) -> MapView:
     """Offer the options that bear on this map, which has `count` columns."""
+    if view.shows_pixels:
+        return view
     settings = workspace.map_settings
     suffix = workspace.generation
     group = QUANTITIES[view.quantity].group
@@ -199,6 +209,7 @@ def choose_look(view: MapView) -> MapView:
                 "Colours from", help=_LIMIT_HELP, value=None, key=f"{key}_low", format="%g", **optional
             )
         high = st.number_input("Colours up to", value=None, key=f"{key}_high", format="%g", **optional)
-        over_image = st.toggle("Over the image", key="look_over_image", persist_state="session")
+        if not (view.shows_pixels or view.over_image):
+            view = view._replace(over_image=st.toggle("Over the image", key="look_over_image", persist_state="session"))
     limits = None if low is None or high is None else (low, high)
-    return view._replace(limits=limits, over_image=over_image)
+    return view._replace(limits=limits)

@@ -13,6 +13,7 @@ from stemcore.data.columns import SITE_NAMES, A
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import LINE_HALF_WIDTH
 from stemcore.maps.crystal import Course, CrystalMaps
+from stemcore.maps.pixels import fitted_pixels
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import DEFECTS, MapSettings
 from stemcore.present.checklist import notes_on_maps
@@ -24,9 +25,11 @@ from stemcore.present.maps.printed import DOTS_AN_INCH, FORMATS, printed
 from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Sheet
 from stemcore.present.units import long_unit
+from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import csv_bytes
 from stemcore.runtime.memory import remembered
+from stemcore.store.images import tiff_bytes
 from stemcore.ui import locating, map_controls
 from stemcore.ui.checklist import show_checks
 from stemcore.ui.parts.canvas import Mark, Picture, Tool, show_canvas
@@ -116,10 +119,11 @@ def show_map(workspace: Workspace) -> tuple[CrystalMaps, MapView]:
 
 
 def _show_remarks(maps: CrystalMaps, view: MapView) -> None:
-    if against_truth := words.against_truth(maps, view.quantity, view.site):
-        st.caption(against_truth)
-    for caution in words.cautions(view.quantity, bool(maps.settings.lattice_constant)):
-        st.caption(caution)
+    if not view.shows_pixels:
+        if against_truth := words.against_truth(maps, view.quantity, view.site):
+            st.caption(against_truth)
+        for caution in words.cautions(view.quantity, bool(maps.settings.lattice_constant)):
+            st.caption(caution)
     with st.expander("What else the maps show"):
         for sentence in further_sentences(maps):
             st.markdown(sentence)
@@ -141,7 +145,11 @@ def _show_picture(workspace: Workspace, maps: CrystalMaps, view: MapView) -> Non
     identity = f"{workspace.opening} {maps.image.shape}"
     picture = Picture(identity, name, sheet, long_unit(maps.pixel_size_nm), 0.7 * cell)
     show_canvas(picture, _TOOLS, _marks(maps.settings, cell), partial(mark_maps, workspace), key="map")
-    downloads(name, partial(map_sheet, maps, view), partial(tables.map_table, maps, view.quantity, view.site))
+    draw = partial(map_sheet, maps, view)
+    if view.shows_pixels:
+        downloads(name, draw, pixels=lambda: getattr(fitted_pixels(maps.image, maps.survey), view.quantity))
+    else:
+        downloads(name, draw, partial(tables.map_table, maps, view.quantity, view.site))
 
 
 def _marks(settings: MapSettings, cell: float) -> list[Mark]:
@@ -158,7 +166,7 @@ def _marks(settings: MapSettings, cell: float) -> list[Mark]:
 
 
 def _file_name(view: MapView) -> str:
-    return f"{view.quantity}_{SITE_NAMES[view.site]}"
+    return view.quantity if view.shows_pixels else f"{view.quantity}_{SITE_NAMES[view.site]}"
 
 
 def figure(
@@ -173,8 +181,13 @@ def figure(
     return True
 
 
-def downloads(name: str, draw: Callable[[], Sheet] | None, numbers: Callable[[], pd.DataFrame] | None = None) -> None:
-    """Offer a figure in each format, and its numbers."""
+def downloads(
+    name: str,
+    draw: Callable[[], Sheet] | None,
+    numbers: Callable[[], pd.DataFrame] | None = None,
+    pixels: Callable[[], Floats] | None = None,
+) -> None:
+    """Offer a figure in each format, and its numbers or its pixels."""
     with st.container(horizontal=True, horizontal_alignment="center"):
         if draw:
             for kind, mime in FORMATS.items():
@@ -182,6 +195,8 @@ def downloads(name: str, draw: Callable[[], Sheet] | None, numbers: Callable[[],
                 download(kind.upper(), build, f"{name}.{kind}", mime, help=_FORMAT_HELP[kind], type="tertiary")
         if numbers:
             download("CSV", lambda: csv_bytes(numbers(), 7), f"{name}.csv", "text/csv", type="tertiary")
+        if pixels:
+            download("TIFF", lambda: tiff_bytes(pixels()), f"{name}.tif", "image/tiff", type="tertiary")
 
 
 def _printed(draw: Callable[[], Sheet], kind: str) -> bytes:

@@ -8,6 +8,7 @@ import pandas as pd
 import plotly.graph_objects as go
 import streamlit as st
 
+from stemcore.data.image import Image
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import remembered
 from stemcore.ui.session.jobs import Job
@@ -40,6 +41,14 @@ def typed_numbers(text: str) -> tuple[float, ...] | None:
         return tuple(float(part) for part in text.split(",")) if text.strip() else None
     except ValueError:
         raise InputError(f"{text[:30]!r} is not numbers; put commas between them, and a point for decimals.") from None
+
+
+def shows_second(image: Image) -> bool:
+    """Offer the second detector's image, if there is one, in place of the first. The choice holds on every page."""
+    if image.second is None:
+        return False
+    about = "The second detector's, with its columns made bright."
+    return st.toggle("Second image", key="show_second", help=about, persist_state="session")
 
 
 def table(rows: pd.DataFrame) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stemcore.checks.halves import ErrorCheck, check_errors
 from stemcore.checks.records import Check
 from stemcore.data.columns import SITE_NAMES, Columns
 from stemcore.data.image import Image
@@ -14,6 +15,7 @@ from stemcore.locate.ownership import require_on_peaks
 from stemcore.maps.averages import Mean, difference_of, mean_of
 from stemcore.maps.correlation import Correlation
 from stemcore.maps.crystal import Course, CrystalMaps
+from stemcore.maps.pixels import fitted_pixels
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.maps.settings import Area, MapSettings
 from stemcore.maps.survey import require_on_crystal
@@ -29,7 +31,7 @@ from stemcore.present.maps.sheet import Sheet
 from stemcore.present.maps.tables import defects_table, domain_records, profile_table
 from stemcore.present.units import file_unit_of
 from stemcore.read.cif import MOST_CIF_BYTES, parse_cell
-from stemcore.runtime.arrays import Flags
+from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.errors import InputError
 from stemcore.runtime.files import require_file, write_files
 from stemcore.runtime.threads import thread_count
@@ -136,6 +138,39 @@ class Maps:
             Each has a `code`, a `severity` ("error", "warning" or "note"), a `text` and the `columns` concerned.
         """
         return checklist(self.crystal)
+
+    def check_errors(self) -> ErrorCheck:
+        """Test the error bars: measure a raw frame's odd and even rows apart, or a stack's odd and even frames.
+
+        It cannot see what the halves share, such as the scan's faults, contamination and the model's own faults.
+
+        Returns
+        -------
+        ErrorCheck
+            It prints as a sentence to quote. Its `ratios` are observed over stated errors for "displacements",
+            "spacings", "strains" and "heights"; there are none if the halves share their noise, as after a filter.
+        """
+        return check_errors(self.image, self.crystal.survey.columns)
+
+    def model_image(self) -> Floats:
+        """Draw the fitted columns and background, as the scan saw them.
+
+        Returns
+        -------
+        ndarray
+            Of the shape and in the units of `image.pixels`, with NaN where nothing was fitted.
+        """
+        return fitted_pixels(self.image, self.crystal.survey).model_image
+
+    def residual(self) -> Floats:
+        """Subtract the model image from the image.
+
+        Returns
+        -------
+        ndarray
+            Of the shape and in the units of `image.pixels`, with NaN where nothing was fitted and at masked pixels.
+        """
+        return fitted_pixels(self.image, self.crystal.survey).residual
 
     def table(self) -> pd.DataFrame:
         """Tabulate every measured column, as maps.csv does.
@@ -273,14 +308,15 @@ class Maps:
         Parameters
         ----------
         quantity, site
-            As for `mean`; the quantity may also be "displacement".
+            As for `mean`; the quantity may also be "displacement", "model_image" or "residual".
         uncertainty
             Map the quantity's uncertainty, and not its value.
         arrows
             If False, displacements fill their cells.
         **look
-            The colours' `limits` in the key's units, an `arrow_scale`, a `title`, `over_image`, or `reverse` to turn
-            the arrows round. With `along`, the figure is that `profile`, and `limits` are its axis's.
+            The colours' `limits` in the key's units, an `arrow_scale`, a `title`, or `reverse` to turn the arrows
+            round. `over_image` is True, or "second" for the second detector's image. With `along`, the figure is that
+            `profile`, and `limits` are its axis's.
 
         Returns
         -------

@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 
 import stemcore
 from stemcore import InputError
-from stemcore.checks.halves import compare_halves, halves_sentence
+from stemcore.checks.halves import check_errors
 from stemcore.cli import main
 from stemcore.data.stack import BLANK, DAMAGED, NOISY, PARTIAL, UNLIKE, USED
 from stemcore.read.stack.rows import Equations, RowModel
@@ -191,22 +191,22 @@ def test_the_rows_fit_is_the_dense_posterior_mean():
     assert found.ravel() == pytest.approx(np.linalg.solve(precision, goals.ravel()[order]), abs=1e-6)
 
 
-def test_the_odd_and_even_frames_agree_on_average_when_the_rows_stray():
-    # A few slow waves of the scan then move all columns together, and one stack's log ratio has an sd of up to 0.33.
-    images = [aligned(stack_of(seed=seed)[0]) for seed in range(6)]
-    agreements = [compare_halves(image, stemcore.locate_columns(image)) for image in images]
-    for quantity in ("displacements", "spacings", "heights"):
-        log_ratios = [np.log(agreement[quantity].ratio) for agreement in agreements]
-        assert abs(np.mean(log_ratios)) < 3 * 0.33 / np.sqrt(len(images))
+def test_the_odd_and_even_frames_agree_in_each_small_stack_whose_rows_stray():
+    for seed in range(4):
+        image = aligned(stack_of(seed=seed)[0])
+        found = check_errors(image, stemcore.locate_columns(image))
+        assert found.check.severity == "note" and len(found.ratios) == 4
+        for agreement in found.agreements.values():
+            assert abs(np.log(agreement.ratio)) < 3 / np.sqrt(2 * agreement.values / 4)
 
 
 def test_the_odd_and_even_frames_test_the_error_bars():
     # Under a steady scan only neighbours share their errors, so a quarter of the values count as independent.
     image = aligned(stack_of(CROWDED)[0])
     columns = stemcore.locate_columns(image)
-    for found in compare_halves(image, columns).values():
+    for found in check_errors(image, columns).agreements.values():
         assert abs(np.log(found.ratio)) < 3 / np.sqrt(2 * found.values / 4)
-    assert "bars account" in halves_sentence(image, columns)
+    assert "bars account" in str(check_errors(image, columns))
     # As if the beam moved the columns back and forth.
     frames = stack_of(drift=0)[0]
     frames[1::2] = stack_of(replace(STRAYING, sigma_A=0.8), drift=0)[0][1::2]
@@ -239,9 +239,7 @@ def test_several_files_are_one_stack_in_the_shell_and_in_a_saved_file(drifting, 
     maps = stemcore.load_analysis("out/analysis.stemcore")
     assert np.array_equal(maps.image.pixels, image.pixels, equal_nan=True)
     checked = json.loads((tmp_path / "out/result.json").read_text())["odd_and_even_frames"]
-    assert checked["heights"]["ratio"] == pytest.approx(
-        compare_halves(maps.image, maps.crystal.survey.columns)["heights"].ratio
-    )
+    assert checked["heights"]["ratio"] == pytest.approx(maps.check_errors().ratios["heights"])
     assert f"{' '.join(names)} --stack" in maps.crystal.recipe.command(maps.settings, "map")
     assert f"read_image({names})" in maps.crystal.recipe.python(maps.settings, "map")
     assert main(["info", *sorted(names), "--stack", "--no-align", "--json"]) == 0

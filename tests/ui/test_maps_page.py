@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 
 from stemcore import InputError, Maps, MapSettings, simulate_image
 from stemcore.checks.verdict import verdict_of
@@ -23,6 +24,7 @@ from stemcore.ui.session.gestures import Gesture
 from stemcore.ui.session.jobs import Queue
 from stemcore.ui.session.tools import mark_maps
 from stemcore.ui.session.workspace import Workspace
+from stemcore.ui.wording import plain
 from stemcore.workflow import compilation, measuring
 from tests.conftest import QUICK, SMALL_SCENE
 from tests.seeds import known_fault, seeded
@@ -65,6 +67,18 @@ def test_every_quantity_is_drawn_and_every_choice_is_kept(workspace):
     for tool in ("Reference", "Region", "Region"):
         mark_maps(workspace, Gesture(tool, np.empty((0, 2)), 0))
     assert workspace.map_settings == MapSettings(smooth=True)
+
+
+def test_a_referee_is_shown_the_residual_and_the_check_of_the_errors(workspace):
+    maps = Maps(with_maps(workspace))
+    app = opened(page.MAPS, workspace)
+    assert charts(checked(app.selectbox[0].set_value("residual").run())) == 1
+    checked(app.button("download_residual.tif").click().run())
+    _, content = app.session_state["pending"]["download_residual.tif"].content.split(b"\n", 1)
+    assert np.array_equal(tifffile.imread(io.BytesIO(content)), maps.residual(), equal_nan=True)
+    app = press(app, "Check the error bars")
+    assert app.info[-1].value == plain(str(maps.check_errors()))
+    assert "--check-errors" in app.code[2].value
 
 
 def test_the_cells_corners_can_be_chosen(workspace):

@@ -14,6 +14,7 @@ MUTED = np.array([150, 150, 150])
 PALE = np.array([226, 226, 226])
 DIVERGING = "RdBu_r"
 SEQUENTIAL = "Viridis"
+GREY = "gray"
 UNCERTAIN = "Cividis"
 # Equal steps round a circle in Ottosson's Oklab look equal. This is about the most colourful circle that sRGB holds.
 _LIGHTNESS = 0.74
@@ -27,14 +28,20 @@ _CONES_TO_RGB = np.array(
 
 
 @functools.cache
-def _palette(scale: str) -> Ints:
+def palette(scale: str) -> Ints:
+    """Return the RGB colour of each step of one of Plotly's scales."""
     colours = plotly.colors.sample_colorscale(scale, (np.arange(STEPS) + 0.5) / STEPS, colortype="tuple")
     return np.rint(255 * np.array(colours)).astype(int)
 
 
+def step_of(shares: Floats) -> Ints:
+    """Return the steps that hold places from 0 to 1 along a scale."""
+    return np.clip(shares * STEPS, 0, STEPS - 1).astype(int)
+
+
 def on_scale(shares: Floats, scale: str) -> Ints:
     """Return the RGB colours at places from 0 to 1 along one of Plotly's scales."""
-    return _palette(scale)[np.clip(shares * STEPS, 0, STEPS - 1).astype(int)]
+    return palette(scale)[step_of(shares)]
 
 
 def on_wheel(angles: Floats, strengths: Floats | float = 1.0) -> Ints:

@@ -1,19 +1,21 @@
 """A map of one quantity, with its title and key."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES, A
+from stemcore.data.image import Region
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import COMPONENTS, QUANTITIES, quantity_named
 from stemcore.present.maps import colours, keys, marks
 from stemcore.present.maps.finding import may_be_mistilt, statements
+from stemcore.present.maps.pixel_maps import PIXEL_MAPS, add_pixels
 from stemcore.present.maps.sheet import Hover, Label, Pane, Patches, Sheet
 from stemcore.present.maps.words import heading_of, uncapitalised, unit_of
-from stemcore.present.plots.picture import make_backdrop, region_around, round_length
+from stemcore.present.plots.picture import Backdrop, make_backdrop, region_around, round_length
 from stemcore.present.units import decimals_for, long_unit, rounded
 from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.errors import InputError, require_number
@@ -40,13 +42,18 @@ class MapView(NamedTuple):
     limits: tuple[float, float] | None = None  # of the colours, in the key's units
     arrow_scale: float | None = None  # times the displacements' true size
     title: str | None = None
-    over_image: bool = False
+    over_image: bool | Literal["second"] = False  # or over the second detector's
     reverse: bool = False  # arrows point against the displacement, as the polarisation does in many materials
 
     @property
     def shows_vectors(self) -> bool:
         """Whether the map is of the displacements' directions, and not of a number."""
         return self.quantity == "displacement" and not self.uncertainty
+
+    @property
+    def shows_pixels(self) -> bool:
+        """Whether the map has a value at every pixel, and not at every column."""
+        return self.quantity in PIXEL_MAPS
 
 
 def leading_view(maps: CrystalMaps) -> MapView:
@@ -63,14 +70,8 @@ def is_a_strip(maps: CrystalMaps) -> bool:
 
 def map_sheet(maps: CrystalMaps, view: MapView, live: bool = False) -> Sheet:
     """Draw one map. If it is `live`, the dashboard's canvas draws the scales and the user's marks itself."""
-    group = quantity_named(view.quantity).group
-    if not maps.has(view.quantity, view.site):
-        raise InputError(
-            f"No {SITE_NAMES[view.site]} column of this crystal has a {view.quantity}; map another quantity."
-        )
-    _require_drawable(view)
-    own = maps.survey.sites[view.site]
-    cell = cell_size(own.vectors)
+    _require_drawable(maps, view)
+    cell = cell_size(maps.survey.sites[view.site].vectors)
     region = region_around(maps.image, np.vstack([site.points for site in maps.survey.sites]), 0.75 * cell)
     x0, y0, x1, y1 = (edge - 0.5 for edge in region)
     # A tall map is narrow on the page, and its foot must still hold a line of text.
@@ -78,26 +79,11 @@ def map_sheet(maps: CrystalMaps, view: MapView, live: bool = False) -> Sheet:
     scales_y = y1 + foot / 2
     pane = Pane((x0, y0, x1, y1 + foot))
 
-    has_arrows = len(own.points) <= MOST_ARROWS if view.arrows is None else view.arrows
-    if view.shows_vectors and has_arrows:
-        pane.backdrop = remembered(
-            maps.image, (region, _DIMMED), lambda: make_backdrop(maps.image, region, white=_DIMMED)
-        )
-        key = _add_arrows(maps, view, pane, None if live else scales_y)
+    if view.shows_pixels:
+        key = add_pixels(maps, view.quantity, view.limits, region, pane)
     else:
-        key = _add_directions(maps, view, pane) if view.shows_vectors else _add_values(maps, view, pane)
-        if view.over_image:
-            pane.backdrop = remembered(maps.image, (region, None), lambda: make_backdrop(maps.image, region))
-            pane.patches = [cells._replace(opacity=_SEE_THROUGH, tiled=False) for cells in pane.patches]
-    pane.hovers.append(_hover(maps, view))
-
-    if group in ("displacement", "flow"):
-        marks.add_domains(maps, pane)
-    marks.add_grain_boundaries(maps, pane)
-    marks.add_flags(maps, pane, cell)
-    marks.add_defects(maps, pane, cell)
-    if group == "displacement":
-        marks.add_translation_boundaries(maps, pane, cell)
+        key = _add_columns(maps, view, region, pane, None if live else scales_y)
+        _add_findings(maps, view, pane, cell)
     if not live:
         marks.add_scale_bar(pane, long_unit(maps.pixel_size_nm), scales_y)
         marks.add_regions(maps.settings, pane, (x0, y0, x1, y1))
@@ -105,7 +91,49 @@ def map_sheet(maps: CrystalMaps, view: MapView, live: bool = False) -> Sheet:
     return Sheet(_map_title(maps, view), pane, key)
 
 
-def _require_drawable(view: MapView) -> None:
+def _add_columns(maps: CrystalMaps, view: MapView, region: Region, pane: Pane, sample_y: float | None) -> Pane:
+    """Draw a quantity of the columns as arrows or as cells, and return the key."""
+    pane.hovers.append(_hover(maps, view))
+    has_arrows = len(maps.survey.sites[view.site].points) <= MOST_ARROWS if view.arrows is None else view.arrows
+    if view.shows_vectors and has_arrows:
+        pane.backdrop = _backdrop(maps, view, region, _DIMMED)
+        return _add_arrows(maps, view, pane, sample_y)
+    key = _add_directions(maps, view, pane) if view.shows_vectors else _add_values(maps, view, pane)
+    if view.over_image:
+        pane.backdrop = _backdrop(maps, view, region)
+        pane.patches = [cells._replace(opacity=_SEE_THROUGH, tiled=False) for cells in pane.patches]
+    return key
+
+
+def _backdrop(maps: CrystalMaps, view: MapView, region: Region, white: int = 255) -> Backdrop:
+    image = maps.image.second if maps.image.second and view.over_image == "second" else maps.image
+    return remembered(image, (region, white), lambda: make_backdrop(image, region, white=white))
+
+
+def _add_findings(maps: CrystalMaps, view: MapView, pane: Pane, cell: float) -> None:
+    """Mark the walls, boundaries, flags and defects that bear on a quantity."""
+    group = QUANTITIES[view.quantity].group
+    if group in ("displacement", "flow"):
+        marks.add_domains(maps, pane)
+    marks.add_grain_boundaries(maps, pane)
+    marks.add_flags(maps, pane, cell)
+    marks.add_defects(maps, pane, cell)
+    if group == "displacement":
+        marks.add_translation_boundaries(maps, pane, cell)
+
+
+def _require_drawable(maps: CrystalMaps, view: MapView) -> None:
+    if view.shows_pixels:
+        if view.uncertainty or view.over_image:
+            raise InputError(f"The {view.quantity} is drawn alone; leave out uncertainty and over_image.")
+    else:
+        quantity_named(view.quantity)
+        if not maps.has(view.quantity, view.site):
+            raise InputError(
+                f"No {SITE_NAMES[view.site]} column of this crystal has a {view.quantity}; map another quantity."
+            )
+    if view.over_image == "second" and maps.image.second is None:
+        raise InputError("There is no second detector's image to draw over; attach one with Image.with_second.")
     if view.arrow_scale is not None:
         require_number("The arrows' scale", view.arrow_scale, 0.01, 10_000)
     if view.limits and not (
@@ -132,6 +160,8 @@ def title_of(maps: CrystalMaps, name: str, site: int) -> str:
 def _map_title(maps: CrystalMaps, view: MapView) -> str:
     if view.title is not None:
         return view.title
+    if view.shows_pixels:
+        return PIXEL_MAPS[view.quantity].title
     title = title_of(maps, view.quantity, view.site)
     if maps.settings.smooth:
         title += ", smoothed"

@@ -101,11 +101,11 @@ def _draw(axes: "Axes", pane: Pane) -> None:
 
     if backdrop := pane.backdrop:
         _, encoded = backdrop.source.split(",")
-        grey = np.array(Picture.open(io.BytesIO(base64.b64decode(encoded))))
+        shades = np.array(Picture.open(io.BytesIO(base64.b64decode(encoded))).convert("RGBA"))
         left, top, _, _ = backdrop.view
-        rows, columns = grey.shape
+        rows, columns, _ = shades.shape
         extent = (left, left + columns * backdrop.binning, top + rows * backdrop.binning, top)
-        axes.imshow(grey, cmap="gray", vmin=0, vmax=255, extent=extent, interpolation="none")
+        axes.imshow(shades, extent=extent, interpolation="none")
     for patches in pane.patches:
         edge_width = 0.2 if patches.tiled else 0  # which hides the seams
         look: dict[str, Any] = {"edgecolors": "face", "linewidths": edge_width, "alpha": patches.opacity}

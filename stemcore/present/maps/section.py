@@ -12,6 +12,7 @@ from stemcore.present.maps.finding import further_sentences, map_finding
 from stemcore.present.maps.graphs import directions_sheet, profile_sheet
 from stemcore.present.maps.order import mode_sheet, modes_table, searched_modes
 from stemcore.present.maps.pictures import MapView, leading_view, map_sheet
+from stemcore.present.maps.pixel_maps import PIXEL_MAPS
 from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Sheet
 from stemcore.present.maps.tables import SUMMARISED, domains_table, regions_table, shown_defects
@@ -55,6 +56,9 @@ def maps_details(maps: CrystalMaps) -> dict[str, list[str]]:
     if modes := searched_modes(maps):
         details["Periodic modes"] = [table_html(modes_table(maps, modes)), _grid(maps, [mode_sheet(maps, *modes[0])])]
     details["Means and profiles"] = [*_means_html(maps), _grid(maps, _profile_sheets(maps))]
+    definitions = [tag("p", f"{own.title}: {words.uncapitalised(own.definition)}") for own in PIXEL_MAPS.values()]
+    fit = [map_sheet(maps, MapView(name)) for name in PIXEL_MAPS]
+    details["Model image and residual"] = [*definitions, _grid(maps, fit)]
     return details
 
 

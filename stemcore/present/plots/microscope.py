@@ -11,7 +11,7 @@ from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image
 from stemcore.measure.measurement import Measurement
 from stemcore.present import microscope_text
-from stemcore.present.plots.style import DIVERGING, GREYS, NEUTRAL, SITE_COLOURS, Panels
+from stemcore.present.plots.style import GREYS, NEUTRAL, SITE_COLOURS, Panels
 from stemcore.present.units import Unit, length_unit
 
 _AXIS_LINES = ({"color": "#2B86C5"}, {"color": "#D55E00"})  # x and y
@@ -99,28 +99,6 @@ def noise_figure(microscope: Microscope) -> go.Figure:
     return panels.figure()
 
 
-def residuals_figure(microscope: Microscope) -> go.Figure:
-    panels = Panels(1, 2, 430)
-    limit = float(np.nanquantile(np.abs(microscope.before), 0.99))
-    parts = [("Before: round Gaussians", microscope.before), ("After: as learned", microscope.after)]
-    for panel, (title, values) in enumerate(parts):
-        panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title)
-        panels.add(
-            panel,
-            "heatmap",
-            z=values,
-            colorscale=DIVERGING,
-            x0=microscope.shown.x0,
-            y0=microscope.shown.y0,
-            zmin=-limit,
-            zmax=limit,
-            hoverinfo="skip",
-            showscale=panel == 1,
-            colorbar=panels.colour_bar(panel, "Residual (counts)"),
-        )
-    return panels.figure()
-
-
 class View(NamedTuple):
     """One part of the microscope: a sentence, and the function that draws it if there is anything to draw."""
 
@@ -137,5 +115,4 @@ def microscope_views(measurement: Measurement, image: Image) -> dict[str, View]:
         "Learned shapes": View(microscope_text.describe_shapes(found, unit), lambda: shapes_figure(found, unit)),
         "Scan rows": View(microscope_text.describe_rows(found, measurement, unit), rows),
         "Noise": View(microscope_text.describe_noise(found, measurement), lambda: noise_figure(found)),
-        "Residual image": View(microscope_text.describe_residuals(found), lambda: residuals_figure(found)),
     }

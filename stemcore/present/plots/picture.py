@@ -17,7 +17,7 @@ from stemcore.data.windows import window_centres
 from stemcore.locate.boundaries import boundaries_of
 from stemcore.present.plots.style import ALERT, SITE_COLOURS, SITE_SYMBOLS, Panels, thinned
 from stemcore.present.units import long_unit
-from stemcore.runtime.arrays import Floats, Ints, binned_by
+from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by
 
 _MOST_SHOWN = 1400  # pixels a side; a larger view is binned for display
 _LARGEST_PNG = 400_000  # pixels; beyond this the display copy is a JPEG
@@ -62,9 +62,15 @@ def make_backdrop(
     masked = image.masked[region.slices]
     if masked.any():
         pixels = np.where(masked, np.nan, pixels)
-    binning = min(math.ceil(max(pixels.shape) / _MOST_SHOWN), min(pixels.shape))
+    binning = binning_for(region)
     grey = _grey_levels(binned_by(pixels, binning), contrast, white)
     return Backdrop(region, binning, _data_url(grey), image.pixel_size_nm)
+
+
+def binning_for(region: Region) -> int:
+    """Return how many pixels a side are binned into one, to display a region."""
+    sides = (region.x1 - region.x0, region.y1 - region.y0)
+    return min(math.ceil(max(sides) / _MOST_SHOWN), *sides)
 
 
 def _grey_levels(values: Floats, contrast: tuple[float, float], white: int) -> np.ndarray:
@@ -78,8 +84,19 @@ def _grey_levels(values: Floats, contrast: tuple[float, float], white: int) -> n
 
 def _data_url(grey: np.ndarray) -> str:
     kind = "png" if grey.size <= _LARGEST_PNG else "jpeg"
+    return _encoded(Picture.fromarray(grey), kind, quality=88)
+
+
+def paletted_url(steps: Ints, palette: Ints, is_shown: Flags) -> str:
+    """Encode a picture whose pixels are steps of an RGB palette. Those that are not shown are transparent."""
+    picture = Picture.fromarray(np.where(is_shown, steps + 1, 0).astype(np.uint8))
+    picture.putpalette([0, 0, 0, *palette.ravel().tolist()])
+    return _encoded(picture, "png", transparency=0)
+
+
+def _encoded(picture: Picture.Image, kind: str, **options: Any) -> str:
     buffer = io.BytesIO()
-    Picture.fromarray(grey).save(buffer, kind, quality=88, compress_level=1)
+    picture.save(buffer, kind, compress_level=1, **options)
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 

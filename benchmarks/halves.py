@@ -1,0 +1,35 @@
+"""The check of the error bars on two halves of an image: its ratios, and how often it warns or refuses."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+import stemcore
+from stemcore.checks.halves import check_errors
+from stemcore.simulate.scene import ALL_FAULTS, CROWDED, RAW
+from tests.read.stacks import aligned, stack_of
+
+_SCENES = {
+    "steady scan": CROWDED,
+    "all faults": ALL_FAULTS,
+    "raw scan": RAW,
+    "filtered by 0.5 px": replace(ALL_FAULTS, blur=0.5),
+}
+
+
+def halves(frames: int = 40) -> Iterator[str]:
+    for label, scene in _SCENES.items():
+        images = (stemcore.simulate_image(replace(scene, side=13), seed=seed)[0] for seed in range(frames))
+        yield _summary(label, images)
+    yield _summary("small wandering stacks", (aligned(stack_of(seed=seed)[0]) for seed in range(frames)))
+
+
+def _summary(label: str, images: Iterator[stemcore.Image]) -> str:
+    found = [check_errors(image, stemcore.locate_columns(image)) for image in images]
+    ratios = [list(own.ratios.values()) for own in found if own.ratios]
+    warnings = sum(own.check.severity == "warning" for own in found)
+    line = f"{label}: of {len(found)}, {len(found) - len(ratios)} cannot be tested and {warnings} warn"
+    if not ratios:
+        return line
+    return f"{line}; ratios of {np.mean(ratios, axis=0).round(2)}, with sds of {np.std(ratios, axis=0).round(2)}"

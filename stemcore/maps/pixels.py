@@ -1,0 +1,43 @@
+"""The fit of the whole frame, pixel by pixel: the model image, and the residual that it leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image as Picture
+from PIL import ImageDraw
+
+from stemcore.data.image import Image
+from stemcore.locate.geometry import cell_size
+from stemcore.maps.survey import Survey
+from stemcore.runtime.arrays import Flags, Floats
+
+_FITTED = 0.9  # of the root of one column's area: how far from a measured column the fit takes pixels
+
+
+class FittedPixels(NamedTuple):
+    """Two arrays of an image's shape and units, which add up to it. Both are NaN where nothing was fitted."""
+
+    model_image: Floats
+    residual: Floats  # also NaN at spikes and at lone masked pixels
+
+
+def fitted_pixels(image: Image, survey: Survey) -> FittedPixels:
+    """Draw the model of the image that was surveyed, and subtract it."""
+    measurement = survey.measurement
+    part = measurement.region.slices
+    model_image = np.full_like(image.pixels, np.nan)
+    np.add(*measurement.predicted(), out=model_image[part])
+    model_image[image.gaps | ~_on_the_crystal(survey, image.shape)] = np.nan
+    residual = np.full_like(model_image, np.nan)
+    residual[part] = measurement.residuals(image, expected=model_image[part])
+    return FittedPixels(model_image, residual)
+
+
+def _on_the_crystal(survey: Survey, shape: tuple[int, int]) -> Flags:
+    """Mark the pixels that are near a measured column."""
+    radius = _FITTED * cell_size(survey.columns.lattice_vectors_px) / np.sqrt(survey.columns.site_count)
+    discs = Picture.new("1", shape[::-1])
+    pen = ImageDraw.Draw(discs)
+    for centre in np.rint(survey.measurement.columns[:, :2]).tolist():
+        pen.circle(centre, int(radius), fill=1)
+    return np.array(discs)

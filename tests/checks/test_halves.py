@@ -1,0 +1,82 @@
+"""The check of one frame's error bars on its odd and even rows. A stack's is in tests/read/test_stacks.py."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+
+from stemcore import Image, load_analysis, locate_columns, simulate_image
+from stemcore.checks import halves
+from stemcore.cli import main
+from stemcore.measure.whole_frame import measure
+from stemcore.simulate.scene import ALL_FAULTS
+from tests.read.stacks import aligned
+from tests.seeds import seeded
+
+pytestmark = pytest.mark.statistical
+SCENE = replace(ALL_FAULTS, side=11)
+
+
+def pixels_of(scene=SCENE):
+    return simulate_image(scene, seed=seeded(0))[0].pixels
+
+
+def checked(image):
+    return halves.check_errors(image, locate_columns(image))
+
+
+def assert_ratios(found, expected):
+    assert list(found.ratios) == ["displacements", "spacings", "strains", "heights"]
+    for agreement in found.agreements.values():
+        assert abs(np.log(agreement.ratio / expected)) < 3 / np.sqrt(2 * agreement.values / 4)
+
+
+def test_a_raw_frame_bears_out_its_error_bars_in_every_output(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("frame.tif", pixels_of())
+    assert main(["map", "frame.tif", "--check-errors", "--out", "out"]) == 0
+    found = load_analysis("out/analysis.stemcore").check_errors()
+    assert_ratios(found, 1)
+    assert "bars account for the noise. This cannot see" in str(found)
+    assert str(found) in "".join(capsys.readouterr())
+    assert str(found) in [check["text"] for check in json.loads((tmp_path / "out/result.json").read_text())["checks"]]
+    assert "odd and the even rows" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+def with_errors(change, monkeypatch):
+    def wrongly(image, columns):
+        measurement = measure(image, columns)
+        return replace(measurement, errors=change(measurement.errors))
+
+    monkeypatch.setattr(halves, "measure", wrongly)
+
+
+@pytest.mark.parametrize(("times", "severity", "words"), [(0.6, "warning", "too small"), (2, "note", "more than")])
+def test_wrong_error_bars_are_caught_in_a_transposed_frame(monkeypatch, times, severity, words):
+    with_errors(lambda errors: times * errors, monkeypatch)
+    found = checked(Image(pixels_of().T))
+    assert_ratios(found, 1 / times)
+    assert found.check.severity == severity and words in str(found)
+
+
+def test_errors_that_the_halves_share_do_not_hide_small_error_bars(monkeypatch):
+    def with_shared(errors):
+        if not shared:
+            shared.append(0.4 * np.roll(errors, 1, axis=0))
+        return 0.6 * errors + shared[0]
+
+    shared = []
+    with_errors(with_shared, monkeypatch)
+    assert_ratios(checked(Image(pixels_of())), 1 / 0.6)
+
+
+@pytest.mark.parametrize("kind", ["filtered", "copies"])
+def test_halves_that_share_their_noise_give_no_comfort(kind):
+    if kind == "filtered":
+        image = Image(pixels_of(replace(SCENE, blur=0.6)))
+    else:
+        image = aligned(np.array([pixels_of(), pixels_of()]))
+    found = checked(image)
+    assert found.ratios == {} and "cannot test the error bars: they share" in str(found)
