@@ -121,7 +121,7 @@ def line_residuals(regressors: Floats) -> Floats:
 def lattice_semivariances(columns: Columns, values: Floats) -> Semivariances:
     """Work out the semivariances of a value at each A column. Pairs come from lattice steps, so the cost is linear."""
     cells = columns.cells[columns.rows[A]]
-    vectors = columns.lattice_vectors_px
+    vectors = columns.square_vectors
     spacing = shortest_edge(vectors)
     reach = int(np.clip(np.ptp(cells, axis=0).max() // 2, 2, _FARTHEST_CELLS))
     starts = np.arange(0, len(cells), math.ceil(len(cells) / 2000))
@@ -140,9 +140,10 @@ def displacement_variograms(windows: Windows) -> list[Variogram]:
     """Fit the variograms in x and y of the displacements that a plain regression leaves."""
     b_columns = np.column_stack([windows.fits[B][:, :2], windows.peaks(B)])
     regressors = make_design(windows.fits[A].copy(), b_columns, windows.columns.neighbours.copy())[VALUES]
+    residuals = line_residuals(regressors) * windows.columns.pixel_sides
     return [
         fitted_variogram(f"{axis} displacement", lattice_semivariances(windows.columns, values))
-        for axis, values in zip("xy", line_residuals(regressors).T, strict=True)
+        for axis, values in zip("xy", residuals.T, strict=True)
     ]
 
 

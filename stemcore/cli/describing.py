@@ -7,6 +7,7 @@ import numpy as np
 
 from stemcore.cli.options import one_recipe_from
 from stemcore.cli.printing import print_notes, print_warnings
+from stemcore.data.pixels import sizes_of
 from stemcore.data.recipe import Recipe
 from stemcore.read.images import OpenedFile, opened_from
 from stemcore.runtime.limits import current_limits
@@ -30,6 +31,7 @@ def info(options: Namespace) -> None:
         described = {
             "shape": image.shape,
             "pixel_size_nm": image.pixel_size_nm,
+            "pixel_size_xy_nm": image.pixel_size_nm and sizes_of(image.pixel_size_nm),
             "pixel_sum": total,
             "notes": image.notes,
             "signals": opened.signals,

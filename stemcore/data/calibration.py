@@ -2,6 +2,8 @@
 
 import math
 
+from stemcore.data.pixels import SIZE_RANGE, RectangularSize, pixel_size_from
+
 Axis = tuple[float, str]  # step and unit
 _NANOMETRES = {
     **dict.fromkeys(("m", "meter", "metre"), 1e9),
@@ -26,7 +28,8 @@ def sizes_nm(axes: tuple[Axis, ...]) -> list[float]:
 
 def pixel_size(axes: tuple[Axis, ...]) -> tuple[float | None, tuple[str, ...]]:
     """Return the pixel size in nm, or None if the axes do not give it, and notes for the user."""
-    known = [size for size in sizes_nm(axes) if 1e-6 <= size <= 1e6]
+    smallest, largest = SIZE_RANGE
+    known = [size for size in sizes_nm(axes) if smallest <= size <= largest]
     if not known:
         step = axes[-1][0] if axes else 1
         if step == 1:
@@ -34,6 +37,7 @@ def pixel_size(axes: tuple[Axis, ...]) -> tuple[float | None, tuple[str, ...]]:
         return None, (f"The pixel size of {step:g} is in no known unit of length; it is not used.",)
     in_y = known[0]
     in_x = known[-1]
-    if not math.isclose(in_y, in_x, rel_tol=1e-3):
-        return in_x, (f"Pixels are {in_x:.4g} nm in x but {in_y:.4g} nm in y; the size in x is used.",)
-    return in_x, ()
+    size = pixel_size_from((in_x, in_y))
+    if isinstance(size, RectangularSize):
+        return size, (f"The pixel size is {in_x:.4g} nm in x and {in_y:.4g} nm in y; both are used.",)
+    return size, ()

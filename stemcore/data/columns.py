@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stemcore.data.pixels import SQUARE, Sides
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 from stemcore.runtime.errors import InputError
 
@@ -27,6 +28,7 @@ AMPLITUDE = FIT_FIELDS.index("amplitude")
 BACKGROUND = FIT_FIELDS.index("background")
 WIDTH_LONG = FIT_FIELDS.index("width_long")
 WIDTH_SHORT = FIT_FIELDS.index("width_short")
+ANGLE = FIT_FIELDS.index("angle_deg")
 
 
 class Status(IntEnum):
@@ -130,6 +132,8 @@ class Columns:
         The checksum of the image that they were located in.
     unedited : Columns, optional
         The columns before single ones were added or removed by hand. Their measurement is amended, not repeated.
+    pixel_sides : tuple of float
+        The width and height of the image's pixels, in square pixels of the same area.
     """
 
     site: Ints
@@ -142,6 +146,7 @@ class Columns:
     grain: Ints = field(default_factory=lambda: np.empty(0, np.int16))
     located_in: int | None = None
     unedited: "Columns | None" = None
+    pixel_sides: Sides = SQUARE
 
     def __post_init__(self) -> None:
         if len(self.grain) == 0:
@@ -199,7 +204,7 @@ class Columns:
     @property
     def is_evenly_surrounded(self) -> bool:
         """Whether A's neighbours of site B are all at about the same distance."""
-        bonds = (self.neighbour_steps - self.fractions[A]) @ self.lattice_vectors_px
+        bonds = (self.neighbour_steps - self.fractions[A]) @ self.square_vectors
         lengths = np.linalg.norm(bonds, axis=1)
         return bool(lengths.max() <= _UNEVEN_NEIGHBOURS * lengths.min())
 
@@ -266,6 +271,11 @@ class Columns:
     def lattice_vectors_px(self) -> Floats:
         """The largest grain's two lattice vectors, as rows of (dx, dy) in pixels."""
         return self.grain_vectors[0]
+
+    @property
+    def square_vectors(self) -> Floats:
+        """Those two vectors in square pixels, where they have the crystal's own lengths and directions."""
+        return self.lattice_vectors_px * self.pixel_sides
 
     def on_lattice(self, cells: Floats | Ints, grain: Ints) -> Floats:
         """Convert lattice coordinates to positions in the image.

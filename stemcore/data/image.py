@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from stemcore.data.calibration import pixel_size
 from stemcore.data.masks import dropped_rows, zero_border
 from stemcore.data.overlay import burnt_in
+from stemcore.data.pixels import GivenSize, pixel_size_from
 from stemcore.data.stack import Stack
 from stemcore.runtime.arrays import Flags, Floats, Ints, frozen
-from stemcore.runtime.errors import InputError, require_number
+from stemcore.runtime.errors import InputError
 
 _LARGEST_SPECK = 3  # masked pixels among the nine round one; the corner of a larger area has four
 _SAME_SCAN = 0.3  # the least correlation of two detectors that see the same heavy columns
@@ -31,8 +32,9 @@ class Image:
     ----------
     pixels : array_like or HyperSpy signal
         `pixels[y, x]`, with pixel centres at whole numbers. A signal also gives the pixel size and the name.
-    pixel_size_nm : float, optional
-        The side of a pixel. Without it, lengths are given in pixels.
+    pixel_size_nm : float or (float, float), optional
+        The side of a pixel, or its sizes in x and in y. Without it, lengths are given in pixels. Two sizes are kept
+        as the side of the square with the same area, a number that also has them as `x` and `y`.
     name : str
         What messages and reports call the image.
     notes : tuple of str
@@ -53,7 +55,7 @@ class Image:
     def __init__(
         self,
         pixels: ArrayLike,
-        pixel_size_nm: float | None = None,
+        pixel_size_nm: GivenSize | None = None,
         name: str = "image",
         notes: tuple[str, ...] = (),
         *,
@@ -74,7 +76,7 @@ class Image:
         if values.ndim != 2 or min(values.shape) < 2:
             raise InputError(f"{name} has shape {values.shape}; give one two-dimensional image.")
         if pixel_size_nm is not None:
-            require_number("The pixel size in nm", pixel_size_nm, 1e-6, 1e6)
+            pixel_size_nm = pixel_size_from(pixel_size_nm)
         exact = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
         if values.dtype != exact or values.flags.writeable or not values.flags.c_contiguous:
             values = np.array(values, dtype=exact, order="C")

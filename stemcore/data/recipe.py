@@ -6,6 +6,7 @@ from typing import Any
 
 from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image, Region
+from stemcore.data.pixels import GivenSize, as_given, pixel_size_from
 from stemcore.data.windows import checked_half_widths
 from stemcore.runtime.errors import InputError, require_number, require_whole
 
@@ -40,7 +41,7 @@ class Recipe:
     frame: int | None = None
     no_align: bool = False
     invert: bool = False
-    pixel_size_nm: float | None = None
+    pixel_size_nm: GivenSize | None = None
     roi: tuple[int, int, int, int] | None = None
     spacing: float | None = None
     columns_file: str | None = None
@@ -63,7 +64,7 @@ class Recipe:
         if recipe.frame is not None:
             require_whole("The frame", recipe.frame, 0, 2**31)
         spacing = None if recipe.columns_file else recipe.spacing
-        size = recipe.pixel_size_nm
+        size = None if recipe.pixel_size_nm is None else pixel_size_from(recipe.pixel_size_nm)
         if spacing is not None:
             require_number("The spacing in pixels", spacing, *SPACING_RANGE)
         if size is not None and size != image.pixel_size_nm:
@@ -76,7 +77,7 @@ class Recipe:
             edits=tuple(map(str, recipe.edits)),
             sites=tuple(recipe.sites) if recipe.sites else None,
             spacing=None if spacing is None else float(spacing),
-            pixel_size_nm=None if size is None else float(size),
+            pixel_size_nm=None if size is None else as_given(size),
             roi=None if recipe.roi is None else Region.within(image, recipe.roi)[:],
             half_widths=None if recipe.half_widths is None else checked_half_widths(recipe.half_widths),
         )

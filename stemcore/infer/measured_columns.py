@@ -6,6 +6,7 @@ import numpy as np
 
 from stemcore.data.columns import A, B, Columns
 from stemcore.infer.posterior import ColumnEstimates, ColumnPosterior
+from stemcore.maps.square_pixels import in_square_pixels
 from stemcore.measure.measurement import Measurement, pooled_covariances
 from stemcore.runtime.arrays import Floats, frozen
 
@@ -42,6 +43,7 @@ def measured_regressors(measurement: Measurement, columns: Columns) -> Regressor
     """Work out each A column's offset and displacement, and carry the columns' errors to them to first order."""
     around = columns.neighbours
     count = around.shape[1]
+    measurement = in_square_pixels(measurement, columns.pixel_sides)
     a, b = columns.of_used(measurement.columns)
     a_errors, b_errors = columns.of_used(measurement.errors, axis=1)
     a_variances, b_variances = columns.of_used(measurement.own_variances)

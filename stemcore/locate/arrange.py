@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.data.columns import FEWEST_A_COLUMNS, SITE_NAMES, XY, A, B, Columns, Status, too_few_cells
+from stemcore.data.pixels import SQUARE, Sides
 from stemcore.locate.geometry import distances_between, equivalent_bases, reduce_basis, shortest_edge, surrounding_cells
 from stemcore.locate.indexing import (
     basis_of_points,
@@ -61,10 +62,12 @@ def arrange(
     history: tuple[str, ...],
     notes: tuple[str, ...] = (),
     grains: Grains | None = None,
+    sides: Sides = SQUARE,
 ) -> Columns:
     """Index fitted columns grain by grain, leave out those off the lattice, and find each A column's neighbours.
 
-    Columns whose status is USED or NO_NEIGHBOURS are judged afresh; the others stay left out.
+    Columns whose status is USED or NO_NEIGHBOURS are judged afresh; the others stay left out. `fits` and
+    `grains` are in the image's pixels, which have these `sides`.
     """
     status = np.where(status == Status.NO_NEIGHBOURS, Status.USED, status).astype(np.int8)
     usable = status == Status.USED
@@ -79,8 +82,8 @@ def arrange(
     first_free_index = 0
     for number in _largest_first(grains.numbers[usable]):
         rows = np.flatnonzero((grains.numbers == number) & (site < site_count))
-        vectors = None if grains.vectors is None else grains.vectors[number]
-        indexed = _index(fits[rows, XY], site[rows], usable[rows], vectors)
+        vectors = None if grains.vectors is None else grains.vectors[number] * sides
+        indexed = _index(fits[rows, XY] * sides, site[rows], usable[rows], vectors)
         if indexed is None:
             if unit_cell is None:
                 raise InputError("These columns do not lie on a lattice; check their positions and their site labels.")
@@ -108,7 +111,7 @@ def arrange(
 
     assert unit_cell is not None
     steps = surrounding_cells(unit_cell.vectors, unit_cell.offsets[A]) if site_count > 1 else np.empty((0, 2), np.int64)
-    columns = Columns(site.astype(np.int8), fits, status, cells, steps, notes, history, new_numbers)
+    columns = Columns(site.astype(np.int8), fits, status, cells, steps, notes, history, new_numbers, pixel_sides=sides)
     columns = columns.leave_out(is_off, Status.OFF_LATTICE)
     return with_notes(_without_torn_cells(columns))
 
@@ -116,7 +119,8 @@ def arrange(
 def rearrange(columns: Columns, site: Ints, step: str) -> Columns:
     """Arrange the same columns again with other site labels, and add this step to their history."""
     grains = Grains(columns.grain, columns.grain_vectors)
-    relabelled = arrange(site, columns.fits, columns.status, (*columns.history, step), columns.notes, grains)
+    history = (*columns.history, step)
+    relabelled = arrange(site, columns.fits, columns.status, history, columns.notes, grains, columns.pixel_sides)
     return replace(relabelled, located_in=columns.located_in)
 
 
@@ -204,9 +208,10 @@ def _without_torn_cells(columns: Columns) -> Columns:
     a_rows, b_rows = columns.rows
     is_torn = np.zeros(len(columns.site), bool)
     if len(b_rows):
-        bonds = columns.positions[b_rows][columns.neighbours] - columns.positions[a_rows, None]
+        positions = columns.positions * columns.pixel_sides
+        bonds = positions[b_rows][columns.neighbours] - positions[a_rows, None]
         for grain in np.unique(columns.grain[a_rows]):
             own = columns.grain[a_rows] == grain
             misses = np.linalg.norm(bonds[own] - np.median(bonds[own], axis=0), axis=2).max(axis=1)
-            is_torn[a_rows[own]] = misses > _TORN * shortest_edge(columns.lattice_vectors_px)
+            is_torn[a_rows[own]] = misses > _TORN * shortest_edge(columns.square_vectors)
     return columns.leave_out(is_torn, Status.NO_NEIGHBOURS)

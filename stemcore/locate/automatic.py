@@ -17,6 +17,7 @@ from stemcore.locate.occupancy import Fitted, fit_sites
 from stemcore.locate.refine import FIT_REACH, unfitted
 from stemcore.locate.sites import PLAIN_SITE
 from stemcore.locate.spikes import find_spikes
+from stemcore.locate.square_pixels import checked_sides, fits_in_image, on_square_pixels
 from stemcore.locate.structure import Structure
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.errors import InputError, require_number
@@ -70,30 +71,33 @@ def locate_columns(
     region = Region.within(image, roi)
     if spacing is not None:
         require_number("The spacing in pixels", spacing, *SPACING_RANGE)
+    sides = checked_sides(image)
     keep_freed_memory()
     with allowing(thread_count(jobs)), single_threaded_blas():
         pixels = nan_at_gaps(image, region)
         _replace_spikes(pixels)
-        structure = dominant_structure(_standardised(pixels), spacing)
-        fitted, site_notes = _fit_clear_sites(pixels, structure)
+        square = on_square_pixels(pixels, sides)
+        structure = dominant_structure(_standardised(square), spacing)
+        fitted, site_notes = _fit_clear_sites(square, structure)
     labels = _site_labels(fitted)
     is_used = fitted.status == Status.USED
     notes = (
-        *_saturation_notes(pixels, fitted.fits[is_used, XY]),
+        *_saturation_notes(pixels, fitted.fits[is_used, XY] / sides),
         *site_notes,
         *_dose_notes(fitted.signal_to_noise[labels]),
     )
 
     # Spots that no site claimed are kept too, so that the user sees what was left out. Their labels mean nothing.
-    strays, is_clear_of_frame = _strays(structure, fitted, pixels.shape)
+    strays, is_clear_of_frame = _strays(structure, fitted, square.shape)
     no_labels = np.zeros(len(strays), int)
     site = np.append(labels[fitted.site], no_labels)
-    grains = Grains(np.append(fitted.grain, no_labels), np.array([grain.vectors for grain in structure.grains]))
+    vectors = np.array([grain.vectors for grain in structure.grains]) / sides
+    grains = Grains(np.append(fitted.grain, no_labels), vectors)
     status = np.append(fitted.status, np.where(is_clear_of_frame, Status.OFF_LATTICE, Status.EDGE))
-    fits = np.vstack([fitted.fits, unfitted(strays)])
+    fits = fits_in_image(np.vstack([fitted.fits, unfitted(strays)]), sides)
     fits[:, XY] += (region.x0, region.y0)
 
-    columns = arrange(site, fits, status, ("located",), notes, grains)
+    columns = arrange(site, fits, status, ("located",), notes, grains, sides)
     if image.second:
         columns = with_light_sites(columns, image.second)
     return replace(columns, located_in=image.checksum)
@@ -240,7 +244,7 @@ def _dose_notes(signal_to_noise: Floats) -> list[str]:
 def _saturation_notes(pixels: Floats, positions: Floats) -> list[str]:
     """Say how many columns have a flat top at the image's maximum, if any do."""
     around = np.rint(positions).astype(int)[:, None] + THREE_BY_THREE
-    x, y = np.moveaxis(around, -1, 0)
+    x, y = np.moveaxis(np.clip(around, 0, np.array(pixels.shape[::-1]) - 1), -1, 0)
     pixels_at_top = np.sum(pixels[y, x] == np.nanmax(pixels), axis=1)
     count = int(np.sum(pixels_at_top >= _FLAT_TOP))
     if count == 0:

@@ -27,26 +27,28 @@ class Boundary(NamedTuple):
 def boundaries_of(columns: Columns) -> list[Boundary]:
     """Find and name the boundary of each pair of grains that touch."""
     size = cell_size(columns.lattice_vectors_px)
+    sides = columns.pixel_sides
+    positions = columns.positions * sides
     rows_of = [np.flatnonzero(columns.measured & (columns.grain == grain)) for grain in range(columns.grain_count)]
 
     def touching(grain: int, other: int) -> Ints:
-        distances = distances_to(columns.positions[rows_of[grain]], columns.positions[rows_of[other]])
+        distances = distances_to(positions[rows_of[grain]], positions[rows_of[other]])
         return rows_of[grain][distances < _TOUCHING * size]
 
     found = []
     for first, second in itertools.combinations(range(columns.grain_count), 2):
         first_rows = touching(first, second)
         second_rows = touching(second, first)
-        segments = _dividing_segments(columns.positions[first_rows], columns.positions[second_rows], size)
+        segments = _dividing_segments(positions[first_rows], positions[second_rows], size)
         if len(segments) <= 2:
             continue
-        vectors = columns.grain_vectors[first]
-        other_vectors = columns.grain_vectors[second]
+        vectors = columns.grain_vectors[first] * sides
+        other_vectors = columns.grain_vectors[second] * sides
         if np.abs(vectors - other_vectors).max() < np.radians(_SAME_ANGLE) * cell_size(vectors):
             name = _fault_name(columns, vectors, first_rows, second_rows)
         else:
             name = _misorientation_name(vectors, other_vectors, segments)
-        found.append(Boundary((first, second), name, segments))
+        found.append(Boundary((first, second), name, segments / sides))
     return found
 
 
@@ -84,7 +86,7 @@ def _fault_name(columns: Columns, vectors: Floats, first_rows: Ints, second_rows
     if min(len(one), len(other)) == 0:
         return "a planar fault"
     _, nearest = KDTree(other).query(one)
-    steps = (other[nearest] - one) @ np.linalg.inv(vectors)
+    steps = (other[nearest] - one) * columns.pixel_sides @ np.linalg.inv(vectors)
     shift = np.angle(np.exp(2j * np.pi * steps).sum(axis=0)) / (2 * np.pi)  # a circular mean
     kind = "a planar fault"
     if columns.site_count > 1:

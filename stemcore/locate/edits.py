@@ -13,6 +13,7 @@ from stemcore.locate.grains import Grain
 from stemcore.locate.occupancy import fit_sites
 from stemcore.locate.refine import fit_columns, fit_reach, weighted_centres
 from stemcore.locate.sites import CLOSEST_SITES, Sites
+from stemcore.locate.square_pixels import fits_in_image, on_square_pixels
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 
@@ -68,15 +69,17 @@ def remove_site(columns: Columns, site: int) -> Columns:
     labels = np.where(columns.site > site, columns.site - 1, columns.site)
     grains = Grains(columns.grain[kept], columns.grain_vectors)
     history = (*columns.history, "cell")
-    return arrange(labels[kept], columns.fits[kept], columns.status[kept], history, columns.notes, grains)
+    fits = columns.fits[kept]
+    return arrange(labels[kept], fits, columns.status[kept], history, columns.notes, grains, columns.pixel_sides)
 
 
 def grains_of(columns: Columns) -> list[Grain]:
-    """Rebuild the grains of located columns, with the cells' origins at the `anchor` columns."""
+    """Rebuild the grains of located columns in square pixels, with the cells' origins at the `anchor` columns."""
+    positions = columns.positions * columns.pixel_sides
     grains = []
-    for number, vectors in enumerate(columns.grain_vectors):
+    for number, vectors in enumerate(columns.grain_vectors * columns.pixel_sides):
         anchors = columns.measured & (columns.site == columns.anchor) & (columns.grain == number)
-        grains.append(Grain(columns.positions[anchors], columns.cells[anchors], vectors, np.ones(anchors.sum())))
+        grains.append(Grain(positions[anchors], columns.cells[anchors], vectors, np.ones(anchors.sum())))
     return grains
 
 
@@ -85,8 +88,9 @@ def add_site(image: Image, columns: Columns, step: tuple[float, float]) -> Colum
     new_site = columns.site_count
     if new_site == len(SITE_NAMES):
         raise InputError(f"There are already {new_site} sites, which is the limit; remove one first.")
-    vectors = columns.lattice_vectors_px
-    fraction = np.array(step) @ np.linalg.inv(vectors)
+    sides = columns.pixel_sides
+    vectors = columns.square_vectors
+    fraction = np.array(step) @ np.linalg.inv(columns.lattice_vectors_px)
     fits_of_sites = [columns.fits[columns.measured & (columns.site == site)] for site in range(columns.site_count)]
     heights = np.array([np.nanmedian(fits[:, AMPLITUDE]) for fits in fits_of_sites])
     widths = np.array([np.nanmedian(widths_of(fits)) for fits in fits_of_sites])
@@ -99,7 +103,8 @@ def add_site(image: Image, columns: Columns, step: tuple[float, float]) -> Colum
     sites = Sites(
         np.vstack([columns.fractions, fraction]), np.append(heights, heights.min() / 2), np.append(widths, widths.min())
     )
-    fitted = fit_sites(nan_at_gaps(image), grains_of(columns), sites, np.empty((0, 2)))
+    fitted = fit_sites(on_square_pixels(nan_at_gaps(image), sides), grains_of(columns), sites, np.empty((0, 2)))
+    fitted = fitted._replace(fits=fits_in_image(fitted.fits, sides))
     new = fitted.site == new_site
     if not fitted.signal_to_noise[new_site] * np.sqrt(new.sum()) > _SIGNIFICANT:
         raise InputError("The image shows no columns there, even on average; choose a bright spot of the mean cell.")
@@ -113,6 +118,7 @@ def add_site(image: Image, columns: Columns, step: tuple[float, float]) -> Colum
         (*columns.history, "cell"),
         columns.notes,
         Grains(np.append(columns.grain[kept], fitted.grain[new]), columns.grain_vectors),
+        sides,
     )
 
 
@@ -130,7 +136,8 @@ def double_cell(columns: Columns, way: int) -> Columns:
             is_second_half[in_grain] = ~is_second_half[in_grain]
     site = np.where(is_second_half, columns.site + count, columns.site)
     grains = Grains(columns.grain, HALVES[way] @ columns.grain_vectors)
-    return arrange(site, columns.fits, columns.status, (*columns.history, "cell"), columns.notes, grains)
+    history = (*columns.history, "cell")
+    return arrange(site, columns.fits, columns.status, history, columns.notes, grains, columns.pixel_sides)
 
 
 def remove_columns(columns: Columns, rows: ArrayLike) -> Columns:
@@ -168,6 +175,7 @@ def add_column(image: Image, columns: Columns, x: float, y: float) -> Columns:
         (*columns.history, "added"),
         columns.notes,
         Grains(np.append(columns.grain[kept], grain), columns.grain_vectors),
+        columns.pixel_sides,
     )
     if grown.status[-1] == Status.OFF_LATTICE:
         raise InputError(f"The spot near {where} is not on a {SITE_NAMES[site]} site of this lattice; choose another.")
@@ -181,4 +189,4 @@ def _distance_to_site(columns: Columns, grain: int, site: int, point: Floats) ->
         return np.inf
     vectors = columns.grain_vectors[grain]
     indices = steps[np.linalg.norm(steps, axis=1).argmin()] @ np.linalg.inv(vectors)
-    return float(np.linalg.norm((indices - np.rint(indices)) @ vectors))
+    return float(np.linalg.norm((indices - np.rint(indices)) @ vectors * columns.pixel_sides))

@@ -14,6 +14,7 @@ from stemcore.locate.geometry import neighbour_distances
 from stemcore.locate.mirrored import mix_up, refuse_if_certain
 from stemcore.locate.refine import fit_columns, fit_reach, highest_near, typical_width
 from stemcore.locate.sites import Sites
+from stemcore.locate.square_pixels import checked_sides
 from stemcore.locate.units import in_pixels
 from stemcore.read.columns_csv import parse_columns
 from stemcore.runtime.arrays import Floats, Ints
@@ -67,6 +68,7 @@ def columns_at(
     roi: tuple[int, int, int, int] | None = None,
 ) -> Columns:
     """Fit and index these columns and no others. They stay where they are given, unless those are rough guesses."""
+    sides = checked_sides(image)
     positions, notes = in_pixels(image, positions)
     inside = Region.within(image, roi).holds(positions)
     site = site[inside]
@@ -78,7 +80,8 @@ def columns_at(
         if move:
             notes += (f"The listed positions were about {move:.1f} px from their columns, and were moved onto them.",)
     grains = None if grain is None else Grains(grain[inside])
-    columns = arrange(site, fits, np.full(len(site), Status.USED), ("listed",), notes, grains)
+    status = np.full(len(site), Status.USED)
+    columns = arrange(site, fits, status, ("listed",), notes, grains, sides)
     return replace(columns, located_in=image.checksum)
 
 

@@ -13,15 +13,16 @@ from stemcore.locate.matching import Detail
 from stemcore.locate.occupancy import fit_sites
 from stemcore.locate.refine import fit_reach, heights_at
 from stemcore.locate.sites import CLOSEST_SITES, find_sites
+from stemcore.locate.square_pixels import fits_in_image, on_square_pixels
 
 _UNSEEN = 0.05  # of the brightest site's height
 
 
 def with_light_sites(heavy: Columns, second: Image) -> Columns:
     """Add the further sites that the second image's mean cell shows on the heavy columns' lattice."""
-    pixels = nan_at_gaps(second)
+    pixels = on_square_pixels(nan_at_gaps(second), heavy.pixel_sides)
     grains = grains_of(heavy)
-    vectors = heavy.lattice_vectors_px
+    vectors = heavy.square_vectors
     detail = Detail(np.nan_to_num(pixels - np.nanmean(pixels)).astype(np.float32), vectors)
     sites = find_sites(detail.mean_cell(grains[0].points, vectors))
     to_heavy_site = np.array(
@@ -39,11 +40,12 @@ def with_light_sites(heavy: Columns, second: Image) -> Columns:
     names = " and ".join(names_left[: len(new_sites)])
     return arrange(
         np.append(heavy.site[old], new_labels),
-        np.vstack([heavy.fits[old], fitted.fits[new]]),
+        np.vstack([heavy.fits[old], fits_in_image(fitted.fits[new], heavy.pixel_sides)]),
         np.append(heavy.status[old], fitted.status[new]),
         (*heavy.history, "second"),
         (*heavy.notes, f"The {names} columns, and their heights, are those of {second.name}."),
         Grains(np.append(heavy.grain[old], fitted.grain[new]), heavy.grain_vectors),
+        heavy.pixel_sides,
     )
 
 

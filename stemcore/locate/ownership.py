@@ -4,6 +4,7 @@ import numpy as np
 
 from stemcore.data.columns import AMPLITUDE, XY, A, Columns, widths_of
 from stemcore.data.image import Image, Region, nan_at_gaps
+from stemcore.data.pixels import sides_of
 from stemcore.locate.refine import fit_reach, heights_at
 from stemcore.runtime.errors import InputError
 
@@ -18,6 +19,11 @@ def are_from_another(image: Image, columns: Columns) -> bool:
 
 def require_on_peaks(image: Image, columns: Columns) -> None:
     """Refuse columns that do not lie on the image's. Those of a filtered copy, or of a later frame, still do."""
+    if not np.allclose(columns.pixel_sides, sides_of(image.pixel_size_nm)):
+        raise InputError(
+            f"These columns were located with pixels of another shape than those of {image.name}; "
+            "locate them again, in an image with the same two pixel sizes."
+        )
     if columns.located_in == image.checksum:
         return
     own = columns.measured & (columns.site == A) & np.isfinite(columns.fits[:, AMPLITUDE])

@@ -4,6 +4,7 @@ import numpy as np
 
 from stemcore.data.columns import AMPLITUDE, XY
 from stemcore.data.image import Image, Region, nan_at_gaps
+from stemcore.data.pixels import sides_of, sizes_of
 from stemcore.locate.geometry import neighbour_distances
 from stemcore.locate.refine import fit_columns, fit_reach, typical_width
 from stemcore.runtime.arrays import Floats
@@ -53,9 +54,10 @@ def _on_the_images_scale(image: Image, positions: Floats) -> tuple[Floats, list[
     if Region.within(image, None).holds(np.fliplr(positions)).all() and brightness(np.fliplr(sample)) > clearly_better:
         raise InputError("The columns match the image only with x and y exchanged; swap those two headings.")
     side = max(height, width)
-    filling_scale = side / max(np.abs(positions).max(), 1e-30)
+    sides = sides_of(image.pixel_size_nm)
+    filling_scale = side / max(np.abs(positions / sides).max(), 1e-30)
     scales = filling_scale * np.linspace(0.2, 1.02, min(2 * side, 4000))
-    by_scale = brightness(scales[:, None, None] * sample)
+    by_scale = brightness(scales[:, None, None] * sample / sides)
     if as_given < _CLEARLY_BRIGHTER and by_scale.max() > clearly_better + _CLEARLY_BRIGHTER and _is_sharp(by_scale):
         converted, note = _converted(image, positions, float(scales[by_scale.argmax()]))
         return converted, [note]
@@ -73,7 +75,7 @@ def _converted(image: Image, positions: Floats, scale: float) -> tuple[Floats, s
         for name, in_nm in _UNITS.items():
             if abs(in_nm / image.pixel_size_nm / scale - 1) < _SAME_SCALE:
                 note = f"The listed positions are in {name}, and were converted to pixels."
-                return positions * in_nm / image.pixel_size_nm, note
+                return positions * in_nm / sizes_of(image.pixel_size_nm), note
     raise InputError(
         f"The positions match the image only when multiplied by about {scale:.3g}, so they are not in pixels; convert "
         f"them, or give the pixel size ({0.1 / scale:.3g} nm if they are in ångströms)."

@@ -101,20 +101,20 @@ def planes(own: Sublattice, across: int, first: Sublattice) -> Slices:
     normal = np.linalg.inv(own.vectors)[:, across]
     normal = normal / np.linalg.norm(normal)
     first_indices = np.where(first.grain == 0, first.cells[:, across], np.inf)
-    start = first.points[first_indices == first_indices.min()].mean(axis=0)
+    start = first.square_points[first_indices == first_indices.min()].mean(axis=0)
     indices = own.cells[:, across]
     lowest = int(indices[own.grain == 0].min())
-    return Slices(np.where(own.grain == 0, indices - lowest, -1), (own.points - start) @ normal, lowest)
+    return Slices(np.where(own.grain == 0, indices - lowest, -1), (own.square_points - start) @ normal, lowest)
 
 
 def along_line(own: Sublattice, line: Corners) -> Slices:
     """Group the columns that lie near a line into steps of one cell along it, from its start."""
-    start, end = np.reshape(line, (2, 2)).astype(float)
+    start, end = np.reshape(line, (2, 2)) * own.pixel_sides
     length = float(np.linalg.norm(end - start))
     cell = cell_size(own.vectors)
     direction = (end - start) / max(length, 1e-9)
-    distances = (own.points - start) @ direction
-    aside = (own.points - start) @ perpendicular(direction)
+    distances = (own.square_points - start) @ direction
+    aside = (own.square_points - start) @ perpendicular(direction)
     near = (np.abs(aside) <= LINE_HALF_WIDTH * cell) & (distances >= 0) & (distances <= length)
     if length < cell or near.sum() < 2:
         raise InputError("That line passes too few columns; draw a longer one, across the crystal.")

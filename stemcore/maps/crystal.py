@@ -372,6 +372,7 @@ class CrystalMaps:
         """Return each column's flags, its place in the specimen, and its displacement by the locator's plain fits."""
         measurement = self.survey.calibrated(self.settings)
         places = self.survey.sites[site].places
+        sides = self.survey.columns.pixel_sides
         positions = measurement.columns[places, POSITION]
         scales = np.sqrt(measurement.own_variances[places, POSITION])
         covariances = pooled_covariances(measurement.errors[:, places, POSITION], scales, positions)
@@ -380,8 +381,8 @@ class CrystalMaps:
             "chi_square": measurement.chi_square[places],
         }
         for axis, name in enumerate(("specimen_x", "specimen_y")):
-            values[name] = positions[:, axis]
-            values[f"{name}_sd"] = np.sqrt(covariances[:, axis, axis])
+            values[name] = positions[:, axis] / sides[axis]
+            values[f"{name}_sd"] = np.sqrt(covariances[:, axis, axis]) / sides[axis]
         for name in COMPONENTS:
             values[f"gaussian_{name}"] = self.plain_values(name, site)
         return values

@@ -70,7 +70,8 @@ def _neighbours_needed(own: Sublattice, shape: tuple[int, int]) -> Ints:
 
     At the crystal's own rim a column may only fade; at the frame's edge it merely lacks neighbours.
     """
-    margin = np.minimum(own.points, np.array(shape[::-1]) - own.points).min(axis=1)
+    to_edges = np.minimum(own.points, np.array(shape[::-1]) - own.points) * own.pixel_sides
+    margin = to_edges.min(axis=1)
     is_at_the_frame = margin < _AT_THE_FRAME * np.linalg.norm(own.vectors, axis=1).max()
     return np.where(is_at_the_frame, _FEWEST_AT_THE_FRAME, _FEWEST_NEIGHBOURS)
 
@@ -96,6 +97,7 @@ def at_defects(site: int, own: Sublattice, defects: tuple[Defect, ...]) -> Flags
     if rows:
         chosen[rows] = True
     elif defects:
-        distances, nearest = KDTree(own.points).query([(defect.x, defect.y) for defect in defects], k=6)
+        places = np.array([(defect.x, defect.y) for defect in defects]) * own.pixel_sides
+        distances, nearest = KDTree(own.square_points).query(places, k=6)
         chosen[nearest[distances < _AS_NEAR * distances[:, :1]]] = True
     return chosen

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
 from stemcore.data.columns import AMPLITUDE, A, Columns, Status
+from stemcore.data.pixels import Sides
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.segments import linked_groups
 from stemcore.runtime.arrays import Floats
@@ -27,16 +28,17 @@ class Dislocation(NamedTuple):
     x: float
     y: float
     burgers_cells: tuple[int, int]  # in lattice vectors, for a circuit that is clockwise on the screen
-    burgers_px: tuple[float, float]
+    burgers_px: tuple[float, float]  # in square pixels
 
 
 def dislocations_of(columns: Columns) -> tuple[Dislocation, ...]:
     is_seen = np.isfinite(columns.fits[:, AMPLITUDE]) & (columns.measured | (columns.status == Status.OFF_LATTICE))
+    sides = columns.pixel_sides
     found: list[Dislocation] = []
     for grains in _crystals(columns):
         points = columns.positions[is_seen & (columns.site == A) & np.isin(columns.grain, grains)]
         if len(points) > 3:
-            found += _cores(points, columns.lattices[grains, 1:].mean(axis=0))
+            found += _cores(points * sides, columns.grain_vectors[grains].mean(axis=0) * sides, sides)
     return tuple(sorted(found, key=lambda core: (round(core.y), round(core.x))))
 
 
@@ -45,7 +47,7 @@ def _crystals(columns: Columns) -> list[list[int]]:
 
     A film that has relaxed may count as a grain of its own. Across a fault or a twin, a circuit means nothing.
     """
-    vectors = columns.lattices[:, 1:]
+    vectors = columns.grain_vectors * columns.pixel_sides
     differences = np.abs(vectors - vectors[0]).max(axis=(1, 2)) / cell_size(vectors[0])
     stretches = np.abs(np.linalg.norm(vectors, axis=2) / np.linalg.norm(vectors[0], axis=1) - 1).min(axis=1)
     is_joined = ((differences < _PARALLEL) & (stretches > _MISFIT)) | (differences == 0)
@@ -53,7 +55,8 @@ def _crystals(columns: Columns) -> list[list[int]]:
     return [np.flatnonzero(is_joined).tolist(), *separate]
 
 
-def _cores(points: Floats, vectors: Floats) -> list[Dislocation]:
+def _cores(points: Floats, vectors: Floats, pixel_sides: Sides) -> list[Dislocation]:
+    """Find the cores among points in square pixels, and place them in the image's own."""
     triangles = Delaunay(points, qhull_options="QJ")
     corners = points[triangles.simplices]
     sides = np.roll(corners, -1, axis=1) - corners
@@ -72,7 +75,7 @@ def _cores(points: Floats, vectors: Floats) -> list[Dislocation]:
     for members in linked_groups(places, _ONE_CORE * cell):
         burgers = closures[is_open][members].sum(axis=0)
         if to_outline[members].min() > _WITHIN * cell and 0 < np.abs(burgers).sum() <= _LARGEST:
-            x, y = places[members].mean(axis=0).tolist()
+            x, y = (places[members].mean(axis=0) / pixel_sides).tolist()
             along_1, along_2 = burgers.astype(int).tolist()
             burgers_x, burgers_y = (burgers @ vectors).tolist()
             cores.append(Dislocation(x, y, (along_1, along_2), (burgers_x, burgers_y)))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from stemcore.data.columns import A, B, Columns, Status, find_cells
+from stemcore.data.pixels import SQUARE, Sides
 from stemcore.locate.geometry import enclosed
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
@@ -29,12 +30,13 @@ class Sublattice:
     places: Ints
     cells: Ints
     points: Floats  # where the columns appear in the image
-    vectors: Floats
+    vectors: Floats  # in square pixels, like every length and direction of the maps
     around: Ints  # (n, k) places of the nearest columns of B; or for B, of A
     around_cells: Ints
     grain: Ints
     turns: Floats  # (grains, 2, 2): the rotation or reflection that takes `vectors` to each grain's
     is_centred: bool = True  # it lies about the middle of those round it, where symmetry would put it
+    pixel_sides: Sides = SQUARE
 
     @classmethod
     def of(cls, columns: Columns, rows: Ints, site: int) -> "Sublattice":
@@ -57,13 +59,19 @@ class Sublattice:
             places=places,
             cells=columns.cells[own_rows],
             points=columns.positions[own_rows],
-            vectors=columns.lattice_vectors_px,
+            vectors=columns.square_vectors,
             around=around,
             around_cells=around_cells,
             grain=columns.grain[own_rows],
             turns=_grain_turns(columns),
             is_centred=bool(is_centred),
+            pixel_sides=columns.pixel_sides,
         )
+
+    @cached_property
+    def square_points(self) -> Floats:
+        """The points in square pixels, for distances and directions between them."""
+        return self.points * self.pixel_sides
 
     @property
     def is_between_two(self) -> bool:
@@ -120,7 +128,8 @@ class Sublattice:
         """The cells' corners (n, 4, 2). Each is the mean of where its cells would put it, so they leave no gaps."""
         keys = (2 * self.cells[:, None].astype(np.int64) + CORNER_STEPS) @ (2**32, 1)
         corner = np.unique(keys.ravel(), return_inverse=True)[1]
-        guesses = (self.points[:, None] + CORNER_STEPS @ self.vectors @ self.turns[self.grain] / 2).reshape(-1, 2)
+        to_corners = CORNER_STEPS @ self.vectors @ self.turns[self.grain] / 2 / self.pixel_sides
+        guesses = (self.points[:, None] + to_corners).reshape(-1, 2)
         means = np.column_stack([np.bincount(corner, along) / np.bincount(corner) for along in guesses.T])
         return np.asarray(means[corner].reshape(-1, 4, 2))
 
@@ -136,7 +145,8 @@ def _steps_around(columns: Columns, site: int) -> Ints:
 
 def _grain_turns(columns: Columns) -> Floats:
     """Return the rotation or reflection that takes the crystal's lattice vectors nearest to each grain's."""
-    left, _, right = np.linalg.svd(np.linalg.inv(columns.lattice_vectors_px) @ columns.lattices[:, 1:])
+    grain_vectors = columns.grain_vectors * columns.pixel_sides
+    left, _, right = np.linalg.svd(np.linalg.inv(columns.square_vectors) @ grain_vectors)
     turns = left @ right
     turns[np.abs(turns - np.eye(2)).max(axis=(1, 2)) < _SAME_ORIENTATION] = np.eye(2)
     return np.asarray(turns)

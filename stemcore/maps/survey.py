@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES, A, B, Columns
+from stemcore.data.pixels import with_sides
 from stemcore.data.stack import Stack
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import along_line
@@ -29,6 +30,7 @@ from stemcore.maps.propagation import batches_of_cases, propagate, single_case, 
 from stemcore.maps.quantities import GROUPS, POSITION, QUANTITIES, quantity_named
 from stemcore.maps.settings import DEFECTS, Corners, MapSettings
 from stemcore.maps.shapes import SiteShapes
+from stemcore.maps.square_pixels import in_square_pixels, shapes_in_square_pixels
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.distortion.correction import Distortion, ScanEvidence, find_distortion
@@ -96,6 +98,11 @@ class Survey:
     def sites(self) -> tuple[Sublattice, ...]:
         return sublattices(self.columns, len(self.measurement.site))
 
+    @cached_property
+    def squared(self) -> Measurement:
+        """The measurement with its positions in square pixels. Every geometric quantity is made from these."""
+        return in_square_pixels(self.measurement, self.columns.pixel_sides)
+
     def lattice(self) -> tuple[Sublattice, Lattice]:
         """Return the unflagged columns of the site that the lattice is drawn through, and their positions."""
         measurement = self.measurement
@@ -116,21 +123,22 @@ class Survey:
         return find_distortion(lattice, self.measurement.columns[:, POSITION], evidence)
 
     def in_specimen(self, reference: Corners | None) -> Measurement:
-        """Return the measurement with the scan's distortion taken out, or put into its errors."""
-        measurement = self.measurement
+        """Return the measurement in square pixels, with the scan's distortion taken out or put into its errors."""
         changes = self.distortion(reference).changes
         if changes is None:
-            return measurement
+            return self.squared
 
         def changed() -> Measurement:
-            moves = np.pad(changes.transpose(2, 0, 1), ((0, 0), (0, 0), (0, 1)))  # the heights stay as they are
+            measurement = self.squared
+            moves = changes.transpose(2, 0, 1) * self.columns.pixel_sides
+            moves = np.pad(moves, ((0, 0), (0, 0), (0, 1)))  # the heights stay as they are
             errors = measurement.errors + moves[1:].astype(np.float32)
             return replace(measurement, columns=measurement.columns + moves[0], errors=errors)
 
         return remembered(self, ("specimen", reference), changed)
 
     def reference_vectors(self, reference: Corners | None) -> Floats:
-        """Return the reference's lattice vectors, in pixels and without any calibration."""
+        """Return the reference's lattice vectors, in square pixels and without any calibration."""
         return self._reference_lattice(reference).vectors(self.in_specimen(reference).columns[:, POSITION])
 
     def _reference_lattice(self, reference: Corners | None) -> ReferenceLattice:
@@ -146,8 +154,12 @@ class Survey:
         constants = settings.lattice_constant
         if not isinstance(constants, tuple):
             return None
-        key = ("known", settings.reference, constants)
-        return remembered(self, key, lambda: known_cell(self.reference_vectors(settings.reference), constants))
+
+        def find() -> KnownCell:
+            cell = known_cell(self.reference_vectors(settings.reference), constants)
+            return cell._replace(pixel_size_nm=with_sides(cell.pixel_size_nm, self.columns.pixel_sides))
+
+        return remembered(self, ("known", settings.reference, constants), find)
 
     def calibrated(self, settings: MapSettings) -> Measurement:
         """Return the measurement as it is in the specimen, and on the known cell if there is one."""
@@ -186,12 +198,13 @@ class Survey:
         return in_passing(self, [_key(group, site, settings) for group in _SELDOM_USED])
 
     def exact(self, columns: Floats, name: str, site: int, settings: MapSettings) -> Floats:
-        """Return the quantity for other values of the same columns, such as the true ones."""
+        """Return the quantity for other values of the same columns in the image's pixels, such as the true ones."""
         group = quantity_named(name).group
         if group not in FORMULAS or not self.could_have(name, site):
             return np.full(len(self.sites[site].points), np.nan)
         baseline = self._baseline(group, site, settings)
-        return FORMULAS[group](single_case(columns, np.nan), self.sites[site], baseline)[name][0]
+        squared = columns * (*self.columns.pixel_sides, 1)
+        return FORMULAS[group](single_case(squared, np.nan), self.sites[site], baseline)[name][0]
 
     def could_have(self, name: str, site: int) -> bool:
         """Say whether the crystal's sites and the measurement allow the quantity, without working it out."""
@@ -207,9 +220,7 @@ class Survey:
         return True
 
     def _bonds(self, site: int) -> Bonds:
-        return remembered(
-            self, ("bonds", site), lambda: bonds_of(self.columns, self.sites, site, self.measurement.columns)
-        )
+        return remembered(self, ("bonds", site), lambda: bonds_of(self.columns, self.sites, site, self.squared.columns))
 
     def counts(self, site: int, settings: MapSettings) -> Counts | str:
         """Return the numbers of atoms in a site's columns, or a clause that says why there are none."""
@@ -222,7 +233,12 @@ class Survey:
     def shapes(self, site: int) -> SiteShapes:
         own = self.sites[site]
         plain_fits = self.columns.fits[self.columns.measured_rows[own.places]]
-        return remembered(self, ("shapes", site), lambda: SiteShapes.of(self.measurement, own, site, plain_fits))
+
+        def gather() -> SiteShapes:
+            shapes = SiteShapes.of(self.measurement, own, site, plain_fits)
+            return replace(shapes, shared=shapes_in_square_pixels(shapes.shared, own.pixel_sides))
+
+        return remembered(self, ("shapes", site), gather)
 
     @cached_property
     def cell_site(self) -> int:
@@ -235,7 +251,7 @@ class Survey:
 
     def _spacing_variances(self, site: int) -> tuple[float, float]:
         """Return the real variance of a site's two spacings, and that of their noise."""
-        measurement = self.measurement
+        measurement = self.squared
         changes = np.pad(measurement.errors[:_FEW_DRAWS], ((1, 0), (0, 0), (0, 0)))
         cases = without_flagged(measurement.columns, measurement.is_unflagged) + changes
         total = 0.0
@@ -261,7 +277,7 @@ class Survey:
     def _find_c_axis(self, settings: MapSettings) -> CAxis:
         pattern = self.pattern("spacing", self.cell_site, MapSettings())
         if pattern and pattern.layers and pattern.kind == "layer":
-            return c_axis_of_film(self.columns.lattice_vectors_px, pattern.layers.direction.normal)
+            return c_axis_of_film(self.columns.square_vectors, pattern.layers.direction.normal)
         spacings = [self.field(f"spacing_{vector}", self.cell_site, settings).unflagged for vector in (1, 2)]
         displacements = [self.field(f"displacement_{vector}", A, settings).unflagged for vector in (1, 2)]
         return c_axis_of_bulk(spacings, displacements)

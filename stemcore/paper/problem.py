@@ -36,7 +36,7 @@ def make_problem(windows: Windows, settings: FitSettings) -> Problem:
     clean = clean_windows(windows, settings)
     links = correlation.make_links(columns.neighbours, columns.ideal_positions(B))
     dense = correlation.is_dense(settings.covariance, columns.n_a)
-    process = correlation.lay_out(columns.cells[columns.rows[A]], columns.lattice_vectors_px, dense)
+    process = correlation.lay_out(columns.cells[columns.rows[A]], columns.square_vectors, dense)
     priors = make_priors(clean.amplitudes, clean.beta0, process.spacing, settings)
     positions = fitted_positions(windows)
     theta, sites = white_noise_fit(clean.pixels, positions, clean)

@@ -27,7 +27,7 @@ def prior_caveat(result: Result) -> str:
 
 
 def describe_lattice(columns: Columns, pixel_size_nm: float | None) -> str:
-    vectors = columns.lattice_vectors_px
+    vectors = columns.square_vectors
     first, second = np.linalg.norm(vectors, axis=1)
     first_direction, second_direction = np.degrees(np.arctan2(vectors[:, 1], vectors[:, 0]))
     in_nm = f" ({first * pixel_size_nm:.3f} × {second * pixel_size_nm:.3f} nm)" if pixel_size_nm else ""

@@ -1,7 +1,6 @@
 """One or more files to an Image: one frame, or all of them aligned."""
 
 import contextlib
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ import numpy as np
 
 from stemcore.data.calibration import pixel_size
 from stemcore.data.image import Image, with_notes
+from stemcore.data.pixels import GivenSize, are_alike, pixel_size_from
 from stemcore.data.recipe import Recipe
 from stemcore.data.stack import Stack
 from stemcore.read.files import ImageFile, open_image_file
@@ -39,7 +39,7 @@ def read_image(
     signal: str | int | None = None,
     frame: int | None = None,
     invert: bool = False,
-    pixel_size_nm: float | None = None,
+    pixel_size_nm: GivenSize | None = None,
     align: bool = True,
 ) -> Image:
     """Read a STEM image exactly, with its pixel size where the file gives one. A stack's frames are aligned.
@@ -55,7 +55,7 @@ def read_image(
     invert
         Make dark columns bright.
     pixel_size_nm
-        In place of the file's own.
+        In place of the file's own: one size, or those in x and in y.
     align
         If false, a stack's frames are averaged as they lie.
 
@@ -85,10 +85,10 @@ def opened_from(recipe: Recipe, limits: Limits, watch: Watch = unwatched) -> Ope
     return replace(opened, image=image)
 
 
-def adjusted(image: Image, invert: bool, pixel_size_nm: float | None) -> Image:
+def adjusted(image: Image, invert: bool, pixel_size_nm: GivenSize | None) -> Image:
     if pixel_size_nm is not None:
         notes = tuple(note for note in image.notes if not note.startswith(_ABOUT_THE_SIZE))
-        image = replace(image, pixel_size_nm=pixel_size_nm, notes=notes)
+        image = replace(image, pixel_size_nm=pixel_size_from(pixel_size_nm), notes=notes)
     return image.inverted() if invert else image
 
 
@@ -188,7 +188,7 @@ def _require_alike(first: ImageFile, other: ImageFile) -> None:
         refuse(*(f"{rows} × {columns} pixels" for rows, columns in (first_shape, other_shape)))
     first_size, _ = pixel_size(first.signal.axes)
     other_size, _ = pixel_size(other.signal.axes)
-    if first_size and other_size and not math.isclose(first_size, other_size, rel_tol=0.005):
+    if first_size and other_size and not are_alike(first_size, other_size, 0.005):
         refuse(f"{first_size:.4g} nm a pixel", f"{other_size:.4g} nm a pixel")
 
 

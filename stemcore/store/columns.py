@@ -6,6 +6,7 @@ import numpy as np
 
 from stemcore.data.columns import FEWEST_A_COLUMNS, FIT_FIELDS, SITE_NAMES, STEPS, Columns, Status
 from stemcore.data.image import Image, Region
+from stemcore.data.pixels import sides_of
 from stemcore.store.arrays import Arrays
 
 _ARRAYS = ("site", "fits", "status", "cells", "neighbour_steps", "grain")
@@ -28,6 +29,7 @@ def unpack_columns(header: dict[str, Any], read: Arrays, image: Image) -> Column
         tuple(map(str, header["column_notes"])),
         tuple(header["column_history"]),
         read("columns/grain", len(site), kind="i"),
+        pixel_sides=sides_of(image.pixel_size_nm),
     )
     if not (_has_known_labels(columns) and _lies_in(columns, image) and _has_neighbours(columns)):
         raise ValueError("columns")

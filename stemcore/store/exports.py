@@ -13,6 +13,7 @@ import pandas as pd
 from stemcore.checks.halves import compare_halves
 from stemcore.checks.records import Check
 from stemcore.checks.verdict import verdict_of
+from stemcore.data.pixels import sizes_of
 from stemcore.infer.posterior import Posterior, summary_table
 from stemcore.infer.question import MEANINGS
 from stemcore.infer.result import Result
@@ -92,6 +93,7 @@ def _maps_record(maps: CrystalMaps) -> dict[str, Any]:
         "checks": check_records(checklist(maps)),
         "domains": domain_records(maps),
         "pixel_size_nm": maps.pixel_size_nm,
+        "pixel_size_xy_nm": maps.pixel_size_nm and sizes_of(maps.pixel_size_nm),
         "settings": asdict(maps.settings),
         "further": further_sentences(maps),
         "pattern": pattern_records(maps),

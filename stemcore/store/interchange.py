@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.columns import SITE_NAMES
+from stemcore.data.pixels import SQUARE, sizes_of
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import QUANTITIES
@@ -23,6 +24,7 @@ _GROUPS_OF_EVERY_SITE = ("displacement", "intensity", "bonds")  # the others are
 
 
 def _positions(maps: CrystalMaps, site: int) -> Floats:
+    """Return a site's positions in the specimen, in square pixels."""
     return np.asarray(maps.survey.calibrated(maps.settings).columns[maps.survey.sites[site].places, :2])
 
 
@@ -31,7 +33,8 @@ def atomap_bytes(maps: CrystalMaps) -> bytes:
     import h5py
 
     buffer = io.BytesIO()
-    size = maps.pixel_size_nm
+    sides = maps.survey.columns.pixel_sides
+    size = maps.pixel_size_nm if sides == SQUARE else None  # Atomap knows only one
     with h5py.File(buffer, "w", track_order=True) as file:
         image = file.create_dataset("image_data", data=np.nan_to_num(maps.image.pixels))
         file.attrs.update(name=maps.image.name, type=_ATOMAP_TYPE)
@@ -40,10 +43,10 @@ def atomap_bytes(maps: CrystalMaps) -> bytes:
             group = file.create_group(f"{SITE_NAMES[site]}_sublattice")
             group["modified_image_data"] = image
             group["original_image_data"] = image
-            group["atom_positions"] = _positions(maps, site)
+            group["atom_positions"] = _positions(maps, site) / sides
             width = np.full(len(group["atom_positions"]), maps.survey.measurement.widths()[0, site])
-            group["sigma_x"] = width
-            group["sigma_y"] = width
+            group["sigma_x"] = width / sides[0]
+            group["sigma_y"] = width / sides[1]
             group.attrs.update(name=maps.settings.name_of(site), plot_color=SITE_COLOURS[site], sublattice_index=site)
             group.attrs.update(pixel_size=size or 1.0, units="nm" if size else "pixel")
     return buffer.getvalue()
@@ -59,7 +62,7 @@ def xyz_bytes(maps: CrystalMaps) -> bytes:
         name = maps.settings.elements[site] if site < len(maps.settings.elements) else ""
         symbol = next((name[:length] for length in (2, 1) if name[:length] in chemical_symbols), "X")
         lines += [f"{symbol} {x:.6f} {y:.6f} 0 {SITE_NAMES[site]}" for x, y in scale * _positions(maps, site)]
-    height, width = scale * np.array(maps.image.shape)
+    width, height = scale * np.array(maps.image.shape[::-1]) * maps.survey.columns.pixel_sides
     described = (
         f'Lattice="{width:.6f} 0 0 0 {height:.6f} 0 0 0 1" Properties=species:S:1:pos:R:3:site:S:1 pbc="F F F" '
         f"unit={'angstrom' if maps.pixel_size_nm else 'pixel'}"
@@ -73,16 +76,16 @@ def layers_bytes(maps: CrystalMaps) -> bytes:
 
     step = math.ceil(max(maps.image.shape) / _LONGEST_LAYER)
     layers = _layers(maps, step)
-    size = step * (maps.pixel_size_nm or 1.0)
+    width, height = (step * size for size in sizes_of(maps.pixel_size_nm or 1.0))
     unit_name = "nm" if maps.pixel_size_nm else "pixel"
     unit_tags = [(tag, "s", 0, unit_name, True) for tag in DM_UNIT_TAGS]
-    step_tags = [(tag, "d", 1, size, True) for tag in DM_STEP_TAGS]
+    step_tags = [(tag, "d", 1, size, True) for tag, size in zip(DM_STEP_TAGS, (height, width), strict=True)]
     buffer = io.BytesIO()
     tifffile.imwrite(
         buffer,
         np.array(list(layers.values()), np.float32),
         imagej=True,
-        resolution=(1 / size, 1 / size),
+        resolution=(1 / width, 1 / height),
         metadata={"unit": unit_name, "axes": "CYX", "mode": "grayscale", "Labels": list(layers)},
         extratags=[*unit_tags, *step_tags],
     )
@@ -93,10 +96,10 @@ def _layers(maps: CrystalMaps, step: int) -> dict[str, Floats]:
     """Sample the image and each map at every `step`-th pixel, which takes the value of its nearest column."""
     image = maps.image.pixels[::step, ::step]
     reach = _IN_A_CELL * cell_size(maps.survey.columns.lattice_vectors_px)
-    pixels = step * np.indices(image.shape)[::-1].reshape(2, -1).T
+    pixels = step * np.indices(image.shape)[::-1].reshape(2, -1).T * maps.survey.columns.pixel_sides
     layers = {"image": image}
     for site, sublattice in enumerate(maps.survey.sites):
-        _, nearest = KDTree(sublattice.points).query(pixels, distance_upper_bound=reach)
+        _, nearest = KDTree(sublattice.square_points).query(pixels, distance_upper_bound=reach)
         for name in maps.offered():
             if maps.has(name, site) and (site == 0 or QUANTITIES[name].group in _GROUPS_OF_EVERY_SITE):
                 unit = quantity_unit(name, maps.pixel_size_nm)

@@ -11,6 +11,7 @@ import numpy as np
 from stemcore.data.columns import A, B
 from stemcore.data.image import Image
 from stemcore.data.located import Located
+from stemcore.data.pixels import as_given
 from stemcore.data.recipe import Recipe
 from stemcore.data.truth import Truth
 from stemcore.infer.result import Result
@@ -63,11 +64,12 @@ def _parts(saved: Saved | Located) -> list[Packed]:
 
 def _pack_image(saved: Saved | Located) -> Packed:
     image = saved.image
+    size = image.pixel_size_nm and as_given(image.pixel_size_nm)
     header: dict[str, Any] = {
         "format": ANALYSIS_FORMAT,
         "stemcore": saved.version,
         "positions": "zero-based (x, y) in pixels of the whole image, pixel centres at whole numbers",
-        "image": {"name": image.name, "pixel_size_nm": image.pixel_size_nm, "notes": image.notes},
+        "image": {"name": image.name, "pixel_size_nm": size, "notes": image.notes},
         "stack": image.stack is not None,
         "recipe": asdict(saved.recipe) if saved.recipe else None,
         "truth": saved.truth.parameters if saved.truth else None,

@@ -1,11 +1,11 @@
 """From a frame of a perfect crystal to the distortion of the scan that recorded it."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from stemcore.data.image import Image
+from stemcore.data.pixels import are_alike
 from stemcore.locate.automatic import locate_columns
 from stemcore.maps.survey import Survey
 from stemcore.measure.distortion.calibration import calibration_from
@@ -33,7 +33,7 @@ def require_same_scan(image: Image, frame: Image) -> None:
     if frame.shape != image.shape:
         raise other_scan(*("{} × {} pixels".format(*each.shape[::-1]) for each in (frame, image)))
     sizes = [each.pixel_size_nm for each in (frame, image) if each.pixel_size_nm]
-    if len(sizes) == 2 and not math.isclose(*sizes, rel_tol=_SAME_SIZE):
+    if len(sizes) == 2 and not are_alike(sizes[0], sizes[1], _SAME_SIZE):
         raise other_scan(*(f"{size:.4g} nm a pixel" for size in sizes))
     if np.array_equal(frame.pixels, image.pixels, equal_nan=True):
         raise InputError(

@@ -65,7 +65,7 @@ def calibration_frame(recipe: Recipe, image: Image) -> Image | None:
         return None
     frame = opened_from(Recipe(file=recipe.calibration, invert=recipe.invert), current_limits(), unwatched).image
     if recipe.pixel_size_nm:
-        frame = replace(frame, pixel_size_nm=None)  # the file's own is known to be wrong
+        frame = replace(frame, pixel_size_nm=image.pixel_size_nm)  # the file's own is known to be wrong
     require_same_scan(image, frame)
     return frame
 

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
+from stemcore.data.pixels import Sides
 from stemcore.data.windows import Windows
 from stemcore.infer.alpha1 import alpha1_posterior
 from stemcore.infer.fit import QuestionChains
@@ -136,8 +139,20 @@ class Sampler:
     def _named(self, model: str, posterior: Posterior) -> Posterior:
         chains = self._rounds.chains[model]
         if isinstance(chains, ChainSet):
-            return posterior
+            return _in_square_pixels(posterior, self.windows.columns.pixel_sides)
         return alpha1_posterior(model, chains, posterior, self._regressors, self.settings)
+
+
+def _in_square_pixels(posterior: Posterior, sides: Sides) -> Posterior:
+    """Scale what the sampler of the windows gives along x and y, since it works in the image's own pixels."""
+    width, height = sides
+    factors = {"alpha0_x": width, "alpha0_y": height}
+    draws = {name: own * factors.get(name, 1) for name, own in posterior.draws.items()}
+    scales = np.tile(sides, 2)  # of the offset, then of the displacement
+    covariance = posterior.regressor_covariance
+    if covariance is not None:
+        covariance = covariance * np.outer(scales, scales)
+    return replace(posterior, draws=draws, regressors=posterior.regressors * scales, regressor_covariance=covariance)
 
 
 def are_of_one_frame(maps: CrystalMaps, windows: Windows) -> bool:

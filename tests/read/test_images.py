@@ -14,6 +14,7 @@ from PIL import Image as Picture
 from scipy.io import savemat
 
 from stemcore import InputError, read_image
+from stemcore.data.pixels import sizes_of
 from tests.read.writers import BYTES, WORDS, save_berkeley, save_hdf5, save_mrc, save_signal
 from tests.seeds import seeded
 
@@ -114,7 +115,7 @@ def test_units(tmp_path, unit, scale, nm):
 def test_unequal_axes_get_a_note_and_the_user_can_override(tmp_path):
     save_signal(tmp_path / "a.hspy", WORDS, ("A", "nm"), (0.3, 0.02))
     image = read_image(tmp_path / "a.hspy")
-    assert image.pixel_size_nm == 0.02
+    assert sizes_of(image.pixel_size_nm) == pytest.approx((0.02, 0.03))
     assert "0.03 nm in y" in image.notes[0]
     assert read_image(tmp_path / "a.hspy", pixel_size_nm=0.5).pixel_size_nm == 0.5
 

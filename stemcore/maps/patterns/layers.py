@@ -58,7 +58,8 @@ class Layers(NamedTuple):
     def distances(self, own: Sublattice, points: Floats) -> Floats:
         """Return the distance from each point to the nearest interface, in cells."""
         _, nearest = KDTree(own.points).query(points)
-        beyond = (points - own.points[nearest]) @ self.direction.normal / cell_size(own.vectors)
+        steps = (points - own.points[nearest]) * own.pixel_sides
+        beyond = steps @ self.direction.normal / cell_size(own.vectors)
         return self._to_nearest_edge(self.direction.depths(own)[nearest] + beyond)
 
     def are_beside(self, own: Sublattice) -> Flags:
@@ -104,9 +105,12 @@ def layers_at(sample: Sample, interfaces: Interfaces, smallest: float) -> Layers
 
     Along a scan axis a trend takes up much of any step, so the search over all directions cannot be sure of them.
     """
-    direction = Direction(np.array([np.cos(interfaces.angle), np.sin(interfaces.angle)]))
+    # The scan's interfaces are in the image's pixels.
+    normal = np.array([np.cos(interfaces.angle), np.sin(interfaces.angle)]) / sample.own.pixel_sides
+    steepness = np.linalg.norm(normal)
+    direction = Direction(normal / steepness)
     depths = direction.depths(sample.own)
-    edges = np.sort(interfaces.places) / sample.cell
+    edges = np.sort(interfaces.places) / steepness / sample.cell
     if np.diff([depths.min(), *edges, depths.max()]).min() < THICK:
         return None
     contrasts = _contrasts(sample, _steps(depths, edges, _SHARPEST), 0)
@@ -209,7 +213,7 @@ def _contrasts(sample: Sample, steps: Floats, degree: int) -> Floats:
 
 def _are_even(sample: Sample, direction: Direction, contrasts: Floats, basis: Floats, jumps: Floats) -> Flags:
     """Say whether each third of an interface shows its jump, as far as the errors let that be seen."""
-    order = np.argsort(sample.own.points @ perpendicular(direction.normal))
+    order = np.argsort(sample.own.square_points @ perpendicular(direction.normal))
     left = residuals(basis, sample.values)
     is_even = np.ones(jumps.shape, bool)
     for edge, weights in enumerate(contrasts.T):

@@ -31,7 +31,7 @@ class Direction(NamedTuple):
         """Return how far along this direction each column lies, in cells."""
         cell = cell_size(own.vectors)
         if self.family is None:
-            return np.asarray(own.points @ self.normal / cell)
+            return np.asarray(own.square_points @ self.normal / cell)
         planes_a_pixel = np.linalg.norm(np.linalg.inv(own.vectors) @ self.family)
         return np.asarray(own.cells @ self.family / planes_a_pixel / cell)
 

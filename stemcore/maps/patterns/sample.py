@@ -64,7 +64,7 @@ class Sample:
         return remembered(self, degree, lambda: self._polynomials(degree))
 
     def _polynomials(self, degree: int) -> Floats:
-        points = self.own.points - self.own.points.mean(axis=0)
+        points = self.own.square_points - self.own.square_points.mean(axis=0)
         along = points @ np.linalg.eigh(points.T @ points)[1]
         extents = np.ptp(along, axis=0) + 1e-9
         degrees = np.clip((extents / self.cell / _CELLS_A_DEGREE).astype(int), 1, max(degree, 1))

@@ -133,7 +133,7 @@ def _winding_cells(sample: Sample) -> tuple[Floats, Floats]:
 def _fit_core(sample: Sample, place: Floats, winding: int) -> Core | None:
     """Place a core where a plane through the vectors round it is zero; or return None if they are lost in noise."""
     for _ in range(2):
-        steps = (sample.own.points - place) / sample.cell
+        steps = (sample.own.points - place) * sample.own.pixel_sides / sample.cell
         weights = np.exp(-np.sum(steps**2, axis=1) / _CORE**2)[:, None]
         terms = np.column_stack([np.ones(len(steps)), steps])
         plane = np.linalg.lstsq(weights * terms, weights * sample.values)[0]
@@ -141,7 +141,7 @@ def _fit_core(sample: Sample, place: Floats, winding: int) -> Core | None:
         jacobian = plane[1:]
         move = -level @ np.linalg.pinv(jacobian)
         if np.linalg.norm(move) < 1:
-            place = place + sample.cell * move
+            place = place + sample.cell * move / sample.own.pixel_sides
     in_ring = np.abs(np.linalg.norm(steps, axis=1) - 1.5 * _CORE) < 1
     sizes = np.linalg.norm(sample.values[in_ring], axis=1)
     if not in_ring.any() or np.quantile(sizes, 0.25) < _CLEAR_OF_ZERO * sample.noise.mean():

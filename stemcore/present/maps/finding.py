@@ -293,6 +293,6 @@ def _gradient_sentence(pattern: Pattern, name: str, unit: Unit, part: int) -> st
     if pattern.surface.degree > 1:
         highest = place(*sample.own.points[values.argmax()])
         return f"{name} changes smoothly by {size}{change}{cause}, and is highest about {highest}."
-    terms = residuals(sample.surface(0), sample.own.points)
+    terms = residuals(sample.surface(0), sample.own.square_points)
     course = degrees_of(np.linalg.lstsq(terms, values)[0])
     return f"{name} rises steadily by {size}{change} across the frame, going {words.heading(course)}{cause}."

@@ -126,7 +126,7 @@ def _amount(maps: CrystalMaps, subject: str, changes: Changes) -> str:
             fall, rise = _COMPARATIVES[subject]
         part = f"{with_interval(change, unit).removeprefix('-')} {rise if change.value > 0 else fall}"
         if name in SUBJECTS["spacing"]:
-            vector = maps.survey.columns.lattice_vectors_px[SUBJECTS["spacing"].index(name)]
+            vector = maps.survey.columns.square_vectors[SUBJECTS["spacing"].index(name)]
             part += f" {along(degrees_of(vector))}"
         parts.append(part)
     return " and ".join(parts)
@@ -141,10 +141,10 @@ def _middle(pattern: Pattern, layers: Layers, depth: float) -> Floats:
     own = pattern.sample.own
     beyond = layers.direction.depths(own) - depth
     near = np.abs(beyond) <= np.abs(beyond).min() + 1
-    middle = (own.points[near] - pattern.sample.cell * beyond[near, None] * layers.direction.normal).mean(axis=0)
+    middle = (own.square_points[near] - pattern.sample.cell * beyond[near, None] * layers.direction.normal).mean(axis=0)
     if pattern.subject == "spacing":  # which belongs half-way to the next column
         middle += own.vectors[pattern.changing].mean(axis=0) / 2
-    return np.asarray(middle)
+    return np.asarray(middle / own.pixel_sides)
 
 
 def _where(pattern: Pattern, layers: Layers, level: int) -> str:

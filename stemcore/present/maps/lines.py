@@ -23,6 +23,6 @@ def map_lines(maps: CrystalMaps) -> list[str]:
 
 def _site_line(maps: CrystalMaps, site: int) -> str:
     mean = frame_mean(maps, "height", site)
-    sds = maps.survey.measurement.errors[:, maps.survey.sites[site].places, POSITION].std(axis=0)
+    sds = maps.survey.squared.errors[:, maps.survey.sites[site].places, POSITION].std(axis=0)
     precision = two_digits(Z_95 * float(np.median(sds)), unit_of(maps, "displacement"))
     return f"  {maps.settings.name_of(site)}: a mean height of {mean}; one column's place is known to ± {precision}."

@@ -28,11 +28,17 @@ def _outlined(paths: Floats, halo: str = "#FFFFFF", dashed: bool = False) -> lis
     return [Lines(paths, halo, 4), Lines(paths, "#000000", 1.8, dashed)]
 
 
+def _steps(shape: np.ndarray, pane: Pane) -> Floats:
+    """Turn a shape of x + iy in square pixels into steps in the picture's own."""
+    return keys.as_points(shape) / pane.pixel_sides
+
+
 def add_scale_bar(pane: Pane, unit: Unit, y: float) -> None:
     left, _, right, _ = pane.view
     width = right - left
-    shown = round_length(unit.scale * width / 4)
-    end = left + shown / unit.scale
+    scale = unit.scale * pane.pixel_sides[0]
+    shown = round_length(scale * width / 4)
+    end = left + shown / scale
     pane.lines.append(Lines(np.array([[[left, y], [end, y]]]), width=5))
     pane.labels.append(Label(end + 0.012 * width, y, f"{keys.number(shown)} {unit.name}", "left"))
 
@@ -62,19 +68,19 @@ def add_flags(maps: CrystalMaps, pane: Pane, cell: float) -> None:
     is_unflagged = maps.survey.measurement.is_unflagged
     points = np.vstack([own.points[~is_unflagged[own.places]] for own in maps.survey.sites])
     if len(points):
-        strokes = (points[:, None, None] + _CROSS * cell).reshape(-1, 2, 2)
+        strokes = (points[:, None, None] + _CROSS * cell / pane.pixel_sides).reshape(-1, 2, 2)
         pane.lines += [Lines(strokes, "#FFFFFF", 2.6), Lines(strokes, "#000000", 1.1)]
 
 
 def add_defects(maps: CrystalMaps, pane: Pane, cell: float) -> None:
     """Ring each point defect, and put a ⊥ at each dislocation, with its bar along the Burgers vector."""
     if defects := maps.point_defects():
-        centres = np.array([complex(defect.x, defect.y) for defect in defects])
-        pane.lines += _outlined(keys.as_points(centres[:, None] + _RING * cell), ALERT)
+        centres = np.array([(defect.x, defect.y) for defect in defects])
+        pane.lines += _outlined(centres[:, None] + _steps(_RING * cell, pane), ALERT)
     for core in maps.dislocation_cores():
         burgers = complex(*core.burgers_px)
-        strokes = complex(core.x, core.y) + _TEE * cell * burgers / abs(burgers)
-        pane.lines += _outlined(keys.as_points(strokes), _YELLOW)
+        strokes = _steps(_TEE * cell * burgers / abs(burgers), pane)
+        pane.lines += _outlined(np.add((core.x, core.y), strokes), _YELLOW)
 
 
 def add_translation_boundaries(maps: CrystalMaps, pane: Pane, cell: float) -> None:
@@ -83,8 +89,8 @@ def add_translation_boundaries(maps: CrystalMaps, pane: Pane, cell: float) -> No
         return
     for domain in segmentation.domains:
         if slip := domain.slip:
-            ends = complex(slip.x, slip.y) + _SLIP * cell * np.exp(1j * np.radians(slip.along_deg))
-            pane.lines += _outlined(keys.as_points(ends), dashed=True)
+            ends = _steps(_SLIP * cell * np.exp(1j * np.radians(slip.along_deg)), pane)
+            pane.lines += _outlined(np.add((slip.x, slip.y), ends), dashed=True)
 
 
 def add_regions(settings: MapSettings, pane: Pane, frame: tuple[float, float, float, float]) -> None:
@@ -112,7 +118,8 @@ def add_line(settings: MapSettings, pane: Pane, cell: float) -> None:
     if settings.line is None:
         return
     start, end = np.reshape(settings.line, (2, 2)).astype(float)
-    aside = LINE_HALF_WIDTH * cell * perpendicular(end - start) / np.linalg.norm(end - start)
+    course = (end - start) * pane.pixel_sides
+    aside = LINE_HALF_WIDTH * cell * perpendicular(course) / np.linalg.norm(course) / pane.pixel_sides
     strokes = np.array([[start, end], [start - aside, start + aside], [end - aside, end + aside]])
     pane.lines += _outlined(strokes, _YELLOW)
     x, y = start

@@ -111,7 +111,7 @@ def mode_sheet(maps: CrystalMaps, name: str, site: int, mode: Mode) -> Sheet:
     outlines = maps.survey.sites[site].outlines[kept]
     x0, y0 = outlines.min(axis=(0, 1))
     x1, y1 = outlines.max(axis=(0, 1))
-    pane = Pane((x0, y0, x1, y1))
+    pane = Pane((x0, y0, x1, y1), pixel_sides=maps.survey.columns.pixel_sides)
     pane.patches.append(Patches(outlines, colours.on_scale(amplitudes / largest, colours.SEQUENTIAL), tiled=True))
     key = keys.bar_key((0, largest), colours.SEQUENTIAL, unit_of(maps, name).label("Local amplitude"), (False, False))
     return Sheet(f"{_whose(maps, name, site)}: the mode of {mode.period_cells:.1f} cells", pane, key)

@@ -93,11 +93,11 @@ def on_screen(sheet: Sheet, hover: bool = True, width: int = 700) -> Drawing:
 
 
 def _picture_axes(panels: Panels, panel: int, pane: Pane, domain: list[float], is_fixed: bool) -> None:
-    """Set hidden axes with square pixels and y down, over this part of the figure's height."""
+    """Set hidden axes with one scale and y down, over this part of the figure's height."""
     x0, y0, x1, y1 = pane.view
     hidden = {"visible": False, "constrain": "domain", "fixedrange": is_fixed}
     square = {"scaleanchor": panels.refs(panel)["xref"], "range": [y1, y0], "domain": domain}
-    panels.axes(panel, "", "", x=hidden | {"range": [x0, x1]}, y=hidden | square)
+    panels.axes(panel, "", "", x=hidden | {"range": [x0, x1]}, y=hidden | square | {"scaleratio": pane.pixel_aspect})
 
 
 def _named_rows(pane: Pane) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from stemcore.data.pixels import SQUARE, Sides
 from stemcore.present.plots.picture import Backdrop
 from stemcore.present.units import Unit
 from stemcore.runtime.arrays import Floats, Ints
@@ -60,10 +61,11 @@ class Hover(NamedTuple):
 
 @dataclass(eq=False)
 class Pane:
-    """A picture, with square pixels and y down; or a graph, if its axes have titles."""
+    """A picture, in its image's pixels and with y down; or a graph, if its axes have titles."""
 
     view: tuple[float, float, float, float]  # x0, y0, x1, y1
     titles: tuple[str, str] | None = None
+    pixel_sides: Sides = SQUARE  # of a picture, which is drawn undistorted
     rows: tuple[str, ...] = ()  # of a graph: names for y = 0, −1, −2 and so on, in place of numbers
     backdrop: Backdrop | None = None
     inset: Backdrop | None = None  # a finer copy of a part of that
@@ -80,7 +82,13 @@ class Pane:
         x0, y0, x1, y1 = self.view
         if self.rows:
             return 0.08 + 0.025 * len(self.rows)
-        return 0.42 if self.titles else (y1 - y0) / (x1 - x0)
+        return 0.42 if self.titles else self.pixel_aspect * (y1 - y0) / (x1 - x0)
+
+    @property
+    def pixel_aspect(self) -> float:
+        """The height of one of the picture's pixels over its width."""
+        width, height = self.pixel_sides
+        return height / width
 
 
 class Sheet(NamedTuple):

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES, A, B
+from stemcore.data.pixels import with_sides
 from stemcore.maps.averages import Mean, mean_from, mean_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95
@@ -133,7 +134,7 @@ def place(x: float, y: float) -> str:
 def heading_of(maps: CrystalMaps, vector: int) -> str:
     """Say which way lattice vector 1 or 2 points, after its name if the user has given one."""
     name = "".join(maps.settings.directions[vector - 1 : vector])
-    return f"{name} {towards(degrees_of(maps.survey.columns.lattice_vectors_px[vector - 1]))}".strip()
+    return f"{name} {towards(degrees_of(maps.survey.columns.square_vectors[vector - 1]))}".strip()
 
 
 def with_elements(maps: CrystalMaps, text: str) -> str:
@@ -155,7 +156,7 @@ def known_cell_sentence(maps: CrystalMaps) -> str:
         given = f"{constants[0]:g} pm"
     else:
         given = f"{constants[0]:g} pm, taken as square"
-    size = f"{1000 * cell.pixel_size_nm:.4g} pm"
+    size = f"{with_sides(1000 * cell.pixel_size_nm, maps.survey.columns.pixel_sides):.4g} pm"
     if maps.image.pixel_size_nm:
         size += f" ({cell.pixel_size_nm / maps.image.pixel_size_nm - 1:+.1%} on the stated size)"
     if cell.shape:
@@ -170,7 +171,7 @@ def c_axis_sentence(maps: CrystalMaps) -> str:
     """Say which direction c is, if the cell has a c/a."""
     if not maps.survey.could_have("ratio", A):
         return ""
-    return maps.survey.c_axis(maps.settings).describe(maps.survey.columns.lattice_vectors_px)
+    return maps.survey.c_axis(maps.settings).describe(maps.survey.columns.square_vectors)
 
 
 def geometry_sentence(maps: CrystalMaps) -> str:
@@ -178,7 +179,7 @@ def geometry_sentence(maps: CrystalMaps) -> str:
     if maps.survey.has_ideal_places:
         return ""
     own = maps.survey.sites[A]
-    positions = maps.survey.measurement.columns[:, POSITION]
+    positions = maps.survey.squared.columns[:, POSITION]
     used = own.is_surrounded & (own.grain == 0)
     bonds = (positions[own.places[used], None] - positions[own.around[used]]).mean(axis=0)
     bonds = bonds[np.argsort(np.linalg.norm(bonds, axis=1))]

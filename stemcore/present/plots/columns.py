@@ -83,7 +83,9 @@ def _add_positions(panels: Panels, panel: int, result: Result, middle: Floats, z
     sites = _estimates(result).sites
     shown = [nearest_to_middle(columns.mean[:, :2], zoom.most_columns, middle) for columns in sites]
     region = region_around(result.image, sites[A].mean[shown[A], :2], _spacing(result))
-    panels.picture_axes(panel, title=zoom.title, view=_square_around(middle, zoom.reach))
+    panels.picture_axes(
+        panel, title=zoom.title, view=_square_around(middle, zoom.reach), pixel_sides=result.columns.pixel_sides
+    )
     make_backdrop(result.image, region, white=_DIMMED).draw(panels, panel)
     dot = {"color": MODEL_COLOURS["hierarchical"], "size": zoom.marker_size}
     cross_line = {"color": MODEL_COLOURS["simple"], "width": zoom.line_width}
@@ -114,13 +116,15 @@ def displacements_figure(result: Result) -> go.Figure:
     image = result.image
     rows = nearest_to_middle(estimates.sites[A].mean[:, :2], MOST_DETAILED)
     positions = estimates.sites[A].mean[rows, :2]
-    moves = estimates.regressors[rows, 2:]
-    lengths = np.linalg.norm(moves, axis=1)
+    sides = np.array(result.columns.pixel_sides)
+    lengths = np.linalg.norm(estimates.regressors[rows, 2:], axis=1)
+    moves = estimates.regressors[rows, 2:] / sides
+    covariances = estimates.regressor_covariance[rows, 2:, 2:] / np.outer(sides, sides)
     starts = positions - moves
     gain = max(1, round(0.6 * spacing / np.quantile(lengths, 0.95)))
     panels = picture_panels(make_backdrop(image, region_around(image, positions, spacing), white=_DIMMED), 640)
 
-    outlines = polylines(ellipses(starts + gain * moves, gain**2 * estimates.regressor_covariance[rows, 2:, 2:]))
+    outlines = polylines(ellipses(starts + gain * moves, gain**2 * covariances))
     faint = {"color": faded(SITE_COLOURS[A], 0.55), "width": 1}
     panels.add(0, **outlines, name="95% region of the tip", line=faint, hoverinfo="skip")
 
@@ -156,7 +160,7 @@ def brightness_figure(result: Result) -> go.Figure:
     hover = "%{marker.color:.4g} counts<extra></extra>"
     parts = [("Height of each B column", heights, "Viridis"), ("Its sd", sds, "Cividis")]
     for panel, (title, values, scale) in enumerate(parts):
-        panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title)
+        panels.picture_axes(panel, ("x (px)", "" if panel else "y (px)"), title, pixel_sides=result.columns.pixel_sides)
         bar = panels.colour_bar(panel, "counts" if panel else "")
         marker = {"color": values, "colorscale": scale, "size": size, "colorbar": bar}
         add_points(panels, points, title, marker, panel, showlegend=False, hovertemplate=hover)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
+from stemcore.data.pixels import SQUARE, Sides
+
 # Another question's "corrected" model is drawn as the hierarchical one.
 MODEL_COLOURS = {"hierarchical": "#D55E00", "corrected": "#D55E00", "spatial": "#2B86C5", "simple": "#009E73"}
 MODEL_DASHES = {"hierarchical": "solid", "corrected": "solid", "spatial": "dash", "simple": "dot"}
@@ -126,14 +128,16 @@ class Panels:
         titles: tuple[str, str] = ("x (px)", "y (px)"),
         title: str = "",
         view: Sequence[float] | None = None,
+        pixel_sides: Sides = SQUARE,
     ) -> None:
-        """Set up axes with square pixels and y running down, over the `view` (x0, y0, x1, y1).
+        """Set up axes with pixels of their true shape and y running down, over the `view` (x0, y0, x1, y1).
 
         A y axis without a title has no numbers either.
         """
         x_title, y_title = titles
         x: dict[str, Any] = {"showgrid": False, "constrain": "domain"}
         y = x | {"scaleanchor": f"x{self._suffix(panel)}", "constraintoward": "top", "showticklabels": bool(y_title)}
+        y["scaleratio"] = pixel_sides[1] / pixel_sides[0]
         if view:
             x0, y0, x1, y1 = view
             x["range"] = [x0, x1]

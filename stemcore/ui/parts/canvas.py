@@ -1,4 +1,4 @@
-"""A picture to work on. The browser pans, zooms and draws; only finished clicks and marks come back."""
+"""A picture to work on. The browser pans, zooms and draws in square pixels; only clicks and marks come back."""
 
 import base64
 import uuid
@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import streamlit as st
 
+from stemcore.data.pixels import Sides
 from stemcore.present.maps.sheet import Pane, Sheet
 from stemcore.present.units import Unit
 from stemcore.runtime.arrays import Floats
@@ -58,6 +59,7 @@ def show_canvas(
 ) -> None:
     """Show a picture. `act` gets each gesture before the page is redrawn; if it refuses, the picture says why."""
     progress = st.session_state.setdefault(f"{key}_progress", {"done": 0, "refusal": ""})
+    sides = picture.sheet.pane.pixel_sides
 
     def catch_up() -> None:
         for event in st.session_state[key].get("events") or ():
@@ -65,7 +67,7 @@ def show_canvas(
                 progress["done"] = event["id"]
                 progress["refusal"] = ""
                 try:
-                    act(Gesture.of(event))
+                    act(Gesture.of(event, sides))
                 except InputError as error:
                     progress["refusal"] = for_page(str(error))
 
@@ -77,16 +79,17 @@ def show_canvas(
         "reach": picture.reach,
         "scale": _packed_unit(picture.unit),
         "tools": [tool._asdict() for tool in (MOVE, *tools)],
-        "marks": [_packed_mark(mark) for mark in marks],
+        "marks": [_packed_mark(mark, sides) for mark in marks],
     }
     mount("canvas", "drawing", data=data, key=key, on_events_change=catch_up)
     progress["refusal"] = ""
 
 
-def _packed_mark(mark: Mark) -> dict[str, Any]:
+def _packed_mark(mark: Mark, sides: Sides) -> dict[str, Any]:
     points = np.reshape(mark.numbers, (-1, 2))
     if mark.shape == "rectangle":  # its numbers are pixels, whose edges lie half a pixel before their centres
         points = points - 0.5
+    points = points * sides
     return mark._asdict() | {"points": points.tolist(), "text": ",".join(f"{number:g}" for number in mark.numbers)}
 
 
@@ -109,23 +112,38 @@ def _packed_sheet(sheet: Sheet) -> dict[str, Any]:
 
 
 def _packed_pane(pane: Pane) -> dict[str, Any]:
+    width, height = pane.pixel_sides
+
+    def packed_points(points: Floats) -> str:
+        return _packed(points * pane.pixel_sides)
+
+    def packed_box(box: tuple[float, ...]) -> list[float]:
+        return list(map(float, np.multiply(box, (width, height, width, height))))
+
+    images = filter(None, (pane.backdrop, pane.inset))
     return {
-        "view": list(map(float, pane.view)),
-        "images": [{"source": own.source, "box": own.box} for own in filter(None, (pane.backdrop, pane.inset))],
+        "view": packed_box(pane.view),
+        "sides": pane.pixel_sides,
+        "images": [{"source": own.source, "box": packed_box(own.box)} for own in images],
         "patches": [
             own._asdict()
-            | {"outlines": None, "points": _packed(own.outlines), "corners": own.outlines.shape[1]}
+            | {"outlines": None, "points": packed_points(own.outlines), "corners": own.outlines.shape[1]}
             | {"colours": _packed(own.colours * 1.0, "u1")}
             for own in pane.patches
         ],
         "lines": [
-            own._asdict() | {"paths": None, "points": _packed(own.paths), "length": own.paths.shape[1]}
+            own._asdict() | {"paths": None, "points": packed_points(own.paths), "length": own.paths.shape[1]}
             for own in pane.lines
         ],
-        "dots": [own._asdict() | {"points": _packed(own.points)} for own in pane.dots],
-        "labels": [own._replace(x=float(own.x), y=float(own.y))._asdict() for own in pane.labels],
+        "dots": [own._asdict() | {"points": packed_points(own.points)} for own in pane.dots],
+        "labels": [own._replace(x=float(own.x * width), y=float(own.y * height))._asdict() for own in pane.labels],
         "hovers": [
-            {"points": _packed(points), "numbers": _packed(numbers), "width": numbers.shape[1], "template": template}
+            {
+                "points": packed_points(points),
+                "numbers": _packed(numbers),
+                "width": numbers.shape[1],
+                "template": template,
+            }
             for points, numbers, template in pane.hovers
         ],
     }

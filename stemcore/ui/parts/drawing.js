@@ -39,7 +39,7 @@ function prepare(pane, pictures, redraw) {
   });
   const dots = pane.dots.map((group) => ({ ...group, xy: unpack(group.points) }));
   const hovers = pane.hovers.map((own) => ({ ...own, xy: unpack(own.points), numbers: unpack(own.numbers) }));
-  return { view: pane.view, labels: pane.labels, fills, lines, images, dots, hovers };
+  return { view: pane.view, sides: pane.sides, labels: pane.labels, fills, lines, images, dots, hovers };
 }
 
 function fitted([x0, y0, x1, y1], width, height, top = 0) {
@@ -170,7 +170,8 @@ function hoverText(pane, [x, y], reach) {
   if (!best) return "";
   const { own, k } = best;
   return own.template.replaceAll("<br>", "\n").replace(/%\{(x|y|customdata\[(\d+)\]):,?\.(\d+)f\}/g, (_, name, at, digits) => {
-    const value = at === undefined ? own.xy[2 * k + "xy".indexOf(name)] : own.numbers[k * own.width + Number(at)];
+    const axis = "xy".indexOf(name);
+    const value = at === undefined ? own.xy[2 * k + axis] / pane.sides[axis] : own.numbers[k * own.width + Number(at)];
     return value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
   });
 }

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeGuard
 
 from stemcore.data.image import Image
 from stemcore.data.located import Located
+from stemcore.data.pixels import as_given
 from stemcore.data.recipe import Recipe
 from stemcore.infer.posterior import Summary
 from stemcore.infer.question import Question
@@ -58,12 +59,13 @@ def work_of(workspace: Workspace) -> Work | None:
     else:
         shown = maps or Located(snapshot.image, snapshot.columns, snapshot.source.truth, snapshot.recipe)
     other_answers = [answer for answer in workspace.questions.answers_for(maps) if answer is not shown]
+    size_in_file = snapshot.source.image.pixel_size_nm
     about = {
         "choices": snapshot.choices,
         "edits": snapshot.edits,
         "skipped": list(snapshot.skipped.items()),
         "steps": [(step.choices, step.edits) for step in workspace.history.steps],
-        "file_pixel_size_nm": snapshot.source.image.pixel_size_nm,
+        "file_pixel_size_nm": size_in_file and as_given(size_in_file),
         "settings": asdict(workspace.settings),
         "map_settings": asdict(workspace.map_settings),
         "sensitivity": [shown_sensitivity, *(entry.sensitivity for entry in other_fits)],

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stemcore.data.image import Image
+from stemcore.data.pixels import SQUARE, Sides
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 
@@ -21,8 +22,8 @@ class Gesture(NamedTuple):
     reach: float = 0.0  # of a click, at the present zoom
 
     @classmethod
-    def of(cls, event: Mapping[str, Any]) -> "Gesture":
-        return cls(str(event["tool"]), _points_of(event), event["place"], float(event["reach"]))
+    def of(cls, event: Mapping[str, Any], sides: Sides = SQUARE) -> "Gesture":
+        return cls(str(event["tool"]), _points_of(event, sides), event["place"], float(event["reach"]))
 
     def _ends(self) -> Floats:
         if len(self.points) != 2:
@@ -63,8 +64,8 @@ class Gesture(NamedTuple):
         return tuple(corners.astype(int).ravel().tolist())
 
 
-def _points_of(event: Mapping[str, Any]) -> Floats:
-    """Read the points that were typed, or else those that were drawn."""
+def _points_of(event: Mapping[str, Any], sides: Sides) -> Floats:
+    """Read the points that were typed, or else those that were drawn on the canvas's square pixels."""
     typed = event.get("typed")
     numbers = event["points"] if typed is None else re.findall(r"[^\s,;]+", typed)
     try:
@@ -73,4 +74,4 @@ def _points_of(event: Mapping[str, Any]) -> Floats:
         raise InputError(_NOT_PAIRS) from None
     if not np.isfinite(points).all():
         raise InputError(_NOT_PAIRS)
-    return points
+    return points / sides if typed is None else points

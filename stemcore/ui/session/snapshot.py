@@ -14,6 +14,7 @@ import numpy as np
 from stemcore.data.columns import Columns, Status
 from stemcore.data.image import Image, Region
 from stemcore.data.located import Located
+from stemcore.data.pixels import pixel_size_from, sides_of
 from stemcore.data.recipe import EDITED_COLUMNS, Recipe
 from stemcore.data.truth import Truth
 from stemcore.data.windows import Windows
@@ -130,7 +131,10 @@ class Snapshot:
 
     def changed(self, limits: Limits, watch: Watch = unwatched, **changes: Any) -> "Snapshot":
         """Change some of the choices, and redo only what depends on them."""
-        relocates = bool(changes.keys() & _LOCATING)
+        typed = changes.get("pixel_size_nm", self.recipe.pixel_size_nm)
+        size = pixel_size_from(typed) if typed else self.source.image.pixel_size_nm
+        reshapes = "pixel_size_nm" in changes and sides_of(size) != sides_of(self.image.pixel_size_nm)
+        relocates = reshapes or bool(changes.keys() & _LOCATING)
         rereads = bool(changes.keys() & _READING)
         recipe = self.recipe
         if relocates:
@@ -141,10 +145,10 @@ class Snapshot:
             source = read_upload(source.files, recipe, limits, watch)
             recipe = replace(recipe, with_file=None)
         image = self.image
-        if rereads or "invert" in changes:
+        if rereads or reshapes or "invert" in changes:
             image = adjusted(source.image, recipe.invert, recipe.pixel_size_nm)
         elif "pixel_size_nm" in changes:
-            image = replace(image, pixel_size_nm=recipe.pixel_size_nm or source.image.pixel_size_nm)
+            image = replace(image, pixel_size_nm=size)
         if image.shape != self.image.shape and "roi" not in changes:
             recipe = replace(recipe, roi=None)
         Region.within(image, recipe.roi)  # refuses a region that is off the image
@@ -234,12 +238,12 @@ class Snapshot:
 
     @cached_property
     def fingerprint(self) -> str | None:
-        """A digest of all that a fit depends on besides its settings. The pixel size, a mere label, is left out."""
+        """A digest of all that a fit depends on besides its settings. Of the pixel size, only its shape counts."""
         if self.windows is None:
             return None
         columns = self.windows.columns
         digest = hashlib.sha256(self.source.digest)
-        digest.update(repr((self.recipe.invert, self.windows.half_widths)).encode())
+        digest.update(repr((self.recipe.invert, self.windows.half_widths, columns.pixel_sides)).encode())
         for part in (
             columns.site,
             columns.fits,
