@@ -3,6 +3,7 @@
 import pickle
 import struct
 from dataclasses import replace
+from types import SimpleNamespace
 
 import ase.io
 import numpy as np
@@ -69,6 +70,8 @@ def test_pixels_of_the_wrong_shape_are_refused(maps):
         stemcore.map_crystal(replace(maps.image, pixel_size_nm=0.02), maps.crystal.survey.columns)
     with pytest.raises(InputError, match="over twice as long"):
         stemcore.locate_columns(replace(maps.image, pixel_size_nm=(0.01, 0.03)))
+    with pytest.raises(InputError, match="at right angles"):
+        stemcore.locate_columns(replace(maps.image, stack=SimpleNamespace(turns=np.array([0, 1]))))
 
 
 @pytest.mark.statistical

@@ -16,12 +16,17 @@ _MOST_ELONGATED = 2.1  # beyond this, the fit's shapes cannot follow the columns
 
 
 def checked_sides(image: Image) -> Sides:
-    """Return the sides of an image's pixels, or refuse pixels that are too far from square to be measured."""
+    """Return the sides of an image's pixels, or refuse an image that cannot be measured with such pixels."""
     sides = sides_of(image.pixel_size_nm)
     if max(sides) > _MOST_ELONGATED * min(sides):
         raise InputError(
             f"Pixels of {image.pixel_size_nm:.4g} nm are over twice as long as they are wide; "
             "give the pixel size if that is wrong, or else bin the image along its finer axis."
+        )
+    if sides != SQUARE and image.stack and (image.stack.turns % 2).any():
+        raise InputError(
+            f"Frames at right angles do not lie on one another when pixels are {image.pixel_size_nm:.4g} nm; "
+            "use the frames of one direction, or give one pixel size if the pixels are square."
         )
     return sides
 
