@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
+import pandas as pd
 
 import stemcore
 from stemcore.checks.halves import check_errors
@@ -14,6 +14,7 @@ _SCENES = {
     "steady scan": CROWDED,
     "all faults": ALL_FAULTS,
     "raw scan": RAW,
+    "raw scan, turned 12°": replace(RAW, rotation=12.0),
     "filtered by 0.5 px": replace(ALL_FAULTS, blur=0.5),
 }
 
@@ -27,9 +28,8 @@ def halves(frames: int = 40) -> Iterator[str]:
 
 def _summary(label: str, images: Iterator[stemcore.Image]) -> str:
     found = [check_errors(image, stemcore.locate_columns(image)) for image in images]
-    ratios = [list(own.ratios.values()) for own in found if own.ratios]
+    ratios = pd.DataFrame([own.ratios for own in found if own.ratios])
     warnings = sum(own.check.severity == "warning" for own in found)
     line = f"{label}: of {len(found)}, {len(found) - len(ratios)} cannot be tested and {warnings} warn"
-    if not ratios:
-        return line
-    return f"{line}; ratios of {np.mean(ratios, axis=0).round(2)}, with sds of {np.std(ratios, axis=0).round(2)}"
+    groups = [f"{group} {own.mean():.2f} (sd {own.std():.2f}, {own.count()} given)" for group, own in ratios.items()]
+    return "; ".join([line, *groups])

@@ -1,7 +1,7 @@
-"""A check of the error bars on the user's own data: two halves of it, each measured alone and compared with the whole.
+"""A check of the error bars on the user's own data: two halves of it, each measured alone.
 
-A half differs from the whole by as much as its stated variance exceeds the whole's. An error that the halves share is
-in both variances, so it is left out of what is expected, just as it cancels from what is observed.
+A half's stated variance exceeds the whole's by the variance of half the difference between the two halves. An error
+that they share is in both variances, so it cancels from what is expected, just as it does from what is observed.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,6 +14,7 @@ from stemcore.checks.records import Check, note, warning
 from stemcore.checks.splitting import has_two_frames, split
 from stemcore.data.columns import SITE_NAMES, Columns, Status
 from stemcore.data.image import Image
+from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95, Field
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
@@ -29,7 +30,9 @@ _COMPARED = {
     "heights": ("height",),
 }
 _TOO_FAR = 1.15  # beyond chance; a 95% interval then holds 91%
-_LEAST_TESTED = 0.5  # of the whole's variance: independent halves add all of its noise again, and copies add none
+_RELEARNED = 0.25  # how uncertain the variance that the halves share is, since each fit learns its priors afresh
+_VAGUEST = 0.25  # the relative sd of a ratio that is still worth giving
+_TOO_LITTLE = "the crystal is too small or too faint to be measured in half of them"
 
 
 class _Parts(NamedTuple):
@@ -38,7 +41,6 @@ class _Parts(NamedTuple):
     name: str
     most_columns: int  # in the middle of the crystal, so that the check of a large frame stays quick
     unseen: str
-    shared_noise: str
     causes: str  # of too large a difference
 
 
@@ -46,14 +48,12 @@ _FRAMES = _Parts(
     "frames",
     500,  # every stack is checked, unasked
     "what all frames share, such as mistilt, contamination and the model's own faults",
-    "as copies do",
     "the beam may have changed the specimen, or the frames are misaligned",
 )
 _ROWS = _Parts(
     "rows",
     3000,
     "what the pixels of one frame share: the scan's faults, contamination and the model's own faults",
-    "as after a filter or registration; check the raw frame, or a stack of raw frames",
     "the noise is not as the model takes it to be",
 )
 
@@ -64,12 +64,12 @@ class Agreement(NamedTuple):
     ratio: float  # observed over stated errors, as an rms
     outside: float  # the share of the differences that lie outside their 95% interval
     values: int
+    relative_sd: float  # of the ratio
 
     @property
     def allowed(self) -> float:
         """The largest ratio that passes."""
-        # Neighbours share errors, so a quarter of the differences count as independent.
-        return float(_TOO_FAR + 2 / np.sqrt(2 * self.values / 4))
+        return _TOO_FAR + Z_95 * self.relative_sd
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,15 +89,22 @@ class ErrorCheck:
 
 
 class _Differences(NamedTuple):
-    """The halves less the whole, in the whole's sds."""
+    """Half the differences between the halves, in the whole's sds."""
 
-    observed: Floats  # (2, n)
-    stated: Floats  # (n,) their variances, by the error bars
+    observed: Floats  # (n,)
+    stated: Floats  # (2, n) their variances, by each half's error bars
 
 
 def check_errors(image: Image, columns: Columns) -> ErrorCheck:
     """Test the error bars on a stack's odd and even frames, or on one frame's odd and even rows."""
     return remembered(columns, ("halves", image), lambda: _check(image, columns))
+
+
+def reported_check(maps: CrystalMaps) -> ErrorCheck | None:
+    """Return the test that goes with the maps: a stack's always, and one frame's if their settings ask for it."""
+    if maps.settings.check_errors or has_two_frames(maps.image):
+        return check_errors(maps.image, maps.survey.columns)
+    return None
 
 
 def compare_halves(image: Image, columns: Columns) -> dict[str, Agreement]:
@@ -114,12 +121,14 @@ def _check(image: Image, columns: Columns) -> ErrorCheck:
         whole = _surveyed(image, middle)
         halves = [_surveyed(half, middle) for half in split(image, whole)]
     except InputError:
-        return ErrorCheck(note(code, f"{unchecked}: half of them are too noisy or too few to be measured."))
-    differences = _differences_by_group(whole, halves) if halves else {}
-    tested = [found.stated.mean() for found in differences.values()]
-    if not tested or min(tested) <= 0 or np.mean(tested) < _LEAST_TESTED:
-        return ErrorCheck(note(code, f"{unchecked}: they share much of their noise, {parts.shared_noise}."))
-    agreements = {group: _agreement(found) for group, found in differences.items()}
+        return ErrorCheck(note(code, f"{unchecked}: {_TOO_LITTLE}."))
+    if not halves:
+        cause = "neighbouring rows share their noise, as after a filter or registration"
+        return ErrorCheck(note(code, f"{unchecked}: {cause}; check a raw frame, or a stack of them."))
+    by_group = {group: _agreement(found) for group, found in _differences_by_group(whole, halves).items()}
+    agreements = {group: found for group, found in by_group.items() if found}
+    if not agreements:
+        return ErrorCheck(note(code, f"{unchecked}: they share most of their errors, or {_TOO_LITTLE}."))
     return ErrorCheck(_judged(code, parts, agreements), agreements)
 
 
@@ -175,19 +184,32 @@ def _differences(fields: list[Field], pairs: Ints) -> _Differences:
     step_errors = np.array([own.errors[:, second] - own.errors[:, first] for own in fields]) / scales
     variances = np.mean(step_errors**2, axis=1)
     usual = variances[0].mean()
-    added = variances[1:].mean(axis=0) - variances[0]
-    return _Differences((steps[1:] - steps[0]) / np.sqrt(usual), added / usual)
+    _, odd, even = steps
+    return _Differences((odd - even) / 2 / np.sqrt(usual), (variances[1:] - variances[0]) / usual)
 
 
-def _agreement(differences: _Differences) -> Agreement:
-    scores = differences.observed / np.sqrt(differences.stated.mean())
+def _agreement(differences: _Differences) -> Agreement | None:
+    """Compare the differences with the error bars, unless the result would be too vague to mean anything."""
+    by_odd, by_even = differences.stated.mean(axis=1).tolist()
+    stated = (by_odd + by_even) / 2  # 1 if the halves share no error, and 0 if they share all
+    if not stated > 0:
+        return None
+    count = len(differences.observed)
+    chance = 1 / np.sqrt(2 * count / 4)  # neighbours share errors, so a quarter of them count as independent
+    stated_sd = np.hypot(_RELEARNED * (1 - stated), (by_odd - by_even) / 2)
+    relative_sd = float(np.hypot(chance, stated_sd / stated / 2))
+    if relative_sd > _VAGUEST:
+        return None
+    scores = differences.observed / np.sqrt(stated)
     rms = float(np.sqrt(np.mean(scores**2)))
     outside = float(np.mean(np.abs(scores) > Z_95))
-    return Agreement(rms, outside, len(differences.stated))
+    return Agreement(rms, outside, count, relative_sd)
 
 
 def _judged(code: str, parts: _Parts, agreements: dict[str, Agreement]) -> Check:
-    ratios = ", ".join(f"{agreement.ratio:.2f} for {group}" for group, agreement in agreements.items())
+    ratios = ", ".join(
+        f"{own.ratio:.2f} ± {Z_95 * own.relative_sd * own.ratio:.2f} for {group}" for group, own in agreements.items()
+    )
     found = (
         f"With the odd and the even {parts.name} measured apart, observed over stated errors "
         f"between neighbouring columns are {ratios}"

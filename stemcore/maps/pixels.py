@@ -8,6 +8,7 @@ from PIL import ImageDraw
 
 from stemcore.data.image import Image
 from stemcore.locate.geometry import cell_size
+from stemcore.locate.light_sites import heavy_site_count
 from stemcore.maps.survey import Survey
 from stemcore.runtime.arrays import Flags, Floats
 
@@ -27,17 +28,21 @@ def fitted_pixels(image: Image, survey: Survey) -> FittedPixels:
     part = measurement.region.slices
     model_image = np.full_like(image.pixels, np.nan)
     np.add(*measurement.predicted(), out=model_image[part])
-    model_image[image.gaps | ~_on_the_crystal(survey, image.shape)] = np.nan
+    model_image[image.gaps | ~_on_the_crystal(image, survey)] = np.nan
     residual = np.full_like(model_image, np.nan)
     residual[part] = measurement.residuals(image, expected=model_image[part])
     return FittedPixels(model_image, residual)
 
 
-def _on_the_crystal(survey: Survey, shape: tuple[int, int]) -> Flags:
-    """Mark the pixels that are near a measured column."""
-    radius = _FITTED * cell_size(survey.columns.lattice_vectors_px) / np.sqrt(survey.columns.site_count)
-    discs = Picture.new("1", shape[::-1])
+def _on_the_crystal(image: Image, survey: Survey) -> Flags:
+    """Mark the pixels that are near a column that was measured in this image, and not only in a second detector's."""
+    site_count = survey.columns.site_count
+    if image.second:
+        site_count = heavy_site_count(image, survey.columns) or site_count
+    centres = survey.measurement.columns[survey.measurement.site < site_count, :2]
+    radius = _FITTED * cell_size(survey.columns.lattice_vectors_px) / np.sqrt(site_count)
+    discs = Picture.new("1", image.shape[::-1])
     pen = ImageDraw.Draw(discs)
-    for centre in np.rint(survey.measurement.columns[:, :2]).tolist():
+    for centre in np.rint(centres).tolist():
         pen.circle(centre, int(radius), fill=1)
     return np.array(discs)

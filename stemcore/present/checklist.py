@@ -1,11 +1,10 @@
 """A result's one list of checks: what may be wrong, worst first, and then the notes on how it was made."""
 
-from stemcore.checks.halves import check_errors
+from stemcore.checks.halves import reported_check
 from stemcore.checks.locating import plain_notes
 from stemcore.checks.maps import map_checks
 from stemcore.checks.records import Check, note, worst_first
 from stemcore.checks.reliability import scatter_of
-from stemcore.checks.splitting import has_two_frames
 from stemcore.checks.verdict import result_checks, verdict_of
 from stemcore.data.columns import Status
 from stemcore.infer.result import Result
@@ -22,14 +21,11 @@ from stemcore.present.units import quantity_unit
 def checklist(done: Result | CrystalMaps) -> tuple[Check, ...]:
     """List every check that has something to say of a fit, an answer or maps."""
     if isinstance(done, CrystalMaps):
-        return (*worst_first([*map_checks(done), *_asked_checks(done)]), *notes_on_maps(done))
+        checks = list(map_checks(done))
+        if halves := reported_check(done):
+            checks.append(halves.check)
+        return (*worst_first(checks), *notes_on_maps(done))
     return (*result_checks(done), *notes_on_result(done))
-
-
-def _asked_checks(maps: CrystalMaps) -> list[Check]:
-    if maps.settings.check_errors and not has_two_frames(maps.image):
-        return [check_errors(maps.image, maps.survey.columns).check]
-    return []
 
 
 def notes_on_maps(maps: CrystalMaps) -> list[Check]:

@@ -148,7 +148,7 @@ class Maps:
         -------
         ErrorCheck
             It prints as a sentence to quote. Its `ratios` are observed over stated errors for "displacements",
-            "spacings", "strains" and "heights"; there are none if the halves share their noise, as after a filter.
+            "spacings", "strains" and "heights"; those that the halves cannot test, as after a filter, are left out.
         """
         return check_errors(self.image, self.crystal.survey.columns)
 

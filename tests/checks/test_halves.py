@@ -30,7 +30,7 @@ def checked(image):
 def assert_ratios(found, expected):
     assert list(found.ratios) == ["displacements", "spacings", "strains", "heights"]
     for agreement in found.agreements.values():
-        assert abs(np.log(agreement.ratio / expected)) < 3 / np.sqrt(2 * agreement.values / 4)
+        assert abs(np.log(agreement.ratio / expected)) < 3 * agreement.relative_sd
 
 
 def test_a_raw_frame_bears_out_its_error_bars_in_every_output(tmp_path, monkeypatch, capsys):
@@ -79,4 +79,4 @@ def test_halves_that_share_their_noise_give_no_comfort(kind):
     else:
         image = aligned(np.array([pixels_of(), pixels_of()]))
     found = checked(image)
-    assert found.ratios == {} and "cannot test the error bars: they share" in str(found)
+    assert found.ratios == {} and "cannot test the error bars" in str(found) and "share" in str(found)

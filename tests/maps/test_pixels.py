@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from PIL import Image as Picture
+from scipy.spatial import KDTree
 
 from stemcore import Image, InputError, Maps, load_analysis, locate_columns, map_crystal, simulate_image
 from stemcore.simulate.scene import CROWDED
+from tests.maps.specimens import tilted_pair
 from tests.seeds import seeded
 
 SCENE = replace(CROWDED, side=10, jitter=0.4)
@@ -58,6 +60,16 @@ def test_nothing_is_drawn_beyond_a_turned_crystal():
     image, _ = simulate_image(replace(SCENE, side=8, rotation=40.0), seed=seeded(0))
     model = map_crystal(image, locate_columns(image)).model_image()
     assert np.isnan(model[:50, :50]).all() and np.isfinite(model[100:180, 100:180]).all()
+
+
+def test_only_the_first_detectors_own_columns_mark_what_was_fitted_in_it():
+    image = tilted_pair(seeded(0)).image
+    columns = locate_columns(image)
+    pair = map_crystal(image, columns)
+    heavy = columns.positions[columns.measured & (columns.site < 2)]
+    distances, _ = KDTree(heavy).query(np.argwhere(np.isfinite(pair.residual()))[::7, ::-1])
+    area_of_a_column = abs(np.linalg.det(columns.lattice_vectors_px)) / 2
+    assert distances.max() == pytest.approx(0.9 * np.sqrt(area_of_a_column), abs=2)
 
 
 def shown_picture(figure):
