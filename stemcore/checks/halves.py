@@ -129,7 +129,7 @@ def _check(image: Image, columns: Columns) -> ErrorCheck:
     agreements = {group: found for group, found in by_group.items() if found}
     if not agreements:
         return ErrorCheck(note(code, f"{unchecked}: they share most of their errors, or {_TOO_LITTLE}."))
-    return ErrorCheck(_judged(code, parts, agreements), agreements)
+    return ErrorCheck(_judged(code, parts, by_group), agreements)
 
 
 def _surveyed(image: Image, columns: Columns) -> Survey:
@@ -206,7 +206,8 @@ def _agreement(differences: _Differences) -> Agreement | None:
     return Agreement(rms, outside, count, relative_sd)
 
 
-def _judged(code: str, parts: _Parts, agreements: dict[str, Agreement]) -> Check:
+def _judged(code: str, parts: _Parts, by_group: dict[str, Agreement | None]) -> Check:
+    agreements = {group: own for group, own in by_group.items() if own}
     ratios = ", ".join(
         f"{own.ratio:.2f} ± {Z_95 * own.relative_sd * own.ratio:.2f} for {group}" for group, own in agreements.items()
     )
@@ -215,6 +216,8 @@ def _judged(code: str, parts: _Parts, agreements: dict[str, Agreement]) -> Check
         f"between neighbouring columns are {ratios}"
     )
     unseen = f"This cannot see {parts.unseen}."
+    if untested := [group for group in by_group if group not in agreements]:
+        unseen = f"The halves share too much of their errors to test {' or '.join(untested)}. {unseen}"
     if any(agreement.ratio > agreement.allowed for agreement in agreements.values()):
         return warning(code, f"{found}, so the error bars are too small; {parts.causes}. {unseen}")
     if any(agreement.ratio < 1 / agreement.allowed for agreement in agreements.values()):

@@ -1,10 +1,12 @@
 """The fit of the whole frame, pixel by pixel: the model image, and the residual that it leaves."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image as Picture
 from PIL import ImageDraw
+from scipy import ndimage
 
 from stemcore.data.image import Image
 from stemcore.locate.geometry import cell_size
@@ -13,6 +15,7 @@ from stemcore.maps.survey import Survey
 from stemcore.runtime.arrays import Flags, Floats
 
 _FITTED = 0.9  # of the root of one column's area: how far from a measured column the fit takes pixels
+_RIM = 2.0  # widths: the fit leaves out this much of the outline, where its filter of the noise has no neighbours
 
 
 class FittedPixels(NamedTuple):
@@ -45,4 +48,11 @@ def _on_the_crystal(image: Image, survey: Survey) -> Flags:
     pen = ImageDraw.Draw(discs)
     for centre in np.rint(centres).tolist():
         pen.circle(centre, int(radius), fill=1)
-    return np.array(discs)
+    part = survey.measurement.region.slices
+    rim = math.ceil(_RIM * survey.measurement.widths()[0, :site_count].min())
+    # A gap as small as a vacancy's is closed first, or it would be given a rim too.
+    closed = ndimage.maximum_filter(np.array(discs)[part], 2 * rim + 1)
+    closed = ndimage.minimum_filter(closed, 2 * rim + 1)
+    is_fitted = np.zeros(image.shape, bool)
+    is_fitted[part] = ndimage.minimum_filter(closed, 2 * rim + 1, mode="constant")
+    return is_fitted

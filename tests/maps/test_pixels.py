@@ -69,7 +69,15 @@ def test_only_the_first_detectors_own_columns_mark_what_was_fitted_in_it():
     heavy = columns.positions[columns.measured & (columns.site < 2)]
     distances, _ = KDTree(heavy).query(np.argwhere(np.isfinite(pair.residual()))[::7, ::-1])
     area_of_a_column = abs(np.linalg.det(columns.lattice_vectors_px)) / 2
-    assert distances.max() == pytest.approx(0.9 * np.sqrt(area_of_a_column), abs=2)
+    assert 0.6 < distances.max() / np.sqrt(area_of_a_column) < 1  # which is as far as a vacancy would be
+
+
+@pytest.mark.statistical
+def test_the_residual_ends_where_the_fit_of_filtered_noise_does():
+    image, _ = simulate_image(replace(SCENE, side=12, blur=1.0, jitter=0.0), seed=seeded(0))
+    cut = Image(image.pixels[21:-21, 21:-21])  # through the outermost columns
+    residual = map_crystal(cut, locate_columns(cut)).residual()
+    assert np.nanmax(np.abs(residual)) < 1.5 * np.nanmax(np.abs(residual[30:-30, 30:-30]))
 
 
 def shown_picture(figure):
