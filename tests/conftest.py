@@ -21,7 +21,8 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 SMALL_SCENE = stemcore.Scene(generator="realistic", side=9, spacing=28.0, sigma=80.0)
-QUICK = stemcore.FitSettings(chains=2, draws=150, warmup=40, seed=seeded(0))
+# Nearly always enough draws for a verdict, and too few to converge.
+QUICK = stemcore.FitSettings(chains=2, draws=195, warmup=40, seed=seeded(0))
 
 
 def pytest_collection_modifyitems(items):
