@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 import stemcore
 from stemcore import InputError
 from stemcore.checks.profiles import column_traces, describe_traces
+from tests.infer.frames import parts_of
 from tests.measure.frames import assert_calibrated, displacements, measured, rms
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing
 from tests.seeds import seeded
@@ -219,6 +220,15 @@ def test_other_real_crystals(shared_data, name, sites, grains, words):
     columns = stemcore.locate_columns(stemcore.read_image(shared_data / "crystals" / name))
     assert (columns.site_count, columns.grain_count) == (sites, grains)
     assert words in " ".join(columns.notes)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("part", ["left 560 px", "bottom right"])
+def test_no_part_of_a_raw_frame_of_a_pure_compound_shows_a_slope(shared_data, part):
+    image = stemcore.Image(parts_of(stemcore.read_image(shared_data / "images/STO_raw.tif").pixels)[part])
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    analysis = stemcore.fit(windows, stemcore.FitSettings(models=("hierarchical",), seed=seeded(0)))
+    assert analysis.verdict() != "found" and "more draws" not in analysis.finding()
 
 
 @pytest.mark.statistical

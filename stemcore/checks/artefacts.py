@@ -35,8 +35,11 @@ def slopes_by_axis(pairs: Floats) -> tuple[Floats, Floats]:
     return slopes, np.sqrt(residual_variances / squares)
 
 
-def artefact_checks(scatter: Scatter, slope: Summary) -> Iterator[Check]:
-    """Check whether something else could have made a slope whose interval excludes zero."""
+def artefact_checks(scatter: Scatter, slope: Summary, axes_are_modelled: bool = False) -> Iterator[Check]:
+    """Check whether something else could have made a slope whose interval excludes zero.
+
+    Where the `axes_are_modelled`, any difference between x and y is in that interval already.
+    """
     reliability = scatter.reliability
     if reliability.share < MOSTLY_REAL and np.sign(slope.mean) * _plain_score(scatter.pairs) < _SHOWN:
         yield error(
@@ -52,7 +55,8 @@ def artefact_checks(scatter: Scatter, slope: Summary) -> Iterator[Check]:
             "One repeating pattern cannot show that either quantity follows the other; it needs columns that also "
             "vary at random.",
         )
-    yield from _along_one_axis(scatter.pairs, slope.mean)
+    if not axes_are_modelled:
+        yield from _along_one_axis(scatter.pairs, slope.mean)
     if min(abs(slope.hpd_low), abs(slope.hpd_high)) < _SHARED_DOUBT * reliability.shared_slope:
         yield error(
             "shared_errors",

@@ -33,7 +33,7 @@ def slope_checks(result: Result, is_blocked: bool) -> Iterator[Check]:
     checks = [*_mixed_up_table(result), *_materials(result), *_too_noisy(result), *_unjudged_noise(result)]
     is_blocked = is_blocked or any_blocks_verdict(checks)
     if result.best.slope.excludes_zero and not is_blocked:
-        checks += artefact_checks(scatter_of(result), result.best.slope)
+        checks += artefact_checks(scatter_of(result), result.best.slope, result.best.axis_slopes is not None)
         checks += _spilled_intensity(result)
         is_blocked = any_blocks_verdict(checks)
     yield from checks

@@ -1,5 +1,7 @@
 """The paper's question on a measurement: the question's own chains, with their parameters under the paper's names."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from stemcore.infer.fit import QuestionChains
@@ -19,7 +21,8 @@ def alpha1_posterior(
     intercept_rng, prior_rng = np.random.default_rng([settings.seed, _STREAM]).spawn(2)
     slope = SlopeDraws(answer.draws["slope"], None)
     if settings.ssvs or settings.alpha1_sd:
-        slope = under_prior(slope.draws, settings.slope_prior_sd, settings.ssvs, prior_rng)
+        least_density = chains.accounts.least_density_at_zero if chains.accounts else 0.0
+        slope = under_prior(slope.draws, settings.slope_prior_sd, settings.ssvs, prior_rng, least_density)
     intercepts = np.array(chains.intercepts())
     if model == "hierarchical":
         # The chains do not see an error that all displacements share. Each draw's part of it is drawn in turn,
@@ -30,6 +33,4 @@ def alpha1_posterior(
     draws = {"alpha0_x": alpha0_x, "alpha0_y": alpha0_y}
     draws |= {papers: answer.draws[name] for name, papers in PAPERS_NAMES.items() if name in answer.draws}
     draws["alpha1"] = slope.draws
-    return Posterior(
-        model, draws, answer.covariance, regressors.values, slope_log_odds=slope.log_odds, acceptance=answer.acceptance
-    )
+    return replace(answer, model=model, draws=draws, regressors=regressors.values, slope_log_odds=slope.log_odds)

@@ -8,6 +8,8 @@
 Thickness changes brightness smoothly, and much else with it. So the smooth part of a brightness has a slope of its own,
 and the slope that is asked for rests on differences between neighbours (Paciorek 2010, Statistical Science 25, 107).
 
+Where a question has two parts, x and y, each may have its own slope; `axes` says what is made of their difference.
+
 A variable that is exact is not modelled, but is a term in the others' means. The two regressions take all covariates
 as exact and have no errors, and the simple one has no smooth part. Variables are scaled to an sd of 1.
 """
@@ -36,6 +38,7 @@ LOG_RANGE_MEAN = float(np.log(4))  # in spacings, as on the windows
 LOG_RANGE_SD = 1.0
 SHORTEST_RANGE = 0.7  # spacings: a shorter one is each column's own part in disguise
 SHORTEST_BROAD_RANGE = 2.5  # the same for a part with a slope of its own, which chemical order must not pass for
+SHARES_OF_DIFFERENCE = (0.5, -0.5)  # by which each part's slope departs from their mean
 FLOOR = 1e-6  # variance that keeps a covariance from being singular
 _LONGEST_LOG_RANGE = 9.0  # far beyond any frame
 _ROUNDEST = 0.99  # of the way to a Gaussian fall, which would make covariances singular
@@ -53,6 +56,7 @@ class _Coordinates(NamedTuple):
     roundness: Floats  # the normal score of the power
     couplings: Floats  # a slope times the size of the field that it multiplies, which stays known where that is faint
     confounding: Floats
+    difference: Floats  # between the two parts' couplings of the response to the covariate
 
 
 class Parameters(NamedTuple):
@@ -61,6 +65,7 @@ class Parameters(NamedTuple):
     shapes: list[FieldShape]  # of each modelled variable's field
     loadings: Floats  # (points, modelled, modelled): what each variable has of each field
     confounding: Floats  # (points,) what the response has besides of the covariate's smooth part
+    difference: Floats  # (points,) the first part's slope less the second's; `loadings` hold their mean
 
 
 class Coefficients(NamedTuple):
@@ -68,6 +73,7 @@ class Coefficients(NamedTuple):
 
     slopes: Floats  # (points, covariates): on the covariate, and on the one that is held
     intercepts: Floats  # (points, parts)
+    difference: Floats  # (points,) as in `Parameters`
 
 
 class _Pattern(NamedTuple):
@@ -102,6 +108,7 @@ class Density:
 
     The likelihood is Vecchia's (1988). The smooth part's share of a field's size has a uniform prior.
     If `errors` are given, they stand in for those that would be pooled from the variables' draws.
+    The parts' `slopes_differ` only for a covariate that has errors.
     """
 
     def __init__(
@@ -110,11 +117,13 @@ class Density:
         layout: Layout,
         errors: list[Floats] | None = None,
         spatial: bool = True,
+        slopes_differ: bool = False,
     ) -> None:
         variables = parts[0]
         self.exact = [place for place in range(COVARIATE, len(variables)) if variables[place].is_exact]
         self.modelled = [place for place in range(len(variables)) if place not in self.exact]
         self.is_confounded = spatial and COVARIATE in self.modelled and variables[COVARIATE].is_brightness
+        self.slopes_differ = slopes_differ and COVARIATE in self.modelled
         self._spatial = spatial
         self._lag_of = layout.lags()[1]
         count = len(self.modelled)
@@ -126,7 +135,8 @@ class Density:
         if self.is_confounded:
             self._shortest[COVARIATE] = np.log(SHORTEST_BROAD_RANGE)
         # How many there are of each of the `_Coordinates`.
-        numbers = [count, smooth_fields, smooth_fields, smooth_fields, len(self._coupled[0]), int(self.is_confounded)]
+        numbers = [count, smooth_fields, smooth_fields, smooth_fields, len(self._coupled[0])]
+        numbers += [int(self.is_confounded), int(self.slopes_differ)]
         self._edges = np.cumsum([0, *numbers]).tolist()
         self.size = sum(numbers)
 
@@ -192,15 +202,14 @@ class Density:
             shapes=[FieldShape._make(values[:, field] for values in shapes) for field in range(self._count)],
             loadings=np.eye(self._count) + direct + direct @ direct,
             confounding=at.confounding.sum(axis=1),
+            difference=np.sum(at.difference / at.sizes[:, COVARIATE : COVARIATE + 1], axis=1),
         )
 
     def typical(self, points: Floats) -> Parameters:
         """Give one point, at each parameter's median."""
         at = self.parameters(points)
         shapes = [FieldShape._make(np.median(shape, axis=1, keepdims=True)) for shape in at.shapes]
-        return Parameters(
-            shapes, np.median(at.loadings, axis=0, keepdims=True), np.median(at.confounding, keepdims=True)
-        )
+        return Parameters(shapes, *(np.median(values, axis=0, keepdims=True) for values in at[1:]))
 
     def variances(self, at: Parameters) -> Floats:
         """Give each field's variance, as (points, modelled)."""
@@ -211,14 +220,10 @@ class Density:
         """Give the whitened products among the means' terms and the data, and the covariance's log determinant."""
         padded = np.pad(points, ((0, -len(points) % WIDTH), (0, 0)), "edge")  # the kernel takes WIDTH points at once
         at = self.parameters(padded)
-        loadings = np.array([at.loadings.T, at.loadings.T], order="C")  # [nugget or smooth, field, variable, point]
-        if self.is_confounded:
-            loadings[_SMOOTH, COVARIATE, RESPONSE] += at.confounding
-        squares = loadings[:, :, :, None] * loadings[:, :, None]
         products = np.zeros((self._coefficients + 1, self._coefficients + 1, len(padded)))
         log_det = np.zeros(len(padded))
-        for part in self.parts:
-            covariances = self._true_covariances(part, at.shapes, squares)
+        for part, share in zip(self.parts, SHARES_OF_DIFFERENCE, strict=False):
+            covariances = self._true_covariances(part, at.shapes, self._squared_loadings(at, share))
             summed = np.zeros((len(part.terms) ** 2, len(padded)))
             variances = []
             for pattern in part.patterns:
@@ -228,6 +233,15 @@ class Density:
             log_det += [pattern.cells for pattern in part.patterns] @ np.log(variances).sum(axis=1)
             products[part.terms[:, None], part.terms] += summed.reshape(len(part.terms), len(part.terms), -1)
         return products.T[: len(points)], log_det[: len(points)]
+
+    def _squared_loadings(self, at: Parameters, share_of_difference: float) -> Floats:
+        """Give one part's products of loadings, as [nugget or smooth, field, variable, variable, point]."""
+        loadings = np.array([at.loadings.T, at.loadings.T], order="C")
+        if self.slopes_differ:
+            loadings[:, :, RESPONSE] += share_of_difference * at.difference * loadings[:, :, COVARIATE]
+        if self.is_confounded:
+            loadings[_SMOOTH, COVARIATE, RESPONSE] += at.confounding
+        return np.asarray(loadings[:, :, :, None] * loadings[:, :, None])
 
     def _true_covariances(self, part: _Part, shapes: list[FieldShape], squared_loadings: Floats) -> Floats:
         """Give the covariances of the variables' true values, as (lags × variables², points)."""
@@ -264,6 +278,7 @@ class Density:
             at.roundness,
             at.couplings / COUPLING_SD,
             at.confounding / CONFOUNDING_SD,
+            at.difference / COUPLING_SD,
         ]
         is_inside = np.hstack(bounds).all(axis=1)
         jacobians = np.log(np.abs(at.growths) / most + 1e-300).sum(axis=1)
@@ -287,9 +302,10 @@ class Density:
         drawn = np.linalg.solve(among_terms, with_data + np.linalg.cholesky(among_terms) @ normals)[..., 0]
         means = np.stack([drawn[:, part.terms[:-1]].reshape(len(points), self._count, -1) for part in self.parts])
         # The residual is the response less its slopes times the others.
-        residual = np.linalg.inv(self.parameters(points).loadings)[:, RESPONSE]
+        at = self.parameters(points)
+        residual = np.linalg.inv(at.loadings)[:, RESPONSE]
         of_residual = np.einsum("bj,pbjq->pbq", residual, means)  # [part, point, intercept or exact variable]
         slopes = np.zeros((len(points), self._count + len(self.exact)))
         slopes[:, self.modelled] = -residual
         slopes[:, self.exact] = of_residual[0, :, 1:]
-        return Coefficients(slopes[:, COVARIATE:], of_residual[..., 0].T)
+        return Coefficients(slopes[:, COVARIATE:], of_residual[..., 0].T, at.difference)

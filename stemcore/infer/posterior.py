@@ -100,6 +100,7 @@ class Posterior:
     columns: tuple[ColumnPosterior, ColumnPosterior] | None = None
     slope_log_odds: Floats | None = None  # (chains, draws), with `ssvs`
     acceptance: dict[str, float] = field(default_factory=dict)  # of each Metropolis-Hastings move, after warm-up
+    axis_slopes: Floats | None = None  # (2, chains, draws) from x alone and y alone, where the model lets them differ
 
     def __post_init__(self) -> None:
         freeze_arrays(self)

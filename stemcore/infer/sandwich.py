@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from stemcore.infer.covariances import FieldParts, pooled_errors
-from stemcore.infer.density import CONFOUNDING_SD, COVARIATE, FLOOR, RESPONSE, Density, Parameters
+from stemcore.infer.density import CONFOUNDING_SD, COVARIATE, FLOOR, RESPONSE, SHARES_OF_DIFFERENCE, Density, Parameters
 from stemcore.infer.layout import Layout
 from stemcore.infer.variables import Variable
 from stemcore.runtime.arrays import Floats, Ints
@@ -82,15 +82,20 @@ def _regression_terms(
 def sandwich_factors(
     parts: Sequence[Sequence[Variable]], cells: Ints, layout: Layout, density: Density, at: Parameters, slopes: Floats
 ) -> Floats:
-    """Give the factor by which each covariate's slope must be widened, `at` one typical point."""
+    """Give the factor by which each covariate's slope must be widened, `at` one typical point.
+
+    Where the parts' slopes differ, the factor of their difference comes last.
+    """
     torus = _Torus(cells)
     assumed_variances = np.zeros(len(slopes))
     field_variances = np.zeros(len(slopes))
     slope_errors = []  # of each part, for each draw of the measurement's errors
-    for part, modelled in zip(parts, density.parts, strict=True):
+    for part, modelled, share in zip(parts, density.parts, SHARES_OF_DIFFERENCE, strict=False):
         fields = [field.on_torus(torus.lags, shape) for field, shape in zip(modelled.fields, at.shapes, strict=True)]
         residual_covariances = fields[RESPONSE].nugget + fields[RESPONSE].smooth
-        covariates = zip(slopes, part[COVARIATE:], strict=True)
+        own_slopes = slopes.copy()
+        own_slopes[0] += share * at.difference[0]
+        covariates = zip(own_slopes, part[COVARIATE:], strict=True)
         residual_errors = part[RESPONSE].errors - sum(slope * variable.errors for slope, variable in covariates)
         whitener = _whitener(residual_covariances, residual_errors, layout)
         terms = _regression_terms(part, fields, torus, density, at)
@@ -102,4 +107,9 @@ def sandwich_factors(
         field_variances += [np.sum(torus.products(of_slope) * residual_covariances) for of_slope in weights]
         slope_errors.append(residual_errors @ weights.T)
     error_variances = np.mean(sum(slope_errors) ** 2, axis=0)
-    return np.asarray(np.sqrt((field_variances + error_variances) / assumed_variances))
+    ratios = (field_variances + error_variances) / assumed_variances
+    if density.slopes_differ:
+        first, second = slope_errors
+        of_difference = np.mean((first - second)[:, 0] ** 2)
+        ratios = np.append(ratios, (field_variances[0] + of_difference) / assumed_variances[0])
+    return np.asarray(np.sqrt(ratios))

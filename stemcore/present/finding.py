@@ -7,7 +7,7 @@ import numpy as np
 from stemcore.checks.sampling import UNCONVERGED
 from stemcore.checks.verdict import OUTDATED, verdict_of
 from stemcore.infer.convergence import hpd
-from stemcore.infer.posterior import Evidence, Summary
+from stemcore.infer.posterior import Evidence, Summary, summarise
 from stemcore.infer.question import PAPERS_QUESTION, Question
 from stemcore.infer.result import Result
 from stemcore.present.questions import variable_phrase
@@ -83,12 +83,22 @@ def finding(result: Result) -> str:
         wording = _alpha1_wording(slope)
     else:
         wording = _question_wording(result.question, slope, unit)
+    axes = _unlike_axes(result, unit)
     if verdict.outcome == "found":
-        return f"Found: {wording.found}{_beside_regression(result)}."
+        return f"Found: {wording.found}{_beside_regression(result)}{axes}."
     return (
         f"Not found: this image does not show that {wording.dependence}; {wording.value}, which includes zero and "
-        f"rules out a slope {_ruled_out(result, unit)}{_beside_regression(result)}."
+        f"rules out a slope {_ruled_out(result, unit)}{_beside_regression(result)}{axes}."
     )
+
+
+def _unlike_axes(result: Result, unit: Unit) -> str:
+    """Give the clause that states the slopes along x and y, if they differ."""
+    slopes = result.best.axis_slopes
+    if slopes is None or not summarise(slopes[0] - slopes[1]).excludes_zero:
+        return ""
+    x, y = (slope_text(scaled(summarise(along), unit), unit.name).replace("95% interval ", "") for along in slopes)
+    return f"; this allows for the scan's axes disagreeing, with a slope of {x} along x but {y} along y"
 
 
 def _alpha1_wording(slope: Summary) -> _Wording:

@@ -14,6 +14,10 @@ CITATION = (
 )
 
 _LOCAL = "Smooth variation in brightness, as from thickness, was given a slope of its own."
+_AXES = (
+    "The slopes along x and y could be equal, unequal, or zero along one axis, with prior probabilities of 1/2, 1/4 "
+    "and 1/4, and half of their difference was added to the error of the slope that they share."
+)
 _ON_A_MEASUREMENT = (
     "Unlike in the published model, that fit learned each site's column shape, the shifts of the scan's rows, the "
     "background and the noise; B columns were weighted by their height above the background; and x and y each had "
@@ -55,6 +59,8 @@ def _model_sentence(result: Result) -> str:
         return f"The model was that of stemcore's {describe_preset(result.settings)}."
     if result.settings.is_published:
         return "The model and its priors were as published."
+    if result.best.axis_slopes is not None:
+        return f"{_ON_A_MEASUREMENT} {_AXES}"
     return _ON_A_MEASUREMENT if result.measurement else _ON_THE_WINDOWS
 
 
@@ -73,6 +79,8 @@ def _question_methods(result: Result) -> str:
     ]
     if "broad_slope" in result.best.draws:
         sentences.append(_LOCAL)
+    if result.best.axis_slopes is not None:
+        sentences.append(_AXES)
     sentences += variables.notes
     sentences.append(
         f"Sampling used seed {settings.seed} and {settings.chains} chains of {result.best.draw_count:,} draws. The "

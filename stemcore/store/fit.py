@@ -17,6 +17,7 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
 from stemcore.paper.parameters import PARAMETERS
+from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 from stemcore.store.arrays import Arrays
 from stemcore.store.columns import unpack_columns
@@ -57,6 +58,7 @@ def _posterior_arrays(posterior: Posterior) -> dict[str, Any]:
     arrays["pulls"] = posterior.regressors
     arrays["pull_covariance"] = posterior.regressor_covariance
     arrays["slope_log_odds"] = posterior.slope_log_odds
+    arrays["axis_slopes"] = posterior.axis_slopes
     for site, columns in enumerate(posterior.columns or ()):
         arrays |= {f"columns{site}/{name}": getattr(columns, name) for name in _COLUMN_ARRAYS}
     return arrays
@@ -134,11 +136,22 @@ def _unpack_posterior(
         read("pulls", columns.n_a, 4),
         slope_log_odds=read("slope_log_odds", chains, count) if settings.ssvs else None,
         acceptance={str(move): float(rate) for move, rate in described["acceptance"].items()},
+        axis_slopes=unpack_axis_slopes(read, chains, count),
     )
     if not read.has("pull_covariance"):
         return posterior
     a, b = (_unpack_column_posterior(read.under(f"columns{site}"), len(columns.rows[site])) for site in (A, B))
     return replace(posterior, regressor_covariance=read("pull_covariance", columns.n_a, 4, 4), columns=(a, b))
+
+
+def unpack_axis_slopes(read: Arrays, chains: int, count: int) -> Floats | None:
+    """Read the slopes along x and y, which a model with one slope for both does not have."""
+    if not read.has("axis_slopes"):
+        return None
+    slopes = read("axis_slopes", 2, chains, count)
+    if not np.isfinite(slopes).all():
+        raise ValueError("draws")
+    return slopes
 
 
 def _unpack_column_posterior(read: Arrays, count: int) -> ColumnPosterior:

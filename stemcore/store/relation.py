@@ -14,6 +14,7 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import require_whole
 from stemcore.store.arrays import Arrays
+from stemcore.store.fit import unpack_axis_slopes
 from stemcore.store.measurement import Packed
 
 _ALWAYS = {"corrected": {"sigma", "r", "rho"}, "spatial": {"sigma", "r", "rho"}, "simple": {"sigma"}}
@@ -33,6 +34,8 @@ def pack_relation(relation: Result) -> Packed:
     arrays = {"pairs": relation.posteriors["simple"].regressors}
     for model, posterior in relation.posteriors.items():
         arrays |= {f"{model}/{name}": draws for name, draws in posterior.draws.items()}
+        if posterior.axis_slopes is not None:
+            arrays[f"{model}/axis_slopes"] = posterior.axis_slopes
     if values:
         arrays |= {"points": values.points, "values": values.values, "sds": values.sds}
     return {"relation": header}, {f"relation/{name}": array for name, array in arrays.items()}
@@ -52,7 +55,8 @@ def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps) -> 
         draws = _unpack_draws(read.under(model), settings.chains, _ALWAYS[model])
         covariance = "none" if model == "simple" else "sparse"
         rates = {str(move): float(rate) for move, rate in header["acceptance"][model].items()}
-        posteriors[model] = Posterior(model, draws, covariance, pairs, acceptance=rates)
+        axis_slopes = unpack_axis_slopes(read.under(model), *draws["slope"].shape)
+        posteriors[model] = Posterior(model, draws, covariance, pairs, acceptance=rates, axis_slopes=axis_slopes)
     return Result(settings, posteriors, maps, question=question, values=values, asked=header["asked"])
 
 

@@ -36,9 +36,9 @@ class Estimate(NamedTuple):
 class Toy:
     """Errors are shared between the variables and between cells. `noisy` says which covariates have any."""
 
-    def __init__(self, shape, noisy, is_brightness=False):
+    def __init__(self, shape, noisy, is_brightness=False, seed=0):
         self.is_brightness = is_brightness
-        rng = np.random.default_rng(seeded(0))
+        rng = np.random.default_rng(seeded(seed))
         self.cells = np.indices(shape[::-1]).reshape(2, -1).T[:, ::-1]
         self.modelled = [0, *(k + 1 for k in np.flatnonzero(noisy))]
         count = len(self.cells)
@@ -56,8 +56,8 @@ class Toy:
     def error_covariance(self, cells):
         return np.kron(np.exp(-cdist(cells, cells) / 0.6), SHARED[np.ix_(self.modelled, self.modelled)])
 
-    def density(self, layout):
-        variables = [
+    def variables(self):
+        return [
             Variable(
                 values,
                 np.full((1, 1), float(place in self.modelled)),
@@ -67,9 +67,11 @@ class Toy:
             )
             for place, values in enumerate(self.values.T)
         ]
-        return Density(
-            [variables], layout, [self.error_covariance(layout.steps[steps]) for steps, _ in layout.patterns]
-        )
+
+    def density(self, layout, *others):
+        """Each of the `others` is a further part, with a slope of its own."""
+        errors = [self.error_covariance(layout.steps[steps]) for steps, _ in layout.patterns]
+        return Density([toy.variables() for toy in (self, *others)], layout, errors, slopes_differ=bool(others))
 
     def whole_layout(self):
         """Every cell is conditioned on all before it, so nothing is approximated."""
@@ -78,8 +80,8 @@ class Toy:
         rows = find_cells(self.cells, self.cells[:, None] + steps)
         return Layout(steps, VECTORS, [(np.flatnonzero(own >= 0), own[None, own >= 0]) for own in rows], rows[:0])
 
-    def dense(self, point):
-        """The log posterior; and the mean and variance of the slope, given the point."""
+    def dense(self, point, further_pull=0.0, prior_share=1.0):
+        """The log posterior, or one part's share of it; and the mean and variance of the slope, given the point."""
         count = len(self.modelled)
         n = len(self.cells)
         further = 0
@@ -100,6 +102,8 @@ class Toy:
         )
         slopes = np.zeros((count, count))
         slopes[np.triu_indices(count, 1)] = pulls / sizes[np.triu_indices(count, 1)[1]]
+        if further_pull:
+            slopes[0, 1] += further_pull / sizes[1]
         loadings = np.linalg.inv(np.eye(count) - slopes)
         covariance = self.errors + FLOOR * np.eye(n * count)
         for k, place in enumerate(self.modelled):
@@ -126,7 +130,7 @@ class Toy:
         likelihood = (
             -np.log(np.diag(root)).sum() + (np.linalg.slogdet(spread)[1] - np.sum((data - design @ fitted) ** 2)) / 2
         )
-        log = prior - further**2 / 8 + np.log(shares / rises).sum() + likelihood
+        log = prior_share * (prior - further**2 / 8 + np.log(shares / rises).sum()) + likelihood
         if 1 in self.modelled:
             return log, slopes[0, 1], 0
         contrast = np.concatenate([np.zeros(count), (np.eye(count) - slopes)[0], np.zeros(len(fitted) - 2 * count)])
@@ -168,6 +172,24 @@ def test_the_density_is_the_dense_one(noisy, is_brightness):
     slopes = density.draw_coefficients(np.tile(point, (1000, 1)), rng).slopes[:, 0]
     assert slopes.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / 1000) + 1e-9)
     assert slopes.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / 1000), abs=1e-12)
+
+
+@pytest.mark.parametrize("noisy", [(True,), (True, True)])
+def test_the_density_of_two_slopes_is_the_dense_one(noisy):
+    x, y = (Toy((4, 3), noisy, seed=seed) for seed in (0, 1))
+    rng = np.random.default_rng(seeded(1))
+    density = x.density(x.whole_layout(), y)
+    points = density.start() + 0.3 * rng.standard_normal((40, density.size))
+    along_x, along_y = (
+        np.array([toy.dense(point[:-1], share * point[-1], prior_share=0.5) for point in points])
+        for toy, share in ((x, 0.5), (y, -0.5))
+    )
+    theirs = along_x[:, 0] + along_y[:, 0] - points[:, -1] ** 2 / 18
+    inside = np.isfinite(theirs)
+    assert inside.sum() > 10 and np.ptp(density.log(points[inside]) - theirs[inside]) < 1e-7 < np.ptp(theirs[inside])
+    drawn = density.draw_coefficients(points[inside], rng)
+    assert drawn.slopes[:, 0] == pytest.approx((along_x[inside, 1] + along_y[inside, 1]) / 2)
+    assert drawn.difference == pytest.approx(along_x[inside, 1] - along_y[inside, 1])
 
 
 @pytest.mark.parametrize(("noisy", "is_brightness"), [((True,), False), ((True,), True), ((False, True), False)])
@@ -242,7 +264,7 @@ def widening_and_scatter(shared):
     errors = 0.5 * rng.standard_normal((4000, len(cells))) + shared * rng.standard_normal((4000, 1)) * covariate
     part = [Variable(0 * covariate, errors, ALONE), Variable(covariate, 0 * errors[:1], ALONE)]
     shape = FieldShape(*np.reshape([0, np.sqrt(1 - np.exp(-1 / 16)), 4, 2], (4, 1)))
-    at = Parameters([shape], np.ones((1, 1, 1)), np.zeros(1))
+    at = Parameters([shape], np.ones((1, 1, 1)), np.zeros(1), np.zeros(1))
     factor = sandwich_factors([part], cells, layout, Density([part], layout), at, np.zeros(1))[0]
 
     precision = 0
@@ -262,6 +284,27 @@ def test_the_widening_is_what_the_sparse_form_leaves_out(shared):
     factor, scatter = widening_and_scatter(shared)
     allowed = 4 / np.sqrt(2 * 4000)
     assert factor == pytest.approx(scatter, rel=allowed) and scatter > 1 + 2 * allowed
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_errors_that_tilt_the_axes_alike_widen_their_mean_and_opposite_ones_their_difference(sign):
+    rng = np.random.default_rng(seeded(0))
+    cells = np.indices((20, 20)).reshape(2, -1).T
+    layout = lay_out(cells, VECTORS)
+    tilts = 0.2 * rng.standard_normal((400, 1))
+    parts = []
+    for tilt in (tilts, sign * tilts):
+        covariate = rng.standard_normal(len(cells))
+        response_errors, covariate_errors = 0.01 * rng.standard_normal((2, 400, len(cells)))
+        response = Variable(0 * covariate, response_errors + tilt * covariate, ALONE)
+        parts.append([response, Variable(covariate, covariate_errors, ALONE)])
+    shape = FieldShape(*np.reshape([1.0, 0, 4, 1], (4, 1)))
+    at = Parameters([shape, shape], np.eye(2)[None], np.zeros(1), np.zeros(1))
+    factors = sandwich_factors(parts, cells, layout, Density(parts, layout, slopes_differ=True), at, np.zeros(1))
+    # The sparse form takes the tilts for noise of each cell. They truly move each slope by their own size.
+    assumed = 1 + np.mean(tilts**2)
+    tilted = np.sqrt((1 + 2 * len(cells) * np.mean(tilts**2)) / assumed)
+    assert factors[::sign] == pytest.approx([tilted, 1 / np.sqrt(assumed)], rel=4 / np.sqrt(4 * len(cells)))
 
 
 @pytest.mark.parametrize(("estimate", "prior_sd"), [(0.05, 10.0), (0.02, 0.03)])
