@@ -11,6 +11,7 @@ from stemcore.infer.density import COVARIATE, RESPONSE
 from stemcore.infer.result import Result
 from stemcore.infer.selection import windows_for_question
 from stemcore.infer.settings import FitSettings
+from stemcore.infer.trends import fit_surface
 from stemcore.infer.variables import Variables
 from stemcore.paper.kernels.process_layer import DISPLACEMENT, VALUES
 from stemcore.paper.kernels.records import SIGMA
@@ -88,7 +89,11 @@ def reliability_of(variables: Variables, place: int = COVARIATE) -> Reliability:
     for part in variables.parts:
         errors = contrasts(part[place].errors)
         noise += float(np.mean(errors**2))
-        seen += float(np.mean(contrasts(part[place].values) ** 2))
+        values = part[place].values
+        if is_local:
+            # A wedge's trend is curved, so the differences between neighbours keep some of it.
+            values = values - fit_surface(variables.points, values)(variables.points)
+        seen += float(np.mean(contrasts(values) ** 2))
         shared += abs(float(np.mean(errors * contrasts(part[RESPONSE].errors))))
     # Neighbours that share columns are worth fewer values.
     independent = len(variables.cells) / np.sum(variable.correlations**2) * len(variables.parts)

@@ -9,9 +9,10 @@ import stemcore
 from stemcore.checks import slope as slope_checks
 from stemcore.checks.artefacts import artefact_checks
 from stemcore.checks.locating import _DOUBTS
-from stemcore.checks.reliability import Reliability, Scatter, scatter_of
+from stemcore.checks.reliability import Reliability, Scatter, reliability_of, scatter_of
 from stemcore.cli import main
 from stemcore.infer.density import COVARIATE
+from stemcore.infer.variables import UNCORRELATED, Variable, Variables
 from stemcore.locate.automatic import _dose_notes
 from stemcore.present.text import result_lines
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
@@ -85,6 +86,19 @@ def test_a_wedge_of_thickness_is_no_difference_between_b_columns():
     assert 1 - reliability > 4 * noise_share
     assert {"unreliable", "wedge"} & set(codes_of(analysis))
     known_fault(reliability < 0.5, "a wedge's unequal noise is underestimated")
+
+
+@pytest.mark.parametrize("true_sd", [0.0, 1.0])
+def test_a_curved_trend_adds_nothing_to_the_reliability(true_sd):
+    rng = np.random.default_rng(seeded(0))
+    cells = np.argwhere(np.ones((30, 30)))
+    errors = rng.standard_normal((65, len(cells)))
+    values = 0.06 * cells[:, 0] ** 2 + true_sd * rng.standard_normal(len(cells)) + errors[0]
+    offset = Variable(values, errors[1:], UNCORRELATED, is_contrast=True)
+    variables = Variables(((offset, offset),), np.arange(len(cells)), cells, 20.0 * cells, 20 * np.eye(2), ())
+    # Differences between neighbours are worth four values in five.
+    allowed = 4 * np.sqrt(2.5 / len(cells)) / (1 + true_sd**2)
+    assert reliability_of(variables).share == pytest.approx(true_sd**2 / (1 + true_sd**2), abs=allowed)
 
 
 def test_chains_that_have_not_converged_are_not_blamed_on_the_image():
