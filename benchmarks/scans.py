@@ -1,5 +1,6 @@
 """Whether the error bars hold under a real scan and its blemishes. No test uses these seeds."""
 
+import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -86,23 +87,32 @@ def _film_line(label: str, frames: Iterator[tuple[Scene, Maps]]) -> str:
             (
                 found.low < true < found.high,
                 found.high - found.value,
+                found.value - true,
                 (found.value - true) ** 2,
                 has_layers(maps),
             )
         )
         sources[referred.crystal.distortion.source] += 1
-    covered, reach, square, named = np.mean(rows, axis=0)
+    covered, reach, bias, square, named = np.mean(rows, axis=0)
     return (
-        f"{label}: {covered:.0%} of {len(rows)} covered, half-width {100 * reach:.2f} points, rms error "
-        f"{100 * np.sqrt(square):.2f}; a layer is named in {named:.0%}; {dict(sources)}"
+        f"{label}: {covered:.0%} of {len(rows)} covered, half-width {100 * reach:.2f} points, bias {100 * bias:+.2f}, "
+        f"rms error {100 * np.sqrt(square):.2f}; a layer is named in {named:.0%}; {dict(sources)}"
     )
 
 
 def films() -> Iterator[str]:
-    """Score films that are strained by 3%."""
-    for label, boundaries in {"across the rows": [0], "along the rows": [90], "slanted": [45, 30, 60, 20]}.items():
-        scenes = {seed: raw_scene(seed, film=0.03, boundary=boundaries[seed % len(boundaries)]) for seed in _seeds(40)}
-        yield _film_line(label, ((scene, scans.mapped(scene, seed)[0]) for seed, scene in scenes.items()))
+    """Score films that are strained by 3%, in crystals that fill the frame.
+
+    Along the rows, each drift is met by a film above and by one below, so that it cancels from the bias.
+    """
+    cases = {
+        "across the rows": [(seed, 0) for seed in _seeds(40)],
+        "along the rows": [(seed, boundary) for seed in _seeds(40) for boundary in (90, 270)],
+        "slanted": list(zip(_seeds(40), itertools.cycle([45, 30, 60, 20]))),
+    }
+    for label, frames in cases.items():
+        scenes = [(raw_scene(seed, film=0.03, boundary=boundary), seed) for seed, boundary in frames]
+        yield _film_line(label, ((scene, _mapped(scans.filled_film(scene, seed))) for scene, seed in scenes))
 
 
 def corrections() -> Iterator[str]:

@@ -10,6 +10,7 @@ from stemcore.simulate import faults
 from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import ALL_FAULTS, PURE, RAW
 from stemcore.simulate.stacks import draw_stack, drift_path
+from tests.maps import scenes
 
 BLOCK_QUANTITIES = ("displacement_x", "displacement_y", "strain_xx", "strain_yy", "ratio")
 
@@ -24,6 +25,14 @@ def raw_scene(seed, **changes):
 def mapped(scene, seed):
     image, truth = stemcore.simulate_image(scene, seed=seed)
     return stemcore.map_crystal(image, stemcore.locate_columns(image), jobs=1), truth
+
+
+def filled_film(scene, seed):
+    """A film in a crystal that fills the frame, so that no vacuum shows the columns' skirts."""
+    places, is_a = scenes.lattice(scene, np.random.default_rng(seed))
+    normal = np.exp(1j * np.radians(scene.boundary))
+    stretched = places + scene.film * normal * np.maximum((places / normal).real, 0)
+    return scenes.recorded(scene, stretched, is_a, seed=seed)
 
 
 def blocks_differing(maps, quantity):
@@ -44,6 +53,8 @@ def film_regions(scene):
     far = scene.size / 2 + 1.25 * scene.spacing
     if scene.boundary == 0:
         return (0, 0, near, size), (far, 0, size, size), "strain_xx", scene.film
+    if scene.boundary == 270:
+        return (0, far, size, size), (0, 0, size, near), "strain_yy", scene.film
     if scene.boundary == 90:
         return (0, 0, size, near), (0, far, size, size), "strain_yy", scene.film
     return (0, 0, near, near), (far, far, size, size), "strain_yy", scene.film * np.sin(np.radians(scene.boundary)) ** 2

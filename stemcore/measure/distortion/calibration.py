@@ -58,8 +58,7 @@ def draw_shifts(covariances: Floats, draws: int, stream: int) -> Floats:
 
 def calibration_from(profile: Profile, size: Size, axis: int, name: str, draws: int) -> Calibration:
     """Return the posterior of the distortion in a profile, as a calibration."""
-    total = size.covariances + profile.noise + profile.stated + size.specimen
-    gains = np.linalg.solve(total, size.covariances)
+    gains = np.linalg.solve(size.total(profile), size.covariances)
     means = np.einsum("cqp,cq->pc", gains, profile.shifts)
     errors = draw_shifts(size.covariances - size.covariances @ gains, draws, _STREAM)
     return Calibration(name, axis, profile.places, np.dstack([means, errors]))

@@ -19,6 +19,7 @@ from stemcore.measure.distortion.profiles import (
     less_fitted,
     profiles_of,
 )
+from stemcore.measure.distortion.rows import Rows, given_back, settled
 from stemcore.measure.distortion.size import Size, resized, size_of
 from stemcore.measure.distortion.slanted import Interfaces, find_slanted
 from stemcore.measure.frame import SEED
@@ -26,6 +27,7 @@ from stemcore.runtime.arrays import Flags, Floats
 
 # What told the distortion from the specimen, or showed its size.
 DistortionSource = Literal["unknown", "steady", "frame", "reference", "slanted", "calibration", "pair"]
+_WHOLLY_SHOWN = ("slanted", "pair")  # along both axes
 
 _SEEN = 1.5  # nats for a distortion along one axis; chance gives that to one steady frame in thirty
 _PLAIN = 6.0  # the same, for the scan to be known as one that distorts: it then does so along both axes
@@ -51,6 +53,7 @@ class ScanEvidence:
     reference: Flags | None = None  # the lattice's columns that the user knows to be uniform
     calibration: Calibration | None = None
     stack: Stack | None = None
+    rows: Rows | None = None
 
 
 class _Axis(NamedTuple):
@@ -74,6 +77,25 @@ class _Account(NamedTuple):
 
 def find_distortion(lattice: Lattice, points: Floats, evidence: ScanEvidence) -> Distortion:
     """Judge the distortion from a lattice, and work out what it does at `points`, those of every column of any site."""
+    first = _in_lattice(lattice, points, evidence)
+    rows = evidence.rows
+    if rows is None or first.source in _WHOLLY_SHOWN:
+        return first
+
+    places = np.vstack([points, lattice.points])
+    changes = given_back(rows, lattice, places[:, 1 - rows.axis])
+    if first.strains[rows.axis]:
+        changes += settled(rows, lattice, places[:, rows.axis])
+    at_points, at_lattice = np.split(changes, [len(points)])
+    # Their errors stay out of the lattice, whose profile would spread them over all its lines.
+    cases = lattice.cases.copy()
+    cases[..., MEASURED] += at_lattice[..., MEASURED]
+    left = _in_lattice(lattice._replace(cases=cases), points, evidence, first.is_plain)
+    return replace(left, changes=at_points if left.changes is None else at_points + left.changes)
+
+
+def _in_lattice(lattice: Lattice, points: Floats, evidence: ScanEvidence, is_plain: bool = False) -> Distortion:
+    """Judge the distortion that a lattice shows. `is_plain` says that the scan is already known to distort."""
     slanted = find_slanted(lattice)
     axes = _axes_of(lattice, slanted)
     if slanted and _interfaces_along(axes):
@@ -82,7 +104,7 @@ def find_distortion(lattice: Lattice, points: Floats, evidence: ScanEvidence) ->
         axes = _axes_of(lattice, None)
     if not axes:
         return Distortion()
-    is_plain = any(own.size.evidence > _PLAIN for own in axes.values())
+    is_plain = is_plain or any(own.size.evidence > _PLAIN for own in axes.values())
     seen = {axis: own.size for axis, own in axes.items() if is_plain or own.size.evidence > _SEEN}
     if slanted:
         changes = _fitted_out(lattice, points, axes, seen, slanted)
