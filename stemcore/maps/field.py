@@ -21,6 +21,7 @@ class Field:
     scales: Floats  # the sds, if each column's errors were its own
     points: Floats
     is_unflagged: Flags | bool = True  # no flagged column enters the value
+    is_brightness: bool = False  # so the level of the background scales all the values alike
 
     @cached_property
     def defined(self) -> Flags:
@@ -33,6 +34,24 @@ class Field:
         if not is_kept.any() or np.array_equal(is_kept, self.defined):
             return self
         return replace(self, values=np.where(is_kept, self.values, np.nan))
+
+    @cached_property
+    def shared_errors(self) -> Floats:
+        """The (draws,) errors that scale every column's brightness alike, as shares of it; otherwise zeros."""
+        used = self.unflagged.defined
+        if not self.is_brightness or not used.any():
+            return np.zeros(len(self.errors), np.float32)
+        values = self.values[used]
+        return np.asarray(self.errors[:, used] @ np.sign(values) / (np.abs(values).sum() + 1e-300), np.float32)
+
+    @property
+    def unshared(self) -> "Field":
+        """The field without its `shared_errors`, which make no pattern, and by which no column differs from another."""
+        if not self.is_brightness:
+            return self
+        errors = self.errors - np.outer(self.shared_errors, self.values.astype(np.float32))
+        errors /= np.sqrt(np.mean((1 + self.shared_errors) ** 2))  # they scaled the noise too
+        return replace(self, errors=errors, is_brightness=False)
 
     def only(self, kept: Flags) -> "Field":
         return Field(self.values[kept], self.errors[:, kept], self.scales[kept], self.points[kept])

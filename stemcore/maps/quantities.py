@@ -34,6 +34,10 @@ class Quantity(NamedTuple):
     definition: str
     is_signed: bool = True  # it is drawn about zero, or about its value in the reference lattice
 
+    @property
+    def is_brightness(self) -> bool:
+        return self.unit.startswith("counts")
+
 
 GROUPS = {
     "displacement": Group("Shifts", settings=("less",)),
@@ -73,7 +77,7 @@ QUANTITIES = {
     "rotation_deg": Quantity("Rotation", "degrees", "cell", _CELL),
     "height": Quantity("Height", "counts", "intensity", "The peak above the background.", False),
     "intensity": Quantity(
-        "Integrated intensity", "counts × px²", "intensity", "All of the column's own signal.", False
+        "Integrated intensity", "counts × px²", "intensity", "All of the column's signal, tails included.", False
     ),
     "neighbour_height": Quantity(
         "Neighbours' mean height", "counts", "neighbours", "Of those that it lies among.", False
@@ -102,6 +106,25 @@ QUANTITIES = {
 }
 LATTICE_GROUPS = tuple(name for name, group in GROUPS.items() if group.is_lattice)
 COMPONENTS = ("displacement_x", "displacement_y")
+
+
+class CalibratedUnit(NamedTuple):
+    """The unit of a quantity where the pixel size is known."""
+
+    scale: float  # from pixels
+    name: str
+    suffix: str  # of a heading in files
+
+
+def calibrated_unit(name: str, pixel_size_nm: float | None) -> CalibratedUnit | None:
+    """Return a quantity's calibrated unit, or None if there is no pixel size or it does not depend on one."""
+    if not pixel_size_nm or name not in QUANTITIES:
+        return None
+    units = {
+        "length": CalibratedUnit(1000 * pixel_size_nm, "pm", "pm"),
+        "counts × px²": CalibratedUnit((10 * pixel_size_nm) ** 2, "counts × Å²", "A2"),
+    }
+    return units.get(QUANTITIES[name].unit)
 
 
 def quantity_named(name: str) -> Quantity:

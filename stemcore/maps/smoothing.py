@@ -34,10 +34,11 @@ def smoothed(field: Field, cells: Ints) -> Estimates:
     values = field.values.copy()
     sds = field.sds.copy()
     if defined.any():
-        tried = [_borrow(field.only(defined), cells[defined], radius) for radius in _RADII]
+        own = field.unshared.only(defined)
+        tried = [_borrow(own, cells[defined], radius) for radius in _RADII]
         best = min(tried, key=lambda found: float(found.variances.mean()))
         values[defined] = best.values
-        sds[defined] = np.sqrt(best.variances)
+        sds[defined] = np.sqrt(best.variances + np.mean(field.shared_errors**2) * best.values**2)
     return Estimates(values, sds)
 
 

@@ -31,7 +31,7 @@ class Gridded:
         if kept.sum() < FEWEST_COLUMNS or np.ptp(own.cells[kept], axis=0).min() < 2:
             return None
         cells = own.cells[kept] - own.cells[kept].min(axis=0)
-        return cls(kept, cells, field.values[kept], field.errors, own.vectors)
+        return cls(kept, cells, field.values[kept], field.unshared.errors, own.vectors)
 
     @property
     def errors(self) -> Floats:

@@ -12,13 +12,13 @@ from stemcore.checks.records import Check, error, note, warning, worst_first
 from stemcore.data.frames import SLOPE, FrameValue
 from stemcore.infer.comparison import FEWEST_FOR_A_SPREAD, Estimate, group_mean
 from stemcore.maps.field import Z_95
-from stemcore.maps.quantities import QUANTITIES
+from stemcore.maps.quantities import QUANTITIES, CalibratedUnit, calibrated_unit
 from stemcore.present.html import checks_html, figure_html, page_html, table_html, tag
 from stemcore.present.maps.screen import on_screen
 from stemcore.present.maps.sheet import Lines, Pane, Sheet
 from stemcore.present.maps.words import listed
 from stemcore.present.plots.style import MODEL_COLOURS, NEUTRAL
-from stemcore.present.units import Unit, length_unit, quantity_unit, rounded
+from stemcore.present.units import Unit, quantity_unit, rounded
 from stemcore.version import __version__
 
 DIFFERENCE = "difference"
@@ -40,15 +40,15 @@ class Compared:
     title: str
 
     @cached_property
-    def _is_in_pm(self) -> bool:
-        if self.quantity == SLOPE or QUANTITIES[self.quantity].unit != "length":
-            return False
-        return any(frame.pixel_size_nm and not frame.left_out for frames in self.groups.values() for frame in frames)
+    def _calibrated(self) -> CalibratedUnit | None:
+        """The quantity's unit by the first frame that has a pixel size, if it depends on one."""
+        used = [frame for frames in self.groups.values() for frame in frames if not frame.left_out]
+        return next(filter(None, (calibrated_unit(self.quantity, frame.pixel_size_nm) for frame in used)), None)
 
     @property
     def unit(self) -> Unit:
-        """The unit that values are shown in. The tables are in pm if any frame has a pixel size, else as maps.csv."""
-        return Unit(1.0, "pm") if self._is_in_pm else quantity_unit(self.quantity, None)
+        """The unit that values are shown in. The tables have it if any frame has a pixel size, else are as maps.csv."""
+        return Unit(1.0, self._calibrated.name) if self._calibrated else quantity_unit(self.quantity, None)
 
     @property
     def _file_unit(self) -> str:
@@ -70,11 +70,11 @@ class Compared:
         }
         if frame.left_out:
             return row
-        if not self._is_in_pm:
+        if not self._calibrated:
             return row | {"value": frame.value, "sd": frame.sd}
         if not frame.pixel_size_nm:
             return row | {"left_out": "It has no pixel size, and the others do."}
-        scale = length_unit(frame.pixel_size_nm).scale
+        scale = quantity_unit(self.quantity, frame.pixel_size_nm).scale
         return row | {"value": scale * frame.value, "sd": scale * frame.sd}
 
     @cached_property
@@ -136,7 +136,7 @@ class Compared:
             yield note("frames_warned", text)
 
     def _notes_on_quantity(self) -> Iterator[Check]:
-        if self.unit.name == "px":
+        if "px" in self.unit.name:
             yield note("in_pixels", "No frame has a pixel size, so all must have the same magnification.")
         if self.quantity != SLOPE and QUANTITIES[self.quantity].group in _SHARED:
             yield note("shared_by_frames", _SHARED[QUANTITIES[self.quantity].group])

@@ -1,4 +1,4 @@
-"""The units that values are shown in: lengths in pm where the pixel size is known."""
+"""The units that values are shown in: lengths in pm and areas in Å² where the pixel size is known."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from stemcore.infer.question import DISTANCES, OFFSET, Question
 from stemcore.infer.result import Result
-from stemcore.maps.quantities import QUANTITIES
+from stemcore.maps.quantities import QUANTITIES, calibrated_unit
 from stemcore.paper.parameters import PARAMETERS
 
 
@@ -39,8 +39,10 @@ def quantity_unit(name: str, pixel_size_nm: float | None) -> Unit:
         return long_unit(pixel_size_nm)
     if name == OFFSET:
         return length_unit(pixel_size_nm)
+    if calibrated := calibrated_unit(name, pixel_size_nm):
+        return Unit(calibrated.scale, calibrated.name)
     kind = QUANTITIES[name].unit if name in QUANTITIES else ""
-    units = {"length": length_unit(pixel_size_nm), "fraction": PERCENT, "degrees": DEGREES}
+    units = {"length": length_unit(None), "fraction": PERCENT, "degrees": DEGREES}
     return units.get(kind, Unit(1.0, kind))
 
 

@@ -61,6 +61,7 @@ def describe(
     """
     if not all(field.defined.any() for field in fields):
         return None
+    fields = [field.unshared for field in fields]
     units = np.array([abs(np.nanmedian(field.values)) + 1e-300 for field in fields])
     if subject == "displacement":
         units[:] = cell_size(own.vectors)

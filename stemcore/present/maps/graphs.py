@@ -52,11 +52,12 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
     course = f"across the planes, {heading_of(maps, along)}" if isinstance(along, int) else "along the line"
     pane = Pane((0, 0, 1, 1), (f"{far.label('Distance')} {course}", unit.label(QUANTITIES[name].title)))
     parts = averaged(name)
+    band = "95% band, relative to the frame's mean" if maps.field(parts[0], site).is_brightness else "95% band"
     for part, colour in zip(parts, _CURVES, strict=False):
         curve = _Curve(
             name=part,
             colour=colour,
-            legend=f"In {part[-1]} (95% band)" if len(parts) > 1 else "Mean (95% band)",
+            legend=f"In {part[-1]} ({band})" if len(parts) > 1 else f"Mean ({band})",
             is_last=part == parts[-1],
             slice_word="Plane" if isinstance(along, int) else "Step",
         )
@@ -80,7 +81,7 @@ def profile_sheet(maps: CrystalMaps, name: str, site: int, along: Course) -> She
 
 def _add_means(maps: CrystalMaps, pane: Pane, site: int, slices: Slices, curve: _Curve) -> None:
     """Add one quantity's means with their band, and the columns' scatter about them."""
-    field = maps.averaged(curve.name, site)
+    field = maps.averaged(curve.name, site).unshared
     scale = unit_of(maps, curve.name).scale
     distances, means = profile_of(field, slices)
     if len(means) < 2:

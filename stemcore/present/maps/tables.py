@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from stemcore.data.columns import SITE_NAMES, A
-from stemcore.maps.averages import Mean, difference_of, mean_of, profile_of, slice_details
+from stemcore.maps.averages import Mean, Slices, difference_of, mean_of, profile_of, slice_details
 from stemcore.maps.crystal import Course, CrystalMaps
 from stemcore.maps.domains import Domain
-from stemcore.maps.field import Z_95
+from stemcore.maps.field import Z_95, Field
 from stemcore.maps.patterns.compare import SUBJECTS
-from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES
+from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, QUANTITIES, calibrated_unit
 from stemcore.maps.settings import Area, MapSettings
 from stemcore.present.maps.domain_words import core_name
 from stemcore.present.maps.words import as_precise, two_digits, unit_of, with_interval
@@ -203,24 +203,37 @@ def map_table(maps: CrystalMaps, name: str, site: int) -> pd.DataFrame:
 
 
 def profile_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
-    """Tabulate a profile in pixels, and also in nm and pm if the pixel size is known."""
+    """Tabulate a profile in pixels, and also in nm, pm or Å² if the pixel size is known."""
     field = maps.averaged(name, site)
     slices = maps.slices(site, along)
+    table = _slice_means(field, slices)
+    if size := maps.pixel_size_nm:
+        table["distance_nm"] = size * table["distance"]
+        if calibrated := calibrated_unit(name, size):
+            for part in _IN_UNITS:
+                table[f"{part}_{calibrated.suffix}"] = calibrated.scale * table[part]
+    table["plane"], table["scatter"] = slice_details(field, slices)
+    table["unit"] = file_unit_of(name)
+    if field.is_brightness:
+        table["unshared_sd"] = _slice_means(field.unshared, slices)["sd"]
+    return table
+
+
+def _slice_means(field: Field, slices: Slices) -> pd.DataFrame:
     distances, means = profile_of(field, slices)
     table = pd.DataFrame(means, columns=Mean._fields)
     table.insert(0, "distance", distances)
-    if size := maps.pixel_size_nm:
-        table["distance_nm"] = size * distances
-        if QUANTITIES[name].unit == "length":
-            for part in _IN_UNITS:
-                table[f"{part}_pm"] = 1000 * size * table[part]
-    table["plane"], table["scatter"] = slice_details(field, slices)
-    return table.assign(unit=file_unit_of(name))
+    return table
 
 
 def profiles_table(maps: CrystalMaps, name: str, site: int, along: Course) -> pd.DataFrame:
     """Tabulate all that a profile's figure shows, in its units."""
-    parts = {part: profile_table(maps, part, site, along) for part in averaged(name)}
+    slices = maps.slices(site, along)
+    parts = {}
+    for part in averaged(name):
+        field = maps.averaged(part, site).unshared
+        planes, scatter = slice_details(field, slices)
+        parts[part] = _slice_means(field, slices).assign(plane=planes, scatter=scatter)
     table = pd.concat(parts, names=["quantity"]).reset_index(level=0).assign(site=SITE_NAMES[site])
     unit = unit_of(maps, name)
     far = long_unit(maps.pixel_size_nm)
