@@ -38,7 +38,7 @@ def shapes() -> Iterator[str]:
 
     def claims(seed: int) -> bool:
         survey = mapped(specimens.shaped(seed, 1.0, scene=_scan(seed)).image).crystal.survey
-        return any(spread.is_real for site in (0, 1) for spread in survey.shapes(site).spreads)
+        return any(any(survey.shapes(site).varying) for site in (0, 1))
 
     def wider(seed: int) -> tuple[float, float]:
         specimen = specimens.shaped(seed, 1.0, 1.15, _scan(seed))

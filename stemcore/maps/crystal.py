@@ -121,8 +121,6 @@ class CrystalMaps:
         """Return a quantity's values and sds as the maps show them, smoothed if the settings say so."""
         if name == "displacement":
             return self.vectors(site).sizes
-        if quantity_named(name).group == "shape" and not self.settings.smooth and self.survey.could_have(name, site):
-            return self.survey.shapes(site).pooled[name]
         field = self.field(name, site)
         if not field.defined.any():
             return Estimates(field.values, field.values)

@@ -1,6 +1,6 @@
 """Eliminate the local parameters from the normal equations, which leaves those of the shapes and the trend.
 
-Columns, knots and rows each reach few pixels, and make a sparse matrix. The shapes and the background's trend reach
+Columns, their own shapes, knots and rows each reach few pixels, and make a sparse matrix. The shapes and the trend reach
 every pixel, and are solved for in that matrix's Schur complement.
 """
 
@@ -10,15 +10,16 @@ import numpy as np
 
 from stemcore.measure.equations import normal_equations
 from stemcore.measure.fit import FrameFit
-from stemcore.measure.frame import UNFITTED
+from stemcore.measure.frame import SEED, UNFITTED
 from stemcore.measure.kernels.cholesky import factor, substitute
 from stemcore.measure.kernels.records import DRAWN, STEP, Front
-from stemcore.measure.priors import is_too_stiff_for_singles, prior_gradients
+from stemcore.measure.own_shapes import precision_of
+from stemcore.measure.priors import is_too_stiff_for_singles, prior_gradients, prior_precision, trend_of
 from stemcore.measure.vibration import VibrationStep
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 
-_LEAST_LEFT = 1e-3  # of the trend's precision, when the knots are set free: ten times what singles may be out by
+_LEAST_LEFT = 1e-3  # of the trend's precision, when the local parameters are set free: ten times what singles may be out by
 _SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
 
 
@@ -55,7 +56,8 @@ def eliminate_local(fit: FrameFit, vibration: VibrationStep) -> Eliminated:
 
 def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eliminated | None:
     """Eliminate the local parameters in one precision, or return None if that does not suffice."""
-    matrix, border, corner = normal_equations(fit, vibration, in_doubles)
+    own_precision = precision_of(fit.own_priors, fit.neighbourhoods)
+    matrix, border, corner = normal_equations(fit, prior_precision(fit, own_precision), vibration, in_doubles)
     column_places = fit.layout.columns(matrix.place_of)
     own_variances = 1 / matrix.values[column_places, matrix.slots[column_places]].astype(float)
     if not factor(matrix, fit.frame.threads):
@@ -63,12 +65,11 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
 
     draws = vibration.errors.shape[2]
     shape_count = len(corner)
-    terms = fit.trend_terms
-    term_count = terms.shape[1]
+    means = trend_of(fit, own_precision)
+    term_count = len(means.sds)
     sides = slice(0, 1 + draws)
     shapes = slice(sides.stop, sides.stop + shape_count)
     trend = slice(shapes.stop, shapes.stop + term_count)
-    knots = slice(fit.layout.first_knot, fit.layout.first_row)
 
     # The local parameters' rows. The kernels put the draws before the residual, so that they fill whole vectors.
     local = np.zeros((len(border), trend.stop), matrix.values.dtype)
@@ -76,12 +77,11 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     local[:, sides][:, DRAWN] = border[:, :draws]
     local[:, shapes] = border[:, shapes]
     del border  # each such array is 25 MB in a large frame, on top of the matrix
-    gradients = prior_gradients(fit, draws)
+    gradients = prior_gradients(fit, own_precision, draws)
     local[matrix.place_of, STEP] -= gradients.of_estimates
     local[:, sides][:, DRAWN] -= gradients.of_draws[np.argsort(matrix.place_of)]
-    # The trend is the knots' prior mean, so only that prior sees it.
-    knots_by_trend = fit.background_prior.precision @ terms
-    local[matrix.place_of[knots], trend] = -knots_by_trend
+    # The trend is a prior mean, so only the priors see it.
+    local[matrix.place_of[means.parameters], trend] = -means.pulls
 
     # The rows of the shapes and of the trend.
     schur = np.zeros((shape_count + term_count, trend.stop))
@@ -89,10 +89,11 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     shape_rows[:, STEP] = corner[:, 0]
     shape_rows[:, shapes] = corner[:, 1:]
     trend_rows = schur[shape_count:]
-    with_knots_held = terms.T @ knots_by_trend + 1e-6 * np.eye(term_count)
-    trend_rows[:, trend] = with_knots_held
-    trend_rows[:, STEP] = terms.T @ gradients.of_estimates[knots]
-    trend_rows[:, sides][:, DRAWN] = terms.T @ gradients.of_draws[knots]
+    with_local_held = means.terms.T @ means.pulls + np.diag(means.sds**-2)
+    trend_rows[:, trend] = with_local_held
+    trend_rows[:, STEP] = means.terms.T @ gradients.of_estimates[means.parameters] - means.coefficients / means.sds**2
+    drawn_pulls = np.random.default_rng(SEED).standard_normal((term_count, draws)) / means.sds[:, None]
+    trend_rows[:, sides][:, DRAWN] = means.terms.T @ gradients.of_draws[means.parameters] - drawn_pulls
     drawn_waves = gradients.drawn_waves
     del gradients
 
@@ -101,6 +102,6 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
         rows = local[top : top + _SUMMED]
         schur -= rows[:, shapes.start :].T @ rows
     # Where the pixels hardly bound the trend, as beside a vacuum, its equations are a difference of near equals.
-    if not in_doubles and np.linalg.eigvalsh(trend_rows[:, trend] - _LEAST_LEFT * with_knots_held).min() < 0:
+    if not in_doubles and np.linalg.eigvalsh(trend_rows[:, trend] - _LEAST_LEFT * with_local_held).min() < 0:
         return None
     return Eliminated(matrix, Blocks(sides, shapes, trend), local, shape_rows, trend_rows, drawn_waves, own_variances)

@@ -5,21 +5,20 @@ from functools import partial
 import numpy as np
 
 from stemcore.measure.fit import FrameFit
-from stemcore.measure.frontal import add_entries, empty_front
+from stemcore.measure.frontal import Entries, add_entries, empty_front
 from stemcore.measure.jacobian import column_derivatives, shape_lanes, whitened
 from stemcore.measure.kernels.normal import LocalRows, NormalEquations, add_normal_equations
 from stemcore.measure.kernels.records import ROW_FIELDS, TILE, Front, Whitened
 from stemcore.measure.kernels.tile import Jacobian
 from stemcore.measure.model import placed_columns
-from stemcore.measure.priors import prior_precision
 from stemcore.measure.vibration import VibrationStep, waves_at
 from stemcore.runtime.arrays import Ints
 from stemcore.runtime.lanes import SINGLES
 from stemcore.runtime.parallel import run_all
 
 
-def normal_equations(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> NormalEquations:
-    """Sum the data's normal equations, and add the priors' precision to their matrix.
+def normal_equations(fit: FrameFit, precision: Entries, vibration: VibrationStep, in_doubles: bool) -> NormalEquations:
+    """Sum the data's normal equations, and add the priors' `precision` to their matrix.
 
     They have right-hand sides for the residuals, and for as many draws of noise as the vibration has of its errors.
     """
@@ -27,13 +26,12 @@ def normal_equations(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) 
     grid = fit.frame.grid
     pixels = whitened(fit, fit.residuals())
     columns = placed_columns(model, grid, fit.tables)
-    derivatives = column_derivatives(fit, fit.tables.gradient_reach)
+    derivatives = column_derivatives(fit, fit.tables.gradient_reach, fit.layout.own_parts)
     down, across = grid.splines(model.knot_spacing, model.knots.shape)
 
     spans = fit.layout.spans(columns.boxes, derivatives.boxes, down, fit.fields_in_use)
     spans += (0, pixels.radius)  # the noise's filter carries each parameter further down
     cut = round(fit.layout.row_count / (2 * TILE)) * TILE
-    precision = prior_precision(fit)
     matrix = empty_front(spans, precision, cut, fit.scratch)
 
     jacobian = Jacobian(

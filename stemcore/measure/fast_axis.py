@@ -7,7 +7,7 @@ import numpy as np
 from stemcore.measure import strips
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y, X
-from stemcore.measure.learning import first_fit
+from stemcore.measure.learning import begin, starting_fit
 from stemcore.measure.scan import Scan, frame_of
 from stemcore.runtime.arrays import Floats
 
@@ -26,7 +26,8 @@ def find_fast_axis(whole: Scan, threads: int) -> FastAxis:
     """Judge the whole of a small frame, or the middle of a large one."""
     is_small = len(strips.cuts(whole)) == 1 and len(strips.cuts(whole.transposed())) == 1
     sample = whole if is_small else _middle_along_x(_middle_along_x(whole).transposed()).transposed()
-    fit = first_fit(*frame_of(sample, threads))
+    fit = starting_fit(*frame_of(sample, threads))
+    begin([fit])
     is_y = _rows_run_along_y(fit)
     return FastAxis(is_y, fit if is_small and not is_y else None)
 
@@ -36,8 +37,7 @@ def _middle_along_x(scan: Scan) -> Scan:
     side = int(_SAMPLE * scan.spacing)
     middle = np.median(scan.starts[: scan.count, X])
     left = int(np.clip(middle - side / 2, 0, max(length - side, 0)))
-    part, _ = scan.part(left, min(left + side, length))
-    return part
+    return scan.part(left, min(left + side, length)).scan
 
 
 def _rows_run_along_y(fit: FrameFit) -> bool:

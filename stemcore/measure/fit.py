@@ -1,8 +1,9 @@
 """The state of one strip's fit, which `gauss_newton` and `learning` update in turn."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from stemcore.measure.layout import Layout
 from stemcore.measure.mean_cell import JacobianHeights
 from stemcore.measure.model import FrameModel, background, column_intensity, disturbance, row_effects
 from stemcore.measure.noise import Noise
+from stemcore.measure.own_shapes import OwnPriors, neighbourhoods
 from stemcore.measure.tables import make_tables
 from stemcore.measure.trend import trend_terms
 from stemcore.measure.vibration import Wave
 from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.parallel import Result, allowed_threads, allowing, run_all
 
 
 class Prediction(NamedTuple):
@@ -37,7 +40,7 @@ class FrameFit:
         # The data, and what is fixed by the starting model.
         self.frame = frame
         self.start = start
-        self.layout = Layout(len(start.columns), start.knots.shape, start.rows.shape[1])
+        self.neighbourhoods = neighbourhoods(start, frame.is_measured, frame.spacing)
         self.width = float(start.core_widths.mean())  # of a typical column, in the image's pixels
         self.trend_terms = trend_terms(start, frame.is_measured)
 
@@ -46,12 +49,15 @@ class FrameFit:
         self.background_prior = background_prior
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
+        self.own_priors = OwnPriors.generous(len(start.shapes), parts=0)
 
         # What a step estimates.
         self.move_to(start, JacobianHeights.as_they_are(start))
         self.trend = np.zeros(start.knots.shape)  # the prior mean of the background's knots
+        self.width_slopes = np.zeros(len(start.shapes))  # of each site's log widths on its log heights
         self.shape_scales = dict.fromkeys(shapes.GROUPS, 1.0)  # of the prior sd of each group of shape parameters
         self.is_shape_free: Flags = np.ones(SHAPE_SIZE, bool)  # the shape parameters that a step may change
+        self.given_shape_errors: Floats | None = None  # (parameters, draws) if other strips have fixed the shapes
 
         # What only saves time.
         self.scratch = Scratch()
@@ -75,6 +81,10 @@ class FrameFit:
         change = disturbance(self.model, grid, old.intensity) - disturbance(old.model, grid, old.intensity)
         old.intensity[VALUE] += change
         self._prediction = old._replace(model=self.model)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(len(self.start.columns), self.start.knots.shape, self.start.rows.shape[1], self.own_priors.parts)
 
     @property
     def fields_in_use(self) -> Flags:
@@ -116,11 +126,22 @@ class FrameFit:
         return row_effects(self.prediction().intensity, self.model)
 
 
+def on_each(function: Callable[..., Result], fits: Sequence[FrameFit], *arguments: Sequence[Any]) -> list[Result]:
+    """Call a function with each fit and its further arguments, side by side where the caller allows threads."""
+
+    def call(fit: FrameFit, *own: Any) -> Result:
+        with allowing(fit.frame.threads):
+            return function(fit, *own)
+
+    return run_all(call, list(zip(fits, *arguments, strict=True)), allowed_threads())
+
+
 def _have_the_same_intensity(first: FrameModel, second: FrameModel) -> bool:
     """Return whether two models share every array that the columns' intensity depends on. Those arrays are frozen."""
     return (
         first.columns is second.columns
         and first.shapes is second.shapes
+        and first.own_shapes is second.own_shapes
         and first.rows is second.rows
         and first.vibration is second.vibration
     )

@@ -17,6 +17,7 @@ class Frame:
     pixels: Floats
     usable: Flags
     is_measured: Flags  # of each column; the others lie at or beyond the edge, and are fitted only for their tails
+    spacing: float  # the root of the area that one column has
     noise_bits: Ints  # eight random bytes for each pixel, in which each bit is the sign of one draw of white noise
     vibration_waves: int  # the most that a row of this length is given
     threads: int = 1  # that may work on it; the result does not depend on them

@@ -1,18 +1,19 @@
-"""One Gauss-Newton step for every parameter of a frame at once.
+"""One Gauss-Newton step for every parameter at once, of a frame or of strips that share their shapes.
 
 The step also fits simulated noise, with the background and the rows drawn from their priors. The errors of those fits
 are draws of the joint uncertainty, and show what the fit itself takes out of the real residuals. So each solution here
 has a last axis, with the `STEP` and then the `DRAWN` errors.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure import mean_cell, shapes
+from stemcore.measure import mean_cell, own_shapes, shapes
 from stemcore.measure.elimination import Eliminated, eliminate_local
-from stemcore.measure.fit import FrameFit
+from stemcore.measure.fit import FrameFit, on_each
 from stemcore.measure.frame import SEED
 from stemcore.measure.jacobian import shape_lanes, vibration_data
 from stemcore.measure.kernels.cholesky import substitute
@@ -32,7 +33,8 @@ class ErrorDraws(NamedTuple):
     local: Floats  # in the layout's order
     shapes: Floats
     trend: Floats  # the trend's part of the knots' errors
-    true_waves: Floats  # of the simulated background and rows that they are errors of, in the layout's order
+    width_slopes: Floats
+    true_waves: Floats  # that they are errors of; see `PriorGradients`
     own_variances: Floats  # (n, 3) of each column's values, if everything else were known
     vibration: VibrationStep
 
@@ -45,43 +47,71 @@ class Step(NamedTuple):
     is_cut_short: bool  # the shapes needed more change than one step may make
 
 
-def take_step(fit: FrameFit, draws: int, choose_groups: bool) -> Step:
-    """Move the fit by one step, with a multiple of eight `draws` of its errors.
+class _Reduced(NamedTuple):
+    """One strip's equations, with everything but the shapes eliminated."""
+
+    vibration: VibrationStep
+    eliminated: Eliminated
+    trend_given: Floats  # the trend's solution for each right-hand side, and for each of the shapes' lanes
+    of_shapes: Floats  # the matrix of those lanes, and then the residuals' right-hand side
+
+
+def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool) -> list[Step]:
+    """Move strips that share their shapes by one step, with a multiple of eight `draws` of the errors.
 
     With `choose_groups`, it also chooses again which groups of shape parameters the data support.
     """
-    if choose_groups:
-        fit.is_shape_free = np.ones_like(fit.is_shape_free)
+    first = fits[0]
+    is_choosing = choose_groups and first.given_shape_errors is None
+    for fit in fits:
+        fit.is_shape_free = shapes.in_use(fit.model.shapes, fit.shape_scales) | is_choosing
+    reduced = on_each(lambda fit: _reduce(fit, draws), fits)
+    if first.given_shape_errors is None:
+        shape_changes = _solve_shapes(fits, _shape_equations(fits, reduced), draws, is_choosing)
     else:
-        fit.is_shape_free = shapes.in_use(fit.model.shapes, fit.shape_scales)
-    vibration = _step_vibration(fit, draws)
-    eliminated = eliminate_local(fit, vibration)
-    sides, shape_block, trend_block = eliminated.blocks
-
-    # Eliminate the trend too, solve for the shapes, and then substitute back for the trend and the local parameters.
-    trend_given = np.linalg.solve(eliminated.trend[:, trend_block], eliminated.trend[:, : trend_block.start])
-    shape_changes = _solve_shapes(fit, _shape_equations(fit, eliminated, trend_given), draws, choose_groups)
+        shape_changes = np.pad(first.given_shape_errors[:, :draws], ((0, 0), (1, 0)))
     excess = float(np.abs(shape_changes[:, STEP]).max() / _LARGEST_CHANGE)
     shape_changes[:, STEP] /= max(1, excess)
+    return on_each(lambda fit, own: _move(fit, own, shape_changes, is_cut_short=excess > 1), fits, reduced)
+
+
+def _reduce(fit: FrameFit, draws: int) -> _Reduced:
+    vibration = _step_vibration(fit, draws)
+    eliminated = eliminate_local(fit, vibration)
+    _, lanes, trend = eliminated.blocks
+    trend_given = np.linalg.solve(eliminated.trend[:, trend], eliminated.trend[:, : trend.start])
+    wanted = [*range(lanes.start, lanes.stop), STEP]
+    of_shapes = eliminated.shapes[:, wanted] - eliminated.shapes[:, trend] @ trend_given[:, wanted]
+    return _Reduced(vibration, eliminated, trend_given, of_shapes)
+
+
+def _move(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_short: bool) -> Step:
+    """Substitute the shapes' changes back, for those of the trend and the local parameters, and move the fit."""
+    eliminated = reduced.eliminated
+    sides, lanes, _ = eliminated.blocks
     lane_changes = _in_lanes(fit, shape_changes)
-    trend_changes = trend_given[:, sides] - trend_given[:, shape_block] @ lane_changes
+    trend_changes = reduced.trend_given[:, sides] - reduced.trend_given[:, lanes] @ lane_changes
     local = _solve_local(fit, eliminated, np.vstack([lane_changes, trend_changes]))
-    knot_trend = (fit.trend_terms @ trend_changes).reshape(*fit.layout.knot_shape, -1)
+    of_background, slope_changes = np.split(trend_changes, [fit.trend_terms.shape[1]])
+    knot_trend = (fit.trend_terms @ of_background).reshape(*fit.layout.knot_shape, -1)
 
     columns = fit.layout.columns(local)
     model = _within_limits(fit, _moved(fit, local[:, STEP], shape_changes[:, STEP]))
     fit.move_to(model, mean_cell.jacobian_heights(model, columns[:, HEIGHT, DRAWN], fit.frame.is_measured))
     fit.trend = fit.trend + knot_trend[..., STEP]
+    if len(slope_changes):
+        fit.width_slopes = fit.width_slopes + slope_changes[:, STEP]
 
     errors = ErrorDraws(
         local=local[:, DRAWN],
         shapes=shape_changes[:, DRAWN],
         trend=knot_trend[..., DRAWN],
+        width_slopes=slope_changes[:, DRAWN],
         true_waves=eliminated.drawn_waves,
         own_variances=eliminated.own_variances,
-        vibration=vibration,
+        vibration=reduced.vibration,
     )
-    return Step(errors, _in_standard_errors(columns[fit.frame.is_measured, XY]), is_cut_short=excess > 1)
+    return Step(errors, _in_standard_errors(columns[fit.frame.is_measured, XY]), is_cut_short)
 
 
 def effect_of(fit: FrameFit, errors: ErrorDraws, draw: int) -> Floats:
@@ -92,7 +122,7 @@ def effect_of(fit: FrameFit, errors: ErrorDraws, draw: int) -> Floats:
     shifts = as_shifts(vibration.waves, vibration.estimates + _SMALL * vibration.errors[..., draw])
     shape_change = _SMALL * errors.shapes[:, draw]
     model = replace(_moved(fit, _SMALL * errors.local[:, draw], shape_change), vibration=shifts)
-    image = undisturbed_intensity(model, grid, fit.tables.changed(shape_change))[VALUE]
+    image = undisturbed_intensity(model, grid, fit.tables.changed(shape_change), lanes=1)[VALUE]
     image = image + disturbance(model, grid, predicted.intensity) + background(model, grid)
     return (image - predicted.intensity[VALUE] - predicted.background) / _SMALL
 
@@ -106,28 +136,31 @@ def _step_vibration(fit: FrameFit, draws: int) -> VibrationStep:
     return step
 
 
-def _shape_equations(fit: FrameFit, eliminated: Eliminated, trend_given: Floats) -> Floats:
+def _shape_equations(fits: Sequence[FrameFit], reduced: list[_Reduced]) -> Floats:
     """Return the normal equations of all sites' shape parameters: their matrix, and then one right-hand side.
 
     The rows of a parameter that is not free are zero. There are no draws, since the shapes' errors are drawn afresh.
     """
-    blocks = eliminated.blocks
-    wanted = [*range(blocks.shapes.start, blocks.shapes.stop), STEP]
-    in_lanes = eliminated.shapes[:, wanted] - eliminated.shapes[:, blocks.trend] @ trend_given[:, wanted]
-    of_the_free = mean_cell.discounted(in_lanes, shape_lanes(fit), int(fit.frame.is_measured.sum()))
+    fit = fits[0]
+    in_lanes = np.sum([own.of_shapes for own in reduced], axis=0)
+    column_count = sum(int(own.frame.is_measured.sum()) for own in fits)
+    of_the_free = mean_cell.discounted(in_lanes, shape_lanes(fit), column_count)
     is_free = np.tile(fit.is_shape_free, len(fit.model.shapes))
     equations = np.zeros((len(is_free), len(is_free) + 1))
     equations[np.ix_(is_free, np.append(is_free, True))] = of_the_free
     return equations
 
 
-def _solve_shapes(fit: FrameFit, equations: Floats, draws: int, choose_groups: bool) -> Floats:
+def _solve_shapes(fits: Sequence[FrameFit], equations: Floats, draws: int, choose_groups: bool) -> Floats:
     """Return the shapes' step to their posterior mean, and draws of their errors."""
+    fit = fits[0]
     information = _matrix_power(equations[:, :-1], 1)
     present = (fit.model.shapes - fit.start.shapes).ravel()  # from the prior's mean
     linear = equations[:, -1] + information @ present
     if choose_groups:
-        fit.shape_scales = shapes.supported_scales(information, linear, list(fit.shape_scales))
+        scales = shapes.supported_scales(information, linear, fit.shape_scales)
+        for own in fits:
+            own.shape_scales = scales
     prior = shapes.prior_covariance(len(fit.model.shapes), fit.shape_scales)
     covariance = shapes.posterior_covariance(information, prior)
     rng = np.random.default_rng([SEED, *fit.frame.noise_bits[-1, -1]])
@@ -160,8 +193,11 @@ def _in_standard_errors(solutions: Floats) -> float:
 
 def _moved(fit: FrameFit, local_change: Floats, shape_change: Floats) -> FrameModel:
     model = fit.model
+    own = model.own_shapes.copy()
+    own[:, : fit.layout.own_parts] += fit.layout.own_shapes(local_change).T
     return replace(
         model,
+        own_shapes=own,
         columns=model.columns + fit.layout.columns(local_change),
         shapes=model.shapes + shape_change.reshape(model.shapes.shape),
         knots=model.knots + fit.layout.knots(local_change),
@@ -176,7 +212,8 @@ def _within_limits(fit: FrameFit, new: FrameModel) -> FrameModel:
     for origin, limit in ((fit.model, longest), (fit.start, 2 * longest)):
         positions = origin.columns[:, XY]
         columns[:, XY] = np.clip(columns[:, XY], positions - limit, positions + limit)
-    return replace(new, columns=columns, shapes=shapes.within_range(new.shapes, fit.start.shapes))
+    own = np.clip(new.own_shapes, -own_shapes.LARGEST, own_shapes.LARGEST)
+    return replace(new, columns=columns, own_shapes=own, shapes=shapes.within_range(new.shapes, fit.start.shapes))
 
 
 def _matrix_power(matrix: Floats, power: float) -> Floats:

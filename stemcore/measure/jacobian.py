@@ -4,9 +4,9 @@ import numpy as np
 
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.kernels.records import (
-    BY_SHAPE,
     BY_X,
     BY_Y,
+    COLUMN_SIZE,
     HEIGHT,
     ROUND_PARTS,
     VALUE,
@@ -31,24 +31,26 @@ def shape_lanes(fit: FrameFit) -> Flags:
     return np.tile(one_site, len(fit.model.shapes))
 
 
-def column_derivatives(fit: FrameFit, reach: Floats) -> ColumnDerivatives:
-    """Describe the columns' derivatives. Those by x and y end at the `reach` of each site."""
+def column_derivatives(fit: FrameFit, reach: Floats, own_parts: int) -> ColumnDerivatives:
+    """Describe the columns' derivatives. Those by x, y and the `own_parts` of a shape end at each site's `reach`."""
     model = fit.model
     count = len(model.site)
     own_factors = np.zeros((count, 2, SINGLES), np.float32)
     beyond_reach, within_reach = own_factors.swapaxes(0, 1)
     beyond_reach[:, VALUE] = within_reach[:, VALUE] = 1  # the derivative by a height is the shape itself
     within_reach[:, BY_X] = within_reach[:, BY_Y] = model.columns[:, HEIGHT]
+    within_reach[:, COLUMN_SIZE : COLUMN_SIZE + own_parts] = model.columns[:, [HEIGHT]]
 
-    mean_cell_lane = BY_SHAPE + fit.is_shape_free.sum()
+    mean_cell_lane = COLUMN_SIZE + fit.is_shape_free.sum()
     shape_factors = np.zeros((count, 3 * SINGLES), np.float32)
-    shape_factors[:, BY_SHAPE:mean_cell_lane] = fit.jacobian_heights.denoised[:, None]
+    shape_factors[:, COLUMN_SIZE:mean_cell_lane] = fit.jacobian_heights.denoised[:, None]
     shape_factors[:, mean_cell_lane : mean_cell_lane + len(ROUND_PARTS)] = fit.jacobian_heights.site_mean[:, None]
 
     return ColumnDerivatives(
         tables=fit.tables.interleaved(fit.is_shape_free),
         boxes=fit.frame.grid.boxes(model.columns[:, XY], reach[model.site, None]),
         own_factors=own_factors,
+        own_parts=own_parts,
         shape_factors=shape_factors.reshape(count, -1, SINGLES),
     )
 
@@ -71,4 +73,4 @@ def vibration_data(fit: FrameFit, residuals: Floats) -> VibrationData:
     model = fit.model
     reach = np.minimum(_VIBRATION_REACH * model.core_widths, model.reach)
     columns = placed_columns(model, fit.frame.grid, fit.tables)
-    return VibrationData(model, columns, column_derivatives(fit, reach), whitened(fit, residuals))
+    return VibrationData(model, columns, column_derivatives(fit, reach, own_parts=0), whitened(fit, residuals))

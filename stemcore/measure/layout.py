@@ -10,14 +10,16 @@ from stemcore.runtime.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True)
 class Layout:
-    """The order of the local parameters: each column's x, y and height, then the knots, then the rows' fields.
+    """The order of the local parameters: each column's x, y and height, the knots, the rows' fields, and last
+    those parts of the columns' own shapes that are fitted.
 
-    `columns`, `knots` and `rows` return views of their part of a vector, which may have further axes.
+    `columns`, `knots`, `rows` and `own_shapes` return views of their part of a vector, which may have further axes.
     """
 
     column_count: int
     knot_shape: tuple[int, ...]
     row_count: int
+    own_parts: int
 
     @property
     def first_knot(self) -> int:
@@ -28,8 +30,12 @@ class Layout:
         return self.first_knot + self.knot_shape[0] * self.knot_shape[1]
 
     @property
-    def count(self) -> int:
+    def first_own(self) -> int:
         return self.first_row + ROW_FIELDS * self.row_count
+
+    @property
+    def count(self) -> int:
+        return self.first_own + self.own_parts * self.column_count
 
     def columns(self, vector: np.ndarray) -> np.ndarray:
         return vector[: self.first_knot].reshape(self.column_count, COLUMN_SIZE, *vector.shape[1:])
@@ -38,7 +44,10 @@ class Layout:
         return vector[self.first_knot : self.first_row].reshape(*self.knot_shape, *vector.shape[1:])
 
     def rows(self, vector: np.ndarray) -> np.ndarray:
-        return vector[self.first_row :].reshape(ROW_FIELDS, self.row_count, *vector.shape[1:])
+        return vector[self.first_row : self.first_own].reshape(ROW_FIELDS, self.row_count, *vector.shape[1:])
+
+    def own_shapes(self, vector: np.ndarray) -> np.ndarray:
+        return vector[self.first_own :].reshape(self.own_parts, self.column_count, *vector.shape[1:])
 
     def spans(self, height_boxes: Ints, position_boxes: Ints, down: Splines, fields_in_use: Flags) -> Floats:
         """Return (count, 2): the first row of pixels that each parameter reaches, and the one after the last.
@@ -47,6 +56,7 @@ class Layout:
         """
         spans = np.full((self.count, 2), -np.inf)
         self.columns(spans)[:, XY] = position_boxes[:, None, [TOP, BOTTOM]]
+        self.own_shapes(spans)[:] = position_boxes[:, [TOP, BOTTOM]]
         self.columns(spans)[:, HEIGHT] = height_boxes[:, [TOP, BOTTOM]]
         # A knot reaches the pixels whose first knot is itself or one of the two before it.
         self.knots(spans)[:] = np.searchsorted(down.first, np.arange(down.knots)[:, None, None] + (-2, 1))

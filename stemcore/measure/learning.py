@@ -1,21 +1,26 @@
 """The rounds of a frame's fit. Between steps, the noise and the priors are learned again from what the step left."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from stemcore import fields
 from stemcore.measure import row_priors
-from stemcore.measure.fit import FrameFit
+from stemcore.measure.fit import FrameFit, on_each
 from stemcore.measure.frame import Frame
 from stemcore.measure.gauss_newton import ErrorDraws, take_step
-from stemcore.measure.kernels.records import HEIGHT
+from stemcore.measure.kernels.records import HEIGHT, OWN_SIZE
 from stemcore.measure.model import FrameModel
 from stemcore.measure.noise import Noise
 from stemcore.measure.noise_learning import learn_noise, learn_white_noise
+from stemcore.measure.own_shapes import OwnPriors, learned_priors, needed_parts
+from stemcore.measure.priors import own_deviations, width_terms
 from stemcore.measure.rows import SingleRows
+from stemcore.measure.shapes import LOG_WIDTH
 
 DRAWS = 64  # of the errors, in the last step
 _FIRST_DRAWS = 8
@@ -46,56 +51,62 @@ def starting_fit(frame: Frame, start: FrameModel) -> FrameFit:
     return FrameFit(frame, start, white, fields.background_prior(start.knots.shape, _GENEROUS_BACKGROUND))
 
 
-def first_fit(frame: Frame, start: FrameModel) -> FrameFit:
-    """Set up a fit, take its first step, and learn the size of the noise that this leaves."""
-    fit = starting_fit(frame, start)
-    take_step(fit, _FIRST_DRAWS, choose_groups=False)
-    learn_white_noise(fit)
-    return fit
+def begin(fits: Sequence[FrameFit]) -> None:
+    """Take the first step of strips that share their shapes, and learn the size of the noise that this leaves."""
+    take_step(fits, _FIRST_DRAWS, choose_groups=False)
+    on_each(learn_white_noise, fits)
 
 
-def settle(fit: FrameFit, single_rows: SingleRows) -> Outcome:
-    """Carry a `first_fit` on, stepping and learning in turn, until its columns stop moving."""
-    fit.row_priors = row_priors.generous_priors(fit)
+def begin_again(fit: FrameFit) -> None:
+    """Take a warm-started fit to where `begin` takes a cold one, since its strip needs all the rounds."""
+    fit.own_priors = fit.own_priors._replace(parts=0)
+    fit.model = replace(fit.model, own_shapes=np.zeros_like(fit.model.own_shapes))
+    fit.background_prior = fields.background_prior(fit.model.knots.shape, _GENEROUS_BACKGROUND)
+    begin([fit])
+
+
+def settle(fits: Sequence[FrameFit], single_rows: Sequence[SingleRows]) -> list[Outcome]:
+    """Carry on fits that have begun, stepping and learning in turn, until their columns stop moving."""
+    for fit in fits:
+        fit.row_priors = row_priors.generous_priors(fit)
+        fit.own_priors = OwnPriors.generous(len(fit.model.shapes), OWN_SIZE)
     moved_before = np.inf
     has_settled = False
     for done in range(_MOST_ROUNDS):
-        step = take_step(fit, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
-        _learn(fit, step.errors, single_rows, done)
+        steps = take_step(fits, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
+        if any(map(_has_run_away, fits)):
+            for fit in fits:
+                fit.shape_scales = fit.shape_scales | {"skirt": 0.0}
+        on_each(partial(_learn, done=done), fits, [step.errors for step in steps], single_rows)
+        moved = max(step.moved for step in steps)
         allowed = _SETTLED if done < _PATIENT_ROUNDS else 2 * _SETTLED
-        is_still = step.moved < allowed and moved_before < _UNSETTLED and not step.is_cut_short
+        is_still = moved < allowed and moved_before < _UNSETTLED and not steps[0].is_cut_short
         if is_still and done + 1 >= _FEWEST_ROUNDS:
             has_settled = True
             break
-        moved_before = step.moved
-    last = take_step(fit, DRAWS, choose_groups=False)
+        moved_before = moved
     # Priors that were just learned again can move settled columns once more, and that step is as good as linear.
     allowed = _UNSETTLED if has_settled else 2 * _SETTLED
-    return Outcome(last.errors, settled=last.moved < allowed)
+    return [Outcome(last.errors, last.moved < allowed) for last in take_step(fits, DRAWS, choose_groups=False)]
 
 
 def settle_in_one_round(fit: FrameFit) -> Outcome | None:
     """Finish a fit that has a warm start, or return None if its strip proves unlike the one that gave that."""
     before = copy.copy(fit)
-    errors = take_step(fit, _LEARNING_DRAWS, choose_groups=False).errors
+    (first,) = take_step([fit], _LEARNING_DRAWS, choose_groups=False)
     if abs(fit.noise.size_of(fit.irregular_residuals()) - 1) > _SAME_NOISE:
         return None
     # With the Jacobian from after so long a step, the noise would come out 1% too small.
-    learn_noise(fit, errors, linearised_at=before)
+    learn_noise(fit, first.errors, linearised_at=before)
     del before
-    _learn_background(fit, errors)
-    last = take_step(fit, DRAWS, choose_groups=True)
-    if last.is_cut_short and last.moved < _SETTLED:
-        last = take_step(fit, DRAWS, choose_groups=False)
-    if last.moved < _SETTLED and not last.is_cut_short:
-        return Outcome(last.errors, settled=True)
-    return None
+    _learn_background(fit, first.errors)
+    _learn_own_shapes(fit, first.errors, may_drop=True)
+    (last,) = take_step([fit], DRAWS, choose_groups=False)
+    return Outcome(last.errors, settled=True) if last.moved < _SETTLED else None
 
 
 def _learn(fit: FrameFit, errors: ErrorDraws, single_rows: SingleRows, done: int) -> None:
     """Learn the noise and the priors again, after the step that follows `done` earlier rounds."""
-    if _has_run_away(fit):
-        fit.shape_scales.pop("skirt", None)
     if done < _FEWEST_ROUNDS:
         _correct_for_single_rows(fit, single_rows)
     learn_noise(fit, errors, linearised_at=fit)
@@ -104,6 +115,21 @@ def _learn(fit: FrameFit, errors: ErrorDraws, single_rows: SingleRows, done: int
     row_priors.learn_vibration(fit, errors, seek_more=done < 2)
     if done > 0:
         _learn_background(fit, errors)
+    _learn_own_shapes(fit, errors, may_drop=done > 0)
+
+
+def _learn_own_shapes(fit: FrameFit, errors: ErrorDraws, may_drop: bool) -> None:
+    """Learn how the columns' shapes vary, and perhaps stop fitting the parts that do not. That changes the layout."""
+    if not fit.own_priors.parts:
+        return
+    missed = fit.layout.own_shapes(errors.local).copy()
+    missed[LOG_WIDTH] -= width_terms(fit) @ errors.width_slopes
+    truths = fit.layout.own_shapes(errors.true_waves)
+    fit.own_priors = learned_priors(fit.own_priors, fit.neighbourhoods, own_deviations(fit), truths, missed)
+    parts = needed_parts(fit.own_priors, fit.width_slopes, errors.width_slopes)
+    if may_drop and parts < fit.own_priors.parts:
+        fit.own_priors = fit.own_priors._replace(parts=parts)
+        fit.model = replace(fit.model, own_shapes=np.where(np.arange(OWN_SIZE) < parts, fit.model.own_shapes, 0))
 
 
 def _has_run_away(fit: FrameFit) -> bool:

@@ -11,12 +11,12 @@ from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_intensity
-from stemcore.measure.own_shapes import in_image_axes
-from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, integrals
+from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, in_image_axes, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 from stemcore.runtime.memory import remembered
 
 PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes")  # along their first axis
+LOG_INTENSITY = 3  # of a column at a given height, in `Measurement.own_shapes`
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
 _POOLED = 9  # columns whose draws are pooled for each one's covariance
 
@@ -55,7 +55,9 @@ class Measurement:
     flags: Ints  # of each column; see `Flag`
     chi_square: Floats  # reduced, of the pixels round each; NaN if it was saved before that was known
     shapes_vary: bool  # across the frame, which the model does not describe
-    own_shapes: Floats  # (n, OWN_SHAPE_SIZE) see `own_shapes`; NaN if it was saved before they were fitted
+    # (n, 4) what each adds to its site's log width, ellipse and LOG_INTENSITY; NaN if saved before they were fitted
+    own_shapes: Floats
+    own_shape_errors: Floats  # (draws, n, 4)
     level: Floats  # (1 + draws,) the mean background under the columns, then its errors
     region: Region  # that was fitted
     transposed: bool  # the scan's rows run along y, so the strips are of the transposed region

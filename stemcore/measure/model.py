@@ -1,10 +1,10 @@
 """The whole frame as a function of its parameters.
 
-    pixel (x, y) = (1 + gain_y) · Σ height_j · shape((x, y) − shift_y − (x_j, y_j))
+    pixel (x, y) = (1 + gain_y) · Σ height_j · shape_j((x, y) − shift_y − (x_j, y_j))
                    − vibration_y(x) · (the sum's gradient)
                    + background + gain_y · pedestal + offset_y + blur_y · (the sum's curvature in y)
 
-Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
+A column's shape is its site's, with a width and an ellipse of its own. Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
 """
 
 import itertools
@@ -15,10 +15,14 @@ import numpy as np
 from stemcore.measure.kernels.intensity import draw_columns
 from stemcore.measure.kernels.records import (
     BLUR,
+    BY_SHAPE,
+    BY_WIDTH_TWICE,
     BY_X,
     BY_Y,
     CURVATURE,
+    DRAWN_LANES,
     GAIN,
+    HEIGHT,
     OFFSET,
     SHIFT_X,
     SHIFT_Y,
@@ -41,6 +45,7 @@ class FrameModel:
     site: Ints  # (n,) of each column
     columns: Floats  # (n, 3) x, y, height
     shapes: Floats  # (sites, SHAPE_SIZE)
+    own_shapes: Floats  # (n, OWN_SIZE) what each column adds to its site's log width and ellipse
     reach: float  # the distance from a column at which its shape ends
     rows: Floats  # (ROW_FIELDS, rows of the grid that it is drawn on)
     vibration: Floats  # (2, waves, rows) shifts in x and y, of each of `row_waves`
@@ -130,15 +135,23 @@ def placed_columns(model: FrameModel, grid: Grid, tables: Tables) -> PlacedColum
     return PlacedColumns(tables.stride, tables.side, model.site.astype(np.int64), values, boxes, rows)
 
 
-def undisturbed_intensity(model: FrameModel, grid: Grid, tables: Tables) -> Floats:
-    """Draw the columns with the rows' shifts and gains, as (lanes, rows, pixels) for each lane of `tables.planes`."""
+def undisturbed_intensity(model: FrameModel, grid: Grid, tables: Tables, lanes: int = CURVATURE + 1) -> Floats:
+    """Draw the columns with the rows' shifts and gains, as (lanes, rows, pixels) for the first lanes of the tables.
+
+    The derivatives are those of the sites' shapes. The values follow the columns' own too, and widths to second order.
+    """
     height, width = grid.shape
-    intensity = np.zeros((len(tables.planes), height, width + LINE), np.float32)
+    intensity = np.zeros((lanes, height, width + LINE), np.float32)
+    weights = np.zeros((len(model.site), DRAWN_LANES), np.float32)
+    weights[:, :lanes] = 1
+    weights[:, BY_WIDTH_TWICE] = model.own_shapes[:, LOG_WIDTH] ** 2 / 2
+    weights[:, BY_SHAPE:] = model.own_shapes
+    weights *= model.columns[:, [HEIGHT]]
     columns = placed_columns(model, grid, tables)
     gains = 1 + model.rows[GAIN, :, None].astype(np.float32)
 
     def draw(rows: slice) -> None:
-        draw_columns(columns, rows.start, rows.stop, tables.planes, intensity)
+        draw_columns(columns, rows.start, rows.stop, tables.planes, weights, intensity)
         intensity[:, rows] *= gains[rows]
 
     in_bands(draw, grid.shape)

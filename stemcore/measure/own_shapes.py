@@ -1,135 +1,195 @@
-"""How each column's width and ellipse differ from its site's, by least squares on what the whole frame's fit leaves.
+"""The prior of the columns' own widths and ellipses, by which each differs from its site's shape.
 
-Real differences of shape would pass for noise in that fit. So their errors are judged by the threefold part of the same
-residuals, which is as fine and as noisy, and which no ellipse has.
+Within a site it is a conditional autoregression: each column is pooled towards the site, and towards its neighbours,
+by as much as the frame shows. So shapes may vary at random, or change smoothly. Widths may also go with brightness.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
-from stemcore.measure import shapes
-from stemcore.measure.fit import FrameFit
-from stemcore.measure.kernels.records import HEIGHT, SHIFT_X, SHIFT_Y, XY
-from stemcore.runtime.arrays import Floats, Ints, robust_sd
+from stemcore.measure.kernels.records import OWN_SIZE, XY
+from stemcore.measure.model import FrameModel
+from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
-# A column's row of `Measurement.own_shapes`.
-CHANGES = slice(0, 3)  # to its log width and the two parts of its ellipse
-INTENSITY = 3  # the change to the log of its integrated intensity
-SURE_WIDTH = 4  # the part of the change to its log width that no dirt can have given
-SDS = slice(5, 8)  # of the CHANGES
-OWN_SHAPE_SIZE = 8
-
-# The terms that are fitted to each column: its height, x and y, and then these.
-_HEIGHT = 0
-_WIDTH = 3
-_WIDTH_AND_ELLIPSE = slice(3, 6)
-_THREEFOLD = slice(6, 8)
-_TERMS = 8
-
-_REACH = 3.2  # widths
-_FINE = 1.5  # of the background's knots: what is smoother than this is no part of a column
-_SWEEPS = 2  # over the sites, whose columns overlap
-_FAINTEST = 0.1  # of its site's height: a fainter column has no shape to speak of
+SLOPE_SD = 0.5  # of a log width on the log height
+LARGEST = 0.4  # of any part: the shapes' tables follow a change no further
+_NEAR = 1.25  # cells: the nearest neighbours of a square or hexagonal lattice
+_EVIDENCE = 6.0  # nats that a variation must gain to be fitted; chance gives about one
+# The grid on which a prior is learned: its length in cells, and the variance of the quickest waves over their noise.
+_LENGTHS = np.array([0, 0.5, 1, 2, 4, 8, 16])
+_RATIOS = np.geomspace(3e-3, 3e4, 29)
+_QUICKEST = 4.0  # the curvature of those waves
+_MOST_WAVES = 24  # along each axis
+_LARGEST_SD = 0.3
 
 
-class _Patches(NamedTuple):
-    """The least-squares problems of one site's columns, each on the p pixels round it."""
+class Variation(NamedTuple):
+    """How one part of the shapes varies in one site. A wave's variance is level / (1 + length² · curvature)."""
+
+    level: float
+    length: float  # cells
+    is_supported: bool  # the data show that it varies
+
+
+GENEROUS = Variation(level=0.05**2, length=1.0, is_supported=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """The columns of one site, and which of them are neighbours."""
 
     columns: Ints
-    pixels: Ints  # (n, p) in the flat frame
-    terms: Floats  # (n, terms, p), over the noise's sd
-    inverse: Floats  # of their normal matrix
+    cells: Floats  # (n, 2) their positions, in cells
+    is_measured: Flags
+
+    @cached_property
+    def differences(self) -> sparse.csr_array:
+        """The matrix that takes each pair of neighbours' difference, scaled so that it squares to minus a Laplacian."""
+        pairs = KDTree(self.cells).query_pairs(_NEAR, output_type="ndarray")
+        pairs = pairs[np.lexsort(pairs.T)]
+        signs = np.tile((1.0, -1.0), len(pairs)) * np.sqrt(2 * len(self.cells) / max(len(pairs), 1))
+        return sparse.csr_array((signs, pairs.ravel(), 2 * np.arange(len(pairs) + 1)), (len(pairs), len(self.cells)))
+
+    @cached_property
+    def _laplacian(self) -> sparse.csr_array:
+        return self.differences.T @ self.differences
+
+    def precision(self, variation: Variation) -> sparse.csr_array:
+        return (sparse.eye_array(len(self.cells)) + variation.length**2 * self._laplacian) / variation.level
+
+    def draw(self, variation: Variation, rng: np.random.Generator, draws: int) -> Floats:
+        """Draw (n, draws) fields from the prior."""
+        pulls = rng.standard_normal((len(self.cells), draws))
+        if not variation.length:
+            return np.asarray(np.sqrt(variation.level) * pulls)
+        pulls += variation.length * self.differences.T @ rng.standard_normal((self.differences.shape[0], draws))
+        return np.asarray(splu(sparse.csc_array(self.precision(variation))).solve(pulls / np.sqrt(variation.level)))
+
+    @cached_property
+    def _cosines(self) -> tuple[list[Floats], Floats]:
+        """The cosine waves along x and along y at the measured columns, and each pair's curvature."""
+        cosines = []
+        curvatures = []
+        for along in self.cells[self.is_measured].T:
+            count = round(np.ptp(along)) + 1
+            # A large frame has more waves than are needed. The slow ones are few, and are all kept.
+            numbers = np.unique(np.rint(np.linspace(0, 1, min(count, _MOST_WAVES)) ** 2 * (count - 1)))
+            frequencies = np.pi * (np.arange(count) if count <= _MOST_WAVES else numbers) / count
+            waves = np.cos(np.outer(along - along.min() + 0.5, frequencies))
+            cosines.append((waves / np.sqrt(np.mean(waves**2, axis=0) + 1e-9)).astype(np.float32))
+            curvatures.append(2 - 2 * np.cos(frequencies))
+        return cosines, np.add.outer(*curvatures)
+
+    def _powers(self, fields: Floats) -> Floats:
+        """Return each wave's mean square in fields (parts, n, draws)."""
+        (across, down), _ = self._cosines
+        values = np.hstack(list(fields[:, self.is_measured])).astype(np.float32)
+        waves = across.T @ (down[:, :, None] * values[:, None]).reshape(len(values), -1)
+        return np.mean(np.square(waves.reshape(across.shape[1], down.shape[1], -1), dtype=float), axis=2) / len(values)
+
+    def learn(self, estimates: Floats, truths: Floats, errors: Floats) -> Variation:
+        """Learn how parts of the shapes vary from their (parts, n) `estimates`, which the present prior has shrunk.
+
+        Simulated `truths` were fitted with these `errors`, which shows by how much. The level is its posterior mean,
+        since the most likely one is often none, and would leave that uncertainty out.
+        """
+        _, curvatures = self._cosines
+        lost = self._powers(errors) + 1e-300
+        passed = self._powers(truths + errors) + 1e-300
+        shrinkage = 1 + np.exp(ndimage.uniform_filter(np.log(lost / passed), 3))
+        noise = np.exp(ndimage.uniform_filter(np.log(lost), 3)) * shrinkage
+        scores = self._powers(estimates[..., None]) * shrinkage**2 / noise
+
+        falls = 1 + _LENGTHS[:, None] ** 2 * curvatures.ravel()
+        levels = np.median(noise) * np.outer(1 + _LENGTHS**2 * _QUICKEST, _RATIOS)
+        totals = 1 + levels[..., None] / (falls * noise.ravel())[:, None]
+        independent = len(estimates) * min(self.is_measured.sum() / noise.size, 1)
+        gains = independent / 2 * np.sum(scores.ravel() * (1 - 1 / totals) - np.log(totals), axis=2)
+        weights = np.exp(gains - gains.max()) * np.sqrt(_RATIOS)  # the prior is flat in the sd
+        best = int(weights.sum(axis=1).argmax())
+        level = min(np.average(levels[best], weights=weights[best]), _LARGEST_SD**2 / np.mean(1 / falls[best]))
+        return Variation(float(level), float(_LENGTHS[best]), bool(gains.max() > _EVIDENCE))
 
 
-def fit_own_shapes(fit: FrameFit, residuals: Floats, sds: Floats) -> tuple[Floats, Floats]:
-    """Return each column's own shape, in the scan's axes and with nominal sds, and its threefold terms in such sds."""
-    weights = (fit.frame.usable / sds).astype(np.float32)
-    sites = [_patches(fit, site, weights) for site in np.unique(fit.model.site)]
-    background = fit.prediction().background
-    smoothing = _FINE * fit.model.knot_spacing / fit.frame.grid.pitch
-    fine_background = background - ndimage.gaussian_filter(background, smoothing, mode="nearest")
-    in_residuals = _solve(sites, residuals * weights)
-    in_background = _solve(sites, fine_background * weights)
-
-    own_shapes = np.zeros((len(in_residuals), OWN_SHAPE_SIZE))
-    threefold = np.zeros((len(in_residuals), 2))
-    for patches in sites:
-        own = patches.columns
-        nominal_sds = np.sqrt(np.einsum("nkk->nk", patches.inverse))
-        # The background follows much of a column's own width, so its fine part is given back. That holds dirt too.
-        whole = in_residuals[own] + in_background[own] - np.median(in_background[own], axis=0)
-        own_shapes[own, CHANGES] = whole[:, _WIDTH_AND_ELLIPSE]
-        own_shapes[own, INTENSITY] = whole[:, _HEIGHT] + 2 * whole[:, _WIDTH]
-        own_shapes[own, SURE_WIDTH] = in_residuals[own, _WIDTH]
-        own_shapes[own, SDS] = nominal_sds[:, _WIDTH_AND_ELLIPSE]
-        threefold[own] = in_residuals[own, _THREEFOLD] / nominal_sds[:, _THREEFOLD]
-    return own_shapes, threefold
+def neighbourhoods(model: FrameModel, is_measured: Flags, spacing: float) -> list[Neighbourhood]:
+    """Return each site's neighbourhood. `spacing` is the root of the area that a column of any site has."""
+    cell = spacing * np.sqrt(len(model.shapes))
+    by_site = [np.flatnonzero(model.site == site) for site in range(len(model.shapes))]
+    return [Neighbourhood(columns, model.columns[columns, XY] / cell, is_measured[columns]) for columns in by_site]
 
 
-def with_judged_errors(own_shapes: Floats, threefold: Floats, site: Ints) -> Floats:
-    """Scale each site's nominal sds by the scatter of its threefold terms."""
-    judged = own_shapes.copy()
-    for kind in np.unique(site):
-        scatter = float(robust_sd(threefold[site == kind].ravel()))
-        judged[site == kind, SDS] *= max(scatter, 1e-6)
-    return judged
+class OwnPriors(NamedTuple):
+    """How the widths and the ellipses vary in each site."""
+
+    widths: list[Variation]
+    ellipses: list[Variation]  # either part of them
+    parts: int  # that are fitted: none, the width, or that and the ellipse
+
+    @classmethod
+    def generous(cls, sites: int, parts: int) -> "OwnPriors":
+        return cls([GENEROUS] * sites, [GENEROUS] * sites, parts)
+
+    def of_part(self, part: int) -> list[Variation]:
+        return self.widths if part == LOG_WIDTH else self.ellipses
 
 
-def in_image_axes(ellipses: Floats, transposed: bool, signs: tuple[int, int]) -> Floats:
-    """Turn a log width and the two parts of an ellipse, along the last axis, from the scan's axes to the image's."""
-    x_sign, y_sign = signs
-    return ellipses * (1, -1 if transposed else 1, x_sign * y_sign)
+def learned_priors(
+    priors: OwnPriors, sites: list[Neighbourhood], estimates: Floats, truths: Floats, errors: Floats
+) -> OwnPriors:
+    """Learn the priors of the fitted parts again. The arrays are (parts, n) or (parts, n, draws), as in `learn`."""
+
+    def learned(parts: slice, present: list[Variation]) -> list[Variation]:
+        if parts.start >= priors.parts:
+            return present
+        variations = []
+        for site, variation in zip(sites, present, strict=True):
+            own = (parts, site.columns)
+            has_enough = site.is_measured.sum() > 1
+            variations.append(site.learn(estimates[own], truths[own], errors[own]) if has_enough else variation)
+        return variations
+
+    widths = learned(slice(LOG_WIDTH, LOG_WIDTH + 1), priors.widths)
+    return OwnPriors(widths, learned(ELLIPSE, priors.ellipses), priors.parts)
 
 
-def _disc(radius: float) -> Ints:
-    """Return the (2, p) steps along x and y to the pixels of a disc."""
-    half = round(radius)
-    steps = np.indices((2 * half + 1, 2 * half + 1)).reshape(2, -1) - half
-    return steps[:, np.hypot(*steps) <= radius + 0.5]
+def needed_parts(priors: OwnPriors, slopes: Floats, slope_errors: Floats) -> int:
+    """Return how many parts the data show to vary. `slopes` are those of each site's widths on its heights."""
+    if any(variation.is_supported for variation in priors.ellipses) and priors.parts == OWN_SIZE:
+        return OWN_SIZE
+    has_slope = slopes**2 > 2 * _EVIDENCE * np.mean(slope_errors**2, axis=1)
+    return int(has_slope.any() or any(variation.is_supported for variation in priors.widths))
 
 
-def _patches(fit: FrameFit, site: int, weights: Floats) -> _Patches:
-    model = fit.model
-    grid = fit.frame.grid
-    height, width = grid.shape
-    columns = np.flatnonzero(model.site == site)
-    shape = model.shapes[site]
-
-    centre_x, centre_y = grid.in_fitted_pixels(model.columns[columns, XY]).T[..., None]
-    step_x, step_y = _disc(_REACH * float(model.core_widths[site]) / grid.pitch)
-    x = np.rint(centre_x).astype(int) + step_x
-    y = np.rint(centre_y).astype(int) + step_y
-    is_inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
-    row = np.clip(y, 0, height - 1)
-    pixels = row * width + np.clip(x, 0, width - 1)
-
-    across = ((x - centre_x) * grid.pitch - model.rows[SHIFT_X, row]).astype(np.float32)
-    down = ((y - centre_y) * grid.pitch - model.rows[SHIFT_Y, row]).astype(np.float32)
-    u, v = shapes.in_widths(shape, across, down)
-    harmonics = shapes.harmonics(u, v)
-    heights = model.columns[columns, HEIGHT, None]
-    heights = np.maximum(heights, _FAINTEST * np.median(heights)).astype(np.float32)
-    scale = weights.ravel()[pixels] * is_inside * heights
-    value, fall = (scale * part for part in shapes.radial(shape, harmonics.squares))
-    angular = u, v, harmonics.squares, *harmonics.twofold, *harmonics.threefold
-    terms = np.stack([value, *(fall * part for part in angular)], axis=1)
-
-    normal = np.asarray(terms @ terms.transpose(0, 2, 1), float)
-    # Off the frame a column has too few pixels, and single precision cannot tell its terms apart.
-    ridge = np.eye(_TERMS) * (1e-2 + 1e-5 * normal.max(axis=(1, 2), keepdims=True))
-    return _Patches(columns, pixels, terms, np.linalg.inv(normal + ridge))
+def precision_of(priors: OwnPriors, sites: list[Neighbourhood]) -> sparse.coo_array:
+    """Return the precision of the fitted parts: of every column's first, and then of every column's next."""
+    count = sum(len(site.columns) for site in sites)
+    blocks = []
+    places = []
+    for part in range(priors.parts):
+        for site, variation in zip(sites, priors.of_part(part), strict=True):
+            blocks.append(site.precision(variation))
+            places.append(part * count + site.columns)
+    if not blocks:
+        return sparse.coo_array((0, 0))
+    by_site = sparse.block_diag(blocks, "coo")
+    place = np.concatenate(places)
+    return sparse.coo_array((by_site.data, (place[by_site.row], place[by_site.col])), by_site.shape)
 
 
-def _solve(sites: list[_Patches], standard: Floats) -> Floats:
-    """Fit every column's (n, terms) to an image over its sds, by Gauss-Seidel sweeps over the sites."""
-    left = standard.astype(np.float32).ravel()
-    solution = np.zeros((sum(len(patches.columns) for patches in sites), _TERMS))
-    for _ in range(_SWEEPS):
-        for patches in sites:
-            step = patches.inverse @ (patches.terms @ left[patches.pixels][..., None])
-            solution[patches.columns] += step[..., 0]
-            explained = step.astype(np.float32).transpose(0, 2, 1) @ patches.terms
-            left -= np.bincount(patches.pixels.ravel(), explained.ravel(), len(left)).astype(np.float32)
-    return solution
+def drawn_shapes(
+    priors: OwnPriors, sites: list[Neighbourhood], parts: range, rng: np.random.Generator, draws: int
+) -> Floats:
+    """Draw these parts of the shapes of simulated frames from the priors, as (parts, n, draws)."""
+    drawn = np.zeros((len(parts), sum(len(site.columns) for site in sites), draws), np.float32)
+    for part, fields in zip(parts, drawn, strict=True):
+        for site, variation in zip(sites, priors.of_part(part), strict=True):
+            if len(site.columns):
+                fields[site.columns] = site.draw(variation, rng, draws)
+    return drawn

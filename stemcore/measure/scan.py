@@ -9,7 +9,7 @@ import numpy as np
 from stemcore.data.image import Image, Region
 from stemcore.locate.spikes import find_spikes
 from stemcore.measure.frame import SEED, Frame
-from stemcore.measure.kernels.records import HEIGHT, ROW_FIELDS, SHAPE_SIZE, XY, X, Y
+from stemcore.measure.kernels.records import HEIGHT, OWN_SIZE, ROW_FIELDS, SHAPE_SIZE, XY, X, Y
 from stemcore.measure.model import FrameModel, Grid, knot_counts
 from stemcore.measure.saturation import saturated_pixels
 from stemcore.measure.shapes import LOG_WIDTH
@@ -71,8 +71,8 @@ class Scan:
             image_shape=self.image_shape[::-1],
         )
 
-    def part(self, left: int, right: int) -> tuple["Scan", Ints]:
-        """Cut out the pixels with left <= x < right. Return them, and the indices here of their measured columns."""
+    def part(self, left: int, right: int) -> "Part":
+        """Cut out the pixels with left <= x < right."""
         x = self.starts[:, X]
         is_measured = np.arange(len(x)) < self.count
         if left > 0:
@@ -91,7 +91,7 @@ class Scan:
             starts=self.starts[kept] - (left, 0, 0),
             count=len(measured),
         )
-        return part, measured
+        return Part(part, left, measured)
 
     def covered(self, grid: Grid, slack: float = 0.0) -> Flags:
         """Mark the fitted pixels of the crystal, which are those near a measured column, with some pixels of slack."""
@@ -108,6 +108,14 @@ class Scan:
         opened = np.bincount(starts.ravel(), minlength=height * width + 1)
         closed = np.bincount(stops.ravel(), minlength=height * width + 1)
         return np.cumsum(opened - closed)[:-1].reshape(grid.shape) > 0
+
+
+class Part(NamedTuple):
+    """A stretch of every row of a scan."""
+
+    scan: Scan
+    left: int  # where it starts in the whole
+    indices: Ints  # of its measured columns in the whole
 
 
 class Units(NamedTuple):
@@ -188,6 +196,7 @@ def frame_of(part: Scan, threads: int, left: int = 0) -> tuple[Frame, FrameModel
         pixels=binned_by(part.pixels, pitch) * usable,
         usable=usable,
         is_measured=np.arange(len(part.site)) < part.count,
+        spacing=part.spacing,
         noise_bits=_noise_bits(grid, left),
         vibration_waves=max(1, min(its_share_of_waves, resolved_waves)),
         threads=threads,
@@ -211,6 +220,7 @@ def _starting_model(part: Scan, grid: Grid) -> FrameModel:
         site=part.site,
         columns=part.starts,
         shapes=shapes,
+        own_shapes=np.zeros((len(part.site), OWN_SIZE)),
         reach=part.reach,
         rows=np.zeros((ROW_FIELDS, grid.shape[0])),
         vibration=np.zeros((2, 0, grid.shape[0])),

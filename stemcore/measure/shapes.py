@@ -5,6 +5,7 @@ and counts as background. A shape is given as a vector of `SHAPE_SIZE` parameter
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ OUTLINE = slice(11, 15)  # fourfold terms, and twofold ones in the skirt
 
 
 class Group(NamedTuple):
-    """Parameters whose prior has one scale. They are zero if the image does not support them."""
+    """Parameters whose prior has one scale."""
 
     parameters: slice
     largest_sd: float
@@ -32,6 +33,8 @@ GROUPS = {
     "asymmetry": Group(ASYMMETRY, 0.05),
     "outline": Group(OUTLINE, 0.05),
 }
+# These are zero if the image does not support them. A skirt never is: that the pixels show none does not rule one out.
+OPTIONAL_GROUPS = ("asymmetry", "outline")
 _SKIRT_WIDTHS = (0.6, 1.5, 2.2, 3.2)
 _FIRST_WIDE = 1  # the narrowest of those that are wider than the core
 # Of the group's sd. A wide term holds more intensity for its height, and would otherwise pass for the background.
@@ -71,6 +74,12 @@ def in_widths(shape: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """Convert offsets from pixels to widths, in which the shape's ellipse is a circle."""
     (xx, xy), (yx, yy) = metric(shape).tolist()
     return xx * x + xy * y, yx * x + yy * y
+
+
+def in_image_axes(ellipses: Floats, transposed: bool, signs: tuple[int, int]) -> Floats:
+    """Turn a log width and the two parts of an ellipse, along the last axis, from the scan's axes to the image's."""
+    x_sign, y_sign = signs
+    return ellipses * np.array([1, -1 if transposed else 1, x_sign * y_sign], ellipses.dtype)
 
 
 def _gaussian(squares: Floats) -> Floats:
@@ -164,28 +173,24 @@ def posterior_covariance(information: Floats, prior: Floats) -> Floats:
     return np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
 
 
-def supported_scales(information: Floats, linear: Floats, groups: list[str]) -> dict[str, float]:
-    """Choose the groups' scales with the most evidence, for a log-likelihood of linearᵀθ − θᵀ information θ / 2."""
+def supported_scales(information: Floats, linear: Floats, present: dict[str, float]) -> dict[str, float]:
+    """Choose the optional groups' scales by their evidence, for a log-likelihood of linearᵀθ − θᵀ information θ / 2."""
     sites = len(linear) // SHAPE_SIZE
-    of_widths = prior_covariance(sites, {})
-    of_groups = [prior_covariance(sites, {group: 1}) - of_widths for group in groups]
-    flat_groups = np.reshape(of_groups, (len(groups), of_widths.size))
+    groups = OPTIONAL_GROUPS
+    without = present | dict.fromkeys(groups, 0.0)
+    of_the_rest = prior_covariance(sites, without)
+    of_groups = [prior_covariance(sites, without | {group: 1}) - of_the_rest for group in groups]
+    flat_groups = np.reshape(of_groups, (len(groups), of_the_rest.size))
 
-    @functools.cache
     def evidence(scales: tuple[float, ...]) -> float:
-        prior = of_widths + (np.square(scales) @ flat_groups).reshape(of_widths.shape)
+        prior = of_the_rest + (np.square(scales) @ flat_groups).reshape(of_the_rest.shape)
         shrinkage = np.eye(len(prior)) + prior @ information
         explained = linear @ np.linalg.solve(shrinkage, prior @ linear)
         _, log_determinant = np.linalg.slogdet(shrinkage)
         return float((explained - log_determinant) / 2 - _EVIDENCE * np.count_nonzero(scales))
 
-    # Two sweeps of choosing each group's scale in turn, from the least likely group to the most.
-    best = (1.0,) * len(groups)
-    for _ in range(2):
-        for group in reversed(range(len(groups))):
-            trials = [(*best[:group], scale, *best[group + 1 :]) for scale in _SCALES]
-            best = max(trials, key=evidence)
-    return dict(zip(groups, best, strict=True))
+    best = max(itertools.product(_SCALES, repeat=len(groups)), key=evidence)
+    return present | dict(zip(groups, best, strict=True))
 
 
 def half_maximum_widths(shapes: Floats) -> Floats:

@@ -1,25 +1,27 @@
 """Fit the strips of a scan, and turn each finished fit into results in the image's units."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from stemcore.measure import learning, strips
-from stemcore.measure.fit import FrameFit
+from stemcore.measure.fit import FrameFit, on_each
+from stemcore.measure.frame import SEED
 from stemcore.measure.frontal import Scratch
-from stemcore.measure.kernels.records import OFFSET, SHIFT_X, SHIFT_Y, XY
+from stemcore.measure.kernels.records import OFFSET, OWN_SIZE, SHIFT_X, SHIFT_Y, XY
 from stemcore.measure.measurement import Strip
 from stemcore.measure.model import FrameModel, Grid, row_waves
-from stemcore.measure.own_shapes import fit_own_shapes
+from stemcore.measure.own_shapes import drawn_shapes
 from stemcore.measure.quality import Quality, judge
 from stemcore.measure.rows import SingleRows
-from stemcore.measure.scan import Scan, Units, frame_of
+from stemcore.measure.scan import Part, Scan, Units, frame_of
 from stemcore.measure.warm_start import WarmStart, warm_start_from, warm_started_fit
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.memory import give_back
-from stemcore.runtime.parallel import allowing, run_all
+from stemcore.runtime.parallel import allowed_threads, allowing, run_all
 
 _MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
 _SLOW = 1.5  # spacings: the sd of a smoothing that leaves only such shifts as move whole cells
@@ -35,74 +37,76 @@ class FittedStrip(NamedTuple):
     own_variances: Floats
     level: Floats  # see `Measurement`
     quality: Quality
-    own_shapes: Floats  # with nominal sds
-    threefold: Floats  # the terms by which those sds are judged
+    own_shapes: Floats  # (n, OWN_SIZE)
+    own_shape_errors: Floats  # (draws, n, OWN_SIZE)
     slow_shifts: Floats  # (n, 2) the slow part of what the scan was found to have moved each column by
     hum_period: float | None
     settled: bool
-    warm_start: WarmStart | None  # for other strips
+    warm_start: WarmStart  # for other strips
 
 
 def fit_strips(whole: Scan, units: Units, jobs: int, first_fit: FrameFit | None) -> list[FittedStrip]:
-    """Fit every strip. The two in the middle come first, and give the rest a warm start if they both can.
+    """Fit every strip. One from each half of the frame is fitted first, and together they give the shapes of all.
 
     `first_fit` is carried on, if the scan is one strip and its fit has begun.
     """
     cuts = strips.cuts(whole)
-    at_once = min(jobs, _MOST_AT_ONCE)
+    left = len(cuts) // 4
+    right = len(cuts) - 1 - left
+    leading = sorted({left, right})
+    with allowing(jobs):
+        found = _fit_together(whole, [cuts[number] for number in leading], units, first_fit)
+    fitted = dict(zip(leading, found, strict=True))
 
-    def fit_one(number: int, warm: WarmStart | None, threads: int) -> FittedStrip:
-        if len(cuts) > 1:
-            give_back()
+    def follow(number: int, threads: int) -> FittedStrip:
+        give_back()
+        nearer = fitted[left if number < len(cuts) / 2 else right]
         with allowing(threads):
-            return _fit_strip(whole, cuts[number], units, threads, warm, first_fit)
+            return _fit_from(nearer.warm_start, whole, cuts[number], units)
 
-    def fit_many(warm_starts: dict[int, WarmStart | None]) -> dict[int, FittedStrip]:
-        """Fit strips side by side, and any that is left over with all the threads."""
-        tasks = list(warm_starts.items())
-        paired = len(tasks) - len(tasks) % at_once
-        results = run_all(fit_one, [(*task, jobs // at_once) for task in tasks[:paired]], at_once)
-        results += [fit_one(*task, jobs) for task in tasks[paired:]]
-        return dict(zip(warm_starts, results, strict=True))
-
-    right = len(cuts) // 2
-    left = max(right - 1, 0)
-    fitted = fit_many({left: None, right: None})
-    can_warm_start = all(strip.warm_start for strip in fitted.values())
+    # Strips are fitted side by side, and any that is left over with all the threads.
     others = [number for number in range(len(cuts)) if number not in fitted]
-    warm_starts = {}
-    for number in sorted(others, key=lambda number: abs(number - right)):  # the ends are the quickest, so come last
-        nearer = fitted[left if number < left else right]
-        warm_starts[number] = nearer.warm_start if can_warm_start else None
-    fitted |= fit_many(warm_starts)
+    at_once = min(jobs, _MOST_AT_ONCE)
+    paired = len(others) - len(others) % at_once
+    found = run_all(follow, [(number, jobs // at_once) for number in others[:paired]], at_once)
+    found += [follow(number, jobs) for number in others[paired:]]
+    fitted |= dict(zip(others, found, strict=True))
     return [fitted[number] for number in range(len(cuts))]
 
 
-def _fit_strip(
-    whole: Scan, cut: strips.Cut, units: Units, threads: int, warm: WarmStart | None, first_fit: FrameFit | None
-) -> FittedStrip:
-    left, right = cut.span
-    part, indices = whole.part(left, right)
-    outcome = None
-    if warm:
-        fit = warm_started_fit(*frame_of(part, threads, left), warm)
-        single_rows = _single_rows(part, fit.frame.grid)
-        outcome = learning.settle_in_one_round(fit)
-        if outcome is None:
-            del fit  # before another takes as much memory
+def _fit_together(whole: Scan, cuts: list[strips.Cut], units: Units, first_fit: FrameFit | None) -> list[FittedStrip]:
+    parts = [whole.part(*cut.span) for cut in cuts]
+    if first_fit:
+        fits = [first_fit]
+    else:
+        threads = max(allowed_threads() // len(cuts), 1)
+        fits = [learning.starting_fit(*frame_of(part.scan, threads, part.left)) for part in parts]
+        learning.begin(fits)
+    single_rows = [_single_rows(part.scan, fit.frame.grid) for part, fit in zip(parts, fits, strict=True)]
+    outcomes = learning.settle(fits, single_rows)
+    return on_each(partial(_results, units=units), fits, outcomes, single_rows, parts, cuts)
+
+
+def _fit_from(warm: WarmStart, whole: Scan, cut: strips.Cut, units: Units) -> FittedStrip:
+    part = whole.part(*cut.span)
+    fit = warm_started_fit(*frame_of(part.scan, allowed_threads(), part.left), warm)
+    single_rows = _single_rows(part.scan, fit.frame.grid)
+    outcome = None if warm.has_rows else learning.settle_in_one_round(fit)
     if outcome is None:
-        fit = first_fit or learning.first_fit(*frame_of(part, threads, left))
-        single_rows = _single_rows(part, fit.frame.grid)
-        outcome = learning.settle(fit, single_rows)
+        learning.begin_again(fit)
+        (outcome,) = learning.settle([fit], [single_rows])
+    return _results(fit, outcome, single_rows, part, cut, units)
+
+
+def _results(
+    fit: FrameFit, outcome: learning.Outcome, single_rows: SingleRows, part: Part, cut: strips.Cut, units: Units
+) -> FittedStrip:
     fit.scratch = Scratch()  # which frees the matrix
-
     # Each column is judged by the noise alone, without the allowance that the fit made for poor places.
-    residuals = fit.irregular_residuals()
     noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)
-    quality = judge(fit, residuals, noise, part.saturated)
-    own_shapes, threefold = fit_own_shapes(fit, residuals, noise.sds)
+    quality = judge(fit, fit.irregular_residuals(), noise, part.scan.saturated)
 
-    measured = slice(part.count)
+    measured = slice(part.scan.count)
     errors = outcome.errors
     scale = np.array([1, 1, units.unit])
     model = _in_units(single_rows.unbinned(fit.model, fit.fields_in_use), units)
@@ -111,19 +115,27 @@ def _fit_strip(
     level_errors = units.unit * fit.layout.knots(errors.local)[knots].mean(axis=0)
     return FittedStrip(
         strip=Strip(cut.span, cut.shown, model, errors.shapes.T.reshape(-1, *model.shapes.shape)),
-        indices=indices,
-        columns=model.columns[measured] + (left, 0, 0),
+        indices=part.indices,
+        columns=model.columns[measured] + (part.left, 0, 0),
         errors=column_errors.astype(np.float32, order="C"),
         own_variances=errors.own_variances[measured] * scale**2,
         level=np.append(model.knots[knots].mean(), level_errors),
         quality=Quality._make(values[measured] for values in quality),
-        own_shapes=own_shapes[measured],
-        threefold=threefold[measured],
-        slow_shifts=_slow_shifts(fit.model, fit.frame.grid, part),
+        own_shapes=model.own_shapes[measured],
+        own_shape_errors=_own_shape_errors(fit, errors.local)[:, measured],
+        slow_shifts=_slow_shifts(fit.model, fit.frame.grid, part.scan),
         hum_period=_hum_period(fit),
         settled=outcome.settled,
-        warm_start=warm_start_from(fit) if outcome.settled else None,
+        warm_start=warm_start_from(fit, errors.shapes),
     )
+
+
+def _own_shape_errors(fit: FrameFit, local_errors: Floats) -> Floats:
+    """Return (draws, n, OWN_SIZE) errors. A part that is not fitted errs by as much as it could still vary unseen."""
+    rng = np.random.default_rng([SEED, *fit.frame.noise_bits[0, -1]])
+    unfitted = range(fit.own_priors.parts, OWN_SIZE)
+    unseen = drawn_shapes(fit.own_priors, fit.neighbourhoods, unfitted, rng, local_errors.shape[1])
+    return np.concatenate([fit.layout.own_shapes(local_errors), unseen], dtype=np.float32).T
 
 
 def _single_rows(part: Scan, grid: Grid) -> SingleRows:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from stemcore.measure import shapes
-from stemcore.measure.kernels.records import BY_SHAPE, BY_X, BY_Y, CURVATURE, ROUND_PARTS, SHAPE_SIZE, VALUE
+from stemcore.measure.kernels.records import BY_SHAPE, BY_WIDTH_TWICE, BY_X, BY_Y, CURVATURE, DRAWN_LANES, ROUND_PARTS, SHAPE_SIZE, VALUE
 from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.lanes import LINE, SINGLES, aligned_empty
 
@@ -32,8 +32,8 @@ class Tables:
 
     @cached_property
     def planes(self) -> Floats:
-        """The lanes before BY_SHAPE, as `draw_columns` takes them."""
-        by_lane = self.values[:, :BY_SHAPE].swapaxes(0, 1)
+        """The lanes that draw a column, as `draw_columns` takes them."""
+        by_lane = self.values[:, :DRAWN_LANES].swapaxes(0, 1)
         stacked_sites = by_lane.reshape(len(by_lane), -1, self.side)
         steps = np.arange(self.stride + 1)[:, None] + np.arange(0, self.side + LINE * self.stride, self.stride)
         return np.take(stacked_sites, np.minimum(steps, self.side - 1), axis=2)
@@ -43,7 +43,7 @@ class Tables:
         key = is_free.tobytes()
         if key not in self._interleaved:
             parameters = np.append(np.flatnonzero(is_free), ROUND_PARTS)
-            lanes = np.append(np.arange(BY_SHAPE), BY_SHAPE + parameters)
+            lanes = np.append([VALUE, BY_X, BY_Y], BY_SHAPE + parameters)
             whole_vectors = np.pad(lanes, (0, -len(lanes) % SINGLES), constant_values=VALUE)
             by_step = np.moveaxis(self.values[:, whole_vectors], 1, -1)
             aligned = aligned_empty(by_step.size).reshape(by_step.shape)
@@ -52,17 +52,19 @@ class Tables:
         return self._interleaved[key]
 
     def changed(self, change: Floats) -> "Tables":
-        """Return tables of the values alone, to first order in a change of the shapes' parameters."""
+        """Return tables for drawing, whose values follow a change of the shapes' parameters to first order."""
         sites = len(self.values)
         jacobian = self.values[:, BY_SHAPE:].reshape(sites, SHAPE_SIZE, -1)
         added = change.reshape(sites, 1, -1).astype(np.float32) @ jacobian
-        return replace(self, values=self.values[:, [VALUE]] + added.reshape(sites, 1, self.side, self.side))
+        values = self.values[:, :DRAWN_LANES].copy()
+        values[:, VALUE] += added.reshape(sites, self.side, self.side)
+        return replace(self, values=values)
 
 
 def make_tables(parameters: Floats, reach: float, pitch: int, by_shape: bool) -> Tables:
     """Tabulate each site's shape for pixels that average `pitch` by `pitch` of the image's.
 
-    With `by_shape`, the tables also hold the derivatives by the shapes' parameters.
+    With `by_shape`, the tables hold the derivatives by all the shapes' parameters, and not only by those that a column has of its own.
     """
     widths = np.exp(parameters[:, shapes.LOG_WIDTH])
     stride = int(np.ceil(_STEPS_A_WIDTH * pitch / widths.min()))
@@ -78,7 +80,7 @@ def make_tables(parameters: Floats, reach: float, pitch: int, by_shape: bool) ->
     long_axes *= 1 + np.linalg.norm(parameters[:, shapes.ELLIPSE], axis=1)
     gradient_reach = np.minimum(_GRADIENT_ENDS * long_axes, reach)
 
-    lanes = BY_SHAPE + SHAPE_SIZE if by_shape else BY_SHAPE
+    lanes = BY_SHAPE + SHAPE_SIZE if by_shape else DRAWN_LANES
     values = np.empty((len(parameters), lanes, *radii.shape), np.float32)
     for table, shape, end in zip(values, parameters, gradient_reach.tolist(), strict=True):
         terms = shapes.terms(shape, x, y)
@@ -89,10 +91,11 @@ def make_tables(parameters: Floats, reach: float, pitch: int, by_shape: bool) ->
         table[BY_X] = by_x * fading
         table[BY_Y] = by_y * fading
         table[CURVATURE] = np.gradient(by_y, -step, axis=0) * fading
-        if by_shape:
-            derivatives = [*_by_width_and_ellipse(shape, untapered, x, y, step), *terms[1:]]
-            for lane, derivative in enumerate(derivatives, BY_SHAPE):
-                table[lane] = _blur(derivative * taper, blur)
+        by_width, *by_ellipse = _by_width_and_ellipse(shape, untapered, x, y, step)
+        by_width_twice, *_ = _by_width_and_ellipse(shape, by_width, x, y, step)
+        derivatives = [by_width_twice, by_width, *by_ellipse, *terms[1:]]
+        for lane, derivative in zip(range(BY_WIDTH_TWICE, lanes), derivatives, strict=False):
+            table[lane] = _blur(derivative * taper, blur)
     return Tables(values, stride, gradient_reach)
 
 

@@ -13,8 +13,7 @@ from scipy.spatial import KDTree
 from stemcore.data.columns import Columns
 from stemcore.measure.kernels.records import XY
 from stemcore.measure.measurement import PER_COLUMN, Measurement, Strip
-from stemcore.measure.own_shapes import in_image_axes
-from stemcore.measure.shapes import ASYMMETRY, ELLIPSE
+from stemcore.measure.shapes import ASYMMETRY, ELLIPSE, in_image_axes
 
 _ANCHORS = 8  # heavy columns
 
@@ -45,6 +44,8 @@ def joined(first: Measurement, heavy: Columns, second: Measurement, every: Colum
     for name, values in parts.items():
         values[is_heavy] = getattr(first, name)[in_first[is_heavy]]
     errors[:, is_heavy] = first.errors[:, in_first[is_heavy]]
+    parts["own_shape_errors"] = np.roll(second.own_shape_errors, 1, axis=0)
+    parts["own_shape_errors"][:, is_heavy] = first.own_shape_errors[:, in_first[is_heavy]]
     strips = tuple(_with_further_shapes(strip, first, second) for strip in first.strips)
     return replace(first, errors=errors, strips=strips, settled=first.settled and second.settled, **parts)
 

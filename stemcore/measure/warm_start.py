@@ -1,7 +1,4 @@
-"""Start one strip's fit from what another has learned of the microscope, so that it needs only one round.
-
-That is only for frames without rows, such as registered ones. Rows take several rounds, or they cost precision.
-"""
+"""Start a strip's fit from what another has learned of the microscope, and hold it to that one's shapes."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +9,12 @@ from stemcore import fields
 from stemcore.measure import noise
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import Frame
-from stemcore.measure.kernels.records import HEIGHT, VALUE, XY
+from stemcore.measure.kernels.records import HEIGHT, OWN_SIZE, VALUE, XY
 from stemcore.measure.learning import starting_fit
 from stemcore.measure.mean_cell import JacobianHeights
 from stemcore.measure.model import FrameModel
 from stemcore.measure.noise import SMALLEST_SD, Noise, VarianceLaw
+from stemcore.measure.own_shapes import OwnPriors
 from stemcore.runtime.arrays import Floats
 
 
@@ -25,7 +23,9 @@ class WarmStart(NamedTuple):
 
     heights: Floats  # of each site
     shapes: Floats
+    shape_errors: Floats  # (parameters, draws)
     shape_scales: dict[str, float]
+    has_rows: bool  # those take several rounds, or they cost precision
     background_level: float
     background: fields.Matern
     pedestal: float
@@ -34,19 +34,20 @@ class WarmStart(NamedTuple):
     taps: Floats
 
 
-def warm_start_from(fit: FrameFit) -> WarmStart | None:
-    """Return what a settled fit can hand on, or None if its frame has rows."""
+def warm_start_from(fit: FrameFit, shape_errors: Floats) -> WarmStart:
+    """Return what a finished fit can hand on."""
     model = fit.model
     matern = fit.background_prior.matern
-    if fit.row_priors or fit.noise.law is None or matern is None:
-        return None
+    assert fit.noise.law and matern
     heights = np.ones(len(model.shapes))
     for site in np.unique(model.site[fit.frame.is_measured]):
         heights[site] = np.median(model.columns[(model.site == site) & fit.frame.is_measured, HEIGHT])
     return WarmStart(
         heights=heights,
         shapes=model.shapes,
+        shape_errors=shape_errors,
         shape_scales=fit.shape_scales,
+        has_rows=bool(fit.row_priors),
         background_level=float(np.median(model.knots)),
         background=matern,
         pedestal=model.pedestal,
@@ -57,14 +58,16 @@ def warm_start_from(fit: FrameFit) -> WarmStart | None:
 
 
 def warm_started_fit(frame: Frame, start: FrameModel, warm: WarmStart) -> FrameFit:
-    """Set up a fit from a warm start, for `learning.settle_in_one_round`."""
+    """Set up a fit from a warm start."""
     columns = np.column_stack([start.columns[:, XY], warm.heights[start.site]])
     level = np.full(start.knots.shape, warm.background_level)
     model = replace(start, columns=columns, shapes=warm.shapes, knots=level, pedestal=warm.pedestal)
     fit = starting_fit(frame, start)
     fit.move_to(model, JacobianHeights.as_they_are(model))
     fit.trend = level
-    fit.shape_scales = dict(warm.shape_scales)
+    fit.shape_scales = warm.shape_scales
+    fit.given_shape_errors = warm.shape_errors
+    fit.own_priors = OwnPriors.generous(len(warm.shapes), OWN_SIZE)
     fit.background_prior = fields.background_prior(level.shape, warm.background)
     predicted = fit.prediction()
     sds = warm.variance_law.sds(noise.variance_terms(predicted.intensity[VALUE], predicted.background))

@@ -14,11 +14,10 @@ from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
 from stemcore.measure.kernels.records import HEIGHT, XY
 from stemcore.measure.measurement import Measurement
-from stemcore.measure.own_shapes import CHANGES, in_image_axes, with_judged_errors
 from stemcore.measure.quality import Quality, flag_columns, shapes_vary
 from stemcore.measure.scan import TRANSPOSED, PreparedImage, Scan, StartingColumns, prepare
 from stemcore.measure.seams import Blended, blended, from_own_strips
-from stemcore.measure.shapes import half_maximum_widths
+from stemcore.measure.shapes import LOG_WIDTH, half_maximum_widths, in_image_axes
 from stemcore.measure.strip_fit import FittedStrip, fit_strips
 from stemcore.measure.two_detectors import joined
 from stemcore.runtime.arrays import Floats
@@ -80,17 +79,20 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
     x_sign, y_sign = prepared.signs[XY].tolist()
     by_field = zip(*(found.quality for found in fitted), strict=True)
     quality = Quality._make(from_own_strips(fitted, list(values), whole) for values in by_field)
-    threefold = from_own_strips(fitted, [found.threefold for found in fitted], whole)
-    own_shapes = from_own_strips(fitted, [found.own_shapes for found in fitted], whole)
-    own_shapes[:, CHANGES] = in_image_axes(own_shapes[:, CHANGES], transposed, (x_sign, y_sign))
+    own_shapes = blended(fitted, [found.own_shapes for found in fitted], whole)
+    own_shape_errors = blended(fitted, [found.own_shape_errors for found in fitted], whole)
 
     vary = shapes_vary(quality, site, whole.starts[: whole.count, XY])
-    columns, errors, own_variances = blended(fitted, whole, with_slow_shifts=vary)
+    columns = blended(fitted, [found.columns for found in fitted], whole)
+    errors = blended(fitted, [found.errors for found in fitted], whole)
+    own_variances = blended(fitted, [found.own_variances for found in fitted], whole)
+    if vary:
+        columns[:, XY] += blended(fitted, [found.slow_shifts for found in fitted], whole)
     if transposed:
         columns, errors, own_variances = (values[..., TRANSPOSED] for values in (columns, errors, own_variances))
     turned = Blended(columns * prepared.signs, errors * prepared.signs, own_variances)
 
-    widths = np.mean([half_maximum_widths(found.strip.model.shapes) for found in fitted], axis=0)
+    widths = half_maximum_widths(fitted[0].strip.model.shapes)
     flags, misfit = flag_columns(quality, site, turned.columns[:, XY], widths)
     widened = _widened(turned, np.where(left_out(flags & SPOILED, site), misfit, 0), widths[site])
     hum_periods = [found.hum_period for found in fitted if found.hum_period]
@@ -102,7 +104,8 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
         flags=flags,
         chi_square=quality.chi_square,
         shapes_vary=vary,
-        own_shapes=with_judged_errors(own_shapes, threefold, site).astype(np.float32),
+        own_shapes=_with_intensity(in_image_axes(own_shapes, transposed, (x_sign, y_sign))),
+        own_shape_errors=_with_intensity(in_image_axes(own_shape_errors, transposed, (x_sign, y_sign))),
         level=np.mean([found.level for found in fitted], axis=0),
         region=prepared.region,
         transposed=transposed,
@@ -112,6 +115,11 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
         spikes=prepared.spikes,
         settled=all(found.settled for found in fitted),
     )
+
+
+def _with_intensity(own_shapes: Floats) -> Floats:
+    """Append the change of log intensity, which goes as a column's area, along the last axis."""
+    return np.concatenate([own_shapes, 2 * own_shapes[..., [LOG_WIDTH]]], axis=-1, dtype=np.float32)
 
 
 def _widened(found: Blended, misfit: Floats, widths: Floats) -> Blended:

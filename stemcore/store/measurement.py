@@ -10,10 +10,9 @@ from stemcore.data.image import Image, Region
 from stemcore.maps.survey import Survey
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.flags import Flag
-from stemcore.measure.kernels.records import ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
-from stemcore.measure.measurement import Measurement, Strip
+from stemcore.measure.kernels.records import OWN_SIZE, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
+from stemcore.measure.measurement import LOG_INTENSITY, Measurement, Strip
 from stemcore.measure.model import FrameModel, knot_counts
-from stemcore.measure.own_shapes import OWN_SHAPE_SIZE
 from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
 from stemcore.store.arrays import Arrays
 from stemcore.store.columns import pack_columns
@@ -21,9 +20,9 @@ from stemcore.store.columns import pack_columns
 Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arrays
 
 _PLAIN = ("region", "transposed", "signs", "hum_period", "settled", "shapes_vary")
-_ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "own_shapes", "level", "spikes")
+_ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "own_shapes", "own_shape_errors", "level", "spikes")
 _MODEL_PLAIN = ("reach", "knot_spacing", "pedestal")
-_MODEL_ARRAYS = ("site", "columns", "shapes", "rows", "vibration", "knots")
+_MODEL_ARRAYS = ("site", "columns", "shapes", "own_shapes", "rows", "vibration", "knots")
 _FURTHEST = 1e6  # px
 _LONGEST_REACH = 100  # times the narrowest width: the tables that draw a shape grow with the square of this
 
@@ -95,7 +94,8 @@ def _unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colu
         flags=flags,
         chi_square=read("chi_square", count),
         shapes_vary=header["shapes_vary"] is True,
-        own_shapes=read("own_shapes", count, OWN_SHAPE_SIZE),
+        own_shapes=read("own_shapes", count, LOG_INTENSITY + 1),
+        own_shape_errors=_finite(read("own_shape_errors", len(errors), count, LOG_INTENSITY + 1)),
         level=_finite(read("level", 1 + len(errors))),
         region=region,
         transposed=transposed,
@@ -148,6 +148,7 @@ def _unpack_strip(plain: dict[str, Any], read: Arrays, row_count: int, draws: in
         site,
         columns.astype(float),
         shapes.astype(float),
+        _finite(read("own_shapes", len(site), OWN_SIZE)).astype(float),
         reach,
         rows.astype(float),
         vibration.astype(float),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stemcore.data.recipe import EDITED_COLUMNS
-from stemcore.measure.own_shapes import OWN_SHAPE_SIZE
+from stemcore.runtime.arrays import robust_sd
 from stemcore.store.arrays import Arrays
 
 Header = dict[str, Any]
@@ -114,9 +114,8 @@ def _analysis_4_to_5(header: Header, arrays: Arrays) -> None:
 def _analysis_5_to_6(header: Header, arrays: Arrays) -> None:
     """Format 6 always has the columns' own shapes, presets without switches, and one definition of strain and c/a."""
     for part, own in _surveys(header, arrays):
-        if "measurement" in part and not own.has("measurement/own_shapes"):
-            count = len(own("measurement/columns", None, 3))
-            own.supply("measurement/own_shapes", np.full((count, OWN_SHAPE_SIZE), np.nan, np.float32))
+        if "measurement" in part:
+            _pool_own_shapes(part["measurement"], own.under("measurement"))
     if relation := header.get("relation"):
         relation["variant"] = _rename_quantities(relation["question"])
     if "settings" not in header:
@@ -185,6 +184,24 @@ def _add_unmeasured(measurement: Header, arrays: Arrays) -> None:
     for number in range(len(measurement["strips"])):
         row_count = arrays(f"strip{number}/rows", None, None).shape[1]
         arrays.supply(f"strip{number}/vibration", np.zeros((2, 0, row_count)))
+
+
+def _pool_own_shapes(measurement: Header, arrays: Arrays) -> None:
+    """Turn shapes that were fitted to the residuals, one by one, into pooled ones with draws of their errors."""
+    draws, count, _ = arrays("errors", None, None, 3).shape
+    for number in range(len(measurement["strips"])):
+        arrays.supply(f"strip{number}/own_shapes", np.zeros((len(arrays(f"strip{number}/columns", None, 3)), 3)))
+    stored = arrays("own_shapes", count, 8) if arrays.has("own_shapes") else np.full((count, 8), np.nan)
+    # The log width, the ellipse's two parts and the log intensity, which is about as uncertain as the width.
+    changes = stored[:, :4]
+    noise = stored[:, [5, 6, 7, 5]] ** 2
+    real = np.maximum(robust_sd(changes, axis=0) ** 2 - np.median(noise, axis=0), 0)
+    shares = real / (real + noise)
+    # A variation of half the noise's sd would not have shown.
+    sds = np.nan_to_num(np.sqrt(np.maximum(shares, 0.25) * noise))
+    arrays.supply("own_shapes", (shares * changes).astype(np.float32))
+    errors = sds * np.random.default_rng(0).standard_normal((draws, count, 4))
+    arrays.supply("own_shape_errors", errors.astype(np.float32))
 
 
 def _first_switches(settings: Header) -> list[str]:

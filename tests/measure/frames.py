@@ -4,12 +4,13 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 from scipy.spatial import KDTree
 
 import stemcore
 from stemcore.infer.measured_columns import measured_regressors
 from stemcore.measure.whole_frame import measure
+from stemcore.simulate import faults
 from stemcore.simulate.generator import draw_specimen, record
 from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 from tests.seeds import seeded
@@ -23,8 +24,8 @@ def measured(image):
 
 
 @cache
-def frame(**faults):
-    image, truth = stemcore.simulate_image(replace(SMALL, **faults), seed=seeded(0))
+def frame(**changes):
+    image, truth = stemcore.simulate_image(replace(SMALL, **changes), seed=seeded(0))
     return image, truth, *measured(image)
 
 
@@ -50,6 +51,25 @@ def in_patches_of_thickness(scene, seed):
     patches = ndimage.gaussian_filter(rng.standard_normal((2 * scene.side,) * 2), 4, mode="wrap")
     thickness = ndimage.zoom(1 + 0.05 * patches / patches.std(), scene.size / len(patches), order=1)
     return stemcore.Image(record(scene, specimen * thickness, rng).astype(np.float32)), truth
+
+
+def with_varying_widths(scene, seed, kind, size, sites=(0, 1)):
+    """Simulate a frame whose log widths vary by `size`: at random, with brightness, or across an interface.
+
+    Return the image, the truth and each column's width.
+    """
+    rng = np.random.default_rng(seed)
+    _, truth = draw_specimen(replace(scene, skirt=0.0, ellipticity=1.0, contamination=0.0), rng)
+    x, y, heights = truth.columns.T
+    angle = rng.choice([0, np.pi / 2, rng.uniform(0, np.pi)])
+    changes = {
+        "at random": rng.standard_normal(len(x)),
+        "with brightness": np.concatenate([stats.zscore(heights[truth.site == site]) for site in (0, 1)]),
+        "across an interface": (x - x.mean()) * np.cos(angle) + (y - y.mean()) * np.sin(angle) > 3,
+    }[kind]
+    widths = np.array([scene.psi_A, scene.psi_B])[truth.site] * np.exp(size * changes * np.isin(truth.site, sites))
+    specimen = scene.beta0 + faults.shaped_columns(scene, truth.columns, widths) + faults.contamination(scene, rng)
+    return stemcore.Image(record(scene, specimen, rng).astype(np.float32)), truth, widths
 
 
 def displacements(measurement, columns, true_points):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure.kernels.records import BOTTOM, HEIGHT, LEFT, RIGHT, SHIFT_X, SHIFT_Y, TOP, PlacedColumns, X, Y
+from stemcore.measure.kernels.records import BOTTOM, LEFT, RIGHT, SHIFT_X, SHIFT_Y, TOP, VALUE, PlacedColumns, X, Y
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.jit import inner_kernel, kernel
 from stemcore.runtime.lanes import LINE, Lanes, load, load_line, store
@@ -64,28 +64,32 @@ def interpolate(table: Floats, chord: Chord, at: int, to_right: int, to_below: i
 
 
 @kernel
-def draw_columns(columns: PlacedColumns, first_row: int, stop_row: int, planes: Floats, out: Floats) -> None:
+def draw_columns(columns: PlacedColumns, first_row: int, stop_row: int, planes: Floats, weights: Floats, out: Floats) -> None:
     """Add every column to these rows of `out`, which is (lanes, rows, pixels and room for a cache line more).
 
     `planes` are those lanes as (lanes, table rows of all sites, stride + 1, pixels), so that a chord's are adjacent.
+    Each column has `weights` for them. Any planes beyond the lanes of `out` are added to its values.
     """
     _, table_rows, phases, to_right = planes.shape
     to_below = phases * to_right
     lanes, rows, width = out.shape
     for column in range(len(columns.values)):
-        height = np.float32(columns.values[column, HEIGHT])
         box = box_of(columns.boxes, column)
         for row in range(max(box.top, first_row), min(box.bottom, stop_row)):
             chord = chord_of(columns, column, row, box.left, box.right)
             # Unsigned numbers divide faster.
             first_pixel, phase = divmod(np.uint32(chord.table_column), np.uint32(columns.stride))
             upper_left, upper_right, lower_left, lower_right = chord.weights
-            for lane in range(lanes):
-                source = ((lane * table_rows + chord.table_row) * phases + phase) * to_right + first_pixel
+            for plane in range(len(planes)):
+                weight = weights[column, plane]
+                if weight == 0:
+                    continue
+                lane = plane if plane < lanes else VALUE
+                source = ((plane * table_rows + chord.table_row) * phases + phase) * to_right + first_pixel
                 target = (lane * rows + row) * width + chord.start
                 for pixel in range(0, chord.stop - chord.start, LINE):
                     upper = source + pixel
                     lower = upper + to_below
                     value = load_line(planes, upper) * upper_left + load_line(planes, upper + to_right) * upper_right
                     value += load_line(planes, lower) * lower_left + load_line(planes, lower + to_right) * lower_right
-                    store(out, target + pixel, load_line(out, target + pixel) + value * height)
+                    store(out, target + pixel, load_line(out, target + pixel) + value * weight)

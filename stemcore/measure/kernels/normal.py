@@ -65,7 +65,8 @@ def add_normal_equations(
     reach_a_row = (boxes[:, TOP] < tops + TILE) & (boxes[:, BOTTOM] > tops - side)
     most_columns = int(reach_a_row.sum(axis=1).max(initial=0))
     most_knots = (side + SPLINE_KNOTS - 1) ** 2
-    lanes = sums.border.shape[1] + most_knots + COLUMN_SIZE * most_columns + ROW_FIELDS * side + _SPARE_LANES
+    column_lanes = (COLUMN_SIZE + jacobian.derivatives.own_parts) * most_columns
+    lanes = sums.border.shape[1] + most_knots + column_lanes + ROW_FIELDS * side + _SPARE_LANES
     work = Work(
         raw=aligned_empty(side**2 * lanes),
         raw_rows=aligned_empty(side**2 * SINGLES),
@@ -129,6 +130,7 @@ def _place_columns(
 ) -> tuple[int, int]:
     """Give lanes to the candidates that reach a tile. Return their number, and the next free lane."""
     columns = jacobian.columns
+    first_own = len(place_of) - jacobian.derivatives.own_parts * len(columns.values)
     members = 0
     lane = first_lane
     for candidate in range(candidates):
@@ -146,6 +148,9 @@ def _place_columns(
             work.places[lane] = place_of[COLUMN_SIZE * column + X]
             work.places[lane + 1] = place_of[COLUMN_SIZE * column + Y]
             lane += 2
+            for part in range(jacobian.derivatives.own_parts):
+                work.places[lane] = place_of[first_own + part * len(columns.values) + column]
+                lane += 1
     return members, lane
 
 

@@ -9,10 +9,12 @@ X, Y, HEIGHT = range(3)
 XY = slice(X, Y + 1)
 COLUMN_SIZE = 3
 
-# The lanes of a shape's table: its value, its derivatives by the column's x and y, its curvature in y, and from
-# BY_SHAPE on its derivatives by the shape's parameters.
-VALUE, BY_X, BY_Y, CURVATURE, BY_SHAPE = range(5)
+# The lanes of a shape's table: its value, its derivatives by the column's x and y, its curvature in y, its second
+# derivative by the log width, and from BY_SHAPE on its derivatives by the shape's parameters.
+VALUE, BY_X, BY_Y, CURVATURE, BY_WIDTH_TWICE, BY_SHAPE = range(6)
 SHAPE_SIZE = 15
+OWN_SIZE = 3  # the first parameters of a shape, its log width and ellipse, in which a column may differ from its site
+DRAWN_LANES = BY_SHAPE + OWN_SIZE
 # The kernels take the derivatives by the free parameters, and then those by these again (the width and the skirt), for
 # columns of their site's mean height. See `mean_cell`.
 ROUND_PARTS = (0, 3, 4, 5, 6)
@@ -48,9 +50,10 @@ class PlacedColumns(NamedTuple):
 class ColumnDerivatives(NamedTuple):
     """The derivatives of each column's intensity: its site's table, and what that table's lanes are multiplied by."""
 
-    tables: Floats  # (sites, side, side, 16 or 24 lanes)
-    boxes: Ints  # (n, 4) beyond which the derivatives by x and y are zero
-    own_factors: Floats  # (n, 2, 8) for its own height, x and y: outside that box, and within it
+    tables: Floats  # (sites, side, side, 16 or 24 lanes): the derivatives by height, x and y, and then by the shape
+    boxes: Ints  # (n, 4) beyond which the derivatives by its own place and shape are zero
+    own_factors: Floats  # (n, 2, 8) for its own height, x, y and shape: outside that box, and within it
+    own_parts: int  # how many of the OWN_SIZE parts of its own shape are fitted
     shape_factors: Floats  # (n, 3, 8) for its site's shape
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from stemcore.measure.kernels.intensity import Box, box_of, chord_of, interpolate
 from stemcore.measure.kernels.products import ROW_LANES, add_right_sides, clear, whiten_by_row
 from stemcore.measure.kernels.records import (
-    BY_SHAPE,
+    COLUMN_SIZE,
     GAIN,
     ROW_FIELDS,
     SHIFT_X,
@@ -76,7 +76,7 @@ class Work(NamedTuple):
     tap_offsets: Ints  # in `raw`, from the first tap
     candidates: Ints  # the columns that reach a row of tiles
     members: Ints  # those that reach a tile
-    member_lanes: Ints  # the lane of each member's height; its x and y follow, if it has them
+    member_lanes: Ints  # the lane of each member's height; its x, y and own shape follow, if it has them
     member_moves: Flags  # whether it has them
 
 
@@ -126,7 +126,7 @@ def add_column(jacobian: Jacobian, tile: Tile, member: int, shape_lane: int, wor
         for _ in range(chord.start, chord.stop):
             first = interpolate(tables, chord, source, table_lanes, to_below)
             second = interpolate(tables, chord, source + SINGLES, table_lanes, to_below)
-            target = pixel + shape_lane - BY_SHAPE
+            target = pixel + shape_lane - COLUMN_SIZE
             store(raw, target, load(raw, target) + first * first_factors)
             store(raw, target + SINGLES, load(raw, target + SINGLES) + second * second_factors)
             if table_lanes > LINE:

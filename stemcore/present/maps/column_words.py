@@ -17,8 +17,8 @@ def shapes_sentence(maps: CrystalMaps) -> str:
     varying = [
         f"{SITE_NAMES[site]}'s {what}"
         for site in range(len(maps.survey.sites))
-        for what, spread in zip(("widths", "ellipses"), maps.survey.shapes(site).spreads, strict=True)
-        if spread.is_real
+        for what, varies in zip(("widths", "ellipses"), maps.survey.shapes(site).varying, strict=True)
+        if varies
     ]
     return f"{listed(varying)} differ from column to column." if varying else ""
 

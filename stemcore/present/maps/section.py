@@ -89,7 +89,7 @@ def _displacement_html(maps: CrystalMaps) -> list[str]:
 def _single_column_views(maps: CrystalMaps) -> list[MapView]:
     sites = range(len(maps.survey.sites))
     views = [MapView(name, site) for name in _READ_FROM_COLUMNS for site in sites if maps.has(name, site)]
-    varying = [site for site in sites if any(spread.is_real for spread in maps.survey.shapes(site).spreads)]
+    varying = [site for site in sites if any(maps.survey.shapes(site).varying)]
     views += [MapView(name, site) for name in ("ellipticity", "width") for site in varying]
     views += [MapView("displacement", site) for site in sites[B + 1 : B + 3]]
     return views

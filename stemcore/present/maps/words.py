@@ -10,7 +10,7 @@ from stemcore.maps.averages import Mean, mean_from, mean_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95
 from stemcore.maps.quantities import COMPONENTS, LATTICE_GROUPS, POSITION, QUANTITIES
-from stemcore.maps.shapes import ELLIPSE
+from stemcore.measure.shapes import ELLIPSE
 from stemcore.present.maps.scan_words import distortion_sentence
 from stemcore.present.methods import how_columns_were_made
 from stemcore.present.units import Unit, length_unit, quantity_unit, rounded
