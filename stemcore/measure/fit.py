@@ -18,7 +18,6 @@ from stemcore.measure.mean_cell import JacobianHeights
 from stemcore.measure.model import FrameModel, background, column_intensity, disturbance, row_effects
 from stemcore.measure.noise import Noise
 from stemcore.measure.own_shapes import OwnPriors, neighbourhoods
-from stemcore.measure.tables import make_tables
 from stemcore.measure.trend import trend_terms
 from stemcore.measure.vibration import Wave
 from stemcore.runtime.arrays import Flags, Floats
@@ -49,7 +48,7 @@ class FrameFit:
         self.background_prior = background_prior
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
-        self.own_priors = OwnPriors.generous(len(start.shapes), parts=0)
+        self.own_priors = OwnPriors.generous(len(start.shapes), parts=1)
 
         # What a step estimates.
         self.move_to(start, JacobianHeights.as_they_are(start))
@@ -67,11 +66,11 @@ class FrameFit:
     def move_to(self, model: FrameModel, heights: JacobianHeights) -> None:
         """Take new estimates, and the heights at which the Jacobian by the shapes will be evaluated.
 
-        A model whose shapes are unchanged can simply be assigned to `model`.
+        A model whose shapes, and whose columns' own, are unchanged can simply be assigned to `model`.
         """
         self.model = model
         self.jacobian_heights = heights
-        self.tables = make_tables(model.shapes, model.reach, self.frame.grid.pitch, by_shape=True)
+        self.tables = model.tables(self.frame.grid.pitch, by_shape=True)
 
     def set_vibration(self, vibration: Floats) -> None:
         """Take a new vibration. It enters the image linearly, so the columns need not be drawn again."""

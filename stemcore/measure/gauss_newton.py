@@ -212,7 +212,7 @@ def _within_limits(fit: FrameFit, new: FrameModel) -> FrameModel:
     for origin, limit in ((fit.model, longest), (fit.start, 2 * longest)):
         positions = origin.columns[:, XY]
         columns[:, XY] = np.clip(columns[:, XY], positions - limit, positions + limit)
-    own = np.clip(new.own_shapes, -own_shapes.LARGEST, own_shapes.LARGEST)
+    own = np.clip(new.own_shapes, np.negative(own_shapes.LARGEST), own_shapes.LARGEST)
     return replace(new, columns=columns, own_shapes=own, shapes=shapes.within_range(new.shapes, fit.start.shapes))
 
 

@@ -32,7 +32,7 @@ def shape_lanes(fit: FrameFit) -> Flags:
 
 
 def column_derivatives(fit: FrameFit, reach: Floats, own_parts: int) -> ColumnDerivatives:
-    """Describe the columns' derivatives. Those by x, y and the `own_parts` of a shape end at each site's `reach`."""
+    """Describe the columns' derivatives. Those by x, y and the `own_parts` of a shape end at each column's `reach`."""
     model = fit.model
     count = len(model.site)
     own_factors = np.zeros((count, 2, SINGLES), np.float32)
@@ -48,10 +48,11 @@ def column_derivatives(fit: FrameFit, reach: Floats, own_parts: int) -> ColumnDe
 
     return ColumnDerivatives(
         tables=fit.tables.interleaved(fit.is_shape_free),
-        boxes=fit.frame.grid.boxes(model.columns[:, XY], reach[model.site, None]),
+        boxes=fit.frame.grid.boxes(model.columns[:, XY], reach[:, None]),
         own_factors=own_factors,
         own_parts=own_parts,
         shape_factors=shape_factors.reshape(count, -1, SINGLES),
+        shape_lanes=int(fit.is_shape_free.sum()) + len(ROUND_PARTS),
     )
 
 
@@ -71,6 +72,6 @@ def whitened(fit: FrameFit, residuals: Floats) -> Whitened:
 def vibration_data(fit: FrameFit, residuals: Floats) -> VibrationData:
     """Collect what the vibration's own step needs, to fit these residuals."""
     model = fit.model
-    reach = np.minimum(_VIBRATION_REACH * model.core_widths, model.reach)
+    reach = np.minimum(_VIBRATION_REACH * model.core_widths[model.site], model.reach)
     columns = placed_columns(model, fit.frame.grid, fit.tables)
     return VibrationData(model, columns, column_derivatives(fit, reach, own_parts=0), whitened(fit, residuals))

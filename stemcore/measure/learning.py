@@ -59,8 +59,6 @@ def begin(fits: Sequence[FrameFit]) -> None:
 
 def begin_again(fit: FrameFit) -> None:
     """Take a warm-started fit to where `begin` takes a cold one, since its strip needs all the rounds."""
-    fit.own_priors = fit.own_priors._replace(parts=0)
-    fit.model = replace(fit.model, own_shapes=np.zeros_like(fit.model.own_shapes))
     fit.background_prior = fields.background_prior(fit.model.knots.shape, _GENEROUS_BACKGROUND)
     begin([fit])
 
@@ -129,7 +127,8 @@ def _learn_own_shapes(fit: FrameFit, errors: ErrorDraws, may_drop: bool) -> None
     parts = needed_parts(fit.own_priors, fit.width_slopes, errors.width_slopes)
     if may_drop and parts < fit.own_priors.parts:
         fit.own_priors = fit.own_priors._replace(parts=parts)
-        fit.model = replace(fit.model, own_shapes=np.where(np.arange(OWN_SIZE) < parts, fit.model.own_shapes, 0))
+        kept = np.where(np.arange(OWN_SIZE) < parts, fit.model.own_shapes, 0)
+        fit.move_to(replace(fit.model, own_shapes=kept), fit.jacobian_heights)
 
 
 def _has_run_away(fit: FrameFit) -> bool:

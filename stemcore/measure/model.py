@@ -62,6 +62,10 @@ class FrameModel:
         """The sd of each site's central Gaussian."""
         return np.exp(self.shapes[:, LOG_WIDTH])
 
+    def tables(self, pitch: int, by_shape: bool) -> Tables:
+        """Tabulate the columns' shapes; see `make_tables`."""
+        return make_tables(self.shapes, self.site, self.own_shapes[:, LOG_WIDTH], self.reach, pitch, by_shape)
+
     def in_knots(self, points: Floats) -> Floats:
         """Convert points (x, y) to fractional indices (row, column) of `knots`."""
         return points[:, ::-1] / self.knot_spacing + 0.5
@@ -132,20 +136,21 @@ def placed_columns(model: FrameModel, grid: Grid, tables: Tables) -> PlacedColum
     rows = model.rows.copy()
     rows[[SHIFT_X, SHIFT_Y]] *= steps_a_pixel
     boxes = grid.boxes(model.columns[:, XY], model.reach)
-    return PlacedColumns(tables.stride, tables.side, model.site.astype(np.int64), values, boxes, rows)
+    return PlacedColumns(tables.stride, tables.side, model.site.astype(np.int64), tables.of_columns, values, boxes, rows)
 
 
 def undisturbed_intensity(model: FrameModel, grid: Grid, tables: Tables, lanes: int = CURVATURE + 1) -> Floats:
     """Draw the columns with the rows' shifts and gains, as (lanes, rows, pixels) for the first lanes of the tables.
 
-    The derivatives are those of the sites' shapes. The values follow the columns' own too, and widths to second order.
+    The derivatives are the tables'. The values also follow how each column's own shape differs from its table's.
     """
     height, width = grid.shape
     intensity = np.zeros((lanes, height, width + LINE), np.float32)
     weights = np.zeros((len(model.site), DRAWN_LANES), np.float32)
     weights[:, :lanes] = 1
-    weights[:, BY_WIDTH_TWICE] = model.own_shapes[:, LOG_WIDTH] ** 2 / 2
     weights[:, BY_SHAPE:] = model.own_shapes
+    weights[:, BY_SHAPE + LOG_WIDTH] -= tables.widening[tables.of_columns]
+    weights[:, BY_WIDTH_TWICE] = weights[:, BY_SHAPE + LOG_WIDTH] ** 2 / 2
     weights *= model.columns[:, [HEIGHT]]
     columns = placed_columns(model, grid, tables)
     gains = 1 + model.rows[GAIN, :, None].astype(np.float32)
@@ -170,7 +175,7 @@ def disturbance(model: FrameModel, grid: Grid, intensity: Floats) -> Floats:
 def column_intensity(model: FrameModel, grid: Grid, tables: Tables | None = None) -> Floats:
     """Draw all the columns as the scan sees them, as (lanes, rows, pixels): VALUE, BY_X, BY_Y and CURVATURE."""
     if tables is None:
-        tables = make_tables(model.shapes, model.reach, grid.pitch, by_shape=False)
+        tables = model.tables(grid.pitch, by_shape=False)
     intensity = undisturbed_intensity(model, grid, tables)
     intensity[VALUE] += disturbance(model, grid, intensity)
     return intensity

@@ -19,7 +19,7 @@ from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
 SLOPE_SD = 0.5  # of a log width on the log height
-LARGEST = 0.4  # of any part: the shapes' tables follow a change no further
+LARGEST = (0.7, 0.25, 0.25)  # a factor of two in width; the shapes' tables follow an ellipse no further
 _NEAR = 1.25  # cells: the nearest neighbours of a square or hexagonal lattice
 _EVIDENCE = 6.0  # nats that a variation must gain to be fitted; chance gives about one
 # The grid on which a prior is learned: its length in cells, and the variance of the quickest waves over their noise.

@@ -1,4 +1,7 @@
-"""The shapes and their derivatives on a fine grid, from which the kernels interpolate."""
+"""The shapes and their derivatives on a fine grid, from which the kernels interpolate.
+
+A site has a table for each class of width that its columns fall in, so that a column's own width is a small change.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,9 +10,10 @@ import numpy as np
 
 from stemcore.measure import shapes
 from stemcore.measure.kernels.records import BY_SHAPE, BY_WIDTH_TWICE, BY_X, BY_Y, CURVATURE, DRAWN_LANES, ROUND_PARTS, SHAPE_SIZE, VALUE
-from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.lanes import LINE, SINGLES, aligned_empty
 
+_WIDTH_CLASS = 0.15  # of log width: within one, a change to second order is right to a thousandth
 _STEPS_A_WIDTH = 5  # bilinear interpolation is then right to a few thousandths
 # Widths, between which the derivatives by position fade out, so that columns far apart are not linked by them. A cut at
 # four widths would understate the errors of skirted columns by 3%.
@@ -19,11 +23,14 @@ _GRADIENT_ENDS = 6.0
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """Each site's shape and its derivatives, in the lanes that `kernels.records` names."""
+    """Shapes and their derivatives, in the lanes that `kernels.records` names."""
 
-    values: Floats  # (sites, lanes, side, side), centred
+    values: Floats  # (tables, lanes, side, side), centred
+    site: Ints  # of each table
+    widening: Floats  # of each table: its log width less its site's
+    of_columns: Ints  # the table of each
     stride: int  # steps from one fitted pixel to the next
-    gradient_reach: Floats  # px, beyond which each site's derivatives by position are zero
+    gradient_reach: Floats  # px, beyond which each column's derivatives by position are zero
     _interleaved: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -34,12 +41,12 @@ class Tables:
     def planes(self) -> Floats:
         """The lanes that draw a column, as `draw_columns` takes them."""
         by_lane = self.values[:, :DRAWN_LANES].swapaxes(0, 1)
-        stacked_sites = by_lane.reshape(len(by_lane), -1, self.side)
+        stacked = by_lane.reshape(len(by_lane), -1, self.side)
         steps = np.arange(self.stride + 1)[:, None] + np.arange(0, self.side + LINE * self.stride, self.stride)
-        return np.take(stacked_sites, np.minimum(steps, self.side - 1), axis=2)
+        return np.take(stacked, np.minimum(steps, self.side - 1), axis=2)
 
     def interleaved(self, is_free: Flags) -> Floats:
-        """Return (sites, side, side, lanes) for the normal equations, with the derivatives by the free parameters."""
+        """Return (tables, side, side, lanes) for the normal equations, with the derivatives by the free parameters."""
         key = is_free.tobytes()
         if key not in self._interleaved:
             parameters = np.append(np.flatnonzero(is_free), ROUND_PARTS)
@@ -53,21 +60,25 @@ class Tables:
 
     def changed(self, change: Floats) -> "Tables":
         """Return tables for drawing, whose values follow a change of the shapes' parameters to first order."""
-        sites = len(self.values)
-        jacobian = self.values[:, BY_SHAPE:].reshape(sites, SHAPE_SIZE, -1)
-        added = change.reshape(sites, 1, -1).astype(np.float32) @ jacobian
+        jacobian = self.values[:, BY_SHAPE:].reshape(len(self.values), SHAPE_SIZE, -1)
+        added = change.reshape(-1, 1, SHAPE_SIZE)[self.site].astype(np.float32) @ jacobian
         values = self.values[:, :DRAWN_LANES].copy()
-        values[:, VALUE] += added.reshape(sites, self.side, self.side)
+        values[:, VALUE] += added.reshape(-1, self.side, self.side)
         return replace(self, values=values)
 
 
-def make_tables(parameters: Floats, reach: float, pitch: int, by_shape: bool) -> Tables:
-    """Tabulate each site's shape for pixels that average `pitch` by `pitch` of the image's.
+def make_tables(site_shapes: Floats, site: Ints, own_widths: Floats, reach: float, pitch: int, by_shape: bool) -> Tables:
+    """Tabulate the shapes of columns of these sites and log widths, for pixels that average `pitch` by `pitch` of the image's.
 
     With `by_shape`, the tables hold the derivatives by all the shapes' parameters, and not only by those that a column has of its own.
     """
+    kinds, of_columns = np.unique(np.rint(own_widths / _WIDTH_CLASS).astype(int) * len(site_shapes) + site, return_inverse=True)
+    classes, table_site = np.divmod(kinds, len(site_shapes))
+    widening = _WIDTH_CLASS * classes
+    parameters = site_shapes[table_site]
+    parameters[:, shapes.LOG_WIDTH] += widening
     widths = np.exp(parameters[:, shapes.LOG_WIDTH])
-    stride = int(np.ceil(_STEPS_A_WIDTH * pitch / widths.min()))
+    stride = int(np.ceil(_STEPS_A_WIDTH * pitch / np.exp(site_shapes[:, shapes.LOG_WIDTH].min())))
     step = pitch / stride
     half = int(np.ceil(reach / step)) + 2
     x = (np.arange(-half, half + 1, dtype=np.float32) * np.float32(step))[None]
@@ -96,7 +107,7 @@ def make_tables(parameters: Floats, reach: float, pitch: int, by_shape: bool) ->
         derivatives = [by_width_twice, by_width, *by_ellipse, *terms[1:]]
         for lane, derivative in zip(range(BY_WIDTH_TWICE, lanes), derivatives, strict=False):
             table[lane] = _blur(derivative * taper, blur)
-    return Tables(values, stride, gradient_reach)
+    return Tables(values, table_site, widening, of_columns, stride, gradient_reach[of_columns])
 
 
 def _by_width_and_ellipse(shape: Floats, values: Floats, x: Floats, y: Floats, step: float) -> list[Floats]:

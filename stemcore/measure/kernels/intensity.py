@@ -24,7 +24,7 @@ class Chord(NamedTuple):
 
     start: int
     stop: int
-    table_row: int  # of all the sites' tables, one under another
+    table_row: int  # of all the tables, one under another
     table_column: int  # of the first pixel
     weights: tuple[np.float32, np.float32, np.float32, np.float32]  # upper left and right, then lower left and right
 
@@ -51,7 +51,7 @@ def chord_of(columns: PlacedColumns, column: int, row: int, left: int, right: in
     down = np.float32(y + middle - table_y)
     both = across * down
     weights = np.float32(1) - across - down + both, across - both, down - both, both
-    table_row = columns.site[column] * columns.side + int(table_y)
+    table_row = columns.table[column] * columns.side + int(table_y)
     return Chord(start, stop, table_row, int(table_x) + start * columns.stride, weights)
 
 
@@ -67,7 +67,7 @@ def interpolate(table: Floats, chord: Chord, at: int, to_right: int, to_below: i
 def draw_columns(columns: PlacedColumns, first_row: int, stop_row: int, planes: Floats, weights: Floats, out: Floats) -> None:
     """Add every column to these rows of `out`, which is (lanes, rows, pixels and room for a cache line more).
 
-    `planes` are those lanes as (lanes, table rows of all sites, stride + 1, pixels), so that a chord's are adjacent.
+    `planes` are those lanes as (lanes, rows of all tables, stride + 1, pixels), so that a chord's are adjacent.
     Each column has `weights` for them. Any planes beyond the lanes of `out` are added to its values.
     """
     _, table_rows, phases, to_right = planes.shape

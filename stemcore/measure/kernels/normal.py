@@ -253,7 +253,6 @@ def _add_tiles(
     wings = LocalRows(0, sums.matrix.values, sums.border)
     draws = jacobian.wave_errors.shape[2]
     knot_lane = draws + 1 + len(sums.corner)
-    lanes_a_site = len(sums.corner) // len(jacobian.derivatives.tables)
     blank = 0 if len(jacobian.waves.axes) else draws // LINE * LINE
     rows = TILE + radius if len(jacobian.row_places) else 0  # whose fields reach a tile
     for top in range(first_row, stop_row, TILE):
@@ -273,7 +272,7 @@ def _add_tiles(
             clear(work.raw_rows, 0, area * SINGLES)
             for member in range(members):
                 site = jacobian.columns.site[work.members[member]]
-                add_column(jacobian, tile, member, lanes.residual + 1 + lanes_a_site * site, work)
+                add_column(jacobian, tile, member, lanes.residual + 1 + jacobian.derivatives.shape_lanes * site, work)
             finish_pixels(jacobian, whitened.weights, tile, knots, work)
             whiten(whitened, tile, draws, work)
 

@@ -42,19 +42,21 @@ class PlacedColumns(NamedTuple):
     stride: int  # steps from one fitted pixel to the next
     side: int  # of a table, which is centred
     site: Ints  # (n,)
+    table: Ints  # (n,) that each is drawn from
     values: Floats  # (n, 3) x and y from the first fitted pixel, and height
     boxes: Ints  # (n, 4) where each is drawn
     rows: Floats  # (ROW_FIELDS, the grid's rows)
 
 
 class ColumnDerivatives(NamedTuple):
-    """The derivatives of each column's intensity: its site's table, and what that table's lanes are multiplied by."""
+    """The derivatives of each column's intensity: its table, and what that table's lanes are multiplied by."""
 
-    tables: Floats  # (sites, side, side, 16 or 24 lanes): the derivatives by height, x and y, and then by the shape
+    tables: Floats  # (tables, side, side, 16 or 24 lanes): the derivatives by height, x and y, and then by the shape
     boxes: Ints  # (n, 4) beyond which the derivatives by its own place and shape are zero
     own_factors: Floats  # (n, 2, 8) for its own height, x, y and shape: outside that box, and within it
     own_parts: int  # how many of the OWN_SIZE parts of its own shape are fitted
     shape_factors: Floats  # (n, 3, 8) for its site's shape
+    shape_lanes: int  # that each site has
 
 
 class Splines(NamedTuple):
