@@ -94,9 +94,9 @@ class CrystalMaps:
         field = self.field(name, site).unflagged
         parts = remembered(self, ("parts", site), lambda: self._parts(site))
         excess = excess_of(field, parts, cell_size(self.survey.sites[site].vectors))
-        if excess is None or self.survey.measurement.shapes_vary or self.distortion.is_plain:
+        if excess is None or self.distortion.is_plain:
             return excess
-        # Where the scan is steady and the columns are alike in shape, scatter beyond the noise is the specimen's.
+        # Where the scan is steady, scatter beyond the noise is the specimen's.
         noise_variance = np.mean(field.sds[field.defined] ** 2)
         return excess if excess.variance < noise_variance else None
 

@@ -56,10 +56,11 @@ class _Reduced(NamedTuple):
     of_shapes: Floats  # the matrix of those lanes, and then the residuals' right-hand side
 
 
-def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool) -> list[Step]:
+def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False, is_last: bool = False) -> list[Step]:
     """Move strips that share their shapes by one step, with a multiple of eight `draws` of the errors.
 
-    With `choose_groups`, it also chooses again which groups of shape parameters the data support.
+    With `choose_groups`, it also chooses again which groups of shape parameters the data support. Only the last step
+    draws errors of the shapes: those stand for the model's faults too, and so do not show what a fit does to noise.
     """
     first = fits[0]
     is_choosing = choose_groups and first.given_shape_errors is None
@@ -70,6 +71,8 @@ def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool) -> list
         shape_changes = _solve_shapes(fits, _shape_equations(fits, reduced), draws, is_choosing)
     else:
         shape_changes = np.pad(first.given_shape_errors[:, :draws], ((0, 0), (1, 0)))
+    if not is_last:
+        shape_changes[:, DRAWN] = 0
     excess = float(np.abs(shape_changes[:, STEP]).max() / _LARGEST_CHANGE)
     shape_changes[:, STEP] /= max(1, excess)
     return on_each(lambda fit, own: _move(fit, own, shape_changes, is_cut_short=excess > 1), fits, reduced)
@@ -96,7 +99,8 @@ def _move(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_short:
     knot_trend = (fit.trend_terms @ of_background).reshape(*fit.layout.knot_shape, -1)
 
     columns = fit.layout.columns(local)
-    model = _within_limits(fit, _moved(fit, local[:, STEP], shape_changes[:, STEP]))
+    new_shapes = fit.model.shapes + shape_changes[:, STEP].reshape(fit.model.shapes.shape)
+    model = _within_limits(fit, replace(_moved(fit, local[:, STEP]), shapes=new_shapes))
     fit.move_to(model, mean_cell.jacobian_heights(model, columns[:, HEIGHT, DRAWN], fit.frame.is_measured))
     fit.trend = fit.trend + knot_trend[..., STEP]
     if len(slope_changes):
@@ -120,9 +124,8 @@ def effect_of(fit: FrameFit, errors: ErrorDraws, draw: int) -> Floats:
     predicted = fit.prediction()
     vibration = errors.vibration
     shifts = as_shifts(vibration.waves, vibration.estimates + _SMALL * vibration.errors[..., draw])
-    shape_change = _SMALL * errors.shapes[:, draw]
-    model = replace(_moved(fit, _SMALL * errors.local[:, draw], shape_change), vibration=shifts)
-    image = undisturbed_intensity(model, grid, fit.tables.changed(shape_change), lanes=1)[VALUE]
+    model = replace(_moved(fit, _SMALL * errors.local[:, draw]), vibration=shifts)
+    image = undisturbed_intensity(model, grid, fit.tables, lanes=1)[VALUE]
     image = image + disturbance(model, grid, predicted.intensity) + background(model, grid)
     return (image - predicted.intensity[VALUE] - predicted.background) / _SMALL
 
@@ -191,7 +194,7 @@ def _in_standard_errors(solutions: Floats) -> float:
     return float(np.sqrt(np.mean(solutions[..., STEP] ** 2 / variances)))
 
 
-def _moved(fit: FrameFit, local_change: Floats, shape_change: Floats) -> FrameModel:
+def _moved(fit: FrameFit, local_change: Floats) -> FrameModel:
     model = fit.model
     own = model.own_shapes.copy()
     own[:, : fit.layout.own_parts] += fit.layout.own_shapes(local_change).T
@@ -199,7 +202,6 @@ def _moved(fit: FrameFit, local_change: Floats, shape_change: Floats) -> FrameMo
         model,
         own_shapes=own,
         columns=model.columns + fit.layout.columns(local_change),
-        shapes=model.shapes + shape_change.reshape(model.shapes.shape),
         knots=model.knots + fit.layout.knots(local_change),
         rows=model.rows + fit.layout.rows(local_change),
     )

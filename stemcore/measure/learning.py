@@ -53,7 +53,7 @@ def starting_fit(frame: Frame, start: FrameModel) -> FrameFit:
 
 def begin(fits: Sequence[FrameFit]) -> None:
     """Take the first step of strips that share their shapes, and learn the size of the noise that this leaves."""
-    take_step(fits, _FIRST_DRAWS, choose_groups=False)
+    take_step(fits, _FIRST_DRAWS)
     on_each(learn_white_noise, fits)
 
 
@@ -85,13 +85,13 @@ def settle(fits: Sequence[FrameFit], single_rows: Sequence[SingleRows]) -> list[
         moved_before = moved
     # Priors that were just learned again can move settled columns once more, and that step is as good as linear.
     allowed = _UNSETTLED if has_settled else 2 * _SETTLED
-    return [Outcome(last.errors, last.moved < allowed) for last in take_step(fits, DRAWS, choose_groups=False)]
+    return [Outcome(last.errors, last.moved < allowed) for last in take_step(fits, DRAWS, is_last=True)]
 
 
 def settle_in_one_round(fit: FrameFit) -> Outcome | None:
     """Finish a fit that has a warm start, or return None if its strip proves unlike the one that gave that."""
     before = copy.copy(fit)
-    (first,) = take_step([fit], _LEARNING_DRAWS, choose_groups=False)
+    (first,) = take_step([fit], _LEARNING_DRAWS)
     if abs(fit.noise.size_of(fit.irregular_residuals()) - 1) > _SAME_NOISE:
         return None
     # With the Jacobian from after so long a step, the noise would come out 1% too small.
@@ -99,7 +99,7 @@ def settle_in_one_round(fit: FrameFit) -> Outcome | None:
     del before
     _learn_background(fit, first.errors)
     _learn_own_shapes(fit, first.errors, may_drop=True)
-    (last,) = take_step([fit], DRAWS, choose_groups=False)
+    (last,) = take_step([fit], DRAWS, is_last=True)
     return Outcome(last.errors, settled=True) if last.moved < _SETTLED else None
 
 

@@ -54,7 +54,6 @@ class Measurement:
     own_variances: Floats  # (n, 3) if everything else were known; a column's true variances are about in proportion
     flags: Ints  # of each column; see `Flag`
     chi_square: Floats  # reduced, of the pixels round each; NaN if it was saved before that was known
-    shapes_vary: bool  # across the frame, which the model does not describe
     # (n, 4) what each adds to its site's log width, ellipse and LOG_INTENSITY; NaN if saved before they were fitted
     own_shapes: Floats
     own_shape_errors: Floats  # (draws, n, 4)

@@ -24,8 +24,6 @@ _POOR = 5.3  # sds, or their equivalent in the seven scores: chance gives that t
 _ALIKE = 0.5  # of its own scores: with two neighbours this near to them, a column belongs to a layer and is no blemish
 _LEAST_SEEN = 0.75  # of the usual share: a straight edge leaves this much at two thirds of a width
 _NEIGHBOURS = 8
-_SHAPES_VARY = 0.2  # the correlation of neighbours' scores; the scan's distortion alone gives up to 0.15
-_BEYOND_CHANCE = 4.0  # sds of that correlation
 
 
 class Quality(NamedTuple):
@@ -64,19 +62,6 @@ def judge(fit: FrameFit, residuals: Floats, noise: Noise, saturated: Floats) -> 
         share_seen=by_column(gaussian) / (2 * np.pi * cells.widths**2),
         is_saturated=to_saturated < _CORE * cells.widths,
     )
-
-
-def shapes_vary(quality: Quality, site: Ints, points: Floats) -> bool:
-    """Return whether neighbours misfit alike, as where the thickness, tilt or material changes across the frame."""
-    products = []
-    for own, neighbours in _sites_with_neighbours(site, points):
-        scores = np.clip(_standardised(quality.scores[own]), -3, 3)
-        products.append(scores * scores[neighbours].mean(axis=1) / np.maximum(scores.var(axis=0), 1e-6))
-    if not products:
-        return False
-    correlations = np.vstack(products).mean(axis=0)
-    by_chance = _BEYOND_CHANCE / np.sqrt(_NEIGHBOURS / 2 * len(site))
-    return bool(correlations.max() > max(_SHAPES_VARY, by_chance))
 
 
 def flag_columns(quality: Quality, site: Ints, points: Floats, widths: Floats) -> tuple[Ints, Floats]:

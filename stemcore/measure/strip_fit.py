@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from stemcore.measure import learning, strips
 from stemcore.measure.fit import FrameFit, on_each
@@ -13,7 +12,7 @@ from stemcore.measure.frame import SEED
 from stemcore.measure.frontal import Scratch
 from stemcore.measure.kernels.records import OFFSET, OWN_SIZE, SHIFT_X, SHIFT_Y, XY
 from stemcore.measure.measurement import Strip
-from stemcore.measure.model import FrameModel, Grid, row_waves
+from stemcore.measure.model import FrameModel, Grid
 from stemcore.measure.own_shapes import drawn_shapes
 from stemcore.measure.quality import Quality, judge
 from stemcore.measure.rows import SingleRows
@@ -24,7 +23,6 @@ from stemcore.runtime.memory import give_back
 from stemcore.runtime.parallel import allowed_threads, allowing, run_all
 
 _MOST_AT_ONCE = 2  # strips, each of which can take 400 MB
-_SLOW = 1.5  # spacings: the sd of a smoothing that leaves only such shifts as move whole cells
 
 
 class FittedStrip(NamedTuple):
@@ -39,7 +37,6 @@ class FittedStrip(NamedTuple):
     quality: Quality
     own_shapes: Floats  # (n, OWN_SIZE)
     own_shape_errors: Floats  # (draws, n, OWN_SIZE)
-    slow_shifts: Floats  # (n, 2) the slow part of what the scan was found to have moved each column by
     hum_period: float | None
     settled: bool
     warm_start: WarmStart  # for other strips
@@ -123,7 +120,6 @@ def _results(
         quality=Quality._make(values[measured] for values in quality),
         own_shapes=model.own_shapes[measured],
         own_shape_errors=_own_shape_errors(fit, errors.local)[:, measured],
-        slow_shifts=_slow_shifts(fit.model, fit.frame.grid, part.scan),
         hum_period=_hum_period(fit),
         settled=outcome.settled,
         warm_start=warm_start_from(fit, errors.shapes),
@@ -169,22 +165,3 @@ def _hum_period(fit: FrameFit) -> float | None:
     if half_periods == 0:
         return None
     return 2 * fit.layout.row_count * fit.frame.grid.pitch / half_periods
-
-
-def _slow_shifts(model: FrameModel, grid: Grid, part: Scan) -> Floats:
-    """Return (n, 2) the rows' shifts and the vibration at each measured column, smoothed down the frame."""
-    sd = _SLOW * part.spacing / grid.pitch
-
-    def smoothed(by_row: Floats) -> Floats:
-        margin = min(int(3 * sd), by_row.shape[-1] - 1)
-        margins = [(0, 0) for _ in by_row.shape[:-1]] + [(margin, margin)]
-        padded = np.pad(by_row, margins, "reflect", reflect_type="odd")  # so that a steady drift goes on
-        return ndimage.gaussian_filter1d(padded, sd)[..., margin:-margin]
-
-    x, y = model.columns[: part.count, XY].T
-    rows = np.clip(np.rint(grid.in_fitted_pixels(y)).astype(int), 0, grid.shape[0] - 1)
-    shifts = smoothed(model.rows[[SHIFT_X, SHIFT_Y]])[:, rows].T
-    if wave_count := model.vibration.shape[1]:
-        waves = row_waves(x, model.row_length, wave_count)
-        shifts += np.einsum("pwn,nw->np", smoothed(model.vibration)[..., rows], waves)
-    return shifts

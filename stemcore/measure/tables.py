@@ -3,13 +3,23 @@
 A site has a table for each class of width that its columns fall in, so that a column's own width is a small change.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from stemcore.measure import shapes
-from stemcore.measure.kernels.records import BY_SHAPE, BY_WIDTH_TWICE, BY_X, BY_Y, CURVATURE, DRAWN_LANES, ROUND_PARTS, SHAPE_SIZE, VALUE
+from stemcore.measure.kernels.records import (
+    BY_SHAPE,
+    BY_WIDTH_TWICE,
+    BY_X,
+    BY_Y,
+    CURVATURE,
+    DRAWN_LANES,
+    ROUND_PARTS,
+    SHAPE_SIZE,
+    VALUE,
+)
 from stemcore.runtime.arrays import Flags, Floats, Ints
 from stemcore.runtime.lanes import LINE, SINGLES, aligned_empty
 
@@ -26,7 +36,6 @@ class Tables:
     """Shapes and their derivatives, in the lanes that `kernels.records` names."""
 
     values: Floats  # (tables, lanes, side, side), centred
-    site: Ints  # of each table
     widening: Floats  # of each table: its log width less its site's
     of_columns: Ints  # the table of each
     stride: int  # steps from one fitted pixel to the next
@@ -57,14 +66,6 @@ class Tables:
             aligned[:] = by_step
             self._interleaved[key] = aligned
         return self._interleaved[key]
-
-    def changed(self, change: Floats) -> "Tables":
-        """Return tables for drawing, whose values follow a change of the shapes' parameters to first order."""
-        jacobian = self.values[:, BY_SHAPE:].reshape(len(self.values), SHAPE_SIZE, -1)
-        added = change.reshape(-1, 1, SHAPE_SIZE)[self.site].astype(np.float32) @ jacobian
-        values = self.values[:, :DRAWN_LANES].copy()
-        values[:, VALUE] += added.reshape(-1, self.side, self.side)
-        return replace(self, values=values)
 
 
 def make_tables(site_shapes: Floats, site: Ints, own_widths: Floats, reach: float, pitch: int, by_shape: bool) -> Tables:
@@ -107,7 +108,7 @@ def make_tables(site_shapes: Floats, site: Ints, own_widths: Floats, reach: floa
         derivatives = [by_width_twice, by_width, *by_ellipse, *terms[1:]]
         for lane, derivative in zip(range(BY_WIDTH_TWICE, lanes), derivatives, strict=False):
             table[lane] = _blur(derivative * taper, blur)
-    return Tables(values, table_site, widening, of_columns, stride, gradient_reach[of_columns])
+    return Tables(values, widening, of_columns, stride, gradient_reach[of_columns])
 
 
 def _by_width_and_ellipse(shape: Floats, values: Floats, x: Floats, y: Floats, step: float) -> list[Floats]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from stemcore.data.columns import AMPLITUDE, Columns, Status, widths_of
 from stemcore.data.image import Image
@@ -14,10 +15,10 @@ from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
 from stemcore.measure.kernels.records import HEIGHT, XY
 from stemcore.measure.measurement import Measurement
-from stemcore.measure.quality import Quality, flag_columns, shapes_vary
+from stemcore.measure.quality import Quality, flag_columns
 from stemcore.measure.scan import TRANSPOSED, PreparedImage, Scan, StartingColumns, prepare
 from stemcore.measure.seams import Blended, blended, from_own_strips
-from stemcore.measure.shapes import LOG_WIDTH, half_maximum_widths, in_image_axes
+from stemcore.measure.shapes import LOG_WIDTH, UNSEEN_SKIRT, half_maximum_widths, in_image_axes
 from stemcore.measure.strip_fit import FittedStrip, fit_strips
 from stemcore.measure.two_detectors import joined
 from stemcore.runtime.arrays import Floats
@@ -82,12 +83,10 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
     own_shapes = blended(fitted, [found.own_shapes for found in fitted], whole)
     own_shape_errors = blended(fitted, [found.own_shape_errors for found in fitted], whole)
 
-    vary = shapes_vary(quality, site, whole.starts[: whole.count, XY])
     columns = blended(fitted, [found.columns for found in fitted], whole)
     errors = blended(fitted, [found.errors for found in fitted], whole)
     own_variances = blended(fitted, [found.own_variances for found in fitted], whole)
-    if vary:
-        columns[:, XY] += blended(fitted, [found.slow_shifts for found in fitted], whole)
+    errors[..., HEIGHT] += UNSEEN_SKIRT * columns[:, HEIGHT] * _unit_draws(len(errors))[:, None]
     if transposed:
         columns, errors, own_variances = (values[..., TRANSPOSED] for values in (columns, errors, own_variances))
     turned = Blended(columns * prepared.signs, errors * prepared.signs, own_variances)
@@ -103,7 +102,6 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
         own_variances=widened.own_variances,
         flags=flags,
         chi_square=quality.chi_square,
-        shapes_vary=vary,
         own_shapes=_with_intensity(in_image_axes(own_shapes, transposed, (x_sign, y_sign))),
         own_shape_errors=_with_intensity(in_image_axes(own_shape_errors, transposed, (x_sign, y_sign))),
         level=np.mean([found.level for found in fitted], axis=0),
@@ -115,6 +113,12 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
         spikes=prepared.spikes,
         settled=all(found.settled for found in fitted),
     )
+
+
+def _unit_draws(count: int) -> Floats:
+    """Return normal quantiles in a random order, so that their spread is right however few they are."""
+    quantiles = special.ndtri((np.arange(count) + 0.5) / count)
+    return np.random.default_rng(SEED).permutation(quantiles / quantiles.std())
 
 
 def _with_intensity(own_shapes: Floats) -> Floats:

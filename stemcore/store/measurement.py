@@ -19,7 +19,7 @@ from stemcore.store.columns import pack_columns
 
 Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arrays
 
-_PLAIN = ("region", "transposed", "signs", "hum_period", "settled", "shapes_vary")
+_PLAIN = ("region", "transposed", "signs", "hum_period", "settled")
 _ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "own_shapes", "own_shape_errors", "level", "spikes")
 _MODEL_PLAIN = ("reach", "knot_spacing", "pedestal")
 _MODEL_ARRAYS = ("site", "columns", "shapes", "own_shapes", "rows", "vibration", "knots")
@@ -93,7 +93,6 @@ def _unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colu
         own_variances=_finite(read("own_variances", count, 3)),
         flags=flags,
         chi_square=read("chi_square", count),
-        shapes_vary=header["shapes_vary"] is True,
         own_shapes=read("own_shapes", count, LOG_INTENSITY + 1),
         own_shape_errors=_finite(read("own_shape_errors", len(errors), count, LOG_INTENSITY + 1)),
         level=_finite(read("level", 1 + len(errors))),

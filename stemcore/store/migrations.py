@@ -178,7 +178,6 @@ def _surveys(header: Header, arrays: Arrays) -> list[tuple[Header, Arrays]]:
 
 def _add_unmeasured(measurement: Header, arrays: Arrays) -> None:
     count = len(arrays("columns", None, 3))
-    measurement["shapes_vary"] = False
     arrays.supply("flags", np.zeros(count, np.int8))
     arrays.supply("chi_square", np.full(count, np.nan))
     for number in range(len(measurement["strips"])):
