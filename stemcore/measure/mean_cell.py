@@ -46,6 +46,11 @@ def jacobian_heights(model: FrameModel, errors: Floats, is_measured: Flags) -> J
         limit = _OUTLIER * np.sqrt(noise_variance)
         denoised[own] -= shrinkage * np.clip(heights - heights.mean(), -limit, limit)
         site_mean[own] = heights.mean()
+        # A column at or beyond the edge takes up whatever lies there, and keeps only a height that is surely its own.
+        outer = (model.site == site) & ~is_measured
+        limits = _OUTLIER * errors[outer].std(axis=1)
+        denoised[outer] -= np.clip(denoised[outer] - heights.mean(), -limits, limits)
+        site_mean[outer] = denoised[outer]
     return JacobianHeights(denoised, site_mean)
 
 

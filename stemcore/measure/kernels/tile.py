@@ -117,10 +117,11 @@ def add_column(jacobian: Jacobian, tile: Tile, member: int, shape_lane: int, wor
         gain = np.float32(1 + columns.rows[GAIN, row])
         moves = work.member_moves[member] & (row >= moving_box.top) & (row < moving_box.bottom)
         own_factors = load(derivatives.own_factors, (column, int(moves))) * gain
-        # A table has two or three vectors of lanes.
-        first_factors = load(derivatives.shape_factors, (column, 0)) * gain
-        second_factors = load(derivatives.shape_factors, (column, 1)) * gain
-        third_factors = load(derivatives.shape_factors, (column, 2)) * gain
+        # A table has two or three vectors of lanes. The shapes' go without the gain: how much of the level flickers
+        # is no evidence of a skirt, since the background flickers too.
+        first_factors = load(derivatives.shape_factors, (column, 0))
+        second_factors = load(derivatives.shape_factors, (column, 1))
+        third_factors = load(derivatives.shape_factors, (column, 2))
         source = chord.table_row * to_below + chord.table_column * table_lanes
         pixel = _pixel_in(tile.box, chord.start, row) * tile.lanes
         for _ in range(chord.start, chord.stop):
