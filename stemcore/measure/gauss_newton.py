@@ -68,7 +68,7 @@ def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False,
         fit.is_shape_free = shapes.in_use(fit.model.shapes, fit.shape_scales) | is_choosing
     reduced = on_each(lambda fit: _reduce(fit, draws), fits)
     if first.given_shape_errors is None:
-        shape_changes = _solve_shapes(fits, _shape_equations(fits, reduced), draws, is_choosing)
+        shape_changes = _solve_shapes(fits, reduced, draws, is_choosing)
     else:
         shape_changes = np.pad(first.given_shape_errors[:, :draws], ((0, 0), (1, 0)))
     if not is_last:
@@ -139,36 +139,39 @@ def _step_vibration(fit: FrameFit, draws: int) -> VibrationStep:
     return step
 
 
-def _shape_equations(fits: Sequence[FrameFit], reduced: list[_Reduced]) -> Floats:
-    """Return the normal equations of all sites' shape parameters: their matrix, and then one right-hand side.
+def _solve_shapes(fits: Sequence[FrameFit], reduced: list[_Reduced], draws: int, choose_groups: bool) -> Floats:
+    """Return the shapes' step to their posterior mean, and draws of their errors.
 
-    The rows of a parameter that is not free are zero. There are no draws, since the shapes' errors are drawn afresh.
+    The wide skirts, and all the errors, rest little on the mean cell. The other parameters then fit it in full.
     """
     fit = fits[0]
     in_lanes = np.sum([own.of_shapes for own in reduced], axis=0)
     column_count = sum(int(own.frame.is_measured.sum()) for own in fits)
-    of_the_free = mean_cell.discounted(in_lanes, shape_lanes(fit), column_count)
-    is_free = np.tile(fit.is_shape_free, len(fit.model.shapes))
-    equations = np.zeros((len(is_free), len(is_free) + 1))
-    equations[np.ix_(is_free, np.append(is_free, True))] = of_the_free
-    return equations
-
-
-def _solve_shapes(fits: Sequence[FrameFit], equations: Floats, draws: int, choose_groups: bool) -> Floats:
-    """Return the shapes' step to their posterior mean, and draws of their errors."""
-    fit = fits[0]
-    information = _matrix_power(equations[:, :-1], 1)
     present = (fit.model.shapes - fit.start.shapes).ravel()  # from the prior's mean
-    linear = equations[:, -1] + information @ present
+    cautious = _likelihood(fit, mean_cell.discounted(in_lanes, shape_lanes(fit), column_count), present)
+    in_full = _likelihood(fit, mean_cell.undiscounted(in_lanes, shape_lanes(fit)), present)
     if choose_groups:
-        scales = shapes.supported_scales(information, linear, fit.shape_scales)
+        scales = shapes.supported_scales(cautious, fit.shape_scales)
         for own in fits:
             own.shape_scales = scales
     prior = shapes.prior_covariance(len(fit.model.shapes), fit.shape_scales)
-    covariance = shapes.posterior_covariance(information, prior)
-    rng = np.random.default_rng([SEED, *fit.frame.noise_bits[-1, -1]])
-    normals = rng.standard_normal((draws, len(present))).T
-    return np.column_stack([covariance @ linear - present, _matrix_power(covariance, 0.5) @ normals])
+    cautious_mean, covariance = cautious.posterior(prior)
+    mean, full_covariance = in_full.posterior(prior)
+    wide = shapes.wide_parameters(len(fit.model.shapes))
+    by_wide = full_covariance[:, wide] @ np.linalg.pinv(full_covariance[np.ix_(wide, wide)], hermitian=True)
+    mean += by_wide @ (cautious_mean - mean)[wide]
+    normals = np.random.default_rng([SEED, *fit.frame.noise_bits[-1, -1]]).standard_normal((draws, len(present))).T
+    return np.column_stack([mean - present, _matrix_power(covariance, 0.5) @ normals])
+
+
+def _likelihood(fit: FrameFit, equations: Floats, present: Floats) -> shapes.Likelihood:
+    """Turn the free parameters' equations for a step from the `present` values into the likelihood of all."""
+    is_free = np.tile(fit.is_shape_free, len(fit.model.shapes))
+    information = np.zeros((len(is_free), len(is_free)))
+    information[np.ix_(is_free, is_free)] = equations[:, :-1]
+    linear = information @ present
+    linear[is_free] += equations[:, -1]
+    return shapes.Likelihood(information, linear)
 
 
 def _in_lanes(fit: FrameFit, shape_changes: Floats) -> Floats:

@@ -54,6 +54,11 @@ def jacobian_heights(model: FrameModel, errors: Floats, is_measured: Flags) -> J
     return JacobianHeights(denoised, site_mean)
 
 
+def undiscounted(equations: Floats, is_own: Flags) -> Floats:
+    """Return the normal equations of the shapes' own parameters, as `discounted` does, but whole."""
+    return np.delete(equations[is_own], np.flatnonzero(~is_own), axis=1)
+
+
 def discounted(equations: Floats, is_own: Flags, columns: int) -> Floats:
     """Return the normal equations of the shapes' own parameters, less most of what the mean cell's could explain.
 

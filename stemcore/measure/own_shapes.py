@@ -27,6 +27,7 @@ _LENGTHS = np.array([0, 0.5, 1, 2, 4, 8, 16])
 _RATIOS = np.geomspace(3e-3, 3e4, 29)
 _QUICKEST = 4.0  # the curvature of those waves
 _MOST_WAVES = 24  # along each axis
+_SITE_SD = 0.01  # of a site's own width and ellipse, whose error would otherwise pass for the slowest wave
 _LARGEST_SD = 0.3
 
 
@@ -105,6 +106,7 @@ class Neighbourhood:
         passed = self._powers(truths + errors) + 1e-300
         shrinkage = 1 + np.exp(ndimage.uniform_filter(np.log(lost / passed), 3))
         noise = np.exp(ndimage.uniform_filter(np.log(lost), 3)) * shrinkage
+        noise[0, 0] += self.is_measured.sum() * _SITE_SD**2
         scores = self._powers(estimates[..., None]) * shrinkage**2 / noise
 
         falls = 1 + _LENGTHS[:, None] ** 2 * curvatures.ravel()

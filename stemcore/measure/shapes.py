@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.measure.kernels.records import SHAPE_SIZE
-from stemcore.runtime.arrays import Flags, Floats
+from stemcore.runtime.arrays import Flags, Floats, Ints
 
 LOG_WIDTH = 0
 ELLIPSE = slice(1, 3)  # the stretch along the axes, and along the diagonals
@@ -170,13 +170,26 @@ def prior_covariance(sites: int, scales: dict[str, float]) -> Floats:
     return np.tile(np.diag(shared), (sites, sites)) + np.diag(np.tile(own, sites))
 
 
-def posterior_covariance(information: Floats, prior: Floats) -> Floats:
-    """Combine the data's information with a prior covariance, which may be singular."""
-    return np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
+def wide_parameters(sites: int) -> Ints:
+    """Return the places, among all sites' parameters, of the skirt's terms that a level background looks like."""
+    return np.arange(sites * SHAPE_SIZE).reshape(sites, -1)[:, SKIRT][:, _FIRST_WIDE + 1 :].ravel()
 
 
-def supported_scales(information: Floats, linear: Floats, present: dict[str, float]) -> dict[str, float]:
-    """Choose the optional groups' scales by their evidence, for a log-likelihood of linearᵀθ − θᵀ information θ / 2."""
+class Likelihood(NamedTuple):
+    """The log-likelihood of all sites' parameters θ, which is linearᵀθ − θᵀ information θ / 2."""
+
+    information: Floats
+    linear: Floats
+
+    def posterior(self, prior: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and the covariance under a prior covariance, which may be singular."""
+        covariance = np.linalg.solve(np.eye(len(prior)) + prior @ self.information, prior)
+        return covariance @ self.linear, covariance
+
+
+def supported_scales(likelihood: Likelihood, present: dict[str, float]) -> dict[str, float]:
+    """Choose the optional groups' scales by their evidence."""
+    information, linear = likelihood
     sites = len(linear) // SHAPE_SIZE
     groups = OPTIONAL_GROUPS
     without = present | dict.fromkeys(groups, 0.0)
