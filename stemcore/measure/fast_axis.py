@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stemcore import fields
 from stemcore.measure import strips
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y, X
@@ -64,5 +65,10 @@ def _explained_by_lines(scores: Floats, axis: int) -> float:
     has_pixels = squares > 0
     if not has_pixels.any():
         return 0.0
-    # A median, since a few lines along an interface may fit badly for other reasons.
-    return float(np.median(sums[has_pixels] ** 2 / squares[has_pixels]))
+    line_scores = sums[has_pixels] / np.sqrt(squares[has_pixels])
+    # Rows stray at every frequency. A ripple along them, which is the same in each, has only one or two.
+    count = len(line_scores)
+    powers = fields.to_waves(line_scores, 1)[count // 2 :] ** 2
+    of_differences = (2 - 2 * np.cos(np.pi * np.arange(count // 2, count) / count)) ** 2 / 6
+    # Medians, since a few lines along an interface may fit badly for other reasons.
+    return float(min(np.median(line_scores**2), np.median(powers / np.maximum(of_differences, 1e-9))))
