@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 import stemcore
 from stemcore import InputError
 from stemcore.checks.profiles import column_traces, describe_traces
+from stemcore.data.pixels import sizes_of
 from tests.infer.frames import parts_of
 from tests.measure.frames import assert_calibrated, displacements, measured, rms
 from tests.measure.scans import BLOCK_QUANTITIES, blocks_differing
@@ -99,7 +100,8 @@ def test_every_format_is_read_or_refused(shared_data, manifest):
             step, unit = signal["axes"][-1]
             assert list(image.shape) == signal["shape"][-2:], path.name
             assert image.pixels.sum(dtype=float) * np.prod(signal["shape"][:-2]) == pytest.approx(signal["pixel_sum"])
-            assert image.pixel_size_nm == pytest.approx(step * in_nm[unit] if unit in in_nm else None), path.name
+            in_x = image.pixel_size_nm and sizes_of(image.pixel_size_nm)[0]
+            assert in_x == pytest.approx(step * in_nm[unit] if unit in in_nm else None), path.name
 
 
 def test_every_image_gives_its_lattice_or_the_right_refusal(shared_data, manifest):

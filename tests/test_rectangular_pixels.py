@@ -1,6 +1,7 @@
 """Pixels with two sizes, from the file to the exports."""
 
 import pickle
+import re
 import struct
 from dataclasses import replace
 from types import SimpleNamespace
@@ -9,11 +10,14 @@ import ase.io
 import numpy as np
 import pytest
 import tifffile
+from matplotlib.figure import Figure
 
 import stemcore
 from stemcore import InputError
 from stemcore.data.pixels import sizes_of, typed_pixel_size
+from stemcore.infer.variables import variables_of
 from stemcore.locate.edits import add_site, remove_site
+from stemcore.present.plots.microscope import microscope_views
 from tests.crystals import turning
 from tests.read.writers import WORDS, save_berkeley, save_mrc, save_signal
 from tests.rectangular import CELL, SHIFT, WIDTHS, cubic, mapped, perovskite, scanned, transposed
@@ -162,6 +166,25 @@ def test_a_slanted_film_has_its_direction_and_strain():
     maps = mapped(scanned(site, places, side, SIZES, np.random.default_rng(seeded(2))))
     assert "larger along 30° towards 30°" in maps.finding()
     assert_holds(maps.mean("ratio", (300, 180, 400, 260)), 1.04)
+
+
+@pytest.mark.statistical
+def test_figures_and_the_learned_shapes_are_undistorted(maps):
+    axes = Figure().add_subplot()
+    maps.save_figure(axes, "height")
+    assert axes.get_aspect() == maps.figure("height").layout.yaxis.scaleratio == pytest.approx(1.5)
+    bar = axes.lines[-1].get_xdata()
+    assert axes.texts[-1].get_text() == "1 nm" and (bar[1] - bar[0]) * IN_NM[0] == pytest.approx(1)
+    sentence = microscope_views(maps.crystal.survey.measurement, maps.image)["Learned shapes"].sentence
+    percent, degrees = re.search(r"(\d+)% longer along (\d+)°", sentence).groups()
+    assert (int(percent), int(degrees)) == pytest.approx((21, 30), abs=2)
+
+
+def test_distances_from_a_line_are_the_specimens(maps):
+    lined = maps.with_settings(stemcore.MapSettings(line=(0, 0, 150, 100)))  # at 45° in the specimen
+    found = variables_of(lined.crystal, stemcore.Question(response="height", covariate="line_distance"))
+    x, y = (found.points * IN_NM).T
+    assert found.pairs[:, 0] * maps.pixel_size_nm == pytest.approx(np.abs(x - y) / np.sqrt(2))
 
 
 @pytest.mark.statistical

@@ -56,6 +56,15 @@ def _numbers(kind: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]
     return numbers
 
 
+def _pixel_size(text: str) -> float | tuple[float, float]:
+    from stemcore.data.pixels import typed_pixel_size
+
+    try:
+        return typed_pixel_size(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error).rstrip(".")) from None
+
+
 def _formats(text: str) -> tuple[str, ...]:
     kinds = _names(text)
     if not set(kinds) <= set(_EXPORTS):
@@ -216,7 +225,9 @@ def _add_reading(parser: argparse.ArgumentParser, takes_images: bool = True) -> 
     group.add_argument("--no-align", action="store_true", help="average a stack's frames as they lie")
     group.add_argument("--signal", help="which of the file's images, by name or number from 0 (default: the HAADF)")
     group.add_argument("--frame", type=int, help="which frame of a stack, from 0 (default: all, aligned)")
-    group.add_argument("--pixel-size-nm", type=float, metavar="NM", help="in place of the file's own")
+    group.add_argument(
+        "--pixel-size-nm", type=_pixel_size, metavar="NM", help="in place of the file's own; X,Y if they differ"
+    )
 
 
 def _add_locating(parser: argparse.ArgumentParser, takes_images: bool = True) -> argparse._ArgumentGroup:

@@ -143,7 +143,7 @@ class _Cases:
         if not self.own.is_pseudocubic:
             raise InputError("Only a nearly square cell has a c/a, and this is not one; use a spacing or a strain.")
         survey = self._maps.survey
-        self.notes.append(survey.c_axis(self._maps.settings).describe(survey.columns.lattice_vectors_px))
+        self.notes.append(survey.c_axis(self._maps.settings).describe(survey.columns.square_vectors))
         return self._mapped("ratio", self.site)
 
     def _spacing_about(self, name: str) -> Floats:
@@ -165,15 +165,16 @@ class _Cases:
         line = self._maps.settings.line
         if line is None:
             raise InputError("There is no line to measure from; draw one on the Maps page (--line).")
-        start, end = np.reshape(line, (2, 2))
-        return np.asarray(np.abs((self.own.points - start) @ perpendicular(end - start)) / np.linalg.norm(end - start))
+        start, end = np.reshape(line, (2, 2)) * self.own.pixel_sides
+        steps = self.own.square_points - start
+        return np.asarray(np.abs(steps @ perpendicular(end - start)) / np.linalg.norm(end - start))
 
     def _wall_distances(self) -> Floats:
         segmentation = self._maps.segmentation()
         if segmentation is None or not segmentation.walls:
             raise InputError("No domain wall was found in this image; use the distance from a line of your own.")
-        starts, ends = np.vstack([wall.segments for wall in segmentation.walls]).swapaxes(0, 1)
-        distances, _ = KDTree(np.linspace(starts, ends, 9).reshape(-1, 2)).query(self.own.points)
+        starts, ends = np.vstack([wall.segments for wall in segmentation.walls]).swapaxes(0, 1) * self.own.pixel_sides
+        distances, _ = KDTree(np.linspace(starts, ends, 9).reshape(-1, 2)).query(self.own.square_points)
         return np.asarray(distances)
 
     def _from_table(self, name: str) -> Floats:

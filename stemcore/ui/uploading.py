@@ -4,13 +4,16 @@ from typing import Any
 
 import streamlit as st
 
+from stemcore.data.pixels import pixel_size_from, typed_pixel_size
 from stemcore.data.recipe import SPACING_RANGE
 from stemcore.present.plots.drift import drift_figure
 from stemcore.read.stack.frames import Watch
+from stemcore.runtime.errors import InputError
 from stemcore.ui.session.archive import open_upload
 from stemcore.ui.session.snapshot import Snapshot, snapshot_from_example
 from stemcore.ui.session.workspace import Workspace
 from stemcore.ui.widgets import acting, cached_chart, optional_number
+from stemcore.ui.wording import plain
 
 _EXAMPLES = {
     "clean": "Noise like that of a good frame",
@@ -63,23 +66,11 @@ def choose_image(workspace: Workspace, side_by_side: bool = True) -> None:
 
 
 def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
-    source = snapshot.source
     recipe = snapshot.recipe
     suffix = workspace.generation
     wanted = _choose_pixels(snapshot, suffix)
-    from_file = f"{source.image.pixel_size_nm:.5g}, from the file" if source.image.pixel_size_nm else "Unknown"
+    wanted |= _choose_pixel_size(workspace, snapshot)
     entered = {
-        "pixel_size_nm": optional_number(
-            "Pixel size (nm)",
-            recipe.pixel_size_nm,
-            1e-6,
-            1e6,
-            step=0.001,
-            format="%.5f",
-            key=f"pixel_{suffix}",
-            help="Gives lengths in pm. alpha1 does not depend on it.",
-            placeholder=from_file,
-        ),
         "spacing": optional_number(
             "Spacing of A columns (px)",
             snapshot.spacing,
@@ -102,6 +93,25 @@ def image_options(workspace: Workspace, snapshot: Snapshot) -> None:
         with acting(workspace):
             workspace.change(_progress_bar(), **wanted)
     _second_detector(workspace, snapshot)
+
+
+def _choose_pixel_size(workspace: Workspace, snapshot: Snapshot) -> dict[str, Any]:
+    """Offer a pixel size in place of the file's, and return the change that is asked for."""
+    now = snapshot.recipe.pixel_size_nm
+    in_file = snapshot.source.image.pixel_size_nm
+    text = st.text_input(
+        "Pixel size (nm)",
+        str(pixel_size_from(now)) if now else "",
+        key=f"pixel_{workspace.generation}",
+        help="Gives lengths in pm. For pixels that are not square, give x and then y, such as 0.016, 0.019.",
+        placeholder=f"{in_file:.5g}, from the file" if in_file else "Unknown",
+    )
+    try:
+        typed = typed_pixel_size(text) if text.strip() else None
+    except InputError as error:
+        st.error(plain(str(error)), icon=":material/error:")
+        return {}
+    return {} if typed == now else {"pixel_size_nm": typed}
 
 
 def _choose_pixels(snapshot: Snapshot, suffix: int) -> dict[str, Any]:

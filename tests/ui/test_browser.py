@@ -227,7 +227,7 @@ def test_clicks_edit_while_zoomed_and_number_boxes_can_be_emptied(session):
 
     press(page, "Image options")
     for label, value in (("Frame, from 0", "1"), ("Pixel size (nm)", "0.02"), ("Spacing of A columns (px)", "28")):
-        box = page.get_by_role("spinbutton", name=label)
+        box = page.get_by_role("textbox" if label.startswith("Pixel") else "spinbutton", name=label)
         for text in (value, ""):
             box.fill(text)
             box.press("Enter")

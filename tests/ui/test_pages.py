@@ -106,7 +106,7 @@ def test_upload_page_empty_then_filled(small):
     assert [metric.value for metric in app.metric] == ["64", "81"]
     assert [metric.value for metric in press(app, "Swap A and B").metric] == ["49", "64"]
     assert [metric.value for metric in press(app, "Undo").metric] == ["64", "81"]
-    checked(labelled(app.number_input, "Pixel size").set_value(0.02).run())
+    checked(labelled(app.text_input, "Pixel size").set_value("0.02").run())
     assert "0.560 × 0.560 nm" in " ".join(caption.value for caption in app.caption)
 
     checked(app.file_uploader[0].upload("![x](y).tif", b"no image").run())

@@ -4,6 +4,7 @@ import numpy as np
 
 from stemcore.data.columns import REASONS, SITE_NAMES, Columns, Status
 from stemcore.data.image import Image, Region
+from stemcore.data.pixels import sides_of
 from stemcore.data.truth import Truth
 from stemcore.locate.boundaries import boundaries_of
 from stemcore.locate.geometry import cell_size
@@ -24,7 +25,7 @@ def columns_sheet(
     """Draw the image with its columns. Where the whole image must be binned, its region is shown more finely."""
     backdrop = remembered(image, contrast, lambda: make_backdrop(image, None, contrast))
     x0, y0, x1, y1 = backdrop.view
-    pane = Pane((x0, y0, x1, y1), backdrop=backdrop)
+    pane = Pane((x0, y0, x1, y1), pixel_sides=sides_of(image.pixel_size_nm), backdrop=backdrop)
     if backdrop.binning > 1 and region != backdrop.region:
         pane.inset = remembered(image, (region, contrast), lambda: make_backdrop(image, region, contrast))
     if columns is None:
@@ -64,7 +65,7 @@ def cell_sheet(image: Image, columns: Columns) -> tuple[Sheet, Floats]:
     cell = mean_cell_image(image, columns)
     backdrop = make_backdrop(Image(cell.values), None, (0, 100))
     x0, y0, x1, y1 = backdrop.view
-    pane = Pane((x0, y0, x1, y1), backdrop=backdrop)
+    pane = Pane((x0, y0, x1, y1), pixel_sides=sides_of(image.pixel_size_nm), backdrop=backdrop)
     pane.lines.append(Lines((cell.outline[None] - cell.origin) / cell.step, NEUTRAL, 1.5))
     for site, places in enumerate(cell.sites):
         pane.dots.append(

@@ -64,7 +64,7 @@ def leading_view(maps: CrystalMaps) -> MapView:
 
 def is_a_strip(maps: CrystalMaps) -> bool:
     """Say whether the crystal is so wide that its map needs the whole page."""
-    width, height = np.ptp(maps.survey.sites[A].points, axis=0)
+    width, height = np.ptp(maps.survey.sites[A].square_points, axis=0)
     return bool(height < _STRIP * width)
 
 
@@ -77,7 +77,7 @@ def map_sheet(maps: CrystalMaps, view: MapView, live: bool = False) -> Sheet:
     # A tall map is narrow on the page, and its foot must still hold a line of text.
     foot = 0 if live else _FOOT * max(x1 - x0, y1 - y0)
     scales_y = y1 + foot / 2
-    pane = Pane((x0, y0, x1, y1 + foot))
+    pane = Pane((x0, y0, x1, y1 + foot), pixel_sides=maps.survey.columns.pixel_sides)
 
     if view.shows_pixels:
         key = add_pixels(maps, view.quantity, view.limits, region, pane)
@@ -218,7 +218,8 @@ def _add_arrows(maps: CrystalMaps, view: MapView, pane: Pane, sample_y: float | 
     gain = view.arrow_scale or 0.95 * cell / shown.full_size
     gains = np.minimum(gain, _LONGEST_ARROW * cell / (shown.sizes[:, None] + 1e-300))
     shades = np.where(shown.is_coloured, colours.on_wheel(shown.angles), colours.MUTED)
-    pane.patches.append(Patches(keys.arrows(own.points[shown.defined], gains * shown.values, thickness), shades))
+    arrows = keys.arrows(own.square_points[shown.defined], gains * shown.values, thickness)
+    pane.patches.append(Patches(arrows / own.pixel_sides, shades))
     pane.arrow_unit = unit._replace(scale=unit.scale / gain)
 
     is_grey = may_be_mistilt(maps)
@@ -226,10 +227,11 @@ def _add_arrows(maps: CrystalMaps, view: MapView, pane: Pane, sample_y: float | 
         left, _, right, _ = pane.view
         size = round_length(1.4 * unit.scale * cell / gain)
         length = gain * size / unit.scale
-        sample = keys.arrows(np.array([[right - length / 2, sample_y]]), np.array([[length, 0]]), thickness)
+        sample = keys.arrows(np.array([[-length / 2, 0]]), np.array([[length, 0]]), thickness)
+        sample = sample / own.pixel_sides + (right, sample_y)
         pane.patches.append(Patches(sample, colours.MUTED[None] if is_grey else colours.on_wheel(np.zeros(1))))
         gap = 0.012 * (right - left)
-        pane.labels.append(Label(right - length - gap, sample_y, f"{keys.number(size)} {unit.name}", "right"))
+        pane.labels.append(Label(sample[..., 0].min() - gap, sample_y, f"{keys.number(size)} {unit.name}", "right"))
     return keys.text_key(MISTILT_KEY) if is_grey else keys.wheel_key(None, colours.MUTED)
 
 

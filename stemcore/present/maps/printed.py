@@ -131,5 +131,5 @@ def _draw(axes: "Axes", pane: Pane) -> None:
         if any(lines.name for lines in pane.lines):
             axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
     else:
-        axes.set(xlim=(x0, x1), ylim=(y1, y0), aspect="equal")
+        axes.set(xlim=(x0, x1), ylim=(y1, y0), aspect=pane.pixel_aspect)
         axes.set_axis_off()

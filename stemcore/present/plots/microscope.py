@@ -7,8 +7,10 @@ import numpy as np
 import plotly.graph_objects as go
 
 from stemcore.checks.microscope import ColumnShape, Microscope, microscope_of
+from stemcore.checks.square_pixels import microscope_in_square_pixels
 from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image
+from stemcore.data.pixels import sides_of
 from stemcore.measure.measurement import Measurement
 from stemcore.present import microscope_text
 from stemcore.present.plots.style import GREYS, NEUTRAL, SITE_COLOURS, Panels
@@ -108,7 +110,7 @@ class View(NamedTuple):
 
 def microscope_views(measurement: Measurement, image: Image) -> dict[str, View]:
     """Give each part of the microscope under its title, for the dashboard and the report alike."""
-    found = microscope_of(measurement, image)
+    found = microscope_in_square_pixels(microscope_of(measurement, image), sides_of(image.pixel_size_nm))
     unit = length_unit(image.pixel_size_nm)
     rows = (lambda: rows_figure(found, measurement, unit)) if found.shifts.any() else None
     return {

@@ -12,6 +12,7 @@ from PIL import Image as Picture
 
 from stemcore.data.columns import REASONS, SITE_NAMES, A, B, Columns, Status
 from stemcore.data.image import Image, Region
+from stemcore.data.pixels import sides_of
 from stemcore.data.truth import Truth
 from stemcore.data.windows import window_centres
 from stemcore.locate.boundaries import boundaries_of
@@ -111,7 +112,7 @@ def region_around(image: Image, points: Floats, margin: float) -> Region:
 def picture_panels(backdrop: Backdrop, height: int = 600, view: tuple[float, ...] | None = None) -> Panels:
     panels = Panels(row_height=height)
     view = view or backdrop.view
-    panels.picture_axes(0, view=view)
+    panels.picture_axes(0, view=view, pixel_sides=sides_of(backdrop.pixel_size_nm))
     backdrop.draw(panels)
     add_scale_bar(panels, view, backdrop.pixel_size_nm)
     panels.layout["uirevision"] = str(view)
@@ -127,9 +128,10 @@ def round_length(most: float) -> float:
 def add_scale_bar(panels: Panels, view: tuple[float, ...], pixel_size_nm: float | None) -> None:
     x0, y0, x1, y1 = view
     unit = long_unit(pixel_size_nm)
-    length = round_length((x1 - x0) / 5 * unit.scale)
+    scale = unit.scale * sides_of(pixel_size_nm)[0]
+    length = round_length((x1 - x0) / 5 * scale)
     left = x0 + 0.04 * (x1 - x0)
-    right = left + length / unit.scale
+    right = left + length / scale
     y = y1 - 0.04 * min(y1 - y0, x1 - x0)
     for colour, width in (("black", 9), ("white", 5)):
         panels.layout["shapes"].append(
