@@ -166,7 +166,7 @@ def _differences_by_group(whole: Survey, halves: list[Survey]) -> dict[str, _Dif
 def _neighbours_along_rows(survey: Survey, site: int) -> Ints:
     """Return (2, n) pairs of a site's columns: each with the next, along the lattice vector nearest the scan's rows."""
     own = survey.sites[site]
-    along_rows = int(survey.measurement.transposed)
+    along_rows = int(survey.measurement.rows_run_along_y)
     step = own.vectors[np.argmax(np.abs(own.vectors[:, along_rows]) / np.linalg.norm(own.vectors, axis=1))]
     distances, nearest = KDTree(own.points).query(own.points + step)
     firsts = np.flatnonzero(distances < np.linalg.norm(step) / 2)

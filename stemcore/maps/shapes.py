@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stemcore.maps.field import Field
+from stemcore.maps.square_pixels import shapes_in_square_pixels
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.measurement import LOG_INTENSITY, Measurement
 from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
@@ -53,10 +54,16 @@ class SiteShapes:
     points: Floats
 
     @classmethod
-    def of(cls, measurement: Measurement, own: Sublattice, site: int, plain_fits: Floats) -> "SiteShapes":
+    def of(cls, measurement: Measurement, own: Sublattice, site: int) -> "SiteShapes":
+        """Gather one site's shapes, as they would be on square pixels."""
+        in_pixels = measurement.site_shapes()[:, site]
+        shared = shapes_in_square_pixels(in_pixels, own.pixel_sides)
+        changes = measurement.own_shapes[own.places].astype(float)
+        whole = shapes_in_square_pixels(in_pixels[0] + changes[:, :LOG_INTENSITY], own.pixel_sides)
+        changes[:, :LOG_INTENSITY] = whole - shared[0]
         return cls(
-            shared=measurement.site_shapes()[:, site],
-            own=measurement.own_shapes[own.places],
+            shared=shared,
+            own=changes,
             errors=measurement.own_shape_errors[:, own.places],
             is_unflagged=measurement.is_unflagged[own.places],
             points=own.points,

@@ -6,8 +6,8 @@ import numpy as np
 
 from stemcore.data.pixels import SQUARE, Sides
 from stemcore.locate.square_pixels import stretched_ellipses
-from stemcore.maps.shapes import ELLIPSE
 from stemcore.measure.measurement import Measurement
+from stemcore.measure.shapes import ELLIPSE
 from stemcore.runtime.arrays import Floats
 
 

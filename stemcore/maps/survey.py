@@ -30,7 +30,7 @@ from stemcore.maps.propagation import batches_of_cases, propagate, single_case, 
 from stemcore.maps.quantities import GROUPS, POSITION, QUANTITIES, quantity_named
 from stemcore.maps.settings import DEFECTS, Corners, MapSettings
 from stemcore.maps.shapes import SiteShapes
-from stemcore.maps.square_pixels import in_square_pixels, shapes_in_square_pixels
+from stemcore.maps.square_pixels import in_square_pixels
 from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.distortion.correction import Distortion, ScanEvidence, find_distortion
@@ -232,13 +232,7 @@ class Survey:
 
     def shapes(self, site: int) -> SiteShapes:
         own = self.sites[site]
-        plain_fits = self.columns.fits[self.columns.measured_rows[own.places]]
-
-        def gather() -> SiteShapes:
-            shapes = SiteShapes.of(self.measurement, own, site, plain_fits)
-            return replace(shapes, shared=shapes_in_square_pixels(shapes.shared, own.pixel_sides))
-
-        return remembered(self, ("shapes", site), gather)
+        return remembered(self, ("shapes", site), lambda: SiteShapes.of(self.measurement, own, site))
 
     @cached_property
     def cell_site(self) -> int:

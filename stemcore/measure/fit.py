@@ -48,7 +48,7 @@ class FrameFit:
         self.background_prior = background_prior
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
-        self.own_priors = OwnPriors.generous(len(start.shapes), parts=1)
+        self.own_priors = OwnPriors.generous(len(start.shapes), parts=0)
 
         # What a step estimates.
         self.move_to(start, JacobianHeights.as_they_are(start))

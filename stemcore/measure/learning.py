@@ -51,20 +51,13 @@ def starting_fit(frame: Frame, start: FrameModel) -> FrameFit:
     return FrameFit(frame, start, white, fields.background_prior(start.knots.shape, _GENEROUS_BACKGROUND))
 
 
-def begin(fits: Sequence[FrameFit]) -> None:
-    """Take the first step of strips that share their shapes, and learn the size of the noise that this leaves."""
+def settle(fits: Sequence[FrameFit], single_rows: Sequence[SingleRows]) -> list[Outcome]:
+    """Fit strips that share their shapes, stepping and learning in turn, until their columns stop moving."""
+    for fit in fits:
+        fit.background_prior = fields.background_prior(fit.model.knots.shape, _GENEROUS_BACKGROUND)
+        fit.own_priors = OwnPriors.generous(len(fit.model.shapes), parts=1)
     take_step(fits, _FIRST_DRAWS)
     on_each(learn_white_noise, fits)
-
-
-def begin_again(fit: FrameFit) -> None:
-    """Take a warm-started fit to where `begin` takes a cold one, since its strip needs all the rounds."""
-    fit.background_prior = fields.background_prior(fit.model.knots.shape, _GENEROUS_BACKGROUND)
-    begin([fit])
-
-
-def settle(fits: Sequence[FrameFit], single_rows: Sequence[SingleRows]) -> list[Outcome]:
-    """Carry on fits that have begun, stepping and learning in turn, until their columns stop moving."""
     for fit in fits:
         fit.row_priors = row_priors.generous_priors(fit)
         fit.own_priors = OwnPriors.generous(len(fit.model.shapes), OWN_SIZE)

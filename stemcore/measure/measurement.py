@@ -59,7 +59,7 @@ class Measurement:
     own_shape_errors: Floats  # (draws, n, 4)
     level: Floats  # (1 + draws,) the mean background under the columns, then its errors
     region: Region  # that was fitted
-    transposed: bool  # the scan's rows run along y, so the strips are of the transposed region
+    transposed: bool  # the strips are of the transposed region, since any rows of the scan run along y
     signs: tuple[int, int]  # -1 where the image's x or y was reversed before that
     strips: tuple[Strip, ...]
     hum_period: float | None  # in rows
@@ -73,6 +73,11 @@ class Measurement:
     def is_unflagged(self) -> Flags:
         """The columns that means and regressions are made of."""
         return frozen(~left_out(self.flags, self.site))
+
+    @property
+    def rows_run_along_y(self) -> bool:
+        """Whether the scan's fast axis is y. Where no rows show, the fit may have taken either, and it is x."""
+        return self.transposed and bool(self.rows.any())
 
     def oriented(self, values: np.ndarray) -> np.ndarray:
         """Turn an image from the scan's orientation to the file's."""

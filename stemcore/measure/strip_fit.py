@@ -42,17 +42,14 @@ class FittedStrip(NamedTuple):
     warm_start: WarmStart  # for other strips
 
 
-def fit_strips(whole: Scan, units: Units, jobs: int, first_fit: FrameFit | None) -> list[FittedStrip]:
-    """Fit every strip. One from each half of the frame is fitted first, and together they give the shapes of all.
-
-    `first_fit` is carried on, if the scan is one strip and its fit has begun.
-    """
+def fit_strips(whole: Scan, units: Units, jobs: int) -> list[FittedStrip]:
+    """Fit every strip. One from each half of the frame is fitted first, and together they give the shapes of all."""
     cuts = strips.cuts(whole)
     left = len(cuts) // 4
     right = len(cuts) - 1 - left
     leading = sorted({left, right})
     with allowing(jobs):
-        found = _fit_together(whole, [cuts[number] for number in leading], units, first_fit)
+        found = _fit_together(whole, [cuts[number] for number in leading], units)
     fitted = dict(zip(leading, found, strict=True))
 
     def follow(number: int, threads: int) -> FittedStrip:
@@ -71,14 +68,10 @@ def fit_strips(whole: Scan, units: Units, jobs: int, first_fit: FrameFit | None)
     return [fitted[number] for number in range(len(cuts))]
 
 
-def _fit_together(whole: Scan, cuts: list[strips.Cut], units: Units, first_fit: FrameFit | None) -> list[FittedStrip]:
+def _fit_together(whole: Scan, cuts: list[strips.Cut], units: Units) -> list[FittedStrip]:
     parts = [whole.part(*cut.span) for cut in cuts]
-    if first_fit:
-        fits = [first_fit]
-    else:
-        threads = max(allowed_threads() // len(cuts), 1)
-        fits = [learning.starting_fit(*frame_of(part.scan, threads, part.left)) for part in parts]
-        learning.begin(fits)
+    threads = max(allowed_threads() // len(cuts), 1)
+    fits = [learning.starting_fit(*frame_of(part.scan, threads, part.left)) for part in parts]
     single_rows = [_single_rows(part.scan, fit.frame.grid) for part, fit in zip(parts, fits, strict=True)]
     outcomes = learning.settle(fits, single_rows)
     return on_each(partial(_results, units=units), fits, outcomes, single_rows, parts, cuts)
@@ -90,7 +83,6 @@ def _fit_from(warm: WarmStart, whole: Scan, cut: strips.Cut, units: Units) -> Fi
     single_rows = _single_rows(part.scan, fit.frame.grid)
     outcome = None if warm.has_rows else learning.settle_in_one_round(fit)
     if outcome is None:
-        learning.begin_again(fit)
         (outcome,) = learning.settle([fit], [single_rows])
     return _results(fit, outcome, single_rows, part, cut, units)
 

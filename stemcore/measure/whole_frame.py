@@ -10,7 +10,7 @@ from stemcore.data.image import Image
 from stemcore.locate.geometry import cell_size
 from stemcore.locate.light_sites import heavy_site_count
 from stemcore.locate.outskirts import unused_sites
-from stemcore.measure.fast_axis import find_fast_axis
+from stemcore.measure.fast_axis import rows_run_along_y
 from stemcore.measure.flags import SPOILED, left_out
 from stemcore.measure.frame import SEED
 from stemcore.measure.kernels.records import HEIGHT, XY
@@ -65,10 +65,9 @@ def measure_from(image: Image, start: StartingColumns, jobs: int = 1) -> Measure
     with allowing(jobs):
         prepared = prepare(image, start)
     with single_threaded_blas():
-        transposed, first_fit = find_fast_axis(prepared.scan, jobs)
+        transposed = rows_run_along_y(prepared.scan)
         whole = prepared.scan.transposed() if transposed else prepared.scan
-        fitted = fit_strips(whole, prepared.units, jobs, first_fit)
-        del first_fit
+        fitted = fit_strips(whole, prepared.units, jobs)
     if len(fitted) > 1:
         give_back()
     return _join(fitted, whole, prepared, transposed)

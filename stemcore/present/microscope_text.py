@@ -51,7 +51,7 @@ def describe_rows(microscope: Microscope, measurement: Measurement, unit: Unit) 
         parts.append(f"flicker of {microscope.flicker:.1%}")
     *others, last = parts or ["faint flicker"]
     faults = f"{', '.join(others)} and {last}" if others else last
-    axis = "y" if measurement.transposed else "x"
+    axis = "y" if measurement.rows_run_along_y else "x"
     return f"The scan's rows run along {axis}, and are corrected for {faults}."
 
 

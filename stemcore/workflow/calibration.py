@@ -55,7 +55,7 @@ def _calibration_survey(frame: Image, jobs: int, limits: Limits) -> Survey:
 def calibrated(survey: Survey, frame: Image, jobs: int, limits: Limits | None = None) -> Survey:
     """Give the survey with the distortion along the scan's rows that a frame of a perfect crystal shows."""
     perfect = remembered(frame, "calibration", lambda: _calibration_survey(frame, jobs, limits or current_limits()))
-    axis = int(survey.measurement.transposed or perfect.measurement.transposed)
+    axis = int(survey.measurement.rows_run_along_y or perfect.measurement.rows_run_along_y)
     _, perfect_lattice = perfect.lattice()
     _, own_lattice = survey.lattice()
     profile = profiles_of(perfect_lattice).get(axis)
