@@ -54,18 +54,27 @@ class Cells:
     def _counts(self) -> Ints:
         return np.maximum(np.bincount(self._places), 1)
 
-    def without_repeats(self, residuals: Floats) -> Floats:
-        """Subtract what is alike round every column of a site, which is the shapes' misfit, not noise or the scan."""
-        values = residuals.take(self.pixels).astype(float)
+    def _mean_cell(self, values: Floats) -> tuple[Floats, float]:
+        """Return the mean of the pixels' values at each place, and its mean square over what chance would give."""
         counts = self._counts
         means = np.bincount(self._places, values) / counts
         chance_squares = np.bincount(self._places, values**2) / counts**2
         has_enough = counts >= _FEWEST_ALIKE
         weights = np.where(has_enough, counts, 1e-30)
         ratio = float(np.average(means**2, weights=weights) / (np.average(chance_squares, weights=weights) + 1e-300))
+        return np.where(has_enough, means, 0), ratio
+
+    def misfit(self, whitened: Floats) -> float:
+        """Return the chi-square, beyond chance, of what is alike round every column of a site in whitened residuals."""
+        _, ratio = self._mean_cell(whitened.take(self.pixels).astype(float))
+        return float(max(ratio - _BY_CHANCE, 0) * np.count_nonzero(self._counts >= _FEWEST_ALIKE))
+
+    def without_repeats(self, residuals: Floats) -> Floats:
+        """Subtract what is alike round every column of a site, which is the shapes' misfit, not noise or the scan."""
+        values = residuals.take(self.pixels).astype(float)
+        means, ratio = self._mean_cell(values)
         if ratio <= _BY_CHANCE:
             return residuals
-        repeats = np.where(has_enough, (1 - _BY_CHANCE / ratio) * means, 0)
         left = np.zeros(residuals.size, residuals.dtype)
-        left[self.pixels] = values - repeats.take(self._places)
+        left[self.pixels] = values - (1 - _BY_CHANCE / ratio) * means.take(self._places)
         return left.reshape(residuals.shape)

@@ -49,6 +49,7 @@ class FrameFit:
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
         self.own_priors = OwnPriors.generous(len(start.shapes), parts=0)
+        self.mean_cell_misfit = 0.0  # see `Cells.misfit`
 
         # What a step estimates.
         self.move_to(start, JacobianHeights.as_they_are(start))

@@ -17,7 +17,7 @@ from stemcore.measure.fit import FrameFit, on_each
 from stemcore.measure.frame import SEED
 from stemcore.measure.jacobian import shape_lanes, vibration_data
 from stemcore.measure.kernels.cholesky import substitute
-from stemcore.measure.kernels.records import DRAWN, HEIGHT, STEP, VALUE, XY
+from stemcore.measure.kernels.records import DRAWN, HEIGHT, ROUND_PARTS, STEP, VALUE, XY
 from stemcore.measure.model import FrameModel, background, disturbance, undisturbed_intensity
 from stemcore.measure.vibration import VibrationStep, as_shifts, no_vibration, step_vibration
 from stemcore.runtime.arrays import Floats
@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
     errors: ErrorDraws
     moved: float  # how far the columns did, as an rms in their own standard errors
-    is_cut_short: bool  # the shapes needed more change than one step may make
+    is_cut_short: bool  # the shapes needed more change than one step may make, and than their errors
 
 
 class _Reduced(NamedTuple):
@@ -71,11 +71,24 @@ def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False,
         shape_changes = _solve_shapes(fits, reduced, draws, is_choosing)
     else:
         shape_changes = np.pad(first.given_shape_errors[:, :draws], ((0, 0), (1, 0)))
+    sizes = np.abs(shape_changes[:, STEP])
+    is_cut_short = bool(np.any(sizes > np.maximum(_LARGEST_CHANGE, 2 * shape_changes[:, DRAWN].std(axis=1))))
+    shape_changes[:, STEP] /= max(1, sizes.max() / _LARGEST_CHANGE)
     if not is_last:
         shape_changes[:, DRAWN] = 0
-    excess = float(np.abs(shape_changes[:, STEP]).max() / _LARGEST_CHANGE)
-    shape_changes[:, STEP] /= max(1, excess)
-    return on_each(lambda fit, own: _move(fit, own, shape_changes, is_cut_short=excess > 1), fits, reduced)
+
+    solved = on_each(lambda fit, own: _substitute(fit, own, shape_changes, is_cut_short), fits, reduced)
+    models = [model for model, _ in solved]
+    if first.given_shape_errors is None:
+        models = own_shapes.centred(models, [fit.frame.is_measured for fit in fits])
+    steps = [step for _, step in solved]
+    on_each(_move, fits, models, steps)
+    return steps
+
+
+def _move(fit: FrameFit, model: FrameModel, step: Step) -> None:
+    height_errors = fit.layout.columns(step.errors.local)[:, HEIGHT]
+    fit.move_to(model, mean_cell.jacobian_heights(model, height_errors, fit.frame.is_measured))
 
 
 def _reduce(fit: FrameFit, draws: int) -> _Reduced:
@@ -88,8 +101,8 @@ def _reduce(fit: FrameFit, draws: int) -> _Reduced:
     return _Reduced(vibration, eliminated, trend_given, of_shapes)
 
 
-def _move(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_short: bool) -> Step:
-    """Substitute the shapes' changes back, for those of the trend and the local parameters, and move the fit."""
+def _substitute(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_short: bool) -> tuple[FrameModel, Step]:
+    """Substitute the shapes' changes back, to move the trend and find the new model."""
     eliminated = reduced.eliminated
     sides, lanes, _ = eliminated.blocks
     lane_changes = _in_lanes(fit, shape_changes)
@@ -101,7 +114,6 @@ def _move(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_short:
     columns = fit.layout.columns(local)
     new_shapes = fit.model.shapes + shape_changes[:, STEP].reshape(fit.model.shapes.shape)
     model = _within_limits(fit, replace(_moved(fit, local[:, STEP]), shapes=new_shapes))
-    fit.move_to(model, mean_cell.jacobian_heights(model, columns[:, HEIGHT, DRAWN], fit.frame.is_measured))
     fit.trend = fit.trend + knot_trend[..., STEP]
     if len(slope_changes):
         fit.width_slopes = fit.width_slopes + slope_changes[:, STEP]
@@ -115,7 +127,7 @@ def _move(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_short:
         own_variances=eliminated.own_variances,
         vibration=reduced.vibration,
     )
-    return Step(errors, _in_standard_errors(columns[fit.frame.is_measured, XY]), is_cut_short)
+    return model, Step(errors, _in_standard_errors(columns[fit.frame.is_measured, XY]), is_cut_short)
 
 
 def effect_of(fit: FrameFit, errors: ErrorDraws, draw: int) -> Floats:
@@ -146,10 +158,11 @@ def _solve_shapes(fits: Sequence[FrameFit], reduced: list[_Reduced], draws: int,
     """
     fit = fits[0]
     in_lanes = np.sum([own.of_shapes for own in reduced], axis=0)
-    column_count = sum(int(own.frame.is_measured.sum()) for own in fits)
+    is_round = np.tile(np.isin(np.flatnonzero(fit.is_shape_free), ROUND_PARTS), len(fit.model.shapes))
+    equations = mean_cell.weighed(in_lanes, shape_lanes(fit), is_round, _trust(fits))
     present = (fit.model.shapes - fit.start.shapes).ravel()  # from the prior's mean
-    cautious = _likelihood(fit, mean_cell.discounted(in_lanes, shape_lanes(fit), column_count), present)
-    in_full = _likelihood(fit, mean_cell.undiscounted(in_lanes, shape_lanes(fit)), present)
+    cautious = _likelihood(fit, equations.cautious, present)
+    in_full = _likelihood(fit, equations.in_full, present)
     if choose_groups:
         scales = shapes.supported_scales(cautious, fit.shape_scales)
         for own in fits:
@@ -162,6 +175,15 @@ def _solve_shapes(fits: Sequence[FrameFit], reduced: list[_Reduced], draws: int,
     mean += by_wide @ (cautious_mean - mean)[wide]
     normals = np.random.default_rng([SEED, *fit.frame.noise_bits[-1, -1]]).standard_normal((draws, len(present))).T
     return np.column_stack([mean - present, _matrix_power(covariance, 0.5) @ normals])
+
+
+def _trust(fits: Sequence[FrameFit]) -> mean_cell.Trust:
+    denoised, site_mean = np.hstack([np.array(fit.jacobian_heights)[:, fit.frame.is_measured] for fit in fits])
+    return mean_cell.Trust(
+        columns=len(denoised),
+        misfit=sum(fit.mean_cell_misfit for fit in fits) / len(fits[0].model.shapes),
+        variation=float(np.sum((denoised - site_mean) ** 2) / (np.sum(site_mean**2) + 1e-300)),
+    )
 
 
 def _likelihood(fit: FrameFit, equations: Floats, present: Floats) -> shapes.Likelihood:

@@ -18,7 +18,16 @@ _WORTH = 20
 # Contamination that passes for height doubles the noise that the fit knows of. So where this share of the heights'
 # variance is known to be noise, the rest may be too.
 _MOSTLY_NOISE = 0.4
+_MISFIT_FREEDOMS = 10  # that a site's misfit is spread over: a mean cell has few Fourier terms
 _OUTLIER = 4.0  # sds: a vacancy or a dopant keeps its own height
+
+
+class Trust(NamedTuple):
+    """What the evidence on the shapes is weighed by."""
+
+    columns: int
+    misfit: float  # the chi-square of the mean cell beyond chance, for each site
+    variation: float  # the heights' variance within their sites, over their mean square
 
 
 class JacobianHeights(NamedTuple):
@@ -54,20 +63,27 @@ def jacobian_heights(model: FrameModel, errors: Floats, is_measured: Flags) -> J
     return JacobianHeights(denoised, site_mean)
 
 
-def undiscounted(equations: Floats, is_own: Flags) -> Floats:
-    """Return the normal equations of the shapes' own parameters, as `discounted` does, but whole."""
-    return np.delete(equations[is_own], np.flatnonzero(~is_own), axis=1)
+class Weighed(NamedTuple):
+    """The normal equations of the shapes' own parameters: a square matrix, and then its right-hand side."""
+
+    in_full: Floats
+    cautious: Floats  # with the round part of the mean cell counted as a few columns
 
 
-def discounted(equations: Floats, is_own: Flags, columns: int) -> Floats:
-    """Return the normal equations of the shapes' own parameters, less most of what the mean cell's could explain.
+def weighed(equations: Floats, is_own: Flags, is_round: Flags, trust: Trust) -> Weighed:
+    """Weigh the evidence on the shapes by how well they can fit at all, as a quasi-likelihood does.
 
-    `equations` are a square matrix followed by its right-hand sides. The parameters that are not the shapes' own change
-    all of a site's columns alike, of which there are so many `columns` in all.
+    `equations` are by all the Jacobian's lanes. Those that are not the shapes' own change all of a site's columns
+    alike. `is_round` marks the own ones that have such a lane.
     """
     mean_cell = np.flatnonzero(~is_own)
     inverse = np.linalg.pinv(equations[mean_cell][:, mean_cell], 1e-7, hermitian=True)
-    explained = equations[is_own][:, mean_cell] @ inverse
-    discount = max(1 - _WORTH / columns, 0)
-    left = equations[is_own] - discount * explained @ equations[mean_cell]
-    return np.delete(left, mean_cell, axis=1)
+    round_part = np.delete(equations[is_own][:, mean_cell] @ inverse @ equations[mean_cell], mean_cell, axis=1)
+    rest = np.delete(equations[is_own], mean_cell, axis=1) - round_part
+    of_variation = rest * np.outer(is_round, np.append(is_round, True))
+    angular_part = rest * np.outer(~is_round, np.append(~is_round, True))
+
+    overdispersion = 1 + trust.misfit / _MISFIT_FREEDOMS
+    both = angular_part / overdispersion + of_variation / (1 + trust.variation * trust.misfit / _MISFIT_FREEDOMS)
+    cautious_weight = min(_WORTH / trust.columns, 1 / overdispersion)
+    return Weighed(both + round_part / overdispersion, both + round_part * cautious_weight)

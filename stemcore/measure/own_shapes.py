@@ -4,7 +4,7 @@ Within a site it is a conditional autoregression: each column is pooled towards 
 by as much as the frame shows. So shapes may vary at random, or change smoothly. Widths may also go with brightness.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -125,6 +125,17 @@ def neighbourhoods(model: FrameModel, is_measured: Flags, spacing: float) -> lis
     cell = spacing * np.sqrt(len(model.shapes))
     by_site = [np.flatnonzero(model.site == site) for site in range(len(model.shapes))]
     return [Neighbourhood(columns, model.columns[columns, XY] / cell, is_measured[columns]) for columns in by_site]
+
+
+def centred(models: list[FrameModel], are_measured: list[Flags]) -> list[FrameModel]:
+    """Move into each site's shape what its columns add to it on average, in strips that share their shapes."""
+    site = np.concatenate([model.site[chosen] for model, chosen in zip(models, are_measured, strict=True)])
+    own = np.vstack([model.own_shapes[chosen] for model, chosen in zip(models, are_measured, strict=True)])
+    is_own_site = site == np.arange(len(models[0].shapes))[:, None]
+    means = is_own_site @ own / np.maximum(is_own_site.sum(axis=1, keepdims=True), 1)
+    shapes = models[0].shapes.copy()
+    shapes[:, :OWN_SIZE] += means
+    return [replace(model, shapes=shapes, own_shapes=model.own_shapes - means[model.site]) for model in models]
 
 
 class OwnPriors(NamedTuple):
