@@ -107,11 +107,6 @@ def reported_check(maps: CrystalMaps) -> ErrorCheck | None:
     return None
 
 
-def compare_halves(image: Image, columns: Columns) -> dict[str, Agreement]:
-    """Compare a stack's odd and even frames. The result is empty for one frame."""
-    return check_errors(image, columns).agreements if has_two_frames(image) else {}
-
-
 def _check(image: Image, columns: Columns) -> ErrorCheck:
     parts = _FRAMES if has_two_frames(image) else _ROWS
     code = f"odd_and_even_{parts.name}"

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemcore.data.image import Image, Region
-from stemcore.data.render import render_columns
 from stemcore.measure import shapes
 from stemcore.measure.kernels.records import GAIN, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.memory import remembered
 
-_MOST_SHOWN = 400  # pixels a side of the residual images
+_MOST_JUDGED = 400  # pixels a side of the part whose noise is judged
 _LEVELS = 12  # of brightness, at which the noise is judged
 _LAGS = 8  # pixels, over which its correlation is followed
 _SKIRT_RADIUS = 3.0  # widths, where a Gaussian has 1% of its height
@@ -49,9 +48,6 @@ class Microscope:
     levels: Floats  # of brightness
     noise_sds: Floats  # at those
     correlations: Floats  # (2, lags) of the noise along the image's x and y, from lag 0
-    shown: Region  # of the residual images
-    before: Floats  # less round Gaussians and a level background
-    after: Floats
 
     @property
     def has_rows(self) -> bool:
@@ -110,8 +106,8 @@ def _column_shape(measurement: Measurement, site: int) -> ColumnShape:
 def _middle_region(measurement: Measurement) -> Region:
     region = measurement.region
     middle = np.median(measurement.columns[:, :2], axis=0).astype(int)
-    low = np.maximum(middle - _MOST_SHOWN // 2, region[:2])
-    high = np.minimum(low + _MOST_SHOWN, region[2:])
+    low = np.maximum(middle - _MOST_JUDGED // 2, region[:2])
+    high = np.minimum(low + _MOST_JUDGED, region[2:])
     return Region(*low.tolist(), *high.tolist())
 
 
@@ -126,17 +122,6 @@ def _beyond_the_columns(positions: Floats, corner: Sequence[int], shape: tuple[i
     centres = np.dstack([x, y]) + corner + (side - 1) / 2
     to_nearest, _ = tree.query(centres, distance_upper_bound=0.8 * spacing)
     return np.asarray(np.isinf(to_nearest).repeat(side, axis=0).repeat(side, axis=1)[:height, :width])
-
-
-def _less_round_gaussians(measurement: Measurement, shown: Region, pixels: Floats) -> Floats:
-    """Give the residuals of a plain model: round Gaussians on a level background."""
-    widths = measurement.widths()[0]
-    is_near = shown.holds(measurement.columns[:, :2], -5 * widths.max())
-    columns = measurement.columns[is_near] - (*shown[:2], 0)
-    gaussians = render_columns(pixels.shape, columns, widths[measurement.site[is_near]])
-    is_good = np.isfinite(pixels)
-    scale_and_level = np.polyfit(gaussians[is_good][::5], pixels[is_good][::5], 1)
-    return np.asarray(pixels - np.polyval(scale_and_level, gaussians), np.float32)
 
 
 def _noise_by_brightness(expected: Floats, residuals: Floats) -> tuple[Floats, Floats]:
@@ -168,11 +153,11 @@ def _lagged_sums(values: Floats) -> Floats:
 
 
 def _summarise(measurement: Measurement, image: Image) -> Microscope:
-    shown = _middle_region(measurement)
-    expected = np.add(*measurement.predicted(shown))
-    residuals = measurement.residuals(image, shown, expected)
+    judged = _middle_region(measurement)
+    expected = np.add(*measurement.predicted(judged))
+    residuals = measurement.residuals(image, judged, expected)
     # Beyond the outermost columns the model was not fitted.
-    residuals[_beyond_the_columns(measurement.columns[:, :2], shown[:2], residuals.shape)] = np.nan
+    residuals[_beyond_the_columns(measurement.columns[:, :2], judged[:2], residuals.shape)] = np.nan
     levels, variances = _noise_by_brightness(expected, residuals)
     standardised = residuals / np.sqrt(np.interp(expected, levels, variances) + 1e-300)
 
@@ -190,7 +175,4 @@ def _summarise(measurement: Measurement, image: Image) -> Microscope:
         levels=levels,
         noise_sds=np.sqrt(variances),
         correlations=_correlations(standardised),
-        shown=shown,
-        before=_less_round_gaussians(measurement, shown, residuals + expected),
-        after=residuals,
     )

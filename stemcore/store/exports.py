@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stemcore.checks.halves import compare_halves
+from stemcore.checks.halves import reported_check
 from stemcore.checks.records import Check
 from stemcore.checks.verdict import verdict_of
 from stemcore.data.pixels import sizes_of
@@ -104,8 +104,8 @@ def _maps_record(maps: CrystalMaps) -> dict[str, Any]:
         "defects": defects_table(maps).astype(object).where(pd.notna, None).to_dict("records"),
         "dislocations": [core._asdict() for core in maps.dislocation_cores()],
     }
-    if halves := compare_halves(maps.image, maps.survey.columns):
-        record["odd_and_even_frames"] = {group: found._asdict() for group, found in halves.items()}
+    if halves := reported_check(maps):
+        record[halves.check.code] = {group: found._asdict() for group, found in halves.agreements.items()}
     return record
 
 

@@ -11,6 +11,7 @@ from stemcore.data.columns import SITE_NAMES
 from stemcore.data.pixels import SQUARE, sizes_of
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.crystal import CrystalMaps
+from stemcore.maps.pixels import fitted_pixels
 from stemcore.maps.quantities import QUANTITIES
 from stemcore.present.plots.style import SITE_COLOURS
 from stemcore.present.units import quantity_unit
@@ -107,6 +108,8 @@ def _layers(maps: CrystalMaps, step: int) -> dict[str, Floats]:
                 values = np.append(unit.scale * maps.estimates(name, site).values, np.nan).astype(np.float32)
                 label = unit.label(f"{maps.settings.name_of(site)} {name}")
                 layers[label] = values[nearest].reshape(image.shape)
+    for name, pixels in fitted_pixels(maps.image, maps.survey)._asdict().items():
+        layers[name] = pixels[::step, ::step]
     return layers
 
 

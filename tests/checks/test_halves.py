@@ -36,12 +36,16 @@ def assert_ratios(found, expected):
 def test_a_raw_frame_bears_out_its_error_bars_in_every_output(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tifffile.imwrite("frame.tif", pixels_of())
-    assert main(["map", "frame.tif", "--check-errors", "--out", "out"]) == 0
-    found = load_analysis("out/analysis.stemcore").check_errors()
+    assert main(["map", "frame.tif", "--check-errors", "--export", "tiff", "--out", "out"]) == 0
+    maps = load_analysis("out/analysis.stemcore")
+    found = maps.check_errors()
+    assert np.array_equal(tifffile.imread("out/layers.tif")[-2:], [maps.model_image(), maps.residual()], equal_nan=True)
+    written = json.loads((tmp_path / "out/result.json").read_text())
+    assert {group: own["ratio"] for group, own in written["odd_and_even_rows"].items()} == pytest.approx(found.ratios)
     assert_ratios(found, 1)
     assert "bars account for the noise. This cannot see" in str(found)
     assert str(found) in "".join(capsys.readouterr())
-    assert str(found) in [check["text"] for check in json.loads((tmp_path / "out/result.json").read_text())["checks"]]
+    assert str(found) in [check["text"] for check in written["checks"]]
     assert "odd and the even rows" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
