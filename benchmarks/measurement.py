@@ -39,12 +39,12 @@ def _misjudged(priors: float = 1.0, noise: float = 1.0) -> AbstractContextManage
     def scaled(prior: FieldPrior) -> FieldPrior:
         return replace(prior, variances=priors * prior.variances, precision=prior.precision / priors)
 
-    def misjudging(fit: FrameFit, draws: int, choose_groups: bool) -> Any:
-        if draws == learning.DRAWS:
+    def misjudging(fits: list[FrameFit], draws: int, choose_groups: bool = False, is_last: bool = False) -> Any:
+        for fit in fits if is_last else ():
             fit.background_prior = scaled(fit.background_prior)
             fit.row_priors = {field: scaled(prior) for field, prior in fit.row_priors.items()}
             fit.noise = replace(fit.noise, sds=np.sqrt(noise) * fit.noise.sds)
-        return take_step(fit, draws, choose_groups)
+        return take_step(fits, draws, choose_groups, is_last)
 
     return mock.patch.object(learning, "take_step", misjudging)
 

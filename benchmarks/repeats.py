@@ -62,7 +62,9 @@ def repeats() -> Iterator[str]:
         yield f"{name}, difference over stated error: " + ", ".join(f"{q} {rms(z):.2f}" for q, z in scores.items())
         for quantity in _COMPARED:
             means = [maps.mean(quantity) for maps in frames]
-            yield f"  mean {quantity}: " + ", ".join(f"{mean.value:.4g} ± {mean.high - mean.value:.2g}" for mean in means)
+            yield f"  mean {quantity}: " + ", ".join(
+                f"{mean.value:.4g} ± {mean.high - mean.value:.2g}" for mean in means
+            )
 
 
 def public_images() -> Iterator[tuple[Path, Image]]:

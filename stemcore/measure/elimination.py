@@ -1,7 +1,7 @@
 """Eliminate the local parameters from the normal equations, which leaves those of the shapes and the trend.
 
-Columns, their own shapes, knots and rows each reach few pixels, and make a sparse matrix. The shapes and the trend reach
-every pixel, and are solved for in that matrix's Schur complement.
+Columns, their own shapes, knots and rows each reach few pixels, and make a sparse matrix. The sites' shapes and the
+trend reach every pixel, and are solved for in that matrix's Schur complement.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,9 @@ from stemcore.measure.vibration import VibrationStep
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
 
-_LEAST_LEFT = 1e-3  # of the trend's precision, when the local parameters are set free: ten times what singles may be out by
+_LEAST_LEFT = (
+    1e-3  # of the trend's precision, when the local parameters are set free: ten times what singles may be out by
+)
 _SUMMED = 256  # rows at a time, so that long sums of singles are kept in doubles
 
 

@@ -51,7 +51,7 @@ def jacobian_heights(model: FrameModel, errors: Floats, is_measured: Flags) -> J
         heights = model.columns[own, HEIGHT]
         noise_variance = errors[own].var(axis=0).mean()
         noise_share = noise_variance / (heights.var() + 1e-300)
-        shrinkage = noise_share if noise_share < _MOSTLY_NOISE else 1
+        shrinkage = np.interp(noise_share, (0, _MOSTLY_NOISE / 2, _MOSTLY_NOISE), (0, _MOSTLY_NOISE / 2, 1))
         limit = _OUTLIER * np.sqrt(noise_variance)
         denoised[own] -= shrinkage * np.clip(heights - heights.mean(), -limit, limit)
         site_mean[own] = heights.mean()

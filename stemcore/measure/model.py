@@ -4,7 +4,8 @@
                    − vibration_y(x) · (the sum's gradient)
                    + background + gain_y · pedestal + offset_y + blur_y · (the sum's curvature in y)
 
-A column's shape is its site's, with a width and an ellipse of its own. Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
+A column's shape is its site's, with a width and an ellipse of its own.
+Here x runs along the scan's rows, and both are measured from the corner of the part of the image that is fitted.
 """
 
 import itertools
@@ -136,7 +137,9 @@ def placed_columns(model: FrameModel, grid: Grid, tables: Tables) -> PlacedColum
     rows = model.rows.copy()
     rows[[SHIFT_X, SHIFT_Y]] *= steps_a_pixel
     boxes = grid.boxes(model.columns[:, XY], model.reach)
-    return PlacedColumns(tables.stride, tables.side, model.site.astype(np.int64), tables.of_columns, values, boxes, rows)
+    return PlacedColumns(
+        tables.stride, tables.side, model.site.astype(np.int64), tables.of_columns, values, boxes, rows
+    )
 
 
 def undisturbed_intensity(model: FrameModel, grid: Grid, tables: Tables, lanes: int = CURVATURE + 1) -> Floats:

@@ -68,12 +68,16 @@ class Tables:
         return self._interleaved[key]
 
 
-def make_tables(site_shapes: Floats, site: Ints, own_widths: Floats, reach: float, pitch: int, by_shape: bool) -> Tables:
-    """Tabulate the shapes of columns of these sites and log widths, for pixels that average `pitch` by `pitch` of the image's.
+def make_tables(
+    site_shapes: Floats, site: Ints, own_widths: Floats, reach: float, pitch: int, by_shape: bool
+) -> Tables:
+    """Tabulate shapes for columns of these sites and own log widths, on pixels that average `pitch` by `pitch`.
 
-    With `by_shape`, the tables hold the derivatives by all the shapes' parameters, and not only by those that a column has of its own.
+    With `by_shape`, the tables hold the derivatives by all the shapes' parameters, and not only by a column's own.
     """
-    kinds, of_columns = np.unique(np.rint(own_widths / _WIDTH_CLASS).astype(int) * len(site_shapes) + site, return_inverse=True)
+    kinds, of_columns = np.unique(
+        np.rint(own_widths / _WIDTH_CLASS).astype(int) * len(site_shapes) + site, return_inverse=True
+    )
     classes, table_site = np.divmod(kinds, len(site_shapes))
     widening = _WIDTH_CLASS * classes
     parameters = site_shapes[table_site]

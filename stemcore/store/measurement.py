@@ -20,7 +20,17 @@ from stemcore.store.columns import pack_columns
 Packed = tuple[dict[str, Any], dict[str, Any]]  # a part of the header, and arrays
 
 _PLAIN = ("region", "transposed", "signs", "hum_period", "settled")
-_ARRAYS = ("columns", "errors", "own_variances", "flags", "chi_square", "own_shapes", "own_shape_errors", "level", "spikes")
+_ARRAYS = (
+    "columns",
+    "errors",
+    "own_variances",
+    "flags",
+    "chi_square",
+    "own_shapes",
+    "own_shape_errors",
+    "level",
+    "spikes",
+)
 _MODEL_PLAIN = ("reach", "knot_spacing", "pedestal")
 _MODEL_ARRAYS = ("site", "columns", "shapes", "own_shapes", "rows", "vibration", "knots")
 _FURTHEST = 1e6  # px

@@ -1,20 +1,21 @@
 """The kernels' normal equations, against those of a dense Jacobian from finite differences of the drawn frame."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from stemcore import fields
 from stemcore.measure import noise, shapes, tables, vibration
 from stemcore.measure.equations import normal_equations
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.jacobian import column_derivatives, shape_lanes, vibration_data
-from stemcore.measure.kernels.records import BLUR, GAIN, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y, VALUE
+from stemcore.measure.kernels.records import BLUR, GAIN, OWN_SIZE, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.mean_cell import JacobianHeights
 from stemcore.measure.model import background, column_intensity, row_waves
-from stemcore.measure.priors import column_sds
+from stemcore.measure.priors import column_sds, prior_precision
 from stemcore.measure.scan import Scan, frame_of
 from tests.seeds import seeded
 
@@ -29,7 +30,7 @@ TABLES = 0.006
 
 @pytest.fixture(params=[0, 1, 3], ids="radius {}".format)
 def fit(request, monkeypatch):
-    """Two sites with every kind of shape, shifted rows, a gap, uneven weights and a filter."""
+    """Two sites with every kind of shape, shifted rows, a gap, uneven weights and a filter. Widths differ."""
     monkeypatch.setattr(tables, "_STEPS_A_WIDTH", STEPS)
     monkeypatch.setattr(tables, "_GRADIENT_FADES", 20.0)
     monkeypatch.setattr(tables, "_GRADIENT_ENDS", 20.001)
@@ -45,6 +46,8 @@ def fit(request, monkeypatch):
     frame, start = frame_of(scan, 1)
     rows = rng.normal(0, 1, start.rows.shape) * np.array([0.3, 0.3, 0.02, 0.01, 0])[:, None]
     start = replace(start, shapes=start.shapes + rng.normal(0, 0.03, start.shapes.shape), rows=rows, pedestal=0.2)
+    widened = np.outer(rng.integers(-1, 2, len(site)), (tables._WIDTH_CLASS, 0, 0))
+    start = replace(start, own_shapes=widened)
     taps = np.append(1, rng.normal(0, 0.1, len(noise.stencil(radius)) - 1))
     sds = rng.uniform(0.5, 1, SHAPE).astype(np.float32)
     whitening = noise.Noise(sds, radius, taps, noise.whole_stencils(frame.usable, radius))
@@ -100,16 +103,28 @@ def dense_matrix(matrix):
     return (upper + np.triu(upper, 1).T)[matrix.place_of][:, matrix.place_of]
 
 
-@pytest.mark.parametrize("free", [SHAPE_SIZE, 7, 1])
-def test_the_jacobian_is_that_of_finite_differences(fit, free):
+@pytest.mark.parametrize(("free", "own_parts"), [(SHAPE_SIZE, 3), (7, 1), (3, 0)])
+def test_the_jacobian_is_that_of_finite_differences(fit, free, own_parts):
     fit.is_shape_free = np.arange(SHAPE_SIZE) < free
-    by_shape = jacobian_by(fit, "shapes", 1e-3)[:, np.tile(fit.is_shape_free, 2)]
+    fit.own_priors = fit.own_priors._replace(parts=own_parts)
+    # The kernels leave the rows' gains out of the derivatives by the sites' shapes.
+    steady = copy.copy(fit)
+    steady.model = replace(fit.model, rows=fit.model.rows * (np.arange(ROW_FIELDS) != GAIN)[:, None])
+    by_shape = jacobian_by(steady, "shapes", 1e-3)[:, np.tile(fit.is_shape_free, 2)]
+    by_own = jacobian_by(fit, "own_shapes", 1e-3).reshape(len(by_shape), -1, OWN_SIZE)[..., :own_parts]
     local = np.hstack(
-        [jacobian_by(fit, "columns", 0.06), jacobian_by(fit, "knots", 1.0), jacobian_by(fit, "rows", 0.06)]
+        [
+            jacobian_by(fit, "columns", 0.06),
+            jacobian_by(fit, "knots", 1.0),
+            jacobian_by(fit, "rows", 0.06),
+            by_own.swapaxes(1, 2).reshape(len(by_shape), -1),
+        ]
     )
     errors = np.random.default_rng(seeded(1)).normal(0, 1, (SHAPE[0], len(WAVES), DRAWS))
     shaking = vibration.VibrationStep(WAVES, errors[..., 0], errors, errors)
-    matrix, border, corner = normal_equations(fit, shaking, in_doubles=fit.noise.radius > 0)
+    no_links = sparse.coo_array((own_parts * len(fit.model.site),) * 2)
+    precision = prior_precision(fit, no_links)
+    matrix, border, corner = normal_equations(fit, precision, shaking, in_doubles=fit.noise.radius > 0)
 
     found = dense_matrix(matrix)
     found[np.diag_indices(fit.layout.first_knot)] -= column_sds(fit) ** -2
@@ -133,8 +148,11 @@ def test_the_vibration_of_one_column_is_that_of_finite_differences(fit):
     """The Jacobian is that of its rows' shifts, with its own place and height projected out."""
     rows = fit.model.rows * ~np.isin(np.arange(ROW_FIELDS), [GAIN, BLUR])[:, None]
     alone = replace(fit.model, site=fit.model.site[4:5], columns=fit.model.columns[4:5], rows=rows)
+    alone = replace(alone, own_shapes=alone.own_shapes[4:5])
     fit.move_to(alone, JacobianHeights.as_they_are(alone))
-    data = vibration_data(fit, fit.residuals())._replace(derivatives=column_derivatives(fit, fit.tables.gradient_reach))
+    data = vibration_data(fit, fit.residuals())._replace(
+        derivatives=column_derivatives(fit, fit.tables.gradient_reach, 0)
+    )
     right_sides, products = vibration.vibration_equations(data, WAVES, DRAWS, ring=SHAPE[0])
 
     by_row = jacobian_by(fit, "rows", 0.06).reshape(-1, ROW_FIELDS, SHAPE[0])
@@ -147,6 +165,16 @@ def test_the_vibration_of_one_column_is_that_of_finite_differences(fit):
     upper = np.triu(products.reshape(by_wave.shape[1], -1))
     expected = np.triu(by_wave.T @ by_wave)
     assert np.abs(upper - expected).max() < TABLES * expected.max()
+
+
+def test_a_columns_own_shape_is_drawn_as_a_site_of_that_shape_would_be(fit):
+    alone = replace(fit.model, site=np.array([0]), columns=fit.model.columns[4:5], own_shapes=np.zeros((1, OWN_SIZE)))
+    change = np.array([0.22, 0.03, -0.02])
+    of_column = replace(alone, own_shapes=change[None])
+    of_site = replace(alone, shapes=alone.shapes + np.pad(change, (0, SHAPE_SIZE - OWN_SIZE)))
+    drawn, exact, plain = (column_intensity(model, fit.frame.grid)[VALUE] for model in (of_column, of_site, alone))
+    # The ellipse's size times the width's change within its class, 0.036 · 0.07, is left out.
+    assert np.abs(drawn - exact).max() < TABLES * exact.max() < np.abs(plain - exact).max() / 10
 
 
 def test_integrals_are_those_of_the_drawn_shapes():

@@ -9,6 +9,9 @@ from stemcore.data.image import Region
 from stemcore.data.render import render_columns
 from stemcore.measure import learning, strips
 from stemcore.measure.gauss_newton import take_step
+from stemcore.measure.kernels.records import OWN_SIZE
+from stemcore.measure.noise_learning import learn_white_noise
+from stemcore.measure.own_shapes import OwnPriors
 from stemcore.measure.row_priors import generous_priors
 from stemcore.measure.scan import StartingColumns, frame_of, prepare
 from stemcore.measure.support import has_quiet_gaps
@@ -131,7 +134,7 @@ def test_strips_agree_with_one_piece_whatever_the_jobs(monkeypatch):
     [({}, {}, [True, True, True]), ({}, {"gain": 60.0}, [False, True, True]), ({"jitter": 0.3}, {}, [])],
     ids=["alike", "noisier", "rows"],
 )
-def test_the_middle_strips_warm_start_their_like_unless_the_rows_stray(monkeypatch, faults, at_one_end, held):
+def test_two_strips_warm_start_their_like_unless_the_rows_stray(monkeypatch, faults, at_one_end, held):
     scene = replace(SMALL, side=36, **faults)
     (image, truth), (other, _) = (
         stemcore.simulate_image(own, seed=seeded(0)) for own in (scene, replace(scene, **at_one_end))
@@ -160,10 +163,13 @@ def test_a_step_in_single_precision_is_that_in_double():
     scan = prepare(image, starting_columns(columns)).scan
     stepped = []
     for in_doubles in (False, True):
-        fit = learning.first_fit(*frame_of(scan, threads=1))
+        fit = learning.starting_fit(*frame_of(scan, threads=1))
+        take_step([fit], 8)
+        learn_white_noise(fit)
         fit.row_priors = generous_priors(fit)
+        fit.own_priors = OwnPriors.generous(2, OWN_SIZE)
         fit.needs_doubles = in_doubles
-        errors = take_step(fit, learning.DRAWS, choose_groups=False).errors
+        errors = take_step([fit], learning.DRAWS, is_last=True)[0].errors
         stepped.append(fit.model.columns)
     singles, doubles = stepped
     # A twentieth of an sd adds a quarter of a percent to an error's variance.

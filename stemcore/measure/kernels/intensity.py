@@ -64,7 +64,9 @@ def interpolate(table: Floats, chord: Chord, at: int, to_right: int, to_below: i
 
 
 @kernel
-def draw_columns(columns: PlacedColumns, first_row: int, stop_row: int, planes: Floats, weights: Floats, out: Floats) -> None:
+def draw_columns(
+    columns: PlacedColumns, first_row: int, stop_row: int, planes: Floats, weights: Floats, out: Floats
+) -> None:
     """Add every column to these rows of `out`, which is (lanes, rows, pixels and room for a cache line more).
 
     `planes` are those lanes as (lanes, rows of all tables, stride + 1, pixels), so that a chord's are adjacent.
