@@ -205,7 +205,10 @@ def _grid(*axes: Floats) -> Floats:
 
 
 def learn_background(evidence: Evidence) -> FieldPrior:
-    """Return the Matérn prior that is most likely to have given a background's waves."""
+    """Return the Matérn prior of the most likely smoothness, given a background's waves, and of its mean level.
+
+    Where other parameters could stand in for it, the most likely level is often none, and they then would.
+    """
     shape = evidence.noise.shape
     least_noise = float(evidence.noise.min())
     trusted = np.zeros(shape, bool)
@@ -213,9 +216,13 @@ def learn_background(evidence: Evidence) -> FieldPrior:
     trusted[0, 0] = False  # the mean belongs to the trend
     likelihood = _Likelihood(evidence, trusted, least_noise)
     gain, best = max(_most_likely_matern(likelihood, power) for power in (2, 4))
-    prior = background_prior(shape, best._replace(level=least_noise * best.level))
-    if (prior.variances / evidence.noise).max() < 10 * _FAINTEST:
-        prior = background_prior(shape, Matern(10 * _FAINTEST * least_noise, length=1.0, power=2))
+    if gain < _EVIDENCE:
+        best = Matern(level=1.0, length=1.0, power=2)  # nothing shows its smoothness
+    levels = best.level * np.exp(np.arange(-4, 4, 0.25))
+    falls = (1 + best.length**2 * likelihood.curvatures) ** best.power
+    gains = likelihood.gains((levels[:, None] / falls).astype(np.float32))
+    level = np.average(levels, weights=np.exp(gains - gains.max()) * np.sqrt(levels))  # the prior is flat in the sd
+    prior = background_prior(shape, best._replace(level=least_noise * float(level)))
     return replace(prior, is_supported=gain > _EVIDENCE)
 
 

@@ -17,14 +17,15 @@ from stemcore.measure.fit import FrameFit, on_each
 from stemcore.measure.frame import SEED
 from stemcore.measure.jacobian import shape_lanes, vibration_data
 from stemcore.measure.kernels.cholesky import substitute
-from stemcore.measure.kernels.records import DRAWN, HEIGHT, ROUND_PARTS, STEP, VALUE, XY
+from stemcore.measure.kernels.records import DRAWN, HEIGHT, OWN_SIZE, ROUND_PARTS, SHAPE_SIZE, STEP, VALUE, XY
 from stemcore.measure.model import FrameModel, background, disturbance, undisturbed_intensity
 from stemcore.measure.vibration import VibrationStep, as_shifts, no_vibration, step_vibration
 from stemcore.runtime.arrays import Floats
 
 _SMALL = 0.2  # the share of an error that is drawn, since only the linear part of its effect is wanted
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
-_LARGEST_CHANGE = 0.15  # of a shape's parameter in one step: each enters nonlinearly, or multiplies the heights
+# Of a shape's parameters in one step. Its width and ellipse enter nonlinearly; the others only multiply the heights.
+_LARGEST_CHANGES = np.where(np.arange(SHAPE_SIZE) < OWN_SIZE, 0.15, 0.3)
 
 
 class ErrorDraws(NamedTuple):
@@ -66,14 +67,17 @@ def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False,
     is_choosing = choose_groups and first.given_shape_errors is None
     for fit in fits:
         fit.is_shape_free = shapes.in_use(fit.model.shapes, fit.shape_scales) | is_choosing
+        if fit.given_shape_errors is not None and not is_last:
+            fit.is_shape_free[OWN_SIZE:] = False  # only the given errors need those derivatives
     reduced = on_each(lambda fit: _reduce(fit, draws), fits)
     if first.given_shape_errors is None:
         shape_changes = _solve_shapes(fits, reduced, draws, is_choosing)
     else:
         shape_changes = np.pad(first.given_shape_errors[:, :draws], ((0, 0), (1, 0)))
     sizes = np.abs(shape_changes[:, STEP])
-    is_cut_short = bool(np.any(sizes > np.maximum(_LARGEST_CHANGE, 2 * shape_changes[:, DRAWN].std(axis=1))))
-    shape_changes[:, STEP] /= max(1, sizes.max() / _LARGEST_CHANGE)
+    limits = np.tile(_LARGEST_CHANGES, len(first.model.shapes))
+    is_cut_short = bool(np.any(sizes > np.maximum(limits, 2 * shape_changes[:, DRAWN].std(axis=1))))
+    shape_changes[:, STEP] /= max(1, np.max(sizes / limits))
     if not is_last:
         shape_changes[:, DRAWN] = 0
 

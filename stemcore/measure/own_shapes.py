@@ -4,15 +4,16 @@ Within a site it is a conditional autoregression: each column is pooled towards 
 by as much as the frame shows. So shapes may vary at random, or change smoothly. Widths may also go with brightness.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial import KDTree
 
+from stemcore.measure.frontal import Entries
 from stemcore.measure.kernels.records import OWN_SIZE, XY
 from stemcore.measure.model import FrameModel
 from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
@@ -49,6 +50,7 @@ class Neighbourhood:
     columns: Ints
     cells: Floats  # (n, 2) their positions, in cells
     is_measured: Flags
+    _factors: dict[float, SuperLU] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def differences(self) -> sparse.csr_array:
@@ -59,19 +61,29 @@ class Neighbourhood:
         return sparse.csr_array((signs, pairs.ravel(), 2 * np.arange(len(pairs) + 1)), (len(pairs), len(self.cells)))
 
     @cached_property
-    def _laplacian(self) -> sparse.csr_array:
-        return self.differences.T @ self.differences
+    def _laplacian(self) -> sparse.coo_array:
+        """The square of `differences`, with the identity added so that every entry of a precision is there."""
+        return sparse.csc_array(self.differences.T @ self.differences + sparse.eye_array(len(self.cells))).tocoo()
 
-    def precision(self, variation: Variation) -> sparse.csr_array:
-        return (sparse.eye_array(len(self.cells)) + variation.length**2 * self._laplacian) / variation.level
+    def precision(self, variation: Variation) -> Entries:
+        rows, columns = self._laplacian.coords
+        identity = (rows == columns).astype(float)
+        values = identity + variation.length**2 * (self._laplacian.data - identity)
+        return Entries(rows, columns, values / variation.level)
 
     def draw(self, variation: Variation, rng: np.random.Generator, draws: int) -> Floats:
         """Draw (n, draws) fields from the prior."""
-        pulls = rng.standard_normal((len(self.cells), draws))
-        if not variation.length:
-            return np.asarray(np.sqrt(variation.level) * pulls)
-        pulls += variation.length * self.differences.T @ rng.standard_normal((self.differences.shape[0], draws))
-        return np.asarray(splu(sparse.csc_array(self.precision(variation))).solve(pulls / np.sqrt(variation.level)))
+        fields = rng.standard_normal((len(self.cells), draws))
+        if variation.length:
+            fields += self.differences.T @ rng.normal(0, variation.length, (self.differences.shape[0], draws))
+            fields = self._factor(variation.length).solve(fields)
+        return np.asarray(np.sqrt(variation.level) * fields)
+
+    def _factor(self, length: float) -> SuperLU:
+        if length not in self._factors:
+            rows, columns, values = self.precision(Variation(1.0, length, is_supported=True))
+            self._factors[length] = splu(sparse.csc_array((values, (rows, columns))), "MMD_AT_PLUS_A")
+        return self._factors[length]
 
     @cached_property
     def _cosines(self) -> tuple[list[Floats], Floats]:
@@ -183,17 +195,14 @@ def needed_parts(priors: OwnPriors, slopes: Floats, slope_errors: Floats) -> int
 def precision_of(priors: OwnPriors, sites: list[Neighbourhood]) -> sparse.coo_array:
     """Return the precision of the fitted parts: of every column's first, and then of every column's next."""
     count = sum(len(site.columns) for site in sites)
-    blocks = []
-    places = []
+    blocks = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for part in range(priors.parts):
         for site, variation in zip(sites, priors.of_part(part), strict=True):
-            blocks.append(site.precision(variation))
-            places.append(part * count + site.columns)
-    if not blocks:
-        return sparse.coo_array((0, 0))
-    by_site = sparse.block_diag(blocks, "coo")
-    place = np.concatenate(places)
-    return sparse.coo_array((by_site.data, (place[by_site.row], place[by_site.col])), by_site.shape)
+            rows, columns, values = site.precision(variation)
+            places = part * count + site.columns
+            blocks.append(Entries(places[rows], places[columns], values))
+    rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
+    return sparse.coo_array((values, (rows, columns)), (priors.parts * count,) * 2)
 
 
 def drawn_shapes(

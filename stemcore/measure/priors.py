@@ -86,7 +86,7 @@ def trend_of(fit: FrameFit, own_precision: sparse.coo_array) -> Trend:
         return background
     terms = width_terms(fit)
     widths = np.arange(layout.column_count)
-    width_pulls = own_precision.tocsr()[: len(widths), : len(widths)] @ terms
+    width_pulls = (own_precision @ np.pad(terms, ((0, own_precision.shape[0] - len(terms)), (0, 0))))[widths]
     return Trend(
         parameters=np.append(knots, layout.first_own + widths),
         terms=linalg.block_diag(background.terms, terms),

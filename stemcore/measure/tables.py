@@ -27,8 +27,8 @@ _WIDTH_CLASS = 0.15  # of log width: within one, a change to second order is rig
 _STEPS_A_WIDTH = 5  # bilinear interpolation is then right to a few thousandths
 # Widths, between which the derivatives by position fade out, so that columns far apart are not linked by them. A cut at
 # four widths would understate the errors of skirted columns by 3%.
-_GRADIENT_FADES = 5.4
-_GRADIENT_ENDS = 6.0
+_GRADIENT_FADES = 4.5
+_GRADIENT_ENDS = 5.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -173,8 +173,9 @@ def test_a_columns_own_shape_is_drawn_as_a_site_of_that_shape_would_be(fit):
     of_column = replace(alone, own_shapes=change[None])
     of_site = replace(alone, shapes=alone.shapes + np.pad(change, (0, SHAPE_SIZE - OWN_SIZE)))
     drawn, exact, plain = (column_intensity(model, fit.frame.grid)[VALUE] for model in (of_column, of_site, alone))
-    # The ellipse's size times the width's change within its class, 0.036 · 0.07, is left out.
-    assert np.abs(drawn - exact).max() < TABLES * exact.max() < np.abs(plain - exact).max() / 10
+    # The ellipse's size times the width's change within its class, 0.036 · 0.07, is left out; that term peaks near 2.
+    allowed = (TABLES + 2 * 0.036 * 0.07) * exact.max()
+    assert np.abs(drawn - exact).max() < allowed < np.abs(plain - exact).max() / 10
 
 
 def test_integrals_are_those_of_the_drawn_shapes():

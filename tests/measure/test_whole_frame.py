@@ -62,7 +62,10 @@ def learned(**faults):
 def test_a_perfect_microscope_is_learned_as_one():
     microscope = learned()
     assert not microscope.has_rows
-    assert [shape.width for shape in microscope.shapes] == pytest.approx([SMALL.psi_A, SMALL.psi_B], rel=0.01)
+    # A skirt is never ruled out, which leaves each width uncertain by about a hundredth.
+    sds = frame()[2].widths()[1:].std(axis=0)
+    misses = np.subtract([shape.width for shape in microscope.shapes], [SMALL.psi_A, SMALL.psi_B])
+    assert np.all(np.abs(misses) < 3 * sds) and np.all(sds < 0.02 * SMALL.psi_B)
     assert max(shape.ellipticity for shape in microscope.shapes) < 1.01
     assert np.abs(microscope.correlations[:, 1]).max() < 0.03
     assert microscope.noise_sds**2 == pytest.approx(SMALL.gain * microscope.levels, rel=0.15)
