@@ -21,7 +21,8 @@ _SLOW = 1.0  # cells: the sd of a smoothing that leaves only such shifts as move
 _IN_A_COLUMN = 0.25  # the same, over the rows that cross one column
 _FALSE_SHARES = np.linspace(0, 1, 21)  # of the slow shifts, that may come from the shapes
 _FALSE_SHARE_PRIOR = np.append(0.5, np.full(20, 0.5 / 20))
-_FALSE_STRAIN = 0.01  # the sd of the stretch that a change of shapes at an interface passes for
+# Equally likely sds of the stretch that an interface passes for: by a misjudged skirt, up to by another material.
+_FALSE_STRAINS = np.array([0.002, 0.005, 0.0125])
 _MEMORIES = np.array([0.5, 1.0, 2.0, 4.0])  # cells, of the rows' wander
 _LAG = 0.04  # cells: the sd of the coils' lag at the start of a row
 _LAG_LENGTHS = (0.02, 0.05)  # of a row, in which it dies away
@@ -96,10 +97,16 @@ def _false_strains(rows: Rows, profile: Profile, interfaces: Floats, draws: int)
     """Return (interfaces, 2, 1 + draws): how much of the rows' bend at each is more than a drift's, and its errors."""
     shifts = rows.smoothed(_IN_A_COLUMN * profile.cell_size, profile.places)
     bends, covariances = _fitted_bends(shifts, profile, interfaces)
-    prior = _FALSE_STRAIN**2 * np.eye(len(interfaces))
-    gains = np.linalg.solve(prior + covariances, prior[None])
-    means = np.einsum("cki,ck->ic", gains, bends)
-    return np.dstack([means, draw_shifts(gains @ covariances, draws, _BEND_STREAM)])
+    variances = _FALSE_STRAINS[:, None, None, None] ** 2
+    totals = variances * np.eye(len(interfaces)) + covariances  # (sizes, 2, interfaces, interfaces)
+    inverses = np.linalg.inv(totals)
+    deviances = np.einsum("ci,scik,ck->sc", bends, inverses, bends) + np.linalg.slogdet(totals).logabsdet
+    weights = special.softmax(-deviances.sum(axis=1) / 2)
+    gains = variances * inverses
+    means = np.einsum("scik,ck->sci", gains, bends)
+    mean = np.tensordot(weights, means, 1)
+    spreads = gains @ covariances + np.einsum("sci,sck->scik", means - mean, means - mean)
+    return np.dstack([mean.T, draw_shifts(np.tensordot(weights, spreads, 1), draws, _BEND_STREAM)])
 
 
 def _fitted_bends(shifts: Floats, profile: Profile, interfaces: Floats) -> tuple[Floats, Floats]:
