@@ -41,8 +41,12 @@ def generous_priors(fit: FrameFit) -> dict[int, FieldPrior]:
     }
 
 
-def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
-    """Learn the priors of the rows' shifts, and then those of the other fields, dropping each that is unsupported."""
+def learn_rows(fit: FrameFit, errors: ErrorDraws, done: int) -> None:
+    """Learn the priors of the rows' fields, after so many earlier rounds. The second drops those that are unsupported.
+
+    The first step took the noise to be white and every shape to be free. So only the shifts are learned from it, and
+    it is too early to give them up: they would then be learned as noise.
+    """
     layout = fit.layout
     priors = fit.row_priors
     trusted = _frequencies_off_the_lattice(fit)
@@ -52,13 +56,16 @@ def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
         truths = layout.rows(errors.true_waves)[field]
         return fields.Evidence.from_fit(priors[field], fit.model.rows[field], truths, layout.rows(errors.local)[field])
 
-    for field in _SHIFTS:
-        if field in priors:
-            learned = fields.learn_rows(evidence(field), trusted, _LONGEST_WANDER, enough)
-            if learned.is_supported and not priors[field].is_supported:
-                shifts_only = True  # the other fields stood in for this shift during the step, and must not learn to
-            priors[field] = learned
-    if not shifts_only:
+    shifts = {field: evidence(field) for field in _SHIFTS if field in priors}
+    if done != 1:
+        enough = -np.inf
+    priors |= {field: fields.learn_rows(own, trusted, _LONGEST_WANDER, enough) for field, own in shifts.items()}
+    if _rows_stray(fit):
+        # A scan that strays does so along both axes, even where one hardly shows.
+        for field, own in shifts.items():
+            if not priors[field].is_supported:
+                priors[field] = fields.learn_rows(own, trusted, _LONGEST_WANDER, -np.inf)
+    if done > 0:
         # Slow changes of gain and offset cannot be told from those of the heights and the background.
         is_quick = np.arange(layout.row_count) > 0.5 * layout.knot_shape[0]
         for field in (GAIN, OFFSET, BLUR):

@@ -17,8 +17,8 @@ from stemcore.measure.scan import StartingColumns, frame_of, prepare
 from stemcore.measure.support import has_quiet_gaps
 from stemcore.measure.whole_frame import measure, measure_from, starting_columns
 from stemcore.simulate.scene import ALL_FAULTS
-from tests.measure.frames import SMALL, assert_calibrated, displacements, filled_frame, frame, measured, rms
-from tests.seeds import known_fault, seeded
+from tests.measure.frames import SMALL, assert_calibrated, filled_frame, frame, measured, rms
+from tests.seeds import seeded
 
 pytestmark = pytest.mark.statistical
 
@@ -45,12 +45,14 @@ def test_displacements_are_precise_and_their_errors_hold(faults, worst):
     assert_calibrated(measurement, columns, truth.columns, worst)
 
 
-@pytest.mark.parametrize(("faults", "worst"), [({"wander": 0.5}, 0.1), (EVERY_FAULT, 0.15)], ids=["wander", "all"])
+@pytest.mark.parametrize(
+    ("faults", "worst"),
+    [({"wander": 0.5}, 0.1), ({"wander": 0.25}, 0.1), (EVERY_FAULT, 0.15)],
+    ids=["wander", "slight", "all"],
+)
 def test_the_errors_of_a_small_frame_hold_under_straying_rows(faults, worst):
     """Without its rows, such a frame errs by 0.24 px."""
     _, truth, measurement, columns = frame(side=7, **faults)
-    found, expected, _ = displacements(measurement, columns, truth.columns)
-    known_fault(rms(found - expected) < worst, "a very small frame's wander is still missed along one axis at times")
     assert_calibrated(measurement, columns, truth.columns, worst)
 
 
