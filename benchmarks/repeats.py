@@ -12,8 +12,6 @@ import stemcore
 from benchmarks.common import public_data
 from stemcore import Image, Maps
 from stemcore.locate.geometry import cell_size
-from stemcore.measure.measurement import Measurement, pooled_covariances
-from stemcore.measure.whole_frame import measure
 from stemcore.runtime.arrays import Floats, Ints
 from tests.measure.frames import rms
 
@@ -76,23 +74,25 @@ def public_images() -> Iterator[tuple[Path, Image]]:
                 yield path, stemcore.read_image(path, frame=frame, invert="ABF" in path.name)
 
 
-def _measured(pixels: Floats) -> Measurement:
+def _measured(pixels: Floats) -> pd.DataFrame:
     image = Image(np.ascontiguousarray(pixels))
-    return measure(image, stemcore.locate_columns(image))
+    maps = stemcore.map_crystal(image, stemcore.locate_columns(image))
+    is_unflagged = maps.crystal.survey.measurement.is_unflagged
+    return maps.table()[is_unflagged]
 
 
-def moves(pixels: Floats, usual: Measurement, change: Change) -> tuple[float, float]:
+def moves(pixels: Floats, usual: pd.DataFrame, change: Change) -> tuple[float, float]:
     """Return how far a change of the image moves its unflagged columns' positions and heights, in rms sds."""
     changed, back = change
     other = _measured(changed(pixels))
-    points = back(other.columns[:, :2], pixels.shape)
-    distances, nearest = KDTree(points).query(usual.columns[:, :2])
-    variances = pooled_covariances(usual.errors, np.sqrt(usual.own_variances), usual.columns[:, :2])
-    scores = (np.column_stack([points, other.columns[:, 2]])[nearest] - usual.columns) / np.sqrt(
-        np.einsum("npp->np", variances)
-    )
-    is_compared = (distances < usual.widths()[0].min()) & usual.is_unflagged & other.is_unflagged[nearest]
-    return rms(scores[is_compared, :2]), rms(scores[is_compared, 2])
+    values = np.column_stack([back(other[["specimen_x", "specimen_y"]].to_numpy(), pixels.shape), other["height"]])
+    points = usual[["specimen_x", "specimen_y"]].to_numpy()
+    distances, nearest = KDTree(values[:, :2]).query(points)
+    scores = (values[nearest] - usual[["specimen_x", "specimen_y", "height"]].to_numpy()) / usual[
+        ["specimen_x_sd", "specimen_y_sd", "height_sd"]
+    ].to_numpy()
+    is_same_column = distances < np.median(KDTree(points).query(points, k=[2])[0]) / 3
+    return rms(scores[is_same_column, :2]), rms(scores[is_same_column, 2])
 
 
 def turned_and_cropped() -> Iterator[str]:

@@ -26,7 +26,7 @@ _STANDS_OUT = 22.0  # a wave's square over its variance, which one wave in 400,0
 _ALONE = 300.0  # the same in a scan that is otherwise exact, where faint fringes are more likely the image's own
 _HEAVIEST = 9.0  # the same, beyond which a wave pulls less on the smooth spectrum
 _LOUDEST = 1e15  # the same, within the range of single precision
-_FAINTEST = 1e-2  # of the least noise: the variance that an unsupported field keeps, so that it can be seen to be more
+_FAINTEST = 1e-2  # of the least noise: the variance that any wave keeps, so that it can be seen to be more
 _SLOWEST_HUM = 8  # half periods in the frame: a slower wave is drift
 _ROW_ORDER = 16  # earlier rows that a row's prior depends on
 _AS_CLOSE = 1e-3  # of the innovations' variance: a spectrum is then within about 5%, rms
@@ -249,11 +249,14 @@ def _most_likely_matern(likelihood: _Likelihood, power: int) -> tuple[float, Mat
 
 
 def learn_rows(evidence: Evidence, trusted: Flags, longest_memory: float, needed: float) -> FieldPrior:
-    """Return a field's prior: jitter and wander if they gain the `needed` nats, and any single waves that stand out."""
+    """Return a field's prior: jitter, wander, and any single waves that stand out.
+
+    It is supported by such a wave, or if the rest gain the `needed` nats.
+    """
     least_noise = float(np.quantile(evidence.noise, 0.1))
     gain, smooth = _mean_jitter_and_wander(_Likelihood(evidence, trusted, least_noise), trusted, longest_memory)
     has_smooth_part = gain > needed
-    smooth = least_noise * smooth if has_smooth_part else np.zeros_like(smooth)
+    smooth = least_noise * smooth
 
     may_be_hum = trusted & (np.arange(len(trusted)) >= _SLOWEST_HUM)
     threshold = _STANDS_OUT if has_smooth_part else _ALONE

@@ -51,8 +51,13 @@ def starting_fit(frame: Frame, start: FrameModel) -> FrameFit:
     return FrameFit(frame, start, white, fields.background_prior(start.knots.shape, _GENEROUS_BACKGROUND))
 
 
-def settle(fits: Sequence[FrameFit], single_rows: Sequence[SingleRows]) -> list[Outcome]:
-    """Fit strips that share their shapes, stepping and learning in turn, until their columns stop moving."""
+def settle(
+    fits: Sequence[FrameFit], single_rows: Sequence[SingleRows], row_fields: set[int] | None = None
+) -> list[Outcome]:
+    """Fit strips that share their shapes, stepping and learning in turn, until their columns stop moving.
+
+    `row_fields` are those that the scan's rows are known to have.
+    """
     for fit in fits:
         fit.background_prior = fields.background_prior(fit.model.knots.shape, _GENEROUS_BACKGROUND)
         fit.own_priors = OwnPriors.generous(len(fit.model.shapes), parts=1)
@@ -60,6 +65,8 @@ def settle(fits: Sequence[FrameFit], single_rows: Sequence[SingleRows]) -> list[
     on_each(learn_white_noise, fits)
     for fit in fits:
         fit.row_priors = row_priors.generous_priors(fit)
+        if row_fields is not None:
+            row_priors.keep_only(fit, row_fields)
         fit.own_priors = OwnPriors.generous(len(fit.model.shapes), OWN_SIZE)
     moved_before = np.inf
     has_settled = False
@@ -69,6 +76,11 @@ def settle(fits: Sequence[FrameFit], single_rows: Sequence[SingleRows]) -> list[
             for fit in fits:
                 fit.shape_scales = fit.shape_scales | {"skirt": 0.0}
         on_each(partial(_learn, done=done), fits, [step.errors for step in steps], single_rows)
+        # After one round a faint wander does not show yet. If it were given up then, it would be learned as noise.
+        if row_fields is None and done > 0:
+            row_fields = row_priors.supported_fields(fits)
+            for fit in fits:
+                row_priors.keep_only(fit, row_fields)
         moved = max(step.moved for step in steps)
         allowed = _SETTLED if done < _PATIENT_ROUNDS else 2 * _SETTLED
         is_still = moved < allowed and moved_before < _UNSETTLED and not steps[0].is_cut_short
@@ -102,7 +114,8 @@ def _learn(fit: FrameFit, errors: ErrorDraws, single_rows: SingleRows, done: int
         _correct_for_single_rows(fit, single_rows)
     learn_noise(fit, errors, linearised_at=fit)
     fit.mean_cell_misfit = fit.cells.misfit(fit.noise.whiten(fit.residuals()))
-    row_priors.learn_rows(fit, errors, done)
+    # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
+    row_priors.learn_rows(fit, errors, shifts_only=done == 0)
     row_priors.learn_vibration(fit, errors, seek_more=done < 2)
     if done > 0:
         _learn_background(fit, errors)

@@ -1,5 +1,6 @@
 """Learn the priors of the scan's rows and of their vibration, from the errors of a step."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from stemcore.measure import vibration
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.gauss_newton import ErrorDraws
 from stemcore.measure.jacobian import vibration_data
-from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, Y
+from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, ROW_FIELDS, SHIFT_X, SHIFT_Y, Y
 from stemcore.runtime.arrays import Flags
 
 _SHIFTS = (SHIFT_X, SHIFT_Y)
@@ -41,12 +42,8 @@ def generous_priors(fit: FrameFit) -> dict[int, FieldPrior]:
     }
 
 
-def learn_rows(fit: FrameFit, errors: ErrorDraws, done: int) -> None:
-    """Learn the priors of the rows' fields, after so many earlier rounds. The second drops those that are unsupported.
-
-    The first step took the noise to be white and every shape to be free. So only the shifts are learned from it, and
-    it is too early to give them up: they would then be learned as noise.
-    """
+def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
+    """Learn the priors of the rows' fields again, and whether the data support each."""
     layout = fit.layout
     priors = fit.row_priors
     trusted = _frequencies_off_the_lattice(fit)
@@ -56,35 +53,39 @@ def learn_rows(fit: FrameFit, errors: ErrorDraws, done: int) -> None:
         truths = layout.rows(errors.true_waves)[field]
         return fields.Evidence.from_fit(priors[field], fit.model.rows[field], truths, layout.rows(errors.local)[field])
 
-    shifts = {field: evidence(field) for field in _SHIFTS if field in priors}
-    if done != 1:
-        enough = -np.inf
-    priors |= {field: fields.learn_rows(own, trusted, _LONGEST_WANDER, enough) for field, own in shifts.items()}
-    if _rows_stray(fit):
-        # A scan that strays does so along both axes, even where one hardly shows.
-        for field, own in shifts.items():
-            if not priors[field].is_supported:
-                priors[field] = fields.learn_rows(own, trusted, _LONGEST_WANDER, -np.inf)
-    if done > 0:
-        # Slow changes of gain and offset cannot be told from those of the heights and the background.
-        is_quick = np.arange(layout.row_count) > 0.5 * layout.knot_shape[0]
-        for field in (GAIN, OFFSET, BLUR):
-            if field in priors:
-                # Flicker too faint to prove still moves whole planes, and a scan that strays has some.
-                needed = -np.inf if field != OFFSET and _rows_stray(fit) else enough
-                priors[field] = fields.learn_rows(evidence(field), trusted & is_quick, _LONGEST_FLICKER, needed)
-        fit.row_priors = {field: prior for field, prior in priors.items() if prior.is_supported}
-    if fit.model.rows[~fit.fields_in_use].any():
-        fit.model = replace(fit.model, rows=np.where(fit.fields_in_use[:, None], fit.model.rows, 0))
+    # Slow changes of gain and offset cannot be told from those of the heights and the background.
+    is_quick = np.arange(layout.row_count) > 0.5 * layout.knot_shape[0]
+    for field in priors:
+        if field in _SHIFTS:
+            priors[field] = fields.learn_rows(evidence(field), trusted, _LONGEST_WANDER, enough)
+        elif not shifts_only:
+            priors[field] = fields.learn_rows(evidence(field), trusted & is_quick, _LONGEST_FLICKER, enough)
+
+
+def supported_fields(fits: Sequence[FrameFit]) -> set[int]:
+    """Return the fields that all these strips of one scan show.
+
+    A scan that strays does so along both axes, and has some flicker, which moves whole planes even if it is too faint
+    to prove.
+    """
+    supported = {field for field in range(ROW_FIELDS) if all(fit.row_priors[field].is_supported for fit in fits)}
+    if all(map(_rows_stray, fits)):
+        supported |= {*_SHIFTS, GAIN, BLUR}
+    return supported
+
+
+def keep_only(fit: FrameFit, kept: set[int]) -> None:
+    """Stop fitting the rows' other fields. Rows that do not stray do not vibrate: any such misfit is the specimen's."""
+    fit.row_priors = {field: prior for field, prior in fit.row_priors.items() if field in kept}
+    fit.model = replace(fit.model, rows=np.where(fit.fields_in_use[:, None], fit.model.rows, 0))
+    if kept.isdisjoint(_SHIFTS):
+        fit.vibration_priors = {}
+        fit.model = replace(fit.model, vibration=fit.model.vibration[:, :0])
 
 
 def learn_vibration(fit: FrameFit, errors: ErrorDraws, seek_more: bool) -> None:
     """Learn the priors of the vibration's waves again. With `seek_more`, waves that the residuals show may join."""
-    if not _rows_stray(fit):
-        # Rows that do not stray do not vibrate: the image was registered, and any misfit is the specimen's.
-        if fit.vibration_priors:
-            fit.vibration_priors = {}
-            fit.model = replace(fit.model, vibration=fit.model.vibration[:, :0])
+    if not (fit.vibration_priors or _rows_stray(fit)):
         return
     trusted = _frequencies_off_the_lattice(fit)
     priors = vibration.learned_vibration(fit.vibration_priors, errors.vibration, trusted)

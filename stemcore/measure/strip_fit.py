@@ -81,9 +81,9 @@ def _fit_from(warm: WarmStart, whole: Scan, cut: strips.Cut, units: Units) -> Fi
     part = whole.part(*cut.span)
     fit = warm_started_fit(*frame_of(part.scan, allowed_threads(), part.left), warm)
     single_rows = _single_rows(part.scan, fit.frame.grid)
-    outcome = None if warm.has_rows else learning.settle_in_one_round(fit)
+    outcome = None if warm.row_fields else learning.settle_in_one_round(fit)
     if outcome is None:
-        (outcome,) = learning.settle([fit], [single_rows])
+        (outcome,) = learning.settle([fit], [single_rows], warm.row_fields)
     return _results(fit, outcome, single_rows, part, cut, units)
 
 

@@ -25,7 +25,7 @@ class WarmStart(NamedTuple):
     shapes: Floats
     shape_errors: Floats  # (parameters, draws)
     shape_scales: dict[str, float]
-    has_rows: bool  # those take several rounds, or they cost precision
+    row_fields: set[int]  # any take several rounds, or they cost precision
     background_level: float
     background: fields.Matern
     pedestal: float
@@ -47,7 +47,7 @@ def warm_start_from(fit: FrameFit, shape_errors: Floats) -> WarmStart:
         shapes=model.shapes,
         shape_errors=shape_errors,
         shape_scales=fit.shape_scales,
-        has_rows=bool(fit.row_priors),
+        row_fields=set(fit.row_priors),
         background_level=float(np.median(model.knots)),
         background=matern,
         pedestal=model.pedestal,
