@@ -8,6 +8,7 @@ from stemcore.checks.halves import check_errors
 from stemcore.checks.locating import locating_checks
 from stemcore.checks.microscope import microscope_of
 from stemcore.checks.records import Check, error, warning
+from stemcore.checks.response import response_checks
 from stemcore.checks.splitting import has_two_frames
 from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image
@@ -42,6 +43,7 @@ def frame_checks(survey: Survey, image: Image) -> Iterator[Check]:
             "The fit of the whole frame did not settle, so the columns' errors may be too small; look at the residual "
             "map for defects, saturation or a second crystal, and choose a region without them.",
         )
+    yield from response_checks(measurement.response)
     yield from _flagged(survey)
     if has_two_frames(image):
         yield check_errors(image, survey.columns).check

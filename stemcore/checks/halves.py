@@ -18,6 +18,7 @@ from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.field import Z_95, Field
 from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
+from stemcore.measure.response import Response
 from stemcore.measure.whole_frame import measure
 from stemcore.runtime.arrays import Floats, Ints
 from stemcore.runtime.errors import InputError
@@ -114,7 +115,7 @@ def _check(image: Image, columns: Columns) -> ErrorCheck:
     try:
         middle = _middle_columns(columns, parts.most_columns)
         whole = _surveyed(image, middle)
-        halves = [_surveyed(half, middle) for half in split(image, whole)]
+        halves = [_surveyed(half, middle, whole.measurement.response) for half in split(image, whole)]
     except InputError:
         return ErrorCheck(note(code, f"{unchecked}: {_TOO_LITTLE}."))
     if not halves:
@@ -127,8 +128,8 @@ def _check(image: Image, columns: Columns) -> ErrorCheck:
     return ErrorCheck(_judged(code, parts, by_group), agreements)
 
 
-def _surveyed(image: Image, columns: Columns) -> Survey:
-    return Survey(columns, measure(image, columns), as_scanned=True)
+def _surveyed(image: Image, columns: Columns, response: Response | None = None) -> Survey:
+    return Survey(columns, measure(image, columns, response=response), as_scanned=True)
 
 
 def _middle_columns(columns: Columns, most: int) -> Columns:

@@ -11,6 +11,7 @@ from stemcore.data.image import Image, Region
 from stemcore.measure.flags import left_out
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, SHIFT_X, SHIFT_Y, VALUE
 from stemcore.measure.model import FrameModel, Grid, background, column_intensity
+from stemcore.measure.response import LINEAR, Response
 from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_widths, in_image_axes, integrals
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 from stemcore.runtime.memory import remembered
@@ -65,6 +66,7 @@ class Measurement:
     hum_period: float | None  # in rows
     spikes: Ints  # (n, 2) y and x in the region, of the pixels that were masked as spikes
     settled: bool  # the last step hardly moved the columns
+    response: Response = LINEAR  # that was undone: heights, the level and the strips are in its intensities
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -129,7 +131,7 @@ class Measurement:
                 grid = Grid((strip.model.rows.shape[1], end - origin), pitch=1)
                 intensities.append(column_intensity(strip.model, grid)[VALUE][rows, start:stop].copy())
                 backgrounds.append(background(strip.model, grid)[rows, start:stop])
-        return self.oriented(np.hstack(intensities)), self.oriented(np.hstack(backgrounds))
+        return self.response.shown(self.oriented(np.hstack(intensities)), self.oriented(np.hstack(backgrounds)))
 
     def _in_scan(self, part: Region) -> tuple[slice, slice]:
         """Return where a part of the image lies in the scan: along its rows, and across them."""

@@ -16,6 +16,7 @@ from stemcore.measure.frame import SEED
 from stemcore.measure.kernels.records import HEIGHT, XY
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.quality import Quality, flag_columns
+from stemcore.measure.response import Response, height_errors, learn_response, linearised
 from stemcore.measure.scan import TRANSPOSED, PreparedImage, Scan, StartingColumns, prepare
 from stemcore.measure.seams import Blended, blended, from_own_strips
 from stemcore.measure.shapes import LOG_WIDTH, UNSEEN_SKIRT, half_maximum_widths, in_image_axes
@@ -29,16 +30,16 @@ from stemcore.runtime.threads import single_threaded_blas
 _HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
 
 
-def measure(image: Image, columns: Columns, jobs: int = 1) -> Measurement:
-    """Fit every pixel of the crystal. The result does not depend on the number of `jobs`."""
+def measure(image: Image, columns: Columns, jobs: int = 1, response: Response | None = None) -> Measurement:
+    """Fit every pixel of the crystal, whatever the number of `jobs`. The `response` is learned, unless it is given."""
     if image.second:
         heavy_sites = heavy_site_count(image, columns)
         if 0 < heavy_sites < columns.site_count:
             heavy = replace(columns, status=np.where(columns.site < heavy_sites, columns.status, Status.REMOVED))
-            first = measure_from(image, starting_columns(heavy), jobs)
+            first = measure_from(image, starting_columns(heavy), jobs, response)
             second = measure_from(image.second, starting_columns(columns), jobs)
             return joined(first, heavy, second, columns)
-    return measure_from(image, starting_columns(columns), jobs)
+    return measure_from(image, starting_columns(columns), jobs, response)
 
 
 def starting_columns(columns: Columns) -> StartingColumns:
@@ -60,17 +61,27 @@ def starting_columns(columns: Columns) -> StartingColumns:
     return StartingColumns(site, np.column_stack([positions, heights[site]]), len(measured), widths, spacing)
 
 
-def measure_from(image: Image, start: StartingColumns, jobs: int = 1) -> Measurement:
+def measure_from(image: Image, start: StartingColumns, jobs: int = 1, response: Response | None = None) -> Measurement:
     """Fit one detector's image from rough columns, which need lie on no lattice."""
+    response = response or learn_response(image, start)
     with allowing(jobs):
-        prepared = prepare(image, start)
+        prepared = prepare(*linearised(image, start, response))
     with single_threaded_blas():
         transposed = rows_run_along_y(prepared.scan)
         whole = prepared.scan.transposed() if transposed else prepared.scan
         fitted = fit_strips(whole, prepared.units, jobs)
     if len(fitted) > 1:
         give_back()
-    return _join(fitted, whole, prepared, transposed)
+    return _with_response(_join(fitted, whole, prepared, transposed), response)
+
+
+def _with_response(found: Measurement, response: Response) -> Measurement:
+    """Keep the response with a measurement of the linear pixels, and add its doubt to the heights' errors."""
+    if not response.log_sd:
+        return found
+    errors = found.errors.copy()
+    errors[..., HEIGHT] += height_errors(response, found.columns[:, HEIGHT], len(errors))
+    return replace(found, errors=errors, response=response)
 
 
 def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, transposed: bool) -> Measurement:

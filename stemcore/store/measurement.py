@@ -1,6 +1,6 @@
 """A measurement in a saved analysis: a part of the header, and arrays under `measurement/`."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from stemcore.measure.flags import Flag
 from stemcore.measure.kernels.records import OWN_SIZE, ROW_FIELDS, SHAPE_SIZE, SHIFT_X, SHIFT_Y
 from stemcore.measure.measurement import LOG_INTENSITY, Measurement, Strip
 from stemcore.measure.model import FrameModel, knot_counts
+from stemcore.measure.response import LARGEST_GAMMA, Response
 from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
 from stemcore.store.arrays import Arrays
 from stemcore.store.columns import pack_columns
@@ -60,6 +61,7 @@ def with_calibration(survey: Survey, header: dict[str, Any], read: Arrays) -> Su
 def _pack_measurement(measurement: Measurement) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header: dict[str, Any] = {name: getattr(measurement, name) for name in _PLAIN} | {"strips": []}
     arrays = {name: getattr(measurement, name) for name in _ARRAYS}
+    header["response"] = astuple(measurement.response)
     for number, strip in enumerate(measurement.strips):
         plain = {name: getattr(strip.model, name) for name in _MODEL_PLAIN}
         header["strips"].append(plain | {"span": strip.span, "shown": strip.shown})
@@ -113,7 +115,17 @@ def _unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colu
         hum_period=None if header["hum_period"] is None else float(header["hum_period"]),
         spikes=spikes,
         settled=header["settled"] is True,
+        response=_unpack_response(header.get("response", [])),
     )
+
+
+def _unpack_response(values: list[float]) -> Response:
+    """Read a response. With no values, as in a file from before it was learned, it is linear."""
+    response = Response(*_finite(np.array(values, float)).tolist())
+    is_possible = 0.5 / LARGEST_GAMMA < response.gamma < 2 * LARGEST_GAMMA and 0 <= response.log_sd < LARGEST_GAMMA
+    if not is_possible or response.black == response.white:
+        raise ValueError("response")
+    return response
 
 
 def pack_calibration(calibration: Calibration) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

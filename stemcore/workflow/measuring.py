@@ -1,5 +1,7 @@
 """From columns to their measurement, which the maps and the models are then given."""
 
+from functools import partial
+
 from stemcore.data.columns import Columns
 from stemcore.data.image import Image
 from stemcore.maps.survey import Survey
@@ -26,5 +28,6 @@ def survey_of(image: Image, columns: Columns, jobs: int, fitted: Survey | None =
     before = columns_to_fit(columns)
     measurement = fitted.measurement if fitted else measure(image, before, jobs)
     if before is not columns:
-        measurement = amended(image, before, measurement, columns, measure) or measure(image, columns, jobs)
+        in_same_units = partial(measure, response=measurement.response)
+        measurement = amended(image, before, measurement, columns, in_same_units) or measure(image, columns, jobs)
     return Survey(columns, measurement, image.stack)
