@@ -35,6 +35,7 @@ from stemcore.maps.sublattice import Sublattice
 from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.distortion.correction import Distortion, ScanEvidence, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
+from stemcore.measure.distortion.rows import Rows
 from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
@@ -91,6 +92,7 @@ class Survey:
     columns: Columns
     measurement: Measurement
     stack: Stack | None = None  # that the image was made from
+    image_shape: tuple[int, ...] | None = None
     calibration: Calibration | None = None
     as_scanned: bool = False  # the scan's distortion is ignored, to compare two images that share it
 
@@ -119,7 +121,8 @@ class Survey:
         if self.as_scanned:
             return Distortion()
         own, lattice = self.lattice()
-        evidence = ScanEvidence(own.inside(reference) if reference else None, self.calibration, self.stack)
+        rows = Rows.of(self.measurement, self.image_shape) if self.image_shape else None
+        evidence = ScanEvidence(own.inside(reference) if reference else None, self.calibration, self.stack, rows)
         return find_distortion(lattice, self.measurement.columns[:, POSITION], evidence)
 
     def in_specimen(self, reference: Corners | None) -> Measurement:

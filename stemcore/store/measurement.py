@@ -47,7 +47,8 @@ def pack_survey(columns: Columns, measurement: Measurement | None) -> Packed:
 
 
 def unpack_survey(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Survey:
-    return Survey(columns, _unpack_measurement(header["measurement"], read, image, columns), image.stack)
+    measurement = _unpack_measurement(header["measurement"], read, image, columns)
+    return Survey(columns, measurement, image.stack, image.shape)
 
 
 def with_calibration(survey: Survey, header: dict[str, Any], read: Arrays) -> Survey:

@@ -25,6 +25,7 @@ _ABOVE_PATCHES_ON_PLANES = 2.5  # a patch's edge seldom follows one lattice plan
 _ONE_PATCH = 50  # columns: in a crystal that holds few patches, the fit itself takes up much of them
 _FEW_LEFT = 9.0  # over the degrees of freedom, this is about how much further out Student's t is than 6 sds
 _LARGE = 3.0  # times the smallest jump
+_BEYOND_DRIFT = 2.0  # the same, at an interface that the scan's distortion does not explain
 THICK = 2.9  # cells: a thinner layer has no inside
 _MOST_RUNS = 5
 _MINOR = 0.25  # of the largest jump: a smaller one is a detail of the interfaces
@@ -115,10 +116,8 @@ def layers_at(sample: Sample, interfaces: Interfaces, smallest: float) -> Layers
         return None
     contrasts = _contrasts(sample, _steps(depths, edges, _SHARPEST), 0)
     jumps = contrasts.T @ sample.values
-    is_clear = (np.abs(sample.score(contrasts)) > _EDGE_CLEAR) & (np.abs(jumps) > _LARGE * smallest)
-    # The scan's model knows no gradient, and makes a step of one.
-    is_ramp = sample.misfit(sample.surface(1)) < sample.misfit(_basis(sample.surface(0), depths, edges, _SHARPEST))
-    if is_ramp or not is_clear.any(axis=1).all():
+    is_clear = (np.abs(sample.score(contrasts)) > _EDGE_CLEAR) & (np.abs(jumps) > _BEYOND_DRIFT * smallest)
+    if not is_clear.any(axis=1).all():
         return None
     levels = _levels(np.searchsorted(edges, depths), jumps)
     misfit = sample.misfit(_basis(sample.surface(TREND), depths, edges, _SHARPEST))
