@@ -119,9 +119,9 @@ def prior_gradients(fit: FrameFit, own_precision: sparse.coo_array, draws: int) 
 
     rng = np.random.default_rng([SEED, *fit.frame.noise_bits[0, 0]])
     of_draws = np.zeros((layout.count, draws), np.float32)
-    of_draws[: layout.first_knot] = rng.standard_normal((len(sds), draws)) / sds[:, None]
     waves = np.zeros((layout.count, draws), np.float32)
     layout.knots(waves)[:] = fit.background_prior.draw_waves(rng, draws)
+    of_draws[: layout.first_knot] = rng.standard_normal((len(sds), draws)) / sds[:, None]
     for field, prior in fit.row_priors.items():
         # Strips of one image share its rows, and so their simulated rows too.
         layout.rows(waves)[field] = prior.draw_waves(np.random.default_rng([SEED, field]), draws)

@@ -16,6 +16,7 @@ from stemcore.measure.shapes import LOG_WIDTH
 from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by, sampled_quantile
 
 TRANSPOSED = [Y, X, HEIGHT]  # a column's parameters, with the axes exchanged
+_ORDERING = (1 / np.pi, 1.0)  # a direction along which no two columns of a lattice tie
 _FRAME_MARGIN = 2  # px: detectors settle, and filters reflect, at the edges
 _VIBRATION_WAVES = 14  # half periods in a row of the image; real frames show up to five cycles
 _NARROWEST = 1.5  # fitted pixels a width: binning down to this costs about 1% in precision, and to 1.35 up to 10%
@@ -80,8 +81,10 @@ class Scan:
         if right < self.pixels.shape[1]:
             is_measured &= x < right
         is_near = (x > left - self.reach) & (x < right + self.reach)
-        measured = np.flatnonzero(is_measured)
-        kept = np.concatenate([measured, np.flatnonzero(is_near & ~is_measured)])
+        # Simulated errors are dealt out in the columns' order, which must not depend on how the file was turned.
+        order = np.argsort(self.starts[:, XY] @ _ORDERING)
+        measured = order[is_measured[order]]
+        kept = np.concatenate([measured, order[(is_near & ~is_measured)[order]]])
         part = replace(
             self,
             pixels=self.pixels[:, left:right],
@@ -174,7 +177,7 @@ def prepare(image: Image, start: StartingColumns) -> PreparedImage:
 def _region_of(image: Image, start: StartingColumns) -> Region:
     positions = start.values[: start.measured, XY]
     cover = _COVER * start.spacing
-    corners = [positions.min(axis=0) - cover, positions.max(axis=0) + cover + 1]
+    corners = [np.ceil(positions.min(axis=0) - cover), np.floor(positions.max(axis=0) + cover) + 1]
     within = np.clip(corners, _FRAME_MARGIN, np.array(image.shape[::-1]) - _FRAME_MARGIN)
     return Region(*within.astype(int).ravel().tolist())
 

@@ -39,8 +39,9 @@ _SKIRT_WIDTHS = (0.6, 1.5, 2.2, 3.2)
 _FIRST_WIDE = 1  # the narrowest of those that are wider than the core
 # Of the group's sd. A wide term holds more intensity for its height, and would otherwise pass for the background.
 _SKIRT_SHARES = np.minimum((_SKIRT_WIDTHS[_FIRST_WIDE] / np.array(_SKIRT_WIDTHS)) ** 2, 1)
-# Of a height: the prior sd of the next wider term, which lies beyond the shapes' reach and is all taken for background.
-UNSEEN_SKIRT = GROUPS["skirt"].largest_sd * (_SKIRT_WIDTHS[_FIRST_WIDE] / 4.6) ** 2
+# Of every height, as an sd: a skirt that is wider than the shapes, or that their terms do not follow, is all taken for
+# background. Simulated skirts leave heights 1 to 5% low, and cropping a real frame moves them by as much.
+UNSEEN_SKIRT = 0.04
 _TAPER_FROM = 0.55  # of the reach
 _LOG_WIDTH_SD = 0.5
 _OWN_SHARE = 0.35  # of a group's sd: one probe makes every site's shape, so they differ less than they are unknown
