@@ -16,6 +16,7 @@ from stemcore.simulate.scene import ALL_FAULTS, CROWDED
 from tests.seeds import seeded
 
 SMALL = replace(CROWDED, side=12)
+WIDTH_PATTERNS = ("at random", "with brightness", "across an interface")
 
 
 def measured(image):
@@ -53,7 +54,7 @@ def in_patches_of_thickness(scene, seed):
     return stemcore.Image(record(scene, specimen * thickness, rng).astype(np.float32)), truth
 
 
-def with_varying_widths(scene, seed, kind, size, sites=(0, 1)):
+def with_varying_widths(scene, seed, pattern, size, sites=(0, 1)):
     """Simulate a frame whose log widths vary by `size`: at random, with brightness, or across an interface.
 
     Return the image, the truth and each column's width.
@@ -62,14 +63,21 @@ def with_varying_widths(scene, seed, kind, size, sites=(0, 1)):
     _, truth = draw_specimen(replace(scene, skirt=0.0, ellipticity=1.0, contamination=0.0), rng)
     x, y, heights = truth.columns.T
     angle = rng.choice([0, np.pi / 2, rng.uniform(0, np.pi)])
-    changes = {
-        "at random": rng.standard_normal(len(x)),
-        "with brightness": np.concatenate([stats.zscore(heights[truth.site == site]) for site in (0, 1)]),
-        "across an interface": (x - x.mean()) * np.cos(angle) + (y - y.mean()) * np.sin(angle) > 3,
-    }[kind]
+    changes = rng.standard_normal(len(x))
+    if pattern == "with brightness":
+        changes = np.concatenate([stats.zscore(heights[truth.site == site]) for site in (0, 1)])
+    if pattern == "across an interface":
+        changes = (x - x.mean()) * np.cos(angle) + (y - y.mean()) * np.sin(angle) > 3
     widths = np.array([scene.psi_A, scene.psi_B])[truth.site] * np.exp(size * changes * np.isin(truth.site, sites))
     specimen = scene.beta0 + faults.shaped_columns(scene, truth.columns, widths) + faults.contamination(scene, rng)
     return stemcore.Image(record(scene, specimen, rng).astype(np.float32)), truth, widths
+
+
+def without_margins(image, truth, seed):
+    """Crop a simulated frame so that its crystal runs past every edge."""
+    first, last = np.random.default_rng(seed).integers(35, 60, 2)
+    cropped = stemcore.Image(image.pixels[first:-last, last:-first].copy())
+    return cropped, replace(truth, columns=truth.columns - (last, first, 0))
 
 
 def displacements(measurement, columns, true_points):
