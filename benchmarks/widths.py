@@ -77,7 +77,7 @@ def varying_widths() -> Iterator[str]:
 
 
 def _mean_heights(scene: Scene, seed: int) -> dict[str, float]:
-    image, truth = without_margins(*stemcore.simulate_image(scene, seed=seed), seed)
+    image, _ = without_margins(*stemcore.simulate_image(scene, seed=seed), seed)
     maps = _mapped(image)
     scores = {}
     for site, true in (("A", scene.mu_beta_A), ("B", scene.mu_beta_B)):

@@ -14,7 +14,7 @@ _QUIETEST = 0.03  # of the mean variance: a darker pixel is not trusted more, si
 _ALIKE_ALL_OVER = 1e-3  # of its mean: a term that varies less is lost in rounding
 _POOR_FIT = 2.0  # times the expected variance over a column's area, which is five standard errors
 _OUTLYING = 4.5  # sds, for one pixel
-_INTENSITY, _BACKGROUND = range(2)  # the first two of `variance_terms`
+_INTENSITY, _BACKGROUND = range(2)  # the images that the variance is linear in
 
 
 def stencil(radius: int) -> Ints:
@@ -33,13 +33,8 @@ def whole_stencils(usable: Flags, radius: int) -> Flags:
     return kept
 
 
-def variance_terms(intensity: Floats, background: Floats) -> list[Floats]:
-    """Return the images that the variance is linear in. The squared gradients take up what is left of scan faults."""
-    return [intensity, background, *map(np.square, np.gradient(intensity))]
-
-
 class VarianceLaw(NamedTuple):
-    """A pixel's variance, as a linear function of the `variance_terms`."""
+    """A pixel's variance, as a linear function of the columns' intensity and the background."""
 
     least: float
     level: float

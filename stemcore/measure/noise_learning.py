@@ -61,7 +61,7 @@ def _learn_sizes(fit: FrameFit, residuals: Floats) -> _Sizes:
     old = fit.noise
     predicted = fit.prediction()
     whitened = old.whiten(residuals)
-    terms = noise.variance_terms(predicted.intensity[VALUE], predicted.background)
+    terms = [predicted.intensity[VALUE], predicted.background]
     law, pedestal = noise.learn_law(old, whitened, terms)
     sds = law.sds(terms)
     del terms

@@ -13,7 +13,9 @@ from stemcore.runtime.arrays import Flags, Floats
 _PATCH = 32  # pixels a side, of the spectra
 _MOST_PATCHES = 1500
 _LARGEST_RADIUS = 3
-_DEEPEST = 3e-3  # of the power at the columns' scale: whitening beyond this would only magnify the model's faults
+_DEEPEST = 0.03  # of the power at the columns' scale: whitening beyond this would only magnify the model's faults
+_MOSTLY_LEFT = 0.7  # of the noise at a frequency: where the fit leaves less, the spectrum is judged from elsewhere too
+_FURTHEST = 30.0  # times the power that is seen, to which it is carried on
 _STEEPEST = 3.0  # the power of the slow waves over the most that is seen
 
 
@@ -33,6 +35,7 @@ class _Evidence(NamedTuple):
     is_seen: Flags  # the frequencies that are too quick for the background
     weights: Floats  # large where the noise matters to the columns, and can be seen
     start: Floats  # a first guess at the spectrum
+    least: Floats  # that it can be
 
 
 @functools.cache
@@ -102,9 +105,23 @@ def _evidence(spectra: Spectra, width: float, slowest: float) -> _Evidence:
     weights = np.where(is_slow, 0, scaled * np.exp(-scaled / 2) * share_left**2)
     floor = _DEEPEST * np.sum(weights * present * seen) / np.sum(weights * expected)
     start = present * np.sum(weights * seen) / np.sum(weights * expected) + floor
-    return _Evidence(
-        np.maximum(squares, floor).ravel(), hidden.ravel(), ~is_slow.ravel(), weights.ravel(), start.ravel()
-    )
+    # What the fit leaves nearly whole is seen whatever its priors are.
+    least = _carried_inwards(np.maximum(present * seen / share_left, floor), weights * share_left**8)
+    least[share_left > _MOSTLY_LEFT] = 0
+    parts = np.maximum(squares, floor), hidden, ~is_slow, weights, np.maximum(start, least), least
+    return _Evidence._make(part.ravel() for part in parts)
+
+
+def _carried_inwards(spectrum: Floats, weights: Floats) -> Floats:
+    """Carry a spectrum on from its weighted frequencies to the slow ones, which the fit takes up.
+
+    A filter or a slow detector leaves a spectrum whose logarithm falls with the squared frequency along each axis.
+    """
+    along_an_axis = fft.fftfreq(_PATCH) ** 2
+    terms = np.stack([np.ones_like(spectrum), *np.meshgrid(along_an_axis, along_an_axis)], axis=-1)
+    roots = np.sqrt(weights).ravel()
+    logs = terms @ np.linalg.lstsq(terms.reshape(-1, 3) * roots[:, None], np.log(spectrum).ravel() * roots)[0]
+    return np.asarray(np.exp(np.minimum(logs, np.average(logs, weights=weights) + np.log(_FURTHEST))))
 
 
 def _fit_every_radius(evidence: _Evidence, is_within: Flags) -> tuple[Floats, Floats]:
@@ -124,6 +141,7 @@ def _fit_every_radius(evidence: _Evidence, is_within: Flags) -> tuple[Floats, Fl
         power = gain * (evidence.hidden + gain * evidence.squares)
         # Where nothing is seen, the filter's own guess is fed back, and must not run away.
         power = np.minimum(power, _STEEPEST * power[:, evidence.is_seen].max(axis=1, keepdims=True))
+        power = np.maximum(power, evidence.least)
         covariances = power @ cosines.T / _PATCH**2
         matrices = np.where(is_used, covariances[:, lag_between], identity)
         taps = np.linalg.solve(matrices, identity[None, :, :1])[..., 0]

@@ -70,7 +70,7 @@ def warm_started_fit(frame: Frame, start: FrameModel, warm: WarmStart) -> FrameF
     fit.own_priors = OwnPriors.generous(len(warm.shapes), OWN_SIZE)
     fit.background_prior = fields.background_prior(level.shape, warm.background)
     predicted = fit.prediction()
-    sds = warm.variance_law.sds(noise.variance_terms(predicted.intensity[VALUE], predicted.background))
+    sds = warm.variance_law.sds([predicted.intensity[VALUE], predicted.background])
     kept = noise.whole_stencils(frame.usable, warm.radius)
     fit.noise = Noise(np.maximum(sds, SMALLEST_SD), warm.radius, warm.taps, kept)
     return fit
