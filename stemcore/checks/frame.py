@@ -12,6 +12,7 @@ from stemcore.checks.response import response_checks
 from stemcore.checks.splitting import has_two_frames
 from stemcore.data.columns import SITE_NAMES
 from stemcore.data.image import Image
+from stemcore.maps.settings import MapSettings
 from stemcore.maps.survey import Survey
 from stemcore.measure.flags import Flag, widespread
 from stemcore.measure.support import has_quiet_gaps
@@ -54,11 +55,9 @@ def unseen_sites(survey: Survey) -> Iterator[Check]:
     """Check that each site's usual column stands out from its own noise."""
     measurement = survey.measurement
     unseen = []
-    for site, sublattice in enumerate(survey.sites):
-        heights = measurement.columns[sublattice.places, 2]
-        errors = measurement.errors[:, sublattice.places, 2]
-        sds = (errors - errors.mean(axis=1, keepdims=True)).std(axis=0)  # what all share hides no column
-        if np.median(heights / (sds + 1e-300)) < _SEEN:
+    for site in range(len(survey.sites)):
+        heights = survey.field("height", site, MapSettings()).unshared
+        if np.median(heights.values / (heights.errors.std(axis=0) + 1e-30)) < _SEEN:
             unseen.append(site)
     if unseen:
         rows = survey.columns.measured_rows[np.flatnonzero(np.isin(measurement.site, unseen))]

@@ -54,7 +54,7 @@ def measured_regressors(measurement: Measurement, columns: Columns) -> Regressor
     offset_errors = np.zeros_like(a_errors[..., :2])
     displacement_errors = a_errors[..., :2].copy()
     for weight, places in zip(weights.swapaxes(0, 1), around.T, strict=True):
-        offset_errors += weight * b_errors[:, places, 2:]
+        offset_errors += (weight - offsets / sums[:, None]) * b_errors[:, places, 2:]  # a common factor cancels
         displacement_errors -= b_errors[:, places, :2] / count
     errors = np.dstack([offset_errors, displacement_errors])
     offset_variances = np.einsum("nkp,nk->np", weights**2, b_variances[around, 2])

@@ -129,7 +129,7 @@ class _Cases:
 
     def _mapped(self, name: str, site: int) -> Floats:
         survey = self._maps.survey
-        field = self._maps.field(name, site).unflagged
+        field = self._maps.field(name, site).unflagged.unshared
 
         def exact(columns: Floats) -> Floats:
             return survey.exact(columns, "height" if name == "intensity" else name, site, self._maps.settings)
@@ -333,6 +333,6 @@ def _variable(name: str, cases: Floats, responses: Floats) -> Variable:
         errors=cases[1:] - cases[0],
         correlations=covariances / covariances.max(),
         is_gradient=group in (*LATTICE_GROUPS, "flow"),
-        is_brightness=group == "intensity" or name == "neighbour_height",
+        is_brightness=name in QUANTITIES and QUANTITIES[name].is_brightness,
         is_contrast=group == "neighbours" and name != "neighbour_height",
     )

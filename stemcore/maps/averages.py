@@ -89,7 +89,29 @@ def mean_of(field: Field, chosen: Flags) -> Mean:
 
 def difference_of(field: Field, first: Flags, second: Flags) -> Mean:
     """Return the mean of the second set of columns less that of the first."""
-    return _weighted(field, _weights(field, second) - _weights(field, first))
+    weights = _weights(field, second) - _weights(field, first)
+    difference = _weighted(field, weights)
+    if not field.is_brightness:
+        return difference
+    # A factor that all the columns share leaves the size of a difference in doubt, but not its sign.
+    unshared = _weighted(field.unshared, weights)
+    least_factor = max(1 + float(field.shared_errors.min()), 0)
+    if unshared.low > 0:
+        return difference._replace(low=max(difference.low, least_factor * unshared.low))
+    if unshared.high < 0:
+        return difference._replace(high=min(difference.high, least_factor * unshared.high))
+    return difference
+
+
+def relative_change_of(field: Field, first: Flags, second: Flags) -> Mean:
+    """Return the difference of two means as a share of the first, from which any factor on both cancels."""
+    of_first = _weights(field, first)
+    of_second = _weights(field, second)
+    base = _weighted(field, of_first).value
+    other = _weighted(field, of_second).value
+    doubt = _weighted(field.unshared, of_second - other / base * of_first)
+    change = other - base
+    return Mean(change, doubt.sd, change + doubt.low, change + doubt.high, doubt.columns).scaled(1 / abs(base))
 
 
 def planes(own: Sublattice, across: int, first: Sublattice) -> Slices:

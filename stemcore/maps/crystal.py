@@ -22,7 +22,7 @@ from stemcore.maps.excess import Excess, excess_of
 from stemcore.maps.field import Estimates, Field, Vectors, covariances_of
 from stemcore.maps.modes import Mode, is_the_scans, modes_of
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern, as_domains
-from stemcore.maps.quantities import COMPONENTS, GROUPS, POSITION, QUANTITIES, quantity_named
+from stemcore.maps.quantities import COMPONENTS, GROUPS, POSITION, QUANTITIES, calibrated_unit, quantity_named
 from stemcore.maps.settings import DEFECTS, Area, Corners, MapSettings, checked_area, checked_corners
 from stemcore.maps.smoothing import smoothed
 from stemcore.maps.spectrum import Gridded
@@ -206,7 +206,7 @@ class CrystalMaps:
         if self.truth is None or self.settings.lattice_constant:
             return None
         are_gaussians = "psi_A" in self.truth.parameters
-        if QUANTITIES[name].unit.startswith("counts") and not are_gaussians:
+        if QUANTITIES[name].is_brightness and not are_gaussians:
             return None
         true_columns = self.truth.nearest(self.survey.measurement.columns[:, POSITION])
         values = self.survey.exact(true_columns, name, site, self.settings)
@@ -303,7 +303,7 @@ class CrystalMaps:
 
     @single_threaded_blas()
     def table(self) -> "pd.DataFrame":
-        """Return a row for each column, with each quantity and its sd in pixels, and the lengths in pm if possible."""
+        """Return a row for each column, with each quantity and its sd in pixels, and also in pm or Å² if possible."""
         import pandas as pd
 
         sites = range(len(self.survey.sites))
@@ -331,7 +331,7 @@ class CrystalMaps:
         table["domain"] = pd.arrays.IntegerArray(domains, mask=domains == 0)
         table["defect"] = self._defect_kinds(site)
         table |= self._own_values(site)
-        table |= self._lengths_in_pm(estimates)
+        table |= self._calibrated_values(estimates)
         if self.settings.elements:
             table["element"] = self.settings.name_of(site)
         return pd.DataFrame(table)
@@ -347,16 +347,13 @@ class CrystalMaps:
         kinds = {defect.row: defect.kind for defect in self.point_defects() if defect.site == site}
         return [kinds.get(row, "") for row in range(len(self.survey.sites[site].cells))]
 
-    def _lengths_in_pm(self, estimates: dict[str, Estimates]) -> dict[str, Floats]:
-        if not self.pixel_size_nm:
-            return {}
-        pm_per_pixel = 1000 * self.pixel_size_nm
-        lengths = {}
+    def _calibrated_values(self, estimates: dict[str, Estimates]) -> dict[str, Floats]:
+        values = {}
         for name, found in estimates.items():
-            if QUANTITIES[name].unit == "length":
-                lengths[f"{name}_pm"] = pm_per_pixel * found.values
-                lengths[f"{name}_pm_sd"] = pm_per_pixel * found.sds
-        return lengths
+            if unit := calibrated_unit(name, self.pixel_size_nm):
+                values[f"{name}_{unit.suffix}"] = unit.scale * found.values
+                values[f"{name}_{unit.suffix}_sd"] = unit.scale * found.sds
+        return values
 
     def _all_estimates(self, site: int) -> dict[str, Estimates]:
         with self.survey.fields_in_passing(site, self.settings):
@@ -397,6 +394,6 @@ def _faintest_mode(name: str, grid: Gridded) -> float:
     unit = QUANTITIES[name].unit
     if unit == "length":
         return _FAINTEST_LENGTH_MODE * cell_size(grid.vectors)
-    if unit.startswith("counts"):
+    if QUANTITIES[name].is_brightness:
         return float(_FAINTEST_COUNTS_MODE * abs(grid.values.mean()))
     return 0.0

@@ -44,9 +44,7 @@ def odd_columns(site: int, own: Sublattice, heights: Field, usable: Flags, shape
     usual = np.maximum(np.where(counts > 0, medians, heights.values), 1e-300)
     contrasts = heights.values - usual
 
-    # An error that all the heights share changes no contrast.
-    shared_variance = np.mean(heights.errors.mean(axis=1) ** 2)
-    sds = np.sqrt(np.maximum(heights.sds**2 - shared_variance, heights.scales**2))
+    sds = np.maximum(heights.unshared.sds, heights.scales)
     least = np.maximum(_CLEAR * np.maximum(robust_sd(contrasts), sds), _LEAST_CONTRAST * usual)
     is_odd = usable & (np.abs(contrasts) > least) & (usual > _CLEAR * sds) & (counts >= _neighbours_needed(own, shape))
     # Beside an interface or a rim, many neighbours are as odd.

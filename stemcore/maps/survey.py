@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES, A, B, Columns
+from stemcore.data.image import Image
 from stemcore.data.pixels import with_sides
-from stemcore.data.stack import Stack
 from stemcore.locate.geometry import cell_size
 from stemcore.maps.averages import along_line
 from stemcore.maps.baselines import (
@@ -36,6 +36,7 @@ from stemcore.measure.distortion.calibration import Calibration
 from stemcore.measure.distortion.correction import Distortion, ScanEvidence, find_distortion
 from stemcore.measure.distortion.profiles import Lattice
 from stemcore.measure.distortion.rows import Rows
+from stemcore.measure.level import whole_integrals
 from stemcore.measure.measurement import Measurement
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.errors import InputError
@@ -91,8 +92,7 @@ class Survey:
 
     columns: Columns
     measurement: Measurement
-    stack: Stack | None = None  # that the image was made from
-    image_shape: tuple[int, ...] | None = None
+    image: Image | None = None  # that was measured; without it, intensities are only what the shapes hold
     calibration: Calibration | None = None
     as_scanned: bool = False  # the scan's distortion is ignored, to compare two images that share it
 
@@ -121,8 +121,9 @@ class Survey:
         if self.as_scanned:
             return Distortion()
         own, lattice = self.lattice()
-        rows = Rows.of(self.measurement, self.image_shape) if self.image_shape else None
-        evidence = ScanEvidence(own.inside(reference) if reference else None, self.calibration, self.stack, rows)
+        rows = Rows.of(self.measurement, self.image.shape) if self.image else None
+        stack = self.image.stack if self.image else None
+        evidence = ScanEvidence(own.inside(reference) if reference else None, self.calibration, stack, rows)
         return find_distortion(lattice, self.measurement.columns[:, POSITION], evidence)
 
     def in_specimen(self, reference: Corners | None) -> Measurement:
@@ -317,7 +318,7 @@ class Survey:
         baseline = self._baseline(group, site, settings)
         measurement = self.calibrated(settings if GROUPS[group].is_geometric else MapSettings())
         cells = self.columns.cells[self.columns.measured_rows[: len(measurement.site)]]
-        integrals = self._integrals() if group == "intensity" else None
+        integrals = self._with_tails(self._integrals()) if group == "intensity" else None
         batches = batches_of_cases(measurement, cells, GROUPS[group].depends_on, integrals)
         quantities = propagate(lambda values: formula(values, own, baseline), batches, len(measurement.errors))
 
@@ -328,8 +329,15 @@ class Survey:
         fields = {}
         for name, (values, errors, scales) in quantities.items():
             is_unflagged = np.isfinite(surviving[name][0]) & measurement.is_unflagged[own.places]
-            fields[name] = Field(values, errors, scales, own.points, is_unflagged)
+            fields[name] = Field(values, errors, scales, own.points, is_unflagged, QUANTITIES[name].is_brightness)
         return fields
+
+    def _with_tails(self, integrals: Floats) -> Floats:
+        image = self.image
+        if image is None:
+            return integrals
+        spacing = cell_size(self.columns.lattice_vectors_px) / np.sqrt(len(self.sites))
+        return remembered(self, "tails", lambda: whole_integrals(image, self.measurement, integrals, spacing))
 
     def _integrals(self) -> Floats:
         """Return each column's integrated intensity over its height, as (1 + draws, n)."""

@@ -26,6 +26,7 @@ _LOCAL = 1.0  # the sd of the neighbourhood whose columns share what is under th
 _LEAST_BARE = 4.0  # times the area of one column
 _FAINT = 0.3  # of the columns' mean signal and of their contrast: what has more of either is specimen
 _TAILS_MISFIT = 0.05  # of the columns' mean signal: what those Gaussians leave of a true tail, at a crystal's edge
+_UNASSIGNED = 0.01  # of the signal: the rim's and the flagged columns' share of it is known no better
 _LEAST_FITTED = 0.25  # of the estimate: a draw that takes the signal near zero would make any factor enormous
 _OUTLYING = 2.5  # sds
 _ROUNDS = 8
@@ -87,7 +88,7 @@ def _wholes_if_shown(shown: _Shown, electrons: float, draws: int) -> Floats:
     shares, *quantiles = _even_quantiles(draws)
     of_level, of_halo, of_departures = special.ndtri(quantiles)
     estimate = 1 + shown.under + shown.halo + shown.diffuse * shown.departures
-    errors = shown.sd * of_level
+    errors = np.hypot(shown.sd, _UNASSIGNED) * of_level
     errors += shown.halo / 2 * of_halo  # it also holds whatever at the rim was not located
     # What lies only to one side may be another material, which does not run on under the crystal.
     errors += shares * (1 - shown.enclosed) * max(electrons - shown.under, 0)
@@ -107,7 +108,7 @@ def _shown_beside(image: Image, measurement: Measurement, spacing: float, bright
     `brightness` is the columns' mean signal in a pixel.
     """
     columns = measurement.columns[:, XY]
-    around = _surroundings(image, columns, spacing)
+    around = _surroundings(image, measurement, spacing)
     least_bins = _LEAST_BARE * (spacing / around.grid.pitch) ** 2
     is_under = around.distances <= _UNDER
     is_empty = around.smooth < measurement.level[0] + _FAINT * brightness
@@ -155,10 +156,10 @@ def _misfit_of_tails(excess: Floats, signal: Floats, is_under: Flags, step: floa
     return float(norm / np.sqrt(is_under.sum()))
 
 
-def _surroundings(image: Image, columns: Floats, spacing: float) -> _Surroundings:
+def _surroundings(image: Image, measurement: Measurement, spacing: float) -> _Surroundings:
     pitch = max(1, round(_BIN * spacing))
     is_known = binned_by(~image.gaps, pitch) == 1
-    values = np.where(is_known, binned_by(image.filled, pitch), 0).astype(float)
+    values = np.where(is_known, binned_by(measurement.response.undone(image.filled), pitch), 0).astype(float)
     grid = Grid(values.shape, pitch)
     sd = _SMOOTHING * spacing / pitch
     weights = ndimage.gaussian_filter(is_known.astype(float), sd) + 1e-9
@@ -168,7 +169,7 @@ def _surroundings(image: Image, columns: Floats, spacing: float) -> _Surrounding
 
     smooth = smoothed(values)
     has_no_column = np.ones(grid.shape, bool)
-    has_no_column[_bins_of(columns, grid)] = False
+    has_no_column[_bins_of(measurement.columns[:, XY], grid)] = False
     distances = ndimage.distance_transform_edt(has_no_column) * pitch / spacing
     return _Surroundings(
         grid=grid,
@@ -209,8 +210,11 @@ def _share_enclosed(columns: Floats, points: Floats) -> float:
 
 def _predicted_in_bins(image: Image, measurement: Measurement, grid: Grid) -> list[Floats]:
     """Return the columns' fitted signal and the fitted background, which are NaN beyond the fitted region."""
+    shown_signal, shown_background = measurement.predicted()
+    background = measurement.response.undone(shown_background)
+    signal = measurement.response.undone(shown_background + shown_signal) - background
     binned = []
-    for part in measurement.predicted():
+    for part in (signal, background):
         whole = np.full(image.shape, np.nan, np.float32)
         whole[measurement.region.slices] = part
         binned.append(binned_by(whole, grid.pitch))

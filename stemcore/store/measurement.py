@@ -48,7 +48,7 @@ def pack_survey(columns: Columns, measurement: Measurement | None) -> Packed:
 
 def unpack_survey(header: dict[str, Any], read: Arrays, image: Image, columns: Columns) -> Survey:
     measurement = _unpack_measurement(header["measurement"], read, image, columns)
-    return Survey(columns, measurement, image.stack, image.shape)
+    return Survey(columns, measurement, image)
 
 
 def with_calibration(survey: Survey, header: dict[str, Any], read: Arrays) -> Survey:

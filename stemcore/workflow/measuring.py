@@ -30,4 +30,4 @@ def survey_of(image: Image, columns: Columns, jobs: int, fitted: Survey | None =
     if before is not columns:
         in_same_units = partial(measure, response=measurement.response)
         measurement = amended(image, before, measurement, columns, in_same_units) or measure(image, columns, jobs)
-    return Survey(columns, measurement, image.stack, image.shape)
+    return Survey(columns, measurement, image)

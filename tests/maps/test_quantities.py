@@ -19,14 +19,15 @@ LEFT = (0, 0, 135, 320)
 RIGHT = (190, 0, 320, 320)
 
 
-def drawn(turn=0.0, deform=lambda points: points, shift=(0, 0), checkerboard=0.0, **settings):
-    """Twelve cells of 24 px about (160, 160), with next to no noise. `deform` acts on places from that centre."""
+def drawn(turn=0.0, deform=lambda points: points, shift=(0, 0), checkerboard=0.0, side=320, **settings):
+    """Twelve cells of 24 px about the middle, with next to no noise. `deform` acts on places from that centre."""
     cells = np.indices((13, 13)).reshape(2, -1).T
     vectors = 24 * np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
     b = deform((cells - 6) @ vectors)
     a = deform((cells[cells.max(axis=1) < 12] - 5.5) @ vectors) + shift
     heights = np.append(np.ones(len(a)), 0.5 * (1 + checkerboard * (-1) ** cells.sum(axis=1)))
-    signal = render_columns((320, 320), np.column_stack([np.vstack([a, b]) + 160, heights]), np.full(len(heights), 3.0))
+    columns = np.column_stack([np.vstack([a, b]) + side / 2, heights])
+    signal = render_columns((side, side), columns, np.full(len(heights), 3.0))
     image = Image(0.1 + signal + np.random.default_rng(seeded(0)).normal(0, 0.003, signal.shape))
     return stemcore.map_crystal(image, stemcore.locate_columns(image), MapSettings(**settings), jobs=1)
 
@@ -80,7 +81,8 @@ def test_the_crystals_x_is_its_first_lattice_vector():
 
 
 def test_heights_their_integrals_and_order():
-    maps = drawn(0.1, checkerboard=0.08)  # turned, so that the columns fall all over their pixels
+    # Turned, so that the columns fall all over their pixels; and with room round them, which shows the background.
+    maps = drawn(0.1, checkerboard=0.08, side=440)
     assert_mean(maps, "height", 1)
     assert_mean(maps, "intensity", 2 * np.pi * 3**2)
     assert_mean(maps, "neighbour_height", 0.5)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from stemcore.data.columns import SITE_NAMES
-from stemcore.maps.averages import Mean, difference_of, mean_of
+from stemcore.maps.averages import Mean, difference_of, relative_change_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.patterns.compare import SUBJECTS, Pattern
 from stemcore.maps.patterns.layers import Layers
@@ -42,10 +42,9 @@ def _level_changes(maps: CrystalMaps, pattern: Pattern, layers: Layers, base: in
     cores = np.full(len(pattern.sample.kept), -1)
     cores[pattern.sample.kept] = layers.cores(pattern.sample.own)
     changes = {}
+    change_of = difference_of if pattern.subject == "displacement" else relative_change_of
     for name in itertools.compress(SUBJECTS[pattern.subject], pattern.changing):
-        field = maps.averaged(name, pattern.site)
-        scale = 1.0 if pattern.subject == "displacement" else 1 / abs(mean_of(field, cores == base).value)
-        changes[name] = difference_of(field, cores == base, cores == level).scaled(scale)
+        changes[name] = change_of(maps.averaged(name, pattern.site), cores == base, cores == level)
     return changes
 
 

@@ -290,8 +290,8 @@ def _unsigned_shading(maps: CrystalMaps, view: MapView, defined: Flags) -> _Shad
     estimates = maps.estimates(view.quantity, view.site)
     scale = unit_of(maps, view.quantity).scale
     values = scale * estimates.values[defined]
-    # An error that all the columns share shifts the whole scale, and makes no pattern.
-    unshared_sd = float(maps.field(view.quantity, view.site).errors[:, defined].std(axis=1).mean())
+    # An error that all the columns share shifts or stretches the whole scale, and makes no pattern.
+    unshared_sd = float(maps.field(view.quantity, view.site).unshared.errors[:, defined].std(axis=1).mean())
     reach = _NOISE_FILLS * scale * min(float(np.median(estimates.sds[defined])), unshared_sd)
     low, high = np.quantile(values, [_CLIPPED, 1 - _CLIPPED]).tolist()
     middle = (low + high) / 2

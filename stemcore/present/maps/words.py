@@ -59,10 +59,13 @@ def two_digits(value: float, unit: Unit) -> str:
 
 
 def with_interval(mean: Mean, unit: Unit) -> str:
-    """Write a mean ± half its 95% interval, with its unit."""
+    """Write a mean ± half its 95% interval, or with the ends of a lopsided one, and its unit."""
     if mean.sd < _ROUNDING:
         return "0"
     reach = unit.scale * (mean.high - mean.value)
+    if not np.isclose(mean.high - mean.value, mean.value - mean.low, rtol=0.01, atol=0):
+        value, low, high = rounded((unit.scale * mean.value, unit.scale * mean.low, unit.scale * mean.high), reach)
+        return f"{value} ({low} to {high}){_suffix(unit)}"
     return " ± ".join(rounded((unit.scale * mean.value, reach), reach)) + _suffix(unit)
 
 
