@@ -12,7 +12,6 @@ from stemcore.maps.averages import mean_of
 from stemcore.maps.crystal import CrystalMaps
 from stemcore.maps.quantities import COMPONENTS
 
-_PROCESSED = 0.2  # the correlation between adjacent pixels along both axes; a slow detector gives it along one
 _LOPSIDED = 0.03  # of a column's height
 _APART = 3.0  # sds
 
@@ -42,21 +41,9 @@ def map_checks(maps: CrystalMaps) -> tuple[Check, ...]:
     """Run every check of the maps, and list those that have something to say, worst first."""
     checks = list(frame_checks(maps.survey, maps.image))
     if not any_blocks_verdict(checks):
-        if not any(check.code == "quiet_gaps" for check in checks):
-            checks += _correlated_noise(maps)
         checks += _lopsided(maps)
         checks += _calibration(maps)
     return worst_first(checks)
-
-
-def _correlated_noise(maps: CrystalMaps) -> Iterator[Check]:
-    if microscope_of(maps.survey.measurement, maps.image).correlations[:, 1].min() <= _PROCESSED:
-        return
-    yield warning(
-        "filtered",
-        "The noise is correlated between pixels, as after registration or a filter, which can also move columns, so "
-        "the error bars may be too small; if a result rests on them, check it on the unprocessed frames.",
-    )
 
 
 def _lopsided(maps: CrystalMaps) -> Iterator[Check]:
