@@ -18,6 +18,7 @@ from stemcore.measure.mean_cell import JacobianHeights
 from stemcore.measure.model import FrameModel, background, column_intensity, disturbance, row_effects
 from stemcore.measure.noise import Noise
 from stemcore.measure.own_shapes import OwnPriors, neighbourhoods
+from stemcore.measure.ties import Ties
 from stemcore.measure.trend import trend_terms
 from stemcore.measure.vibration import Wave
 from stemcore.runtime.arrays import Flags, Floats
@@ -49,6 +50,7 @@ class FrameFit:
         self.row_priors: dict[int, FieldPrior] = {}
         self.vibration_priors: dict[Wave, FieldPrior] = {}
         self.own_priors = OwnPriors.generous(len(start.shapes), parts=0)
+        self.ties: Ties | None = None
         self.mean_cell_misfit = 0.0  # see `Cells.misfit`
 
         # What a step estimates.

@@ -21,3 +21,4 @@ class Frame:
     noise_bits: Ints  # eight random bytes for each pixel, in which each bit is the sign of one draw of white noise
     vibration_waves: int  # the most that a row of this length is given
     threads: int = 1  # that may work on it; the result does not depend on them
+    known: Floats | None = None  # of the columns, from another detector; see `ties`

@@ -13,7 +13,7 @@ from stemcore.measure import row_priors
 from stemcore.measure.fit import FrameFit, on_each
 from stemcore.measure.frame import Frame
 from stemcore.measure.gauss_newton import ErrorDraws, take_step
-from stemcore.measure.kernels.records import HEIGHT, OWN_SIZE
+from stemcore.measure.kernels.records import HEIGHT, OWN_SIZE, XY
 from stemcore.measure.model import FrameModel
 from stemcore.measure.noise import Noise
 from stemcore.measure.noise_learning import learn_noise, learn_white_noise
@@ -21,6 +21,7 @@ from stemcore.measure.own_shapes import OwnPriors, learned_priors, needed_parts
 from stemcore.measure.priors import own_deviations, width_terms
 from stemcore.measure.rows import SingleRows
 from stemcore.measure.shapes import LOG_WIDTH
+from stemcore.measure.ties import learn_ties
 
 DRAWS = 64  # of the errors, in the last step
 _FIRST_DRAWS = 8
@@ -103,6 +104,7 @@ def settle_in_one_round(fit: FrameFit) -> Outcome | None:
     learn_noise(fit, first.errors, linearised_at=before)
     del before
     _learn_background(fit, first.errors)
+    _tie_known_columns(fit, first.errors)
     _learn_own_shapes(fit, first.errors, may_drop=True)
     (last,) = take_step([fit], DRAWS, is_last=True)
     return Outcome(last.errors, settled=True) if last.moved < _SETTLED else None
@@ -119,7 +121,17 @@ def _learn(fit: FrameFit, errors: ErrorDraws, single_rows: SingleRows, done: int
     row_priors.learn_vibration(fit, errors, seek_more=done < 2)
     if done > 0:
         _learn_background(fit, errors)
+    if done == 0:
+        _tie_known_columns(fit, errors)
     _learn_own_shapes(fit, errors, may_drop=done > 0)
+
+
+def _tie_known_columns(fit: FrameFit, errors: ErrorDraws) -> None:
+    if fit.frame.known is None:
+        return
+    there, here = (model.columns[:, XY] for model in (fit.start, fit.model))
+    position_errors = fit.layout.columns(errors.local)[:, XY]
+    fit.ties = learn_ties(fit.frame.known, there, here, position_errors, fit.model.site, fit.frame.is_measured)
 
 
 def _learn_own_shapes(fit: FrameFit, errors: ErrorDraws, may_drop: bool) -> None:

@@ -48,6 +48,8 @@ def column_sds(fit: FrameFit) -> Floats:
     is_measured = fit.frame.is_measured[:, None]
     sds = np.empty(fit.model.columns.shape)
     sds[:, XY] = np.where(is_measured, _MEASURED_POSITION_SD, _OTHER_POSITION_SD) * fit.width
+    if fit.ties:
+        sds[:, XY] = np.minimum(sds[:, XY], fit.ties.sds)
     sds[:, [HEIGHT]] = np.where(is_measured, _MEASURED_HEIGHT_SD, _OTHER_HEIGHT_SD)
     return sds.ravel()
 
@@ -114,6 +116,8 @@ def prior_gradients(fit: FrameFit, own_precision: sparse.coo_array, draws: int) 
     model = fit.model
     sds = column_sds(fit)
     strayed = np.where(fit.frame.is_measured[:, None], 0, model.columns - fit.start.columns)
+    if fit.ties:
+        strayed[:, XY] = np.where(np.isfinite(fit.ties.sds), model.columns[:, XY] - fit.ties.means, strayed[:, XY])
     of_own = own_precision @ own_deviations(fit).ravel()
     of_estimates = np.concatenate([strayed.ravel() / sds**2, model.knots - fit.trend, model.rows, of_own], axis=None)
 
@@ -122,6 +126,10 @@ def prior_gradients(fit: FrameFit, own_precision: sparse.coo_array, draws: int) 
     waves = np.zeros((layout.count, draws), np.float32)
     layout.knots(waves)[:] = fit.background_prior.draw_waves(rng, draws)
     of_draws[: layout.first_knot] = rng.standard_normal((len(sds), draws)) / sds[:, None]
+    if fit.ties:
+        is_tied = np.isfinite(fit.ties.sds)
+        pulls = fit.ties.errors[is_tied, :draws] / fit.ties.sds[is_tied, None] ** 2
+        layout.columns(of_draws)[:, XY][is_tied] = -pulls
     for field, prior in fit.row_priors.items():
         # Strips of one image share its rows, and so their simulated rows too.
         layout.rows(waves)[field] = prior.draw_waves(np.random.default_rng([SEED, field]), draws)

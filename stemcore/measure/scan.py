@@ -13,6 +13,7 @@ from stemcore.measure.kernels.records import HEIGHT, OWN_SIZE, ROW_FIELDS, SHAPE
 from stemcore.measure.model import FrameModel, Grid, knot_counts
 from stemcore.measure.saturation import saturated_pixels
 from stemcore.measure.shapes import LOG_WIDTH
+from stemcore.measure.ties import mirrored
 from stemcore.runtime.arrays import Flags, Floats, Ints, binned_by, sampled_quantile
 
 TRANSPOSED = [Y, X, HEIGHT]  # a column's parameters, with the axes exchanged
@@ -35,6 +36,7 @@ class StartingColumns(NamedTuple):
     measured: int  # how many, from the first, are to be measured; the others are fitted only for their tails
     widths: Floats  # of each site
     spacing: float  # the root of the area that one column has
+    known: Floats | None = None  # (n, 2, 1 + draws) of x and y, from another detector; see `ties`
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class Scan:
     widths: Floats  # of each site
     spacing: float
     image_shape: tuple[int, ...]  # of the whole image, in this orientation
+    known: Floats | None = None  # see `StartingColumns`
 
     @property
     def pitch(self) -> int:
@@ -70,6 +73,7 @@ class Scan:
             saturated=self.saturated[:, ::-1],
             starts=self.starts[:, TRANSPOSED],
             image_shape=self.image_shape[::-1],
+            known=None if self.known is None else self.known[:, ::-1],
         )
 
     def part(self, left: int, right: int) -> "Part":
@@ -93,6 +97,7 @@ class Scan:
             site=self.site[kept],
             starts=self.starts[kept] - (left, 0, 0),
             count=len(measured),
+            known=None if self.known is None else self.known[kept],
         )
         return Part(part, left, measured)
 
@@ -170,6 +175,7 @@ def prepare(image: Image, start: StartingColumns) -> PreparedImage:
         widths=start.widths,
         spacing=start.spacing,
         image_shape=image.shape,
+        known=None if start.known is None else mirrored(start.known, signs[XY]),
     )
     return PreparedImage(scan, region, units, origin, signs, spikes)
 
@@ -203,6 +209,7 @@ def frame_of(part: Scan, threads: int, left: int = 0) -> tuple[Frame, FrameModel
         noise_bits=_noise_bits(grid, left),
         vibration_waves=max(1, min(its_share_of_waves, resolved_waves)),
         threads=threads,
+        known=part.known,
     )
     return frame, _starting_model(part, grid)
 

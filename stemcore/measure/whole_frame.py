@@ -21,7 +21,7 @@ from stemcore.measure.scan import TRANSPOSED, PreparedImage, Scan, StartingColum
 from stemcore.measure.seams import Blended, blended, from_own_strips
 from stemcore.measure.shapes import LOG_WIDTH, UNSEEN_SKIRT, half_maximum_widths, in_image_axes
 from stemcore.measure.strip_fit import FittedStrip, fit_strips
-from stemcore.measure.two_detectors import joined
+from stemcore.measure.two_detectors import joined, tied
 from stemcore.runtime.arrays import Floats
 from stemcore.runtime.memory import give_back
 from stemcore.runtime.parallel import allowing
@@ -37,7 +37,7 @@ def measure(image: Image, columns: Columns, jobs: int = 1, response: Response | 
         if 0 < heavy_sites < columns.site_count:
             heavy = replace(columns, status=np.where(columns.site < heavy_sites, columns.status, Status.REMOVED))
             first = measure_from(image, starting_columns(heavy), jobs, response)
-            second = measure_from(image.second, starting_columns(columns), jobs)
+            second = measure_from(image.second, tied(starting_columns(columns), first, heavy, columns), jobs)
             return joined(first, heavy, second, columns)
     return measure_from(image, starting_columns(columns), jobs, response)
 
