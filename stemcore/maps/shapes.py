@@ -49,7 +49,7 @@ class SiteShapes:
 
     shared: Floats  # (1 + draws, 3) the site's; then that with each draw of its errors
     own: Floats  # each column's row of `Measurement.own_shapes`
-    errors: Floats  # (draws, n, ...) of those
+    errors: Floats  # (draws, n, 3) of its width and ellipse
     is_unflagged: Flags
     points: Floats
 
@@ -64,7 +64,7 @@ class SiteShapes:
         return cls(
             shared=shared,
             own=changes,
-            errors=measurement.own_shape_errors[:, own.places],
+            errors=measurement.own_shape_errors[own.places].transpose(2, 0, 1),
             is_unflagged=measurement.is_unflagged[own.places],
             points=own.points,
         )
@@ -86,7 +86,7 @@ class SiteShapes:
         changes = np.where(self.is_unflagged[:, None], self.own[:, :LOG_INTENSITY], np.nan)
         about_deg = float(_quantities(self.shared[0], 0.0)["angle_deg"])
         estimates = _quantities(self.shared[0] + changes, about_deg)
-        drawn = (self.shared[1:, None] + changes).astype(np.float32) + self.errors[..., :LOG_INTENSITY]
+        drawn = (self.shared[1:, None] + changes).astype(np.float32) + self.errors
         cases = _quantities(drawn, about_deg)
         errors = {name: cases[name] - values.astype(np.float32) for name, values in estimates.items()}
         errors["angle_deg"] = _within_a_right_angle(errors["angle_deg"])
@@ -97,5 +97,5 @@ class SiteShapes:
 
     def intensity_factors(self) -> Floats:
         """Return each column's intensity over that of its site's shape at the same height, as (1 + draws, n)."""
-        logs = self.own[:, LOG_INTENSITY] + np.pad(self.errors[..., LOG_INTENSITY], ((1, 0), (0, 0)))
+        logs = self.own[:, LOG_INTENSITY] + 2 * np.pad(self.errors[..., LOG_WIDTH], ((1, 0), (0, 0)))
         return np.asarray(np.exp(np.nan_to_num(logs)))

@@ -44,7 +44,6 @@ def amended(
     indices = _measured_at(before, after.positions[rows])
     parts = {name: getattr(found, name)[indices] for name in PER_COLUMN}
     errors = found.errors[:, indices]
-    own_shape_errors = found.own_shape_errors[:, indices]
     for new in np.flatnonzero(indices < 0):
         patch = _patch(after, rows[new])
         local = measure(image, patch)
@@ -65,8 +64,7 @@ def amended(
         error_offsets = found.errors[:, in_found[anchors]] - local.errors[:, anchors]
         parts["columns"][new] += offsets.mean(axis=0)
         errors[:, new] = local.errors[:, own] + error_offsets.mean(axis=1)
-        own_shape_errors[:, new] = local.own_shape_errors[:, own]
-    return replace(found, errors=errors, own_shape_errors=own_shape_errors, **parts)
+    return replace(found, errors=errors, **parts)
 
 
 def _measured_at(columns: Columns, points: Floats) -> Ints:

@@ -16,7 +16,7 @@ from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_width
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 from stemcore.runtime.memory import remembered
 
-PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes")  # along their first axis
+PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes", "own_shape_errors")  # along their first axis
 LOG_INTENSITY = 3  # of a column at a given height, in `Measurement.own_shapes`
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
 _POOLED = 9  # columns whose draws are pooled for each one's covariance
@@ -57,7 +57,7 @@ class Measurement:
     chi_square: Floats  # reduced, of the pixels round each; NaN if it was saved before that was known
     # (n, 4) what each adds to its site's log width, ellipse and LOG_INTENSITY; NaN if saved before they were fitted
     own_shapes: Floats
-    own_shape_errors: Floats  # (draws, n, 4)
+    own_shape_errors: Floats  # (n, 3, draws) of the log width and the ellipse
     level: Floats  # (1 + draws,) the mean background under the columns, then its errors
     region: Region  # that was fitted
     transposed: bool  # the strips are of the transposed region, since any rows of the scan run along y

@@ -66,8 +66,6 @@ def joined(first: Measurement, heavy: Columns, second: Measurement, every: Colum
     for name, values in parts.items():
         values[is_heavy] = getattr(first, name)[in_first[is_heavy]]
     errors[:, is_heavy] = first.errors[:, in_first[is_heavy]]
-    parts["own_shape_errors"] = np.roll(second.own_shape_errors, _TURN, axis=0)
-    parts["own_shape_errors"][:, is_heavy] = first.own_shape_errors[:, in_first[is_heavy]]
     strips = tuple(_with_further_shapes(strip, first, second) for strip in first.strips)
     return replace(first, errors=errors, strips=strips, settled=first.settled and second.settled, **parts)
 

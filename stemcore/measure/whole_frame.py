@@ -92,6 +92,9 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
     quality = Quality._make(from_own_strips(fitted, list(values), whole) for values in by_field)
     own_shapes = blended(fitted, [found.own_shapes for found in fitted], whole)
     own_shape_errors = blended(fitted, [found.own_shape_errors for found in fitted], whole)
+    own_shapes = in_image_axes(own_shapes, transposed, (x_sign, y_sign))
+    own_shape_errors = in_image_axes(own_shape_errors, transposed, (x_sign, y_sign))
+    log_intensities = 2 * own_shapes[:, LOG_WIDTH]  # which go as a column's area
 
     columns = blended(fitted, [found.columns for found in fitted], whole)
     errors = blended(fitted, [found.errors for found in fitted], whole)
@@ -112,8 +115,8 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
         own_variances=widened.own_variances,
         flags=flags,
         chi_square=quality.chi_square,
-        own_shapes=_with_intensity(in_image_axes(own_shapes, transposed, (x_sign, y_sign))),
-        own_shape_errors=_with_intensity(in_image_axes(own_shape_errors, transposed, (x_sign, y_sign))),
+        own_shapes=np.column_stack([own_shapes, log_intensities]).astype(np.float32),
+        own_shape_errors=np.ascontiguousarray(own_shape_errors.transpose(1, 2, 0)),
         level=np.mean([found.level for found in fitted], axis=0),
         region=prepared.region,
         transposed=transposed,
@@ -129,11 +132,6 @@ def _unit_draws(count: int) -> Floats:
     """Return normal quantiles in a random order, so that their spread is right however few they are."""
     quantiles = special.ndtri((np.arange(count) + 0.5) / count)
     return np.random.default_rng(SEED).permutation(quantiles / quantiles.std())
-
-
-def _with_intensity(own_shapes: Floats) -> Floats:
-    """Append the change of log intensity, which goes as a column's area, along the last axis."""
-    return np.concatenate([own_shapes, 2 * own_shapes[..., [LOG_WIDTH]]], axis=-1, dtype=np.float32)
 
 
 def _widened(found: Blended, misfit: Floats, widths: Floats) -> Blended:

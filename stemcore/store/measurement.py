@@ -107,7 +107,7 @@ def _unpack_measurement(header: dict[str, Any], read: Arrays, image: Image, colu
         flags=flags,
         chi_square=read("chi_square", count),
         own_shapes=read("own_shapes", count, LOG_INTENSITY + 1),
-        own_shape_errors=_finite(read("own_shape_errors", len(errors), count, LOG_INTENSITY + 1)),
+        own_shape_errors=_finite(read("own_shape_errors", count, OWN_SIZE, len(errors))),
         level=_finite(read("level", 1 + len(errors))),
         region=region,
         transposed=transposed,

@@ -199,7 +199,7 @@ def _pool_own_shapes(measurement: Header, arrays: Arrays) -> None:
     # A variation of half the noise's sd would not have shown.
     sds = np.nan_to_num(np.sqrt(np.maximum(shares, 0.25) * noise))
     arrays.supply("own_shapes", (shares * changes).astype(np.float32))
-    errors = sds * np.random.default_rng(0).standard_normal((draws, count, 4))
+    errors = sds[:, :3, None] * np.random.default_rng(0).standard_normal((count, 3, draws))
     arrays.supply("own_shape_errors", errors.astype(np.float32))
 
 
