@@ -107,20 +107,27 @@ def make_tables(
         table[BY_X] = by_x * fading
         table[BY_Y] = by_y * fading
         table[CURVATURE] = np.gradient(by_y, -step, axis=0) * fading
-        by_width, *by_ellipse = _by_width_and_ellipse(shape, untapered, x, y, step)
-        by_width_twice, *_ = _by_width_and_ellipse(shape, by_width, x, y, step)
+        by_width = _by_width(untapered, x, y, step)
+        by_width_twice = _by_width(by_width, x, y, step)
+        by_ellipse = _by_ellipse(shape, untapered, x, y, step)
         derivatives = [by_width_twice, by_width, *by_ellipse, *terms[1:]]
         for lane, derivative in zip(range(BY_WIDTH_TWICE, lanes), derivatives, strict=False):
             table[lane] = _blur(derivative * taper, blur)
     return Tables(values, widening, of_columns, stride, gradient_reach[of_columns])
 
 
-def _by_width_and_ellipse(shape: Floats, values: Floats, x: Floats, y: Floats, step: float) -> list[Floats]:
-    """Return a shape's derivatives by its width and ellipse. Those only change the coordinates, so use the gradient."""
+def _by_width(values: Floats, x: Floats, y: Floats, step: float) -> Floats:
+    """Return the derivative by a log width. That only changes the coordinates, so it follows from the gradient."""
+    by_y, by_x = np.gradient(values, -step)
+    return np.asarray(x * by_x + y * by_y)
+
+
+def _by_ellipse(shape: Floats, values: Floats, x: Floats, y: Floats, step: float) -> list[Floats]:
+    """Return a shape's derivatives by the two parts of its ellipse, in the same way."""
     by_y, by_x = np.gradient(values, step)
     small = 1e-6
     derivatives = []
-    for unit in np.eye(SHAPE_SIZE)[: shapes.ELLIPSE.stop]:
+    for unit in np.eye(SHAPE_SIZE)[shapes.ELLIPSE]:
         strain = np.linalg.solve(shapes.metric(shape), shapes.metric(shape + small * unit)) - np.eye(2)
         (xx, xy), (yx, yy) = (strain / small).tolist()
         derivatives.append(by_x * (xx * x + xy * y) + by_y * (yx * x + yy * y))
