@@ -24,6 +24,8 @@ from stemcore.measure.vibration import Wave
 from stemcore.runtime.arrays import Flags, Floats
 from stemcore.runtime.parallel import Result, allowed_threads, allowing, run_all
 
+_STARTING_MISFIT = 1e4  # about what round Gaussians of one height leave
+
 
 class Prediction(NamedTuple):
     """The image that a model predicts, in its two parts."""
@@ -51,7 +53,7 @@ class FrameFit:
         self.vibration_priors: dict[Wave, FieldPrior] = {}
         self.own_priors = OwnPriors.generous(len(start.shapes), parts=0)
         self.ties: Ties | None = None
-        self.mean_cell_misfit = 0.0  # see `Cells.misfit`
+        self.mean_cell_misfit = _STARTING_MISFIT  # see `Cells.misfit`
 
         # What a step estimates.
         self.move_to(start, JacobianHeights.as_they_are(start))

@@ -23,6 +23,8 @@ from stemcore.measure.vibration import VibrationStep, as_shifts, no_vibration, s
 from stemcore.runtime.arrays import Floats
 
 _SMALL = 0.2  # the share of an error that is drawn, since only the linear part of its effect is wanted
+# A shape's width and its skirt's terms can nearly stand in for each other, but only for changes of about this size.
+_DAMPING = 0.05
 _LONGEST_STEP = 0.5  # widths; and twice that in all, so that no column can take another's place
 # Of a shape's parameters in one step. Its width and ellipse enter nonlinearly; the others only multiply the heights.
 _LARGEST_CHANGES = np.where(np.arange(SHAPE_SIZE) < OWN_SIZE, 0.15, 0.3)
@@ -83,11 +85,29 @@ def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False,
 
     solved = on_each(lambda fit, own: _substitute(fit, own, shape_changes, is_cut_short), fits, reduced)
     models = [model for model, _ in solved]
+    steps = [step for _, step in solved]
     if first.given_shape_errors is None:
         models = own_shapes.centred(models, [fit.frame.is_measured for fit in fits])
-    steps = [step for _, step in solved]
+    if first.given_shape_errors is None and is_last:
+        _centre_errors(fits, [step.errors for step in steps])
     on_each(_move, fits, models, steps)
     return steps
+
+
+def _centre_errors(fits: Sequence[FrameFit], errors: list[ErrorDraws]) -> None:
+    """Move what a site's columns' own shapes err by on average into the errors of its shape, which the strips share."""
+    own_errors = [fit.layout.own_shapes(own.local) for fit, own in zip(fits, errors, strict=True)]
+    by_site = errors[0].shapes.reshape(*fits[0].model.shapes.shape, -1)
+    for site, of_site in enumerate(by_site):
+        for part in range(min(map(len, own_errors))):
+            chosen = [
+                own[part, (fit.model.site == site) & fit.frame.is_measured]
+                for fit, own in zip(fits, own_errors, strict=True)
+            ]
+            mean = np.vstack(chosen).sum(axis=0) / max(sum(map(len, chosen)), 1)
+            of_site[part] += mean
+            for fit, own in zip(fits, own_errors, strict=True):
+                own[part, fit.model.site == site] -= mean
 
 
 def _move(fit: FrameFit, model: FrameModel, step: Step) -> None:
@@ -116,8 +136,7 @@ def _substitute(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_
     knot_trend = (fit.trend_terms @ of_background).reshape(*fit.layout.knot_shape, -1)
 
     columns = fit.layout.columns(local)
-    new_shapes = fit.model.shapes + shape_changes[:, STEP].reshape(fit.model.shapes.shape)
-    model = _within_limits(fit, replace(_moved(fit, local[:, STEP]), shapes=new_shapes))
+    model = _within_limits(fit, _with_changed_shapes(fit, _moved(fit, local[:, STEP]), shape_changes[:, STEP]))
     fit.trend = fit.trend + knot_trend[..., STEP]
     if len(slope_changes):
         fit.width_slopes = fit.width_slopes + slope_changes[:, STEP]
@@ -172,8 +191,9 @@ def _solve_shapes(fits: Sequence[FrameFit], reduced: list[_Reduced], draws: int,
         for own in fits:
             own.shape_scales = scales
     prior = shapes.prior_covariance(len(fit.model.shapes), fit.shape_scales)
-    cautious_mean, covariance = cautious.posterior(prior)
-    mean, full_covariance = in_full.posterior(prior)
+    _, covariance = cautious.posterior(prior)
+    cautious_mean, _ = cautious.damped(present, _DAMPING).posterior(prior)
+    mean, full_covariance = in_full.damped(present, _DAMPING).posterior(prior)
     wide = shapes.wide_parameters(len(fit.model.shapes))
     by_wide = full_covariance[:, wide] @ np.linalg.pinv(full_covariance[np.ix_(wide, wide)], hermitian=True)
     mean += by_wide @ (cautious_mean - mean)[wide]
@@ -234,6 +254,15 @@ def _moved(fit: FrameFit, local_change: Floats) -> FrameModel:
         knots=model.knots + fit.layout.knots(local_change),
         rows=model.rows + fit.layout.rows(local_change),
     )
+
+
+def _with_changed_shapes(fit: FrameFit, moved: FrameModel, changes: Floats) -> FrameModel:
+    """Change the shapes. The step has found each change times the old heights, and they now multiply the new ones."""
+    sites = len(moved.shapes)
+    before = np.bincount(moved.site, fit.model.columns[:, HEIGHT] * fit.frame.is_measured, sites)
+    after = np.bincount(moved.site, moved.columns[:, HEIGHT] * fit.frame.is_measured, sites)
+    shares = np.clip(np.divide(before, after, out=np.ones(sites), where=after > 0), 0.5, 2)
+    return replace(moved, shapes=moved.shapes + shares[:, None] * changes.reshape(sites, -1))
 
 
 def _within_limits(fit: FrameFit, new: FrameModel) -> FrameModel:

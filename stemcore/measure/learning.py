@@ -115,7 +115,6 @@ def _learn(fit: FrameFit, errors: ErrorDraws, single_rows: SingleRows, done: int
     if done < _FEWEST_ROUNDS:
         _correct_for_single_rows(fit, single_rows)
     learn_noise(fit, errors, linearised_at=fit)
-    fit.mean_cell_misfit = fit.cells.misfit(fit.noise.whiten(fit.residuals()))
     # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
     row_priors.learn_rows(fit, errors, shifts_only=done == 0)
     row_priors.learn_vibration(fit, errors, seek_more=done < 2)

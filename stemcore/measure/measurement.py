@@ -16,7 +16,15 @@ from stemcore.measure.shapes import ELLIPSE, gaussian_widths, half_maximum_width
 from stemcore.runtime.arrays import Flags, Floats, Ints, freeze_arrays, frozen
 from stemcore.runtime.memory import remembered
 
-PER_COLUMN = ("site", "columns", "own_variances", "flags", "chi_square", "own_shapes", "own_shape_errors")  # along their first axis
+PER_COLUMN = (
+    "site",
+    "columns",
+    "own_variances",
+    "flags",
+    "chi_square",
+    "own_shapes",
+    "own_shape_errors",
+)  # along their first axis
 LOG_INTENSITY = 3  # of a column at a given height, in `Measurement.own_shapes`
 _USUAL = 0.6  # the quantile of errors that is usual: where half the columns are dim, it is one of theirs
 _POOLED = 9  # columns whose draws are pooled for each one's covariance

@@ -75,8 +75,9 @@ def _highest_pedestal(fit: FrameFit) -> float:
 
 
 def _set_noise(fit: FrameFit, sizes: _Sizes, radius: int, taps: Floats) -> None:
-    """Give the fit this noise, with the filter's gain moved into the sds."""
+    """Give the fit this noise, with the filter's gain moved into the sds, and judge its mean cell by that."""
     scale = 1 / float(np.linalg.norm(taps))
     kept = fit.noise.kept if radius == fit.noise.radius else noise.whole_stencils(fit.frame.usable, radius)
     sds = np.maximum(sizes.sds * scale, SMALLEST_SD)
     fit.noise = Noise(sds, radius, taps * scale, kept, sizes.distrust, sizes.law.times(scale**2))
+    fit.mean_cell_misfit = fit.cells.misfit(fit.noise.whiten(fit.residuals()))

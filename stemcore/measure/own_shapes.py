@@ -145,7 +145,7 @@ def centred(models: list[FrameModel], are_measured: list[Flags]) -> list[FrameMo
     own = np.vstack([model.own_shapes[chosen] for model, chosen in zip(models, are_measured, strict=True)])
     is_own_site = site == np.arange(len(models[0].shapes))[:, None]
     means = is_own_site @ own / np.maximum(is_own_site.sum(axis=1, keepdims=True), 1)
-    shapes = models[0].shapes.copy()
+    shapes = np.mean([model.shapes for model in models], axis=0)
     shapes[:, :OWN_SIZE] += means
     return [replace(model, shapes=shapes, own_shapes=model.own_shapes - means[model.site]) for model in models]
 

@@ -182,6 +182,10 @@ class Likelihood(NamedTuple):
     information: Floats
     linear: Floats
 
+    def damped(self, present: Floats, sd: float) -> "Likelihood":
+        """Add Levenberg and Marquardt's pull towards the present values."""
+        return Likelihood(self.information + np.eye(len(present)) / sd**2, self.linear + present / sd**2)
+
     def posterior(self, prior: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the covariance under a prior covariance, which may be singular."""
         covariance = np.linalg.solve(np.eye(len(prior)) + prior @ self.information, prior)
