@@ -12,7 +12,7 @@ from stemcore.measure.equations import normal_equations
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, UNFITTED
 from stemcore.measure.kernels.cholesky import factor, substitute
-from stemcore.measure.kernels.records import DRAWN, STEP, Front
+from stemcore.measure.kernels.records import DRAWN, OWN_SIZE, STEP, Front
 from stemcore.measure.own_shapes import precision_of
 from stemcore.measure.priors import is_too_stiff_for_singles, prior_gradients, prior_precision, trend_of
 from stemcore.measure.vibration import VibrationStep
@@ -30,6 +30,7 @@ class Blocks(NamedTuple):
 
     sides: slice  # the right-hand sides
     shapes: slice
+    sums: slice  # Lagrange's multipliers, which keep each site's mean shape out of its columns' own
     trend: slice
 
 
@@ -39,7 +40,7 @@ class Eliminated(NamedTuple):
     factor: Front  # L, of the local parameters' matrix
     blocks: Blocks
     local: Floats  # L⁻¹ times the local parameters' rows, in order of elimination
-    shapes: Floats  # the shapes' rows of the Schur complement
+    shared: Floats  # the rows of the Schur complement for the shapes and the sums, which strips have in common
     trend: Floats  # the trend's rows of it
     drawn_waves: Floats  # see `PriorGradients`
     own_variances: Floats  # (n, 3) of each column's values, if everything else were known
@@ -54,6 +55,13 @@ def eliminate_local(fit: FrameFit, vibration: VibrationStep) -> Eliminated:
     if eliminated := _eliminate(fit, vibration, in_doubles=True):
         return eliminated
     raise InputError(UNFITTED)
+
+
+def _summed_shapes(fit: FrameFit) -> Floats:
+    """Return the matrix that sums each part of the own shapes over each site, unless the sites' shapes are given."""
+    is_summed = (fit.model.site[:, None] == np.arange(len(fit.model.shapes))) & fit.frame.is_measured[:, None]
+    parts = OWN_SIZE if fit.given_shape_errors is None else 0
+    return np.kron(np.eye(fit.layout.own_parts, parts), is_summed)
 
 
 def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eliminated | None:
@@ -71,7 +79,9 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     term_count = len(means.sds)
     sides = slice(0, 1 + draws)
     shapes = slice(sides.stop, sides.stop + shape_count)
-    trend = slice(shapes.stop, shapes.stop + term_count)
+    summed = _summed_shapes(fit)
+    sums = slice(shapes.stop, shapes.stop + summed.shape[1])
+    trend = slice(sums.stop, sums.stop + term_count)
 
     # The local parameters' rows. The kernels put the draws before the residual, so that they fill whole vectors.
     local = np.zeros((len(border), trend.stop), matrix.values.dtype)
@@ -79,6 +89,7 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     local[:, sides][:, DRAWN] = border[:, :draws]
     local[:, shapes] = border[:, shapes]
     del border  # each such array is 25 MB in a large frame, on top of the matrix
+    local[matrix.place_of[fit.layout.first_own :], sums] = summed
     gradients = prior_gradients(fit, own_precision, draws)
     local[matrix.place_of, STEP] -= gradients.of_estimates
     local[:, sides][:, DRAWN] -= gradients.of_draws[np.argsort(matrix.place_of)]
@@ -86,11 +97,11 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     local[matrix.place_of[means.parameters], trend] = -means.pulls
 
     # The rows of the shapes and of the trend.
-    schur = np.zeros((shape_count + term_count, trend.stop))
+    schur = np.zeros((trend.stop - shapes.start, trend.stop))
+    shared_rows, trend_rows = np.split(schur, [sums.stop - shapes.start])
     shape_rows = schur[:shape_count]
     shape_rows[:, STEP] = corner[:, 0]
     shape_rows[:, shapes] = corner[:, 1:]
-    trend_rows = schur[shape_count:]
     with_local_held = means.terms.T @ means.pulls + np.diag(means.sds**-2)
     trend_rows[:, trend] = with_local_held
     trend_rows[:, STEP] = means.terms.T @ gradients.of_estimates[means.parameters] - means.coefficients / means.sds**2
@@ -106,4 +117,6 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     # Where the pixels hardly bound the trend, as beside a vacuum, its equations are a difference of near equals.
     if not in_doubles and np.linalg.eigvalsh(trend_rows[:, trend] - _LEAST_LEFT * with_local_held).min() < 0:
         return None
-    return Eliminated(matrix, Blocks(sides, shapes, trend), local, shape_rows, trend_rows, drawn_waves, own_variances)
+    return Eliminated(
+        matrix, Blocks(sides, shapes, sums, trend), local, shared_rows, trend_rows, drawn_waves, own_variances
+    )

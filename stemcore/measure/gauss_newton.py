@@ -7,6 +7,7 @@ has a last axis, with the `STEP` and then the `DRAWN` errors.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +56,8 @@ class _Reduced(NamedTuple):
 
     vibration: VibrationStep
     eliminated: Eliminated
-    trend_given: Floats  # the trend's solution for each right-hand side, and for each of the shapes' lanes
-    of_shapes: Floats  # the matrix of those lanes, and then the residuals' right-hand side
+    trend_given: Floats  # the trend's solution for each column of the blocks before its own
+    shared: Floats  # the rows for the shapes and the sums, in those columns
 
 
 def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False, is_last: bool = False) -> list[Step]:
@@ -72,8 +73,13 @@ def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False,
         if fit.given_shape_errors is not None and not is_last:
             fit.is_shape_free[OWN_SIZE:] = False  # only the given errors need those derivatives
     reduced = on_each(lambda fit: _reduce(fit, draws), fits)
+    sides, lanes, sums, _ = reduced[0].eliminated.blocks
+    of_lanes, of_sums = np.split(np.sum([own.shared for own in reduced], axis=0), [lanes.stop - lanes.start])
+    sums_given = np.linalg.pinv(of_sums[:, sums], hermitian=True) @ of_sums
+    of_lanes -= of_lanes[:, sums] @ sums_given
     if first.given_shape_errors is None:
-        shape_changes = _solve_shapes(fits, reduced, draws, is_choosing)
+        in_lanes = np.column_stack([of_lanes[:, lanes], of_lanes[:, STEP]])
+        shape_changes = _solve_shapes(fits, in_lanes, draws, is_choosing)
     else:
         shape_changes = np.pad(first.given_shape_errors[:, :draws], ((0, 0), (1, 0)))
     sizes = np.abs(shape_changes[:, STEP])
@@ -83,60 +89,40 @@ def take_step(fits: Sequence[FrameFit], draws: int, choose_groups: bool = False,
     if not is_last:
         shape_changes[:, DRAWN] = 0
 
-    solved = on_each(lambda fit, own: _substitute(fit, own, shape_changes, is_cut_short), fits, reduced)
-    models = [model for model, _ in solved]
-    steps = [step for _, step in solved]
-    if first.given_shape_errors is None:
-        models = own_shapes.centred(models, [fit.frame.is_measured for fit in fits])
-    if first.given_shape_errors is None and is_last:
-        _centre_errors(fits, [step.errors for step in steps])
-    on_each(_move, fits, models, steps)
-    return steps
+    lane_changes = _in_lanes(first, shape_changes)
+    shared_changes = np.vstack([lane_changes, sums_given[:, sides] - sums_given[:, lanes] @ lane_changes])
+    solved = on_each(lambda fit, own: _substitute(fit, own, shared_changes, shape_changes), fits, reduced)
+    models, errors, moved = zip(*solved, strict=True)
+    on_each(partial(_move, new_shapes=_changed_shapes(fits, models, shape_changes[:, STEP])), fits, models, errors)
+    return [Step(own, far, is_cut_short) for own, far in zip(errors, moved, strict=True)]
 
 
-def _centre_errors(fits: Sequence[FrameFit], errors: list[ErrorDraws]) -> None:
-    """Move what a site's columns' own shapes err by on average into the errors of its shape, which the strips share."""
-    own_errors = [fit.layout.own_shapes(own.local) for fit, own in zip(fits, errors, strict=True)]
-    by_site = errors[0].shapes.reshape(*fits[0].model.shapes.shape, -1)
-    for site, of_site in enumerate(by_site):
-        for part in range(min(map(len, own_errors))):
-            chosen = [
-                own[part, (fit.model.site == site) & fit.frame.is_measured]
-                for fit, own in zip(fits, own_errors, strict=True)
-            ]
-            mean = np.vstack(chosen).sum(axis=0) / max(sum(map(len, chosen)), 1)
-            of_site[part] += mean
-            for fit, own in zip(fits, own_errors, strict=True):
-                own[part, fit.model.site == site] -= mean
-
-
-def _move(fit: FrameFit, model: FrameModel, step: Step) -> None:
-    height_errors = fit.layout.columns(step.errors.local)[:, HEIGHT]
+def _move(fit: FrameFit, moved: FrameModel, errors: ErrorDraws, new_shapes: Floats) -> None:
+    model = _within_limits(fit, replace(moved, shapes=new_shapes))
+    height_errors = fit.layout.columns(errors.local)[:, HEIGHT]
     fit.move_to(model, mean_cell.jacobian_heights(model, height_errors, fit.frame.is_measured))
 
 
 def _reduce(fit: FrameFit, draws: int) -> _Reduced:
     vibration = _step_vibration(fit, draws)
     eliminated = eliminate_local(fit, vibration)
-    _, lanes, trend = eliminated.blocks
+    trend = eliminated.blocks.trend
     trend_given = np.linalg.solve(eliminated.trend[:, trend], eliminated.trend[:, : trend.start])
-    wanted = [*range(lanes.start, lanes.stop), STEP]
-    of_shapes = eliminated.shapes[:, wanted] - eliminated.shapes[:, trend] @ trend_given[:, wanted]
-    return _Reduced(vibration, eliminated, trend_given, of_shapes)
+    shared = eliminated.shared[:, : trend.start] - eliminated.shared[:, trend] @ trend_given
+    return _Reduced(vibration, eliminated, trend_given, shared)
 
 
-def _substitute(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_short: bool) -> tuple[FrameModel, Step]:
-    """Substitute the shapes' changes back, to move the trend and find the new model."""
+def _substitute(
+    fit: FrameFit, reduced: _Reduced, shared_changes: Floats, shape_changes: Floats
+) -> tuple[FrameModel, ErrorDraws, float]:
+    """Move the trend. Return the model with its local parameters moved, the errors, and how far the columns went."""
     eliminated = reduced.eliminated
-    sides, lanes, _ = eliminated.blocks
-    lane_changes = _in_lanes(fit, shape_changes)
-    trend_changes = reduced.trend_given[:, sides] - reduced.trend_given[:, lanes] @ lane_changes
-    local = _solve_local(fit, eliminated, np.vstack([lane_changes, trend_changes]))
+    sides = eliminated.blocks.sides
+    trend_changes = reduced.trend_given[:, sides] - reduced.trend_given[:, sides.stop :] @ shared_changes
+    local = _solve_local(fit, eliminated, np.vstack([shared_changes, trend_changes]))
     of_background, slope_changes = np.split(trend_changes, [fit.trend_terms.shape[1]])
     knot_trend = (fit.trend_terms @ of_background).reshape(*fit.layout.knot_shape, -1)
 
-    columns = fit.layout.columns(local)
-    model = _within_limits(fit, _with_changed_shapes(fit, _moved(fit, local[:, STEP]), shape_changes[:, STEP]))
     fit.trend = fit.trend + knot_trend[..., STEP]
     if len(slope_changes):
         fit.width_slopes = fit.width_slopes + slope_changes[:, STEP]
@@ -150,7 +136,11 @@ def _substitute(fit: FrameFit, reduced: _Reduced, shape_changes: Floats, is_cut_
         own_variances=eliminated.own_variances,
         vibration=reduced.vibration,
     )
-    return model, Step(errors, _in_standard_errors(columns[fit.frame.is_measured, XY]), is_cut_short)
+    return (
+        _moved(fit, local[:, STEP]),
+        errors,
+        _in_standard_errors(fit.layout.columns(local)[fit.frame.is_measured, XY]),
+    )
 
 
 def effect_of(fit: FrameFit, errors: ErrorDraws, draw: int) -> Floats:
@@ -174,13 +164,12 @@ def _step_vibration(fit: FrameFit, draws: int) -> VibrationStep:
     return step
 
 
-def _solve_shapes(fits: Sequence[FrameFit], reduced: list[_Reduced], draws: int, choose_groups: bool) -> Floats:
+def _solve_shapes(fits: Sequence[FrameFit], in_lanes: Floats, draws: int, choose_groups: bool) -> Floats:
     """Return the shapes' step to their posterior mean, and draws of their errors.
 
     The wide skirts, and all the errors, rest little on the mean cell. The other parameters then fit it in full.
     """
     fit = fits[0]
-    in_lanes = np.sum([own.of_shapes for own in reduced], axis=0)
     is_round = np.tile(np.isin(np.flatnonzero(fit.is_shape_free), ROUND_PARTS), len(fit.model.shapes))
     equations = mean_cell.weighed(in_lanes, shape_lanes(fit), is_round, _trust(fits))
     present = (fit.model.shapes - fit.start.shapes).ravel()  # from the prior's mean
@@ -229,7 +218,7 @@ def _in_lanes(fit: FrameFit, shape_changes: Floats) -> Floats:
 
 
 def _solve_local(fit: FrameFit, eliminated: Eliminated, changes: Floats) -> Floats:
-    """Solve for the local parameters, in the layout's order, given the changes of the shapes and then the trend."""
+    """Solve for the local parameters, in the layout's order, given the changes of the other blocks."""
     sides = eliminated.blocks.sides
     local = eliminated.local[:, sides.stop :] @ -changes.astype(eliminated.local.dtype)
     local += eliminated.local[:, sides]
@@ -256,13 +245,18 @@ def _moved(fit: FrameFit, local_change: Floats) -> FrameModel:
     )
 
 
-def _with_changed_shapes(fit: FrameFit, moved: FrameModel, changes: Floats) -> FrameModel:
+def _changed_shapes(fits: Sequence[FrameFit], moved: Sequence[FrameModel], changes: Floats) -> Floats:
     """Change the shapes. The step has found each change times the old heights, and they now multiply the new ones."""
-    sites = len(moved.shapes)
-    before = np.bincount(moved.site, fit.model.columns[:, HEIGHT] * fit.frame.is_measured, sites)
-    after = np.bincount(moved.site, moved.columns[:, HEIGHT] * fit.frame.is_measured, sites)
-    shares = np.clip(np.divide(before, after, out=np.ones(sites), where=after > 0), 0.5, 2)
-    return replace(moved, shapes=moved.shapes + shares[:, None] * changes.reshape(sites, -1))
+    present = fits[0].model.shapes
+
+    def totals(models: Sequence[FrameModel]) -> Floats:
+        heights = [model.columns[:, HEIGHT] * fit.frame.is_measured for fit, model in zip(fits, models, strict=True)]
+        return np.bincount(np.concatenate([model.site for model in models]), np.concatenate(heights), len(present))
+
+    before = totals([fit.model for fit in fits])
+    after = totals(moved)
+    shares = np.clip(np.divide(before, after, out=np.ones(len(present)), where=after > 0), 0.5, 2)
+    return present + shares[:, None] * changes.reshape(present.shape)
 
 
 def _within_limits(fit: FrameFit, new: FrameModel) -> FrameModel:

@@ -4,7 +4,7 @@ Within a site it is a conditional autoregression: each column is pooled towards 
 by as much as the frame shows. So shapes may vary at random, or change smoothly. Widths may also go with brightness.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -107,6 +107,12 @@ class Neighbourhood:
         waves = across.T @ (down[:, :, None] * values[:, None]).reshape(len(values), -1)
         return np.mean(np.square(waves.reshape(across.shape[1], down.shape[1], -1), dtype=float), axis=2) / len(values)
 
+    def _varying_powers(self, fields: Floats) -> Floats:
+        """Return `_powers` about the fields' means, which are the site's to fit. The level wave takes after the next."""
+        powers = self._powers(fields - fields[:, self.is_measured].mean(axis=1, keepdims=True)) + 1e-300
+        powers.flat[0] = powers.flat[min(1, powers.size - 1)]
+        return powers
+
     def learn(self, estimates: Floats, truths: Floats, errors: Floats) -> Variation:
         """Learn how parts of the shapes vary from their (parts, n) `estimates`, which the present prior has shrunk.
 
@@ -114,8 +120,8 @@ class Neighbourhood:
         since the most likely one is often none, and would leave that uncertainty out.
         """
         _, curvatures = self._cosines
-        lost = self._powers(errors) + 1e-300
-        passed = self._powers(truths + errors) + 1e-300
+        lost = self._varying_powers(errors)
+        passed = self._varying_powers(truths + errors)
         shrinkage = 1 + np.exp(ndimage.uniform_filter(np.log(lost / passed), 3))
         noise = np.exp(ndimage.uniform_filter(np.log(lost), 3)) * shrinkage
         noise[0, 0] += self.is_measured.sum() * _SITE_SD**2
@@ -137,17 +143,6 @@ def neighbourhoods(model: FrameModel, is_measured: Flags, spacing: float) -> lis
     cell = spacing * np.sqrt(len(model.shapes))
     by_site = [np.flatnonzero(model.site == site) for site in range(len(model.shapes))]
     return [Neighbourhood(columns, model.columns[columns, XY] / cell, is_measured[columns]) for columns in by_site]
-
-
-def centred(models: list[FrameModel], are_measured: list[Flags]) -> list[FrameModel]:
-    """Move into each site's shape what its columns add to it on average, in strips that share their shapes."""
-    site = np.concatenate([model.site[chosen] for model, chosen in zip(models, are_measured, strict=True)])
-    own = np.vstack([model.own_shapes[chosen] for model, chosen in zip(models, are_measured, strict=True)])
-    is_own_site = site == np.arange(len(models[0].shapes))[:, None]
-    means = is_own_site @ own / np.maximum(is_own_site.sum(axis=1, keepdims=True), 1)
-    shapes = np.mean([model.shapes for model in models], axis=0)
-    shapes[:, :OWN_SIZE] += means
-    return [replace(model, shapes=shapes, own_shapes=model.own_shapes - means[model.site]) for model in models]
 
 
 class OwnPriors(NamedTuple):
