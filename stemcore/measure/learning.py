@@ -13,7 +13,7 @@ from stemcore.measure import row_priors
 from stemcore.measure.fit import FrameFit, on_each
 from stemcore.measure.frame import Frame
 from stemcore.measure.gauss_newton import ErrorDraws, take_step
-from stemcore.measure.kernels.records import HEIGHT, OWN_SIZE, XY
+from stemcore.measure.kernels.records import OWN_SIZE, XY
 from stemcore.measure.model import FrameModel
 from stemcore.measure.noise import Noise
 from stemcore.measure.noise_learning import learn_noise, learn_white_noise
@@ -32,7 +32,6 @@ _SETTLED = 0.7  # standard errors that a step moves the columns by; the last ste
 _PATIENT_ROUNDS = 4  # after these, twice that will do: what is learned then only swings to and fro
 _UNSETTLED = 4.0  # the same, for the step before: what was learned just after such a step is not yet to be trusted
 _SAME_NOISE = 0.1  # of a warm start's: like strips leave 3% less, and one with columns a tenth wider leaves 30% more
-_RUNAWAY = 2.0  # times the located heights, which a real skirt raises by at most a half
 _GENEROUS_BACKGROUND = fields.Matern(level=0.1, length=4.0, power=2)
 
 
@@ -73,9 +72,6 @@ def settle(
     has_settled = False
     for done in range(_MOST_ROUNDS):
         steps = take_step(fits, _LEARNING_DRAWS, choose_groups=0 < done < _FEWEST_ROUNDS)
-        if any(map(_has_run_away, fits)):
-            for fit in fits:
-                fit.shape_scales = fit.shape_scales | {"skirt": 0.0}
         on_each(partial(_learn, done=done), fits, [step.errors for step in steps], single_rows)
         # After one round a faint wander does not show yet. If it were given up then, it would be learned as noise.
         if row_fields is None and done > 0:
@@ -146,13 +142,6 @@ def _learn_own_shapes(fit: FrameFit, errors: ErrorDraws, may_drop: bool) -> None
         fit.own_priors = fit.own_priors._replace(parts=parts)
         kept = np.where(np.arange(OWN_SIZE) < parts, fit.model.own_shapes, 0)
         fit.move_to(replace(fit.model, own_shapes=kept), fit.jacobian_heights)
-
-
-def _has_run_away(fit: FrameFit) -> bool:
-    """Return whether columns that are nothing like the shapes are being fitted as the tips of huge ones."""
-    fitted = np.abs(fit.model.columns[fit.frame.is_measured, HEIGHT]).mean()
-    located = np.abs(fit.start.columns[fit.frame.is_measured, HEIGHT]).mean()
-    return bool(fitted > _RUNAWAY * located)
 
 
 def _correct_for_single_rows(fit: FrameFit, single_rows: SingleRows) -> None:

@@ -50,6 +50,7 @@ class Neighbourhood:
     columns: Ints
     cells: Floats  # (n, 2) their positions, in cells
     is_measured: Flags
+    largest_sd: float  # of a variation
     _factors: dict[float, SuperLU] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -134,15 +135,21 @@ class Neighbourhood:
         gains = independent / 2 * np.sum(scores.ravel() * (1 - 1 / totals) - np.log(totals), axis=2)
         weights = np.exp(gains - gains.max()) * np.sqrt(_RATIOS)  # the prior is flat in the sd
         best = int(weights.sum(axis=1).argmax())
-        level = min(np.average(levels[best], weights=weights[best]), _LARGEST_SD**2 / np.mean(1 / falls[best]))
+        level = min(np.average(levels[best], weights=weights[best]), self.largest_sd**2 / np.mean(1 / falls[best]))
         return Variation(float(level), float(_LENGTHS[best]), bool(gains.max() > _EVIDENCE))
 
 
 def neighbourhoods(model: FrameModel, is_measured: Flags, spacing: float) -> list[Neighbourhood]:
     """Return each site's neighbourhood. `spacing` is the root of the area that a column of any site has."""
     cell = spacing * np.sqrt(len(model.shapes))
-    by_site = [np.flatnonzero(model.site == site) for site in range(len(model.shapes))]
-    return [Neighbourhood(columns, model.columns[columns, XY] / cell, is_measured[columns]) for columns in by_site]
+    # Only the lattice's second reflections tell a width from a height. Where columns overlap so much that those fade,
+    # any misfit would make them ever wider and taller, on an ever lower background.
+    second_reflections = np.exp(-((2 * np.pi * model.core_widths / spacing) ** 2))
+    found = []
+    for site, largest_sd in enumerate(np.minimum(2 * second_reflections, _LARGEST_SD).tolist()):
+        columns = np.flatnonzero(model.site == site)
+        found.append(Neighbourhood(columns, model.columns[columns, XY] / cell, is_measured[columns], largest_sd))
+    return found
 
 
 class OwnPriors(NamedTuple):
