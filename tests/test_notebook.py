@@ -34,7 +34,8 @@ def test_an_image_from_a_hyperspy_signal(is_real):
     for axis, scale in zip(signal.axes_manager.signal_axes, (0.2, 0.3), strict=True):
         axis.scale, axis.units = scale, "Å"
     image = stemcore.Image(signal)
-    assert np.array_equal(image.pixels, data) and image.name == "HAADF" and "0.03 nm in y" in image.notes[0]
-    assert image.pixel_size_nm == pytest.approx(0.02) and stemcore.Image(signal, 0.5).pixel_size_nm == 0.5
+    assert np.array_equal(image.pixels, data) and image.name == "HAADF"
+    assert (image.pixel_size_nm.x, image.pixel_size_nm.y) == pytest.approx((0.02, 0.03))
+    assert stemcore.Image(signal, 0.5).pixel_size_nm == 0.5
     with pytest.raises(stemcore.InputError, match="stack"):
         stemcore.Image(make(np.zeros((3, 20, 30))))

@@ -50,8 +50,8 @@ def test_a_raw_frame_bears_out_its_error_bars_in_every_output(tmp_path, monkeypa
 
 
 def with_errors(change, monkeypatch):
-    def wrongly(image, columns):
-        measurement = measure(image, columns)
+    def wrongly(image, columns, response):
+        measurement = measure(image, columns, response=response)
         return replace(measurement, errors=change(measurement.errors))
 
     monkeypatch.setattr(halves, "measure", wrongly)

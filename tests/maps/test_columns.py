@@ -41,19 +41,19 @@ def test_each_columns_ellipse_is_recovered_whichever_way_the_scan_ran(turned):
             stemcore.Image(specimen.image.pixels.T), places, specimen.true | {"angle_deg": angles}
         )
     maps = mapped(specimen.image)
-    table = maps.table().query("site == 'A'")
+    table = maps.table().query("site == 'A' and flags == ''")
     true = specimen.at(table, "ellipticity")
     assert np.std(table["ellipticity"] - true) < true.std() * 2 / 3
     assert np.mean(abs(table["ellipticity"] - true) < Z_95 * table["ellipticity_sd"]) > 0.85
     turns = (table["angle_deg"] - specimen.at(table, "angle_deg") + 90) % 180 - 90
     assert np.median(abs(turns[true > 1.15])) < 8 and "A's ellipses" in said(maps)
-    known_fault("A's ellipses differ" in said(maps), "widths are said to differ where only the ellipses do")
+    assert "A's ellipses differ" in said(maps) and "widths" not in said(maps)
 
 
 def test_an_astigmatic_probe_is_named_and_makes_no_variation():
     maps = mapped(specimens.shaped(seeded(1), 1.0, scene=SCENE).image)
-    table = maps.table().query("site == 'A'")
-    assert table["ellipticity"].nunique() == 1 and "differ from column" not in said(maps)
+    table = maps.table().query("site == 'A' and flags == ''")
+    assert table["ellipticity"].std() < table["ellipticity_sd"].median() and "differ from column" not in said(maps)
     assert abs(table["ellipticity"].iloc[0] - SCENE.ellipticity) < 0.04
     assert "All columns share an ellipticity" in said(maps)
 

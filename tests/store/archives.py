@@ -13,6 +13,16 @@ def rewritten(path, name, change):
             archive.writestr(member, content)
 
 
+def without_own_shapes(path):
+    """Remove the columns' own shapes, which format 5 laid out otherwise, and did not always have."""
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist() if "own_shape" not in member}
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, content in members.items():
+            archive.writestr(member, content)
+    return path
+
+
 def copy_with_header(source, target, edit):
     """`edit` changes the header in place."""
 

@@ -15,7 +15,7 @@ from stemcore.store.exports import exports
 from stemcore.store.migrations import ANALYSIS_FORMAT
 from stemcore.study.folder import open_study
 from tests.conftest import FIXTURES
-from tests.store.archives import copy_with_header
+from tests.store.archives import copy_with_header, without_own_shapes
 
 OWN_FILES = [FIXTURES / "c09c372" / "analysis.stemcore", *sorted(FIXTURES.glob("format*.stemcore"))]
 RELEASED = [
@@ -40,7 +40,8 @@ def assert_opens_whole(path, tmp_path):
     opened.save(tmp_path / "again.stemcore")
     again = arrays_in(tmp_path / "again.stemcore")
     for name, stored in arrays_in(path).items():
-        np.testing.assert_array_equal(again[name], stored, name)
+        if again[name].shape == stored.shape or not name.endswith("own_shapes.npy"):  # those are pooled; see below
+            np.testing.assert_array_equal(again[name], stored, name)
     reopened = load_analysis(tmp_path / "again.stemcore")
     assert (reopened.finding(), reopened.checklist()) == (opened.finding(), opened.checklist())
     return opened
@@ -74,6 +75,15 @@ def test_each_releases_own_files_open_whole(shared_data, tmp_path, folder):
         assert_same_table(opened.summary(), saved / "summary.csv")
     if (saved / "study").exists():
         assert_same_table(open_study(saved / "study").table, saved / "study" / "study.csv")
+
+
+def test_a_releases_shapes_keep_their_values_within_their_errors(shared_data):
+    saved = shared_data.parent / "released/ee8c852/map"
+    then = pd.read_csv(saved / "maps.csv")
+    now = load_analysis(saved / "analysis.stemcore").table()
+    for name in ("width", "ellipticity"):
+        scores = ((now[name] - then[name]) / then[f"{name}_sd"]).dropna()
+        assert len(scores) > 0.9 * len(then) and scores.abs().max() < 2
 
 
 def test_format_1_keeps_its_columns_its_evidence_and_its_recipe():
@@ -112,7 +122,9 @@ def test_an_old_map_gets_the_errors_of_the_scans_distortion(tmp_path):
     image, _ = stemcore.simulate_image(scene)
     maps = stemcore.map_crystal(image, stemcore.locate_columns(image))
     maps.save(tmp_path / "new.stemcore")
-    old = copy_with_header(tmp_path / "new.stemcore", tmp_path / "old.stemcore", lambda header: header.update(format=4))
+    old = copy_with_header(
+        without_own_shapes(tmp_path / "new.stemcore"), tmp_path / "old.stemcore", lambda header: header.update(format=4)
+    )
     as_scanned = stemcore.Maps(replace(maps.crystal, survey=replace(maps.crystal.survey, as_scanned=True)))
     opened_sd, todays_sd, scanned_sd = (
         own.mean("strain_xx", (0, 0, 120, 400)).sd for own in (load_analysis(old), maps, as_scanned)
@@ -165,7 +177,7 @@ def as_format_5(tmp_path, **question):
         header["relation"]["question"] |= question
 
     load_analysis(FIXTURES / "format4.stemcore").save(tmp_path / "today.stemcore")
-    return copy_with_header(tmp_path / "today.stemcore", tmp_path / "a.stemcore", edit)
+    return copy_with_header(without_own_shapes(tmp_path / "today.stemcore"), tmp_path / "a.stemcore", edit)
 
 
 def test_a_heading_that_has_since_become_a_quantity_is_still_the_users(tmp_path):

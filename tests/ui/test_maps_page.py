@@ -115,9 +115,9 @@ def test_one_edit_does_not_measure_the_frame_again(monkeypatch):
     whole = Maps(with_maps(workspace)).table().set_index(["site", "cell_i", "cell_j"])
     point = whole.loc[("A", 6, 6), ["x", "y"]].to_numpy(float)
 
-    def only_a_part(image, columns, real=measuring.measure):
+    def only_a_part(image, columns, response, real=measuring.measure):
         assert len(columns.measured_rows) < len(whole) / 2
-        return real(image, columns)
+        return real(image, columns, response=response)
 
     monkeypatch.setattr(measuring, "measure", only_a_part)
     workspace.edit(Edit.of("remove", point))

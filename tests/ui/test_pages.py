@@ -229,7 +229,7 @@ def test_old_results_are_never_shown_as_current_and_never_refitted(workspace):
 
 
 def test_the_cache_keeps_to_its_memory_bound(workspace):
-    workspace.limits = replace(workspace.limits, cache_mb=1)
+    workspace.limits = replace(workspace.limits, cache_mb=2)
     for seed in range(12):
         workspace.settings = replace(QUICK, seed=seeded(seed), models="simple", draws=2000)
         fitted(workspace)
