@@ -54,6 +54,7 @@ class FrameFit:
         self.own_priors = OwnPriors.generous(len(start.shapes), parts=0)
         self.ties: Ties | None = None
         self.mean_cell_misfit = _STARTING_MISFIT  # see `Cells.misfit`
+        self.superlattice_misfit = 0.0
 
         # What a step estimates.
         self.move_to(start, JacobianHeights.as_they_are(start))

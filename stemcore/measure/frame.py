@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import special
+
 from stemcore.measure.model import Grid
 from stemcore.runtime.arrays import Flags, Floats, Ints
 
@@ -22,3 +25,10 @@ class Frame:
     vibration_waves: int  # the most that a row of this length is given
     threads: int = 1  # that may work on it; the result does not depend on them
     known: Floats | None = None  # of the columns, from another detector; see `ties`
+
+
+def unit_draws(count: int, streams: tuple[int, ...]) -> Floats:
+    """Return (count, streams) normal quantiles in random orders, so that their spread is right however few they are."""
+    quantiles = special.ndtri((np.arange(count) + 0.5) / count)
+    orders = [np.random.default_rng([SEED, stream]).permutation(count) for stream in streams]
+    return np.asarray(quantiles[np.transpose(orders)] / quantiles.std())

@@ -195,6 +195,7 @@ def _trust(fits: Sequence[FrameFit]) -> mean_cell.Trust:
     return mean_cell.Trust(
         columns=len(denoised),
         misfit=sum(fit.mean_cell_misfit for fit in fits) / len(fits[0].model.shapes),
+        superlattice_misfit=sum(fit.superlattice_misfit for fit in fits) / len(fits[0].model.shapes),
         variation=float(np.sum((denoised - site_mean) ** 2) / (np.sum(site_mean**2) + 1e-300)),
     )
 

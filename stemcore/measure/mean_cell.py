@@ -27,6 +27,7 @@ class Trust(NamedTuple):
 
     columns: int
     misfit: float  # the chi-square of the mean cell beyond chance, for each site
+    superlattice_misfit: float  # the same of what repeats over several cells
     variation: float  # the heights' variance within their sites, over their mean square
 
 
@@ -84,6 +85,7 @@ def weighed(equations: Floats, is_own: Flags, is_round: Flags, trust: Trust) -> 
     angular_part = rest * np.outer(~is_round, np.append(~is_round, True))
 
     overdispersion = 1 + trust.misfit / _MISFIT_FREEDOMS
-    both = angular_part / overdispersion + of_variation / (1 + trust.variation * trust.misfit / _MISFIT_FREEDOMS)
+    varying_misfit = trust.variation * trust.misfit + trust.superlattice_misfit
+    both = angular_part / overdispersion + of_variation / (1 + varying_misfit / _MISFIT_FREEDOMS)
     cautious_weight = min(_WORTH / trust.columns, 1 / overdispersion)
     return Weighed(both + round_part / overdispersion, both + round_part * cautious_weight)

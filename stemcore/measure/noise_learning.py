@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure import noise, noise_spectrum
+from stemcore.measure import noise, noise_spectrum, superlattice
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.gauss_newton import ErrorDraws, effect_of
 from stemcore.measure.kernels.records import VALUE
@@ -55,6 +55,7 @@ def learn_noise(fit: FrameFit, errors: ErrorDraws, linearised_at: FrameFit) -> N
     slowest = np.pi * pitch / fit.model.knot_spacing
     radius, taps = noise_spectrum.learn_filter(spectra, int(old.kept.sum()), fit.width / pitch, slowest)
     _set_noise(fit, sizes, radius, taps)
+    fit.superlattice_misfit = superlattice.misfit(fit, residuals)
 
 
 def _learn_sizes(fit: FrameFit, residuals: Floats) -> _Sizes:

@@ -109,7 +109,7 @@ class Neighbourhood:
         return np.mean(np.square(waves.reshape(across.shape[1], down.shape[1], -1), dtype=float), axis=2) / len(values)
 
     def _varying_powers(self, fields: Floats) -> Floats:
-        """Return `_powers` about the fields' means, which the site's shape fits. The first wave takes after the next."""
+        """Return `_powers` about the fields' means, which the site's shape fits. The first wave copies the next."""
         powers = self._powers(fields - fields[:, self.is_measured].mean(axis=1, keepdims=True)) + 1e-300
         powers.flat[0] = powers.flat[min(1, powers.size - 1)]
         return powers

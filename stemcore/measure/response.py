@@ -10,7 +10,7 @@ from scipy import special
 
 from stemcore.data.image import Image, Region
 from stemcore.locate.kernels.bilinear import sampled
-from stemcore.measure.frame import SEED
+from stemcore.measure.frame import unit_draws
 from stemcore.measure.kernels.records import HEIGHT, XY
 from stemcore.measure.response_noise import noise_curve, noise_evidence
 from stemcore.measure.response_overlaps import LEAST_LIKELIHOOD, overlap_evidence
@@ -168,9 +168,7 @@ def height_errors(response: Response, heights: Floats, draws: int) -> Floats:
     They are those of columns that stand on black, which is the most that a power can do to their contrast. The
     background would lessen them, but under a wrong gamma much of it is the columns' own skirts.
     """
-    normals = np.random.default_rng([SEED, 1]).standard_normal(draws)
-    normals -= normals.mean()
     sizes = np.abs(heights) + 1e-30
     # The unit is arbitrary, so it is taken to keep the mean height.
     log_ratios = np.log(sizes) - np.average(np.log(sizes), weights=sizes)
-    return np.outer(response.log_sd * normals / normals.std(), heights * log_ratios)
+    return response.log_sd * unit_draws(draws, streams=(4,)) * heights * log_ratios

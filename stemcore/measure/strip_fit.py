@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stemcore.measure import learning, strips
+from stemcore.measure import learning, strips, superlattice
 from stemcore.measure.fit import FrameFit, on_each
-from stemcore.measure.frame import SEED
+from stemcore.measure.frame import SEED, unit_draws
 from stemcore.measure.frontal import Scratch
 from stemcore.measure.kernels.records import OFFSET, OWN_SIZE, SHIFT_X, SHIFT_Y, XY
 from stemcore.measure.measurement import Strip
@@ -93,13 +93,17 @@ def _results(
     fit.scratch = Scratch()  # which frees the matrix
     # Each column is judged by the noise alone, without the allowance that the fit made for poor places.
     noise = replace(fit.noise, sds=fit.noise.sds / fit.noise.distrust)
-    quality = judge(fit, fit.irregular_residuals(), noise, part.scan.saturated)
+    irregular = fit.irregular_residuals()
+    quality = judge(fit, irregular, noise, part.scan.saturated)
 
     measured = slice(part.scan.count)
     errors = outcome.errors
     scale = np.array([1, 1, units.unit])
     model = _in_units(single_rows.unbinned(fit.model, fit.fields_in_use), units)
-    column_errors = fit.layout.columns(errors.local)[measured].transpose(2, 0, 1) * scale
+    column_errors = fit.layout.columns(errors.local)[measured].transpose(2, 0, 1)
+    # Every strip has the same draws, since one superlattice runs through them all.
+    normals = unit_draws(len(column_errors), streams=(1, 2, 3))
+    column_errors = scale * (column_errors + normals[:, None] * superlattice.apex_changes(fit, irregular)[measured])
     knots = _knots_under(model, model.columns[measured, XY])
     level_errors = units.unit * fit.layout.knots(errors.local)[knots].mean(axis=0)
     return FittedStrip(

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from stemcore.data.columns import AMPLITUDE, Columns, Status, widths_of
 from stemcore.data.image import Image
@@ -12,7 +11,7 @@ from stemcore.locate.light_sites import heavy_site_count
 from stemcore.locate.outskirts import unused_sites
 from stemcore.measure.fast_axis import rows_run_along_y
 from stemcore.measure.flags import SPOILED, left_out
-from stemcore.measure.frame import SEED
+from stemcore.measure.frame import SEED, unit_draws
 from stemcore.measure.kernels.records import HEIGHT, XY
 from stemcore.measure.measurement import Measurement
 from stemcore.measure.quality import Quality, flag_columns
@@ -23,10 +22,12 @@ from stemcore.measure.shapes import LOG_WIDTH, UNSEEN_SKIRT, half_maximum_widths
 from stemcore.measure.strip_fit import FittedStrip, fit_strips
 from stemcore.measure.two_detectors import joined, tied
 from stemcore.runtime.arrays import Floats
+from stemcore.runtime.errors import InputError
 from stemcore.runtime.memory import give_back
 from stemcore.runtime.parallel import allowing
 from stemcore.runtime.threads import single_threaded_blas
 
+_CLOSEST = 4  # px, as the root of one column's area: nearer columns leave fewer pixels than the fit needs
 _HIDDEN = 2.0  # a spoiled column's error over its misfit, both in sds
 
 
@@ -63,6 +64,11 @@ def starting_columns(columns: Columns) -> StartingColumns:
 
 def measure_from(image: Image, start: StartingColumns, jobs: int = 1, response: Response | None = None) -> Measurement:
     """Fit one detector's image from rough columns, which need lie on no lattice."""
+    if start.spacing < _CLOSEST:
+        raise InputError(
+            f"The columns are only {start.spacing:.1f} pixels apart, and need {_CLOSEST} to be told from each other; "
+            "record the image with smaller pixels, or remove any site that is not real."
+        )
     response = response or learn_response(image, start)
     with allowing(jobs):
         prepared = prepare(*linearised(image, start, response))
@@ -99,7 +105,7 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
     columns = blended(fitted, [found.columns for found in fitted], whole)
     errors = blended(fitted, [found.errors for found in fitted], whole)
     own_variances = blended(fitted, [found.own_variances for found in fitted], whole)
-    errors[..., HEIGHT] += UNSEEN_SKIRT * columns[:, HEIGHT] * _unit_draws(len(errors))[:, None]
+    errors[..., HEIGHT] += UNSEEN_SKIRT * columns[:, HEIGHT] * unit_draws(len(errors), streams=(0,))
     if transposed:
         columns, errors, own_variances = (values[..., TRANSPOSED] for values in (columns, errors, own_variances))
     turned = Blended(columns * prepared.signs, errors * prepared.signs, own_variances)
@@ -126,12 +132,6 @@ def _join(fitted: list[FittedStrip], whole: Scan, prepared: PreparedImage, trans
         spikes=prepared.spikes,
         settled=all(found.settled for found in fitted),
     )
-
-
-def _unit_draws(count: int) -> Floats:
-    """Return normal quantiles in a random order, so that their spread is right however few they are."""
-    quantiles = special.ndtri((np.arange(count) + 0.5) / count)
-    return np.random.default_rng(SEED).permutation(quantiles / quantiles.std())
 
 
 def _widened(found: Blended, misfit: Floats, widths: Floats) -> Blended:
