@@ -67,7 +67,6 @@ def settle(
         fit.row_priors = row_priors.generous_priors(fit)
         if row_fields is not None:
             row_priors.keep_only(fit, row_fields)
-        fit.own_priors = OwnPriors.generous(len(fit.model.shapes), OWN_SIZE)
     moved_before = np.inf
     has_settled = False
     for done in range(_MOST_ROUNDS):
@@ -119,6 +118,9 @@ def _learn(fit: FrameFit, errors: ErrorDraws, single_rows: SingleRows, done: int
     if done == 0:
         _tie_known_columns(fit, errors)
     _learn_own_shapes(fit, errors, may_drop=done > 0)
+    if done == 0:
+        # Only now that the scan has its priors: the columns' ellipses would have taken up its shear, and hidden it.
+        fit.own_priors = fit.own_priors._replace(parts=OWN_SIZE)
 
 
 def _tie_known_columns(fit: FrameFit, errors: ErrorDraws) -> None:
