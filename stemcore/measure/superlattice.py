@@ -12,7 +12,7 @@ from stemcore.measure.kernels.records import HEIGHT, XY
 from stemcore.runtime.arrays import Floats
 
 _CHANCE = 0.01  # that white noise has a peak
-_APEX = 0.4  # widths: the sd of the smoothing under which a column's apex is sought
+_APEX = 0.7  # widths: the sd of the smoothing under which an apex is sought; what is finer is no part of the specimen
 _FAINTEST = 0.05  # of the tallest columns' height
 
 

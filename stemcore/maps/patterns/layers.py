@@ -28,6 +28,7 @@ _LARGE = 3.0  # times the smallest jump
 _BEYOND_DRIFT = 2.0  # the same, at an interface that the scan's distortion does not explain
 THICK = 2.9  # cells: a thinner layer has no inside
 _MOST_RUNS = 5
+_SEARCHED = 2  # beside each interface's place: their direction and their width
 _MINOR = 0.25  # of the largest jump: a smaller one is a detail of the interfaces
 _WIDTHS = (1e-3, 0.5, 1.0, 1.5)  # cells, of an interface's tanh; a wider one is a gradient
 _SHARPEST = min(_WIDTHS)
@@ -149,7 +150,7 @@ def _pruned(sample: Sample, direction: Direction, edges: Floats, width: float, s
         if sizes.max(axis=1).min() > max(smallest, _MINOR * sizes.max()):
             levels = _levels(np.searchsorted(edges, depths), jumps)
             changing = sizes.max(axis=0) > smallest / 2
-            layers = Layers(direction, edges, width, levels, changing, sample.misfit(basis))
+            layers = Layers(direction, edges, width, levels, changing, sample.misfit(basis, searched=len(edges) + _SEARCHED))
             return layers if _stand_out(sample, layers, smallest) else None
         faintest = (sizes + 1e-3 * np.abs(jumps)).max(axis=1).argmin()
         edges = np.delete(edges, faintest)
@@ -177,7 +178,8 @@ def _stand_out(sample: Sample, layers: Layers, smallest: float) -> bool:
         return True
     jumps = (beside_trend.T @ sample.values)[is_clear]
     kept = (beside_flexible.T @ sample.values)[is_clear]
-    return bool(layers.width < max(_WIDTHS) and kept @ jumps > _KEPT * jumps @ jumps)
+    is_still_clear = np.any(np.abs(sample.score(beside_flexible))[is_clear] > CLEAR)
+    return bool(is_still_clear and layers.width < max(_WIDTHS) and kept @ jumps > _KEPT * jumps @ jumps)
 
 
 def _least_score(sample: Sample, layers: Layers, is_thin: bool) -> Floats | float:

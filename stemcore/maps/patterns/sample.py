@@ -87,9 +87,10 @@ class Sample:
         left = np.sum(residuals(terms, self.values) ** 2, axis=0) / max(len(terms) - terms.shape[1], 1)
         return np.asarray(np.maximum(left - self.noise**2 + self.disorder**2, 0))
 
-    def misfit(self, terms: Floats) -> float:
-        """Return Mallows' Cp for these orthonormal terms, in variances of the noise."""
-        return float(np.sum((residuals(terms, self.values) / self.noise) ** 2) + 2 * terms.shape[1] * self.components)
+    def misfit(self, terms: Floats, searched: int = 0) -> float:
+        """Return Mallows' Cp for orthonormal terms that a search over so many further parameters has chosen."""
+        parameters = terms.shape[1] * self.components + searched
+        return float(np.sum((residuals(terms, self.values) / self.noise) ** 2) + 2 * parameters)
 
     @property
     def components(self) -> int:
