@@ -107,7 +107,7 @@ def _filled_frame_scores(scene: Scene, seed: int, thinnest: float) -> dict[str, 
         "error": slope.mean - scene.alpha1,
         "covered": slope.hpd_low <= scene.alpha1 <= slope.hpd_high,
         "found": analysis.verdict() == "found",
-        "warned": "looks filtered" in warnings or "in a wedge" in warnings,
+        "warned": "looks filtered" in warnings,
         "left_out": 1 - analysis.windows.columns.n_a / windows.columns.n_a,
     }
 
@@ -126,7 +126,7 @@ def filled_frames() -> Iterator[str]:
         means = scores.mean()
         bias = f"bias {means['error']:+.4f} ({scores['error'].sem(ddof=0):.4f}), " if scene.alpha1 else ""
         yield (
-            f"{label}: {bias}covered {means['covered']:.0%}, found {means['found']:.0%}, warned of it "
+            f"{label}: {bias}covered {means['covered']:.0%}, found {means['found']:.0%}, warned of a filter "
             f"{means['warned']:.0%}; {means['left_out']:.1%} of A left out"
         )
 

@@ -45,6 +45,23 @@ def matched(first: pd.DataFrame, second: pd.DataFrame, cell: float) -> tuple[Int
     return np.flatnonzero(is_pair), nearest[is_pair]
 
 
+def _relative_height_scores(frames: list[Maps], cell: float) -> list[float]:
+    """Compare A's heights without their common level, which the frames misjudge alike."""
+    tables = []
+    for maps in frames:
+        heights = maps.crystal.field("height", 0).unshared
+        x, y = heights.points.T
+        mean = heights.values.mean()
+        tables.append(pd.DataFrame({"site": "A", "x": x, "y": y, "h": heights.values / mean, "sd": heights.sds / mean}))
+    scores = []
+    for first, second in itertools.pairwise(tables):
+        rows, other_rows = matched(first, second, cell)
+        values, sds = first[["h", "sd"]].to_numpy()[rows].T
+        other_values, other_sds = second[["h", "sd"]].to_numpy()[other_rows].T
+        scores.extend((values - other_values) / np.hypot(sds, other_sds))
+    return scores
+
+
 def repeats() -> Iterator[str]:
     for name in _REPEATED:
         frames = repeated_maps(name)
@@ -57,6 +74,7 @@ def repeats() -> Iterator[str]:
                 other_values, other_sds = second[[quantity, f"{quantity}_sd"]].to_numpy()[other_rows].T
                 pair = (values - other_values) / np.hypot(sds, other_sds)
                 found.extend(pair[np.isfinite(pair)])
+        scores["height over its frame's mean"] = _relative_height_scores(frames, cell)
         yield f"{name}, difference over stated error: " + ", ".join(f"{q} {rms(z):.2f}" for q, z in scores.items())
         for quantity in _COMPARED:
             means = [maps.mean(quantity) for maps in frames]

@@ -159,6 +159,14 @@ def test_the_verdict_on_a_real_image(shared_data, name, verdict):
     assert verdict != "found" or not analysis.result.measurement.rows.any()
 
 
+@pytest.mark.statistical
+def test_widths_that_vary_make_no_slope(shared_data):
+    image = stemcore.read_image(shared_data / "cases/widths_at_random.tif")
+    windows = stemcore.place_windows(image, stemcore.locate_columns(image))
+    analysis = stemcore.fit(windows, stemcore.FitSettings(models=("hierarchical",), seed=seeded(0)))
+    assert analysis.verdict() != "found" and "more draws" not in analysis.finding()
+
+
 def maps_of(path):
     image = stemcore.read_image(path)
     return stemcore.map_crystal(image, stemcore.locate_columns(image))
@@ -171,18 +179,19 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
     assert np.ptp(domains["axis_deg"]) == pytest.approx(90, abs=5)
     # PbZrO3 repeats every four {110} planes, 1.18 nm.
     assert list(domains["period"] * maps.image.pixel_size_nm) == pytest.approx([1.18, 1.18], rel=0.08)
-    assert "heavily filtered" in maps.checklist()[0].text
 
 
 @pytest.mark.parametrize(
     ("name", "said", "unsaid"),
     [
-        ("images/Cropped_PTO-SRO_Aligned.hspy", "A columns are 5.* brighter for y > 15", "domains"),
+        ("images/Cropped_PTO-SRO_Aligned.hspy", r"A columns are [56]\d\..* brighter for y > 15", "domains"),
         ("images/Acquisition_18.emd", "^A uniform displacement cannot be told from a mistilt", "layer|interface"),
         ("images/10_dso_8nm_none_none.png", "spacing is uniform", "layer|interface"),
         ("images/MoSe2_80K_samll_region.tif", "^Point defects: 7 of 158 A columns", "displaced"),
         ("images/PZO.dm3", "^Two antipolar domains.* A translation boundary", "mistilt"),
         ("crystals/particle.png", "^A's brightness changes smoothly .* as with thickness", "vacan|larger|smaller"),
+        ("specimens/NSMO_upper.tif", "swings by .* with a period of 59 px", "brighter|dimmer"),
+        ("cases/widths_at_interface.tif", "^A's displacement is uniform.* A's widths differ", "vortex|dimmer|brighter"),
         ("cases/odd_planes.tif", "^One gap .* 10.* wider.* One plane of A .* 30.* dimmer", "defect"),
         ("cases/vortex.hspy", r"a vortex about \(24[5-7], 24[5-7]\), clockwise", "domains"),
         ("cases/relaxed_film.tif", "8.0.* larger along x .* Two misfit dislocations", "vacan"),

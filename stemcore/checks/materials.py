@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from stemcore.data.columns import A, B
+from stemcore.data.columns import A
 from stemcore.infer.result import Result
-from stemcore.infer.trends import fit_surface
-from stemcore.measure.measurement import Measurement
 from stemcore.paper.cleaning import clean_windows
 from stemcore.runtime.arrays import Floats, Ints
 
@@ -56,16 +54,6 @@ def _best_split(ordered: Floats) -> tuple[int, float]:
     sums = np.cumsum(ordered - ordered.mean())[:-1]
     between = sums**2 / (below * (len(ordered) - below))
     return int(below[np.argmax(between)]), float(between.max())
-
-
-def thickness_ratio(measurement: Measurement) -> float:
-    """Give the ratio of the B heights' smooth trend in the brightest twentieth of the crystal to the dimmest."""
-    b_columns = measurement.columns[(measurement.site == B) & measurement.is_unflagged]
-    points = b_columns[:, :2]
-    heights = b_columns[:, 2]
-    trend = fit_surface(points, heights)(points)
-    low, high = heights.mean() + np.quantile(trend, (0.05, 0.95))
-    return float(high / max(low, 0.01 * abs(high), 1e-300))
 
 
 def _columns(result: Result) -> tuple[list[Floats], Ints]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from stemcore.checks.artefacts import artefact_checks
-from stemcore.checks.materials import material_step, thickness_ratio
+from stemcore.checks.materials import material_step
 from stemcore.checks.microscope import microscope_of
 from stemcore.checks.records import Check, any_blocks_verdict, error, note, warning
 from stemcore.checks.reliability import MOSTLY_REAL, reliability_of, scatter_of
@@ -24,8 +24,6 @@ _EXTREME = 5.0  # robust sds
 _PATCHY = 0.5  # the residual's spatial share
 _BEYOND_CHANCE = 3.0  # sds of the slope
 _SPILL = 0.05  # of each neighbour's height: an unlearned skirt has added up to 0.04
-_WEDGE = 1.8  # bright over dim; at 3, the interval of a pure compound holds zero four times in five
-_SKIRT_DOUBT = 0.1  # of alpha1: noise that is correlated over a column's width has passed for that much skirt
 
 
 def slope_checks(result: Result, is_blocked: bool) -> Iterator[Check]:
@@ -38,7 +36,7 @@ def slope_checks(result: Result, is_blocked: bool) -> Iterator[Check]:
         is_blocked = any_blocks_verdict(checks)
     yield from checks
     if not is_blocked:
-        for lesser_check in (_mostly_noise, _extreme_columns, _patches, _skirts, _wedge):
+        for lesser_check in (_mostly_noise, _extreme_columns, _patches, _skirts):
             yield from lesser_check(result)
     yield from _many_questions(result, is_blocked)
 
@@ -218,25 +216,7 @@ def _skirts(result: Result) -> Iterator[Check]:
         yield warning(
             "skirts",
             "The image looks filtered, which hides part of the columns' skirts, so alpha1 may come out a tenth too "
-            "small in size, beyond its interval; use the unprocessed image.",
-        )
-    elif any(shape.skirt for shape in microscope.shapes) and 2 * slope.sd < _SKIRT_DOUBT * abs(slope.mean):
-        yield warning(
-            "skirts",
-            "The interval of alpha1 is narrower than its dependence on the columns' skirts, which are hard to tell "
-            "from background and correlated noise; its sign holds, but allow its size to be out by a tenth.",
-        )
-
-
-def _wedge(result: Result) -> Iterator[Check]:
-    if result.survey is None or result.question.covariate != OFFSET:
-        return
-    ratio = thickness_ratio(result.survey.measurement)
-    if ratio > _WEDGE:
-        yield warning(
-            "wedge",
-            f"B columns are {ratio:.1f} times as bright in one part as in another, as in a wedge, so their errors are "
-            "unequal and the slope's interval may be too narrow; choose an even region.",
+            "small in size; use the unprocessed image.",
         )
 
 

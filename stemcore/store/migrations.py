@@ -195,10 +195,11 @@ def _pool_own_shapes(measurement: Header, arrays: Arrays) -> None:
     changes = stored[:, :4]
     noise = stored[:, [5, 6, 7, 5]] ** 2
     real = np.maximum(robust_sd(changes, axis=0) ** 2 - np.median(noise, axis=0), 0)
+    is_shown = real > 2 * np.median(noise, axis=0)  # as on those releases' maps: correlated noise gave half of that
     shares = real / (real + noise)
     # A variation of half the noise's sd would not have shown.
     sds = np.nan_to_num(np.sqrt(np.maximum(shares, 0.25) * noise))
-    arrays.supply("own_shapes", (shares * changes).astype(np.float32))
+    arrays.supply("own_shapes", (np.where(is_shown, shares, 0) * changes).astype(np.float32))
     errors = sds[:, :3, None] * np.random.default_rng(0).standard_normal((count, 3, draws))
     arrays.supply("own_shape_errors", errors.astype(np.float32))
 

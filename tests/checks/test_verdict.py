@@ -84,7 +84,7 @@ def test_a_wedge_of_thickness_is_no_difference_between_b_columns():
     assert noise_share < 0.1  # so the wedge would pass for a reliability of over 0.9
     reliability = scatter_of(analysis.result).reliability.share  # which is truly 0
     assert 1 - reliability > 4 * noise_share
-    assert {"unreliable", "wedge"} & set(codes_of(analysis))
+    assert analysis.verdict() != "found"
     known_fault(reliability < 0.5, "a wedge's unequal noise is underestimated")
 
 
@@ -192,17 +192,6 @@ def test_a_filter_is_warned_of_only_where_the_columns_have_skirts(skirt, blur):
     assert any("looks filtered" in warning for warning in warnings_of(analysis)) == bool(skirt and blur)
 
 
-def test_an_interval_narrower_than_the_skirts_are_known_is_doubted():
-    analysis = analyse(simulated(skirt=0.3), replace(LONG_ENOUGH, models="simple", draws=60))
-    draws = analysis.draws(model="simple")
-
-    def is_doubted(spread):
-        slopes = -0.4 + spread * (draws - draws.mean()) / draws.std()
-        return "skirts" in codes_of(with_draws(analysis, "simple", alpha1=slopes))
-
-    assert (is_doubted(0.005), is_doubted(0.04)) == (True, False)
-
-
 @pytest.mark.parametrize(
     ("settled", "share", "is_fault"), [(True, 0.3, False), (False, 0.8, False), (False, 0.3, True)]
 )
@@ -242,9 +231,3 @@ def test_a_slope_that_the_neighbours_skirts_could_make_is_blocked(small_analysis
     )
     draws = np.random.default_rng(seeded(0)).normal(slope, 0.02, (4, 500))
     assert ("spilled_light" in codes_of(with_draws(relation, "corrected", slope=draws))) == is_blocked
-
-
-def test_a_wedge_is_warned_of():
-    image = filled_frame(replace(CROWDED, side=16), seed=seeded(0), thinnest=0.2)
-    warnings = warnings_of(analyse(image, replace(LONG_ENOUGH, models="simple", draws=60)))
-    assert any("as in a wedge" in warning for warning in warnings)

@@ -46,9 +46,13 @@ def shares_covered(scene, seed):
     true_displacements = true[A][:, :2] - true[B][result.columns.neighbours, :2].mean(axis=1)
     displacement_errors = estimates.regressors[:, 2:] - true_displacements
     of_displacements = squared_distances(displacement_errors, estimates.regressor_covariance[:, 2:, 2:])
+    # The heights' level is one number a frame, whose interval is tested apart.
+    heights = result.survey.field("height", A, stemcore.MapSettings()).unshared
+    true_heights = truth.nearest(heights.points)[:, 2]
+    height_errors = heights.values - true_heights * heights.values.mean() / true_heights.mean()
     return {
         "positions": np.mean(squared_distances(errors[:, :2], covariances[:, :2, :2]) < stats.chi2.ppf(0.95, 2)),
-        "heights": np.mean(squared_distances(errors[:, 2:], covariances[:, 2:, 2:]) < stats.chi2.ppf(0.95, 1)),
+        "heights": np.mean((height_errors / heights.sds) ** 2 < stats.chi2.ppf(0.95, 1)),
         "displacements": np.mean(of_displacements < stats.chi2.ppf(0.95, 2)),
     }
 

@@ -47,12 +47,14 @@ def test_cut_columns_are_left_out_and_the_slope_is_the_better_for_it(windows, an
     flagged = measurement.columns[~measurement.is_unflagged, :2]
     assert (cdist(points[~is_cut], flagged).min(axis=1) < SCENE.spacing).all()
     assert abs(analysis.draws().mean() - SCENE.alpha1) < 3 * analysis.draws().std()
+    assert analysis.finding().startswith("Found")
+    assert analysis.maps.table()["width"].isna().any()  # asked now, since the maps keep what the patch would give
 
     monkeypatch.setattr(variables, "_POORLY_MEASURED", np.inf)
     monkeypatch.setattr(Measurement, "is_unflagged", property(lambda self: np.ones(len(self.site), bool)))
     with_them = stemcore.fit(windows, SETTINGS)
     assert with_them.windows is windows
-    assert analysis.finding().startswith("Found") and with_them.finding().startswith("Not measurable")
+    assert with_them.finding().startswith("Not measurable")
     assert scatter_of(analysis.result).reliability.share > scatter_of(with_them.result).reliability.share
 
 

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stemcore
 from stemcore import InputError, MapSettings
@@ -187,9 +188,11 @@ def test_a_pair_at_right_angles_tells_a_film_from_the_scan(tmp_path):
 
 def test_plain_gaussians_are_pulled_at_an_interface_and_ours_are_not():
     # Straying rows would hide a pull in their noise.
-    image = scans.unlike_interface(seed=seeded(0), jitter=0.0, wander=0.0)[0]
-    ours, sd, plain = scans.interface_displacements(stemcore.map_crystal(image, stemcore.locate_columns(image)))
-    assert abs(ours) < 3 * sd and abs(ours) < abs(plain) / 2
+    images = [scans.unlike_interface(seed=seeded(number), jitter=0.0, wander=0.0)[0] for number in range(4)]
+    maps = [stemcore.map_crystal(image, stemcore.locate_columns(image)) for image in images]
+    ours, sds, plain = np.transpose([scans.interface_displacements(own) for own in maps])
+    assert np.sum((ours / sds) ** 2) < stats.chi2.isf(1e-3, len(maps))
+    assert abs(ours.mean()) < abs(plain.mean()) / 2
 
 
 def test_the_vibration_does_not_take_up_a_misfit_of_the_shapes():

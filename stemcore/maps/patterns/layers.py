@@ -150,7 +150,8 @@ def _pruned(sample: Sample, direction: Direction, edges: Floats, width: float, s
         if sizes.max(axis=1).min() > max(smallest, _MINOR * sizes.max()):
             levels = _levels(np.searchsorted(edges, depths), jumps)
             changing = sizes.max(axis=0) > smallest / 2
-            layers = Layers(direction, edges, width, levels, changing, sample.misfit(basis, searched=len(edges) + _SEARCHED))
+            misfit = sample.misfit(basis, searched=len(edges) + _SEARCHED)
+            layers = Layers(direction, edges, width, levels, changing, misfit)
             return layers if _stand_out(sample, layers, smallest) else None
         faintest = (sizes + 1e-3 * np.abs(jumps)).max(axis=1).argmin()
         edges = np.delete(edges, faintest)
