@@ -36,7 +36,9 @@ def _displacements(maps: Maps) -> dict[str, float]:
     sds = []
     for name in ("displacement_x", "displacement_y"):
         found = maps.crystal.estimates(name, 0)
-        misses.append(found.values - maps.crystal.true_values(name, 0))
+        true = maps.crystal.true_values(name, 0)
+        assert true is not None
+        misses.append(found.values - true)
         sds.append(found.sds)
     is_known = np.isfinite(misses)
     scores = np.divide(misses, sds)[is_known]
@@ -79,7 +81,7 @@ def varying_widths() -> Iterator[str]:
 def _mean_heights(scene: Scene, seed: int) -> dict[str, float]:
     image, _ = without_margins(*stemcore.simulate_image(scene, seed=seed), seed)
     maps = _mapped(image)
-    scores = {}
+    scores: dict[str, float] = {}
     for site, true in (("A", scene.mu_beta_A), ("B", scene.mu_beta_B)):
         mean = maps.mean("height", site=site)
         scores |= {

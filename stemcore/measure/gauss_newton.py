@@ -252,12 +252,13 @@ def _changed_shapes(fits: Sequence[FrameFit], moved: Sequence[FrameModel], chang
 
     def totals(models: Sequence[FrameModel]) -> Floats:
         heights = [model.columns[:, HEIGHT] * fit.frame.is_measured for fit, model in zip(fits, models, strict=True)]
-        return np.bincount(np.concatenate([model.site for model in models]), np.concatenate(heights), len(present))
+        sites = np.concatenate([model.site for model in models])
+        return np.bincount(sites, np.concatenate(heights), len(present)).astype(float)
 
     before = totals([fit.model for fit in fits])
     after = totals(moved)
     shares = np.clip(np.divide(before, after, out=np.ones(len(present)), where=after > 0), 0.5, 2)
-    return present + shares[:, None] * changes.reshape(present.shape)
+    return np.asarray(present + shares[:, None] * changes.reshape(present.shape))
 
 
 def _within_limits(fit: FrameFit, new: FrameModel) -> FrameModel:
