@@ -7,12 +7,13 @@ trend reach every pixel, and are solved for in that matrix's Schur complement.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from stemcore.measure.equations import normal_equations
 from stemcore.measure.fit import FrameFit
 from stemcore.measure.frame import SEED, UNFITTED
 from stemcore.measure.kernels.cholesky import factor, substitute
-from stemcore.measure.kernels.records import DRAWN, OWN_SIZE, STEP, Front
+from stemcore.measure.kernels.records import BLUR, DRAWN, GAIN, OWN_SIZE, ROW_FIELDS, STEP, Front
 from stemcore.measure.own_shapes import precision_of
 from stemcore.measure.priors import is_too_stiff_for_singles, prior_gradients, prior_precision, trend_of
 from stemcore.measure.vibration import VibrationStep
@@ -30,7 +31,7 @@ class Blocks(NamedTuple):
 
     sides: slice  # the right-hand sides
     shapes: slice
-    sums: slice  # Lagrange's multipliers, which keep each site's mean shape out of its columns' own
+    sums: slice  # Lagrange's multipliers, for `_held_sums`
     trend: slice
 
 
@@ -57,11 +58,15 @@ def eliminate_local(fit: FrameFit, vibration: VibrationStep) -> Eliminated:
     raise InputError(UNFITTED)
 
 
-def _summed_shapes(fit: FrameFit) -> Floats:
-    """Return the matrix that sums each part of the own shapes over each site, unless the sites' shapes are given."""
+def _held_sums(fit: FrameFit) -> Floats:
+    """Return (parameters from the rows' on, sums): what a step keeps at zero, since it belongs to the sites' shapes.
+
+    Those are the rows' mean gain and blur, and each site's mean own shape unless the sites' shapes are given.
+    """
+    of_rows = np.kron(np.eye(ROW_FIELDS)[:, [GAIN, BLUR]], np.ones((fit.layout.row_count, 1)))
     is_summed = (fit.model.site[:, None] == np.arange(len(fit.model.shapes))) & fit.frame.is_measured[:, None]
     parts = OWN_SIZE if fit.given_shape_errors is None else 0
-    return np.kron(np.eye(fit.layout.own_parts, parts), is_summed)
+    return linalg.block_diag(of_rows, np.kron(np.eye(fit.layout.own_parts, parts), is_summed))
 
 
 def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eliminated | None:
@@ -79,7 +84,7 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     term_count = len(means.sds)
     sides = slice(0, 1 + draws)
     shapes = slice(sides.stop, sides.stop + shape_count)
-    summed = _summed_shapes(fit)
+    summed = _held_sums(fit)
     sums = slice(shapes.stop, shapes.stop + summed.shape[1])
     trend = slice(sums.stop, sums.stop + term_count)
 
@@ -89,7 +94,7 @@ def _eliminate(fit: FrameFit, vibration: VibrationStep, in_doubles: bool) -> Eli
     local[:, sides][:, DRAWN] = border[:, :draws]
     local[:, shapes] = border[:, shapes]
     del border  # each such array is 25 MB in a large frame, on top of the matrix
-    local[matrix.place_of[fit.layout.first_own :], sums] = summed
+    local[matrix.place_of[fit.layout.first_row :], sums] = summed
     gradients = prior_gradients(fit, own_precision, draws)
     local[matrix.place_of, STEP] -= gradients.of_estimates
     local[:, sides][:, DRAWN] -= gradients.of_draws[np.argsort(matrix.place_of)]

@@ -20,7 +20,7 @@ from stemcore.measure.noise_learning import learn_noise, learn_white_noise
 from stemcore.measure.own_shapes import OwnPriors, learned_priors, needed_parts
 from stemcore.measure.priors import own_deviations, width_terms
 from stemcore.measure.rows import SingleRows
-from stemcore.measure.shapes import LOG_WIDTH
+from stemcore.measure.shapes import ELLIPSE, LOG_WIDTH
 from stemcore.measure.ties import learn_ties
 
 DRAWS = 64  # of the errors, in the last step
@@ -67,6 +67,7 @@ def settle(
         fit.row_priors = row_priors.generous_priors(fit)
         if row_fields is not None:
             row_priors.keep_only(fit, row_fields)
+        fit.own_priors = OwnPriors.generous(len(fit.model.shapes), OWN_SIZE)
     moved_before = np.inf
     has_settled = False
     for done in range(_MOST_ROUNDS):
@@ -112,15 +113,25 @@ def _learn(fit: FrameFit, errors: ErrorDraws, single_rows: SingleRows, done: int
     learn_noise(fit, errors, linearised_at=fit)
     # The first step took the noise to be white, which only the rows' shifts are strong enough to shrug off.
     row_priors.learn_rows(fit, errors, shifts_only=done == 0)
-    row_priors.learn_vibration(fit, errors, seek_more=done < 2)
-    if done > 0:
-        _learn_background(fit, errors)
     if done == 0:
         _tie_known_columns(fit, errors)
-    _learn_own_shapes(fit, errors, may_drop=done > 0)
-    if done == 0:
-        # Only now that the scan has its priors: the columns' ellipses would have taken up its shear, and hidden it.
-        fit.own_priors = fit.own_priors._replace(parts=OWN_SIZE)
+        _learn_own_shapes(fit, errors, may_drop=False)
+        _offer_smooth_ellipses_to_the_scan(fit)
+    else:
+        _learn_background(fit, errors)
+        _learn_own_shapes(fit, errors, may_drop=True)
+    row_priors.learn_vibration(fit, errors, seek_more=done < 2)
+
+
+def _offer_smooth_ellipses_to_the_scan(fit: FrameFit) -> None:
+    """Put ellipses that neighbours share back into the residuals, since they may be the scan's shear.
+
+    The vibration is fitted apart, and could never take what the ellipses had first. They get back what it leaves.
+    """
+    is_smooth = np.array([variation.length >= 1 for variation in fit.own_priors.ellipses])
+    own = fit.model.own_shapes.copy()
+    own[is_smooth[fit.model.site], ELLIPSE] = 0
+    fit.move_to(replace(fit.model, own_shapes=own), fit.jacobian_heights)
 
 
 def _tie_known_columns(fit: FrameFit, errors: ErrorDraws) -> None:
