@@ -28,8 +28,9 @@ def halves(frames: int = 40) -> Iterator[str]:
 
 def _summary(label: str, images: Iterator[stemcore.Image]) -> str:
     found = [check_errors(image, stemcore.locate_columns(image)) for image in images]
-    ratios = pd.DataFrame([own.ratios for own in found if own.ratios])
+    given = [{group: own.ratio for group, own in one.agreements.items() if not own.is_least} for one in found]
+    ratios = pd.DataFrame([own for own in given if own])
     warnings = sum(own.check.severity == "warning" for own in found)
-    line = f"{label}: of {len(found)}, {len(found) - len(ratios)} cannot be tested and {warnings} warn"
+    line = f"{label}: of {len(found)}, {len(found) - len(ratios)} give at most a bound and {warnings} warn"
     groups = [f"{group} {own.mean():.2f} (sd {own.std():.2f}, {own.count()} given)" for group, own in ratios.items()]
     return "; ".join([line, *groups])

@@ -51,7 +51,7 @@ def _relative_height_scores(frames: list[Maps], cell: float) -> list[float]:
     for maps in frames:
         heights = maps.crystal.field("height", 0).unshared
         x, y = heights.points.T
-        mean = heights.values.mean()
+        mean = np.median(heights.values)
         tables.append(pd.DataFrame({"site": "A", "x": x, "y": y, "h": heights.values / mean, "sd": heights.sds / mean}))
     scores = []
     for first, second in itertools.pairwise(tables):
@@ -74,7 +74,7 @@ def repeats() -> Iterator[str]:
                 other_values, other_sds = second[[quantity, f"{quantity}_sd"]].to_numpy()[other_rows].T
                 pair = (values - other_values) / np.hypot(sds, other_sds)
                 found.extend(pair[np.isfinite(pair)])
-        scores["height over its frame's mean"] = _relative_height_scores(frames, cell)
+        scores["height over the median"] = _relative_height_scores(frames, cell)
         yield f"{name}, difference over stated error: " + ", ".join(f"{q} {rms(z):.2f}" for q, z in scores.items())
         for quantity in _COMPARED:
             means = [maps.mean(quantity) for maps in frames]

@@ -248,11 +248,15 @@ def _most_likely_matern(likelihood: _Likelihood, power: int) -> tuple[float, Mat
     return float(found.max()), Matern(float(np.exp(log_level)), float(np.exp(log_length)), power)
 
 
-def learn_rows(evidence: Evidence, trusted: Flags, longest_memory: float, needed: float) -> FieldPrior:
+def learn_rows(
+    evidence: Evidence, trusted: Flags, longest_memory: float, needed: float, passed: Floats | float = 1.0
+) -> FieldPrior:
     """Return a field's prior: jitter, wander, and any single waves that stand out.
 
-    It is supported by such a wave, or if the rest gain the `needed` nats.
+    It is supported by such a wave, or if the rest gain the `needed` nats. A filter has `passed` this share of each
+    wave's variance.
     """
+    evidence = Evidence(evidence.squares / passed, evidence.noise / passed)
     least_noise = float(np.quantile(evidence.noise, 0.1))
     gain, smooth = _mean_jitter_and_wander(_Likelihood(evidence, trusted, least_noise), trusted, longest_memory)
     has_smooth_part = gain > needed
@@ -264,7 +268,7 @@ def learn_rows(evidence: Evidence, trusted: Flags, longest_memory: float, needed
     # A sine that is not one of the waves spills into those beside it.
     is_near_peak = may_be_hum & ndimage.maximum_filter(is_peak, 7)
     hum = np.where(is_near_peak, evidence.squares - evidence.noise, 0)
-    prior = row_prior(np.maximum(np.maximum(smooth, hum), _FAINTEST * least_noise))
+    prior = row_prior(passed * np.maximum(np.maximum(smooth, hum), _FAINTEST * least_noise))
     strongest = int(np.argmax(np.where(is_peak, hum, 0)))
     return replace(prior, is_supported=bool(has_smooth_part or is_peak.any()), hum_wave=strongest)
 

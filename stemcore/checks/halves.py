@@ -66,6 +66,7 @@ class Agreement(NamedTuple):
     outside: float  # the share of the differences that lie outside their 95% interval
     values: int
     relative_sd: float  # of the ratio
+    is_least: bool  # the ratio may be larger, since how much of their errors the halves share is not known
 
     @property
     def allowed(self) -> float:
@@ -125,7 +126,7 @@ def _check(image: Image, columns: Columns) -> ErrorCheck:
     agreements = {group: found for group, found in by_group.items() if found}
     if not agreements:
         return ErrorCheck(note(code, f"{unchecked}: they share most of their errors, or {_TOO_LITTLE}."))
-    return ErrorCheck(_judged(code, parts, by_group), agreements)
+    return ErrorCheck(_judged(code, parts, agreements), agreements)
 
 
 def _surveyed(image: Image, columns: Columns, response: Response | None = None) -> Survey:
@@ -185,37 +186,43 @@ def _differences(fields: list[Field], pairs: Ints) -> _Differences:
 
 
 def _agreement(differences: _Differences) -> Agreement | None:
-    """Compare the differences with the error bars, unless the result would be too vague to mean anything."""
+    """Compare the differences with the error bars, unless they are too few or too small to mean anything."""
     by_odd, by_even = differences.stated.mean(axis=1).tolist()
     stated = (by_odd + by_even) / 2  # 1 if the halves share no error, and 0 if they share all
-    if not stated > 0:
-        return None
     count = len(differences.observed)
-    chance = 1 / np.sqrt(2 * count / 4)  # neighbours share errors, so a quarter of them count as independent
+    chance = float(1 / np.sqrt(2 * count / 4))  # neighbours share errors, so a quarter of them count as independent
     stated_sd = np.hypot(_RELEARNED * (1 - stated), (by_odd - by_even) / 2)
-    relative_sd = float(np.hypot(chance, stated_sd / stated / 2))
-    if relative_sd > _VAGUEST:
-        return None
+    relative_sd = float(np.hypot(chance, stated_sd / max(stated, 1e-9) / 2))
+    is_least = relative_sd > _VAGUEST
+    if is_least:
+        stated = 1.0
+        relative_sd = chance
     scores = differences.observed / np.sqrt(stated)
     rms = float(np.sqrt(np.mean(scores**2)))
+    if is_least and (chance > _VAGUEST or rms < _VAGUEST):
+        return None
     outside = float(np.mean(np.abs(scores) > Z_95))
-    return Agreement(rms, outside, count, relative_sd)
+    return Agreement(rms, outside, count, relative_sd, is_least)
 
 
-def _judged(code: str, parts: _Parts, by_group: dict[str, Agreement | None]) -> Check:
-    agreements = {group: own for group, own in by_group.items() if own}
-    ratios = ", ".join(
-        f"{own.ratio:.2f} ± {Z_95 * own.relative_sd * own.ratio:.2f} for {group}" for group, own in agreements.items()
-    )
+def _in_words(agreement: Agreement) -> str:
+    if agreement.is_least:
+        return f"at least {agreement.ratio:.2f}"
+    return f"{agreement.ratio:.2f} ± {Z_95 * agreement.relative_sd * agreement.ratio:.2f}"
+
+
+def _judged(code: str, parts: _Parts, agreements: dict[str, Agreement]) -> Check:
+    ratios = ", ".join(f"{_in_words(own)} for {group}" for group, own in agreements.items())
     found = (
         f"With the odd and the even {parts.name} measured apart, observed over stated errors "
         f"between neighbouring columns are {ratios}"
     )
     unseen = f"This cannot see {parts.unseen}."
-    if untested := [group for group in by_group if group not in agreements]:
-        unseen = f"The halves share too much of their errors to test {' or '.join(untested)}. {unseen}"
     if any(agreement.ratio > agreement.allowed for agreement in agreements.values()):
         return warning(code, f"{found}, so the error bars are too small; {parts.causes}. {unseen}")
+    if any(agreement.is_least for agreement in agreements.values()):
+        shared = "The halves share much of their errors, and only the rest was tested."
+        return note(code, f"{found}, so their differences lie within the error bars. {shared} {unseen}")
     if any(agreement.ratio < 1 / agreement.allowed for agreement in agreements.values()):
         return note(code, f"{found}, so the error bars more than account for the noise. {unseen}")
     return note(code, f"{found}, so the error bars account for the noise. {unseen}")

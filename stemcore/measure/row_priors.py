@@ -13,7 +13,8 @@ from stemcore.measure.fit import FrameFit
 from stemcore.measure.gauss_newton import ErrorDraws
 from stemcore.measure.jacobian import vibration_data
 from stemcore.measure.kernels.records import BLUR, GAIN, OFFSET, ROW_FIELDS, SHIFT_X, SHIFT_Y, Y
-from stemcore.runtime.arrays import Flags
+from stemcore.measure.noise import stencil
+from stemcore.runtime.arrays import Flags, Floats
 
 _SHIFTS = (SHIFT_X, SHIFT_Y)
 # Memories, in fitted rows.
@@ -24,6 +25,7 @@ _LONGEST_FLICKER = 8.0
 # what straying rows gain: a small frame's wander gives ten, where a large frame's misfit does.
 _EVIDENCE = 25.0
 _COLUMNS_FOR_FULL_EVIDENCE = 675
+_LEAST_PASSED = 0.01
 _PLANES = 0.15  # of the columns' number: a structure factor above this marks planes that lie along the rows
 
 
@@ -47,6 +49,7 @@ def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
     layout = fit.layout
     priors = fit.row_priors
     trusted = _frequencies_off_the_lattice(fit)
+    passed = _passed_by_the_filter(fit)
     enough = _EVIDENCE * min(fit.frame.is_measured.sum() / _COLUMNS_FOR_FULL_EVIDENCE, 1)
 
     def evidence(field: int) -> fields.Evidence:
@@ -57,9 +60,18 @@ def learn_rows(fit: FrameFit, errors: ErrorDraws, shifts_only: bool) -> None:
     is_quick = np.arange(layout.row_count) > 0.5 * layout.knot_shape[0]
     for field in priors:
         if field in _SHIFTS:
-            priors[field] = fields.learn_rows(evidence(field), trusted, _LONGEST_WANDER, enough)
+            priors[field] = fields.learn_rows(evidence(field), trusted, _LONGEST_WANDER, enough, passed)
         elif not shifts_only:
-            priors[field] = fields.learn_rows(evidence(field), trusted & is_quick, _LONGEST_FLICKER, enough)
+            priors[field] = fields.learn_rows(evidence(field), trusted & is_quick, _LONGEST_FLICKER, enough, passed)
+
+
+def _passed_by_the_filter(fit: FrameFit) -> Floats:
+    """Return the share of each wave down the frame that is left. What has smoothed the noise has smoothed the rows."""
+    count = fit.layout.row_count
+    down, across = stencil(fit.noise.radius).T
+    phases = np.outer(np.pi * np.arange(count) / count, down) + across * fit.frame.grid.pitch / fit.width
+    spectrum = np.abs(np.exp(1j * phases) @ fit.noise.taps) ** -2
+    return np.asarray(np.clip(spectrum / spectrum[0], _LEAST_PASSED, 1))
 
 
 def supported_fields(fits: Sequence[FrameFit]) -> set[int]:

@@ -149,6 +149,7 @@ class Maps:
         ErrorCheck
             It prints as a sentence to quote. Its `ratios` are observed over stated errors for "displacements",
             "spacings", "strains" and "heights"; those that the halves cannot test, as after a filter, are left out.
+            Where the halves share much of their errors a ratio is only a lower bound, and the sentence says so.
         """
         return check_errors(self.image, self.crystal.survey.columns)
 

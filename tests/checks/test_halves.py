@@ -76,6 +76,20 @@ def test_errors_that_the_halves_share_do_not_hide_small_error_bars(monkeypatch):
     assert_ratios(checked(Image(pixels_of())), 1 / 0.6)
 
 
+@pytest.mark.parametrize(("times", "severity"), [(1.0, "note"), (0.4, "warning")])
+def test_halves_whose_error_bars_are_no_wider_give_a_lower_bound(monkeypatch, times, severity):
+    def those_of_the_whole(errors):
+        seen.append(times * errors)
+        return seen[0]
+
+    seen = []
+    with_errors(those_of_the_whole, monkeypatch)
+    found = checked(Image(pixels_of()))
+    assert all(agreement.is_least for agreement in found.agreements.values())
+    assert 0.6 < times * found.ratios["displacements"] < 1.2  # the halves share about a quarter of the variance
+    assert "are at least" in str(found) and found.check.severity == severity
+
+
 @pytest.mark.parametrize("kind", ["filtered", "copies"])
 def test_halves_that_share_their_noise_give_no_comfort(kind):
     if kind == "filtered":
