@@ -84,7 +84,7 @@ def weighed(equations: Floats, is_own: Flags, is_round: Flags, trust: Trust) -> 
     of_variation = rest * np.outer(is_round, np.append(is_round, True))
     angular_part = rest * np.outer(~is_round, np.append(~is_round, True))
 
-    overdispersion = 1 + trust.misfit / _MISFIT_FREEDOMS
+    overdispersion = 1 + (trust.misfit + trust.superlattice_misfit) / _MISFIT_FREEDOMS
     varying_misfit = trust.variation * trust.misfit + trust.superlattice_misfit
     both = angular_part / overdispersion + of_variation / (1 + varying_misfit / _MISFIT_FREEDOMS)
     cautious_weight = min(_WORTH / trust.columns, 1 / overdispersion)
