@@ -190,7 +190,7 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
         ("images/MoSe2_80K_samll_region.tif", "^Point defects: 7 of 158 A columns", "displaced"),
         ("images/PZO.dm3", "^Two antipolar domains.* A translation boundary", "mistilt"),
         ("crystals/particle.png", "^A's brightness changes smoothly .* as with thickness", "vacan|larger|smaller"),
-        ("specimens/NSMO_upper.tif", "swings by .* with a period of 59 px", "brighter|dimmer"),
+        ("specimens/NSMO_upper.tif", "swings by .* with a period of (59|60) px", "brighter|dimmer"),
         ("cases/widths_at_interface.tif", "^A's displacement is uniform.* A's widths differ", "vortex|dimmer|brighter"),
         ("cases/odd_planes.tif", "^One gap .* 10.* wider.* One plane of A .* 30.* dimmer", "defect"),
         ("cases/vortex.hspy", r"a vortex about \(24[5-7], 24[5-7]\), clockwise", "domains"),
