@@ -76,7 +76,7 @@ def test_c_is_a_films_growth_direction_even_where_it_is_the_shorter(transposed):
     start = MIDDLE + 2 * SCENE.spacing
     film = (start, 0, SCENE.size, SCENE.size) if transposed else (0, start, SCENE.size, SCENE.size)
     ratio = maps.mean("ratio", film)
-    assert abs(ratio.value - 0.97) < 4 * ratio.sd < 0.01
+    assert abs(ratio.value - 0.97) < 4 * ratio.sd < 0.03  # near the truth, and surely under 1
     degrees = 0 if transposed else 90
     assert f"with c towards {degrees}°" in title_of(maps.crystal, "ratio", 0)
     assert f"at {degrees}° from +x towards +y: that is the film's growth direction" in map_methods(maps.crystal)

@@ -36,7 +36,8 @@ def test_arrows_and_the_scale_bar_are_to_scale(wall):
 
 @pytest.mark.statistical
 def test_what_cannot_be_told_from_zero_is_grey(wall):
-    flagged = 1 - np.mean(wall.field("displacement_x", 0).is_unflagged[wall.field("displacement_x", 0).defined])
+    field = wall.field("displacement_x", 0)
+    flagged = np.mean(~field.is_unflagged[field.defined])  # by chance, and so given wide errors
     for maps, low, high in ((wall, 0, flagged), (mapped()[0].crystal, 0.8, 1)):
         assert low <= np.mean((map_sheet(maps, MapView()).pane.patches[0].colours == colours.MUTED).all(axis=1)) <= high
 
