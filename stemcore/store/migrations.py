@@ -4,12 +4,14 @@ This is the only module that knows of old formats. It never changes stored pixel
 renames things, and fills in what had not been recorded. Its tables describe the past, and so never change.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from stemcore.data.recipe import EDITED_COLUMNS
+from stemcore.infer.question import OWN, Question, covariate_name
 from stemcore.runtime.arrays import robust_sd
 from stemcore.store.arrays import Arrays
 
@@ -118,6 +120,7 @@ def _analysis_5_to_6(header: Header, arrays: Arrays) -> None:
             _pool_own_shapes(part["measurement"], own.under("measurement"))
     if relation := header.get("relation"):
         relation["variant"] = _rename_quantities(relation["question"])
+        relation["values_names"] = _value_names(relation)
     if "settings" not in header:
         return
     switches = header.pop("mends")
@@ -202,6 +205,21 @@ def _pool_own_shapes(measurement: Header, arrays: Arrays) -> None:
     arrays.supply("own_shapes", (np.where(is_shown, shares, 0) * changes).astype(np.float32))
     errors = sds[:, :3, None] * np.random.default_rng(0).standard_normal((count, 3, draws))
     arrays.supply("own_shape_errors", errors.astype(np.float32))
+
+
+def _value_names(relation: Header) -> list[str]:
+    """Return the names of the user's stored values, in their order.
+
+    They were taken to be the question's, but a reopened answer handed its values on to other questions. The sentence
+    on how the table was read has their headings, to 30 characters.
+    """
+    asked = Question(**relation["question"]).own_names
+    by_heading = {name.removeprefix(OWN)[:30].casefold(): name for name in asked}
+    _, _, first_row = relation["values_reading"].partition("; the first has ")
+    _, _, *headings = re.findall(r"(?:^|, )(.+?) = \S*(?=, |\.)", first_row) or ("x", "y")
+    of_values = [heading for heading in headings if not re.search(r"[\s_.(-]sd\)?$", heading.casefold())]
+    names = [by_heading.get(heading.casefold(), covariate_name(heading)) for heading in of_values]
+    return names if set(asked) <= set(names) else list(asked)
 
 
 def _first_switches(settings: Header) -> list[str]:

@@ -28,6 +28,7 @@ def pack_relation(relation: Result) -> Packed:
         "variant": relation.settings.variant,
         "asked": relation.asked,
         "values_file": values.file if values else None,
+        "values_names": values.names if values else (),
         "values_reading": values.reading if values else "",
         "acceptance": {model: posterior.acceptance for model, posterior in relation.posteriors.items()},
     }
@@ -62,7 +63,9 @@ def unpack_relation(header: dict[str, Any], read: Arrays, maps: CrystalMaps) -> 
 
 def _unpack_values(header: dict[str, Any], read: Arrays, question: Question) -> ColumnValues:
     points = read("points", None, 2)
-    names = question.own_names
+    names = tuple(map(str, header["values_names"]))
+    if not set(question.own_names) <= set(names):
+        raise ValueError("values_names")
     values = read("values", len(points), len(names))
     sds = read("sds", len(points), len(names))
     return ColumnValues(str(header["values_file"]), names, points, values, sds, str(header["values_reading"]))

@@ -65,8 +65,9 @@ class Questions:
             if self.table:
                 self._values[question.own_names] = parse_own_values(self.table, question)
             else:
-                # A reopened answer's values are all that is offered.
-                self._values[question.own_names] = next(iter(self._values.values()))
+                # Only the values of the last answer that was reopened are offered.
+                offered = (values for values in self._values.values() if values.names == self.table_headings)
+                self._values[question.own_names] = next(offered)
         self.question = question
         self.refusal = ""
 
@@ -78,7 +79,7 @@ class Questions:
         if values := relation.values:
             self.table_name = values.file
             self.table_headings = values.names
-            self._values = {values.names: values}
+            self._values[relation.question.own_names] = values
         self.keep(self.key_for(relation.maps)._replace(variant=relation.settings.variant), relation)
         self._earlier = max(relation.asked - len(self._asked), 0)
 
