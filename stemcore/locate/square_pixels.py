@@ -53,8 +53,7 @@ def fits_in_image(fits: Floats, sides: Sides) -> Floats:
     long = fits[:, WIDTH_LONG]
     short = fits[:, WIDTH_SHORT]
     ellipses = (long - short) / (long + short) * np.exp(2j * np.radians(fits[:, ANGLE]))
-    with np.errstate(invalid="ignore"):  # a failed fit has no ellipse
-        ellipses = stretched_ellipses(ellipses, sides[::-1])
+    ellipses = stretched_ellipses(ellipses, sides[::-1])
     elongation = np.sqrt((1 + np.abs(ellipses)) / (1 - np.abs(ellipses)))
     moved = fits.copy()
     moved[:, XY] /= sides
@@ -68,4 +67,5 @@ def stretched_ellipses(ellipses: np.ndarray, stretches: Sides) -> np.ndarray:
     """Stretch ellipses along x and y. Each is (long − short) / (long + short), at twice the long axis's angle."""
     along_x, along_y = stretches
     circle = (along_x - along_y) / (along_x + along_y)  # what becomes of one
-    return np.asarray((ellipses + circle) / (1 + circle * ellipses))
+    with np.errstate(invalid="ignore"):  # what was not fitted has no ellipse
+        return np.asarray((ellipses + circle) / (1 + circle * ellipses))
