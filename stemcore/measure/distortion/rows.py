@@ -27,6 +27,7 @@ _MEMORIES = np.array([0.5, 1.0, 2.0, 4.0])  # cells, of the rows' wander
 _LAG = 0.04  # cells: the sd of the coils' lag at the start of a row
 _LAG_LENGTHS = (0.02, 0.05)  # of a row, in which it dies away
 _SMOOTH_DEGREE = 3
+_RIDGE = 1e-10  # two interfaces at one place have only their sum known
 _BEND_STREAM = 3  # of random numbers
 _LAG_STREAM = 4
 
@@ -120,7 +121,8 @@ def _fitted_bends(shifts: Floats, profile: Profile, interfaces: Floats) -> tuple
     roots = np.linalg.cholesky(np.exp(-distances / _MEMORIES[:, None, None]))
     white_terms = np.linalg.solve(roots, terms[None])
     white_shifts = np.linalg.solve(roots, shifts.T[None])
-    inverses = np.linalg.pinv(white_terms.swapaxes(1, 2) @ white_terms, hermitian=True)
+    products = white_terms.swapaxes(1, 2) @ white_terms
+    inverses = np.linalg.inv(products * (1 + _RIDGE * np.eye(terms.shape[1])))
     fitted = inverses @ white_terms.swapaxes(1, 2) @ white_shifts
     squares = np.sum((white_shifts - white_terms @ fitted) ** 2, axis=1) + 1e-30  # (memories, 2)
     freedom = max(len(places) - terms.shape[1], 3)
