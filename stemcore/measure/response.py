@@ -23,8 +23,10 @@ _LOG_POWERS = np.log(LARGEST_GAMMA) * np.arange(-40, 41) / 40  # each would undo
 _POWERS = np.exp(_LOG_POWERS)
 _IS_LINEAR = _LOG_POWERS == 0
 _GAMMA_IN_EXPORTS = 0.2  # the prior probability of a gamma, in a picture whose greys were scaled for a screen
-_GAMMA_ELSEWHERE = 1e-5  # raw detectors' faults have been seen to favour a gamma by a thousand to one
-_SURELY_LINEAR = 0.9  # the posterior probability from which a picture is taken as it is
+_GAMMA_ELSEWHERE = 5e-4  # raw detectors' faults have been seen to favour a gamma by a thousand to one
+# The posterior probability of no gamma, from which a picture is taken as it is. Users often rescale a linear frame,
+# and the noise of one that was registered has favoured a gamma by twelve to one.
+_MAY_BE_LINEAR = 0.15
 _FULL_SCALES = (1, 100, 255, 3 * 255, 1000, 4095, 32767, 65535)  # colours are summed when they are read
 _SAMPLE = 480  # pixels a side, of the part of the crystal that is judged
 _SMALLEST_SAMPLE = 32
@@ -70,7 +72,7 @@ LINEAR = Response()
 
 @single_threaded_blas()
 def learn_response(image: Image, start: StartingColumns) -> Response:
-    """Return the posterior's median and spread, or exactly `LINEAR` if there is little doubt of that."""
+    """Return the posterior's median and spread, or exactly `LINEAR` unless the picture speaks against that."""
     sample, near = _middle(image, start)
     lowest = float(np.min(image.pixels, where=~image.masked, initial=np.inf))
     highest = float(np.max(image.pixels, where=~image.masked, initial=-np.inf))
@@ -95,11 +97,11 @@ def learn_response(image: Image, start: StartingColumns) -> Response:
     log_prior = np.log(np.where(_IS_LINEAR, 1 - share, share / np.sum(~_IS_LINEAR)))
     by_noise = log_prior + [of_noise(own, 1.0) for own in greys]
     at_worst = by_noise + np.log(np.where(_IS_LINEAR, LEAST_LIKELIHOOD, 1))
-    if _is_surely_linear(at_worst):  # whatever the overlaps, which take longer, may say
+    if _may_be_linear(at_worst):  # whatever the overlaps, which take longer, may say
         return LINEAR
     of_overlaps = np.array([overlap_evidence(own, is_saturated, near, _POWERS) for own in greys])
     log_posterior = by_noise + of_overlaps
-    if _is_surely_linear(log_posterior):
+    if _may_be_linear(log_posterior):
         return LINEAR
 
     best = int(special.logsumexp(log_posterior, axis=1).argmax())
@@ -129,8 +131,8 @@ def _is_scaled_for_a_screen(sample: Floats, lowest: float, highest: float) -> bo
     return has_eight_bits or (highest in _FULL_SCALES and bool(is_stretched))
 
 
-def _is_surely_linear(log_posterior: Floats) -> bool:
-    return bool(special.softmax(log_posterior)[:, _IS_LINEAR].sum() > _SURELY_LINEAR)
+def _may_be_linear(log_posterior: Floats) -> bool:
+    return bool(special.softmax(log_posterior)[:, _IS_LINEAR].sum() > _MAY_BE_LINEAR)
 
 
 def _median_and_sd(log_posterior: Floats) -> tuple[float, float]:

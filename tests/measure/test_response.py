@@ -101,3 +101,11 @@ def test_the_note_gives_the_gamma_and_the_units():
 @pytest.mark.parametrize("name", ["pmn/pmn.npy", "images/STO_raw.tif", "crystals/test_ADF_cropped.hdf5"])
 def test_real_raw_frames_are_linear(shared_data, name):
     assert response_of(read_image(shared_data / name)) == LINEAR
+
+
+@pytest.mark.parametrize("white", [1, 255])
+@pytest.mark.parametrize("name", ["pmn/pmn.npy", "images/STO_raw.tif", "images/STO_ADF.hdf5"])
+def test_real_frames_that_are_only_rescaled_stay_linear(shared_data, name, white):
+    pixels = read_image(shared_data / name).pixels
+    greys = white * (pixels - pixels.min()) / np.ptp(pixels)
+    assert response_of(Image(np.rint(greys) if white > 1 else greys)) == LINEAR
