@@ -9,11 +9,11 @@ import pytest
 from stemcore.locate.actions import Edit
 from stemcore.store.images import tiff_bytes
 from stemcore.ui import page
-from stemcore.workflow import measuring
+from stemcore.workflow import compilation, measuring
 from tests.conftest import QUICK
 from tests.seeds import seeded
 from tests.ui.test_maps_page import with_maps
-from tests.ui.test_pages import finish, fitted, opened, workspace
+from tests.ui.test_pages import PATIENCE, finish, fitted, opened, workspace
 
 __all__ = ["workspace"]
 
@@ -21,6 +21,7 @@ __all__ = ["workspace"]
 @pytest.fixture
 def measured(monkeypatch, workspace):
     """The image of each measurement that is made."""
+    assert compilation.start_compiling().wait(PATIENCE)  # the warm-up measures a frame of its own
     images = []
     measure = measuring.measure
 
