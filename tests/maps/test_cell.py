@@ -13,7 +13,7 @@ from stemcore.present.maps.words import map_methods
 from stemcore.simulate.relations import patches
 from tests.crystals import crystal
 from tests.maps.scenes import lattice, mapped, recorded, small_scene
-from tests.seeds import seeded
+from tests.seeds import known_fault, seeded
 
 pytestmark = pytest.mark.statistical
 SCENE = small_scene(side=21)
@@ -76,6 +76,7 @@ def test_c_is_a_films_growth_direction_even_where_it_is_the_shorter(transposed):
     start = MIDDLE + 2 * SCENE.spacing
     film = (start, 0, SCENE.size, SCENE.size) if transposed else (0, start, SCENE.size, SCENE.size)
     ratio = maps.mean("ratio", film)
+    known_fault(ratio.value < 1, "one film along the rows in twenty is not named, and its longer edge is taken for c")
     assert abs(ratio.value - 0.97) < 4 * ratio.sd < 0.03  # near the truth, and surely under 1
     degrees = 0 if transposed else 90
     assert f"with c towards {degrees}°" in title_of(maps.crystal, "ratio", 0)

@@ -7,7 +7,7 @@ import stemcore
 from stemcore.checks.microscope import microscope_of
 from stemcore.data.image import Region
 from stemcore.data.render import render_columns
-from stemcore.measure import learning, strips
+from stemcore.measure import learning, strips, whole_frame
 from stemcore.measure.gauss_newton import take_step
 from stemcore.measure.kernels.records import OWN_SIZE
 from stemcore.measure.noise_learning import learn_white_noise
@@ -153,6 +153,7 @@ def test_two_strips_warm_start_their_like_unless_the_rows_stray(monkeypatch, fau
         outcomes.append(outcome is not None)
         return outcome
 
+    monkeypatch.setattr(whole_frame, "rows_run_along_y", lambda _: False)  # without rows, either axis may be taken
     monkeypatch.setattr(strips, "_STRIP", 11.0)
     monkeypatch.setattr(learning, "settle_in_one_round", recorded)
     measurement = measure(image, columns, jobs=2)

@@ -102,8 +102,9 @@ def _encoded(picture: Picture.Image, kind: str, **options: Any) -> str:
 
 
 def region_around(image: Image, points: Floats, margin: float) -> Region:
-    """Give the part of the image that holds these points, with a margin."""
+    """Give the part of the image that holds these points, with a margin. A point beyond it counts as on its edge."""
     height, width = image.shape
+    points = np.clip(points, 0, (width - 1, height - 1))
     x0, y0 = np.maximum(points.min(axis=0) - margin, 0)
     x1, y1 = np.minimum(points.max(axis=0) + margin + 1, (width, height))
     return Region(int(x0), int(y0), int(x1), int(y1))
