@@ -186,7 +186,7 @@ def test_pzo_has_two_antipolar_domains_at_right_angles(shared_data):
     [
         ("images/Cropped_PTO-SRO_Aligned.hspy", r"A columns are [56]\d\..* brighter for y > 15", "domains"),
         ("images/Acquisition_18.emd", "^A uniform displacement cannot be told from a mistilt", "layer|interface"),
-        ("images/10_dso_8nm_none_none.png", "spacing is uniform", "layer|interface"),
+        ("images/10_dso_8nm_none_none.png", "^One antipolar domain", "layer|interface|spacing along"),
         ("images/MoSe2_80K_samll_region.tif", "^Point defects: 7 of 158 A columns", "displaced"),
         ("images/PZO.dm3", "^Two antipolar domains.* A translation boundary", "mistilt"),
         ("crystals/particle.png", "^A's brightness changes smoothly .* as with thickness", "vacan|larger|smaller"),
