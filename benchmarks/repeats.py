@@ -45,36 +45,34 @@ def matched(first: pd.DataFrame, second: pd.DataFrame, cell: float) -> tuple[Int
     return np.flatnonzero(is_pair), nearest[is_pair]
 
 
-def _relative_height_scores(frames: list[Maps], cell: float) -> list[float]:
-    """Compare A's heights without their common level, which the frames misjudge alike."""
-    tables = []
-    for maps in frames:
-        heights = maps.crystal.field("height", 0).unshared
-        x, y = heights.points.T
-        mean = np.median(heights.values)
-        tables.append(pd.DataFrame({"site": "A", "x": x, "y": y, "h": heights.values / mean, "sd": heights.sds / mean}))
-    scores = []
+def _scores(tables: list[pd.DataFrame], quantity: str, cell: float) -> list[float]:
+    """Return the differences between successive frames' columns, over their stated errors."""
+    scores: list[float] = []
     for first, second in itertools.pairwise(tables):
         rows, other_rows = matched(first, second, cell)
-        values, sds = first[["h", "sd"]].to_numpy()[rows].T
-        other_values, other_sds = second[["h", "sd"]].to_numpy()[other_rows].T
-        scores.extend((values - other_values) / np.hypot(sds, other_sds))
+        values, sds = first[[quantity, f"{quantity}_sd"]].to_numpy()[rows].T
+        other_values, other_sds = second[[quantity, f"{quantity}_sd"]].to_numpy()[other_rows].T
+        pair = (values - other_values) / np.hypot(sds, other_sds)
+        scores.extend(pair[np.isfinite(pair)])
     return scores
+
+
+def _relative_heights(maps: Maps) -> pd.DataFrame:
+    """Tabulate A's heights without their common level, which the frames misjudge alike."""
+    heights = maps.crystal.field("height", 0).unshared
+    x, y = heights.points.T
+    median = np.median(heights.values)
+    relative = {"height": heights.values / median, "height_sd": heights.sds / median}
+    return pd.DataFrame({"site": "A", "x": x, "y": y, **relative})
 
 
 def repeats() -> Iterator[str]:
     for name in _REPEATED:
         frames = repeated_maps(name)
         cell = float(cell_size(frames[0].crystal.survey.columns.lattice_vectors_px))
-        scores: dict[str, list[float]] = {quantity: [] for quantity in _COMPARED}
-        for first, second in itertools.pairwise(maps.table() for maps in frames):
-            rows, other_rows = matched(first, second, cell)
-            for quantity, found in scores.items():
-                values, sds = first[[quantity, f"{quantity}_sd"]].to_numpy()[rows].T
-                other_values, other_sds = second[[quantity, f"{quantity}_sd"]].to_numpy()[other_rows].T
-                pair = (values - other_values) / np.hypot(sds, other_sds)
-                found.extend(pair[np.isfinite(pair)])
-        scores["height over the median"] = _relative_height_scores(frames, cell)
+        tables = [maps.table() for maps in frames]
+        scores = {quantity: _scores(tables, quantity, cell) for quantity in _COMPARED}
+        scores["height over the median"] = _scores([_relative_heights(maps) for maps in frames], "height", cell)
         yield f"{name}, difference over stated error: " + ", ".join(f"{q} {rms(z):.2f}" for q, z in scores.items())
         for quantity in _COMPARED:
             means = [maps.mean(quantity) for maps in frames]

@@ -258,7 +258,7 @@ def _changed_shapes(fits: Sequence[FrameFit], moved: Sequence[FrameModel], chang
     before = totals([fit.model for fit in fits])
     after = totals(moved)
     shares = np.clip(np.divide(before, after, out=np.ones(len(present)), where=after > 0), 0.5, 2)
-    return np.asarray(present + shares[:, None] * changes.reshape(present.shape))
+    return present + shares[:, None] * changes.reshape(present.shape)
 
 
 def _within_limits(fit: FrameFit, new: FrameModel) -> FrameModel:

@@ -129,6 +129,8 @@ def _offer_smooth_ellipses_to_the_scan(fit: FrameFit) -> None:
     The vibration is fitted apart, and could never take what the ellipses had first. They get back what it leaves.
     """
     is_smooth = np.array([variation.length > 0 for variation in fit.own_priors.ellipses])
+    if not is_smooth.any():
+        return  # which spares making the tables and drawing the frame again
     own = fit.model.own_shapes.copy()
     own[is_smooth[fit.model.site], ELLIPSE] = 0
     fit.move_to(replace(fit.model, own_shapes=own), fit.jacobian_heights)

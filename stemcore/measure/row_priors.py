@@ -25,7 +25,7 @@ _LONGEST_FLICKER = 8.0
 # what straying rows gain: a small frame's wander gives ten, where a large frame's misfit does.
 _EVIDENCE = 25.0
 _COLUMNS_FOR_FULL_EVIDENCE = 675
-_LEAST_PASSED = 0.01
+_LEAST_PASSED = 0.01  # of a wave's variance, however heavy the filter
 _PLANES = 0.15  # of the columns' number: a structure factor above this marks planes that lie along the rows
 
 

@@ -9,14 +9,8 @@ import pytest
 import stemcore
 from stemcore import Question
 from stemcore.store.migrations import _value_names
-from stemcore.ui.session.archive import open_upload, work_of
-from tests.ui.test_keeping import session
-
-
-def reopened(content):
-    workspace, _ = session(None)
-    open_upload(workspace, {"work.stemcore": content})
-    return workspace
+from stemcore.ui.session.archive import work_of
+from tests.ui.test_outdated import reopened
 
 
 def assert_under_their_headings(values, table):
